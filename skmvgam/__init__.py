@@ -1,0 +1,21 @@
+"""Joint probabilistic forecasts from additive covariance matrix models."""
+
+from skmvgam._estimators.copula import GaussianCopulaMarginals
+from skmvgam._estimators.mcd import MCDCovarianceRegressor
+from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._estimators.selector import BoostingEffectSelector
+from skmvgam._formula.syntax import FormulaError
+from skmvgam._pipeline import Pipeline, make_pipeline, predict_dist
+from skmvgam._version import __version__
+
+__all__ = [
+    "BoostingEffectSelector",
+    "FormulaError",
+    "GaussianCopulaMarginals",
+    "MCDCovarianceRegressor",
+    "MeanGAMRegressor",
+    "Pipeline",
+    "__version__",
+    "make_pipeline",
+    "predict_dist",
+]

@@ -1,0 +1,50 @@
+"""Array types, and the one rule for cutting rows into blocks."""
+
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+
+# 16 MB of float64: large enough to hide Python's overhead, small enough to stay near the cache.
+_BLOCK_ELEMENTS = 2**21
+_MAX_BLOCK_ROWS = 2**16
+
+
+def row_blocks(n_rows: int, width: int, min_rows: int = 1) -> Iterator[slice]:
+    """Cut ``n_rows`` into slices whose work arrays, ``width`` numbers a row, stay small."""
+    size = min(max(_BLOCK_ELEMENTS // max(width, 1), min_rows), _MAX_BLOCK_ROWS)
+    for start in range(0, n_rows, size):
+        yield slice(start, min(start + size, n_rows))
+
+
+def take_rows(values: Array, rows: Any) -> Array:
+    """Index the first axis, unless it has length one and so stands for every row."""
+    return values if len(values) == 1 else values[rows]
+
+
+def consecutive_slices(sizes: list[int]) -> list[slice]:
+    """Slices that lay pieces of the given sizes end to end."""
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices
+
+
+def scatter(values: Array, rows: Array, fill: float = np.nan) -> Array:
+    """Spread the last axis of ``values`` over the rows flagged in the mask ``rows``."""
+    if rows.all():
+        return values
+    out = np.full((*values.shape[:-1], len(rows)), fill)
+    out[..., rows] = values
+    return out
+
+
+def average_rows(values: Array, weights: Array) -> float:
+    """The weighted mean of row scores, without the rows in which nothing was observed (NaN)."""
+    scored = ~np.isnan(values) & (weights > 0)
+    if not scored.any():
+        raise ValueError("There is no observed outcome to score.")
+    return float(np.average(values[scored], weights=weights[scored]))

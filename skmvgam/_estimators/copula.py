@@ -1,0 +1,171 @@
+"""Additive margins joined by a Gaussian copula."""
+
+from typing import Any
+
+from skmvgam._estimators.training import Training
+from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, explicit
+from skmvgam._formula.syntax import Formula
+from skmvgam._input.parameters import check_between, check_choice
+from skmvgam._model.blocks import Formulas, Key
+from skmvgam._model.margins import BODY, SIDES, fit_margins
+from skmvgam._model.model import Model
+from skmvgam._model.rows import by_row, fit_gaussian_rows, row_keys
+
+
+class GaussianCopulaMarginals(TwoStageForecaster):
+    """A distributional additive model for each response, joined by a Gaussian copula.
+
+    The margins are fitted to the residuals of ``mean``. Their normal scores then get a Cholesky
+    model, whose covariance is rescaled to a correlation matrix. Each margin's formula may also be
+    a dict ``{response: formula}``.
+
+    Parameters
+    ----------
+    mean : str, dict, regressor or None, default=None
+        As in `MCDCovarianceRegressor`.
+    marginal : {"gaussian", "shash", "shash-gpd"}, default="shash"
+        Gaussian location-scale, sinh-arcsinh, or sinh-arcsinh with generalised Pareto tails.
+    scale : str or dict, default="auto"
+        The formula for the log scale.
+    skew : str or dict, default="1"
+        The formula for the sinh-arcsinh skewness. Positive values lengthen the upper tail.
+    kurtosis : str or dict, default="1"
+        The formula for the log of the sinh-arcsinh tail parameter. Negative values fatten the tails.
+    tail_scale : str or dict, default="1"
+        The formula for the log scale of each Pareto tail. Its shape is a constant between 0.001
+        and 0.49.
+    tail_probability : float, default=0.05
+        The probability in each Pareto tail.
+    dependence : str or dict, default="1"
+        ``"1"`` is a static copula. Any other formula, or ``{(response, predecessor): formula}``,
+        makes the correlation matrix vary.
+    dependence_band : int, default=None
+        Apply ``dependence`` only to each response's nearest predecessors, this many.
+    mean_cv : "auto", int, splitter or None, default="auto"
+        As in `MCDCovarianceRegressor`.
+    location : str or dict, default="1"
+        The formula for the location of the residuals. With ``mean="0"`` it is the whole location,
+        fitted together with the other parameters, as by mgcv's ``gaulss`` and ``shash``.
+    handle_unknown : {"error", "ignore"}, default="error"
+        ``"ignore"`` gives a factor level that was not seen in training the average effect.
+    missing : {"raise", "drop"}, default="raise"
+        With ``"drop"``, each margin uses its own observed rows, and each row of the copula those
+        where it and its predecessors are observed.
+    max_iter : int, default=200
+        The most Newton steps for one fit.
+    warm_start : bool, default=False
+        Start from the last fit's smoothing parameters and coefficients.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    responses_ : list of str
+        The responses' names.
+    mean_estimators_ : list of regressors
+        The fitted clones of a foreign ``mean``; otherwise empty.
+    edf_ : ndarray of shape (d,)
+        The effective degrees of freedom of all of each response's predictors.
+    n_dropped_ : ndarray of shape (d,)
+        How many rows each response's row of the copula left out.
+    converged_ : bool
+        Whether every fit converged.
+    n_iter_ : int
+        The most Newton steps that a fit took.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    Examples
+    --------
+    >>> from skmvgam import GaussianCopulaMarginals
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> model = GaussianCopulaMarginals(
+    ...     "dow + s(tod, k=20)", marginal="shash-gpd", scale="s(tod)", dependence="s(tod)"
+    ... ).fit(data.X, data.y)
+    >>> model.predict_dist(data.X[:48]).quantile(0.999).shape
+    (48, 2)
+    """
+
+    def __init__(
+        self,
+        mean: Any = None,
+        *,
+        marginal: str = "shash",
+        scale: Any = "auto",
+        skew: Any = "1",
+        kurtosis: Any = "1",
+        tail_scale: Any = "1",
+        tail_probability: float = 0.05,
+        dependence: Any = "1",
+        dependence_band: int | None = None,
+        mean_cv: Any = "auto",
+        location: Any = "1",
+        handle_unknown: str = "error",
+        missing: str = "raise",
+        max_iter: int = 200,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.mean = mean
+        self.marginal = marginal
+        self.scale = scale
+        self.skew = skew
+        self.kurtosis = kurtosis
+        self.tail_scale = tail_scale
+        self.tail_probability = tail_probability
+        self.dependence = dependence
+        self.dependence_band = dependence_band
+        self.mean_cv = mean_cv
+        self.location = location
+        self.handle_unknown = handle_unknown
+        self.missing = missing
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _margin_formulas(self, data: Training) -> dict[Key, Formula]:
+        check_choice("marginal", self.marginal, ("gaussian", "shash", "shash-gpd"))
+        check_between("tail_probability", self.tail_probability, 0, 0.5)
+        parameters = BODY[:2] if self.marginal == "gaussian" else BODY
+        formulas: dict[Key, Formula] = {}
+        for parameter in parameters:
+            formulas |= data.per_response(getattr(self, parameter), parameter, parameter)
+        for side in SIDES if self.marginal == "shash-gpd" else ():
+            formulas |= data.per_response(self.tail_scale, "tail_scale", f"{side}_tail_scale")
+            formulas |= data.per_response("1", "tail_shape", f"{side}_tail_shape")
+        return formulas
+
+    def _copula_formulas(self, data: Training) -> dict[Key, Formula]:
+        formulas = data.dependence(self.dependence, self.dependence_band, data.names)
+        # A score's variance is one, so what its predecessors leave varies with their effect on it.
+        for j in range(len(data.names)):
+            *elements, variance = row_keys(data.names, j)
+            terms = (t for key in elements for t in formulas[key].terms if t.kind != "offset")
+            formulas[variance] = Formula().plus(*terms)
+        return formulas
+
+    def _fit(self, data: Training) -> dict[str, Any]:
+        margins, copula = self._margin_formulas(data), self._copula_formulas(data)
+        stage, control = self._mean_stage(data), self._control()
+        _, mean, residuals = self._first_stage(data, stage, margins | copula, data.names)
+        each = [{k: f for k, f in margins.items() if k.response == name} for name in data.names]
+        probability = float(self.tail_probability)
+        blocks, scores = fit_margins(residuals, each, probability, control, self._previous())
+        blocks += fit_gaussian_rows(scores, by_row(copula, data.names), control, self._previous())
+        model = Model(data.names, data.names, (*mean.blocks, *blocks), None, self.marginal, probability)
+        return {"_model": model, "mean_estimators_": mean.regressors}
+
+    def _search_space(self, data: Training) -> SearchSpace:
+        formulas = data.per_response(explicit(self.scale), "scale", "variance")
+        formulas |= data.dependence("0", None, data.names)
+        return SearchSpace(data.names, formulas, diagonal=True, student=False)
+
+    def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
+        return {"scale": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None}}

@@ -1,0 +1,185 @@
+"""The additive covariance matrix model."""
+
+from typing import Any
+
+from skmvgam._estimators.training import Training
+from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, explicit
+from skmvgam._formula.syntax import Formula
+from skmvgam._input.names import listing
+from skmvgam._input.parameters import check_choice
+from skmvgam._model.blocks import Formulas
+from skmvgam._model.joint import fit_jointly
+from skmvgam._model.model import Model
+from skmvgam._model.rows import by_row, fit_gaussian_rows, fit_student_rows
+from skmvgam.distributions._arguments import read_names
+
+
+class MCDCovarianceRegressor(TwoStageForecaster):
+    """A joint Gaussian or Student-t model whose covariance matrix varies with covariates.
+
+    The inverse covariance is ``T' inv(D²) T``, its modified Cholesky decomposition. Row ``j`` of
+    the unit lower triangular ``T`` holds minus the coefficients of a regression of response ``j``
+    on its predecessors, and ``D²`` holds the variances that those regressions leave. Each
+    ``log D²`` and each element of ``T`` is an additive model.
+
+    Parameters
+    ----------
+    mean : str, dict, regressor or None, default=None
+        A formula, ``{response: formula}``, or any scikit-learn regressor; a single-output one is
+        cloned for each response. None takes the ``mean__<response>`` columns of ``X`` if they are
+        there, and is ``"auto"`` otherwise.
+    variance : str or dict, default="auto"
+        The formula for ``log D²``, or ``{response: formula}``, with constants for the rest.
+    dependence : str or dict, default="1"
+        The formula for the elements of ``T``, or ``{(response, predecessor): formula}``, with
+        constants for the rest.
+    dependence_band : int, default=None
+        Apply ``dependence`` only to each response's nearest predecessors, this many. The other
+        elements are free constants.
+    family : {"gaussian", "t"}, default="gaussian"
+        For ``"t"`` the decomposition is of the scale matrix, and the degrees of freedom are
+        estimated.
+    joint : bool, default=False
+        Estimate an additive mean together with the covariance, rather than before it.
+    mean_cv : "auto", int, splitter or None, default="auto"
+        Fit the covariance to out-of-fold residuals (an int gives contiguous folds), or with None
+        to in-sample ones. ``"auto"`` is 5 for a foreign regressor and None for an additive mean.
+        Rows that a splitter never tests are left out of the covariance fit.
+    order : list of str, default=None
+        The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.
+    handle_unknown : {"error", "ignore"}, default="error"
+        ``"ignore"`` gives a factor level that was not seen in training the average effect.
+    missing : {"raise", "drop"}, default="raise"
+        With ``"drop"``, each mean uses its own observed rows, and each Cholesky row those where
+        it and its predecessors are observed.
+    max_iter : int, default=200
+        The most Newton steps for one fit.
+    warm_start : bool, default=False
+        Start from the last fit's smoothing parameters and coefficients.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    responses_ : list of str
+        The responses' names.
+    df_ : float
+        The degrees of freedom, for ``family="t"``.
+    mean_estimators_ : list of regressors
+        The fitted clones of a foreign ``mean``; otherwise empty.
+    edf_ : ndarray of shape (d,)
+        The effective degrees of freedom of each response's mean and Cholesky row together.
+    n_dropped_ : ndarray of shape (d,)
+        How many rows each response's Cholesky row left out.
+    converged_ : bool
+        Whether every fit converged.
+    n_iter_ : int
+        The most Newton steps that a fit took.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    Examples
+    --------
+    >>> from skmvgam import MCDCovarianceRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> model = MCDCovarianceRegressor(
+    ...     "dow + s(tod, k=20) + s(wsp100_{y})",
+    ...     variance="s(tod) + s(wsp100_{y}, k=5)",
+    ...     dependence="s(tod)",
+    ...     dependence_band=1,
+    ... ).fit(data.X, data.y)
+    >>> model.predict_dist(data.X[:48]).corr().shape
+    (48, 3, 3)
+    """
+
+    def __init__(
+        self,
+        mean: Any = None,
+        *,
+        variance: Any = "auto",
+        dependence: Any = "1",
+        dependence_band: int | None = None,
+        family: str = "gaussian",
+        joint: bool = False,
+        mean_cv: Any = "auto",
+        order: Any = None,
+        handle_unknown: str = "error",
+        missing: str = "raise",
+        max_iter: int = 200,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.mean = mean
+        self.variance = variance
+        self.dependence = dependence
+        self.dependence_band = dependence_band
+        self.family = family
+        self.joint = joint
+        self.mean_cv = mean_cv
+        self.order = order
+        self.handle_unknown = handle_unknown
+        self.missing = missing
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _read(self, data: Training, variance: Any, dependence: Any) -> SearchSpace:
+        check_choice("family", self.family, ("gaussian", "t"))
+        check_choice("joint", self.joint, (False, True))
+        order = data.names
+        if self.order is not None:
+            order = tuple(data.names[j] for j in read_names(self.order, data.names))
+            if absent := [name for name in data.names if name not in order]:
+                raise ValueError(f"order must name every response, but leaves out {listing(absent)}.")
+        formulas = data.per_response(variance, "variance", "variance")
+        formulas |= data.dependence(dependence, self.dependence_band, order)
+        return SearchSpace(order, formulas, diagonal=False, student=self.family == "t")
+
+    def _fit(self, data: Training) -> dict[str, Any]:
+        space, stage = self._read(data, self.variance, self.dependence), self._mean_stage(data)
+        if self.joint and (stage.regressor is not None or stage.given):
+            raise ValueError(
+                "joint=True needs an additive mean: give mean a formula, rather than a regressor "
+                "or mean__ columns."
+            )
+        if self.joint and stage.cv is not None:
+            raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
+        sample, mean, residuals = self._first_stage(data, stage, space.formulas, space.order)
+        rows, control, df = by_row(space.formulas, space.order), self._control(), None
+        previous = () if self.joint else self._previous()
+        if space.student:
+            blocks, df = fit_student_rows(residuals, rows, control, previous)
+        else:
+            blocks = fit_gaussian_rows(residuals, rows, control, previous)
+        if self.joint:
+            positions = [data.names.index(name) for name in space.order]
+            two_stage = [*(mean.blocks[j] for j in positions), *blocks]
+            y = sample.y.T[positions]
+            joint, df = fit_jointly(y, residuals, two_stage, df, control, self._previous())
+            blocks = [joint]
+        else:
+            blocks = [*mean.blocks, *blocks]
+        model = Model(data.names, space.order, tuple(blocks), df)
+        return {"_model": model, "mean_estimators_": mean.regressors} | ({"df_": df} if df else {})
+
+    def _search_space(self, data: Training) -> SearchSpace:
+        return self._read(data, explicit(self.variance), explicit(self.dependence))
+
+    def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
+        return {
+            "variance": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None},
+            "dependence": {
+                (key.response, key.predecessor): str(formula)
+                for key, formula in formulas.items()
+                if key.predecessor is not None and formula != Formula()
+            }
+            or "1",
+            "dependence_band": None,
+        }

@@ -1,0 +1,225 @@
+"""Additive models for the means."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin
+from sklearn.metrics import r2_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skmvgam._arrays import Array
+from skmvgam._estimators.base import Forecaster
+from skmvgam._estimators.mean_stage import predict_where_complete, residuals_of
+from skmvgam._estimators.training import Sample, Training, read_splits
+from skmvgam._formula.automatic import MEAN_PREFIX
+from skmvgam._formula.syntax import Formula
+from skmvgam._input.frames import column_names, index_of
+from skmvgam._input.names import listing
+from skmvgam._input.responses import read_outcomes, read_weights
+from skmvgam._model.mean import MeanFit, Splits, fit_means
+from skmvgam._model.model import Model
+from skmvgam._model.rows import fit_gaussian_rows, row_keys
+
+
+class MeanGAMRegressor(TransformerMixin, Forecaster):
+    """One Gaussian additive model for each response, with automatic smoothness.
+
+    As a pipeline step it appends its means to ``X``, for a covariance model to use.
+
+    Parameters
+    ----------
+    formula : str or dict, default="auto"
+        The formula for every response, or ``{response: formula}``.
+    cv : int, splitter or None, default=None
+        With folds, ``fit_transform`` returns out-of-fold means. An int gives contiguous folds.
+    handle_unknown : {"error", "ignore"}, default="error"
+        ``"ignore"`` gives a factor level that was not seen in training the average effect.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` fits each response on the rows where it and its covariates are observed.
+    max_iter : int, default=200
+        The most Newton steps for one fit.
+    warm_start : bool, default=False
+        Start from the last fit's smoothing parameters and coefficients.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    responses_ : list of str
+        The responses' names.
+    edf_ : ndarray of shape (d,)
+        Each mean's effective degrees of freedom.
+    n_dropped_ : ndarray of shape (d,)
+        How many rows each response's fit left out.
+    converged_ : bool
+        Whether every fit converged.
+    n_iter_ : int
+        The most Newton steps that a fit took.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Their names, if they are all text.
+
+    Examples
+    --------
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> model = MeanGAMRegressor("dow + s(tod, k=20) + s(temp_{y})").fit(data.X, data.y)
+    >>> model.predict(data.X).shape
+    (1440, 2)
+    >>> list(model.transform(data.X).columns[-2:])
+    ['mean__R01', 'mean__R02']
+    """
+
+    def __init__(
+        self,
+        formula: Any = "auto",
+        *,
+        cv: Any = None,
+        handle_unknown: str = "error",
+        missing: str = "raise",
+        max_iter: int = 200,
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.formula = formula
+        self.cv = cv
+        self.handle_unknown = handle_unknown
+        self.missing = missing
+        self.max_iter = max_iter
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = False
+        return tags
+
+    def _additive_mean(self) -> tuple[Any, Any]:
+        """What this estimator stands for when it is another's ``mean``."""
+        return self.formula, self.cv
+
+    def _reported(self, model: Model) -> Model:
+        return replace(model, blocks=model.blocks[: len(model.names)])
+
+    def _fit(self, data: Training) -> dict[str, Any]:
+        return {"_model": self._fit_means(data, [])[0]}
+
+    def _fit_means(self, data: Training, splits: Splits) -> tuple[Model, MeanFit, Sample]:
+        formulas = data.per_response(self.formula, "formula", "mean")
+        sample, control = data.sample(formulas.values(), keep_X=False), self._control()
+        fit = fit_means(sample.table, sample.y, formulas, splits, control, self._previous())
+        constant = [dict.fromkeys(row_keys(data.names, j), Formula()) for j in range(len(data.names))]
+        residuals = residuals_of(sample, fit.in_sample, data.names)
+        rows = fit_gaussian_rows(residuals, constant, replace(control, verbose=False))
+        return Model(data.names, data.names, (*fit.blocks, *rows)), fit, sample
+
+    def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
+        """Fit, and append the means to ``X``: out-of-fold ones if ``cv`` is set.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The responses.
+        sample_weight : array-like of shape (n,), default=None
+            Frequency weights.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_features + d)
+            With ``missing="drop"``, a mean is NaN where one of its covariates is.
+        """
+        data = self._read_training(X, y, sample_weight)
+        splits = [] if self.cv is None else read_splits(self.cv, X, y, len(data.y), "cv")
+        if splits and len(np.unique(np.concatenate([test for _, test in splits]))) < len(data.y):
+            raise ValueError(
+                "cv must test every row, so that each has an out-of-fold mean. For other "
+                "splitters, use mean= and mean_cv= on the covariance estimator."
+            )
+        model, fit, sample = self._fit_means(data, splits)
+        means = fit.in_sample if fit.out_of_fold is None else fit.out_of_fold
+        if np.isnan(means).any():  # rows that no fit used
+            means = np.where(np.isnan(means), predict_where_complete(fit.blocks, sample.table), means)
+        transformed = _append(data.columns.frame, means, data.names)
+        self._adopt(data, {"_model": model})
+        return transformed
+
+    def transform(self, X: Any) -> pd.DataFrame:
+        """Append one column ``mean__<response>`` for each response.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+
+        Returns
+        -------
+        DataFrame of shape (n, n_features + d)
+        """
+        frame = self._frame(X)
+        means = self._means(X, frame, self._table(frame))
+        # set_output names columns by position, so known ones go back to their training places.
+        names, trained = column_names(frame), self._layout.columns
+        if len(set(names)) == len(names) == len(set(trained)) == len(trained):
+            others = (i for i, name in enumerate(names) if name not in trained)
+            frame = frame.iloc[:, [names.index(n) if n in names else next(others) for n in trained]]
+        return _append(frame, means, self._model.names)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that ``transform`` returns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names for the input's columns.
+
+        Returns
+        -------
+        ndarray of shape (n_features + d,)
+        """
+        check_is_fitted(self)
+        means = [MEAN_PREFIX + name for name in self._model.names]
+        return np.array([*self._input_names(input_features), *means], dtype=object)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the responses.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The outcomes. With ``missing="drop"``, those observed are scored.
+        sample_weight : array-like of shape (n,), default=None
+            Weights for the rows.
+
+        Returns
+        -------
+        float
+        """
+        means = self.predict(X).reshape(-1, len(self._model.names))
+        outcomes = read_outcomes(y, self._model.names, len(means), index_of(X), self._allows_missing())
+        weights = read_weights(sample_weight, len(means), index_of(X))
+        scores = [
+            r2_score(outcomes[seen, j], means[seen, j], sample_weight=weights[seen])
+            for j, seen in enumerate(np.isfinite(outcomes).T)
+            if seen.any()
+        ]
+        return float(np.mean(scores))
+
+
+def _append(frame: pd.DataFrame, means: Array, names: tuple[str, ...]) -> pd.DataFrame:
+    labels = [MEAN_PREFIX + name for name in names]
+    if taken := set(labels) & set(column_names(frame)):
+        raise ValueError(f"X already has the column(s) {listing(sorted(taken))}. Rename or drop them.")
+    return pd.concat([frame, pd.DataFrame(means, index=frame.index, columns=labels)], axis=1)

@@ -1,0 +1,324 @@
+"""Automatic choice of the effects in a covariance model."""
+
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import TransformerMixin, clone
+from sklearn.utils import _safe_indexing
+from sklearn.utils.validation import check_is_fitted
+
+from skmvgam._arrays import Array
+from skmvgam._estimators.base import Forecaster
+from skmvgam._estimators.mcd import MCDCovarianceRegressor
+from skmvgam._estimators.selection import Selection
+from skmvgam._estimators.training import Training, read_splits
+from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, is_auto
+from skmvgam._formula.syntax import Formula, Term
+from skmvgam._input.frames import Columns, has_names
+from skmvgam._input.names import position_of
+from skmvgam._input.parameters import check_between, check_choice, check_integer, is_integer
+from skmvgam._model.blocks import Key
+from skmvgam._model.nested_models import with_effects
+from skmvgam._model.ranking import Boosting, rank
+from skmvgam._model.summary import Summary
+
+
+def _effects_frame(effects: Sequence[Any], values: list[str]) -> pd.DataFrame:
+    rows = [(key.response, key.predecessor, str(term), *rest) for key, term, *rest in effects]
+    frame = pd.DataFrame(rows, columns=["response", "predecessor", "effect", *values])
+    return frame.astype(dict.fromkeys(values, float))
+
+
+class BoostingEffectSelector(TransformerMixin, Forecaster):
+    """Choose which effects act on which elements of the covariance, and fit that model.
+
+    Gradient boosting on the first split's training rows ranks the pairs of an effect and an
+    element of D or T. The test rows of all splits choose the best boosting step, and then how
+    many of the ranked effects to keep. They are added to the estimator's explicit formulas, and
+    replace a formula left at ``"auto"``.
+
+    Parameters
+    ----------
+    estimator : MCDCovarianceRegressor or GaussianCopulaMarginals, default=None
+        The model; by default ``MCDCovarianceRegressor()``. For a copula, effects are chosen for
+        the scale, with T held at zero.
+    candidates : str, list of str or dict, default="auto"
+        A formula, each of whose terms is one candidate; or a list of terms; or
+        ``{response: formula}``. A term with ``{prev}`` is a candidate for T alone.
+    elements : {"all", "diagonal"}, default="all"
+        ``"diagonal"`` searches D alone.
+    n_steps : int, default=3000
+        The number of boosting steps.
+    learning_rate : float, default=0.1
+        The fraction of each fitted update that is taken.
+    step : {"scaled", "gradient"}, default="scaled"
+        ``"gradient"`` is the published update, on standardised residuals. ``"scaled"`` divides
+        each gradient by its mean expected curvature, so that D and T compete on equal terms.
+    edf : float, default=4
+        The effective degrees of freedom of each base learner.
+    n_effects : "auto", int or list of int, default="auto"
+        The number of effects, or the numbers to try. ``"auto"`` tries 0 to 5, then every fifth.
+        No more can be kept than boosting has ranked.
+    cv : int, splitter, list of splits or None, default=None
+        The splits; for forecasts, a `~skmvgam.model_selection.RollingOriginSplit`. None holds out
+        the last quarter of the rows.
+    handle_unknown : {"error", "ignore"}, default="error"
+        ``"ignore"``, here or on the estimator, gives an unseen level the average effect.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"``, here or on the estimator, works with what is observed.
+    warm_start : bool, default=False
+        Start the final fit from the last one. Selection itself is run again.
+    n_jobs : int, default=None
+        The number of joblib workers; by default the estimator's.
+    verbose : int, default=0
+        Show progress bars, with the validation loss.
+
+    Attributes
+    ----------
+    best_estimator_ : estimator
+        The chosen model, refitted on all rows. Its parameters are plain formulas, so ``clone``
+        refits it without selecting again.
+    path_ : DataFrame of shape (n_steps, 5)
+        For each step: ``response``, ``predecessor`` (missing for D), ``effect``, the ``gain`` in
+        training log-likelihood, and the ``validation_loss`` after it, a mean log score.
+    best_n_steps_ : int
+        The number of steps with the least validation loss; 0 if none helps.
+    ranking_ : DataFrame of shape (n_ranked, 4)
+        The effects of those steps, by cumulative ``gain``.
+    n_effects_ : int
+        How many of them are in the model.
+    cv_results_ : dict of ndarray
+        ``n_effects``, with the mean log density on the test rows as ``mean_test_score``,
+        ``std_test_score`` and ``split<k>_test_score``. Empty if ``n_effects`` is an int.
+    responses_, edf_, n_dropped_, converged_, n_iter_, n_features_in_, feature_names_in_
+        Those of ``best_estimator_``.
+
+    Examples
+    --------
+    >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=90, n_regions=2, random_state=0)
+    >>> selector = BoostingEffectSelector(
+    ...     MCDCovarianceRegressor("dow + s(tod, k=20) + s(temp_{y}) + s(wsp100_{y})"),
+    ...     candidates="s(n2ex, k=5) + s(wsp100_{y}, k=5)",
+    ...     n_steps=100,
+    ... ).fit(data.X, data.y)
+    >>> selector.ranking_.loc[0, "effect"]
+    's(wsp100_R01, k=5)'
+    """
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        candidates: Any = "auto",
+        elements: str = "all",
+        n_steps: int = 3000,
+        learning_rate: float = 0.1,
+        step: str = "scaled",
+        edf: float = 4,
+        n_effects: Any = "auto",
+        cv: Any = None,
+        handle_unknown: str = "error",
+        missing: str = "raise",
+        warm_start: bool = False,
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.candidates = candidates
+        self.elements = elements
+        self.n_steps = n_steps
+        self.learning_rate = learning_rate
+        self.step = step
+        self.edf = edf
+        self.n_effects = n_effects
+        self.cv = cv
+        self.handle_unknown = handle_unknown
+        self.missing = missing
+        self.warm_start = warm_start
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _allows_missing(self) -> bool:
+        return "drop" in (self.missing, getattr(self.estimator, "missing", None))
+
+    def _ignores_unknown(self) -> bool:
+        return "ignore" in (self.handle_unknown, getattr(self.estimator, "handle_unknown", None))
+
+    def _configured_estimator(self) -> TwoStageForecaster:
+        estimator = MCDCovarianceRegressor() if self.estimator is None else self.estimator
+        if not isinstance(estimator, TwoStageForecaster):
+            raise TypeError(
+                "estimator must be an MCDCovarianceRegressor or a GaussianCopulaMarginals; got "
+                f"{estimator!r}. A regressor for the mean goes in MCDCovarianceRegressor(mean=...)."
+            )
+        defaults = {"handle_unknown": "error", "missing": "raise", "n_jobs": None, "verbose": 0}
+        own = {name: getattr(self, name) for name in defaults}
+        estimator = clone(estimator).set_params(**{k: v for k, v in own.items() if v != defaults[k]})
+        estimator._check_settings()
+        return estimator
+
+    def _boosting(self) -> Boosting:
+        check_choice("elements", self.elements, ("all", "diagonal"))
+        check_choice("step", self.step, ("scaled", "gradient"))
+        check_integer("n_steps", self.n_steps, 1)
+        check_between("learning_rate", self.learning_rate, 0, 1, closed=True)
+        check_between("edf", self.edf, 0, np.inf)
+        return Boosting(self.n_steps, self.learning_rate, self.step == "scaled", self.edf)
+
+    def _grid(self, n_ranked: int) -> list[int]:
+        if isinstance(self.n_effects, str):
+            check_choice("n_effects", self.n_effects, ("auto",))
+            grid = [*range(5), *range(5, n_ranked + 5, 5)]
+        else:
+            grid = list(self.n_effects) if np.iterable(self.n_effects) else [self.n_effects]
+        for value in grid or [self.n_effects]:
+            check_integer("n_effects", value, 0)
+        return sorted({min(int(value), n_ranked) for value in grid})
+
+    def _candidates(self, data: Training, space: SearchSpace) -> dict[Key, dict[Term, str]]:
+        """For each element, its candidates, each with its text before names are filled in."""
+
+        def terms_of(given: Any) -> tuple[Term, ...]:
+            texts = given if isinstance(given, list | tuple) else [given] if given != "" else []
+            return tuple(term for text in texts for term in data.formula(text, "candidates").terms)
+
+        if isinstance(self.candidates, Mapping):
+            terms = {data.names[position_of(n, data.names)]: terms_of(f) for n, f in self.candidates.items()}
+        else:
+            terms = dict.fromkeys(data.names, terms_of(self.candidates))
+        if any(term.kind == "offset" for own in terms.values() for term in own):
+            raise ValueError("An offset has nothing to estimate, so it cannot be a candidate.")
+        candidates = {}
+        for key, formula in space.formulas.items():
+            if key.predecessor is not None and (space.diagonal or self.elements == "diagonal"):
+                continue
+            resolved = {
+                Formula((term,)).resolve(key.response, key.predecessor).terms[0]: str(term)
+                for term in terms.get(key.response, ())
+                if key.predecessor is not None or not term.uses_predecessor()
+            }
+            if new := {term: text for term, text in resolved.items() if term not in formula.terms}:
+                candidates[key] = new
+        if not candidates and not is_auto(self.candidates):
+            raise ValueError(
+                f"The candidate list is empty: candidates={self.candidates!r} has no term to add "
+                "to the estimator's formulas."
+            )
+        return candidates
+
+    def _fit(self, data: Training) -> dict[str, Any]:
+        estimator, boosting = self._configured_estimator(), self._boosting()
+        self._grid(0)  # report a mistake before the work
+        space, stage = estimator._search_space(data), estimator._mean_stage(data)
+        candidates = self._candidates(data, space)
+        offered = [Formula(tuple(terms)) for terms in candidates.values()]
+        sample = data.sample([*stage.formulas.values(), *space.formulas.values(), *offered], stage.needs_X)
+        rows = np.flatnonzero(data.weights)
+        cut = len(rows) - max(len(rows) // 4, 1)
+        cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
+        splits = read_splits(cv, data.X, data.y, len(data.y), "cv")
+
+        selection = Selection(sample, stage, space, splits, estimator._control())
+        path, initial_loss, notes = selection.boost({k: list(v) for k, v in candidates.items()}, boosting)
+        data.notes += notes
+        best_n_steps = int(np.nanargmin([initial_loss, *(pick.validation_loss for pick in path)]))
+        ranking = rank(path[:best_n_steps])
+        effects = [(key, term) for key, term, _ in ranking]
+        grid, results = self._grid(len(effects)), {}
+        n_effects = grid[0]
+        if not is_integer(self.n_effects):
+            scores = -selection.validate(effects, grid)
+            mean = np.average(scores, axis=0, weights=[data.weights[test].sum() for _, test in splits])
+            results = {"n_effects": np.array(grid), "mean_test_score": mean}
+            results["std_test_score"] = scores.std(axis=0)
+            results |= {f"split{k}_test_score": split for k, split in enumerate(scores)}
+            n_effects = grid[int(np.nanargmax(mean))]
+        del selection, sample
+
+        chosen = with_effects(space.formulas, effects[:n_effects])
+        estimator.set_params(**estimator._selected_parameters(chosen))
+        fitter = copy(estimator)
+        if self._previous():
+            fitter.warm_start, fitter._model = True, self._model
+        attributes = fitter._fit(data)
+        estimator._adopt(data, attributes, warn=False)
+        return attributes | {
+            "best_estimator_": estimator,
+            "path_": _effects_frame(path, ["gain", "validation_loss"]),
+            "best_n_steps_": best_n_steps,
+            "ranking_": _effects_frame(ranking, ["gain"]),
+            "n_effects_": n_effects,
+            "cv_results_": results,
+            "_ranked_candidates": [candidates[key][term] for key, term in effects],
+        }
+
+    def get_support(self, indices: bool = False) -> Array:
+        """Which columns of ``X`` the final model uses. A foreign mean uses them all.
+
+        Parameters
+        ----------
+        indices : bool, default=False
+            Return positions rather than a mask.
+
+        Returns
+        -------
+        ndarray of shape (n_features,), or of shape (n_used,) with ``indices``
+        """
+        check_is_fitted(self)
+        columns = Columns(pd.DataFrame(columns=list(self._layout.columns)))
+        mask = np.full(len(columns.names), bool(self.mean_estimators_))
+        mask[[columns.position(name) for name in self._model.columns()]] = True
+        return np.flatnonzero(mask) if indices else mask
+
+    def transform(self, X: Any) -> Any:
+        """Keep the columns that the final model uses.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+
+        Returns
+        -------
+        DataFrame or ndarray of shape (n, n_used)
+        """
+        frame = self._frame(X)
+        self._table(frame)
+        positions = [Columns(frame).position(name) for name in self.get_feature_names_out()]
+        return _safe_indexing(X, positions, axis=1) if has_names(X) else frame.to_numpy()[:, positions]
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the columns that ``transform`` keeps.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            Names for the input's columns.
+
+        Returns
+        -------
+        ndarray of shape (n_used,)
+        """
+        support = self.get_support()
+        return np.array(self._input_names(input_features), dtype=object)[support]
+
+    def summary(self) -> Summary:
+        """Describe the final model, and how it was chosen.
+
+        Returns
+        -------
+        skmvgam.inspection.Summary
+        """
+        summary = super().summary()
+        summary.notes.insert(
+            0,
+            f"Boosting was best after {self.best_n_steps_} of {len(self.path_)} steps, and "
+            f"{self.n_effects_} of its {len(self.ranking_)} effects are kept. Standard errors "
+            "do not allow for this selection.",
+        )
+        return summary

@@ -1,0 +1,1 @@
+"""Log-likelihoods and their derivatives with respect to the linear predictors."""

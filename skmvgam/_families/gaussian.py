@@ -1,0 +1,39 @@
+"""The Gaussian location-scale family: one row of the Cholesky factor, or one margin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._families.base import LOG_2PI, Derivatives, Family
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Predictors: the location, and ``power`` times the log standard deviation.
+
+    ``floor`` is added to every squared error. It bounds the likelihood where errors are exactly
+    zero, and is far too small to matter elsewhere.
+    """
+
+    floor: float = 0.0
+    power: float = 2.0
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        log_variance = 2 / self.power * eta[1]
+        square = (y[0] - eta[0]) ** 2 + self.floor
+        return -0.5 * (LOG_2PI + log_variance + square * np.exp(-log_variance))
+
+    def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
+        rate = 2 / self.power
+        log_variance = rate * eta[1]
+        precision = np.exp(-log_variance)
+        error = y[0] - eta[0]
+        pull = precision * error
+        square = pull * error + self.floor * precision
+        value = -0.5 * (LOG_2PI + log_variance + square)
+        if expected:
+            curvature = {(0, 0): precision, (1, 1): np.full(len(error), rate**2 / 2)}
+        else:
+            curvature = {(0, 0): precision, (0, 1): rate * pull, (1, 1): rate**2 / 2 * square}
+        return Derivatives(value, [pull, rate / 2 * (square - 1)], curvature)

@@ -1,0 +1,70 @@
+"""The sinh-arcsinh family of Jones and Pewsey (2009)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._families.base import LOG_2PI, Derivatives, Family, outer_product
+
+
+def log_cosh(x: Array) -> Array:
+    size = np.abs(x)
+    return size + np.log1p(np.exp(-2 * size)) - np.log(2)
+
+
+@dataclass(frozen=True)
+class SinhArcsinh(Family):
+    """Predictors: location, log scale, skewness and log kurtosis parameter, as in mgcv.
+
+    With ``delta = exp(kurtosis)`` and ``z = (y - location) / (scale * delta)``, the variable
+    ``sinh(delta * arcsinh(z) - skew)`` is standard normal. ``floor`` is as in `Gaussian`.
+    """
+
+    floor: float = 0.0
+    prior_precision = (0.0, 0.0, 1.0, 1.0)
+
+    def log_density(self, y: Array, eta: Array) -> Array:
+        delta = np.exp(eta[3])
+        z = (y[0] - eta[0]) * np.exp(-eta[1]) / delta
+        return self._value(eta, z, delta * np.arcsinh(z) - eta[2])
+
+    def _value(self, eta: Array, z: Array, angle: Array) -> Array:
+        square = np.sinh(angle) ** 2 + self.floor * np.exp(-2 * eta[1])
+        return log_cosh(angle) - eta[1] - 0.5 * (LOG_2PI + np.log1p(z**2) + square)
+
+    def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
+        delta = np.exp(eta[3])
+        rate = np.exp(-eta[1]) / delta
+        z = (y[0] - eta[0]) * rate
+        stretched = delta * np.arcsinh(z)
+        angle = stretched - eta[2]
+        # The density is f(angle) + g(z) - log scale. Differentiate first in z, skew and kurtosis
+        # as if they were separate, then carry z's dependence on the predictors through.
+        tanh, inverse = np.tanh(angle), 1 / (1 + z**2)
+        f1 = tanh - np.sinh(2 * angle) / 2
+        f2 = 1 - tanh**2 - np.cosh(2 * angle)
+        slope = delta * np.sqrt(inverse)
+        d_z = f1 * slope - z * inverse
+        barrier = self.floor * np.exp(-2 * eta[1])
+        gradient = [-rate * d_z, -z * d_z - 1 + barrier, -f1, f1 * stretched - z * d_z]
+        value = self._value(eta, z, angle)
+        if expected:
+            return Derivatives(value, gradient, outer_product(gradient))
+        d_zz = f2 * slope**2 - f1 * slope * z * inverse - (1 - z**2) * inverse**2
+        d_z_skew = -f2 * slope
+        d_z_kurtosis = (f2 * stretched + f1) * slope
+        radial = z * d_zz + d_z
+        curvature = {
+            (0, 0): -(rate**2) * d_zz,
+            (0, 1): -rate * radial,
+            (0, 2): rate * d_z_skew,
+            (0, 3): rate * (d_z_kurtosis - radial),
+            (1, 1): 2 * barrier - z * radial,
+            (1, 2): z * d_z_skew,
+            (1, 3): z * (d_z_kurtosis - radial),
+            (2, 2): -f2,
+            (2, 3): f2 * stretched + z * d_z_skew,
+            (3, 3): z * (2 * d_z_kurtosis - radial) - stretched * (f2 * stretched + f1),
+        }
+        return Derivatives(value, gradient, curvature)

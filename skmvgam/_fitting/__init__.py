@@ -1,0 +1,1 @@
+"""The engine: one penalised Newton solver, one smoothing loop, and boosting. Arrays only."""

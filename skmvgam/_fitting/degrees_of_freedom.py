@@ -1,0 +1,53 @@
+"""Estimate the Student-t degrees of freedom from Mahalanobis distances."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma
+
+from skmvgam._arrays import Array
+
+# Above two the covariance exists. At a thousand the t is Gaussian for any purpose.
+MIN_DF, MAX_DF = 2.1, 1000.0
+
+
+def _best_scale(distance: Array, dimension: Array, weights: Array, df: float, start: float) -> float:
+    """The log of the factor on the scale matrix that maximises the likelihood."""
+    total, target = weights * (df + dimension), weights @ dimension
+    log_scale = start
+    for _ in range(100):
+        share = distance / (distance + df * np.exp(log_scale))
+        step = (total @ share - target) / max(total @ (share * (1 - share)), 1e-300)
+        log_scale += float(np.clip(step, -1, 1))
+        if abs(step) < 1e-11:
+            break
+    return log_scale
+
+
+def fit_degrees_of_freedom(
+    distance: Array, dimension: Array, weights: Array, rescale: bool = True
+) -> tuple[float, float]:
+    """Maximise over the degrees of freedom and, with ``rescale``, a factor on the scale matrix.
+
+    The two trade off strongly, so estimating them together saves most of the sweeps over rows.
+    """
+    sizes = np.arange(dimension.max() + 1)
+    counts = np.bincount(dimension, weights)
+    log_scale = 0.0
+
+    def slope(log_df: float) -> float:
+        nonlocal log_scale
+        df = float(np.exp(log_df))
+        if rescale:
+            log_scale = _best_scale(distance, dimension, weights, df, log_scale)
+        ratio = distance * np.exp(-log_scale) / df
+        constant = counts @ (digamma((df + sizes) / 2) - digamma(df / 2) - sizes / df)
+        return constant + weights @ ((1 + dimension / df) * ratio / (1 + ratio) - np.log1p(ratio))
+
+    low, high = np.log(MIN_DF), np.log(MAX_DF)
+    if slope(high) >= 0:
+        log_df = high
+    elif slope(low) <= 0:
+        log_df = low
+    else:
+        log_df = brentq(slope, low, high, xtol=1e-10)
+    return float(np.exp(log_df)), float(np.exp(log_scale))

@@ -1,0 +1,145 @@
+"""The likelihood of the means and the covariance together."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._fitting.likelihood import BlockedDesigns
+from skmvgam._fitting.linalg import weighted_product
+from skmvgam._fitting.objective import Design, Expansion
+
+
+@dataclass(frozen=True)
+class _State:
+    """The model on a block of ``b`` rows."""
+
+    residuals: Array  # (d, b)
+    t: Array  # (d, d, b), the unit lower triangular factor
+    errors: Array  # (d, b), T times the residuals
+    log_variance: Array  # (d, b)
+    precision: Array  # (d, b), zero for a Cholesky row that is not observed
+    squares: Array  # (d, b), standardised errors
+
+
+class JointLikelihood:
+    """Multivariate Gaussian or, given ``df``, Student-t. Constant terms are left out.
+
+    The designs are the ``d`` means, then for each Cholesky row its elements of T and its log
+    variance. Cholesky row ``j`` counts where ``observed[j]`` is true.
+    """
+
+    n_profiled: float | None = None
+
+    def __init__(
+        self,
+        y: Array,
+        observed: Array,
+        designs: Sequence[Design],
+        offsets: Sequence[Array | float],
+        weights: Array,
+        floors: Array,
+    ) -> None:
+        self._y, self._observed, self._weights, self._floors = y, observed, weights, floors
+        self._offsets = [np.broadcast_to(offset, weights.shape) for offset in offsets]
+        self._designs = BlockedDesigns(designs, len(weights), min_rows=2048)
+        d = len(y)
+        self._first = [d + j * (j + 1) // 2 for j in range(d)]  # each row's first design
+        self.df: float | None = None
+
+    def _state(self, rows: slice, matrices: list[Array], coef: Array) -> _State:
+        d = len(self._y)
+        eta = self._designs.products(matrices, coef) + [offset[rows] for offset in self._offsets]
+        observed = self._observed[:, rows]
+        residuals = np.where(observed, self._y[:, rows] - eta[:d], 0)
+        t = np.zeros((d, *residuals.shape))
+        for j, first in enumerate(self._first):
+            t[j, :j], t[j, j] = eta[first : first + j], 1
+        log_variance = eta[[first + j for j, first in enumerate(self._first)]]
+        errors = np.einsum("jkb,kb->jb", t, residuals)
+        precision = np.exp(-log_variance) * observed
+        squares = (errors**2 + self._floors[:, None]) * precision
+        return _State(residuals, t, errors, log_variance * observed, precision, squares)
+
+    def squares(self, coef: Array) -> Array:
+        """Squared standardised errors, ``(d, n)``."""
+        return np.hstack([self._state(*block, coef).squares for block in self._designs])
+
+    def _log_density(self, state: _State, rows: slice) -> Array:
+        distance = state.squares.sum(axis=0)
+        if self.df is not None:
+            dimension = self._observed[:, rows].sum(axis=0)
+            distance = (self.df + dimension) * np.log1p(distance / self.df)
+        return -(state.log_variance.sum(axis=0) + distance) / 2
+
+    def value(self, coef: Array) -> float:
+        return sum(
+            float(self._weights[rows] @ self._log_density(self._state(rows, matrices, coef), rows))
+            for rows, matrices in self._designs
+        )
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        total, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
+        for rows, matrices in self._designs:
+            state = self._state(rows, matrices, coef)
+            total += self._weights[rows] @ self._log_density(state, rows)
+            self._add_block(rows, matrices, state, expected, gradient, hessian)
+        hessian = np.triu(hessian)
+        hessian += np.triu(hessian, 1).T
+        return Expansion(coef, float(total), gradient, hessian)
+
+    def _add_block(
+        self,
+        rows: slice,
+        matrices: list[Array],
+        state: _State,
+        expected: bool,
+        gradient: Array,
+        hessian: Array,
+    ) -> None:
+        """Add one block of rows to the gradient and to the upper triangle of the Hessian."""
+        d, at = len(self._y), self._designs.slices
+        weights, observed = self._weights[rows], self._observed[:, rows]
+        latent, spread = weights, None
+        if self.df is not None:
+            spread = self.df + state.squares.sum(axis=0)
+            latent = weights * (self.df + observed.sum(axis=0)) / spread
+        pull = state.precision * state.errors
+        # Minus half the squared distance's gradient, in each predictor.
+        pulls = list(np.einsum("jkb,jb->kb", state.t, pull))
+        for j in range(d):
+            pulls += [*(-pull[j] * state.residuals[:j]), state.squares[j] / 2]
+        for a, values in enumerate(pulls):
+            gradient[at[a]] += matrices[a] @ (latent * values)
+        inverse = np.einsum("jkb,jlb->klb", state.t * (state.precision * latent)[:, None], state.t)
+        for k in range(d):
+            for m in range(k, d):
+                hessian[at[k], at[m]] += weighted_product(matrices[k], inverse[k, m], matrices[m])
+        for j, first in enumerate(self._first):
+            variance, to_variance = matrices[first + j], at[first + j]
+            gradient[to_variance] -= variance @ (weights * observed[j]) / 2
+            regressors = [matrices[first + k] * state.residuals[k] for k in range(j)]
+            regressors = np.vstack([variance[:0], *regressors])
+            to_t = slice(at[first].start, to_variance.start)
+            strength = latent * state.precision[j]
+            hessian[to_t, to_t] += weighted_product(regressors, strength, regressors)
+            spreads = weights * observed[j] if expected else latent * state.squares[j]
+            hessian[to_variance, to_variance] += weighted_product(variance, spreads / 2, variance)
+            if expected:
+                continue
+            hessian[to_t, to_variance] -= weighted_product(regressors, latent * pull[j], variance)
+            for k in range(j + 1):
+                mean, through = matrices[k], latent * state.t[j, k]
+                hessian[at[k], to_variance] += weighted_product(mean, through * pull[j], variance)
+                hessian[at[k], to_t] -= weighted_product(
+                    mean, through * state.precision[j], regressors
+                )
+                if k < j:
+                    hessian[at[k], at[first + k]] -= weighted_product(
+                        mean, latent * pull[j], matrices[first + k]
+                    )
+        if spread is not None and not expected:
+            root = np.sqrt(2 * latent / spread)
+            scores = np.vstack([x * (root * p) for x, p in zip(matrices, pulls, strict=True)])
+            hessian -= scores @ scores.T

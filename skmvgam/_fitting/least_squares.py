@@ -1,0 +1,99 @@
+"""The Gaussian mean: the rows are read once, and everything else works on their cross-products."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from skmvgam._arrays import Array
+from skmvgam._fitting import linalg
+from skmvgam._fitting.likelihood import BlockedDesigns
+from skmvgam._fitting.objective import Design, Expansion
+from skmvgam._fitting.solver import Solution
+
+
+@dataclass(frozen=True)
+class LeastSquares:
+    """Minus half the weighted residual sum of squares, from ``X'WX``, ``X'Wy`` and ``y'Wy``.
+
+    ``y`` is measured from the fit at the coefficients ``origin``, which keeps the sums accurate
+    for a response that lies far from zero.
+    """
+
+    gram: Array
+    moment: Array
+    squares: float
+    origin: Array
+    n_profiled: float | None
+
+    def value(self, coef: Array) -> float:
+        return self.expand(coef, expected=True).value
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        shift = coef - self.origin
+        gradient = self.moment - self.gram @ shift
+        value = (shift @ (self.moment + gradient) - self.squares) / 2
+        return Expansion(coef, float(value), gradient, self.gram)
+
+
+class SplitDesign:
+    """A model matrix in two parts: columns with few distinct rows, and the others.
+
+    Calendar terms, factor-``by`` smooths above all, are most of a demand model's columns. Held as
+    a small ``table`` and a code for each row, their cross-products cost next to nothing.
+    """
+
+    def __init__(self, table: Array, codes: Array, tabulated: Array, dense: Design) -> None:
+        self._table, self._codes = table, codes  # (columns, distinct rows) and (n,)
+        self._tabulated = tabulated  # (p,), which columns the table holds
+        self._dense = BlockedDesigns([dense], len(codes))
+
+    def dot(self, coefs: Array) -> Array:
+        """The model matrix times each of ``coefs``, ``(m, p)``: ``(m, n)``."""
+        out = (coefs[:, self._tabulated] @ self._table)[:, self._codes]
+        for rows, (matrix,) in self._dense:
+            out[:, rows] += coefs[:, ~self._tabulated] @ matrix
+        return out
+
+    def products(self, y: Array, weights: Array) -> tuple[Array, Array]:
+        """``X'WX`` and ``X'Wy``. Rows of weight zero cost nothing."""
+        size, groups = self._dense.size, self._table.shape[1]
+        dense_gram, dense_moment = np.zeros((size, size)), np.zeros(size)
+        group_sums = np.zeros((groups, size))
+        for rows, (matrix,) in self._dense:
+            w, codes, target = weights[rows], self._codes[rows], y[rows]
+            if not w.all():
+                used = np.flatnonzero(w)
+                if not used.size:
+                    continue
+                matrix, w, codes, target = matrix.take(used, 1), w[used], codes[used], target[used]
+            dense_gram += (
+                matrix @ matrix.T if (w == 1).all() else linalg.weighted_product(matrix, w, matrix)
+            )
+            dense_moment += matrix @ (w * target)
+            members = sparse.csc_array((w, codes, np.arange(len(w) + 1)), shape=(groups, len(w)))
+            group_sums += members @ matrix.T
+        counts = np.bincount(self._codes, weights, groups)
+        cross = self._table @ group_sums
+        table_gram = linalg.weighted_product(self._table, counts, self._table)
+        gram = np.block([[table_gram, cross], [cross.T, dense_gram]])
+        table_moment = self._table @ np.bincount(self._codes, weights * y, groups)
+        order = np.argsort(np.argsort(~self._tabulated, kind="stable"))
+        return gram[order][:, order], np.concatenate([table_moment, dense_moment])[order]
+
+
+def refit_without(
+    whole: LeastSquares, left_out: tuple[Array, Array], penalties: Array, solution: Solution
+) -> Array:
+    """Coefficients without some rows, given their products, at the same smoothing parameters."""
+    kept = ~solution.aliased
+    penalty = (np.exp(solution.log_smoothing) @ penalties)[kept]
+    # The left-out rows keep a trace of weight, with a target of zero. A level that only they
+    # contain is then predicted by the overall mean, rather than making the system singular.
+    gram = (whole.gram - (1 - 1e-8) * left_out[0])[kept][:, kept]
+    factor = linalg.cholesky(gram, penalty + 1e-13 * whole.gram.diagonal()[kept])
+    if factor is None:
+        raise ValueError("a cross-fitting fold leaves too few rows to fit the mean")
+    coef = whole.origin.copy()
+    coef[kept] += linalg.solve(factor, (whole.moment - left_out[1])[kept])
+    return coef

@@ -1,0 +1,107 @@
+"""A family's log-likelihood as a function of the coefficients, summed over blocks of rows."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skmvgam._arrays import Array, consecutive_slices, row_blocks
+from skmvgam._families.base import Family
+from skmvgam._fitting.linalg import weighted_product
+from skmvgam._fitting.objective import Design, Expansion
+
+#: How many numbers of a model matrix one fit may keep between passes (400 MB). Later blocks are
+#: built again on every pass, so memory stops growing with the rows.
+CACHE_ELEMENTS = 50_000_000
+
+
+class BlockedDesigns:
+    """Several designs over the same rows, read together in blocks."""
+
+    def __init__(self, designs: Sequence[Design], n_rows: int, min_rows: int = 1024) -> None:
+        self.designs = designs
+        self.slices = consecutive_slices([design.size for design in designs])
+        self.size = sum(design.size for design in designs)
+        self._blocks = list(row_blocks(n_rows, self.size, min_rows))
+        self._cache: dict[int, list[Array]] = {}
+
+    def __iter__(self) -> Iterator[tuple[slice, list[Array]]]:
+        for rows in self._blocks:
+            matrices = self._cache.get(rows.start)
+            if matrices is None:
+                matrices = [design.block(rows) for design in self.designs]
+                if rows.stop * self.size <= CACHE_ELEMENTS:
+                    self._cache[rows.start] = matrices
+            yield rows, matrices
+
+    def products(self, matrices: list[Array], coef: Array) -> Array:
+        """Each design's matrix times its coefficients: ``(designs, rows)``."""
+        return np.array([coef[at] @ x for at, x in zip(self.slices, matrices, strict=True)])
+
+
+class Regressors:
+    """The design of a Cholesky row's location: each element's basis times minus its predecessor."""
+
+    def __init__(self, elements: Sequence[Design], predecessors: Array) -> None:
+        self._elements = elements
+        self._predecessors = predecessors
+        self._slices = consecutive_slices([element.size for element in elements])
+        self.size = sum(element.size for element in elements)
+
+    def block(self, rows: slice) -> Array:
+        matrix = np.empty((self.size, rows.stop - rows.start))
+        for element, at, values in zip(self._elements, self._slices, self._predecessors, strict=True):
+            np.multiply(element.block(rows), -values[rows], out=matrix[at])
+        return matrix
+
+
+class Likelihood:
+    """A family whose predictors are designs times coefficients, plus offsets ``(q, n)``."""
+
+    n_profiled: float | None = None
+
+    def __init__(
+        self, family: Family, y: Array, designs: Sequence[Design], offsets: Array, weights: Array
+    ) -> None:
+        self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
+        self._designs = BlockedDesigns(designs, len(weights))
+        self._prior = [(a, p / weights.sum()) for a, p in enumerate(family.prior_precision) if p]
+
+    def predictors(self, coef: Array) -> Array:
+        """The linear predictors, ``(q, n)``."""
+        products = [self._designs.products(matrices, coef) for _, matrices in self._designs]
+        return np.hstack(products) + self._offsets
+
+    def scores(self, coef: Array) -> list[Array]:
+        """Each row's gradient in each predictor."""
+        return self._family.derivatives(self._y, self.predictors(coef), expected=True).gradient
+
+    def value(self, coef: Array) -> float:
+        total = 0.0
+        for rows, matrices in self._designs:
+            eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
+            value = self._family.log_density(self._y[:, rows], eta)
+            for a, precision in self._prior:
+                value = value - precision * eta[a] ** 2 / 2
+            total += self._weights[rows] @ value
+        return float(total)
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        at = self._designs.slices
+        total, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
+        for rows, matrices in self._designs:
+            weights = self._weights[rows]
+            eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
+            value, scores, curvature = self._family.derivatives(self._y[:, rows], eta, expected)
+            for a, precision in self._prior:
+                value = value - precision * eta[a] ** 2 / 2
+                scores[a] = scores[a] - precision * eta[a]
+                curvature[a, a] = curvature[a, a] + precision
+            total += weights @ value
+            for a, score in enumerate(scores):
+                gradient[at[a]] += matrices[a] @ (weights * score)
+            for (a, b), values in curvature.items():
+                product = weighted_product(matrices[a], weights * values, matrices[b])
+                hessian[at[a], at[b]] += product
+                if a != b:
+                    hessian[at[b], at[a]] += product.T
+        return Expansion(coef, float(total), gradient, hessian)

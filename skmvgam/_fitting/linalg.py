@@ -1,0 +1,71 @@
+"""Dense linear algebra shared by the solver and the smoothing loop."""
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from skmvgam._arrays import Array
+
+_ALIAS_TOLERANCE = 1e-10
+
+
+def cholesky(matrix: Array, diagonal: Array) -> Array | None:
+    """Lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
+    total = matrix.copy()
+    total.flat[:: len(total) + 1] += diagonal
+    try:
+        factor = np.linalg.cholesky(total)
+    except np.linalg.LinAlgError:
+        return None
+    return factor if np.isfinite(factor.diagonal()).all() else None
+
+
+def solve(factor: Array, vector: Array) -> Array:
+    return cho_solve((factor.T, False), vector, check_finite=False) if len(vector) else vector
+
+
+def _invert_lower(factor: Array, out: Array) -> None:
+    """Invert by halves, so that the work is in NumPy products, which let other threads run."""
+    if len(factor) <= 48:
+        out[...] = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
+        return
+    half = len(factor) // 2
+    _invert_lower(factor[:half, :half], out[:half, :half])
+    _invert_lower(factor[half:, half:], out[half:, half:])
+    out[half:, :half] = -out[half:, half:] @ (factor[half:, :half] @ out[:half, :half])
+
+
+def inverse(factor: Array) -> Array:
+    """The inverse of the matrix whose Cholesky factor is given."""
+    root = np.zeros_like(factor)
+    if len(factor):
+        _invert_lower(factor, root)
+    return root.T @ root
+
+
+def is_semidefinite(matrix: Array) -> bool:
+    return cholesky(matrix, 1e-9 * np.abs(matrix.diagonal()) + 1e-300) is not None
+
+
+def independent_columns(gram: Array) -> Array:
+    """Flag the columns that are not combinations of earlier ones, given their cross-products."""
+    size = len(gram)
+    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    scaled = gram / norms / norms[:, None]
+    whole = cholesky(scaled, np.zeros(size))
+    if whole is not None and (whole.diagonal() ** 2 > _ALIAS_TOLERANCE).all():
+        return np.ones(size, dtype=bool)
+    factor, keep = np.zeros((size, size)), np.zeros(size, dtype=bool)
+    for j in range(size):
+        column = scaled[j:, j] - factor[j:, :j] @ factor[j, :j]
+        keep[j] = column[0] > _ALIAS_TOLERANCE
+        if keep[j]:
+            factor[j:, j] = column / np.sqrt(column[0])
+    return keep
+
+
+def weighted_product(left: Array, weight: Array, right: Array) -> Array:
+    """``left @ diag(weight) @ right.T``, scaling the smaller side and using symmetry if it can."""
+    if left is right and len(left) > 16 and weight.min() >= 0:
+        scaled = left * np.sqrt(weight)
+        return scaled @ scaled.T
+    return (left * weight) @ right.T if len(left) <= len(right) else left @ (right * weight).T

@@ -1,0 +1,38 @@
+"""What the solver needs from a model, and what a model needs from a design."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from skmvgam._arrays import Array
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """A log-likelihood to second order around ``coef``."""
+
+    coef: Array
+    value: float
+    gradient: Array
+    hessian: Array  # of minus the log-likelihood
+
+
+class Objective(Protocol):
+    """A log-likelihood as a function of the coefficients."""
+
+    #: Set for least squares with an unknown variance, where ``value`` is minus half the residual
+    #: sum of squares: the number of rows, from which the variance is profiled out.
+    n_profiled: float | None
+
+    def value(self, coef: Array) -> float: ...
+
+    def expand(self, coef: Array, expected: bool) -> Expansion: ...
+
+
+class Design(Protocol):
+    """A model matrix that is produced a block of rows at a time."""
+
+    size: int  # the number of coefficients
+
+    def block(self, rows: slice) -> Array:
+        """The transposed model matrix of these rows, ``(size, rows)``. Not to be modified."""
+        ...

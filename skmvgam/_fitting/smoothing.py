@@ -1,0 +1,158 @@
+"""Choose smoothing parameters by the Laplace approximation to the marginal likelihood.
+
+The search runs on a second-order expansion of the log-likelihood, so its cost does not depend on
+the number of rows. Fellner-Schall updates find the neighbourhood of the optimum, and Newton steps
+on the same criterion finish the job: near their fixed point the updates alone crawl.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._fitting import linalg
+from skmvgam._fitting.objective import Expansion
+from skmvgam._parallel import stop_if_cancelled
+
+# Bounds on a log smoothing parameter, around the value at which penalty and data weigh the same.
+_BELOW, _ABOVE = 15.0, 20.0
+_GRADIENT_TOLERANCE = 1e-4
+_MAX_STEP = 5.0
+_MAX_UPDATES = 100
+
+
+def balanced_log_smoothing(hessian: Array, penalties: Array) -> Array:
+    """For each penalty, the log smoothing parameter at which it weighs as much as the data."""
+    information = hessian.diagonal()
+    informed = (penalties > 1e-6 * penalties.max(axis=1, initial=0)[:, None]) & (information > 0)
+    informed |= (penalties > 0) & (information > 0) & (informed.sum(axis=0) == 0)
+    return np.array(
+        [
+            np.log(information[columns] / penalty[columns]).mean() if columns.any() else 0.0
+            for penalty, columns in zip(penalties, informed, strict=True)
+        ]
+    )
+
+
+@dataclass(frozen=True)
+class Point:
+    """The penalised optimum of an expansion at one choice of smoothing parameters."""
+
+    log_smoothing: Array
+    criterion: float
+    coef: Array
+    factor: Array  # Cholesky factor of the penalised Hessian
+    scale: float  # the profiled variance, or one
+
+
+@dataclass(frozen=True)
+class _Slopes:
+    allowed: Array  # for each penalty, the wiggliness that the prior expects beyond the posterior's
+    used: Array  # and the wiggliness of the estimate. The optimum has them equal.
+    hessian: Array  # of minus the criterion
+
+
+class MarginalLikelihood:
+    """The criterion for one expansion, as a function of the log smoothing parameters."""
+
+    def __init__(self, expansion: Expansion, penalties: Array, n_profiled: float | None) -> None:
+        self._expansion = expansion
+        self._penalties = penalties
+        self._penalised = penalties.any(axis=0)
+        self._residual_df = None if n_profiled is None else n_profiled - (~self._penalised).sum()
+
+    def at(self, log_smoothing: Array) -> Point | None:
+        """Evaluate the criterion, or return None where the penalised Hessian is singular."""
+        start = self._expansion
+        penalty = np.exp(log_smoothing) @ self._penalties
+        factor = linalg.cholesky(start.hessian, penalty + 1e-13 * start.hessian.diagonal())
+        if factor is None:
+            return None
+        slope = start.gradient - penalty * start.coef
+        step = linalg.solve(factor, slope)
+        fit, scale = (slope @ step - penalty @ start.coef**2) / 2, 1.0
+        if self._residual_df is not None:
+            # An exact fit has no residual; rounding error then stands in for it.
+            squares = max(-2 * (start.value + fit), -1e-14 * start.value, 1e-300)
+            fit, scale = -self._residual_df / 2 * np.log(squares), squares / self._residual_df
+        volume = np.log(penalty[self._penalised]).sum() / 2 - np.log(factor.diagonal()).sum()
+        return Point(log_smoothing, float(fit + volume), start.coef + step, factor, float(scale))
+
+    def slopes(self, point: Point) -> _Slopes:
+        scaled = np.exp(point.log_smoothing)[:, None] * self._penalties
+        shares = scaled[:, self._penalised] / scaled.sum(axis=0)[self._penalised]
+        covariance = linalg.inverse(point.factor)
+        allowed = shares.sum(axis=1) - scaled @ covariance.diagonal()
+        pulls = scaled * point.coef
+        used = pulls @ point.coef / point.scale
+        hessian = np.diag(used - allowed) + shares @ shares.T
+        hessian -= 2 * pulls @ covariance @ pulls.T / point.scale
+        hessian -= scaled @ np.square(covariance, out=covariance) @ scaled.T
+        if self._residual_df is not None:
+            hessian -= np.outer(used, used) / self._residual_df
+        return _Slopes(np.maximum(allowed, 1e-12), np.maximum(used, 1e-12), hessian / 2)
+
+
+def _newton_step(slopes: _Slopes, moving: Array) -> Array:
+    allowed, used = slopes.allowed[moving], slopes.used[moving]
+    units = np.sqrt(allowed + used)
+    values, vectors = np.linalg.eigh(slopes.hessian[np.ix_(moving, moving)] / units / units[:, None])
+    gradient = (allowed - used) / 2 / units
+    step = vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), 1e-3)) / units
+    # Toward an infinite or zero smoothing parameter the criterion flattens exponentially, and
+    # Newton's step is always about one. Take three.
+    flattening = (np.abs(np.abs(step) - 1) < 0.25) & (np.maximum(allowed, used) < 0.25)
+    full = np.zeros(len(moving))
+    full[moving] = np.where(flattening, 3 * step, step)
+    return full
+
+
+def _climb(
+    criterion: MarginalLikelihood, point: Point, step: Array, bounds: tuple[Array, Array]
+) -> Point | None:
+    """Halve a step until the criterion does not fall."""
+    step = np.clip(step, -_MAX_STEP, _MAX_STEP)
+    for _ in range(4):
+        trial = criterion.at(np.clip(point.log_smoothing + step, *bounds))
+        if trial is not None and trial.criterion > point.criterion - 1e-8:
+            return trial
+        step = step / 2
+    return None
+
+
+def update_smoothing(
+    criterion: MarginalLikelihood, point: Point, balanced: Array, reach: float, enough: float
+) -> Point:
+    """Climb from ``point``, moving no log smoothing parameter further than ``reach``.
+
+    The search ends at a stationary point, or when a step gains less than ``enough``.
+    """
+    lower = np.maximum(balanced - _BELOW, point.log_smoothing - reach)
+    upper = np.minimum(balanced + _ABOVE, point.log_smoothing + reach)
+    gain = np.inf
+    for count in range(_MAX_UPDATES):
+        stop_if_cancelled()
+        slopes, here = criterion.slopes(point), point.log_smoothing
+        fellner_schall = np.log(slopes.allowed / slopes.used)
+        gradient = (slopes.allowed - slopes.used) / 2
+        # On a plateau far from balance the gradient vanishes, but the ratio still points home.
+        stranded = (fellner_schall * np.sign(balanced - here) > 0.2) & (np.abs(balanced - here) > 4)
+        stranded &= (slopes.allowed > 1e-9) & (np.abs(gradient) < 0.02)
+        moving = (np.abs(gradient) > _GRADIENT_TOLERANCE) | stranded
+        moving &= np.where(gradient > 0, here < upper, here > lower)
+        if not moving.any() or (gain < enough and not (stranded & moving).any()):
+            break
+        steps = [np.where(moving, fellner_schall, 0)]
+        far = count < 2 and np.abs(gradient[moving]).max() > 1
+        if not far:
+            steps.insert(0, _newton_step(slopes, moving))
+        trials = (_climb(criterion, point, step, (lower, upper)) for step in steps)
+        better = next((trial for trial in trials if trial is not None), None)
+        if better is None:
+            break
+        gain, point = better.criterion - point.criterion, better
+    return point
+
+
+def clip_log_smoothing(log_smoothing: Array, balanced: Array) -> Array:
+    return np.clip(log_smoothing, balanced - _BELOW, balanced + _ABOVE)

@@ -1,0 +1,135 @@
+"""Model matrices of bound terms, a block of rows at a time. All are stored transposed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._arrays import Array, consecutive_slices, row_blocks
+from skmvgam._fitting.least_squares import SplitDesign
+from skmvgam._formula.margins import Margin
+from skmvgam._formula.terms import BoundTerm, Predictor
+from skmvgam._input.table import Table
+
+_MAX_TABLE_ROWS = 4096
+
+
+class _MarginDesign:
+    def __init__(self, margin: Margin, table: Table, hold_edges: bool) -> None:
+        self._margin, self._hold_edges = margin, hold_edges
+        self._values, self._codes = margin.read(table)
+        if self._codes is not None:
+            self._values = np.ascontiguousarray(margin.basis(self._values, hold_edges))
+
+    def block(self, rows: slice) -> Array:
+        if self._codes is None:
+            return self._margin.basis(self._values[rows], self._hold_edges)
+        return self._values.take(self._codes[rows], axis=1)
+
+
+def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
+    shape = (len(left), len(right), left.shape[1])
+    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    product = np.multiply(left[:, None], right, out=None if out is None else out.reshape(shape))
+    return product.reshape(-1, shape[2])
+
+
+def combine_margins(term: BoundTerm, bases: Sequence[Array]) -> Array:
+    """A term's columns before ``by`` is applied, from its margins' bases."""
+    core = bases[0]
+    for basis in bases[1:]:
+        core = _kronecker(core, basis)
+    core = core[term.skipped :]
+    return core if term.centre is None else core - term.centre[:, None]
+
+
+class TermDesign:
+    """One term on the rows of a table."""
+
+    def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
+        self._term, self._n_rows = term, len(table)
+        self._margins = [_MarginDesign(margin, table, hold_edges) for margin in term.margins]
+        self._by = term.by and _MarginDesign(term.by, table, hold_edges)
+
+    def core(self, rows: slice) -> Array:
+        if not self._margins:
+            return np.ones((1, rows.stop - rows.start))
+        return combine_margins(self._term, [margin.block(rows) for margin in self._margins])
+
+    def write(self, rows: slice, out: Array) -> None:
+        if self._by is None:
+            out[...] = self.core(rows)
+        else:
+            _kronecker(self._by.block(rows), self.core(rows), out)
+
+    def dot(self, coef: Array) -> Array:
+        """The term's value in every row."""
+        out = np.empty(self._n_rows)
+        by_level = coef.reshape(self._term.copies, -1)
+        for rows in row_blocks(self._n_rows, self._term.core_size + 2 * self._term.copies):
+            curves = by_level @ self.core(rows)
+            out[rows] = curves[0] if self._by is None else (curves * self._by.block(rows)).sum(0)
+        return out
+
+
+class TermsDesign:
+    """Several terms side by side."""
+
+    def __init__(self, terms: Sequence[BoundTerm], table: Table, hold_edges: bool) -> None:
+        self._terms = [TermDesign(term, table, hold_edges) for term in terms]
+        self.slices = consecutive_slices([term.size for term in terms])
+        self.size = sum(term.size for term in terms)
+
+    def block(self, rows: slice) -> Array:
+        matrix = np.empty((self.size, rows.stop - rows.start))
+        for term, at in zip(self._terms, self.slices, strict=True):
+            term.write(rows, matrix[at])
+        return matrix
+
+
+def design_of(predictor: Predictor, table: Table) -> TermsDesign:
+    return TermsDesign(predictor.terms, table, predictor.hold_edges)
+
+
+def evaluate(predictor: Predictor, coef: Array, table: Table) -> Array:
+    """The predictor's value in each row, ``(n,)``, or ``(1,)`` if it is a constant."""
+    if predictor.is_constant:
+        return np.array([coef.sum()])
+    total = np.zeros(len(table)) + predictor.offset(table)
+    for term, at in zip(predictor.terms, predictor.slices(), strict=True):
+        total += TermDesign(term, table, predictor.hold_edges).dot(coef[at])
+    return total
+
+
+def split_design(predictor: Predictor, table: Table) -> SplitDesign:
+    """Tabulate the terms, widest first, for as long as they have few distinct rows between them."""
+    most = min(_MAX_TABLE_ROWS, len(table) // 8)
+    groups, n_groups = np.zeros(len(table), dtype=np.intp), 1
+    grouped_by: set[object] = set()
+    tabulated = []
+    for term in sorted(predictor.terms, key=lambda term: -term.size):
+        trial, count = groups, n_groups
+        for margin in term.all_margins():
+            if margin.variable in grouped_by:
+                continue
+            values, codes = margin.read(table)
+            if codes is None or len(values) > most:
+                break
+            trial, distinct = pd.factorize(trial * len(values) + codes)
+            count = len(distinct)
+            if count > most:
+                break
+        else:
+            groups, n_groups = trial, count
+            grouped_by.update(margin.variable for margin in term.all_margins())
+            tabulated.append(term)
+    examples = np.zeros(n_groups, dtype=np.intp)
+    examples[groups] = np.arange(len(table))
+    few = [term for term in predictor.terms if term in tabulated]
+    many = [term for term in predictor.terms if term not in tabulated]
+    return SplitDesign(
+        TermsDesign(few, table.take(examples), predictor.hold_edges).block(slice(0, n_groups)),
+        groups,
+        np.array([term in tabulated for term in predictor.terms for _ in range(term.size)], bool),
+        TermsDesign(many, table, predictor.hold_edges),
+    )

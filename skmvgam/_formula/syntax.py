@@ -1,0 +1,154 @@
+"""What a formula says, before it meets any data."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from skmvgam._arrays import Array
+
+TRANSFORMS: dict[str, Callable[[Array], Array]] = {
+    "sqrt": np.sqrt,
+    "log": np.log,
+    "log1p": np.log1p,
+    "abs": np.abs,
+}
+SMOOTHS = ("s", "te", "ti")
+PLACEHOLDER = re.compile(r"\{(y|prev)\}")
+NAME = re.compile(r"(?:[^\W\d]|\{y\}|\{prev\})(?:[\w.\u0300-\u036f]|\{y\}|\{prev\})*")
+
+
+class FormulaError(ValueError):
+    """A formula that cannot be read, or that names a column which is not there.
+
+    Examples
+    --------
+    >>> from skmvgam import FormulaError, MeanGAMRegressor
+    >>> try:
+    ...     MeanGAMRegressor("s(x0").fit([[0], [1], [2]], [0, 1, 3])
+    ... except FormulaError as error:
+    ...     print(error)
+    Expected ')' but the formula ends, at position 4:
+        s(x0
+            ^
+    """
+
+
+def error_at(text: str, position: int, problem: str, advice: str = "") -> FormulaError:
+    """An error that shows the formula with a caret under ``position``."""
+    start = max(position - 50, 0)
+    shown = ("..." if start else "") + re.sub(r"\s", " ", text[start : position + 40])
+    caret = " " * (position - start + (3 if start else 0)) + "^"
+    message = f"{problem}, at position {position}:\n    {shown}\n    {caret}\n{advice}"
+    return FormulaError(message.rstrip())
+
+
+def quote(name: str) -> str:
+    """Write a column name as a formula would."""
+    plain = NAME.fullmatch(name) and name != "auto"
+    return name if plain else "`" + name.replace("`", "``") + "`"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A column, after zero or more transforms (innermost first)."""
+
+    column: str
+    transforms: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        text = quote(self.column)
+        for transform in self.transforms:
+            text = f"{transform}({text})"
+        return text
+
+
+@dataclass(frozen=True)
+class Atom:
+    """A variable as it is used: plain, as ``C(x)``, or as ``poly(x, degree)``."""
+
+    variable: Variable
+    as_factor: bool = False
+    degree: int | None = None
+    place: tuple[str, int] = field(default=("", 0), compare=False)  # formula and position
+
+    def __str__(self) -> str:
+        if self.degree is not None:
+            return f"poly({self.variable}, {self.degree})"
+        return f"C({self.variable})" if self.as_factor else str(self.variable)
+
+    def resolve(self, names: dict[str, str]) -> "Atom":
+        if "{prev}" in self.variable.column and "prev" not in names:
+            raise error_at(*self.place, "{prev} has a meaning only in a dependence formula")
+        column = PLACEHOLDER.sub(lambda match: names[match[1]], self.variable.column)
+        return replace(self, variable=replace(self.variable, column=column))
+
+
+@dataclass(frozen=True)
+class Term:
+    """One effect. An option that was not written is None; otherwise it has a value per atom."""
+
+    kind: str  # "product", "offset", or one of SMOOTHS
+    atoms: tuple[Atom, ...]
+    by: Atom | None = None
+    k: tuple[int, ...] | None = None
+    bs: tuple[str, ...] | None = None
+    period: tuple[float | None, ...] | None = None
+    m: int | None = None
+
+    def all_atoms(self) -> Iterator[Atom]:
+        yield from self.atoms
+        if self.by is not None:
+            yield self.by
+
+    def uses_predecessor(self) -> bool:
+        return any("{prev}" in atom.variable.column for atom in self.all_atoms())
+
+    def resolve(self, names: dict[str, str]) -> "Term":
+        atoms = tuple(atom.resolve(names) for atom in self.atoms)
+        return replace(self, atoms=atoms, by=self.by and self.by.resolve(names))
+
+    def dimensions(self) -> tuple[int, ...]:
+        """The basis dimension of each margin, with mgcv's defaults."""
+        return self.k or (10 if self.kind == "s" else 5,) * len(self.atoms)
+
+    def __str__(self) -> str:
+        if self.kind == "product":
+            return ":".join(map(str, self.atoms))
+        parts = [str(atom) for atom in self.atoms]
+        if self.by is not None:
+            parts.append(f"by={self.by}")
+        for name, values in (("k", self.k), ("bs", self.bs), ("period", self.period)):
+            if values is not None:
+                text = ", ".join(f'"{v}"' if isinstance(v, str) else repr(v) for v in values)
+                parts.append(f"{name}={text}" if len(values) == 1 else f"{name}=({text})")
+        if self.m is not None:
+            parts.append(f"m={self.m}")
+        return f"{self.kind}({', '.join(parts)})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    terms: tuple[Term, ...] = ()
+    intercept: bool = True
+
+    def resolve(self, response: str, predecessor: str | None = None) -> "Formula":
+        """Fill in ``{y}`` and ``{prev}``."""
+        names = {"y": response} if predecessor is None else {"y": response, "prev": predecessor}
+        return Formula((), self.intercept).plus(*(term.resolve(names) for term in self.terms))
+
+    def plus(self, *terms: Term) -> "Formula":
+        """Add the terms that are not there yet."""
+        return replace(self, terms=tuple(dict.fromkeys((*self.terms, *terms))))
+
+    def atoms(self) -> Iterator[Atom]:
+        for term in self.terms:
+            yield from term.all_atoms()
+
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(atom.variable.column for atom in self.atoms()))
+
+    def __str__(self) -> str:
+        parts = ([] if self.intercept else ["0"]) + [str(term) for term in self.terms]
+        return " + ".join(parts) or "1"

@@ -1,0 +1,1 @@
+"""The input layer: everything a user passes is checked and converted here, once."""

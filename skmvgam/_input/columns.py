@@ -1,0 +1,149 @@
+"""Convert one column to numbers or to a factor."""
+
+import re
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from skmvgam._arrays import Array
+
+_NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
+_TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[/.]\d{1,2}[/.]\d{2,4})([ T].*)?")
+_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
+_TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
+# More levels than any plausible factor whose labels are decimal numbers.
+_MANY_LEVELS = 20
+
+
+def label_of(value: Any) -> str:
+    """A level's label. The codes 1, 1.0 and a categorical 1 all get the same one."""
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value))
+    if isinstance(value, Integral):
+        return str(int(value))
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        if number.is_integer():
+            return str(int(number))
+        # Shortest float32 text, so that a code of 0.1 is the same level at either precision.
+        short = float(str(np.float32(number))) if abs(number) < 1e4 else number
+        return repr(short if short == number or float(np.float32(number)) == number else number)
+    return str(value)
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A column of labels. The code of a missing value is -1."""
+
+    codes: Array
+    levels: tuple[str, ...]
+    numbers: Array | None = None  # the levels' values, when they are numbers or booleans
+    declared: bool = False  # the user made it categorical
+
+    def __getitem__(self, rows: Any) -> "Factor":
+        return replace(self, codes=self.codes[rows])
+
+    def present(self) -> list[str]:
+        """The levels that occur."""
+        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        return [self.levels[i] for i in np.flatnonzero(counts)]
+
+    def is_identifier(self) -> bool:
+        """Whether nearly every row has a level of its own."""
+        return len(self.present()) > max(0.5 * len(self.codes), 8)
+
+    def is_time_text(self) -> bool:
+        return not self.declared and all(_TIME_TEXT.fullmatch(v) for v in self.levels[:200])
+
+    def number_text(self) -> str | None:
+        """An example, if the labels look like measurements that were stored as text."""
+        if self.numbers is not None or len(self.levels) <= _MANY_LEVELS or self.is_time_text():
+            return None
+        sample = self.levels[:: len(self.levels) // 500 + 1]
+        numeric = [level for level in sample if _NUMBER_TEXT.fullmatch(level)]
+        decimals = [level for level in numeric if "." in level or "," in level]
+        return decimals[0] if decimals and len(numeric) > 0.8 * len(sample) else None
+
+
+def as_factor(values: pd.Series | Array) -> Factor:
+    """Levels are in a categorical's own order, and sorted otherwise."""
+    declared = isinstance(values.dtype, pd.CategoricalDtype)
+    if declared:
+        categorical = pd.Categorical(values)
+        codes, distinct = categorical.codes, list(categorical.categories)
+    else:
+        codes, found = pd.factorize(values)
+        distinct = list(found)
+    numeric = all(isinstance(value, Real | Decimal | np.bool_) for value in distinct)
+    labels = [label_of(value) for value in distinct]
+    value_of = dict(zip(labels, distinct, strict=True))
+    levels = list(value_of)
+    if not declared:
+        levels.sort(key=lambda label: float(value_of[label]) if numeric else label)
+    position = {label: i for i, label in enumerate(levels)}
+    recode = np.array([position[label] for label in labels] + [-1], dtype=np.int32)
+    numbers = np.array([float(value_of[label]) for label in levels]) if numeric else None
+    return Factor(recode[codes], tuple(levels), numbers, declared)
+
+
+def is_time(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return column.dtype.kind in "mM" or types.infer_dtype(column, skipna=True) in _TIME_KINDS
+
+
+def convert_column(column: pd.Series, name: str) -> Array | Factor:
+    """Float64 with NaN for what is missing, or a factor for text, categoricals and booleans."""
+    if column.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: column {name!r} holds complex numbers.")
+    kind = types.infer_dtype(column, skipna=True) if column.dtype == object else None
+    if column.dtype.kind in "iuf" or kind in _NUMBER_KINDS:
+        if kind is not None:
+            column = column.mask(column.isna(), np.nan)
+        return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+    if is_time(column):
+        raise ValueError(
+            f"Column {name!r} holds times, and the model needs numbers or levels. "
+            "skmvgam.preprocessing.CalendarFeatures derives them from timestamps."
+        )
+    try:
+        return as_factor(column)
+    except TypeError as error:
+        raise TypeError(
+            f"Each value of the argument must be a string, a boolean or a number, "
+            f"but column {name!r} holds something else ({error})."
+        ) from None
+
+
+def as_numbers(column: Array | Factor, name: str) -> Array:
+    """The values of a column that has to be numeric."""
+    if not isinstance(column, Factor):
+        return column
+    if column.numbers is None:
+        labels = column.present() or column.levels
+        odd = [label for label in labels[:5000] if not re.fullmatch(r"[-+]?[\d.]+", label)]
+        raise ValueError(
+            f"Column {name!r} must be numeric here, but holds text such as {(odd or labels)[0]!r}. "
+            "Convert it with pandas.to_numeric, or read the file with the right decimal= mark."
+        )
+    return np.append(column.numbers, np.nan)[column.codes]
+
+
+def find_missing(column: Array | Factor, name: str, allow: bool, advice: str = "") -> Array:
+    """Flag missing values. Infinities are always an error, and NaN is unless ``allow``."""
+    if isinstance(column, Factor):
+        missing = column.codes < 0
+    else:
+        missing = ~np.isfinite(column)
+        if infinite := int(np.isinf(column[missing]).sum()):
+            undefined = int(missing.sum()) - infinite
+            also = f" and {undefined} NaN" if undefined else ""
+            raise ValueError(f"{name} has {infinite} infinite (inf){also} value(s).")
+    if not allow and missing.any():
+        raise ValueError(f"{name} has {missing.sum()} missing (NaN) value(s). {advice}".strip())
+    return missing

@@ -1,0 +1,123 @@
+"""Turn whatever table a user has into a pandas frame, and pair its rows with another's."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skmvgam._input.names import listing, repeated
+
+
+def _is_polars(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "polars"
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Convert without pyarrow, which polars' own ``to_pandas`` needs."""
+    if column.dtype.is_numeric() or column.dtype.is_temporal():
+        series = pd.Series(column.to_numpy(), name=column.name)
+        zone = getattr(column.dtype, "time_zone", None)
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
+    series = pd.Series(column.to_list(), name=column.name)
+    coded = type(column.dtype).__name__ in ("Categorical", "Enum")
+    return series.astype("category") if coded else series
+
+
+def has_names(data: Any) -> bool:
+    """Whether the columns have names of their own."""
+    if isinstance(data, pd.Series):
+        return data.name is not None
+    if _is_polars(data) and not hasattr(data, "columns"):
+        return bool(data.name)
+    return hasattr(data, "columns")
+
+
+def index_of(data: Any) -> pd.Index | None:
+    """The row labels, for the kinds of table that have them."""
+    return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+
+
+def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
+    """View ``X`` or ``y`` as a frame. An array's columns are named ``x0, x1, ...`` or ``y0, ...``."""
+    prefix = what.lower()
+    if sparse.issparse(data):
+        raise TypeError(f"{what} is a sparse matrix, but dense data is required: use toarray().")
+    if isinstance(data, pd.DataFrame):
+        return data
+    if _is_polars(data) and hasattr(data, "collect"):
+        raise TypeError(f"{what} is a polars LazyFrame: call collect() first.")
+    if _is_polars(data) and hasattr(data, "columns"):
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    if hasattr(data, "column_names") and hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    if what == "y" and (isinstance(data, pd.Series) or _is_polars(data)):
+        series = _from_polars(data) if _is_polars(data) else data
+        return series.to_frame(series.name if has_names(data) else "y0")
+    if isinstance(data, dict):
+        raise TypeError(f"{what} is a dict: pass pandas.DataFrame({what}) instead.")
+    array = np.asarray(data)
+    if array.dtype.kind in "US" and isinstance(data, list | tuple):
+        array = np.asarray(data, dtype=object)  # keep numbers that stand beside text
+    if np.ma.isMaskedArray(data):
+        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+    if what == "y" and array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2:
+        raise ValueError(
+            f"{what} must be a table of rows and columns, but has shape {array.shape}. "
+            "Reshape your data with reshape(-1, 1) for one column, or reshape(1, -1) for one row."
+        )
+    return pd.DataFrame(array, columns=[f"{prefix}{i}" for i in range(array.shape[1])], copy=False)
+
+
+def column_names(frame: pd.DataFrame) -> list[str]:
+    return [str(label) for label in frame.columns]
+
+
+class Columns:
+    """Finds a frame's columns by name. An integer label ``3`` also answers to ``x3``."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self.names = column_names(frame)
+        self._positions = {f"x{name}": i for i, name in enumerate(self.names) if name.isdigit()}
+        self._positions |= {name: i for i, name in enumerate(self.names)}
+        self._repeated = set(repeated(self.names))
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._positions
+
+    def position(self, name: str) -> int:
+        if self.names[self._positions[name]] in self._repeated:
+            raise ValueError(
+                f"Column {name!r} is duplicated in X, so it is unclear which one is meant. "
+                "Rename or drop one."
+            )
+        return self._positions[name]
+
+    def __getitem__(self, name: str) -> pd.Series:
+        return self.frame.iloc[:, self.position(name)]
+
+
+def check_same_rows(first: Any, second: Any, names: tuple[str, str]) -> None:
+    """Refuse to pair rows whose labels differ. Either may be None, for unlabelled rows."""
+    if first is None or second is None or first.equals(second):
+        return
+    if len(first) == len(second):
+        labels = enumerate(zip(first, second, strict=True))
+        differ = next(((i, a, b) for i, (a, b) in labels if not np.all(a == b)), None)
+        if differ is None:
+            return
+        detail = "at position {} one has {} and the other {}".format(*differ)
+    else:
+        detail = f"they have {len(first)} and {len(second)} rows"
+    raise ValueError(
+        f"The indexes of {names[0]} and {names[1]} differ: {detail}. Align them, for example with "
+        f"{names[1]}.loc[...], or pass {names[1]}.to_numpy() to pair rows by position."
+    )
+
+
+def check_unique_names(names: list[str], what: str) -> None:
+    if twice := repeated(names):
+        raise ValueError(f"{what} has duplicated names: {listing(twice)}.")

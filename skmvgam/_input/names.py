@@ -1,0 +1,39 @@
+"""Naming things in messages, and finding the name that a user meant."""
+
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from typing import Any
+
+
+def listing(names: Iterable[Any], most: int = 12) -> str:
+    """``'a', 'b' and 3 more``."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def suggestion(name: Any, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists them if none is near."""
+    folded = {option.strip().casefold(): option for option in known}
+    nearest = get_close_matches(str(name).strip().casefold()[:200], folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    return f"Choose from {listing(folded.values())}." if folded else "There are none."
+
+
+def position_of(name: Any, names: Sequence[str], what: str = "response") -> int:
+    """Where ``name`` stands in ``names``. Labels that are not text are compared as text."""
+    if str(name) not in names:
+        raise ValueError(f"Unknown {what} {str(name)!r}. {suggestion(name, names)}")
+    return list(names).index(str(name))
+
+
+def repeated(names: Iterable[str]) -> list[str]:
+    """The names that occur more than once."""
+    seen: set[str] = set()
+    twice: dict[str, None] = {}
+    for name in names:
+        if name in seen:
+            twice[name] = None
+        seen.add(name)
+    return list(twice)

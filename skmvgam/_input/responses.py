@@ -1,0 +1,120 @@
+"""Read responses and sample weights."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._arrays import Array
+from skmvgam._input.columns import as_numbers, convert_column, find_missing
+from skmvgam._input.frames import (
+    as_frame,
+    check_same_rows,
+    check_unique_names,
+    column_names,
+    has_names,
+    index_of,
+)
+from skmvgam._input.names import listing, suggestion
+
+#: Row ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
+MAX_RESPONSES = 500
+_DEPENDENCE_TOLERANCE = 1e-10
+
+
+def _matrix(frame: pd.DataFrame, allow_missing: bool) -> Array:
+    values = np.empty(frame.shape, order="F")
+    for j, name in enumerate(column_names(frame)):
+        values[:, j] = as_numbers(convert_column(frame.iloc[:, j], name), name)
+        advice = 'Use missing="drop" to work with what is observed.'
+        find_missing(values[:, j], f"Response {name!r} in y", allow_missing, advice)
+    return values
+
+
+def read_responses(y: Any, allow_missing: bool) -> tuple[Array, list[str]]:
+    """The ``(n, d)`` matrix of responses, and their names."""
+    frame = as_frame(y, "y")
+    names = column_names(frame)
+    check_unique_names(names, "y")
+    if not 1 <= len(names) <= MAX_RESPONSES:
+        raise ValueError(f"y has {len(names)} responses; the limit is 1 to {MAX_RESPONSES}.")
+    return _matrix(frame, allow_missing), names
+
+
+def read_outcomes(
+    y: Any, names: Sequence[str], n_rows: int, index: pd.Index | None, allow_missing: bool = False
+) -> Array:
+    """Observations to set against a forecast, ``(n, d)``. Named columns are matched by name."""
+    frame = as_frame(y, "y")
+    given = column_names(frame)
+    unnamed = list(names) == [f"y{j}" for j in range(len(names))] and not set(names) <= set(given)
+    if has_names(y) and not unnamed:
+        for name in names:
+            if name not in given:
+                raise ValueError(f"y has no column for response {name!r}. {suggestion(name, given)}")
+        check_unique_names([name for name in given if name in names], "y")
+        frame = frame.iloc[:, [given.index(name) for name in names]]
+    if frame.shape != (n_rows, len(names)):
+        raise ValueError(
+            f"y has shape {frame.shape}, but the forecast has {n_rows} rows and "
+            f"{len(names)} responses."
+        )
+    check_same_rows(index, index_of(y), ("the forecast", "y"))
+    return _matrix(frame.set_axis(list(names), axis=1), allow_missing)
+
+
+def read_weights(sample_weight: Any, n_rows: int, index: pd.Index | None) -> Array:
+    """Frequency weights, ``(n,)``.
+
+    Weights that average less than one are scaled up to average one. Weights normalised to sum
+    to one would otherwise claim that there is a single observation.
+    """
+    if sample_weight is None:
+        return np.ones(n_rows)
+    weights = np.array(sample_weight, dtype=np.float64)
+    if weights.ndim == 0:
+        weights = np.full(n_rows, weights)
+    if weights.shape != (n_rows,):
+        raise ValueError(f"sample_weight has shape {weights.shape}, but there are {n_rows} rows.")
+    check_same_rows(index, index_of(sample_weight), ("the data", "sample_weight"))
+    find_missing(weights, "sample_weight", allow=False)
+    if (weights < 0).any():
+        raise ValueError(f"sample_weight has {(weights < 0).sum()} negative value(s).")
+    if not weights.any():
+        raise ValueError("Every sample_weight is zero: at least one weight must be non-zero.")
+    return weights / min(weights[weights > 0].mean(), 1.0)
+
+
+def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> None:
+    """Refuse responses that can have no joint density."""
+    counts = np.isfinite(y).sum(axis=0)
+    needed = max(len(names) + 1, 3)
+    if short := [name for name, count in zip(names, counts, strict=True) if count < needed]:
+        raise ValueError(
+            f"Too few rows: with n_samples={counts.min()} for {listing(short)}, {len(names)} "
+            f"response(s) need at least {needed}."
+        )
+    flat = np.nanmax(y, axis=0) == np.nanmin(y, axis=0)
+    if flat.any():
+        raise ValueError(
+            f"The {what} {listing(np.array(names)[flat])} are constant, so they have no variance "
+            "to model. Leave them out."
+        )
+    complete = np.isfinite(y).all(axis=1)
+    if complete.sum() < needed:
+        return
+    centred = y[complete] - y[complete].mean(axis=0)
+    gram = centred.T @ centred
+    norms = np.sqrt(gram.diagonal())
+    if not norms.all():
+        return
+    values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
+    null = vectors[:, values < _DEPENDENCE_TOLERANCE]
+    if null.size:
+        involved = np.array(names)[np.abs(null).max(axis=1) > 1e-4]
+        raise ValueError(
+            f"The {what} {listing(involved, most=50)} are duplicated or linearly dependent, so "
+            "their covariance is singular. Leave one out; a total can be forecast from its parts "
+            "with the forecast's aggregate()."
+        )

@@ -1,0 +1,82 @@
+"""Read timestamps."""
+
+import re
+from typing import Any
+
+import pandas as pd
+from pandas.api import types
+
+from skmvgam._input.columns import is_time
+from skmvgam._input.frames import Columns, as_frame, index_of
+from skmvgam._input.names import suggestion
+
+_ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
+_ZONED = re.compile(r".*[ T].*\d\s*(Z|[-+]\d\d(:?\d\d)?)")
+
+
+def _parse_text(text: list[str], what: str) -> pd.DatetimeIndex:
+    text = [value.strip() for value in text]
+    for value in text:
+        if not _ISO.fullmatch(value):
+            raise ValueError(
+                f"{what} has the text {value!r}, which is ambiguous or not a time. Only ISO 8601, "
+                "such as '2019-04-03 13:00', is read: convert it first with "
+                "pandas.to_datetime(..., format=...)."
+            )
+    zoned = [bool(_ZONED.fullmatch(value)) for value in text]
+    if any(zoned) and not all(zoned):
+        raise ValueError(
+            f"{what} mixes times with a zone, such as {text[zoned.index(True)]!r}, and times "
+            f"without, such as {text[zoned.index(False)]!r}."
+        )
+    parsed = pd.to_datetime(text, format="ISO8601", utc=any(zoned), errors="coerce")
+    if parsed.hasnans:
+        raise ValueError(f"{what} has the text {text[parsed.isna().argmax()]!r}: no such time.")
+    return parsed
+
+
+def read_timestamp(value: Any, what: str) -> pd.Timestamp:
+    if isinstance(value, str):
+        _parse_text([value], what)
+    elif not is_time(pd.Series([value])):
+        raise ValueError(f"{what} must be a time; got {value!r}.")
+    return pd.Timestamp(value)
+
+
+def _as_times(values: pd.Series, what: str) -> pd.DatetimeIndex:
+    if missing := int(values.isna().sum()):
+        raise ValueError(f"{what} has {missing} missing (NaT) value(s).")
+    if isinstance(values.dtype, pd.PeriodDtype):
+        return pd.DatetimeIndex(values.dt.to_timestamp())
+    if isinstance(values.dtype, pd.CategoricalDtype | pd.ArrowDtype):
+        values = values.astype(object)
+    kind = types.infer_dtype(values)
+    if kind == "string":
+        return _parse_text(values.tolist(), what)
+    if kind not in ("datetime64", "datetime", "date"):
+        raise ValueError(f"{what} must hold timestamps, but has values such as {values.iloc[0]!r}.")
+    if values.dtype == object:
+        zones = {str(getattr(value, "tzinfo", None)) for value in values}
+        if len(zones) > 1 and "None" in zones:
+            raise ValueError(f"{what} mixes times with and without a zone.")
+        return pd.DatetimeIndex(pd.to_datetime(values.tolist(), utc=len(zones) > 1))
+    return pd.DatetimeIndex(values)
+
+
+def has_time_index(X: Any) -> bool:
+    return isinstance(index_of(X), pd.DatetimeIndex | pd.PeriodIndex)
+
+
+def read_times(X: Any, column: Any) -> pd.DatetimeIndex:
+    """The timestamps of ``X``: the named column or index level, or else the index."""
+    index = index_of(X)
+    if column is None:
+        if index is None or types.is_numeric_dtype(index) or index.nlevels > 1:
+            raise ValueError("X has no DatetimeIndex. Name its timestamp column with time=.")
+        return _as_times(index.to_series(), "The index of X")
+    columns = Columns(as_frame(X))
+    if str(column) in columns:
+        return _as_times(columns[str(column)], f"Column {column!r}")
+    if index is not None and column in index.names:
+        return _as_times(index.get_level_values(column).to_series(), f"Index {column!r}")
+    raise ValueError(f"X has no time column {column!r}. {suggestion(column, columns.names)}")

@@ -1,0 +1,204 @@
+"""A block: the predictors that one call of the solver fits together."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvgam._arrays import Array, consecutive_slices
+from skmvgam._fitting.objective import Objective
+from skmvgam._fitting.solver import MAX_COEFFICIENTS, Solution, Start, fit_penalised
+from skmvgam._formula.binding import bind
+from skmvgam._formula.design import evaluate
+from skmvgam._formula.syntax import Formula
+from skmvgam._formula.terms import BoundTerm, Predictor
+from skmvgam._input.names import listing
+from skmvgam._input.table import Table
+
+
+class Key(NamedTuple):
+    """Names a linear predictor."""
+
+    parameter: str
+    response: str
+    predecessor: str | None = None
+
+
+Formulas = Mapping[Key, Formula]
+
+
+@dataclass(frozen=True)
+class Control:
+    """Settings that every fit shares."""
+
+    max_iter: int = 200
+    tol: float = 1e-6
+    check_bases: bool = True
+    n_jobs: int | None = None
+    verbose: bool = False
+
+    def progress(self, label: str) -> str | None:
+        return label if self.verbose else None
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    key: Key
+    predictor: Predictor
+    #: For each smooth, by label: the p-value and the size of the pattern left in its residuals.
+    patterns: dict[str, tuple[float, float]]
+
+
+class Placed(NamedTuple):
+    """A term, and where its coefficients and smoothing parameters stand in a block."""
+
+    component: Component
+    term: BoundTerm
+    coefs: slice
+    penalties: slice
+
+
+def place_terms(components: Sequence[Component]) -> Iterator[Placed]:
+    coef = penalty = 0
+    for component in components:
+        for term in component.predictor.terms:
+            ends = coef + term.size, penalty + term.n_penalties
+            yield Placed(component, term, slice(coef, ends[0]), slice(penalty, ends[1]))
+            coef, penalty = ends
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    components: tuple[Component, ...]
+    solution: Solution
+    n_rows: int
+    notes: tuple[str, ...]
+
+    def slices(self) -> Iterator[tuple[Component, slice]]:
+        sizes = [component.predictor.size for component in self.components]
+        return zip(self.components, consecutive_slices(sizes), strict=True)
+
+    def responses(self) -> list[str]:
+        return list(dict.fromkeys(component.key.response for component in self.components))
+
+    def predict(self, table: Table) -> dict[Key, Array]:
+        coef = self.solution.coef
+        return {c.key: evaluate(c.predictor, coef[at], table) for c, at in self.slices()}
+
+
+def usable_rows(table: Table, formulas: Formulas, observed: Array) -> Array:
+    """Flag the rows that have weight, an observed response, and every column of the formulas."""
+    columns = [name for formula in formulas.values() for name in formula.columns()]
+    return observed & (table.weights > 0) & table.complete(columns)
+
+
+def _aliasing_notes(components: Sequence[Component], aliased: Array) -> Iterator[str]:
+    """Overlap between smooths, or between an interaction and its factors, goes without saying."""
+    for component, term, coefs, _ in place_terms(components):
+        dropped = int(aliased[coefs].sum())
+        if not dropped:
+            continue
+        relatives = [
+            other
+            for other in component.predictor.terms
+            if other is not term and other.columns() & term.columns()
+        ]
+        if term.is_smooth and any(other.is_smooth for other in relatives):
+            continue
+        if term.has_factor() and len(term.all_margins()) > 1 and dropped < term.size:
+            continue
+        fate = "is dropped" if dropped == term.size else f"loses {dropped} of {term.size} columns"
+        yield f"The term {term.label} {fate}: it is collinear with, or nested in, other terms."
+
+
+class Draft:
+    """Predictors that are bound to their rows and ready to be fitted."""
+
+    def __init__(self, components: Sequence[Component], table: Table, notes: Sequence[str]) -> None:
+        self.components, self.table, self._notes = list(components), table, list(notes)
+        self.predictors = [component.predictor for component in components]
+        self.size = sum(predictor.size for predictor in self.predictors)
+        self._who = listing(dict.fromkeys(component.key.response for component in components))
+        if self.size > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"The model for {self._who} is too large for memory: it has {self.size} "
+                f"coefficients to fit together, and the limit is {MAX_COEFFICIENTS}."
+            )
+        self._placed = list(place_terms(components))
+        self.penalties = np.zeros((sum(p.term.n_penalties for p in self._placed), self.size))
+        for _, term, coefs, penalties in self._placed:
+            if term.n_penalties:
+                self.penalties[penalties, coefs] = term.penalties()
+
+    @classmethod
+    def bind(cls, formulas: Formulas, table: Table) -> "Draft":
+        if not len(table):
+            raise ValueError(f"Too few rows: none is complete for {list(formulas)[-1].response!r}.")
+        components, notes = [], []
+        for key, formula in formulas.items():
+            predictor, new_notes = bind(formula, table, key.parameter not in ("mean", "location"))
+            components.append(Component(key, predictor, {}))
+            notes += new_notes
+        return cls(components, table, notes)
+
+    def constants(self, values: Sequence[float]) -> Array:
+        """Coefficients that put each predictor that has an intercept at about the given value."""
+        coef, weights = np.zeros(self.size), self.table.weights
+        slices = consecutive_slices([predictor.size for predictor in self.predictors])
+        for predictor, at, value in zip(self.predictors, slices, values, strict=True):
+            if predictor.has_intercept:
+                coef[at.start] = value
+                if predictor.offsets:
+                    coef[at.start] -= np.average(predictor.offset(self.table), weights=weights)
+        return coef
+
+    def resume(self, coef: Array, previous: Sequence[Block]) -> Start:
+        """Overwrite starting values with those of the terms that earlier fits also had."""
+        coef, log_smoothing = coef.copy(), np.full(len(self.penalties), np.nan)
+        earlier = {
+            (old.component.key, old.term.label): (old, block.solution)
+            for block in previous
+            for old in place_terms(block.components)
+        }
+        for new in self._placed:
+            old, solution = earlier.get((new.component.key, new.term.label), (None, None))
+            if old is None or solution is None:
+                continue
+            if (old.term.size, old.term.n_penalties) == (new.term.size, new.term.n_penalties):
+                coef[new.coefs] = solution.coef[old.coefs]
+                log_smoothing[new.penalties] = solution.log_smoothing[old.penalties]
+        return Start(coef, log_smoothing)
+
+    def start(self, objective: Objective, cold: Array, previous: Sequence[Block]) -> Start:
+        """Resume from earlier fits, unless they describe these rows worse than constants do."""
+        if not previous:
+            return Start(cold)
+        warm = self.resume(cold, previous)
+        with np.errstate(all="ignore"):
+            return warm if objective.value(warm.coef) >= objective.value(cold) else Start(cold)
+
+    def solve(self, objective: Objective, start: Start, control: Control) -> Block:
+        free = int((~self.penalties.any(axis=0)).sum())
+        if self.table.weights.sum() <= free:
+            raise ValueError(
+                f"Too few rows for {self._who}: n_samples={len(self.table)}, and the formulas "
+                f"have {free} unpenalised coefficients."
+            )
+        try:
+            solution = fit_penalised(
+                objective, self.penalties, start, max_iter=control.max_iter, tol=control.tol
+            )
+        except FloatingPointError as error:
+            raise ValueError(f"The model for {self._who} cannot be fitted: {error}.") from None
+        notes = (*self._notes, *_aliasing_notes(self.components, solution.aliased))
+        return Block(tuple(self.components), solution, len(self.table), notes)
+
+
+def with_notes(block: Block, *notes: str) -> Block:
+    return replace(block, notes=(*block.notes, *notes))
+
+
+def blocks_with(blocks: Sequence[Block], key: Key) -> list[Block]:
+    """The blocks that contain a predictor."""
+    return [block for block in blocks if any(c.key == key for c in block.components)]

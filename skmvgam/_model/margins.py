@@ -1,0 +1,155 @@
+"""The margins of a copula model: a body for each response, and optionally two Pareto tails."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmvgam._arrays import Array, scatter
+from skmvgam._families.base import Family
+from skmvgam._families.gaussian import Gaussian
+from skmvgam._families.pareto import GeneralisedPareto, pareto_shape
+from skmvgam._families.shash import SinhArcsinh
+from skmvgam._fitting.likelihood import Likelihood
+from skmvgam._formula.design import design_of
+from skmvgam._formula.syntax import Formula
+from skmvgam._model.basis_check import with_basis_checks
+from skmvgam._model.blocks import Block, Control, Draft, Formulas, Key, usable_rows, with_notes
+from skmvgam._model.rows import Residuals
+from skmvgam._parallel import run_tasks
+from skmvgam.distributions._margins import Margins
+
+BODY = ("location", "scale", "skew", "kurtosis")
+SIDES = {"lower": -1, "upper": 1}
+MIN_TAIL_POINTS = 20
+_POINTS_PER_COEFFICIENT = 5
+
+
+def margins_from(eta: Mapping[Key, Array], names: Sequence[str], tail_probability: float) -> Margins:
+    """The margins that these predictors' values stand for. An absent predictor is zero."""
+
+    def stacked(parameter: str) -> Array:
+        columns = [eta.get(Key(parameter, name), np.zeros(1)) for name in names]
+        return np.stack(np.broadcast_arrays(*columns), axis=1)[:, :, None]
+
+    def positive(parameter: str) -> Array:
+        return np.exp(np.clip(stacked(parameter), -300, 300))
+
+    has_tails = np.array([Key("upper_tail_scale", name) in eta for name in names])[None, :, None]
+    scale = positive("scale")
+    return Margins(
+        location=stacked("location"),
+        scale=scale,
+        skew=np.clip(stacked("skew"), -10, 10),
+        delta=np.clip(positive("kurtosis"), 0.05, 1e3),
+        tail_probability=tail_probability * has_tails,
+        lower_scale=positive("lower_tail_scale"),
+        lower_shape=pareto_shape(stacked("lower_tail_shape")),
+        upper_scale=positive("upper_tail_scale"),
+        upper_shape=pareto_shape(stacked("upper_tail_shape")),
+    )
+
+
+@dataclass(frozen=True)
+class _Shared:
+    residuals: Residuals
+    tail_probability: float
+    control: Control
+
+
+def _fit_family(
+    family: Family,
+    draft: Draft,
+    y: Array,
+    constants: Sequence[float],
+    control: Control,
+    previous: Sequence[Block],
+) -> Block:
+    table = draft.table
+    designs = [design_of(predictor, table) for predictor in draft.predictors]
+    offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in draft.predictors])
+    objective = Likelihood(family, y[None], designs, offsets, table.weights)
+    block = draft.solve(objective, draft.start(objective, draft.constants(constants), previous), control)
+    if control.check_bases and len(draft.penalties):
+        block = with_basis_checks(block, table, objective.scores(block.solution.coef))
+    return block
+
+
+def _fit_tail(
+    side: str, name: str, draft: Draft, excess: Array, control: Control, previous: Sequence[Block]
+) -> Block:
+    """``draft`` is bound to all the rows, so that the tail knows every level and the whole range."""
+    table, notes = draft.table.take(excess > 0), []
+    free = int((~draft.penalties.any(axis=0)).sum())
+    if table.weights.sum() < _POINTS_PER_COEFFICIENT * free:
+        draft = Draft.bind({component.key: Formula() for component in draft.components}, table)
+        notes.append(
+            f"Response {name!r} has too few {side} tail points ({len(table)}) for tail_scale, "
+            "so that tail's scale is constant."
+        )
+    excess = excess[excess > 0]
+    constants = [np.log(0.9 * np.average(excess, weights=table.weights)), -1.5]
+    draft = Draft(draft.components, table, notes)
+    return _fit_family(GeneralisedPareto(), draft, excess, constants, control, previous)
+
+
+def _fit_margin(
+    shared: _Shared, task: tuple[int, Formulas, Sequence[Block]]
+) -> tuple[list[Block], Array]:
+    j, formulas, previous = task
+    name, control = next(iter(formulas)).response, shared.control
+    rows = usable_rows(shared.residuals.table, formulas, np.isfinite(shared.residuals.values[j]))
+    table, y = shared.residuals.table.take(rows), shared.residuals.values[j, rows]
+    floor = float(shared.residuals.floors[j])
+    body = {key: formula for key, formula in formulas.items() if key.parameter in BODY}
+    draft = Draft.bind(body, table)
+    centre = np.average(y, weights=table.weights)
+    constants = [centre, np.log(np.average((y - centre) ** 2, weights=table.weights) + floor) / 2, 0, 0]
+    family: Family = Gaussian(floor, power=1)
+    if Key("skew", name) in body:
+        if not previous:  # the Gaussian fit is a safe place to start from
+            rough = replace(control, tol=1.0, check_bases=False)
+            gaussian = Draft(draft.components[:2], table, [])
+            previous = [_fit_family(family, gaussian, y, constants[:2], rough, ())]
+        family = SinhArcsinh(floor)
+    blocks = [_fit_family(family, draft, y, constants[: len(body)], control, previous)]
+    eta = blocks[0].predict(table)
+    if Key("upper_tail_scale", name) in formulas:
+        margins = margins_from(eta, [name], 0.0)
+        splice = replace(margins, tail_probability=np.array(shared.tail_probability)).splice_score()
+        excesses = {
+            side: sign * (y - margins.body_from_normal(sign * splice)[:, 0, 0])
+            for side, sign in SIDES.items()
+        }
+        fewest = min(table.weights[excess > 0].sum() for excess in excesses.values())
+        if fewest < MIN_TAIL_POINTS:
+            note = (
+                f"Response {name!r} has too few tail points ({fewest:g} of the {MIN_TAIL_POINTS} "
+                "needed on each side), so it keeps its sinh-arcsinh tails."
+            )
+            blocks, excesses = [with_notes(blocks[0], note)], {}
+        for side, excess in excesses.items():
+            tail = {key: f for key, f in formulas.items() if key.parameter.startswith(side)}
+            blocks.append(_fit_tail(side, name, Draft.bind(tail, table), excess, control, previous))
+            eta |= blocks[-1].predict(table)
+    scores = margins_from(eta, [name], shared.tail_probability).to_normal(y[:, None, None])[0]
+    return blocks, scatter(scores[:, 0, 0] - np.average(scores[:, 0, 0], weights=table.weights), rows)
+
+
+def fit_margins(
+    residuals: Residuals,
+    formulas: Sequence[Formulas],
+    tail_probability: float,
+    control: Control,
+    previous: Sequence[Block],
+) -> tuple[list[Block], Residuals]:
+    """Fit each response's margin. Also returns the centred normal scores, for the copula."""
+    tasks = [
+        (j, margin, [block for block in previous if block.components[0].key in margin])
+        for j, margin in enumerate(formulas)
+    ]
+    shared, progress = _Shared(residuals, tail_probability, control), control.progress("Margins")
+    results = run_tasks(_fit_margin, shared, tasks, n_jobs=control.n_jobs, progress=progress)
+    scores = np.array([values for _, values in results])
+    blocks = [block for fitted, _ in results for block in fitted]
+    return blocks, Residuals(residuals.table, scores, np.full(len(scores), 1e-14))
