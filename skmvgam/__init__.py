@@ -1,11 +1,13 @@
 """Joint probabilistic forecasts from additive covariance matrix models."""
 
+from skmvgam import datasets, distributions, inspection, metrics, model_selection, preprocessing
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._formula.syntax import FormulaError
 from skmvgam._pipeline import Pipeline, make_pipeline, predict_dist
+from skmvgam._storage.files import load, save
 from skmvgam._version import __version__
 
 __all__ = [
@@ -16,6 +18,14 @@ __all__ = [
     "MeanGAMRegressor",
     "Pipeline",
     "__version__",
+    "datasets",
+    "distributions",
+    "inspection",
+    "load",
     "make_pipeline",
+    "metrics",
+    "model_selection",
     "predict_dist",
+    "preprocessing",
+    "save",
 ]

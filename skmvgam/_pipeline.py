@@ -48,6 +48,15 @@ def _no_distribution(estimator: Any) -> TypeError:
     )
 
 
+def require_distribution(estimator: Any) -> None:
+    """Refuse, before any fitting, a model that ends in a plain regressor."""
+    while isinstance(estimator, pipeline.Pipeline):
+        estimator = estimator.steps[-1][1]
+    wraps = hasattr(estimator, "refit") or isinstance(estimator, TransformedTargetRegressor | FrozenEstimator)
+    if not wraps and not hasattr(estimator, "predict_dist"):
+        raise _no_distribution(estimator)
+
+
 def final_forecaster(estimator: Any) -> tuple[list[Any], Forecaster]:
     """As `unwrap`, for a model that must end in a fitted skmvgam estimator."""
     steps, last = unwrap(estimator)

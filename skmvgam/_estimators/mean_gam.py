@@ -16,7 +16,7 @@ from skmvgam._estimators.mean_stage import predict_where_complete, residuals_of
 from skmvgam._estimators.training import Sample, Training, read_splits
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
-from skmvgam._input.frames import column_names, index_of
+from skmvgam._input.frames import column_names, in_training_order, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._model.mean import MeanFit, Splits, fit_means
@@ -168,12 +168,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         """
         frame = self._frame(X)
         means = self._means(X, frame, self._table(frame))
-        # set_output names columns by position, so known ones go back to their training places.
-        names, trained = column_names(frame), self._layout.columns
-        if len(set(names)) == len(names) == len(set(trained)) == len(trained):
-            others = (i for i, name in enumerate(names) if name not in trained)
-            frame = frame.iloc[:, [names.index(n) if n in names else next(others) for n in trained]]
-        return _append(frame, means, self._model.names)
+        return _append(in_training_order(frame, self._layout.columns), means, self._model.names)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.

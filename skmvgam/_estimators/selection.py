@@ -58,7 +58,7 @@ class Selection:
     ) -> None:
         self._sample, self._stage, self._space, self._splits = sample, stage, space, splits
         # These fits only compare models, whose log-likelihoods differ by far more than this.
-        self._control = replace(control, check_bases=False, tol=1e-2)
+        self._control = replace(control, check_bases=False, tol=0.5)
         self._rows = by_row(space.formulas, space.order)
         train = sample.take(splits[0][0])
         self._mean = stage.fit(train, self._control)

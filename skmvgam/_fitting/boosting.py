@@ -115,7 +115,7 @@ class RowBooster:
     def _mean_curvature(self) -> Array:
         if not self._scaled:
             return np.ones((len(self._elements), 1))
-        of_t = self._squares @ self._train.precision / self._train.weights.sum()
+        of_t = np.dot(self._squares, self._train.precision) / self._train.weights.sum()
         return np.maximum(np.append(of_t, 0.5), 1e-300)[: len(self._elements), None]
 
     def step(self) -> Step:
@@ -124,7 +124,7 @@ class RowBooster:
         pull = train.precision * train.error
         np.multiply(self._regressors, -pull, out=self._scores[:n_t])
         self._scores[n_t:] = (pull * train.error - train.weights) / 2
-        gradients = self._scores @ train.basis.T
+        gradients = np.dot(self._scores, train.basis.T)
         updates = gradients @ self._smoother / self._curvature
         # The log-likelihood is concave in each predictor, so its first-order change bounds the
         # gain. Only candidates whose bound beats the best gain so far need the exact one.

@@ -70,7 +70,7 @@ class SplitDesign:
             dense_gram += (
                 matrix @ matrix.T if (w == 1).all() else linalg.weighted_product(matrix, w, matrix)
             )
-            dense_moment += matrix @ (w * target)
+            dense_moment += np.dot(matrix, w * target)
             members = sparse.csc_array((w, codes, np.arange(len(w) + 1)), shape=(groups, len(w)))
             group_sums += members @ matrix.T
         counts = np.bincount(self._codes, weights, groups)

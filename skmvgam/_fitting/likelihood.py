@@ -98,7 +98,7 @@ class Likelihood:
                 curvature[a, a] = curvature[a, a] + precision
             total += weights @ value
             for a, score in enumerate(scores):
-                gradient[at[a]] += matrices[a] @ (weights * score)
+                gradient[at[a]] += np.dot(matrices[a], weights * score)
             for (a, b), values in curvature.items():
                 product = weighted_product(matrices[a], weights * values, matrices[b])
                 hessian[at[a], at[b]] += product

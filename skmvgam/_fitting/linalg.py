@@ -1,4 +1,8 @@
-"""Dense linear algebra shared by the solver and the smoothing loop."""
+"""Dense linear algebra shared by the solver and the smoothing loop.
+
+Sums over many rows use ``np.dot`` throughout the engine. The ``@`` operator keeps the interpreter
+lock whenever its result is small, and would make threads take turns.
+"""
 
 import numpy as np
 from scipy.linalg import cho_solve, solve_triangular
@@ -67,5 +71,7 @@ def weighted_product(left: Array, weight: Array, right: Array) -> Array:
     """``left @ diag(weight) @ right.T``, scaling the smaller side and using symmetry if it can."""
     if left is right and len(left) > 16 and weight.min() >= 0:
         scaled = left * np.sqrt(weight)
-        return scaled @ scaled.T
-    return (left * weight) @ right.T if len(left) <= len(right) else left @ (right * weight).T
+        return np.dot(scaled, scaled.T)
+    if len(left) <= len(right):
+        return np.dot(left * weight, right.T)
+    return np.dot(left, (right * weight).T)

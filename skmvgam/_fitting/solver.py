@@ -142,7 +142,7 @@ def fit_penalised(
         promise = 0.0
         if not quadratic:
             # Coefficients need only be as settled as the smoothing parameters are.
-            enough = max(min(gain / 100, 0.5), tol / 10)
+            enough = max(min(gain / 100, 0.5), tol)
             penalty = np.exp(log_smoothing) @ penalties
             here, promise, steps = _newton(problem, here, penalty, enough, max_iter - n_iter)
             n_iter += steps
@@ -159,7 +159,7 @@ def fit_penalised(
             point = update_smoothing(criterion, before, balanced, reach, tol / 10)
         gain, move = point.criterion - before.criterion, point.log_smoothing - log_smoothing
         log_smoothing = point.log_smoothing
-        converged = quadratic or (gain < tol and promise < tol)
+        converged = quadratic or (gain < tol and promise <= tol)
         if converged or n_iter >= max_iter:
             break
         if move @ last_move < -0.5 * (last_move @ last_move):

@@ -20,6 +20,7 @@ from skmvgam._splines.bases import BASES, in_function_values, orthogonal_polynom
 from skmvgam._splines.penalties import diagonalise, tensor_penalties
 
 _DEFAULT_ADAPTIVE_PENALTIES = 5
+_GRID_POINTS, _LARGE_DATA = 1000, 10_000
 
 
 class _Constant(Exception):
@@ -36,6 +37,17 @@ def _distinct(unit: Array) -> Array:
     """Sorted distinct values on [0, 1], with those that differ by rounding alone merged."""
     ordered = np.sort(unit)
     return ordered[np.diff(ordered, prepend=-1) > 1e-12]
+
+
+def _knot_candidates(distinct: Array, table: Table) -> Array:
+    """On large data, the occupied points of an even grid, which spreads knots into the tails.
+
+    These are the knots of mgcv's ``bam(discrete=TRUE)``. The covariate itself is not rounded.
+    """
+    if len(distinct) <= _GRID_POINTS or table.weights.sum() < _LARGE_DATA:
+        return distinct
+    occupied = np.unique(np.rint(distinct * (_GRID_POINTS - 1))) / (_GRID_POINTS - 1)
+    return occupied if len(occupied) >= _GRID_POINTS // 4 else distinct  # not if outliers set the range
 
 
 def _range_margin(variable: Variable, values: Array, must_vary: bool) -> NumericMargin:
@@ -91,7 +103,7 @@ def _spline_margin(
             f"The basis of {term} is reduced to k={k}: column {variable.column!r} has only "
             f"{len(distinct)} distinct values."
         )
-    basis = basis_type.build(distinct, k, term.m or _DEFAULT_ADAPTIVE_PENALTIES)
+    basis = basis_type.build(_knot_candidates(distinct, table), k, term.m or _DEFAULT_ADAPTIVE_PENALTIES)
     if len(term.atoms) > 1 and not basis_type.interpolates:
         basis = in_function_values(basis)
     means = basis.functions.average(margin.to_unit(values), weights) if centred else None

@@ -1,5 +1,6 @@
 """Turn whatever table a user has into a pandas frame, and pair its rows with another's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,15 @@ def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
 
 def column_names(frame: pd.DataFrame) -> list[str]:
     return [str(label) for label in frame.columns]
+
+
+def in_training_order(frame: pd.DataFrame, trained: Sequence[str]) -> pd.DataFrame:
+    """Put known columns back in their training places: ``set_output`` names them by position."""
+    names = column_names(frame)
+    if not len(set(names)) == len(names) == len(set(trained)) == len(trained):
+        return frame
+    others = (i for i, name in enumerate(names) if name not in trained)
+    return frame.iloc[:, [names.index(name) if name in names else next(others) for name in trained]]
 
 
 class Columns:

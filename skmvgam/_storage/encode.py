@@ -1,0 +1,99 @@
+"""Turn a model into a JSON document and a run of array bytes."""
+
+import datetime
+import math
+import os
+from dataclasses import fields, is_dataclass
+from inspect import signature
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from skmvgam._arrays import Array
+from skmvgam._storage.registry import ESTIMATORS, RECORDS, SPLITTERS
+
+_NAMES = {cls: name for table in (RECORDS, ESTIMATORS, SPLITTERS) for name, cls in table.items()}
+
+
+class Encoder:
+    """A value is a JSON scalar, or an object whose ``type`` says how to read it."""
+
+    def __init__(self) -> None:
+        self.arrays: list[Array] = []
+        self._offset = 0
+        self._seen: dict[int, tuple[int, Any]] = {}
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        if isinstance(value, float) and not math.isfinite(value):
+            return {"type": "float", "text": repr(value)}
+        if value is None or isinstance(value, bool | int | float | str):
+            return value
+        if type(value) not in _NAMES:
+            return self._container(value)
+        if id(value) in self._seen:
+            return {"type": "same", "id": self._seen[id(value)][0]}
+        node = self._registered(value, _NAMES[type(value)])
+        self._seen[id(value)] = len(self._seen), value
+        return node | {"id": len(self._seen) - 1}
+
+    def _each(self, values: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.encode(value) for name, value in values.items()}
+
+    def _registered(self, value: Any, name: str) -> dict[str, Any]:
+        if name in RECORDS:
+            names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+        else:
+            names = list(signature(type(value)).parameters)
+        node = {"type": name, "arguments": self._each({n: getattr(value, n) for n in names})}
+        if name in ESTIMATORS:
+            state = {key: item for key, item in vars(value).items() if key not in names}
+            if state.pop("_metadata_request", None) is not None:
+                routing = value.get_metadata_routing()
+                if hasattr(routing, "fit"):
+                    node["requests"] = {m: getattr(routing, m).requests for m in ("fit", "score")}
+            node["state"] = self._each(state)
+        return node
+
+    def _array(self, array: Array) -> dict[str, Any]:
+        if array.dtype.kind in "OU":
+            return {"type": "labels", "items": [self.encode(item) for item in array.tolist()]}
+        if array.dtype.kind == "M":
+            return self._container(list(pd.DatetimeIndex(array)))
+        dtype = {"b": "|b1", "i": "<i8", "u": "<i8", "f": "<f8"}[array.dtype.kind]
+        self.arrays.append(np.ascontiguousarray(array, dtype=dtype))
+        node = {"type": "array", "dtype": dtype, "shape": array.shape, "offset": self._offset}
+        self._offset += self.arrays[-1].nbytes
+        return node
+
+    def _container(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return self._array(value)
+        if isinstance(value, pd.DataFrame):
+            return {"type": "frame", "columns": {c: self._array(value[c].to_numpy()) for c in value}}
+        if isinstance(value, dict):
+            return {"type": "dict", "items": [[self.encode(k), self.encode(v)] for k, v in value.items()]}
+        if isinstance(value, tuple | list | range | set | pd.Index | pd.Series):
+            kind = "tuple" if isinstance(value, tuple) else "list"
+            return {"type": kind, "items": [self.encode(item) for item in value]}
+        if isinstance(value, datetime.date | np.datetime64):
+            time = pd.Timestamp(value)
+            zone = None if isinstance(time.tz, datetime.timezone | None) else str(time.tz)
+            return {"type": "time", "text": time.isoformat(), "zone": zone}
+        if isinstance(value, datetime.timedelta):
+            return {"type": "duration", "text": pd.Timedelta(value).isoformat()}
+        if type(value) is pd.DateOffset:
+            return {"type": "relative_offset", "arguments": self._each({"n": value.n, **value.kwds})}
+        if isinstance(value, pd.offsets.BaseOffset):
+            return {"type": "offset", "text": value.freqstr}
+        if isinstance(value, joblib.Memory):
+            return self.encode(value.location)
+        if isinstance(value, os.PathLike):
+            return os.fspath(value)
+        raise TypeError(
+            f"skmvgam.save cannot store a {type(value).__name__}: it stores skmvgam's own "
+            "estimators, and pipelines of them. Save this model with joblib.dump or skops instead."
+        )

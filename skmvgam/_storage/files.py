@@ -1,0 +1,143 @@
+"""The model file: a zip archive of ``model.json`` and ``arrays.bin``."""
+
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from skmvgam._storage.decode import Decoder
+from skmvgam._storage.encode import Encoder
+from skmvgam._storage.registry import FORMAT_VERSION, MIGRATIONS
+from skmvgam._version import __version__
+
+_DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
+_ZIP_START, _ZIP_END, _ZIP_END_SIZE = b"PK\x03\x04", b"PK\x05\x06", 22
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, LookupError, AttributeError,
+    RuntimeError, OverflowError, OSError,
+)  # fmt: skip
+
+
+class _Refusal(Exception):
+    """A file that is refused for a reason other than damage."""
+
+
+def save(model: Any, path: str | os.PathLike[str]) -> None:
+    """Store a fitted model in a versioned file that has no pickle in it.
+
+    The write is atomic: if it is interrupted, a file already at ``path`` stays whole.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted skmvgam estimator, or a pipeline of them. For a model that contains any other
+        estimator, use joblib or skops.
+    path : path
+        The file to write.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from skmvgam import MeanGAMRegressor, load, save
+    >>> model = MeanGAMRegressor("x0").fit([[0], [1], [2], [3]], [0.0, 1.1, 1.9, 3.0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.skmvgam")
+    ...     load(f"{folder}/model.skmvgam")
+    MeanGAMRegressor(formula='x0')
+    """
+    encoder = Encoder()
+    document = {"format": "skmvgam", "format_version": FORMAT_VERSION, "written_by": __version__}
+    text = json.dumps(document | {"model": encoder.encode(model)}, allow_nan=False)
+    check_is_fitted(model)
+    target = Path(path).resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with scratch.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+                with archive.open(_ARRAYS, "w", force_zip64=True) as member:
+                    for array in encoder.arrays:
+                        member.write(array.tobytes())
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _read(file: IO[bytes], max_bytes: int) -> Any:
+    if file.read(len(_ZIP_START)) != _ZIP_START:
+        raise _Refusal("is not a skmvgam model file. A pickle is opened with joblib or pickle")
+    file.seek(max(file.seek(0, os.SEEK_END) - _ZIP_END_SIZE, 0))
+    if not file.read().startswith(_ZIP_END):
+        raise _Refusal("is truncated, or has extra bytes at its end")
+    with zipfile.ZipFile(file) as archive:
+        if (size := sum(member.file_size for member in archive.infolist())) > max_bytes:
+            raise _Refusal(f"is too large: it holds {size} bytes, and the limit is max_bytes={max_bytes}")
+        document = json.loads(archive.read(_DOCUMENT))
+        version = document["format_version"]
+        if document["format"] != "skmvgam" or type(version) is not int or version < 1:
+            raise _Refusal("is not a skmvgam model file")
+        if version > FORMAT_VERSION:
+            raise _Refusal(
+                f"has format version {version}, which is newer than this skmvgam's "
+                f"({FORMAT_VERSION}). Upgrade skmvgam to open it"
+            )
+        data = archive.read(_ARRAYS)
+    for old in range(version, FORMAT_VERSION):
+        document = MIGRATIONS[old](document)
+    model = Decoder(data).decode(document["model"])
+    if not isinstance(model, BaseEstimator):
+        raise ValueError("it holds no estimator")
+    check_is_fitted(model)
+    return model
+
+
+def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
+    """Open a model that `save` wrote, in this or any earlier release. No code in it is run.
+
+    Parameters
+    ----------
+    path : path
+        The file to read.
+    max_bytes : int, default=2**32
+        Refuse a file whose contents are larger than this.
+
+    Returns
+    -------
+    estimator
+        The fitted model.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, too large, of a newer format, or not a model.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from skmvgam import MeanGAMRegressor, load, save
+    >>> model = MeanGAMRegressor("1").fit([[0], [1], [2]], [1.0, 2.0, 6.0])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(model, f"{folder}/model.skmvgam")
+    ...     load(f"{folder}/model.skmvgam").predict([[5]])
+    array([3.])
+    """
+    with Path(path).open("rb") as file:
+        try:
+            return _read(file, max_bytes)
+        except _Refusal as refusal:
+            raise ValueError(f"{path} {refusal}.") from None
+        except _DAMAGE as error:
+            raise ValueError(f"{path} is damaged, or is not a skmvgam model file: {error}.") from error

@@ -1,0 +1,6 @@
+"""Real and simulated regional demand."""
+
+from skmvgam.datasets._net_demand import make_net_demand
+from skmvgam.datasets._us_demand import fetch_us_demand
+
+__all__ = ["fetch_us_demand", "make_net_demand"]

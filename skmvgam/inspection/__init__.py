@@ -1,0 +1,18 @@
+"""See what drives each mean, variance and correlation, and check calibration."""
+
+from skmvgam._model.summary import Summary
+from skmvgam.inspection._ale import ale
+from skmvgam.inspection._calibration import calibration, quantile_residuals
+from skmvgam.inspection._explain import OutputRegressor, explain
+from skmvgam.inspection._terms import partial_effect, term_contributions
+
+__all__ = [
+    "OutputRegressor",
+    "Summary",
+    "ale",
+    "calibration",
+    "explain",
+    "partial_effect",
+    "quantile_residuals",
+    "term_contributions",
+]

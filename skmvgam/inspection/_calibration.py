@@ -1,0 +1,86 @@
+"""Whether outcomes look like draws from their forecasts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from skmvgam._input.parameters import check_choice
+from skmvgam.distributions import JointDistribution
+from skmvgam.distributions._arguments import read_probabilities
+
+
+def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise") -> pd.DataFrame:
+    """Each outcome's marginal cdf, on the normal scale. Calibrated ones are standard normal.
+
+    Parameters
+    ----------
+    y : DataFrame or array-like of shape (n, d)
+        The outcomes.
+    dist : JointDistribution
+        The forecasts.
+    missing : {"raise", "drop"}, default="raise"
+        With ``"drop"``, a missing outcome's residual is NaN.
+
+    Returns
+    -------
+    DataFrame of shape (n, d)
+
+    Examples
+    --------
+    >>> from skmvgam.distributions import GaussianDistribution
+    >>> from skmvgam.inspection import quantile_residuals
+    >>> quantile_residuals([[7.0]], GaussianDistribution([[1.0]], [[4.0]]))
+        y0
+    0  3.0
+    """
+    check_choice("missing", missing, ("raise", "drop"))
+    outcomes = dist._outcomes(y, allow_missing=missing == "drop")
+    scores = dist._normal_scores(np.nan_to_num(outcomes))
+    return pd.DataFrame(np.where(np.isnan(outcomes), np.nan, scores), dist.index, dist.names)
+
+
+def calibration(
+    y: Any,
+    dist: JointDistribution,
+    levels: Sequence[float] = (0.5, 0.9, 0.99),
+    *,
+    missing: str = "raise",
+) -> pd.DataFrame:
+    """Summarise each response's calibration.
+
+    Parameters
+    ----------
+    y : DataFrame or array-like of shape (n, d)
+        The outcomes.
+    dist : JointDistribution
+        The forecasts.
+    levels : list of float, default=(0.5, 0.9, 0.99)
+        The central intervals whose coverage is wanted.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` uses the outcomes that are observed.
+
+    Returns
+    -------
+    DataFrame of shape (d, 5 + len(levels))
+        The quantile residuals' ``mean``, ``std``, ``skew`` and excess ``kurtosis`` (ideally 0, 1,
+        0 and 0); ``ks``, the largest gap between nominal and observed probabilities; and
+        ``coverage_<level>``.
+
+    Examples
+    --------
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.inspection import calibration
+    >>> data = make_net_demand(n_days=200, n_regions=2, random_state=0)
+    >>> calibration(data.y, data.truth)["coverage_0.9"].round(1).tolist()
+    [0.9, 0.9]
+    """
+    residuals = quantile_residuals(y, dist, missing=missing)
+    counts, ranks, uniform = residuals.count(), residuals.rank(method="first"), ndtr(residuals)
+    table = residuals.agg(["mean", "std", "skew", "kurtosis"]).T.rename_axis("response")
+    table["ks"] = np.maximum(ranks / counts - uniform, uniform - (ranks - 1) / counts).max()
+    for level in np.atleast_1d(read_probabilities(levels, "levels")):
+        table[f"coverage_{level:g}"] = (residuals.abs() <= ndtri((1 + level) / 2)).sum() / counts
+    return table

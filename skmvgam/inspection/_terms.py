@@ -1,0 +1,187 @@
+"""The additive terms themselves: their shapes, and their parts in a prediction."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._arrays import Array
+from skmvgam._formula.design import TermDesign, combine_margins
+from skmvgam._formula.margins import FactorMargin, Margin, values_of
+from skmvgam._formula.parser import parse
+from skmvgam._formula.syntax import FormulaError
+from skmvgam._formula.terms import BoundTerm
+from skmvgam._input.frames import index_of
+from skmvgam._input.names import listing, position_of, suggestion
+from skmvgam._input.parameters import check_between, check_integer
+from skmvgam._model.blocks import Key
+from skmvgam.inspection._bands import with_bands
+from skmvgam.inspection._stages import Located, Stages
+
+_SCALES = {"variance": "log D²", "dependence": "T", "scale": "log scale"}
+
+
+def _chosen(stages: Stages, response: Any, parameter: str | None, predecessor: Any) -> dict[Key, Located]:
+    """The predictors that match what is given."""
+    if parameter is not None:
+        position_of(parameter, list({key.parameter: None for key in stages.predictors}), "parameter")
+    names = [n if n is None else stages.names[position_of(n, stages.names)] for n in (response, predecessor)]
+    return {
+        key: located
+        for key, located in stages.predictors.items()
+        if all(wanted in (None, part) for wanted, part in zip((parameter, *names), key, strict=True))
+    }
+
+
+def _answers_to(term: BoundTerm, key: Key, text: str) -> bool:
+    """A term answers to its formula text, with or without its options and placeholders."""
+    with suppress(FormulaError):
+        asked = parse(text).resolve(key.response, key.predecessor).terms
+        if len(asked) == 1 and term.margins:
+            (own,) = parse(term.label).terms
+            bare = type(own)(own.kind, own.atoms, own.by)
+            return asked[0] in (own, bare)
+    return text == term.label
+
+
+def _points(margin: Margin, n_points: int) -> tuple[Array, Array]:
+    """Values to evaluate a margin at, and how to show them."""
+    if isinstance(margin, FactorMargin):
+        return np.arange(margin.size), np.array(margin.levels, dtype=object)
+    upper = margin.upper if margin.period is None else margin.lower + margin.period
+    points = np.linspace(margin.lower, upper, n_points)
+    return points, points
+
+
+def partial_effect(
+    model: Any,
+    term: str,
+    response: Any = None,
+    *,
+    parameter: str | None = None,
+    predecessor: Any = None,
+    n_points: int | None = None,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """One term's effect on its linear predictor, over the training range, with a credible band.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A skmvgam estimator, alone or inside pipelines and searches.
+    term : str
+        The term, as in the formula or in ``summary()``. Options such as ``k`` may be left out.
+    response : str, default=None
+        The response. This and the next two are needed only to tell matching terms apart.
+    parameter : str, default=None
+        ``"mean"``, ``"variance"``, ``"dependence"``, or a copula margin's, such as ``"scale"``.
+    predecessor : str, default=None
+        The predecessor, for an element of T.
+    n_points : int, default=None
+        Grid points along each numeric variable; by default 100, or 30 for a surface.
+    level : float, default=0.95
+        The probability in the pointwise band.
+
+    Returns
+    -------
+    DataFrame of shape (n_grid, 4 + n_variables)
+        The grid as ``x`` (then ``x2``, ... for further variables, and ``by`` for a factor ``by``),
+        with ``effect``, ``se``, ``lower`` and ``upper``. A numeric ``by`` is held at one. The
+        variables' names are in ``attrs``.
+
+    Examples
+    --------
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.inspection import partial_effect
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> model = MeanGAMRegressor("s(tod, k=20) + s(temp_{y})").fit(data.X, data.y)
+    >>> list(partial_effect(model, "s(tod)", "R02").columns)
+    ['x', 'effect', 'se', 'lower', 'upper']
+    """
+    check_between("level", level, 0, 1)
+    available = [
+        (located, bound, at)
+        for located in _chosen(Stages(model), response, parameter, predecessor).values()
+        for bound, at in zip(located.component.predictor.terms, located.component.predictor.slices(), strict=True)
+        if bound.margins
+    ]
+    found = [item for item in available if _answers_to(item[1], item[0].component.key, term)]
+    if not found:
+        labels = [bound.label for _, bound, _ in available]
+        raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
+    if len(found) > 1:
+        places = (" ".join(filter(None, located.component.key)) for located, _, _ in found)
+        raise ValueError(f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor.")
+    located, bound, at = found[0]
+    n_points = {1: 100, 2: 30}.get(len(bound.margins), 10) if n_points is None else n_points
+    check_integer("n_points", n_points, 2)
+    axes = {f"x{i + 1}" if i else "x": margin for i, margin in enumerate(bound.margins)}
+    if isinstance(bound.by, FactorMargin):
+        axes = {"by": bound.by} | axes
+    points = {name: _points(margin, n_points) for name, margin in axes.items()}
+    indices = np.indices([len(values) for values, _ in points.values()]).reshape(len(axes), -1)
+    bases = {n: axes[n].basis(points[n][0][i], False) for n, i in zip(axes, indices, strict=True)}
+    by = bases.pop("by", np.ones((1, 1)))
+    design = (by[:, None] * combine_margins(bound, list(bases.values()))).reshape(bound.size, -1)
+    own = slice(located.coefs.start + at.start, located.coefs.start + at.stop)
+    solution, key = located.block.solution, located.component.key
+    grid = {name: points[name][1][i] for name, i in zip(axes, indices, strict=True)}
+    variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
+    result = with_bands(grid, solution.coef[own] @ design, variance, level)
+    target = f"{_SCALES.get(key.parameter, key.parameter)} of {', '.join(filter(None, key[1:]))}"
+    names = {n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()}
+    result.attrs = names | {"effect": f"Effect on {target}", "term": bound.label}
+    return result
+
+
+def term_contributions(
+    model: Any, X: Any, response: Any = None, *, parameter: str | None = None
+) -> pd.DataFrame:
+    """Split predictions into the parts that each term contributes.
+
+    Parameters
+    ----------
+    model : fitted estimator
+        A skmvgam estimator, alone or inside pipelines and searches.
+    X : DataFrame or array-like of shape (n, n_features)
+        The rows to explain.
+    response : str, default=None
+        Keep one response's predictors.
+    parameter : str, default=None
+        Keep one parameter's predictors, such as ``"mean"`` or ``"variance"``.
+
+    Returns
+    -------
+    DataFrame of shape (n, n_terms)
+        Columns are ``(response, parameter, predecessor, term)``, with ``""`` for no predecessor.
+        A predictor's columns, which include its intercept and offsets, add up to its value.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.inspection import term_contributions
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> model = MeanGAMRegressor("dow + s(tod)").fit(data.X, data.y)
+    >>> parts = term_contributions(model, data.X[:5], "R01")
+    >>> np.allclose(parts.sum(axis=1), model.predict(data.X[:5])[:, 0])
+    True
+    """
+    stages, labels, columns = Stages(model), [], []
+    inputs = stages.inputs(X)
+    for key, located in _chosen(stages, response, parameter, None).items():
+        table, predictor = inputs[located.step][1], located.component.predictor
+        coef, place = located.block.solution.coef[located.coefs], (key.response, key.parameter, key.predecessor or "")
+        for bound, at in zip(predictor.terms, predictor.slices(), strict=True):
+            labels.append((*place, bound.label))
+            columns.append(TermDesign(bound, table, predictor.hold_edges).dot(coef[at]))
+        for variable in predictor.offsets:
+            labels.append((*place, f"offset({variable})"))
+            columns.append(values_of(variable, table))
+    if not columns:
+        raise ValueError("The model has no additive term there.")
+    header = pd.MultiIndex.from_tuples(labels, names=["response", "parameter", "predecessor", "term"])
+    return pd.DataFrame(np.column_stack(columns), index_of(X), header)

@@ -1,0 +1,23 @@
+"""Scores for joint forecasts. Each is ``f(y, dist, ...)``, and smaller is better but for coverage."""
+
+from skmvgam.metrics._scorer import make_dist_scorer
+from skmvgam.metrics._scores import (
+    coverage,
+    crps,
+    energy_score,
+    log_score,
+    marginal_log_score,
+    pinball_loss,
+    variogram_score,
+)
+
+__all__ = [
+    "coverage",
+    "crps",
+    "energy_score",
+    "log_score",
+    "make_dist_scorer",
+    "marginal_log_score",
+    "pinball_loss",
+    "variogram_score",
+]

@@ -1,0 +1,114 @@
+"""Scores as scikit-learn scorers."""
+
+from collections.abc import Callable
+from inspect import signature
+from typing import Any, Self
+
+import numpy as np
+from sklearn import get_config
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from skmvgam._arrays import Array
+from skmvgam._input.names import position_of
+from skmvgam._pipeline import predict_dist
+from skmvgam.distributions import JointDistribution
+from skmvgam.distributions._arguments import read_aggregation
+from skmvgam.metrics import _scores
+
+_METRICS: dict[str, Callable[..., Any]] = {
+    "log_score": _scores.log_score,
+    "marginal_log_score": _scores.marginal_log_score,
+    "crps": _scores.crps,
+    "pinball_loss": _scores.pinball_loss,
+    "variogram_score": _scores.variogram_score,
+    "energy_score": _scores.energy_score,
+    "coverage": _scores.coverage,
+}
+
+
+def aggregate_outcomes(y: Array, dist: JointDistribution, weights: Any) -> tuple[Array, JointDistribution]:
+    """Apply one aggregation to outcomes and forecasts. A sum with a missing part is missing."""
+    matrix, _ = read_aggregation(weights, dist.names)
+    totals = np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)
+    return totals, dist.aggregate(weights)
+
+
+class _DistributionScorer:
+    def __init__(self, metric: Callable[..., Any], aggregate: Any, kwargs: dict[str, Any]) -> None:
+        self._metric, self._aggregate, self._kwargs = metric, aggregate, kwargs
+        self._weight_request: bool | str | None = True
+
+    def __repr__(self) -> str:
+        arguments = "".join(f", {name}={value!r}" for name, value in self._kwargs.items())
+        return f"make_dist_scorer({getattr(self._metric, '__name__', self._metric)}{arguments})"
+
+    def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        dist = predict_dist(estimator, X)
+        if self._aggregate is not None:
+            outcomes = dist._outcomes(y, allow_missing=self._kwargs.get("missing") == "drop")
+            y, dist = aggregate_outcomes(outcomes, dist, self._aggregate)
+        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+        value = float(self._metric(y, dist, **self._kwargs, **weights))
+        if self._metric is _scores.coverage:
+            return -abs(value - self._kwargs.get("level", 0.9))
+        return -value
+
+    def _accept_sample_weight(self) -> bool:
+        """Searches ask this of each scorer in a dict when metadata routing is off."""
+        return "sample_weight" in signature(self._metric).parameters
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether, or under which name, metadata routing passes weights. By default it does."""
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError("This needs sklearn.set_config(enable_metadata_routing=True).")
+        self._weight_request = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        if self._accept_sample_weight():
+            request.score.add_request(param="sample_weight", alias=self._weight_request)
+        return request
+
+
+def make_dist_scorer(
+    metric: str | Callable[..., Any], aggregate: Any = None, **kwargs: Any
+) -> Callable[..., float]:
+    """Make a picklable scorer for ``scoring=``, for which larger is better.
+
+    Parameters
+    ----------
+    metric : callable or str
+        A loss ``f(y, dist, ...)``, or the name of one in `skmvgam.metrics`. The scorer returns
+        minus the loss. For `coverage` it returns minus the distance from the nominal level, so
+        that a search does not reward wide intervals.
+    aggregate : dict or array-like of shape (k, d), default=None
+        Score these combinations of the responses; see `JointDistribution.aggregate`.
+    **kwargs
+        Passed to ``metric``.
+
+    Returns
+    -------
+    callable
+        ``scorer(estimator, X, y, sample_weight=None)``.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.metrics import make_dist_scorer, pinball_loss
+    >>> data = make_net_demand(n_days=20, n_regions=2, random_state=0)
+    >>> flow = make_dist_scorer(pinball_loss, aggregate={"flow": {"R01": 1, "R02": -1}}, q=0.99)
+    >>> cross_val_score(MeanGAMRegressor("s(tod)"), data.X, data.y, scoring=flow, cv=3).shape
+    (3,)
+    """
+    if isinstance(metric, str):
+        position_of(metric, list(_METRICS), "metric")
+        metric = _METRICS[metric]
+    if not callable(metric):
+        raise TypeError(f"metric must be a function f(y, dist) or its name; got {metric!r}.")
+    if kwargs.get("per_row"):
+        raise ValueError("A scorer returns one number, so per_row cannot be set.")
+    signature(metric).bind(None, None, **kwargs)  # a mistyped argument fails now, not in each fold
+    return _DistributionScorer(metric, aggregate, kwargs)

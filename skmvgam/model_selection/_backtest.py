@@ -1,0 +1,106 @@
+"""Refit at every origin, and collect the forecasts."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import config_context, get_config
+from sklearn.base import clone
+
+from skmvgam._arrays import Array
+from skmvgam._estimators.training import read_splits, take_rows_of
+from skmvgam._input.frames import as_frame, check_same_rows, index_of
+from skmvgam._parallel import run_tasks
+from skmvgam._pipeline import predict_dist, require_distribution
+from skmvgam.distributions import JointDistribution, concatenate
+
+
+def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution:
+    estimator, X, y, params, config = shared
+    train, test = split
+    n_rows = len(as_frame(X))
+    by_row = {k: take_rows_of(v, train) for k, v in params.items() if np.shape(v)[:1] == (n_rows,)}
+    with config_context(**config):
+        fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **params | by_row)
+        return predict_dist(fitted, take_rows_of(X, test))
+
+
+def count_rows(X: Any, y: Any) -> int:
+    """The number of rows, once ``X`` and ``y`` are known to pair up."""
+    n_rows, n_outcomes = len(as_frame(X)), len(as_frame(y, "y"))
+    if n_rows != n_outcomes:
+        raise ValueError(f"X and y have inconsistent numbers of rows: {n_rows} and {n_outcomes}.")
+    check_same_rows(index_of(X), index_of(y), ("X", "y"))
+    return n_rows
+
+
+def row_labels(X: Any, y: Any) -> pd.Index:
+    labels = (index for index in (index_of(X), index_of(y)) if index is not None)
+    return next(labels, pd.RangeIndex(len(as_frame(X))))
+
+
+def run_backtest(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    splits: Sequence[tuple[Array, Array]],
+    params: dict[str, Any] | None,
+    n_jobs: int | None,
+    progress: str | None,
+) -> JointDistribution:
+    require_distribution(estimator)
+    shared = (estimator, X, y, params or {}, get_config())
+    parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
+    tested = np.concatenate([test for _, test in splits])
+    return concatenate(parts)._with_index(row_labels(X, y)[tested])
+
+
+def backtest(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    cv: Any,
+    params: dict[str, Any] | None = None,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> JointDistribution:
+    """Fit a clone on each fold's training rows, and forecast its test rows.
+
+    Parameters
+    ----------
+    estimator : estimator
+        Anything that `~skmvgam.predict_dist` can reach.
+    X : DataFrame or array-like of shape (n, n_features)
+        The covariates.
+    y : DataFrame or array-like of shape (n,) or (n, d)
+        The responses.
+    cv : int, splitter or list of splits
+        The folds; usually a `RollingOriginSplit`.
+    params : dict, default=None
+        Arguments for ``fit``, such as ``sample_weight``. Those with ``n`` rows are split too.
+    n_jobs : int, default=None
+        The number of folds to fit at once. By default the estimator's own ``n_jobs`` applies.
+    verbose : int, default=0
+        Show a progress bar.
+
+    Returns
+    -------
+    JointDistribution
+        All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays.
+
+    Examples
+    --------
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.metrics import crps
+    >>> from skmvgam.model_selection import RollingOriginSplit, backtest
+    >>> data = make_net_demand(n_days=28, n_regions=2, random_state=0)
+    >>> cv = RollingOriginSplit("2014-01-15", step="7D")
+    >>> dist = backtest(MeanGAMRegressor("s(tod)"), data.X, data.y, cv=cv)
+    >>> len(dist), crps(data.y.loc[dist.index], dist) > 0
+    (672, True)
+    """
+    splits = read_splits(cv, X, y, count_rows(X, y), "cv")
+    return run_backtest(estimator, X, y, splits, params, n_jobs, "Backtest" if verbose else None)

@@ -1,0 +1,269 @@
+"""Score several forecasters on the same rows, and bootstrap their differences."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from inspect import signature
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam import metrics as scores
+from skmvgam._arrays import Array
+from skmvgam._estimators.training import read_splits, take_rows_of
+from skmvgam._input.names import position_of
+from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
+from skmvgam._input.responses import read_outcomes
+from skmvgam._input.times import has_time_index, read_times
+from skmvgam._parallel import run_tasks
+from skmvgam.distributions import JointDistribution, NoDensityError
+from skmvgam.metrics._scorer import aggregate_outcomes
+from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
+
+_TABLE: dict[str, Callable[..., Any]] = {
+    "log_score": scores.log_score,
+    "marginal_log_score": scores.marginal_log_score,
+    "crps": scores.crps,
+    "pinball_0.001": partial(scores.pinball_loss, q=0.001),
+    "pinball_0.999": partial(scores.pinball_loss, q=0.999),
+    "variogram_0.5": partial(scores.variogram_score, p=0.5),
+    "variogram_1": partial(scores.variogram_score, p=1),
+    "coverage_0.9": partial(scores.coverage, level=0.9),
+}
+# Few enough rows that a sampled forecast keeps its points for all the scores.
+_NUMBERS_PER_TASK = 2048
+
+
+class Comparison:
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    table : DataFrame of shape (n_models, n_scores)
+        Mean scores. A log score is NaN where a forecast has no density.
+    losses : DataFrame of shape (n_test, n_scores * n_models)
+        Each test row's scores, with columns ``(score, model)``.
+    forecasts : dict of JointDistribution
+        Each model's forecasts, before aggregation. Pass them to `compare` to score another
+        aggregation without refitting.
+
+    Examples
+    --------
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.model_selection import compare
+    >>> data = make_net_demand(n_days=28, n_regions=2, random_state=0)
+    >>> compare({"truth": data.truth}, data.X, data.y).bootstrap("crps").shape
+    (2000, 1)
+    """
+
+    def __init__(
+        self, losses: pd.DataFrame, forecasts: dict[str, JointDistribution], resamples: pd.DataFrame
+    ) -> None:
+        self.losses, self.forecasts, self._resamples = losses, forecasts, resamples
+        names = losses.columns.unique("score")
+        means = losses.mean().to_numpy().reshape(len(names), len(forecasts))
+        self.table = pd.DataFrame(means.T, pd.Index(list(forecasts), name="model"), list(names))
+
+    def __repr__(self) -> str:
+        return self.table.to_string(float_format="{:.6g}".format)
+
+    def _repr_html_(self) -> str:
+        return self.table.to_html()
+
+    def bootstrap(self, score: str = "log_score") -> pd.DataFrame:
+        """Each model's mean score in each block-bootstrap resample of the test rows.
+
+        Parameters
+        ----------
+        score : str, default="log_score"
+            A column of ``table``.
+
+        Returns
+        -------
+        DataFrame of shape (n_resamples, n_models)
+        """
+        position_of(score, list(self.table.columns), "score")
+        return self._resamples[score].copy()
+
+    def differences(
+        self, score: str = "log_score", *, baseline: str | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Differences in a mean score, with block-bootstrap intervals. Negative favours ``model``.
+
+        Parameters
+        ----------
+        score : str, default="log_score"
+            A column of ``table``.
+        baseline : str, default=None
+            Compare every other model with this one. By default, compare all pairs.
+        level : float, default=0.95
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``model``, ``baseline``, ``difference``, ``lower`` and ``upper``.
+        """
+        check_between("level", level, 0, 1)
+        resamples, models = self.bootstrap(score), list(self.table.index)
+        pairs = [(later, earlier) for earlier, later in combinations(models, 2)]
+        if baseline is not None:
+            other = models[position_of(baseline, [str(model) for model in models], "model")]
+            pairs = [(model, other) for model in models if model != other]
+        means, tails = self.table[score], [(1 - level) / 2, (1 + level) / 2]
+        rows = [
+            (a, b, means[a] - means[b], *(resamples[a] - resamples[b]).quantile(tails)) for a, b in pairs
+        ]
+        return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
+
+
+def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, name: str) -> Array:
+    """Where a forecast's rows stand in the data."""
+    if tested is not None and dist.index.equals(labels[tested]):
+        return tested
+    if dist.index.equals(labels) and tested is None:
+        return np.arange(len(labels))
+    if tested is not None:
+        raise ValueError(f"The backtest {name!r} does not cover the same test rows as cv or the others.")
+    if dist._index is None or not labels.is_unique:
+        raise ValueError(f"The rows of {name!r} cannot be found by label. Pass the cv that made it.")
+    positions = labels.get_indexer(dist.index)
+    if (positions < 0).any():
+        raise ValueError(f"{name!r} has the row {dist.index[positions.argmin()]}, which X does not.")
+    return positions
+
+
+def _score_rows(shared: tuple[Any, ...], task: tuple[int, Array, JointDistribution]) -> Array:
+    metrics, missing = shared
+    seed, y, dist = task
+    values = np.full((len(metrics), len(y)), np.nan)
+    for row, metric in zip(values, metrics.values(), strict=True):
+        offered = {"random_state": seed, "missing": missing}
+        options = {k: v for k, v in offered.items() if k in signature(metric).parameters}
+        with suppress(NoDensityError):
+            row[:] = metric(y, dist, per_row=True, **options)
+    return values
+
+
+def _block_numbers(X: Any, cv: Any, tested: Array, block: Any) -> Array:
+    column = getattr(cv, "time", None)
+    timed = column is not None or has_time_index(X)
+    if is_integer(block) or (block is None and not timed):
+        size = max(round(len(tested) ** 0.5), 1) if block is None else block
+        check_integer("block", size, 1)
+        return np.argsort(np.argsort(tested, kind="stable")) // size
+    times = read_times(X, column)[tested]
+    length = pd.Timedelta("7D" if block is None else block)
+    if length <= pd.Timedelta(0):
+        raise ValueError(f"block must be positive; got {block!r}.")
+    return np.asarray((times - times.min()) // length)
+
+
+def _resample(losses: pd.DataFrame, blocks: Array, n_resamples: int, random_state: Any) -> pd.DataFrame:
+    """Means over resampled blocks, the same blocks for every model. One block gives NaN."""
+    grouped = losses.groupby(blocks)
+    sums, counts = grouped.sum().to_numpy(), grouped.count().to_numpy()
+    chances = np.full(len(sums), 1 / len(sums))
+    picks = random_generator(random_state).multinomial(len(sums), chances, n_resamples)
+    totals = picks @ counts
+    with np.errstate(invalid="ignore"):
+        means = picks @ sums / np.where((totals > 0) & (len(sums) > 1), totals, np.nan)
+    return pd.DataFrame(means, columns=losses.columns)
+
+
+def compare(
+    models: Mapping[str, Any],
+    X: Any,
+    y: Any,
+    *,
+    cv: Any = None,
+    aggregate: Any = None,
+    metrics: Mapping[str, Callable[..., Any]] | None = None,
+    block: Any = None,
+    n_resamples: int = 2000,
+    missing: str = "raise",
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    verbose: int = 0,
+) -> Comparison:
+    """Backtest several forecasters, and score them on the same rows.
+
+    Parameters
+    ----------
+    models : dict
+        ``{name: estimator or backtest}``.
+    X : DataFrame or array-like of shape (n, n_features)
+        The covariates.
+    y : DataFrame or array-like of shape (n,) or (n, d)
+        The responses.
+    cv : int, splitter or list of splits, default=None
+        The folds. Not needed if every model is a finished backtest.
+    aggregate : dict or array-like of shape (k, d), default=None
+        Score these combinations of the responses; see `JointDistribution.aggregate`.
+    metrics : dict, default=None
+        ``{name: f(y, dist, per_row=True)}``. By default the joint and marginal log scores, CRPS,
+        pinball losses at 0.001 and 0.999, variogram scores of order 0.5 and 1, and 90% coverage.
+    block : str, Timedelta or int, default=None
+        The bootstrap's block length, as a duration or in rows. By default a week, or without
+        timestamps the square root of the number of test rows.
+    n_resamples : int, default=2000
+        The number of bootstrap resamples.
+    missing : {"raise", "drop"}, default="raise"
+        ``"drop"`` scores the outcomes that are observed.
+    random_state : int, Generator or None, default=0
+        The seed of the bootstrap.
+    n_jobs : int, default=None
+        The number of joblib workers.
+    verbose : int, default=0
+        Show progress bars.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from skmvgam import MCDCovarianceRegressor, MeanGAMRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.model_selection import RollingOriginSplit, compare
+    >>> data = make_net_demand(n_days=59, n_regions=2, random_state=0)
+    >>> models = {
+    ...     "ridge": MCDCovarianceRegressor(Ridge(), variance="1"),
+    ...     "additive": MeanGAMRegressor("s(tod) + s(wsp100_{y})"),
+    ... }
+    >>> X = data.X[["tod", "wsp100_R01", "wsp100_R02"]]
+    >>> result = compare(models, X, data.y, cv=RollingOriginSplit("2014-02-01"))
+    >>> result.table.shape
+    (2, 8)
+    >>> bool(result.differences("crps", baseline="ridge")["upper"].item() < 0)
+    True
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError("models must be a dict with at least one estimator or backtest.")
+    check_integer("n_resamples", n_resamples, 1)
+    n_rows, labels, metrics = count_rows(X, y), row_labels(X, y), dict(metrics or _TABLE)
+    splits = [] if cv is None else read_splits(cv, X, y, n_rows, "cv")
+    tested = np.concatenate([test for _, test in splits]) if splits else None
+    forecasts, losses = {}, []
+    for name, model in models.items():
+        if not isinstance(model, JointDistribution):
+            if not splits:
+                raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
+            model = run_backtest(model, X, y, splits, None, n_jobs, str(name) if verbose else None)
+        forecasts[name], tested = model, _positions(model, labels, tested, name)
+        outcomes = read_outcomes(take_rows_of(y, tested), model.names, len(model), None, missing == "drop")
+        if len(model.names) != len(next(iter(forecasts.values())).names):
+            raise ValueError(f"{name!r} forecasts other responses than the models before it.")
+        if aggregate is not None:
+            outcomes, model = aggregate_outcomes(outcomes, model, aggregate)
+        size = max(_NUMBERS_PER_TASK // len(model.names), 1)
+        tasks = [(i, outcomes[i : i + size], model[i : i + size]) for i in range(0, len(model), size)]
+        losses.append(np.hstack(run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs)))
+    assert tested is not None
+    columns = pd.MultiIndex.from_product([list(metrics), list(models)], names=["score", "model"])
+    frame = pd.DataFrame(np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns)
+    blocks = _block_numbers(X, cv, tested, block)
+    return Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))

@@ -1,0 +1,21 @@
+"""Plots, with matplotlib (the ``plot`` extra). Each function takes an ``ax`` and returns it."""
+
+from skmvgam.plotting._diagnostics import plot_loss, plot_pit, plot_qq, plot_score_differences
+from skmvgam.plotting._effects import plot_ale, plot_term
+from skmvgam.plotting._forecasts import plot_correlation, plot_fan, plot_network
+from skmvgam.plotting._selection import plot_boosting_path, plot_n_effects, plot_selected_effects
+
+__all__ = [
+    "plot_ale",
+    "plot_boosting_path",
+    "plot_correlation",
+    "plot_fan",
+    "plot_loss",
+    "plot_n_effects",
+    "plot_network",
+    "plot_pit",
+    "plot_qq",
+    "plot_score_differences",
+    "plot_selected_effects",
+    "plot_term",
+]

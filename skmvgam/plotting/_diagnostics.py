@@ -1,0 +1,195 @@
+"""Plots of calibration and of scores."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from skmvgam._input.names import position_of
+from skmvgam.distributions import JointDistribution
+from skmvgam.inspection import quantile_residuals
+from skmvgam.model_selection import Comparison
+from skmvgam.plotting._style import COLOURS, GREY, Axes, axes, line_style, plain, side_legend, time_axis
+
+
+def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axes:
+    """Draw each response's quantile residuals against standard normal quantiles.
+
+    Parameters
+    ----------
+    y : DataFrame or array-like of shape (n, d)
+        The outcomes. Missing ones are passed over.
+    dist : JointDistribution
+        The forecasts. Use its ``select`` to draw some responses.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam.plotting import plot_qq
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> plot_qq(data.y, data.truth).get_ylabel()
+    'Quantile residual'
+    """
+    ax = axes(ax, (7, 5))
+    for number, (name, column) in enumerate(quantile_residuals(y, dist, missing="drop").items()):
+        residuals = np.sort(column.dropna())
+        normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
+        ax.plot(normal, residuals, label=plain(name), linewidth=1.2, **line_style(number))
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=3, alpha=0.4, zorder=0)
+    ax.set(xlabel="Standard normal quantile", ylabel="Quantile residual")
+    side_legend(ax)
+    return ax
+
+
+def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | None" = None) -> Axes:
+    """Draw histograms of the probability integral transform. Calibrated ones are flat.
+
+    Parameters
+    ----------
+    y : DataFrame or array-like of shape (n, d)
+        The outcomes. Missing ones are passed over.
+    dist : JointDistribution
+        The forecasts. Use its ``select`` to draw some responses.
+    bins : int, default=20
+        The number of bins.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam.plotting import plot_pit
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> plot_pit(data.y, data.truth).get_ylabel()
+    'Density'
+    """
+    ax, edges = axes(ax, (7, 5)), np.linspace(0, 1, bins + 1)
+    densities = {
+        name: np.histogram(ndtr(column.dropna()), edges, density=True)[0]
+        for name, column in quantile_residuals(y, dist, missing="drop").items()
+    }
+    ax.stairs(np.mean(list(densities.values()), axis=0), edges, fill=True, color="#DDDDDD", label="All")
+    for number, (name, density) in enumerate(densities.items()):
+        ax.plot(edges[:-1] + 0.5 / bins, density, label=plain(name), linewidth=1, **line_style(number))
+    ax.axhline(1, color=GREY)
+    ax.set(xlabel="Forecast probability of a lower outcome", ylabel="Density", xlim=(0, 1))
+    side_legend(ax)
+    return ax
+
+
+def plot_score_differences(
+    comparison: Comparison, score: str = "log_score", *, baseline: str | None = None, ax: "Axes | None" = None
+) -> Axes:
+    """Draw bootstrapped differences in a score. Whiskers span 95%, and negative is better.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `~skmvgam.model_selection.compare`.
+    score : str, default="log_score"
+        A column of its table.
+    baseline : str, default=None
+        The model to compare the others with; by default the first.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam.plotting import plot_score_differences
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.model_selection import compare
+    >>> models = {"flat": MeanGAMRegressor("1"), "daily": MeanGAMRegressor("s(tod)")}
+    >>> comparison = compare(models, data.X, data.y, cv=3)
+    >>> plot_score_differences(comparison, "crps").get_xlabel()
+    'crps, minus that of flat'
+    """
+    resamples = comparison.bootstrap(score).dropna(axis=1, how="all")
+    if resamples.shape[1] < 2:
+        raise ValueError(f"Fewer than two models have a bootstrapped {score}. Is there only one block?")
+    names = [str(name) for name in resamples]
+    reference = resamples.columns[0 if baseline is None else position_of(baseline, names, "model")]
+    differences = resamples.drop(columns=reference).sub(resamples[reference], axis=0)
+    ax, rows = axes(ax, (7, 1.5 + 0.35 * differences.shape[1])), np.arange(differences.shape[1])
+    low, lower, median, upper, high = differences.quantile([0.025, 0.25, 0.5, 0.75, 0.975]).to_numpy()
+    ax.hlines(rows, low, high, color=COLOURS[0])
+    ax.barh(rows, upper - lower, 0.5, lower, color=COLOURS[5], edgecolor=COLOURS[0], zorder=2)
+    ax.vlines(median, rows - 0.25, rows + 0.25, color="black", zorder=3)
+    ax.axvline(0, color=GREY, linestyle="--")
+    ax.set_yticks(rows, [plain(name) for name in differences])
+    ax.use_sticky_edges = False
+    ax.set(xlabel=plain(f"{score}, minus that of {reference}"), ylabel="Model", ylim=(len(rows) - 0.4, -0.6))
+    return ax
+
+
+def plot_loss(
+    comparison: Comparison,
+    score: str = "log_score",
+    *,
+    baseline: str | None = None,
+    window: int | str | None = None,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Draw each model's score over time, as a moving average.
+
+    Parameters
+    ----------
+    comparison : Comparison
+        From `~skmvgam.model_selection.compare`.
+    score : str, default="log_score"
+        A column of its table.
+    baseline : str, default=None
+        Draw differences from this model.
+    window : int or str, default=None
+        The average's length, in rows or as a duration such as ``"7D"``. By default it is a
+        fiftieth of the rows.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam.plotting import plot_loss
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam.model_selection import compare
+    >>> models = {"flat": MeanGAMRegressor("1"), "daily": MeanGAMRegressor("s(tod)")}
+    >>> comparison = compare(models, data.X, data.y, cv=3)
+    >>> plot_loss(comparison, window="1D").get_ylabel()
+    'log_score'
+    """
+    position_of(score, list(comparison.table.columns), "score")
+    losses: pd.DataFrame = comparison.losses[score].dropna(axis=1, how="all").sort_index()
+    ax, label = axes(ax, (9, 4)), score
+    if baseline is not None:
+        reference = losses.columns[position_of(baseline, [str(name) for name in losses], "model")]
+        losses = losses.drop(columns=reference).sub(losses[reference], axis=0)
+        label = f"{score}, minus that of {reference}"
+        ax.axhline(0, color=GREY, linewidth=0.6)
+    x = time_axis(ax, losses.index)
+    smooth = losses.rolling(window or max(len(losses) // 50, 1), center=True, min_periods=1).mean()
+    for number, (name, values) in enumerate(smooth.items()):
+        ax.plot(x, values, label=plain(name), linewidth=1.2, **line_style(number))
+    ax.set_ylabel(plain(label))
+    side_legend(ax)
+    return ax
