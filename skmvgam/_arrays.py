@@ -37,7 +37,7 @@ def scatter(values: Array, rows: Array, fill: float = np.nan) -> Array:
     """Spread the last axis of ``values`` over the rows flagged in the mask ``rows``."""
     if rows.all():
         return values
-    out = np.full((*values.shape[:-1], len(rows)), fill)
+    out = np.full((*values.shape[:-1], len(rows)), fill, dtype=float)
     out[..., rows] = values
     return out
 

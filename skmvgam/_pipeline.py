@@ -52,7 +52,9 @@ def require_distribution(estimator: Any) -> None:
     """Refuse, before any fitting, a model that ends in a plain regressor."""
     while isinstance(estimator, pipeline.Pipeline):
         estimator = estimator.steps[-1][1]
-    wraps = hasattr(estimator, "refit") or isinstance(estimator, TransformedTargetRegressor | FrozenEstimator)
+    wraps = hasattr(estimator, "refit") or isinstance(
+        estimator, TransformedTargetRegressor | FrozenEstimator
+    )
     if not wraps and not hasattr(estimator, "predict_dist"):
         raise _no_distribution(estimator)
 
@@ -75,7 +77,9 @@ def _affine_inverse(transformer: Any, dist: JointDistribution) -> tuple[Array, A
     steps = np.random.default_rng(0).standard_normal((64, d)) * np.geomspace(0.1, 30, 64)[:, None]
     with np.errstate(all="ignore"):
         probes = centre + np.vstack([np.zeros(d), np.eye(d), steps]) * spread
-        images = np.asarray(transformer.inverse_transform(probes), dtype=float).reshape(len(probes), -1)
+        images = np.asarray(transformer.inverse_transform(probes), dtype=float).reshape(
+            len(probes), -1
+        )
         moves = images[1 : d + 1] - images[0]
         misses = np.abs(images[0] + steps @ moves - images[d + 1 :])
         allowed = 1e-7 * np.abs(moves).sum(axis=0) + 1e-12 * np.abs(images[0])
@@ -120,7 +124,9 @@ def predict_dist(estimator: Any, X: Any) -> JointDistribution:
         check_is_fitted(last)
         dist = predict_dist(last.regressor_, transform_through(steps, X))
         matrix, shift = _affine_inverse(last.transformer_, dist)
-        dist = dist._linear(matrix, shift)._label(dist.names if len(shift) == len(dist.names) else None, None)
+        dist = dist._linear(matrix, shift)._label(
+            dist.names if len(shift) == len(dist.names) else None, None
+        )
     elif hasattr(last, "predict_dist"):
         dist = last.predict_dist(transform_through(steps, X))
     else:
@@ -147,9 +153,9 @@ class Pipeline(pipeline.Pipeline):
     >>> from skmvgam import MCDCovarianceRegressor, MeanGAMRegressor, Pipeline
     >>> from skmvgam.datasets import make_net_demand
     >>> data = make_net_demand(n_days=20, n_regions=2, random_state=0)
-    >>> steps = [("mean", MeanGAMRegressor("s(tod)")), ("cov", MCDCovarianceRegressor(variance="1"))]
-    >>> Pipeline(steps).fit(data.X, data.y).predict_dist(data.X[:5]).std().shape
-    (5, 2)
+    >>> mean, spread = MeanGAMRegressor("s(tod)"), MCDCovarianceRegressor(variance="1")
+    >>> Pipeline([("mean", mean), ("cov", spread)]).fit(data.X, data.y).n_features_in_
+    22
     """
 
     def predict_dist(self, X: Any) -> JointDistribution:

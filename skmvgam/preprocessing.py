@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
-from skmvgam._input.frames import as_frame, column_names, in_training_order
+from skmvgam._input.frames import as_frame, column_names, in_training_order, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
 from skmvgam._input.times import read_times, read_timestamp
@@ -82,10 +82,14 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         try:
             if times.tz is None and self.naive_tz is not None:
                 first = np.ones(len(times), dtype=bool)
-                times = times.tz_localize(self.naive_tz, ambiguous=first, nonexistent="shift_forward")
+                times = times.tz_localize(
+                    self.naive_tz, ambiguous=first, nonexistent="shift_forward"
+                )
             pd.Timestamp(0, tz=zone)
         except (KeyError, ValueError) as error:
-            raise ValueError(f"Unknown time zone: {error}. Use a name such as 'Europe/Paris'.") from None
+            raise ValueError(
+                f"Unknown time zone: {error}. Use a name such as 'Europe/Paris'."
+            ) from None
         return times if times.tz is None or zone is None else times.tz_convert(zone)
 
     def _holiday_dates(self, years: list[int]) -> pd.DatetimeIndex:
@@ -144,14 +148,16 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         clock = times.tz_localize(None)
         days = clock.normalize()
         holiday = days.isin(self._holiday_dates(clock.year.unique().tolist()))
-        frame = in_training_order(frame, list(self.feature_names_in_))
-        return frame.assign(
+        frame = in_training_order(frame, list(self.feature_names_in_)).assign(
             tod=np.asarray((clock - days) / pd.Timedelta(hours=1)),
-            doy=np.asarray(clock.dayofyear, dtype=np.int64),
-            dow=pd.Categorical.from_codes(clock.dayofweek, _WEEKDAYS),
+            doy=np.asarray(clock.day_of_year, dtype=np.int64),
+            dow=pd.Categorical.from_codes(clock.day_of_week, _WEEKDAYS),
             trend=np.asarray((clock - pd.Timestamp(self.origin_)) / _YEAR),
-            daytype=pd.Categorical.from_codes(np.where(holiday, 7, clock.dayofweek), [*_WEEKDAYS, "Holiday"]),
+            daytype=pd.Categorical.from_codes(
+                np.where(holiday, 7, clock.day_of_week), [*_WEEKDAYS, "Holiday"]
+            ),
         )
+        return labelled_like(frame, X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.

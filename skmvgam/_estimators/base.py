@@ -54,8 +54,6 @@ class Forecaster(RegressorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
         tags.regressor_tags.poor_score = True  # `score` is a log density, not R^2
-        if tags.transformer_tags is not None:
-            tags.transformer_tags.preserves_dtype = []
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -98,7 +96,9 @@ class Forecaster(RegressorMixin, BaseEstimator):
     def _read_training(self, X: Any, y: Any, sample_weight: Any) -> Training:
         self._check_settings()
         if y is None:
-            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+            raise ValueError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
         return Training(X, y, sample_weight, self._allows_missing())
 
     def _control(self) -> Control:
@@ -121,7 +121,9 @@ class Forecaster(RegressorMixin, BaseEstimator):
                 "Simplify the formulas, or raise max_iter."
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        layout = Layout(tuple(data.columns.names), data.named, data.flat, int((data.weights > 0).sum()))
+        layout = Layout(
+            tuple(data.columns.names), data.named, data.flat, int((data.weights > 0).sum())
+        )
         edf, dropped = dict.fromkeys(model.names, 0.0), dict.fromkeys(model.names, 0)
         for block, component, at in self._reported(model).components():
             response = component.key.response
@@ -173,7 +175,9 @@ class Forecaster(RegressorMixin, BaseEstimator):
         if hasattr(self, "feature_names_in_") and tuple(input_features) != self._layout.columns:
             raise ValueError("input_features is not equal to feature_names_in_.")
         if len(input_features) != len(self._layout.columns):
-            raise ValueError(f"input_features should have length equal to {len(self._layout.columns)}.")
+            raise ValueError(
+                f"input_features should have length equal to {len(self._layout.columns)}."
+            )
         return list(input_features)
 
     def _table(self, frame: pd.DataFrame) -> Table:
@@ -184,7 +188,9 @@ class Forecaster(RegressorMixin, BaseEstimator):
             if name not in columns:
                 unused = [other for other in columns.names if other not in names]
                 advice = suggestion(name, unused) if unused else ""
-                raise ValueError(f"X has no column {name!r}, which the model uses. {advice}".strip())
+                raise ValueError(
+                    f"X has no column {name!r}, which the model uses. {advice}".strip()
+                )
         advice = "Prediction never drops rows: fill them in, or leave those rows out."
         return Table.read(columns, names, advice=advice, ignore_unknown=self._ignores_unknown())
 

@@ -30,7 +30,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     skew : str or dict, default="1"
         The formula for the sinh-arcsinh skewness. Positive values lengthen the upper tail.
     kurtosis : str or dict, default="1"
-        The formula for the log of the sinh-arcsinh tail parameter. Negative values fatten the tails.
+        The formula for the log of the sinh-arcsinh tail parameter. Negative is heavy-tailed.
     tail_scale : str or dict, default="1"
         The formula for the log scale of each Pareto tail. Its shape is a constant between 0.001
         and 0.49.
@@ -159,7 +159,9 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         probability = float(self.tail_probability)
         blocks, scores = fit_margins(residuals, each, probability, control, self._previous())
         blocks += fit_gaussian_rows(scores, by_row(copula, data.names), control, self._previous())
-        model = Model(data.names, data.names, (*mean.blocks, *blocks), None, self.marginal, probability)
+        model = Model(
+            data.names, data.names, (*mean.blocks, *blocks), None, self.marginal, probability
+        )
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search_space(self, data: Training) -> SearchSpace:

@@ -137,7 +137,9 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         if self.order is not None:
             order = tuple(data.names[j] for j in read_names(self.order, data.names))
             if absent := [name for name in data.names if name not in order]:
-                raise ValueError(f"order must name every response, but leaves out {listing(absent)}.")
+                raise ValueError(
+                    f"order must name every response, but leaves out {listing(absent)}."
+                )
         formulas = data.per_response(variance, "variance", "variance")
         formulas |= data.dependence(dependence, self.dependence_band, order)
         return SearchSpace(order, formulas, diagonal=False, student=self.family == "t")

@@ -16,7 +16,7 @@ from skmvgam._estimators.mean_stage import predict_where_complete, residuals_of
 from skmvgam._estimators.training import Sample, Training, read_splits
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
-from skmvgam._input.frames import column_names, in_training_order, index_of
+from skmvgam._input.frames import column_names, in_training_order, index_of, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._model.mean import MeanFit, Splits, fit_means
@@ -101,6 +101,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = False
+        tags.transformer_tags.preserves_dtype = []  # it returns a frame
         return tags
 
     def _additive_mean(self) -> tuple[Any, Any]:
@@ -117,7 +118,9 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         formulas = data.per_response(self.formula, "formula", "mean")
         sample, control = data.sample(formulas.values(), keep_X=False), self._control()
         fit = fit_means(sample.table, sample.y, formulas, splits, control, self._previous())
-        constant = [dict.fromkeys(row_keys(data.names, j), Formula()) for j in range(len(data.names))]
+        constant = [
+            dict.fromkeys(row_keys(data.names, j), Formula()) for j in range(len(data.names))
+        ]
         residuals = residuals_of(sample, fit.in_sample, data.names)
         rows = fit_gaussian_rows(residuals, constant, replace(control, verbose=False))
         return Model(data.names, data.names, (*fit.blocks, *rows)), fit, sample
@@ -149,8 +152,10 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         model, fit, sample = self._fit_means(data, splits)
         means = fit.in_sample if fit.out_of_fold is None else fit.out_of_fold
         if np.isnan(means).any():  # rows that no fit used
-            means = np.where(np.isnan(means), predict_where_complete(fit.blocks, sample.table), means)
-        transformed = _append(data.columns.frame, means, data.names)
+            means = np.where(
+                np.isnan(means), predict_where_complete(fit.blocks, sample.table), means
+            )
+        transformed = labelled_like(_append(data.columns.frame, means, data.names), X)
         self._adopt(data, {"_model": model})
         return transformed
 
@@ -168,7 +173,8 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         """
         frame = self._frame(X)
         means = self._means(X, frame, self._table(frame))
-        return _append(in_training_order(frame, self._layout.columns), means, self._model.names)
+        frame = in_training_order(frame, self._layout.columns)
+        return labelled_like(_append(frame, means, self._model.names), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.
@@ -203,7 +209,9 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         float
         """
         means = self.predict(X).reshape(-1, len(self._model.names))
-        outcomes = read_outcomes(y, self._model.names, len(means), index_of(X), self._allows_missing())
+        outcomes = read_outcomes(
+            y, self._model.names, len(means), index_of(X), self._allows_missing()
+        )
         weights = read_weights(sample_weight, len(means), index_of(X))
         scores = [
             r2_score(outcomes[seen, j], means[seen, j], sample_weight=weights[seen])
@@ -216,5 +224,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
 def _append(frame: pd.DataFrame, means: Array, names: tuple[str, ...]) -> pd.DataFrame:
     labels = [MEAN_PREFIX + name for name in names]
     if taken := set(labels) & set(column_names(frame)):
-        raise ValueError(f"X already has the column(s) {listing(sorted(taken))}. Rename or drop them.")
+        raise ValueError(
+            f"X already has the column(s) {listing(sorted(taken))}. Rename or drop them."
+        )
     return pd.concat([frame, pd.DataFrame(means, index=frame.index, columns=labels)], axis=1)

@@ -51,7 +51,9 @@ def _fit_regressor(sample: Sample, task: tuple[Any, Any, Array, Array]) -> tuple
 def predict_regressors(regressors: Sequence[Any], X: Any) -> Array:
     means = np.column_stack([np.asarray(r.predict(X), dtype=float) for r in regressors])
     if not np.isfinite(means).all():
-        raise ValueError(f"The mean regressor {type(regressors[0]).__name__} predicts NaN or infinity.")
+        raise ValueError(
+            f"The mean regressor {type(regressors[0]).__name__} predicts NaN or infinity."
+        )
     return means
 
 
@@ -94,7 +96,9 @@ class MeanStage:
         if hasattr(mean, "fit") and hasattr(mean, "predict"):
             return cls({}, mean, 5 if automatic else cv)
         if mean is not None and not isinstance(mean, str | Mapping):
-            raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")
+            raise TypeError(
+                f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}."
+            )
         cv = None if automatic else cv
         supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
         if mean is not None or not supplied:
@@ -124,7 +128,9 @@ class MeanStage:
         if self.regressor is not None:
             return self._fit_foreign(sample, splits, control)
         fit = fit_means(sample.table, sample.y, self.formulas, splits, control, previous)
-        return FittedMean(fit.blocks, [], fit.in_sample if fit.out_of_fold is None else fit.out_of_fold)
+        return FittedMean(
+            fit.blocks, [], fit.in_sample if fit.out_of_fold is None else fit.out_of_fold
+        )
 
     def _fit_foreign(self, sample: Sample, splits: Splits, control: Control) -> FittedMean:
         n_rows, d = sample.y.shape
@@ -133,7 +139,11 @@ class MeanStage:
         groups = [slice(None)] if together and np.isfinite(sample.y).all() else list(range(d))
         everything = np.ones(n_rows, dtype=bool)
         folds = [(~left_out, tested) for left_out, tested in fold_masks(splits, n_rows)]
-        tasks = [(self.regressor, g, *fold) for fold in [(everything, everything), *folds] for g in groups]
+        tasks = [
+            (self.regressor, g, *fold)
+            for fold in [(everything, everything), *folds]
+            for g in groups
+        ]
         progress = control.progress("Means")
         results = run_tasks(_fit_regressor, sample, tasks, n_jobs=control.n_jobs, progress=progress)
         means, *held_out = (
@@ -180,8 +190,8 @@ def review_residuals(sample: Sample, means: Array, given: bool) -> list[str]:
         check_responses((sample.y - means)[used], sample.names, "residuals of the responses")
     if worse:
         notes.append(
-            f"The {MEAN_PREFIX} columns for {listing(worse)} fit worse than a constant. Has a scaler "
-            "or another transformer changed them? Put MeanGAMRegressor after it."
+            f"The {MEAN_PREFIX} columns for {listing(worse)} fit worse than a constant. "
+            "Has a scaler or another transformer changed them? Put MeanGAMRegressor after it."
         )
     if tied:
         notes.append(

@@ -16,6 +16,8 @@ from skmvgam._model.ranking import Boosting, Candidates, Pick, boost
 from skmvgam._model.rows import Residuals, by_row
 from skmvgam._parallel import run_tasks
 
+_ROWS_PER_NAT = 4000
+
 
 @dataclass(frozen=True)
 class _Folds:
@@ -57,15 +59,19 @@ class Selection:
         self, sample: Sample, stage: MeanStage, space: SearchSpace, splits: Splits, control: Control
     ) -> None:
         self._sample, self._stage, self._space, self._splits = sample, stage, space, splits
-        # These fits only compare models, whose log-likelihoods differ by far more than this.
-        self._control = replace(control, check_bases=False, tol=0.5)
+        # These fits only compare models. A gain this small moves the predictors by a few percent,
+        # so the Newton step that ends each fit, at no cost, captures nearly all of it.
+        tol = sample.table.weights[splits[0][0]].sum() / _ROWS_PER_NAT
+        self._control = replace(control, check_bases=False, tol=tol)
         self._rows = by_row(space.formulas, space.order)
         train = sample.take(splits[0][0])
-        self._mean = stage.fit(train, self._control)
+        self._mean = stage.fit(train, replace(control, check_bases=False))
         review_residuals(train, self._mean.means, stage.given)  # the final fit gives the warnings
         self._residuals = residuals_of(train, self._mean.means, space.order)
 
-    def boost(self, candidates: Candidates, boosting: Boosting) -> tuple[list[Pick], float, list[str]]:
+    def boost(
+        self, candidates: Candidates, boosting: Boosting
+    ) -> tuple[list[Pick], float, list[str]]:
         tested = np.unique(np.concatenate([test for _, test in self._splits]))
         unseen = np.setdiff1d(tested, self._splits[0][0])
         rows = unseen if len(unseen) else tested

@@ -25,6 +25,10 @@ from skmvgam._model.nested_models import with_effects
 from skmvgam._model.ranking import Boosting, rank
 from skmvgam._model.summary import Summary
 
+# The fewest effects win among models whose total test log-likelihood is this near the best. By
+# chance alone, a model beats the true one by so much at most one time in twenty.
+_TIE = 3.0
+
 
 def _effects_frame(effects: Sequence[Any], values: list[str]) -> pd.DataFrame:
     rows = [(key.response, key.predecessor, str(term), *rest) for key, term, *rest in effects]
@@ -61,7 +65,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         The effective degrees of freedom of each base learner.
     n_effects : "auto", int or list of int, default="auto"
         The number of effects, or the numbers to try. ``"auto"`` tries 0 to 5, then every fifth.
-        No more can be kept than boosting has ranked.
+        The fewest whose total test log-likelihood is within 3 of the best are kept, and never
+        more than boosting has ranked.
     cv : int, splitter, list of splits or None, default=None
         The splits; for forecasts, a `~skmvgam.model_selection.RollingOriginSplit`. None holds out
         the last quarter of the rows.
@@ -100,11 +105,12 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     --------
     >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
     >>> from skmvgam.datasets import make_net_demand
-    >>> data = make_net_demand(n_days=90, n_regions=2, random_state=0)
+    >>> data = make_net_demand(n_days=200, n_regions=2, random_state=0)
     >>> selector = BoostingEffectSelector(
-    ...     MCDCovarianceRegressor("dow + s(tod, k=20) + s(temp_{y}) + s(wsp100_{y})"),
+    ...     MCDCovarianceRegressor("dow + lag_{y} + s(tod) + temp_{y} + irr_{y} + s(wsp100_{y})"),
     ...     candidates="s(n2ex, k=5) + s(wsp100_{y}, k=5)",
     ...     n_steps=100,
+    ...     cv=4,
     ... ).fit(data.X, data.y)
     >>> selector.ranking_.loc[0, "effect"]
     's(wsp100_R01, k=5)'
@@ -158,7 +164,9 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             )
         defaults = {"handle_unknown": "error", "missing": "raise", "n_jobs": None, "verbose": 0}
         own = {name: getattr(self, name) for name in defaults}
-        estimator = clone(estimator).set_params(**{k: v for k, v in own.items() if v != defaults[k]})
+        estimator = clone(estimator).set_params(
+            **{k: v for k, v in own.items() if v != defaults[k]}
+        )
         estimator._check_settings()
         return estimator
 
@@ -188,7 +196,10 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             return tuple(term for text in texts for term in data.formula(text, "candidates").terms)
 
         if isinstance(self.candidates, Mapping):
-            terms = {data.names[position_of(n, data.names)]: terms_of(f) for n, f in self.candidates.items()}
+            terms = {
+                data.names[position_of(n, data.names)]: terms_of(f)
+                for n, f in self.candidates.items()
+            }
         else:
             terms = dict.fromkeys(data.names, terms_of(self.candidates))
         if any(term.kind == "offset" for own in terms.values() for term in own):
@@ -217,14 +228,18 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         space, stage = estimator._search_space(data), estimator._mean_stage(data)
         candidates = self._candidates(data, space)
         offered = [Formula(tuple(terms)) for terms in candidates.values()]
-        sample = data.sample([*stage.formulas.values(), *space.formulas.values(), *offered], stage.needs_X)
+        sample = data.sample(
+            [*stage.formulas.values(), *space.formulas.values(), *offered], stage.needs_X
+        )
         rows = np.flatnonzero(data.weights)
         cut = len(rows) - max(len(rows) // 4, 1)
         cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
         splits = read_splits(cv, data.X, data.y, len(data.y), "cv")
 
         selection = Selection(sample, stage, space, splits, estimator._control())
-        path, initial_loss, notes = selection.boost({k: list(v) for k, v in candidates.items()}, boosting)
+        path, initial_loss, notes = selection.boost(
+            {k: list(v) for k, v in candidates.items()}, boosting
+        )
         data.notes += notes
         best_n_steps = int(np.nanargmin([initial_loss, *(pick.validation_loss for pick in path)]))
         ranking = rank(path[:best_n_steps])
@@ -233,11 +248,12 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         n_effects = grid[0]
         if not is_integer(self.n_effects):
             scores = -selection.validate(effects, grid)
-            mean = np.average(scores, axis=0, weights=[data.weights[test].sum() for _, test in splits])
+            sizes = [data.weights[test].sum() for _, test in splits]
+            mean = np.average(scores, axis=0, weights=sizes)
             results = {"n_effects": np.array(grid), "mean_test_score": mean}
             results["std_test_score"] = scores.std(axis=0)
             results |= {f"split{k}_test_score": split for k, split in enumerate(scores)}
-            n_effects = grid[int(np.nanargmax(mean))]
+            n_effects = grid[int(np.argmax(mean >= np.nanmax(mean) - _TIE / sum(sizes)))]
         del selection, sample
 
         chosen = with_effects(space.formulas, effects[:n_effects])
@@ -290,7 +306,9 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         frame = self._frame(X)
         self._table(frame)
         positions = [Columns(frame).position(name) for name in self.get_feature_names_out()]
-        return _safe_indexing(X, positions, axis=1) if has_names(X) else frame.to_numpy()[:, positions]
+        return (
+            _safe_indexing(X, positions, axis=1) if has_names(X) else frame.to_numpy()[:, positions]
+        )
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` keeps.

@@ -70,11 +70,18 @@ class Training:
         self.X, self.columns, self.named = X, Columns(as_frame(X)), has_names(X)
         n_rows, n_columns = self.columns.frame.shape
         if not n_columns and not self.named:
-            raise ValueError(f"X has 0 feature(s) (shape={(n_rows, 0)}) while a minimum of 1 is required.")
+            raise ValueError(
+                f"X has 0 feature(s) (shape={(n_rows, 0)}) while a minimum of 1 is required."
+            )
         self.y, names = read_responses(y, allow_missing)
-        self.names, self.flat = tuple(names), len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 1
+        self.names, self.flat = (
+            tuple(names),
+            len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 1,
+        )
         if len(self.y) != n_rows:
-            raise ValueError(f"X and y have inconsistent numbers of rows: {n_rows} and {len(self.y)}.")
+            raise ValueError(
+                f"X and y have inconsistent numbers of rows: {n_rows} and {len(self.y)}."
+            )
         if not n_rows:
             raise ValueError(f"Too few rows: there are none (n_samples=0) for {listing(names)}.")
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
@@ -97,34 +104,50 @@ class Training:
         is_mean = argument in ("formula", "mean")
         rows = _ROWS_PER_MEAN_COEFFICIENT if is_mean else _ROWS_PER_OTHER_COEFFICIENT
         if rows not in self._automatic_formulas:
-            self._automatic_formulas[rows], notes = self._automatic.formula(rows, len(self.names) + 2)
+            self._automatic_formulas[rows], notes = self._automatic.formula(
+                rows, len(self.names) + 2
+            )
             self.notes += notes
         return self._automatic_formulas[rows]
 
     def per_response(self, given: Any, argument: str, parameter: str) -> dict[Key, Formula]:
-        """One formula for all responses, or a dict. A dict's gaps are constants, except in a mean."""
+        """One formula for all responses, or a dict, whose gaps are constants except in a mean."""
         texts = dict.fromkeys(self.names, given)
         if isinstance(given, Mapping):
-            chosen = {self.names[position_of(name, self.names)]: text for name, text in given.items()}
+            chosen = {
+                self.names[position_of(name, self.names)]: text for name, text in given.items()
+            }
             if parameter == "mean" and (absent := [n for n in self.names if n not in chosen]):
-                raise ValueError(f"{argument} has no formula for the response(s) {listing(absent)}.")
+                raise ValueError(
+                    f"{argument} has no formula for the response(s) {listing(absent)}."
+                )
             texts = dict.fromkeys(self.names, "1") | chosen
-        return {Key(parameter, n): self.formula(text, argument).resolve(n) for n, text in texts.items()}
+        return {
+            Key(parameter, n): self.formula(text, argument).resolve(n) for n, text in texts.items()
+        }
 
     def dependence(self, given: Any, band: Any, order: Sequence[str]) -> dict[Key, Formula]:
         """A formula for every element of T."""
         if band is not None:
             check_integer("dependence_band", band, 0)
-        pairs = {(name, before): j - k for j, name in enumerate(order) for k, before in enumerate(order[:j])}
+        pairs = {
+            (name, before): j - k
+            for j, name in enumerate(order)
+            for k, before in enumerate(order[:j])
+        }
         if isinstance(given, Mapping):
             if band is not None:
-                raise ValueError("A dict for dependence names its elements: leave dependence_band None.")
+                raise ValueError(
+                    "A dict for dependence names its elements: leave dependence_band None."
+                )
             texts = {self._pair(pair, order): text for pair, text in given.items()}
         else:
             self.formula(given, "dependence")  # a mistake is reported even if no element uses it
             texts = {pair: given for pair, lag in pairs.items() if band is None or lag <= band}
         return {
-            Key("dependence", *pair): self.formula(texts.get(pair, "1"), "dependence").resolve(*pair)
+            Key("dependence", *pair): self.formula(texts.get(pair, "1"), "dependence").resolve(
+                *pair
+            )
             for pair in pairs
         }
 
@@ -163,9 +186,9 @@ class Training:
                     example = None if atom.as_factor else factor.number_text()
                     if example or factor.is_identifier():
                         raise ValueError(
-                            f"Column {name!r} would be a factor with {len(factor.present())} levels, "
-                            f"such as {example or factor.levels[0]!r}, in {len(table)} rows. If it "
-                            "holds numbers stored as text, convert it with pandas.to_numeric; if it "
-                            "is an identifier, leave it out."
+                            f"Column {name!r} would be a factor with {len(factor.present())} "
+                            f"levels, such as {example or factor.levels[0]!r}, in {len(table)} "
+                            "rows. If it holds numbers stored as text, convert it with "
+                            "pandas.to_numeric; if it is an identifier, leave it out."
                         )
         return Sample(self.X if keep_X else None, table, self.y, self.names)

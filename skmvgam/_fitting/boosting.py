@@ -107,7 +107,7 @@ class RowBooster:
         self._squares = self._regressors**2
         self._scores = np.empty((len(self._elements), len(train.error)))
         self.coef = np.zeros((len(allowed), len(train.basis))) if coef is None else coef.copy()
-        for element in np.flatnonzero(self.coef.any(axis=1)):
+        for element in np.flatnonzero(self.coef.any(axis=1)).tolist():
             for state in (train, validation):
                 state.add(element, self.coef[element] @ state.basis)
         self._curvature = self._mean_curvature()

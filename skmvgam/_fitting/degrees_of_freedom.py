@@ -10,7 +10,9 @@ from skmvgam._arrays import Array
 MIN_DF, MAX_DF = 2.1, 1000.0
 
 
-def _best_scale(distance: Array, dimension: Array, weights: Array, df: float, start: float) -> float:
+def _best_scale(
+    distance: Array, dimension: Array, weights: Array, df: float, start: float
+) -> float:
     """The log of the factor on the scale matrix that maximises the likelihood."""
     total, target = weights * (df + dimension), weights @ dimension
     log_scale = start

@@ -119,8 +119,8 @@ class JointLikelihood:
         for j, first in enumerate(self._first):
             variance, to_variance = matrices[first + j], at[first + j]
             gradient[to_variance] -= variance @ (weights * observed[j]) / 2
-            regressors = [matrices[first + k] * state.residuals[k] for k in range(j)]
-            regressors = np.vstack([variance[:0], *regressors])
+            scaled = [matrices[first + k] * state.residuals[k] for k in range(j)]
+            regressors = np.vstack([variance[:0], *scaled])
             to_t = slice(at[first].start, to_variance.start)
             strength = latent * state.precision[j]
             hessian[to_t, to_t] += weighted_product(regressors, strength, regressors)

@@ -49,7 +49,9 @@ class Regressors:
 
     def block(self, rows: slice) -> Array:
         matrix = np.empty((self.size, rows.stop - rows.start))
-        for element, at, values in zip(self._elements, self._slices, self._predecessors, strict=True):
+        for element, at, values in zip(
+            self._elements, self._slices, self._predecessors, strict=True
+        ):
             np.multiply(element.block(rows), -values[rows], out=matrix[at])
         return matrix
 

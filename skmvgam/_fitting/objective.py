@@ -19,9 +19,12 @@ class Expansion:
 class Objective(Protocol):
     """A log-likelihood as a function of the coefficients."""
 
-    #: Set for least squares with an unknown variance, where ``value`` is minus half the residual
-    #: sum of squares: the number of rows, from which the variance is profiled out.
-    n_profiled: float | None
+    @property
+    def n_profiled(self) -> float | None:
+        """For least squares, the number of rows from which the variance is profiled out.
+
+        ``value`` is then minus half the residual sum of squares. None for a true log-likelihood.
+        """
 
     def value(self, coef: Array) -> float: ...
 

@@ -96,7 +96,9 @@ class MarginalLikelihood:
 def _newton_step(slopes: _Slopes, moving: Array) -> Array:
     allowed, used = slopes.allowed[moving], slopes.used[moving]
     units = np.sqrt(allowed + used)
-    values, vectors = np.linalg.eigh(slopes.hessian[np.ix_(moving, moving)] / units / units[:, None])
+    values, vectors = np.linalg.eigh(
+        slopes.hessian[np.ix_(moving, moving)] / units / units[:, None]
+    )
     gradient = (allowed - used) / 2 / units
     step = vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), 1e-3)) / units
     # Toward an infinite or zero smoothing parameter the criterion flattens exponentially, and

@@ -156,7 +156,7 @@ def fit_penalised(
             break
         point = before
         if len(penalties):
-            point = update_smoothing(criterion, before, balanced, reach, tol / 10)
+            point = update_smoothing(criterion, before, balanced, reach, min(tol / 10, 0.01))
         gain, move = point.criterion - before.criterion, point.log_smoothing - log_smoothing
         log_smoothing = point.log_smoothing
         converged = quadratic or (gain < tol and promise <= tol)

@@ -47,7 +47,9 @@ def _knot_candidates(distinct: Array, table: Table) -> Array:
     if len(distinct) <= _GRID_POINTS or table.weights.sum() < _LARGE_DATA:
         return distinct
     occupied = np.unique(np.rint(distinct * (_GRID_POINTS - 1))) / (_GRID_POINTS - 1)
-    return occupied if len(occupied) >= _GRID_POINTS // 4 else distinct  # not if outliers set the range
+    return (
+        occupied if len(occupied) >= _GRID_POINTS // 4 else distinct
+    )  # not if outliers set the range
 
 
 def _range_margin(variable: Variable, values: Array, must_vary: bool) -> NumericMargin:
@@ -103,7 +105,9 @@ def _spline_margin(
             f"The basis of {term} is reduced to k={k}: column {variable.column!r} has only "
             f"{len(distinct)} distinct values."
         )
-    basis = basis_type.build(_knot_candidates(distinct, table), k, term.m or _DEFAULT_ADAPTIVE_PENALTIES)
+    basis = basis_type.build(
+        _knot_candidates(distinct, table), k, term.m or _DEFAULT_ADAPTIVE_PENALTIES
+    )
     if len(term.atoms) > 1 and not basis_type.interpolates:
         basis = in_function_values(basis)
     means = basis.functions.average(margin.to_unit(values), weights) if centred else None
@@ -120,7 +124,7 @@ def _centred(term: BoundTerm, table: Table) -> BoundTerm:
 
 
 def _bind_smooth(term: Term, table: Table, notes: list[str]) -> BoundTerm:
-    by = term.by and _parametric_margin(term.by, table, notes)
+    by = _parametric_margin(term.by, table, notes) if term.by else None
     # A smooth that a number multiplies keeps its constant: no intercept stands in for it.
     keeps_constant = isinstance(by, NumericMargin) and term.kind != "ti"
     whole_product = term.kind == "te" and len(term.atoms) > 1

@@ -12,19 +12,27 @@ from skmvgam._formula.terms import BoundTerm, Predictor
 from skmvgam._input.table import Table
 
 _MAX_TABLE_ROWS = 4096
+_MAX_KEPT_BASIS = 2**19
 
 
 class _MarginDesign:
     def __init__(self, margin: Margin, table: Table, hold_edges: bool) -> None:
         self._margin, self._hold_edges = margin, hold_edges
         self._values, self._codes = margin.read(table)
-        if self._codes is not None:
-            self._values = np.ascontiguousarray(margin.basis(self._values, hold_edges))
+        self._basis = None
+        # The small bases of a covariance model serve many elements, and many fits of each.
+        if self._codes is not None or (hold_edges and margin.size * len(table) <= _MAX_KEPT_BASIS):
+            self._basis = table.remember(
+                ("basis", margin, hold_edges),
+                lambda: np.ascontiguousarray(margin.basis(self._values, hold_edges)),
+            )
 
     def block(self, rows: slice) -> Array:
-        if self._codes is None:
+        if self._basis is None:
             return self._margin.basis(self._values[rows], self._hold_edges)
-        return self._values.take(self._codes[rows], axis=1)
+        if self._codes is None:
+            return self._basis[:, rows]
+        return self._basis.take(self._codes[rows], axis=1)
 
 
 def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -49,7 +57,7 @@ class TermDesign:
     def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
         self._term, self._n_rows = term, len(table)
         self._margins = [_MarginDesign(margin, table, hold_edges) for margin in term.margins]
-        self._by = term.by and _MarginDesign(term.by, table, hold_edges)
+        self._by = _MarginDesign(term.by, table, hold_edges) if term.by else None
 
     def core(self, rows: slice) -> Array:
         if not self._margins:

@@ -201,7 +201,9 @@ class _Parser:
 
     def _whole(self, value: Any, name: str, low: int, high: int, at: _Token) -> int:
         if not isinstance(value, int) or not low <= value <= high:
-            raise self._error(f"{name} must be a whole number within the limit {low} to {high}", at=at)
+            raise self._error(
+                f"{name} must be a whole number within the limit {low} to {high}", at=at
+            )
         return value
 
     def _smooth(self) -> Term:

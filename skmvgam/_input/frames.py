@@ -9,6 +9,8 @@ from scipy import sparse
 
 from skmvgam._input.names import listing, repeated
 
+_UNLABELLED = "skmvgam_unlabelled_rows"
+
 
 def _is_polars(data: Any) -> bool:
     return type(data).__module__.partition(".")[0] == "polars"
@@ -36,11 +38,24 @@ def has_names(data: Any) -> bool:
 
 def index_of(data: Any) -> pd.Index | None:
     """The row labels, for the kinds of table that have them."""
-    return data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        return None
+    return (
+        None
+        if data.attrs.get(_UNLABELLED) and isinstance(data.index, pd.RangeIndex)
+        else data.index
+    )
+
+
+def labelled_like(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
+    """Mark a transformer's new frame if its index is made up, so that it pairs with any ``y``."""
+    if index_of(source) is None:
+        frame.attrs[_UNLABELLED] = True
+    return frame
 
 
 def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
-    """View ``X`` or ``y`` as a frame. An array's columns are named ``x0, x1, ...`` or ``y0, ...``."""
+    """View ``X`` or ``y`` as a frame. An array's columns are ``x0, x1, ...`` or ``y0, ...``."""
     prefix = what.lower()
     if sparse.issparse(data):
         raise TypeError(f"{what} is a sparse matrix, but dense data is required: use toarray().")

@@ -52,7 +52,9 @@ def read_outcomes(
     if has_names(y) and not unnamed:
         for name in names:
             if name not in given:
-                raise ValueError(f"y has no column for response {name!r}. {suggestion(name, given)}")
+                raise ValueError(
+                    f"y has no column for response {name!r}. {suggestion(name, given)}"
+                )
         check_unique_names([name for name in given if name in names], "y")
         frame = frame.iloc[:, [given.index(name) for name in names]]
     if frame.shape != (n_rows, len(names)):

@@ -19,7 +19,7 @@ def _per_row(margin: Margin, table: Table) -> Array:
 
 
 def _pattern(term: BoundTerm, table: Table, score: Array) -> tuple[float, float]:
-    """A score test for steps on a grid finer than the basis: its p-value, and its excess per row."""
+    """A score test for steps on a grid finer than the basis: its p-value and excess per row."""
     cells = np.zeros(len(table), dtype=np.intp)
     for margin in term.margins:
         assert isinstance(margin, NumericMargin)
@@ -41,7 +41,9 @@ def _pattern(term: BoundTerm, table: Table, score: Array) -> tuple[float, float]
 def with_basis_checks(block: Block, table: Table, scores: Sequence[Array]) -> Block:
     """Record each smooth's residual pattern, given each predictor's row-wise gradient."""
     components = tuple(
-        replace(c, patterns={t.label: _pattern(t, table, s) for t in c.predictor.terms if t.is_smooth})
+        replace(
+            c, patterns={t.label: _pattern(t, table, s) for t in c.predictor.terms if t.is_smooth}
+        )
         for c, s in zip(block.components, scores, strict=True)
     )
     return replace(block, components=components)

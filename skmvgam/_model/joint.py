@@ -26,7 +26,7 @@ def fit_jointly(
     control: Control,
     previous: Sequence[Block],
 ) -> tuple[Block, float | None]:
-    """``y`` is ``(d, n)``, and ``two_stage`` has the means and then the rows, all in Cholesky order."""
+    """``y`` is ``(d, n)``. ``two_stage`` has the means, then the rows. All in Cholesky order."""
     components = [component for block in two_stage for component in block.components]
     columns = {name for component in components for name in component.predictor.columns()}
     observed = np.logical_and.accumulate(np.isfinite(y), axis=0)

@@ -25,7 +25,9 @@ MIN_TAIL_POINTS = 20
 _POINTS_PER_COEFFICIENT = 5
 
 
-def margins_from(eta: Mapping[Key, Array], names: Sequence[str], tail_probability: float) -> Margins:
+def margins_from(
+    eta: Mapping[Key, Array], names: Sequence[str], tail_probability: float
+) -> Margins:
     """The margins that these predictors' values stand for. An absent predictor is zero."""
 
     def stacked(parameter: str) -> Array:
@@ -69,7 +71,9 @@ def _fit_family(
     designs = [design_of(predictor, table) for predictor in draft.predictors]
     offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in draft.predictors])
     objective = Likelihood(family, y[None], designs, offsets, table.weights)
-    block = draft.solve(objective, draft.start(objective, draft.constants(constants), previous), control)
+    block = draft.solve(
+        objective, draft.start(objective, draft.constants(constants), previous), control
+    )
     if control.check_bases and len(draft.penalties):
         block = with_basis_checks(block, table, objective.scores(block.solution.coef))
     return block
@@ -78,7 +82,7 @@ def _fit_family(
 def _fit_tail(
     side: str, name: str, draft: Draft, excess: Array, control: Control, previous: Sequence[Block]
 ) -> Block:
-    """``draft`` is bound to all the rows, so that the tail knows every level and the whole range."""
+    """``draft`` is bound to all rows, so that the tail knows every level and the whole range."""
     table, notes = draft.table.take(excess > 0), []
     free = int((~draft.penalties.any(axis=0)).sum())
     if table.weights.sum() < _POINTS_PER_COEFFICIENT * free:
@@ -104,7 +108,12 @@ def _fit_margin(
     body = {key: formula for key, formula in formulas.items() if key.parameter in BODY}
     draft = Draft.bind(body, table)
     centre = np.average(y, weights=table.weights)
-    constants = [centre, np.log(np.average((y - centre) ** 2, weights=table.weights) + floor) / 2, 0, 0]
+    constants = [
+        centre,
+        np.log(np.average((y - centre) ** 2, weights=table.weights) + floor) / 2,
+        0,
+        0,
+    ]
     family: Family = Gaussian(floor, power=1)
     if Key("skew", name) in body:
         if not previous:  # the Gaussian fit is a safe place to start from
@@ -133,7 +142,9 @@ def _fit_margin(
             blocks.append(_fit_tail(side, name, Draft.bind(tail, table), excess, control, previous))
             eta |= blocks[-1].predict(table)
     scores = margins_from(eta, [name], shared.tail_probability).to_normal(y[:, None, None])[0]
-    return blocks, scatter(scores[:, 0, 0] - np.average(scores[:, 0, 0], weights=table.weights), rows)
+    return blocks, scatter(
+        scores[:, 0, 0] - np.average(scores[:, 0, 0], weights=table.weights), rows
+    )
 
 
 def fit_margins(

@@ -98,4 +98,6 @@ def fit_means(
         _fit_one, shared, tasks, n_jobs=control.n_jobs, progress=control.progress("Means")
     )
     fitted = np.array([values for _, values in results])
-    return MeanFit([block for block, _ in results], fitted[:, 0].T, fitted[:, 1].T if splits else None)
+    return MeanFit(
+        [block for block, _ in results], fitted[:, 0].T, fitted[:, 1].T if splits else None
+    )

@@ -37,7 +37,9 @@ class Chain:
     def along(cls, formulas: Formulas, effects: Sequence[Effect], grid: Sequence[int]) -> "Chain":
         own = [i for i, (key, _) in enumerate(effects) if key in formulas]
         counts, used = np.unique(np.searchsorted(own, grid), return_inverse=True)
-        return cls([with_effects(formulas, [effects[i] for i in own[:c]]) for c in counts], list(used))
+        return cls(
+            [with_effects(formulas, [effects[i] for i in own[:c]]) for c in counts], list(used)
+        )
 
 
 class _Tested(NamedTuple):
@@ -98,6 +100,8 @@ def validate_fold(
             df, scale = fit_degrees_of_freedom(
                 squares.sum(axis=0), (squares > 0).sum(axis=0), train.table.weights
             )
-            log_density = log_generator(distance / scale, dimension, df) - dimension * np.log(scale) / 2
+            log_density = (
+                log_generator(distance / scale, dimension, df) - dimension * np.log(scale) / 2
+            )
         losses[point] = sum(row.log_variance for row in rows) / 2 - weights @ log_density
     return losses / weights.sum(), [[row.block for row in fitted] for fitted in fits]

@@ -14,7 +14,7 @@ from skmvgam._fitting.linalg import weighted_product
 from skmvgam._formula.binding import bind_term
 from skmvgam._formula.design import TermsDesign
 from skmvgam._formula.syntax import Formula, Term
-from skmvgam._formula.terms import INTERCEPT, BoundTerm
+from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
 from skmvgam._model.blocks import Block, Control, Formulas, Key
 from skmvgam._model.rows import Residuals, fit_row, row_errors
@@ -77,7 +77,9 @@ def _base_learner(term: Term, table: Table) -> tuple[list[BoundTerm], list[str]]
     return [bound], notes
 
 
-def _state(block: Block, terms: list[BoundTerm], table: Table, values: Array, units: Array) -> RowState:
+def _state(
+    block: Block, terms: list[BoundTerm], table: Table, values: Array, units: Array
+) -> RowState:
     """A row at the start of boosting, with residuals divided by ``units``."""
     design = TermsDesign(terms, table, hold_edges=True)
     if design.size * len(table) > MAX_BASIS_ELEMENTS:
@@ -114,7 +116,9 @@ def _advance(shared: _Shared, task: tuple[_Row, int, float]) -> _Row:
     if not learners:
         return row
     flat = [part for parts in learners.values() for part in parts]
-    units = np.sqrt(values**2 @ table.weights / table.weights.sum() + shared.train.floors[: len(values)])
+    units = np.sqrt(
+        values**2 @ table.weights / table.weights.sum() + shared.train.floors[: len(values)]
+    )
     train = _state(row.base, flat, table, values, units)
     smoothers, start = [], 0
     for parts in learners.values():
@@ -127,7 +131,9 @@ def _advance(shared: _Shared, task: tuple[_Row, int, float]) -> _Row:
         train,
         _state(row.base, flat, held_out, held_out_values, units),
         smoothers,
-        np.array([[term in row.candidates.get(key, ()) for term in learners] for key in row.formulas]),
+        np.array(
+            [[term in row.candidates.get(key, ()) for term in learners] for key in row.formulas]
+        ),
         shared.boosting.learning_rate,
         shared.boosting.scaled,
         row.coef,
@@ -156,7 +162,9 @@ def boost(
     behind, threshold, stride = list(range(len(rows)))[::-1], -np.inf, share
     with tqdm(total=n_steps, desc="Boosting", disable=not control.verbose) as bar:
         while behind:
-            tasks = [(rows[j], min(stride, n_steps - len(rows[j].steps)), threshold) for j in behind]
+            tasks = [
+                (rows[j], min(stride, n_steps - len(rows[j].steps)), threshold) for j in behind
+            ]
             advanced = run_tasks(_advance, shared, tasks, n_jobs=control.n_jobs)
             for j, row in zip(behind, advanced, strict=True):
                 rows[j] = row

@@ -1,4 +1,4 @@
-"""The Cholesky factor, row by row: a location-scale regression of a residual on its predecessors."""
+"""Rows of the Cholesky factor: location-scale regressions of a residual on its predecessors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +21,10 @@ from skmvgam._parallel import run_tasks
 
 def row_keys(order: Sequence[str], j: int) -> list[Key]:
     """The predictors of Cholesky row ``j``: its elements of T, then its log variance."""
-    return [*(Key("dependence", order[j], before) for before in order[:j]), Key("variance", order[j])]
+    return [
+        *(Key("dependence", order[j], before) for before in order[:j]),
+        Key("variance", order[j]),
+    ]
 
 
 def by_row(formulas: Formulas, order: Sequence[str]) -> list[dict[Key, Formula]]:
@@ -40,13 +43,17 @@ class Residuals:
         """A row needs its own residual and its predecessors', except where T is fixed at zero."""
         needed = [k for k, formula in enumerate(formulas.values()) if formula != _ZERO]
         observed = np.isfinite(self.values[[*needed, len(formulas) - 1]]).all(axis=0)
-        return usable_rows(self.table, formulas, observed)
+        return usable_rows(self.table, formulas, np.asarray(observed))
 
     def of_row(self, formulas: Formulas) -> tuple[Array, Table, Array]:
         """A Cholesky row's mask, its table, and its ``j + 1`` residuals there."""
         rows, values = self.usable(formulas), self.values[: len(formulas)]
         values = values if rows.all() else values.compress(rows, axis=1)
-        return rows, self.table.take(rows), values if np.isfinite(values).all() else np.nan_to_num(values)
+        return (
+            rows,
+            self.table.take(rows),
+            values if np.isfinite(values).all() else np.nan_to_num(values),
+        )
 
 
 _ZERO = Formula(intercept=False)
@@ -100,9 +107,14 @@ def _fit_row(shared: _Shared, task: tuple[Formulas, Sequence[Block]]) -> tuple[B
     y = residuals[j:]
     if shared.df is not None and shared.squares is not None and shared.dimension is not None:
         others = np.maximum(shared.squares.sum(axis=0) - shared.squares[j], 0)
-        family, y = StudentRow(shared.df, floor), np.array([y[0], others[rows], shared.dimension[rows]])
+        family, y = (
+            StudentRow(shared.df, floor),
+            np.array([y[0], others[rows], shared.dimension[rows]]),
+        )
     location = Regressors([design_of(element, table) for element in elements], residuals[:j])
-    objective = Likelihood(family, y, [location, design_of(variance, table)], offsets, table.weights)
+    objective = Likelihood(
+        family, y, [location, design_of(variance, table)], offsets, table.weights
+    )
     start = draft.start(objective, _constant_start(draft, residuals, floor), previous)
     block = draft.solve(objective, start, shared.control)
     eta = objective.predictors(block.solution.coef)
@@ -169,9 +181,9 @@ def fit_student_rows(
             break
         before, after = (np.sqrt(weights) * np.log(df + s.sum(axis=0)) for s in (squares, fresh))
         change = float((df + len(rows)) * ((after - before) ** 2).sum())
-        history, outputs = [*history[-3:], (before, after)], [*outputs[-3:], np.log(fresh + 1e-300)]
-        squares = np.exp(sum(w * out for w, out in zip(_extrapolate(history), outputs, strict=True)))
-        squares = np.clip(squares, fresh / 2, fresh * 2)
+        history, outputs = [*history[-3:], (before, after)], [*outputs[-3:], fresh]
+        mixed = sum(w * out for w, out in zip(_extrapolate(history), outputs, strict=True))
+        squares = np.clip(mixed, fresh / 2, fresh * 2)
         df, scale = fit_degrees_of_freedom(squares.sum(axis=0), dimension, weights, rescale)
         squares /= scale
     if not converged:

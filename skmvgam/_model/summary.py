@@ -47,7 +47,15 @@ def _coefficient_rows(block: Block) -> Iterator[tuple[Any, ...]]:
         parameter, response, predecessor = component.key
         for placed in parametric:
             for i, label in enumerate(_coefficient_labels(placed.term), placed.coefs.start):
-                yield response, parameter, predecessor, placed.term.label, label, estimates[i], errors[i]
+                yield (
+                    response,
+                    parameter,
+                    predecessor,
+                    placed.term.label,
+                    label,
+                    estimates[i],
+                    errors[i],
+                )
 
 
 def _term_rows(block: Block) -> Iterator[tuple[Any, ...]]:
@@ -130,13 +138,18 @@ class Summary:
             alone = frame.groupby(_KEY[:3], sort=False)["term"].transform("nunique") == 1
             hidden = alone & (frame["parameter"] == "dependence") & (frame["term"] == "Intercept")
             if hidden.sum() > 10:
-                title, frame = f"{title} ({hidden.sum()} constant elements of T not shown)", frame[~hidden]
+                title, frame = (
+                    f"{title} ({hidden.sum()} constant elements of T not shown)",
+                    frame[~hidden],
+                )
             if not frame["predecessor"].any():
                 frame = frame.drop(columns="predecessor")
             if "coefficient" in frame:
                 frame = frame.drop(columns="term")
             else:
-                frame = frame.assign(basis_too_small=np.where(frame["basis_too_small"], "raise k", ""))
+                frame = frame.assign(
+                    basis_too_small=np.where(frame["basis_too_small"], "raise k", "")
+                )
             if len(frame):
                 yield title, frame
         yield "Convergence", self.convergence

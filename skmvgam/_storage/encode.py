@@ -45,7 +45,9 @@ class Encoder:
 
     def _registered(self, value: Any, name: str) -> dict[str, Any]:
         if name in RECORDS:
-            names = [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+            names = (
+                [field.name for field in fields(value)] if is_dataclass(value) else value._fields
+            )
         else:
             names = list(signature(type(value)).parameters)
         node = {"type": name, "arguments": self._each({n: getattr(value, n) for n in names})}
@@ -73,9 +75,15 @@ class Encoder:
         if isinstance(value, np.ndarray):
             return self._array(value)
         if isinstance(value, pd.DataFrame):
-            return {"type": "frame", "columns": {c: self._array(value[c].to_numpy()) for c in value}}
+            return {
+                "type": "frame",
+                "columns": {c: self._array(value[c].to_numpy()) for c in value},
+            }
         if isinstance(value, dict):
-            return {"type": "dict", "items": [[self.encode(k), self.encode(v)] for k, v in value.items()]}
+            return {
+                "type": "dict",
+                "items": [[self.encode(k), self.encode(v)] for k, v in value.items()],
+            }
         if isinstance(value, tuple | list | range | set | pd.Index | pd.Series):
             kind = "tuple" if isinstance(value, tuple) else "list"
             return {"type": kind, "items": [self.encode(item) for item in value]}
@@ -86,7 +94,10 @@ class Encoder:
         if isinstance(value, datetime.timedelta):
             return {"type": "duration", "text": pd.Timedelta(value).isoformat()}
         if type(value) is pd.DateOffset:
-            return {"type": "relative_offset", "arguments": self._each({"n": value.n, **value.kwds})}
+            return {
+                "type": "relative_offset",
+                "arguments": self._each({"n": value.n, **value.kwds}),
+            }
         if isinstance(value, pd.offsets.BaseOffset):
             return {"type": "offset", "text": value.freqstr}
         if isinstance(value, joblib.Memory):

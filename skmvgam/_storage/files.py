@@ -58,7 +58,9 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     check_is_fitted(model)
     target = Path(path).resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: the folder {target.parent} does not exist.")
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:
@@ -84,7 +86,9 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
         raise _Refusal("is truncated, or has extra bytes at its end")
     with zipfile.ZipFile(file) as archive:
         if (size := sum(member.file_size for member in archive.infolist())) > max_bytes:
-            raise _Refusal(f"is too large: it holds {size} bytes, and the limit is max_bytes={max_bytes}")
+            raise _Refusal(
+                f"is too large: it holds {size} bytes, and the limit is max_bytes={max_bytes}"
+            )
         document = json.loads(archive.read(_DOCUMENT))
         version = document["format_version"]
         if document["format"] != "skmvgam" or type(version) is not int or version < 1:
@@ -140,4 +144,6 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}.") from None
         except _DAMAGE as error:
-            raise ValueError(f"{path} is damaged, or is not a skmvgam model file: {error}.") from error
+            raise ValueError(
+                f"{path} is damaged, or is not a skmvgam model file: {error}."
+            ) from error

@@ -43,7 +43,9 @@ def read_aggregation(weights: Any, names: Sequence[str]) -> tuple[Array, list[st
         raise ValueError(f"The weights must have shape (k, {len(names)}); got {matrix.shape}.")
     find_missing(matrix.ravel(), "The aggregation", allow=False)
     if not matrix.any(axis=1).all():
-        raise ValueError(f"Aggregate {labels[matrix.any(axis=1).argmin()]!r} has only zero weights.")
+        raise ValueError(
+            f"Aggregate {labels[matrix.any(axis=1).argmin()]!r} has only zero weights."
+        )
     return matrix, labels
 
 

@@ -58,8 +58,8 @@ class JointDistribution(ABC):
     >>> dist.condition({"north": 13}).mean()
     array([[22.]])
     >>> dist.select(["south"]).to_frame(quantiles=[0.5])["south"]
-       mean  std  q0.5
-    0  20.0  4.0  20.0
+    statistic  mean  std  q0.5
+    0          20.0  4.0  20.0
     """
 
     names: list[str]
@@ -93,12 +93,14 @@ class JointDistribution(ABC):
             if isinstance(rows, tuple | str):
                 raise TypeError("dist[...] takes rows; choose responses with dist.select(names).")
             rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows) if np.size(rows) else []])
-        return self._take(rows)._label(self.names, None if self._index is None else self._index[rows])
+        return self._take(rows)._label(
+            self.names, None if self._index is None else self._index[rows]
+        )
 
     def _blocks(self, width: int) -> Iterator[tuple[slice, Self]]:
-        """The forecast in pieces small enough for work arrays of ``width`` numbers a row."""
+        """Unlabelled pieces, small enough for work arrays of ``width`` numbers a row."""
         for rows in row_blocks(len(self), width):
-            yield rows, self._take(rows)._label(self.names, None)
+            yield rows, self._take(rows)
 
     def _outcomes(self, y: Any, allow_missing: bool = False) -> Array:
         return read_outcomes(y, self.names, len(self), self._index, allow_missing)
@@ -270,7 +272,9 @@ class JointDistribution(ABC):
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
         values = np.stack([self.mean(), self.std(), *self._quantile(levels)], axis=2)
         statistics = ["mean", "std", *(f"q{level:g}" for level in levels)]
-        columns = pd.MultiIndex.from_product([self.names, statistics], names=["response", "statistic"])
+        columns = pd.MultiIndex.from_product(
+            [self.names, statistics], names=["response", "statistic"]
+        )
         return pd.DataFrame(values.reshape(len(self), len(columns)), self.index, columns)
 
     # The rest is what a new kind of forecast implements. Results are labelled by the caller.
@@ -311,7 +315,9 @@ class JointDistribution(ABC):
         """The distribution of ``matrix @ y + shift``."""
 
     @abstractmethod
-    def _condition(self, given: list[int], values: Array, rest: list[int]) -> "JointDistribution": ...
+    def _condition(
+        self, given: list[int], values: Array, rest: list[int]
+    ) -> "JointDistribution": ...
 
     def _crps(self, y: Array) -> Array | None:
         """Marginal CRPS, ``(n, d)``, or None if it has to be estimated from samples."""

@@ -65,7 +65,9 @@ class CopulaDistribution(JointDistribution):
             return np.zeros((1, self._shape[1], 1)), np.ones((1, self._shape[1], 1))
         return self._latent._location[:, :, None], self._latent._spread()[:, :, None]
 
-    def _quadrature(self, kinks: Array | None = None) -> Iterator[tuple[slice, Array, Array, Array]]:
+    def _quadrature(
+        self, kinks: Array | None = None
+    ) -> Iterator[tuple[slice, Array, Array, Array]]:
         """By block of rows: standard normal nodes, their weights, and the responses there.
 
         Panels end wherever the integrand has a kink: at the splices, and at ``kinks``, ``(n, d)``.

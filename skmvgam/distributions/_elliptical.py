@@ -28,7 +28,9 @@ def read_parameters(mean: Any, matrix: Any, what: str) -> tuple[Array, Scale]:
     except np.linalg.LinAlgError:
         raise ValueError(f"{what} must be positive definite.") from None
     spread = np.sqrt(scale.diagonal())
-    if (abs(matrices - matrices.transpose(0, 2, 1)) > 1e-6 * spread[:, None] * spread[..., None]).any():
+    if (
+        abs(matrices - matrices.transpose(0, 2, 1)) > 1e-6 * spread[:, None] * spread[..., None]
+    ).any():
         raise ValueError(f"{what} must be symmetric.")
     return location, scale
 

@@ -1,4 +1,4 @@
-"""Covariance (or scale) matrices for ``n`` rows, without holding an ``(n, d, d)`` array if possible.
+"""Covariance (or scale) matrices for ``n`` rows, if possible without an ``(n, d, d)`` array.
 
 Throughout, a leading axis of length one stands for every row.
 """
@@ -54,7 +54,7 @@ class Scale(ABC):
         """The scale of ``matrix @ y``. A QR factorisation avoids squaring the condition number."""
         parts = []
         for root in self.roots():
-            lower = np.linalg.qr((matrix @ root).transpose(0, 2, 1), mode="r").transpose(0, 2, 1)
+            lower = np.swapaxes(np.linalg.qr((matrix @ root).transpose(0, 2, 1), mode="r"), 1, 2)
             parts.append(np.pad(lower, ((0, 0), (0, 0), (0, len(matrix) - lower.shape[2]))))
         return TriangularScale(np.concatenate(parts))
 
@@ -93,7 +93,7 @@ class TriangularScale(Scale):
                 "dependent, like a total beside its parts. Select an independent set."
             )
         solved = np.empty(residuals.shape)
-        for j in range(solved.shape[1]):
+        for j in range(self.shape[1]):
             known = (self.lower[:, j, :j] * solved[:, :j]).sum(axis=1)
             solved[:, j] = (residuals[:, j] - known) / pivots[:, j]
         return solved

@@ -65,7 +65,9 @@ class StudentTDistribution(Elliptical):
         index: Any = None,
     ) -> None:
         self._location, self._scale = read_parameters(mean, scale, "scale")
-        if np.shape(df) not in ((), (len(self),)) or not np.all(np.isfinite(df) & np.greater(df, 2)):
+        if np.shape(df) not in ((), (len(self),)) or not np.all(
+            np.isfinite(df) & np.greater(df, 2)
+        ):
             raise ValueError(f"df must be one finite number above 2, or {len(self)} of them.")
         self._set_df(df)._label(names, index)
 

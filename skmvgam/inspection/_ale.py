@@ -42,7 +42,9 @@ def _first_appearance(stages: Stages, X: Any, feature: Any) -> tuple[int, Any, i
 class _Effect:
     """The output on a grid's moved rows, and the covariance of its bins' differences."""
 
-    def __init__(self, stages: Stages, output: Output, grid: Grid, inputs: dict[int, tuple[Any, Table]]) -> None:
+    def __init__(
+        self, stages: Stages, output: Output, grid: Grid, inputs: dict[int, tuple[Any, Table]]
+    ) -> None:
         self._stages, self._output, self._inputs = stages, output, inputs
         self._differences, self._model = grid.differences(), stages.last._model
         X, self._table = inputs[len(stages.steps)]
@@ -60,7 +62,10 @@ class _Effect:
         n_bins, n_rows = self._differences.shape
         located = {key: self._stages.predictors[key] for key in keys}
         located = {key: at for key, at in located.items() if at.step in self._inputs}
-        designs = {k: design_of(at.component.predictor, self._inputs[at.step][1]) for k, at in located.items()}
+        designs = {
+            k: design_of(at.component.predictor, self._inputs[at.step][1])
+            for k, at in located.items()
+        }
         jacobians: dict[Block, Array] = {
             at.block: np.zeros((n_bins, len(at.block.solution.coef))) for at in located.values()
         }
@@ -68,7 +73,9 @@ class _Effect:
         for rows in row_blocks(n_rows, width):
             differences, block_slopes = self._differences[:, rows], slopes(rows)
             for key, at in located.items():
-                jacobians[at.block][:, at.coefs] += differences @ (designs[key].block(rows) * block_slopes[key]).T
+                jacobians[at.block][:, at.coefs] += (
+                    differences @ (designs[key].block(rows) * block_slopes[key]).T
+                )
         parts = (j @ block.solution.covariance @ j.T for block, j in jacobians.items())
         return sum(parts, start=np.zeros((n_bins, n_bins)))
 
@@ -89,7 +96,10 @@ class _Effect:
 
         def slopes(rows: slice) -> dict[Key, Array]:
             jacobian = output_jacobian(scale.take(rows), output.kind, a, b)
-            return {k: factor * jacobian[:, place[k.response], place[k.predecessor or k.response]] for k in keys}
+            return {
+                k: factor * jacobian[:, place[k.response], place[k.predecessor or k.response]]
+                for k in keys
+            }
 
         return self._delta_method(slopes, keys)
 
@@ -99,8 +109,10 @@ class _Effect:
         for block in self._model.blocks:
             key = block.components[0].key
             in_margin = key.parameter not in ("mean", "variance", "dependence")
-            if key.response in self._output.responses if in_margin else (
-                key.parameter != "mean" and len(set(self._output.responses)) > 1
+            if (
+                key.response in self._output.responses
+                if in_margin
+                else (key.parameter != "mean" and len(set(self._output.responses)) > 1)
             ):
                 units = np.sqrt(block.solution.covariance.diagonal()) + 1e-300
                 values, vectors = eigh(block.solution.covariance / units / units[:, None])
@@ -108,9 +120,14 @@ class _Effect:
                 draws = draws @ vectors.T * units
                 for component, at in block.slices():
                     rows = slice(0, 1) if component.predictor.is_constant else everything
-                    changes[component.key] = draws[:, at] @ design_of(component.predictor, self._table).block(rows)
+                    changes[component.key] = draws[:, at] @ design_of(
+                        component.predictor, self._table
+                    ).block(rows)
         steps = np.array(
-            [self.steps(self._eta | {k: self._eta[k] + v[i] for k, v in changes.items()}) for i in range(n_draws)]
+            [
+                self.steps(self._eta | {k: self._eta[k] + v[i] for k, v in changes.items()})
+                for i in range(n_draws)
+            ]
         )
         return np.atleast_2d(np.cov(steps, rowvar=False))
 
@@ -186,14 +203,18 @@ def ale(
 
     def on(grid: Grid) -> _Effect:
         moved = grid.moved(frame, position)
-        return _Effect(stages, output, grid, stages.inputs(moved if has_names(X) else moved.to_numpy(), start))
+        return _Effect(
+            stages, output, grid, stages.inputs(moved if has_names(X) else moved.to_numpy(), start)
+        )
 
     steps, covariance = np.zeros(0), np.zeros((0, 0))
     if len(grid.rows):
         with blas_threads():
             effect = on(grid)
             steps = effect.steps()
-            covariance = effect.mean_covariance() if output.kind == "mean" else np.zeros((len(steps),) * 2)
+            covariance = (
+                effect.mean_covariance() if output.kind == "mean" else np.zeros((len(steps),) * 2)
+            )
             if stages.last._model.marginal is not None:
                 few = on(grid.thinned(_SIMULATED_ROWS_PER_BIN))
                 covariance += few.simulated_covariance(n_draws, random_generator(random_state))
@@ -201,6 +222,8 @@ def ale(
                 covariance += effect.cholesky_covariance()
     matrix = grid.accumulation(center)
     x = frame.iloc[grid.examples, position].to_numpy(dtype=object if grid.is_factor else float)
-    result = with_bands({"x": x}, matrix @ steps, ((matrix @ covariance) * matrix).sum(axis=1), level)
+    result = with_bands(
+        {"x": x}, matrix @ steps, ((matrix @ covariance) * matrix).sum(axis=1), level
+    )
     result.attrs = {"x": name, "effect": f"ALE on the {output}"}
     return result

@@ -24,7 +24,11 @@ class Grid:
     def of(cls, column: pd.Series, name: str, n_bins: int) -> "Grid":
         values = convert_column(column, name)
         find_missing(values, f"Column {name!r}", allow=False)
-        return cls._of_levels(values.codes) if isinstance(values, Factor) else cls._of_numbers(values, n_bins)
+        return (
+            cls._of_levels(values.codes)
+            if isinstance(values, Factor)
+            else cls._of_numbers(values, n_bins)
+        )
 
     @classmethod
     def _of_levels(cls, codes: Array) -> "Grid":
@@ -68,7 +72,11 @@ class Grid:
     def differences(self) -> sparse.csc_array:
         """The matrix that takes values on the moved rows to each bin's mean difference."""
         shares = 1 / np.bincount(self.bins)[self.bins]
-        entries = np.concatenate([shares, -shares]), np.tile(self.bins, 2), np.arange(2 * len(shares) + 1)
+        entries = (
+            np.concatenate([shares, -shares]),
+            np.tile(self.bins, 2),
+            np.arange(2 * len(shares) + 1),
+        )
         return sparse.csc_array(entries, shape=(len(self.examples) - 1, 2 * len(shares)))
 
     def accumulation(self, centred: bool) -> Array:

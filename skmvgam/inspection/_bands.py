@@ -12,4 +12,6 @@ from skmvgam._arrays import Array
 def with_bands(grid: dict[str, Any], effect: Array, variance: Array, level: float) -> pd.DataFrame:
     se = np.sqrt(np.maximum(variance, 0))
     half = ndtri((1 + level) / 2) * se
-    return pd.DataFrame(grid | {"effect": effect, "se": se, "lower": effect - half, "upper": effect + half})
+    return pd.DataFrame(
+        grid | {"effect": effect, "se": se, "lower": effect - half, "upper": effect + half}
+    )

@@ -111,7 +111,9 @@ class _Coded:
             if column.dtype.kind in "iuf" and not column.isna().any():
                 self.codes[:, i] = column
             else:
-                self.codes[:, i], self._levels[i] = pd.factorize(column, sort=True, use_na_sentinel=False)
+                self.codes[:, i], self._levels[i] = pd.factorize(
+                    column, sort=True, use_na_sentinel=False
+                )
 
     def predict(self, codes: Any) -> Array:
         columns = list(np.atleast_2d(np.asarray(codes, dtype=float)).T)
@@ -176,7 +178,10 @@ def explain(
         from interpret_community.mimic.models import DecisionTreeExplainableModel
         from interpret_community.permutation import PFIExplainer
 
-    coded, rng = _Coded(OutputRegressor(model, output=output, aggregate=aggregate), X), random_generator(random_state)
+    coded, rng = (
+        _Coded(OutputRegressor(model, output=output, aggregate=aggregate), X),
+        random_generator(random_state),
+    )
     rows = coded.codes[np.sort(rng.permutation(len(coded.codes))[:max_rows])]
     target, options = coded.predict(rows), {"features": coded.names, "model_task": "regression"}
     # The explainers draw from NumPy's global generator, so seed it for as long as they run.
@@ -189,6 +194,8 @@ def explain(
             background = coded.codes[rng.permutation(len(coded.codes))[:10]]
             return community.TabularExplainer(coded, background, **options).explain_global(rows)
         surrogate = DecisionTreeExplainableModel
-        return MimicExplainer(coded, rows, surrogate, augment_data=False, **options).explain_global(rows)
+        return MimicExplainer(coded, rows, surrogate, augment_data=False, **options).explain_global(
+            rows
+        )
     finally:
         np.random.set_state(state)  # noqa: NPY002

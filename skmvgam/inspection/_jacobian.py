@@ -28,4 +28,8 @@ def output_jacobian(scale: ModifiedCholesky, kind: str, a: int, b: int) -> Array
         return of_covariance(a, b, np.ones(len(var_a)))
     norm = 1 / np.sqrt(var_a * var_b)
     half = columns[a][:, b] * norm / 2
-    return of_covariance(a, b, norm) - of_covariance(a, a, half / var_a) - of_covariance(b, b, half / var_b)
+    return (
+        of_covariance(a, b, norm)
+        - of_covariance(a, a, half / var_a)
+        - of_covariance(b, b, half / var_b)
+    )

@@ -30,10 +30,12 @@ class Output:
     def read(cls, output: Any, names: Sequence[str]) -> "Output":
         """With one response, its name may be left out."""
         if not isinstance(output, str | tuple | list) or not len(output):
-            raise ValueError(f'output must be a tuple such as ("std", "{names[0]}"); got {output!r}.')
+            raise ValueError(
+                f'output must be a tuple such as ("std", "{names[0]}"); got {output!r}.'
+            )
         kind, *rest = [output] if isinstance(output, str) else output
         position_of(kind, list(_KINDS), "output")
-        q = rest.pop() if kind == "quantile" and rest else None
+        q: Any = rest.pop() if kind == "quantile" and rest else None
         rest = rest or (list(names) if len(names) == 1 else [])
         if len(rest) != _KINDS[kind][1] or (kind == "quantile" and not isinstance(q, float)):
             form = (kind, *[names[0], names[-1]][: _KINDS[kind][1]], *[0.99][: kind == "quantile"])
@@ -49,4 +51,8 @@ class Output:
             return getattr(dist, self.kind)()[:, 0, -1]
         if self.kind == "quantile":
             return dist.quantile(self.q)[:, 0]
-        return dist.mean()[:, 0] if self.kind == "mean" else np.power(dist.std()[:, 0], 1 + (self.kind == "var"))
+        return (
+            dist.mean()[:, 0]
+            if self.kind == "mean"
+            else np.power(dist.std()[:, 0], 1 + (self.kind == "var"))
+        )

@@ -36,9 +36,9 @@ class Stages:
                 for key, located in self._predictors_of(position, step).items():
                     here = self.predictors.get(key)
                     passed_on = (Variable(MEAN_PREFIX + key.response),)
-                    if here and not here.component.predictor.terms:
-                        if here.component.predictor.offsets == passed_on:
-                            self.predictors[key] = located
+                    predictor = here.component.predictor if here else None
+                    if predictor and not predictor.terms and predictor.offsets == passed_on:
+                        self.predictors[key] = located
 
     @staticmethod
     def _predictors_of(step: int, estimator: Forecaster) -> dict[Key, Located]:

@@ -22,15 +22,24 @@ from skmvgam.inspection._stages import Located, Stages
 _SCALES = {"variance": "log D²", "dependence": "T", "scale": "log scale"}
 
 
-def _chosen(stages: Stages, response: Any, parameter: str | None, predecessor: Any) -> dict[Key, Located]:
+def _chosen(
+    stages: Stages, response: Any, parameter: str | None, predecessor: Any
+) -> dict[Key, Located]:
     """The predictors that match what is given."""
     if parameter is not None:
-        position_of(parameter, list({key.parameter: None for key in stages.predictors}), "parameter")
-    names = [n if n is None else stages.names[position_of(n, stages.names)] for n in (response, predecessor)]
+        position_of(
+            parameter, list({key.parameter: None for key in stages.predictors}), "parameter"
+        )
+    names = [
+        n if n is None else stages.names[position_of(n, stages.names)]
+        for n in (response, predecessor)
+    ]
     return {
         key: located
         for key, located in stages.predictors.items()
-        if all(wanted in (None, part) for wanted, part in zip((parameter, *names), key, strict=True))
+        if all(
+            wanted in (None, part) for wanted, part in zip((parameter, *names), key, strict=True)
+        )
     }
 
 
@@ -104,7 +113,9 @@ def partial_effect(
     available = [
         (located, bound, at)
         for located in _chosen(Stages(model), response, parameter, predecessor).values()
-        for bound, at in zip(located.component.predictor.terms, located.component.predictor.slices(), strict=True)
+        for bound, at in zip(
+            located.component.predictor.terms, located.component.predictor.slices(), strict=True
+        )
         if bound.margins
     ]
     found = [item for item in available if _answers_to(item[1], item[0].component.key, term)]
@@ -113,7 +124,9 @@ def partial_effect(
         raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
     if len(found) > 1:
         places = (" ".join(filter(None, located.component.key)) for located, _, _ in found)
-        raise ValueError(f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor.")
+        raise ValueError(
+            f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
+        )
     located, bound, at = found[0]
     n_points = {1: 100, 2: 30}.get(len(bound.margins), 10) if n_points is None else n_points
     check_integer("n_points", n_points, 2)
@@ -131,7 +144,9 @@ def partial_effect(
     variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
     result = with_bands(grid, solution.coef[own] @ design, variance, level)
     target = f"{_SCALES.get(key.parameter, key.parameter)} of {', '.join(filter(None, key[1:]))}"
-    names = {n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()}
+    names = {
+        n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()
+    }
     result.attrs = names | {"effect": f"Effect on {target}", "term": bound.label}
     return result
 
@@ -174,7 +189,10 @@ def term_contributions(
     inputs = stages.inputs(X)
     for key, located in _chosen(stages, response, parameter, None).items():
         table, predictor = inputs[located.step][1], located.component.predictor
-        coef, place = located.block.solution.coef[located.coefs], (key.response, key.parameter, key.predecessor or "")
+        coef, place = (
+            located.block.solution.coef[located.coefs],
+            (key.response, key.parameter, key.predecessor or ""),
+        )
         for bound, at in zip(predictor.terms, predictor.slices(), strict=True):
             labels.append((*place, bound.label))
             columns.append(TermDesign(bound, table, predictor.hold_edges).dot(coef[at]))
@@ -183,5 +201,7 @@ def term_contributions(
             columns.append(values_of(variable, table))
     if not columns:
         raise ValueError("The model has no additive term there.")
-    header = pd.MultiIndex.from_tuples(labels, names=["response", "parameter", "predecessor", "term"])
+    header = pd.MultiIndex.from_tuples(
+        labels, names=["response", "parameter", "predecessor", "term"]
+    )
     return pd.DataFrame(np.column_stack(columns), index_of(X), header)

@@ -1,4 +1,4 @@
-"""Scores for joint forecasts. Each is ``f(y, dist, ...)``, and smaller is better but for coverage."""
+"""Scores for joint forecasts. Each is ``f(y, dist, ...)``; all but coverage are losses."""
 
 from skmvgam.metrics._scorer import make_dist_scorer
 from skmvgam.metrics._scores import (

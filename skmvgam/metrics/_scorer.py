@@ -26,7 +26,9 @@ _METRICS: dict[str, Callable[..., Any]] = {
 }
 
 
-def aggregate_outcomes(y: Array, dist: JointDistribution, weights: Any) -> tuple[Array, JointDistribution]:
+def aggregate_outcomes(
+    y: Array, dist: JointDistribution, weights: Any
+) -> tuple[Array, JointDistribution]:
     """Apply one aggregation to outcomes and forecasts. A sum with a missing part is missing."""
     matrix, _ = read_aggregation(weights, dist.names)
     totals = np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)

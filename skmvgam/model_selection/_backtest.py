@@ -22,7 +22,9 @@ def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> Joint
     n_rows = len(as_frame(X))
     by_row = {k: take_rows_of(v, train) for k, v in params.items() if np.shape(v)[:1] == (n_rows,)}
     with config_context(**config):
-        fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **params | by_row)
+        fitted = clone(estimator).fit(
+            take_rows_of(X, train), take_rows_of(y, train), **params | by_row
+        )
         return predict_dist(fitted, take_rows_of(X, test))
 
 

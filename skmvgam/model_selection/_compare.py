@@ -114,7 +114,8 @@ class Comparison:
             pairs = [(model, other) for model in models if model != other]
         means, tails = self.table[score], [(1 - level) / 2, (1 + level) / 2]
         rows = [
-            (a, b, means[a] - means[b], *(resamples[a] - resamples[b]).quantile(tails)) for a, b in pairs
+            (a, b, means[a] - means[b], *(resamples[a] - resamples[b]).quantile(tails))
+            for a, b in pairs
         ]
         return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
 
@@ -126,12 +127,18 @@ def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, 
     if dist.index.equals(labels) and tested is None:
         return np.arange(len(labels))
     if tested is not None:
-        raise ValueError(f"The backtest {name!r} does not cover the same test rows as cv or the others.")
+        raise ValueError(
+            f"The backtest {name!r} does not cover the same test rows as cv or the others."
+        )
     if dist._index is None or not labels.is_unique:
-        raise ValueError(f"The rows of {name!r} cannot be found by label. Pass the cv that made it.")
+        raise ValueError(
+            f"The rows of {name!r} cannot be found by label. Pass the cv that made it."
+        )
     positions = labels.get_indexer(dist.index)
     if (positions < 0).any():
-        raise ValueError(f"{name!r} has the row {dist.index[positions.argmin()]}, which X does not.")
+        raise ValueError(
+            f"{name!r} has the row {dist.index[positions.argmin()]}, which X does not."
+        )
     return positions
 
 
@@ -161,7 +168,9 @@ def _block_numbers(X: Any, cv: Any, tested: Array, block: Any) -> Array:
     return np.asarray((times - times.min()) // length)
 
 
-def _resample(losses: pd.DataFrame, blocks: Array, n_resamples: int, random_state: Any) -> pd.DataFrame:
+def _resample(
+    losses: pd.DataFrame, blocks: Array, n_resamples: int, random_state: Any
+) -> pd.DataFrame:
     """Means over resampled blocks, the same blocks for every model. One block gives NaN."""
     grouped = losses.groupby(blocks)
     sums, counts = grouped.sum().to_numpy(), grouped.count().to_numpy()
@@ -254,16 +263,22 @@ def compare(
                 raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
             model = run_backtest(model, X, y, splits, None, n_jobs, str(name) if verbose else None)
         forecasts[name], tested = model, _positions(model, labels, tested, name)
-        outcomes = read_outcomes(take_rows_of(y, tested), model.names, len(model), None, missing == "drop")
+        outcomes = read_outcomes(
+            take_rows_of(y, tested), model.names, len(model), None, missing == "drop"
+        )
         if len(model.names) != len(next(iter(forecasts.values())).names):
             raise ValueError(f"{name!r} forecasts other responses than the models before it.")
         if aggregate is not None:
             outcomes, model = aggregate_outcomes(outcomes, model, aggregate)
         size = max(_NUMBERS_PER_TASK // len(model.names), 1)
-        tasks = [(i, outcomes[i : i + size], model[i : i + size]) for i in range(0, len(model), size)]
+        tasks = [
+            (i, outcomes[i : i + size], model[i : i + size]) for i in range(0, len(model), size)
+        ]
         losses.append(np.hstack(run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs)))
     assert tested is not None
     columns = pd.MultiIndex.from_product([list(metrics), list(models)], names=["score", "model"])
-    frame = pd.DataFrame(np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns)
+    frame = pd.DataFrame(
+        np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns
+    )
     blocks = _block_numbers(X, cv, tested, block)
     return Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))

@@ -27,7 +27,9 @@ def _read_offset(name: str, value: Any) -> Any:
     try:
         offset = to_offset(value)
     except (ValueError, TypeError) as error:
-        raise ValueError(f"{name}={value!r} is not a pandas offset such as 'MS' or '7D': {error}") from None
+        raise ValueError(
+            f"{name}={value!r} is not a pandas offset such as 'MS' or '7D': {error}"
+        ) from None
     probe = pd.Timestamp("2001-01-01")
     if probe + offset < probe or (probe + offset == probe and name != "gap"):
         raise ValueError(f"{name} must be positive; got {value!r}.")
@@ -36,7 +38,11 @@ def _read_offset(name: str, value: Any) -> Any:
 
 def _in_zone(naive: pd.Timestamp, zone: Any) -> pd.Timestamp:
     """A repeated clock time means its first occurrence, and a skipped one the moment after."""
-    return naive if zone is None else naive.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    return (
+        naive
+        if zone is None
+        else naive.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    )
 
 
 def _shift(time: pd.Timestamp, offset: Any, times: int) -> pd.Timestamp:
@@ -117,7 +123,9 @@ class RollingOriginSplit(BaseCrossValidator):
         start = _in_zone(start, times.tz) if start.tz is None else start
         first, last = times.min(), times.max()
         if not first < start <= last:
-            raise ValueError(f"start={start} is outside the data, which runs from {first} to {last}.")
+            raise ValueError(
+                f"start={start} is outside the data, which runs from {first} to {last}."
+            )
         step = _read_offset("step", self.step)
         gap = None if self.gap is None or self.gap == 0 else _read_offset("gap", self.gap)
         horizon = None if self.horizon is None else _read_offset("horizon", self.horizon)
@@ -127,7 +135,9 @@ class RollingOriginSplit(BaseCrossValidator):
             if origin > last:
                 return
             end = _shift(origin, gap, -1)
-            stop = _shift(start, step, number + 1) if horizon is None else _shift(origin, horizon, 1)
+            stop = (
+                _shift(start, step, number + 1) if horizon is None else _shift(origin, horizon, 1)
+            )
             yield None if window is None else _shift(end, window, -1), end, origin, stop
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
@@ -157,14 +167,17 @@ class RollingOriginSplit(BaseCrossValidator):
             # When rows are counted, those with one timestamp all count as the first of them.
             clock = times[order].searchsorted(times[order]) if by_rows else times[order]
         folds = []
-        for begin, end, origin, stop in self._row_bounds(len(order)) if by_rows else self._time_bounds(times):
+        for begin, end, origin, stop in (
+            self._row_bounds(len(order)) if by_rows else self._time_bounds(times)
+        ):
             train = order[0 if begin is None else (clock < begin).sum() : (clock < end).sum()]
             test = order[(clock < origin).sum() : (clock < stop).sum()]
             if len(train) and len(test):
                 folds.append((train, test))
             elif self.on_empty == "raise":
+                lacking = "test" if len(train) else "training"
                 raise ValueError(
-                    f"The fold at {origin} is empty: it has no {'test' if len(train) else 'training'} "
+                    f"The fold at {origin} is empty: it has no {lacking} "
                     'rows. Change its sizes, or set on_empty="skip" to pass over gaps in the data.'
                 )
         if not folds:

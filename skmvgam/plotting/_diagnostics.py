@@ -10,7 +10,16 @@ from skmvgam._input.names import position_of
 from skmvgam.distributions import JointDistribution
 from skmvgam.inspection import quantile_residuals
 from skmvgam.model_selection import Comparison
-from skmvgam.plotting._style import COLOURS, GREY, Axes, axes, line_style, plain, side_legend, time_axis
+from skmvgam.plotting._style import (
+    COLOURS,
+    GREY,
+    Axes,
+    axes,
+    line_style,
+    plain,
+    side_legend,
+    time_axis,
+)
 
 
 def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axes:
@@ -79,9 +88,13 @@ def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | Non
         name: np.histogram(ndtr(column.dropna()), edges, density=True)[0]
         for name, column in quantile_residuals(y, dist, missing="drop").items()
     }
-    ax.stairs(np.mean(list(densities.values()), axis=0), edges, fill=True, color="#DDDDDD", label="All")
+    ax.stairs(
+        np.mean(list(densities.values()), axis=0), edges, fill=True, color="#DDDDDD", label="All"
+    )
     for number, (name, density) in enumerate(densities.items()):
-        ax.plot(edges[:-1] + 0.5 / bins, density, label=plain(name), linewidth=1, **line_style(number))
+        ax.plot(
+            edges[:-1] + 0.5 / bins, density, label=plain(name), linewidth=1, **line_style(number)
+        )
     ax.axhline(1, color=GREY)
     ax.set(xlabel="Forecast probability of a lower outcome", ylabel="Density", xlim=(0, 1))
     side_legend(ax)
@@ -89,7 +102,11 @@ def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | Non
 
 
 def plot_score_differences(
-    comparison: Comparison, score: str = "log_score", *, baseline: str | None = None, ax: "Axes | None" = None
+    comparison: Comparison,
+    score: str = "log_score",
+    *,
+    baseline: str | None = None,
+    ax: "Axes | None" = None,
 ) -> Axes:
     """Draw bootstrapped differences in a score. Whiskers span 95%, and negative is better.
 
@@ -122,19 +139,27 @@ def plot_score_differences(
     """
     resamples = comparison.bootstrap(score).dropna(axis=1, how="all")
     if resamples.shape[1] < 2:
-        raise ValueError(f"Fewer than two models have a bootstrapped {score}. Is there only one block?")
+        raise ValueError(
+            f"Fewer than two models have a bootstrapped {score}. Is there only one block?"
+        )
     names = [str(name) for name in resamples]
     reference = resamples.columns[0 if baseline is None else position_of(baseline, names, "model")]
     differences = resamples.drop(columns=reference).sub(resamples[reference], axis=0)
     ax, rows = axes(ax, (7, 1.5 + 0.35 * differences.shape[1])), np.arange(differences.shape[1])
-    low, lower, median, upper, high = differences.quantile([0.025, 0.25, 0.5, 0.75, 0.975]).to_numpy()
+    low, lower, median, upper, high = differences.quantile(
+        [0.025, 0.25, 0.5, 0.75, 0.975]
+    ).to_numpy()
     ax.hlines(rows, low, high, color=COLOURS[0])
     ax.barh(rows, upper - lower, 0.5, lower, color=COLOURS[5], edgecolor=COLOURS[0], zorder=2)
     ax.vlines(median, rows - 0.25, rows + 0.25, color="black", zorder=3)
     ax.axvline(0, color=GREY, linestyle="--")
     ax.set_yticks(rows, [plain(name) for name in differences])
     ax.use_sticky_edges = False
-    ax.set(xlabel=plain(f"{score}, minus that of {reference}"), ylabel="Model", ylim=(len(rows) - 0.4, -0.6))
+    ax.set(
+        xlabel=plain(f"{score}, minus that of {reference}"),
+        ylabel="Model",
+        ylim=(len(rows) - 0.4, -0.6),
+    )
     return ax
 
 

@@ -1,6 +1,5 @@
 """Plots of term effects and accumulated local effects."""
 
-from os.path import commonprefix
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,15 @@ from skmvgam.plotting._style import DIVERGING, GREY, Axes, axes, line_style, pla
 
 
 def _curve(ax: Axes, effect: pd.DataFrame, label: Any) -> None:
-    """A line with its band, or points with error bars for a factor. Each call takes a new colour."""
+    """A line with its band, or for a factor points with error bars, in the next colour."""
     number = sum(line.get_gid() == "effect" for line in ax.lines)
     style, label = line_style(number), None if label is None else plain(label)
     if not number:
         ax.axhline(0, color=GREY, linewidth=0.6)
     if effect["x"].dtype.kind in "iuf":
-        ax.fill_between(effect["x"], effect["lower"], effect["upper"], color=style["color"], alpha=0.2, lw=0)
+        ax.fill_between(
+            effect["x"], effect["lower"], effect["upper"], color=style["color"], alpha=0.2, lw=0
+        )
         ax.plot(effect["x"], effect["effect"], label=label, gid="effect", **style)
     else:
         x = np.arange(len(effect)) + 0.07 * ((number + 1) // 2) * (-1) ** number
@@ -31,7 +32,9 @@ def _curve(ax: Axes, effect: pd.DataFrame, label: Any) -> None:
 def _surface(ax: Axes, effect: pd.DataFrame) -> None:
     grid = effect.pivot(index="x2", columns="x", values="effect")
     limit = float(grid.abs().max(axis=None)) or 1.0
-    filled = ax.contourf(grid.columns, grid.index, grid, 14, cmap=DIVERGING, vmin=-limit, vmax=limit)
+    filled = ax.contourf(
+        grid.columns, grid.index, grid, 14, cmap=DIVERGING, vmin=-limit, vmax=limit
+    )
     ax.figure.colorbar(filled, ax=ax, label=plain(effect.attrs.get("effect", "Effect")))
     ax.set_ylabel(plain(effect.attrs.get("x2", "x2")))
 
@@ -61,9 +64,17 @@ def plot_term(effect: pd.DataFrame, *, ax: "Axes | None" = None) -> Axes:
     >>> plot_term(partial_effect(model, "te(tod, temp_{y})", "R01")).get_ylabel()
     'temp_R01'
     """
-    variables = [n for n in ("x", "x2", "x3", "x4", "by") if n in effect and effect[n].nunique() > 1]
-    if len(variables) > 2 or not set(variables) <= {"x", "x2", "by"} or (len(variables) == 2 and "x" not in variables):
-        raise ValueError("Only two variables can be drawn: first keep the rows at one value of the others.")
+    variables = [
+        n for n in ("x", "x2", "x3", "x4", "by") if n in effect and effect[n].nunique() > 1
+    ]
+    if (
+        len(variables) > 2
+        or not set(variables) <= {"x", "x2", "by"}
+        or (len(variables) == 2 and "x" not in variables)
+    ):
+        raise ValueError(
+            "Only two variables can be drawn: first keep the rows at one value of the others."
+        )
     ax, names = axes(ax), effect.attrs
     ax.set(title=plain(names.get("term", "")), ylabel=plain(names.get("effect", "Effect")))
     if len(variables) < 2:
@@ -71,7 +82,9 @@ def plot_term(effect: pd.DataFrame, *, ax: "Axes | None" = None) -> Axes:
     elif all(effect[name].dtype.kind in "iuf" for name in variables):
         _surface(ax, effect)
     else:
-        along, group = variables if effect[variables[1]].dtype.kind not in "iuf" else variables[::-1]
+        along, group = (
+            variables if effect[variables[1]].dtype.kind not in "iuf" else variables[::-1]
+        )
         for level, rows in effect.groupby(group, sort=False):
             _curve(ax, rows.assign(x=rows[along]), level)
         side_legend(ax, plain(names.get(group, group)))
@@ -112,7 +125,8 @@ def plot_ale(effect: pd.DataFrame, *, label: str | None = None, ax: "Axes | None
     if ax.get_ylabel() not in ("", y):  # overlaid curves keep what their labels share
         y = y.partition(" of ")[0] if ax.get_ylabel().startswith(y.partition(" of ")[0]) else "ALE"
     if ax.get_xlabel() not in ("", x):
-        x = commonprefix([ax.get_xlabel(), x]).rpartition("_")[0] or "Feature"
+        stem = x.rpartition("_")[0]
+        x = stem if stem and ax.get_xlabel().startswith(stem) else "Feature"
     _curve(ax, effect, label)
     ax.set(xlabel=x, ylabel=y)
     return ax

@@ -61,11 +61,14 @@ def plot_correlation(dist: JointDistribution, at: Any = 0, *, ax: "Axes | None" 
     image = ax.imshow(corr, cmap=DIVERGING, vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.8)
     label_matrix(ax, dist.names)
-    labels = [f"{plain(name)} ({float(f'{value:.3g}'):g})" for name, value in zip(dist.names, std, strict=True)]
+    labels = [
+        f"{plain(name)} ({float(f'{value:.3g}'):g})"
+        for name, value in zip(dist.names, std, strict=True)
+    ]
     ax.set_yticks(range(d), labels)
     ax.set(title=title, xlabel="Response", ylabel="Response (standard deviation)")
     if min(ax.bbox.size) / ax.figure.dpi / d > 0.3:
-        for j, k in zip(*np.tril_indices(d, -1), strict=True):
+        for j, k in np.transpose(np.tril_indices(d, -1)).tolist():
             colour = "white" if abs(corr[j, k]) > 0.6 else "black"
             ax.text(k, j, f"{corr[j, k]:.2f}", ha="center", va="center", fontsize=7, color=colour)
     return ax
@@ -119,10 +122,16 @@ def plot_network(
     pairs = pairs[np.argsort(np.abs(corr[tuple(pairs.T)]))]
     strengths = corr[tuple(pairs.T)]
     edges = import_extra("matplotlib.collections", "plot").LineCollection(
-        points[pairs], array=strengths, cmap=DIVERGING, clim=(-1, 1), linewidths=0.5 + 4 * strengths**2
+        points[pairs],
+        array=strengths,
+        cmap=DIVERGING,
+        clim=(-1, 1),
+        linewidths=0.5 + 4 * strengths**2,
     )
     ax.add_collection(edges)
-    nodes = ax.scatter(*points.T, s=220, c=std, cmap=SEQUENTIAL, edgecolors="white", zorder=3)
+    nodes = ax.scatter(
+        points[:, 0], points[:, 1], s=220, c=std, cmap=SEQUENTIAL, edgecolors="white", zorder=3
+    )
     for name, point, outward in zip(dist.names, points, points - points.mean(axis=0), strict=True):
         side = 1 if outward[0] >= 0 else -1
         ax.annotate(
@@ -187,15 +196,21 @@ def plot_fan(
     order = np.argsort(x, kind="stable")
     tails = [(1 + side * level) / 2 for level in levels for side in (-1, 1)]
     *bounds, median = dist.select(dist.names[j])[order].quantile([*tails, 0.5])[:, :, 0]
-    blues = import_extra("matplotlib", "plot").colormaps["Blues"](np.linspace(0.2, 0.55, len(levels)))
+    blues = import_extra("matplotlib", "plot").colormaps["Blues"](
+        np.linspace(0.2, 0.55, len(levels))
+    )
     for level, lower, upper, colour in zip(levels, bounds[::2], bounds[1::2], blues, strict=True):
-        ax.fill_between(x[order], lower, upper, color=colour, linewidth=0, label=f"{100 * level:g}%")
+        ax.fill_between(
+            x[order], lower, upper, color=colour, linewidth=0, label=f"{100 * level:g}%"
+        )
     ax.plot(x[order], median, color=COLOURS[0], linewidth=1, label="Median")
     if y is not None:
         names = [dist.names[j]] if np.ndim(y) == 1 or hasattr(y, "columns") else dist.names
         y = y.rename(names[0]) if np.ndim(y) == 1 and hasattr(y, "rename") else y
         outcomes = read_outcomes(y, names, len(dist), dist._index, allow_missing=True)
-        ax.plot(x, outcomes[:, names.index(dist.names[j])], ".", color="black", ms=3, label="Observed")
+        ax.plot(
+            x, outcomes[:, names.index(dist.names[j])], ".", color="black", ms=3, label="Observed"
+        )
     ax.set_ylabel(plain(dist.names[j]))
     side_legend(ax)
     return ax

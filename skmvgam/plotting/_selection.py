@@ -7,7 +7,16 @@ import numpy as np
 from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._input.parameters import import_extra
 from skmvgam._pipeline import final_forecaster
-from skmvgam.plotting._style import COLOURS, GREY, MARKERS, SEQUENTIAL, Axes, axes, label_matrix, plain
+from skmvgam.plotting._style import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    SEQUENTIAL,
+    Axes,
+    axes,
+    label_matrix,
+    plain,
+)
 
 
 def _selector_in(model: Any) -> BoostingEffectSelector:
@@ -40,7 +49,8 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
     >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
     >>> model = MCDCovarianceRegressor("dow + s(tod) + s(wsp100_{y})")
-    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30).fit(data.X, data.y)
+    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30)
+    >>> selector = selector.fit(data.X, data.y)
     >>> plot_selected_effects(selector).get_ylabel()
     'Response'
     """
@@ -49,12 +59,16 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     chosen = selector.ranking_.assign(candidate=selector._ranked_candidates)[: selector.n_effects_]
     chosen = chosen.assign(
         row=[order.index(name) for name in chosen["response"]],
-        column=[order.index(k if isinstance(k, str) else j) for j, k in chosen.iloc[:, :2].to_numpy()],
+        column=[
+            order.index(k if isinstance(k, str) else j) for j, k in chosen.iloc[:, :2].to_numpy()
+        ],
     )
     d = len(order)
     cells = np.ma.masked_equal(np.tri(d) + np.eye(d), 0)
     edges = np.arange(d + 1) - 0.5
-    ax.pcolormesh(edges, edges, cells, cmap="Greys", vmin=0.5, vmax=7, edgecolors="white", linewidth=1)
+    ax.pcolormesh(
+        edges, edges, cells, cmap="Greys", vmin=0.5, vmax=7, edgecolors="white", linewidth=1
+    )
     ax.set(xlabel="Predecessor (the diagonal is D)", ylabel="Response", ylim=(d - 0.5, -0.5))
     label_matrix(ax, order)
     if chosen.empty:
@@ -69,16 +83,22 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     size = min(0.6 * 72 * min(ax.bbox.size) / ax.figure.dpi / d / side, 13) ** 2
     gains = chosen["gain"].clip(lower=1e-3)
     norm = import_extra("matplotlib.colors", "plot").LogNorm(gains.min() / 1.01, gains.max() * 1.01)
-    for number, (candidate, rows) in enumerate(chosen.groupby("candidate", sort=False).groups.items()):
+    for number, (candidate, rows) in enumerate(
+        chosen.groupby("candidate", sort=False).groups.items()
+    ):
         marker = MARKERS[number] if number < len(MARKERS) else f"${number + 1}$"
-        points = ax.scatter(x[rows], y[rows], size, gains[rows], marker=marker, cmap=SEQUENTIAL, norm=norm)
+        points = ax.scatter(
+            x[rows], y[rows], size, gains[rows], marker=marker, cmap=SEQUENTIAL, norm=norm
+        )
         points.set(edgecolor="black", linewidth=0.3)
         ax.scatter([], [], 40, GREY, marker=marker, label=plain(candidate))
     ax.figure.colorbar(points, ax=ax, label="Cumulative log-likelihood gain", shrink=0.7)
     if d >= 8:
         ax.legend(loc="upper right", frameon=False, fontsize="small")
     else:
-        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small")
+        ax.legend(
+            loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False, fontsize="small"
+        )
     return ax
 
 
@@ -112,13 +132,16 @@ def plot_boosting_path(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
     >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
     >>> model = MCDCovarianceRegressor("dow + s(tod) + s(wsp100_{y})")
-    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30).fit(data.X, data.y)
+    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30)
+    >>> selector = selector.fit(data.X, data.y)
     >>> plot_boosting_path(selector).get_xlabel()
     'Boosting step'
     """
     selector = _selector_in(selector)
     loss = selector.path_["validation_loss"]
-    return _loss_curve(axes(ax), np.arange(len(loss)) + 1, loss, selector.best_n_steps_, "Boosting step")
+    return _loss_curve(
+        axes(ax), np.arange(len(loss)) + 1, loss, selector.best_n_steps_, "Boosting step"
+    )
 
 
 def plot_n_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
@@ -142,7 +165,8 @@ def plot_n_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
     >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
     >>> model = MCDCovarianceRegressor("dow + s(tod) + s(wsp100_{y})")
-    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30).fit(data.X, data.y)
+    >>> selector = BoostingEffectSelector(model, candidates="s(tod)", n_steps=30)
+    >>> selector = selector.fit(data.X, data.y)
     >>> plot_n_effects(selector).get_xlabel()
     'Number of effects'
     """

@@ -57,7 +57,9 @@ def time_axis(ax: "Axes", index: pd.Index) -> Any:
     """Label the x axis for these rows, and return their coordinates."""
     if not isinstance(index, pd.DatetimeIndex):
         ax.set_xlabel(plain(index.name or "Row"))
-        return index.to_numpy() if index.dtype.kind in "iuf" else pd.RangeIndex(len(index)).to_numpy()
+        return (
+            index.to_numpy() if index.dtype.kind in "iuf" else pd.RangeIndex(len(index)).to_numpy()
+        )
     dates = import_extra("matplotlib.dates", "plot")
     locator = dates.AutoDateLocator(tz=index.tz, maxticks=8, minticks=3)
     ax.xaxis.set_major_locator(locator)

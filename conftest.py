@@ -1,0 +1,55 @@
+"""Set-up that the tests and the docstring examples share."""
+
+import os
+import socket
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+#: Real data and reference results that may not be redistributed. Tests that need them skip.
+SHARED = Path(os.environ.get("SKMVGAM_SHARED", Path(__file__).parent.parent / "shared"))
+RAW = SHARED / "data" / "us14" / "raw"
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["SKMVGAM_DATA"] = str(RAW)
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.get_closest_marker("shared") or item.name.endswith(".fetch_us_demand"):
+            item.add_marker(pytest.mark.skipif(not RAW.exists(), reason="needs the real data"))
+        if item.get_closest_marker("explain") or item.name.endswith("_explain.explain"):
+            missing = find_spec("interpret_community") is None
+            item.add_marker(pytest.mark.skipif(missing, reason="needs the explain extra"))
+
+
+@pytest.fixture(autouse=True)
+def _loopback_only(monkeypatch):
+    """No test may reach the internet."""
+    resolve = socket.getaddrinfo
+
+    def local_only(host, *args, **kwargs):
+        if host not in (None, "", "localhost", "127.0.0.1", "::1"):
+            raise OSError(f"tests may not reach {host}")
+        return resolve(host, *args, **kwargs)
+
+    monkeypatch.setattr(socket, "getaddrinfo", local_only)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

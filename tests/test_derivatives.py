@@ -1,0 +1,148 @@
+"""Every derivative against finite differences."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pytest
+
+from skmvgam._families.gaussian import Gaussian
+from skmvgam._families.pareto import GeneralisedPareto, pareto_shape
+from skmvgam._families.shash import SinhArcsinh
+from skmvgam._families.student import StudentRow
+from skmvgam._fitting.joint import JointLikelihood
+from skmvgam._fitting.least_squares import LeastSquares
+from skmvgam._fitting.likelihood import Likelihood
+from skmvgam._fitting.smoothing import MarginalLikelihood
+from skmvgam.distributions._scales import ModifiedCholesky
+from skmvgam.inspection._jacobian import output_jacobian
+
+N = 30
+
+
+@dataclass
+class Dense:
+    matrix: np.ndarray
+
+    @property
+    def size(self):
+        return len(self.matrix)
+
+    def block(self, rows):
+        return self.matrix[:, rows]
+
+
+def finite_differences(function, point, step=1e-5):
+    moves = step * np.eye(len(point))
+    return np.array(
+        [(function(point + move) - function(point - move)) / (2 * step) for move in moves]
+    )
+
+
+def objective_for(name, rng):
+    def designs(count):
+        return [Dense(rng.normal(size=(2, N))) for _ in range(count)]
+
+    weights, y = rng.uniform(0.5, 2, N), rng.normal(size=(3, N))
+    if name.startswith("joint"):
+        observed = np.logical_and.accumulate(rng.uniform(size=(3, N)) < 0.9)
+        objective = JointLikelihood(y, observed, designs(9), [0.1] * 9, weights, np.full(3, 0.01))
+        objective.df = 5.0 if name == "joint t" else None
+        return objective, 18
+    if name == "least squares":
+        x = rng.normal(size=(4, N))
+        return LeastSquares(x @ x.T, x @ y[0], y[0] @ y[0], rng.normal(size=4), N), 4
+    family, q, y = {
+        "gaussian row": (Gaussian(0.01), 2, y),
+        "gaussian margin": (Gaussian(0.01, power=1), 2, y),
+        "t": (StudentRow(4.0, 0.01), 2, np.array([y[0], y[1] ** 2, np.full(N, 3)])),
+        "shash": (SinhArcsinh(0.01), 4, y),
+        "pareto": (GeneralisedPareto(), 2, np.abs(y)),
+    }[name]
+    return Likelihood(family, y, designs(q), 0.1 * rng.normal(size=(q, N)), weights), 2 * q
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "gaussian row",
+        "gaussian margin",
+        "t",
+        "shash",
+        "pareto",
+        "joint",
+        "joint t",
+        "least squares",
+    ],
+)
+def test_gradient_and_hessian(name):
+    rng = np.random.default_rng(0)
+    objective, size = objective_for(name, rng)
+    coef = 0.15 * rng.normal(size=size)
+    exact, expected = objective.expand(coef, False), objective.expand(coef, True)
+    assert exact.value == pytest.approx(objective.value(coef), rel=1e-12)
+    np.testing.assert_allclose(
+        exact.gradient, finite_differences(objective.value, coef), 1e-6, 1e-6
+    )
+    curvature = -finite_differences(lambda at: objective.expand(at, False).gradient, coef)
+    np.testing.assert_allclose(exact.hessian, curvature, 1e-6, 1e-6)
+    np.testing.assert_allclose(expected.gradient, exact.gradient)
+    assert np.linalg.eigvalsh(expected.hessian).min() > 0
+
+
+@pytest.mark.parametrize("name", ["gaussian", "t", "pareto"])
+def test_expected_curvature_is_the_mean_of_the_observed(name):
+    rng, n = np.random.default_rng(0), 400_000
+    shape, t = pareto_shape(0.0), rng.normal(size=(3, n)) * np.sqrt(6 / rng.chisquare(6, n))
+    family, y = {
+        "gaussian": (Gaussian(), rng.normal(size=(1, n))),
+        "t": (StudentRow(6.0), np.array([t[0], t[1] ** 2 + t[2] ** 2, np.full(n, 3)])),
+        "pareto": (GeneralisedPareto(), (rng.uniform(size=(1, n)) ** -shape - 1) / shape),
+    }[name]
+    observed, expected = (
+        family.derivatives(y, np.zeros((2, n)), e).curvature for e in (False, True)
+    )
+    for pair, values in observed.items():
+        assert values.mean() == pytest.approx(np.mean(expected.get(pair, 0)), abs=0.006)
+
+
+@pytest.mark.parametrize("n_profiled", [None, N])
+def test_marginal_likelihood_with_overlapping_penalties(n_profiled):
+    rng = np.random.default_rng(1)
+    expansion = objective_for("least squares", rng)[0].expand(np.ones(4), False)
+    criterion = MarginalLikelihood(expansion, np.array([[0, 1, 2, 0], [0, 0, 1, 3.0]]), n_profiled)
+
+    def gradient(at):
+        slopes = criterion.slopes(criterion.at(at))
+        return (slopes.allowed - slopes.used) / 2
+
+    point = np.array([1.0, 2.0])
+    numeric = finite_differences(lambda at: criterion.at(at).criterion, point)
+    np.testing.assert_allclose(gradient(point), numeric, rtol=1e-6)
+    hessian = criterion.slopes(criterion.at(point)).hessian
+    np.testing.assert_allclose(hessian, -finite_differences(gradient, point), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "a", "b"),
+    [("std", 2, 2), ("var", 3, 3), ("cov", 1, 3), ("corr", 3, 0), ("corr", 1, 2)],
+)
+def test_jacobians_of_the_covariance(kind, a, b):
+    rng, below = np.random.default_rng(2), np.tril_indices(4, -1)
+    point = 0.5 * rng.normal(size=10)
+    scale = ModifiedCholesky(
+        point[None, :4],
+        np.eye(4),
+        np.transpose(below),
+        point[None, 4:],
+        np.arange(4),
+        np.ones((1, 4)),
+    )
+
+    def output(at):
+        cov = replace(scale, log_variance=at[None, :4], varying_t=at[None, 4:]).matrices(1)[0]
+        outputs = {"std": cov[a, a] ** 0.5, "corr": cov[a, b] / np.sqrt(cov[a, a] * cov[b, b])}
+        return outputs.get(kind, cov[a, b])
+
+    jacobian = output_jacobian(scale, kind, a, b)[0]
+    exact = np.concatenate([jacobian.diagonal(), jacobian[below]])
+    np.testing.assert_allclose(exact, finite_differences(output, point), atol=1e-8)

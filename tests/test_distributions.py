@@ -1,0 +1,178 @@
+"""One suite for every kind of forecast."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+from skmvgam.distributions import NoDensityError, StudentTDistribution, concatenate
+from tests.forecasts import COV, INDEX, MEAN, NAMES, WITH_DENSITY, copula, forecast
+
+ALL = [*WITH_DENSITY, "sampled"]
+
+
+def grid_integral(values, *axes):
+    for axis in reversed(axes):
+        values = integrate.simpson(values, x=axis)
+    return values
+
+
+def points_along(dist, j, size):
+    return dist[:1].quantile(stats.norm.cdf(np.linspace(-5.5, 5.5, size)))[:, 0, j]
+
+
+@pytest.mark.parametrize("kind", WITH_DENSITY)
+def test_joint_density_integrates_to_one_and_to_its_margin(kind):
+    dist = forecast(kind).select(["c", "a"])[:1]
+    first, second = points_along(dist, 0, 401), points_along(dist, 1, 401)
+    points = np.stack(np.meshgrid(first, second, indexing="ij"), axis=2).reshape(-1, 2)
+    repeated = dist[np.zeros(len(points), dtype=int)]
+    density = np.exp(repeated.logpdf(points)).reshape(401, 401)
+    assert grid_integral(density, first, second) == pytest.approx(1, abs=3e-3)
+    margin = np.exp(repeated.marginal_logpdf(points))[::401, 0]
+    np.testing.assert_allclose(grid_integral(density, second)[120:280], margin[120:280], rtol=0.01)
+
+
+@pytest.mark.parametrize("kind", WITH_DENSITY)
+def test_marginal_density_is_the_slope_of_the_cdf(kind):
+    dist = forecast(kind)
+    for y in dist.quantile([0.002, 0.3, 0.97]):
+        slope = (dist.marginal_cdf(y + 1e-6) - dist.marginal_cdf(y - 1e-6)) / 2e-6
+        np.testing.assert_allclose(np.exp(dist.marginal_logpdf(y)), slope, rtol=1e-5)
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_quantile_inverts_cdf(kind):
+    dist, levels = forecast(kind), [0.001, 0.05, 0.4, 0.95, 0.999]
+    for level, y in zip(levels, dist.quantile(levels), strict=True):
+        np.testing.assert_allclose(dist.marginal_cdf(y), level, rtol=1e-6)
+    np.testing.assert_allclose(dist.interval(0.9), dist.quantile([0.05, 0.95]))
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_samples_match_moments_and_have_uniform_transforms(kind):
+    dist = forecast(kind)
+    draws = dist.sample(200_000, random_state=0)
+    assert draws.shape == (200_000, len(dist), len(dist.names))
+    assert np.abs((draws.mean(axis=0) - dist.mean()) / dist.std()).max() < 0.01
+    np.testing.assert_allclose(draws.std(axis=0), dist.std(), rtol=0.02)
+    for row in range(len(dist)):
+        np.testing.assert_allclose(np.corrcoef(draws[:, row].T), dist.corr()[row], atol=0.012)
+    np.testing.assert_allclose(np.einsum("njj->nj", dist.cov()), dist.std() ** 2)
+    transforms = dist[np.ones(600, dtype=int)].marginal_cdf(draws[:600, 1])
+    assert min(stats.kstest(column, "uniform").pvalue for column in transforms.T) > 0.001
+    np.testing.assert_array_equal(dist.sample(3, 1), dist.sample(3, 1))
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "cholesky", "t", "shash", "pareto"])
+def test_conditional_density_is_joint_over_marginal(kind):
+    dist = forecast(kind)
+    y = pd.DataFrame(dist.quantile(0.98) - [0, 3, 1], INDEX, NAMES)
+    given = dist.condition({"c": y["c"], "a": y["a"].to_numpy()})
+    assert given.names == ["b"]
+    np.testing.assert_allclose(given.logpdf(y), dist.logpdf(y) - dist.select(["a", "c"]).logpdf(y))
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "cholesky", "t", "shash", "pareto"])
+def test_aggregates_match_aggregated_samples(kind):
+    dist, matrix = forecast(kind), np.array([[1, 1, 0], [-1, 0, 2], [0, -3, 0]])
+    total = dist.aggregate({"ab": ["a", "b"], "flow": {"a": -1, "c": 2}, "minus": {"b": -3}})
+    draws = dist.sample(100_000, 0) @ matrix.T
+    for level in (0.02, 0.5, 0.9):
+        np.testing.assert_allclose((draws <= total.quantile(level)).mean(axis=0), level, atol=0.006)
+    np.testing.assert_allclose(total.mean(), dist.aggregate(matrix).mean())
+    mirrored = dist.aggregate({"minus": {"b": -3}})
+    np.testing.assert_allclose(mirrored.quantile(0.01)[:, 0], -3 * dist.quantile(0.99)[:, 1])
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_rows_and_labels_survive_slicing_joining_and_pickling(kind):
+    dist = forecast(kind)
+    joined = pickle.loads(pickle.dumps(concatenate([dist[0], dist[[False, True]]])))
+    assert joined.index.equals(INDEX) and joined.names == dist.names
+    pd.testing.assert_frame_equal(joined.to_frame([0.1]), dist.to_frame([0.1]))
+    np.testing.assert_allclose(joined.cov(), dist.cov())
+    assert len(dist[:0]) == 0 and len(list(dist)) == 2
+
+
+def test_densities_match_scipy():
+    y = MEAN + 1
+    for row in range(2):
+        normal = stats.multivariate_normal(MEAN[row], COV[row])
+        assert forecast("gaussian").logpdf(y)[row] == pytest.approx(normal.logpdf(y[row]))
+        student = stats.multivariate_t(MEAN[row], COV[row], df=forecast("t").df[row])
+        assert forecast("t").logpdf(y)[row] == pytest.approx(student.logpdf(y[row]))
+    dist = forecast("cholesky")
+    normal = stats.multivariate_normal(dist.mean()[1], dist.cov()[1])
+    assert dist.logpdf(y)[1] == pytest.approx(normal.logpdf(y[1]))
+
+
+def test_t_and_sinh_arcsinh_tend_to_the_gaussian():
+    gaussian, y = forecast("gaussian"), MEAN + 1
+    for limit in (StudentTDistribution(MEAN, COV, df=1e7), copula(skew=0, delta=1)):
+        np.testing.assert_allclose(limit.logpdf(y), gaussian.logpdf(y), rtol=1e-5)
+        np.testing.assert_allclose(limit.quantile(0.99), gaussian.quantile(0.99), rtol=1e-5)
+        np.testing.assert_allclose(limit.cov(), COV, rtol=1e-5)
+
+
+def test_cdf_is_continuous_at_the_splices():
+    dist = forecast("pareto")
+    for threshold in dist.quantile([0.05, 0.95]):
+        assert (
+            np.abs(dist.marginal_cdf(threshold + 1e-9) - dist.marginal_cdf(threshold - 1e-9)).max()
+            < 1e-8
+        )
+
+
+@pytest.mark.parametrize("kind", WITH_DENSITY)
+@pytest.mark.parametrize("distance", [-40, 40, 1e6])
+def test_scores_stay_finite_far_out(kind, distance):
+    dist = forecast(kind)
+    y = dist.mean() + distance * dist.std()
+    assert np.isfinite(dist.logpdf(y)).all()
+    assert (np.sign(distance) * dist._normal_scores(y) > 4).all()
+    assert np.isfinite(dist._normal_scores(y)).all()
+
+
+def test_a_density_that_does_not_exist_says_so():
+    with pytest.raises(NoDensityError, match="no closed-form density"):
+        forecast("sampled").logpdf(np.zeros((2, 2)))
+    redundant = forecast("gaussian").aggregate({"a": ["a"], "b": ["b"], "ab": ["a", "b"]})
+    assert np.isfinite(redundant.quantile(0.9)).all()
+    with pytest.raises(NoDensityError, match="linearly dependent"):
+        redundant.logpdf(np.zeros((2, 3)))
+
+
+def test_named_outcomes_are_matched_by_name():
+    dist, y = forecast("t"), pd.DataFrame(MEAN + 1, INDEX, NAMES)
+    np.testing.assert_array_equal(
+        dist.logpdf(y[["c", "a", "b"]].assign(extra="x")), dist.logpdf(MEAN + 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (
+            lambda d: d.logpdf(pd.DataFrame(MEAN, INDEX, ["a", "b", "C"])),
+            "no column for response 'c'",
+        ),
+        (lambda d: d.logpdf(pd.DataFrame(MEAN, INDEX[::-1], NAMES)), "indexes"),
+        (lambda d: d.logpdf(MEAN[:1]), "shape"),
+        (lambda d: d.logpdf(MEAN * [1, np.nan, 1]), "'b'.* 2 missing"),
+        (lambda d: d.quantile(95), r"inside \(0, 1\)"),
+        (lambda d: d.select(["A"]), "Did you mean 'a'"),
+        (lambda d: d.aggregate({"s": ["a", "a"]}), "duplicated"),
+        (lambda d: d.aggregate([[0, 0, 0]]), "only zero weights"),
+        (lambda d: d.aggregate(np.eye(2)), "shape"),
+        (lambda d: d.condition(dict.fromkeys(NAMES, 0)), "none is left"),
+        (lambda d: d.condition({"a": [1, 2, 3]}), "one value or 2"),
+        (lambda d: concatenate([d, forecast("t")]), "one kind"),
+        (lambda d: type(d)(MEAN, -COV), "positive definite"),
+    ],
+)
+def test_bad_arguments(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(forecast("gaussian"))

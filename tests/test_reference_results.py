@@ -1,0 +1,87 @@
+"""Real data, against mgcv and the R packages of the method's authors."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from models import US_MEAN, US_VARIANCE, us14
+
+from conftest import SHARED
+from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor
+
+pytestmark = [pytest.mark.shared, pytest.mark.slow]
+
+
+def reference(name):
+    return pd.read_csv(SHARED / "reference" / f"{name}.csv")
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.square(np.asarray(values)), axis=0))
+
+
+@pytest.fixture(scope="module")
+def gefcom():
+    table = pd.read_csv(SHARED / "data" / "gefcom14" / "table.csv.gz")
+    return table[table["year"] < 2011], table[table["year"] == 2011]
+
+
+def test_us_demand_matches_bam_and_scm():
+    study = us14()
+    (X, y), (new, outcomes) = study.before("2019-01-01"), study.since("2019-01-01")
+    mean = MeanGAMRegressor(US_MEAN).fit(X, y)
+    np.testing.assert_allclose(
+        rms(outcomes - mean.predict(new)), reference("us14_bam")["rmse_2019"], rtol=0.02
+    )
+    np.testing.assert_allclose(mean.edf_, reference("us14_bam")["edf"], rtol=0.02)
+    model = MCDCovarianceRegressor(variance=US_VARIANCE, dependence="s(tod)", dependence_band=1)
+    assert -model.fit(mean.transform(X), y).score(mean.transform(new), outcomes) == pytest.approx(
+        104.74, abs=0.05
+    )
+
+
+def test_hourly_residuals_match_scm(gefcom):
+    (train, test), expected = gefcom, reference("gefcom14_residuals14")
+    variance = {f"res_h{hour}": f"dow + s(doy) + s(temps_h{hour}, k=5)" for hour in range(6, 20)}
+    model = MCDCovarianceRegressor("1", variance=variance, dependence="s(doy)", dependence_band=1)
+    dist = model.fit(train, train[list(variance)]).predict_dist(test)
+    assert -dist.logpdf(test).mean() == pytest.approx(expected["log_score"].mean(), abs=0.02)
+    assert rms(rms(np.log(dist.std() / expected.filter(like="std_")))) < 0.02
+    assert rms(rms(np.diagonal(dist.corr(), 1, 1, 2) - expected.filter(like="corr_"))) < 0.01
+
+
+def test_the_joint_fit_matches_scm(gefcom):
+    (train, test), expected = gefcom, reference("gefcom14_joint")
+    model = MCDCovarianceRegressor(
+        "dow + lag_{y} + s(doy, k=15) + s(temps_{y})",
+        variance="dow + s(doy) + s(temps_{y}, k=5)",
+        dependence="s(doy)",
+        dependence_band=1,
+        joint=True,
+    )
+    dist = model.fit(train, train[["h8", "h12", "h16", "h20"]]).predict_dist(test)
+    assert -dist.logpdf(test).mean() == pytest.approx(14.642, abs=0.05)
+    assert rms(rms((dist.mean() - expected.filter(like="mean_")) / dist.std())) < 0.05
+    assert rms(rms(np.log(dist.std() / expected.filter(like="std_")))) < 0.03
+
+
+def test_the_boosting_path_matches_covmoduk(gefcom):
+    table, n, expected = pd.concat(gefcom), len(gefcom[0]), reference("gefcom14_boosting_path")
+    y = table[[f"res_h{hour}" for hour in range(0, 24, 4)]]
+    path = (
+        BoostingEffectSelector(
+            MCDCovarianceRegressor("0"),
+            candidates="s(doy) + s(temps_h12) + s(t)",
+            n_steps=200,
+            step="gradient",
+            n_effects=0,
+            cv=[(np.arange(n), np.arange(n, len(table)))],
+        )
+        .fit(table, y / y[:n].std())
+        .path_
+    )
+    expected["covariate"] = "s(" + expected["covariate"] + ")"
+    assert (
+        path.iloc[:50, :3].fillna("").to_numpy().tolist()
+        == expected.iloc[:50, :3].fillna("").to_numpy().tolist()
+    )
+    assert path["gain"].sum() == pytest.approx(expected["gain"].sum(), rel=0.005)

@@ -1,0 +1,178 @@
+"""Stored models."""
+
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn import config_context
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from skmvgam import MCDCovarianceRegressor, load, predict_dist, save
+from skmvgam._storage import files
+from skmvgam.inspection import ale
+from tests.data import make, simulate
+from tests.stored_models.make_fixtures import models
+
+X, Y = simulate(600)
+FIXTURES = sorted((Path(__file__).parent / "stored_models").glob("format*/*.skmvgam"))
+
+
+@pytest.fixture
+def path(tmp_path):
+    save(make("mean").fit(X, Y), tmp_path / "model")
+    return tmp_path / "model"
+
+
+def rewrite(path, edit):
+    with zipfile.ZipFile(path) as archive:
+        text, data = archive.read("model.json").decode(), archive.read("arrays.bin")
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("model.json", edit(text))
+        archive.writestr("arrays.bin", data)
+
+
+@pytest.mark.parametrize("name", models())
+def test_a_model_comes_back_whole(name, tmp_path):
+    model = models()[name].fit(X, Y)
+    save(model, tmp_path / "model")
+    joblib.dump(model, tmp_path / "dump")
+    for copy in (
+        load(tmp_path / "model"),
+        joblib.load(tmp_path / "dump"),
+        pickle.loads(pickle.dumps(model)),
+    ):
+        np.testing.assert_array_equal(
+            predict_dist(copy, X).logpdf(Y), predict_dist(model, X).logpdf(Y)
+        )
+        assert (repr(copy), str(copy.summary())) == (repr(model), str(model.summary()))
+        assert vars(copy).keys() == vars(model).keys()
+        if name == "pipeline":
+            pd.testing.assert_frame_equal(copy[-1].path_, model[-1].path_)
+    assert clone(load(tmp_path / "model")).fit(X, Y).score(X, Y) == model.score(X, Y)
+
+
+@pytest.mark.parametrize("file", FIXTURES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_files_of_every_released_format_still_open(file):
+    rows = pd.read_csv(file.parent / "rows.csv", index_col="time", parse_dates=True)
+    model, data = load(file), rows.drop(columns=list("abc"))
+    expected = pd.read_csv(file.parent / "logpdf.csv")[file.stem]
+    np.testing.assert_allclose(predict_dist(model, data).logpdf(rows), expected, rtol=1e-10)
+    assert len(model.summary().terms) > 5
+    assert ale(model, data, "x", ("mean", "a"), n_draws=3)["se"].max() > 0
+
+
+def test_the_current_format_has_fixtures():
+    assert {f.stem for f in FIXTURES if f.parent.name == f"format{files.FORMAT_VERSION}"} == set(
+        models()
+    )
+
+
+def test_migrations_run_in_order(path, monkeypatch):
+    def rename(document):
+        document["model"]["arguments"]["formula"] = "migrated"
+        return document
+
+    monkeypatch.setattr(files, "MIGRATIONS", {files.FORMAT_VERSION: rename})
+    monkeypatch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
+    assert load(path).formula == "migrated"
+
+
+def test_routing_requests_are_kept(tmp_path):
+    with config_context(enable_metadata_routing=True):
+        save(make("mcd").set_fit_request(sample_weight="w").fit(X, Y), tmp_path / "model")
+    assert load(tmp_path / "model").get_metadata_routing().fit.requests == {"sample_weight": "w"}
+
+
+def test_another_process_predicts_identically(path):
+    X.to_pickle(path.with_name("X"))
+    code = "import skmvgam, numpy, pandas\n"
+    code += "numpy.save('p', skmvgam.load('model').predict(pandas.read_pickle('X')))"
+    subprocess.run([sys.executable, "-c", code], cwd=path.parent, check=True)
+    np.testing.assert_array_equal(
+        np.load(path.with_name("p.npy")), make("mean").fit(X, Y).predict(X)
+    )
+
+
+def test_what_cannot_be_saved_leaves_the_old_file(path):
+    before, numbers = path.read_bytes(), X[["x"]]
+    for foreign in (
+        MCDCovarianceRegressor(Ridge()),
+        make_pipeline(StandardScaler(), MCDCovarianceRegressor()),
+    ):
+        with pytest.raises(TypeError, match="(Ridge|StandardScaler).*joblib.*skops"):
+            save(foreign.fit(numbers, Y), path)
+    with pytest.raises(NotFittedError):
+        save(make("mcd"), path)
+    assert path.read_bytes() == before
+
+
+def test_an_interrupted_save_leaves_the_old_file_and_no_litter(path, monkeypatch):
+    def interrupt(descriptor):
+        raise KeyboardInterrupt
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        save(make("mcd").fit(X, Y), path)
+    assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_damage_anywhere_is_noticed_or_harmless(path):
+    whole, expected = path.read_bytes(), load(path).predict(X[:3])
+    for size in (0, 3, 100, len(whole) // 2, len(whole) - 1):
+        path.write_bytes(whole[:size])
+        with pytest.raises(ValueError, match="truncated|not a skmvgam"):
+            load(path)
+    path.write_bytes(whole + b"more")
+    with pytest.raises(ValueError, match="extra bytes"):
+        load(path)
+    for at in [*range(0, len(whole), 211), *range(len(whole) - 140, len(whole))]:
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :])
+        try:
+            model = load(path)
+        except ValueError as error:
+            assert str(path) in str(error)
+        else:
+            np.testing.assert_array_equal(model.predict(X[:3]), expected)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda text: json.dumps(json.loads(text) | {"format_version": 99}), "version 99.*newer"),
+        (lambda text: text + " " * 2_000_000, "too large.*max_bytes"),
+        (
+            lambda text: text.replace('"shape": [', '"shape": [1000000000000, '),
+            "larger than the data",
+        ),
+        (
+            lambda text: text.replace('"MeanGAMRegressor"', '"os.system"'),
+            "unknown type 'os.system'",
+        ),
+        (lambda text: text.replace('"<f8"', '"O"'), "unknown type or shape"),
+        (lambda text: text.replace('"edf_"', '"predict"'), "not a fitted attribute"),
+        (lambda text: "[" * 100_000, "damaged"),
+    ],
+)
+def test_bad_files_are_refused(path, edit, message):
+    rewrite(path, edit)
+    with pytest.raises(ValueError, match=message):
+        load(path, max_bytes=1_000_000)
+
+
+def test_a_pickle_is_not_opened(path):
+    path.write_bytes(pickle.dumps(make("mean")))
+    with pytest.raises(ValueError, match="not a skmvgam model file"):
+        load(path)
