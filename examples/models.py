@@ -57,6 +57,7 @@ class Study:
     X: pd.DataFrame
     y: pd.DataFrame
     mean: str
+    weather: str  # the main weather covariate
     weather_candidates: str
     full_candidates: str
     validation_start: str
@@ -99,7 +100,7 @@ def us14() -> Study:
         "TVA - neighbours": (["TVA"], ["AECI", "LGEE", "DUK", "SOCO"]),
     }
     title = "14 US regions. Temperature is observed, not forecast, so scores flatter operation."
-    formulas = US_MEAN, US_TEMPERATURE, US_FULL
+    formulas = US_MEAN, "temp_{y}", US_TEMPERATURE, US_FULL
     return Study(title, data.X, data.y, *formulas, "2018-01-01", "2019-01-01", macro, boundaries)
 
 
@@ -121,5 +122,5 @@ def simulated(n_days: int = 1826, n_regions: int = 14) -> Study:
     days = data.X.index[::48].strftime("%Y-%m-%d")
     dates = days[round(0.6 * n_days)], days[round(0.8 * n_days)]
     title = f"{n_regions} simulated regions, {n_days} days."
-    formulas = PAPER_MEAN, PAPER_RENEWABLES, PAPER_FULL
+    formulas = PAPER_MEAN, "wsp100_{y}", PAPER_RENEWABLES, PAPER_FULL
     return Study(title, data.X, data.y, *formulas, *dates, macro, boundaries)

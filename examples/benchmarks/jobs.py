@@ -1,0 +1,154 @@
+"""Every benchmark job, by section. The first job of a section is the yardstick for the others."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import peers
+from models import PAPER_FULL, PAPER_MEAN, US_FULL, US_MEAN, US_VARIANCE, simulated, us14
+from sklearn.base import clone
+from work import Result, Split, timed
+
+from skmvgam import (
+    BoostingEffectSelector,
+    GaussianCopulaMarginals,
+    MCDCovarianceRegressor,
+    MeanGAMRegressor,
+    metrics,
+)
+from skmvgam.datasets import make_net_demand
+from skmvgam.inspection import ale
+from skmvgam.model_selection import RollingOriginSplit
+
+FOUR = ["TVA", "DUK", "CPLE", "SOCO"]
+US_COVARIANCE = {"variance": US_VARIANCE, "dependence": "s(tod)", "dependence_band": 1, "n_jobs": 2}
+SIMULATED_COVARIANCE = US_COVARIANCE | {"variance": "s(tod) + s(doy) + s(wsp100_{y}, k=5)"}
+SMALL_MEAN = "daytype + lag_{y} + s(tod, k=20) + s(doy) + s(temp_{y}) + s(wsp100_{y}) + s(irr_{y})"
+
+
+def us_residuals(regions: list[str] | None = None, cv: int | None = None) -> Split:
+    return Split.of(us14(), regions).with_means(US_MEAN, cv)
+
+
+def margin_rows() -> Split:
+    """The first 25,000 rows of four US regions."""
+    study = us14()
+    return Split.of(study, FOUR, str(study.X.index[25_000])).with_means(US_MEAN)
+
+
+def margins(marginal: str) -> Result:
+    return margin_rows().fit(
+        GaussianCopulaMarginals(marginal=marginal, scale=US_VARIANCE, n_jobs=2)
+    )
+
+
+def boosting() -> Result:
+    split = Split.of(simulated()).with_means(SMALL_MEAN)
+    cv = [(np.arange(52_608), np.arange(52_608, len(split.y)))]
+    return split.fit(BoostingEffectSelector(candidates=PAPER_FULL, n_effects=0, cv=cv, n_jobs=2))
+
+
+def one_ale() -> Result:
+    split = Split.of(us14())
+    model = MCDCovarianceRegressor(US_MEAN, **US_COVARIANCE).fit(split.X, split.y)
+    return Result(timed(lambda: ale(model, split.X, "temp_FPL", ("corr", "TEC", "FPL")))[0])
+
+
+def closed_form_scores() -> Result:
+    data = make_net_demand(365)
+    scores = [metrics.log_score, metrics.marginal_log_score, metrics.crps, metrics.pinball_loss]
+    scores += [metrics.coverage, metrics.variogram_score]
+    return Result(timed(lambda: [score(data.y, data.truth) for score in scores])[0])
+
+
+def full_selection() -> Result:
+    study = simulated()
+    model, cv = MCDCovarianceRegressor(PAPER_MEAN), RollingOriginSplit(study.validation_start)
+    selector = BoostingEffectSelector(model, candidates=PAPER_FULL, cv=cv, n_jobs=2)
+    result = Split.of(study).fit(selector)
+    result.note = f"{selector.n_effects_} of {len(selector.ranking_)} effects"
+    return result
+
+
+def at_size(n_rows: int, n_regions: int, mean: str, **covariance: object) -> Result:
+    """Fit all the rows, then forecast and score them."""
+    data = make_net_demand(-(-n_rows // 48), n_regions=n_regions)
+    X, y = data.X, data.y
+    del data
+    model = MCDCovarianceRegressor(mean, **SIMULATED_COVARIANCE | covariance)
+    seconds, _ = timed(lambda: model.fit(X, y))
+    scoring, score = timed(lambda: model.score(X, y))
+    return Result(seconds, note=f"in-sample log score {-score:.2f}, in {scoring:.0f} s")
+
+
+def chosen_on_2018(regions: list[str] | None) -> Result:
+    """Select effects and then the family on 2018, and refit. The time includes all of it."""
+    split, started = us_residuals(regions, cv=5), "2018-01-01"
+
+    def choose() -> MCDCovarianceRegressor:
+        selector = BoostingEffectSelector(
+            candidates=US_FULL, cv=RollingOriginSplit(started), n_jobs=2
+        )
+        gaussian, past = selector.fit(split.X, split.y).best_estimator_, split.X.index < started
+        families = [clone(gaussian).set_params(family=name) for name in ("gaussian", "t")]
+        fitted = [model.fit(split.X[past], split.y[past]) for model in families]
+        return max(fitted, key=lambda model: model.score(split.X[~past], split.y[~past]))
+
+    seconds, model = timed(choose)
+    result = split.fit(model)
+    return Result(seconds + result.seconds, result.forecast, result.y, f"family {model.family}")
+
+
+def contest(regions: list[str] | None) -> dict[str, Callable[[], Result]]:
+    residuals = partial(us_residuals, regions, cv=5)
+    return {
+        "skmvgam": lambda: chosen_on_2018(regions),
+        "bam": lambda: peers.bam(Split.of(us14(), regions), "us_mean"),
+        "gaulss": lambda: peers.mgcv_margins(residuals(), "gaulss"),
+        "shash": lambda: peers.mgcv_margins(residuals(), "shash"),
+        "pyGAM": lambda: peers.pygam(Split.of(us14(), regions)),
+        "NGBoost": lambda: peers.ngboost(residuals()),
+        "ondil": lambda: peers.ondil(residuals(), student=False),
+        "ondil t": lambda: peers.ondil(residuals(), student=True),
+    }
+
+
+SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
+    "core": {
+        "bam, US mean": lambda: peers.bam(Split.of(us14()), "us_mean"),
+        "US mean": lambda: Split.of(us14()).fit(MeanGAMRegressor(US_MEAN, n_jobs=2)),
+        "US covariance": lambda: us_residuals().fit(MCDCovarianceRegressor(**US_COVARIANCE)),
+        "3,000 boosting steps": boosting,
+        "one ALE with bands": one_ale,
+        "six scores of a year": closed_form_scores,
+    },
+    "paper-mean": {
+        "bam": lambda: peers.bam(Split.of(simulated()), "paper_mean"),
+        "skmvgam": lambda: Split.of(simulated()).fit(MeanGAMRegressor(PAPER_MEAN, n_jobs=2)),
+    },
+    "gaulss": {
+        "mgcv": lambda: peers.mgcv_margins(margin_rows(), "gaulss"),
+        "skmvgam": lambda: margins("gaussian"),
+    },
+    "shash": {
+        "mgcv": lambda: peers.mgcv_margins(margin_rows(), "shash"),
+        "skmvgam": lambda: margins("shash"),
+    },
+    "large": {
+        "two-stage fit": lambda: Split.of(us14()).fit(
+            MCDCovarianceRegressor(US_MEAN, **US_COVARIANCE)
+        ),
+        "joint fit": lambda: Split.of(us14()).fit(
+            MCDCovarianceRegressor(US_MEAN, joint=True, **US_COVARIANCE)
+        ),
+        "the paper's selection": full_selection,
+    },
+    "scale": {
+        "87,600 x 14": lambda: at_size(87_600, 14, PAPER_MEAN),
+        "876,000 x 14": lambda: at_size(876_000, 14, PAPER_MEAN),
+        "20,000 x 48, band of 2": lambda: at_size(20_000, 48, SMALL_MEAN, dependence_band=2),
+        "20,000 x 100, constant T": lambda: at_size(20_000, 100, SMALL_MEAN, dependence="1"),
+    },
+    "contest-14": contest(None),
+    "contest-4": contest(FOUR),
+}

@@ -1,0 +1,104 @@
+"""Time, peak memory and test score of skmvgam and its peers, on the same work in the same run.
+
+Each job has a process of its own, whose peak memory includes Python and the data. Needs Unix.
+"""
+
+import argparse
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+sys.path.insert(1, str(Path(__file__).resolve().parent.parent))
+
+from jobs import SECTIONS
+from work import Missing, Result
+
+from skmvgam.metrics import log_score
+from skmvgam.model_selection import compare
+
+
+def work(section: str, job: str, path: Path) -> None:
+    try:
+        result: Result | str = SECTIONS[section][job]()
+    except Missing:
+        result = "missing: not installed"
+    path.write_bytes(pickle.dumps(result))
+
+
+def measure(section: str, job: str, limit: float) -> tuple[Result | str, float]:
+    """A job's result, or why there is none, and its peak memory in GB."""
+    with tempfile.TemporaryDirectory() as folder:
+        path, log = Path(folder, "result"), Path(folder, "log")
+        command = [sys.executable, __file__, "--job", section, job, str(path)]
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                command, stdout=output, stderr=output, start_new_session=True
+            )
+        deadline, finished = time.monotonic() + limit, 0
+        try:
+            while not finished and time.monotonic() < deadline:
+                time.sleep(0.2)
+                finished, _, usage = os.wait4(process.pid, os.WNOHANG)
+        finally:
+            if not finished:
+                os.killpg(process.pid, signal.SIGKILL)
+            process.wait()
+        if not finished:
+            return f"did not finish in {limit:.0f} s", float("nan")
+        gigabytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+        if not path.exists():
+            return f"failed: {(log.read_text().splitlines() or ['killed'])[-1][:150]}", gigabytes
+        return pickle.loads(path.read_bytes()), gigabytes
+
+
+def run_section(section: str, limit: float, skip: list[str]) -> None:
+    rows: dict[str, dict[str, Any]] = {}
+    forecasts = {}
+    for job in (job for job in SECTIONS[section] if job not in skip):
+        print(f"{section}: {job}", file=sys.stderr)
+        result, gigabytes = measure(section, job, limit)
+        if isinstance(result, str):
+            rows[job] = {"note": result}
+            continue
+        rows[job] = {"seconds": result.seconds, "peak GB": gigabytes, "note": result.note}
+        if result.forecast is not None:
+            rows[job]["test log score"] = log_score(result.y, result.forecast)
+            forecasts[job], y = result.forecast, result.y
+    columns = ["seconds", "ratio to first", "peak GB", "test log score", "note"]
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
+    table["ratio to first"] = table["seconds"] / table["seconds"].iloc[0]
+    print(f"\n{section}\n{table.to_string(float_format='%.3f', na_rep='')}", flush=True)
+    if section.startswith("contest") and "skmvgam" in forecasts and len(forecasts) > 1:
+        comparison = compare(forecasts, y, y, n_jobs=2)
+        print(f"\n{comparison}\n\nLog score minus skmvgam's, with 95% intervals")
+        print(
+            comparison.differences(baseline="skmvgam").round(3).to_string(index=False), flush=True
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
+    parser.add_argument("--limit", type=float, default=600, help="seconds allowed for each job")
+    parser.add_argument("--skip", nargs="*", default=[], help="jobs to leave out")
+    parser.add_argument("--job", nargs=3, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.job:
+        work(arguments.job[0], arguments.job[1], Path(arguments.job[2]))
+    elif unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    else:
+        for section in arguments.sections or SECTIONS:
+            run_section(section, arguments.limit, arguments.skip)
+
+
+if __name__ == "__main__":
+    main()
