@@ -206,7 +206,7 @@ def main() -> None:
     folder = arguments.output / arguments.data
     run(study, arguments.steps, folder)
     print(
-        f"\nTables and figures are in {folder}. This run took {time.perf_counter() - started:.0f} s."
+        f"\nTables and figures are in {folder}. It took {time.perf_counter() - started:.0f} s."
     )
 
 

@@ -57,7 +57,7 @@ def main() -> None:
         study = us14()
         run(study, study.mean, 1500, arguments.output)
     else:
-        run(simulated(n_days=500), QUICK_MEAN, 600, arguments.output)
+        run(simulated(n_days=900), QUICK_MEAN, 600, arguments.output)
 
 
 if __name__ == "__main__":
