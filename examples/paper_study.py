@@ -57,9 +57,7 @@ class Means:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._model = MeanGAMRegressor(
-            study.mean, cv=5, handle_unknown="ignore", warm_start=True, n_jobs=-1
-        )
+        self._model = MeanGAMRegressor(study.mean, cv=5, handle_unknown="ignore", n_jobs=-1)
         self._origin: int | None = None
 
     def covariates(self, n_train: int) -> pd.DataFrame:
@@ -128,18 +126,17 @@ def forecast(
 ) -> dict[str, JointDistribution]:
     """Refit each model on the rows before each fold, and forecast the fold."""
 
-    def fit(model: Any, start: int, stop: int) -> JointDistribution:
+    def fit(model: Any, start: int, stop: int) -> tuple[Any, JointDistribution]:
         X = means.covariates(start) if model.mean is None else study.X
-        return model.fit(X[:start], study.y[:start]).predict_dist(X[start:stop])
+        return model, model.fit(X[:start], study.y[:start]).predict_dist(X[start:stop])
 
-    parts = [
-        {
-            name: saved.get(f"{name} {start}-{stop}", fit, model, start, stop)
-            for name, model in models.items()
-        }
-        for start, stop in tqdm(folds, "Origins")
-    ]
-    return {name: concatenate([part[name] for part in parts]) for name in models}
+    parts: dict[str, list[JointDistribution]] = {name: [] for name in models}
+    for start, stop in tqdm(folds, "Origins"):
+        for name in models:
+            # The model is kept too, so that a resumed run has the same warm starts.
+            models[name], part = saved.get(f"{name} {start}-{stop}", fit, models[name], start, stop)
+            parts[name].append(part)
+    return {name: concatenate(own) for name, own in parts.items()}
 
 
 def report(title: str, table: pd.DataFrame, path: Path) -> None:
@@ -205,9 +202,7 @@ def main() -> None:
     study = us14() if arguments.data == "us14" else simulated(arguments.days, arguments.regions)
     folder = arguments.output / arguments.data
     run(study, arguments.steps, folder)
-    print(
-        f"\nTables and figures are in {folder}. It took {time.perf_counter() - started:.0f} s."
-    )
+    print(f"\nTables and figures are in {folder}. It took {time.perf_counter() - started:.0f} s.")
 
 
 if __name__ == "__main__":

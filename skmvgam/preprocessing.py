@@ -1,5 +1,6 @@
 """Covariates from timestamps."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame, column_names, in_training_order, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
-from skmvgam._input.times import read_times, read_timestamp
+from skmvgam._input.times import read_times, read_timestamp, zone_name
 
 __all__ = ["CalendarFeatures"]
 
@@ -36,7 +37,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         training times.
     holidays : str or list of dates, default=None
         A country code with an optional subdivision, such as ``"US"`` or ``"GB-SCT"``, which needs
-        the ``holidays`` extra; or the dates themselves.
+        the ``holidays`` extra; a calendar of that package; or the dates themselves.
     naive_tz : str, default=None
         The zone of timestamps that have none, such as ``"UTC"``. By default they are read as
         local clock time.
@@ -78,7 +79,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         self.naive_tz = naive_tz
 
     def _local_times(self, X: Any, zone: str | None) -> pd.DatetimeIndex:
-        times = read_times(X, self.time)
+        times = read_times(X, self.time, need_zone=zone is None)
         try:
             if times.tz is None and self.naive_tz is not None:
                 first = np.ones(len(times), dtype=bool)
@@ -101,6 +102,9 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
                 dates = calendars.country_holidays(country, subdiv=subdivision or None, years=years)
             except NotImplementedError as error:
                 raise ValueError(f"No holidays are known for {self.holidays!r}: {error}.") from None
+        elif isinstance(dates, Mapping):  # a calendar of the holidays package fills as it is asked
+            days = pd.date_range(f"{min(years)}-01-01", f"{max(years)}-12-31").date
+            dates = [*(day for day in days if day in dates), *dates]
         return pd.DatetimeIndex([read_timestamp(date, "holidays").date() for date in dates])
 
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -122,7 +126,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
             raise ValueError("X has no rows.")
         self._holiday_dates([times[0].year])
         self.origin_ = times.tz_localize(None).min().isoformat()
-        self.tz_ = self.tz or (times.tz and str(times.tz))
+        self.tz_ = zone_name(times.tz or self.tz)
         self.feature_names_in_ = np.array(column_names(as_frame(X)), dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
         return self
@@ -143,6 +147,8 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         frame, times = as_frame(X), self._local_times(X, self.tz_)
         if taken := [name for name in _FEATURES if name in column_names(frame)]:
             raise ValueError(f"X already has the column(s) {listing(taken)}. Rename or drop them.")
+        if not len(times):
+            raise ValueError("X has no rows.")
         if times.tz is not None and self.tz_ is None:
             raise ValueError("These times have a zone, but the training times had none. Set tz.")
         clock = times.tz_localize(None)

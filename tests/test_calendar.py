@@ -55,3 +55,16 @@ def test_bad_input():
         CalendarFeatures().fit_transform(UTC.assign(tod=0))
     with pytest.raises(ValueError, match="ambiguous"):
         CalendarFeatures(holidays=["03/04/2019"]).fit(UTC)
+
+
+def test_text_with_offsets_needs_a_zone():
+    text = pd.DataFrame({"t": ["2024-07-04T22:30-04:00"]})
+    with pytest.raises(ValueError, match="Set tz"):
+        CalendarFeatures("t").fit(text)
+    assert CalendarFeatures("t", tz="America/New_York").fit_transform(text)["tod"][0] == 22.5
+
+
+def test_a_holidays_object_and_a_dateutil_zone():
+    calendar = CalendarFeatures(holidays=pytest.importorskip("holidays").US())
+    days = pd.date_range("2024-07-03", periods=2, tz="dateutil/America/New_York")
+    assert list(calendar.fit_transform(pd.DataFrame(index=days))["daytype"]) == ["Wed", "Holiday"]

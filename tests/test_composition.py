@@ -1,6 +1,7 @@
 """Pipelines, searches, scorers and metadata routing."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -152,9 +153,9 @@ def test_an_affine_target_transform_is_exact(kind):
         X, 1e4 * Y + 1e6
     )
     direct = make(kind).fit(X, 1e4 * Y + 1e6).predict_dist(X)
-    np.testing.assert_allclose(
-        predict_dist(wrapped, X).logpdf(1e4 * Y + 1e6), direct.logpdf(1e4 * Y + 1e6)
-    )
+    with pytest.warns(UserWarning, match="by position"):
+        density = predict_dist(wrapped, X).logpdf(1e4 * Y + 1e6)
+    np.testing.assert_allclose(density, direct.logpdf(1e4 * Y + 1e6))
 
 
 def test_a_rotating_target_transform_is_exact_and_others_are_refused():
@@ -175,3 +176,9 @@ def test_a_mistyped_scorer_fails_at_once():
         make_dist_scorer("crsp")
     with pytest.raises(TypeError, match="quantile"):
         make_dist_scorer(metrics.pinball_loss, quantile=0.9)
+
+
+def test_a_coverage_scorer_rewards_the_nominal_level():
+    model = make("mcd").fit(X, Y)
+    expected = -abs(metrics.coverage(Y, model.predict_dist(X), level=0.8) - 0.8)
+    assert make_dist_scorer(partial(metrics.coverage, level=0.8))(model, X, Y) == expected

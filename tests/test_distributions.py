@@ -169,10 +169,28 @@ def test_named_outcomes_are_matched_by_name():
         (lambda d: d.aggregate(np.eye(2)), "shape"),
         (lambda d: d.condition(dict.fromkeys(NAMES, 0)), "none is left"),
         (lambda d: d.condition({"a": [1, 2, 3]}), "one value or 2"),
-        (lambda d: concatenate([d, forecast("t")]), "one kind"),
+        (lambda d: concatenate([d, d.select("a")]), "one kind"),
         (lambda d: type(d)(MEAN, -COV), "positive definite"),
     ],
 )
 def test_bad_arguments(call, message):
     with pytest.raises(ValueError, match=message):
         call(forecast("gaussian"))
+
+
+def test_series_are_read_by_their_labels():
+    dist = forecast("gaussian")
+    np.testing.assert_array_equal(dist.aggregate(pd.Series({"c": 1, "a": 0})).mean(), MEAN[:, 2:])
+    with pytest.raises(ValueError, match="indexes"):
+        dist[pd.Series([True, False], INDEX[::-1])]
+    with pytest.raises(TypeError, match="row positions"):
+        dist["2019":"2020"]
+
+
+@pytest.mark.parametrize("kind", ["t", "pareto"])
+def test_a_gaussian_joins_any_richer_kind(kind):
+    parts = [forecast("cholesky"), forecast(kind)]
+    expected = np.concatenate([part.logpdf(MEAN + 1) for part in parts])
+    np.testing.assert_allclose(
+        concatenate(parts).logpdf(np.tile(MEAN + 1, (2, 1))), expected, rtol=1e-5
+    )

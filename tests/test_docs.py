@@ -58,7 +58,7 @@ def test_dask_cluster(tmp_path):
 
 
 def test_the_study_resumes(tmp_path):
-    arguments = ["--days", "75", "--regions", "3", "--steps", "40"]
+    arguments = ["--days", "70", "--regions", "2", "--steps", "20"]
     run("paper_study.py", tmp_path, *arguments)
     folder = tmp_path / "output" / "paper_study" / "simulated"
     table = pd.read_csv(folder / "regions.csv")
@@ -68,7 +68,7 @@ def test_the_study_resumes(tmp_path):
     lost.unlink()
     run("paper_study.py", tmp_path, *arguments)
     assert lost.exists() and kept == {path: path.stat().st_mtime_ns for path in kept}
-    pd.testing.assert_frame_equal(pd.read_csv(folder / "regions.csv"), table, rtol=1e-3)
+    pd.testing.assert_frame_equal(pd.read_csv(folder / "regions.csv"), table)
 
 
 def test_the_benchmark_reports_a_missing_peer(tmp_path, monkeypatch):

@@ -301,3 +301,29 @@ def test_a_failed_fit_changes_nothing(kind, fitted):
 def test_bad_parameters(options, message):
     with raises(message):
         MCDCovarianceRegressor(**{"mean": "x", "variance": "1"} | options).fit(X, Y)
+
+
+@pytest.mark.parametrize("formula", ["g*x", "x*z", "x*z*g"])
+def test_interactions_survive_a_shift(formula):
+    moved = X.assign(x=X["x"] + 1e9, z=X["z"] - 1e5)
+    expected = MeanGAMRegressor(formula).fit(X, Y).predict_dist(X)
+    assert_same_forecast(
+        MeanGAMRegressor(formula).fit(moved, Y).predict_dist(moved), expected, 1e-4
+    )
+
+
+def test_a_far_multiplier_still_modulates_its_smooth():
+    y, moved = 4 * (X["x"] - 0.5) * np.sin(3 * X["z"]) + 0.1 * X["noise"], X.assign(x=X["x"] + 1e9)
+    assert MeanGAMRegressor("s(z) + s(z, by=x)").fit(moved, y).score(moved, y) > 0.95
+
+
+def test_long_integer_codes_stay_apart():
+    codes = X.assign(g=10**17 + X["g"].map({"low": 0, "mid": 1, "top": 2}).astype(int))
+    expected = MeanGAMRegressor("g").fit(X, Y).predict(X[:1])
+    np.testing.assert_allclose(MeanGAMRegressor("C(g)").fit(codes, Y).predict(codes[:1]), expected)
+
+
+@pytest.mark.parametrize("form", ["{}", "{:.3f} kW"])
+def test_auto_refuses_rather_than_drops_numbers_stored_as_text(form):
+    with raises("'x'.*numbers stored as text"):
+        MeanGAMRegressor().fit(X.assign(x=X["x"].map(form.format)), Y)

@@ -46,7 +46,7 @@ def test_row_order_and_units_do_not_matter(kind, options, seed, powers):
     assert_same_forecast(other, expected, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:.*(did not converge|suggests overfitting)")
 @pytest.mark.parametrize("kind", KINDS)
 @given(seed=seeds, n=st.integers(50, 120), reach=st.floats(1, 1e9))
 def test_covariances_are_positive_definite_anywhere(kind, seed, n, reach):

@@ -172,3 +172,21 @@ def test_bad_comparisons():
     other = backtest(make("mean"), X, Y, cv=RollingOriginSplit("2020-05-01"))
     with pytest.raises(ValueError, match="same test rows"):
         compare({"other": other}, X, Y, cv=CV)
+
+
+def test_anchored_offsets_are_whole_lengths():
+    days = pd.DataFrame(index=pd.date_range("2019-01-01", "2019-04-20"))
+    folds = RollingOriginSplit("2019-04-02", step="7D", window="MS", horizon="W").split(days)
+    assert [(len(train), len(test)) for train, test in folds] == [(31, 7), (31, 7), (31, 5)]
+
+
+def test_only_the_same_responses_are_compared_and_in_one_order():
+    dist = make("mcd").fit(X, Y).predict_dist(X)
+    table = compare(
+        {"one": dist, "two": dist.select(["c", "b", "a"])}, X, Y, aggregate=[[1, 0, 0]]
+    ).table
+    np.testing.assert_allclose(table.loc["one"], table.loc["two"])
+    with pytest.raises(ValueError, match="other responses"):
+        compare({"a": dist.select("a"), "b": dist.select("b")}, X, Y)
+    with pytest.raises(ValueError, match="block must be"):
+        compare({"a": dist}, X, Y, block=48.0)

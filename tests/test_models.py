@@ -241,7 +241,7 @@ def test_too_few_tail_points_are_named():
     assert np.isfinite(model.score(X, Y["a"]))
 
 
-@pytest.mark.filterwarnings("ignore:.*(tail points|did not converge)")
+@pytest.mark.filterwarnings("ignore:.*(tail points|did not converge|overfitting)")
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.95])
 @pytest.mark.parametrize(
     ("kind", "options"),
@@ -256,3 +256,28 @@ def test_many_exact_zeros_give_a_finite_fit_and_a_warning(kind, options, share):
             np.isfinite(v).all()
             for v in (dist.logpdf(y), dist.mean(), dist.std(), dist.quantile(0.99))
         )
+
+
+def few_skewed_rows(seed, n):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("xzw"))
+    return data.assign(z=np.exp(data["z"])), data["x"] + rng.normal(size=n)
+
+
+@pytest.mark.parametrize("model", [GaussianCopulaMarginals(), MCDCovarianceRegressor(joint=True)])
+def test_a_variance_does_not_collapse_onto_a_row_that_the_mean_fits_exactly(model):
+    assert model.fit(*few_skewed_rows(8, 200)).score(*few_skewed_rows(108, 1000)) > -3
+
+
+def test_a_collapse_that_the_formula_forces_is_named():
+    data = X[:200].assign(spike=np.eye(200)[0])
+    with pytest.warns(UserWarning, match="variance of 'a' is almost zero"):
+        MCDCovarianceRegressor("spike", variance="spike").fit(data, Y["a"][:200])
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "t"}, {"joint": True}])
+def test_a_level_with_one_row_gets_the_average_variance(options):
+    data = X.assign(g=np.where(np.arange(len(X)) == 0, "once", X["g"]))
+    with pytest.warns(UserWarning, match="'once' of column 'g'"):
+        std = make("mcd", spread="g", **options).fit(data, Y).predict_dist(data).std()[:, 0]
+    assert std[1:].min() < std[0] < std[1:].max()

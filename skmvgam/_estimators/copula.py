@@ -3,7 +3,7 @@
 from typing import Any
 
 from skmvgam._estimators.training import Training
-from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, explicit
+from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, collapse_notes, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_between, check_choice
 from skmvgam._model.blocks import Formulas, Key
@@ -154,7 +154,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     def _fit(self, data: Training) -> dict[str, Any]:
         margins, copula = self._margin_formulas(data), self._copula_formulas(data)
         stage, control = self._mean_stage(data), self._control()
-        _, mean, residuals = self._first_stage(data, stage, margins | copula, data.names)
+        sample, mean, residuals = self._first_stage(data, stage, margins | copula, data.names)
         each = [{k: f for k, f in margins.items() if k.response == name} for name in data.names]
         probability = float(self.tail_probability)
         blocks, scores = fit_margins(residuals, each, probability, control, self._previous())
@@ -162,6 +162,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         model = Model(
             data.names, data.names, (*mean.blocks, *blocks), None, self.marginal, probability
         )
+        data.notes += collapse_notes(model, sample.table)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search_space(self, data: Training) -> SearchSpace:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from skmvgam._estimators.training import Training
-from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, explicit
+from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, collapse_notes, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
@@ -169,6 +169,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         else:
             blocks = [*mean.blocks, *blocks]
         model = Model(data.names, space.order, tuple(blocks), df)
+        data.notes += collapse_notes(model, sample.table)
         return {"_model": model, "mean_estimators_": mean.regressors} | ({"df_": df} if df else {})
 
     def _search_space(self, data: Training) -> SearchSpace:

@@ -65,8 +65,12 @@ class Selection:
         self._control = replace(control, check_bases=False, tol=tol)
         self._rows = by_row(space.formulas, space.order)
         train = sample.take(splits[0][0])
-        self._mean = stage.fit(train, replace(control, check_bases=False))
-        review_residuals(train, self._mean.means, stage.given)  # the final fit gives the warnings
+        try:
+            self._mean = stage.fit(train, replace(control, check_bases=False))
+            review_residuals(train, self._mean.means, stage.given)  # the final fit will warn
+        except ValueError as error:
+            error.add_note(f"This is in the {len(train.y)} training rows of the first split of cv.")
+            raise
         self._residuals = residuals_of(train, self._mean.means, space.order)
 
     def boost(

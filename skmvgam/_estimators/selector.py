@@ -240,7 +240,6 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         path, initial_loss, notes = selection.boost(
             {k: list(v) for k, v in candidates.items()}, boosting
         )
-        data.notes += notes
         best_n_steps = int(np.nanargmin([initial_loss, *(pick.validation_loss for pick in path)]))
         ranking = rank(path[:best_n_steps])
         effects = [(key, term) for key, term, _ in ranking]
@@ -263,6 +262,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             fitter.warm_start, fitter._model = True, self._model
         attributes = fitter._fit(data)
         estimator._adopt(data, attributes, warn=False)
+        own = (note for note in notes if note not in estimator._notes)
+        data.notes += [f"{note} (This is in the rows that boosting trains on.)" for note in own]
         return attributes | {
             "best_estimator_": estimator,
             "path_": _effects_frame(path, ["gain", "validation_loss"]),

@@ -4,12 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from skmvgam._estimators.base import Forecaster
 from skmvgam._estimators.mean_stage import FittedMean, MeanStage, residuals_of, review_residuals
 from skmvgam._estimators.training import Sample, Training
 from skmvgam._formula.syntax import Formula
+from skmvgam._input.names import listing
+from skmvgam._input.table import Table
 from skmvgam._model.blocks import Formulas, Key
+from skmvgam._model.model import Model
 from skmvgam._model.rows import Residuals
+
+_LITTLE_DATA = 5000
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,24 @@ def explicit(formula: Any) -> Any:
     if isinstance(formula, dict):
         return {name: explicit(text) for name, text in formula.items()}
     return "1" if is_auto(formula) else formula
+
+
+def collapse_notes(model: Model, table: Table) -> list[str]:
+    """On little data a flexible model can fit a few rows exactly, and shrink their variance."""
+    if len(table) > _LITTLE_DATA:
+        return []
+    table, collapsed = table.take(table.complete(model.columns())), []
+    for key, values in model.predictors(table, mean=False).items():
+        if key.parameter in ("variance", "scale") and len(values) > 1:
+            log_variance = values * (2 if key.parameter == "scale" else 1)
+            if 0 < (log_variance < np.median(log_variance) + np.log(1e-4)).sum() < 10:
+                collapsed.append(key.response)
+    if not collapsed:
+        return []
+    return [
+        f"The variance of {listing(dict.fromkeys(collapsed))} is almost zero at a few rows, which "
+        "suggests overfitting. Simplify its formula, or cross-fit the mean."
+    ]
 
 
 class TwoStageForecaster(Forecaster):

@@ -22,7 +22,7 @@ class SinhArcsinh(Family):
     """
 
     floor: float = 0.0
-    prior_precision = (0.0, 0.0, 1.0, 1.0)
+    prior_precision = (0.0, 0.0, 4.0, 4.0)
 
     def log_density(self, y: Array, eta: Array) -> Array:
         delta = np.exp(eta[3])

@@ -9,6 +9,7 @@ from skmvgam._fitting import linalg
 from skmvgam._fitting.objective import Expansion, Objective
 from skmvgam._fitting.smoothing import (
     MarginalLikelihood,
+    Point,
     balanced_log_smoothing,
     clip_log_smoothing,
     update_smoothing,
@@ -17,6 +18,11 @@ from skmvgam._parallel import stop_if_cancelled
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
+# The updates' fixed point lies a little below the marginal likelihood's peak, so allow this fall.
+_SLACK = 1.0
+_STEPS_PER_UPDATE = 30
+# A likelihood starts from stiff smooths, so that there is a safe fit to retreat to.
+_STIFF_START = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +79,12 @@ class _Identified:
         return self._restrict(self._objective.expand(self.pad(coef), expected))
 
 
-def _halve_step(problem: _Identified, here: Expansion, step: Array, penalty: Array) -> Array | None:
+def _halve_step(
+    problem: _Identified, here: Expansion, step: Array, penalty: Array, halvings: int
+) -> Array | None:
     """The first of ``step``, ``step / 2``, ... that does not lower the penalised likelihood."""
     baseline = here.value - penalty @ here.coef**2 / 2 - 1e-12 * abs(here.value) - 1e-7
-    for _ in range(40):
+    for _ in range(halvings):
         trial = here.coef + step
         with np.errstate(all="ignore"):
             if problem.value(trial) - penalty @ trial**2 / 2 >= baseline:
@@ -85,9 +93,11 @@ def _halve_step(problem: _Identified, here: Expansion, step: Array, penalty: Arr
     return None
 
 
-def _newton_direction(here: Expansion, penalty: Array) -> tuple[Array, float] | None:
+def _newton_direction(
+    here: Expansion, penalty: Array, ridge: Array | float
+) -> tuple[Array, float] | None:
     """The step and the gain it promises, or None if the penalised Hessian is not definite."""
-    factor = linalg.cholesky(here.hessian, penalty + 1e-13 * here.hessian.diagonal())
+    factor = linalg.cholesky(here.hessian, penalty + ridge + 1e-13 * here.hessian.diagonal())
     if factor is None:
         return None
     slope = here.gradient - penalty * here.coef
@@ -102,22 +112,69 @@ def _newton(
 
     Returns the last expansion, what one more step promises, and the number of steps taken.
     """
-    steps = 0
+    steps, fallback = 0, False
     while True:
         stop_if_cancelled()
-        direction = _newton_direction(here, penalty)
-        if direction is None:
-            here = problem.expand(here.coef, expected=True)
-            direction = _newton_direction(here, penalty + 1e-8 * here.hessian.diagonal() + 1e-300)
-        if direction is None:
-            return here, np.inf, steps
-        step, promise = direction
-        coef = None
-        if promise > enough and steps < budget:
-            coef = _halve_step(problem, here, step, penalty)
-        if coef is None:
+        ridge = 1e-8 * here.hessian.diagonal() + 1e-300 if fallback else 0.0
+        step, promise = _newton_direction(here, penalty, ridge) or (None, np.inf)
+        if step is not None and (promise <= enough or steps >= budget):
             return here, promise, steps
-        here, steps = problem.expand(coef, expected=False), steps + 1
+        coef = (
+            None
+            if step is None
+            else _halve_step(problem, here, step, penalty, 40 if fallback else 8)
+        )
+        if coef is not None:
+            here, steps, fallback = problem.expand(coef, expected=False), steps + 1, False
+        elif fallback:
+            return here, promise, steps
+        else:  # the observed curvature is indefinite, or misleading
+            here, fallback = problem.expand(here.coef, expected=True), True
+
+
+@dataclass(frozen=True)
+class _Visit:
+    """Coefficients that are settled for some smoothing parameters, and the criterion there."""
+
+    here: Expansion
+    criterion: MarginalLikelihood
+    point: Point
+
+    @property
+    def marginal_likelihood(self) -> float:
+        return self.here.value + self.point.criterion
+
+
+class _StepControl:
+    """Limits how far the log smoothing parameters move between passes over the data.
+
+    An update assumes that the curvature stays as it is. Where that fails, as when a variance
+    starts to collapse onto one row, the marginal likelihood falls, and the step is taken back.
+    """
+
+    def __init__(self) -> None:
+        self.reach = np.inf
+        self._best: dict[bool, _Visit] = {}  # the two kinds of curvature are not comparable
+        self._last_move: Array | None = None
+        self._retreats = 0
+
+    def accept(self, visit: _Visit, expected: bool) -> _Visit:
+        """The visit to go on from: this one, or the best if this one is clearly worse."""
+        best = self._best.setdefault(expected, visit)
+        if visit.marginal_likelihood >= best.marginal_likelihood:
+            self._best[expected] = visit
+        if visit.marginal_likelihood >= best.marginal_likelihood - _SLACK:
+            return visit
+        self._retreats += 1
+        distance = np.abs(visit.point.log_smoothing - best.point.log_smoothing).max(initial=0)
+        self.reach = min(self.reach, distance) / 4 if self._retreats < 3 else 0.0
+        self._last_move = None
+        return best
+
+    def record(self, move: Array) -> None:
+        last, self._last_move = self._last_move, move
+        if last is not None and move @ last < -0.5 * (last @ last):
+            self.reach = min(self.reach, np.abs(move).max()) / 2  # damp an oscillation
 
 
 def fit_penalised(
@@ -130,41 +187,42 @@ def fit_penalised(
     """
     problem = _Identified(objective, penalties, start.coef)
     here, penalties = problem.first, problem.penalties
+    quadratic, smooth = objective.n_profiled is not None, len(penalties) > 0
     balanced = balanced_log_smoothing(here.hessian, penalties)
-    log_smoothing = balanced
+    log_smoothing = balanced if quadratic else balanced + _STIFF_START
     if start.log_smoothing is not None:
-        given = np.where(np.isnan(start.log_smoothing), balanced, start.log_smoothing)
+        given = np.where(np.isnan(start.log_smoothing), log_smoothing, start.log_smoothing)
         log_smoothing = clip_log_smoothing(given, balanced)
-    quadratic = objective.n_profiled is not None
-    n_iter, converged, indefinite, point = 0, False, 0, None
-    gain, reach, last_move = 1.0 if len(penalties) else 0.0, np.inf, np.zeros(len(penalties))
+    control, point = _StepControl(), None
+    n_iter, n_indefinite, gain, converged = 0, 0, float(smooth), False
     for _ in range(max_iter):
-        promise = 0.0
+        promise, expected = 0.0, False
         if not quadratic:
             # Coefficients need only be as settled as the smoothing parameters are.
             enough = max(min(gain / 100, 0.5), tol)
             penalty = np.exp(log_smoothing) @ penalties
-            here, promise, steps = _newton(problem, here, penalty, enough, max_iter - n_iter)
+            budget = min(max_iter - n_iter, _STEPS_PER_UPDATE if smooth else max_iter)
+            here, promise, steps = _newton(problem, here, penalty, enough, budget)
             n_iter += steps
             # The criterion needs a curvature that stays definite whatever the penalty.
             # Having switched twice, stay with the expected one: to alternate could cycle.
-            if len(penalties) and (indefinite > 1 or not linalg.is_semidefinite(here.hessian)):
-                here, indefinite = problem.expand(here.coef, expected=True), indefinite + 1
+            expected = smooth and (n_indefinite > 1 or not linalg.is_semidefinite(here.hessian))
+            if expected:
+                here, n_indefinite = problem.expand(here.coef, expected=True), n_indefinite + 1
         criterion = MarginalLikelihood(here, penalties, objective.n_profiled)
-        before = criterion.at(log_smoothing)
-        if before is None:
+        settled = criterion.at(log_smoothing)
+        if settled is None:
             break
-        point = before
-        if len(penalties):
-            point = update_smoothing(criterion, before, balanced, reach, min(tol / 10, 0.01))
-        gain, move = point.criterion - before.criterion, point.log_smoothing - log_smoothing
-        log_smoothing = point.log_smoothing
-        converged = quadratic or (gain < tol and promise <= tol)
+        visit = control.accept(_Visit(here, criterion, settled), expected)
+        here, point = visit.here, visit.point
+        if smooth:
+            enough = min(tol / 10, 0.01)
+            point = update_smoothing(visit.criterion, point, balanced, control.reach, enough)
+        gain, log_smoothing = point.criterion - visit.point.criterion, point.log_smoothing
+        converged = quadratic or (gain < tol and promise <= tol and visit.point is settled)
         if converged or n_iter >= max_iter:
             break
-        if move @ last_move < -0.5 * (last_move @ last_move):
-            reach = min(reach, np.abs(move).max()) / 2  # damp an oscillation
-        last_move = move
+        control.record(log_smoothing - visit.point.log_smoothing)
     if point is None:
         raise FloatingPointError("the likelihood has no usable curvature at the starting values")
     covariance = linalg.inverse(point.factor)

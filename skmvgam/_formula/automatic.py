@@ -63,7 +63,8 @@ class AutomaticFormula:
         k = next((k for k in range(_DEFAULT_K, 2, -1) if sum(sizes(k).values()) <= budget), 2)
         terms, left_out = [], []
         for name, size in sizes(k).items():
-            if size > budget:
+            column = self._usable[name]
+            if size > budget and not (isinstance(column, Factor) and column.number_text()):
                 left_out.append(name)
                 continue
             budget -= max(size, 0)

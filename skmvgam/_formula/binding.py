@@ -1,6 +1,8 @@
 """Bind a formula to training rows: place knots, find levels, and centre the terms."""
 
+from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,16 +17,29 @@ from skmvgam._formula.margins import (
 )
 from skmvgam._formula.syntax import SMOOTHS, Atom, Formula, Term, Variable
 from skmvgam._formula.terms import INTERCEPT, BoundTerm, Predictor
+from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._splines.bases import BASES, in_function_values, orthogonal_polynomials
 from skmvgam._splines.penalties import diagonalise, tensor_penalties
 
 _DEFAULT_ADAPTIVE_PENALTIES = 5
 _GRID_POINTS, _LARGE_DATA = 1000, 10_000
+_MIN_LEVEL_ROWS = 5
+_FAR = 30  # ranges from zero
 
 
-class _Constant(Exception):
-    """A term is dropped because this variable does not vary."""
+class _Dropped(Exception):
+    """A term is dropped, for this reason."""
+
+
+class Setting(NamedTuple):
+    """What a term's binding depends on, apart from the rows."""
+
+    for_spread: bool  # the predictor is not a mean or a location
+    after_constant: bool  # earlier terms span the constant, so this one need not
+    #: Multipliers whose origin may move, because the term is also in the formula without them.
+    #: Far from zero, a product with one would be numerically collinear with that term.
+    movable: frozenset[Atom] = frozenset()
 
 
 def _weighted_values(variable: Variable, table: Table) -> tuple[Array, Array]:
@@ -55,26 +70,45 @@ def _knot_candidates(distinct: Array, table: Table) -> Array:
 def _range_margin(variable: Variable, values: Array, must_vary: bool) -> NumericMargin:
     lower, upper = float(values.min()), float(values.max())
     if must_vary and upper - lower <= 4 * np.spacing(max(abs(lower), abs(upper))):
-        raise _Constant(variable.column)
+        raise _Dropped(f"column {variable.column!r} is constant")
     return NumericMargin(variable, lower, upper)
 
 
-def _factor_margin(variable: Variable, table: Table) -> FactorMargin:
+def _factor_margin(
+    variable: Variable, table: Table, setting: Setting, notes: list[str]
+) -> FactorMargin:
     factor = factor_of(variable, table)
-    totals = np.bincount(factor.codes, table.weights, len(factor.levels))
-    levels = tuple(level for level, total in zip(factor.levels, totals, strict=True) if total)
-    return FactorMargin(variable, levels, totals[totals > 0] / totals.sum())
+    totals, levels = (
+        np.bincount(factor.codes, table.weights, len(factor.levels)),
+        np.array(factor.levels, object),
+    )
+    # A row or two can be fitted exactly, and then their level's variance would be zero.
+    rare = (totals > 0) & (totals < _MIN_LEVEL_ROWS) & setting.for_spread
+    own = (totals > 0) & ~rare
+    if not own.any():
+        raise _Dropped(
+            f"every level of column {variable.column!r} has fewer than {_MIN_LEVEL_ROWS} rows"
+        )
+    if rare.any():
+        notes.append(
+            f"The level(s) {listing(levels[rare])} of column {variable.column!r} have fewer than "
+            f"{_MIN_LEVEL_ROWS} rows, so outside the mean they get the average effect."
+        )
+    return FactorMargin(
+        variable, tuple(levels[own]), totals[own] / totals[own].sum(), tuple(levels[rare])
+    )
 
 
-def _parametric_margin(atom: Atom, table: Table, notes: list[str]) -> Margin:
+def _parametric_margin(atom: Atom, table: Table, setting: Setting, notes: list[str]) -> Margin:
     variable = atom.variable
     implied = table.is_factor(variable.column) and not variable.transforms and not atom.degree
     if atom.as_factor or implied:
-        return _factor_margin(variable, table)
+        return _factor_margin(variable, table, setting, notes)
     values, weights = _weighted_values(variable, table)
     margin = _range_margin(variable, values, must_vary=atom.degree is not None)
     if atom.degree is None:
-        return margin
+        far = min(abs(margin.lower), abs(margin.upper)) > _FAR * (margin.upper - margin.lower) > 0
+        return replace(margin, origin=margin.lower) if far and atom in setting.movable else margin
     unit = margin.to_unit(values)
     degree = min(atom.degree, len(_distinct(unit)) - 1)
     if degree < atom.degree:
@@ -123,8 +157,8 @@ def _centred(term: BoundTerm, table: Table) -> BoundTerm:
     return replace(term, centre=total / table.weights.sum())
 
 
-def _bind_smooth(term: Term, table: Table, notes: list[str]) -> BoundTerm:
-    by = _parametric_margin(term.by, table, notes) if term.by else None
+def _bind_smooth(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
+    by = _parametric_margin(term.by, table, setting, notes) if term.by else None
     # A smooth that a number multiplies keeps its constant: no intercept stands in for it.
     keeps_constant = isinstance(by, NumericMargin) and term.kind != "ti"
     whole_product = term.kind == "te" and len(term.atoms) > 1
@@ -137,40 +171,46 @@ def _bind_smooth(term: Term, table: Table, notes: list[str]) -> BoundTerm:
     return replace(bound, core_penalties=penalties)
 
 
-def _bind_product(term: Term, table: Table, after_constant: bool, notes: list[str]) -> BoundTerm:
-    margins = tuple(_parametric_margin(atom, table, notes) for atom in term.atoms)
+def _bind_product(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
+    margins = tuple(_parametric_margin(atom, table, setting, notes) for atom in term.atoms)
     bound = BoundTerm(str(term), "product", margins)
-    if not after_constant:
+    if not setting.after_constant:
         return bound
     if len(margins) == 1:
         (margin,) = margins
         if isinstance(margin, FactorMargin):
             if margin.size == 1:
-                raise _Constant(margin.variable.column)
+                why = "has one level with enough rows" if margin.pooled else "is constant"
+                raise _Dropped(f"column {margin.variable.column!r} {why}")
             return replace(bound, skipped=1)
         _range_margin(margin.variable, np.array([margin.lower, margin.upper]), must_vary=True)
     return bound if bound.has_factor() else _centred(bound, table)
 
 
-def bind_term(term: Term, table: Table, after_constant: bool) -> tuple[BoundTerm | None, list[str]]:
-    """Bind one term; also say what had to be reduced or dropped.
-
-    ``after_constant`` says that earlier terms span the constant, so that this one need not.
-    """
+def bind_term(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | None, list[str]]:
+    """Bind one term; also say what had to be reduced or dropped."""
 
     def bind_once() -> tuple[BoundTerm | None, list[str]]:
         notes: list[str] = []
         try:
             if term.kind in SMOOTHS:
-                return _bind_smooth(term, table, notes), notes
-            return _bind_product(term, table, after_constant, notes), notes
-        except _Constant as constant:
-            return None, [f"The term {term} is dropped: column {constant.args[0]!r} is constant."]
+                return _bind_smooth(term, table, setting, notes), notes
+            return _bind_product(term, table, setting, notes), notes
+        except _Dropped as reason:
+            return None, [f"The term {term} is dropped: {reason}."]
 
-    return table.remember(("term", term, after_constant), bind_once)
+    return table.remember(("term", term, setting), bind_once)
 
 
-def bind(formula: Formula, table: Table, hold_edges: bool) -> tuple[Predictor, list[str]]:
+def _movable(term: Term, formula: Formula) -> frozenset[Atom]:
+    if term.kind in SMOOTHS:
+        plain = any((t.kind, t.atoms, t.by) == (term.kind, term.atoms, None) for t in formula.terms)
+        return frozenset([term.by] if term.by and plain and formula.intercept else [])
+    products = [Counter(other.atoms) for other in formula.terms if other.kind == "product"]
+    return frozenset(a for a in term.atoms if Counter(term.atoms) - Counter([a]) in products)
+
+
+def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, list[str]]:
     """Bind a resolved formula to rows that are complete in its columns."""
     terms = [BoundTerm(INTERCEPT, "intercept")] if formula.intercept else []
     notes: list[str] = []
@@ -178,10 +218,12 @@ def bind(formula: Formula, table: Table, hold_edges: bool) -> tuple[Predictor, l
     for term in sorted(formula.terms, key=lambda term: term.kind in SMOOTHS):
         if term.kind == "offset":
             continue
-        bound, new_notes = bind_term(term, table, after_constant)
+        bound, new_notes = bind_term(
+            term, table, Setting(for_spread, after_constant, _movable(term, formula))
+        )
         notes += new_notes
         if bound is not None:
             terms.append(bound)
             after_constant |= all(isinstance(margin, FactorMargin) for margin in bound.margins)
     offsets = tuple(term.atoms[0].variable for term in formula.terms if term.kind == "offset")
-    return Predictor(tuple(terms), offsets, hold_edges), notes
+    return Predictor(tuple(terms), offsets, hold_edges=for_spread), notes

@@ -64,13 +64,14 @@ def coded_values(variable: Variable, table: Table) -> Coded:
 
 @dataclass(frozen=True, eq=False)
 class NumericMargin:
-    """Functions of ``(x - lower) / width``, or ``x`` itself if ``functions`` is None."""
+    """Functions of ``(x - lower) / width``, or ``x - origin`` if ``functions`` is None."""
 
     variable: Variable
     lower: float
     upper: float
     functions: Piecewise | None = None
     period: float | None = None
+    origin: float = 0.0
 
     @property
     def size(self) -> int:
@@ -88,16 +89,19 @@ class NumericMargin:
         """``(size, len(x))``. With ``hold_edges``, the value outside the range is the edge's."""
         if hold_edges and self.period is None:
             x = np.clip(x, self.lower, self.upper)
-        return x[None] if self.functions is None else self.functions(self.to_unit(x)).T
+        return (
+            x[None] - self.origin if self.functions is None else self.functions(self.to_unit(x)).T
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class FactorMargin:
-    """Indicators of the levels. An unknown level is their average, weighted by ``shares``."""
+    """Indicators of the levels. A pooled or unknown one is their average, by ``shares``."""
 
     variable: Variable
     levels: tuple[str, ...]
     shares: Array
+    pooled: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -107,13 +111,14 @@ class FactorMargin:
         """The values are positions in ``levels``; one past the end is an unknown level."""
         factor = factor_of(self.variable, table)
         position = {level: i for i, level in enumerate(self.levels)}
+        position |= dict.fromkeys(self.pooled, self.size)
         position = {b: position[a] for a, b in _BOOLEAN_CODES.items() if a in position} | position
         if not table.ignore_unknown:
             unknown = [level for level in factor.present() if level not in position]
             if unknown:
                 raise ValueError(
                     f"Column {self.variable.column!r} has the level(s) {listing(unknown)}, not "
-                    f"seen in training, which had {listing(self.levels)}. "
+                    f"seen in training, which had {listing(self.levels + self.pooled)}. "
                     'Set handle_unknown="ignore" to give them the average effect.'
                 )
         positions = [position.get(level, self.size) for level in factor.levels]

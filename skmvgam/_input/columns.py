@@ -12,8 +12,8 @@ from pandas.api import types
 
 from skmvgam._arrays import Array
 
-_NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*%?\s*")
-_TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[/.]\d{1,2}[/.]\d{2,4})([ T].*)?")
+_NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*(%|[^\W\d]{1,4})?\s*")
+_TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?")
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 # More levels than any plausible factor whose labels are decimal numbers.
@@ -102,6 +102,8 @@ def convert_column(column: pd.Series, name: str) -> Array | Factor:
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {name!r} holds complex numbers.")
     kind = types.infer_dtype(column, skipna=True) if column.dtype == object else None
+    if column.dtype.kind in "iu" and (column.abs() > 2**53).any() and column.nunique() <= 1000:
+        return as_factor(column)  # long codes, which float64 would merge
     if column.dtype.kind in "iuf" or kind in _NUMBER_KINDS:
         if kind is not None:
             column = column.mask(column.isna(), np.nan)

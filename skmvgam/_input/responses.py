@@ -1,5 +1,6 @@
 """Read responses and sample weights."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -57,6 +58,9 @@ def read_outcomes(
                 )
         check_unique_names([name for name in given if name in names], "y")
         frame = frame.iloc[:, [given.index(name) for name in names]]
+    elif has_names(y) and len(names) > 1 and not all(name.isdigit() for name in given):
+        message = "The forecast's responses have no names, so y's columns are matched by position."
+        warnings.warn(message, UserWarning, stacklevel=4)
     if frame.shape != (n_rows, len(names)):
         raise ValueError(
             f"y has shape {frame.shape}, but the forecast has {n_rows} rows and "

@@ -12,9 +12,16 @@ from skmvgam._input.names import suggestion
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
 _ZONED = re.compile(r".*[ T].*\d\s*(Z|[-+]\d\d(:?\d\d)?)")
+_UTC = ("Z", "+00", "+0000", "+00:00")
 
 
-def _parse_text(text: list[str], what: str) -> pd.DatetimeIndex:
+def zone_name(zone: Any) -> str | None:
+    """A name from which pandas can make this time zone again."""
+    file = getattr(zone, "_filename", None)  # dateutil's zones have no other name
+    return f"dateutil/{file.rpartition('zoneinfo/')[2]}" if file else zone and str(zone)
+
+
+def _parse_text(text: list[str], what: str, need_zone: bool = False) -> pd.DatetimeIndex:
     text = [value.strip() for value in text]
     for value in text:
         if not _ISO.fullmatch(value):
@@ -23,13 +30,16 @@ def _parse_text(text: list[str], what: str) -> pd.DatetimeIndex:
                 "such as '2019-04-03 13:00', is read: convert it first with "
                 "pandas.to_datetime(..., format=...)."
             )
-    zoned = [bool(_ZONED.fullmatch(value)) for value in text]
+    matches = [_ZONED.fullmatch(value) for value in text]
+    zoned, offsets = [bool(match) for match in matches], {match[1] for match in matches if match}
+    if need_zone and not offsets <= set(_UTC):
+        raise ValueError(f"{what} has UTC offsets, which do not say when clocks change. Set tz.")
     if any(zoned) and not all(zoned):
         raise ValueError(
             f"{what} mixes times with a zone, such as {text[zoned.index(True)]!r}, and times "
             f"without, such as {text[zoned.index(False)]!r}."
         )
-    parsed = pd.to_datetime(text, format="ISO8601", utc=any(zoned), errors="coerce")
+    parsed = pd.to_datetime(text, format="ISO8601", utc=len(offsets) > 1, errors="coerce")
     if parsed.hasnans:
         raise ValueError(f"{what} has the text {text[parsed.isna().argmax()]!r}: no such time.")
     return parsed
@@ -43,7 +53,7 @@ def read_timestamp(value: Any, what: str) -> pd.Timestamp:
     return pd.Timestamp(value)
 
 
-def _as_times(values: pd.Series, what: str) -> pd.DatetimeIndex:
+def _as_times(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex:
     if missing := int(values.isna().sum()):
         raise ValueError(f"{what} has {missing} missing (NaT) value(s).")
     if isinstance(values.dtype, pd.PeriodDtype):
@@ -52,11 +62,13 @@ def _as_times(values: pd.Series, what: str) -> pd.DatetimeIndex:
         values = values.astype(object)
     kind = types.infer_dtype(values)
     if kind == "string":
-        return _parse_text(values.tolist(), what)
+        return _parse_text(values.tolist(), what, need_zone)
     if kind not in ("datetime64", "datetime", "date"):
         raise ValueError(f"{what} must hold timestamps, but has values such as {values.iloc[0]!r}.")
     if values.dtype == object:
         zones = {str(getattr(value, "tzinfo", None)) for value in values}
+        if len(zones) > 1 and need_zone:
+            raise ValueError(f"{what} has times in several zones. Set tz.")
         if len(zones) > 1 and "None" in zones:
             raise ValueError(f"{what} mixes times with and without a zone.")
         return pd.DatetimeIndex(pd.to_datetime(values.tolist(), utc=len(zones) > 1))
@@ -67,16 +79,19 @@ def has_time_index(X: Any) -> bool:
     return isinstance(index_of(X), pd.DatetimeIndex | pd.PeriodIndex)
 
 
-def read_times(X: Any, column: Any) -> pd.DatetimeIndex:
-    """The timestamps of ``X``: the named column or index level, or else the index."""
+def read_times(X: Any, column: Any, need_zone: bool = False) -> pd.DatetimeIndex:
+    """The timestamps of ``X``: the named column or index level, or else the index.
+
+    Text with several UTC offsets is read as UTC. With ``need_zone``, offsets are refused.
+    """
     index = index_of(X)
     if column is None:
         if index is None or types.is_numeric_dtype(index) or index.nlevels > 1:
             raise ValueError("X has no DatetimeIndex. Name its timestamp column with time=.")
-        return _as_times(index.to_series(), "The index of X")
+        return _as_times(index.to_series(), "The index of X", need_zone)
     columns = Columns(as_frame(X))
     if str(column) in columns:
-        return _as_times(columns[str(column)], f"Column {column!r}")
+        return _as_times(columns[str(column)], f"Column {column!r}", need_zone)
     if index is not None and column in index.names:
-        return _as_times(index.get_level_values(column).to_series(), f"Index {column!r}")
+        return _as_times(index.get_level_values(column).to_series(), f"Index {column!r}", need_zone)
     raise ValueError(f"X has no time column {column!r}. {suggestion(column, columns.names)}")

@@ -134,7 +134,11 @@ class Draft:
     @classmethod
     def bind(cls, formulas: Formulas, table: Table) -> "Draft":
         if not len(table):
-            raise ValueError(f"Too few rows: none is complete for {list(formulas)[-1].response!r}.")
+            columns = dict.fromkeys(name for f in formulas.values() for name in f.columns())
+            also = f", with the column(s) {listing(columns)}" if columns else ""
+            raise ValueError(
+                f"Too few rows: none is complete for {list(formulas)[-1].response!r}{also}."
+            )
         components, notes = [], []
         for key, formula in formulas.items():
             predictor, new_notes = bind(formula, table, key.parameter not in ("mean", "location"))

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._families.base import LOG_2PI
 from skmvgam._fitting.boosting import RowBooster, RowState, Step, equal_edf_smoother, merge_paths
 from skmvgam._fitting.linalg import weighted_product
-from skmvgam._formula.binding import bind_term
+from skmvgam._formula.binding import Setting, bind_term
 from skmvgam._formula.design import TermsDesign
 from skmvgam._formula.syntax import Formula, Term
 from skmvgam._formula.terms import BoundTerm
@@ -68,13 +68,11 @@ def widened(formulas: Formulas, candidates: Candidates) -> dict[Key, Formula]:
     return {key: formula.plus(*candidates.get(key, ())) for key, formula in formulas.items()}
 
 
-def _base_learner(term: Term, table: Table) -> tuple[list[BoundTerm], list[str]]:
-    bound, notes = bind_term(term, table, after_constant=True)
-    if bound is None:
-        return [], notes
-    if bound.skipped and not bound.is_smooth:  # a ridge must treat all of a factor's levels alike
-        bound = bind_term(term, table, after_constant=False)[0] or bound
-    return [bound], notes
+def _base_learner(term: Term, table: Table) -> tuple[BoundTerm | None, list[str]]:
+    bound, notes = bind_term(term, table, Setting(for_spread=True, after_constant=True))
+    if bound and bound.skipped and not bound.is_smooth:  # a ridge must treat all levels alike
+        return bind_term(term, table, Setting(for_spread=True, after_constant=False))
+    return bound, notes
 
 
 def _state(
@@ -111,22 +109,20 @@ def _advance(shared: _Shared, task: tuple[_Row, int, float]) -> _Row:
     terms = dict.fromkeys(term for key in row.formulas for term in row.candidates.get(key, ()))
     bound = {term: _base_learner(term, table) for term in terms}
     row.notes = [note for _, notes in bound.values() for note in notes]
-    learners = {term: parts for term, (parts, _) in bound.items() if parts}
+    learners = {term: learner for term, (learner, _) in bound.items() if learner}
     row.learners = list(learners)
     if not learners:
         return row
-    flat = [part for parts in learners.values() for part in parts]
+    flat = list(learners.values())
     units = np.sqrt(
         values**2 @ table.weights / table.weights.sum() + shared.train.floors[: len(values)]
     )
     train = _state(row.base, flat, table, values, units)
-    smoothers, start = [], 0
-    for parts in learners.values():
-        basis = train.basis[start : start + sum(part.size for part in parts)]
-        penalties = np.pad(parts[-1].penalties(), ((0, 0), (len(basis) - parts[-1].size, 0)))
+    smoothers = []
+    for learner, at in zip(flat, consecutive_slices([term.size for term in flat]), strict=True):
+        basis = train.basis[at]
         gram = weighted_product(basis, table.weights, basis)
-        smoothers.append(equal_edf_smoother(gram, penalties, shared.boosting.edf))
-        start += len(basis)
+        smoothers.append(equal_edf_smoother(gram, learner.penalties(), shared.boosting.edf))
     booster = RowBooster(
         train,
         _state(row.base, flat, held_out, held_out_values, units),

@@ -22,7 +22,9 @@ def _margin_labels(margin: Margin) -> list[str]:
     if isinstance(margin, FactorMargin):
         return [f"{margin.variable}[{level}]" for level in margin.levels]
     if margin.functions is None:
-        return [str(margin.variable)]
+        return [
+            f"({margin.variable} - {margin.origin:.12g})" if margin.origin else str(margin.variable)
+        ]
     return [f"poly({margin.variable})[{degree + 1}]" for degree in range(margin.size)]
 
 

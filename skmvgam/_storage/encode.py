@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array
+from skmvgam._input.times import zone_name
 from skmvgam._storage.registry import ESTIMATORS, RECORDS, SPLITTERS
 
 _NAMES = {cls: name for table in (RECORDS, ESTIMATORS, SPLITTERS) for name, cls in table.items()}
@@ -89,7 +90,7 @@ class Encoder:
             return {"type": kind, "items": [self.encode(item) for item in value]}
         if isinstance(value, datetime.date | np.datetime64):
             time = pd.Timestamp(value)
-            zone = None if isinstance(time.tz, datetime.timezone | None) else str(time.tz)
+            zone = None if isinstance(time.tz, datetime.timezone | None) else zone_name(time.tz)
             return {"type": "time", "text": time.isoformat(), "zone": zone}
         if isinstance(value, datetime.timedelta):
             return {"type": "duration", "text": pd.Timedelta(value).isoformat()}

@@ -1,6 +1,7 @@
 """Read the arguments of a forecast's methods."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,8 @@ def read_names(chosen: Any, names: Sequence[str]) -> list[int]:
 
 def read_aggregation(weights: Any, names: Sequence[str]) -> tuple[Array, list[str]]:
     """The ``(k, d)`` matrix of an aggregation, and the names of its rows."""
+    if isinstance(weights, pd.Series):
+        weights = {"a0" if weights.name is None else weights.name: weights}
     if isinstance(weights, pd.DataFrame):
         check_unique_names([str(label) for label in weights.index], "The aggregation")
         weights = dict(weights.iterrows())
@@ -31,11 +34,13 @@ def read_aggregation(weights: Any, names: Sequence[str]) -> tuple[Array, list[st
         for row, members in zip(matrix, weights.values(), strict=True):
             if isinstance(members, Mapping | pd.Series):
                 row[read_names(members.keys(), names)] = [value for _, value in members.items()]
-            elif isinstance(members, float):
+            elif isinstance(members, Real) and str(members) not in names:
                 raise ValueError("Name each aggregate: {name: {response: weight}}.")
             else:
                 row[read_names(members, names)] = 1
         labels = [str(label) for label in weights]
+    elif np.asarray(weights).dtype.kind in "US":
+        raise ValueError("Name each aggregate: {name: [responses]}.")
     else:
         matrix = np.atleast_2d(np.array(weights, dtype=float))
         labels = [f"a{i}" for i in range(len(matrix))]

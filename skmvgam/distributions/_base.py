@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array, row_blocks
-from skmvgam._input.frames import check_unique_names
+from skmvgam._input.frames import check_same_rows, check_unique_names, index_of
 from skmvgam._input.parameters import check_between, check_integer, random_generator
 from skmvgam._input.responses import read_outcomes
 from skmvgam.distributions._arguments import (
@@ -89,10 +89,16 @@ class JointDistribution(ABC):
         return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.names)}>"
 
     def __getitem__(self, rows: Any) -> Self:
+        given = np.asarray([rows.start or 0, rows.stop or 0] if isinstance(rows, slice) else rows)
+        if isinstance(rows, tuple) or (given.size and given.dtype.kind not in "biu"):
+            raise TypeError(
+                "dist[...] takes row positions or a mask, such as dist[dist.index >= '2019']. "
+                "Choose responses with dist.select(names)."
+            )
+        if given.dtype == bool:
+            check_same_rows(self._index, index_of(rows), ("the forecast", "mask"))
         if not isinstance(rows, slice):
-            if isinstance(rows, tuple | str):
-                raise TypeError("dist[...] takes rows; choose responses with dist.select(names).")
-            rows = np.atleast_1d(np.arange(len(self))[np.asarray(rows) if np.size(rows) else []])
+            rows = np.atleast_1d(np.arange(len(self))[given if given.size else []])
         return self._take(rows)._label(
             self.names, None if self._index is None else self._index[rows]
         )
@@ -319,6 +325,11 @@ class JointDistribution(ABC):
         self, given: list[int], values: Array, rest: list[int]
     ) -> "JointDistribution": ...
 
+    @classmethod
+    def _adopt(cls, other: "JointDistribution") -> "JointDistribution":
+        """``other`` as a forecast of this kind, if it is a special case of it."""
+        return other
+
     def _crps(self, y: Array) -> Array | None:
         """Marginal CRPS, ``(n, d)``, or None if it has to be estimated from samples."""
         return None
@@ -334,7 +345,7 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     Parameters
     ----------
     distributions : list of JointDistribution
-        All of one kind, with ``n_1, n_2, ...`` rows.
+        All of one kind, or Gaussian, with ``n_1, n_2, ...`` rows.
 
     Returns
     -------
@@ -352,6 +363,8 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     parts = list(distributions)
     if not parts:
         raise ValueError("There are no forecasts to concatenate.")
+    for kind in {type(part) for part in parts}:
+        parts = [kind._adopt(part) for part in parts]
     first = parts[0]
     if any(type(part) is not type(first) or part.names != first.names for part in parts):
         raise ValueError("Only forecasts of one kind, of the same responses, can be concatenated.")

@@ -59,6 +59,15 @@ class CopulaDistribution(JointDistribution):
         latent = GaussianDistribution._concatenate([part._latent for part in parts])
         return cls._of(margins, latent, all(part._standard for part in parts))
 
+    @classmethod
+    def _adopt(cls, other: JointDistribution) -> JointDistribution:
+        if not isinstance(other, GaussianDistribution):
+            return other
+        std, ones = other.std(), np.ones((1, len(other.names), 1))
+        margins = Margins.body(other._location[:, :, None], std[:, :, None], 0 * ones, ones)
+        latent = GaussianDistribution._of(0 * std, other._scale.times(1 / std))
+        return cls._of(margins, latent, standard=True)._label(other.names, other._index)
+
     def _score_moments(self) -> tuple[Array, Array]:
         """The normal scores' means and standard deviations, ``(n, d, 1)`` or ``(1, d, 1)``."""
         if self._standard:

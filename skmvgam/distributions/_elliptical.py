@@ -59,6 +59,7 @@ class Elliptical(JointDistribution):
 
     def _standardise(self, y: Array) -> tuple[Array, Array]:
         spread = self._spread()
+        spread = np.maximum(spread, 1e-150)  # a total given all its parts has none
         return (y - self._location) / spread, spread
 
     def mean(self) -> Array:

@@ -8,7 +8,9 @@ from scipy import special
 
 from skmvgam._arrays import Array
 from skmvgam._families.student import log_generator
+from skmvgam.distributions._base import JointDistribution
 from skmvgam.distributions._elliptical import Elliptical, read_parameters
+from skmvgam.distributions._gaussian import GaussianDistribution
 
 
 def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
@@ -86,6 +88,12 @@ class StudentTDistribution(Elliptical):
     @classmethod
     def _concatenate(cls, parts: Sequence[Self]) -> Self:
         return super()._concatenate(parts)._set_df(np.concatenate([part.df for part in parts]))
+
+    @classmethod
+    def _adopt(cls, other: JointDistribution) -> JointDistribution:
+        if not isinstance(other, GaussianDistribution):
+            return other
+        return cls._of(other._location, other._scale)._set_df(1e7)._label(other.names, other._index)
 
     def _standard_variance(self) -> Array:
         return self._df / (self._df - 2)

@@ -1,6 +1,8 @@
 """Expose one output as a plain regressor, for model-agnostic explainers."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -124,6 +126,18 @@ class _Coded:
         return self._regressor.predict(frame if self._named else frame.to_numpy())
 
 
+@contextmanager
+def _seeded_and_quiet(seed: int) -> Iterator[None]:
+    """The explainers draw from NumPy's global generator, and call deprecated functions."""
+    state = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+            yield
+    finally:
+        np.random.set_state(state)  # noqa: NPY002
+
+
 def explain(
     model: Any,
     X: Any,
@@ -178,24 +192,18 @@ def explain(
         from interpret_community.mimic.models import DecisionTreeExplainableModel
         from interpret_community.permutation import PFIExplainer
 
-    coded, rng = (
-        _Coded(OutputRegressor(model, output=output, aggregate=aggregate), X),
-        random_generator(random_state),
-    )
+    coded = _Coded(OutputRegressor(model, output=output, aggregate=aggregate), X)
+    rng = random_generator(random_state)
     rows = coded.codes[np.sort(rng.permutation(len(coded.codes))[:max_rows])]
     target, options = coded.predict(rows), {"features": coded.names, "model_task": "regression"}
-    # The explainers draw from NumPy's global generator, so seed it for as long as they run.
-    state = np.random.get_state()  # noqa: NPY002
-    np.random.seed(rng.integers(2**32))  # noqa: NPY002
-    try:
+    with _seeded_and_quiet(int(rng.integers(2**31))):
         if method == "permutation":
-            return PFIExplainer(coded, **options).explain_global(rows, true_labels=target)
+            explainer = PFIExplainer(coded, is_error_metric=True, **options)
+            return explainer.explain_global(rows, true_labels=target)
         if method == "shap":
             background = coded.codes[rng.permutation(len(coded.codes))[:10]]
-            return community.TabularExplainer(coded, background, **options).explain_global(rows)
-        surrogate = DecisionTreeExplainableModel
-        return MimicExplainer(coded, rows, surrogate, augment_data=False, **options).explain_global(
-            rows
-        )
-    finally:
-        np.random.set_state(state)  # noqa: NPY002
+            explainer = community.TabularExplainer(coded, background, **options)
+        else:
+            tree = DecisionTreeExplainableModel
+            explainer = MimicExplainer(coded, rows, tree, augment_data=False, **options)
+        return explainer.explain_global(rows)

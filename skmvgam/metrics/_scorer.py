@@ -1,6 +1,7 @@
 """Scores as scikit-learn scorers."""
 
 from collections.abc import Callable
+from functools import partial
 from inspect import signature
 from typing import Any, Self
 
@@ -108,6 +109,13 @@ def make_dist_scorer(
     if isinstance(metric, str):
         position_of(metric, list(_METRICS), "metric")
         metric = _METRICS[metric]
+    if isinstance(metric, partial) and not metric.args:
+        kwargs = metric.keywords | kwargs
+        metric = metric.func
+    if np.isscalar(aggregate):
+        raise TypeError(
+            f"aggregate must be a dict or a matrix; got {aggregate!r}. Name other arguments."
+        )
     if not callable(metric):
         raise TypeError(f"metric must be a function f(y, dist) or its name; got {metric!r}.")
     if kwargs.get("per_row"):

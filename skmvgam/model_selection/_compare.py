@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from functools import partial
 from inspect import signature
 from itertools import combinations
@@ -154,18 +155,29 @@ def _score_rows(shared: tuple[Any, ...], task: tuple[int, Array, JointDistributi
     return values
 
 
-def _block_numbers(X: Any, cv: Any, tested: Array, block: Any) -> Array:
-    column = getattr(cv, "time", None)
-    timed = column is not None or has_time_index(X)
-    if is_integer(block) or (block is None and not timed):
+def _block_numbers(X: Any, column: Any, tested: Array, block: Any) -> Array:
+    if is_integer(block) or (block is None and column is None and not has_time_index(X)):
         size = max(round(len(tested) ** 0.5), 1) if block is None else block
         check_integer("block", size, 1)
         return np.argsort(np.argsort(tested, kind="stable")) // size
+    try:
+        length = pd.Timedelta("7D" if block is None else block)
+    except ValueError:
+        length = pd.Timedelta(0)
+    if length < pd.Timedelta(seconds=1):
+        raise ValueError(f"block must be an int, or a duration such as '7D'; got {block!r}.")
     times = read_times(X, column)[tested]
-    length = pd.Timedelta("7D" if block is None else block)
-    if length <= pd.Timedelta(0):
-        raise ValueError(f"block must be positive; got {block!r}.")
     return np.asarray((times - times.min()) // length)
+
+
+def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -> JointDistribution:
+    """A forecast of the same responses as the first. Unnamed ones go by position."""
+    unnamed = [f"y{j}" for j in range(len(first.names))]
+    if len(dist.names) == len(unnamed) and unnamed in (dist.names, first.names):
+        return copy(dist)._label(first.names, dist._index)
+    if set(dist.names) != set(first.names):
+        raise ValueError(f"{name!r} forecasts other responses than the models before it.")
+    return dist if dist.names == first.names else dist.select(first.names)
 
 
 def _resample(
@@ -191,6 +203,7 @@ def compare(
     aggregate: Any = None,
     metrics: Mapping[str, Callable[..., Any]] | None = None,
     block: Any = None,
+    time: Any = None,
     n_resamples: int = 2000,
     missing: str = "raise",
     random_state: Any = 0,
@@ -217,6 +230,8 @@ def compare(
     block : str, Timedelta or int, default=None
         The bootstrap's block length, as a duration or in rows. By default a week, or without
         timestamps the square root of the number of test rows.
+    time : str, default=None
+        The timestamp column; by default that of ``cv``, or the ``DatetimeIndex``.
     n_resamples : int, default=2000
         The number of bootstrap resamples.
     missing : {"raise", "drop"}, default="raise"
@@ -252,22 +267,24 @@ def compare(
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError("models must be a dict with at least one estimator or backtest.")
+    if metrics is not None and not isinstance(metrics, Mapping):
+        raise TypeError('metrics must be a dict of functions, such as {"crps": crps}.')
     check_integer("n_resamples", n_resamples, 1)
     n_rows, labels, metrics = count_rows(X, y), row_labels(X, y), dict(metrics or _TABLE)
     splits = [] if cv is None else read_splits(cv, X, y, n_rows, "cv")
     tested = np.concatenate([test for _, test in splits]) if splits else None
-    forecasts, losses = {}, []
+    forecasts: dict[str, JointDistribution] = {}
+    losses = []
     for name, model in models.items():
         if not isinstance(model, JointDistribution):
             if not splits:
                 raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
             model = run_backtest(model, X, y, splits, None, n_jobs, str(name) if verbose else None)
         forecasts[name], tested = model, _positions(model, labels, tested, name)
+        model = _in_order_of(next(iter(forecasts.values())), model, name)
         outcomes = read_outcomes(
             take_rows_of(y, tested), model.names, len(model), None, missing == "drop"
         )
-        if len(model.names) != len(next(iter(forecasts.values())).names):
-            raise ValueError(f"{name!r} forecasts other responses than the models before it.")
         if aggregate is not None:
             outcomes, model = aggregate_outcomes(outcomes, model, aggregate)
         size = max(_NUMBERS_PER_TASK // len(model.names), 1)
@@ -280,5 +297,5 @@ def compare(
     frame = pd.DataFrame(
         np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns
     )
-    blocks = _block_numbers(X, cv, tested, block)
+    blocks = _block_numbers(X, getattr(cv, "time", None) if time is None else time, tested, block)
     return Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))

@@ -16,6 +16,11 @@ from skmvgam._input.times import has_time_index, read_times, read_timestamp
 
 # For each fold: the start of training, its end, the origin, and the end of testing.
 _Bounds = Iterator[tuple[Any, Any, Any, Any]]
+_MONTHS = [
+    ((pd.offsets.MonthBegin, pd.offsets.MonthEnd), 1),
+    ((pd.offsets.QuarterBegin, pd.offsets.QuarterEnd), 3),
+    ((pd.offsets.YearBegin, pd.offsets.YearEnd), 12),
+]
 
 
 def _read_offset(name: str, value: Any) -> Any:
@@ -30,6 +35,11 @@ def _read_offset(name: str, value: Any) -> Any:
         raise ValueError(
             f"{name}={value!r} is not a pandas offset such as 'MS' or '7D': {error}"
         ) from None
+    months = next((n for kinds, n in _MONTHS if isinstance(offset, kinds)), None)
+    if name != "step" and months:  # a length, not the distance to the next anchor
+        offset = pd.DateOffset(months=months * offset.n)
+    elif name != "step" and isinstance(offset, pd.offsets.Week):
+        offset = pd.DateOffset(weeks=offset.n)
     probe = pd.Timestamp("2001-01-01")
     if probe + offset < probe or (probe + offset == probe and name != "gap"):
         raise ValueError(f"{name} must be positive; got {value!r}.")
@@ -58,7 +68,8 @@ class RollingOriginSplit(BaseCrossValidator):
     """Train on the past and test on what follows, for each of a run of forecast origins.
 
     Either ``start`` is a time and the sizes are pandas offsets, or all are ints that count rows.
-    Rows need not be sorted: every training time precedes every test time.
+    As a ``horizon``, ``gap`` or ``window``, ``"W"``, ``"MS"`` and ``"YS"`` are a whole week, month
+    and year. Rows need not be sorted: every training time precedes every test time.
 
     Parameters
     ----------
@@ -120,7 +131,7 @@ class RollingOriginSplit(BaseCrossValidator):
         start = read_timestamp(self.start, "start")
         if start.tz is not None and times.tz is None:
             raise ValueError("start has a time zone, but the times in X have none.")
-        start = _in_zone(start, times.tz) if start.tz is None else start
+        start = _in_zone(start, times.tz) if start.tz is None else start.tz_convert(times.tz)
         first, last = times.min(), times.max()
         if not first < start <= last:
             raise ValueError(

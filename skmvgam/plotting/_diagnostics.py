@@ -211,6 +211,8 @@ def plot_loss(
         losses = losses.drop(columns=reference).sub(losses[reference], axis=0)
         label = f"{score}, minus that of {reference}"
         ax.axhline(0, color=GREY, linewidth=0.6)
+    if isinstance(window, str) and not isinstance(losses.index, pd.DatetimeIndex):
+        raise ValueError("The rows have no DatetimeIndex, so window must be a number of rows.")
     x = time_axis(ax, losses.index)
     smooth = losses.rolling(window or max(len(losses) // 50, 1), center=True, min_periods=1).mean()
     for number, (name, values) in enumerate(smooth.items()):

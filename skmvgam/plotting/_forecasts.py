@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.names import listing, position_of
 from skmvgam._input.parameters import import_extra, is_integer
 from skmvgam._input.responses import read_outcomes
@@ -152,6 +153,18 @@ def plot_network(
     return ax
 
 
+def _observed(y: Any, dist: JointDistribution, j: int) -> Array:
+    """One response's outcomes, from a table of them all or from its own column."""
+    name, frame = dist.names[j], as_frame(y, "y")
+    if has_names(y) and set(column_names(frame)) & set(dist.names):
+        return read_outcomes(y, [name], len(dist), dist._index, allow_missing=True)[:, 0]
+    if frame.shape[1] == 1:
+        return read_outcomes(y, column_names(frame), len(dist), dist._index, allow_missing=True)[
+            :, 0
+        ]
+    return dist._outcomes(y, allow_missing=True)[:, j]
+
+
 def plot_fan(
     dist: JointDistribution,
     response: Any = None,
@@ -191,7 +204,7 @@ def plot_fan(
     if response is None and len(dist.names) > 1:
         raise ValueError(f"Name the response to draw: one of {listing(dist.names)}.")
     j = 0 if response is None else position_of(response, dist.names)
-    ax, levels = axes(ax, (9, 4)), sorted(levels, reverse=True)
+    ax, levels = axes(ax, (9, 4)), sorted(np.atleast_1d(levels), reverse=True)
     x = time_axis(ax, dist.index)
     order = np.argsort(x, kind="stable")
     tails = [(1 + side * level) / 2 for level in levels for side in (-1, 1)]
@@ -205,12 +218,7 @@ def plot_fan(
         )
     ax.plot(x[order], median, color=COLOURS[0], linewidth=1, label="Median")
     if y is not None:
-        names = [dist.names[j]] if np.ndim(y) == 1 or hasattr(y, "columns") else dist.names
-        y = y.rename(names[0]) if np.ndim(y) == 1 and hasattr(y, "rename") else y
-        outcomes = read_outcomes(y, names, len(dist), dist._index, allow_missing=True)
-        ax.plot(
-            x, outcomes[:, names.index(dist.names[j])], ".", color="black", ms=3, label="Observed"
-        )
+        ax.plot(x, _observed(y, dist, j), ".", color="black", ms=3, label="Observed")
     ax.set_ylabel(plain(dist.names[j]))
     side_legend(ax)
     return ax
