@@ -86,6 +86,7 @@ def test_gradient_and_hessian(name):
     curvature = -finite_differences(lambda at: objective.expand(at, False).gradient, coef)
     np.testing.assert_allclose(exact.hessian, curvature, 1e-6, 1e-6)
     np.testing.assert_allclose(expected.gradient, exact.gradient)
+    np.testing.assert_allclose(objective.slope(coef)[1], exact.gradient)
     assert np.linalg.eigvalsh(expected.hessian).min() > 0
 
 

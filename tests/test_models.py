@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 
 from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor, MeanGAMRegressor
+from skmvgam._fitting import solver
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import quantile_residuals
 from skmvgam.metrics import coverage, log_score
@@ -264,9 +265,11 @@ def few_skewed_rows(seed, n):
     return data.assign(z=np.exp(data["z"])), data["x"] + rng.normal(size=n)
 
 
-@pytest.mark.parametrize("model", [GaussianCopulaMarginals(), MCDCovarianceRegressor(joint=True)])
-def test_a_variance_does_not_collapse_onto_a_row_that_the_mean_fits_exactly(model):
-    assert model.fit(*few_skewed_rows(8, 200)).score(*few_skewed_rows(108, 1000)) > -3
+def test_a_variance_drawn_toward_one_exactly_fitted_row_is_held_back_or_named():
+    copula = GaussianCopulaMarginals().fit(*few_skewed_rows(8, 200))
+    assert copula.score(*few_skewed_rows(108, 1000)) > -3
+    with pytest.warns(UserWarning, match="suggests overfitting"):
+        MCDCovarianceRegressor(joint=True).fit(*few_skewed_rows(8, 200))
 
 
 def test_a_collapse_that_the_formula_forces_is_named():
@@ -281,3 +284,10 @@ def test_a_level_with_one_row_gets_the_average_variance(options):
     with pytest.warns(UserWarning, match="'once' of column 'g'"):
         std = make("mcd", spread="g", **options).fit(data, Y).predict_dist(data).std()[:, 0]
     assert std[1:].min() < std[0] < std[1:].max()
+
+
+@pytest.mark.parametrize("options", [{}, {"joint": True}])
+def test_the_gradient_steps_of_a_large_fit_reach_the_same_optimum(options, monkeypatch):
+    newton = make("mcd", **options).fit(X, Y).predict_dist(X)
+    monkeypatch.setattr(solver, "COSTLY_HESSIAN", 0)
+    assert_same_forecast(make("mcd", **options).fit(X, Y).predict_dist(X), newton, rtol=3e-3)

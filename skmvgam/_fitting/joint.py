@@ -22,6 +22,14 @@ class _State:
     precision: Array  # (d, b), zero for a Cholesky row that is not observed
     squares: Array  # (d, b), standardised errors
 
+    def pulls(self) -> list[Array]:
+        """Minus half the gradient of the squared distance, in each predictor."""
+        pull = self.precision * self.errors
+        pulls = list(np.einsum("jkb,jb->kb", self.t, pull))
+        for j, squares in enumerate(self.squares):
+            pulls += [*(-pull[j] * self.residuals[:j]), squares / 2]
+        return pulls
+
 
 class JointLikelihood:
     """Multivariate Gaussian or, given ``df``, Student-t. Constant terms are left out.
@@ -79,46 +87,57 @@ class JointLikelihood:
             for rows, matrices in self._designs
         )
 
-    def expand(self, coef: Array, expected: bool) -> Expansion:
-        total, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
+    def _accumulate(
+        self, coef: Array, expected: bool, hessian: Array | None
+    ) -> tuple[float, Array]:
+        at, total, gradient = self._designs.slices, 0.0, np.zeros(len(coef))
         for rows, matrices in self._designs:
-            state = self._state(rows, matrices, coef)
-            total += self._weights[rows] @ self._log_density(state, rows)
-            self._add_block(rows, matrices, state, expected, gradient, hessian)
+            state, weights = self._state(rows, matrices, coef), self._weights[rows]
+            total += weights @ self._log_density(state, rows)
+            latent, pulls = self._latent(state, rows), state.pulls()
+            scores = [latent * values for values in pulls]
+            for j, first in enumerate(self._first):
+                scores[first + j] -= weights * self._observed[j, rows] / 2
+            for a, score in enumerate(scores):
+                gradient[at[a]] += np.dot(matrices[a], score)
+            if hessian is not None:
+                self._add_curvature(rows, matrices, state, expected, hessian)
+            if hessian is not None and self.df is not None and not expected:
+                root = np.sqrt(2 * latent / (self.df + state.squares.sum(axis=0)))
+                outer = np.vstack([x * (root * p) for x, p in zip(matrices, pulls, strict=True)])
+                hessian -= outer @ outer.T
+        return float(total), gradient
+
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        return self._accumulate(coef, True, None)
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        hessian = np.zeros((len(coef), len(coef)))
+        value, gradient = self._accumulate(coef, expected, hessian)
         hessian = np.triu(hessian)
         hessian += np.triu(hessian, 1).T
-        return Expansion(coef, float(total), gradient, hessian)
+        return Expansion(coef, value, gradient, hessian)
 
-    def _add_block(
-        self,
-        rows: slice,
-        matrices: list[Array],
-        state: _State,
-        expected: bool,
-        gradient: Array,
-        hessian: Array,
+    def _latent(self, state: _State, rows: slice) -> Array:
+        """The row weights, times the t's latent precisions."""
+        if self.df is None:
+            return self._weights[rows]
+        dimension = self._observed[:, rows].sum(axis=0)
+        return self._weights[rows] * (self.df + dimension) / (self.df + state.squares.sum(axis=0))
+
+    def _add_curvature(
+        self, rows: slice, matrices: list[Array], state: _State, expected: bool, hessian: Array
     ) -> None:
-        """Add one block of rows to the gradient and to the upper triangle of the Hessian."""
+        """Add a block of rows to the Hessian's upper triangle, with the latent precisions fixed."""
         d, at = len(self._y), self._designs.slices
         weights, observed = self._weights[rows], self._observed[:, rows]
-        latent, spread = weights, None
-        if self.df is not None:
-            spread = self.df + state.squares.sum(axis=0)
-            latent = weights * (self.df + observed.sum(axis=0)) / spread
-        pull = state.precision * state.errors
-        # Minus half the squared distance's gradient, in each predictor.
-        pulls = list(np.einsum("jkb,jb->kb", state.t, pull))
-        for j in range(d):
-            pulls += [*(-pull[j] * state.residuals[:j]), state.squares[j] / 2]
-        for a, values in enumerate(pulls):
-            gradient[at[a]] += matrices[a] @ (latent * values)
+        latent, pull = self._latent(state, rows), state.precision * state.errors
         inverse = np.einsum("jkb,jlb->klb", state.t * (state.precision * latent)[:, None], state.t)
         for k in range(d):
             for m in range(k, d):
                 hessian[at[k], at[m]] += weighted_product(matrices[k], inverse[k, m], matrices[m])
         for j, first in enumerate(self._first):
             variance, to_variance = matrices[first + j], at[first + j]
-            gradient[to_variance] -= variance @ (weights * observed[j]) / 2
             scaled = [matrices[first + k] * state.residuals[k] for k in range(j)]
             regressors = np.vstack([variance[:0], *scaled])
             to_t = slice(at[first].start, to_variance.start)
@@ -139,7 +158,3 @@ class JointLikelihood:
                     hessian[at[k], at[first + k]] -= weighted_product(
                         mean, latent * pull[j], matrices[first + k]
                     )
-        if spread is not None and not expected:
-            root = np.sqrt(2 * latent / spread)
-            scores = np.vstack([x * (root * p) for x, p in zip(matrices, pulls, strict=True)])
-            hessian -= scores @ scores.T

@@ -27,13 +27,15 @@ class LeastSquares:
     n_profiled: float | None
 
     def value(self, coef: Array) -> float:
-        return self.expand(coef, expected=True).value
+        return self.slope(coef)[0]
 
-    def expand(self, coef: Array, expected: bool) -> Expansion:
+    def slope(self, coef: Array) -> tuple[float, Array]:
         shift = coef - self.origin
         gradient = self.moment - self.gram @ shift
-        value = (shift @ (self.moment + gradient) - self.squares) / 2
-        return Expansion(coef, float(value), gradient, self.gram)
+        return float(shift @ (self.moment + gradient) - self.squares) / 2, gradient
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        return Expansion(coef, *self.slope(coef), self.gram)
 
 
 class SplitDesign:

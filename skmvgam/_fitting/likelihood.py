@@ -87,9 +87,10 @@ class Likelihood:
             total += self._weights[rows] @ value
         return float(total)
 
-    def expand(self, coef: Array, expected: bool) -> Expansion:
-        at = self._designs.slices
-        total, gradient, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef), len(coef)))
+    def _accumulate(
+        self, coef: Array, expected: bool, hessian: Array | None
+    ) -> tuple[float, Array]:
+        at, total, gradient = self._designs.slices, 0.0, np.zeros(len(coef))
         for rows, matrices in self._designs:
             weights = self._weights[rows]
             eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
@@ -101,9 +102,18 @@ class Likelihood:
             total += weights @ value
             for a, score in enumerate(scores):
                 gradient[at[a]] += np.dot(matrices[a], weights * score)
+            if hessian is None:
+                continue
             for (a, b), values in curvature.items():
                 product = weighted_product(matrices[a], weights * values, matrices[b])
                 hessian[at[a], at[b]] += product
                 if a != b:
                     hessian[at[b], at[a]] += product.T
-        return Expansion(coef, float(total), gradient, hessian)
+        return float(total), gradient
+
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        return self._accumulate(coef, True, None)
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        hessian = np.zeros((len(coef), len(coef)))
+        return Expansion(coef, *self._accumulate(coef, expected, hessian), hessian)

@@ -5,7 +5,7 @@ lock whenever its result is small, and would make threads take turns.
 """
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve, lapack
 
 from skmvgam._arrays import Array
 
@@ -27,23 +27,14 @@ def solve(factor: Array, vector: Array) -> Array:
     return cho_solve((factor.T, False), vector, check_finite=False) if len(vector) else vector
 
 
-def _invert_lower(factor: Array, out: Array) -> None:
-    """Invert by halves, so that the work is in NumPy products, which let other threads run."""
-    if len(factor) <= 48:
-        out[...] = solve_triangular(factor, np.eye(len(factor)), lower=True, check_finite=False)
-        return
-    half = len(factor) // 2
-    _invert_lower(factor[:half, :half], out[:half, :half])
-    _invert_lower(factor[half:, half:], out[half:, half:])
-    out[half:, :half] = -out[half:, half:] @ (factor[half:, :half] @ out[:half, :half])
-
-
 def inverse(factor: Array) -> Array:
     """The inverse of the matrix whose Cholesky factor is given."""
-    root = np.zeros_like(factor)
-    if len(factor):
-        _invert_lower(factor, root)
-    return root.T @ root
+    if not len(factor):
+        return factor.copy()
+    lower = lapack.dpotri(factor.T, lower=False)[0].T
+    full = lower + lower.T
+    np.fill_diagonal(full, lower.diagonal())
+    return full
 
 
 def is_semidefinite(matrix: Array) -> bool:

@@ -28,6 +28,9 @@ class Objective(Protocol):
 
     def value(self, coef: Array) -> float: ...
 
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        """The value and the gradient, without the cost of the Hessian."""
+
     def expand(self, coef: Array, expected: bool) -> Expansion: ...
 
 

@@ -57,6 +57,7 @@ class MarginalLikelihood:
 
     def __init__(self, expansion: Expansion, penalties: Array, n_profiled: float | None) -> None:
         self._expansion = expansion
+        self.is_exact = n_profiled is not None
         self._penalties = penalties
         self._penalised = penalties.any(axis=0)
         self._residual_df = None if n_profiled is None else n_profiled - (~self._penalised).sum()
@@ -127,11 +128,12 @@ def update_smoothing(
 ) -> Point:
     """Climb from ``point``, moving no log smoothing parameter further than ``reach``.
 
-    The search ends at a stationary point, or when a step gains less than ``enough``.
+    The search ends at a stationary point, or when a step gains less than ``enough``. If the
+    expansion is only approximate, it also ends when a step adds little to the gain so far.
     """
     lower = np.maximum(balanced - _BELOW, point.log_smoothing - reach)
     upper = np.minimum(balanced + _ABOVE, point.log_smoothing + reach)
-    gain = np.inf
+    gain, start = np.inf, point.criterion
     for count in range(_MAX_UPDATES):
         stop_if_cancelled()
         slopes, here = criterion.slopes(point), point.log_smoothing
@@ -153,6 +155,8 @@ def update_smoothing(
         if better is None:
             break
         gain, point = better.criterion - point.criterion, better
+        if not criterion.is_exact and gain < 0.02 * (point.criterion - start):
+            break
     return point
 
 

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.optimize import minimize
 
 from skmvgam._arrays import Array
 from skmvgam._fitting import linalg
@@ -18,6 +20,8 @@ from skmvgam._parallel import stop_if_cancelled
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
+#: Above this many coefficients, a Hessian costs as much as dozens of gradients.
+COSTLY_HESSIAN = 1500
 # The updates' fixed point lies a little below the marginal likelihood's peak, so allow this fall.
 _SLACK = 1.0
 _STEPS_PER_UPDATE = 30
@@ -75,6 +79,10 @@ class _Identified:
     def value(self, coef: Array) -> float:
         return self._objective.value(self.pad(coef))
 
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        value, gradient = self._objective.slope(self.pad(coef))
+        return value, gradient[self.kept]
+
     def expand(self, coef: Array, expected: bool) -> Expansion:
         return self._restrict(self._objective.expand(self.pad(coef), expected))
 
@@ -93,16 +101,25 @@ def _halve_step(
     return None
 
 
-def _newton_direction(
-    here: Expansion, penalty: Array, ridge: Array | float
-) -> tuple[Array, float] | None:
-    """The step and the gain it promises, or None if the penalised Hessian is not definite."""
-    factor = linalg.cholesky(here.hessian, penalty + ridge + 1e-13 * here.hessian.diagonal())
-    if factor is None:
-        return None
-    slope = here.gradient - penalty * here.coef
-    step = linalg.solve(factor, slope)
-    return step, float(slope @ step / 2)
+def _descend_with_factor(
+    problem: _Identified, coef: Array, factor: Array, penalty: Array, enough: float
+) -> Array:
+    """Go on with gradients alone, in coordinates where the last Hessian is the identity."""
+
+    def at(position: Array) -> Array:
+        return coef + solve_triangular(factor, position, lower=True, trans="T", check_finite=False)
+
+    def loss(position: Array) -> tuple[float, Array]:
+        stop_if_cancelled()
+        trial = at(position)
+        value, gradient = problem.slope(trial)
+        slope = solve_triangular(factor, penalty * trial - gradient, lower=True, check_finite=False)
+        return penalty @ trial**2 / 2 - value, slope
+
+    options = {"maxfun": 40, "ftol": 0, "gtol": np.sqrt(enough / len(coef))}
+    with np.errstate(all="ignore"):
+        result = minimize(loss, np.zeros(len(coef)), jac=True, method="L-BFGS-B", options=options)
+    return at(result.x) if np.isfinite(result.fun) else coef
 
 
 def _newton(
@@ -115,15 +132,18 @@ def _newton(
     steps, fallback = 0, False
     while True:
         stop_if_cancelled()
-        ridge = 1e-8 * here.hessian.diagonal() + 1e-300 if fallback else 0.0
-        step, promise = _newton_direction(here, penalty, ridge) or (None, np.inf)
-        if step is not None and (promise <= enough or steps >= budget):
-            return here, promise, steps
-        coef = (
-            None
-            if step is None
-            else _halve_step(problem, here, step, penalty, 40 if fallback else 8)
-        )
+        ridge = (1e-8 if fallback else 1e-13) * here.hessian.diagonal() + fallback * 1e-300
+        factor, coef, promise = linalg.cholesky(here.hessian, penalty + ridge), None, np.inf
+        if factor is not None:
+            slope = here.gradient - penalty * here.coef
+            step = linalg.solve(factor, slope)
+            promise = float(slope @ step / 2)
+            if promise <= enough or steps >= budget:
+                return here, promise, steps
+            coef = _halve_step(problem, here, step, penalty, 40 if fallback else 8)
+            if coef is not None and len(coef) > COSTLY_HESSIAN:
+                coef = _descend_with_factor(problem, coef, factor, penalty, enough)
+            del factor
         if coef is not None:
             here, steps, fallback = problem.expand(coef, expected=False), steps + 1, False
         elif fallback:

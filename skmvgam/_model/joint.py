@@ -9,13 +9,11 @@ from joblib import effective_n_jobs
 from skmvgam._arrays import Array
 from skmvgam._fitting.degrees_of_freedom import fit_degrees_of_freedom
 from skmvgam._fitting.joint import JointLikelihood
-from skmvgam._fitting.solver import Start
+from skmvgam._fitting.solver import COSTLY_HESSIAN, Start
 from skmvgam._formula.design import design_of
 from skmvgam._model.blocks import Block, Control, Draft, place_terms
 from skmvgam._model.rows import Residuals
 from skmvgam._parallel import blas_threads
-
-_LARGE = 1500  # coefficients from which several BLAS threads pay
 
 
 def fit_jointly(
@@ -52,9 +50,9 @@ def fit_jointly(
                 start.log_smoothing[placed.penalties] -= np.log(variance)
     warm = draft.start(objective, start.coef, previous)
     start = start if warm.log_smoothing is None else warm
-    threads = effective_n_jobs(control.n_jobs) if draft.size > _LARGE else 1
-    # Hundreds of smoothing parameters share one tolerance, so it grows with their number.
-    control = replace(control, tol=control.tol * max(len(draft.penalties), 1))
+    threads = effective_n_jobs(control.n_jobs) if draft.size > COSTLY_HESSIAN else 1
+    # The tolerance is a total over all coefficients, and each further pass costs their square.
+    control = replace(control, tol=control.tol * max(draft.size / 25, 1) ** 2)
     with blas_threads(threads):
         for _ in range(control.max_iter):
             block = draft.solve(objective, start, control)
