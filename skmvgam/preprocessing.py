@@ -50,7 +50,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         The calendar's time zone.
     n_features_in_ : int
         The number of columns of ``X``.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names.
 
     Examples

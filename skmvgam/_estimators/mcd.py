@@ -79,7 +79,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         The most Newton steps that a fit took.
     n_features_in_ : int
         The number of columns of ``X``.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
 
     Examples

@@ -62,7 +62,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         The most Newton steps that a fit took.
     n_features_in_ : int
         The number of columns of ``X``.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
 
     Examples
