@@ -110,10 +110,11 @@ def _unwrap(parcel: _Parcel) -> Any:
     return parcel.value
 
 
-def _share(shared: Any) -> Any:
+def _share(shared: Any, n_jobs: int | None) -> Any:
     """On Dask, send ``shared`` once, as a task that the scheduler can replay if a worker dies."""
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is None:
+    backend = get_active_backend()[0]
+    client = getattr(backend, "client", None)
+    if client is None or backend.effective_n_jobs(n_jobs) == 1:  # then joblib runs the tasks here
         return shared
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sending large graph")
@@ -124,6 +125,21 @@ def _call(parcel: _Parcel, shared: Any) -> Any:
     function, task, run = parcel.value
     with run.task(), blas_threads():
         return function(shared, task)
+
+
+@contextmanager
+def progress_bar(total: int, label: str | None) -> Iterator[Callable[..., None]]:
+    """Yields ``advance(done, **figures)``. Without a label no bar is made, nor its thread."""
+    if label is None:
+        yield lambda done, **figures: None
+        return
+    with tqdm(total=total, desc=label) as bar:
+
+        def advance(done: int, **figures: str) -> None:
+            bar.set_postfix(figures, refresh=False)
+            bar.update(done - bar.n)
+
+        yield advance
 
 
 def run_tasks(
@@ -140,20 +156,20 @@ def run_tasks(
     copy of the table. A call made from inside a task runs its own tasks one after another.
     """
     results = []
-    with tqdm(total=len(tasks), desc=progress, disable=progress is None) as bar, blas_threads():
-        if getattr(_this_thread, "run", None) is not None:
+    with progress_bar(len(tasks), progress) as advance, blas_threads():
+        if not tasks or getattr(_this_thread, "run", None) is not None:
             for task in tasks:
                 stop_if_cancelled()
                 results.append(function(shared, task))
-                bar.update()
+                advance(len(results))
             return results
-        run, handle = _Run(), _share(shared)
+        run, handle = _Run(), _share(shared, n_jobs)
         parallel = Parallel(n_jobs=n_jobs, prefer="threads", batch_size=1, return_as="generator")
         calls = (delayed(_call)(_Parcel((function, task, run)), handle) for task in tasks)
         try:
             for result in parallel(calls):
                 results.append(result)
-                bar.update()
+                advance(len(results))
         except BaseException:
             run.cancel()
             raise

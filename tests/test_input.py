@@ -262,6 +262,8 @@ def test_bad_weights(kind, weights, message):
 def test_a_model_too_large_is_refused(kind):
     with raises("'a' is too large.*limit is 10000"):
         make(kind, "te(x, z, k=70, by=g)").fit(X, Y)
+    with raises("'a', 'b', 'c' is too large"):
+        make("mcd", "te(x, z, k=70)", joint=True).fit(X, Y)
 
 
 @pytest.mark.parametrize("which", ["mcd", "copula"])

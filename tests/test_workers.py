@@ -154,3 +154,20 @@ def test_ctrl_c_leaves_a_whole_file_and_no_worker_processes(tmp_path):
     alive = psutil.wait_procs(workers, timeout=10)[1]
     assert workers and all(worker.status() == psutil.STATUS_ZOMBIE for worker in alive)
     assert load(tmp_path / "model").converged_ and len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_cluster_of_one_thread():
+    distributed = pytest.importorskip("distributed")
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 1,
+        "processes": False,
+        "dashboard_address": None,
+    }
+    with (
+        distributed.Client(
+            host="127.0.0.1", protocol="tcp", set_as_default=False, **options
+        ) as small,
+        joblib.parallel_config(backend="dask", client=small),
+    ):
+        assert _parallel.run_tasks(size_plus, "abc", [0, 1], n_jobs=None) == [3, 4]

@@ -7,7 +7,7 @@ from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, colla
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
-from skmvgam._model.blocks import Formulas
+from skmvgam._model.blocks import Formulas, check_smooth_sizes
 from skmvgam._model.joint import fit_jointly
 from skmvgam._model.model import Model
 from skmvgam._model.rows import by_row, fit_gaussian_rows, fit_student_rows
@@ -153,6 +153,8 @@ class MCDCovarianceRegressor(TwoStageForecaster):
             )
         if self.joint and stage.cv is not None:
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
+        if self.joint:
+            check_smooth_sizes(stage.formulas | space.formulas)
         sample, mean, residuals = self._first_stage(data, stage, space.formulas, space.order)
         rows, control, df = by_row(space.formulas, space.order), self._control(), None
         previous = () if self.joint else self._previous()

@@ -1,7 +1,8 @@
 """A block: the predictors that one call of the solver fits together."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from skmvgam._fitting.objective import Objective
 from skmvgam._fitting.solver import MAX_COEFFICIENTS, Solution, Start, fit_penalised
 from skmvgam._formula.binding import bind
 from skmvgam._formula.design import evaluate
-from skmvgam._formula.syntax import Formula
+from skmvgam._formula.syntax import SMOOTHS, Formula
 from skmvgam._formula.terms import BoundTerm, Predictor
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
@@ -112,6 +113,21 @@ def _aliasing_notes(components: Sequence[Component], aliased: Array) -> Iterator
         yield f"The term {term.label} {fate}: it is collinear with, or nested in, other terms."
 
 
+def _check_size(size: int, keys: Iterable[Key]) -> None:
+    if size > MAX_COEFFICIENTS:
+        raise ValueError(
+            f"The model for {listing(dict.fromkeys(key.response for key in keys))} is too large "
+            f"for memory: it has at least {size} coefficients to fit together, and the limit is "
+            f"{MAX_COEFFICIENTS}."
+        )
+
+
+def check_smooth_sizes(formulas: Formulas) -> None:
+    """Refuse predictors that are too large to fit together, before any pass over the rows."""
+    smooths = (term for f in formulas.values() for term in f.terms if term.kind in SMOOTHS)
+    _check_size(sum(prod(k - 1 for k in term.dimensions()) for term in smooths), formulas)
+
+
 class Draft:
     """Predictors that are bound to their rows and ready to be fitted."""
 
@@ -120,11 +136,7 @@ class Draft:
         self.predictors = [component.predictor for component in components]
         self.size = sum(predictor.size for predictor in self.predictors)
         self._who = listing(dict.fromkeys(component.key.response for component in components))
-        if self.size > MAX_COEFFICIENTS:
-            raise ValueError(
-                f"The model for {self._who} is too large for memory: it has {self.size} "
-                f"coefficients to fit together, and the limit is {MAX_COEFFICIENTS}."
-            )
+        _check_size(self.size, [component.key for component in components])
         self._placed = list(place_terms(components))
         self.penalties = np.zeros((sum(p.term.n_penalties for p in self._placed), self.size))
         for _, term, coefs, penalties in self._placed:
@@ -139,6 +151,7 @@ class Draft:
             raise ValueError(
                 f"Too few rows: none is complete for {list(formulas)[-1].response!r}{also}."
             )
+        check_smooth_sizes(formulas)
         components, notes = [], []
         for key, formula in formulas.items():
             predictor, new_notes = bind(formula, table, key.parameter not in ("mean", "location"))

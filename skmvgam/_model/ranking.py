@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from tqdm import tqdm
 
 from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._families.base import LOG_2PI
@@ -18,7 +17,7 @@ from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
 from skmvgam._model.blocks import Block, Control, Formulas, Key
 from skmvgam._model.rows import Residuals, fit_row, row_errors
-from skmvgam._parallel import run_tasks
+from skmvgam._parallel import progress_bar, run_tasks
 
 #: A worker holds one row's base learners for all observations: 2 GB at this size.
 MAX_BASIS_ELEMENTS = 2**28
@@ -156,7 +155,7 @@ def boost(
     total_weight = validation.table.weights.sum()
     share = -(-n_steps // len(rows))
     behind, threshold, stride = list(range(len(rows)))[::-1], -np.inf, share
-    with tqdm(total=n_steps, desc="Boosting", disable=not control.verbose) as bar:
+    with progress_bar(n_steps, control.progress("Boosting")) as advance:
         while behind:
             tasks = [
                 (rows[j], min(stride, n_steps - len(rows[j].steps)), threshold) for j in behind
@@ -177,8 +176,7 @@ def boost(
             initial = sum(row.initial_loss for row in rows) / total_weight
             losses = initial - np.cumsum([step.validation_gain for step in steps]) / total_weight
             if settled:
-                bar.set_postfix(validation_loss=f"{losses[settled - 1]:.4f}", refresh=False)
-            bar.update(settled - bar.n)
+                advance(settled, validation_loss=f"{losses[settled - 1]:.4f}")
     keys = [list(row.formulas) for row in rows]
     path = [
         Pick(keys[j][step.element], rows[j].learners[step.learner], step.gain, float(loss))
