@@ -41,7 +41,7 @@ def save_pictures(
         plotting.plot_boosting_path(selector, ax=axes[0])
         plotting.plot_n_effects(selector, ax=axes[1])
 
-    rows, shown = X[:: len(X) // 5000 | 1], [0, len(names) // 2, len(names) - 2]
+    rows, shown = X[:: len(X) // 5000 | 1], sorted({0, len(names) // 2 - 1, len(names) - 2})
     with figure(folder / "ale.png", (12, 9), 3, 2) as axes:
         for (left, right), feature in zip(axes, ["tod", "doy", study.weather], strict=True):
             for a, b in ((names[j], names[j + 1]) for j in shown):
