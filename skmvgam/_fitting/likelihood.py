@@ -9,9 +9,9 @@ from skmvgam._families.base import Family
 from skmvgam._fitting.linalg import weighted_product
 from skmvgam._fitting.objective import Design, Expansion
 
-#: How many numbers of a model matrix one fit may keep between passes (400 MB). Later blocks are
+#: How many numbers of a model matrix one fit may keep between passes (200 MB). Later blocks are
 #: built again on every pass, so memory stops growing with the rows.
-CACHE_ELEMENTS = 50_000_000
+CACHE_ELEMENTS = 25_000_000
 
 
 class BlockedDesigns:

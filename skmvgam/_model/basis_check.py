@@ -1,6 +1,6 @@
 """Look for a pattern that a smooth has left in its residuals: the sign of too small a basis."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -38,7 +38,7 @@ def _pattern(term: BoundTerm, table: Table, score: Array) -> tuple[float, float]
     return float(chdtrc(df, statistic)), max(statistic - df, 0) / float(table.weights.sum())
 
 
-def with_basis_checks(block: Block, table: Table, scores: Sequence[Array]) -> Block:
+def with_basis_checks(block: Block, table: Table, scores: Iterable[Array]) -> Block:
     """Record each smooth's residual pattern, given each predictor's row-wise gradient."""
     components = tuple(
         replace(

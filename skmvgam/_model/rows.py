@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
-from skmvgam._arrays import Array, scatter
+from skmvgam._arrays import Array, row_blocks, scatter
 from skmvgam._families.base import Family
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._families.student import StudentRow
@@ -81,11 +82,12 @@ def _constant_start(draft: Draft, residuals: Array, floor: float) -> Array:
     """The constant covariance, by least squares."""
     weights = draft.table.weights
     free = [k for k, predictor in enumerate(draft.predictors[:-1]) if predictor.has_intercept]
-    regressors, t = residuals[free], np.zeros(len(residuals) - 1)
-    weighted = regressors * weights
-    gram = weighted @ regressors.T
+    products, t = np.zeros((len(residuals),) * 2), np.zeros(len(residuals) - 1)
+    for rows in row_blocks(len(weights), len(residuals)):
+        products += np.dot(residuals[:, rows] * weights[rows], residuals[:, rows].T)
+    gram = products[np.ix_(free, free)]
     norms = np.sqrt(gram.diagonal()) + 1e-300
-    moment = weighted @ residuals[-1] / norms
+    moment = products[free, -1] / norms
     t[free] = -np.linalg.lstsq(gram / norms / norms[:, None], moment, rcond=1e-13)[0] / norms
     error = residuals[-1] + t @ residuals[:-1]
     return draft.constants([*t, np.log(np.average(error**2, weights=weights) + floor)])
@@ -120,7 +122,8 @@ def _fit_row(shared: _Shared, task: tuple[Formulas, Sequence[Block]]) -> tuple[B
     eta = objective.predictors(block.solution.coef)
     if shared.control.check_bases and len(draft.penalties):
         to_location, to_variance = family.derivatives(y, eta, expected=True).gradient
-        block = with_basis_checks(block, table, [*(-to_location * residuals[:j]), to_variance])
+        to_elements = (-to_location * predecessor for predecessor in residuals[:j])
+        block = with_basis_checks(block, table, chain(to_elements, [to_variance]))
     return block, scatter(((y[0] - eta[0]) ** 2 + floor) * np.exp(-eta[1]), rows, fill=0)
 
 
