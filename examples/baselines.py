@@ -10,6 +10,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, SplineTransformer
+from threadpoolctl import threadpool_limits
 
 from skmvgam import MCDCovarianceRegressor
 
@@ -26,11 +27,15 @@ class OwnColumns(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: pd.DataFrame, y: np.ndarray) -> Self:
         pairs = zip(self.regions, y.T, strict=True)
-        self.fitted_ = {r: clone(self.regressor).fit(self._columns(X, r), v) for r, v in pairs}
+        with threadpool_limits(1, "openmp"):  # the folds already run in parallel
+            self.fitted_ = {r: clone(self.regressor).fit(self._columns(X, r), v) for r, v in pairs}
         return self
 
     def predict(self, X: pd.DataFrame) -> np.ndarray:
-        return np.column_stack([m.predict(self._columns(X, r)) for r, m in self.fitted_.items()])
+        with threadpool_limits(1, "openmp"):
+            return np.column_stack(
+                [m.predict(self._columns(X, r)) for r, m in self.fitted_.items()]
+            )
 
 
 def baselines(regions: list[str]) -> dict[str, MCDCovarianceRegressor]:
@@ -50,6 +55,8 @@ def baselines(regions: list[str]) -> dict[str, MCDCovarianceRegressor]:
         ),
     }
     return {
-        name: MCDCovarianceRegressor(OwnColumns(regressor, regions), variance="1", mean_cv=3)
+        name: MCDCovarianceRegressor(
+            OwnColumns(regressor, regions), variance="1", mean_cv=3, n_jobs=-1
+        )
         for name, regressor in regressors.items()
     }
