@@ -20,7 +20,11 @@ def main() -> None:
     past, cv = data.X.index < "2014-05-01", RollingOriginSplit("2014-05-01", step="14D")
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
         ) as cluster,
         Client(cluster),
         joblib.parallel_config(backend="dask"),

@@ -110,15 +110,22 @@ def _unwrap(parcel: _Parcel) -> Any:
     return parcel.value
 
 
-def _share(shared: Any, n_jobs: int | None) -> Any:
+def _share(shared: Any) -> Any:
     """On Dask, send ``shared`` once, as a task that the scheduler can replay if a worker dies."""
-    backend = get_active_backend()[0]
-    client = getattr(backend, "client", None)
-    if client is None or backend.effective_n_jobs(n_jobs) == 1:  # then joblib runs the tasks here
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
         return shared
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sending large graph")
         return client.submit(_unwrap, _Parcel(shared), pure=False)
+
+
+def _runs_here(n_jobs: int | None) -> bool:
+    """Whether there is one worker, or this thread is already one of several."""
+    if getattr(_this_thread, "run", None) is not None:
+        return True
+    backend, configured = get_active_backend(prefer="threads")
+    return backend.effective_n_jobs(configured if n_jobs is None else n_jobs) == 1
 
 
 def _call(parcel: _Parcel, shared: Any) -> Any:
@@ -153,17 +160,17 @@ def run_tasks(
     """Return ``[function(shared, task) for task in tasks]``, computed by joblib workers.
 
     Threads are preferred: NumPy releases the interpreter lock, and they need no start-up and no
-    copy of the table. A call made from inside a task runs its own tasks one after another.
+    copy of the table. A call made by one of several workers runs its own tasks one after another.
     """
     results = []
     with progress_bar(len(tasks), progress) as advance, blas_threads():
-        if not tasks or getattr(_this_thread, "run", None) is not None:
+        if not tasks or _runs_here(n_jobs):
             for task in tasks:
                 stop_if_cancelled()
                 results.append(function(shared, task))
                 advance(len(results))
             return results
-        run, handle = _Run(), _share(shared, n_jobs)
+        run, handle = _Run(), _share(shared)
         parallel = Parallel(n_jobs=n_jobs, prefer="threads", batch_size=1, return_as="generator")
         calls = (delayed(_call)(_Parcel((function, task, run)), handle) for task in tasks)
         try:

@@ -29,6 +29,7 @@ def client():
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         yield client
@@ -163,6 +164,7 @@ def test_a_cluster_of_one_thread():
         "threads_per_worker": 1,
         "processes": False,
         "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
     with (
         distributed.Client(
@@ -171,3 +173,12 @@ def test_a_cluster_of_one_thread():
         joblib.parallel_config(backend="dask", client=small),
     ):
         assert _parallel.run_tasks(size_plus, "abc", [0, 1], n_jobs=None) == [3, 4]
+
+
+def test_inner_jobs_apply_only_when_the_outer_loop_has_none():
+    def inner_threads(shared, task):
+        idents = _parallel.run_tasks(lambda *_: threading.get_ident(), None, [0, 1], n_jobs=2)
+        return set(idents) != {threading.get_ident()}
+
+    assert _parallel.run_tasks(inner_threads, None, [0], n_jobs=None) == [True]
+    assert _parallel.run_tasks(inner_threads, None, [0], n_jobs=2) == [False]
