@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stdout
+from io import StringIO
 from typing import Any, Self
 
 import numpy as np
@@ -185,8 +186,8 @@ def explain(
     check_choice("method", method, ("permutation", "shap", "mimic"))
     max_rows = (50 if method == "shap" else 2000) if max_rows is None else max_rows
     check_integer("max_rows", max_rows, 1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its dependencies' deprecations, which no user can act on
+    # On import it warns of its dependencies' deprecations, and prints about ones not used here.
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
         community = import_extra("interpret_community", "explain")
         from interpret_community.mimic import MimicExplainer
         from interpret_community.mimic.models import DecisionTreeExplainableModel
