@@ -5,6 +5,7 @@ import os
 import pickle
 import subprocess
 import sys
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -21,11 +22,10 @@ from sklearn.preprocessing import StandardScaler
 
 from skmvgam import MCDCovarianceRegressor, load, predict_dist, save
 from skmvgam._storage import files
-from skmvgam.inspection import ale
-from tests.data import make, simulate
-from tests.stored_models.make_fixtures import models
+from tests.data import make
+from tests.stored_models.behaviour import X, Y, behaviour_of
+from tests.stored_models.make_fixtures import fitted, models
 
-X, Y = simulate(600)
 FIXTURES = sorted((Path(__file__).parent / "stored_models").glob("format*/*.skmvgam"))
 
 
@@ -45,7 +45,7 @@ def rewrite(path, edit):
 
 @pytest.mark.parametrize("name", models())
 def test_a_model_comes_back_whole(name, tmp_path):
-    model = models()[name].fit(X, Y)
+    model = fitted(name)
     save(model, tmp_path / "model")
     joblib.dump(model, tmp_path / "dump")
     for copy in (
@@ -60,17 +60,24 @@ def test_a_model_comes_back_whole(name, tmp_path):
         assert vars(copy).keys() == vars(model).keys()
         if name == "pipeline":
             pd.testing.assert_frame_equal(copy[-1].path_, model[-1].path_)
-    assert clone(load(tmp_path / "model")).fit(X, Y).score(X, Y) == model.score(X, Y)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        assert clone(load(tmp_path / "model")).fit(X, Y).score(X, Y) == model.score(X, Y)
+
+
+def assert_holds(found, expected, where):
+    """Everything recorded is still there. A later release may add to it."""
+    if isinstance(expected, dict):
+        for name, value in expected.items():
+            assert_holds(found[name], value, f"{where}: {name}")
+        return
+    close = [pytest.approx(v, rel=1e-8, abs=1e-10) if type(v) is float else v for v in expected]
+    assert found == close, where
 
 
 @pytest.mark.parametrize("file", FIXTURES, ids=lambda file: f"{file.parent.name}-{file.stem}")
-def test_files_of_every_released_format_still_open(file):
-    rows = pd.read_csv(file.parent / "rows.csv", index_col="time", parse_dates=True)
-    model, data = load(file), rows.drop(columns=list("abc"))
-    expected = pd.read_csv(file.parent / "logpdf.csv")[file.stem]
-    np.testing.assert_allclose(predict_dist(model, data).logpdf(rows), expected, rtol=1e-10)
-    assert len(model.summary().terms) > 5
-    assert ale(model, data, "x", ("mean", "a"), n_draws=3)["se"].max() > 0
+def test_a_file_of_any_format_gives_the_same_forecasts_summary_and_plots(file):
+    expected = json.loads((file.parent / "behaviour.json").read_text("utf-8"))[file.stem]
+    assert_holds(behaviour_of(load(file)), expected, file.stem)
 
 
 def test_the_current_format_has_fixtures():

@@ -1,5 +1,9 @@
-"""Write the current format's fixtures. Files of earlier formats are never rewritten."""
+"""Write the current format's fixtures. Files of earlier formats are never rewritten.
 
+python -m tests.stored_models.make_fixtures
+"""
+
+import warnings
 from pathlib import Path
 
 import pandas as pd
@@ -9,7 +13,15 @@ import skmvgam
 from skmvgam._storage.registry import FORMAT_VERSION
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
-from tests.data import make, simulate
+from tests.data import make
+from tests.releases.record import write
+from tests.stored_models.behaviour import X, Y, behaviour_of
+
+
+def annotated(model):
+    """With state that is not the estimator's own: scikit-learn's, and a user's."""
+    model.trained_for = {"desk": "day-ahead"}
+    return model.set_output(transform="pandas")
 
 
 def models():
@@ -26,6 +38,12 @@ def models():
         "t": make("mcd", family="t", order=["c", "a", "b"], mean_cv=KFold(3)),
         "joint": make("mcd", joint=True),
         "copula": make("copula", marginal="shash-gpd", tail_probability=0.1, dependence="x"),
+        "gaussian_margins": make("copula", marginal="gaussian"),
+        "few_tail_points": make("copula", marginal="shash-gpd", tail_probability=0.035),
+        "selector": annotated(make("selector", cv=3)),
+        "copula_selector": skmvgam.BoostingEffectSelector(
+            make("copula", spread="1"), candidates="s(z, k=5)", n_steps=20, n_effects=2
+        ),
         "pipeline": skmvgam.make_pipeline(
             CalendarFeatures(holidays=["2020-01-01"]),
             skmvgam.MeanGAMRegressor("dow + s(x) + s(tod, bs='cc', k=4, period=24)", cv=3),
@@ -34,14 +52,17 @@ def models():
     }
 
 
+def fitted(name):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*too few tail points")
+        return models()[name].fit(X, Y)
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
-    folder.mkdir()
-    X, y = simulate(600)
-    X, y = X.round(6), y.round(6)
-    pd.concat([X, y], axis=1)[:5].to_csv(folder / "rows.csv")
-    scores = {}
-    for name, model in models().items():
-        skmvgam.save(model.fit(X, y), folder / f"{name}.skmvgam")
-        scores[name] = skmvgam.predict_dist(model, X[:5]).logpdf(y[:5])
-    pd.DataFrame(scores).to_csv(folder / "logpdf.csv", index=False)
+    folder.mkdir(exist_ok=True)
+    for name in models():
+        if not (path := folder / f"{name}.skmvgam").exists():
+            skmvgam.save(fitted(name), path)
+    files = sorted(folder.glob("*.skmvgam"))
+    write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})

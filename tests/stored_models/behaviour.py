@@ -1,0 +1,49 @@
+"""Everything that a user can read from a stored model, as JSON."""
+
+import numpy as np
+from matplotlib import pyplot
+
+import skmvgam
+from skmvgam import inspection, plotting
+from tests.data import simulate
+from tests.releases.record import as_json, numbers_of
+
+X, Y = (frame.round(6) for frame in simulate(600))
+ATTRIBUTES = ["responses_", "edf_", "n_dropped_", "n_iter_", "converged_", "n_features_in_", "df_"]
+ATTRIBUTES += ["feature_names_in_", "path_", "ranking_", "best_n_steps_", "n_effects_"]
+ATTRIBUTES += ["cv_results_", "trained_for"]
+
+
+def drawn(ax):
+    """A plot's texts, and the coordinates of its lines and markers."""
+    legend = ax.get_legend() or ax.figure.legends
+    texts = [ax.get_title(), ax.get_xlabel(), ax.get_ylabel()]
+    texts += [text.get_text() for text in getattr(legend, "texts", [])]
+    points = [line.get_xydata() for line in ax.lines] + [c.get_offsets() for c in ax.collections]
+    pyplot.close(ax.figure)
+    return {"texts": texts, "points": np.concatenate([np.ravel(p) for p in points])}
+
+
+def behaviour_of(model):
+    last = model[-1] if isinstance(model, skmvgam.Pipeline) else model
+    summary = last.summary()
+    found = numbers_of(skmvgam.predict_dist(model, X[:3]), Y[:3])
+    found |= {name: getattr(last, name) for name in ATTRIBUTES if hasattr(last, name)}
+    found |= {"terms": summary.terms, "coefficients": summary.coefficients}
+    found |= {"convergence": summary.convergence, "notes": summary.notes}
+    for output in [("mean", "a"), ("std", "b"), ("corr", "a", "b")]:
+        found[f"ale {output[0]}"] = inspection.ale(model, X, "z", output, bins=3, n_draws=4)
+    for row in summary.terms.query("response == 'b' and term != 'Intercept'").itertuples():
+        where = {"parameter": row.parameter, "n_points": 3}
+        where |= {"predecessor": row.predecessor} if row.parameter == "dependence" else {}
+        effect = inspection.partial_effect(model, row.term, "b", **where)
+        name = f"{row.parameter} {row.term}"
+        found |= {name: effect, f"plot of {name}": drawn(plotting.plot_term(effect))}
+    if isinstance(last, skmvgam.BoostingEffectSelector):
+        plots = [plotting.plot_selected_effects, plotting.plot_boosting_path]
+        plots += [plotting.plot_n_effects] if last.cv_results_ else []
+        found |= {plot.__name__: drawn(plot(model)) for plot in plots}
+        seen = X if last is model else model[:-1].transform(X)
+        found["chosen"] = last.best_estimator_.predict_dist(seen[:3]).std()
+        found["kept"] = list(last.transform(seen).columns)
+    return as_json(found)
