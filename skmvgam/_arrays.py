@@ -7,6 +7,11 @@ import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
 
+#: Stands in for zero under a logarithm or a division.
+TINY = 1e-300
+#: ``exp`` of no more than this is finite, and so is its square.
+MAX_EXPONENT = 300.0
+
 # 16 MB of float64: large enough to hide Python's overhead, small enough to stay near the cache.
 _BLOCK_ELEMENTS = 2**21
 _MAX_BLOCK_ROWS = 2**16

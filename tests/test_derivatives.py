@@ -9,7 +9,7 @@ from skmvgam._families.gaussian import Gaussian
 from skmvgam._families.pareto import GeneralisedPareto, pareto_shape
 from skmvgam._families.shash import SinhArcsinh
 from skmvgam._families.student import StudentRow
-from skmvgam._fitting.joint import JointLikelihood
+from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.least_squares import LeastSquares
 from skmvgam._fitting.likelihood import Likelihood
 from skmvgam._fitting.smoothing import MarginalLikelihood

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 
 from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor, MeanGAMRegressor
-from skmvgam._fitting import solver
+from skmvgam._fitting import newton
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import quantile_residuals
 from skmvgam.metrics import coverage, log_score
@@ -289,5 +289,5 @@ def test_a_level_with_one_row_gets_the_average_variance(options):
 @pytest.mark.parametrize("options", [{}, {"joint": True}])
 def test_the_gradient_steps_of_a_large_fit_reach_the_same_optimum(options, monkeypatch):
     newton = make("mcd", **options).fit(X, Y).predict_dist(X)
-    monkeypatch.setattr(solver, "COSTLY_HESSIAN", 0)
+    monkeypatch.setattr(newton, "COSTLY_HESSIAN", 0)
     assert_same_forecast(make("mcd", **options).fit(X, Y).predict_dist(X), newton, rtol=3e-3)

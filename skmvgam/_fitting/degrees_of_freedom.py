@@ -4,10 +4,13 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 
 # Above two the covariance exists. At a thousand the t is Gaussian for any purpose.
 MIN_DF, MAX_DF = 2.1, 1000.0
+# On the log scale. Near rounding error, since a fixed-point iteration differences these results.
+_PRECISION = 1e-10
+_MAX_STEPS = 100
 
 
 def _best_scale(
@@ -16,11 +19,11 @@ def _best_scale(
     """The log of the factor on the scale matrix that maximises the likelihood."""
     total, target = weights * (df + dimension), weights @ dimension
     log_scale = start
-    for _ in range(100):
+    for _ in range(_MAX_STEPS):
         share = distance / (distance + df * np.exp(log_scale))
-        step = (total @ share - target) / max(total @ (share * (1 - share)), 1e-300)
+        step = (total @ share - target) / max(total @ (share * (1 - share)), TINY)
         log_scale += float(np.clip(step, -1, 1))
-        if abs(step) < 1e-11:
+        if abs(step) < _PRECISION / 10:
             break
     return log_scale
 
@@ -51,5 +54,5 @@ def fit_degrees_of_freedom(
     elif slope(low) <= 0:
         log_df = low
     else:
-        log_df = brentq(slope, low, high, xtol=1e-10)
+        log_df = brentq(slope, low, high, xtol=_PRECISION)
     return float(np.exp(log_df)), float(np.exp(log_scale))

@@ -11,6 +11,10 @@ from skmvgam._fitting.likelihood import BlockedDesigns
 from skmvgam._fitting.objective import Design, Expansion
 from skmvgam._fitting.solver import Solution
 
+# Rows that a fold leaves out keep this much of their weight, with a target of zero. A level that
+# only they contain is then predicted by the overall mean, rather than making the system singular.
+_TRACE = 1e-8
+
 
 @dataclass(frozen=True)
 class LeastSquares:
@@ -90,10 +94,8 @@ def refit_without(
     """Coefficients without some rows, given their products, at the same smoothing parameters."""
     kept = ~solution.aliased
     penalty = (np.exp(solution.log_smoothing) @ penalties)[kept]
-    # The left-out rows keep a trace of weight, with a target of zero. A level that only they
-    # contain is then predicted by the overall mean, rather than making the system singular.
-    gram = (whole.gram - (1 - 1e-8) * left_out[0])[kept][:, kept]
-    factor = linalg.cholesky(gram, penalty + 1e-13 * whole.gram.diagonal()[kept])
+    gram = (whole.gram - (1 - _TRACE) * left_out[0])[kept][:, kept]
+    factor = linalg.penalised_cholesky(gram, penalty)
     if factor is None:
         raise ValueError("a cross-fitting fold leaves too few rows to fit the mean")
     coef = whole.origin.copy()

@@ -7,9 +7,15 @@ lock whenever its result is small, and would make threads take turns.
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 
+# A column is aliased if earlier ones leave less than this share of its sum of squares.
 _ALIAS_TOLERANCE = 1e-10
+# Sums over many rows carry about this relative error, so a ridge of that size changes nothing but
+# lets a matrix that is definite in theory be factorised.
+_JITTER = 1e-13
+# A negative eigenvalue this small, relative to the diagonal, does not make a matrix indefinite.
+_DEFINITE_TOLERANCE = 1e-9
 
 
 def cholesky(matrix: Array, diagonal: Array) -> Array | None:
@@ -21,6 +27,11 @@ def cholesky(matrix: Array, diagonal: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     return factor if np.isfinite(factor.diagonal()).all() else None
+
+
+def penalised_cholesky(hessian: Array, penalty: Array) -> Array | None:
+    """As `cholesky`, with an allowance for the rounding error in ``hessian``."""
+    return cholesky(hessian, penalty + _JITTER * hessian.diagonal())
 
 
 def solve(factor: Array, vector: Array) -> Array:
@@ -38,13 +49,13 @@ def inverse(factor: Array) -> Array:
 
 
 def is_semidefinite(matrix: Array) -> bool:
-    return cholesky(matrix, 1e-9 * np.abs(matrix.diagonal()) + 1e-300) is not None
+    return cholesky(matrix, _DEFINITE_TOLERANCE * np.abs(matrix.diagonal()) + TINY) is not None
 
 
 def independent_columns(gram: Array) -> Array:
     """Flag the columns that are not combinations of earlier ones, given their cross-products."""
     size = len(gram)
-    norms = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+    norms = np.sqrt(np.maximum(gram.diagonal(), TINY))
     scaled = gram / norms / norms[:, None]
     whole = cholesky(scaled, np.zeros(size))
     if whole is not None and (whole.diagonal() ** 2 > _ALIAS_TOLERANCE).all():

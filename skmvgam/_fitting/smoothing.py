@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 from skmvgam._fitting import linalg
 from skmvgam._fitting.objective import Expansion
 from skmvgam._parallel import stop_if_cancelled
@@ -19,12 +19,28 @@ _BELOW, _ABOVE = 15.0, 20.0
 _GRADIENT_TOLERANCE = 1e-4
 _MAX_STEP = 5.0
 _MAX_UPDATES = 100
+_HALVINGS = 4
+# An entry below this share of a penalty's largest does not count toward its balance.
+_NEGLIGIBLE_PENALTY = 1e-6
+# Relative rounding error of a residual sum of squares, and absolute error of the criterion.
+_SQUARES_NOISE, _CRITERION_NOISE = 1e-14, 1e-8
+# Wiggliness is kept above the first, for its logarithm. Below the second it is rounding error.
+_LEAST_WIGGLINESS, _MEASURABLE_WIGGLINESS = 1e-12, 1e-9
+# Curvatures of the criterion, in balanced units, are raised to this, to bound Newton's step.
+_LEAST_CURVATURE = 1e-3
+# A smoothing parameter is stranded if it is this far from balance, with a gradient under the
+# second value, while its Fellner-Schall update points back by more than the third.
+_FAR_FROM_BALANCE, _PLATEAU_GRADIENT, _POINTS_HOME = 4.0, 0.02, 0.2
+# On an approximate expansion, a step that adds less than this share of the gain is not worth it.
+_WORTHWHILE_SHARE = 0.02
 
 
 def balanced_log_smoothing(hessian: Array, penalties: Array) -> Array:
     """For each penalty, the log smoothing parameter at which it weighs as much as the data."""
     information = hessian.diagonal()
-    informed = (penalties > 1e-6 * penalties.max(axis=1, initial=0)[:, None]) & (information > 0)
+    informed = (penalties > _NEGLIGIBLE_PENALTY * penalties.max(axis=1, initial=0)[:, None]) & (
+        information > 0
+    )
     informed |= (penalties > 0) & (information > 0) & (informed.sum(axis=0) == 0)
     return np.array(
         [
@@ -51,6 +67,15 @@ class _Slopes:
     used: Array  # and the wiggliness of the estimate. The optimum has them equal.
     hessian: Array  # of minus the criterion
 
+    @property
+    def gradient(self) -> Array:
+        return (self.allowed - self.used) / 2
+
+    @property
+    def fellner_schall(self) -> Array:
+        """The update of Wood and Fasiolo (2017), on the log scale."""
+        return np.log(self.allowed / self.used)
+
 
 class MarginalLikelihood:
     """The criterion for one expansion, as a function of the log smoothing parameters."""
@@ -66,7 +91,7 @@ class MarginalLikelihood:
         """Evaluate the criterion, or return None where the penalised Hessian is singular."""
         start = self._expansion
         penalty = np.exp(log_smoothing) @ self._penalties
-        factor = linalg.cholesky(start.hessian, penalty + 1e-13 * start.hessian.diagonal())
+        factor = linalg.penalised_cholesky(start.hessian, penalty)
         if factor is None:
             return None
         slope = start.gradient - penalty * start.coef
@@ -74,7 +99,7 @@ class MarginalLikelihood:
         fit, scale = (slope @ step - penalty @ start.coef**2) / 2, 1.0
         if self._residual_df is not None:
             # An exact fit has no residual; rounding error then stands in for it.
-            squares = max(-2 * (start.value + fit), -1e-14 * start.value, 1e-300)
+            squares = max(-2 * (start.value + fit), -_SQUARES_NOISE * start.value, TINY)
             fit, scale = -self._residual_df / 2 * np.log(squares), squares / self._residual_df
         volume = np.log(penalty[self._penalised]).sum() / 2 - np.log(factor.diagonal()).sum()
         return Point(log_smoothing, float(fit + volume), start.coef + step, factor, float(scale))
@@ -91,7 +116,8 @@ class MarginalLikelihood:
         hessian -= scaled @ np.square(covariance, out=covariance) @ scaled.T
         if self._residual_df is not None:
             hessian -= np.outer(used, used) / self._residual_df
-        return _Slopes(np.maximum(allowed, 1e-12), np.maximum(used, 1e-12), hessian / 2)
+        allowed, used = np.maximum([allowed, used], _LEAST_WIGGLINESS)
+        return _Slopes(allowed, used, hessian / 2)
 
 
 def _newton_step(slopes: _Slopes, moving: Array) -> Array:
@@ -101,7 +127,7 @@ def _newton_step(slopes: _Slopes, moving: Array) -> Array:
         slopes.hessian[np.ix_(moving, moving)] / units / units[:, None]
     )
     gradient = (allowed - used) / 2 / units
-    step = vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), 1e-3)) / units
+    step = vectors @ (vectors.T @ gradient / np.maximum(np.abs(values), _LEAST_CURVATURE)) / units
     # Toward an infinite or zero smoothing parameter the criterion flattens exponentially, and
     # Newton's step is always about one. Take three.
     flattening = (np.abs(np.abs(step) - 1) < 0.25) & (np.maximum(allowed, used) < 0.25)
@@ -115,12 +141,22 @@ def _climb(
 ) -> Point | None:
     """Halve a step until the criterion does not fall."""
     step = np.clip(step, -_MAX_STEP, _MAX_STEP)
-    for _ in range(4):
+    for _ in range(_HALVINGS):
         trial = criterion.at(np.clip(point.log_smoothing + step, *bounds))
-        if trial is not None and trial.criterion > point.criterion - 1e-8:
+        if trial is not None and trial.criterion > point.criterion - _CRITERION_NOISE:
             return trial
         step = step / 2
     return None
+
+
+def _stranded(slopes: _Slopes, to_balance: Array) -> Array:
+    """On a plateau far from balance the gradient vanishes, but the ratio still points home."""
+    return (
+        (np.abs(to_balance) > _FAR_FROM_BALANCE)
+        & (np.abs(slopes.gradient) < _PLATEAU_GRADIENT)
+        & (slopes.fellner_schall * np.sign(to_balance) > _POINTS_HOME)
+        & (slopes.allowed > _MEASURABLE_WIGGLINESS)
+    )
 
 
 def update_smoothing(
@@ -137,16 +173,12 @@ def update_smoothing(
     for count in range(_MAX_UPDATES):
         stop_if_cancelled()
         slopes, here = criterion.slopes(point), point.log_smoothing
-        fellner_schall = np.log(slopes.allowed / slopes.used)
-        gradient = (slopes.allowed - slopes.used) / 2
-        # On a plateau far from balance the gradient vanishes, but the ratio still points home.
-        stranded = (fellner_schall * np.sign(balanced - here) > 0.2) & (np.abs(balanced - here) > 4)
-        stranded &= (slopes.allowed > 1e-9) & (np.abs(gradient) < 0.02)
+        gradient, stranded = slopes.gradient, _stranded(slopes, balanced - here)
         moving = (np.abs(gradient) > _GRADIENT_TOLERANCE) | stranded
         moving &= np.where(gradient > 0, here < upper, here > lower)
         if not moving.any() or (gain < enough and not (stranded & moving).any()):
             break
-        steps = [np.where(moving, fellner_schall, 0)]
+        steps = [np.where(moving, slopes.fellner_schall, 0)]
         far = count < 2 and np.abs(gradient[moving]).max() > 1
         if not far:
             steps.insert(0, _newton_step(slopes, moving))
@@ -155,7 +187,7 @@ def update_smoothing(
         if better is None:
             break
         gain, point = better.criterion - point.criterion, better
-        if not criterion.is_exact and gain < 0.02 * (point.criterion - start):
+        if not criterion.is_exact and gain < _WORTHWHILE_SHARE * (point.criterion - start):
             break
     return point
 

@@ -8,8 +8,9 @@ from joblib import effective_n_jobs
 
 from skmvgam._arrays import Array
 from skmvgam._fitting.degrees_of_freedom import fit_degrees_of_freedom
-from skmvgam._fitting.joint import JointLikelihood
-from skmvgam._fitting.solver import COSTLY_HESSIAN, Start
+from skmvgam._fitting.joint_likelihood import JointLikelihood
+from skmvgam._fitting.newton import COSTLY_HESSIAN
+from skmvgam._fitting.solver import Start
 from skmvgam._formula.design import design_of
 from skmvgam._model.blocks import Block, Control, Draft, place_terms
 from skmvgam._model.rows import Residuals

@@ -1,0 +1,48 @@
+"""Leave out the coefficients that nothing determines."""
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._fitting import linalg
+from skmvgam._fitting.objective import Expansion, Objective
+
+
+class Identified:
+    """An objective, restricted to the coefficients that data or penalties determine.
+
+    ``kept`` flags them, ``penalties`` are theirs, and ``first`` is the expansion at the start.
+    """
+
+    def __init__(self, objective: Objective, penalties: Array, coef: Array) -> None:
+        self._objective, self.n_profiled = objective, objective.n_profiled
+        first = objective.expand(coef, expected=True)
+        free = np.flatnonzero(~penalties.any(axis=0))
+        self.kept = np.ones(len(coef), dtype=bool)
+        self.kept[free] = linalg.independent_columns(first.hessian[np.ix_(free, free)])
+        self.penalties = penalties[:, self.kept]
+        if coef[~self.kept].any():
+            self.first = self.expand(coef[self.kept], expected=True)
+        else:
+            self.first = self._restrict(first)
+
+    def pad(self, values: Array) -> Array:
+        """A vector or a matrix, with zeros for the coefficients that were left out."""
+        padded = np.zeros((len(self.kept),) * values.ndim)
+        padded[np.ix_(*[self.kept] * values.ndim)] = values
+        return padded
+
+    def _restrict(self, full: Expansion) -> Expansion:
+        if self.kept.all():
+            return full
+        hessian = full.hessian[self.kept][:, self.kept]
+        return Expansion(full.coef[self.kept], full.value, full.gradient[self.kept], hessian)
+
+    def value(self, coef: Array) -> float:
+        return self._objective.value(self.pad(coef))
+
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        value, gradient = self._objective.slope(self.pad(coef))
+        return value, gradient[self.kept]
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        return self._restrict(self._objective.expand(self.pad(coef), expected))
