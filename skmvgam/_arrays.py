@@ -1,6 +1,6 @@
 """Array types, and the one rule for cutting rows into blocks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -53,3 +53,17 @@ def average_rows(values: Array, weights: Array) -> float:
     if not scored.any():
         raise ValueError("There is no observed outcome to score.")
     return float(np.average(values[scored], weights=weights[scored]))
+
+
+def stack_rows(parts: Sequence[Array], lengths: Sequence[int]) -> Array:
+    """Join arrays of these numbers of rows. One row stands for all, in the result too."""
+    if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
+        return parts[0]
+    pairs = zip(parts, lengths, strict=True)
+    return np.concatenate([np.broadcast_to(part, (n, *part.shape[1:])) for part, n in pairs])
+
+
+def join_columns(parts: Sequence[Array]) -> Array:
+    """Put matrices side by side. One row stands for all."""
+    (n_rows,) = np.broadcast_shapes(*(part.shape[:1] for part in parts))
+    return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])

@@ -10,6 +10,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
 from skmvgam._estimators.base import Forecaster
+from skmvgam._forecasts.base import (
+    labelled,
+    law_of,
+    with_row_labels,
+)
 from skmvgam._input.frames import index_of
 from skmvgam._model.summary import Summary
 from skmvgam.distributions import JointDistribution
@@ -124,14 +129,16 @@ def predict_dist(estimator: Any, X: Any) -> JointDistribution:
         check_is_fitted(last)
         dist = predict_dist(last.regressor_, transform_through(steps, X))
         matrix, shift = _affine_inverse(last.transformer_, dist)
-        dist = dist._linear(matrix, shift)._label(
-            dist.names if len(shift) == len(dist.names) else None, None
+        dist = labelled(
+            law_of(dist).linear(matrix, shift),
+            dist.names if len(shift) == len(dist.names) else None,
+            None,
         )
     elif hasattr(last, "predict_dist"):
         dist = last.predict_dist(transform_through(steps, X))
     else:
         raise _no_distribution(last)
-    return dist if index_of(X) is None else dist._with_index(index_of(X))
+    return dist if index_of(X) is None else with_row_labels(dist, index_of(X))
 
 
 class Pipeline(pipeline.Pipeline):

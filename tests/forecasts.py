@@ -1,33 +1,36 @@
 """A two-row forecast of every kind, with known parameters."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from skmvgam.distributions import CopulaDistribution, GaussianDistribution, StudentTDistribution
-from skmvgam.distributions._margins import Margins
-from skmvgam.distributions._scales import ModifiedCholesky
+from skmvgam._forecasts.base import labelled, law_of
+from skmvgam._laws.gaussian import GaussianLaw
+from skmvgam._laws.mapped import through_maps
+from skmvgam._laws.maps import Affine, Composed
+from skmvgam._laws.scales import ModifiedCholesky
+from skmvgam._margins.pareto_tails import ParetoTailsMap
+from skmvgam._margins.shash import SinhArcsinhMap
+from skmvgam.distributions import GaussianDistribution, StudentTDistribution, concatenate
 
 NAMES, INDEX = ["a", "b", "c"], pd.Index([10, 20])
 MEAN = np.array([[1.0, -2, 3], [0.5, 0.5, 9]])
 COV = np.array(
     [[[1, 0.6, -0.4], [0.6, 2, 0.3], [-0.4, 0.3, 1.5]], [[4, 1, 1], [1, 1, 0.5], [1, 0.5, 2]]]
 )
-WITH_DENSITY = ["gaussian", "cholesky", "t", "shash", "pareto", "conditional"]
+WITH_DENSITY = ["gaussian", "cholesky", "t", "shash", "pareto", "conditional", "mixed"]
 
 
 def copula(skew=0.4, delta=0.8, tails=False):
-    gaussian, ones = GaussianDistribution(MEAN, COV), np.ones((1, 3, 1))
-    margins = Margins(
-        MEAN[..., None], gaussian.std()[..., None], skew * ones, delta * ones, 0 * ones, *[ones] * 4
-    )
-    if tails:
-        margins = replace(
-            margins, tail_probability=0.05 * ones, lower_shape=0.001 * ones, upper_shape=0.15 * ones
+    gaussian, one, maps = GaussianDistribution(MEAN, COV), np.ones((1, 1)), []
+    for mean, std in zip(MEAN.T[:, :, None], gaussian.std().T[:, :, None], strict=True):
+        body = Composed(SinhArcsinhMap(skew * one, delta * one), Affine(mean, std))
+        splice = stats.norm.isf(0.05) * one
+        maps.append(
+            ParetoTailsMap(body, splice, one, 0.001 * one, one, 0.15 * one) if tails else body
         )
-    latent = GaussianDistribution(0 * MEAN, gaussian.corr())
-    return CopulaDistribution._of(margins, latent, standard=True)._label(NAMES, INDEX)
+    latent = law_of(GaussianDistribution(0 * MEAN, gaussian.corr()))
+    return labelled(through_maps(latent, maps), NAMES, INDEX)
 
 
 def forecast(kind):
@@ -42,11 +45,13 @@ def forecast(kind):
             order=np.array([2, 0, 1]),
             factors=np.array([[1, 2, 0.5]]),
         )
-        return GaussianDistribution._of(MEAN, scale)._label(NAMES, INDEX)
+        return labelled(GaussianLaw(MEAN, scale), NAMES, INDEX)
     if kind == "t":
         return StudentTDistribution(MEAN, COV, df=[7, 90], names=NAMES, index=INDEX)
     if kind == "conditional":
         return copula(tails=True).condition({"b": [1.0, -1.0]})
+    if kind == "mixed":
+        return concatenate([copula(tails=True)[:1], copula(skew=-0.2)[1:]])
     if kind == "sampled":
         return copula(tails=True).aggregate({"total": NAMES, "flow": {"a": 1, "b": -1}})
     return copula(tails=kind == "pareto")

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from skmvgam._families.gaussian import Gaussian
-from skmvgam._families.pareto import GeneralisedPareto, pareto_shape
-from skmvgam._families.shash import SinhArcsinh
 from skmvgam._families.student import StudentRow
 from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.least_squares import LeastSquares
 from skmvgam._fitting.likelihood import Likelihood
 from skmvgam._fitting.smoothing import MarginalLikelihood
-from skmvgam.distributions._scales import ModifiedCholesky
+from skmvgam._laws.scales import ModifiedCholesky
+from skmvgam._margins.pareto_tails import GeneralisedPareto, pareto_shape
+from skmvgam._margins.shash import SinhArcsinh
 from skmvgam.inspection._jacobian import output_jacobian
 
 N = 30

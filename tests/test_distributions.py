@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+from skmvgam._forecasts.base import labelled, law_of
 from skmvgam.distributions import NoDensityError, StudentTDistribution, concatenate
 from tests.forecasts import COV, INDEX, MEAN, NAMES, WITH_DENSITY, copula, forecast
 
@@ -132,8 +133,8 @@ def test_scores_stay_finite_far_out(kind, distance):
     dist = forecast(kind)
     y = dist.mean() + distance * dist.std()
     assert np.isfinite(dist.logpdf(y)).all()
-    assert (np.sign(distance) * dist._normal_scores(y) > 4).all()
-    assert np.isfinite(dist._normal_scores(y)).all()
+    assert (np.sign(distance) * law_of(dist).normal_scores(y) > 4).all()
+    assert np.isfinite(law_of(dist).normal_scores(y)).all()
 
 
 def test_a_density_that_does_not_exist_says_so():
@@ -193,4 +194,51 @@ def test_a_gaussian_joins_any_richer_kind(kind):
     expected = np.concatenate([part.logpdf(MEAN + 1) for part in parts])
     np.testing.assert_allclose(
         concatenate(parts).logpdf(np.tile(MEAN + 1, (2, 1))), expected, rtol=1e-5
+    )
+
+
+def test_any_mix_of_margins_can_be_joined_again_and_again():
+    kinds = ["shash", "gaussian", "pareto", "mixed", "pareto", "gaussian"] * 40
+    joined = forecast("pareto")[:0]
+    for kind in kinds:
+        joined = concatenate([joined, forecast(kind)])
+    expected = np.concatenate([forecast(kind).quantile(0.999) for kind in kinds])
+    np.testing.assert_allclose(joined.quantile(0.999), expected)
+    np.testing.assert_allclose(joined[6:8].std(), forecast("mixed").std())
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_an_affine_map_for_each_row(kind):
+    dist, rng = forecast(kind), np.random.default_rng(0)
+    shift, factors = rng.uniform(0.5, 3, (2, *dist.mean().shape))
+    moved = labelled(law_of(dist).affine(shift, factors), dist.names, None)
+    assert type(moved) is type(dist)
+    np.testing.assert_allclose(moved.quantile(0.99), shift + factors * dist.quantile(0.99))
+    np.testing.assert_allclose(moved.std(), factors * dist.std())
+    np.testing.assert_allclose(moved.corr(), dist.corr())
+    total = moved[::-1].aggregate(np.ones(len(dist.names))).mean()[::-1, 0]
+    np.testing.assert_allclose(total, (shift + factors * dist.mean()).sum(axis=1))
+
+
+@pytest.mark.parametrize("kind", ALL)
+def test_independent_normals_map_to_the_distribution(kind):
+    dist = forecast(kind)
+    size = len(NAMES) if kind == "sampled" else len(dist.names)
+    draws = law_of(dist).from_normals(np.random.default_rng(0).normal(size=(2, size, 100_000)))
+    for level in (0.01, 0.5, 0.9):
+        below = (draws <= dist.quantile(level)[:, :, None]).mean(axis=2)
+        np.testing.assert_allclose(below, level, atol=0.015 * np.sqrt(level * (1 - level)))
+    np.testing.assert_allclose(np.corrcoef(draws[0]), dist.corr()[0], atol=0.015)
+
+
+@pytest.mark.parametrize("kind", WITH_DENSITY)
+@pytest.mark.parametrize("size", [0, 1e-3, 1, 6])
+def test_the_map_to_normals_inverts_and_favours_no_response(kind, size):
+    law = law_of(forecast(kind))
+    normals = size * np.random.default_rng(0).normal(size=law.shape)
+    y = law.from_normals(normals[:, :, None])[:, :, 0]
+    np.testing.assert_allclose(law.to_normals(y), normals, atol=1e-9)
+    order = np.roll(np.arange(law.shape[1]), 1)
+    np.testing.assert_allclose(
+        law.select(order).to_normals(y[:, order]), normals[:, order], atol=1e-9
     )

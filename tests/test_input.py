@@ -10,6 +10,7 @@ import pytest
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from skmvgam import FormulaError, MCDCovarianceRegressor, MeanGAMRegressor
+from skmvgam._forecasts.base import law_of
 from tests.data import KINDS, assert_same_forecast, make, simulate
 
 X, Y = simulate(300)
@@ -117,7 +118,7 @@ def test_units_do_not_matter(kind, fitted, factor, shift):
     moved = X.assign(x=X["x"] * factor + shift, z=X["z"] * factor + shift)
     factors = np.array([factor, 1, 1 / factor])
     model = make(kind).fit(moved, Y * factors + shift)
-    back = model.predict_dist(moved)._linear(np.diag(1 / factors), -shift / factors)
+    back = law_of(model.predict_dist(moved)).linear(np.diag(1 / factors), -shift / factors)
     assert_same_forecast(back, fitted.predict_dist(X), rtol=1e-4 if shift else 1e-7)
     if kind == "selector":
         pd.testing.assert_frame_equal(model.ranking_, fitted.ranking_, rtol=1e-3)

@@ -10,8 +10,26 @@ import pytest
 import skmvgam
 
 PACKAGE = Path(skmvgam.__file__).parent
-CORE = ["_version", "_arrays", "_parallel", "_splines", "_families", "_fitting"]
-LAYERS = [*CORE, "_input", "distributions", "_formula", "_model", "_estimators", "preprocessing"]
+CORE = [
+    "_version",
+    "_arrays",
+    "_parallel",
+    "_splines",
+    "_families",
+    "_fitting",
+    "_laws",
+    "_margins",
+]
+LAYERS = [
+    *CORE,
+    "_input",
+    "_forecasts",
+    "distributions",
+    "_formula",
+    "_model",
+    "_estimators",
+    "preprocessing",
+]
 LAYERS += [
     "_pipeline",
     "metrics",

@@ -12,7 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 
 from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor, MeanGAMRegressor
-from skmvgam._fitting import newton
+from skmvgam._forecasts.base import law_of
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import quantile_residuals
 from skmvgam.metrics import coverage, log_score
@@ -186,7 +186,7 @@ def test_a_fitted_model_does_not_carry_its_rows(kind):
 def test_the_static_copula_is_the_correlation_of_the_normal_scores():
     dist = make("copula").fit(X, Y).predict_dist(X)
     np.testing.assert_allclose(
-        dist._latent.corr()[5], quantile_residuals(Y, dist).corr(), atol=1e-7
+        law_of(dist).latent.corr()[5], quantile_residuals(Y, dist).corr(), atol=1e-7
     )
 
 
@@ -199,7 +199,7 @@ def test_a_varying_copula_finds_the_correlation():
     static, varying = (
         GaussianCopulaMarginals("1", scale="1", dependence=f).fit(X, y) for f in ("1", "s(x)")
     )
-    assert np.abs(varying.predict_dist(X)._latent.corr()[:, 0, 1] - rho).mean() < 0.04
+    assert np.abs(law_of(varying.predict_dist(X)).latent.corr()[:, 0, 1] - rho).mean() < 0.04
     assert varying.score(X, y) > static.score(X, y) + 0.1
     np.testing.assert_allclose(static.predict(X)[0], y.mean(axis=0), atol=0.03)
     assert (static.predict(X) > static.predict_dist(X).quantile(0.5) + 0.2).all()
@@ -288,6 +288,6 @@ def test_a_level_with_one_row_gets_the_average_variance(options):
 
 @pytest.mark.parametrize("options", [{}, {"joint": True}])
 def test_the_gradient_steps_of_a_large_fit_reach_the_same_optimum(options, monkeypatch):
-    newton = make("mcd", **options).fit(X, Y).predict_dist(X)
+    exact = make("mcd", **options).fit(X, Y).predict_dist(X)
     monkeypatch.setattr(newton, "COSTLY_HESSIAN", 0)
-    assert_same_forecast(make("mcd", **options).fit(X, Y).predict_dist(X), newton, rtol=3e-3)
+    assert_same_forecast(make("mcd", **options).fit(X, Y).predict_dist(X), exact, rtol=3e-3)

@@ -14,6 +14,11 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._arrays import Array, average_rows
 from skmvgam._estimators.mean_stage import predict_regressors
 from skmvgam._estimators.training import Training
+from skmvgam._forecasts.base import (
+    law_of,
+    outcomes_for,
+    with_row_labels,
+)
 from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
@@ -228,7 +233,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         table = self._table(frame)
         with blas_threads():
             eta, means = self._model.predictors(table, mean=False), self._means(X, frame, table)
-            return self._model.distribution(eta, means)._with_index(index_of(X))
+            return with_row_labels(self._model.distribution(eta, means), index_of(X))
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast the joint distribution.
@@ -263,8 +268,8 @@ class Forecaster(RegressorMixin, BaseEstimator):
         """
         dist = self.predict_dist(X)
         weights = read_weights(sample_weight, len(dist), index_of(X))
-        outcomes = dist._outcomes(y, self._allows_missing())
-        return average_rows(dist._observed_logpdf(outcomes), weights)
+        outcomes = outcomes_for(dist, y, self._allows_missing())
+        return average_rows(law_of(dist).observed_logpdf(outcomes), weights)
 
     def summary(self) -> Summary:
         """Describe the fit: terms, degrees of freedom, coefficients, convergence and checks.

@@ -4,6 +4,7 @@ from typing import Any
 
 from skmvgam._estimators.training import Training
 from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, collapse_notes, explicit
+from skmvgam._forecasts.arguments import read_names
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
@@ -11,7 +12,6 @@ from skmvgam._model.blocks import Formulas, check_smooth_sizes
 from skmvgam._model.joint import fit_jointly
 from skmvgam._model.model import Model
 from skmvgam._model.rows import by_row, fit_gaussian_rows, fit_student_rows
-from skmvgam.distributions._arguments import read_names
 
 
 class MCDCovarianceRegressor(TwoStageForecaster):

@@ -2,22 +2,24 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from skmvgam._arrays import Array, scatter
 from skmvgam._families.base import Family
 from skmvgam._families.gaussian import Gaussian
-from skmvgam._families.pareto import GeneralisedPareto, pareto_shape
-from skmvgam._families.shash import SinhArcsinh
 from skmvgam._fitting.likelihood import Likelihood
 from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
+from skmvgam._laws.maps import Affine, Composed, IncreasingMap
+from skmvgam._margins.pareto_tails import GeneralisedPareto, ParetoTailsMap, pareto_shape
+from skmvgam._margins.shash import SinhArcsinh, SinhArcsinhMap
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.blocks import Block, Control, Draft, Formulas, Key, usable_rows, with_notes
 from skmvgam._model.rows import Residuals
 from skmvgam._parallel import run_tasks
-from skmvgam.distributions._margins import Margins
 
 BODY = ("location", "scale", "skew", "kurtosis")
 SIDES = {"lower": -1, "upper": 1}
@@ -25,31 +27,23 @@ MIN_TAIL_POINTS = 20
 _POINTS_PER_COEFFICIENT = 5
 
 
-def margins_from(
-    eta: Mapping[Key, Array], names: Sequence[str], tail_probability: float
-) -> Margins:
-    """The margins that these predictors' values stand for. An absent predictor is zero."""
-
-    def stacked(parameter: str) -> Array:
-        columns = [eta.get(Key(parameter, name), np.zeros(1)) for name in names]
-        return np.stack(np.broadcast_arrays(*columns), axis=1)[:, :, None]
+def map_of(eta: Mapping[Key, Array], name: str, mean: Any, probability: float) -> IncreasingMap:
+    """The map that these predictors' values stand for."""
+    own = {key.parameter: values[:, None] for key, values in eta.items() if key.response == name}
 
     def positive(parameter: str) -> Array:
-        return np.exp(np.clip(stacked(parameter), -300, 300))
+        return np.exp(np.clip(own[parameter], -300, 300))
 
-    has_tails = np.array([Key("upper_tail_scale", name) in eta for name in names])[None, :, None]
-    scale = positive("scale")
-    return Margins(
-        location=stacked("location"),
-        scale=scale,
-        skew=np.clip(stacked("skew"), -10, 10),
-        delta=np.clip(positive("kurtosis"), 0.05, 1e3),
-        tail_probability=tail_probability * has_tails,
-        lower_scale=positive("lower_tail_scale"),
-        lower_shape=pareto_shape(stacked("lower_tail_shape")),
-        upper_scale=positive("upper_tail_scale"),
-        upper_shape=pareto_shape(stacked("upper_tail_shape")),
+    body: IncreasingMap = Affine(own["location"] + mean, positive("scale"))
+    if "skew" in own:
+        skew, delta = np.clip(own["skew"], -10, 10), np.clip(positive("kurtosis"), 0.05, 1e3)
+        body = Composed(SinhArcsinhMap(skew, delta), body)
+    if "upper_tail_scale" not in own:
+        return body
+    lower, upper = (
+        (positive(f"{s}_tail_scale"), pareto_shape(own[f"{s}_tail_shape"])) for s in SIDES
     )
+    return ParetoTailsMap(body, -ndtri(np.full((1, 1), probability)), *lower, *upper)
 
 
 @dataclass(frozen=True)
@@ -124,11 +118,9 @@ def _fit_margin(
     blocks = [_fit_family(family, draft, y, constants[: len(body)], control, previous)]
     eta = blocks[0].predict(table)
     if Key("upper_tail_scale", name) in formulas:
-        margins = margins_from(eta, [name], 0.0)
-        splice = replace(margins, tail_probability=np.array(shared.tail_probability)).splice_score()
+        body_map, splice = map_of(eta, name, 0, 0), -ndtri(np.full((1, 1), shared.tail_probability))
         excesses = {
-            side: sign * (y - margins.body_from_normal(sign * splice)[:, 0, 0])
-            for side, sign in SIDES.items()
+            side: sign * (y - body_map(sign * splice)[:, 0]) for side, sign in SIDES.items()
         }
         fewest = min(table.weights[excess > 0].sum() for excess in excesses.values())
         if fewest < MIN_TAIL_POINTS:
@@ -141,10 +133,8 @@ def _fit_margin(
             tail = {key: f for key, f in formulas.items() if key.parameter.startswith(side)}
             blocks.append(_fit_tail(side, name, Draft.bind(tail, table), excess, control, previous))
             eta |= blocks[-1].predict(table)
-    scores = margins_from(eta, [name], shared.tail_probability).to_normal(y[:, None, None])[0]
-    return blocks, scatter(
-        scores[:, 0, 0] - np.average(scores[:, 0, 0], weights=table.weights), rows
-    )
+    scores = map_of(eta, name, 0, shared.tail_probability).inverse(y[:, None])[0]
+    return blocks, scatter(scores[:, 0] - np.average(scores[:, 0], weights=table.weights), rows)
 
 
 def fit_margins(

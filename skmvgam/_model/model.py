@@ -1,22 +1,24 @@
 """A fitted model: its blocks, and how their predictors make a forecast."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._forecasts.base import labelled
 from skmvgam._formula.design import evaluate
 from skmvgam._input.table import Table
+from skmvgam._laws.base import Law
+from skmvgam._laws.gaussian import GaussianLaw
+from skmvgam._laws.mapped import through_maps
+from skmvgam._laws.scales import ModifiedCholesky
+from skmvgam._laws.student import StudentLaw
 from skmvgam._model.blocks import Block, Component, Key
-from skmvgam._model.margins import margins_from
+from skmvgam._model.margins import map_of
 from skmvgam.distributions import (
-    CopulaDistribution,
-    GaussianDistribution,
     JointDistribution,
-    StudentTDistribution,
 )
-from skmvgam.distributions._scales import ModifiedCholesky
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,20 +74,16 @@ class Model:
 
     def distribution(self, eta: Mapping[Key, Array], means: Array) -> JointDistribution:
         """The forecast for these values of the predictors, around these means."""
-        return self._unlabelled(eta, means)._label(self.names, None)
+        return labelled(self._law(eta, means), self.names, None)
 
-    def _unlabelled(self, eta: Mapping[Key, Array], means: Array) -> JointDistribution:
+    def _law(self, eta: Mapping[Key, Array], means: Array) -> Law:
         scale = self.cholesky(eta)
         if self.df is not None:
-            return StudentTDistribution._of(means, scale)._set_df(self.df)
+            return StudentLaw.of(means, scale, self.df)
         if self.marginal is None:
-            return GaussianDistribution._of(means, scale)
-        correlation = scale.times(scale.diagonal() ** -0.5)
-        margins = margins_from(eta, self.names, self.tail_probability)
-        margins = replace(margins, location=margins.location + means[:, :, None])
-        if self.marginal == "gaussian":
-            return GaussianDistribution._of(
-                margins.location[:, :, 0], correlation.times(margins.scale[:, :, 0])
-            )
-        latent = GaussianDistribution._of(np.zeros(means.shape), correlation)
-        return CopulaDistribution._of(margins, latent, standard=True)
+            return GaussianLaw(means, scale)
+        latent = GaussianLaw(np.zeros(means.shape), scale.times(scale.diagonal() ** -0.5))
+        maps = [
+            map_of(eta, n, means[:, [j]], self.tail_probability) for j, n in enumerate(self.names)
+        ]
+        return through_maps(latent, maps)

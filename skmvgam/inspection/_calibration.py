@@ -7,9 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
+from skmvgam._forecasts.arguments import read_probabilities
+from skmvgam._forecasts.base import (
+    law_of,
+    outcomes_for,
+)
 from skmvgam._input.parameters import check_choice
 from skmvgam.distributions import JointDistribution
-from skmvgam.distributions._arguments import read_probabilities
 
 
 def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise") -> pd.DataFrame:
@@ -37,8 +41,8 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     0  3.0
     """
     check_choice("missing", missing, ("raise", "drop"))
-    outcomes = dist._outcomes(y, allow_missing=missing == "drop")
-    scores = dist._normal_scores(np.nan_to_num(outcomes))
+    outcomes = outcomes_for(dist, y, allow_missing=missing == "drop")
+    scores = law_of(dist).normal_scores(np.nan_to_num(outcomes))
     return pd.DataFrame(np.where(np.isnan(outcomes), np.nan, scores), dist.index, dist.names)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam.distributions._scales import ModifiedCholesky
+from skmvgam._laws.scales import ModifiedCholesky
 
 
 def output_jacobian(scale: ModifiedCholesky, kind: str, a: int, b: int) -> Array:

@@ -9,11 +9,12 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvgam._arrays import Array
+from skmvgam._forecasts.base import (
+    aggregate_outcomes,
+    outcomes_for,
+)
 from skmvgam._input.names import position_of
 from skmvgam._pipeline import predict_dist
-from skmvgam.distributions import JointDistribution
-from skmvgam.distributions._arguments import read_aggregation
 from skmvgam.metrics import _scores
 
 _METRICS: dict[str, Callable[..., Any]] = {
@@ -25,15 +26,6 @@ _METRICS: dict[str, Callable[..., Any]] = {
     "energy_score": _scores.energy_score,
     "coverage": _scores.coverage,
 }
-
-
-def aggregate_outcomes(
-    y: Array, dist: JointDistribution, weights: Any
-) -> tuple[Array, JointDistribution]:
-    """Apply one aggregation to outcomes and forecasts. A sum with a missing part is missing."""
-    matrix, _ = read_aggregation(weights, dist.names)
-    totals = np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)
-    return totals, dist.aggregate(weights)
 
 
 class _DistributionScorer:
@@ -48,7 +40,7 @@ class _DistributionScorer:
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         dist = predict_dist(estimator, X)
         if self._aggregate is not None:
-            outcomes = dist._outcomes(y, allow_missing=self._kwargs.get("missing") == "drop")
+            outcomes = outcomes_for(dist, y, allow_missing=self._kwargs.get("missing") == "drop")
             y, dist = aggregate_outcomes(outcomes, dist, self._aggregate)
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         value = float(self._metric(y, dist, **self._kwargs, **weights))

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array, average_rows
+from skmvgam._forecasts.arguments import read_probabilities
+from skmvgam._forecasts.base import (
+    law_of,
+    outcomes_for,
+    row_labels_of,
+)
 from skmvgam._input.parameters import check_between, check_choice, check_integer, random_generator
 from skmvgam._input.responses import read_weights
+from skmvgam._laws.base import Law
 from skmvgam.distributions import JointDistribution
-from skmvgam.distributions._arguments import read_probabilities
 from skmvgam.metrics import _from_samples
 
-_Score = Callable[[Array, JointDistribution], Array]
+_Score = Callable[[Array, Law], Array]
 
 
 def _outcomes(y: Any, dist: JointDistribution, missing: str) -> Array:
@@ -22,34 +28,34 @@ def _outcomes(y: Any, dist: JointDistribution, missing: str) -> Array:
             f"{type(dist).__name__}. For scoring=, wrap it in make_dist_scorer."
         )
     check_choice("missing", missing, ("raise", "drop"))
-    return dist._outcomes(y, allow_missing=missing == "drop")
+    return outcomes_for(dist, y, allow_missing=missing == "drop")
 
 
 def _report(rows: Array, dist: JointDistribution, per_row: bool, sample_weight: Any) -> Any:
-    weights = read_weights(sample_weight, len(dist), dist._index)
+    weights = read_weights(sample_weight, len(dist), row_labels_of(dist))
     return rows if per_row else average_rows(rows, weights)
 
 
 def _sum_margins(y: Array, dist: JointDistribution, score: _Score) -> Array:
     """Sum a marginal score over each row's observed responses; NaN if there are none."""
-    observed = np.isfinite(y)
-    values = score(y if observed.all() else np.where(observed, y, dist.mean()), dist)
+    observed, law = np.isfinite(y), law_of(dist)
+    values = score(y if observed.all() else np.where(observed, y, law.mean()), law)
     return np.where(observed.any(axis=1), np.where(observed, values, 0).sum(axis=1), np.nan)
 
 
 def _in_blocks(score: _Score, width: int) -> _Score:
     """Apply a score to blocks of rows, given its work array's size for one row."""
 
-    def blocked(y: Array, dist: JointDistribution) -> Array:
-        return np.concatenate([score(y[rows], block) for rows, block in dist._blocks(width)])
+    def blocked(y: Array, law: Law) -> Array:
+        return np.concatenate([score(y[rows], block) for rows, block in law.blocks(width)])
 
     return blocked
 
 
-def _sampler(n_samples: int, random_state: Any) -> Callable[[JointDistribution], Array]:
+def _sampler(n_samples: int, random_state: Any) -> Callable[[Law], Array]:
     check_integer("n_samples", n_samples, 2)
     rng = random_generator(random_state)
-    return lambda dist: dist._draw(n_samples, rng)
+    return lambda law: law.draw(n_samples, rng)
 
 
 def log_score(
@@ -88,7 +94,7 @@ def log_score(
     4.361
     """
     outcomes = _outcomes(y, dist, missing)
-    return _report(-dist._observed_logpdf(outcomes), dist, per_row, sample_weight)
+    return _report(-law_of(dist).observed_logpdf(outcomes), dist, per_row, sample_weight)
 
 
 def marginal_log_score(
@@ -126,7 +132,7 @@ def marginal_log_score(
     >>> round(marginal_log_score([[0.0, 2.0]], dist), 3)
     3.838
     """
-    rows = _sum_margins(_outcomes(y, dist, missing), dist, lambda y, d: -d._marginal_logpdf(y))
+    rows = _sum_margins(_outcomes(y, dist, missing), dist, lambda y, d: -d.marginal_logpdf(y))
     return _report(rows, dist, per_row, sample_weight)
 
 
@@ -173,12 +179,12 @@ def crps(
     """
     outcomes, draw = _outcomes(y, dist, missing), _sampler(n_samples, random_state)
 
-    def sampled(y: Array, block: JointDistribution) -> Array:
+    def sampled(y: Array, block: Law) -> Array:
         return _from_samples.crps(y, draw(block))
 
-    def score(y: Array, dist: JointDistribution) -> Array:
-        exact = dist._crps(y)
-        return _in_blocks(sampled, 64 * n_samples)(y, dist) if exact is None else exact
+    def score(y: Array, law: Law) -> Array:
+        exact = law.crps(y)
+        return _in_blocks(sampled, 64 * n_samples)(y, law) if exact is None else exact
 
     return _report(_sum_margins(outcomes, dist, score), dist, per_row, sample_weight)
 
@@ -223,8 +229,8 @@ def pinball_loss(
     """
     levels = np.atleast_1d(read_probabilities(q))
 
-    def score(y: Array, dist: JointDistribution) -> Array:
-        errors = y - dist._quantile(levels)
+    def score(y: Array, law: Law) -> Array:
+        errors = y - law.quantile(levels)
         return (errors * (levels[:, None, None] - (errors < 0))).mean(axis=0)
 
     rows = _sum_margins(_outcomes(y, dist, missing), dist, score)
@@ -280,11 +286,11 @@ def variogram_score(
     d = len(dist.names)
     j, k = np.triu_indices(d, 1)
 
-    def sampled(y: Array, block: JointDistribution) -> Array:
+    def sampled(y: Array, block: Law) -> Array:
         return _from_samples.variogram(y, draw(block), p)
 
-    def score(y: Array, block: JointDistribution) -> Array:
-        moments = block._difference_moments(p)
+    def score(y: Array, block: Law) -> Array:
+        moments = block.difference_moments(p)
         if moments is None:
             pairs = _in_blocks(sampled, 8 * max(d, 8) * n_samples)(y, block)
         else:
@@ -293,7 +299,7 @@ def variogram_score(
         total = 2 * np.where(observed[:, j] & observed[:, k], pairs, 0).sum(axis=1)
         return np.where(observed.any(axis=1), total, np.nan)
 
-    return _report(_in_blocks(score, d * d)(outcomes, dist), dist, per_row, sample_weight)
+    return _report(_in_blocks(score, d * d)(outcomes, law_of(dist)), dist, per_row, sample_weight)
 
 
 def energy_score(
@@ -339,10 +345,12 @@ def energy_score(
     """
     outcomes, draw = _outcomes(y, dist, missing), _sampler(n_samples, random_state)
 
-    def sampled(y: Array, block: JointDistribution) -> Array:
+    def sampled(y: Array, block: Law) -> Array:
         return _from_samples.energy(y, draw(block))
 
-    rows = dist._by_pattern(outcomes, _in_blocks(sampled, 8 * max(len(dist.names), 8) * n_samples))
+    rows = law_of(dist).score_observed(
+        outcomes, _in_blocks(sampled, 8 * max(len(dist.names), 8) * n_samples)
+    )
     return _report(rows, dist, per_row, sample_weight)
 
 

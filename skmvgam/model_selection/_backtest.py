@@ -10,6 +10,9 @@ from sklearn.base import clone
 
 from skmvgam._arrays import Array
 from skmvgam._estimators.training import read_splits, take_rows_of
+from skmvgam._forecasts.base import (
+    with_row_labels,
+)
 from skmvgam._input.frames import as_frame, check_same_rows, index_of
 from skmvgam._parallel import run_tasks
 from skmvgam._pipeline import predict_dist, require_distribution
@@ -55,7 +58,7 @@ def run_backtest(
     shared = (estimator, X, y, params or {}, get_config())
     parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
     tested = np.concatenate([test for _, test in splits])
-    return concatenate(parts)._with_index(row_labels(X, y)[tested])
+    return with_row_labels(concatenate(parts), row_labels(X, y)[tested])
 
 
 def backtest(

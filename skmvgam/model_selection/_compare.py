@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from copy import copy
 from functools import partial
 from inspect import signature
 from itertools import combinations
@@ -14,13 +13,18 @@ import pandas as pd
 from skmvgam import metrics as scores
 from skmvgam._arrays import Array
 from skmvgam._estimators.training import read_splits, take_rows_of
+from skmvgam._forecasts.base import (
+    aggregate_outcomes,
+    labelled,
+    law_of,
+    row_labels_of,
+)
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
 from skmvgam._input.responses import read_outcomes
 from skmvgam._input.times import has_time_index, read_times
 from skmvgam._parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
-from skmvgam.metrics._scorer import aggregate_outcomes
 from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
 
 _TABLE: dict[str, Callable[..., Any]] = {
@@ -131,7 +135,7 @@ def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, 
         raise ValueError(
             f"The backtest {name!r} does not cover the same test rows as cv or the others."
         )
-    if dist._index is None or not labels.is_unique:
+    if row_labels_of(dist) is None or not labels.is_unique:
         raise ValueError(
             f"The rows of {name!r} cannot be found by label. Pass the cv that made it."
         )
@@ -174,7 +178,7 @@ def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -
     """A forecast of the same responses as the first. Unnamed ones go by position."""
     unnamed = [f"y{j}" for j in range(len(first.names))]
     if len(dist.names) == len(unnamed) and unnamed in (dist.names, first.names):
-        return copy(dist)._label(first.names, dist._index)
+        return labelled(law_of(dist), first.names, row_labels_of(dist))
     if set(dist.names) != set(first.names):
         raise ValueError(f"{name!r} forecasts other responses than the models before it.")
     return dist if dist.names == first.names else dist.select(first.names)

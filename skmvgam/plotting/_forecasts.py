@@ -6,6 +6,10 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._forecasts.base import (
+    outcomes_for,
+    row_labels_of,
+)
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.names import listing, position_of
 from skmvgam._input.parameters import import_extra, is_integer
@@ -157,12 +161,12 @@ def _observed(y: Any, dist: JointDistribution, j: int) -> Array:
     """One response's outcomes, from a table of them all or from its own column."""
     name, frame = dist.names[j], as_frame(y, "y")
     if has_names(y) and set(column_names(frame)) & set(dist.names):
-        return read_outcomes(y, [name], len(dist), dist._index, allow_missing=True)[:, 0]
+        return read_outcomes(y, [name], len(dist), row_labels_of(dist), allow_missing=True)[:, 0]
     if frame.shape[1] == 1:
-        return read_outcomes(y, column_names(frame), len(dist), dist._index, allow_missing=True)[
-            :, 0
-        ]
-    return dist._outcomes(y, allow_missing=True)[:, j]
+        return read_outcomes(
+            y, column_names(frame), len(dist), row_labels_of(dist), allow_missing=True
+        )[:, 0]
+    return outcomes_for(dist, y, allow_missing=True)[:, j]
 
 
 def plot_fan(

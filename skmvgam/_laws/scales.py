@@ -11,10 +11,22 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array, row_blocks, take_rows
-from skmvgam.distributions._base import NoDensityError
+from skmvgam._laws.base import NoDensityError
+
+# A squared pivot below this share of its variance is rounding error.
+_SINGULAR = 1e-24
+
+
+def dependent_responses() -> NoDensityError:
+    return NoDensityError(
+        "The joint density does not exist: these responses or aggregates are linearly "
+        "dependent, like a total beside its parts. Select an independent set."
+    )
 
 
 class Scale(ABC):
+    """A positive semi-definite ``(d, d)`` matrix for each row."""
+
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
@@ -87,11 +99,8 @@ class TriangularScale(Scale):
 
     def solve(self, residuals: Array) -> Array:
         pivots = np.einsum("njj->nj", self.lower)
-        if (pivots**2 <= 1e-24 * self.diagonal()).any():
-            raise NoDensityError(
-                "The joint density does not exist: these responses or aggregates are linearly "
-                "dependent, like a total beside its parts. Select an independent set."
-            )
+        if (pivots**2 <= _SINGULAR * self.diagonal()).any():
+            raise dependent_responses()
         solved = np.empty(residuals.shape)
         for j in range(self.shape[1]):
             known = (self.lower[:, j, :j] * solved[:, :j]).sum(axis=1)

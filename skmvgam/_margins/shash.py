@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import MAX_EXPONENT, Array
 from skmvgam._families.base import LOG_2PI, Derivatives, Family, outer_product
+from skmvgam._laws.maps import IncreasingMap
 
 
 def log_cosh(x: Array) -> Array:
@@ -68,3 +69,20 @@ class SinhArcsinh(Family):
             (3, 3): z * (2 * d_z_kurtosis - radial) - stretched * (f2 * stretched + f1),
         }
         return Derivatives(value, gradient, curvature)
+
+
+@dataclass(frozen=True, eq=False)
+class SinhArcsinhMap(IncreasingMap):
+    """The family's map at location zero and scale one."""
+
+    skew: Array
+    delta: Array
+
+    def __call__(self, z: Array) -> Array:
+        angle = np.clip((np.arcsinh(z) + self.skew) / self.delta, -MAX_EXPONENT, MAX_EXPONENT)
+        return self.delta * np.sinh(angle)
+
+    def inverse(self, y: Array) -> tuple[Array, Array]:
+        standard = y / self.delta
+        angle = np.clip(self.delta * np.arcsinh(standard) - self.skew, -MAX_EXPONENT, MAX_EXPONENT)
+        return np.sinh(angle), log_cosh(angle) - np.log(np.hypot(1, standard))

@@ -1,39 +1,28 @@
 """What every forecast can do."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array, row_blocks
-from skmvgam._input.frames import check_same_rows, check_unique_names, index_of
-from skmvgam._input.parameters import check_between, check_integer, random_generator
-from skmvgam._input.responses import read_outcomes
-from skmvgam.distributions._arguments import (
+from skmvgam._arrays import Array
+from skmvgam._forecasts.arguments import (
     read_aggregation,
     read_names,
     read_observed,
     read_probabilities,
 )
+from skmvgam._input.frames import check_same_rows, check_unique_names, index_of
+from skmvgam._input.parameters import check_between, check_integer, random_generator
+from skmvgam._input.responses import read_outcomes
+from skmvgam._laws.base import Law
+
+_KINDS: dict[type[Law], type["JointDistribution"]] = {}
 
 
-class NoDensityError(ValueError):
-    """A forecast was asked for a density that does not exist, or has no closed form.
-
-    Examples
-    --------
-    >>> from skmvgam.distributions import GaussianDistribution
-    >>> dist = GaussianDistribution([[0.0]], [[1.0]]).aggregate([[1], [2]])
-    >>> dist.logpdf([[0.0, 0.0]])
-    Traceback (most recent call last):
-    skmvgam.distributions._base.NoDensityError: The joint density does not exist...
-    """
-
-
-class JointDistribution(ABC):
+class JointDistribution:
     """``n`` joint forecasts of ``d`` responses. Estimators return one from ``predict_dist``.
 
     Wherever a method takes ``y``, of shape ``(n, d)``, named columns are matched by name.
@@ -63,19 +52,21 @@ class JointDistribution(ABC):
     """
 
     names: list[str]
+    _law: Law
     _index: pd.Index | None  # None for rows that have no labels to be checked against
 
-    def _label(self, names: Sequence[Any] | None, index: Any) -> Self:
-        d = self._shape[1]
+    def __init_subclass__(cls, law: type[Law] | None = None) -> None:
+        if law is not None:
+            _KINDS[law] = cls
+
+    def _hold(self, law: Law, names: Sequence[Any] | None, index: Any) -> Self:
+        self._law, (n, d) = law, law.shape
         self.names = [f"y{j}" for j in range(d)] if names is None else [str(n) for n in names]
         self._index = index if index is None or isinstance(index, pd.Index) else pd.Index(index)
         check_unique_names(self.names, "names")
-        if len(self.names) != d or len(self.index) != len(self):
-            raise ValueError(f"names and index must have lengths {d} and {len(self)}.")
+        if len(self.names) != d or len(self.index) != n:
+            raise ValueError(f"names and index must have lengths {d} and {n}.")
         return self
-
-    def _with_index(self, index: pd.Index | None) -> Self:
-        return copy(self)._label(self.names, index)
 
     @property
     def index(self) -> pd.Index:
@@ -83,7 +74,7 @@ class JointDistribution(ABC):
         return pd.RangeIndex(len(self)) if self._index is None else self._index
 
     def __len__(self) -> int:
-        return self._shape[0]
+        return len(self._law)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.names)}>"
@@ -99,66 +90,36 @@ class JointDistribution(ABC):
             check_same_rows(self._index, index_of(rows), ("the forecast", "mask"))
         if not isinstance(rows, slice):
             rows = np.atleast_1d(np.arange(len(self))[given if given.size else []])
-        return self._take(rows)._label(
-            self.names, None if self._index is None else self._index[rows]
-        )
+        index = None if self._index is None else self._index[rows]
+        return copy(self)._hold(self._law.take(rows), self.names, index)
 
-    def _blocks(self, width: int) -> Iterator[tuple[slice, Self]]:
-        """Unlabelled pieces, small enough for work arrays of ``width`` numbers a row."""
-        for rows in row_blocks(len(self), width):
-            yield rows, self._take(rows)
-
-    def _outcomes(self, y: Any, allow_missing: bool = False) -> Array:
-        return read_outcomes(y, self.names, len(self), self._index, allow_missing)
-
-    def _by_pattern(self, y: Array, score: Callable[[Array, "JointDistribution"], Array]) -> Array:
-        """Score each row by the marginal of its observed responses; NaN if there are none."""
-        observed = np.isfinite(y)
-        if observed.all():
-            return score(y, self)
-        scores = np.full(len(y), np.nan)
-        patterns, codes = np.unique(observed, axis=0, return_inverse=True)
-        for code, pattern in enumerate(patterns):
-            if pattern.any():
-                rows = np.flatnonzero(codes.ravel() == code)
-                marginal = self[rows].select([self.names[j] for j in np.flatnonzero(pattern)])
-                scores[rows] = score(y[np.ix_(rows, pattern)], marginal)
-        return scores
-
-    def _observed_logpdf(self, y: Array) -> Array:
-        return self._by_pattern(y, lambda observed, marginal: marginal._logpdf(observed))
-
-    @abstractmethod
     def mean(self) -> Array:
         """The means, of shape ``(n, d)``."""
+        return self._law.mean()
 
-    @abstractmethod
     def std(self) -> Array:
         """The standard deviations, of shape ``(n, d)``."""
+        return self._law.std()
 
-    @abstractmethod
     def cov(self) -> Array:
         """The covariance matrices, of shape ``(n, d, d)``."""
+        return self._law.cov()
 
     def corr(self) -> Array:
         """The correlation matrices, of shape ``(n, d, d)``."""
-        cov = self.cov()
-        std = np.sqrt(np.einsum("njj->nj", cov))
-        cov /= std[:, :, None]
-        cov /= std[:, None, :]
-        return cov
+        return self._law.corr()
 
     def logpdf(self, y: Any) -> Array:
         """The joint log density at ``y``, of shape ``(n,)``."""
-        return self._logpdf(self._outcomes(y))
+        return self._law.logpdf(outcomes_for(self, y))
 
     def marginal_logpdf(self, y: Any) -> Array:
         """Each response's own log density at ``y``, of shape ``(n, d)``."""
-        return self._marginal_logpdf(self._outcomes(y))
+        return self._law.marginal_logpdf(outcomes_for(self, y))
 
     def marginal_cdf(self, y: Any) -> Array:
         """Each response's probability of being at most ``y``, of shape ``(n, d)``."""
-        return self._marginal_cdf(self._outcomes(y))
+        return self._law.marginal_cdf(outcomes_for(self, y))
 
     def quantile(self, q: Any) -> Array:
         """Marginal quantiles.
@@ -173,7 +134,7 @@ class JointDistribution(ABC):
         ndarray of shape (n, d), or (len(q), n, d) for a list
         """
         levels = read_probabilities(q)
-        quantiles = self._quantile(np.atleast_1d(levels))
+        quantiles = self._law.quantile(np.atleast_1d(levels))
         return quantiles if levels.ndim else quantiles[0]
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
@@ -209,8 +170,8 @@ class JointDistribution(ABC):
         check_integer("size", size, 1)
         rng, d = random_generator(random_state), len(self.names)
         draws = np.empty((size, len(self), d))
-        for rows, block in self._blocks(d * (size + d)):
-            draws[:, rows] = block._draw(size, rng).transpose(2, 0, 1)
+        for rows, block in self._law.blocks(d * (size + d)):
+            draws[:, rows] = block.draw(size, rng).transpose(2, 0, 1)
         return draws
 
     def aggregate(self, weights: Any) -> "JointDistribution":
@@ -228,7 +189,7 @@ class JointDistribution(ABC):
             Of ``k`` responses.
         """
         matrix, names = read_aggregation(weights, self.names)
-        return self._linear(matrix, np.zeros(len(matrix)))._label(names, self._index)
+        return labelled(self._law.linear(matrix, np.zeros(len(matrix))), names, self._index)
 
     def select(self, names: Any) -> "JointDistribution":
         """The joint distribution of some responses.
@@ -243,7 +204,8 @@ class JointDistribution(ABC):
         JointDistribution
         """
         positions = read_names(names, self.names)
-        return self.aggregate({self.names[j]: [self.names[j]] for j in positions})
+        chosen = [self.names[j] for j in positions]
+        return labelled(self._law.select(positions), chosen, self._index)
 
     def condition(self, observed: Any) -> "JointDistribution":
         """The distribution of the other responses, given the values of some.
@@ -260,7 +222,7 @@ class JointDistribution(ABC):
         given, values = read_observed(observed, self.names, len(self), self._index)
         rest = [j for j in range(len(self.names)) if j not in given]
         names = [self.names[j] for j in rest]
-        return self._condition(given, values, rest)._label(names, self._index)
+        return labelled(self._law.condition(given, values, rest), names, self._index)
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """A labelled table of the margins.
@@ -276,67 +238,45 @@ class JointDistribution(ABC):
             Columns are ``(response, statistic)``; statistics are ``mean``, ``std``, ``q0.05``, ...
         """
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
-        values = np.stack([self.mean(), self.std(), *self._quantile(levels)], axis=2)
+        values = np.stack([self.mean(), self.std(), *self._law.quantile(levels)], axis=2)
         statistics = ["mean", "std", *(f"q{level:g}" for level in levels)]
         columns = pd.MultiIndex.from_product(
             [self.names, statistics], names=["response", "statistic"]
         )
         return pd.DataFrame(values.reshape(len(self), len(columns)), self.index, columns)
 
-    # The rest is what a new kind of forecast implements. Results are labelled by the caller.
 
-    @property
-    @abstractmethod
-    def _shape(self) -> tuple[int, int]: ...
+def labelled(law: Law, names: Sequence[Any] | None, index: Any) -> JointDistribution:
+    """The forecast that a user sees for a law. Without ``index`` it pairs with any rows."""
+    return object.__new__(_KINDS[type(law)])._hold(law, names, index)
 
-    @abstractmethod
-    def _take(self, rows: slice | Array) -> Self: ...
 
-    @classmethod
-    @abstractmethod
-    def _concatenate(cls, parts: Sequence[Self]) -> Self: ...
+def law_of(dist: JointDistribution) -> Law:
+    """The mathematics inside a forecast."""
+    return dist._law
 
-    @abstractmethod
-    def _logpdf(self, y: Array) -> Array: ...
 
-    @abstractmethod
-    def _marginal_logpdf(self, y: Array) -> Array: ...
+def row_labels_of(dist: JointDistribution) -> pd.Index | None:
+    """A forecast's index, or None if it only counts rows that came without labels."""
+    return dist._index
 
-    @abstractmethod
-    def _marginal_cdf(self, y: Array) -> Array: ...
 
-    @abstractmethod
-    def _normal_scores(self, y: Array) -> Array:
-        """The standard normal quantile of the marginal cdf, finite however far out ``y`` is."""
+def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDistribution:
+    return copy(dist)._hold(dist._law, dist.names, index)
 
-    @abstractmethod
-    def _quantile(self, levels: Array) -> Array: ...
 
-    @abstractmethod
-    def _draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Independent draws, ``(n, d, size)``."""
+def outcomes_for(dist: JointDistribution, y: Any, allow_missing: bool = False) -> Array:
+    """What a user gave as ``y``, checked against a forecast and in its order: ``(n, d)``."""
+    return read_outcomes(y, dist.names, len(dist), dist._index, allow_missing)
 
-    @abstractmethod
-    def _linear(self, matrix: Array, shift: Array) -> "JointDistribution":
-        """The distribution of ``matrix @ y + shift``."""
 
-    @abstractmethod
-    def _condition(
-        self, given: list[int], values: Array, rest: list[int]
-    ) -> "JointDistribution": ...
-
-    @classmethod
-    def _adopt(cls, other: "JointDistribution") -> "JointDistribution":
-        """``other`` as a forecast of this kind, if it is a special case of it."""
-        return other
-
-    def _crps(self, y: Array) -> Array | None:
-        """Marginal CRPS, ``(n, d)``, or None if it has to be estimated from samples."""
-        return None
-
-    def _difference_moments(self, p: float) -> Array | None:
-        """``E|y_j - y_k| ** p`` for ``j < k``, or None if it has to be estimated from samples."""
-        return None
+def aggregate_outcomes(
+    y: Array, dist: JointDistribution, weights: Any
+) -> tuple[Array, JointDistribution]:
+    """Apply one aggregation to outcomes and forecasts. A sum with a missing part is missing."""
+    matrix, _ = read_aggregation(weights, dist.names)
+    totals = np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)
+    return totals, dist.aggregate(weights)
 
 
 def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution:
@@ -363,11 +303,12 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     parts = list(distributions)
     if not parts:
         raise ValueError("There are no forecasts to concatenate.")
-    for kind in {type(part) for part in parts}:
-        parts = [kind._adopt(part) for part in parts]
-    first = parts[0]
-    if any(type(part) is not type(first) or part.names != first.names for part in parts):
+    laws, first = [part._law for part in parts], parts[0]
+    for kind in {type(law) for law in laws}:
+        laws = [kind.adopt(law) for law in laws]
+    if len(set(map(type, laws))) > 1 or any(part.names != first.names for part in parts):
         raise ValueError("Only forecasts of one kind, of the same responses, can be concatenated.")
-    labelled = all(part._index is not None for part in parts)
-    index = first.index.append([part.index for part in parts[1:]]) if labelled else None
-    return first._concatenate(parts)._label(first.names, index)
+    has_labels = all(part._index is not None for part in parts)
+    index = first.index.append([part.index for part in parts[1:]]) if has_labels else None
+    filled = [law for law in laws if len(law)]
+    return labelled(filled[0].concatenate(filled) if filled else laws[0], first.names, index)

@@ -1,0 +1,1 @@
+"""The forecasts that users hold: a law, with the names of its responses and its rows."""

@@ -1,0 +1,1 @@
+"""The mathematics of a forecast: distributions on plain arrays, with no names or row labels."""

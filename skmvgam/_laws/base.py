@@ -1,0 +1,156 @@
+"""What every kind of forecast computes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Self
+
+import numpy as np
+
+from skmvgam._arrays import Array, row_blocks
+
+
+class NoDensityError(ValueError):
+    """A forecast was asked for a density that does not exist, or has no closed form.
+
+    Examples
+    --------
+    >>> from skmvgam.distributions import GaussianDistribution, NoDensityError
+    >>> dist = GaussianDistribution([[0.0]], [[1.0]]).aggregate([[1], [2]])
+    >>> try:
+    ...     dist.logpdf([[0.0, 0.0]])
+    ... except NoDensityError as error:
+    ...     print(error)
+    The joint density does not exist...
+    """
+
+
+class Law(ABC):
+    """``n`` joint distributions of ``d`` responses. Outcomes ``y`` are ``(n, d)``.
+
+    Points and draws are ``(n, d, size)``. In an argument, a first axis of length one stands for
+    every row.
+    """
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """``(n, d)``."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    @abstractmethod
+    def take(self, rows: slice | Array) -> Self:
+        """Some of the rows."""
+
+    def blocks(self, width: int) -> Iterator[tuple[slice, Self]]:
+        """Pieces that are small enough for work arrays of ``width`` numbers a row."""
+        for rows in row_blocks(len(self), width):
+            yield rows, self.take(rows)
+
+    @classmethod
+    @abstractmethod
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """The parts' rows, one after another."""
+
+    @classmethod
+    def adopt(cls, other: "Law") -> "Law":
+        """``other`` as a law of this kind, if it is a special case of it."""
+        return other
+
+    @abstractmethod
+    def mean(self) -> Array:
+        """``(n, d)``."""
+
+    @abstractmethod
+    def std(self) -> Array:
+        """``(n, d)``."""
+
+    @abstractmethod
+    def cov(self) -> Array:
+        """``(n, d, d)``."""
+
+    def corr(self) -> Array:
+        """``(n, d, d)``."""
+        cov = self.cov()
+        std = np.sqrt(np.einsum("njj->nj", cov))
+        cov /= std[:, :, None]
+        cov /= std[:, None, :]
+        return cov
+
+    @abstractmethod
+    def logpdf(self, y: Array) -> Array:
+        """The joint log density, ``(n,)``."""
+
+    @abstractmethod
+    def marginal_logpdf(self, y: Array) -> Array:
+        """Each response's own log density."""
+
+    @abstractmethod
+    def marginal_cdf(self, y: Array) -> Array:
+        """Each response's own distribution function."""
+
+    @abstractmethod
+    def normal_scores(self, y: Array) -> Array:
+        """The standard normal quantile of the marginal cdf, finite however far out ``y`` is."""
+
+    @abstractmethod
+    def quantile(self, levels: Array) -> Array:
+        """Marginal quantiles, ``(len(levels), n, d)``."""
+
+    @abstractmethod
+    def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Independent draws."""
+
+    @abstractmethod
+    def to_normals(self, y: Array) -> Array:
+        """Map outcomes to variables that are independent and standard normal under this law.
+
+        Reordering the responses reorders the result, and changes nothing else.
+        """
+
+    @abstractmethod
+    def from_normals(self, normals: Array) -> Array:
+        """The inverse of `to_normals`, for points."""
+
+    @abstractmethod
+    def affine(self, shift: Array, factors: Array) -> Self:
+        """The law of ``shift + factors * y``. Both are ``(n, d)``, and ``factors`` is positive."""
+
+    @abstractmethod
+    def linear(self, matrix: Array, shift: Array) -> "Law":
+        """The law of ``matrix @ y + shift``, with one matrix ``(k, d)`` for all rows."""
+
+    def select(self, positions: Sequence[int] | Array) -> "Law":
+        """The law of some of the responses."""
+        return self.linear(np.eye(self.shape[1])[positions], np.zeros(len(positions)))
+
+    @abstractmethod
+    def condition(self, given: list[int], values: Array, rest: list[int]) -> "Law":
+        """The law of the responses ``rest``, where those ``given`` have these values."""
+
+    def crps(self, y: Array) -> Array | None:
+        """Marginal CRPS, or None if it has to be estimated from samples."""
+        return None
+
+    def difference_moments(self, p: float) -> Array | None:
+        """``E|y_j - y_k| ** p`` for ``j < k``, or None if it has to be estimated from samples."""
+        return None
+
+    def score_observed(self, y: Array, score: Callable[[Array, "Law"], Array]) -> Array:
+        """Score each row by the law of its observed responses; NaN if there are none."""
+        observed = np.isfinite(y)
+        if observed.all():
+            return score(y, self)
+        scores = np.full(len(y), np.nan)
+        patterns, codes = np.unique(observed, axis=0, return_inverse=True)
+        for code, pattern in enumerate(patterns):
+            if pattern.any():
+                rows = np.flatnonzero(codes.ravel() == code)
+                marginal = self.take(rows).select(np.flatnonzero(pattern))
+                scores[rows] = score(y[np.ix_(rows, pattern)], marginal)
+        return scores
+
+    def observed_logpdf(self, y: Array) -> Array:
+        """The joint log density of the responses that are not NaN."""
+        return self.score_observed(y, lambda observed, marginal: marginal.logpdf(observed))
