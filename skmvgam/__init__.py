@@ -6,9 +6,10 @@ from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._formula.syntax import FormulaError
-from skmvgam._pipeline import Pipeline, make_pipeline, predict_dist
 from skmvgam._storage.files import load, save
 from skmvgam._version import __version__
+from skmvgam._wrappers.base import predict_dist
+from skmvgam._wrappers.pipeline import Pipeline, make_pipeline
 
 __all__ = [
     "BoostingEffectSelector",

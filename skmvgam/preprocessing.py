@@ -1,7 +1,7 @@
 """Covariates from timestamps."""
 
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from skmvgam._input.frames import as_frame, column_names, in_training_order, lab
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
 from skmvgam._input.times import read_times, read_timestamp, zone_name
+from skmvgam._schema import Shape, require, stored
 
 __all__ = ["CalendarFeatures"]
 
@@ -21,6 +22,7 @@ _FEATURES = ["tod", "doy", "dow", "trend", "daytype"]
 _YEAR = pd.Timedelta(days=365.25)
 
 
+@stored("CalendarFeatures", estimator=True)
 class CalendarFeatures(TransformerMixin, BaseEstimator):
     """Append calendar covariates to ``X``.
 
@@ -64,6 +66,15 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
     0  12.5  186  Thu  Holiday
     1  22.0  187  Fri      Fri
     """
+
+    origin_: str
+    tz_: str | None
+    n_features_in_: int
+    feature_names_in_: Annotated[Array, Shape("O", ("features",))]
+
+    def _check_stored(self) -> None:
+        read_timestamp(self.origin_, "origin_")
+        require(self.n_features_in_ == len(self.feature_names_in_), "the numbers of columns differ")
 
     def __init__(
         self,

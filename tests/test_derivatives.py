@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from skmvgam._families.gaussian import Gaussian
-from skmvgam._families.student import StudentRow
+from skmvgam._families.student import StudentEquation
 from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.least_squares import LeastSquares
 from skmvgam._fitting.likelihood import Likelihood
@@ -54,7 +54,7 @@ def objective_for(name, rng):
     family, q, y = {
         "gaussian row": (Gaussian(0.01), 2, y),
         "gaussian margin": (Gaussian(0.01, power=1), 2, y),
-        "t": (StudentRow(4.0, 0.01), 2, np.array([y[0], y[1] ** 2, np.full(N, 3)])),
+        "t": (StudentEquation(4.0, 0.01), 2, np.array([y[0], y[1] ** 2, np.full(N, 3)])),
         "shash": (SinhArcsinh(0.01), 4, y),
         "pareto": (GeneralisedPareto(), 2, np.abs(y)),
     }[name]
@@ -96,7 +96,7 @@ def test_expected_curvature_is_the_mean_of_the_observed(name):
     shape, t = pareto_shape(0.0), rng.normal(size=(3, n)) * np.sqrt(6 / rng.chisquare(6, n))
     family, y = {
         "gaussian": (Gaussian(), rng.normal(size=(1, n))),
-        "t": (StudentRow(6.0), np.array([t[0], t[1] ** 2 + t[2] ** 2, np.full(n, 3)])),
+        "t": (StudentEquation(6.0), np.array([t[0], t[1] ** 2 + t[2] ** 2, np.full(n, 3)])),
         "pareto": (GeneralisedPareto(), (rng.uniform(size=(1, n)) ** -shape - 1) / shape),
     }[name]
     observed, expected = (

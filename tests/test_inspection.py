@@ -106,7 +106,7 @@ def test_ale_and_its_errors_match_their_definitions(output, options):
 
     np.testing.assert_allclose(result["effect"], literal(), atol=1e-10)
     variance = 0
-    for block in fitted._model.blocks:
+    for block in fitted._model.fits:
         slopes = []
         for i in range(len(block.solution.coef)):
             block.solution.coef[i] += 1e-6

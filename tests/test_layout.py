@@ -12,6 +12,8 @@ import skmvgam
 PACKAGE = Path(skmvgam.__file__).parent
 CORE = [
     "_version",
+    "_discovery",
+    "_schema",
     "_arrays",
     "_parallel",
     "_splines",
@@ -27,11 +29,12 @@ LAYERS = [
     "distributions",
     "_formula",
     "_model",
+    "_selection",
     "_estimators",
     "preprocessing",
 ]
 LAYERS += [
-    "_pipeline",
+    "_wrappers",
     "metrics",
     "model_selection",
     "inspection",

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from skmvgam import GaussianCopulaMarginals, MeanGAMRegressor
+from skmvgam._estimators.base import fitted_model
 from skmvgam._formula.design import design_of
 from skmvgam.inspection import term_contributions
 
@@ -40,8 +41,10 @@ def test_fit_edf_and_standard_errors_match(case):
     model, expected = fit(case, FORMULAS[case])
     assert np.abs((model.predict(NEW) - expected["fit"]) / expected["se"]).max() < 0.02
     assert model.edf_[0] == pytest.approx(expected["edf"].iloc[0], abs=0.05)
-    block = model._model.blocks[0]
-    design = design_of(block.components[0].predictor, model._table(NEW)).block(slice(0, len(NEW)))
+    block = model._model.fits[0]
+    design = design_of(block.components[0].predictor, fitted_model(model).read(NEW).table).block(
+        slice(0, len(NEW))
+    )
     se = np.sqrt((block.solution.covariance @ design * design).sum(axis=0))
     np.testing.assert_allclose(se, expected["se"], rtol=0.02)
 

@@ -12,6 +12,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 
 from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor, MeanGAMRegressor
+from skmvgam._fitting import newton
 from skmvgam._forecasts.base import law_of
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import quantile_residuals
@@ -128,7 +129,7 @@ def test_the_joint_fit_weights_the_mean_and_has_one_posterior():
     np.testing.assert_allclose(
         model.predict(X.assign(h=0.0)), weighted.predict(x[:, None]), atol=1e-6
     )
-    (block,) = make("mcd", joint=True).fit(X, Y)._model.blocks
+    (block,) = make("mcd", joint=True).fit(X, Y)._model.fits
     assert block.solution.covariance[0, -1] != 0
 
 

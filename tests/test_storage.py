@@ -21,7 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmvgam import MCDCovarianceRegressor, load, predict_dist, save
-from skmvgam._storage import files
+from skmvgam._storage import files, migrations
 from tests.data import make
 from tests.stored_models.behaviour import X, Y, behaviour_of
 from tests.stored_models.make_fixtures import fitted, models
@@ -86,14 +86,26 @@ def test_the_current_format_has_fixtures():
     )
 
 
-def test_migrations_run_in_order(path, monkeypatch):
-    def rename(document):
-        document["model"]["arguments"]["formula"] = "migrated"
-        return document
+def test_migrations_run_in_order_from_the_files_own_version(path, monkeypatch):
+    def append(text):
+        def migration(node):
+            if node["type"] == "MeanGAMRegressor":
+                assert "extras" in node  # which format 1 does not have
+                node["arguments"]["formula"] += text
 
-    monkeypatch.setattr(files, "MIGRATIONS", {files.FORMAT_VERSION: rename})
-    monkeypatch.setattr(files, "FORMAT_VERSION", files.FORMAT_VERSION + 1)
-    assert load(path).formula == "migrated"
+        return migration
+
+    now, oldest = migrations.FORMAT_VERSION, FIXTURES[0].with_stem("mean")
+    formulas = load(path).formula, load(oldest).formula
+    later = {now + 1: append(" + second"), now: append(" + first")}
+    monkeypatch.setattr(migrations, "MIGRATIONS", later | migrations.MIGRATIONS)
+    for module in (migrations, files):
+        monkeypatch.setattr(module, "FORMAT_VERSION", now + 2)
+    assert (load(path).formula, load(oldest).formula) == tuple(
+        f"{f} + first + second" for f in formulas
+    )
+    rewrite(path, lambda text: json.dumps(json.loads(text) | {"format_version": now + 1}))
+    assert load(path).formula == f"{formulas[0]} + second"
 
 
 def test_routing_requests_are_kept(tmp_path):
@@ -169,7 +181,8 @@ def test_damage_anywhere_is_noticed_or_harmless(path):
             "unknown type 'os.system'",
         ),
         (lambda text: text.replace('"<f8"', '"O"'), "unknown type or shape"),
-        (lambda text: text.replace('"edf_"', '"predict"'), "not a fitted attribute"),
+        (lambda text: text.replace('"edf_"', '"predict"'), "lacks the field.*edf_"),
+        (lambda text: text.replace('"extras": {', '"extras": {"predict": 1'), "'predict' is not"),
         (lambda text: "[" * 100_000, "damaged"),
     ],
 )

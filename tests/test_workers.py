@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmvgam import _parallel, load
-from skmvgam._model import rows
+from skmvgam._model import equations
 from skmvgam.model_selection import backtest
 from tests.data import assert_same_forecast, make, simulate
 
@@ -123,7 +123,7 @@ def test_an_interrupt_stops_the_worker_threads(monkeypatch):
 
     model = make("mcd", n_jobs=2).fit(X, Y)
     before = model.predict_dist(X)
-    monkeypatch.setattr(rows, "_fit_row", endless)
+    monkeypatch.setattr(equations, "_fit_equation", endless)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, 2 * Y)
     assert not running

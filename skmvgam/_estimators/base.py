@@ -1,8 +1,8 @@
 """What the four estimators share."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,33 +12,24 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array, average_rows
-from skmvgam._estimators.mean_stage import predict_regressors
-from skmvgam._estimators.training import Training
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.fitted import FittedModel, Layout
 from skmvgam._forecasts.base import (
+    labelled,
     law_of,
     outcomes_for,
-    with_row_labels,
 )
-from skmvgam._input.frames import Columns, as_frame, has_names, index_of
-from skmvgam._input.names import listing, suggestion
+from skmvgam._input.frames import Columns, index_of
+from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.responses import read_weights
-from skmvgam._input.table import Table
-from skmvgam._model.blocks import Block, Control
+from skmvgam._model.draft import Control
+from skmvgam._model.fits import Fit
 from skmvgam._model.model import Model
 from skmvgam._model.summary import Summary
 from skmvgam._parallel import blas_threads
+from skmvgam._schema import OPTIONAL, Shape, floats, require
 from skmvgam.distributions import JointDistribution
-
-
-@dataclass(frozen=True)
-class Layout:
-    """What the training data looked like."""
-
-    columns: tuple[str, ...]
-    named: bool  # whether X had column names
-    flat: bool  # whether y had one dimension
-    n_rows: int  # of positive weight
 
 
 class Forecaster(RegressorMixin, BaseEstimator):
@@ -51,9 +42,27 @@ class Forecaster(RegressorMixin, BaseEstimator):
     n_jobs: int | None
     verbose: int
 
+    # What fitting sets, and a file stores.
     _model: Model
     _layout: Layout
     _notes: tuple[str, ...]
+    responses_: list[str]
+    edf_: Annotated[Array, floats("d", finite=False)]
+    n_dropped_: Annotated[Array, Shape("i", ("d",))]
+    n_iter_: int
+    converged_: bool
+    n_features_in_: int
+    feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
+
+    def _check_stored(self) -> None:
+        names, columns = list(self._model.names), self._layout.columns
+        require(self.responses_ == names and len(self.edf_) == len(names), "the responses differ")
+        require(self.n_features_in_ == len(columns), "the numbers of columns differ")
+        require(tuple(getattr(self, "feature_names_in_", columns)) == columns, "the columns differ")
+        known = Columns(pd.DataFrame(columns=list(columns)))
+        require(all(name in known for name in self._model.columns()), "a term has no column")
+        has_mean = self._model.has_means or getattr(self, "mean_estimators_", None)
+        require(has_mean, "a response has no mean")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -79,10 +88,10 @@ class Forecaster(RegressorMixin, BaseEstimator):
         self
         """
         data = self._read_training(X, y, sample_weight)
-        self._adopt(data, self._fit(data))
+        self._adopt(data, self._fit(data, self._previous()))
         return self
 
-    def _fit(self, data: Training) -> dict[str, Any]:
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         raise NotImplementedError
 
     def _allows_missing(self) -> bool:
@@ -98,26 +107,26 @@ class Forecaster(RegressorMixin, BaseEstimator):
         if self.n_jobs is not None and (not is_integer(self.n_jobs) or self.n_jobs == 0):
             raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
 
-    def _read_training(self, X: Any, y: Any, sample_weight: Any) -> Training:
+    def _read_training(self, X: Any, y: Any, sample_weight: Any) -> FitArguments:
         self._check_settings()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        return Training(X, y, sample_weight, self._allows_missing())
+        return FitArguments(X, y, sample_weight, self._allows_missing())
 
     def _control(self) -> Control:
         check_integer("max_iter", self.max_iter, 1)
         return Control(max_iter=self.max_iter, n_jobs=self.n_jobs, verbose=bool(self.verbose))
 
-    def _previous(self) -> tuple[Block, ...]:
-        return self._model.blocks if self.warm_start and hasattr(self, "_model") else ()
+    def _previous(self) -> tuple[Fit, ...]:
+        return self._model.fits if self.warm_start and hasattr(self, "_model") else ()
 
-    def _adopt(self, data: Training, attributes: dict[str, Any], warn: bool = True) -> None:
+    def _adopt(self, data: FitArguments, attributes: dict[str, Any], warn: bool = True) -> None:
         """Warn, and only then become fitted, all at once."""
         model: Model = attributes["_model"]
-        notes = tuple(dict.fromkeys([*data.notes, *(n for b in model.blocks for n in b.notes)]))
-        failed = [r for b in model.blocks if not b.solution.converged for r in b.responses()]
+        notes = tuple(dict.fromkeys([*data.notes, *model.notes()]))
+        failed = [r for f in model.fits if not f.solution.converged for r in f.responses()]
         for note in notes if warn else ():
             warnings.warn(note, UserWarning, stacklevel=3)
         if failed and warn:
@@ -130,11 +139,11 @@ class Forecaster(RegressorMixin, BaseEstimator):
             tuple(data.columns.names), data.named, data.flat, int((data.weights > 0).sum())
         )
         edf, dropped = dict.fromkeys(model.names, 0.0), dict.fromkeys(model.names, 0)
-        for block, component, at in self._reported(model).components():
+        for fit, component, at in self._reported(model).components():
             response = component.key.response
-            edf[response] += block.solution.edf[at].sum()
+            edf[response] += fit.solution.edf[at].sum()
             if "tail" not in component.key.parameter:
-                dropped[response] = max(dropped[response], layout.n_rows - block.n_rows)
+                dropped[response] = max(dropped[response], layout.n_rows - fit.n_rows)
         fitted = {
             "_layout": layout,
             "_notes": notes,
@@ -142,7 +151,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
             "n_features_in_": len(layout.columns),
             "edf_": np.array(list(edf.values())),
             "n_dropped_": np.array(list(dropped.values())),
-            "n_iter_": max(block.solution.n_iter for block in model.blocks),
+            "n_iter_": max(fit.solution.n_iter for fit in model.fits),
             "converged_": not failed,
         }
         if data.named and all(isinstance(label, str) for label in data.columns.frame.columns):
@@ -153,25 +162,6 @@ class Forecaster(RegressorMixin, BaseEstimator):
     def _reported(self, model: Model) -> Model:
         """The part of the model that ``edf_`` and ``summary`` describe."""
         return model
-
-    def _frame(self, X: Any) -> pd.DataFrame:
-        """New rows, with columns named as in training. Without names, they go by position."""
-        check_is_fitted(self)
-        frame, layout = as_frame(X), self._layout
-        if has_names(X) and (layout.named or set(frame.columns) & set(layout.columns)):
-            return frame
-        if frame.shape[1] != len(layout.columns):
-            raise ValueError(
-                f"X has {frame.shape[1]} features, but {type(self).__name__} is expecting "
-                f"{len(layout.columns)} features as input."
-            )
-        if hasattr(self, "feature_names_in_") or has_names(X):
-            message = (
-                f"Only one of X and the data that {type(self).__name__} was fitted on has feature "
-                "names, so columns are matched by position."
-            )
-            warnings.warn(message, UserWarning, stacklevel=4)
-        return frame.set_axis(list(layout.columns), axis=1)
 
     def _input_names(self, input_features: Any) -> list[str]:
         """The argument of ``get_feature_names_out``, checked against the training columns."""
@@ -184,29 +174,6 @@ class Forecaster(RegressorMixin, BaseEstimator):
                 f"input_features should have length equal to {len(self._layout.columns)}."
             )
         return list(input_features)
-
-    def _table(self, frame: pd.DataFrame) -> Table:
-        columns, names = Columns(frame), self._model.columns()
-        if not len(frame):
-            raise ValueError("X has no rows (0 samples) to predict.")
-        for name in names:
-            if name not in columns:
-                unused = [other for other in columns.names if other not in names]
-                advice = suggestion(name, unused) if unused else ""
-                raise ValueError(
-                    f"X has no column {name!r}, which the model uses. {advice}".strip()
-                )
-        advice = "Prediction never drops rows: fill them in, or leave those rows out."
-        return Table.read(columns, names, advice=advice, ignore_unknown=self._ignores_unknown())
-
-    def _means(self, X: Any, frame: pd.DataFrame, table: Table) -> Array:
-        regressors = getattr(self, "mean_estimators_", None)
-        if not regressors:
-            return self._model.means(self._model.predictors(table, mean=True), len(table))
-        columns, trained = Columns(frame), list(self._layout.columns)
-        if self._layout.named and columns.names != trained and all(n in columns for n in trained):
-            X = frame.iloc[:, [columns.position(name) for name in trained]]
-        return predict_regressors(regressors, X)
 
     def predict(self, X: Any) -> Array:
         """Forecast the mean.
@@ -221,19 +188,11 @@ class Forecaster(RegressorMixin, BaseEstimator):
         ndarray of shape (n,) or (n, d)
             Shaped like the ``y`` of ``fit``.
         """
-        frame = self._frame(X)
-        if self._model.marginal is None:
-            with blas_threads():
-                means = self._means(X, frame, self._table(frame))
-        else:
-            means = self._forecast(X, frame).mean()
-        return means[:, 0] if self._layout.flat else means
-
-    def _forecast(self, X: Any, frame: pd.DataFrame) -> JointDistribution:
-        table = self._table(frame)
+        fitted = fitted_model(self)
+        rows = fitted.read(X)
         with blas_threads():
-            eta, means = self._model.predictors(table, mean=False), self._means(X, frame, table)
-            return with_row_labels(self._model.distribution(eta, means), index_of(X))
+            means = fitted.means(rows) if fitted.model.keeps_means else fitted.law(rows).mean()
+        return means[:, 0] if fitted.layout.flat else means
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast the joint distribution.
@@ -248,7 +207,10 @@ class Forecaster(RegressorMixin, BaseEstimator):
         JointDistribution
             ``n`` forecasts of ``d`` responses, in the order of ``y``.
         """
-        return self._forecast(X, self._frame(X))
+        fitted = fitted_model(self)
+        rows = fitted.read(X)
+        with blas_threads():
+            return labelled(fitted.law(rows), fitted.model.names, index_of(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of ``y``. Larger is better.
@@ -287,3 +249,17 @@ class Forecaster(RegressorMixin, BaseEstimator):
         if regressors := getattr(self, "mean_estimators_", None):
             facts.append(f"The mean is a {type(regressors[0]).__name__}.")
         return Summary(title, self._reported(model), n_rows, [*facts, *self._notes])
+
+
+def fitted_model(estimator: Forecaster) -> FittedModel:
+    """The one way into a fitted estimator."""
+    check_is_fitted(estimator)
+    return FittedModel(
+        type(estimator).__name__,
+        estimator._model,
+        estimator._reported(estimator._model),
+        estimator._layout,
+        getattr(estimator, "mean_estimators_", ()),
+        hasattr(estimator, "feature_names_in_"),
+        estimator._ignores_unknown(),
+    )

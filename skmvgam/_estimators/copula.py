@@ -1,17 +1,22 @@
 """Additive margins joined by a Gaussian copula."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from skmvgam._estimators.training import Training
-from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, collapse_notes, explicit
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.mean_argument import read_mean
+from skmvgam._estimators.two_stage import TwoStageForecaster, collapse_notes, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_between, check_choice
-from skmvgam._model.blocks import Formulas, Key
-from skmvgam._model.margins import BODY, SIDES, fit_margins
+from skmvgam._model.equations import by_equation, equation_keys, fit_gaussian_equations
+from skmvgam._model.fits import Fit, Formulas, Key
+from skmvgam._model.margin_fit import BODY, SIDES, fit_margins
 from skmvgam._model.model import Model
-from skmvgam._model.rows import by_row, fit_gaussian_rows, row_keys
+from skmvgam._schema import stored
+from skmvgam._selection.procedure import Search
 
 
+@stored("GaussianCopulaMarginals", estimator=True)
 class GaussianCopulaMarginals(TwoStageForecaster):
     """A distributional additive model for each response, joined by a Gaussian copula.
 
@@ -49,8 +54,8 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
-        With ``"drop"``, each margin uses its own observed rows, and each row of the copula those
-        where it and its predecessors are observed.
+        With ``"drop"``, each margin uses its own observed rows, and each equation of the copula
+        those where it and its predecessors are observed.
     max_iter : int, default=200
         The most Newton steps for one fit.
     warm_start : bool, default=False
@@ -69,7 +74,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     edf_ : ndarray of shape (d,)
         The effective degrees of freedom of all of each response's predictors.
     n_dropped_ : ndarray of shape (d,)
-        How many rows each response's row of the copula left out.
+        How many rows each response's equation in the copula left out.
     converged_ : bool
         Whether every fit converged.
     n_iter_ : int
@@ -130,7 +135,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _margin_formulas(self, data: Training) -> dict[Key, Formula]:
+    def _margin_formulas(self, data: FitArguments) -> dict[Key, Formula]:
         check_choice("marginal", self.marginal, ("gaussian", "shash", "shash-gpd"))
         check_between("tail_probability", self.tail_probability, 0, 0.5)
         parameters = BODY[:2] if self.marginal == "gaussian" else BODY
@@ -142,33 +147,34 @@ class GaussianCopulaMarginals(TwoStageForecaster):
             formulas |= data.per_response("1", "tail_shape", f"{side}_tail_shape")
         return formulas
 
-    def _copula_formulas(self, data: Training) -> dict[Key, Formula]:
+    def _copula_formulas(self, data: FitArguments) -> dict[Key, Formula]:
         formulas = data.dependence(self.dependence, self.dependence_band, data.names)
         # A score's variance is one, so what its predecessors leave varies with their effect on it.
         for j in range(len(data.names)):
-            *elements, variance = row_keys(data.names, j)
+            *elements, variance = equation_keys(data.names, j)
             terms = (t for key in elements for t in formulas[key].terms if t.kind != "offset")
             formulas[variance] = Formula().plus(*terms)
         return formulas
 
-    def _fit(self, data: Training) -> dict[str, Any]:
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         margins, copula = self._margin_formulas(data), self._copula_formulas(data)
-        stage, control = self._mean_stage(data), self._control()
-        sample, mean, residuals = self._first_stage(data, stage, margins | copula, data.names)
+        stage, control = read_mean(self.mean, self.mean_cv, data), self._control()
+        observed, mean, residuals = self._first_stage(
+            data, stage, margins | copula, data.names, previous
+        )
         each = [{k: f for k, f in margins.items() if k.response == name} for name in data.names]
         probability = float(self.tail_probability)
-        blocks, scores = fit_margins(residuals, each, probability, control, self._previous())
-        blocks += fit_gaussian_rows(scores, by_row(copula, data.names), control, self._previous())
-        model = Model(
-            data.names, data.names, (*mean.blocks, *blocks), None, self.marginal, probability
-        )
-        data.notes += collapse_notes(model, sample.table)
+        fits, scores = fit_margins(residuals, each, probability, control, previous)
+        fits += fit_gaussian_equations(scores, by_equation(copula, data.names), control, previous)
+        model = Model(data.names, data.names, (*mean.fits, *fits), None, self.marginal, probability)
+        data.notes += collapse_notes(model, observed.table)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
-    def _search_space(self, data: Training) -> SearchSpace:
+    def _search(self, data: FitArguments) -> Search:
         formulas = data.per_response(explicit(self.scale), "scale", "variance")
         formulas |= data.dependence("0", None, data.names)
-        return SearchSpace(data.names, formulas, diagonal=True, student=False)
+        stage = read_mean(self.mean, self.mean_cv, data)
+        return Search(stage, data.names, formulas, self._control(), diagonal=True, student=False)
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
         return {"scale": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None}}

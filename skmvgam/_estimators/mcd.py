@@ -1,19 +1,26 @@
 """The additive covariance matrix model."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Annotated, Any
 
-from skmvgam._estimators.training import Training
-from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, collapse_notes, explicit
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.mean_argument import read_mean
+from skmvgam._estimators.two_stage import TwoStageForecaster, collapse_notes, explicit
 from skmvgam._forecasts.arguments import read_names
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
-from skmvgam._model.blocks import Formulas, check_smooth_sizes
-from skmvgam._model.joint import fit_jointly
+from skmvgam._model.draft import check_smooth_sizes
+from skmvgam._model.equations import by_equation, fit_gaussian_equations
+from skmvgam._model.fits import Fit, Formulas
+from skmvgam._model.joint_fit import fit_jointly
 from skmvgam._model.model import Model
-from skmvgam._model.rows import by_row, fit_gaussian_rows, fit_student_rows
+from skmvgam._model.student_sweeps import fit_student_equations
+from skmvgam._schema import OPTIONAL, stored
+from skmvgam._selection.procedure import Search
 
 
+@stored("MCDCovarianceRegressor", estimator=True)
 class MCDCovarianceRegressor(TwoStageForecaster):
     """A joint Gaussian or Student-t model whose covariance matrix varies with covariates.
 
@@ -50,7 +57,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
-        With ``"drop"``, each mean uses its own observed rows, and each Cholesky row those where
+        With ``"drop"``, each mean uses its own observed rows, and each equation those where
         it and its predecessors are observed.
     max_iter : int, default=200
         The most Newton steps for one fit.
@@ -70,9 +77,9 @@ class MCDCovarianceRegressor(TwoStageForecaster):
     mean_estimators_ : list of regressors
         The fitted clones of a foreign ``mean``; otherwise empty.
     edf_ : ndarray of shape (d,)
-        The effective degrees of freedom of each response's mean and Cholesky row together.
+        The effective degrees of freedom of each response's mean and equation together.
     n_dropped_ : ndarray of shape (d,)
-        How many rows each response's Cholesky row left out.
+        How many rows each response's equation left out.
     converged_ : bool
         Whether every fit converged.
     n_iter_ : int
@@ -96,6 +103,8 @@ class MCDCovarianceRegressor(TwoStageForecaster):
     >>> model.predict_dist(data.X[:48]).corr().shape
     (48, 3, 3)
     """
+
+    df_: Annotated[float, OPTIONAL]
 
     def __init__(
         self,
@@ -130,7 +139,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read(self, data: Training, variance: Any, dependence: Any) -> SearchSpace:
+    def _read(self, data: FitArguments, variance: Any, dependence: Any) -> Search:
         check_choice("family", self.family, ("gaussian", "t"))
         check_choice("joint", self.joint, (False, True))
         order = data.names
@@ -142,10 +151,13 @@ class MCDCovarianceRegressor(TwoStageForecaster):
                 )
         formulas = data.per_response(variance, "variance", "variance")
         formulas |= data.dependence(dependence, self.dependence_band, order)
-        return SearchSpace(order, formulas, diagonal=False, student=self.family == "t")
+        stage = read_mean(self.mean, self.mean_cv, data)
+        student = self.family == "t"
+        return Search(stage, order, formulas, self._control(), diagonal=False, student=student)
 
-    def _fit(self, data: Training) -> dict[str, Any]:
-        space, stage = self._read(data, self.variance, self.dependence), self._mean_stage(data)
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        space = self._read(data, self.variance, self.dependence)
+        stage = space.stage
         if self.joint and (stage.regressor is not None or stage.given):
             raise ValueError(
                 "joint=True needs an additive mean: give mean a formula, rather than a regressor "
@@ -155,26 +167,28 @@ class MCDCovarianceRegressor(TwoStageForecaster):
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
         if self.joint:
             check_smooth_sizes(stage.formulas | space.formulas)
-        sample, mean, residuals = self._first_stage(data, stage, space.formulas, space.order)
-        rows, control, df = by_row(space.formulas, space.order), self._control(), None
-        previous = () if self.joint else self._previous()
+        observed, mean, residuals = self._first_stage(
+            data, stage, space.formulas, space.order, previous
+        )
+        equations, control, df = by_equation(space.formulas, space.order), self._control(), None
+        earlier = () if self.joint else previous
         if space.student:
-            blocks, df = fit_student_rows(residuals, rows, control, previous)
+            fits, df = fit_student_equations(residuals, equations, control, earlier)
         else:
-            blocks = fit_gaussian_rows(residuals, rows, control, previous)
+            fits = fit_gaussian_equations(residuals, equations, control, earlier)
         if self.joint:
             positions = [data.names.index(name) for name in space.order]
-            two_stage = [*(mean.blocks[j] for j in positions), *blocks]
-            y = sample.y.T[positions]
-            joint, df = fit_jointly(y, residuals, two_stage, df, control, self._previous())
-            blocks = [joint]
+            two_stage = [*(mean.fits[j] for j in positions), *fits]
+            y = observed.y.T[positions]
+            joint, df = fit_jointly(y, residuals, two_stage, df, control, previous)
+            fits = [joint]
         else:
-            blocks = [*mean.blocks, *blocks]
-        model = Model(data.names, space.order, tuple(blocks), df)
-        data.notes += collapse_notes(model, sample.table)
+            fits = [*mean.fits, *fits]
+        model = Model(data.names, space.order, tuple(fits), df)
+        data.notes += collapse_notes(model, observed.table)
         return {"_model": model, "mean_estimators_": mean.regressors} | ({"df_": df} if df else {})
 
-    def _search_space(self, data: Training) -> SearchSpace:
+    def _search(self, data: FitArguments) -> Search:
         return self._read(data, explicit(self.variance), explicit(self.dependence))
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Additive models for the means."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,19 +12,25 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
-from skmvgam._estimators.base import Forecaster
-from skmvgam._estimators.mean_stage import predict_where_complete, residuals_of
-from skmvgam._estimators.training import Sample, Training, read_splits
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.frames import column_names, in_training_order, index_of, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.responses import read_outcomes, read_weights
-from skmvgam._model.mean import MeanFit, Splits, fit_means
+from skmvgam._input.splits import Splits, read_splits
+from skmvgam._model.additive_mean import fit_means
+from skmvgam._model.equations import equation_keys, fit_gaussian_equations
+from skmvgam._model.fits import Fit
+from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.model import Model
-from skmvgam._model.rows import fit_gaussian_rows, row_keys
+from skmvgam._model.observations import Observations
+from skmvgam._model.residuals import residuals_of
+from skmvgam._schema import stored
 
 
+@stored("MeanGAMRegressor", estimator=True)
 class MeanGAMRegressor(TransformerMixin, Forecaster):
     """One Gaussian additive model for each response, with automatic smoothness.
 
@@ -40,7 +47,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` fits each response on the rows where it and its covariates are observed.
     max_iter : int, default=200
-        The most Newton steps for one fit.
+        The most Newton steps for one mean.
     warm_start : bool, default=False
         Start from the last fit's smoothing parameters and coefficients.
     n_jobs : int, default=None
@@ -109,21 +116,23 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         return self.formula, self.cv
 
     def _reported(self, model: Model) -> Model:
-        return replace(model, blocks=model.blocks[: len(model.names)])
+        return replace(model, fits=model.fits[: len(model.names)])
 
-    def _fit(self, data: Training) -> dict[str, Any]:
-        return {"_model": self._fit_means(data, [])[0]}
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        return {"_model": self._fit_means(data, [], previous)[0]}
 
-    def _fit_means(self, data: Training, splits: Splits) -> tuple[Model, MeanFit, Sample]:
+    def _fit_means(
+        self, data: FitArguments, splits: Splits, previous: Sequence[Fit]
+    ) -> tuple[Model, FittedMean, Observations]:
         formulas = data.per_response(self.formula, "formula", "mean")
-        sample, control = data.sample(formulas.values(), keep_X=False), self._control()
-        fit = fit_means(sample.table, sample.y, formulas, splits, control, self._previous())
+        observed, control = data.observations(formulas.values(), keep_X=False), self._control()
+        mean = fit_means(observed.table, observed.y, formulas, splits, control, previous)
         constant = [
-            dict.fromkeys(row_keys(data.names, j), Formula()) for j in range(len(data.names))
+            dict.fromkeys(equation_keys(data.names, j), Formula()) for j in range(len(data.names))
         ]
-        residuals = residuals_of(sample, fit.in_sample, data.names)
-        rows = fit_gaussian_rows(residuals, constant, replace(control, verbose=False))
-        return Model(data.names, data.names, (*fit.blocks, *rows)), fit, sample
+        residuals = residuals_of(observed, mean.in_sample, data.names)
+        equations = fit_gaussian_equations(residuals, constant, replace(control, verbose=False))
+        return Model(data.names, data.names, (*mean.fits, *equations)), mean, observed
 
     def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
         """Fit, and append the means to ``X``: out-of-fold ones if ``cv`` is set.
@@ -149,12 +158,10 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
                 "cv must test every row, so that each has an out-of-fold mean. For other "
                 "splitters, use mean= and mean_cv= on the covariance estimator."
             )
-        model, fit, sample = self._fit_means(data, splits)
-        means = fit.in_sample if fit.out_of_fold is None else fit.out_of_fold
+        model, mean, observed = self._fit_means(data, splits, self._previous())
+        means = mean.means
         if np.isnan(means).any():  # rows that no fit used
-            means = np.where(
-                np.isnan(means), predict_where_complete(fit.blocks, sample.table), means
-            )
+            means = np.where(np.isnan(means), mean.predict(observed), means)
         transformed = labelled_like(_append(data.columns.frame, means, data.names), X)
         self._adopt(data, {"_model": model})
         return transformed
@@ -171,10 +178,10 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         -------
         DataFrame of shape (n, n_features + d)
         """
-        frame = self._frame(X)
-        means = self._means(X, frame, self._table(frame))
-        frame = in_training_order(frame, self._layout.columns)
-        return labelled_like(_append(frame, means, self._model.names), X)
+        fitted = fitted_model(self)
+        rows = fitted.read(X)
+        frame = in_training_order(rows.frame, self._layout.columns)
+        return labelled_like(_append(frame, fitted.means(rows), self._model.names), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.

@@ -1,8 +1,7 @@
 """Automatic choice of the effects in a covariance model."""
 
 from collections.abc import Mapping, Sequence
-from copy import copy
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -11,31 +10,31 @@ from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
-from skmvgam._estimators.base import Forecaster
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
-from skmvgam._estimators.selection import Selection
-from skmvgam._estimators.training import Training, read_splits
-from skmvgam._estimators.two_stage import SearchSpace, TwoStageForecaster, is_auto
+from skmvgam._estimators.two_stage import TwoStageForecaster, fit_selected, is_auto, search_of
 from skmvgam._formula.syntax import Formula, Term
 from skmvgam._input.frames import Columns, has_names
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, check_choice, check_integer, is_integer
-from skmvgam._model.blocks import Key
-from skmvgam._model.nested_models import with_effects
-from skmvgam._model.ranking import Boosting, rank
+from skmvgam._input.splits import Splits, read_splits
+from skmvgam._model.fits import Fit, Key
 from skmvgam._model.summary import Summary
+from skmvgam._schema import OPTIONAL, require, stored
+from skmvgam._selection.procedure import Search, select
+from skmvgam._selection.runner import Boosting
 
-# The fewest effects win among models whose total test log-likelihood is this near the best. By
-# chance alone, a model beats the true one by so much at most one time in twenty.
-_TIE = 3.0
+_EFFECT = ["response", "predecessor", "effect"]
 
 
 def _effects_frame(effects: Sequence[Any], values: list[str]) -> pd.DataFrame:
     rows = [(key.response, key.predecessor, str(term), *rest) for key, term, *rest in effects]
-    frame = pd.DataFrame(rows, columns=["response", "predecessor", "effect", *values])
+    frame = pd.DataFrame(rows, columns=[*_EFFECT, *values])
     return frame.astype(dict.fromkeys(values, float))
 
 
+@stored("BoostingEffectSelector", estimator=True)
 class BoostingEffectSelector(TransformerMixin, Forecaster):
     """Choose which effects act on which elements of the covariance, and fit that model.
 
@@ -116,6 +115,34 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     's(wsp100_R01, k=5)'
     """
 
+    best_estimator_: TwoStageForecaster
+    path_: pd.DataFrame
+    best_n_steps_: int
+    ranking_: pd.DataFrame
+    n_effects_: int
+    cv_results_: dict[str, np.ndarray]
+    mean_estimators_: list[Any]
+    df_: Annotated[float, OPTIONAL]
+    _ranked_candidates: list[str]
+
+    def _check_stored(self) -> None:
+        super()._check_stored()
+        require(
+            getattr(self.best_estimator_, "responses_", None) == self.responses_,
+            "best_estimator_ is not fitted",
+        )
+        require(list(self.path_) == [*_EFFECT, "gain", "validation_loss"], "path_ lacks a column")
+        require(list(self.ranking_) == [*_EFFECT, "gain"], "ranking_ lacks a column")
+        require(0 <= self.best_n_steps_ <= len(self.path_), "best_n_steps_ is off the path")
+        n_ranked = len(self._ranked_candidates)
+        require(0 <= self.n_effects_ <= n_ranked == len(self.ranking_), "the ranking is not whole")
+        scores = {"n_effects", "mean_test_score", "std_test_score", "split0_test_score"}
+        whole = (
+            scores <= set(self.cv_results_)
+            and len({v.shape for v in self.cv_results_.values()}) == 1
+        )
+        require(whole or not self.cv_results_, "cv_results_ is not whole")
+
     def __init__(
         self,
         estimator: Any = None,
@@ -164,11 +191,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             )
         defaults = {"handle_unknown": "error", "missing": "raise", "n_jobs": None, "verbose": 0}
         own = {name: getattr(self, name) for name in defaults}
-        estimator = clone(estimator).set_params(
-            **{k: v for k, v in own.items() if v != defaults[k]}
-        )
-        estimator._check_settings()
-        return estimator
+        return clone(estimator).set_params(**{k: v for k, v in own.items() if v != defaults[k]})
 
     def _boosting(self) -> Boosting:
         check_choice("elements", self.elements, ("all", "diagonal"))
@@ -178,17 +201,22 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         check_between("edf", self.edf, 0, np.inf)
         return Boosting(self.n_steps, self.learning_rate, self.step == "scaled", self.edf)
 
-    def _grid(self, n_ranked: int) -> list[int]:
+    def _n_effects(self) -> int | list[int] | None:
         if isinstance(self.n_effects, str):
             check_choice("n_effects", self.n_effects, ("auto",))
-            grid = [*range(5), *range(5, n_ranked + 5, 5)]
-        else:
-            grid = list(self.n_effects) if np.iterable(self.n_effects) else [self.n_effects]
+            return None
+        grid = list(self.n_effects) if np.iterable(self.n_effects) else [self.n_effects]
         for value in grid or [self.n_effects]:
             check_integer("n_effects", value, 0)
-        return sorted({min(int(value), n_ranked) for value in grid})
+        return int(self.n_effects) if is_integer(self.n_effects) else list(map(int, grid))
 
-    def _candidates(self, data: Training, space: SearchSpace) -> dict[Key, dict[Term, str]]:
+    def _splits(self, data: FitArguments) -> Splits:
+        rows = np.flatnonzero(data.weights)
+        cut = len(rows) - max(len(rows) // 4, 1)
+        cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
+        return read_splits(cv, data.X, data.y, len(data.y), "cv")
+
+    def _candidates(self, data: FitArguments, search: Search) -> dict[Key, dict[Term, str]]:
         """For each element, its candidates, each with its text before names are filled in."""
 
         def terms_of(given: Any) -> tuple[Term, ...]:
@@ -205,8 +233,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         if any(term.kind == "offset" for own in terms.values() for term in own):
             raise ValueError("An offset has nothing to estimate, so it cannot be a candidate.")
         candidates = {}
-        for key, formula in space.formulas.items():
-            if key.predecessor is not None and (space.diagonal or self.elements == "diagonal"):
+        for key, formula in search.formulas.items():
+            if key.predecessor is not None and (search.diagonal or self.elements == "diagonal"):
                 continue
             resolved = {
                 Formula((term,)).resolve(key.response, key.predecessor).terms[0]: str(term)
@@ -222,56 +250,36 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             )
         return candidates
 
-    def _fit(self, data: Training) -> dict[str, Any]:
-        estimator, boosting = self._configured_estimator(), self._boosting()
-        self._grid(0)  # report a mistake before the work
-        space, stage = estimator._search_space(data), estimator._mean_stage(data)
-        candidates = self._candidates(data, space)
-        offered = [Formula(tuple(terms)) for terms in candidates.values()]
-        sample = data.sample(
-            [*stage.formulas.values(), *space.formulas.values(), *offered], stage.needs_X
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        estimator = self._configured_estimator()
+        boosting, n_effects, search = (
+            self._boosting(),
+            self._n_effects(),
+            search_of(estimator, data),
         )
-        rows = np.flatnonzero(data.weights)
-        cut = len(rows) - max(len(rows) // 4, 1)
-        cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
-        splits = read_splits(cv, data.X, data.y, len(data.y), "cv")
-
-        selection = Selection(sample, stage, space, splits, estimator._control())
-        path, initial_loss, notes = selection.boost(
-            {k: list(v) for k, v in candidates.items()}, boosting
+        candidates = self._candidates(data, search)
+        formulas = [*search.stage.formulas.values(), *search.formulas.values()]
+        formulas += [Formula(tuple(terms)) for terms in candidates.values()]
+        found = select(
+            data.observations(formulas, search.stage.needs_X),
+            search,
+            self._splits(data),
+            {key: list(terms) for key, terms in candidates.items()},
+            boosting,
+            n_effects,
         )
-        best_n_steps = int(np.nanargmin([initial_loss, *(pick.validation_loss for pick in path)]))
-        ranking = rank(path[:best_n_steps])
-        effects = [(key, term) for key, term, _ in ranking]
-        grid, results = self._grid(len(effects)), {}
-        n_effects = grid[0]
-        if not is_integer(self.n_effects):
-            scores = -selection.validate(effects, grid)
-            sizes = [data.weights[test].sum() for _, test in splits]
-            mean = np.average(scores, axis=0, weights=sizes)
-            results = {"n_effects": np.array(grid), "mean_test_score": mean}
-            results["std_test_score"] = scores.std(axis=0)
-            results |= {f"split{k}_test_score": split for k, split in enumerate(scores)}
-            n_effects = grid[int(np.argmax(mean >= np.nanmax(mean) - _TIE / sum(sizes)))]
-        del selection, sample
-
-        chosen = with_effects(space.formulas, effects[:n_effects])
-        estimator.set_params(**estimator._selected_parameters(chosen))
-        fitter = copy(estimator)
-        if self._previous():
-            fitter.warm_start, fitter._model = True, self._model
-        attributes = fitter._fit(data)
-        estimator._adopt(data, attributes, warn=False)
-        own = (note for note in notes if note not in estimator._notes)
+        attributes = fit_selected(estimator, found.formulas, data, previous)
+        told = {*data.notes, *attributes["_model"].notes()}
+        own = (note for note in found.path.notes if note not in told)
         data.notes += [f"{note} (This is in the rows that boosting trains on.)" for note in own]
         return attributes | {
             "best_estimator_": estimator,
-            "path_": _effects_frame(path, ["gain", "validation_loss"]),
-            "best_n_steps_": best_n_steps,
-            "ranking_": _effects_frame(ranking, ["gain"]),
-            "n_effects_": n_effects,
-            "cv_results_": results,
-            "_ranked_candidates": [candidates[key][term] for key, term in effects],
+            "path_": _effects_frame(found.path.picks, ["gain", "validation_loss"]),
+            "best_n_steps_": found.best_n_steps,
+            "ranking_": _effects_frame(found.ranking, ["gain"]),
+            "n_effects_": found.n_effects,
+            "cv_results_": found.cv_results,
+            "_ranked_candidates": [candidates[key][term] for key, term, _ in found.ranking],
         }
 
     def get_support(self, indices: bool = False) -> Array:
@@ -304,8 +312,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         -------
         DataFrame or ndarray of shape (n, n_used)
         """
-        frame = self._frame(X)
-        self._table(frame)
+        frame = fitted_model(self).read(X).frame
         positions = [Columns(frame).position(name) for name in self.get_feature_names_out()]
         return (
             _safe_indexing(X, positions, axis=1) if has_names(X) else frame.to_numpy()[:, positions]
@@ -341,3 +348,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             "do not allow for this selection.",
         )
         return summary
+
+
+def ranked_candidates(selector: BoostingEffectSelector) -> list[str]:
+    """For each line of ``ranking_``, its candidate before the responses' names were filled in."""
+    return selector._ranked_candidates

@@ -1,32 +1,23 @@
 """What the estimators that model the spread around a mean share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import Forecaster
-from skmvgam._estimators.mean_stage import FittedMean, MeanStage, residuals_of, review_residuals
-from skmvgam._estimators.training import Sample, Training
-from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-from skmvgam._model.blocks import Formulas, Key
+from skmvgam._model.fits import Fit, Formulas
+from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
-from skmvgam._model.rows import Residuals
+from skmvgam._model.observations import Observations
+from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
+from skmvgam._selection.procedure import Search
 
 _LITTLE_DATA = 5000
-
-
-@dataclass(frozen=True)
-class SearchSpace:
-    """The Cholesky model that effect selection starts from."""
-
-    order: tuple[str, ...]
-    formulas: dict[Key, Formula]
-    diagonal: bool  # whether D alone may be searched
-    student: bool
 
 
 def is_auto(formula: Any) -> bool:
@@ -45,7 +36,7 @@ def collapse_notes(model: Model, table: Table) -> list[str]:
     if len(table) > _LITTLE_DATA:
         return []
     table, collapsed = table.take(table.complete(model.columns())), []
-    for key, values in model.predictors(table, mean=False).items():
+    for key, values in model.predictors(table).items():
         if key.parameter in ("variance", "scale") and len(values) > 1:
             log_variance = values * (2 if key.parameter == "scale" else 1)
             if 0 < (log_variance < np.median(log_variance) + np.log(1e-4)).sum() < 10:
@@ -59,25 +50,46 @@ def collapse_notes(model: Model, table: Table) -> list[str]:
 
 
 class TwoStageForecaster(Forecaster):
+    """Fits a mean, and then what it leaves. Subclasses also tell the selector what to search."""
+
     mean: Any
     mean_cv: Any
-
-    def _mean_stage(self, data: Training) -> MeanStage:
-        return MeanStage.read(self.mean, self.mean_cv, data)
+    mean_estimators_: list[Any]
 
     def _first_stage(
-        self, data: Training, stage: MeanStage, formulas: Formulas, order: Sequence[str]
-    ) -> tuple[Sample, FittedMean, Residuals]:
-        sample = data.sample([*stage.formulas.values(), *formulas.values()], stage.needs_X)
+        self,
+        data: FitArguments,
+        stage: MeanStage,
+        formulas: Formulas,
+        order: Sequence[str],
+        previous: Sequence[Fit],
+    ) -> tuple[Observations, FittedMean, Residuals]:
+        observed = data.observations([*stage.formulas.values(), *formulas.values()], stage.needs_X)
         # A joint fit's smoothing parameters are on another scale than a two-stage fit's.
-        previous = self._previous() if len(self._previous()) > 1 else ()
-        mean = stage.fit(sample, self._control(), previous)
-        data.notes += review_residuals(sample, mean.means, stage.given)
-        return sample, mean, residuals_of(sample, mean.means, order)
+        mean = stage.fit(observed, self._control(), previous if len(previous) > 1 else ())
+        data.notes += review_residuals(observed, mean.means, stage.given)
+        return observed, mean, residuals_of(observed, mean.means, order)
 
-    def _search_space(self, data: Training) -> SearchSpace:
+    def _search(self, data: FitArguments) -> Search:
+        """The model that effect selection starts from."""
         raise NotImplementedError
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
         """The parameters that make this estimator fit the selected formulas."""
         raise NotImplementedError
+
+
+def search_of(estimator: TwoStageForecaster, data: FitArguments) -> Search:
+    """Ask an estimator what may be selected for it."""
+    estimator._check_settings()
+    return estimator._search(data)
+
+
+def fit_selected(
+    estimator: TwoStageForecaster, formulas: Formulas, data: FitArguments, previous: Sequence[Fit]
+) -> dict[str, Any]:
+    """Give an estimator the selected formulas, and fit it quietly. Returns what it learned."""
+    estimator.set_params(**estimator._selected_parameters(formulas))
+    attributes = estimator._fit(data, previous)
+    estimator._adopt(data, attributes, warn=False)
+    return attributes

@@ -1,4 +1,4 @@
-"""One Cholesky row of a multivariate Student-t, with the other rows held fixed."""
+"""One equation of a multivariate Student-t, with the other rows held fixed."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ def log_generator(distance: Array, dimension: Array | int, df: Array | float) ->
 
 
 @dataclass(frozen=True)
-class StudentRow(Family):
+class StudentEquation(Family):
     """Predictors: the row's location and its log squared scale.
 
     ``y`` has three columns: the residual, the other rows' part of the squared Mahalanobis

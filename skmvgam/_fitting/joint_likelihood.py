@@ -19,7 +19,7 @@ class _State:
     t: Array  # (d, d, b), the unit lower triangular factor
     errors: Array  # (d, b), T times the residuals
     log_variance: Array  # (d, b)
-    precision: Array  # (d, b), zero for a Cholesky row that is not observed
+    precision: Array  # (d, b), zero for a equation that is not observed
     squares: Array  # (d, b), standardised errors
 
     def pulls(self) -> list[Array]:
@@ -34,8 +34,8 @@ class _State:
 class JointLikelihood:
     """Multivariate Gaussian or, given ``df``, Student-t. Constant terms are left out.
 
-    The designs are the ``d`` means, then for each Cholesky row its elements of T and its log
-    variance. Cholesky row ``j`` counts where ``observed[j]`` is true.
+    The designs are the ``d`` means, then for each equation its elements of T and its log
+    variance. equation ``j`` counts where ``observed[j]`` is true.
     """
 
     n_profiled: float | None = None

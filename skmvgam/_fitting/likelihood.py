@@ -39,7 +39,7 @@ class BlockedDesigns:
 
 
 class Regressors:
-    """The design of a Cholesky row's location: each element's basis times minus its predecessor."""
+    """The design of a equation's location: each element's basis times minus its predecessor."""
 
     def __init__(self, elements: Sequence[Design], predecessors: Array) -> None:
         self._elements = elements

@@ -1,6 +1,7 @@
 """The one solver: Newton steps for the coefficients, between smoothing parameter updates."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from skmvgam._fitting.smoothing import (
     update_smoothing,
 )
 from skmvgam._fitting.step_control import StepControl, Visit
+from skmvgam._schema import Shape, floats, stored
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
@@ -34,15 +36,17 @@ _ROUGHEST_SEARCH = 0.01
 _MAX_SWITCHES = 2
 
 
+@stored("Solution")
 @dataclass(frozen=True, eq=False)
 class Solution:
     """A fitted coefficient vector. Aliased coefficients are zero, with zero variance."""
 
-    coef: Array  # (p,)
-    covariance: Array  # (p, p), the inverse of the penalised negative Hessian
-    edf: Array  # (p,), effective degrees of freedom
-    aliased: Array  # (p,), bool
-    log_smoothing: Array  # (penalties,)
+    coef: Annotated[Array, floats("p")]
+    #: The inverse of the penalised negative Hessian.
+    covariance: Annotated[Array, floats("p", "p", finite=False)]
+    edf: Annotated[Array, floats("p", finite=False)]  # effective degrees of freedom
+    aliased: Annotated[Array, Shape("b", ("p",))]
+    log_smoothing: Annotated[Array, floats("penalties")]
     converged: bool
     n_iter: int
 

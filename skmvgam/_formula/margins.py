@@ -1,7 +1,7 @@
 """Functions of one variable, fixed by the training data. A term is a product of margins."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from skmvgam._formula.syntax import TRANSFORMS, Variable
 from skmvgam._input.columns import Factor, as_factor
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
+from skmvgam._schema import floats, stored
 from skmvgam._splines.piecewise import Piecewise
 
 _FEW_VALUES = 8192
@@ -62,6 +63,7 @@ def coded_values(variable: Variable, table: Table) -> Coded:
     return coded or Coded(values_of(variable, table), None)
 
 
+@stored("NumericMargin")
 @dataclass(frozen=True, eq=False)
 class NumericMargin:
     """Functions of ``(x - lower) / width``, or ``x - origin`` if ``functions`` is None."""
@@ -94,13 +96,14 @@ class NumericMargin:
         )
 
 
+@stored("FactorMargin")
 @dataclass(frozen=True, eq=False)
 class FactorMargin:
     """Indicators of the levels. A pooled or unknown one is their average, by ``shares``."""
 
     variable: Variable
     levels: tuple[str, ...]
-    shares: Array
+    shares: Annotated[Array, floats("levels")]
     pooled: tuple[str, ...] = ()
 
     @property

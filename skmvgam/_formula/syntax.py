@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._schema import stored
 
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt,
@@ -50,6 +51,7 @@ def quote(name: str) -> str:
     return name if plain else "`" + name.replace("`", "``") + "`"
 
 
+@stored("Variable")
 @dataclass(frozen=True)
 class Variable:
     """A column, after zero or more transforms (innermost first)."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import prod
+from typing import Annotated
 
 import numpy as np
 
@@ -9,10 +10,12 @@ from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._formula.margins import FactorMargin, Margin, values_of
 from skmvgam._formula.syntax import SMOOTHS, Variable
 from skmvgam._input.table import Table
+from skmvgam._schema import floats, stored
 
 INTERCEPT = "Intercept"
 
 
+@stored("BoundTerm")
 @dataclass(frozen=True, eq=False)
 class BoundTerm:
     """Columns ``by * (product of margins, less the first `skipped` columns, minus `centre`)``.
@@ -25,8 +28,10 @@ class BoundTerm:
     margins: tuple[Margin, ...] = ()
     by: Margin | None = None
     skipped: int = 0
-    centre: Array | None = None
-    core_penalties: Array | None = None  # diagonals for one level of `by`
+    centre: Annotated[Array, floats("p")] | None = None
+    core_penalties: Annotated[Array, floats("penalties", "p")] | None = (
+        None  # diagonals for one level of `by`
+    )
 
     @property
     def is_smooth(self) -> bool:
@@ -64,6 +69,7 @@ class BoundTerm:
         return any(isinstance(margin, FactorMargin) for margin in self.all_margins())
 
 
+@stored("Predictor")
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """A bound formula: the intercept, then parametric terms, then smooths."""

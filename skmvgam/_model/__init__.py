@@ -1,1 +1,1 @@
-"""Fit the models: formulas and tables go in, and blocks of named predictors come out."""
+"""Fit the models: formulas and tables go in, and fits of named predictors come out."""

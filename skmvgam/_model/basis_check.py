@@ -10,7 +10,7 @@ from skmvgam._arrays import Array
 from skmvgam._formula.margins import FactorMargin, Margin, NumericMargin
 from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
-from skmvgam._model.blocks import Block
+from skmvgam._model.fits import Fit
 
 
 def _per_row(margin: Margin, table: Table) -> Array:
@@ -38,15 +38,15 @@ def _pattern(term: BoundTerm, table: Table, score: Array) -> tuple[float, float]
     return float(chdtrc(df, statistic)), max(statistic - df, 0) / float(table.weights.sum())
 
 
-def with_basis_checks(block: Block, table: Table, scores: Iterable[Array]) -> Block:
+def with_basis_checks(fit: Fit, table: Table, scores: Iterable[Array]) -> Fit:
     """Record each smooth's residual pattern, given each predictor's row-wise gradient."""
     components = tuple(
         replace(
             c, patterns={t.label: _pattern(t, table, s) for t in c.predictor.terms if t.is_smooth}
         )
-        for c, s in zip(block.components, scores, strict=True)
+        for c, s in zip(fit.components, scores, strict=True)
     )
-    return replace(block, components=components)
+    return replace(fit, components=components)
 
 
 def is_too_small(pattern: tuple[float, float], edf: float, size: int) -> bool:

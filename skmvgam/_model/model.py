@@ -1,4 +1,4 @@
-"""A fitted model: its blocks, and how their predictors make a forecast."""
+"""A fitted model: its fits, and how their predictors make a forecast."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam._forecasts.base import labelled
 from skmvgam._formula.design import evaluate
 from skmvgam._input.table import Table
 from skmvgam._laws.base import Law
@@ -14,40 +13,57 @@ from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.mapped import through_maps
 from skmvgam._laws.scales import ModifiedCholesky
 from skmvgam._laws.student import StudentLaw
-from skmvgam._model.blocks import Block, Component, Key
-from skmvgam._model.margins import map_of
-from skmvgam.distributions import (
-    JointDistribution,
-)
+from skmvgam._model.fits import Component, Fit, Key
+from skmvgam._model.margin_fit import map_of
+from skmvgam._schema import stored
 
 
+@stored("Model")
 @dataclass(frozen=True, eq=False)
 class Model:
     names: tuple[str, ...]
     order: tuple[str, ...]  # the Cholesky order
-    blocks: tuple[Block, ...]
+    fits: tuple[Fit, ...]
     df: float | None = None  # of a Student-t
-    marginal: str | None = None  # of a copula model, whose Cholesky rows describe normal scores
+    marginal: str | None = None  # of a copula model, whose equations describe normal scores
     tail_probability: float = 0.0
 
-    def components(self) -> Iterator[tuple[Block, Component, slice]]:
-        for block in self.blocks:
-            for component, at in block.slices():
-                yield block, component, at
+    def components(self) -> Iterator[tuple[Fit, Component, slice]]:
+        for fit in self.fits:
+            for component, at in fit.slices():
+                yield fit, component, at
+
+    def notes(self) -> list[str]:
+        return [note for fit in self.fits for note in fit.notes]
 
     def columns(self) -> list[str]:
         return sorted({name for _, c, _ in self.components() for name in c.predictor.columns()})
 
-    def predictors(self, table: Table, mean: bool | None = None) -> dict[Key, Array]:
-        """Each predictor's values: of the means alone, of all the others, or (None) of both."""
+    @property
+    def keeps_means(self) -> bool:
+        """Whether the forecast's means are those of the first stage."""
+        return self.marginal is None
+
+    @property
+    def has_means(self) -> bool:
+        """Whether the means are additive. Those of a foreign regressor are not held here."""
+        keys = {component.key for _, component, _ in self.components()}
+        return all(Key("mean", name) in keys for name in self.names)
+
+    def _evaluate(self, table: Table, of_means: bool) -> dict[Key, Array]:
         return {
-            component.key: evaluate(component.predictor, block.solution.coef[at], table)
-            for block, component, at in self.components()
-            if mean is None or mean == (component.key.parameter == "mean")
+            component.key: evaluate(component.predictor, fit.solution.coef[at], table)
+            for fit, component, at in self.components()
+            if of_means == (component.key.parameter == "mean")
         }
 
-    def means(self, eta: Mapping[Key, Array], n_rows: int) -> Array:
-        means = np.empty((n_rows, len(self.names)))
+    def predictors(self, table: Table) -> dict[Key, Array]:
+        """The values of every predictor but the means."""
+        return self._evaluate(table, of_means=False)
+
+    def means(self, table: Table) -> Array:
+        """The additive means, ``(n, d)``."""
+        eta, means = self._evaluate(table, of_means=True), np.empty((len(table), len(self.names)))
         for j, name in enumerate(self.names):
             means[:, j] = eta[Key("mean", name)]
         return means
@@ -72,11 +88,8 @@ class Model:
             factors=np.ones((1, d)),
         )
 
-    def distribution(self, eta: Mapping[Key, Array], means: Array) -> JointDistribution:
+    def law(self, eta: Mapping[Key, Array], means: Array) -> Law:
         """The forecast for these values of the predictors, around these means."""
-        return labelled(self._law(eta, means), self.names, None)
-
-    def _law(self, eta: Mapping[Key, Array], means: Array) -> Law:
         scale = self.cholesky(eta)
         if self.df is not None:
             return StudentLaw.of(means, scale, self.df)

@@ -12,7 +12,7 @@ from scipy.special import ndtr
 from skmvgam._formula.margins import FactorMargin, Margin
 from skmvgam._formula.terms import BoundTerm
 from skmvgam._model.basis_check import is_too_small
-from skmvgam._model.blocks import Block, place_terms
+from skmvgam._model.fits import Fit, place_terms
 from skmvgam._model.model import Model
 
 _KEY = ["response", "parameter", "predecessor", "term"]
@@ -33,9 +33,9 @@ def _coefficient_labels(term: BoundTerm) -> list[str]:
     return labels[term.skipped :] if term.margins else [term.label]
 
 
-def _coefficient_rows(block: Block) -> Iterator[tuple[Any, ...]]:
-    coef, covariance = block.solution.coef, block.solution.covariance
-    for component, at in block.slices():
+def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
+    coef, covariance = fit.solution.coef, fit.solution.covariance
+    for component, at in fit.slices():
         parametric = [p for p in place_terms([component]) if not p.term.is_smooth]
         size = sum(placed.term.size for placed in parametric)
         # Linear terms are centred inside. The intercept is reported as if they were not.
@@ -44,7 +44,7 @@ def _coefficient_rows(block: Block) -> Iterator[tuple[Any, ...]]:
             if placed.term.centre is not None:
                 uncentre[0, placed.coefs] = -placed.term.centre
         own = slice(at.start, at.start + size)
-        estimates = np.where(block.solution.aliased[own], np.nan, uncentre @ coef[own])
+        estimates = np.where(fit.solution.aliased[own], np.nan, uncentre @ coef[own])
         errors = np.sqrt(np.maximum(((uncentre @ covariance[own, own]) * uncentre).sum(axis=1), 0))
         parameter, response, predecessor = component.key
         for placed in parametric:
@@ -60,10 +60,10 @@ def _coefficient_rows(block: Block) -> Iterator[tuple[Any, ...]]:
                 )
 
 
-def _term_rows(block: Block) -> Iterator[tuple[Any, ...]]:
-    for component, term, coefs, _ in place_terms(block.components):
-        edf = float(block.solution.edf[coefs].sum())
-        size = int((~block.solution.aliased[coefs]).sum())
+def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
+    for component, term, coefs, _ in place_terms(fit.components):
+        edf = float(fit.solution.edf[coefs].sum())
+        size = int((~fit.solution.aliased[coefs]).sum())
         pattern = component.patterns.get(term.label, (np.nan, np.nan))
         parameter, response, predecessor = component.key
         flag = is_too_small(pattern, edf, size)
@@ -103,11 +103,11 @@ class Summary:
     def __init__(self, title: str, model: Model, n_rows: int, notes: Sequence[str] = ()) -> None:
         self._title = title
         self.terms = pd.DataFrame(
-            [row for block in model.blocks for row in _term_rows(block)],
+            [row for fit in model.fits for row in _term_rows(fit)],
             columns=[*_KEY, "n_coefficients", "edf", "pattern_p", "basis_too_small"],
         )
         table = pd.DataFrame(
-            [row for block in model.blocks for row in _coefficient_rows(block)],
+            [row for fit in model.fits for row in _coefficient_rows(fit)],
             columns=[*_KEY, "coefficient", "estimate", "se"],
         ).astype({"estimate": float, "se": float})
         table["se"] = table["se"].where(table["estimate"].notna())
@@ -116,18 +116,18 @@ class Summary:
         self.convergence = pd.DataFrame(
             [
                 (
-                    ", ".join(block.responses()),
-                    ", ".join(dict.fromkeys(c.key.parameter for c in block.components)),
-                    block.n_rows,
-                    0 if "tail" in block.components[0].key.parameter else n_rows - block.n_rows,
-                    block.solution.n_iter,
-                    block.solution.converged,
+                    ", ".join(fit.responses()),
+                    ", ".join(dict.fromkeys(c.key.parameter for c in fit.components)),
+                    fit.n_rows,
+                    0 if "tail" in fit.components[0].key.parameter else n_rows - fit.n_rows,
+                    fit.solution.n_iter,
+                    fit.solution.converged,
                 )
-                for block in model.blocks
+                for fit in model.fits
             ],
             columns=["response", "parameters", "rows", "dropped", "iterations", "converged"],
         )
-        self.notes = list(dict.fromkeys([*notes, *(n for b in model.blocks for n in b.notes)]))
+        self.notes = list(dict.fromkeys([*notes, *model.notes()]))
 
     def to_frame(self) -> pd.DataFrame:
         """The table of terms, with one row for each term of each predictor."""

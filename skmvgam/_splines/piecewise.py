@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 from math import perm
+from typing import Annotated
 
 import numpy as np
 from scipy import sparse
 
 from skmvgam._arrays import Array
+from skmvgam._schema import floats, require, stored
 
 
+@stored("Piecewise")
 @dataclass(frozen=True, eq=False)
 class Piecewise:
     """``p`` functions that are polynomials between shared breaks, and linear outside them.
@@ -16,8 +19,12 @@ class Piecewise:
     ``coefficients[i, m]`` multiplies ``(x - breaks[i]) ** m`` on interval ``i``.
     """
 
-    breaks: Array  # (intervals + 1,)
-    coefficients: Array  # (intervals, degree + 1, p)
+    breaks: Annotated[Array, floats("breaks")]
+    coefficients: Annotated[Array, floats("intervals", "degree + 1", "p")]
+
+    def _check_stored(self) -> None:
+        require(len(self.breaks) - 1 == len(self.coefficients) > 0, "the breaks do not fit")
+        require((np.diff(self.breaks) > 0).all(), "the breaks do not increase")
 
     @property
     def size(self) -> int:

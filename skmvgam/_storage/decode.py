@@ -1,4 +1,4 @@
-"""Rebuild a model from its JSON document. Only the classes in the registry can be made."""
+"""Rebuild a model from its JSON document. Only classes with a schema can be made."""
 
 from math import prod
 from typing import Any
@@ -9,20 +9,22 @@ from pandas.tseries.frequencies import to_offset
 from sklearn import config_context
 
 from skmvgam._arrays import Array
-from skmvgam._storage.registry import ESTIMATORS, RECORDS, SPLITTERS
-
-_CLASSES = RECORDS | ESTIMATORS | SPLITTERS
+from skmvgam._schema import SCHEMAS, Schema
+from skmvgam._storage.checks import check_agreement, check_fields
+from skmvgam._storage.document import Node
 
 
 class Decoder:
+    """Reads a linked document of the current format, and checks each object as it is made."""
+
     def __init__(self, data: bytes) -> None:
         self._data, self._unread = data, len(data)
-        self._seen: dict[int, Any] = {}
+        self._made: dict[int, Any] = {}
 
     def _each(self, nodes: dict[str, Any]) -> dict[str, Any]:
         return {name: self.decode(node) for name, node in nodes.items()}
 
-    def _array(self, node: dict[str, Any]) -> Array:
+    def _array(self, node: Node) -> Array:
         if node["dtype"] not in ("|b1", "<i8", "<f8") or min(node["shape"], default=0) < 0:
             raise ValueError("an array has an unknown type or shape")
         dtype, count = np.dtype(node["dtype"]), prod(node["shape"])
@@ -31,29 +33,41 @@ class Decoder:
             raise ValueError("the arrays are larger than the data stored for them")
         return np.frombuffer(self._data, dtype, count, node["offset"]).reshape(node["shape"]).copy()
 
-    def _registered(self, node: dict[str, Any]) -> Any:
-        cls = _CLASSES[node["type"]]
-        value = cls(**self._each(node["arguments"]))
-        if node["type"] in ESTIMATORS:
-            state = self._each(node["state"])
-            if clashes := [name for name in state if hasattr(cls, name)]:
-                raise ValueError(f"{clashes[0]!r} is not a fitted attribute")
-            vars(value).update(state)
-            with config_context(enable_metadata_routing=True):
-                for method in ("fit", "score"):
-                    if requests := node.get("requests", {}).get(method):
-                        getattr(value, f"set_{method}_request")(**requests)
-        self._seen[node["id"]] = value
+    def _object(self, node: Node, schema: Schema) -> Any:
+        arguments = self._each(node["arguments"])
+        check_fields(schema, arguments, schema.arguments)
+        value = schema.build(**arguments)
+        if schema.is_estimator:
+            self._restore(value, node, schema)
+        else:
+            check_agreement(schema, value)
         return value
 
+    def _restore(self, estimator: Any, node: Node, schema: Schema) -> None:
+        if node["state"] is not None:
+            state = self._each(node["state"])
+            check_fields(schema, state, schema.state)
+            vars(estimator).update(state)
+            check_agreement(schema, estimator)
+        for name, value in self._each(node["extras"]).items():
+            if hasattr(type(estimator), name) or name in schema.arguments or name in schema.state:
+                raise ValueError(f"{name!r} is not an attribute that a {schema.name} may be given")
+            vars(estimator)[name] = value
+        with config_context(enable_metadata_routing=True):
+            for method in ("fit", "score"):
+                if requests := node["requests"].get(method):
+                    getattr(estimator, f"set_{method}_request")(**requests)
+
     def decode(self, node: Any) -> Any:
+        if isinstance(node, list):
+            raise ValueError("it has a list without a type")
         if not isinstance(node, dict):
             return node
         match node["type"]:
-            case name if name in _CLASSES:
-                return self._registered(node)
-            case "same":
-                return self._seen[node["id"]]
+            case name if name in SCHEMAS:
+                if id(node) not in self._made:
+                    self._made[id(node)] = self._object(node, SCHEMAS[name])
+                return self._made[id(node)]
             case "array":
                 return self._array(node)
             case "list":

@@ -3,7 +3,6 @@
 import datetime
 import math
 import os
-from dataclasses import fields, is_dataclass
 from inspect import signature
 from typing import Any
 
@@ -13,9 +12,9 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._input.times import zone_name
-from skmvgam._storage.registry import ESTIMATORS, RECORDS, SPLITTERS
-
-_NAMES = {cls: name for table in (RECORDS, ESTIMATORS, SPLITTERS) for name, cls in table.items()}
+from skmvgam._schema import SCHEMAS, Schema
+from skmvgam._storage.checks import check_agreement, check_fields
+from skmvgam._storage.document import Node
 
 
 class Encoder:
@@ -24,6 +23,7 @@ class Encoder:
     def __init__(self) -> None:
         self.arrays: list[Array] = []
         self._offset = 0
+        self._schemas = {schema.cls: schema for schema in SCHEMAS.values()}
         self._seen: dict[int, tuple[int, Any]] = {}
 
     def encode(self, value: Any) -> Any:
@@ -33,32 +33,46 @@ class Encoder:
             return {"type": "float", "text": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if type(value) not in _NAMES:
+        if type(value) not in self._schemas:
             return self._container(value)
         if id(value) in self._seen:
             return {"type": "same", "id": self._seen[id(value)][0]}
-        node = self._registered(value, _NAMES[type(value)])
+        node = self._object(value, self._schemas[type(value)])
         self._seen[id(value)] = len(self._seen), value
         return node | {"id": len(self._seen) - 1}
 
     def _each(self, values: dict[str, Any]) -> dict[str, Any]:
         return {name: self.encode(value) for name, value in values.items()}
 
-    def _registered(self, value: Any, name: str) -> dict[str, Any]:
-        if name in RECORDS:
-            names = (
-                [field.name for field in fields(value)] if is_dataclass(value) else value._fields
-            )
-        else:
-            names = list(signature(type(value)).parameters)
-        node = {"type": name, "arguments": self._each({n: getattr(value, n) for n in names})}
-        if name in ESTIMATORS:
-            state = {key: item for key, item in vars(value).items() if key not in names}
-            if state.pop("_metadata_request", None) is not None:
-                routing = value.get_metadata_routing()
-                if hasattr(routing, "fit"):
-                    node["requests"] = {m: getattr(routing, m).requests for m in ("fit", "score")}
-            node["state"] = self._each(state)
+    def _object(self, value: Any, schema: Schema) -> Node:
+        """What would not load is refused now, while the model is still at hand."""
+        arguments = {name: getattr(value, name) for name in schema.arguments}
+        node = {"type": schema.name, "arguments": self._each(arguments)}
+        check_fields(schema, arguments, schema.arguments)
+        if schema.is_estimator:
+            return node | self._attributes(value, schema)
+        check_agreement(schema, value)
+        return node
+
+    def _attributes(self, estimator: Any, schema: Schema) -> Node:
+        """What fitting set, and what scikit-learn's options or a user have added."""
+        extras = {
+            k: v for k, v in vars(estimator).items() if k not in signature(schema.cls).parameters
+        }
+        state = {name: extras.pop(name) for name in schema.state if name in extras}
+        requests = {}
+        if extras.pop("_metadata_request", None) is not None:
+            routing = estimator.get_metadata_routing()
+            if hasattr(routing, "fit"):
+                requests = {m: getattr(routing, m).requests for m in ("fit", "score")}
+        node = {
+            "state": self._each(state) or None,
+            "extras": self._each(extras),
+            "requests": requests,
+        }
+        if state:
+            check_fields(schema, state, schema.state)
+            check_agreement(schema, estimator)
         return node
 
     def _array(self, array: Array) -> dict[str, Any]:

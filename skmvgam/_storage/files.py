@@ -13,8 +13,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._storage.decode import Decoder
+from skmvgam._storage.document import link
 from skmvgam._storage.encode import Encoder
-from skmvgam._storage.registry import FORMAT_VERSION, MIGRATIONS
+from skmvgam._storage.migrations import FORMAT_VERSION, migrate
 from skmvgam._version import __version__
 
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
@@ -99,9 +100,9 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
                 f"({FORMAT_VERSION}). Upgrade skmvgam to open it"
             )
         data = archive.read(_ARRAYS)
-    for old in range(version, FORMAT_VERSION):
-        document = MIGRATIONS[old](document)
-    model = Decoder(data).decode(document["model"])
+    tree = link(document["model"], {})
+    migrate(tree, version)
+    model = Decoder(data).decode(tree)
     if not isinstance(model, BaseEstimator):
         raise ValueError("it holds no estimator")
     check_is_fitted(model)
@@ -144,6 +145,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
         except _Refusal as refusal:
             raise ValueError(f"{path} {refusal}.") from None
         except _DAMAGE as error:
+            cause = f"it lacks {error}" if isinstance(error, KeyError) else error
             raise ValueError(
-                f"{path} is damaged, or is not a skmvgam model file: {error}."
+                f"{path} is damaged, or is not a skmvgam model file: {cause}."
             ) from error

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from skmvgam._arrays import Array, row_blocks
+from skmvgam._arrays import TINY, Array, row_blocks
+from skmvgam._estimators.fitted import NewRows
+from skmvgam._forecasts.base import labelled
 from skmvgam._formula.design import design_of
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
-from skmvgam._input.table import Table
-from skmvgam._model.blocks import Block, Key
+from skmvgam._model.fits import Fit, Key
 from skmvgam._parallel import blas_threads
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
@@ -43,19 +44,19 @@ class _Effect:
     """The output on a grid's moved rows, and the covariance of its bins' differences."""
 
     def __init__(
-        self, stages: Stages, output: Output, grid: Grid, inputs: dict[int, tuple[Any, Table]]
+        self, stages: Stages, output: Output, grid: Grid, inputs: dict[int, NewRows]
     ) -> None:
         self._stages, self._output, self._inputs = stages, output, inputs
-        self._differences, self._model = grid.differences(), stages.last._model
-        X, self._table = inputs[len(stages.steps)]
-        self._eta = self._model.predictors(self._table, mean=False)
+        self._differences, self._model = grid.differences(), stages.last.model
+        self._table = inputs[len(stages.steps)].table
+        self._eta = self._model.predictors(self._table)
         self._means = np.zeros((len(self._table), len(stages.names)))
         if output.kind == "mean":
-            self._means = stages.last._means(X, stages.last._frame(X), self._table)
+            self._means = stages.last.means(inputs[len(stages.steps)])
 
     def steps(self, eta: dict[Key, Array] | None = None) -> Array:
-        dist = self._model.distribution(self._eta if eta is None else eta, self._means)
-        return self._differences @ self._output.of(dist)
+        law = self._model.law(self._eta if eta is None else eta, self._means)
+        return self._differences @ self._output.of(labelled(law, self._model.names, None))
 
     def _delta_method(self, slopes: Callable[[slice], dict[Key, Array]], keys: list[Key]) -> Array:
         """Propagate the posterior, given the output's row-wise slope in each predictor."""
@@ -63,20 +64,20 @@ class _Effect:
         located = {key: self._stages.predictors[key] for key in keys}
         located = {key: at for key, at in located.items() if at.step in self._inputs}
         designs = {
-            k: design_of(at.component.predictor, self._inputs[at.step][1])
+            k: design_of(at.component.predictor, self._inputs[at.step].table)
             for k, at in located.items()
         }
-        jacobians: dict[Block, Array] = {
-            at.block: np.zeros((n_bins, len(at.block.solution.coef))) for at in located.values()
+        jacobians: dict[Fit, Array] = {
+            at.fit: np.zeros((n_bins, len(at.fit.solution.coef))) for at in located.values()
         }
         width = max([len(self._stages.names) ** 2, *(design.size for design in designs.values())])
         for rows in row_blocks(n_rows, width):
             differences, block_slopes = self._differences[:, rows], slopes(rows)
             for key, at in located.items():
-                jacobians[at.block][:, at.coefs] += (
+                jacobians[at.fit][:, at.coefs] += (
                     differences @ (designs[key].block(rows) * block_slopes[key]).T
                 )
-        parts = (j @ block.solution.covariance @ j.T for block, j in jacobians.items())
+        parts = (j @ fit.solution.covariance @ j.T for fit, j in jacobians.items())
         return sum(parts, start=np.zeros((n_bins, n_bins)))
 
     def mean_covariance(self) -> Array:
@@ -106,19 +107,19 @@ class _Effect:
     def simulated_covariance(self, n_draws: int, rng: np.random.Generator) -> Array:
         """For a copula, whose moments have no handy Jacobian."""
         changes, everything = {}, slice(0, len(self._table))
-        for block in self._model.blocks:
-            key = block.components[0].key
+        for fit in self._model.fits:
+            key = fit.components[0].key
             in_margin = key.parameter not in ("mean", "variance", "dependence")
             if (
                 key.response in self._output.responses
                 if in_margin
                 else (key.parameter != "mean" and len(set(self._output.responses)) > 1)
             ):
-                units = np.sqrt(block.solution.covariance.diagonal()) + 1e-300
-                values, vectors = eigh(block.solution.covariance / units / units[:, None])
+                units = np.sqrt(fit.solution.covariance.diagonal()) + TINY
+                values, vectors = eigh(fit.solution.covariance / units / units[:, None])
                 draws = rng.standard_normal((n_draws, len(values))) * np.sqrt(np.maximum(values, 0))
                 draws = draws @ vectors.T * units
-                for component, at in block.slices():
+                for component, at in fit.slices():
                     rows = slice(0, 1) if component.predictor.is_constant else everything
                     changes[component.key] = draws[:, at] @ design_of(
                         component.predictor, self._table
@@ -215,7 +216,7 @@ def ale(
             covariance = (
                 effect.mean_covariance() if output.kind == "mean" else np.zeros((len(steps),) * 2)
             )
-            if stages.last._model.marginal is not None:
+            if not stages.last.model.keeps_means:
                 few = on(grid.thinned(_SIMULATED_ROWS_PER_BIN))
                 covariance += few.simulated_covariance(n_draws, random_generator(random_state))
             elif output.kind != "mean":

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
-from skmvgam._pipeline import predict_dist, unwrap
+from skmvgam._wrappers.base import predict_dist, unwrap
 from skmvgam.inspection._outputs import Output
 from skmvgam.preprocessing import CalendarFeatures
 

@@ -15,7 +15,7 @@ from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
-from skmvgam._model.blocks import Key
+from skmvgam._model.fits import Key
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._stages import Located, Stages
 
@@ -139,7 +139,7 @@ def partial_effect(
     by = bases.pop("by", np.ones((1, 1)))
     design = (by[:, None] * combine_margins(bound, list(bases.values()))).reshape(bound.size, -1)
     own = slice(located.coefs.start + at.start, located.coefs.start + at.stop)
-    solution, key = located.block.solution, located.component.key
+    solution, key = located.fit.solution, located.component.key
     grid = {name: points[name][1][i] for name, i in zip(axes, indices, strict=True)}
     variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
     result = with_bands(grid, solution.coef[own] @ design, variance, level)
@@ -188,9 +188,9 @@ def term_contributions(
     stages, labels, columns = Stages(model), [], []
     inputs = stages.inputs(X)
     for key, located in _chosen(stages, response, parameter, None).items():
-        table, predictor = inputs[located.step][1], located.component.predictor
+        table, predictor = inputs[located.step].table, located.component.predictor
         coef, place = (
-            located.block.solution.coef[located.coefs],
+            located.fit.solution.coef[located.coefs],
             (key.response, key.parameter, key.predecessor or ""),
         )
         for bound, at in zip(predictor.terms, predictor.slices(), strict=True):

@@ -14,7 +14,7 @@ from skmvgam._forecasts.base import (
     outcomes_for,
 )
 from skmvgam._input.names import position_of
-from skmvgam._pipeline import predict_dist
+from skmvgam._wrappers.base import predict_dist
 from skmvgam.metrics import _scores
 
 _METRICS: dict[str, Callable[..., Any]] = {

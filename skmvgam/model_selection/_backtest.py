@@ -9,13 +9,13 @@ from sklearn import config_context, get_config
 from sklearn.base import clone
 
 from skmvgam._arrays import Array
-from skmvgam._estimators.training import read_splits, take_rows_of
 from skmvgam._forecasts.base import (
     with_row_labels,
 )
 from skmvgam._input.frames import as_frame, check_same_rows, index_of
+from skmvgam._input.splits import read_splits, take_rows_of
 from skmvgam._parallel import run_tasks
-from skmvgam._pipeline import predict_dist, require_distribution
+from skmvgam._wrappers.base import predict_dist, require_distribution
 from skmvgam.distributions import JointDistribution, concatenate
 
 

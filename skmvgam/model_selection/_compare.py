@@ -12,7 +12,6 @@ import pandas as pd
 
 from skmvgam import metrics as scores
 from skmvgam._arrays import Array
-from skmvgam._estimators.training import read_splits, take_rows_of
 from skmvgam._forecasts.base import (
     aggregate_outcomes,
     labelled,
@@ -22,6 +21,7 @@ from skmvgam._forecasts.base import (
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
 from skmvgam._input.responses import read_outcomes
+from skmvgam._input.splits import read_splits, take_rows_of
 from skmvgam._input.times import has_time_index, read_times
 from skmvgam._parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError

@@ -13,6 +13,7 @@ from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.times import has_time_index, read_times, read_timestamp
+from skmvgam._schema import stored
 
 # For each fold: the start of training, its end, the origin, and the end of testing.
 _Bounds = Iterator[tuple[Any, Any, Any, Any]]
@@ -64,6 +65,7 @@ def _shift(time: pd.Timestamp, offset: Any, times: int) -> pd.Timestamp:
     return _in_zone(time.tz_localize(None) + times * offset, time.tz)
 
 
+@stored("RollingOriginSplit")
 class RollingOriginSplit(BaseCrossValidator):
     """Train on the past and test on what follows, for each of a run of forecast origins.
 

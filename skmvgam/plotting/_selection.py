@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._estimators.selector import BoostingEffectSelector
+from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.selector import BoostingEffectSelector, ranked_candidates
 from skmvgam._input.parameters import import_extra
-from skmvgam._pipeline import final_forecaster
+from skmvgam._wrappers.base import final_forecaster
 from skmvgam.plotting._style import (
     COLOURS,
     GREY,
@@ -55,8 +56,8 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     'Response'
     """
     selector = _selector_in(selector)
-    ax, order = axes(ax, (9.5, 8)), list(selector._model.order)
-    chosen = selector.ranking_.assign(candidate=selector._ranked_candidates)[: selector.n_effects_]
+    ax, order = axes(ax, (9.5, 8)), list(fitted_model(selector).model.order)
+    chosen = selector.ranking_.assign(candidate=ranked_candidates(selector))[: selector.n_effects_]
     chosen = chosen.assign(
         row=[order.index(name) for name in chosen["response"]],
         column=[

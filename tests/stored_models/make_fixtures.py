@@ -10,7 +10,7 @@ import pandas as pd
 from sklearn.model_selection import KFold
 
 import skmvgam
-from skmvgam._storage.registry import FORMAT_VERSION
+from skmvgam._storage.migrations import FORMAT_VERSION
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make

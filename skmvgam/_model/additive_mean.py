@@ -8,21 +8,13 @@ import numpy as np
 from skmvgam._arrays import Array, scatter
 from skmvgam._fitting.least_squares import LeastSquares, refit_without
 from skmvgam._formula.design import split_design
+from skmvgam._input.splits import Splits, average_over_folds, fold_masks
 from skmvgam._input.table import Table
 from skmvgam._model.basis_check import with_basis_checks
-from skmvgam._model.blocks import Block, Control, Draft, Formulas, blocks_with, usable_rows
+from skmvgam._model.draft import Control, Draft, usable_rows
+from skmvgam._model.fits import Fit, Formulas, fits_with
+from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._parallel import run_tasks
-
-Splits = Sequence[tuple[Array, Array]]
-
-
-@dataclass(frozen=True)
-class MeanFit:
-    """Means are ``(n, d)``, with NaN in rows that were left out or that no fold tests."""
-
-    blocks: list[Block]
-    in_sample: Array
-    out_of_fold: Array | None
 
 
 @dataclass(frozen=True)
@@ -33,24 +25,7 @@ class _Shared:
     control: Control
 
 
-def average_over_folds(predictions: Sequence[Array], tested: Sequence[Array]) -> Array:
-    """Combine each fold's predictions for its test rows, given as masks."""
-    total = np.zeros((len(tested[0]), *predictions[0].shape[1:]))
-    for values, rows in zip(predictions, tested, strict=True):
-        total[rows] += values
-    counts = np.sum(tested, axis=0)
-    return (total.T / np.where(counts > 0, counts, np.nan)).T
-
-
-def fold_masks(splits: Splits, n_rows: int) -> list[tuple[Array, Array]]:
-    """For each split, masks of the rows left out of training and of the rows tested."""
-    folds = [(np.ones(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)) for _ in splits]
-    for (left_out, tested), (train, test) in zip(folds, splits, strict=True):
-        left_out[train], tested[test] = False, True
-    return folds
-
-
-def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Block]]) -> tuple[Block, Array]:
+def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fit, Array]:
     j, formulas, previous = task
     rows = usable_rows(shared.table, formulas, np.isfinite(shared.y[:, j]))
     table, y = shared.table.take(rows), shared.y[rows, j]
@@ -68,16 +43,16 @@ def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Block]]) -> tuple[
     objective = LeastSquares(gram, moment, weights @ target**2, origin, weights.sum())
     start = draft.resume(origin, previous)
     start.coef[:] = origin  # least squares needs no starting coefficients
-    block = draft.solve(objective, start, shared.control)
-    coefs = [refit_without(objective, part, draft.penalties, block.solution) for part in parts]
-    fitted = design.dot(np.array([block.solution.coef, *coefs])) + offset
+    fit = draft.solve(objective, start, shared.control)
+    coefs = [refit_without(objective, part, draft.penalties, fit.solution) for part in parts]
+    fitted = design.dot(np.array([fit.solution.coef, *coefs])) + offset
     if shared.control.check_bases:
-        block = with_basis_checks(block, table, [y - fitted[0]])
+        fit = with_basis_checks(fit, table, [y - fitted[0]])
     if folds:
         tested = [mask for _, mask in folds]
         held_out = [values[mask] for values, mask in zip(fitted[1:], tested, strict=True)]
         fitted = np.array([fitted[0], average_over_folds(held_out, tested)])
-    return block, scatter(fitted, rows)
+    return fit, scatter(fitted, rows)
 
 
 def fit_means(
@@ -86,18 +61,18 @@ def fit_means(
     formulas: Formulas,
     splits: Splits,
     control: Control,
-    previous: Sequence[Block] = (),
-) -> MeanFit:
+    previous: Sequence[Fit] = (),
+) -> FittedMean:
     """Fit the means. Out-of-fold means keep the knots and smoothing parameters of the whole fit."""
     shared = _Shared(table, y, fold_masks(splits, len(table)), control)
     tasks = [
-        (j, {key: formula}, blocks_with(previous, key))
+        (j, {key: formula}, fits_with(previous, key))
         for j, (key, formula) in enumerate(formulas.items())
     ]
     results = run_tasks(
         _fit_one, shared, tasks, n_jobs=control.n_jobs, progress=control.progress("Means")
     )
     fitted = np.array([values for _, values in results])
-    return MeanFit(
-        [block for block, _ in results], fitted[:, 0].T, fitted[:, 1].T if splits else None
+    return FittedMean(
+        [fit for fit, _ in results], [], fitted[:, 0].T, fitted[:, 1].T if splits else None
     )

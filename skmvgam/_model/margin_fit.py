@@ -17,8 +17,9 @@ from skmvgam._laws.maps import Affine, Composed, IncreasingMap
 from skmvgam._margins.pareto_tails import GeneralisedPareto, ParetoTailsMap, pareto_shape
 from skmvgam._margins.shash import SinhArcsinh, SinhArcsinhMap
 from skmvgam._model.basis_check import with_basis_checks
-from skmvgam._model.blocks import Block, Control, Draft, Formulas, Key, usable_rows, with_notes
-from skmvgam._model.rows import Residuals
+from skmvgam._model.draft import Control, Draft, usable_rows
+from skmvgam._model.fits import Fit, Formulas, Key, with_notes
+from skmvgam._model.residuals import FLOOR, Residuals
 from skmvgam._parallel import run_tasks
 
 BODY = ("location", "scale", "skew", "kurtosis")
@@ -59,23 +60,23 @@ def _fit_family(
     y: Array,
     constants: Sequence[float],
     control: Control,
-    previous: Sequence[Block],
-) -> Block:
+    previous: Sequence[Fit],
+) -> Fit:
     table = draft.table
     designs = [design_of(predictor, table) for predictor in draft.predictors]
     offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in draft.predictors])
     objective = Likelihood(family, y[None], designs, offsets, table.weights)
-    block = draft.solve(
+    fit = draft.solve(
         objective, draft.start(objective, draft.constants(constants), previous), control
     )
     if control.check_bases and len(draft.penalties):
-        block = with_basis_checks(block, table, objective.scores(block.solution.coef))
-    return block
+        fit = with_basis_checks(fit, table, objective.scores(fit.solution.coef))
+    return fit
 
 
 def _fit_tail(
-    side: str, name: str, draft: Draft, excess: Array, control: Control, previous: Sequence[Block]
-) -> Block:
+    side: str, name: str, draft: Draft, excess: Array, control: Control, previous: Sequence[Fit]
+) -> Fit:
     """``draft`` is bound to all rows, so that the tail knows every level and the whole range."""
     table, notes = draft.table.take(excess > 0), []
     free = int((~draft.penalties.any(axis=0)).sum())
@@ -92,8 +93,8 @@ def _fit_tail(
 
 
 def _fit_margin(
-    shared: _Shared, task: tuple[int, Formulas, Sequence[Block]]
-) -> tuple[list[Block], Array]:
+    shared: _Shared, task: tuple[int, Formulas, Sequence[Fit]]
+) -> tuple[list[Fit], Array]:
     j, formulas, previous = task
     name, control = next(iter(formulas)).response, shared.control
     rows = usable_rows(shared.residuals.table, formulas, np.isfinite(shared.residuals.values[j]))
@@ -115,8 +116,8 @@ def _fit_margin(
             gaussian = Draft(draft.components[:2], table, [])
             previous = [_fit_family(family, gaussian, y, constants[:2], rough, ())]
         family = SinhArcsinh(floor)
-    blocks = [_fit_family(family, draft, y, constants[: len(body)], control, previous)]
-    eta = blocks[0].predict(table)
+    fits = [_fit_family(family, draft, y, constants[: len(body)], control, previous)]
+    eta = fits[0].predict(table)
     if Key("upper_tail_scale", name) in formulas:
         body_map, splice = map_of(eta, name, 0, 0), -ndtri(np.full((1, 1), shared.tail_probability))
         excesses = {
@@ -128,13 +129,13 @@ def _fit_margin(
                 f"Response {name!r} has too few tail points ({fewest:g} of the {MIN_TAIL_POINTS} "
                 "needed on each side), so it keeps its sinh-arcsinh tails."
             )
-            blocks, excesses = [with_notes(blocks[0], note)], {}
+            fits, excesses = [with_notes(fits[0], note)], {}
         for side, excess in excesses.items():
             tail = {key: f for key, f in formulas.items() if key.parameter.startswith(side)}
-            blocks.append(_fit_tail(side, name, Draft.bind(tail, table), excess, control, previous))
-            eta |= blocks[-1].predict(table)
+            fits.append(_fit_tail(side, name, Draft.bind(tail, table), excess, control, previous))
+            eta |= fits[-1].predict(table)
     scores = map_of(eta, name, 0, shared.tail_probability).inverse(y[:, None])[0]
-    return blocks, scatter(scores[:, 0] - np.average(scores[:, 0], weights=table.weights), rows)
+    return fits, scatter(scores[:, 0] - np.average(scores[:, 0], weights=table.weights), rows)
 
 
 def fit_margins(
@@ -142,15 +143,15 @@ def fit_margins(
     formulas: Sequence[Formulas],
     tail_probability: float,
     control: Control,
-    previous: Sequence[Block],
-) -> tuple[list[Block], Residuals]:
+    previous: Sequence[Fit],
+) -> tuple[list[Fit], Residuals]:
     """Fit each response's margin. Also returns the centred normal scores, for the copula."""
     tasks = [
-        (j, margin, [block for block in previous if block.components[0].key in margin])
+        (j, margin, [fit for fit in previous if fit.components[0].key in margin])
         for j, margin in enumerate(formulas)
     ]
     shared, progress = _Shared(residuals, tail_probability, control), control.progress("Margins")
     results = run_tasks(_fit_margin, shared, tasks, n_jobs=control.n_jobs, progress=progress)
     scores = np.array([values for _, values in results])
-    blocks = [block for fitted, _ in results for block in fitted]
-    return blocks, Residuals(residuals.table, scores, np.full(len(scores), 1e-14))
+    fits = [fit for fitted, _ in results for fit in fitted]
+    return fits, Residuals(residuals.table, scores, np.full(len(scores), FLOOR))

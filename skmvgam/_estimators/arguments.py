@@ -1,69 +1,27 @@
 """The arguments of ``fit``, checked against each other and against the formulas."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn.model_selection import KFold
-from sklearn.utils import _safe_indexing
 
-from skmvgam._arrays import Array
 from skmvgam._formula.automatic import AutomaticFormula
 from skmvgam._formula.margins import factor_of
 from skmvgam._formula.parser import parse
 from skmvgam._formula.syntax import Formula, error_at
 from skmvgam._input.frames import Columns, as_frame, check_same_rows, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
-from skmvgam._input.parameters import check_integer, is_integer
+from skmvgam._input.parameters import check_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
-from skmvgam._model.blocks import Key
+from skmvgam._model.fits import Key
+from skmvgam._model.observations import Observations
 
 # How many rows "auto" wants for each coefficient. A variance is harder to estimate than a mean.
 _ROWS_PER_MEAN_COEFFICIENT, _ROWS_PER_OTHER_COEFFICIENT = 2, 5
 
 
-def take_rows_of(X: Any, rows: Array) -> Any:
-    """Some rows of a table, in its own kind of container."""
-    indexable = hasattr(X, "shape") or isinstance(X, list)
-    return _safe_indexing(X if indexable else np.asarray(X), rows)
-
-
-def read_splits(cv: Any, X: Any, y: Any, n_rows: int, name: str) -> list[tuple[Array, Array]]:
-    """Row positions of each split, from a number of contiguous folds, a splitter or a list."""
-    if is_integer(cv):
-        check_integer(name, cv, 2)
-        cv = KFold(cv)
-    if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
-        raise ValueError(f"{name} must be an int, a splitter or a list of splits; got {cv!r}.")
-    splits = []
-    for number, pair in enumerate(cv.split(X, y) if hasattr(cv, "split") else cv):
-        for part, rows in zip(("training", "test"), pair, strict=True):
-            if not np.size(rows) or (np.asarray(rows).dtype == bool and not np.any(rows)):
-                raise ValueError(f"Fold {number} of {name} is empty: it has no {part} rows.")
-        train, test = (np.arange(n_rows)[np.asarray(rows)] for rows in pair)
-        splits.append((train, test))
-    if not splits:
-        raise ValueError(f"{name} gives no splits.")
-    return splits
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Rows to fit. ``X`` is kept only if a foreign regressor or a splitter has to see it."""
-
-    X: Any
-    table: Table
-    y: Array
-    names: tuple[str, ...]
-
-    def take(self, rows: Array) -> "Sample":
-        X = None if self.X is None else take_rows_of(self.X, rows)
-        return Sample(X, self.table.take(rows), self.y[rows], self.names)
-
-
-class Training:
+class FitArguments:
     """Reads ``X``, ``y`` and the weights, resolves formulas against them, and collects warnings."""
 
     def __init__(self, X: Any, y: Any, sample_weight: Any, allow_missing: bool) -> None:
@@ -162,7 +120,7 @@ class Training:
             )
         return order[j], order[k]
 
-    def sample(self, formulas: Iterable[Formula], keep_X: bool) -> Sample:
+    def observations(self, formulas: Iterable[Formula], keep_X: bool) -> Observations:
         """Convert and check the columns that the formulas use."""
         terms = dict.fromkeys(term for formula in formulas for term in formula.terms)
         atoms = [atom for term in terms for atom in term.all_atoms()]
@@ -191,4 +149,4 @@ class Training:
                             "rows. If it holds numbers stored as text, convert it with "
                             "pandas.to_numeric; if it is an identifier, leave it out."
                         )
-        return Sample(self.X if keep_X else None, table, self.y, self.names)
+        return Observations(self.X if keep_X else None, table, self.y, self.names)

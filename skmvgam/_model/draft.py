@@ -1,32 +1,19 @@
-"""A block: the predictors that one call of the solver fits together."""
+"""Bind formulas to their rows, find starting values, and call the solver."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
 from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._fitting.objective import Objective
-from skmvgam._fitting.solver import MAX_COEFFICIENTS, Solution, Start, fit_penalised
+from skmvgam._fitting.solver import MAX_COEFFICIENTS, TOLERANCE, Start, fit_penalised
 from skmvgam._formula.binding import bind
-from skmvgam._formula.design import evaluate
-from skmvgam._formula.syntax import SMOOTHS, Formula
-from skmvgam._formula.terms import BoundTerm, Predictor
+from skmvgam._formula.syntax import SMOOTHS
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-
-
-class Key(NamedTuple):
-    """Names a linear predictor."""
-
-    parameter: str
-    response: str
-    predecessor: str | None = None
-
-
-Formulas = Mapping[Key, Formula]
+from skmvgam._model.fits import Component, Fit, Formulas, Key, place_terms
 
 
 @dataclass(frozen=True)
@@ -34,58 +21,13 @@ class Control:
     """Settings that every fit shares."""
 
     max_iter: int = 200
-    tol: float = 1e-6
+    tol: float = TOLERANCE
     check_bases: bool = True
     n_jobs: int | None = None
     verbose: bool = False
 
     def progress(self, label: str) -> str | None:
         return label if self.verbose else None
-
-
-@dataclass(frozen=True, eq=False)
-class Component:
-    key: Key
-    predictor: Predictor
-    #: For each smooth, by label: the p-value and the size of the pattern left in its residuals.
-    patterns: dict[str, tuple[float, float]]
-
-
-class Placed(NamedTuple):
-    """A term, and where its coefficients and smoothing parameters stand in a block."""
-
-    component: Component
-    term: BoundTerm
-    coefs: slice
-    penalties: slice
-
-
-def place_terms(components: Sequence[Component]) -> Iterator[Placed]:
-    coef = penalty = 0
-    for component in components:
-        for term in component.predictor.terms:
-            ends = coef + term.size, penalty + term.n_penalties
-            yield Placed(component, term, slice(coef, ends[0]), slice(penalty, ends[1]))
-            coef, penalty = ends
-
-
-@dataclass(frozen=True, eq=False)
-class Block:
-    components: tuple[Component, ...]
-    solution: Solution
-    n_rows: int
-    notes: tuple[str, ...]
-
-    def slices(self) -> Iterator[tuple[Component, slice]]:
-        sizes = [component.predictor.size for component in self.components]
-        return zip(self.components, consecutive_slices(sizes), strict=True)
-
-    def responses(self) -> list[str]:
-        return list(dict.fromkeys(component.key.response for component in self.components))
-
-    def predict(self, table: Table) -> dict[Key, Array]:
-        coef = self.solution.coef
-        return {c.key: evaluate(c.predictor, coef[at], table) for c, at in self.slices()}
 
 
 def usable_rows(table: Table, formulas: Formulas, observed: Array) -> Array:
@@ -170,13 +112,13 @@ class Draft:
                     coef[at.start] -= np.average(predictor.offset(self.table), weights=weights)
         return coef
 
-    def resume(self, coef: Array, previous: Sequence[Block]) -> Start:
+    def resume(self, coef: Array, previous: Sequence[Fit]) -> Start:
         """Overwrite starting values with those of the terms that earlier fits also had."""
         coef, log_smoothing = coef.copy(), np.full(len(self.penalties), np.nan)
         earlier = {
-            (old.component.key, old.term.label): (old, block.solution)
-            for block in previous
-            for old in place_terms(block.components)
+            (old.component.key, old.term.label): (old, fit.solution)
+            for fit in previous
+            for old in place_terms(fit.components)
         }
         for new in self._placed:
             old, solution = earlier.get((new.component.key, new.term.label), (None, None))
@@ -187,7 +129,7 @@ class Draft:
                 log_smoothing[new.penalties] = solution.log_smoothing[old.penalties]
         return Start(coef, log_smoothing)
 
-    def start(self, objective: Objective, cold: Array, previous: Sequence[Block]) -> Start:
+    def start(self, objective: Objective, cold: Array, previous: Sequence[Fit]) -> Start:
         """Resume from earlier fits, unless they describe these rows worse than constants do."""
         if not previous:
             return Start(cold)
@@ -195,7 +137,7 @@ class Draft:
         with np.errstate(all="ignore"):
             return warm if objective.value(warm.coef) >= objective.value(cold) else Start(cold)
 
-    def solve(self, objective: Objective, start: Start, control: Control) -> Block:
+    def solve(self, objective: Objective, start: Start, control: Control) -> Fit:
         free = int((~self.penalties.any(axis=0)).sum())
         if self.table.weights.sum() <= free:
             raise ValueError(
@@ -209,13 +151,4 @@ class Draft:
         except FloatingPointError as error:
             raise ValueError(f"The model for {self._who} cannot be fitted: {error}.") from None
         notes = (*self._notes, *_aliasing_notes(self.components, solution.aliased))
-        return Block(tuple(self.components), solution, len(self.table), notes)
-
-
-def with_notes(block: Block, *notes: str) -> Block:
-    return replace(block, notes=(*block.notes, *notes))
-
-
-def blocks_with(blocks: Sequence[Block], key: Key) -> list[Block]:
-    """The blocks that contain a predictor."""
-    return [block for block in blocks if any(c.key == key for c in block.components)]
+        return Fit(tuple(self.components), solution, len(self.table), notes)

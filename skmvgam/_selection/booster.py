@@ -1,8 +1,4 @@
-"""Component-wise gradient boosting of the Cholesky factor's rows.
-
-A step changes one row alone, so each row has a path of its own, and the path of the whole model
-is their greedy merge.
-"""
+"""Component-wise gradient boosting of one equation, on plain arrays."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,8 +8,14 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from skmvgam._arrays import Array, consecutive_slices
+from skmvgam._arrays import MAX_EXPONENT, TINY, Array, consecutive_slices
 from skmvgam._parallel import stop_if_cancelled
+
+# Eigenvalues of a matrix with a unit diagonal: below the first, a direction is not determined.
+_SINGULAR, _ROUNDING = 1e-10, 1e-12
+# Beyond this, the penalty or the data is lost in the other's rounding error.
+_MAX_LOG_ZETA = 40.0
+_MAX_LOG_VARIANCE = 2 * MAX_EXPONENT
 
 
 def equal_edf_smoother(gram: Array, penalties: Array, edf: float) -> Array:
@@ -28,25 +30,30 @@ def equal_edf_smoother(gram: Array, penalties: Array, edf: float) -> Array:
         penalty = penalty * np.median(gram.diagonal()[penalty > 0] / penalty[penalty > 0])
     # One basis diagonalises both matrices: `shares` of each direction belong to the data.
     total = gram + np.diag(penalty)
-    units = 1 / np.sqrt(np.maximum(total.diagonal(), 1e-300))
+    units = 1 / np.sqrt(np.maximum(total.diagonal(), TINY))
     values, vectors = np.linalg.eigh(total * units * units[:, None])
-    whitening = units[:, None] * vectors[:, values > 1e-10] / np.sqrt(values[values > 1e-10])
+    whitening = (
+        units[:, None] * vectors[:, values > _SINGULAR] / np.sqrt(values[values > _SINGULAR])
+    )
     shares, rotation = np.linalg.eigh(whitening.T @ gram @ whitening)
-    directions, shares = (whitening @ rotation)[:, shares > 1e-12], shares[shares > 1e-12]
+    directions, shares = (whitening @ rotation)[:, shares > _ROUNDING], shares[shares > _ROUNDING]
 
     def divisors(log_zeta: float) -> Array:
-        return shares + np.exp(log_zeta) * np.where(shares < 1 - 1e-12, 1 - shares, 0)
+        return shares + np.exp(log_zeta) * np.where(shares < 1 - _ROUNDING, 1 - shares, 0)
 
     def excess(log_zeta: float) -> float:
         return float((shares / divisors(log_zeta)).sum() - edf)
 
-    log_zeta = brentq(excess, -40, 40, xtol=1e-12) if excess(-40) > 0 > excess(40) else -np.inf
+    reachable = excess(-_MAX_LOG_ZETA) > 0 > excess(_MAX_LOG_ZETA)
+    log_zeta = (
+        brentq(excess, -_MAX_LOG_ZETA, _MAX_LOG_ZETA, xtol=_ROUNDING) if reachable else -np.inf
+    )
     return directions / divisors(log_zeta) @ directions.T
 
 
 @dataclass
-class RowState:
-    """One Cholesky row on some observations. Boosting updates it in place."""
+class EquationState:
+    """One equation on some rows. Boosting updates it in place."""
 
     basis: Array  # (p, n), all base learners side by side
     predecessors: Array  # (j, n)
@@ -74,23 +81,27 @@ class RowState:
             self.error += change * self.predecessors[element]
         else:
             self.log_variance += change
-            self.precision = self.weights * np.exp(-np.clip(self.log_variance, -600, 600))
+            self.precision = self.weights * np.exp(
+                -np.clip(self.log_variance, -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE)
+            )
 
 
 class Step(NamedTuple):
+    """Which predictor moved, along which base learner, and the log-likelihood that it gained."""
+
     element: int
     learner: int
     gain: float
     validation_gain: float
 
 
-class RowBooster:
-    """Runs one row's path. ``coef``, ``(j + 1, p)``, is all that is needed to resume it."""
+class Booster:
+    """Runs one equation's path. ``coef``, ``(j + 1, p)``, is all that is needed to resume it."""
 
     def __init__(
         self,
-        train: RowState,
-        validation: RowState,
+        train: EquationState,
+        validation: EquationState,
         smoothers: Sequence[Array],
         allowed: Array,
         learning_rate: float,
@@ -116,16 +127,36 @@ class RowBooster:
         if not self._scaled:
             return np.ones((len(self._elements), 1))
         of_t = np.dot(self._squares, self._train.precision) / self._train.weights.sum()
-        return np.maximum(np.append(of_t, 0.5), 1e-300)[: len(self._elements), None]
+        return np.maximum(np.append(of_t, 0.5), TINY)[: len(self._elements), None]
 
     def step(self) -> Step:
+        """Take the update that gains most."""
         stop_if_cancelled()
+        gradients = self._gradients()
+        updates = gradients @ self._smoother / self._curvature
+        gain, i, learner, change = self._best_update(gradients, updates)
+        element, at = int(self._elements[i]), self._slices[learner]
+        if not np.isfinite(gain):
+            return Step(element, learner, -np.inf, 0.0)
+        held_out = updates[i, at] @ self._validation.basis[at]
+        step = Step(element, learner, gain, self._validation.gain(element, held_out))
+        self._train.add(element, change)
+        self._validation.add(element, held_out)
+        self.coef[element, at] += updates[i, at]
+        if element == len(self.coef) - 1:
+            self._curvature = self._mean_curvature()
+        return step
+
+    def _gradients(self) -> Array:
+        """Of each searched predictor, in every base learner's coefficients."""
         train, n_t = self._train, len(self._regressors)
         pull = train.precision * train.error
         np.multiply(self._regressors, -pull, out=self._scores[:n_t])
         self._scores[n_t:] = (pull * train.error - train.weights) / 2
-        gradients = np.dot(self._scores, train.basis.T)
-        updates = gradients @ self._smoother / self._curvature
+        return np.dot(self._scores, train.basis.T)
+
+    def _best_update(self, gradients: Array, updates: Array) -> tuple[float, int, int, Array]:
+        """Its gain, its searched predictor and base learner, and its values on the rows."""
         # The log-likelihood is concave in each predictor, so its first-order change bounds the
         # gain. Only candidates whose bound beats the best gain so far need the exact one.
         bounds = np.add.reduceat(gradients * updates, [at.start for at in self._slices], axis=1)
@@ -136,33 +167,9 @@ class RowBooster:
             if best is not None and bounds[i, learner] <= best[0]:
                 break
             at = self._slices[learner]
-            change = updates[i, at] @ train.basis[at]
-            gain = train.gain(self._elements[i], change)
+            change = updates[i, at] @ self._train.basis[at]
+            gain = self._train.gain(self._elements[i], change)
             if best is None or gain > best[0]:
                 best = gain, i, learner, change
         assert best is not None
-        gain, i, learner, change = best
-        element, at = int(self._elements[i]), self._slices[learner]
-        if not np.isfinite(gain):
-            return Step(element, learner, -np.inf, 0.0)
-        held_out = updates[i, at] @ self._validation.basis[at]
-        step = Step(element, learner, gain, self._validation.gain(element, held_out))
-        train.add(element, change)
-        self._validation.add(element, held_out)
-        self.coef[element, at] += updates[i, at]
-        if element == len(self.coef) - 1:
-            self._curvature = self._mean_curvature()
-        return step
-
-
-def merge_paths(paths: Sequence[Sequence[Step]]) -> tuple[Array, Array, Array]:
-    """Order the rows' steps as if each global step took the row that offers the largest gain.
-
-    A step cannot come before its row's earlier ones, so it ranks by the least gain up to it.
-    Returns each step's row, its position in that row's path, and that least gain.
-    """
-    least = np.concatenate([np.minimum.accumulate([s.gain for s in path]) for path in paths])
-    rows = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
-    positions = np.concatenate([np.arange(len(path)) for path in paths])
-    order = np.argsort(-least, kind="stable")
-    return rows[order], positions[order], least[order]
+        return best

@@ -12,26 +12,33 @@ from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.newton import COSTLY_HESSIAN
 from skmvgam._fitting.solver import Start
 from skmvgam._formula.design import design_of
-from skmvgam._model.blocks import Block, Control, Draft, place_terms
-from skmvgam._model.rows import Residuals
+from skmvgam._model.draft import Control, Draft
+from skmvgam._model.fits import Fit, place_terms, unconverged
+from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import blas_threads
+
+# The tolerance is a total over all coefficients, and each further pass costs their square, so it
+# grows with that square beyond this many.
+_FINELY_FITTED = 25
+# A change in 1 / df, times the root of the number of rows: a small share of its standard error.
+_DF_TOLERANCE = 0.01
 
 
 def fit_jointly(
     y: Array,
     residuals: Residuals,
-    two_stage: Sequence[Block],
+    two_stage: Sequence[Fit],
     df: float | None,
     control: Control,
-    previous: Sequence[Block],
-) -> tuple[Block, float | None]:
-    """``y`` is ``(d, n)``. ``two_stage`` has the means, then the rows. All in Cholesky order."""
-    components = [component for block in two_stage for component in block.components]
+    previous: Sequence[Fit],
+) -> tuple[Fit, float | None]:
+    """``y`` is ``(d, n)``. ``two_stage`` has the means, then the equations: in Cholesky order."""
+    components = [component for fit in two_stage for component in fit.components]
     columns = {name for component in components for name in component.predictor.columns()}
     observed = np.logical_and.accumulate(np.isfinite(y), axis=0)
     rows = observed[0] & (residuals.table.weights > 0) & residuals.table.complete(columns)
     table, observed = residuals.table.take(rows), observed[:, rows]
-    draft = Draft(components, table, [note for block in two_stage for note in block.notes])
+    draft = Draft(components, table, [note for fit in two_stage for note in fit.notes])
     objective = JointLikelihood(
         np.nan_to_num(y[:, rows]),
         observed,
@@ -52,19 +59,18 @@ def fit_jointly(
     warm = draft.start(objective, start.coef, previous)
     start = start if warm.log_smoothing is None else warm
     threads = effective_n_jobs(control.n_jobs) if draft.size > COSTLY_HESSIAN else 1
-    # The tolerance is a total over all coefficients, and each further pass costs their square.
-    control = replace(control, tol=control.tol * max(draft.size / 25, 1) ** 2)
+    control = replace(control, tol=control.tol * max(draft.size / _FINELY_FITTED, 1) ** 2)
     with blas_threads(threads):
         for _ in range(control.max_iter):
-            block = draft.solve(objective, start, control)
+            fit = draft.solve(objective, start, control)
             if df is None:
                 break
-            start = Start(block.solution.coef, block.solution.log_smoothing)
+            start = Start(fit.solution.coef, fit.solution.log_smoothing)
             distance = objective.squares(start.coef).sum(axis=0)
             better = fit_degrees_of_freedom(distance, observed.sum(axis=0), table.weights, False)[0]
-            if abs(1 / better - 1 / df) * np.sqrt(table.weights.sum()) < 0.01:
+            if abs(1 / better - 1 / df) * np.sqrt(table.weights.sum()) < _DF_TOLERANCE:
                 break
             df = objective.df = better
         else:
-            block = replace(block, solution=replace(block.solution, converged=False))
-    return block, df
+            fit = unconverged(fit)
+    return fit, df

@@ -1,7 +1,7 @@
 """Validate the models that take the first L ranked effects, for a grid of L.
 
-More effects change only the rows that they belong to, so each row fits its own chain of nested
-models, each from the last one's solution.
+More effects change only the equations that they belong to, so each equation fits its own chain of
+nested models, each from the last one's solution.
 """
 
 from collections.abc import Sequence
@@ -15,8 +15,10 @@ from skmvgam._families.base import LOG_2PI
 from skmvgam._families.student import log_generator
 from skmvgam._fitting.degrees_of_freedom import fit_degrees_of_freedom
 from skmvgam._formula.syntax import Formula, Term
-from skmvgam._model.blocks import Block, Control, Formulas, Key
-from skmvgam._model.rows import Residuals, fit_row, row_errors
+from skmvgam._model.draft import Control
+from skmvgam._model.equations import equation_errors, fit_equation
+from skmvgam._model.fits import Fit, Formulas, Key
+from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import run_tasks
 
 Effect = tuple[Key, Term]
@@ -28,7 +30,7 @@ def with_effects(formulas: Formulas, effects: Sequence[Effect]) -> dict[Key, For
 
 @dataclass(frozen=True)
 class Chain:
-    """One row's distinct models along the grid, and which one each grid point uses."""
+    """One equation's distinct models along the grid, and which one each grid point uses."""
 
     models: list[Formulas]
     used: list[int]
@@ -43,7 +45,7 @@ class Chain:
 
 
 class _Tested(NamedTuple):
-    block: Block
+    fit: Fit
     log_variance: float  # summed over the test rows, with their weights
     squares: Array  # on the test rows
     training_squares: Array | None
@@ -57,18 +59,18 @@ class _Shared:
     control: Control
 
 
-def _fit_chain(shared: _Shared, task: tuple[Chain, Sequence[Block]]) -> list[_Tested]:
+def _fit_chain(shared: _Shared, task: tuple[Chain, Sequence[Fit]]) -> list[_Tested]:
     chain, earlier = task
     # Every model is scored on the same rows: those that are complete for the largest.
-    rows, table, values = shared.test.of_row(chain.models[-1])
+    rows, table, values = shared.test.of_equation(chain.models[-1])
     tested: list[_Tested] = []
     for i, formulas in enumerate(chain.models):
-        previous = [earlier[i]] if earlier else [t.block for t in tested[-1:]]
-        block, squares = fit_row(shared.train, formulas, shared.control, previous)
-        error, log_variance = row_errors(block, table, values)
+        previous = [earlier[i]] if earlier else [t.fit for t in tested[-1:]]
+        fit, squares = fit_equation(shared.train, formulas, shared.control, previous)
+        error, log_variance = equation_errors(fit, table, values)
         test_squares = scatter(error**2 * np.exp(-log_variance), rows, fill=0)
         total = float(table.weights @ log_variance)
-        tested.append(_Tested(block, total, test_squares, squares if shared.student else None))
+        tested.append(_Tested(fit, total, test_squares, squares if shared.student else None))
     return tested
 
 
@@ -78,12 +80,12 @@ def validate_fold(
     chains: Sequence[Chain],
     student: bool,
     control: Control,
-    earlier: Sequence[Sequence[Block]] | None = None,
-) -> tuple[Array, list[list[Block]]]:
+    earlier: Sequence[Sequence[Fit]] | None = None,
+) -> tuple[Array, list[list[Fit]]]:
     """Each grid point's mean log score on the test rows, and the fits, for other folds to resume.
 
     With ``student``, the Gaussian fits are scored as a t whose degrees of freedom and overall
-    scale are estimated on the training rows. That keeps the rows separate.
+    scale are estimated on the training rows. That keeps the equations separate.
     """
     tasks = [(chain, earlier[j] if earlier else ()) for j, chain in enumerate(chains)][::-1]
     shared = _Shared(train, test, student, control)
@@ -92,16 +94,16 @@ def validate_fold(
     dimension = np.sum([test.usable(chain.models[-1]) for chain in chains], axis=0)
     losses = np.empty(len(chains[0].used))
     for point in range(len(losses)):
-        rows = [fitted[chain.used[point]] for fitted, chain in zip(fits, chains, strict=True)]
-        distance = np.sum([row.squares for row in rows], axis=0)
+        tested = [fitted[chain.used[point]] for fitted, chain in zip(fits, chains, strict=True)]
+        distance = np.sum([each.squares for each in tested], axis=0)
         log_density = -(dimension * LOG_2PI + distance) / 2
         if student:
-            squares = np.array([row.training_squares for row in rows])
+            squares = np.array([each.training_squares for each in tested])
             df, scale = fit_degrees_of_freedom(
                 squares.sum(axis=0), (squares > 0).sum(axis=0), train.table.weights
             )
             log_density = (
                 log_generator(distance / scale, dimension, df) - dimension * np.log(scale) / 2
             )
-        losses[point] = sum(row.log_variance for row in rows) / 2 - weights @ log_density
-    return losses / weights.sum(), [[row.block for row in fitted] for fitted in fits]
+        losses[point] = sum(each.log_variance for each in tested) / 2 - weights @ log_density
+    return losses / weights.sum(), [[each.fit for each in fitted] for fitted in fits]

@@ -1,0 +1,11 @@
+"""Let a folder be its own list, so that an addition to it is one new file."""
+
+from collections.abc import Iterable
+from importlib import import_module
+from pkgutil import iter_modules
+
+
+def import_modules(package: str, path: Iterable[str]) -> None:
+    """Import every module of a package, each of which registers what it defines."""
+    for module in iter_modules(path):
+        import_module(f"{package}.{module.name}")

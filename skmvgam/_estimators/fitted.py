@@ -1,0 +1,97 @@
+"""A fitted estimator as the packages above see it, and how it reads new rows."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from skmvgam._arrays import Array
+from skmvgam._input.frames import Columns, as_frame, has_names
+from skmvgam._input.names import suggestion
+from skmvgam._input.table import Table
+from skmvgam._laws.base import Law
+from skmvgam._model.fitted_mean import predict_regressors
+from skmvgam._model.model import Model
+from skmvgam._schema import stored
+
+
+@stored("Layout")
+@dataclass(frozen=True)
+class Layout:
+    """What the training data looked like."""
+
+    columns: tuple[str, ...]
+    named: bool  # whether X had column names
+    flat: bool  # whether y had one dimension
+    n_rows: int  # of positive weight
+
+
+class NewRows(NamedTuple):
+    """Rows to forecast, in the three forms that a model may need."""
+
+    X: Any  # as the user gave them, for a foreign regressor
+    frame: pd.DataFrame  # with columns named as in training
+    table: Table
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """What an estimator has learned, with the settings that bear on a forecast."""
+
+    name: str  # of the estimator's class
+    model: Model
+    reported: Model  # the part that summaries and effects describe
+    layout: Layout
+    regressors: Sequence[Any]  # of a foreign mean
+    has_feature_names: bool
+    ignores_unknown: bool
+
+    def read(self, X: Any) -> NewRows:
+        frame = self._frame(X)
+        return NewRows(X, frame, self._table(frame))
+
+    def _frame(self, X: Any) -> pd.DataFrame:
+        """Without names, columns go by position."""
+        frame, layout = as_frame(X), self.layout
+        if has_names(X) and (layout.named or set(frame.columns) & set(layout.columns)):
+            return frame
+        if frame.shape[1] != len(layout.columns):
+            raise ValueError(
+                f"X has {frame.shape[1]} features, but {self.name} is expecting "
+                f"{len(layout.columns)} features as input."
+            )
+        if self.has_feature_names or has_names(X):
+            message = (
+                f"Only one of X and the data that {self.name} was fitted on has feature "
+                "names, so columns are matched by position."
+            )
+            warnings.warn(message, UserWarning, stacklevel=4)
+        return frame.set_axis(list(layout.columns), axis=1)
+
+    def _table(self, frame: pd.DataFrame) -> Table:
+        columns, names = Columns(frame), self.model.columns()
+        if not len(frame):
+            raise ValueError("X has no rows (0 samples) to predict.")
+        for name in names:
+            if name not in columns:
+                unused = [other for other in columns.names if other not in names]
+                advice = suggestion(name, unused) if unused else ""
+                raise ValueError(
+                    f"X has no column {name!r}, which the model uses. {advice}".strip()
+                )
+        advice = "Prediction never drops rows: fill them in, or leave those rows out."
+        return Table.read(columns, names, advice=advice, ignore_unknown=self.ignores_unknown)
+
+    def means(self, rows: NewRows) -> Array:
+        """The first stage's means, ``(n, d)``. A margin may move the forecast's own off them."""
+        if not self.regressors:
+            return self.model.means(rows.table)
+        X, columns, trained = rows.X, Columns(rows.frame), list(self.layout.columns)
+        if self.layout.named and columns.names != trained and all(n in columns for n in trained):
+            X = rows.frame.iloc[:, [columns.position(name) for name in trained]]
+        return predict_regressors(self.regressors, X)
+
+    def law(self, rows: NewRows) -> Law:
+        return self.model.law(self.model.predictors(rows.table), self.means(rows))

@@ -1,0 +1,39 @@
+"""Read how the user wants the mean to be fitted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._formula.automatic import MEAN_PREFIX
+from skmvgam._formula.syntax import Atom, Formula, Term, Variable
+from skmvgam._input.names import listing
+from skmvgam._model.fits import Key
+from skmvgam._model.mean_stage import MeanStage
+
+
+def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
+    """Every form that the arguments ``mean`` and ``mean_cv`` can take."""
+    automatic = isinstance(cv, str) and cv == "auto"
+    if hasattr(mean, "_additive_mean"):
+        mean, own_cv = mean._additive_mean()
+        cv, automatic = own_cv if automatic else cv, False
+    if hasattr(mean, "fit") and hasattr(mean, "predict"):
+        return MeanStage({}, mean, 5 if automatic else cv)
+    if mean is not None and not isinstance(mean, str | Mapping):
+        raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")
+    cv = None if automatic else cv
+    supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
+    if mean is not None or not supplied:
+        return MeanStage(data.per_response("auto" if mean is None else mean, "mean", "mean"), cv=cv)
+    if absent := [MEAN_PREFIX + n for n in data.names if MEAN_PREFIX + n not in supplied]:
+        raise ValueError(
+            f"X has the mean column(s) {listing(supplied)}, but not {listing(absent)}. "
+            "Supply one for every response, or set mean=."
+        )
+    if cv is not None:
+        data.notes.append(
+            f"mean_cv has no effect on means that come as {MEAN_PREFIX} columns. "
+            "Set cv on the MeanGAMRegressor that makes them."
+        )
+    offsets = {n: Term("offset", (Atom(Variable(MEAN_PREFIX + n)),)) for n in data.names}
+    return MeanStage({Key("mean", n): Formula((t,), False) for n, t in offsets.items()}, given=True)

@@ -1,0 +1,56 @@
+"""Read a ``cv`` argument, and cut tables by it."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import KFold
+from sklearn.utils import _safe_indexing
+
+from skmvgam._arrays import Array
+from skmvgam._input.parameters import check_integer, is_integer
+
+#: For each fold, the positions of its training rows and of its test rows.
+Splits = Sequence[tuple[Array, Array]]
+
+
+def take_rows_of(X: Any, rows: Array) -> Any:
+    """Some rows of a table, in its own kind of container."""
+    indexable = hasattr(X, "shape") or isinstance(X, list)
+    return _safe_indexing(X if indexable else np.asarray(X), rows)
+
+
+def read_splits(cv: Any, X: Any, y: Any, n_rows: int, name: str) -> list[tuple[Array, Array]]:
+    """Row positions of each split, from a number of contiguous folds, a splitter or a list."""
+    if is_integer(cv):
+        check_integer(name, cv, 2)
+        cv = KFold(cv)
+    if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+        raise ValueError(f"{name} must be an int, a splitter or a list of splits; got {cv!r}.")
+    splits = []
+    for number, pair in enumerate(cv.split(X, y) if hasattr(cv, "split") else cv):
+        for part, rows in zip(("training", "test"), pair, strict=True):
+            if not np.size(rows) or (np.asarray(rows).dtype == bool and not np.any(rows)):
+                raise ValueError(f"Fold {number} of {name} is empty: it has no {part} rows.")
+        train, test = (np.arange(n_rows)[np.asarray(rows)] for rows in pair)
+        splits.append((train, test))
+    if not splits:
+        raise ValueError(f"{name} gives no splits.")
+    return splits
+
+
+def fold_masks(splits: Splits, n_rows: int) -> list[tuple[Array, Array]]:
+    """For each split, masks of the rows left out of training and of the rows tested."""
+    folds = [(np.ones(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)) for _ in splits]
+    for (left_out, tested), (train, test) in zip(folds, splits, strict=True):
+        left_out[train], tested[test] = False, True
+    return folds
+
+
+def average_over_folds(predictions: Sequence[Array], tested: Sequence[Array]) -> Array:
+    """Combine each fold's predictions for its test rows, given as masks."""
+    total = np.zeros((len(tested[0]), *predictions[0].shape[1:]))
+    for values, rows in zip(predictions, tested, strict=True):
+        total[rows] += values
+    counts = np.sum(tested, axis=0)
+    return (total.T / np.where(counts > 0, counts, np.nan)).T

@@ -1,0 +1,143 @@
+"""The equations: location-scale regressions of each residual on its predecessors.
+
+Equation ``j`` holds line ``j`` of the Cholesky factor. A "row" is always an observation.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+
+import numpy as np
+
+from skmvgam._arrays import TINY, Array, row_blocks, scatter
+from skmvgam._families.base import Family
+from skmvgam._families.gaussian import Gaussian
+from skmvgam._families.student import StudentEquation
+from skmvgam._fitting.likelihood import Likelihood, Regressors
+from skmvgam._formula.design import design_of
+from skmvgam._formula.syntax import Formula
+from skmvgam._input.table import Table
+from skmvgam._model.basis_check import with_basis_checks
+from skmvgam._model.draft import Control, Draft
+from skmvgam._model.fits import Fit, Formulas, Key, fits_with
+from skmvgam._model.residuals import Residuals
+from skmvgam._parallel import run_tasks
+
+# Predecessors whose correlation matrix has a smaller eigenvalue start as if it were singular.
+_COLLINEAR = 1e-13
+
+
+def equation_keys(order: Sequence[str], j: int) -> list[Key]:
+    """The predictors of equation ``j``: its elements of T, then its log variance."""
+    return [
+        *(Key("dependence", order[j], before) for before in order[:j]),
+        Key("variance", order[j]),
+    ]
+
+
+def by_equation(formulas: Formulas, order: Sequence[str]) -> list[dict[Key, Formula]]:
+    return [{key: formulas[key] for key in equation_keys(order, j)} for j in range(len(order))]
+
+
+def equation_errors(fit: Fit, table: Table, residuals: Array) -> tuple[Array, Array]:
+    """A fitted equation's errors and log variances, given its ``j + 1`` residuals."""
+    *t, log_variance = fit.predict(table).values()
+    error = residuals[-1].copy()
+    for element, predecessor in zip(t, residuals[:-1], strict=True):
+        error += element * predecessor
+    return error, log_variance + np.zeros(len(error))
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What ties the equations of a Student-t together. It is held fixed during a sweep."""
+
+    df: float
+    squares: Array  # (d, n), every equation's squared standardised errors
+    distance: Array  # (n,), their sum
+    dimension: Array  # (n,), how many equations are observed
+
+    def problem(self, j: int, residual: Array, rows: Array, floor: float) -> tuple[Family, Array]:
+        """Equation ``j``'s family, and its ``y`` on these rows."""
+        others = np.maximum(self.distance - self.squares[j], 0)[rows]
+        return StudentEquation(self.df, floor), np.array([residual, others, self.dimension[rows]])
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """What the equations share while each is fitted once. Without coupling they are Gaussian."""
+
+    residuals: Residuals
+    control: Control
+    coupling: Coupling | None = None
+
+    def run(
+        self, equations: Sequence[Formulas], previous: Sequence[Fit], label: str | None = None
+    ) -> tuple[list[Fit], Array]:
+        """The fits, and their squared standardised errors ``(d, n)``, zero where unobserved."""
+        # Long equations go first, so that the workers finish together.
+        tasks = [(each, fits_with(previous, list(each)[-1])) for each in reversed(equations)]
+        progress, n_jobs = label and self.control.progress(label), self.control.n_jobs
+        results = run_tasks(_fit_equation, self, tasks, n_jobs=n_jobs, progress=progress)[::-1]
+        return [fit for fit, _ in results], np.array([squares for _, squares in results])
+
+
+def _constant_start(draft: Draft, residuals: Array, floor: float) -> Array:
+    """The constant covariance, by least squares."""
+    weights = draft.table.weights
+    free = [k for k, predictor in enumerate(draft.predictors[:-1]) if predictor.has_intercept]
+    products, t = np.zeros((len(residuals),) * 2), np.zeros(len(residuals) - 1)
+    for rows in row_blocks(len(weights), len(residuals)):
+        products += np.dot(residuals[:, rows] * weights[rows], residuals[:, rows].T)
+    gram = products[np.ix_(free, free)]
+    norms = np.sqrt(gram.diagonal()) + TINY
+    moment = products[free, -1] / norms
+    t[free] = -np.linalg.lstsq(gram / norms / norms[:, None], moment, rcond=_COLLINEAR)[0] / norms
+    error = residuals[-1] + t @ residuals[:-1]
+    return draft.constants([*t, np.log(np.average(error**2, weights=weights) + floor)])
+
+
+def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[Fit, Array]:
+    formulas, previous = task
+    j = len(formulas) - 1
+    rows, table, residuals = shared.residuals.of_equation(formulas)
+    floor = float(shared.residuals.floors[j])
+    draft = Draft.bind(formulas, table)
+    *elements, variance = draft.predictors
+    offsets = np.zeros((2, len(table)))
+    offsets[1] = variance.offset(table)
+    for element, predecessor in zip(elements, residuals[:j], strict=True):
+        if element.offsets:
+            offsets[0] -= element.offset(table) * predecessor
+    family: Family = Gaussian(floor)
+    y = residuals[j:]
+    if shared.coupling is not None:
+        family, y = shared.coupling.problem(j, residuals[j], rows, floor)
+    location = Regressors([design_of(element, table) for element in elements], residuals[:j])
+    objective = Likelihood(
+        family, y, [location, design_of(variance, table)], offsets, table.weights
+    )
+    start = draft.start(objective, _constant_start(draft, residuals, floor), previous)
+    fit = draft.solve(objective, start, shared.control)
+    eta = objective.predictors(fit.solution.coef)
+    if shared.control.check_bases and len(draft.penalties):
+        to_location, to_variance = family.derivatives(y, eta, expected=True).gradient
+        to_elements = (-to_location * predecessor for predecessor in residuals[:j])
+        fit = with_basis_checks(fit, table, chain(to_elements, [to_variance]))
+    return fit, scatter(((y[0] - eta[0]) ** 2 + floor) * np.exp(-eta[1]), rows, fill=0)
+
+
+def fit_equation(
+    residuals: Residuals, formulas: Formulas, control: Control, previous: Sequence[Fit]
+) -> tuple[Fit, Array]:
+    """Fit one Gaussian equation. Also returns its squared standardised errors."""
+    return _fit_equation(Sweep(residuals, control), (formulas, previous))
+
+
+def fit_gaussian_equations(
+    residuals: Residuals,
+    equations: Sequence[Formulas],
+    control: Control,
+    previous: Sequence[Fit] = (),
+) -> list[Fit]:
+    return Sweep(residuals, control).run(equations, previous, "Covariance")[0]

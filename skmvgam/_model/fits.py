@@ -1,0 +1,96 @@
+"""A fit: the predictors that one call of the solver estimates together."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from skmvgam._arrays import Array, consecutive_slices
+from skmvgam._fitting.solver import Solution
+from skmvgam._formula.design import evaluate
+from skmvgam._formula.syntax import Formula
+from skmvgam._formula.terms import BoundTerm, Predictor
+from skmvgam._input.table import Table
+from skmvgam._schema import AnyFloat, require, stored
+
+
+@stored("Key")
+class Key(NamedTuple):
+    """Names a linear predictor."""
+
+    parameter: str
+    response: str
+    predecessor: str | None = None
+
+
+Formulas = Mapping[Key, Formula]
+
+
+@stored("Component")
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One named predictor in a fit."""
+
+    key: Key
+    predictor: Predictor
+    #: For each smooth, by label: the p-value and the size of the pattern left in its residuals.
+    patterns: dict[str, tuple[AnyFloat, AnyFloat]]
+
+
+class Placed(NamedTuple):
+    """A term, and where its coefficients and smoothing parameters stand in a fit."""
+
+    component: Component
+    term: BoundTerm
+    coefs: slice
+    penalties: slice
+
+
+def place_terms(components: Sequence[Component]) -> Iterator[Placed]:
+    coef = penalty = 0
+    for component in components:
+        for term in component.predictor.terms:
+            ends = coef + term.size, penalty + term.n_penalties
+            yield Placed(component, term, slice(coef, ends[0]), slice(penalty, ends[1]))
+            coef, penalty = ends
+
+
+@stored("Fit")
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Predictors, whose coefficients lie end to end in one solution."""
+
+    components: tuple[Component, ...]
+    solution: Solution
+    n_rows: int
+    notes: tuple[str, ...]
+
+    def _check_stored(self) -> None:
+        terms = [placed.term for placed in place_terms(self.components)]
+        sizes = sum(term.size for term in terms), sum(term.n_penalties for term in terms)
+        found = len(self.solution.coef), len(self.solution.log_smoothing)
+        require(self.components and sizes == found, "the solution does not fit the terms")
+
+    def slices(self) -> Iterator[tuple[Component, slice]]:
+        sizes = [component.predictor.size for component in self.components]
+        return zip(self.components, consecutive_slices(sizes), strict=True)
+
+    def responses(self) -> list[str]:
+        return list(dict.fromkeys(component.key.response for component in self.components))
+
+    def predict(self, table: Table) -> dict[Key, Array]:
+        coef = self.solution.coef
+        return {c.key: evaluate(c.predictor, coef[at], table) for c, at in self.slices()}
+
+
+def with_notes(fit: Fit, *notes: str) -> Fit:
+    return replace(fit, notes=(*fit.notes, *notes))
+
+
+def unconverged(fit: Fit) -> Fit:
+    """The fit, when a loop around it has not converged."""
+    return replace(fit, solution=replace(fit.solution, converged=False))
+
+
+def fits_with(fits: Sequence[Fit], key: Key) -> list[Fit]:
+    """The fits that contain a predictor."""
+    return [fit for fit in fits if any(c.key == key for c in fit.components)]

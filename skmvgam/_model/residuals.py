@@ -1,0 +1,99 @@
+"""What the mean leaves, for the second stage to describe."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from skmvgam._arrays import TINY, Array
+from skmvgam._formula.automatic import MEAN_PREFIX
+from skmvgam._formula.syntax import Formula
+from skmvgam._input.names import listing
+from skmvgam._input.responses import check_responses
+from skmvgam._input.table import Table
+from skmvgam._model.draft import usable_rows
+from skmvgam._model.fits import Formulas
+from skmvgam._model.observations import Observations
+
+#: This share of the mean squared residual is added to each squared error. See `Gaussian`.
+FLOOR = 1e-14
+# Where the mean is exact, this share of the response's own variance stands in.
+_EXACT_FLOOR = 1e-22
+# A mean that leaves less than this share of the variance is exact to within rounding.
+_EXACT_SHARE = 1e-16
+# Given means are worse than a constant beyond this share, plus so many rows' worth for chance.
+_WORSE_SHARE, _WORSE_ROWS = 0.1, 10
+# From this many rows, this share of exact zeros is a point mass.
+_TIED_ROWS, _TIED_SHARE = 50, 0.1
+_ZERO = Formula(intercept=False)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """Residuals in Cholesky order, ``(d, n)``, with NaN where there are none."""
+
+    table: Table
+    values: Array
+    floors: Array  # (d,), see `Gaussian`
+
+    def usable(self, formulas: Formulas) -> Array:
+        """An equation needs its own residual and its predecessors', unless T is zero."""
+        needed = [k for k, formula in enumerate(formulas.values()) if formula != _ZERO]
+        observed = np.isfinite(self.values[[*needed, len(formulas) - 1]]).all(axis=0)
+        return usable_rows(self.table, formulas, np.asarray(observed))
+
+    def of_equation(self, formulas: Formulas) -> tuple[Array, Table, Array]:
+        """An equation's rows as a mask, its table, and its ``j + 1`` residuals there."""
+        rows, values = self.usable(formulas), self.values[: len(formulas)]
+        values = values if rows.all() else values.compress(rows, axis=1)
+        return (
+            rows,
+            self.table.take(rows),
+            values if np.isfinite(values).all() else np.nan_to_num(values),
+        )
+
+
+def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> Residuals:
+    positions = [observed.names.index(name) for name in order]
+    values = np.empty((len(order), len(means)))
+    floors = np.empty(len(order))
+    for i, j in enumerate(positions):
+        values[i] = observed.y[:, j] - means[:, j]
+        seen = np.isfinite(values[i]) & (observed.table.weights > 0)
+        squares = np.mean(values[i, seen] ** 2) if seen.any() else 0.0
+        spread = np.var(observed.y[seen, j]) if seen.any() else 0.0
+        floors[i] = FLOOR * squares + _EXACT_FLOOR * spread + TINY
+    return Residuals(observed.table, values, floors)
+
+
+def review_residuals(observed: Observations, means: Array, given: bool) -> list[str]:
+    """Refuse residuals that have no joint density, and warn about suspicious ones."""
+    used = observed.table.weights > 0
+    notes, exact, worse, tied = [], [], [], []
+    for j, name in enumerate(observed.names):
+        seen = used & np.isfinite(observed.y[:, j] - means[:, j])
+        y = observed.y[seen, j]
+        if len(y) < 2:
+            raise ValueError(f"Too few rows: response {name!r} has {len(y)} with a residual.")
+        share = np.mean((y - means[seen, j]) ** 2) / max(np.var(y), TINY)
+        exact += [name] if share < _EXACT_SHARE else []
+        worse += [name] if given and share > 1 + _WORSE_SHARE + _WORSE_ROWS / len(y) else []
+        tied += [name] if len(y) >= _TIED_ROWS and np.mean(y == 0) > _TIED_SHARE else []
+    if exact:
+        notes.append(
+            f"The mean fits {listing(exact)} exactly, so the forecast has almost no spread. If it "
+            "has memorised the training rows, cross-fit it."
+        )
+    elif len(observed.names) > 1:
+        check_responses((observed.y - means)[used], observed.names, "residuals of the responses")
+    if worse:
+        notes.append(
+            f"The {MEAN_PREFIX} columns for {listing(worse)} fit worse than a constant. "
+            "Has a scaler or another transformer changed them? Put MeanGAMRegressor after it."
+        )
+    if tied:
+        notes.append(
+            f"The response(s) {listing(tied)} have many exact zeros, which a continuous density "
+            "cannot describe. Consider leaving those rows out."
+        )
+    return notes

@@ -1,0 +1,163 @@
+"""The selection procedure: boost on the first split, then validate the number of effects on all."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._formula.syntax import Formula, Term
+from skmvgam._input.splits import Splits
+from skmvgam._model.draft import Control
+from skmvgam._model.equations import by_equation
+from skmvgam._model.fits import Fit, Key
+from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.mean_stage import MeanStage
+from skmvgam._model.observations import Observations
+from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
+from skmvgam._parallel import run_tasks
+from skmvgam._selection.nested_models import Chain, Effect, validate_fold, with_effects
+from skmvgam._selection.ranking import Path, boost, rank
+from skmvgam._selection.runner import Boosting, Candidates
+
+# Fits that only compare models stop at a gain of one nat for so many rows. That moves predictors by
+# a few percent, so the Newton step that ends each fit, at no cost, captures nearly all of it.
+_ROWS_PER_NAT = 4000
+# The fewest effects win among models whose total test log-likelihood is this near the best. By
+# chance alone, a model beats the true one by so much at most one time in twenty.
+_TIE = 3.0
+# By default every number of effects up to this is tried, and then its multiples.
+_GRID_STEP = 5
+
+
+@dataclass(frozen=True)
+class Search:
+    """All that selection needs to know of an estimator."""
+
+    stage: MeanStage
+    order: tuple[str, ...]
+    formulas: dict[Key, Formula]  # of the equations, before any effect is added
+    control: Control
+    diagonal: bool  # whether D alone may be searched
+    student: bool
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What the procedure found."""
+
+    path: Path
+    best_n_steps: int
+    ranking: list[tuple[Key, Term, float]]
+    n_effects: int
+    formulas: dict[Key, Formula]  # with the chosen effects
+    cv_results: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class _Folds:
+    """What every later fold needs. They start from the first fold's solutions."""
+
+    observed: Observations
+    search: Search
+    chains: list[Chain]
+    control: Control
+    first_mean: list[Fit]
+    first_equations: list[list[Fit]]
+
+
+def _held_out(
+    observed: Observations, rows: Array, mean: FittedMean, order: Sequence[str]
+) -> Residuals:
+    test = observed.take(rows)
+    if not test.table.weights.any():
+        raise ValueError("A fold of cv is empty: all its test rows have zero weight.")
+    return residuals_of(test, mean.predict(test), order)
+
+
+def _validate_later_fold(folds: _Folds, split: tuple[Array, Array]) -> Array:
+    train, search = folds.observed.take(split[0]), folds.search
+    mean = search.stage.fit(train, folds.control, folds.first_mean)
+    return validate_fold(
+        residuals_of(train, mean.means, search.order),
+        _held_out(folds.observed, split[1], mean, search.order),
+        folds.chains,
+        search.student,
+        folds.control,
+        folds.first_equations,
+    )[0]
+
+
+class _Procedure:
+    """Fits the mean once for each fold, for both parts of the procedure."""
+
+    def __init__(self, observed: Observations, search: Search, splits: Splits) -> None:
+        self._observed, self._search, self._splits = observed, search, splits
+        tol = observed.table.weights[splits[0][0]].sum() / _ROWS_PER_NAT
+        self._exact = replace(search.control, check_bases=False)
+        self._rough = replace(self._exact, tol=tol)
+        self._equations = by_equation(search.formulas, search.order)
+        train = observed.take(splits[0][0])
+        try:
+            self._mean = search.stage.fit(train, self._exact)
+            review_residuals(train, self._mean.means, search.stage.given)  # the final fit warns
+        except ValueError as error:
+            error.add_note(f"This is in the {len(train.y)} training rows of the first split of cv.")
+            raise
+        self._residuals = residuals_of(train, self._mean.means, search.order)
+
+    def boost(self, candidates: Candidates, boosting: Boosting) -> Path:
+        tested = np.unique(np.concatenate([test for _, test in self._splits]))
+        unseen = np.setdiff1d(tested, self._splits[0][0])
+        rows = unseen if len(unseen) else tested
+        validation = _held_out(self._observed, rows, self._mean, self._search.order)
+        return boost(
+            self._residuals, validation, self._equations, candidates, boosting, self._exact
+        )
+
+    def validate(self, effects: Sequence[Effect], grid: Sequence[int]) -> Array:
+        """The test loss of the first ``L`` effects, ``(folds, len(grid))``."""
+        chains = [Chain.along(equation, effects, grid) for equation in self._equations]
+        search, control = self._search, self._rough
+        test = _held_out(self._observed, self._splits[0][1], self._mean, search.order)
+        first, fits = validate_fold(self._residuals, test, chains, search.student, control)
+        quiet = replace(control, verbose=False)
+        folds = _Folds(self._observed, search, chains, quiet, self._mean.fits, fits)
+        progress = control.progress("Number of effects") if len(self._splits) > 1 else None
+        later = run_tasks(
+            _validate_later_fold, folds, self._splits[1:], n_jobs=control.n_jobs, progress=progress
+        )
+        return np.array([first, *later])
+
+    def count(self, effects: Sequence[Effect], grid: list[int]) -> tuple[int, dict[str, Array]]:
+        """How many effects to keep, and the scores behind that."""
+        scores = -self.validate(effects, grid)
+        sizes = [self._observed.table.weights[test].sum() for _, test in self._splits]
+        mean = np.average(scores, axis=0, weights=sizes)
+        results = {"n_effects": np.array(grid), "mean_test_score": mean}
+        results["std_test_score"] = scores.std(axis=0)
+        results |= {f"split{k}_test_score": split for k, split in enumerate(scores)}
+        return grid[int(np.argmax(mean >= np.nanmax(mean) - _TIE / sum(sizes)))], results
+
+
+def select(
+    observed: Observations,
+    search: Search,
+    splits: Splits,
+    candidates: Candidates,
+    boosting: Boosting,
+    n_effects: int | Sequence[int] | None,
+) -> Selection:
+    """Rank the candidates, and keep ``n_effects``: a number, the best of several, or any (None)."""
+    procedure = _Procedure(observed, search, splits)
+    path = procedure.boost(candidates, boosting)
+    ranking = rank(path.picks[: path.best_n_steps()])
+    effects = [(key, term) for key, term, _ in ranking]
+    results: dict[str, Array] = {}
+    if isinstance(n_effects, int):
+        kept = min(n_effects, len(effects))
+    else:
+        grid = n_effects or [*range(_GRID_STEP), *range(0, len(effects) + _GRID_STEP, _GRID_STEP)]
+        kept, results = procedure.count(effects, sorted({min(n, len(effects)) for n in grid}))
+    formulas = with_effects(search.formulas, effects[:kept])
+    return Selection(path, path.best_n_steps(), ranking, kept, formulas, results)

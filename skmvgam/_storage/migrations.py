@@ -1,0 +1,18 @@
+"""Bring a file of an earlier format up to date."""
+
+from collections.abc import Callable
+
+from skmvgam._storage import from_format1
+from skmvgam._storage.document import Node, objects
+
+FORMAT_VERSION = 2
+
+#: ``MIGRATIONS[v]`` rewrites one object of version ``v``, in place, as version ``v + 1``. The
+#: objects inside it have been rewritten already.
+MIGRATIONS: dict[int, Callable[[Node], None]] = {1: from_format1.migrate}
+
+
+def migrate(model: Node, version: int) -> None:
+    for old in range(version, FORMAT_VERSION):
+        for node in list(objects(model, set())):
+            MIGRATIONS[old](node)
