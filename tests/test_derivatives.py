@@ -5,18 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
+from skmvgam._families.base import Family
 from skmvgam._families.gaussian import Gaussian
-from skmvgam._families.student import StudentEquation
 from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.least_squares import LeastSquares
 from skmvgam._fitting.likelihood import Likelihood
 from skmvgam._fitting.smoothing import MarginalLikelihood
 from skmvgam._laws.scales import ModifiedCholesky
-from skmvgam._margins.pareto_tails import GeneralisedPareto, pareto_shape
-from skmvgam._margins.shash import SinhArcsinh
 from skmvgam.inspection._jacobian import output_jacobian
+from tests.discovery import subclasses
 
 N = 30
+FAMILIES = {cls.__name__: cls() for cls in subclasses(Family)}
+FAMILIES |= {
+    f"{n} with a floor": replace(f, floor=0.01) for n, f in FAMILIES.items() if hasattr(f, "floor")
+}
+FAMILIES["Gaussian in log scale"] = Gaussian(0.01, power=1)
 
 
 @dataclass
@@ -51,29 +55,13 @@ def objective_for(name, rng):
     if name == "least squares":
         x = rng.normal(size=(4, N))
         return LeastSquares(x @ x.T, x @ y[0], y[0] @ y[0], rng.normal(size=4), N), 4
-    family, q, y = {
-        "gaussian row": (Gaussian(0.01), 2, y),
-        "gaussian margin": (Gaussian(0.01, power=1), 2, y),
-        "t": (StudentEquation(4.0, 0.01), 2, np.array([y[0], y[1] ** 2, np.full(N, 3)])),
-        "shash": (SinhArcsinh(0.01), 4, y),
-        "pareto": (GeneralisedPareto(), 2, np.abs(y)),
-    }[name]
+    family = FAMILIES[name]
+    q = family.n_predictors
+    y = family.simulate(np.zeros((q, N)), rng)
     return Likelihood(family, y, designs(q), 0.1 * rng.normal(size=(q, N)), weights), 2 * q
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "gaussian row",
-        "gaussian margin",
-        "t",
-        "shash",
-        "pareto",
-        "joint",
-        "joint t",
-        "least squares",
-    ],
-)
+@pytest.mark.parametrize("name", [*FAMILIES, "joint", "joint t", "least squares"])
 def test_gradient_and_hessian(name):
     rng = np.random.default_rng(0)
     objective, size = objective_for(name, rng)
@@ -90,18 +78,14 @@ def test_gradient_and_hessian(name):
     assert np.linalg.eigvalsh(expected.hessian).min() > 0
 
 
-@pytest.mark.parametrize("name", ["gaussian", "t", "pareto"])
-def test_expected_curvature_is_the_mean_of_the_observed(name):
-    rng, n = np.random.default_rng(0), 400_000
-    shape, t = pareto_shape(0.0), rng.normal(size=(3, n)) * np.sqrt(6 / rng.chisquare(6, n))
-    family, y = {
-        "gaussian": (Gaussian(), rng.normal(size=(1, n))),
-        "t": (StudentEquation(6.0), np.array([t[0], t[1] ** 2 + t[2] ** 2, np.full(n, 3)])),
-        "pareto": (GeneralisedPareto(), (rng.uniform(size=(1, n)) ** -shape - 1) / shape),
-    }[name]
-    observed, expected = (
-        family.derivatives(y, np.zeros((2, n)), e).curvature for e in (False, True)
-    )
+@pytest.mark.parametrize("cls", subclasses(Family))
+def test_scores_average_zero_and_expected_curvature_is_the_mean_of_the_observed(cls):
+    family, rng, n = cls(), np.random.default_rng(0), 2_000_000
+    eta = np.tile(np.linspace(-0.1, 0.2, family.n_predictors)[:, None], n)
+    y = family.simulate(eta, rng)
+    exact, expected = family.derivatives(y, eta, False), family.derivatives(y, eta, True).curvature
+    np.testing.assert_allclose(np.mean(exact.gradient, axis=1), 0, atol=0.003)
+    observed = exact.curvature
     for pair, values in observed.items():
         assert values.mean() == pytest.approx(np.mean(expected.get(pair, 0)), abs=0.006)
 

@@ -15,6 +15,7 @@ CORE = [
     "_discovery",
     "_schema",
     "_arrays",
+    "_parameters",
     "_parallel",
     "_splines",
     "_families",

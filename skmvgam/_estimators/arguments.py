@@ -16,6 +16,7 @@ from skmvgam._input.responses import check_responses, read_responses, read_weigh
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Key
 from skmvgam._model.observations import Observations
+from skmvgam._parameters import DEPENDENCE, Parameter, Role
 
 # How many rows "auto" wants for each coefficient. A variance is harder to estimate than a mean.
 _ROWS_PER_MEAN_COEFFICIENT, _ROWS_PER_OTHER_COEFFICIENT = 2, 5
@@ -53,13 +54,13 @@ class FitArguments:
         self._automatic = AutomaticFormula(self.columns, observed, used)
         self._automatic_formulas: dict[int, Formula] = {}
 
-    def formula(self, text: Any, argument: str) -> Formula:
+    def formula(self, text: Any, argument: str, role: Role = Role.SPREAD) -> Formula:
         """Parse one formula, or make the automatic one."""
         if not isinstance(text, str):
             raise TypeError(f"{argument} must be a formula string; got {text!r}.")
         if text.strip() != "auto":
             return parse(text)
-        is_mean = argument in ("formula", "mean")
+        is_mean = role is Role.MEAN
         rows = _ROWS_PER_MEAN_COEFFICIENT if is_mean else _ROWS_PER_OTHER_COEFFICIENT
         if rows not in self._automatic_formulas:
             self._automatic_formulas[rows], notes = self._automatic.formula(
@@ -68,20 +69,23 @@ class FitArguments:
             self.notes += notes
         return self._automatic_formulas[rows]
 
-    def per_response(self, given: Any, argument: str, parameter: str) -> dict[Key, Formula]:
+    def per_response(self, given: Any, argument: str, parameter: Parameter) -> dict[Key, Formula]:
         """One formula for all responses, or a dict, whose gaps are constants except in a mean."""
         texts = dict.fromkeys(self.names, given)
         if isinstance(given, Mapping):
             chosen = {
                 self.names[position_of(name, self.names)]: text for name, text in given.items()
             }
-            if parameter == "mean" and (absent := [n for n in self.names if n not in chosen]):
+            if parameter.role is Role.MEAN and (
+                absent := [n for n in self.names if n not in chosen]
+            ):
                 raise ValueError(
                     f"{argument} has no formula for the response(s) {listing(absent)}."
                 )
             texts = dict.fromkeys(self.names, "1") | chosen
         return {
-            Key(parameter, n): self.formula(text, argument).resolve(n) for n, text in texts.items()
+            Key(parameter, n): self.formula(text, argument, parameter.role).resolve(n)
+            for n, text in texts.items()
         }
 
     def dependence(self, given: Any, band: Any, order: Sequence[str]) -> dict[Key, Formula]:
@@ -103,9 +107,7 @@ class FitArguments:
             self.formula(given, "dependence")  # a mistake is reported even if no element uses it
             texts = {pair: given for pair, lag in pairs.items() if band is None or lag <= band}
         return {
-            Key("dependence", *pair): self.formula(texts.get(pair, "1"), "dependence").resolve(
-                *pair
-            )
+            Key(DEPENDENCE, *pair): self.formula(texts.get(pair, "1"), "dependence").resolve(*pair)
             for pair in pairs
         }
 

@@ -61,6 +61,8 @@ class Forecaster(RegressorMixin, BaseEstimator):
         require(tuple(getattr(self, "feature_names_in_", columns)) == columns, "the columns differ")
         known = Columns(pd.DataFrame(columns=list(columns)))
         require(all(name in known for name in self._model.columns()), "a term has no column")
+        df = self._model.dependence.attributes().get("df_")
+        require(getattr(self, "df_", None) == df, "df_ is not the model's")
         has_mean = self._model.has_means or getattr(self, "mean_estimators_", None)
         require(has_mean, "a response has no mean")
 
@@ -142,8 +144,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         for fit, component, at in self._reported(model).components():
             response = component.key.response
             edf[response] += fit.solution.edf[at].sum()
-            if "tail" not in component.key.parameter:
-                dropped[response] = max(dropped[response], layout.n_rows - fit.n_rows)
+            dropped[response] = max(dropped[response], fit.n_dropped(layout.n_rows))
         fitted = {
             "_layout": layout,
             "_notes": notes,
@@ -157,7 +158,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         if data.named and all(isinstance(label, str) for label in data.columns.frame.columns):
             fitted["feature_names_in_"] = np.array(layout.columns, dtype=object)
         unfitted = {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")}
-        self.__dict__ = unfitted | fitted | attributes
+        self.__dict__ = unfitted | fitted | model.dependence.attributes() | attributes
 
     def _reported(self, model: Model) -> Model:
         """The part of the model that ``edf_`` and ``summary`` describe."""
@@ -243,9 +244,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         model, n_rows = self._model, self._layout.n_rows
         title = f"{type(self).__name__}: {len(model.names)} response(s), {n_rows} rows"
-        facts = [] if model.df is None else [f"Student-t with {model.df:.4g} degrees of freedom."]
-        if model.marginal is not None:
-            facts.append(f"{model.marginal} margins; variance and dependence describe the copula.")
+        facts = model.dependence.facts(model.margins)
         if regressors := getattr(self, "mean_estimators_", None):
             facts.append(f"The mean is a {type(regressors[0]).__name__}.")
         return Summary(title, self._reported(model), n_rows, [*facts, *self._notes])

@@ -8,10 +8,13 @@ from skmvgam._estimators.mean_argument import read_mean
 from skmvgam._estimators.two_stage import TwoStageForecaster, collapse_notes, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_between, check_choice
-from skmvgam._model.equations import by_equation, equation_keys, fit_gaussian_equations
+from skmvgam._margins.base import MARGINS, Margin
+from skmvgam._model.dependence import CopulaDependence, GaussianDependence
+from skmvgam._model.equations import equation_keys
 from skmvgam._model.fits import Fit, Formulas, Key
-from skmvgam._model.margin_fit import BODY, SIDES, fit_margins
+from skmvgam._model.margin_fit import fit_margins
 from skmvgam._model.model import Model
+from skmvgam._parameters import VARIANCE
 from skmvgam._schema import stored
 from skmvgam._selection.procedure import Search
 
@@ -135,16 +138,16 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _margin_formulas(self, data: FitArguments) -> dict[Key, Formula]:
-        check_choice("marginal", self.marginal, ("gaussian", "shash", "shash-gpd"))
+    def _margin(self) -> Margin:
+        check_choice("marginal", self.marginal, sorted(MARGINS))
         check_between("tail_probability", self.tail_probability, 0, 0.5)
-        parameters = BODY[:2] if self.marginal == "gaussian" else BODY
+        return MARGINS[self.marginal].from_arguments(self.get_params(deep=False))
+
+    def _margin_formulas(self, margin: Margin, data: FitArguments) -> dict[Key, Formula]:
         formulas: dict[Key, Formula] = {}
-        for parameter in parameters:
-            formulas |= data.per_response(getattr(self, parameter), parameter, parameter)
-        for side in SIDES if self.marginal == "shash-gpd" else ():
-            formulas |= data.per_response(self.tail_scale, "tail_scale", f"{side}_tail_scale")
-            formulas |= data.per_response("1", "tail_shape", f"{side}_tail_shape")
+        for parameter in margin.parameters:
+            given = "1" if parameter.argument is None else getattr(self, parameter.argument)
+            formulas |= data.per_response(given, parameter.argument or parameter.name, parameter)
         return formulas
 
     def _copula_formulas(self, data: FitArguments) -> dict[Key, Formula]:
@@ -157,24 +160,27 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         return formulas
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        margins, copula = self._margin_formulas(data), self._copula_formulas(data)
+        margin = self._margin()
+        own, copula = self._margin_formulas(margin, data), self._copula_formulas(data)
         stage, control = read_mean(self.mean, self.mean_cv, data), self._control()
         observed, mean, residuals = self._first_stage(
-            data, stage, margins | copula, data.names, previous
+            data, stage, own | copula, data.names, previous
         )
-        each = [{k: f for k, f in margins.items() if k.response == name} for name in data.names]
-        probability = float(self.tail_probability)
-        fits, scores = fit_margins(residuals, each, probability, control, previous)
-        fits += fit_gaussian_equations(scores, by_equation(copula, data.names), control, previous)
-        model = Model(data.names, data.names, (*mean.fits, *fits), None, self.marginal, probability)
+        margins, fits, scores = fit_margins(
+            margin, observed, mean.means, residuals.floors, own, control, previous
+        )
+        equations, dependence = CopulaDependence.fit(data.names, scores, copula, control, previous)
+        model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)
         data.notes += collapse_notes(model, observed.table)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:
-        formulas = data.per_response(explicit(self.scale), "scale", "variance")
+        formulas = data.per_response(explicit(self.scale), "scale", VARIANCE)
         formulas |= data.dependence("0", None, data.names)
         stage = read_mean(self.mean, self.mean_cv, data)
-        return Search(stage, data.names, formulas, self._control(), diagonal=True, student=False)
+        return Search(
+            stage, data.names, formulas, GaussianDependence, self._control(), diagonal=True
+        )
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
         return {"scale": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None}}

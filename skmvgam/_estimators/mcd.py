@@ -10,14 +10,16 @@ from skmvgam._forecasts.arguments import read_names
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
+from skmvgam._model.dependence import Dependence, GaussianDependence, StudentDependence
 from skmvgam._model.draft import check_smooth_sizes
-from skmvgam._model.equations import by_equation, fit_gaussian_equations
 from skmvgam._model.fits import Fit, Formulas
-from skmvgam._model.joint_fit import fit_jointly
+from skmvgam._model.joint_fit import JointProblem
 from skmvgam._model.model import Model
-from skmvgam._model.student_sweeps import fit_student_equations
+from skmvgam._parameters import VARIANCE
 from skmvgam._schema import OPTIONAL, stored
 from skmvgam._selection.procedure import Search
+
+_FAMILIES: dict[str, type[Dependence]] = {"gaussian": GaussianDependence, "t": StudentDependence}
 
 
 @stored("MCDCovarianceRegressor", estimator=True)
@@ -140,7 +142,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         self.verbose = verbose
 
     def _read(self, data: FitArguments, variance: Any, dependence: Any) -> Search:
-        check_choice("family", self.family, ("gaussian", "t"))
+        check_choice("family", self.family, _FAMILIES)
         check_choice("joint", self.joint, (False, True))
         order = data.names
         if self.order is not None:
@@ -149,44 +151,44 @@ class MCDCovarianceRegressor(TwoStageForecaster):
                 raise ValueError(
                     f"order must name every response, but leaves out {listing(absent)}."
                 )
-        formulas = data.per_response(variance, "variance", "variance")
+        formulas = data.per_response(variance, "variance", VARIANCE)
         formulas |= data.dependence(dependence, self.dependence_band, order)
         stage = read_mean(self.mean, self.mean_cv, data)
-        student = self.family == "t"
-        return Search(stage, order, formulas, self._control(), diagonal=False, student=student)
+        return Search(
+            stage, order, formulas, _FAMILIES[self.family], self._control(), diagonal=False
+        )
 
-    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        space = self._read(data, self.variance, self.dependence)
-        stage = space.stage
-        if self.joint and (stage.regressor is not None or stage.given):
+    def _check_joint(self, search: Search) -> None:
+        if search.stage.regressor is not None or search.stage.given:
             raise ValueError(
                 "joint=True needs an additive mean: give mean a formula, rather than a regressor "
                 "or mean__ columns."
             )
-        if self.joint and stage.cv is not None:
+        if search.stage.cv is not None:
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
+        check_smooth_sizes(search.stage.formulas | search.formulas)
+
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        plan = self._read(data, self.variance, self.dependence)
         if self.joint:
-            check_smooth_sizes(stage.formulas | space.formulas)
+            self._check_joint(plan)
         observed, mean, residuals = self._first_stage(
-            data, stage, space.formulas, space.order, previous
+            data, plan.stage, plan.formulas, plan.order, previous
         )
-        equations, control, df = by_equation(space.formulas, space.order), self._control(), None
-        earlier = () if self.joint else previous
-        if space.student:
-            fits, df = fit_student_equations(residuals, equations, control, earlier)
-        else:
-            fits = fit_gaussian_equations(residuals, equations, control, earlier)
+        fits, dependence = plan.kind.fit(
+            plan.order, residuals, plan.formulas, plan.control, () if self.joint else previous
+        )
         if self.joint:
-            positions = [data.names.index(name) for name in space.order]
-            two_stage = [*(mean.fits[j] for j in positions), *fits]
-            y = observed.y.T[positions]
-            joint, df = fit_jointly(y, residuals, two_stage, df, control, previous)
+            positions = [data.names.index(name) for name in plan.order]
+            y, two_stage = observed.y.T[positions], [*(mean.fits[j] for j in positions), *fits]
+            problem = JointProblem(y, residuals, two_stage, plan.control, previous)
+            joint, dependence = dependence.fit_jointly(problem)
             fits = [joint]
         else:
             fits = [*mean.fits, *fits]
-        model = Model(data.names, space.order, tuple(fits), df)
+        model = Model.of_residuals(data.names, tuple(fits), dependence)
         data.notes += collapse_notes(model, observed.table)
-        return {"_model": model, "mean_estimators_": mean.regressors} | ({"df_": df} if df else {})
+        return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:
         return self._read(data, explicit(self.variance), explicit(self.dependence))

@@ -9,6 +9,7 @@ from skmvgam._formula.syntax import Atom, Formula, Term, Variable
 from skmvgam._input.names import listing
 from skmvgam._model.fits import Key
 from skmvgam._model.mean_stage import MeanStage
+from skmvgam._parameters import MEAN
 
 
 def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
@@ -24,7 +25,7 @@ def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
     cv = None if automatic else cv
     supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
     if mean is not None or not supplied:
-        return MeanStage(data.per_response("auto" if mean is None else mean, "mean", "mean"), cv=cv)
+        return MeanStage(data.per_response("auto" if mean is None else mean, "mean", MEAN), cv=cv)
     if absent := [MEAN_PREFIX + n for n in data.names if MEAN_PREFIX + n not in supplied]:
         raise ValueError(
             f"X has the mean column(s) {listing(supplied)}, but not {listing(absent)}. "
@@ -36,4 +37,4 @@ def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
             "Set cv on the MeanGAMRegressor that makes them."
         )
     offsets = {n: Term("offset", (Atom(Variable(MEAN_PREFIX + n)),)) for n in data.names}
-    return MeanStage({Key("mean", n): Formula((t,), False) for n, t in offsets.items()}, given=True)
+    return MeanStage({Key(MEAN, n): Formula((t,), False) for n, t in offsets.items()}, given=True)

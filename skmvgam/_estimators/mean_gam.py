@@ -21,12 +21,13 @@ from skmvgam._input.names import listing
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._input.splits import Splits, read_splits
 from skmvgam._model.additive_mean import fit_means
-from skmvgam._model.equations import equation_keys, fit_gaussian_equations
+from skmvgam._model.dependence import GaussianDependence
 from skmvgam._model.fits import Fit
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import residuals_of
+from skmvgam._parameters import MEAN
 from skmvgam._schema import stored
 
 
@@ -124,15 +125,16 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
     def _fit_means(
         self, data: FitArguments, splits: Splits, previous: Sequence[Fit]
     ) -> tuple[Model, FittedMean, Observations]:
-        formulas = data.per_response(self.formula, "formula", "mean")
+        formulas = data.per_response(self.formula, "formula", MEAN)
         observed, control = data.observations(formulas.values(), keep_X=False), self._control()
         mean = fit_means(observed.table, observed.y, formulas, splits, control, previous)
-        constant = [
-            dict.fromkeys(equation_keys(data.names, j), Formula()) for j in range(len(data.names))
-        ]
-        residuals = residuals_of(observed, mean.in_sample, data.names)
-        equations = fit_gaussian_equations(residuals, constant, replace(control, verbose=False))
-        return Model(data.names, data.names, (*mean.fits, *equations)), mean, observed
+        constant = dict.fromkeys(GaussianDependence(data.names).predictor_keys(), Formula())
+        residuals, quiet = (
+            residuals_of(observed, mean.in_sample, data.names),
+            replace(control, verbose=False),
+        )
+        equations, dependence = GaussianDependence.fit(data.names, residuals, constant, quiet, ())
+        return Model.of_residuals(data.names, (*mean.fits, *equations), dependence), mean, observed
 
     def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
         """Fit, and append the means to ``X``: out-of-fold ones if ``cv`` is set.

@@ -15,9 +15,12 @@ from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
+from skmvgam._parameters import Role
 from skmvgam._selection.procedure import Search
 
 _LITTLE_DATA = 5000
+# A scale has collapsed if it is below this share of its median, at fewer than so many rows.
+_COLLAPSED, _FEW_ROWS = 0.01, 10
 
 
 def is_auto(formula: Any) -> bool:
@@ -37,9 +40,9 @@ def collapse_notes(model: Model, table: Table) -> list[str]:
         return []
     table, collapsed = table.take(table.complete(model.columns())), []
     for key, values in model.predictors(table).items():
-        if key.parameter in ("variance", "scale") and len(values) > 1:
-            log_variance = values * (2 if key.parameter == "scale" else 1)
-            if 0 < (log_variance < np.median(log_variance) + np.log(1e-4)).sum() < 10:
+        if key.parameter.role is Role.SPREAD and len(values) > 1:
+            scale = key.parameter.inverse_link(values)
+            if 0 < (scale < _COLLAPSED * np.median(scale)).sum() < _FEW_ROWS:
                 collapsed.append(key.response)
     if not collapsed:
         return []

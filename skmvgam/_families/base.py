@@ -1,7 +1,7 @@
 """What a family must provide."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -19,11 +19,19 @@ class Derivatives(NamedTuple):
 
 
 class Family(ABC):
-    """A log density. It sees only ``y``, ``(columns, n)``, and the predictors, ``(q, n)``."""
+    """A log density. It sees only ``y``, ``(columns, n)``, and the predictors, ``(q, n)``.
 
+    A subclass can be made without arguments.
+    """
+
+    n_predictors: ClassVar[int]
     #: For each predictor, the precision of a weak prior on its mean square. It keeps a shape
     #: parameter finite when the data would push it to a limit.
     prior_precision: tuple[float, ...] = ()
+
+    @abstractmethod
+    def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
+        """A ``y`` from this density, with which the shared tests check the other two methods."""
 
     @abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:

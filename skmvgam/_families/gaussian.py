@@ -1,4 +1,4 @@
-"""The Gaussian location-scale family: one row of the Cholesky factor, or one margin."""
+"""The Gaussian location-scale family: one equation, or one margin."""
 
 from dataclasses import dataclass
 
@@ -18,6 +18,10 @@ class Gaussian(Family):
 
     floor: float = 0.0
     power: float = 2.0
+    n_predictors = 2
+
+    def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
+        return rng.normal(eta[0], np.exp(eta[1] / self.power))[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
         log_variance = 2 / self.power * eta[1]

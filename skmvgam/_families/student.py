@@ -1,4 +1,4 @@
-"""One equation of a multivariate Student-t, with the other rows held fixed."""
+"""One equation of a multivariate Student-t, with the others held fixed."""
 
 from dataclasses import dataclass
 
@@ -17,14 +17,23 @@ def log_generator(distance: Array, dimension: Array | int, df: Array | float) ->
 
 @dataclass(frozen=True)
 class StudentEquation(Family):
-    """Predictors: the row's location and its log squared scale.
+    """Predictors: the equation's location and its log squared scale.
 
-    ``y`` has three columns: the residual, the other rows' part of the squared Mahalanobis
-    distance, and the number of responses. Terms that do not involve this row are left out.
+    ``y`` has three columns: the residual, the other equations' part of the squared Mahalanobis
+    distance, and the number of responses. Terms that do not involve this equation are left out.
     """
 
-    df: float
+    df: float = 6.0
     floor: float = 0.0
+    n_predictors = 2
+
+    def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
+        """As one of three responses."""
+        n = eta.shape[1]
+        own, *others = rng.standard_normal((3, n)) * np.sqrt(self.df / rng.chisquare(self.df, n))
+        return np.array(
+            [eta[0] + np.exp(eta[1] / 2) * own, np.square(others).sum(0), np.full(n, 3)]
+        )
 
     def log_density(self, y: Array, eta: Array) -> Array:
         square = ((y[0] - eta[0]) ** 2 + self.floor) * np.exp(-eta[1])

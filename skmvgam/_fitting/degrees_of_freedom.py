@@ -1,5 +1,7 @@
 """Estimate the Student-t degrees of freedom from Mahalanobis distances."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma
@@ -11,6 +13,14 @@ MIN_DF, MAX_DF = 2.1, 1000.0
 # On the log scale. Near rounding error, since a fixed-point iteration differences these results.
 _PRECISION = 1e-10
 _MAX_STEPS = 100
+
+
+class Distances(NamedTuple):
+    """Each row's squared Mahalanobis distance, how many responses it is over, and its weight."""
+
+    distance: Array
+    dimension: Array
+    weights: Array
 
 
 def _best_scale(

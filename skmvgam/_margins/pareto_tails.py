@@ -1,16 +1,24 @@
-"""The generalised Pareto family, for exceedances of a threshold."""
+"""A sinh-arcsinh margin whose far tails are generalised Pareto."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, log_ndtr, ndtri_exp
+from scipy.special import expit, log_ndtr, ndtri, ndtri_exp
 
 from skmvgam._arrays import MAX_EXPONENT, Array
 from skmvgam._families.base import LOG_2PI, Derivatives, Family
 from skmvgam._laws.maps import IncreasingMap
+from skmvgam._margins.base import Fitter, Margin, Values
+from skmvgam._margins.shash import ShashMargin, fit_shash
+from skmvgam._parameters import Parameter, Role, declare, exp
+from skmvgam._schema import require, stored
 
 # A positive shape leaves no value impossible. A shape under one half keeps the variance finite.
 MIN_SHAPE, MAX_SHAPE = 0.001, 0.49
+_MIN_TAIL_POINTS, _POINTS_PER_COEFFICIENT = 20, 5
+# A tail starts from a shape of about 0.1, whose scale is this share of the mean excess.
+_FIRST_SHAPE_PREDICTOR, _FIRST_SCALE_SHARE = -1.5, 0.9
 
 
 def pareto_shape(eta: Array) -> Array:
@@ -18,10 +26,33 @@ def pareto_shape(eta: Array) -> Array:
     return MIN_SHAPE + (MAX_SHAPE - MIN_SHAPE) * expit(eta)
 
 
+class _Tail(NamedTuple):
+    side: str
+    sign: int
+    scale: Parameter
+    shape: Parameter
+
+
+_TAILS = [
+    _Tail(
+        side,
+        sign,
+        declare(f"{side}_tail_scale", Role.TAIL, exp, argument="tail_scale"),
+        declare(f"{side}_tail_shape", Role.TAIL, pareto_shape),
+    )
+    for side, sign in (("lower", -1), ("upper", 1))
+]
+
+
 class GeneralisedPareto(Family):
     """Predictors: the log scale, and the logit of the shape's place between its bounds."""
 
+    n_predictors = 2
     prior_precision = (0.0, 0.003)
+
+    def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
+        shape = pareto_shape(eta[1])
+        return (np.exp(eta[0]) * np.expm1(shape * rng.exponential(size=len(shape))) / shape)[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
         shape = pareto_shape(eta[1])
@@ -94,3 +125,60 @@ class ParetoTailsMap(IncreasingMap):
             z = np.where(excess > 0, score, z)
             log_slope = np.where(excess > 0, log_density + (LOG_2PI + score**2) / 2, log_slope)
         return z, log_slope
+
+
+def _fit_tail(fitter: Fitter, tail: _Tail, excess: Array) -> None:
+    rows = excess > 0
+    scale = _FIRST_SCALE_SHARE * np.average(excess[rows], weights=fitter.weights[rows])
+    starts = {tail.scale: np.log(scale), tail.shape: _FIRST_SHAPE_PREDICTOR}
+    few = fitter.weights[rows].sum() < _POINTS_PER_COEFFICIENT * fitter.n_unpenalised(starts)
+    fitter.fit(GeneralisedPareto(), excess[None], starts, rows, constant=few)
+    if few:
+        fitter.note(
+            f"Response {fitter.response!r} has too few {tail.side} tail points ({rows.sum()}) for "
+            "tail_scale, so that tail's scale is constant."
+        )
+
+
+@stored("ParetoTailsMargin")
+@dataclass(frozen=True)
+class ParetoTailsMargin(Margin):
+    """The tails are fitted to what exceeds the body's quantiles."""
+
+    name = "shash-gpd"
+    tail_probability: float  # zero for a response that had too few points for tails
+
+    def _check_stored(self) -> None:
+        require(0 <= self.tail_probability < 0.5, "tail_probability is out of range")
+
+    @property
+    def _tails(self) -> list[_Tail]:
+        return _TAILS if self.tail_probability else []
+
+    @property
+    def _splice(self) -> Array:
+        return -ndtri(np.full((1, 1), float(self.tail_probability)))
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        return *ShashMargin.parameters, *(p for t in self._tails for p in (t.scale, t.shape))
+
+    def map(self, values: Values, mean: Array) -> IncreasingMap:
+        body = ShashMargin().map(values, mean)
+        tails = [values[p] for tail in self._tails for p in (tail.scale, tail.shape)]
+        return ParetoTailsMap(body, self._splice, *tails) if tails else body
+
+    def fit(self, fitter: Fitter) -> Self:
+        body = ShashMargin().map(fit_shash(fitter), np.zeros((1, 1)))
+        residuals = fitter.y - fitter.mean
+        excesses = [t.sign * (residuals - body(t.sign * self._splice)[:, 0]) for t in _TAILS]
+        fewest = min(fitter.weights[excess > 0].sum() for excess in excesses)
+        if fewest < _MIN_TAIL_POINTS:
+            fitter.note(
+                f"Response {fitter.response!r} has too few tail points ({fewest:g} of the "
+                f"{_MIN_TAIL_POINTS} needed on each side), so it keeps its sinh-arcsinh tails."
+            )
+            return replace(self, tail_probability=0.0)
+        for tail, excess in zip(_TAILS, excesses, strict=True):
+            _fit_tail(fitter, tail, excess)
+        return self

@@ -1,12 +1,23 @@
-"""The sinh-arcsinh family of Jones and Pewsey (2009)."""
+"""The sinh-arcsinh margin of Jones and Pewsey (2009)."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from skmvgam._arrays import MAX_EXPONENT, Array
 from skmvgam._families.base import LOG_2PI, Derivatives, Family, outer_product
-from skmvgam._laws.maps import IncreasingMap
+from skmvgam._families.gaussian import Gaussian
+from skmvgam._laws.maps import Composed, IncreasingMap
+from skmvgam._margins.base import Fitter, Margin, Values
+from skmvgam._margins.normal import LOCATION, SCALE, location_and_scale, residual_moments
+from skmvgam._parameters import Role, declare, exp
+from skmvgam._schema import stored
+
+SKEW = declare("skew", Role.SHAPE, argument="skew")
+KURTOSIS = declare("kurtosis", Role.SHAPE, exp, argument="kurtosis")
+# Far beyond any data's shapes, but they keep a forecast's moments finite.
+_MAX_SKEW, _DELTA_RANGE = 10.0, (0.05, 1e3)
 
 
 def log_cosh(x: Array) -> Array:
@@ -23,7 +34,12 @@ class SinhArcsinh(Family):
     """
 
     floor: float = 0.0
+    n_predictors = 4
     prior_precision = (0.0, 0.0, 4.0, 4.0)
+
+    def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
+        standard = SinhArcsinhMap(eta[2], np.exp(eta[3]))(rng.standard_normal(eta.shape[1]))
+        return (eta[0] + np.exp(eta[1]) * standard)[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
         delta = np.exp(eta[3])
@@ -86,3 +102,25 @@ class SinhArcsinhMap(IncreasingMap):
         standard = y / self.delta
         angle = np.clip(self.delta * np.arcsinh(standard) - self.skew, -MAX_EXPONENT, MAX_EXPONENT)
         return np.sinh(angle), log_cosh(angle) - np.log(np.hypot(1, standard))
+
+
+def fit_shash(fitter: Fitter) -> Values:
+    """The Gaussian fit is a safe place to start from."""
+    residuals, starts = (fitter.y - fitter.mean)[None], residual_moments(fitter)
+    fitter.start_from(Gaussian(fitter.floor, power=1), residuals, starts)
+    return fitter.fit(SinhArcsinh(fitter.floor), residuals, starts | {SKEW: 0, KURTOSIS: 0})
+
+
+@stored("ShashMargin")
+class ShashMargin(Margin):
+    name = "shash"
+    parameters = (LOCATION, SCALE, SKEW, KURTOSIS)
+
+    def map(self, values: Values, mean: Array) -> Composed:
+        skew = np.clip(values[SKEW], -_MAX_SKEW, _MAX_SKEW)
+        shape = SinhArcsinhMap(skew, np.clip(values[KURTOSIS], *_DELTA_RANGE))
+        return Composed(shape, location_and_scale(values, mean))
+
+    def fit(self, fitter: Fitter) -> Self:
+        fit_shash(fitter)
+        return self

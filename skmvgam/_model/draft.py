@@ -70,6 +70,15 @@ def check_smooth_sizes(formulas: Formulas) -> None:
     _check_size(sum(prod(k - 1 for k in term.dimensions()) for term in smooths), formulas)
 
 
+def require_rows(formulas: Formulas, table: Table) -> None:
+    if not len(table):
+        columns = dict.fromkeys(name for f in formulas.values() for name in f.columns())
+        also = f", with the column(s) {listing(columns)}" if columns else ""
+        raise ValueError(
+            f"Too few rows: none is complete for {list(formulas)[-1].response!r}{also}."
+        )
+
+
 class Draft:
     """Predictors that are bound to their rows and ready to be fitted."""
 
@@ -84,19 +93,15 @@ class Draft:
         for _, term, coefs, penalties in self._placed:
             if term.n_penalties:
                 self.penalties[penalties, coefs] = term.penalties()
+        self.n_unpenalised = int((~self.penalties.any(axis=0)).sum())
 
     @classmethod
     def bind(cls, formulas: Formulas, table: Table) -> "Draft":
-        if not len(table):
-            columns = dict.fromkeys(name for f in formulas.values() for name in f.columns())
-            also = f", with the column(s) {listing(columns)}" if columns else ""
-            raise ValueError(
-                f"Too few rows: none is complete for {list(formulas)[-1].response!r}{also}."
-            )
+        require_rows(formulas, table)
         check_smooth_sizes(formulas)
         components, notes = [], []
         for key, formula in formulas.items():
-            predictor, new_notes = bind(formula, table, key.parameter not in ("mean", "location"))
+            predictor, new_notes = bind(formula, table, not key.parameter.role.is_level)
             components.append(Component(key, predictor, {}))
             notes += new_notes
         return cls(components, table, notes)
@@ -138,11 +143,10 @@ class Draft:
             return warm if objective.value(warm.coef) >= objective.value(cold) else Start(cold)
 
     def solve(self, objective: Objective, start: Start, control: Control) -> Fit:
-        free = int((~self.penalties.any(axis=0)).sum())
-        if self.table.weights.sum() <= free:
+        if self.table.weights.sum() <= self.n_unpenalised:
             raise ValueError(
                 f"Too few rows for {self._who}: n_samples={len(self.table)}, and the formulas "
-                f"have {free} unpenalised coefficients."
+                f"have {self.n_unpenalised} unpenalised coefficients."
             )
         try:
             solution = fit_penalised(

@@ -22,6 +22,7 @@ from skmvgam._model.draft import Control, Draft
 from skmvgam._model.fits import Fit, Formulas, Key, fits_with
 from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import run_tasks
+from skmvgam._parameters import DEPENDENCE, VARIANCE
 
 # Predecessors whose correlation matrix has a smaller eigenvalue start as if it were singular.
 _COLLINEAR = 1e-13
@@ -30,8 +31,8 @@ _COLLINEAR = 1e-13
 def equation_keys(order: Sequence[str], j: int) -> list[Key]:
     """The predictors of equation ``j``: its elements of T, then its log variance."""
     return [
-        *(Key("dependence", order[j], before) for before in order[:j]),
-        Key("variance", order[j]),
+        *(Key(DEPENDENCE, order[j], before) for before in order[:j]),
+        Key(VARIANCE, order[j]),
     ]
 
 
@@ -132,12 +133,3 @@ def fit_equation(
 ) -> tuple[Fit, Array]:
     """Fit one Gaussian equation. Also returns its squared standardised errors."""
     return _fit_equation(Sweep(residuals, control), (formulas, previous))
-
-
-def fit_gaussian_equations(
-    residuals: Residuals,
-    equations: Sequence[Formulas],
-    control: Control,
-    previous: Sequence[Fit] = (),
-) -> list[Fit]:
-    return Sweep(residuals, control).run(equations, previous, "Covariance")[0]

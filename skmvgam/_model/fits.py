@@ -10,6 +10,7 @@ from skmvgam._formula.design import evaluate
 from skmvgam._formula.syntax import Formula
 from skmvgam._formula.terms import BoundTerm, Predictor
 from skmvgam._input.table import Table
+from skmvgam._parameters import Parameter, Role
 from skmvgam._schema import AnyFloat, require, stored
 
 
@@ -17,9 +18,13 @@ from skmvgam._schema import AnyFloat, require, stored
 class Key(NamedTuple):
     """Names a linear predictor."""
 
-    parameter: str
+    parameter: Parameter
     response: str
     predecessor: str | None = None
+
+    def labels(self) -> tuple[str, str, str | None]:
+        """The response, parameter and predecessor, as tables show them."""
+        return self.response, self.parameter.name, self.predecessor
 
 
 Formulas = Mapping[Key, Formula]
@@ -76,6 +81,10 @@ class Fit:
 
     def responses(self) -> list[str]:
         return list(dict.fromkeys(component.key.response for component in self.components))
+
+    def n_dropped(self, n_rows: int) -> int:
+        """How many of the model's rows this fit would have used, but could not."""
+        return 0 if self.components[0].key.parameter.role is Role.TAIL else n_rows - self.n_rows
 
     def predict(self, table: Table) -> dict[Key, Array]:
         coef = self.solution.coef

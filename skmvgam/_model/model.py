@@ -1,5 +1,6 @@
-"""A fitted model: its fits, and how their predictors make a forecast."""
+"""A fitted model, and how its predictors make a forecast."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -9,29 +10,56 @@ from skmvgam._arrays import Array
 from skmvgam._formula.design import evaluate
 from skmvgam._input.table import Table
 from skmvgam._laws.base import Law
-from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.mapped import through_maps
-from skmvgam._laws.scales import ModifiedCholesky
-from skmvgam._laws.student import StudentLaw
+from skmvgam._margins.base import Margin
+from skmvgam._margins.shift import ShiftMargin
+from skmvgam._model.dependence import CopulaDependence, Dependence
 from skmvgam._model.fits import Component, Fit, Key
-from skmvgam._model.margin_fit import map_of
-from skmvgam._schema import stored
+from skmvgam._model.margin_fit import margin_values
+from skmvgam._parameters import MEAN, Role
+from skmvgam._schema import require, stored
 
 
 @stored("Model")
 @dataclass(frozen=True, eq=False)
 class Model:
+    """Fits give the predictors. From those, the dependence makes a latent law, and each margin
+    maps one latent variable to its response.
+    """
+
     names: tuple[str, ...]
-    order: tuple[str, ...]  # the Cholesky order
     fits: tuple[Fit, ...]
-    df: float | None = None  # of a Student-t
-    marginal: str | None = None  # of a copula model, whose equations describe normal scores
-    tail_probability: float = 0.0
+    dependence: Dependence
+    margins: tuple[Margin, ...]  # in the order of the names
+
+    @classmethod
+    def of_residuals(
+        cls, names: tuple[str, ...], fits: tuple[Fit, ...], dependence: Dependence
+    ) -> "Model":
+        """A model whose latent variables are the residuals from the mean."""
+        return cls(names, fits, dependence, (ShiftMargin(),) * len(names))
+
+    def _check_stored(self) -> None:
+        names, keys = self.names, Counter(c.key for _, c, _ in self.components())
+        require(len(set(names)) == len(names) == len(self.margins) > 0, "the margins do not fit")
+        require(sorted(self.dependence.order) == sorted(names), "the order names other responses")
+        is_copula = isinstance(self.dependence, CopulaDependence)
+        require(all(m.keeps_mean != is_copula for m in self.margins), "the margins do not fit")
+        needed = [
+            Key(MEAN, name) for name in names if self.has_means
+        ] + self.dependence.predictor_keys()
+        needed += [key for name in names for key in self.margin_keys(name)]
+        require(keys == Counter(needed), "the predictors are not those that a forecast needs")
 
     def components(self) -> Iterator[tuple[Fit, Component, slice]]:
+        """Every predictor, with its fit and the place of its coefficients there."""
         for fit in self.fits:
             for component, at in fit.slices():
                 yield fit, component, at
+
+    def margin_keys(self, name: str) -> list[Key]:
+        margin = self.margins[self.names.index(name)]
+        return [Key(parameter, name) for parameter in margin.parameters]
 
     def notes(self) -> list[str]:
         return [note for fit in self.fits for note in fit.notes]
@@ -42,19 +70,18 @@ class Model:
     @property
     def keeps_means(self) -> bool:
         """Whether the forecast's means are those of the first stage."""
-        return self.marginal is None
+        return all(margin.keeps_mean for margin in self.margins)
 
     @property
     def has_means(self) -> bool:
         """Whether the means are additive. Those of a foreign regressor are not held here."""
-        keys = {component.key for _, component, _ in self.components()}
-        return all(Key("mean", name) in keys for name in self.names)
+        return any(c.key.parameter.role is Role.MEAN for _, c, _ in self.components())
 
     def _evaluate(self, table: Table, of_means: bool) -> dict[Key, Array]:
         return {
             component.key: evaluate(component.predictor, fit.solution.coef[at], table)
             for fit, component, at in self.components()
-            if of_means == (component.key.parameter == "mean")
+            if of_means == (component.key.parameter.role is Role.MEAN)
         }
 
     def predictors(self, table: Table) -> dict[Key, Array]:
@@ -65,38 +92,14 @@ class Model:
         """The additive means, ``(n, d)``."""
         eta, means = self._evaluate(table, of_means=True), np.empty((len(table), len(self.names)))
         for j, name in enumerate(self.names):
-            means[:, j] = eta[Key("mean", name)]
+            means[:, j] = eta[Key(MEAN, name)]
         return means
-
-    def cholesky(self, eta: Mapping[Key, Array]) -> ModifiedCholesky:
-        d = len(self.order)
-        constant, varying = np.eye(d), {}
-        for j, response in enumerate(self.order):
-            for k, predecessor in enumerate(self.order[:j]):
-                values = eta[Key("dependence", response, predecessor)]
-                if len(values) == 1:
-                    constant[j, k] = values[0]
-                else:
-                    varying[j, k] = values
-        log_variances = np.broadcast_arrays(*(eta[Key("variance", name)] for name in self.order))
-        return ModifiedCholesky(
-            log_variance=np.clip(np.column_stack(log_variances), -600, 600),
-            constant_t=constant,
-            varying_at=np.array(list(varying), dtype=int).reshape(-1, 2),
-            varying_t=np.column_stack(list(varying.values())) if varying else np.zeros((1, 0)),
-            order=np.array([self.names.index(name) for name in self.order]),
-            factors=np.ones((1, d)),
-        )
 
     def law(self, eta: Mapping[Key, Array], means: Array) -> Law:
         """The forecast for these values of the predictors, around these means."""
-        scale = self.cholesky(eta)
-        if self.df is not None:
-            return StudentLaw.of(means, scale, self.df)
-        if self.marginal is None:
-            return GaussianLaw(means, scale)
-        latent = GaussianLaw(np.zeros(means.shape), scale.times(scale.diagonal() ** -0.5))
+        scale = self.dependence.cholesky(eta, self.names)
         maps = [
-            map_of(eta, n, means[:, [j]], self.tail_probability) for j, n in enumerate(self.names)
+            margin.map(margin_values(eta, self.margin_keys(name)), means[:, j, None])
+            for j, (name, margin) in enumerate(zip(self.names, self.margins, strict=True))
         ]
-        return through_maps(latent, maps)
+        return through_maps(self.dependence.latent(np.zeros(means.shape), scale), maps)

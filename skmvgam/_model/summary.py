@@ -10,10 +10,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from skmvgam._formula.margins import FactorMargin, Margin
-from skmvgam._formula.terms import BoundTerm
+from skmvgam._formula.terms import INTERCEPT, BoundTerm
 from skmvgam._model.basis_check import is_too_small
 from skmvgam._model.fits import Fit, place_terms
 from skmvgam._model.model import Model
+from skmvgam._parameters import DEPENDENCE
 
 _KEY = ["response", "parameter", "predecessor", "term"]
 
@@ -46,13 +47,10 @@ def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
         own = slice(at.start, at.start + size)
         estimates = np.where(fit.solution.aliased[own], np.nan, uncentre @ coef[own])
         errors = np.sqrt(np.maximum(((uncentre @ covariance[own, own]) * uncentre).sum(axis=1), 0))
-        parameter, response, predecessor = component.key
         for placed in parametric:
             for i, label in enumerate(_coefficient_labels(placed.term), placed.coefs.start):
                 yield (
-                    response,
-                    parameter,
-                    predecessor,
+                    *component.key.labels(),
                     placed.term.label,
                     label,
                     estimates[i],
@@ -65,9 +63,8 @@ def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
         edf = float(fit.solution.edf[coefs].sum())
         size = int((~fit.solution.aliased[coefs]).sum())
         pattern = component.patterns.get(term.label, (np.nan, np.nan))
-        parameter, response, predecessor = component.key
         flag = is_too_small(pattern, edf, size)
-        yield response, parameter, predecessor, term.label, size, edf, pattern[0], flag
+        yield *component.key.labels(), term.label, size, edf, pattern[0], flag
 
 
 class Summary:
@@ -117,9 +114,9 @@ class Summary:
             [
                 (
                     ", ".join(fit.responses()),
-                    ", ".join(dict.fromkeys(c.key.parameter for c in fit.components)),
+                    ", ".join(dict.fromkeys(c.key.parameter.name for c in fit.components)),
                     fit.n_rows,
-                    0 if "tail" in fit.components[0].key.parameter else n_rows - fit.n_rows,
+                    fit.n_dropped(n_rows),
                     fit.solution.n_iter,
                     fit.solution.converged,
                 )
@@ -138,7 +135,7 @@ class Summary:
         for title, frame in (("Terms", self.terms), ("Coefficients", self.coefficients)):
             frame = frame.assign(predecessor=frame["predecessor"].astype(object).fillna(""))
             alone = frame.groupby(_KEY[:3], sort=False)["term"].transform("nunique") == 1
-            hidden = alone & (frame["parameter"] == "dependence") & (frame["term"] == "Intercept")
+            hidden = alone & (frame["parameter"] == DEPENDENCE.name) & (frame["term"] == INTERCEPT)
             if hidden.sum() > 10:
                 title, frame = (
                     f"{title} ({hidden.sum()} constant elements of T not shown)",

@@ -6,15 +6,15 @@ nested models, each from the last one's solution.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from skmvgam._arrays import Array, scatter
-from skmvgam._families.base import LOG_2PI
-from skmvgam._families.student import log_generator
-from skmvgam._fitting.degrees_of_freedom import fit_degrees_of_freedom
+from skmvgam._fitting.degrees_of_freedom import Distances
 from skmvgam._formula.syntax import Formula, Term
+from skmvgam._model.dependence import Dependence
 from skmvgam._model.draft import Control
 from skmvgam._model.equations import equation_errors, fit_equation
 from skmvgam._model.fits import Fit, Formulas, Key
@@ -55,7 +55,7 @@ class _Tested(NamedTuple):
 class _Shared:
     train: Residuals
     test: Residuals
-    student: bool
+    keeps_training_squares: bool
     control: Control
 
 
@@ -70,25 +70,31 @@ def _fit_chain(shared: _Shared, task: tuple[Chain, Sequence[Fit]]) -> list[_Test
         error, log_variance = equation_errors(fit, table, values)
         test_squares = scatter(error**2 * np.exp(-log_variance), rows, fill=0)
         total = float(table.weights @ log_variance)
-        tested.append(_Tested(fit, total, test_squares, squares if shared.student else None))
+        tested.append(
+            _Tested(fit, total, test_squares, squares if shared.keeps_training_squares else None)
+        )
     return tested
+
+
+def _training_distances(tested: Sequence[_Tested], weights: Array) -> Distances:
+    squares = np.array([each.training_squares for each in tested])
+    return Distances(squares.sum(axis=0), (squares > 0).sum(axis=0), weights)
 
 
 def validate_fold(
     train: Residuals,
     test: Residuals,
     chains: Sequence[Chain],
-    student: bool,
+    kind: type[Dependence],
     control: Control,
     earlier: Sequence[Sequence[Fit]] | None = None,
 ) -> tuple[Array, list[list[Fit]]]:
     """Each grid point's mean log score on the test rows, and the fits, for other folds to resume.
 
-    With ``student``, the Gaussian fits are scored as a t whose degrees of freedom and overall
-    scale are estimated on the training rows. That keeps the equations separate.
+    The fits are Gaussian, which keeps the equations separate. ``kind`` says how they are scored.
     """
     tasks = [(chain, earlier[j] if earlier else ()) for j, chain in enumerate(chains)][::-1]
-    shared = _Shared(train, test, student, control)
+    shared = _Shared(train, test, kind.scores_by_training_rows, control)
     fits = run_tasks(_fit_chain, shared, tasks, n_jobs=control.n_jobs)[::-1]
     weights = test.table.weights
     dimension = np.sum([test.usable(chain.models[-1]) for chain in chains], axis=0)
@@ -96,14 +102,7 @@ def validate_fold(
     for point in range(len(losses)):
         tested = [fitted[chain.used[point]] for fitted, chain in zip(fits, chains, strict=True)]
         distance = np.sum([each.squares for each in tested], axis=0)
-        log_density = -(dimension * LOG_2PI + distance) / 2
-        if student:
-            squares = np.array([each.training_squares for each in tested])
-            df, scale = fit_degrees_of_freedom(
-                squares.sum(axis=0), (squares > 0).sum(axis=0), train.table.weights
-            )
-            log_density = (
-                log_generator(distance / scale, dimension, df) - dimension * np.log(scale) / 2
-            )
+        measure = partial(_training_distances, tested, train.table.weights)
+        log_density = kind.score_gaussian_fit(measure, Distances(distance, dimension, weights))
         losses[point] = sum(each.log_variance for each in tested) / 2 - weights @ log_density
     return losses / weights.sum(), [[each.fit for each in fitted] for fitted in fits]

@@ -8,6 +8,7 @@ import numpy as np
 from skmvgam._arrays import Array
 from skmvgam._formula.syntax import Formula, Term
 from skmvgam._input.splits import Splits
+from skmvgam._model.dependence import Dependence
 from skmvgam._model.draft import Control
 from skmvgam._model.equations import by_equation
 from skmvgam._model.fits import Fit, Key
@@ -37,9 +38,9 @@ class Search:
     stage: MeanStage
     order: tuple[str, ...]
     formulas: dict[Key, Formula]  # of the equations, before any effect is added
+    kind: type[Dependence]
     control: Control
     diagonal: bool  # whether D alone may be searched
-    student: bool
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def _validate_later_fold(folds: _Folds, split: tuple[Array, Array]) -> Array:
         residuals_of(train, mean.means, search.order),
         _held_out(folds.observed, split[1], mean, search.order),
         folds.chains,
-        search.student,
+        search.kind,
         folds.control,
         folds.first_equations,
     )[0]
@@ -120,7 +121,7 @@ class _Procedure:
         chains = [Chain.along(equation, effects, grid) for equation in self._equations]
         search, control = self._search, self._rough
         test = _held_out(self._observed, self._splits[0][1], self._mean, search.order)
-        first, fits = validate_fold(self._residuals, test, chains, search.student, control)
+        first, fits = validate_fold(self._residuals, test, chains, search.kind, control)
         quiet = replace(control, verbose=False)
         folds = _Folds(self._observed, search, chains, quiet, self._mean.fits, fits)
         progress = control.progress("Number of effects") if len(self._splits) > 1 else None

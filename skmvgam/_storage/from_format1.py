@@ -1,6 +1,6 @@
 """Format 1 to format 2. It spells out both formats' names, so that no refactoring changes it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from skmvgam._storage.document import Node
@@ -24,12 +24,41 @@ def _new(kind: str, **arguments: Any) -> Node:
     return {"type": kind, "arguments": arguments}
 
 
-def _model(names: Node, order: Node, blocks: Node, **rest: Any) -> Node:
-    return _new("Model", names=names, order=order, fits=blocks, **rest)
+def _tuple(items: Iterable[Any]) -> Node:
+    return {"type": "tuple", "items": list(items)}
+
+
+def _key(parameter: str, **names: Any) -> Node:
+    return _new("Key", parameter=_new("Parameter", name=parameter), **names)
+
+
+def _model(
+    names: Node, order: Node, blocks: Node, df: Any, marginal: Any, tail_probability: Any
+) -> Node:
+    """Format 1 told the kinds of model apart by which of its fields were None."""
+    dependence = _new("GaussianDependence" if marginal is None else "CopulaDependence", order=order)
+    if df is not None:
+        dependence = _new("StudentDependence", order=order, df=df)
+    components = [c for fit in blocks["items"] for c in fit["arguments"]["components"]["items"]]
+    keys = [component["arguments"]["key"]["arguments"] for component in components]
+    tailed = [
+        k["response"] for k in keys if k["parameter"]["arguments"]["name"] == "upper_tail_scale"
+    ]
+
+    def margin(name: str) -> Node:
+        if marginal == "shash-gpd":
+            return _new("ParetoTailsMargin", tail_probability=tail_probability * (name in tailed))
+        return _new(
+            {None: "ShiftMargin", "gaussian": "NormalMargin", "shash": "ShashMargin"}[marginal]
+        )
+
+    margins = _tuple(map(margin, names["items"]))
+    return _new("Model", names=names, fits=blocks, dependence=dependence, margins=margins)
 
 
 _RECORDS: dict[str, Callable[..., Node]] = {
     "Block": lambda **fields: _new("Fit", **fields),
+    "Key": _key,
     "Model": _model,
 }
 

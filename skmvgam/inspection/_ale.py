@@ -16,6 +16,7 @@ from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
 from skmvgam._model.fits import Fit, Key
 from skmvgam._parallel import blas_threads
+from skmvgam._parameters import MEAN
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._jacobian import output_jacobian
@@ -81,19 +82,19 @@ class _Effect:
         return sum(parts, start=np.zeros((n_bins, n_bins)))
 
     def mean_covariance(self) -> Array:
-        key = Key("mean", self._output.responses[0])
+        key = Key(MEAN, self._output.responses[0])
         if key not in self._stages.predictors:  # a foreign regressor has no posterior
             return np.full((self._differences.shape[0],) * 2, np.nan)
         return self._delta_method(lambda rows: {key: np.ones(1)}, [key])
 
     def cholesky_covariance(self) -> Array:
         model, output = self._model, self._output
-        a, b = (model.order.index(output.responses[i]) for i in (0, -1))
-        place = {name: j for j, name in enumerate(model.order[: max(a, b) + 1])}
-        keys = [k for k in self._stages.predictors if k.parameter != "mean" and k.response in place]
-        scale = model.cholesky(self._eta)
-        inflation = 1.0 if model.df is None else model.df / (model.df - 2)
-        factor = inflation ** {"std": 0.5, "corr": 0}.get(output.kind, 1)
+        a, b = (model.dependence.order.index(output.responses[i]) for i in (0, -1))
+        place = {name: j for j, name in enumerate(model.dependence.order[: max(a, b) + 1])}
+        keys = [k for k in model.dependence.predictor_keys() if k.response in place]
+        keys = [k for k in keys if k in self._stages.predictors]  # a mean model reports none
+        scale = model.dependence.cholesky(self._eta, model.names)
+        factor = model.dependence.variance_ratio ** {"std": 0.5, "corr": 0}.get(output.kind, 1)
 
         def slopes(rows: slice) -> dict[Key, Array]:
             jacobian = output_jacobian(scale.take(rows), output.kind, a, b)
@@ -107,14 +108,11 @@ class _Effect:
     def simulated_covariance(self, n_draws: int, rng: np.random.Generator) -> Array:
         """For a copula, whose moments have no handy Jacobian."""
         changes, everything = {}, slice(0, len(self._table))
-        for fit in self._model.fits:
-            key = fit.components[0].key
-            in_margin = key.parameter not in ("mean", "variance", "dependence")
-            if (
-                key.response in self._output.responses
-                if in_margin
-                else (key.parameter != "mean" and len(set(self._output.responses)) > 1)
-            ):
+        model, responses = self._model, set(self._output.responses)
+        keys = {key for name in responses for key in model.margin_keys(name)}
+        keys.update(model.dependence.predictor_keys() if len(responses) > 1 else ())
+        for fit in model.fits:
+            if fit.components[0].key in keys:
                 units = np.sqrt(fit.solution.covariance.diagonal()) + TINY
                 values, vectors = eigh(fit.solution.covariance / units / units[:, None])
                 draws = rng.standard_normal((n_draws, len(values))) * np.sqrt(np.maximum(values, 0))

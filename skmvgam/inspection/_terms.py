@@ -19,8 +19,6 @@ from skmvgam._model.fits import Key
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._stages import Located, Stages
 
-_SCALES = {"variance": "log D²", "dependence": "T", "scale": "log scale"}
-
 
 def _chosen(
     stages: Stages, response: Any, parameter: str | None, predecessor: Any
@@ -28,7 +26,7 @@ def _chosen(
     """The predictors that match what is given."""
     if parameter is not None:
         position_of(
-            parameter, list({key.parameter: None for key in stages.predictors}), "parameter"
+            parameter, list({key.parameter.name: None for key in stages.predictors}), "parameter"
         )
     names = [
         n if n is None else stages.names[position_of(n, stages.names)]
@@ -38,9 +36,14 @@ def _chosen(
         key: located
         for key, located in stages.predictors.items()
         if all(
-            wanted in (None, part) for wanted, part in zip((parameter, *names), key, strict=True)
+            wanted in (None, part)
+            for wanted, part in zip((names[0], parameter, names[1]), key.labels(), strict=True)
         )
     }
+
+
+def _place(key: Key) -> str:
+    return " ".join(filter(None, (key.parameter.name, *key[1:])))
 
 
 def _answers_to(term: BoundTerm, key: Key, text: str) -> bool:
@@ -123,7 +126,7 @@ def partial_effect(
         labels = [bound.label for _, bound, _ in available]
         raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
     if len(found) > 1:
-        places = (" ".join(filter(None, located.component.key)) for located, _, _ in found)
+        places = (_place(located.component.key) for located, _, _ in found)
         raise ValueError(
             f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
         )
@@ -143,7 +146,7 @@ def partial_effect(
     grid = {name: points[name][1][i] for name, i in zip(axes, indices, strict=True)}
     variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
     result = with_bands(grid, solution.coef[own] @ design, variance, level)
-    target = f"{_SCALES.get(key.parameter, key.parameter)} of {', '.join(filter(None, key[1:]))}"
+    target = f"{key.parameter.label} of {', '.join(filter(None, key[1:]))}"
     names = {
         n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()
     }
@@ -191,7 +194,7 @@ def term_contributions(
         table, predictor = inputs[located.step].table, located.component.predictor
         coef, place = (
             located.fit.solution.coef[located.coefs],
-            (key.response, key.parameter, key.predecessor or ""),
+            (key.response, key.parameter.name, key.predecessor or ""),
         )
         for bound, at in zip(predictor.terms, predictor.slices(), strict=True):
             labels.append((*place, bound.label))

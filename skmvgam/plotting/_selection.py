@@ -56,7 +56,7 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     'Response'
     """
     selector = _selector_in(selector)
-    ax, order = axes(ax, (9.5, 8)), list(fitted_model(selector).model.order)
+    ax, order = axes(ax, (9.5, 8)), list(fitted_model(selector).model.dependence.order)
     chosen = selector.ranking_.assign(candidate=ranked_candidates(selector))[: selector.n_effects_]
     chosen = chosen.assign(
         row=[order.index(name) for name in chosen["response"]],

@@ -1,0 +1,41 @@
+"""The Gaussian location-scale margin, on which others build."""
+
+from typing import Self
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._families.gaussian import Gaussian
+from skmvgam._laws.maps import Affine
+from skmvgam._margins.base import Fitter, Margin, Values
+from skmvgam._parameters import Parameter, Role, declare, exp
+from skmvgam._schema import stored
+
+LOCATION = declare("location", Role.LOCATION, argument="location")
+SCALE = declare("scale", Role.SPREAD, exp, "log scale", argument="scale")
+
+
+def location_and_scale(values: Values, mean: Array) -> Affine:
+    return Affine(mean + values[LOCATION], values[SCALE])
+
+
+def residual_moments(fitter: Fitter) -> dict[Parameter, float]:
+    """Starting values for the location and the log scale."""
+    residuals = fitter.y - fitter.mean
+    centre = np.average(residuals, weights=fitter.weights)
+    variance = np.average((residuals - centre) ** 2, weights=fitter.weights)
+    return {LOCATION: centre, SCALE: np.log(variance + fitter.floor) / 2}
+
+
+@stored("NormalMargin")
+class NormalMargin(Margin):
+    name = "gaussian"
+    parameters = (LOCATION, SCALE)
+
+    def map(self, values: Values, mean: Array) -> Affine:
+        return location_and_scale(values, mean)
+
+    def fit(self, fitter: Fitter) -> Self:
+        residuals = (fitter.y - fitter.mean)[None]
+        fitter.fit(Gaussian(fitter.floor, power=1), residuals, residual_moments(fitter))
+        return self

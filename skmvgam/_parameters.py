@@ -1,0 +1,82 @@
+"""What a linear predictor can stand for. Behaviour follows from a role, never from a name."""
+
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
+from enum import Enum, auto
+from typing import Any
+
+import numpy as np
+
+from skmvgam._arrays import MAX_EXPONENT, Array
+from skmvgam._schema import require, stored
+
+
+class Role(Enum):
+    MEAN = auto()  # the first stage
+    LOCATION = auto()  # a margin's shift from the mean
+    SPREAD = auto()  # a logarithm, whose inverse link gives a scale in the response's units
+    SHAPE = auto()
+    TAIL = auto()  # fitted to the far rows alone, so the others do not count as dropped
+    DEPENDENCE = auto()
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it is in the response's units. Only those continue beyond the training range."""
+        return self in (Role.MEAN, Role.LOCATION)
+
+
+def identity(eta: Array) -> Array:
+    return eta
+
+
+def exp(eta: Array) -> Array:
+    return np.exp(np.clip(eta, -MAX_EXPONENT, MAX_EXPONENT))
+
+
+def _root_of_exp(eta: Array) -> Array:
+    return exp(eta / 2)
+
+
+_DECLARED: dict[str, "Parameter"] = {}
+
+
+def _named(name: str) -> "Parameter":
+    require(name in _DECLARED, f"there is no parameter {name!r}")
+    return _DECLARED[name]
+
+
+@stored("Parameter", only=["name"], build=_named)
+@dataclass(frozen=True, eq=False)
+class Parameter:
+    """A quantity that has an additive model. Make one with `declare`."""
+
+    name: str  # in summaries, and for ``parameter=``
+    role: Role
+    inverse_link: Callable[[Array], Array]
+    label: str  # of its predictor, on a plot's axis
+    argument: str | None  # the estimator's argument that holds its formula; None for a constant
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return declare, astuple(self)
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def declare(
+    name: str,
+    role: Role,
+    inverse_link: Callable[[Array], Array] = identity,
+    label: str | None = None,
+    argument: str | None = None,
+) -> Parameter:
+    """The one parameter of this name, which margins may share."""
+    new = Parameter(name, role, inverse_link, label or name, argument)
+    if astuple(_DECLARED.setdefault(name, new)) != astuple(new):
+        raise ValueError(f"The parameter {name!r} is already declared, with another meaning.")
+    return _DECLARED[name]
+
+
+MEAN = declare("mean", Role.MEAN)
+VARIANCE = declare("variance", Role.SPREAD, _root_of_exp, "log D²")
+DEPENDENCE = declare("dependence", Role.DEPENDENCE, label="T")
