@@ -28,6 +28,8 @@ LAYERS = [
     "_input",
     "_forecasts",
     "distributions",
+    "_bases",
+    "_smooths",
     "_formula",
     "_model",
     "_selection",

@@ -34,7 +34,11 @@ def simulated(name, n):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.uniform(size=(n, 2)), columns=["x", "z"])
     y = 10 * X["x"] + np.exp(X["z"]) * stats.skewnorm.rvs(2, size=n, random_state=rng)
-    truth = GaussianCopulaMarginals("x", marginal=name, scale="z").fit(X, y).predict_dist(X)
+    truth = (
+        GaussianCopulaMarginals("x", marginal=name, scale="z", tail_scale="z")
+        .fit(X, y)
+        .predict_dist(X)
+    )
     return X, truth.sample(1, rng)[0], truth
 
 
@@ -52,7 +56,7 @@ def test_the_map_increases_and_inverts_with_the_right_slope(name):
 
 def test_the_fit_recovers_its_own_family(name):
     X, y, truth = simulated(name, 20_000)
-    model = GaussianCopulaMarginals("x", marginal=name, scale="z").fit(X, y)
+    model = GaussianCopulaMarginals("x", marginal=name, scale="z", tail_scale="z").fit(X, y)
     dist, levels = model.predict_dist(X), [0.05, 0.5, 0.95]
     errors = dist.quantile(levels) - truth.quantile(levels)
     assert model.converged_ and np.abs(errors / dist.std()).mean() < 0.04
@@ -67,7 +71,7 @@ def test_the_fit_recovers_its_own_family(name):
 
 def test_it_is_stored_and_explained(name, tmp_path):
     X, y, _ = simulated(name, 1500)
-    model = GaussianCopulaMarginals("x", marginal=name, scale="z").fit(X, y)
+    model = GaussianCopulaMarginals("x", marginal=name, scale="z", tail_scale="z").fit(X, y)
     save(model, tmp_path / "model")
     for copy in (load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         assert copy.score(X, y) == model.score(X, y)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from skmvgam._bases.variables import factor_of
 from skmvgam._formula.automatic import AutomaticFormula
-from skmvgam._formula.margins import factor_of
 from skmvgam._formula.parser import parse
 from skmvgam._formula.syntax import Formula, error_at
 from skmvgam._input.frames import Columns, as_frame, check_same_rows, has_names, index_of

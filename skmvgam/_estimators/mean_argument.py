@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from skmvgam._bases.variables import Variable
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._formula.automatic import MEAN_PREFIX
-from skmvgam._formula.syntax import Atom, Formula, Term, Variable
+from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._input.names import listing
 from skmvgam._model.fits import Key
 from skmvgam._model.mean_stage import MeanStage

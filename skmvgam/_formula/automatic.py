@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array
-from skmvgam._formula.syntax import Atom, Formula, Term, Variable
+from skmvgam._bases.variables import Variable
+from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._input.columns import Factor, convert_column, is_time
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import listing
@@ -72,6 +73,7 @@ class AutomaticFormula:
             if name in levels or size < 2:
                 terms.append(Term("product", atoms))
             else:
-                terms.append(Term("s", atoms, k=None if size + 1 == _DEFAULT_K else (size + 1,)))
+                options = {} if size + 1 == _DEFAULT_K else {"k": (size + 1,)}
+                terms.append(Term("s", atoms).with_options(**options))
         note = f'"auto" leaves out {listing(left_out)}: there are too few rows. Write a formula.'
         return Formula(tuple(terms)), [note] if left_out else []

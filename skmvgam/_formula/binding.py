@@ -6,30 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._arrays import Array, row_blocks
+from skmvgam._arrays import row_blocks
+from skmvgam._bases.axes import Dropped, Interval, Levels
+from skmvgam._bases.one_variable import CurveBasis, IndicatorBasis, LinearBasis
+from skmvgam._bases.variables import Variable, coded_values, level_weights
 from skmvgam._formula.design import TermDesign
-from skmvgam._formula.margins import (
-    FactorMargin,
-    Margin,
-    NumericMargin,
-    coded_values,
-    factor_of,
-)
-from skmvgam._formula.syntax import SMOOTHS, Atom, Formula, Term, Variable
+from skmvgam._formula.smooth_terms import smooths_of
+from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._formula.terms import INTERCEPT, BoundTerm, Predictor
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-from skmvgam._splines.bases import BASES, in_function_values, orthogonal_polynomials
-from skmvgam._splines.penalties import diagonalise, tensor_penalties
+from skmvgam._smooths.base import Site
+from skmvgam._splines.penalties import tensor_penalties
+from skmvgam._splines.polynomials import orthogonal_polynomials
 
-_DEFAULT_ADAPTIVE_PENALTIES = 5
-_GRID_POINTS, _LARGE_DATA = 1000, 10_000
 _MIN_LEVEL_ROWS = 5
 _FAR = 30  # ranges from zero
-
-
-class _Dropped(Exception):
-    """A term is dropped, for this reason."""
 
 
 class Setting(NamedTuple):
@@ -42,51 +34,20 @@ class Setting(NamedTuple):
     movable: frozenset[Atom] = frozenset()
 
 
-def _weighted_values(variable: Variable, table: Table) -> tuple[Array, Array]:
-    values, codes = coded_values(variable, table)
-    weights = table.weights if codes is None else np.bincount(codes, table.weights, len(values))
-    return values, weights
+def _is_factor(atom: Atom, table: Table) -> bool:
+    variable = atom.variable
+    implied = table.is_factor(variable.column) and not variable.transforms and not atom.degree
+    return atom.as_factor or implied
 
 
-def _distinct(unit: Array) -> Array:
-    """Sorted distinct values on [0, 1], with those that differ by rounding alone merged."""
-    ordered = np.sort(unit)
-    return ordered[np.diff(ordered, prepend=-1) > 1e-12]
-
-
-def _knot_candidates(distinct: Array, table: Table) -> Array:
-    """On large data, the occupied points of an even grid, which spreads knots into the tails.
-
-    These are the knots of mgcv's ``bam(discrete=TRUE)``. The covariate itself is not rounded.
-    """
-    if len(distinct) <= _GRID_POINTS or table.weights.sum() < _LARGE_DATA:
-        return distinct
-    occupied = np.unique(np.rint(distinct * (_GRID_POINTS - 1))) / (_GRID_POINTS - 1)
-    return (
-        occupied if len(occupied) >= _GRID_POINTS // 4 else distinct
-    )  # not if outliers set the range
-
-
-def _range_margin(variable: Variable, values: Array, must_vary: bool) -> NumericMargin:
-    lower, upper = float(values.min()), float(values.max())
-    if must_vary and upper - lower <= 4 * np.spacing(max(abs(lower), abs(upper))):
-        raise _Dropped(f"column {variable.column!r} is constant")
-    return NumericMargin(variable, lower, upper)
-
-
-def _factor_margin(
+def _indicators(
     variable: Variable, table: Table, setting: Setting, notes: list[str]
-) -> FactorMargin:
-    factor = factor_of(variable, table)
-    totals, levels = (
-        np.bincount(factor.codes, table.weights, len(factor.levels)),
-        np.array(factor.levels, object),
-    )
+) -> IndicatorBasis:
+    levels, totals = level_weights(variable, table)
     # A row or two can be fitted exactly, and then their level's variance would be zero.
-    rare = (totals > 0) & (totals < _MIN_LEVEL_ROWS) & setting.for_spread
-    own = (totals > 0) & ~rare
-    if not own.any():
-        raise _Dropped(
+    rare = (totals < _MIN_LEVEL_ROWS) & setting.for_spread
+    if rare.all():
+        raise Dropped(
             f"every level of column {variable.column!r} has fewer than {_MIN_LEVEL_ROWS} rows"
         )
     if rare.any():
@@ -94,59 +55,28 @@ def _factor_margin(
             f"The level(s) {listing(levels[rare])} of column {variable.column!r} have fewer than "
             f"{_MIN_LEVEL_ROWS} rows, so outside the mean they get the average effect."
         )
-    return FactorMargin(
-        variable, tuple(levels[own]), totals[own] / totals[own].sum(), tuple(levels[rare])
-    )
+    axis = Levels(variable, tuple(levels[~rare]), tuple(levels[rare]))
+    return IndicatorBasis(axis, totals[~rare] / totals[~rare].sum())
 
 
-def _parametric_margin(atom: Atom, table: Table, setting: Setting, notes: list[str]) -> Margin:
-    variable = atom.variable
-    implied = table.is_factor(variable.column) and not variable.transforms and not atom.degree
-    if atom.as_factor or implied:
-        return _factor_margin(variable, table, setting, notes)
-    values, weights = _weighted_values(variable, table)
-    margin = _range_margin(variable, values, must_vary=atom.degree is not None)
-    if atom.degree is None:
-        far = min(abs(margin.lower), abs(margin.upper)) > _FAR * (margin.upper - margin.lower) > 0
-        return replace(margin, origin=margin.lower) if far and atom in setting.movable else margin
-    unit = margin.to_unit(values)
-    degree = min(atom.degree, len(_distinct(unit)) - 1)
-    if degree < atom.degree:
+def _plain_basis(
+    atom: Atom, table: Table, setting: Setting, notes: list[str]
+) -> LinearBasis | IndicatorBasis:
+    if _is_factor(atom, table):
+        return _indicators(atom.variable, table, setting, notes)
+    axis = Interval.of(atom.variable, coded_values(atom.variable, table).values)
+    far = min(abs(axis.lower), abs(axis.upper)) > _FAR * axis.width > 0
+    return LinearBasis(axis, axis.lower if far and atom in setting.movable else 0.0)
+
+
+def _polynomials(atom: Atom, wanted: int, table: Table, notes: list[str]) -> CurveBasis:
+    coded = coded_values(atom.variable, table)
+    axis = Interval.of(atom.variable, coded.values).varying()
+    degree = min(wanted, len(axis.distinct(coded.values)) - 1)
+    if degree < wanted:
         notes.append(f"{atom} is reduced to degree {degree}: it has {degree + 1} distinct values.")
-    return replace(margin, functions=orthogonal_polynomials(unit, weights, degree))
-
-
-def _spline_margin(
-    term: Term, i: int, table: Table, centred: bool, notes: list[str]
-) -> tuple[NumericMargin, Array]:
-    """Margin ``i`` of a smooth, and its penalties."""
-    variable, k = term.atoms[i].variable, term.dimensions()[i]
-    basis_type = BASES[term.bs[i] if term.bs else "cr"]
-    values, weights = _weighted_values(variable, table)
-    margin = _range_margin(variable, values, must_vary=True)
-    if basis_type.cyclic:
-        period = (term.period and term.period[i]) or margin.upper - margin.lower
-        margin = replace(margin, period=float(period))
-    distinct = _distinct(margin.to_unit(values))
-    available = len(distinct) + basis_type.cyclic
-    if available < k:
-        k = available
-        if k < basis_type.min_k:
-            basis_type, margin = BASES["cr"], replace(margin, period=None)
-            distinct = _distinct(margin.to_unit(values))
-            k = min(k, len(distinct))
-        notes.append(
-            f"The basis of {term} is reduced to k={k}: column {variable.column!r} has only "
-            f"{len(distinct)} distinct values."
-        )
-    basis = basis_type.build(
-        _knot_candidates(distinct, table), k, term.m or _DEFAULT_ADAPTIVE_PENALTIES
-    )
-    if len(term.atoms) > 1 and not basis_type.interpolates:
-        basis = in_function_values(basis)
-    means = basis.functions.average(margin.to_unit(values), weights) if centred else None
-    functions, penalties = diagonalise(basis, means)
-    return replace(margin, functions=functions), penalties
+    unit, weights = axis.to_unit(coded.values), coded.totals(table.weights)
+    return CurveBasis(axis, orthogonal_polynomials(unit, weights, degree))
 
 
 def _centred(term: BoundTerm, table: Table) -> BoundTerm:
@@ -158,32 +88,46 @@ def _centred(term: BoundTerm, table: Table) -> BoundTerm:
 
 
 def _bind_smooth(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
-    by = _parametric_margin(term.by, table, setting, notes) if term.by else None
+    by = _plain_basis(term.by, table, setting, notes) if term.by else None
+    smooths = smooths_of(term)
     # A smooth that a number multiplies keeps its constant: no intercept stands in for it.
-    keeps_constant = isinstance(by, NumericMargin) and term.kind != "ti"
-    whole_product = term.kind == "te" and len(term.atoms) > 1
-    centre_margins = not keeps_constant and not whole_product
-    parts = [_spline_margin(term, i, table, centre_margins, notes) for i in range(len(term.atoms))]
-    penalties = tensor_penalties([part[1] for part in parts])
-    bound = BoundTerm(str(term), term.kind, tuple(part[0] for part in parts), by)
+    keeps_constant = isinstance(by, LinearBasis) and term.kind != "ti"
+    whole_product = term.kind == "te" and len(smooths) > 1
+    site = Site(
+        label=str(term),
+        variables=tuple(atom.variable for atom in term.atoms),
+        is_factor=tuple(_is_factor(atom, table) for atom in term.atoms),
+        table=table,
+        centred=not keeps_constant and not whole_product,
+        in_tensor=len(smooths) > 1,
+        notes=notes,
+    )
+    parts = [s.bind(site.only(i) if site.in_tensor else site) for i, s in enumerate(smooths)]
+    bound = BoundTerm(site.label, term.kind, tuple(b for part in parts for b in part.bases), by)
+    penalties = tensor_penalties([part.penalties for part in parts])
     if whole_product and not keeps_constant:
         return _centred(replace(bound, skipped=1, core_penalties=penalties[:, 1:]), table)
     return replace(bound, core_penalties=penalties)
 
 
 def _bind_product(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
-    margins = tuple(_parametric_margin(atom, table, setting, notes) for atom in term.atoms)
-    bound = BoundTerm(str(term), "product", margins)
+    bases = tuple(
+        _polynomials(atom, atom.degree, table, notes)
+        if atom.degree
+        else _plain_basis(atom, table, setting, notes)
+        for atom in term.atoms
+    )
+    bound = BoundTerm(str(term), "product", bases)
     if not setting.after_constant:
         return bound
-    if len(margins) == 1:
-        (margin,) = margins
-        if isinstance(margin, FactorMargin):
-            if margin.size == 1:
-                why = "has one level with enough rows" if margin.pooled else "is constant"
-                raise _Dropped(f"column {margin.variable.column!r} {why}")
+    if len(bases) == 1:
+        axis = bases[0].axis
+        if isinstance(axis, Levels):
+            if len(axis.levels) == 1:
+                why = "has one level with enough rows" if axis.pooled else "is constant"
+                raise Dropped(f"column {axis.variable.column!r} {why}")
             return replace(bound, skipped=1)
-        _range_margin(margin.variable, np.array([margin.lower, margin.upper]), must_vary=True)
+        axis.varying()
     return bound if bound.has_factor() else _centred(bound, table)
 
 
@@ -193,19 +137,22 @@ def bind_term(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | N
     def bind_once() -> tuple[BoundTerm | None, list[str]]:
         notes: list[str] = []
         try:
-            if term.kind in SMOOTHS:
+            if term.is_smooth:
                 return _bind_smooth(term, table, setting, notes), notes
             return _bind_product(term, table, setting, notes), notes
-        except _Dropped as reason:
+        except Dropped as reason:
             return None, [f"The term {term} is dropped: {reason}."]
 
     return table.remember(("term", term, setting), bind_once)
 
 
 def _movable(term: Term, formula: Formula) -> frozenset[Atom]:
-    if term.kind in SMOOTHS:
+    if term.is_smooth:
         plain = any((t.kind, t.atoms, t.by) == (term.kind, term.atoms, None) for t in formula.terms)
-        return frozenset([term.by] if term.by and plain and formula.intercept else [])
+        random = smooths_of(term)[0].is_random  # its slopes are shrunk, so their origin matters
+        return frozenset(
+            [term.by] if term.by and plain and formula.intercept and not random else []
+        )
     products = [Counter(other.atoms) for other in formula.terms if other.kind == "product"]
     return frozenset(a for a in term.atoms if Counter(term.atoms) - Counter([a]) in products)
 
@@ -215,7 +162,7 @@ def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, l
     terms = [BoundTerm(INTERCEPT, "intercept")] if formula.intercept else []
     notes: list[str] = []
     after_constant = formula.intercept
-    for term in sorted(formula.terms, key=lambda term: term.kind in SMOOTHS):
+    for term in sorted(formula.terms, key=lambda term: term.is_smooth):
         if term.kind == "offset":
             continue
         bound, new_notes = bind_term(
@@ -224,6 +171,6 @@ def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, l
         notes += new_notes
         if bound is not None:
             terms.append(bound)
-            after_constant |= all(isinstance(margin, FactorMargin) for margin in bound.margins)
+            after_constant |= all(isinstance(basis, IndicatorBasis) for basis in bound.bases)
     offsets = tuple(term.atoms[0].variable for term in formula.terms if term.kind == "offset")
     return Predictor(tuple(terms), offsets, hold_edges=for_spread), notes

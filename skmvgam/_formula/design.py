@@ -6,33 +6,37 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array, consecutive_slices, row_blocks
+from skmvgam._bases.base import Basis
 from skmvgam._fitting.least_squares import SplitDesign
-from skmvgam._formula.margins import Margin
 from skmvgam._formula.terms import BoundTerm, Predictor
 from skmvgam._input.table import Table
 
 _MAX_TABLE_ROWS = 4096
-_MAX_KEPT_BASIS = 2**19
+# How many numbers of one basis a table keeps: 4 MB, or 32 MB if they are costly.
+_MAX_KEPT_BASIS, _MAX_KEPT_COSTLY = 2**19, 2**22
 
 
-class _MarginDesign:
-    def __init__(self, margin: Margin, table: Table, hold_edges: bool) -> None:
-        self._margin, self._hold_edges = margin, hold_edges
-        self._values, self._codes = margin.read(table)
-        self._basis = None
+class _BasisDesign:
+    """One basis on the rows of a table."""
+
+    def __init__(self, basis: Basis, table: Table, hold_edges: bool) -> None:
+        self._basis, self._hold_edges = basis, hold_edges
+        self._values, self._codes = basis.read(table)
+        self._kept = None
         # The small bases of a covariance model serve many elements, and many fits of each.
-        if self._codes is not None or (hold_edges and margin.size * len(table) <= _MAX_KEPT_BASIS):
-            self._basis = table.remember(
-                ("basis", margin, hold_edges),
-                lambda: np.ascontiguousarray(margin.basis(self._values, hold_edges)),
+        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * hold_edges
+        if self._codes is not None or basis.size * len(table) <= most:
+            self._kept = table.remember(
+                ("basis", basis, hold_edges),
+                lambda: np.ascontiguousarray(basis.evaluate(self._values, hold_edges)),
             )
 
     def block(self, rows: slice) -> Array:
-        if self._basis is None:
-            return self._margin.basis(self._values[rows], self._hold_edges)
+        if self._kept is None:
+            return self._basis.evaluate(self._values[rows], self._hold_edges)
         if self._codes is None:
-            return self._basis[:, rows]
-        return self._basis.take(self._codes[rows], axis=1)
+            return self._kept[:, rows]
+        return self._kept.take(self._codes[rows], axis=1)
 
 
 def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -42,11 +46,11 @@ def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
     return product.reshape(-1, shape[2])
 
 
-def combine_margins(term: BoundTerm, bases: Sequence[Array]) -> Array:
-    """A term's columns before ``by`` is applied, from its margins' bases."""
-    core = bases[0]
-    for basis in bases[1:]:
-        core = _kronecker(core, basis)
+def combine_bases(term: BoundTerm, matrices: Sequence[Array]) -> Array:
+    """A term's columns before ``by`` is applied, from the values of its bases."""
+    core = matrices[0]
+    for matrix in matrices[1:]:
+        core = _kronecker(core, matrix)
     core = core[term.skipped :]
     return core if term.centre is None else core - term.centre[:, None]
 
@@ -56,13 +60,13 @@ class TermDesign:
 
     def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
         self._term, self._n_rows = term, len(table)
-        self._margins = [_MarginDesign(margin, table, hold_edges) for margin in term.margins]
-        self._by = _MarginDesign(term.by, table, hold_edges) if term.by else None
+        self._bases = [_BasisDesign(basis, table, hold_edges) for basis in term.bases]
+        self._by = _BasisDesign(term.by, table, hold_edges) if term.by else None
 
     def core(self, rows: slice) -> Array:
-        if not self._margins:
+        if not self._bases:
             return np.ones((1, rows.stop - rows.start))
-        return combine_margins(self._term, [margin.block(rows) for margin in self._margins])
+        return combine_bases(self._term, [basis.block(rows) for basis in self._bases])
 
     def write(self, rows: slice, out: Array) -> None:
         if self._by is None:
@@ -117,10 +121,10 @@ def split_design(predictor: Predictor, table: Table) -> SplitDesign:
     tabulated = []
     for term in sorted(predictor.terms, key=lambda term: -term.size):
         trial, count = groups, n_groups
-        for margin in term.all_margins():
-            if margin.variable in grouped_by:
+        for axis in term.axes():
+            if axis.variable in grouped_by:
                 continue
-            values, codes = margin.read(table)
+            values, codes = axis.read(table)
             if codes is None or len(values) > most:
                 break
             trial, distinct = pd.factorize(trial * len(values) + codes)
@@ -129,7 +133,7 @@ def split_design(predictor: Predictor, table: Table) -> SplitDesign:
                 break
         else:
             groups, n_groups = trial, count
-            grouped_by.update(margin.variable for margin in term.all_margins())
+            grouped_by.update(axis.variable for axis in term.axes())
             tabulated.append(term)
     examples = np.zeros(n_groups, dtype=np.intp)
     examples[groups] = np.arange(len(table))

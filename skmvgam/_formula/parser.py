@@ -4,29 +4,19 @@ import re
 from dataclasses import replace
 from functools import lru_cache
 from itertools import combinations
-from math import isfinite, prod
 from typing import Any, NamedTuple
 
-from skmvgam._fitting.solver import MAX_COEFFICIENTS
-from skmvgam._formula.syntax import (
-    NAME,
-    SMOOTHS,
-    TRANSFORMS,
-    Atom,
-    Formula,
-    FormulaError,
-    Term,
-    Variable,
-    error_at,
-)
+from skmvgam._bases.variables import NAME, TRANSFORMS, Variable
+from skmvgam._formula.smooth_terms import checked, every_option
+from skmvgam._formula.syntax import SMOOTH_KINDS, Atom, Formula, FormulaError, Term, error_at
 from skmvgam._input.names import suggestion
-from skmvgam._splines.bases import BASES
+from skmvgam._smooths.base import OptionError
 
 MAX_LENGTH = 20_000
 MAX_DEPTH = 8
 MAX_VARIABLES = 4
-MAX_K = 1000
 MAX_DEGREE = 10
+_EXACT_INTEGERS = 1e15  # floats hold every whole number below this
 
 _TOKEN = re.compile(
     rf"(?P<name>{NAME.pattern})|(?P<quoted>`(?:[^`]|``)+`)"
@@ -40,7 +30,6 @@ _STRAY_ADVICE = {
     "`": "A backtick is not closed.",
 }
 _NAME_ADVICE = "Put backticks around a name with spaces or symbols, or that starts with a digit."
-_OPTIONS = ("by", "k", "bs", "period", "m")
 
 
 class _Token(NamedTuple):
@@ -113,7 +102,7 @@ class _Parser:
 
     def _terms(self) -> list[Term]:
         function = self._named_before("(")
-        if function in SMOOTHS:
+        if function in SMOOTH_KINDS:
             return [self._smooth()]
         if function == "offset":
             self._next += 2
@@ -145,8 +134,11 @@ class _Parser:
             self._expect(",")
             if self._accept("degree"):
                 self._expect("=")
-            start = self._token
-            atom = replace(atom, degree=self._whole(self._value(), "degree", 1, MAX_DEGREE, start))
+            start, degree = self._token, self._value()
+            if not isinstance(degree, int) or not 1 <= degree <= MAX_DEGREE:
+                problem = f"degree must be a whole number within the limit 1 to {MAX_DEGREE}"
+                raise self._error(problem, at=start)
+            atom = replace(atom, degree=degree)
         else:
             atom = replace(atom, as_factor=True)
         self._expect(")")
@@ -155,7 +147,7 @@ class _Parser:
     def _variable(self) -> Atom:
         transforms: list[str] = []
         while (function := self._named_before("(")) is not None:
-            known = [*SMOOTHS, "C", "poly", "offset", *TRANSFORMS]
+            known = [*SMOOTH_KINDS, "C", "poly", "offset", *TRANSFORMS]
             if function not in known:
                 raise self._error(f"Unknown function {function!r}", suggestion(function, known))
             if function not in TRANSFORMS:
@@ -181,7 +173,7 @@ class _Parser:
         self._next += 1
         if token.kind == "number":
             number = float(token.text)
-            return int(number) if number.is_integer() and number < 1e15 else number
+            return int(number) if number.is_integer() and number < _EXACT_INTEGERS else number
         return None if token.text in ("None", "NA") else token.text.strip("\"'")
 
     def _values(self, count: int) -> tuple[Any, ...]:
@@ -199,68 +191,40 @@ class _Parser:
             raise self._error(f"Expected {count} value(s) but found {len(values)}", at=start)
         return tuple(values * (count // len(values)))
 
-    def _whole(self, value: Any, name: str, low: int, high: int, at: _Token) -> int:
-        if not isinstance(value, int) or not low <= value <= high:
-            raise self._error(
-                f"{name} must be a whole number within the limit {low} to {high}", at=at
-            )
-        return value
+    def _smooth_variable(self) -> Atom:
+        return self._atom() if self._named_before("(") in ("C", "factor") else self._variable()
+
+    def _option(self, n_values: int, options: dict[str, Any], places: dict[str, _Token]) -> None:
+        name, known = self._named_before("="), ["by", "bs", *every_option()]
+        if name is None:
+            raise self._expected("an option such as k=10")
+        if name not in known:
+            raise self._error(f"Unknown option {name!r}", suggestion(name, known))
+        if name in options:
+            raise self._error(f"Option {name!r} is given twice")
+        self._next += 2
+        places[name] = self._token
+        options[name] = self._atom() if name == "by" else self._values(n_values)
 
     def _smooth(self) -> Term:
         start = self._token
         self._next += 2
-        atoms = [self._variable()]
+        atoms = [self._smooth_variable()]
         options: dict[str, Any] = {}
-        places = dict.fromkeys(_OPTIONS, start)
+        places: dict[str, _Token] = {}
         while self._accept(","):
-            name = self._named_before("=")
-            if name is None:
-                if options or self._token.kind == "number":
-                    raise self._expected("an option such as k=10")
-                if start.text == "s" or len(atoms) == MAX_VARIABLES:
-                    advice = f"te() and ti() take up to {MAX_VARIABLES}."
-                    raise self._error(f"Too many variables for {start.text}()", advice)
-                atoms.append(self._variable())
-                continue
-            if name not in _OPTIONS:
-                raise self._error(f"Unknown option {name!r}", suggestion(name, _OPTIONS))
-            if name in options:
-                raise self._error(f"Option {name!r} is given twice")
-            self._next += 2
-            places[name] = self._token
-            if name == "by":
-                options[name] = self._atom()
+            if options or self._named_before("=") or self._token.kind == "number":
+                self._option(1 if start.text == "s" else len(atoms), options, places)
+            elif len(atoms) == MAX_VARIABLES:
+                raise self._error(f"A term is limited to {MAX_VARIABLES} variables")
             else:
-                options[name] = self._value() if name == "m" else self._values(len(atoms))
+                atoms.append(self._smooth_variable())
         self._expect(")")
-        return self._checked(Term(start.text, tuple(atoms), **options), places)
-
-    def _checked(self, term: Term, places: dict[str, _Token]) -> Term:
-        bases = term.bs or ("cr",) * len(term.atoms)
-        for bs, k in zip(bases, term.dimensions(), strict=True):
-            if bs not in BASES:
-                raise self._error(f"Unknown basis {bs!r}", suggestion(bs, BASES), places["bs"])
-            self._whole(k, "k", BASES[bs].min_k, MAX_K, places["k"])
-        if prod(term.dimensions()) > MAX_COEFFICIENTS:
-            problem = f"This term is too large: the limit is {MAX_COEFFICIENTS} coefficients"
-            raise self._error(problem, at=places["k"])
-        if term.by is not None and term.by.degree is not None:
-            raise self._error("by= takes a column or C(column)", at=places["by"])
-        if "ad" in bases and term.kind != "s":
-            raise self._error("An adaptive basis cannot be a tensor margin", at=places["bs"])
-        if term.m is not None:
-            if "ad" not in bases:
-                raise self._error('m, the number of penalties, needs bs="ad"', at=places["m"])
-            self._whole(term.m, "m", 2, 50, places["m"])
-        if term.period is None:
-            return term
-        if not any(BASES[bs].cyclic for bs in bases):
-            raise self._error('period needs bs="cc"', at=places["period"])
-        for period in term.period:
-            if isinstance(period, str) or not (period is None or (period > 0 and isfinite(period))):
-                raise self._error("period must be a positive number", at=places["period"])
-        periods = zip(bases, term.period, strict=True)
-        return replace(term, period=tuple(p if BASES[bs].cyclic else None for bs, p in periods))
+        term = Term(start.text, tuple(atoms), options.pop("by", None)).with_options(**options)
+        try:
+            return checked(term)
+        except OptionError as error:
+            raise self._error(str(error), error.advice, places.get(error.option, start)) from None
 
 
 @lru_cache(maxsize=1024)

@@ -1,23 +1,14 @@
 """What a formula says, before it meets any data."""
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
-import numpy as np
+from skmvgam._bases.variables import Variable
 
-from skmvgam._arrays import Array
-from skmvgam._schema import stored
-
-TRANSFORMS: dict[str, Callable[[Array], Array]] = {
-    "sqrt": np.sqrt,
-    "log": np.log,
-    "log1p": np.log1p,
-    "abs": np.abs,
-}
-SMOOTHS = ("s", "te", "ti")
+SMOOTH_KINDS = ("s", "te", "ti")
 PLACEHOLDER = re.compile(r"\{(y|prev)\}")
-NAME = re.compile(r"(?:[^\W\d]|\{y\}|\{prev\})(?:[\w.\u0300-\u036f]|\{y\}|\{prev\})*")
 
 
 class FormulaError(ValueError):
@@ -45,27 +36,6 @@ def error_at(text: str, position: int, problem: str, advice: str = "") -> Formul
     return FormulaError(message.rstrip())
 
 
-def quote(name: str) -> str:
-    """Write a column name as a formula would."""
-    plain = NAME.fullmatch(name) and name != "auto"
-    return name if plain else "`" + name.replace("`", "``") + "`"
-
-
-@stored("Variable")
-@dataclass(frozen=True)
-class Variable:
-    """A column, after zero or more transforms (innermost first)."""
-
-    column: str
-    transforms: tuple[str, ...] = ()
-
-    def __str__(self) -> str:
-        text = quote(self.column)
-        for transform in self.transforms:
-            text = f"{transform}({text})"
-        return text
-
-
 @dataclass(frozen=True)
 class Atom:
     """A variable as it is used: plain, as ``C(x)``, or as ``poly(x, degree)``."""
@@ -89,15 +59,22 @@ class Atom:
 
 @dataclass(frozen=True)
 class Term:
-    """One effect. An option that was not written is None; otherwise it has a value per atom."""
+    """One effect."""
 
-    kind: str  # "product", "offset", or one of SMOOTHS
+    kind: str  # "product", "offset", or one of SMOOTH_KINDS
     atoms: tuple[Atom, ...]
     by: Atom | None = None
-    k: tuple[int, ...] | None = None
-    bs: tuple[str, ...] | None = None
-    period: tuple[float | None, ...] | None = None
-    m: int | None = None
+    #: Those that were written, each with one value for ``s``, or one for each atom of a tensor.
+    options: tuple[tuple[str, tuple[Any, ...]], ...] = ()
+
+    def with_options(self, **options: tuple[Any, ...]) -> "Term":
+        """Options are kept in one order, so that equal terms compare and print alike."""
+        order = sorted(options, key=lambda name: (name != "k", name != "bs", name))
+        return replace(self, options=tuple((name, options[name]) for name in order))
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.kind in SMOOTH_KINDS
 
     def all_atoms(self) -> Iterator[Atom]:
         yield from self.atoms
@@ -111,22 +88,15 @@ class Term:
         atoms = tuple(atom.resolve(names) for atom in self.atoms)
         return replace(self, atoms=atoms, by=self.by and self.by.resolve(names))
 
-    def dimensions(self) -> tuple[int, ...]:
-        """The basis dimension of each margin, with mgcv's defaults."""
-        return self.k or (10 if self.kind == "s" else 5,) * len(self.atoms)
-
     def __str__(self) -> str:
         if self.kind == "product":
             return ":".join(map(str, self.atoms))
         parts = [str(atom) for atom in self.atoms]
         if self.by is not None:
             parts.append(f"by={self.by}")
-        for name, values in (("k", self.k), ("bs", self.bs), ("period", self.period)):
-            if values is not None:
-                text = ", ".join(f'"{v}"' if isinstance(v, str) else repr(v) for v in values)
-                parts.append(f"{name}={text}" if len(values) == 1 else f"{name}=({text})")
-        if self.m is not None:
-            parts.append(f"m={self.m}")
+        for name, values in self.options:
+            text = ", ".join(f'"{v}"' if isinstance(v, str) else repr(v) for v in values)
+            parts.append(f"{name}={text}" if len(values) == 1 else f"{name}=({text})")
         return f"{self.kind}({', '.join(parts)})"
 
 

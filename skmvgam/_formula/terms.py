@@ -7,10 +7,13 @@ from typing import Annotated
 import numpy as np
 
 from skmvgam._arrays import Array, consecutive_slices
-from skmvgam._formula.margins import FactorMargin, Margin, values_of
-from skmvgam._formula.syntax import SMOOTHS, Variable
+from skmvgam._bases.axes import Axis, Levels
+from skmvgam._bases.base import Basis
+from skmvgam._bases.one_variable import IndicatorBasis, LinearBasis
+from skmvgam._bases.variables import Variable, values_of
+from skmvgam._formula.syntax import SMOOTH_KINDS
 from skmvgam._input.table import Table
-from skmvgam._schema import floats, stored
+from skmvgam._schema import floats, require, stored
 
 INTERCEPT = "Intercept"
 
@@ -18,28 +21,38 @@ INTERCEPT = "Intercept"
 @stored("BoundTerm")
 @dataclass(frozen=True, eq=False)
 class BoundTerm:
-    """Columns ``by * (product of margins, less the first `skipped` columns, minus `centre`)``.
+    """Columns ``by * (product of bases, less the first `skipped` columns, minus `centre`)``.
 
-    Products are row-wise Kronecker products. The intercept is the product of no margins.
+    Products are row-wise Kronecker products. The intercept is the product of no bases.
     """
 
     label: str
-    kind: str  # "intercept", "product", or one of SMOOTHS
-    margins: tuple[Margin, ...] = ()
-    by: Margin | None = None
+    kind: str  # "intercept", "product", or one of SMOOTH_KINDS
+    bases: tuple[Basis, ...] = ()
+    by: LinearBasis | IndicatorBasis | None = None
     skipped: int = 0
     centre: Annotated[Array, floats("p")] | None = None
     core_penalties: Annotated[Array, floats("penalties", "p")] | None = (
         None  # diagonals for one level of `by`
     )
 
+    def _check_stored(self) -> None:
+        require(self.kind in ("intercept", "product", *SMOOTH_KINDS), "the kind is unknown")
+        require(bool(self.bases) == (self.kind != "intercept"), "the bases do not fit the kind")
+        require(self.skipped in (0, 1), "more than the first column is skipped")
+        sizes = {a.shape[-1] for a in (self.centre, self.core_penalties) if a is not None}
+        require(sizes <= {self.core_size}, "the centre or the penalties do not fit the bases")
+        require(
+            (self.core_penalties is not None) == self.is_smooth, "the penalties do not fit the kind"
+        )
+
     @property
     def is_smooth(self) -> bool:
-        return self.kind in SMOOTHS
+        return self.kind in SMOOTH_KINDS
 
     @property
     def core_size(self) -> int:
-        return prod(margin.size for margin in self.margins) - self.skipped
+        return prod(basis.size for basis in self.bases) - self.skipped
 
     @property
     def copies(self) -> int:
@@ -59,14 +72,24 @@ class BoundTerm:
             return np.zeros((0, self.size))
         return np.kron(np.eye(self.copies), self.core_penalties)
 
-    def all_margins(self) -> tuple[Margin, ...]:
-        return self.margins if self.by is None else (*self.margins, self.by)
+    def all_bases(self) -> tuple[Basis, ...]:
+        return self.bases if self.by is None else (*self.bases, self.by)
+
+    def axes(self) -> list[Axis]:
+        """Of all its variables, ``by`` included."""
+        return [axis for basis in self.all_bases() for axis in basis.axes]
+
+    def grid_axes(self) -> dict[str, Axis]:
+        """Those that its effect is drawn along, by the names of their columns in a table of it."""
+        own = [axis for basis in self.bases for axis in basis.axes]
+        by = {"by": self.by.axis} if isinstance(self.by, IndicatorBasis) else {}
+        return by | {f"x{i + 1}" if i else "x": axis for i, axis in enumerate(own)}
 
     def columns(self) -> set[str]:
-        return {margin.variable.column for margin in self.all_margins()}
+        return {axis.variable.column for axis in self.axes()}
 
     def has_factor(self) -> bool:
-        return any(isinstance(margin, FactorMargin) for margin in self.all_margins())
+        return any(isinstance(axis, Levels) for axis in self.axes())
 
 
 @stored("Predictor")

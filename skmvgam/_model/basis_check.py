@@ -7,30 +7,29 @@ import numpy as np
 from scipy.special import chdtrc
 
 from skmvgam._arrays import Array
-from skmvgam._formula.margins import FactorMargin, Margin, NumericMargin
+from skmvgam._bases.axes import Interval, joint_cells
+from skmvgam._bases.one_variable import LinearBasis
 from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Fit
 
+# A pattern is clear below this p-value. It asks for a larger basis if this share of the basis is
+# used up, or if the test statistic exceeds its expectation by this much a row.
+_CLEAR, _USED_UP, _LARGE = 0.001, 0.8, 0.1
 
-def _per_row(margin: Margin, table: Table) -> Array:
-    values, codes = margin.read(table)
-    return values if codes is None else values[codes]
+
+def _numeric_axes(term: BoundTerm) -> int:
+    return sum(isinstance(axis, Interval) for axis in term.grid_axes().values())
 
 
 def _pattern(term: BoundTerm, table: Table, score: Array) -> tuple[float, float]:
     """A score test for steps on a grid finer than the basis: its p-value and excess per row."""
-    cells = np.zeros(len(table), dtype=np.intp)
-    for margin in term.margins:
-        assert isinstance(margin, NumericMargin)
-        bins = (4 if len(term.margins) == 1 else 2) * (margin.size + 1)
-        values, codes = margin.read(table)
-        position = np.minimum((margin.to_unit(values) * bins).astype(np.intp), bins - 1)
-        cells = cells * bins + (position if codes is None else position[codes])
-    if isinstance(term.by, FactorMargin):
-        cells = cells * term.by.size + _per_row(term.by, table)
-    elif term.by is not None:
-        score = score * _per_row(term.by, table)
+    finer = 4 if _numeric_axes(term) == 1 else 2
+    bases = term.bases if isinstance(term.by, LinearBasis) else term.all_bases()
+    bins = [round(finer * (b.size + 1) ** (1 / len(b.axes))) for b in bases for _ in b.axes]
+    cells = joint_cells([axis for basis in bases for axis in basis.axes], bins, table)
+    if isinstance(term.by, LinearBasis):
+        score = score * term.by.axis.per_row(table)
     weighted = table.weights * score
     sums, variances = np.bincount(cells, weighted), np.bincount(cells, weighted * score)
     filled = variances > 0
@@ -42,7 +41,12 @@ def with_basis_checks(fit: Fit, table: Table, scores: Iterable[Array]) -> Fit:
     """Record each smooth's residual pattern, given each predictor's row-wise gradient."""
     components = tuple(
         replace(
-            c, patterns={t.label: _pattern(t, table, s) for t in c.predictor.terms if t.is_smooth}
+            c,
+            patterns={
+                t.label: _pattern(t, table, s)
+                for t in c.predictor.terms
+                if t.is_smooth and _numeric_axes(t)
+            },
         )
         for c, s in zip(fit.components, scores, strict=True)
     )
@@ -52,4 +56,4 @@ def with_basis_checks(fit: Fit, table: Table, scores: Iterable[Array]) -> Fit:
 def is_too_small(pattern: tuple[float, float], edf: float, size: int) -> bool:
     """Flag a clear pattern if the basis is nearly used up, or if the pattern is large."""
     p_value, excess = pattern
-    return p_value < 0.001 and (edf > 0.8 * size or excess > 0.1)
+    return p_value < _CLEAR and (edf > _USED_UP * size or excess > _LARGE)

@@ -10,7 +10,7 @@ from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._fitting.objective import Objective
 from skmvgam._fitting.solver import MAX_COEFFICIENTS, TOLERANCE, Start, fit_penalised
 from skmvgam._formula.binding import bind
-from skmvgam._formula.syntax import SMOOTHS
+from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Component, Fit, Formulas, Key, place_terms
@@ -49,25 +49,27 @@ def _aliasing_notes(components: Sequence[Component], aliased: Array) -> Iterator
         ]
         if term.is_smooth and any(other.is_smooth for other in relatives):
             continue
-        if term.has_factor() and len(term.all_margins()) > 1 and dropped < term.size:
+        if term.has_factor() and len(term.all_bases()) > 1 and dropped < term.size:
             continue
         fate = "is dropped" if dropped == term.size else f"loses {dropped} of {term.size} columns"
         yield f"The term {term.label} {fate}: it is collinear with, or nested in, other terms."
 
 
-def _check_size(size: int, keys: Iterable[Key]) -> None:
-    if size > MAX_COEFFICIENTS:
+def check_size(sizes: Sequence[tuple[str, int]], keys: Iterable[Key]) -> None:
+    """Refuse terms, given by label and number of coefficients, that are too many for one fit."""
+    if (total := sum(size for _, size in sizes)) > MAX_COEFFICIENTS:
+        label, size = max(sizes, key=lambda term: term[1])
         raise ValueError(
             f"The model for {listing(dict.fromkeys(key.response for key in keys))} is too large "
-            f"for memory: it has at least {size} coefficients to fit together, and the limit is "
-            f"{MAX_COEFFICIENTS}."
+            f"for memory: it has at least {total} coefficients to fit together, and the limit is "
+            f"{MAX_COEFFICIENTS}. The largest term is {label}, with {size}."
         )
 
 
 def check_smooth_sizes(formulas: Formulas) -> None:
     """Refuse predictors that are too large to fit together, before any pass over the rows."""
-    smooths = (term for f in formulas.values() for term in f.terms if term.kind in SMOOTHS)
-    _check_size(sum(prod(k - 1 for k in term.dimensions()) for term in smooths), formulas)
+    terms = (term for f in formulas.values() for term in f.terms if term.is_smooth)
+    check_size([(str(t), prod(s.dimension - 1 for s in smooths_of(t))) for t in terms], formulas)
 
 
 def require_rows(formulas: Formulas, table: Table) -> None:
@@ -87,8 +89,8 @@ class Draft:
         self.predictors = [component.predictor for component in components]
         self.size = sum(predictor.size for predictor in self.predictors)
         self._who = listing(dict.fromkeys(component.key.response for component in components))
-        _check_size(self.size, [component.key for component in components])
         self._placed = list(place_terms(components))
+        check_size([(p.term.label, p.term.size) for p in self._placed], [c.key for c in components])
         self.penalties = np.zeros((sum(p.term.n_penalties for p in self._placed), self.size))
         for _, term, coefs, penalties in self._placed:
             if term.n_penalties:

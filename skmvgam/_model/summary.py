@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from skmvgam._formula.margins import FactorMargin, Margin
 from skmvgam._formula.terms import INTERCEPT, BoundTerm
 from skmvgam._model.basis_check import is_too_small
 from skmvgam._model.fits import Fit, place_terms
@@ -19,19 +18,9 @@ from skmvgam._parameters import DEPENDENCE
 _KEY = ["response", "parameter", "predecessor", "term"]
 
 
-def _margin_labels(margin: Margin) -> list[str]:
-    if isinstance(margin, FactorMargin):
-        return [f"{margin.variable}[{level}]" for level in margin.levels]
-    if margin.functions is None:
-        return [
-            f"({margin.variable} - {margin.origin:.12g})" if margin.origin else str(margin.variable)
-        ]
-    return [f"poly({margin.variable})[{degree + 1}]" for degree in range(margin.size)]
-
-
 def _coefficient_labels(term: BoundTerm) -> list[str]:
-    labels = [":".join(parts) for parts in product(*map(_margin_labels, term.margins))]
-    return labels[term.skipped :] if term.margins else [term.label]
+    labels = [":".join(parts) for parts in product(*(b.coefficient_labels() for b in term.bases))]
+    return labels[term.skipped :] if term.bases else [term.label]
 
 
 def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:

@@ -13,7 +13,7 @@ from skmvgam._formula.design import TermsDesign
 from skmvgam._formula.syntax import Term
 from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
-from skmvgam._model.draft import Control
+from skmvgam._model.draft import Control, check_size
 from skmvgam._model.equations import equation_errors, fit_equation
 from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.residuals import Residuals
@@ -100,7 +100,9 @@ def _bind_learners(runner: Runner, table: Table) -> list[BoundTerm]:
     bound = {term: _base_learner(term, table) for term in terms}
     runner.notes = [note for _, notes in bound.values() for note in notes]
     runner.learners = [term for term, (learner, _) in bound.items() if learner]
-    return [learner for learner, _ in bound.values() if learner]
+    learners = [learner for learner, _ in bound.values() if learner]
+    check_size([(learner.label, learner.size) for learner in learners], runner.formulas)
+    return learners
 
 
 def _smoothers(learners: list[BoundTerm], train: EquationState, edf: float) -> list[Array]:

@@ -1,1 +1,1 @@
-"""Spline bases and their penalties. Knows nothing of formulas or likelihoods."""
+"""Piecewise polynomials and their penalties. Knows nothing of formulas or likelihoods."""

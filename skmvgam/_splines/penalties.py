@@ -5,48 +5,61 @@ Determinants and traces of overlapping penalties are then sums, and a huge smoot
 does not spoil a Cholesky factorisation.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.linalg import null_space
 
 from skmvgam._arrays import Array
-from skmvgam._splines.bases import Basis
-from skmvgam._splines.piecewise import Piecewise
 
 
-def diagonalise(basis: Basis, means: Array | None = None) -> tuple[Piecewise, Array]:
-    """Return the rotated functions and their penalties' diagonals, ``(penalties, p)``.
+@dataclass(frozen=True)
+class Roughness:
+    """Penalty ``u`` of coefficients ``b`` is ``sum(weights[u] * (root @ b) ** 2)``."""
+
+    root: Array  # (lines, p)
+    nullity: int  # the dimension of the unpenalised space
+    weights: Array | None = None  # (penalties, lines); None is one penalty with unit weights
+    constant: Array | None = None  # the constant function's coefficients, if they are not all one
+    interpolates: bool = False  # whether the coefficients are function values
+
+
+def diagonalise(roughness: Roughness, means: Array | None = None) -> tuple[Array, Array]:
+    """Return the rotation ``(p, q)``, and the rotated penalties' diagonals ``(penalties, q)``.
 
     Given ``means``, the functions' means over the data, the result spans only combinations with
     mean zero. Otherwise its first function is constant. A single penalty is rotated orthogonally,
     which keeps the meaning of the identity in a tensor product's penalties.
     """
-    size = basis.functions.size
-    constant = np.full((size, 1), size**-0.5)
-    free = null_space(constant.T if means is None else means[None, :])
-    rank = size - basis.nullity
-    left, singular, right = np.linalg.svd(basis.root @ free)
+    size = roughness.root.shape[1]
+    constant = np.ones(size) if roughness.constant is None else roughness.constant
+    constant = constant / np.linalg.norm(constant)
+    free = null_space((constant if means is None else means)[None])
+    rank = min(size - roughness.nullity, size - 1)
+    left, singular, right = np.linalg.svd(roughness.root @ free)
     # Fixed signs keep a warm start meaningful after the knots move a little.
     signs = np.where(np.exp(np.linspace(0, 9, size)) @ free @ right.T < 0, -1.0, 1.0)
     directions = free @ right.T * signs
-    if basis.weights is None:
+    if roughness.weights is None:
         penalised, diagonals = directions[:, :rank], singular[None, :rank] ** 2
     else:
         penalised = free @ right[:rank].T / singular[:rank] @ left[:, :rank].T
-        diagonals = basis.weights
-    unpenalised = directions[:, rank:]
+        diagonals = roughness.weights
+    rotation = np.hstack([directions[:, rank:], penalised])
+    penalties = np.pad(diagonals, ((0, 0), (size - 1 - rank, 0)))
     if means is None:
-        unpenalised = np.hstack([constant, unpenalised])
-    penalties = np.hstack([np.zeros((len(diagonals), unpenalised.shape[1])), diagonals])
-    functions = basis.functions.combine(np.hstack([unpenalised, penalised]))
-    return functions, penalties[penalties.any(axis=1)]
+        own = 0.0 if roughness.nullity else np.sum((roughness.root @ constant) ** 2)
+        rotation = np.column_stack([constant, rotation])
+        penalties = np.insert(penalties, 0, own, axis=1)
+    return rotation, penalties[penalties.any(axis=1)]
 
 
-def tensor_penalties(margins: list[Array]) -> Array:
-    """Penalties of a tensor product, in which the first margin's index varies slowest."""
-    sizes = [margin.shape[1] for margin in margins]
+def tensor_penalties(directions: list[Array]) -> Array:
+    """Penalties of a tensor product, in which the first direction's index varies slowest."""
+    sizes = [each.shape[1] for each in directions]
     rows = [
         np.kron(np.ones(int(np.prod(sizes[:i]))), np.repeat(penalty, np.prod(sizes[i + 1 :] or 1)))
-        for i, margin in enumerate(margins)
-        for penalty in margin
+        for i, each in enumerate(directions)
+        for penalty in each
     ]
     return np.reshape(rows, (len(rows), int(np.prod(sizes))))

@@ -20,7 +20,7 @@ _FITTED = {
 }
 
 
-def _new(kind: str, **arguments: Any) -> Node:
+def _new(kind: str, /, **arguments: Any) -> Node:
     return {"type": kind, "arguments": arguments}
 
 
@@ -56,9 +56,26 @@ def _model(
     return _new("Model", names=names, fits=blocks, dependence=dependence, margins=margins)
 
 
+def _numeric_margin(
+    variable: Node, lower: Any, upper: Any, functions: Any, period: Any, origin: Any
+) -> Node:
+    axis = _new("Interval", variable=variable, lower=lower, upper=upper, period=period)
+    if functions is None:
+        return _new("LinearBasis", axis=axis, origin=origin)
+    return _new("CurveBasis", axis=axis, functions=functions)
+
+
+def _factor_margin(variable: Node, levels: Node, shares: Node, pooled: Node) -> Node:
+    axis = _new("Levels", variable=variable, levels=levels, pooled=pooled, open=False)
+    return _new("IndicatorBasis", axis=axis, elsewhere=shares)
+
+
 _RECORDS: dict[str, Callable[..., Node]] = {
     "Block": lambda **fields: _new("Fit", **fields),
+    "BoundTerm": lambda margins, **fields: _new("BoundTerm", bases=margins, **fields),
+    "FactorMargin": _factor_margin,
     "Key": _key,
+    "NumericMargin": _numeric_margin,
     "Model": _model,
 }
 

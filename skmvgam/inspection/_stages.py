@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from skmvgam._bases.variables import Variable
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.fitted import FittedModel, NewRows
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._formula.automatic import MEAN_PREFIX
-from skmvgam._formula.syntax import Variable
 from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._wrappers.base import final_forecaster, transform_through
 

@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array
-from skmvgam._formula.design import TermDesign, combine_margins
-from skmvgam._formula.margins import FactorMargin, Margin, values_of
+from skmvgam._bases.axes import Interval
+from skmvgam._bases.variables import values_of
+from skmvgam._formula.design import TermDesign, combine_bases
 from skmvgam._formula.parser import parse
 from skmvgam._formula.syntax import FormulaError
 from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
-from skmvgam._model.fits import Key
+from skmvgam._model.fits import Key, place_terms
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._stages import Located, Stages
 
@@ -50,20 +51,45 @@ def _answers_to(term: BoundTerm, key: Key, text: str) -> bool:
     """A term answers to its formula text, with or without its options and placeholders."""
     with suppress(FormulaError):
         asked = parse(text).resolve(key.response, key.predecessor).terms
-        if len(asked) == 1 and term.margins:
+        if len(asked) == 1 and term.bases:
             (own,) = parse(term.label).terms
             bare = type(own)(own.kind, own.atoms, own.by)
             return asked[0] in (own, bare)
     return text == term.label
 
 
-def _points(margin: Margin, n_points: int) -> tuple[Array, Array]:
-    """Values to evaluate a margin at, and how to show them."""
-    if isinstance(margin, FactorMargin):
-        return np.arange(margin.size), np.array(margin.levels, dtype=object)
-    upper = margin.upper if margin.period is None else margin.lower + margin.period
-    points = np.linspace(margin.lower, upper, n_points)
-    return points, points
+def _find_term(model: Any, term: str, *where: Any) -> tuple[Located, BoundTerm, slice]:
+    """The one term that answers to this text, and the place of its coefficients in its fit."""
+    available = [
+        (located, placed.term, placed.coefs)
+        for located in _chosen(Stages(model), *where).values()
+        for placed in place_terms(located.fit.components)
+        if placed.component is located.component and placed.term.bases
+    ]
+    found = [item for item in available if _answers_to(item[1], item[0].component.key, term)]
+    if not found:
+        labels = [bound.label for _, bound, _ in available]
+        raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
+    if len(found) > 1:
+        places = (_place(located.component.key) for located, _, _ in found)
+        raise ValueError(
+            f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
+        )
+    return found[0]
+
+
+def _on_grid(term: BoundTerm, n_points: int) -> tuple[dict[str, Array], Array]:
+    """A grid over the term's variables, and its columns there. A numeric ``by`` is one."""
+    points = {name: axis.grid(n_points) for name, axis in term.grid_axes().items()}
+    mesh = np.indices([len(values) for values, _ in points.values()]).reshape(len(points), -1)
+    values = {name: points[name][0][i] for name, i in zip(points, mesh, strict=True)}
+    by = (
+        term.by.evaluate(values.pop("by"), False) if term.by and "by" in values else np.ones((1, 1))
+    )
+    columns = iter(values.values())
+    matrices = [b.evaluate(b.points([next(columns) for _ in b.axes]), False) for b in term.bases]
+    design = (by[:, None] * combine_bases(term, matrices)).reshape(term.size, -1)
+    return {name: points[name][1][i] for name, i in zip(points, mesh, strict=True)}, design
 
 
 def partial_effect(
@@ -113,37 +139,15 @@ def partial_effect(
     ['x', 'effect', 'se', 'lower', 'upper']
     """
     check_between("level", level, 0, 1)
-    available = [
-        (located, bound, at)
-        for located in _chosen(Stages(model), response, parameter, predecessor).values()
-        for bound, at in zip(
-            located.component.predictor.terms, located.component.predictor.slices(), strict=True
-        )
-        if bound.margins
+    located, bound, own = _find_term(model, term, response, parameter, predecessor)
+    axes = bound.grid_axes()
+    counted = [
+        a for n, a in axes.items() if n != "by" and (isinstance(a, Interval) or not bound.is_smooth)
     ]
-    found = [item for item in available if _answers_to(item[1], item[0].component.key, term)]
-    if not found:
-        labels = [bound.label for _, bound, _ in available]
-        raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
-    if len(found) > 1:
-        places = (_place(located.component.key) for located, _, _ in found)
-        raise ValueError(
-            f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
-        )
-    located, bound, at = found[0]
-    n_points = {1: 100, 2: 30}.get(len(bound.margins), 10) if n_points is None else n_points
+    n_points = {1: 100, 2: 30}.get(len(counted), 10) if n_points is None else n_points
     check_integer("n_points", n_points, 2)
-    axes = {f"x{i + 1}" if i else "x": margin for i, margin in enumerate(bound.margins)}
-    if isinstance(bound.by, FactorMargin):
-        axes = {"by": bound.by} | axes
-    points = {name: _points(margin, n_points) for name, margin in axes.items()}
-    indices = np.indices([len(values) for values, _ in points.values()]).reshape(len(axes), -1)
-    bases = {n: axes[n].basis(points[n][0][i], False) for n, i in zip(axes, indices, strict=True)}
-    by = bases.pop("by", np.ones((1, 1)))
-    design = (by[:, None] * combine_margins(bound, list(bases.values()))).reshape(bound.size, -1)
-    own = slice(located.coefs.start + at.start, located.coefs.start + at.stop)
+    grid, design = _on_grid(bound, n_points)
     solution, key = located.fit.solution, located.component.key
-    grid = {name: points[name][1][i] for name, i in zip(axes, indices, strict=True)}
     variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
     result = with_bands(grid, solution.coef[own] @ design, variance, level)
     target = f"{key.parameter.label} of {', '.join(filter(None, key[1:]))}"

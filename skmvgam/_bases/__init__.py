@@ -1,0 +1,1 @@
+"""Variables, their training ranges, and functions of them. A term is a product of bases."""

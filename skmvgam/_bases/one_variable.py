@@ -1,0 +1,89 @@
+"""The bases of one variable, from which all parametric terms and most smooths are made."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, Self
+
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._bases.axes import Interval, Levels
+from skmvgam._bases.base import Basis, SplineBasis
+from skmvgam._input.table import Table
+from skmvgam._schema import floats, require, stored
+from skmvgam._splines.piecewise import Piecewise
+
+
+@stored("LinearBasis")
+@dataclass(frozen=True, eq=False)
+class LinearBasis(Basis):
+    """``x - origin``."""
+
+    axis: Interval
+    origin: float = 0.0
+    size = 1
+
+    @property
+    def axes(self) -> tuple[Interval]:
+        return (self.axis,)
+
+    def evaluate(self, values: Array, hold_edges: bool) -> Array:
+        return (self.axis.held(values) if hold_edges else values)[None] - self.origin
+
+    def coefficient_labels(self) -> list[str]:
+        variable = self.axis.variable
+        return [f"({variable} - {self.origin:.12g})" if self.origin else str(variable)]
+
+
+@stored("CurveBasis")
+@dataclass(frozen=True, eq=False)
+class CurveBasis(SplineBasis):
+    """Piecewise polynomials of the variable, once its range is mapped to [0, 1]."""
+
+    axis: Interval
+    functions: Piecewise
+
+    @property
+    def axes(self) -> tuple[Interval]:
+        return (self.axis,)
+
+    @property
+    def size(self) -> int:
+        return self.functions.size
+
+    def evaluate(self, values: Array, hold_edges: bool) -> Array:
+        return self.functions(self.axis.to_unit(self.axis.held(values) if hold_edges else values)).T
+
+    def combine(self, matrix: Array) -> Self:
+        return replace(self, functions=self.functions.combine(matrix))
+
+    def means(self, table: Table) -> Array:
+        coded = self.read(table)
+        return self.functions.average(self.axis.to_unit(coded.values), coded.totals(table.weights))
+
+
+@stored("IndicatorBasis")
+@dataclass(frozen=True, eq=False)
+class IndicatorBasis(Basis):
+    """One function for each level. At any other level they have the values ``elsewhere``."""
+
+    axis: Levels
+    elsewhere: Annotated[Array, floats("levels")]
+
+    def _check_stored(self) -> None:
+        require(len(self.elsewhere) == self.size, "the numbers of levels differ")
+
+    @property
+    def axes(self) -> tuple[Levels]:
+        return (self.axis,)
+
+    @property
+    def size(self) -> int:
+        return len(self.axis.levels)
+
+    def evaluate(self, values: Array, hold_edges: bool) -> Array:
+        indicators = (np.arange(self.size)[:, None] == values).astype(float)
+        indicators[:, values == self.size] = self.elsewhere[:, None]
+        return indicators
+
+    def coefficient_labels(self) -> list[str]:
+        return [f"{self.axis.variable}[{level}]" for level in self.axis.levels]
