@@ -12,7 +12,23 @@ from skmvgam._formula.parser import parse
 from tests.data import simulate
 
 PIECES = [*"+-:*(),=`{}~ 01", "s(", "te(", "ti(", "C(", "poly(", "offset(", "log(", "c(", "x", "z"]
-PIECES += ["k=", "by=", "bs=", "period=", "m=", '"cc"', "'ad'", "5", "1e400", "{y}", "{prev}", "é"]
+PIECES += [
+    "k=",
+    "by=",
+    "bs=",
+    "period=",
+    "m=",
+    '"cc"',
+    "'ad'",
+    "'fs'",
+    "'re'",
+    "xt=",
+    "5",
+    "1e400",
+    "{y}",
+    "{prev}",
+    "é",
+]
 atoms = st.sampled_from(["x", "`a b`", "`a``b`", "temp_{y}", "sqrt(abs(z))", "é.1"])
 terms = st.one_of(
     atoms,

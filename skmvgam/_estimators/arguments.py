@@ -8,7 +8,8 @@ import numpy as np
 from skmvgam._bases.variables import factor_of
 from skmvgam._formula.automatic import AutomaticFormula
 from skmvgam._formula.parser import parse
-from skmvgam._formula.syntax import Formula, error_at
+from skmvgam._formula.smooth_terms import smooths_of
+from skmvgam._formula.syntax import Atom, Formula, error_at
 from skmvgam._input.frames import Columns, as_frame, check_same_rows, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_integer
@@ -20,6 +21,21 @@ from skmvgam._parameters import DEPENDENCE, Parameter, Role
 
 # How many rows "auto" wants for each coefficient. A variance is harder to estimate than a mean.
 _ROWS_PER_MEAN_COEFFICIENT, _ROWS_PER_OTHER_COEFFICIENT = 2, 5
+
+
+def _check_factor(atom: Atom, table: Table, may_identify: bool) -> None:
+    """Refuse a factor that looks like numbers stored as text, or like the rows' identifiers."""
+    name = atom.variable.column
+    if not (atom.as_factor or (table.is_factor(name) and atom.degree is None)):
+        return
+    factor = factor_of(atom.variable, table.take(table.complete([name])))
+    example = None if atom.as_factor else factor.number_text()
+    if example or (factor.is_identifier() and not may_identify):
+        raise ValueError(
+            f"Column {name!r} would be a factor with {len(factor.present())} levels, such as "
+            f"{example or factor.levels[0]!r}, in {len(table)} rows. If it holds numbers stored as "
+            "text, convert it with pandas.to_numeric; if it is an identifier, leave it out."
+        )
 
 
 class FitArguments:
@@ -139,16 +155,9 @@ class FitArguments:
             ignore_unknown=True,  # internal folds never fail on a level
         )
         for term in terms:
-            for atom in term.atoms if term.kind == "product" else filter(None, [term.by]):
-                name = atom.variable.column
-                if atom.as_factor or (table.is_factor(name) and atom.degree is None):
-                    factor = factor_of(atom.variable, table.take(table.complete([name])))
-                    example = None if atom.as_factor else factor.number_text()
-                    if example or factor.is_identifier():
-                        raise ValueError(
-                            f"Column {name!r} would be a factor with {len(factor.present())} "
-                            f"levels, such as {example or factor.levels[0]!r}, in {len(table)} "
-                            "rows. If it holds numbers stored as text, convert it with "
-                            "pandas.to_numeric; if it is an identifier, leave it out."
-                        )
+            is_random = term.is_smooth and smooths_of(term)[0].is_random
+            for atom in term.atoms if term.kind == "product" or is_random else ():
+                _check_factor(atom, table, may_identify=is_random)
+            if term.by:
+                _check_factor(term.by, table, may_identify=False)
         return Observations(self.X if keep_X else None, table, self.y, self.names)

@@ -36,11 +36,11 @@ means <- list(
   no_intercept = reml(y ~ 0 + g + s(x, bs = "cr")),
   nested = reml(y ~ g + s(x, bs = "cr") + s(x, by = g, bs = "cr", k = 6) + te(x, z))
 )
-fits <- do.call(rbind, lapply(names(means), function(case) {
+table_of <- function(means) do.call(rbind, lapply(names(means), function(case) {
   p <- predict(means[[case]], new, se.fit = TRUE)
   data.frame(case, edf = round(sum(means[[case]]$edf), 3), fit = round(p$fit, 5), se = round(p$se.fit, 5))
 }))
-write.csv(fits, "means.csv", row.names = FALSE, quote = FALSE)
+write.csv(table_of(means), "means.csv", row.names = FALSE, quote = FALSE)
 
 gaulss_fit <- gam(list(spread ~ s(x, bs = "cr"), ~ s(z, bs = "cr")), data = d, family = gaulss(b = 0))
 shash_fit <- gam(list(skewed ~ s(x, bs = "cr"), ~ s(z, bs = "cr"), ~ 1, ~ 1), data = d,
@@ -52,3 +52,46 @@ write.csv(round(margins, 5), "margins.csv", row.names = FALSE, quote = FALSE)
 
 linear <- summary(lm(y ~ g + x + x:z, data = d))$coefficients
 write.csv(signif(linear[, 1:2], 8), "coefficients.csv", quote = FALSE)
+
+# Thin-plate, shrinkage and random smooths, and the p-values of all kinds of smooth.
+set.seed(2)
+d$site <- factor(sprintf("s%02d", sample(12, n, TRUE, prob = 12:1)))
+d$u <- round(runif(n), 4)
+at <- function(sd) rnorm(12, sd = sd)[d$site]
+d$panel <- with(d, round(sin(5 * x) + at(0.7) + at(0.3) * w + at(0.5) * cos(4 * x) + rnorm(n, sd = 0.4), 4))
+d$weak <- with(d, round(0.16 * sin(6 * x) + 0.1 * z + at(0.15) + rnorm(n), 4))
+d$v <- round(runif(n), 4)
+d$t <- round(runif(n), 4)
+write.csv(d[c("site", "u", "v", "t", "panel", "weak")], "more_data.csv", row.names = FALSE, quote = FALSE)
+new <- cbind(new, d[1:40, c("site", "u", "v", "t")])
+more <- list(
+  tp = reml(y ~ s(x) + s(z, k = 7)),
+  tp_orders = reml(y ~ s(x, m = 1) + s(z, m = 3)),
+  tp_surface = reml(y ~ s(x, z)),
+  tp_three = reml(y ~ s(x, u, v)),
+  tp_four = reml(y ~ s(x, u, v, t, k = 100)),
+  tp_by = reml(y ~ g + s(x, z, by = g, k = 15) + s(u, by = w)),
+  tp_tensor = reml(y ~ te(x, z, bs = "tp")),
+  cs = reml(y ~ s(x, bs = "cs") + s(z, bs = "cs") + s(u, bs = "cs")),
+  ts = reml(y ~ s(x, bs = "ts") + s(z, bs = "ts") + s(u, bs = "ts")),
+  ts_surface = reml(y ~ s(x, z, bs = "ts")),
+  re = reml(panel ~ s(x, bs = "cr") + s(site, bs = "re")),
+  re_slope = reml(panel ~ w + s(site, bs = "re") + s(site, by = w, bs = "re")),
+  re_crossed = reml(panel ~ s(site, bs = "re") + s(site, g, bs = "re")),
+  fs = reml(panel ~ s(x, bs = "cr") + s(x, site, bs = "fs", k = 6)),
+  fs_cubic = reml(panel ~ s(x, site, bs = "fs", k = 6, xt = "cr")),
+  fs_cyclic = reml(y ~ s(hour, g, bs = "fs", k = 6, xt = "cc"), knots = list(hour = c(0, 24)))
+)
+write.csv(table_of(more), "more_means.csv", row.names = FALSE, quote = FALSE)
+
+tested <- list(
+  curves = reml(weak ~ s(x, bs = "cr") + s(z) + s(u, bs = "ps") + s(site, bs = "re")),
+  surfaces = reml(weak ~ s(x, u) + te(z, w)),
+  cyclic = reml(weak ~ s(x, bs = "cc") + s(z, by = w, bs = "cr")),
+  strong = reml(y ~ s(x, bs = "cr") + s(z, bs = "cr") + ti(x, z) + s(hour, bs = "cr")),
+  few_rows = gam(weak ~ s(x, bs = "cr", k = 5) + s(z, bs = "cr", k = 5), data = d[1:25, ], method = "REML")
+)
+p_values <- do.call(rbind, lapply(names(tested), function(case) {
+  data.frame(case, p = signif(summary(tested[[case]])$s.table[, 4], 4))
+}))
+write.csv(p_values, "p_values.csv", row.names = FALSE, quote = FALSE)
