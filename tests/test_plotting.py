@@ -8,6 +8,7 @@ import pytest
 from sklearn.inspection import PartialDependenceDisplay
 
 from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, plotting
+from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam.inspection import OutputRegressor, ale, partial_effect
 from skmvgam.model_selection import compare
 from tests.data import make, simulate
@@ -73,6 +74,30 @@ def test_plots_show_the_right_numbers(model):
     places = dict(zip(NAMES[::-1], [(0, 1), (2, 3), (4, 5)], strict=True))
     nodes = plotting.plot_network(dist, coordinates=places).collections[1]
     np.testing.assert_array_equal(nodes.get_offsets(), [(4, 5), (2, 3), (0, 1)])
+
+
+def is_filled(ax, x, y):
+    paths = [path for filled in ax.collections for path in filled.get_paths()]
+    return any(len(path) and path.contains_point((x, y)) for path in paths)
+
+
+@pytest.mark.parametrize("term", ["s(x, z)", "te(x, z)", "x:z"])
+def test_a_surface_is_blank_where_there_are_no_data(term):
+    kept = X["z"] < 2 * X["x"] - 0.8
+    effect = partial_effect(MeanGAMRegressor(term).fit(X[kept], Y["c"][kept]), term)
+    ax = plotting.plot_term(effect)
+    assert is_filled(ax, 0.7, -0.5) and not is_filled(ax, 0.2, 0.6)
+    assert is_filled(plotting.plot_term(effect, too_far=np.inf), 0.2, 0.6)
+
+
+def test_each_level_and_slice_of_a_surface_has_its_own_blank():
+    data = X.assign(h=X["x"] > 0.5, w=X["x"] + 0.1 * X["z"])
+    model = MeanGAMRegressor("h + te(x, z, by=h, k=3) + ti(noise, z, w, k=3)").fit(data, Y["c"])
+    ax = plotting.plot_term(partial_effect(model, "te(x, z, by=h)").query("by == 'True'"))
+    assert is_filled(ax, 0.8, 0.1) and not is_filled(ax, 0.2, 0.1)
+    cube = partial_effect(model, "ti(noise, z, w)", n_points=20)
+    ax = plotting.plot_term(cube[cube["x3"] == cube["x3"].max()], too_far=0.12)
+    assert is_filled(ax, 0.1, 0.8) and not is_filled(ax, 0.1, -0.8)
 
 
 def test_partial_dependence_display_with_a_factor(model):

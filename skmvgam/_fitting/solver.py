@@ -5,7 +5,7 @@ from typing import Annotated
 
 import numpy as np
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 from skmvgam._fitting import linalg
 from skmvgam._fitting.identified import Identified
 from skmvgam._fitting.newton import newton
@@ -18,7 +18,7 @@ from skmvgam._fitting.smoothing import (
     update_smoothing,
 )
 from skmvgam._fitting.step_control import StepControl, Visit
-from skmvgam._schema import Shape, floats, stored
+from skmvgam._schema import AnyFloat, Shape, floats, require, stored
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
@@ -47,8 +47,13 @@ class Solution:
     edf: Annotated[Array, floats("p", finite=False)]  # effective degrees of freedom
     aliased: Annotated[Array, Shape("b", ("p",))]
     log_smoothing: Annotated[Array, floats("penalties")]
+    #: The degrees of freedom of the estimated error variance; infinite if none is profiled out.
+    residual_df: AnyFloat
     converged: bool
     n_iter: int
+
+    def _check_stored(self) -> None:
+        require(self.residual_df > 0, "the residual degrees of freedom are not positive")
 
 
 @dataclass(frozen=True)
@@ -141,12 +146,14 @@ class _Solver:
     def _solution(self, point: Point, converged: bool) -> Solution:
         covariance, pad = linalg.inverse(point.factor), self._problem.pad
         edf = 1 - covariance.diagonal() * (np.exp(point.log_smoothing) @ self._penalties)
+        n_rows = self._problem.n_profiled
         return Solution(
             coef=pad(point.coef if converged else self._here.coef),
             covariance=pad(covariance * point.scale),
             edf=pad(edf),
             aliased=~self._problem.kept,
             log_smoothing=point.log_smoothing,
+            residual_df=max(n_rows - float(edf.sum()), TINY) if n_rows else np.inf,
             converged=converged,
             n_iter=max(self._n_steps, 1),
         )

@@ -11,6 +11,7 @@ from skmvgam._bases.axes import Dropped, Interval, Levels
 from skmvgam._bases.one_variable import CurveBasis, IndicatorBasis, LinearBasis
 from skmvgam._bases.variables import Variable, coded_values, level_weights
 from skmvgam._formula.design import TermDesign
+from skmvgam._formula.occupancy import Occupancy
 from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._formula.terms import INTERCEPT, BoundTerm, Predictor
@@ -137,11 +138,12 @@ def bind_term(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | N
     def bind_once() -> tuple[BoundTerm | None, list[str]]:
         notes: list[str] = []
         try:
-            if term.is_smooth:
-                return _bind_smooth(term, table, setting, notes), notes
-            return _bind_product(term, table, setting, notes), notes
+            bound = (_bind_smooth if term.is_smooth else _bind_product)(term, table, setting, notes)
         except Dropped as reason:
             return None, [f"The term {term} is dropped: {reason}."]
+        return replace(
+            bound, occupancy=Occupancy.of(list(bound.grid_axes().values()), table)
+        ), notes
 
     return table.remember(("term", term, setting), bind_once)
 

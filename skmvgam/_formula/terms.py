@@ -11,6 +11,7 @@ from skmvgam._bases.axes import Axis, Levels
 from skmvgam._bases.base import Basis
 from skmvgam._bases.one_variable import IndicatorBasis, LinearBasis
 from skmvgam._bases.variables import Variable, values_of
+from skmvgam._formula.occupancy import Occupancy
 from skmvgam._formula.syntax import SMOOTH_KINDS
 from skmvgam._input.table import Table
 from skmvgam._schema import floats, require, stored
@@ -35,10 +36,15 @@ class BoundTerm:
     core_penalties: Annotated[Array, floats("penalties", "p")] | None = (
         None  # diagonals for one level of `by`
     )
+    occupancy: Occupancy | None = None  # for a surface, where along `grid_axes` it had data
 
     def _check_stored(self) -> None:
         require(self.kind in ("intercept", "product", *SMOOTH_KINDS), "the kind is unknown")
         require(bool(self.bases) == (self.kind != "intercept"), "the bases do not fit the kind")
+        axes = list(self.grid_axes().values())
+        require(
+            not self.occupancy or self.occupancy.fits(axes), "the occupied cells are off the grid"
+        )
         require(self.skipped in (0, 1), "more than the first column is skipped")
         sizes = {a.shape[-1] for a in (self.centre, self.core_penalties) if a is not None}
         require(sizes <= {self.core_size}, "the centre or the penalties do not fit the bases")

@@ -18,6 +18,8 @@ _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 # More levels than any plausible factor whose labels are decimal numbers.
 _MANY_LEVELS = 20
+# Single precision keeps three decimals of a code below this, and too few of a larger one.
+_SHORT_CODES = 1e4
 
 
 def label_of(value: Any) -> str:
@@ -31,7 +33,7 @@ def label_of(value: Any) -> str:
         if number.is_integer():
             return str(int(number))
         # Shortest float32 text, so that a code of 0.1 is the same level at either precision.
-        short = float(str(np.float32(number))) if abs(number) < 1e4 else number
+        short = float(str(np.float32(number))) if abs(number) < _SHORT_CODES else number
         return repr(short if short == number or float(np.float32(number)) == number else number)
     return str(value)
 

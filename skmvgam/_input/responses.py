@@ -21,7 +21,9 @@ from skmvgam._input.names import listing, suggestion
 
 #: Row ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500
-_DEPENDENCE_TOLERANCE = 1e-10
+# Responses are dependent if their correlation matrix has an eigenvalue below the first number.
+# Those with more than the second in its eigenvector are involved.
+_DEPENDENCE_TOLERANCE, _INVOLVED = 1e-10, 1e-4
 
 
 def _matrix(frame: pd.DataFrame, allow_missing: bool) -> Array:
@@ -118,7 +120,7 @@ def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> 
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
     null = vectors[:, values < _DEPENDENCE_TOLERANCE]
     if null.size:
-        involved = np.array(names)[np.abs(null).max(axis=1) > 1e-4]
+        involved = np.array(names)[np.abs(null).max(axis=1) > _INVOLVED]
         raise ValueError(
             f"The {what} {listing(involved, most=50)} are duplicated or linearly dependent, so "
             "their covariance is singular. Leave one out; a total can be forecast from its parts "

@@ -13,6 +13,7 @@ from skmvgam._formula.terms import INTERCEPT, BoundTerm
 from skmvgam._model.basis_check import is_too_small
 from skmvgam._model.fits import Fit, place_terms
 from skmvgam._model.model import Model
+from skmvgam._model.smooth_tests import smooth_p_values
 from skmvgam._parameters import DEPENDENCE
 
 _KEY = ["response", "parameter", "predecessor", "term"]
@@ -48,12 +49,13 @@ def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
 
 
 def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
-    for component, term, coefs, _ in place_terms(fit.components):
+    placed = place_terms(fit.components)
+    for (component, term, coefs, _), p in zip(placed, smooth_p_values(fit), strict=True):
         edf = float(fit.solution.edf[coefs].sum())
         size = int((~fit.solution.aliased[coefs]).sum())
         pattern = component.patterns.get(term.label, (np.nan, np.nan))
         flag = is_too_small(pattern, edf, size)
-        yield *component.key.labels(), term.label, size, edf, pattern[0], flag
+        yield *component.key.labels(), term.label, size, edf, pattern[0], flag, p
 
 
 class Summary:
@@ -66,8 +68,9 @@ class Summary:
     ----------
     terms : DataFrame
         One row for each term: its ``n_coefficients``, its effective degrees of freedom ``edf``,
-        the p-value ``pattern_p`` of a test for structure left in a smooth's residuals, and
-        ``basis_too_small``, which suggests a larger ``k``.
+        the p-value ``pattern_p`` of a test for structure left in a smooth's residuals,
+        ``basis_too_small``, which suggests a larger ``k``, and the p-value ``p`` of a test that
+        a smooth is zero.
     coefficients : DataFrame
         Parametric coefficients with ``estimate``, ``se``, ``z`` and ``p``. A factor's are
         differences from its first level. An estimate is NaN if its column was collinear.
@@ -90,7 +93,7 @@ class Summary:
         self._title = title
         self.terms = pd.DataFrame(
             [row for fit in model.fits for row in _term_rows(fit)],
-            columns=[*_KEY, "n_coefficients", "edf", "pattern_p", "basis_too_small"],
+            columns=[*_KEY, "n_coefficients", "edf", "pattern_p", "basis_too_small", "p"],
         )
         table = pd.DataFrame(
             [row for fit in model.fits for row in _coefficient_rows(fit)],
@@ -138,6 +141,7 @@ class Summary:
                 frame = frame.assign(
                     basis_too_small=np.where(frame["basis_too_small"], "raise k", "")
                 )
+                frame.insert(frame.columns.get_loc("edf") + 1, "p", frame.pop("p"))
             if len(frame):
                 yield title, frame
         yield "Convergence", self.convergence

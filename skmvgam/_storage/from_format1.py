@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
+from skmvgam._schema import require
 from skmvgam._storage.document import Node
 
 # Format 1 kept an estimator's attributes in one bag. These are the ones that fitting set.
@@ -18,6 +19,7 @@ _FITTED = {
     "Pipeline": "",
     "sklearn.Pipeline": "",
 }
+_INFINITY = {"type": "float", "text": "inf"}
 
 
 def _new(kind: str, /, **arguments: Any) -> Node:
@@ -36,6 +38,7 @@ def _model(
     names: Node, order: Node, blocks: Node, df: Any, marginal: Any, tail_probability: Any
 ) -> Node:
     """Format 1 told the kinds of model apart by which of its fields were None."""
+    require(isinstance(tail_probability, float), "the field 'tail_probability' is not a number")
     dependence = _new("GaussianDependence" if marginal is None else "CopulaDependence", order=order)
     if df is not None:
         dependence = _new("StudentDependence", order=order, df=df)
@@ -59,6 +62,7 @@ def _model(
 def _numeric_margin(
     variable: Node, lower: Any, upper: Any, functions: Any, period: Any, origin: Any
 ) -> Node:
+    require(isinstance(origin, int | float), "the field 'origin' is not a number")
     axis = _new("Interval", variable=variable, lower=lower, upper=upper, period=period)
     if functions is None:
         return _new("LinearBasis", axis=axis, origin=origin)
@@ -72,11 +76,14 @@ def _factor_margin(variable: Node, levels: Node, shares: Node, pooled: Node) -> 
 
 _RECORDS: dict[str, Callable[..., Node]] = {
     "Block": lambda **fields: _new("Fit", **fields),
-    "BoundTerm": lambda margins, **fields: _new("BoundTerm", bases=margins, **fields),
+    "BoundTerm": lambda margins, **fields: _new(
+        "BoundTerm", bases=margins, occupancy=None, **fields
+    ),
     "FactorMargin": _factor_margin,
     "Key": _key,
     "NumericMargin": _numeric_margin,
     "Model": _model,
+    "Solution": lambda **fields: _new("Solution", residual_df=_INFINITY, **fields),
 }
 
 

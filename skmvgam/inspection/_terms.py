@@ -126,7 +126,8 @@ def partial_effect(
     DataFrame of shape (n_grid, 4 + n_variables)
         The grid as ``x`` (then ``x2``, ... for further variables, and ``by`` for a factor ``by``),
         with ``effect``, ``se``, ``lower`` and ``upper``. A numeric ``by`` is held at one. The
-        variables' names are in ``attrs``.
+        variables' names are in ``attrs``. For a surface, ``attrs["data_at"]`` has the points of a
+        fine grid near which there were training rows.
 
     Examples
     --------
@@ -155,6 +156,9 @@ def partial_effect(
         n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()
     }
     result.attrs = names | {"effect": f"Effect on {target}", "term": bound.label}
+    if bound.occupancy is not None:
+        points = bound.occupancy.points(list(axes.values()))
+        result.attrs["data_at"] = {n: v.tolist() for n, v in zip(axes, points, strict=True)}
     return result
 
 

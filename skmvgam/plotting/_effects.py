@@ -4,8 +4,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
-from skmvgam.plotting._style import DIVERGING, GREY, Axes, axes, line_style, plain, side_legend
+from skmvgam._arrays import TINY, Array
+from skmvgam._input.parameters import check_between
+from skmvgam.plotting._style import (
+    COLOURS,
+    DIVERGING,
+    GREY,
+    Axes,
+    axes,
+    line_style,
+    plain,
+    side_legend,
+)
+
+_MAX_NAMED_CURVES = 28  # as many as there are line styles
+_MAX_NAMED_LEVELS = 40  # as many labels as fit under the axes
 
 
 def _curve(ax: Axes, effect: pd.DataFrame, label: Any) -> None:
@@ -24,13 +39,44 @@ def _curve(ax: Axes, effect: pd.DataFrame, label: Any) -> None:
         ax.vlines(x, effect["lower"], effect["upper"], color=style["color"])
         ax.plot(x, effect["effect"], "o", label=label, gid="effect", color=style["color"])
         levels = [plain(level) for level in effect["x"]]
-        ax.set_xticks(range(len(levels)), levels, rotation=90 if sum(map(len, levels)) > 40 else 0)
+        named = slice(None, None, -(-len(levels) // _MAX_NAMED_LEVELS))
+        rotation = 90 if sum(map(len, levels)) > 40 else 0
+        ax.set_xticks(range(len(levels))[named], levels[named], rotation=rotation)
     if label is not None:
         side_legend(ax)
 
 
-def _surface(ax: Axes, effect: pd.DataFrame) -> None:
-    grid = effect.pivot(index="x2", columns="x", values="effect")
+def _curves(ax: Axes, levels: Any, title: str) -> None:
+    """One curve for each level. Too many to tell apart are drawn thin, without bands or names."""
+    if len(levels) <= _MAX_NAMED_CURVES:
+        for level, rows in levels:
+            _curve(ax, rows, level)
+        side_legend(ax, plain(title))
+        return
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    for _, rows in levels:
+        ax.plot(rows["x"], rows["effect"], color=COLOURS[0], alpha=0.4, linewidth=0.7)
+
+
+def _far_from_data(effect: pd.DataFrame, too_far: float) -> Array:
+    """Flag the points with no training row nearby, as a share of each variable's range."""
+    data = pd.DataFrame(effect.attrs.get("data_at", {})).filter(list(effect))
+    numeric = data.select_dtypes("number")
+    if numeric.empty:
+        return np.zeros(len(effect), dtype=bool)
+    ranges = np.ptp(numeric.to_numpy(), axis=0) + TINY
+    own = data.drop(columns=numeric.columns).apply(lambda levels: levels.isin(effect[levels.name]))
+    near = numeric[own.all(axis=1)]
+    return KDTree(near / ranges).query(effect[numeric.columns] / ranges)[0] > too_far
+
+
+def _surface(ax: Axes, effect: pd.DataFrame, too_far: float) -> None:
+    shown = effect["effect"].mask(_far_from_data(effect, too_far))
+    if shown.isna().all():
+        raise ValueError(
+            "No training row is near this slice of the surface. Choose another, or raise too_far."
+        )
+    grid = effect.assign(effect=shown).pivot(index="x2", columns="x", values="effect")
     limit = float(grid.abs().max(axis=None)) or 1.0
     filled = ax.contourf(
         grid.columns, grid.index, grid, 14, cmap=DIVERGING, vmin=-limit, vmax=limit
@@ -39,13 +85,16 @@ def _surface(ax: Axes, effect: pd.DataFrame) -> None:
     ax.set_ylabel(plain(effect.attrs.get("x2", "x2")))
 
 
-def plot_term(effect: pd.DataFrame, *, ax: "Axes | None" = None) -> Axes:
+def plot_term(effect: pd.DataFrame, *, too_far: float = 0.1, ax: "Axes | None" = None) -> Axes:
     """Draw a term: a curve with its band, one for each level, a factor's levels, or a surface.
 
     Parameters
     ----------
     effect : DataFrame
         From `~skmvgam.inspection.partial_effect`.
+    too_far : float, default=0.1
+        A surface is left blank where the nearest training row is further than this, with each
+        variable's range counted as one. ``numpy.inf`` draws all of it.
     ax : matplotlib Axes, default=None
         Where to draw; by default a new figure.
 
@@ -64,6 +113,7 @@ def plot_term(effect: pd.DataFrame, *, ax: "Axes | None" = None) -> Axes:
     >>> plot_term(partial_effect(model, "te(tod, temp_{y})", "R01")).get_ylabel()
     'temp_R01'
     """
+    check_between("too_far", too_far, 0, np.inf, closed=True)
     variables = [
         n for n in ("x", "x2", "x3", "x4", "by") if n in effect and effect[n].nunique() > 1
     ]
@@ -80,14 +130,16 @@ def plot_term(effect: pd.DataFrame, *, ax: "Axes | None" = None) -> Axes:
     if len(variables) < 2:
         _curve(ax, effect, None)
     elif all(effect[name].dtype.kind in "iuf" for name in variables):
-        _surface(ax, effect)
+        _surface(ax, effect, too_far)
     else:
         along, group = (
             variables if effect[variables[1]].dtype.kind not in "iuf" else variables[::-1]
         )
-        for level, rows in effect.groupby(group, sort=False):
-            _curve(ax, rows.assign(x=rows[along]), level)
-        side_legend(ax, plain(names.get(group, group)))
+        _curves(
+            ax,
+            effect.assign(x=effect[along]).groupby(effect[group], sort=False),
+            names.get(group, group),
+        )
         names = {"x": names.get(along, along)}
     ax.set_xlabel(plain(names.get("x", "x")))
     return ax

@@ -19,6 +19,8 @@ from skmvgam.plotting._style import (
     plain,
 )
 
+_LEAST_GAIN = 1e-3  # nats: the colour scale is logarithmic
+
 
 def _selector_in(model: Any) -> BoostingEffectSelector:
     last = final_forecaster(model)[1]
@@ -82,7 +84,7 @@ def plot_selected_effects(selector: Any, *, ax: "Axes | None" = None) -> Axes:
     x = chosen["column"] + (slot % side - (np.minimum(counts, side) - 1) / 2) * 0.9 / side
     y = chosen["row"] + (slot // side - (counts - 1) // side / 2) * 0.9 / side
     size = min(0.6 * 72 * min(ax.bbox.size) / ax.figure.dpi / d / side, 13) ** 2
-    gains = chosen["gain"].clip(lower=1e-3)
+    gains = chosen["gain"].clip(lower=_LEAST_GAIN)
     norm = import_extra("matplotlib.colors", "plot").LogNorm(gains.min() / 1.01, gains.max() * 1.01)
     for number, (candidate, rows) in enumerate(
         chosen.groupby("candidate", sort=False).groups.items()

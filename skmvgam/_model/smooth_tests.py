@@ -1,0 +1,141 @@
+"""Test whether a smooth is zero, by the two tests of Wood (2013, Biometrika 100, parts 1 and 4)."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, xlog1py
+
+from skmvgam._arrays import TINY, Array
+from skmvgam._fitting.linalg import cholesky, inverse
+from skmvgam._fitting.solver import Solution
+from skmvgam._model.fits import Fit, place_terms
+
+# An eigenvalue below this share of the largest is rounding error.
+_NEGLIGIBLE = 1e-13
+# The saddlepoint formula is 0 / 0 at the mean, so it is evaluated this far away from there.
+_NEAR_MEAN = 1e-3
+
+
+def weighted_chi2_tail(statistic: float, weights: Array, df: float) -> float:
+    """The chance that a weighted sum of squared normals exceeds the statistic.
+
+    With a finite ``df`` the sum is first divided by an independent estimate of its scale. This is
+    Lugannani and Rice's saddlepoint approximation, which is good to a few percent in any tail.
+    """
+    x, weights, rate = statistic / weights.max(), weights / weights.max(), 2 / df
+    if not x > _NEGLIGIBLE:
+        return 1.0
+
+    def tail(x: float) -> float:
+        def slope(t: float) -> float:
+            return float((weights / (1 - 2 * weights * t)).sum() - x / (1 + rate * t * x))
+
+        low, high = -len(weights) / (1 + len(weights) / df) / (2 * x), (1 - min(0.5, 1 / x) / 2) / 2
+        t = brentq(slope, low, high) if slope(high) > 0 else high
+        scale_part = np.log1p(rate * t * x) / rate if rate else t * x
+        cumulant = -np.log1p(-2 * weights * t).sum() / 2 - scale_part
+        curvature = 2 * ((weights / (1 - 2 * weights * t)) ** 2).sum()
+        curvature += rate * (x / (1 + rate * t * x)) ** 2
+        w, u = np.sign(t) * np.sqrt(-2 * cumulant), t * np.sqrt(curvature)
+        return float(ndtr(-w - np.log(u / w) / w))
+
+    mean = weights.sum()
+    return tail(
+        mean * (1 + _NEAR_MEAN) if abs(x / mean - 1) < _NEAR_MEAN else min(x, 1 / _NEGLIGIBLE)
+    )
+
+
+def _test_values(
+    coef: Array, covariance: Array, information: Array, rank: float, df: float
+) -> float:
+    """A Wald test of the values at the data, in their ``rank`` best determined directions."""
+    units = np.sqrt(np.maximum(information.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(information / units / units[:, None])
+    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
+    variances, directions = np.linalg.eigh(root @ covariance @ root.T)
+    usable = np.flatnonzero(variances > _NEGLIGIBLE * variances[-1])[::-1]
+    if not len(usable):
+        return np.nan
+    z = (root @ coef) @ directions[:, usable] / np.sqrt(variances[usable])
+    whole, part = divmod(np.clip(rank, 1, len(z)), 1)
+    k = int(whole)
+    if not part:
+        return weighted_chi2_tail(z[:k] @ z[:k], np.ones(k), df)
+    # A fractional rank blends in one more direction, whose sign is arbitrary: average over both.
+    cross = np.sqrt(part * (1 - part) / 2)
+    weights = np.append(np.ones(k - 1), np.linalg.eigvalsh([[1, cross], [cross, part]]))
+    centre, swing = z[:k] @ z[:k] + part * z[k] ** 2, 2 * cross * z[k - 1] * z[k]
+    return float(np.mean([weighted_chi2_tail(centre + s * swing, weights, df) for s in (-1, 1)]))
+
+
+def _test_variance(coef: Array, covariance: Array, penalty: Array, df: float) -> float:
+    """For a term that is penalised throughout: a test that its variance component is zero."""
+    root = np.sqrt(penalty)
+    of_prior, directions = np.linalg.eigh(covariance * root * root[:, None])
+    of_prior = np.clip(of_prior, _NEGLIGIBLE, 1)
+    of_data = 1 - of_prior
+    if of_data.max() < _NEGLIGIBLE:
+        return np.nan
+    statistic = (directions.T @ (root * coef)) ** 2 @ (1 / of_prior)
+    return weighted_chi2_tail(statistic, of_data, df)
+
+
+def _test_variances(
+    coef: Array, covariance: Array, penalty: Array, fixed: Array, df: float
+) -> float:
+    """A score test along a fixed mix of several variance components.
+
+    The estimated mix would favour whichever of them chance has made large, and reject too often.
+    """
+    precision, root = np.linalg.inv(covariance), np.sqrt(fixed)
+    score = precision @ coef / root
+    weights = np.linalg.eigvalsh((precision - np.diag(penalty)) / root / root[:, None])
+    return weighted_chi2_tail(float(score @ score), np.maximum(weights, TINY), df)
+
+
+class _Posterior:
+    """A fit's coefficients that are not aliased. All else that the tests need follows from them."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._kept, self._df = np.flatnonzero(~solution.aliased), solution.residual_df
+        self._coef = solution.coef[self._kept]
+        self._covariance = solution.covariance[np.ix_(self._kept, self._kept)]
+        self._factor = cholesky(self._covariance, np.zeros(len(self._kept)))
+
+        # The penalties and the data's information, both over the error variance.
+        shrinkage = np.maximum(1 - solution.edf[self._kept], 0)
+        self._penalty = shrinkage / np.maximum(self._covariance.diagonal(), TINY)
+        precision = np.nan if self._factor is None else inverse(self._factor)
+        self._information = precision - np.diag(self._penalty)
+        # Unlike the effective degrees of freedom, these allow for smoothing bias.
+        self._ranks = 1 - self._penalty * (self._covariance**2 @ self._penalty)
+
+    def test(self, start: int, diagonals: Array) -> float:
+        """The p-value of the smooth whose coefficients start here, and have these penalties."""
+        own = slice(*np.searchsorted(self._kept, [start, start + diagonals.shape[1]]))
+        if self._factor is None or own.start == own.stop:
+            return np.nan
+        fitted = self._coef[own], self._covariance[own, own]
+        if not diagonals.any(axis=0).all():
+            return _test_values(
+                *fitted, self._information[own, own], self._ranks[own].sum(), self._df
+            )
+        if len(diagonals) == 1:
+            return _test_variance(*fitted, self._penalty[own], self._df)
+        fixed = (diagonals / diagonals.max(axis=1, keepdims=True)).sum(axis=0)
+        return _test_variances(*fitted, self._penalty[own], fixed, self._df)
+
+
+def smooth_p_values(fit: Fit) -> list[float]:
+    """For each term of a fit, in order; NaN for one that is not a smooth.
+
+    A smooth for each level of a factor gets their least p-value, corrected for their number.
+    """
+    placed = list(place_terms(fit.components))
+    posterior = _Posterior(fit.solution) if any(p.term.is_smooth for p in placed) else None
+    p_values = np.full(len(placed), np.nan)
+    for i, (_, term, coefs, _) in enumerate(placed):
+        if posterior is not None and term.core_penalties is not None:
+            starts = range(coefs.start, coefs.stop, term.core_size)
+            each = [p for s in starts if not np.isnan(p := posterior.test(s, term.core_penalties))]
+            p_values[i] = -np.expm1(xlog1py(len(each), -min(each))) if each else np.nan
+    return p_values.tolist()
