@@ -5,15 +5,20 @@ python -m tests.stored_models.make_fixtures
 
 import warnings
 from pathlib import Path
+from types import UnionType
+from typing import Union, get_args, get_origin
 
+import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold
 
 import skmvgam
+from skmvgam._schema import SCHEMAS, Shape
 from skmvgam._storage.migrations import FORMAT_VERSION
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
+from tests.discovery import is_ours
 from tests.releases.record import write
 from tests.stored_models.behaviour import X, Y, behaviour_of
 
@@ -35,6 +40,15 @@ def models():
     )
     return {
         "mean": skmvgam.MeanGAMRegressor(terms),
+        "smooths": skmvgam.MCDCovarianceRegressor(
+            {
+                "a": "s(x, z, k=8)",
+                "b": "s(x, g, bs='fs', k=4, xt='cr') + s(z, bs='cs', k=4)",
+                "c": "s(x, z, bs='ts', k=4)",
+            },
+            variance="s(g, bs='re') + z",
+        ),
+        "shash": make("copula"),
         "t": make("mcd", family="t", order=["c", "a", "b"], mean_cv=KFold(3)),
         "joint": make("mcd", joint=True),
         "copula": make("copula", marginal="shash-gpd", tail_probability=0.1, dependence="x"),
@@ -52,6 +66,31 @@ def models():
     }
 
 
+def describe(hint):
+    """A type in the format's own terms, which do not change when a class is renamed or moved."""
+    origin, parts = get_origin(hint), get_args(hint)
+    if isinstance(hint, Shape):
+        return f"{hint.kind}{len(hint.axes)}{'' if hint.finite else '?'}"
+    if origin is np.ndarray or hint is np.ndarray:
+        return "array"
+    if origin is not None:
+        outer = "any of" if origin in (Union, UnionType) else origin.__name__
+        return f"{outer}[{', '.join(map(describe, parts))}]"
+    if isinstance(hint, type) and is_ours(hint):
+        names = [n for n, s in SCHEMAS.items() if is_ours(s.cls) and issubclass(s.cls, hint)]
+        return "|".join(sorted(names))
+    return getattr(hint, "__name__", str(hint))
+
+
+def schemas():
+    """Everything that the present code would store."""
+    return {
+        name: {field: describe(hint) for field, hint in (schema.arguments | schema.state).items()}
+        for name, schema in sorted(SCHEMAS.items())
+        if is_ours(schema.cls) or name.startswith("sklearn.")
+    }
+
+
 def fitted(name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*too few tail points")
@@ -60,9 +99,9 @@ def fitted(name):
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / f"format{FORMAT_VERSION}"
-    folder.mkdir(exist_ok=True)
+    folder.mkdir()
     for name in models():
-        if not (path := folder / f"{name}.skmvgam").exists():
-            skmvgam.save(fitted(name), path)
+        skmvgam.save(fitted(name), folder / f"{name}.skmvgam")
+    write(folder / "schema.json", schemas())
     files = sorted(folder.glob("*.skmvgam"))
     write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})
