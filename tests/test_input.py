@@ -7,6 +7,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 
 from skmvgam import FormulaError, MCDCovarianceRegressor, MeanGAMRegressor
@@ -276,13 +277,20 @@ def test_no_convergence_names_the_response(which):
 def test_a_failed_fit_changes_nothing(kind, fitted):
     model, data = make(kind), X.assign(one=1.0)
     with warnings.catch_warnings(action="error"), pytest.raises(UserWarning):
-        make(kind, "s(x) + one").fit(data, Y)
+        (warned := make(kind, "s(x) + one")).fit(data, Y)
     with pytest.raises(ValueError, match="must be numeric"):
         model.fit(data.assign(x="text"), Y)
-    with pytest.raises(NotFittedError):
-        model.predict(X)
+    for unfitted in (warned, model):
+        assert vars(unfitted).keys() == vars(clone(unfitted)).keys()
+        with pytest.raises(NotFittedError):
+            unfitted.predict(X)
+    before = dict(vars(model.fit(data, Y)))
     with pytest.raises(ValueError, match="constant"):
-        model.fit(data, Y).fit(data, Y.assign(a=0))
+        model.fit(data, Y.assign(a=0))
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="reduced"):
+        model.fit(data.assign(x=data["x"].round()), Y)  # this fails after all the work is done
+    assert vars(model).keys() == before.keys()
+    assert all(value is before[name] for name, value in vars(model).items())
     assert_same_forecast(model.predict_dist(X), fitted.predict_dist(X))
     pd.testing.assert_frame_equal(data, simulate(300)[0].assign(one=1.0))
 
