@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -24,23 +25,36 @@ from work import Missing, Result
 from skmvgam.metrics import log_score
 from skmvgam.model_selection import compare
 
+EARLIER = "SKMVGAM_BENCHMARK_EARLIER"
+
 
 def work(section: str, job: str, path: Path) -> None:
     try:
-        result: Result | str = SECTIONS[section][job]()
+        result = SECTIONS[section][job]()
     except Missing:
-        result = "missing: not installed"
+        path.write_bytes(pickle.dumps("missing: not installed"))
+        return
+    if result.forecast is not None:
+        result.log_score = log_score(result.y, result.forecast)
+    if EARLIER in os.environ:  # the present code could not read another commit's forecast
+        result.forecast = None
     path.write_bytes(pickle.dumps(result))
 
 
-def measure(section: str, job: str, limit: float) -> tuple[Result | str, float]:
-    """A job's result, or why there is none, and its peak memory in GB."""
+def measure(
+    section: str, job: str, limit: float, source: str | None = None
+) -> tuple[Result | str, float]:
+    """A job's result, or why there is none, and its peak memory in GB.
+
+    ``source`` is a folder that holds another version of skmvgam to run it with.
+    """
+    environment = os.environ | ({"PYTHONPATH": source, EARLIER: "1"} if source else {})
     with tempfile.TemporaryDirectory() as folder:
         path, log = Path(folder, "result"), Path(folder, "log")
         command = [sys.executable, __file__, "--job", section, job, str(path)]
         with log.open("w") as output:
             process = subprocess.Popen(
-                command, stdout=output, stderr=output, start_new_session=True
+                command, stdout=output, stderr=output, start_new_session=True, env=environment
             )
         deadline, finished = time.monotonic() + limit, 0
         try:
@@ -69,8 +83,8 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
             rows[job] = {"note": result}
             continue
         rows[job] = {"seconds": result.seconds, "peak GB": gigabytes, "note": result.note}
+        rows[job]["test log score"] = result.log_score
         if result.forecast is not None:
-            rows[job]["test log score"] = log_score(result.y, result.forecast)
             forecasts[job], y = result.forecast, result.y
     columns = ["seconds", "ratio to first", "peak GB", "test log score", "note"]
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
@@ -84,17 +98,53 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
         )
 
 
+def run_against(
+    commit: str, sections: list[str], limit: float, skip: list[str], repeats: int
+) -> None:
+    """Each job with the present code and with an earlier commit's, in turn. The best time counts."""
+    root, runs = Path(__file__).resolve().parents[2], []
+    with tempfile.TemporaryDirectory() as source:
+        archive = subprocess.check_output(["git", "-C", root, "archive", commit, "skmvgam"])
+        subprocess.run(["tar", "-x", "-C", source], input=archive, check=True)
+        jobs = [(s, job) for s in sections for job in SECTIONS[s] if job not in skip]
+        for (section, job), _, code in product(jobs, range(repeats), (commit, "now")):
+            print(f"{section}: {job}, {code}", file=sys.stderr)
+            result, gigabytes = measure(section, job, limit, None if code == "now" else source)
+            figures = (
+                [None] * 3
+                if isinstance(result, str)
+                else [result.seconds, gigabytes, result.log_score]
+            )
+            runs.append([section, job, code, *figures])
+    columns = ["section", "job", "code", "seconds", "peak GB", "test log score"]
+    table = (
+        pd.DataFrame(runs, columns=columns)
+        .groupby(columns[:3], sort=False)
+        .min()
+        .unstack(sort=False)
+    )
+    table["seconds", "ratio"] = table["seconds", "now"] / table["seconds", commit]
+    print(table[columns[3:]].to_string(float_format="%.3f", na_rep=""))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
     parser.add_argument("--limit", type=float, default=600, help="seconds allowed for each job")
     parser.add_argument("--skip", nargs="*", default=[], help="jobs to leave out")
+    parser.add_argument(
+        "--against", metavar="COMMIT", help="run each job beside this commit's code"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="runs of each job, with --against")
     parser.add_argument("--job", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.job:
         work(arguments.job[0], arguments.job[1], Path(arguments.job[2]))
     elif unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    elif arguments.against:
+        sections = arguments.sections or list(SECTIONS)
+        run_against(arguments.against, sections, arguments.limit, arguments.skip, arguments.repeats)
     else:
         for section in arguments.sections or SECTIONS:
             run_section(section, arguments.limit, arguments.skip)

@@ -22,6 +22,7 @@ class Result:
     forecast: JointDistribution | None = None  # of the test rows
     y: pd.DataFrame | None = None
     note: str = ""
+    log_score: float | None = None  # of the forecast
 
 
 @dataclass
