@@ -24,7 +24,11 @@ PAGES = [
 def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
-    exec(compile("\n".join(BLOCK.findall(text)), page.name, "exec"), {})
+    code = "\n".join(BLOCK.findall(text))
+    if "skmvgam._" in code:  # it registers classes, which other tests must not meet
+        subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
+    else:
+        exec(compile(code, page.name, "exec"), {})
     assert {path.name for path in tmp_path.glob("*.png")} == set(
         re.findall(r"\(images/(\w+\.png)", text)
     )

@@ -81,6 +81,15 @@ def at_size(n_rows: int, n_regions: int, mean: str, **covariance: object) -> Res
     return Result(seconds, note=f"in-sample log score {-score:.2f}, in {scoring:.0f} s")
 
 
+def thin_plate(n_rows: int) -> Result:
+    """A simulated surface in the mean and in the variance."""
+    rng = np.random.default_rng(0)
+    X = rng.uniform(size=(n_rows, 2))
+    y = np.sin(5 * X[:, 0]) * np.cos(4 * X[:, 1]) + np.exp(X.prod(axis=1)) * rng.normal(size=n_rows)
+    model = MCDCovarianceRegressor("s(x0, x1)", variance="s(x0, x1)")
+    return Result(timed(lambda: model.fit(X, y))[0])
+
+
 def chosen_on_2018(regions: list[str] | None) -> Result:
     """Select effects and then the family on 2018, and refit. The time includes all of it."""
     split, started = us_residuals(regions, cv=5), "2018-01-01"
@@ -148,6 +157,7 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
         "876,000 x 14": lambda: at_size(876_000, 14, PAPER_MEAN),
         "20,000 x 48, band of 2": lambda: at_size(20_000, 48, SMALL_MEAN, dependence_band=2),
         "20,000 x 100, constant T": lambda: at_size(20_000, 100, SMALL_MEAN, dependence="1"),
+        "500,000 x 1, thin-plate": lambda: thin_plate(500_000),
     },
     "contest-14": contest(None),
     "contest-4": contest(FOUR),

@@ -101,7 +101,7 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
 def run_against(
     commit: str, sections: list[str], limit: float, skip: list[str], repeats: int
 ) -> None:
-    """Each job with the present code and with an earlier commit's, in turn. The best time counts."""
+    """Each job with an earlier commit's code and the present one, in turn. The best run counts."""
     root, runs = Path(__file__).resolve().parents[2], []
     with tempfile.TemporaryDirectory() as source:
         archive = subprocess.check_output(["git", "-C", root, "archive", commit, "skmvgam"])
