@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import integrate, stats
 
+from skmvgam import metrics
 from skmvgam._forecasts.base import labelled, law_of
 from skmvgam.distributions import NoDensityError, StudentTDistribution, concatenate
 from tests.forecasts import COV, INDEX, MEAN, NAMES, WITH_DENSITY, copula, forecast
@@ -242,3 +243,20 @@ def test_the_map_to_normals_inverts_and_favours_no_response(kind, size):
     np.testing.assert_allclose(
         law.select(order).to_normals(y[:, order]), normals[:, order], atol=1e-9
     )
+
+
+@pytest.mark.parametrize("df", [1e9, 1e12, 1e16, 1e300])
+def test_a_t_with_vast_degrees_of_freedom_is_the_normal(df):
+    t, normal, y = StudentTDistribution(MEAN, COV, df=df), forecast("gaussian"), MEAN + 1.5
+    for ask in (
+        lambda dist: dist.logpdf(y),
+        lambda dist: dist.marginal_cdf(y),
+        lambda dist: dist.quantile(0.001),
+        lambda dist: dist.cov(),
+        lambda dist: dist.condition({dist.names[0]: 4.0}).std(),
+        lambda dist: metrics.crps(y, dist),
+        lambda dist: metrics.variogram_score(y, dist),
+        lambda dist: law_of(dist).to_normals(y),
+    ):
+        np.testing.assert_allclose(ask(t), ask(normal), rtol=1e-6)
+    assert t[1:].df == df and np.isfinite(t.sample(5, 0)).all()

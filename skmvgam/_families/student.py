@@ -3,15 +3,21 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import betaln, gammaln
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 from skmvgam._families.base import Derivatives, Family
+
+
+def log_rising(start: Array | float, count: Array | float) -> Array:
+    """``log(gamma(start + count) / gamma(start))``, without the cancellation at a large start."""
+    some = np.maximum(count, TINY)
+    return np.where(count, gammaln(some) - betaln(start, some), 0.0)
 
 
 def log_generator(distance: Array, dimension: Array | int, df: Array | float) -> Array:
     """Log density of a standard t at a squared Mahalanobis distance."""
-    constant = gammaln((df + dimension) / 2) - gammaln(df / 2) - dimension / 2 * np.log(df * np.pi)
+    constant = log_rising(df / 2, dimension / 2) - dimension / 2 * np.log(df * np.pi)
     return constant - (df + dimension) / 2 * np.log1p(distance / df)
 
 

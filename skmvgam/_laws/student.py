@@ -8,24 +8,23 @@ import numpy as np
 from scipy import special
 
 from skmvgam._arrays import TINY, Array
-from skmvgam._families.student import log_generator
+from skmvgam._families.student import log_generator, log_rising
 from skmvgam._laws.base import Law
 from skmvgam._laws.elliptical import Elliptical
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.scales import Scale
 
-# A Gaussian that joins t forecasts is a t with this many degrees of freedom.
-_GAUSSIAN_DF = 1e7
+# With this many degrees of freedom a t is the normal to eight digits, and beyond it SciPy's
+# functions lose more than that. A Gaussian that joins t forecasts gets it too.
+_GAUSSIAN_DF = 1e9
 
 
 def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
     """``E|m + T| ** p`` for a standard t, given ``m ** 2``."""
-    central = np.exp(
-        p / 2 * np.log(df)
-        + special.gammaln((p + 1) / 2)
-        + special.gammaln((df - p) / 2)
-        - special.gammaln(df / 2)
-    ) / np.sqrt(np.pi)
+    log_central = (
+        p / 2 * np.log(df) + special.gammaln((p + 1) / 2) - log_rising((df - p) / 2, p / 2)
+    )
+    central = np.exp(log_central) / np.sqrt(np.pi)
     if df < 60:
         return central * special.hyp2f1(-p / 2, (df - p) / 2, 0.5, -squared_shift / df)
     # hyp2f1 loses accuracy for large df. It is a mixture of 1F1 over a gamma variable, which is
@@ -62,11 +61,16 @@ class StudentLaw(Elliptical):
             return other
         return cls.of(other.location, other.scale, _GAUSSIAN_DF)
 
+    @property
+    def _nu(self) -> Array:
+        """The degrees of freedom to compute with."""
+        return np.minimum(self.df, _GAUSSIAN_DF)
+
     # A point keeps its direction, and gets the radius of the same rank. Each map works from the
     # nearer tail, whose probability does not round to one.
 
     def _standard_to_normals(self, points: Array) -> Array:
-        df, half_d = self.df[:, :, None], self.shape[1] / 2
+        df, half_d = self._nu[:, :, None], self.shape[1] / 2
         square = np.maximum((points**2).sum(axis=1, keepdims=True), TINY)
         inside = special.betainc(half_d, df / 2, square / (df + square))
         outside = np.maximum(special.betainc(df / 2, half_d, df / (df + square)), TINY)
@@ -74,7 +78,7 @@ class StudentLaw(Elliptical):
         return points * np.sqrt(2 * np.where(inside < 0.5, near, far) / square)
 
     def _standard_from_normals(self, normals: Array) -> Array:
-        df, half_d = self.df[:, :, None], self.shape[1] / 2
+        df, half_d = self._nu[:, :, None], self.shape[1] / 2
         square = np.maximum((normals**2).sum(axis=1, keepdims=True), TINY)
         inside = special.gammainc(half_d, square / 2)
         outside = np.maximum(special.gammaincc(half_d, square / 2), TINY)
@@ -84,36 +88,36 @@ class StudentLaw(Elliptical):
         return normals * np.sqrt(df * odds / square)
 
     def _standard_variance(self) -> Array:
-        return self.df / (self.df - 2)
+        return self._nu / (self._nu - 2)
 
     def _standard_quantile(self, levels: Array) -> Array:
-        distinct, codes = np.unique(self.df[:, 0], return_inverse=True)
+        distinct, codes = np.unique(self._nu[:, 0], return_inverse=True)
         return special.stdtrit(distinct[:, None], levels)[:, codes]
 
     def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array:
         moments = np.empty(squared_shift.shape)
-        for df in np.unique(self.df):
-            rows = self.df[:, 0] == df
+        for df in np.unique(self._nu):
+            rows = self._nu[:, 0] == df
             moments[rows] = _absolute_moment(squared_shift[rows], p, df)
         return moments
 
     def _log_generator(self, distance: Array, dimension: int) -> Array:
-        return log_generator(distance, dimension, self.df)
+        return log_generator(distance, dimension, self._nu)
 
     def marginal_cdf(self, y: Array) -> Array:
-        return special.stdtr(self.df, self._standardise(y)[0])
+        return special.stdtr(self._nu, self._standardise(y)[0])
 
     def normal_scores(self, y: Array) -> Array:
         z = self._standardise(y)[0]
-        tail = special.stdtr(self.df, -np.abs(z))
+        tail = special.stdtr(self._nu, -np.abs(z))
         # Where the tail probability underflows, density over hazard rate stands in for it.
         far = np.maximum(np.abs(z), 1)
-        mills = self._log_generator(far**2, 1) + np.log((self.df + far**2) / (self.df * far))
+        mills = self._log_generator(far**2, 1) + np.log((self._nu + far**2) / (self._nu * far))
         log_tail = np.where(tail > TINY, np.log(np.maximum(tail, TINY)), mills)
         return -np.sign(z) * special.ndtri_exp(log_tail)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        df = self.df[:, :, None]
+        df = self._nu[:, :, None]
         mixing = np.sqrt(df / rng.chisquare(df, (len(self), 1, size)))
         return self.colour(rng.standard_normal((*self.shape, size)) * mixing)
 
@@ -124,7 +128,7 @@ class StudentLaw(Elliptical):
         return replace(regressed, scale=scale, df=df)
 
     def crps(self, y: Array) -> Array:
-        (z, spread), df = self._standardise(y), self.df
+        (z, spread), df = self._standardise(y), self._nu
         density = np.exp(self._log_generator(z**2, 1))
         betas = np.exp(special.betaln(0.5, df - 0.5) - 2 * special.betaln(0.5, df / 2))
         tails = 2 * (density * (df + z**2) - np.sqrt(df) * betas) / (df - 1)
