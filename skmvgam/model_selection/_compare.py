@@ -1,5 +1,6 @@
 """Score several forecasters on the same rows, and bootstrap their differences."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from skmvgam import metrics as scores
 from skmvgam._arrays import Array
@@ -39,6 +41,9 @@ _TABLE: dict[str, Callable[..., Any]] = {
 }
 # Few enough rows that a sampled forecast keeps its points for all the scores.
 _NUMBERS_PER_TASK = 2048
+# With fewer blocks, an interval holds its level only if the blocks' scores are nearly normal.
+_ENOUGH_BLOCKS = 8
+_LEAST_DF = 1.0  # two blocks have one degree of freedom, however unequal they are
 
 
 class Comparison:
@@ -67,6 +72,7 @@ class Comparison:
         self, losses: pd.DataFrame, forecasts: dict[str, JointDistribution], resamples: pd.DataFrame
     ) -> None:
         self.losses, self.forecasts, self._resamples = losses, forecasts, resamples
+        self._n_blocks = np.inf  # how many equal ones the blocks are worth
         names = losses.columns.unique("score")
         means = losses.mean().to_numpy().reshape(len(names), len(forecasts))
         self.table = pd.DataFrame(means.T, pd.Index(list(forecasts), name="model"), list(names))
@@ -92,10 +98,18 @@ class Comparison:
         position_of(score, list(self.table.columns), "score")
         return self._resamples[score].copy()
 
+    def _widening(self, level: float) -> float:
+        """Resamples of few blocks vary too little, and the estimate of that variation is noisy."""
+        df, upper = max(self._n_blocks - 1, _LEAST_DF), (1 + level) / 2
+        return float(np.sqrt(1 + 1 / df) * stats.t.ppf(upper, df) / stats.norm.ppf(upper))
+
     def differences(
         self, score: str = "log_score", *, baseline: str | None = None, level: float = 0.95
     ) -> pd.DataFrame:
         """Differences in a mean score, with block-bootstrap intervals. Negative favours ``model``.
+
+        The bootstrap's own interval is widened as a t interval is, for the number of blocks. With
+        fewer than eight it is still too rough to trust, and there is a warning.
 
         Parameters
         ----------
@@ -117,11 +131,18 @@ class Comparison:
         if baseline is not None:
             other = models[position_of(baseline, [str(model) for model in models], "model")]
             pairs = [(model, other) for model in models if model != other]
-        means, tails = self.table[score], [(1 - level) / 2, (1 + level) / 2]
-        rows = [
-            (a, b, means[a] - means[b], *(resamples[a] - resamples[b]).quantile(tails))
-            for a, b in pairs
-        ]
+        if round(self._n_blocks) < _ENOUGH_BLOCKS and pairs:
+            message = (
+                f"The test rows make only {round(self._n_blocks)} block(s), such as weeks, and "
+                f"intervals need {_ENOUGH_BLOCKS}. Test on a longer period. If errors persist for "
+                "much less than a block, give compare a shorter block=."
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+        tails, widening, rows = np.array([1 - level, 1 + level]) / 2, self._widening(level), []
+        for a, b in pairs:
+            difference = self.table.loc[a, score] - self.table.loc[b, score]
+            ends = (resamples[a] - resamples[b]).quantile(tails)
+            rows.append((a, b, difference, *(difference + widening * (ends - difference))))
         return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
 
 
@@ -257,7 +278,7 @@ def compare(
     >>> from skmvgam import MCDCovarianceRegressor, MeanGAMRegressor
     >>> from skmvgam.datasets import make_net_demand
     >>> from skmvgam.model_selection import RollingOriginSplit, compare
-    >>> data = make_net_demand(n_days=59, n_regions=2, random_state=0)
+    >>> data = make_net_demand(n_days=120, n_regions=2, random_state=0)
     >>> models = {
     ...     "ridge": MCDCovarianceRegressor(Ridge(), variance="1"),
     ...     "additive": MeanGAMRegressor("s(tod) + s(wsp100_{y})"),
@@ -302,4 +323,7 @@ def compare(
         np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns
     )
     blocks = _block_numbers(X, getattr(cv, "time", None) if time is None else time, tested, block)
-    return Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))
+    comparison = Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))
+    sizes = frame.notna().any(axis=1).groupby(blocks).sum().to_numpy(dtype=float)
+    comparison._n_blocks = sizes.sum() ** 2 / max(sizes @ sizes, 1)
+    return comparison

@@ -1,5 +1,6 @@
 """Plots of calibration and of scores."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -129,7 +130,7 @@ def plot_score_differences(
     --------
     >>> from skmvgam.plotting import plot_score_differences
     >>> from skmvgam.datasets import make_net_demand
-    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
+    >>> data = make_net_demand(n_days=60, n_regions=3, random_state=0)
     >>> from skmvgam import MeanGAMRegressor
     >>> from skmvgam.model_selection import compare
     >>> models = {"flat": MeanGAMRegressor("1"), "daily": MeanGAMRegressor("s(tod)")}
@@ -146,9 +147,13 @@ def plot_score_differences(
     reference = resamples.columns[0 if baseline is None else position_of(baseline, names, "model")]
     differences = resamples.drop(columns=reference).sub(resamples[reference], axis=0)
     ax, rows = axes(ax, (7, 1.5 + 0.35 * differences.shape[1])), np.arange(differences.shape[1])
-    low, lower, median, upper, high = differences.quantile(
-        [0.025, 0.25, 0.5, 0.75, 0.975]
-    ).to_numpy()
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # one warning will do
+        box = comparison.differences(score, baseline=reference, level=0.5).set_index("model")
+    whiskers = comparison.differences(score, baseline=reference).set_index("model")
+    ends = (
+        table.loc[differences.columns, ["lower", "upper"]].to_numpy().T for table in (whiskers, box)
+    )
+    (low, high), (lower, upper), median = *ends, differences.median().to_numpy()
     ax.hlines(rows, low, high, color=COLOURS[0])
     ax.barh(rows, upper - lower, 0.5, lower, color=COLOURS[5], edgecolor=COLOURS[0], zorder=2)
     ax.vlines(median, rows - 0.25, rows + 0.25, color="black", zorder=3)
