@@ -118,3 +118,10 @@ def test_coefficients_and_standard_errors_match():
     assert list(table["coefficient"]) == ["Intercept", "g[b]", "g[c]", "x", "x:z"]
     expected = pd.read_csv(FOLDER / "coefficients.csv", index_col=0)
     np.testing.assert_allclose(table[["estimate", "se"]], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("case", ["co2", "sunspots"])
+def test_the_higher_of_two_peaks_of_the_criterion_is_found(case):
+    data = pd.read_csv(FOLDER / "series.csv").query("case == @case")
+    model = MeanGAMRegressor(f"s(t, k={data['k'].iloc[0]})").fit(data, data["y"])
+    assert model.edf_[0] == pytest.approx(data["edf"].iloc[0], abs=0.05)

@@ -15,6 +15,7 @@ class Identified:
 
     def __init__(self, objective: Objective, penalties: Array, coef: Array) -> None:
         self._objective, self.n_profiled = objective, objective.n_profiled
+        self.n_rows = objective.n_rows
         first = objective.expand(coef, expected=True)
         free = np.flatnonzero(~penalties.any(axis=0))
         self.kept = np.ones(len(coef), dtype=bool)

@@ -52,7 +52,7 @@ class JointLikelihood:
         self._y, self._observed, self._weights, self._floors = y, observed, weights, floors
         self._offsets = [np.broadcast_to(offset, weights.shape) for offset in offsets]
         self._designs = BlockedDesigns(designs, len(weights), min_rows=2048)
-        d = len(y)
+        d, self.n_rows = len(y), float(weights.sum())
         self._first = [d + j * (j + 1) // 2 for j in range(d)]  # each row's first design
         self.df: float | None = None
 

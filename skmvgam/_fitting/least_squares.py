@@ -28,7 +28,11 @@ class LeastSquares:
     moment: Array
     squares: float
     origin: Array
-    n_profiled: float | None
+    n_rows: float
+
+    @property
+    def n_profiled(self) -> float:
+        return self.n_rows
 
     def value(self, coef: Array) -> float:
         return self.slope(coef)[0]

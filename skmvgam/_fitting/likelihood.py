@@ -65,7 +65,7 @@ class Likelihood:
         self, family: Family, y: Array, designs: Sequence[Design], offsets: Array, weights: Array
     ) -> None:
         self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
-        self._designs = BlockedDesigns(designs, len(weights))
+        self._designs, self.n_rows = BlockedDesigns(designs, len(weights)), float(weights.sum())
         self._prior = [(a, p / weights.sum()) for a, p in enumerate(family.prior_precision) if p]
 
     def predictors(self, coef: Array) -> Array:

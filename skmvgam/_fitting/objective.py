@@ -20,6 +20,10 @@ class Objective(Protocol):
     """A log-likelihood as a function of the coefficients."""
 
     @property
+    def n_rows(self) -> float:
+        """The total weight."""
+
+    @property
     def n_profiled(self) -> float | None:
         """For least squares, the number of rows from which the variance is profiled out.
 

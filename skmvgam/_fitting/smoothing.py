@@ -33,6 +33,8 @@ _LEAST_CURVATURE = 1e-3
 _FAR_FROM_BALANCE, _PLATEAU_GRADIENT, _POINTS_HOME = 4.0, 0.02, 0.2
 # On an approximate expansion, a step that adds less than this share of the gain is not worth it.
 _WORTHWHILE_SHARE = 0.02
+# A second peak is looked for in steps of this size, and taken if it is this much higher.
+_FAR_STEP, _FAR_GAIN = 1.0, 2.0
 
 
 def balanced_log_smoothing(hessian: Array, penalties: Array) -> Array:
@@ -118,6 +120,36 @@ class MarginalLikelihood:
             hessian -= np.outer(used, used) / self._residual_df
         allowed, used = np.maximum([allowed, used], _LEAST_WIGGLINESS)
         return _Slopes(allowed, used, hessian / 2)
+
+    def far_peak(self, point: Point, balanced: Array) -> Point | None:
+        """A much better point that is far along one smoothing parameter, if there is one.
+
+        A fine pattern, such as a season over many years, gives the criterion a second peak. With
+        the other parameters fixed, one eigendecomposition gives its whole profile.
+        """
+        covariance, strengths = linalg.inverse(point.factor), np.exp(point.log_smoothing)
+        total, best_gain, best = strengths @ self._penalties, _FAR_GAIN, None
+        for i, own in enumerate(strengths[:, None] * self._penalties):
+            moves = np.arange(balanced[i] - _BELOW - point.log_smoothing[i], -_FAR_STEP, _FAR_STEP)
+            if not len(moves) or not own.any():
+                continue
+            at, change = np.flatnonzero(own), np.expm1(moves)[:, None]
+            root = np.sqrt(own[at])
+            values, vectors = np.linalg.eigh(covariance[np.ix_(at, at)] * root * root[:, None])
+            shrink = np.exp(moves)[:, None] - change * np.maximum(1 - values, _LEAST_WIGGLINESS)
+            gains = -(change / shrink) @ (vectors.T @ (root * point.coef[at])) ** 2 / 2
+            if self._residual_df is not None:
+                left = np.maximum(1 - 2 * gains / (point.scale * self._residual_df), _SQUARES_NOISE)
+                gains = -self._residual_df / 2 * np.log(left)
+            share = own[at] / total[at]
+            gains += np.log((1 - share + share * np.exp(moves)[:, None]) / shrink).sum(axis=1) / 2
+            if gains.max() > best_gain:
+                best_gain, best = gains.max(), point.log_smoothing.copy()
+                best[i] += moves[gains.argmax()]
+        found = None if best is None else self.at(best)
+        return (
+            found if found is not None and found.criterion > point.criterion + _FAR_GAIN else None
+        )
 
 
 def _newton_step(slopes: _Slopes, moving: Array) -> Array:

@@ -47,7 +47,7 @@ class Solution:
     edf: Annotated[Array, floats("p", finite=False)]  # effective degrees of freedom
     aliased: Annotated[Array, Shape("b", ("p",))]
     log_smoothing: Annotated[Array, floats("penalties")]
-    #: The degrees of freedom of the estimated error variance; infinite if none is profiled out.
+    #: The rows less the effective degrees of freedom, for t tests; infinite if that is not known.
     residual_df: AnyFloat
     converged: bool
     n_iter: int
@@ -138,22 +138,33 @@ class _Solver:
         if self._smooth:
             enough, reach = min(self._tol / 10, _ROUGHEST_SEARCH), self._control.reach
             point = update_smoothing(visit.criterion, point, self._balanced, reach, enough)
+            if self._quadratic or (
+                point.criterion - visit.point.criterion < self._tol and reach == np.inf
+            ):
+                point = self._highest_peak(visit.criterion, point, enough)
         self._here, self._log_smoothing = visit.here, point.log_smoothing
         self._gain = point.criterion - visit.point.criterion
         self._control.record(point.log_smoothing - visit.point.log_smoothing)
         return point
 
+    def _highest_peak(self, criterion: MarginalLikelihood, point: Point, enough: float) -> Point:
+        """At a peak of the criterion, go on to any that is clearly higher."""
+        for _ in self._penalties:
+            if (far := criterion.far_peak(point, self._balanced)) is None:
+                break
+            point = update_smoothing(criterion, far, self._balanced, np.inf, enough)
+        return point
+
     def _solution(self, point: Point, converged: bool) -> Solution:
         covariance, pad = linalg.inverse(point.factor), self._problem.pad
         edf = 1 - covariance.diagonal() * (np.exp(point.log_smoothing) @ self._penalties)
-        n_rows = self._problem.n_profiled
         return Solution(
             coef=pad(point.coef if converged else self._here.coef),
             covariance=pad(covariance * point.scale),
             edf=pad(edf),
             aliased=~self._problem.kept,
             log_smoothing=point.log_smoothing,
-            residual_df=max(n_rows - float(edf.sum()), TINY) if n_rows else np.inf,
+            residual_df=max(self._problem.n_rows - float(edf.sum()), TINY),
             converged=converged,
             n_iter=max(self._n_steps, 1),
         )

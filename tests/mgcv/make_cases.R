@@ -95,3 +95,13 @@ p_values <- do.call(rbind, lapply(names(tested), function(case) {
   data.frame(case, p = signif(summary(tested[[case]])$s.table[, 4], 4))
 }))
 write.csv(p_values, "p_values.csv", row.names = FALSE, quote = FALSE)
+
+# Two series whose criterion has a second, lower peak. They are from R's datasets package: Keeling
+# and Whorf's Mauna Loa CO2 (Scripps), and yearly sunspot numbers (WDC-SILSO, Royal Observatory of
+# Belgium).
+series <- function(case, values, k) {
+  frame <- data.frame(case, t = round(as.numeric(time(values)), 4), y = as.numeric(values))
+  cbind(frame, k, edf = round(sum(gam(y ~ s(t, bs = "cr", k = k), data = frame, method = "REML")$edf), 2))
+}
+write.csv(rbind(series("co2", co2, 120), series("sunspots", sunspot.year, 80)), "series.csv",
+          row.names = FALSE, quote = FALSE)
