@@ -56,6 +56,11 @@ class Parameter:
     label: str  # of its predictor, on a plot's axis
     argument: str | None  # the estimator's argument that holds its formula; None for a constant
 
+    @property
+    def is_plain_number(self) -> bool:
+        """A shape with no formula is reported on its own scale. No test of zero applies to it."""
+        return self.role in (Role.SHAPE, Role.TAIL) and self.argument is None
+
     def __reduce__(self) -> tuple[Any, ...]:
         return declare, astuple(self)
 

@@ -66,7 +66,8 @@ def test_after_a_column_transformer(output):
         columns.set_output(transform=output), MeanGAMRegressor(f"s({x})"), selector
     )
     direct = BoostingEffectSelector(MCDCovarianceRegressor("s(x)"), candidates="s(z)", n_steps=30)
-    assert predict_dist(model.fit(X, Y), X).index.equals(X.index)
+    with pytest.warns(UserWarning, match="fitted to the rows that validate"):
+        assert predict_dist(model.fit(X, Y), X).index.equals(X.index)
     assert model.score(X, Y) == pytest.approx(direct.fit(X, Y).score(X, Y), abs=0.02)
 
 

@@ -112,7 +112,7 @@ def test_ale_and_its_errors_match_their_definitions(output, options):
             block.solution.coef[i] += 1e-6
             slopes.append((literal() - result["effect"]) / 1e-6)
             block.solution.coef[i] -= 1e-6
-        variance += (block.solution.covariance @ slopes * slopes).sum(axis=0)
+        variance += (block.covariance @ slopes * slopes).sum(axis=0)
     np.testing.assert_allclose(result["se"], np.sqrt(variance), rtol=1e-4, atol=1e-8)
 
 
@@ -152,13 +152,16 @@ def test_bands_cover_the_truth(kind, repeats):
 @pytest.mark.parametrize("output", OUTPUTS)
 def test_ale_is_the_same_through_pipelines_and_selectors(output):
     selector = BoostingEffectSelector(candidates="s(x) + s(z)", n_steps=60)
-    pipeline = make_pipeline(MeanGAMRegressor(MEAN), selector).fit(X, Y)
+    with pytest.warns(UserWarning, match="fitted to the rows that validate"):
+        pipeline = make_pipeline(MeanGAMRegressor(MEAN), selector).fit(X, Y)
     direct = MCDCovarianceRegressor(**selector.best_estimator_.get_params() | {"mean": MEAN}).fit(
         X, Y
     )
-    pd.testing.assert_frame_equal(
-        ale(pipeline, X, "x", output), ale(direct, X, "x", output), atol=1e-7
-    )
+    found, expected = ale(pipeline, X, "x", output), ale(direct, X, "x", output)
+    if output[0] == "mean":  # a mean that is an earlier step knows nothing of the later variance
+        np.testing.assert_allclose(found["effect"], expected["effect"], atol=1e-7)
+        expected = ale(pipeline[0], X, "x", output)
+    pd.testing.assert_frame_equal(found, expected, atol=1e-7)
 
 
 def test_ale_of_a_copulas_correlation_follows_the_truth():

@@ -1,6 +1,7 @@
 """Stored models."""
 
 import json
+import math
 import os
 import pickle
 import subprocess
@@ -74,10 +75,23 @@ def assert_holds(found, expected, where):
     assert found == close, where
 
 
+def with_shapes_on_their_own_scale(table):
+    """Release 0.1 showed the logit of a Pareto shape, and tested that against zero."""
+    for i in (i for i, name in enumerate(table["parameter"]) if name.endswith("tail_shape")):
+        share = 1 / (1 + math.exp(-table["estimate"][i]))
+        table["estimate"][i] = 0.001 + 0.489 * share
+        table["se"][i] *= 0.489 * share * (1 - share)
+        table["z"][i] = table["p"][i] = None
+
+
 @pytest.mark.parametrize("file", FIXTURES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_file_of_any_format_gives_the_same_forecasts_summary_and_plots(file):
     expected = json.loads((file.parent / "behaviour.json").read_text("utf-8"))[file.stem]
-    assert_holds(behaviour_of(load(file)), expected, file.stem)
+    found = behaviour_of(load(file))
+    if file.parent.name == "format1":
+        found["notes"] = [note for note in found["notes"] if "raise n_steps" not in note]
+        with_shapes_on_their_own_scale(expected["coefficients"])
+    assert_holds(found, expected, file.stem)
 
 
 def test_the_current_format_has_fixtures():

@@ -68,9 +68,10 @@ class IndicatorBasis(Basis):
 
     axis: Levels
     elsewhere: Annotated[Array, floats("levels")]
+    from_first: bool = False  # the first level has no function, so the others differ from it
 
     def _check_stored(self) -> None:
-        require(len(self.elsewhere) == self.size, "the numbers of levels differ")
+        require(len(self.elsewhere) == len(self.axis.levels), "the numbers of levels differ")
 
     @property
     def axes(self) -> tuple[Levels]:
@@ -78,12 +79,13 @@ class IndicatorBasis(Basis):
 
     @property
     def size(self) -> int:
-        return len(self.axis.levels)
+        return len(self.axis.levels) - self.from_first
 
     def evaluate(self, values: Array, hold_edges: bool) -> Array:
-        indicators = (np.arange(self.size)[:, None] == values).astype(float)
-        indicators[:, values == self.size] = self.elsewhere[:, None]
-        return indicators
+        indicators = (np.arange(len(self.elsewhere))[:, None] == values).astype(float)
+        indicators[:, values == len(self.elsewhere)] = self.elsewhere[:, None]
+        return indicators[int(self.from_first) :]
 
     def coefficient_labels(self) -> list[str]:
-        return [f"{self.axis.variable}[{level}]" for level in self.axis.levels]
+        labels = [f"{self.axis.variable}[{level}]" for level in self.axis.levels]
+        return labels[int(self.from_first) :]

@@ -5,17 +5,21 @@ from typing import Any
 
 import numpy as np
 
+from skmvgam._arrays import Array
 from skmvgam._bases.variables import factor_of
-from skmvgam._formula.automatic import AutomaticFormula
+from skmvgam._formula.automatic import MEAN_PREFIX, AutomaticFormula
 from skmvgam._formula.parser import parse
 from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._formula.syntax import Atom, Formula, error_at
+from skmvgam._input.columns import Factor
 from skmvgam._input.frames import Columns, as_frame, check_same_rows, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
-from skmvgam._input.parameters import check_integer
+from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
+from skmvgam._input.times import find_times, has_time_index
 from skmvgam._model.fits import Key
+from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
 from skmvgam._parameters import DEPENDENCE, Parameter, Role
 
@@ -67,7 +71,12 @@ class FitArguments:
         check_responses(observed, names)
         self.allow_missing = allow_missing
         self.notes: list[str] = []
-        self._automatic = AutomaticFormula(self.columns, observed, used)
+        self._times = find_times(X)
+        if self._times is None and index_of(X) is None and has_time_index(y):
+            self._times = find_times(as_frame(y, "y"))
+        responses = dict(zip(self.names, observed.T, strict=True))
+        self._automatic = AutomaticFormula(self.columns, responses, used, self._times)
+        self._reviewed: set[str] = set()
         self._automatic_formulas: dict[int, Formula] = {}
 
     def formula(self, text: Any, argument: str, role: Role = Role.SPREAD) -> Formula:
@@ -75,7 +84,11 @@ class FitArguments:
         if not isinstance(text, str):
             raise TypeError(f"{argument} must be a formula string; got {text!r}.")
         if text.strip() != "auto":
-            return parse(text)
+            formula = parse(text)
+            if role.is_level and text not in self._reviewed:
+                self._reviewed.add(text)
+                self.notes += self._automatic.calendar.notes(formula)
+            return formula
         is_mean = role is Role.MEAN
         rows = _ROWS_PER_MEAN_COEFFICIENT if is_mean else _ROWS_PER_OTHER_COEFFICIENT
         if rows not in self._automatic_formulas:
@@ -138,17 +151,39 @@ class FitArguments:
             )
         return order[j], order[k]
 
-    def observations(self, formulas: Iterable[Formula], keep_X: bool) -> Observations:
-        """Convert and check the columns that the formulas use."""
-        terms = dict.fromkeys(term for formula in formulas for term in formula.terms)
-        atoms = [atom for term in terms for atom in term.all_atoms()]
-        for atom in atoms:
-            if (name := atom.variable.column) not in self.columns:
+    def _guides(self, stage: MeanStage, table: Table) -> tuple[Array | Factor, ...]:
+        """The factors and smooths' variables of an additive mean; a regressor's seasons too."""
+        if not is_integer(stage.cv):
+            return ()
+        if stage.regressor is not None:
+            return self._automatic.seasons_and_factors()
+        guides: dict[str, Array | Factor] = {}
+        for term in (term for formula in stage.formulas.values() for term in formula.terms):
+            for atom in term.all_atoms():
+                name = atom.variable.column
+                if atom.as_factor or table.is_factor(name):
+                    guides[name] = table.factor(name)
+                elif term.is_smooth and atom is not term.by:
+                    guides.setdefault(name, table[name])
+        return tuple(guides.values())
+
+    def observations(self, stage: MeanStage, others: Iterable[Formula] = ()) -> Observations:
+        """Convert and check the columns that the mean and the other formulas use."""
+        own = dict.fromkeys(term for formula in stage.formulas.values() for term in formula.terms)
+        terms = own | dict.fromkeys(term for formula in others for term in formula.terms)
+        fitted = {MEAN_PREFIX + name: j for j, name in enumerate(self.names)}
+        names, mean_columns = [], {}
+        for term, atom in [(t, a) for t in terms for a in t.all_atoms()]:
+            if (name := atom.variable.column) in self.columns:
+                names.append(name)
+            elif name in fitted and term not in own:
+                mean_columns[name] = fitted[name]
+            else:
                 advice = suggestion(name, self.columns.names)
                 raise error_at(*atom.place, f"X has no column {name!r}", advice)
         table = Table.read(
             self.columns,
-            (atom.variable.column for atom in atoms),
+            names,
             weights=self.weights,
             allow_missing=self.allow_missing,
             advice='Fill them in, or fit with missing="drop".',
@@ -156,8 +191,9 @@ class FitArguments:
         )
         for term in terms:
             is_random = term.is_smooth and smooths_of(term)[0].is_random
-            for atom in term.atoms if term.kind == "product" or is_random else ():
-                _check_factor(atom, table, may_identify=is_random)
-            if term.by:
-                _check_factor(term.by, table, may_identify=False)
-        return Observations(self.X if keep_X else None, table, self.y, self.names)
+            for atom in term.all_atoms():
+                may_be_factor = term.kind == "product" or is_random or atom is term.by
+                if may_be_factor and atom.variable.column not in mean_columns:
+                    _check_factor(atom, table, may_identify=is_random and atom is not term.by)
+        X, guides = self.X if stage.needs_X else None, self._guides(stage, table)
+        return Observations(X, table, self.y, self.names, self._times, guides, mean_columns)

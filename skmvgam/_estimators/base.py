@@ -19,6 +19,7 @@ from skmvgam._forecasts.base import (
     law_of,
     outcomes_for,
 )
+from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._input.frames import Columns, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
@@ -59,7 +60,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         require(self.responses_ == names and len(self.edf_) == len(names), "the responses differ")
         require(self.n_features_in_ == len(columns), "the numbers of columns differ")
         require(tuple(getattr(self, "feature_names_in_", columns)) == columns, "the columns differ")
-        known = Columns(pd.DataFrame(columns=list(columns)))
+        known = Columns(pd.DataFrame(columns=[*columns, *(MEAN_PREFIX + n for n in names)]))
         require(all(name in known for name in self._model.columns()), "a term has no column")
         df = self._model.dependence.attributes().get("df_")
         require(getattr(self, "df_", None) == df, "df_ is not the model's")

@@ -13,6 +13,7 @@ from skmvgam._model.dependence import CopulaDependence, GaussianDependence
 from skmvgam._model.equations import equation_keys
 from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.margin_fit import fit_margins
+from skmvgam._model.mean_errors import with_mean_errors
 from skmvgam._model.model import Model
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import stored
@@ -171,6 +172,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         )
         equations, dependence = CopulaDependence.fit(data.names, scores, copula, control, previous)
         model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)
+        model = with_mean_errors(model, observed, mean, control)
         data.notes += collapse_notes(model, observed.table)
         return {"_model": model, "mean_estimators_": mean.regressors}
 

@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import Array
+from skmvgam._bases.variables import Variable
+from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.table import Table
 from skmvgam._laws.base import Law
+from skmvgam._model.fits import Key
 from skmvgam._model.fitted_mean import predict_regressors
 from skmvgam._model.model import Model
+from skmvgam._parameters import MEAN
 from skmvgam._schema import stored
 
 
@@ -48,9 +53,27 @@ class FittedModel:
     has_feature_names: bool
     ignores_unknown: bool
 
+    def takes_mean_column(self, response: str) -> bool:
+        """Whether this response's mean is simply its ``mean__`` column."""
+        own = (c.predictor for _, c, _ in self.model.components() if c.key == Key(MEAN, response))
+        passed_on = (Variable(MEAN_PREFIX + response),)
+        return any(not predictor.terms and predictor.offsets == passed_on for predictor in own)
+
     def read(self, X: Any) -> NewRows:
         frame = self._frame(X)
-        return NewRows(X, frame, self._table(frame))
+        rows, wanted = NewRows(X, frame, self._table(frame)), self.mean_columns()
+        if not wanted:
+            return rows
+        means = self.means(rows)
+        columns = {name: np.ascontiguousarray(means[:, j]) for name, j in wanted.items()}
+        return NewRows(X, frame, rows.table.with_columns(columns))
+
+    def mean_columns(self) -> dict[str, int]:
+        """The ``mean__`` columns that the model makes itself, with their responses' positions."""
+        used = set(self.model.columns()) - set(self.layout.columns)
+        return {
+            MEAN_PREFIX + n: j for j, n in enumerate(self.model.names) if MEAN_PREFIX + n in used
+        }
 
     def _frame(self, X: Any) -> pd.DataFrame:
         """Without names, columns go by position."""
@@ -71,7 +94,10 @@ class FittedModel:
         return frame.set_axis(list(layout.columns), axis=1)
 
     def _table(self, frame: pd.DataFrame) -> Table:
-        columns, names = Columns(frame), self.model.columns()
+        columns, names = (
+            Columns(frame),
+            sorted(set(self.model.columns()) - set(self.mean_columns())),
+        )
         if not len(frame):
             raise ValueError("X has no rows (0 samples) to predict.")
         for name in names:

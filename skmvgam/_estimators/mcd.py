@@ -1,6 +1,7 @@
 """The additive covariance matrix model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any
 
 from skmvgam._estimators.arguments import FitArguments
@@ -14,7 +15,9 @@ from skmvgam._model.dependence import Dependence, GaussianDependence, StudentDep
 from skmvgam._model.draft import check_smooth_sizes
 from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.joint_fit import JointProblem
+from skmvgam._model.mean_errors import with_mean_errors
 from skmvgam._model.model import Model
+from skmvgam._model.residuals import lost_rows_notes
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import OPTIONAL, stored
 from skmvgam._selection.procedure import Search
@@ -39,6 +42,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         there, and is ``"auto"`` otherwise.
     variance : str or dict, default="auto"
         The formula for ``log D²``, or ``{response: formula}``, with constants for the rest.
+        Here and in ``dependence``, ``mean__{y}`` is the fitted mean.
     dependence : str or dict, default="1"
         The formula for the elements of ``T``, or ``{(response, predecessor): formula}``, with
         constants for the rest.
@@ -47,12 +51,13 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         elements are free constants.
     family : {"gaussian", "t"}, default="gaussian"
         For ``"t"`` the decomposition is of the scale matrix, and the degrees of freedom are
-        estimated.
+        estimated. An additive mean then gives little weight to gross outliers.
     joint : bool, default=False
         Estimate an additive mean together with the covariance, rather than before it.
     mean_cv : "auto", int, splitter or None, default="auto"
-        Fit the covariance to out-of-fold residuals (an int gives contiguous folds), or with None
-        to in-sample ones. ``"auto"`` is 5 for a foreign regressor and None for an additive mean.
+        Fit the covariance to out-of-fold residuals, or with None to in-sample ones. ``"auto"`` is 5
+        for a foreign regressor and None for an additive mean. An int gives folds by time: one
+        stretch each, or several shorter ones if that would hold out a whole season or level.
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
         The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.
@@ -153,10 +158,9 @@ class MCDCovarianceRegressor(TwoStageForecaster):
                 )
         formulas = data.per_response(variance, "variance", VARIANCE)
         formulas |= data.dependence(dependence, self.dependence_band, order)
-        stage = read_mean(self.mean, self.mean_cv, data)
-        return Search(
-            stage, order, formulas, _FAMILIES[self.family], self._control(), diagonal=False
-        )
+        kind, stage = _FAMILIES[self.family], read_mean(self.mean, self.mean_cv, data)
+        stage = replace(stage, resists_outliers=kind.has_heavy_tails)
+        return Search(stage, order, formulas, kind, self._control(), diagonal=False)
 
     def _check_joint(self, search: Search) -> None:
         if search.stage.regressor is not None or search.stage.given:
@@ -175,6 +179,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         observed, mean, residuals = self._first_stage(
             data, plan.stage, plan.formulas, plan.order, previous
         )
+        data.notes += lost_rows_notes(residuals, plan.formulas, plan.order)
         fits, dependence = plan.kind.fit(
             plan.order, residuals, plan.formulas, plan.control, () if self.joint else previous
         )
@@ -187,6 +192,8 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         else:
             fits = [*mean.fits, *fits]
         model = Model.of_residuals(data.names, tuple(fits), dependence)
+        if not self.joint:
+            model = with_mean_errors(model, observed, mean, plan.control)
         data.notes += collapse_notes(model, observed.table)
         return {"_model": model, "mean_estimators_": mean.regressors}
 

@@ -3,14 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from skmvgam._bases.variables import Variable
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Atom, Formula, Term
+from skmvgam._input.columns import as_numbers, convert_column
 from skmvgam._input.names import listing
 from skmvgam._model.fits import Key
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._parameters import MEAN
+
+#: The key in a frame's ``attrs`` which says that its means were fitted to its own rows.
+FITTED_TO_ROWS = "skmvgam_means_fitted_to_these_rows"
+_EXACTLY = 1e-8
 
 
 def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
@@ -39,3 +46,17 @@ def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
         )
     offsets = {n: Term("offset", (Atom(Variable(MEAN_PREFIX + n)),)) for n in data.names}
     return MeanStage({Key(MEAN, n): Formula((t,), False) for n, t in offsets.items()}, given=True)
+
+
+def has_seen_its_rows(data: FitArguments) -> bool:
+    """Whether the ``mean__`` columns were fitted to these rows.
+
+    ``fit_transform`` marks its result. Least squares also gives itself away, by errors that sum to
+    exactly zero.
+    """
+    if data.columns.frame.attrs.get(FITTED_TO_ROWS):
+        return True
+    name = MEAN_PREFIX + data.names[0]
+    errors = data.y[:, 0] - as_numbers(convert_column(data.columns[name], name), name)
+    errors, weights = errors[np.isfinite(errors)], data.weights[np.isfinite(errors)]
+    return bool(abs(weights @ errors) < _EXACTLY * (weights @ np.abs(errors)))

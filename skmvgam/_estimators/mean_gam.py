@@ -14,16 +14,17 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import Forecaster, fitted_model
+from skmvgam._estimators.mean_argument import FITTED_TO_ROWS
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.frames import column_names, in_training_order, index_of, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.responses import read_outcomes, read_weights
-from skmvgam._input.splits import Splits, read_splits
-from skmvgam._model.additive_mean import fit_means
 from skmvgam._model.dependence import GaussianDependence
 from skmvgam._model.fits import Fit
 from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.folds import cross_fitting_notes
+from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import residuals_of
@@ -42,7 +43,8 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
     formula : str or dict, default="auto"
         The formula for every response, or ``{response: formula}``.
     cv : int, splitter or None, default=None
-        With folds, ``fit_transform`` returns out-of-fold means. An int gives contiguous folds.
+        With folds, ``fit_transform`` returns out-of-fold means. An int gives folds by time,
+        as ``mean_cv`` does in `MCDCovarianceRegressor`.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -120,14 +122,21 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         return replace(model, fits=model.fits[: len(model.names)])
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        return {"_model": self._fit_means(data, [], previous)[0]}
+        return {"_model": self._fit_means(data, None, previous)[0]}
 
     def _fit_means(
-        self, data: FitArguments, splits: Splits, previous: Sequence[Fit]
+        self, data: FitArguments, cv: Any, previous: Sequence[Fit]
     ) -> tuple[Model, FittedMean, Observations]:
-        formulas = data.per_response(self.formula, "formula", MEAN)
-        observed, control = data.observations(formulas.values(), keep_X=False), self._control()
-        mean = fit_means(observed.table, observed.y, formulas, splits, control, previous)
+        stage = MeanStage(data.per_response(self.formula, "formula", MEAN), cv=cv)
+        observed, control = data.observations(stage), self._control()
+        splits = stage.splits(observed, "cv")
+        if splits and len(np.unique(np.concatenate([test for _, test in splits]))) < len(data.y):
+            raise ValueError(
+                "cv must test every row, so that each has an out-of-fold mean. For other "
+                "splitters, use mean= and mean_cv= on the covariance estimator."
+            )
+        mean = stage.fit(observed, control, previous, splits)
+        data.notes += cross_fitting_notes(observed, mean)
         constant = dict.fromkeys(GaussianDependence(data.names).predictor_keys(), Formula())
         residuals, quiet = (
             residuals_of(observed, mean.in_sample, data.names),
@@ -154,17 +163,12 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
             With ``missing="drop"``, a mean is NaN where one of its covariates is.
         """
         data = self._read_training(X, y, sample_weight)
-        splits = [] if self.cv is None else read_splits(self.cv, X, y, len(data.y), "cv")
-        if splits and len(np.unique(np.concatenate([test for _, test in splits]))) < len(data.y):
-            raise ValueError(
-                "cv must test every row, so that each has an out-of-fold mean. For other "
-                "splitters, use mean= and mean_cv= on the covariance estimator."
-            )
-        model, mean, observed = self._fit_means(data, splits, self._previous())
+        model, mean, observed = self._fit_means(data, self.cv, self._previous())
         means = mean.means
         if np.isnan(means).any():  # rows that no fit used
             means = np.where(np.isnan(means), mean.predict(observed), means)
         transformed = labelled_like(_append(data.columns.frame, means, data.names), X)
+        transformed.attrs[FITTED_TO_ROWS] = True
         self._adopt(data, {"_model": model})
         return transformed
 

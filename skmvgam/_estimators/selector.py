@@ -13,7 +13,9 @@ from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
+from skmvgam._estimators.mean_argument import has_seen_its_rows
 from skmvgam._estimators.two_stage import TwoStageForecaster, fit_selected, is_auto, search_of
+from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula, Term
 from skmvgam._input.frames import Columns, has_names
 from skmvgam._input.names import position_of
@@ -42,6 +44,10 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     element of D or T. The test rows of all splits choose the best boosting step, and then how
     many of the ranked effects to keep. They are added to the estimator's explicit formulas, and
     replace a formula left at ``"auto"``.
+
+    No row that ranks effects also judges them. A split that tests any of the first split's training
+    rows, as in k-fold validation, ranks them again on its own. Give the mean to ``estimator``, so
+    that each split refits it: means from an earlier pipeline step have seen the test rows.
 
     Parameters
     ----------
@@ -214,7 +220,15 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         rows = np.flatnonzero(data.weights)
         cut = len(rows) - max(len(rows) // 4, 1)
         cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
-        return read_splits(cv, data.X, data.y, len(data.y), "cv")
+        splits = read_splits(cv, data.X, data.y, len(data.y), "cv")
+        if not is_integer(self.n_effects) and any(
+            np.isin(test, train).any() for train, test in splits
+        ):
+            data.notes.append(
+                "A split of cv tests rows that it trains on, so every effect will seem to help. "
+                "Give it test rows of its own."
+            )
+        return splits
 
     def _candidates(self, data: FitArguments, search: Search) -> dict[Key, dict[Term, str]]:
         """For each element, its candidates, each with its text before names are filled in."""
@@ -258,10 +272,16 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             search_of(estimator, data),
         )
         candidates = self._candidates(data, search)
-        formulas = [*search.stage.formulas.values(), *search.formulas.values()]
-        formulas += [Formula(tuple(terms)) for terms in candidates.values()]
+        offered = [Formula(tuple(terms)) for terms in candidates.values()]
+        if search.stage.given and has_seen_its_rows(data):
+            data.notes.append(
+                f"The {MEAN_PREFIX} columns were fitted to the rows that validate the selection, "
+                "so its scores are too good, and it may choose the wrong effects. Let the selector "
+                "fit the mean in each split: BoostingEffectSelector(MCDCovarianceRegressor("
+                "mean=formula, mean_cv=5))."
+            )
         found = select(
-            data.observations(formulas, search.stage.needs_X),
+            data.observations(search.stage, [*search.formulas.values(), *offered]),
             search,
             self._splits(data),
             {key: list(terms) for key, terms in candidates.items()},
@@ -297,7 +317,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         check_is_fitted(self)
         columns = Columns(pd.DataFrame(columns=list(self._layout.columns)))
         mask = np.full(len(columns.names), bool(self.mean_estimators_))
-        mask[[columns.position(name) for name in self._model.columns()]] = True
+        mask[[columns.position(name) for name in self._model.columns() if name in columns]] = True
         return np.flatnonzero(mask) if indices else mask
 
     def transform(self, X: Any) -> Any:
@@ -347,6 +367,10 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             f"{self.n_effects_} of its {len(self.ranking_)} effects are kept. Standard errors "
             "do not allow for this selection.",
         )
+        if self.best_n_steps_ == len(self.path_) > 0:
+            summary.notes.insert(
+                1, "The best step was the last, so more could help: raise n_steps."
+            )
         return summary
 
 

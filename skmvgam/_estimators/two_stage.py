@@ -11,6 +11,7 @@ from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.folds import cross_fitting_notes
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
@@ -67,10 +68,12 @@ class TwoStageForecaster(Forecaster):
         order: Sequence[str],
         previous: Sequence[Fit],
     ) -> tuple[Observations, FittedMean, Residuals]:
-        observed = data.observations([*stage.formulas.values(), *formulas.values()], stage.needs_X)
+        observed = data.observations(stage, formulas.values())
         # A joint fit's smoothing parameters are on another scale than a two-stage fit's.
         mean = stage.fit(observed, self._control(), previous if len(previous) > 1 else ())
         data.notes += review_residuals(observed, mean.means, stage.given)
+        data.notes += cross_fitting_notes(observed, mean)
+        observed = observed.with_means(mean.means)
         return observed, mean, residuals_of(observed, mean.means, order)
 
     def _search(self, data: FitArguments) -> Search:

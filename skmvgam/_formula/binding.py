@@ -30,9 +30,10 @@ class Setting(NamedTuple):
 
     for_spread: bool  # the predictor is not a mean or a location
     after_constant: bool  # earlier terms span the constant, so this one need not
-    #: Multipliers whose origin may move, because the term is also in the formula without them.
-    #: Far from zero, a product with one would be numerically collinear with that term.
-    movable: frozenset[Atom] = frozenset()
+    #: The variables without which the term is also in the formula. Such a factor is measured from
+    #: its first level, as in R. Such a number's origin may move: far from zero, the product would
+    #: be numerically collinear with that other term.
+    marginal: frozenset[Atom] = frozenset()
 
 
 def _is_factor(atom: Atom, table: Table) -> bool:
@@ -67,7 +68,7 @@ def _plain_basis(
         return _indicators(atom.variable, table, setting, notes)
     axis = Interval.of(atom.variable, coded_values(atom.variable, table).values)
     far = min(abs(axis.lower), abs(axis.upper)) > _FAR * axis.width > 0
-    return LinearBasis(axis, axis.lower if far and atom in setting.movable else 0.0)
+    return LinearBasis(axis, axis.lower if far and atom in setting.marginal else 0.0)
 
 
 def _polynomials(atom: Atom, wanted: int, table: Table, notes: list[str]) -> CurveBasis:
@@ -111,13 +112,26 @@ def _bind_smooth(term: Term, table: Table, setting: Setting, notes: list[str]) -
     return replace(bound, core_penalties=penalties)
 
 
+def _part_of_product(
+    atom: Atom, table: Table, setting: Setting, notes: list[str]
+) -> LinearBasis | IndicatorBasis | CurveBasis:
+    if atom.degree:
+        return _polynomials(atom, atom.degree, table, notes)
+    basis = _plain_basis(atom, table, setting, notes)
+    if not isinstance(basis, IndicatorBasis) or atom not in setting.marginal:
+        return basis
+    if basis.size == 1:
+        raise _one_level(basis.axis)
+    return replace(basis, from_first=True)
+
+
+def _one_level(axis: Levels) -> Dropped:
+    why = "has one level with enough rows" if axis.pooled else "is constant"
+    return Dropped(f"column {axis.variable.column!r} {why}")
+
+
 def _bind_product(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
-    bases = tuple(
-        _polynomials(atom, atom.degree, table, notes)
-        if atom.degree
-        else _plain_basis(atom, table, setting, notes)
-        for atom in term.atoms
-    )
+    bases = tuple(_part_of_product(atom, table, setting, notes) for atom in term.atoms)
     bound = BoundTerm(str(term), "product", bases)
     if not setting.after_constant:
         return bound
@@ -125,8 +139,7 @@ def _bind_product(term: Term, table: Table, setting: Setting, notes: list[str]) 
         axis = bases[0].axis
         if isinstance(axis, Levels):
             if len(axis.levels) == 1:
-                why = "has one level with enough rows" if axis.pooled else "is constant"
-                raise Dropped(f"column {axis.variable.column!r} {why}")
+                raise _one_level(axis)
             return replace(bound, skipped=1)
         axis.varying()
     return bound if bound.has_factor() else _centred(bound, table)
@@ -148,7 +161,7 @@ def bind_term(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | N
     return table.remember(("term", term, setting), bind_once)
 
 
-def _movable(term: Term, formula: Formula) -> frozenset[Atom]:
+def _marginal(term: Term, formula: Formula) -> frozenset[Atom]:
     if term.is_smooth:
         plain = any((t.kind, t.atoms, t.by) == (term.kind, term.atoms, None) for t in formula.terms)
         random = smooths_of(term)[0].is_random  # its slopes are shrunk, so their origin matters
@@ -168,7 +181,7 @@ def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, l
         if term.kind == "offset":
             continue
         bound, new_notes = bind_term(
-            term, table, Setting(for_spread, after_constant, _movable(term, formula))
+            term, table, Setting(for_spread, after_constant, _marginal(term, formula))
         )
         notes += new_notes
         if bound is not None:

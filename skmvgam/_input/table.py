@@ -60,6 +60,11 @@ class Table:
         original = rows if self._rows is None else self._rows[rows]
         return Table(self._columns, self.weights[rows], self.ignore_unknown, original)
 
+    def with_columns(self, new: dict[str, Array]) -> "Table":
+        """These rows, with more columns."""
+        own = {name: self[name] for name in self._columns}
+        return Table(own | new, self.weights, self.ignore_unknown) if new else self
+
     def remember(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Compute something about these rows once, for all the responses that need it."""
         if key not in self._memo:

@@ -3,9 +3,11 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from skmvgam._arrays import Array
 from skmvgam._input.columns import is_time
 from skmvgam._input.frames import Columns, as_frame, index_of
 from skmvgam._input.names import suggestion
@@ -95,3 +97,26 @@ def read_times(X: Any, column: Any, need_zone: bool = False) -> pd.DatetimeIndex
     if index is not None and column in index.names:
         return _as_times(index.get_level_values(column).to_series(), f"Index {column!r}", need_zone)
     raise ValueError(f"X has no time column {column!r}. {suggestion(column, columns.names)}")
+
+
+def time_columns(X: Any) -> list[Any]:
+    """The index levels and columns that hold timestamps."""
+    frame, index = as_frame(X), index_of(X)
+    levels = (
+        [] if index is None or index.nlevels == 1 else zip(index.names, index.dtypes, strict=True)
+    )
+    dtypes = [*levels, *frame.dtypes.items()]
+    return [
+        n
+        for n, dtype in dtypes
+        if n is not None and (dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype))
+    ]
+
+
+def find_times(X: Any) -> Array | None:
+    """The rows' times as integers, if the index or the first time column has them all."""
+    candidates = [None] if has_time_index(X) else time_columns(X)
+    try:
+        return np.asarray(read_times(X, candidates[0]).asi8) if candidates else None
+    except ValueError:  # times are only a guide here, so missing ones are no error
+        return None

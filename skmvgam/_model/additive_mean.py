@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from skmvgam._arrays import Array, scatter
+from skmvgam._arrays import TINY, Array, scatter
 from skmvgam._fitting.least_squares import LeastSquares, refit_without
 from skmvgam._formula.design import split_design
 from skmvgam._input.splits import Splits, average_over_folds, fold_masks
@@ -16,43 +16,86 @@ from skmvgam._model.fits import Fit, Formulas, fits_with
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._parallel import run_tasks
 
+# A row is a gross outlier if its squared error is more than both of these: so many times the
+# typical one, and this share of what all rows would add up to at the typical size.
+_GROSS_SQUARES, _GROSS_SHARE = 100.0, 0.05
+# The typical one is the mean of the smallest 95%, over what that is for normal errors.
+_BULK, _BULK_MEAN = 0.95, 0.759
+_MAX_REWEIGHTINGS = 8
+_SETTLED = 0.1  # the relative change in every weight
+
 
 @dataclass(frozen=True)
 class _Shared:
     table: Table
     y: Array
     folds: list[tuple[Array, Array]]  # masks: rows left out of training, and rows tested
+    resists_outliers: bool
     control: Control
 
 
-def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fit, Array]:
+def _outlier_weights(errors: Array, weights: Array) -> Array:
+    """One for all but gross outliers, which are weighted as under a t: by their inverse square."""
+    squares = errors**2
+    order = np.argsort(squares)
+    kept = order[np.cumsum(weights[order]) <= _BULK * weights.sum()]
+    typical = np.average(squares[kept], weights=weights[kept]) / _BULK_MEAN if len(kept) else 0.0
+    limit = typical * max(_GROSS_SQUARES, _GROSS_SHARE * weights.sum())
+    return np.minimum(limit / np.maximum(squares, TINY), 1) if typical else np.ones(len(errors))
+
+
+class _MeanProblem:
+    """One response's least squares, which may be solved again with other weights."""
+
+    def __init__(self, draft: Draft, y: Array, left_out: list[Array], control: Control) -> None:
+        self._draft, self._y, self._left_out, self._control = draft, y, left_out, control
+        (predictor,) = draft.predictors
+        self._design, self._offset = (
+            split_design(predictor, draft.table),
+            predictor.offset(draft.table),
+        )
+
+    def solve(self, weights: Array, previous: Sequence[Fit]) -> tuple[Fit, Array, float]:
+        """The fit, its means and then each fold's ``(1 + folds, n)``, and the error variance."""
+        draft, design = self._draft, self._design
+        origin = draft.constants([np.average(self._y, weights=weights)])
+        target = self._y - self._offset - origin.sum()
+        parts = [design.products(target, weights * rows) for rows in self._left_out]
+        if parts and (np.sum(self._left_out, axis=0) == 1).all():
+            gram, moment = (np.sum(products, axis=0) for products in zip(*parts, strict=True))
+        else:
+            gram, moment = design.products(target, weights)
+        objective = LeastSquares(gram, moment, weights @ target**2, origin, weights.sum())
+        start = draft.resume(origin, previous)
+        start.coef[:] = origin  # least squares needs no starting coefficients
+        fit = draft.solve(objective, start, self._control)
+        coefs = [refit_without(objective, part, draft.penalties, fit.solution) for part in parts]
+        fitted = design.dot(np.array([fit.solution.coef, *coefs])) + self._offset
+        return fit, fitted, weights @ (self._y - fitted[0]) ** 2 / fit.solution.residual_df
+
+
+def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fit, Array, float]:
     j, formulas, previous = task
     rows = usable_rows(shared.table, formulas, np.isfinite(shared.y[:, j]))
     table, y = shared.table.take(rows), shared.y[rows, j]
-    draft = Draft.bind(formulas, table)
-    (predictor,), weights = draft.predictors, table.weights
-    design, offset = split_design(predictor, table), predictor.offset(table)
-    origin = draft.constants([np.average(y, weights=weights)])
-    target = y - offset - origin.sum()
-    folds = [(left_out[rows], tested[rows]) for left_out, tested in shared.folds]
-    parts = [design.products(target, weights * left_out) for left_out, _ in folds]
-    if folds and (np.sum([left_out for left_out, _ in folds], axis=0) == 1).all():
-        gram, moment = (np.sum(products, axis=0) for products in zip(*parts, strict=True))
-    else:
-        gram, moment = design.products(target, weights)
-    objective = LeastSquares(gram, moment, weights @ target**2, origin, weights.sum())
-    start = draft.resume(origin, previous)
-    start.coef[:] = origin  # least squares needs no starting coefficients
-    fit = draft.solve(objective, start, shared.control)
-    coefs = [refit_without(objective, part, draft.penalties, fit.solution) for part in parts]
-    fitted = design.dot(np.array([fit.solution.coef, *coefs])) + offset
+    left_out = [mask[rows] for mask, _ in shared.folds]
+    problem, trust = (
+        _MeanProblem(Draft.bind(formulas, table), y, left_out, shared.control),
+        np.ones(len(y)),
+    )
+    fit, fitted, scale = problem.solve(table.weights, previous)
+    for _ in range(_MAX_REWEIGHTINGS * (shared.resists_outliers and len(fit.solution.coef) > 0)):
+        last, trust = trust, _outlier_weights(y - fitted[0], table.weights)
+        if np.abs(np.log(trust / last)).max() < _SETTLED:
+            break
+        fit, fitted, scale = problem.solve(table.weights * trust, previous)
     if shared.control.check_bases:
-        fit = with_basis_checks(fit, table, [y - fitted[0]])
-    if folds:
-        tested = [mask for _, mask in folds]
+        fit = with_basis_checks(fit, table, [trust * (y - fitted[0])])
+    if shared.folds:
+        tested = [mask[rows] for _, mask in shared.folds]
         held_out = [values[mask] for values, mask in zip(fitted[1:], tested, strict=True)]
         fitted = np.array([fitted[0], average_over_folds(held_out, tested)])
-    return fit, scatter(fitted, rows)
+    return fit, scatter(fitted, rows), scale
 
 
 def fit_means(
@@ -62,9 +105,10 @@ def fit_means(
     splits: Splits,
     control: Control,
     previous: Sequence[Fit] = (),
+    resists_outliers: bool = False,
 ) -> FittedMean:
     """Fit the means. Out-of-fold means keep the knots and smoothing parameters of the whole fit."""
-    shared = _Shared(table, y, fold_masks(splits, len(table)), control)
+    shared = _Shared(table, y, fold_masks(splits, len(table)), resists_outliers, control)
     tasks = [
         (j, {key: formula}, fits_with(previous, key))
         for j, (key, formula) in enumerate(formulas.items())
@@ -72,7 +116,6 @@ def fit_means(
     results = run_tasks(
         _fit_one, shared, tasks, n_jobs=control.n_jobs, progress=control.progress("Means")
     )
-    fitted = np.array([values for _, values in results])
-    return FittedMean(
-        [fit for fit, _ in results], [], fitted[:, 0].T, fitted[:, 1].T if splits else None
-    )
+    fits, means, scales = zip(*results, strict=True)
+    fitted = np.array(means)
+    return FittedMean(list(fits), [], fitted[:, 0].T, fitted[:, 1].T if splits else None, scales)

@@ -35,6 +35,8 @@ class Dependence(ABC):
     order: tuple[str, ...]  # of the equations
     #: Whether `score_gaussian_fit` looks at the training rows, which are costly to keep.
     scores_by_training_rows: ClassVar[bool] = False
+    #: Whether it expects outliers, which the mean should then resist too.
+    has_heavy_tails: ClassVar[bool] = False
 
     @classmethod
     def fit(
@@ -114,7 +116,7 @@ class StudentDependence(Dependence):
     """Multivariate t residuals."""
 
     df: float
-    scores_by_training_rows = True
+    scores_by_training_rows = has_heavy_tails = True
 
     def _check_stored(self) -> None:
         require(self.df > 2, "the degrees of freedom are not above 2")

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._fitting.solver import Solution
@@ -11,7 +11,7 @@ from skmvgam._formula.syntax import Formula
 from skmvgam._formula.terms import BoundTerm, Predictor
 from skmvgam._input.table import Table
 from skmvgam._parameters import Parameter, Role
-from skmvgam._schema import AnyFloat, require, stored
+from skmvgam._schema import AnyFloat, floats, require, stored
 
 
 @stored("Key")
@@ -68,12 +68,21 @@ class Fit:
     solution: Solution
     n_rows: int
     notes: tuple[str, ...]
+    #: For a least-squares mean, its covariance under the variance that was fitted afterwards.
+    adjusted_covariance: Annotated[Array, floats("p", "p", finite=False)] | None = None
+
+    @property
+    def covariance(self) -> Array:
+        """The one that standard errors and bands use."""
+        adjusted = self.adjusted_covariance
+        return self.solution.covariance if adjusted is None else adjusted
 
     def _check_stored(self) -> None:
         terms = [placed.term for placed in place_terms(self.components)]
         sizes = sum(term.size for term in terms), sum(term.n_penalties for term in terms)
         found = len(self.solution.coef), len(self.solution.log_smoothing)
         require(self.components and sizes == found, "the solution does not fit the terms")
+        require(len(self.covariance) == sizes[0], "the covariance does not fit the terms")
 
     def slices(self) -> Iterator[tuple[Component, slice]]:
         sizes = [component.predictor.size for component in self.components]

@@ -31,6 +31,7 @@ class FittedMean:
     regressors: list[Any]  # one for all responses, or one for each
     in_sample: Array
     out_of_fold: Array | None
+    scales: Sequence[float] = ()  # the error variance that each fit assumed
 
     @property
     def means(self) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from joblib import effective_n_jobs
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 from skmvgam._fitting.degrees_of_freedom import Distances
 from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.newton import COSTLY_HESSIAN
@@ -77,7 +77,10 @@ class JointProblem:
                 self._objective, self._start or self._first_start(), self.control
             )
         self._start = Start(fit.solution.coef, fit.solution.log_smoothing)
-        return fit
+        # Each response brings its own observations, and spends its share of the coefficients.
+        spent = float(fit.solution.edf.sum()) / len(self._observed)
+        residual_df = max(self._objective.n_rows - spent, TINY)
+        return replace(fit, solution=replace(fit.solution, residual_df=residual_df))
 
     def distances(self, fit: Fit) -> Distances:
         distance = self._objective.squares(fit.solution.coef).sum(axis=0)

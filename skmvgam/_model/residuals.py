@@ -12,8 +12,9 @@ from skmvgam._input.names import listing
 from skmvgam._input.responses import check_responses
 from skmvgam._input.table import Table
 from skmvgam._model.draft import usable_rows
-from skmvgam._model.fits import Formulas
+from skmvgam._model.fits import Formulas, Key
 from skmvgam._model.observations import Observations
+from skmvgam._parameters import DEPENDENCE
 
 #: This share of the mean squared residual is added to each squared error. See `Gaussian`.
 FLOOR = 1e-14
@@ -63,7 +64,7 @@ def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> 
         squares = np.mean(values[i, seen] ** 2) if seen.any() else 0.0
         spread = np.var(observed.y[seen, j]) if seen.any() else 0.0
         floors[i] = FLOOR * squares + _EXACT_FLOOR * spread + TINY
-    return Residuals(observed.table, values, floors)
+    return Residuals(observed.with_means(means).table, values, floors)
 
 
 def review_residuals(observed: Observations, means: Array, given: bool) -> list[str]:
@@ -97,3 +98,23 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
             "cannot describe. Consider leaving those rows out."
         )
     return notes
+
+
+def lost_rows_notes(residuals: Residuals, formulas: Formulas, order: Sequence[str]) -> list[str]:
+    """Warn of responses that lose most of their rows because a predecessor is missing there."""
+    seen = np.isfinite(residuals.values) & (residuals.table.weights > 0)
+    if (seen == seen[0]).all():
+        return []
+    losers = []
+    for j, name in enumerate(order):
+        needed = [k for k in range(j) if formulas[Key(DEPENDENCE, name, order[k])] != _ZERO]
+        losers += [name] if seen[[*needed, j]].all(axis=0).sum() < seen[j].sum() / 2 else []
+    better = [order[j] for j in np.argsort(-seen.sum(axis=1), kind="stable")]
+    advice = f"Put the most complete responses first: order=[{listing(better, most=len(order))}]."
+    if better == list(order):
+        advice = "No order= avoids that, since they are seldom observed together."
+    note = (
+        f"The variance of {listing(losers)} is fitted to less than half of the rows where it is "
+        f"observed, because an earlier response is missing in the others. {advice}"
+    )
+    return [note] if losers else []

@@ -6,7 +6,6 @@ from scipy.special import ndtr, xlog1py
 
 from skmvgam._arrays import TINY, Array
 from skmvgam._fitting.linalg import cholesky, inverse
-from skmvgam._fitting.solver import Solution
 from skmvgam._model.fits import Fit, place_terms
 
 # An eigenvalue below this share of the largest is rounding error.
@@ -44,13 +43,18 @@ def weighted_chi2_tail(statistic: float, weights: Array, df: float) -> float:
     )
 
 
+def _root(matrix: Array) -> Array:
+    """``R``, with ``R.T @ R`` the matrix, which may be singular."""
+    units = np.sqrt(np.maximum(matrix.diagonal(), TINY))
+    values, vectors = np.linalg.eigh(matrix / units / units[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
+
+
 def _test_values(
     coef: Array, covariance: Array, information: Array, rank: float, df: float
 ) -> float:
     """A Wald test of the values at the data, in their ``rank`` best determined directions."""
-    units = np.sqrt(np.maximum(information.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(information / units / units[:, None])
-    root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
+    root = _root(information)
     variances, directions = np.linalg.eigh(root @ covariance @ root.T)
     usable = np.flatnonzero(variances > _NEGLIGIBLE * variances[-1])[::-1]
     if not len(usable):
@@ -67,38 +71,24 @@ def _test_values(
     return float(np.mean([weighted_chi2_tail(centre + s * swing, weights, df) for s in (-1, 1)]))
 
 
-def _test_variance(coef: Array, covariance: Array, penalty: Array, df: float) -> float:
-    """For a term that is penalised throughout: a test that its variance component is zero."""
-    root = np.sqrt(penalty)
-    of_prior, directions = np.linalg.eigh(covariance * root * root[:, None])
-    of_prior = np.clip(of_prior, _NEGLIGIBLE, 1)
-    of_data = 1 - of_prior
-    if of_data.max() < _NEGLIGIBLE:
+def _test_scores(score: Array, variance: Array, metric: Array, df: float) -> float:
+    """For a term that is penalised throughout: is its score, in this metric, larger than chance?"""
+    root = _root(metric)
+    weights = np.linalg.eigvalsh(root @ variance @ root.T)
+    if weights[-1] <= 0:
         return np.nan
-    statistic = (directions.T @ (root * coef)) ** 2 @ (1 / of_prior)
-    return weighted_chi2_tail(statistic, of_data, df)
-
-
-def _test_variances(
-    coef: Array, covariance: Array, penalty: Array, fixed: Array, df: float
-) -> float:
-    """A score test along a fixed mix of several variance components.
-
-    The estimated mix would favour whichever of them chance has made large, and reject too often.
-    """
-    precision, root = np.linalg.inv(covariance), np.sqrt(fixed)
-    score = precision @ coef / root
-    weights = np.linalg.eigvalsh((precision - np.diag(penalty)) / root / root[:, None])
-    return weighted_chi2_tail(float(score @ score), np.maximum(weights, TINY), df)
+    return weighted_chi2_tail(float(score @ metric @ score), np.maximum(weights, TINY), df)
 
 
 class _Posterior:
     """A fit's coefficients that are not aliased. All else that the tests need follows from them."""
 
-    def __init__(self, solution: Solution) -> None:
+    def __init__(self, fit: Fit) -> None:
+        solution = fit.solution
         self._kept, self._df = np.flatnonzero(~solution.aliased), solution.residual_df
         self._coef = solution.coef[self._kept]
         self._covariance = solution.covariance[np.ix_(self._kept, self._kept)]
+        self._adjusted = fit.covariance[np.ix_(self._kept, self._kept)]
         self._factor = cholesky(self._covariance, np.zeros(len(self._kept)))
 
         # The penalties and the data's information, both over the error variance.
@@ -114,15 +104,23 @@ class _Posterior:
         own = slice(*np.searchsorted(self._kept, [start, start + diagonals.shape[1]]))
         if self._factor is None or own.start == own.stop:
             return np.nan
-        fitted = self._coef[own], self._covariance[own, own]
+        coef, plain, adjusted = (
+            self._coef[own],
+            self._covariance[own, own],
+            self._adjusted[own, own],
+        )
         if not diagonals.any(axis=0).all():
-            return _test_values(
-                *fitted, self._information[own, own], self._ranks[own].sum(), self._df
-            )
-        if len(diagonals) == 1:
-            return _test_variance(*fitted, self._penalty[own], self._df)
+            rank = self._ranks[own].sum()
+            return _test_values(coef, adjusted, self._information[own, own], rank, self._df)
+        # With one variance component this is a likelihood ratio test. With several, the estimated
+        # mix would favour whichever of them chance has made large, so a fixed mix is used.
         fixed = (diagonals / diagonals.max(axis=1, keepdims=True)).sum(axis=0)
-        return _test_variances(*fitted, self._penalty[own], fixed, self._df)
+        metric, precision = (
+            plain if len(diagonals) == 1 else np.diag(1 / fixed),
+            np.linalg.inv(plain),
+        )
+        variance = precision @ adjusted @ precision - np.diag(self._penalty[own])
+        return _test_scores(precision @ coef, variance, metric, self._df)
 
 
 def smooth_p_values(fit: Fit) -> list[float]:
@@ -131,7 +129,7 @@ def smooth_p_values(fit: Fit) -> list[float]:
     A smooth for each level of a factor gets their least p-value, corrected for their number.
     """
     placed = list(place_terms(fit.components))
-    posterior = _Posterior(fit.solution) if any(p.term.is_smooth for p in placed) else None
+    posterior = _Posterior(fit) if any(p.term.is_smooth for p in placed) else None
     p_values = np.full(len(placed), np.nan)
     for i, (_, term, coefs, _) in enumerate(placed):
         if posterior is not None and term.core_penalties is not None:

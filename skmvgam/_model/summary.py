@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy import stats
 
-from skmvgam._formula.terms import INTERCEPT, BoundTerm
+from skmvgam._arrays import Array
+from skmvgam._formula.terms import BoundTerm
 from skmvgam._model.basis_check import is_too_small
-from skmvgam._model.fits import Fit, place_terms
+from skmvgam._model.fits import Fit, Placed, place_terms
 from skmvgam._model.model import Model
 from skmvgam._model.smooth_tests import smooth_p_values
-from skmvgam._parameters import DEPENDENCE
+from skmvgam._model.summary_layout import sections
+from skmvgam._parameters import MEAN
 
 _KEY = ["response", "parameter", "predecessor", "term"]
+_STEP = 1e-6  # for the slope of an inverse link
 
 
 def _coefficient_labels(term: BoundTerm) -> list[str]:
@@ -24,28 +27,35 @@ def _coefficient_labels(term: BoundTerm) -> list[str]:
     return labels[term.skipped :] if term.bases else [term.label]
 
 
+def _parametric_estimates(fit: Fit, placed: Sequence[Placed], start: int) -> tuple[Array, Array]:
+    """Linear terms are centred inside. The intercept is reported as if they were not."""
+    uncentre = np.eye(sum(each.term.size for each in placed))
+    for each in placed:
+        if each.term.centre is not None:
+            uncentre[0, each.coefs] = -each.term.centre
+    own = slice(start, start + len(uncentre))
+    variances = ((uncentre @ fit.covariance[own, own]) * uncentre).sum(axis=1)
+    both = np.array([uncentre @ fit.solution.coef[own], np.sqrt(np.maximum(variances, 0))])
+    estimates, errors = np.where(fit.solution.aliased[own], np.nan, both)
+    return estimates, errors
+
+
 def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
-    coef, covariance = fit.solution.coef, fit.solution.covariance
     for component, at in fit.slices():
         parametric = [p for p in place_terms([component]) if not p.term.is_smooth]
-        size = sum(placed.term.size for placed in parametric)
-        # Linear terms are centred inside. The intercept is reported as if they were not.
-        uncentre = np.eye(size)
-        for placed in parametric:
-            if placed.term.centre is not None:
-                uncentre[0, placed.coefs] = -placed.term.centre
-        own = slice(at.start, at.start + size)
-        estimates = np.where(fit.solution.aliased[own], np.nan, uncentre @ coef[own])
-        errors = np.sqrt(np.maximum(((uncentre @ covariance[own, own]) * uncentre).sum(axis=1), 0))
-        for placed in parametric:
-            for i, label in enumerate(_coefficient_labels(placed.term), placed.coefs.start):
-                yield (
-                    *component.key.labels(),
-                    placed.term.label,
-                    label,
-                    estimates[i],
-                    errors[i],
-                )
+        estimates, errors = _parametric_estimates(fit, parametric, at.start)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = estimates / errors
+        if (parameter := component.key.parameter).is_plain_number:
+            slope = np.subtract(*(parameter.inverse_link(estimates + s) for s in (_STEP, -_STEP)))
+            estimates, errors = parameter.inverse_link(estimates), errors * slope / (2 * _STEP)
+            ratios = np.full(len(ratios), np.nan)
+        p_values = 2 * stats.t.sf(np.abs(ratios), fit.solution.residual_df)
+        labels = [
+            (p.term.label, label) for p in parametric for label in _coefficient_labels(p.term)
+        ]
+        for label, *numbers in zip(labels, estimates, errors, ratios, p_values, strict=True):
+            yield *component.key.labels(), *label, *numbers
 
 
 def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
@@ -61,6 +71,8 @@ def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
 class Summary:
     """What an estimator's ``summary()`` returns. Print it, display it, or use its frames.
 
+    A long one prints briefly, with a line for each term of all responses together.
+
     In every frame a predictor is named by ``response``, ``parameter`` and, for an element of T,
     ``predecessor``.
 
@@ -72,8 +84,9 @@ class Summary:
         ``basis_too_small``, which suggests a larger ``k``, and the p-value ``p`` of a test that
         a smooth is zero.
     coefficients : DataFrame
-        Parametric coefficients with ``estimate``, ``se``, ``z`` and ``p``. A factor's are
-        differences from its first level. An estimate is NaN if its column was collinear.
+        Parametric coefficients with ``estimate``, ``se``, ``z`` and ``p``. The last is a t
+        test of the ratio ``z``. A factor's are differences from its first level, as in R. An
+        estimate is NaN if its column was collinear. A Pareto shape is on its own scale.
     convergence : DataFrame
         One row for each fit: ``rows`` used, rows ``dropped``, ``iterations`` and ``converged``.
     notes : list of str
@@ -95,13 +108,11 @@ class Summary:
             [row for fit in model.fits for row in _term_rows(fit)],
             columns=[*_KEY, "n_coefficients", "edf", "pattern_p", "basis_too_small", "p"],
         )
-        table = pd.DataFrame(
+        numbers = ["estimate", "se", "z", "p"]
+        self.coefficients = pd.DataFrame(
             [row for fit in model.fits for row in _coefficient_rows(fit)],
-            columns=[*_KEY, "coefficient", "estimate", "se"],
-        ).astype({"estimate": float, "se": float})
-        table["se"] = table["se"].where(table["estimate"].notna())
-        table["z"] = table["estimate"] / table["se"]
-        self.coefficients = table.assign(p=2 * ndtr(-table["z"].abs()))
+            columns=[*_KEY, "coefficient", *numbers],
+        ).astype(dict.fromkeys(numbers, float))
         self.convergence = pd.DataFrame(
             [
                 (
@@ -122,33 +133,9 @@ class Summary:
         """The table of terms, with one row for each term of each predictor."""
         return self.terms.copy()
 
-    def _sections(self) -> Iterator[tuple[str, pd.DataFrame]]:
-        """The tables as they are shown, without the many constant elements of T."""
-        for title, frame in (("Terms", self.terms), ("Coefficients", self.coefficients)):
-            frame = frame.assign(predecessor=frame["predecessor"].astype(object).fillna(""))
-            alone = frame.groupby(_KEY[:3], sort=False)["term"].transform("nunique") == 1
-            hidden = alone & (frame["parameter"] == DEPENDENCE.name) & (frame["term"] == INTERCEPT)
-            if hidden.sum() > 10:
-                title, frame = (
-                    f"{title} ({hidden.sum()} constant elements of T not shown)",
-                    frame[~hidden],
-                )
-            if not frame["predecessor"].any():
-                frame = frame.drop(columns="predecessor")
-            if "coefficient" in frame:
-                frame = frame.drop(columns="term")
-            else:
-                frame = frame.assign(
-                    basis_too_small=np.where(frame["basis_too_small"], "raise k", "")
-                )
-                frame.insert(frame.columns.get_loc("edf") + 1, "p", frame.pop("p"))
-            if len(frame):
-                yield title, frame
-        yield "Convergence", self.convergence
-
     def __repr__(self) -> str:
         parts = ["\n".join([self._title, *self.notes])]
-        for title, frame in self._sections():
+        for title, frame in sections(self.terms, self.coefficients, self.convergence):
             text = frame.to_string(index=False, na_rep="", float_format="{:.4g}".format)
             parts.append(f"{title}\n{text}")
         return "\n\n".join(parts)
@@ -157,7 +144,24 @@ class Summary:
         # The classes stop a notebook from typesetting a name with dollar signs as mathematics.
         parts = [f'<div class="tex2jax_ignore mathjax_ignore"><h3>{escape(self._title)}</h3>']
         parts += [f"<p>{escape(note)}</p>" for note in self.notes]
-        for title, frame in self._sections():
+        for title, frame in sections(self.terms, self.coefficients, self.convergence):
             table = frame.to_html(index=False, na_rep="", float_format="{:.4g}".format, escape=True)
             parts.append(f"<h4>{escape(title)}</h4>{table}")
         return "".join([*parts, "</div>"])
+
+
+def with_earlier_means(summary: Summary, earlier: Summary, responses: Sequence[str]) -> Summary:
+    """Put a pipeline's mean step into the summary of the step that took its means."""
+    if not responses:
+        return summary
+    passed_on = summary.convergence["response"].isin(responses)
+    summary.convergence = summary.convergence[
+        ~passed_on | (summary.convergence["parameters"] != MEAN.name)
+    ]
+    for name in ("terms", "coefficients", "convergence"):
+        first, later = getattr(earlier, name), getattr(summary, name)
+        parts = [first[first["response"].isin(responses)], later]
+        setattr(summary, name, pd.concat(parts, ignore_index=True))
+    note = "The mean is an earlier step's, so its standard errors take the variance as constant."
+    summary.notes = list(dict.fromkeys([*summary.notes, note, *earlier.notes]))
+    return summary

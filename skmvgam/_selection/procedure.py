@@ -61,10 +61,14 @@ class _Folds:
 
     observed: Observations
     search: Search
-    chains: list[Chain]
     control: Control
+    ranked_on: Array  # the first fold's training rows
+    grid: Sequence[int]
+    chains: list[Chain]
     first_mean: list[Fit]
     first_equations: list[list[Fit]]
+    candidates: Candidates
+    boosting: Boosting  # which stops where the first fold's did
 
 
 def _held_out(
@@ -79,20 +83,32 @@ def _held_out(
 def _validate_later_fold(folds: _Folds, split: tuple[Array, Array]) -> Array:
     train, search = folds.observed.take(split[0]), folds.search
     mean = search.stage.fit(train, folds.control, folds.first_mean)
-    return validate_fold(
-        residuals_of(train, mean.means, search.order),
-        _held_out(folds.observed, split[1], mean, search.order),
-        folds.chains,
-        search.kind,
-        folds.control,
-        folds.first_equations,
-    )[0]
+    residuals = residuals_of(train, mean.means, search.order)
+    test = _held_out(folds.observed, split[1], mean, search.order)
+    if not folds.boosting.n_steps or not np.isin(split[1], folds.ranked_on).any():
+        return validate_fold(
+            residuals, test, folds.chains, search.kind, folds.control, folds.first_equations
+        )[0]
+    # These test rows helped to rank the effects, and would flatter them. Rank without them.
+    equations = by_equation(search.formulas, search.order)
+    path = boost(residuals, test, equations, folds.candidates, folds.boosting, folds.control)
+    effects = [(key, term) for key, term, _ in rank(path.picks)]
+    chains = [Chain.along(equation, effects, folds.grid) for equation in equations]
+    return validate_fold(residuals, test, chains, search.kind, folds.control)[0]
 
 
 class _Procedure:
     """Fits the mean once for each fold, for both parts of the procedure."""
 
-    def __init__(self, observed: Observations, search: Search, splits: Splits) -> None:
+    def __init__(
+        self,
+        observed: Observations,
+        search: Search,
+        splits: Splits,
+        candidates: Candidates,
+        boosting: Boosting,
+    ) -> None:
+        self._candidates, self._boosting = candidates, boosting
         self._observed, self._search, self._splits = observed, search, splits
         tol = observed.table.weights[splits[0][0]].sum() / _ROWS_PER_NAT
         self._exact = replace(search.control, check_bases=False)
@@ -107,14 +123,22 @@ class _Procedure:
             raise
         self._residuals = residuals_of(train, self._mean.means, search.order)
 
-    def boost(self, candidates: Candidates, boosting: Boosting) -> Path:
+    def boost(self) -> Path:
+        """Run on the first split's training rows, and find where to stop on the other rows."""
         tested = np.unique(np.concatenate([test for _, test in self._splits]))
         unseen = np.setdiff1d(tested, self._splits[0][0])
         rows = unseen if len(unseen) else tested
         validation = _held_out(self._observed, rows, self._mean, self._search.order)
-        return boost(
-            self._residuals, validation, self._equations, candidates, boosting, self._exact
+        path = boost(
+            self._residuals,
+            validation,
+            self._equations,
+            self._candidates,
+            self._boosting,
+            self._exact,
         )
+        self._boosting = replace(self._boosting, n_steps=path.best_n_steps())
+        return path
 
     def validate(self, effects: Sequence[Effect], grid: Sequence[int]) -> Array:
         """The test loss of the first ``L`` effects, ``(folds, len(grid))``."""
@@ -123,7 +147,18 @@ class _Procedure:
         test = _held_out(self._observed, self._splits[0][1], self._mean, search.order)
         first, fits = validate_fold(self._residuals, test, chains, search.kind, control)
         quiet = replace(control, verbose=False)
-        folds = _Folds(self._observed, search, chains, quiet, self._mean.fits, fits)
+        folds = _Folds(
+            self._observed,
+            search,
+            quiet,
+            self._splits[0][0],
+            grid,
+            chains,
+            self._mean.fits,
+            fits,
+            self._candidates,
+            self._boosting,
+        )
         progress = control.progress("Number of effects") if len(self._splits) > 1 else None
         later = run_tasks(
             _validate_later_fold, folds, self._splits[1:], n_jobs=control.n_jobs, progress=progress
@@ -150,8 +185,8 @@ def select(
     n_effects: int | Sequence[int] | None,
 ) -> Selection:
     """Rank the candidates, and keep ``n_effects``: a number, the best of several, or any (None)."""
-    procedure = _Procedure(observed, search, splits)
-    path = procedure.boost(candidates, boosting)
+    procedure = _Procedure(observed, search, splits, candidates, boosting)
+    path = procedure.boost()
     ranking = rank(path.picks[: path.best_n_steps()])
     effects = [(key, term) for key, term, _ in ranking]
     results: dict[str, Array] = {}

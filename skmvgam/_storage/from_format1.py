@@ -71,11 +71,11 @@ def _numeric_margin(
 
 def _factor_margin(variable: Node, levels: Node, shares: Node, pooled: Node) -> Node:
     axis = _new("Levels", variable=variable, levels=levels, pooled=pooled, open=False)
-    return _new("IndicatorBasis", axis=axis, elsewhere=shares)
+    return _new("IndicatorBasis", axis=axis, elsewhere=shares, from_first=False)
 
 
 _RECORDS: dict[str, Callable[..., Node]] = {
-    "Block": lambda **fields: _new("Fit", **fields),
+    "Block": lambda **fields: _new("Fit", adjusted_covariance=None, **fields),
     "BoundTerm": lambda margins, **fields: _new(
         "BoundTerm", bases=margins, occupancy=None, **fields
     ),

@@ -4,7 +4,9 @@ from typing import Any
 
 from sklearn import pipeline
 
-from skmvgam._model.summary import Summary
+from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._model.summary import Summary, with_earlier_means
 from skmvgam._schema import stored
 from skmvgam._wrappers.base import Wrapping, final_forecaster, predict_dist, unwrap, wrapped
 from skmvgam.distributions import JointDistribution
@@ -61,13 +63,19 @@ class Pipeline(pipeline.Pipeline):
         return predict_dist(self, X)
 
     def summary(self) -> Summary:
-        """The summary of the last step.
+        """The summary of the last step, with the means that an earlier step gave it.
 
         Returns
         -------
         skmvgam.inspection.Summary
         """
-        return final_forecaster(self)[1].summary()
+        steps, last = final_forecaster(self)
+        summary = last.summary()
+        for step in reversed(steps):
+            if isinstance(step, MeanGAMRegressor):
+                names = [n for n in step.responses_ if fitted_model(last).takes_mean_column(n)]
+                summary = with_earlier_means(summary, step.summary(), names)
+        return summary
 
 
 def make_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> Pipeline:

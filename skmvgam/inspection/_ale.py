@@ -78,7 +78,7 @@ class _Effect:
                 jacobians[at.fit][:, at.coefs] += (
                     differences @ (designs[key].block(rows) * block_slopes[key]).T
                 )
-        parts = (j @ fit.solution.covariance @ j.T for fit, j in jacobians.items())
+        parts = (j @ fit.covariance @ j.T for fit, j in jacobians.items())
         return sum(parts, start=np.zeros((n_bins, n_bins)))
 
     def mean_covariance(self) -> Array:
@@ -113,8 +113,8 @@ class _Effect:
         keys.update(model.dependence.predictor_keys() if len(responses) > 1 else ())
         for fit in model.fits:
             if fit.components[0].key in keys:
-                units = np.sqrt(fit.solution.covariance.diagonal()) + TINY
-                values, vectors = eigh(fit.solution.covariance / units / units[:, None])
+                units = np.sqrt(fit.covariance.diagonal()) + TINY
+                values, vectors = eigh(fit.covariance / units / units[:, None])
                 draws = rng.standard_normal((n_draws, len(values))) * np.sqrt(np.maximum(values, 0))
                 draws = draws @ vectors.T * units
                 for component, at in fit.slices():

@@ -3,11 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from skmvgam._bases.variables import Variable
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.fitted import FittedModel, NewRows
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
-from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._wrappers.base import final_forecaster, transform_through
 
@@ -36,9 +34,7 @@ class Stages:
             if isinstance(step, MeanGAMRegressor):
                 for key, located in self._predictors_of(position, fitted_model(step)).items():
                     here = self.predictors.get(key)
-                    passed_on = (Variable(MEAN_PREFIX + key.response),)
-                    predictor = here.component.predictor if here else None
-                    if predictor and not predictor.terms and predictor.offsets == passed_on:
+                    if here and here.fitted.takes_mean_column(key.response):
                         self.predictors[key] = located
 
     @staticmethod

@@ -149,7 +149,7 @@ def partial_effect(
     check_integer("n_points", n_points, 2)
     grid, design = _on_grid(bound, n_points)
     solution, key = located.fit.solution, located.component.key
-    variance = (solution.covariance[own, own] @ design * design).sum(axis=0)
+    variance = (located.fit.covariance[own, own] @ design * design).sum(axis=0)
     result = with_bands(grid, solution.coef[own] @ design, variance, level)
     target = f"{key.parameter.label} of {', '.join(filter(None, key[1:]))}"
     names = {

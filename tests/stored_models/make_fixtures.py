@@ -93,7 +93,7 @@ def schemas():
 
 def fitted(name):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*too few tail points")
+        warnings.filterwarnings("ignore", ".*(too few tail points|rows that validate)")
         return models()[name].fit(X, Y)
 
 

@@ -1,0 +1,57 @@
+"""Let the standard errors of least-squares means allow for the variance that was fitted later."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from skmvgam._arrays import Array, row_blocks
+from skmvgam._formula.design import split_design
+from skmvgam._input.table import Table
+from skmvgam._model.draft import Control
+from skmvgam._model.fits import Fit
+from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.model import Model
+from skmvgam._model.observations import Observations
+from skmvgam._parallel import run_tasks
+from skmvgam._parameters import Role
+
+# Variances that differ by less than this share of their mean are constant but for rounding.
+_CONSTANT = 1e-9
+# Quantiles are much cheaper than the moments of a skewed margin.
+_ONE_SIGMA = np.array([0.16, 0.84])
+
+
+def _adjusted(table: Table, task: tuple[Fit, float, Array, Array]) -> Array | None:
+    """Least squares is unchanged, so this is its sandwich, with the penalty as a prior."""
+    fit, scale, variance, usable = task
+    (component,), covariance = fit.components, fit.solution.covariance
+    table, variance = table.take(usable), variance[usable]
+    excess = variance / np.average(variance, weights=table.weights) - 1
+    if np.abs(excess).max() < _CONSTANT or not scale > 0 or not len(covariance):
+        return None
+    design = split_design(component.predictor, table)
+    products = design.products(np.zeros(len(table)), table.weights * excess)[0]
+    return covariance + covariance @ (products / scale) @ covariance
+
+
+def with_mean_errors(
+    model: Model, observed: Observations, mean: FittedMean, control: Control
+) -> Model:
+    """``model`` has the fits of ``mean`` first, if it has any."""
+    varies = any(
+        c.key.parameter.role is not Role.MEAN and not c.predictor.is_constant
+        for _, c, _ in model.components()
+    )
+    if not varies or not any(len(fit.solution.coef) for fit in mean.fits):
+        return model
+    rows = observed.table.complete(model.columns())
+    table, variances = observed.table.take(rows), np.empty((int(rows.sum()), len(model.names)))
+    for block in row_blocks(len(table), len(model.names) ** 2):
+        part = table.take(np.arange(block.start, block.stop))
+        law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
+        variances[block] = np.subtract(*law.quantile(_ONE_SIGMA)) ** 2  # up to a factor
+    seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
+    tasks = list(zip(mean.fits, mean.scales, variances.T, seen, strict=True))
+    adjusted = run_tasks(_adjusted, table, tasks, n_jobs=control.n_jobs)
+    fits = [replace(fit, adjusted_covariance=a) for fit, a in zip(mean.fits, adjusted, strict=True)]
+    return replace(model, fits=(*fits, *model.fits[len(fits) :]))
