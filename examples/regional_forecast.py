@@ -7,7 +7,7 @@ from pathlib import Path
 from models import Study, simulated, us14
 from pictures import save_pictures
 
-from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor
+from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
 from skmvgam.model_selection import compare
 
 # A small mean for the small simulation, so that the default run takes seconds.
@@ -20,12 +20,9 @@ QUICK_MEAN = """
 def run(study: Study, mean_formula: str, n_steps: int, output: Path) -> None:
     print(study.title)
     (X, y), (X_test, y_test) = study.before(study.test_start), study.since(study.test_start)
-    mean = MeanGAMRegressor(mean_formula, cv=5, n_jobs=-1, verbose=1)
-    X, X_test = mean.fit_transform(X, y), mean.transform(X_test)
-    constant = MCDCovarianceRegressor(variance="1").fit(X, y)
-    selector = BoostingEffectSelector(
-        candidates=study.full_candidates, n_steps=n_steps, n_jobs=-1, verbose=1
-    ).fit(X, y)
+    model = MCDCovarianceRegressor(mean_formula, variance="1", mean_cv=5, n_jobs=-1, verbose=1)
+    selector = BoostingEffectSelector(model, candidates=study.full_candidates, n_steps=n_steps)
+    constant, selector = model.fit(X, y), selector.fit(X, y)
 
     print(f"\n{selector.n_effects_} effects were selected. The first are:")
     print(selector.ranking_.head(8).to_string(index=False, na_rep="(D)", float_format="%.0f"))
