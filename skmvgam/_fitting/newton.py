@@ -18,21 +18,23 @@ _RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-12, 1e-7
 _HALVINGS, _FALLBACK_HALVINGS = 8, 40
 # An estimate from products of scores can be singular, so the fallback gets a stronger ridge.
 _FALLBACK_RIDGE = 1e-8
+# A step that needs this many halvings raises the damping, a share of the Hessian's diagonal.
+_TOO_LONG, _LEAST_DAMPING, _DAMPING_RATE = 3, 1e-6, 10.0
 
 
 def _halve_step(
     objective: Objective, here: Expansion, step: Array, penalty: Array, halvings: int
-) -> Array | None:
+) -> tuple[Array | None, int]:
     """The first of ``step``, ``step / 2``, ... that does not lower the penalised likelihood."""
     baseline = here.value - penalty @ here.coef**2 / 2
     baseline -= _RELATIVE_NOISE * abs(here.value) + _ABSOLUTE_NOISE
-    for _ in range(halvings):
+    for count in range(halvings):
         trial = here.coef + step
         with np.errstate(all="ignore"):
             if objective.value(trial) - penalty @ trial**2 / 2 >= baseline:
-                return trial
+                return trial, count
         step = step / 2
-    return None
+    return None, halvings
 
 
 def _descend_with_factor(
@@ -56,9 +58,21 @@ def _descend_with_factor(
     return at(result.x) if np.isfinite(result.fun) else coef
 
 
-def _factorise(here: Expansion, penalty: Array, fallback: bool) -> Array | None:
-    ridge = _FALLBACK_RIDGE * here.hessian.diagonal() + TINY if fallback else 0.0
+def _factorise(here: Expansion, penalty: Array, fallback: bool, damping: float) -> Array | None:
+    ridge = (_FALLBACK_RIDGE * fallback + damping) * np.abs(
+        here.hessian.diagonal()
+    ) + TINY * fallback
     return linalg.penalised_cholesky(here.hessian, penalty + ridge)
+
+
+def _next_damping(damping: float, halvings: int) -> float:
+    """In a narrow curved valley, Newton's direction is mostly along its flattest part, and only a
+    sliver of the step can be taken. Damping, as Levenberg's, turns it toward the gradient.
+    """
+    if halvings >= _TOO_LONG:
+        return min(max(_DAMPING_RATE * damping, _LEAST_DAMPING), 1.0)
+    lower = damping if halvings else damping / _DAMPING_RATE
+    return lower if lower >= _LEAST_DAMPING else 0.0
 
 
 def newton(
@@ -68,18 +82,22 @@ def newton(
 
     Returns the last expansion, what one more step promises, and the number of steps taken.
     """
-    steps, fallback = 0, False
+    steps, fallback, damping = 0, False, 0.0
     while True:
         stop_if_cancelled()
-        factor, coef, promise = _factorise(here, penalty, fallback), None, np.inf
+        factor, coef, promise = _factorise(here, penalty, fallback, damping), None, np.inf
         if factor is not None:
             slope = here.gradient - penalty * here.coef
             step = linalg.solve(factor, slope)
             promise = float(slope @ step / 2)
+            if promise <= enough and damping:
+                damping = 0.0
+                continue
             if promise <= enough or steps >= budget:
                 return here, promise, steps
             halvings = _FALLBACK_HALVINGS if fallback else _HALVINGS
-            coef = _halve_step(objective, here, step, penalty, halvings)
+            coef, count = _halve_step(objective, here, step, penalty, halvings)
+            damping = _next_damping(damping, count)
             if coef is not None and len(coef) > COSTLY_HESSIAN:
                 coef = _descend_with_factor(objective, coef, factor, penalty, enough)
             del factor
