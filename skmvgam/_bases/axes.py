@@ -84,7 +84,7 @@ class Interval(Axis):
 
     def distinct(self, x: Array) -> Array:
         """The sorted distinct values, on [0, 1]."""
-        ordered = np.sort(self.to_unit(x))
+        ordered = np.sort(self.to_unit(self.held(x)))
         return ordered[np.diff(ordered, prepend=-1) > _ROUNDING_SHARE]
 
     def grid(self, n_points: int) -> tuple[Array, Array]:
@@ -93,7 +93,7 @@ class Interval(Axis):
         return points, points
 
     def cells(self, values: Array, bins: int) -> tuple[Array, Array]:
-        cells = np.minimum((self.to_unit(values) * bins).astype(np.intp), bins - 1)
+        cells = np.minimum((self.to_unit(self.held(values)) * bins).astype(np.intp), bins - 1)
         return cells, self.lower + self.width * (np.arange(bins) + 0.5) / bins
 
 

@@ -63,7 +63,7 @@ class SplineBasis(Basis):
         coded = self.read(table)
         shares = coded.totals(table.weights) / table.weights.sum()
         for rows in row_blocks(len(shares), self.size):
-            yield self.evaluate(coded.values[rows], hold_edges=False), shares[rows]
+            yield self.evaluate(coded.values[rows], hold_edges=True), shares[rows]
 
     def means(self, table: Table) -> Array:
         """Each function's weighted mean over the rows."""

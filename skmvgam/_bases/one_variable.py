@@ -58,7 +58,8 @@ class CurveBasis(SplineBasis):
 
     def means(self, table: Table) -> Array:
         coded = self.read(table)
-        return self.functions.average(self.axis.to_unit(coded.values), coded.totals(table.weights))
+        unit = self.axis.to_unit(self.axis.held(coded.values))
+        return self.functions.average(unit, coded.totals(table.weights))
 
 
 @stored("IndicatorBasis")

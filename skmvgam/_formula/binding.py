@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvgam._arrays import row_blocks
-from skmvgam._bases.axes import Dropped, Interval, Levels
+from skmvgam._bases.axes import Dropped, Levels
 from skmvgam._bases.one_variable import CurveBasis, IndicatorBasis, LinearBasis
+from skmvgam._bases.ranges import MIN_ROWS, training_range
 from skmvgam._bases.variables import Variable, coded_values, level_weights
 from skmvgam._formula.design import TermDesign
 from skmvgam._formula.occupancy import Occupancy
@@ -21,7 +22,7 @@ from skmvgam._smooths.base import Site
 from skmvgam._splines.penalties import tensor_penalties
 from skmvgam._splines.polynomials import orthogonal_polynomials
 
-_MIN_LEVEL_ROWS = 5
+_INTERCEPT = BoundTerm(INTERCEPT, "intercept")  # one object, so that equal predictors share work
 _FAR = 30  # ranges from zero
 
 
@@ -47,15 +48,13 @@ def _indicators(
 ) -> IndicatorBasis:
     levels, totals = level_weights(variable, table)
     # A row or two can be fitted exactly, and then their level's variance would be zero.
-    rare = (totals < _MIN_LEVEL_ROWS) & setting.for_spread
+    rare = (totals < MIN_ROWS) & setting.for_spread
     if rare.all():
-        raise Dropped(
-            f"every level of column {variable.column!r} has fewer than {_MIN_LEVEL_ROWS} rows"
-        )
+        raise Dropped(f"every level of column {variable.column!r} has fewer than {MIN_ROWS} rows")
     if rare.any():
         notes.append(
             f"The level(s) {listing(levels[rare])} of column {variable.column!r} have fewer than "
-            f"{_MIN_LEVEL_ROWS} rows, so outside the mean they get the average effect."
+            f"{MIN_ROWS} rows, so outside the mean they get the average effect."
         )
     axis = Levels(variable, tuple(levels[~rare]), tuple(levels[rare]))
     return IndicatorBasis(axis, totals[~rare] / totals[~rare].sum())
@@ -66,23 +65,25 @@ def _plain_basis(
 ) -> LinearBasis | IndicatorBasis:
     if _is_factor(atom, table):
         return _indicators(atom.variable, table, setting, notes)
-    axis = Interval.of(atom.variable, coded_values(atom.variable, table).values)
+    axis = training_range(atom.variable, table, setting.for_spread)
     far = min(abs(axis.lower), abs(axis.upper)) > _FAR * axis.width > 0
     return LinearBasis(axis, axis.lower if far and atom in setting.marginal else 0.0)
 
 
-def _polynomials(atom: Atom, wanted: int, table: Table, notes: list[str]) -> CurveBasis:
+def _polynomials(
+    atom: Atom, wanted: int, table: Table, setting: Setting, notes: list[str]
+) -> CurveBasis:
     coded = coded_values(atom.variable, table)
-    axis = Interval.of(atom.variable, coded.values).varying()
+    axis = training_range(atom.variable, table, setting.for_spread).varying()
     degree = min(wanted, len(axis.distinct(coded.values)) - 1)
     if degree < wanted:
         notes.append(f"{atom} is reduced to degree {degree}: it has {degree + 1} distinct values.")
-    unit, weights = axis.to_unit(coded.values), coded.totals(table.weights)
+    unit, weights = axis.to_unit(axis.held(coded.values)), coded.totals(table.weights)
     return CurveBasis(axis, orthogonal_polynomials(unit, weights, degree))
 
 
 def _centred(term: BoundTerm, table: Table) -> BoundTerm:
-    design = TermDesign(term, table, hold_edges=False)
+    design = TermDesign(term, table, hold_edges=True)
     total = np.zeros(term.core_size)
     for rows in row_blocks(len(table), term.core_size):
         total += design.core(rows) @ table.weights[rows]
@@ -100,6 +101,7 @@ def _bind_smooth(term: Term, table: Table, setting: Setting, notes: list[str]) -
         variables=tuple(atom.variable for atom in term.atoms),
         is_factor=tuple(_is_factor(atom, table) for atom in term.atoms),
         table=table,
+        for_spread=setting.for_spread,
         centred=not keeps_constant and not whole_product,
         in_tensor=len(smooths) > 1,
         notes=notes,
@@ -116,7 +118,7 @@ def _part_of_product(
     atom: Atom, table: Table, setting: Setting, notes: list[str]
 ) -> LinearBasis | IndicatorBasis | CurveBasis:
     if atom.degree:
-        return _polynomials(atom, atom.degree, table, notes)
+        return _polynomials(atom, atom.degree, table, setting, notes)
     basis = _plain_basis(atom, table, setting, notes)
     if not isinstance(basis, IndicatorBasis) or atom not in setting.marginal:
         return basis
@@ -174,7 +176,7 @@ def _marginal(term: Term, formula: Formula) -> frozenset[Atom]:
 
 def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, list[str]]:
     """Bind a resolved formula to rows that are complete in its columns."""
-    terms = [BoundTerm(INTERCEPT, "intercept")] if formula.intercept else []
+    terms = [_INTERCEPT] if formula.intercept else []
     notes: list[str] = []
     after_constant = formula.intercept
     for term in sorted(formula.terms, key=lambda term: term.is_smooth):

@@ -7,7 +7,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._bases.axes import Interval
 from skmvgam._bases.base import Basis, SplineBasis
+from skmvgam._bases.ranges import training_range
 from skmvgam._bases.variables import Variable
 from skmvgam._input.table import Table
 from skmvgam._splines.penalties import Roughness, diagonalise
@@ -40,9 +42,16 @@ class Site:
     variables: tuple[Variable, ...]
     is_factor: tuple[bool, ...]  # for each variable, by its column's type or by ``C()``
     table: Table
+    for_spread: bool  # the predictor is not a mean or a location
     centred: bool  # whether other terms supply the constant
     in_tensor: bool
     notes: list[str]  # for the user; a smooth appends to them
+
+    def intervals(self) -> tuple[Interval, ...]:
+        """The range of each variable, all of which are numeric. It may raise `Dropped`."""
+        return tuple(
+            training_range(v, self.table, self.for_spread).varying() for v in self.variables
+        )
 
     def only(self, i: int) -> "Site":
         """The site of one of the variables."""

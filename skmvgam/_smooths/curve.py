@@ -62,7 +62,7 @@ class CurveSmooth(SplineSmooth):
 
     def build(self, site: Site) -> Spline:
         values = coded_values(site.variables[0], site.table).values
-        interval = Interval.of(site.variables[0], values).varying()
+        (interval,) = site.intervals()
         axis, curves = self.axis(interval), self.curves
         distinct = axis.distinct(values)
         k = min(self.dimension, self.largest_k(len(distinct)))

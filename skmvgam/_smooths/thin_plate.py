@@ -14,7 +14,6 @@ from scipy.special import binom
 from skmvgam._arrays import TINY, Array
 from skmvgam._bases.axes import Dropped, Interval
 from skmvgam._bases.base import SplineBasis
-from skmvgam._bases.variables import values_of
 from skmvgam._parallel import stop_if_cancelled
 from skmvgam._schema import floats, require, stored
 from skmvgam._smooths.base import Site, Spline, check_whole
@@ -186,11 +185,8 @@ class ThinPlate(CurveSmooth):
     def build(self, site: Site) -> Spline:
         if self.n_variables == 1:
             return super().build(site)
-        columns = [values_of(variable, site.table) for variable in site.variables]
-        axes = tuple(
-            Interval.of(*pair).varying() for pair in zip(site.variables, columns, strict=True)
-        )
-        distinct = np.unique(np.column_stack(columns), axis=0)
+        axes = site.intervals()
+        distinct = np.unique(np.column_stack([a.held(a.per_row(site.table)) for a in axes]), axis=0)
         k = min(self.dimension, len(distinct))
         if k < self.min_k:
             raise Dropped(f"its columns have {k} distinct points, and it needs {self.min_k}")
