@@ -83,23 +83,20 @@ def test_a_means_standard_errors_allow_for_the_fitted_variance(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "variance"), [(12, "1"), (300, "h")])
-def test_null_coefficients_and_smooths_are_rejected_one_time_in_twenty(n, variance):
-    def p_values(seed):
+@pytest.mark.parametrize(
+    ("n", "mean", "variance"),
+    [(12, "h + x", "1"), (300, "h", "h"), (300, "s(x, by=dummy, k=4)", "h")],
+)
+def test_null_coefficients_and_smooths_are_rejected_one_time_in_twenty(n, mean, variance):
+    def p_value(seed):
         rng = np.random.default_rng(seed)
         X = pd.DataFrame({"h": np.arange(n) % 5 == 0, "x": rng.uniform(size=n)})
         y = np.where(X["h"] & (variance == "h"), 4, 1) * rng.normal(size=n)
-        mean = "h + x" if variance == "1" else "h + s(x, by=h1, k=4)"
-        summary = (
-            MCDCovarianceRegressor(mean, variance=variance)
-            .fit(X.assign(h1=1.0 * X["h"]), y)
-            .summary()
-        )
-        return summary.coefficients["p"][2 if variance == "1" else 0], summary.terms["p"].max()
+        model = MCDCovarianceRegressor(mean, variance=variance).fit(X.assign(dummy=1.0 * X["h"]), y)
+        summary = model.summary()
+        return (summary.terms if "s(" in mean else summary.coefficients)["p"][1]
 
-    rates = (np.array([p_values(seed) for seed in range(400)]) < 0.05).mean(axis=0)
-    assert 0.03 <= rates[0] <= 0.08
-    assert variance == "1" or 0.03 <= rates[1] <= 0.09
+    assert 0.03 <= np.mean([p_value(seed) < 0.05 for seed in range(400)]) <= 0.08
 
 
 def test_a_pareto_shape_is_reported_on_its_own_scale():

@@ -243,7 +243,7 @@ def test_too_few_tail_points_are_named():
     assert np.isfinite(model.score(X, Y["a"]))
 
 
-@pytest.mark.filterwarnings("ignore:.*(tail points|did not converge|overfitting)")
+@pytest.mark.filterwarnings("ignore:.*(tail points|did not converge)")
 @pytest.mark.parametrize("share", [0.3, 0.6, 0.95])
 @pytest.mark.parametrize(
     ("kind", "options"),
@@ -258,25 +258,6 @@ def test_many_exact_zeros_give_a_finite_fit_and_a_warning(kind, options, share):
             np.isfinite(v).all()
             for v in (dist.logpdf(y), dist.mean(), dist.std(), dist.quantile(0.99))
         )
-
-
-def few_skewed_rows(seed, n):
-    rng = np.random.default_rng(seed)
-    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=list("xzw"))
-    return data.assign(z=np.exp(data["z"])), data["x"] + rng.normal(size=n)
-
-
-def test_a_variance_drawn_toward_one_exactly_fitted_row_is_held_back_or_named():
-    copula = GaussianCopulaMarginals().fit(*few_skewed_rows(8, 200))
-    assert copula.score(*few_skewed_rows(108, 1000)) > -3
-    with pytest.warns(UserWarning, match="suggests overfitting"):
-        MCDCovarianceRegressor(joint=True).fit(*few_skewed_rows(8, 200))
-
-
-def test_a_collapse_that_the_formula_forces_is_named():
-    data = X[:200].assign(spike=np.eye(200)[0])
-    with pytest.warns(UserWarning, match="variance of 'a' is almost zero"):
-        MCDCovarianceRegressor("spike", variance="spike").fit(data, Y["a"][:200])
 
 
 @pytest.mark.parametrize("options", [{}, {"family": "t"}, {"joint": True}])

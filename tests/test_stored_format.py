@@ -106,7 +106,13 @@ def accepted_damage(file, done, tmp_path):
         ("Model", lambda a: a["margins"]["items"].pop(), "margins do not fit"),
         ("StudentDependence", lambda a: a.update(df=1.5), "not above 2"),
         ("StudentDependence", lambda a: a.update(df=7.0), "df_ is not the model's"),
-        ("Predictor", lambda a: a["terms"]["items"].pop(0), "solution does not fit"),
+        (
+            "Predictor",
+            lambda a: a["terms"]["items"].append(
+                {"type": "same", "id": a["terms"]["items"][0]["id"]}
+            ),
+            "solution does not fit",
+        ),
         ("Levels", lambda a: a["levels"]["items"].pop(), "numbers of levels differ"),
         ("Variable", lambda a: a.update(column="other"), "a term has no column"),
         ("Parameter", lambda a: a.update(name="other"), "no parameter 'other'"),

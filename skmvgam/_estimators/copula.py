@@ -5,7 +5,7 @@ from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.mean_argument import read_mean
-from skmvgam._estimators.two_stage import TwoStageForecaster, collapse_notes, explicit
+from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_between, check_choice
 from skmvgam._margins.base import MARGINS, Margin
@@ -15,6 +15,7 @@ from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.margin_fit import fit_margins
 from skmvgam._model.mean_errors import with_mean_errors
 from skmvgam._model.model import Model
+from skmvgam._model.stuck import stuck_notes
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import stored
 from skmvgam._selection.procedure import Search
@@ -173,7 +174,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         equations, dependence = CopulaDependence.fit(data.names, scores, copula, control, previous)
         model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)
         model = with_mean_errors(model, observed, mean, control)
-        data.notes += collapse_notes(model, observed.table)
+        data.notes += stuck_notes(model, observed)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:

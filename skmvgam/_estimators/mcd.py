@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.mean_argument import read_mean
-from skmvgam._estimators.two_stage import TwoStageForecaster, collapse_notes, explicit
+from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
 from skmvgam._forecasts.arguments import read_names
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
@@ -18,6 +18,7 @@ from skmvgam._model.joint_fit import JointProblem
 from skmvgam._model.mean_errors import with_mean_errors
 from skmvgam._model.model import Model
 from skmvgam._model.residuals import lost_rows_notes
+from skmvgam._model.stuck import stuck_notes
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import OPTIONAL, stored
 from skmvgam._selection.procedure import Search
@@ -194,7 +195,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         model = Model.of_residuals(data.names, tuple(fits), dependence)
         if not self.joint:
             model = with_mean_errors(model, observed, mean, plan.control)
-        data.notes += collapse_notes(model, observed.table)
+        data.notes += stuck_notes(model, observed)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:

@@ -3,25 +3,15 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import Forecaster
-from skmvgam._input.names import listing
-from skmvgam._input.table import Table
 from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.folds import cross_fitting_notes
 from skmvgam._model.mean_stage import MeanStage
-from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
-from skmvgam._parameters import Role
 from skmvgam._selection.procedure import Search
-
-_LITTLE_DATA = 5000
-# A scale has collapsed if it is below this share of its median, at fewer than so many rows.
-_COLLAPSED, _FEW_ROWS = 0.01, 10
 
 
 def is_auto(formula: Any) -> bool:
@@ -33,24 +23,6 @@ def explicit(formula: Any) -> Any:
     if isinstance(formula, dict):
         return {name: explicit(text) for name, text in formula.items()}
     return "1" if is_auto(formula) else formula
-
-
-def collapse_notes(model: Model, table: Table) -> list[str]:
-    """On little data a flexible model can fit a few rows exactly, and shrink their variance."""
-    if len(table) > _LITTLE_DATA:
-        return []
-    table, collapsed = table.take(table.complete(model.columns())), []
-    for key, values in model.predictors(table).items():
-        if key.parameter.role is Role.SPREAD and len(values) > 1:
-            scale = key.parameter.inverse_link(values)
-            if 0 < (scale < _COLLAPSED * np.median(scale)).sum() < _FEW_ROWS:
-                collapsed.append(key.response)
-    if not collapsed:
-        return []
-    return [
-        f"The variance of {listing(dict.fromkeys(collapsed))} is almost zero at a few rows, which "
-        "suggests overfitting. Simplify its formula, or cross-fit the mean."
-    ]
 
 
 class TwoStageForecaster(Forecaster):

@@ -1,6 +1,7 @@
 """What a family must provide."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -28,6 +29,9 @@ class Family(ABC):
     #: For each predictor, the precision of a weak prior on its mean square. It keeps a shape
     #: parameter finite when the data would push it to a limit.
     prior_precision: tuple[float, ...] = ()
+    #: For a predictor that varies, by position, the range that it is softly kept in. A varying
+    #: shape can otherwise run off after a spike in the data, and more rows only push it further.
+    usual_ranges: ClassVar[Mapping[int, tuple[float, float]]] = {}
 
     @abstractmethod
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:

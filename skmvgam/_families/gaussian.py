@@ -13,7 +13,7 @@ class Gaussian(Family):
     """Predictors: the location, and ``power`` times the log standard deviation.
 
     ``floor`` is added to every squared error. It bounds the likelihood where errors are exactly
-    zero, and is far too small to matter elsewhere.
+    zero, and is too small to matter elsewhere.
     """
 
     floor: float = 0.0

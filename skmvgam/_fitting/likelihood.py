@@ -1,6 +1,7 @@
 """A family's log-likelihood as a function of the coefficients, summed over blocks of rows."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -56,17 +57,36 @@ class Regressors:
         return matrix
 
 
+class Fence(NamedTuple):
+    """A prior on one predictor in every row: flat between the bounds, and normal outside them."""
+
+    predictor: int
+    precision: float
+    low: float = 0.0
+    high: float = 0.0
+
+    def beyond(self, eta: Array) -> Array:
+        return eta[self.predictor] - np.clip(eta[self.predictor], self.low, self.high)
+
+
 class Likelihood:
     """A family whose predictors are designs times coefficients, plus offsets ``(q, n)``."""
 
     n_profiled: float | None = None
 
     def __init__(
-        self, family: Family, y: Array, designs: Sequence[Design], offsets: Array, weights: Array
+        self,
+        family: Family,
+        y: Array,
+        designs: Sequence[Design],
+        offsets: Array,
+        weights: Array,
+        fences: Sequence[Fence] = (),
     ) -> None:
         self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
         self._designs, self.n_rows = BlockedDesigns(designs, len(weights)), float(weights.sum())
-        self._prior = [(a, p / weights.sum()) for a, p in enumerate(family.prior_precision) if p]
+        weak = [Fence(a, p / self.n_rows) for a, p in enumerate(family.prior_precision) if p]
+        self._fences = [*weak, *fences]
 
     def predictors(self, coef: Array) -> Array:
         """The linear predictors, ``(q, n)``."""
@@ -82,8 +102,8 @@ class Likelihood:
         for rows, matrices in self._designs:
             eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
             value = self._family.log_density(self._y[:, rows], eta)
-            for a, precision in self._prior:
-                value = value - precision * eta[a] ** 2 / 2
+            for fence in self._fences:
+                value = value - fence.precision * fence.beyond(eta) ** 2 / 2
             total += self._weights[rows] @ value
         return float(total)
 
@@ -95,10 +115,12 @@ class Likelihood:
             weights = self._weights[rows]
             eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
             value, scores, curvature = self._family.derivatives(self._y[:, rows], eta, expected)
-            for a, precision in self._prior:
-                value = value - precision * eta[a] ** 2 / 2
-                scores[a] = scores[a] - precision * eta[a]
-                curvature[a, a] = curvature[a, a] + precision
+            for fence in self._fences:
+                a, beyond = fence.predictor, fence.beyond(eta)
+                value = value - fence.precision * beyond**2 / 2
+                scores[a] = scores[a] - fence.precision * beyond
+                outside = 1.0 if fence.low == fence.high else beyond != 0
+                curvature[a, a] = curvature[a, a] + fence.precision * outside
             total += weights @ value
             for a, score in enumerate(scores):
                 gradient[at[a]] += np.dot(matrices[a], weights * score)

@@ -62,6 +62,7 @@ class Start:
 
     coef: Array
     log_smoothing: Array | None = None
+    holds_smoothing: bool = False  # whether the smoothing parameters stay as they start
 
 
 class _Solver:
@@ -74,7 +75,7 @@ class _Solver:
         self._here, self._penalties = self._problem.first, self._problem.penalties
         self._max_iter, self._tol = max_iter, tol
         self._quadratic = objective.n_profiled is not None
-        self._smooth = len(penalties) > 0
+        self._smooth = len(penalties) > 0 and not start.holds_smoothing
         self._balanced = balanced_log_smoothing(self._here.hessian, self._penalties)
         self._log_smoothing = self._first_log_smoothing(start.log_smoothing)
         self._control = StepControl()

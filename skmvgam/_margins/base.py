@@ -47,6 +47,9 @@ class Fitter(Protocol):
     def n_unpenalised(self, parameters: Iterable[Parameter]) -> int:
         """How many of these parameters' coefficients have only the data to determine them."""
 
+    def varies(self, parameters: Iterable[Parameter]) -> bool:
+        """Whether any of these parameters has more than a constant in its formula."""
+
     def note(self, text: str) -> None:
         """Tell the user something about the last fit."""
 

@@ -1,7 +1,7 @@
 """The sinh-arcsinh margin of Jones and Pewsey (2009)."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,8 @@ SKEW = declare("skew", Role.SHAPE, argument="skew")
 KURTOSIS = declare("kurtosis", Role.SHAPE, exp, argument="kurtosis")
 # Far beyond any data's shapes, but they keep a forecast's moments finite.
 _MAX_SKEW, _DELTA_RANGE = 10.0, (0.05, 1e3)
+# A varying shape can sharpen its peak onto a point mass, so it gets this many times the floor.
+_VARYING_SHAPE_FLOOR = 100
 
 
 def log_cosh(x: Array) -> Array:
@@ -36,6 +38,7 @@ class SinhArcsinh(Family):
     floor: float = 0.0
     n_predictors = 4
     prior_precision = (0.0, 0.0, 4.0, 4.0)
+    usual_ranges: ClassVar = {2: (-1.0, 1.0), 3: (-0.7, 0.7)}
 
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
         standard = SinhArcsinhMap(eta[2], np.exp(eta[3]))(rng.standard_normal(eta.shape[1]))
@@ -108,7 +111,8 @@ def fit_shash(fitter: Fitter) -> Values:
     """The Gaussian fit is a safe place to start from."""
     residuals, starts = (fitter.y - fitter.mean)[None], residual_moments(fitter)
     fitter.start_from(Gaussian(fitter.floor, power=1), residuals, starts)
-    return fitter.fit(SinhArcsinh(fitter.floor), residuals, starts | {SKEW: 0, KURTOSIS: 0})
+    floor = fitter.floor * (_VARYING_SHAPE_FLOOR if fitter.varies([SKEW, KURTOSIS]) else 1)
+    return fitter.fit(SinhArcsinh(floor), residuals, starts | {SKEW: 0, KURTOSIS: 0})
 
 
 @stored("ShashMargin")

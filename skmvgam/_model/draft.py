@@ -1,7 +1,7 @@
 """Bind formulas to their rows, find starting values, and call the solver."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from math import prod
 
 import numpy as np
@@ -14,6 +14,7 @@ from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Component, Fit, Formulas, Key, place_terms
+from skmvgam._model.guard import Guard, guarded
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Control:
     max_iter: int = 200
     tol: float = TOLERANCE
     check_bases: bool = True
+    holds_smoothing: bool = False  # whether a warm start keeps its smoothing parameters
     n_jobs: int | None = None
     verbose: bool = False
 
@@ -144,7 +146,16 @@ class Draft:
         with np.errstate(all="ignore"):
             return warm if objective.value(warm.coef) >= objective.value(cold) else Start(cold)
 
-    def solve(self, objective: Objective, start: Start, control: Control) -> Fit:
+    def solve(
+        self,
+        objective: Objective,
+        start: Start,
+        control: Control,
+        guards: Mapping[Key, Guard] | None = None,
+    ) -> Fit:
+        objective = guarded(objective, self.components, self.table, guards or {})
+        if control.holds_smoothing and start.log_smoothing is not None:
+            start = replace(start, holds_smoothing=True)
         if self.table.weights.sum() <= self.n_unpenalised:
             raise ValueError(
                 f"Too few rows for {self._who}: n_samples={len(self.table)}, and the formulas "

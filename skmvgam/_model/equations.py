@@ -19,13 +19,16 @@ from skmvgam._formula.syntax import Formula
 from skmvgam._input.table import Table
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft
-from skmvgam._model.fits import Fit, Formulas, Key, fits_with
+from skmvgam._model.fits import Component, Fit, Formulas, Key, fits_with
+from skmvgam._model.guard import Guard, Pilot
 from skmvgam._model.residuals import Residuals
+from skmvgam._model.support import Support
 from skmvgam._parallel import run_tasks
 from skmvgam._parameters import DEPENDENCE, VARIANCE
 
 # Predecessors whose correlation matrix has a smaller eigenvalue start as if it were singular.
 _COLLINEAR = 1e-13
+_LOG_VARIANCE_INFORMATION = 0.5  # in one normal row
 
 
 def equation_keys(order: Sequence[str], j: int) -> list[Key]:
@@ -83,7 +86,7 @@ class Sweep:
         return [fit for fit, _ in results], np.array([squares for _, squares in results])
 
 
-def _constant_start(draft: Draft, residuals: Array, floor: float) -> Array:
+def _constant_fit(draft: Draft, residuals: Array, floor: float) -> Array:
     """The constant covariance, by least squares."""
     weights = draft.table.weights
     free = [k for k, predictor in enumerate(draft.predictors[:-1]) if predictor.has_intercept]
@@ -95,7 +98,32 @@ def _constant_start(draft: Draft, residuals: Array, floor: float) -> Array:
     moment = products[free, -1] / norms
     t[free] = -np.linalg.lstsq(gram / norms / norms[:, None], moment, rcond=_COLLINEAR)[0] / norms
     error = residuals[-1] + t @ residuals[:-1]
-    return draft.constants([*t, np.log(np.average(error**2, weights=weights) + floor)])
+    return np.append(t, np.log(np.average(error**2, weights=weights) + floor))
+
+
+def equation_guards(
+    components: Sequence[Component],
+    table: Table,
+    residuals: Array,
+    errors: Array,
+    floor: float,
+    t: tuple[float, int] | None,
+) -> dict[Key, Guard]:
+    """``errors`` are what a fit of T leaves of the last residual.
+
+    ``t`` has a t's degrees of freedom and number of responses. One of its rows tells
+    ``1 + (d + 2) / df`` times less of the overall scale than a normal row does.
+    """
+    (*elements, variance), weights = components, table.weights / table.weights.sum()
+    support = Support.of(variance.predictor, table)
+    pilot = Pilot(support, errors, variance.predictor.offset(table)) if support else None
+    dispersion = 1 + (t[1] + 2) / t[0] if t else pilot.dispersion() if pilot else 1.0
+    guards = {variance.key: Guard(_LOG_VARIANCE_INFORMATION, dispersion, pilot)}
+    error_variance = weights @ errors**2 + floor
+    for element, values in zip(elements, residuals, strict=False):
+        if not element.predictor.is_constant:
+            guards[element.key] = Guard(weights @ values**2 / error_variance, dispersion)
+    return guards
 
 
 def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[Fit, Array]:
@@ -118,8 +146,12 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
     objective = Likelihood(
         family, y, [location, design_of(variance, table)], offsets, table.weights
     )
-    start = draft.start(objective, _constant_start(draft, residuals, floor), previous)
-    fit = draft.solve(objective, start, shared.control)
+    constants = _constant_fit(draft, residuals, floor)
+    start = draft.start(objective, draft.constants(constants.tolist()), previous)
+    t = (shared.coupling.df, len(shared.coupling.squares)) if shared.coupling else None
+    errors = residuals[j] + constants[:-1] @ residuals[:j] - offsets[0]
+    guards = equation_guards(draft.components, table, residuals, errors, floor, t)
+    fit = draft.solve(objective, start, shared.control, guards)
     eta = objective.predictors(fit.solution.coef)
     if shared.control.check_bases and len(draft.penalties):
         to_location, to_variance = family.derivatives(y, eta, expected=True).gradient

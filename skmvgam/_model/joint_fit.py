@@ -13,7 +13,9 @@ from skmvgam._fitting.newton import COSTLY_HESSIAN
 from skmvgam._fitting.solver import Start
 from skmvgam._formula.design import design_of
 from skmvgam._model.draft import Control, Draft
-from skmvgam._model.fits import Fit, place_terms
+from skmvgam._model.equations import equation_errors, equation_guards
+from skmvgam._model.fits import Fit, Key, place_terms
+from skmvgam._model.guard import Guard
 from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import blas_threads
 
@@ -55,6 +57,25 @@ class JointProblem:
             control, tol=control.tol * max(self._draft.size / _FINELY_FITTED, 1) ** 2
         )
         self._start: Start | None = None
+        self._values, self._equations = (
+            np.nan_to_num(residuals.values[:, rows]),
+            two_stage[len(y) :],
+        )
+
+    def _guards(self, df: float | None) -> dict[Key, Guard]:
+        """Each equation's own. Rows that it does not use stand in with errors of the usual size."""
+        guards: dict[Key, Guard] = {}
+        table, t = self._draft.table, (df, len(self._equations)) if df else None
+        for j, fit in enumerate(self._equations):
+            values, floor, seen = (
+                self._values[: j + 1],
+                self._residuals.floors[j],
+                self._observed[j],
+            )
+            errors, log_variance = equation_errors(fit, table, values)
+            errors = np.where(seen, errors, np.exp(log_variance / 2))
+            guards |= equation_guards(fit.components, table, values, errors, floor, t)
+        return guards
 
     def _first_start(self) -> Start:
         draft, residuals = self._draft, self._residuals
@@ -74,7 +95,10 @@ class JointProblem:
         costly = self._draft.size > COSTLY_HESSIAN
         with blas_threads(effective_n_jobs(self.control.n_jobs) if costly else 1):
             fit = self._draft.solve(
-                self._objective, self._start or self._first_start(), self.control
+                self._objective,
+                self._start or self._first_start(),
+                self.control,
+                self._guards(df),
             )
         self._start = Start(fit.solution.coef, fit.solution.log_smoothing)
         # Each response brings its own observations, and spends its share of the coefficients.

@@ -7,7 +7,7 @@ import numpy as np
 
 from skmvgam._arrays import Array, scatter
 from skmvgam._families.base import Family
-from skmvgam._fitting.likelihood import Likelihood
+from skmvgam._fitting.likelihood import Fence, Likelihood
 from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.table import Table
@@ -15,17 +15,41 @@ from skmvgam._margins.base import Margin, Starts, Values
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft, require_rows, usable_rows
 from skmvgam._model.fits import Fit, Formulas, Key, with_notes
+from skmvgam._model.guard import Guard, Pilot
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import FLOOR, Residuals
+from skmvgam._model.support import Support
 from skmvgam._parallel import run_tasks
-from skmvgam._parameters import Parameter
+from skmvgam._parameters import Parameter, Role
 
 _ROUGH_TOLERANCE = 1.0  # nats: enough for a fit that only gives starting values
+# In one normal row, about its log scale. Shapes are on scales where it is much the same.
+_INFORMATION = 2.0
+# Outside its usual range, a shape is pulled back five times as hard as a row can pull it out.
+_FENCE_PRECISION = 5 * _INFORMATION
 
 
 def margin_values(eta: Mapping[Key, Array], keys: Iterable[Key]) -> Values:
     """Take one response's predictors through their links."""
     return {key.parameter: key.parameter.inverse_link(eta[key])[:, None] for key in keys}
+
+
+def _guards(draft: Draft, y: Array, offsets: Array) -> dict[Key, Guard]:
+    """The pilot of a scale sees the first column of ``y``, less a pilot of the location."""
+    table, errors, guards = draft.table, y[0], {}
+    for component, offset in zip(draft.components, offsets, strict=True):
+        role, support = component.key.parameter.role, Support.of(component.predictor, table)
+        if role.is_level:
+            errors = errors - offset
+            errors = errors - (
+                support.smooth(errors) if support else np.average(errors, weights=table.weights)
+            )
+        elif role is Role.SPREAD and support:
+            pilot = Pilot(support, errors, 2 * offset, power=1)
+            guards[component.key] = Guard(_INFORMATION, pilot.dispersion(), pilot)
+        else:
+            guards[component.key] = Guard(_INFORMATION)
+    return guards
 
 
 @dataclass
@@ -56,9 +80,13 @@ class _Fitter:
         table = draft.table
         designs = [design_of(predictor, table) for predictor in draft.predictors]
         offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in draft.predictors])
-        objective = Likelihood(family, y, designs, offsets, table.weights)
+        varying = {
+            a: r for a, r in family.usual_ranges.items() if not draft.predictors[a].is_constant
+        }
+        fences = [Fence(a, _FENCE_PRECISION, *usual) for a, usual in varying.items()]
+        objective = Likelihood(family, y, designs, offsets, table.weights, fences)
         start = draft.start(objective, draft.constants(list(starts.values())), self.previous)
-        fit = draft.solve(objective, start, control)
+        fit = draft.solve(objective, start, control, _guards(draft, y, offsets))
         if control.check_bases and len(draft.penalties):
             fit = with_basis_checks(fit, table, objective.scores(fit.solution.coef))
         return fit
@@ -85,6 +113,9 @@ class _Fitter:
 
     def n_unpenalised(self, parameters: Iterable[Parameter]) -> int:
         return self._draft(parameters).n_unpenalised
+
+    def varies(self, parameters: Iterable[Parameter]) -> bool:
+        return any(self.formulas[Key(p, self.response)].terms for p in parameters)
 
     def note(self, text: str) -> None:
         self.fits[-1] = with_notes(self.fits[-1], text)

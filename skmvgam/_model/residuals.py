@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from skmvgam._arrays import TINY, Array
 from skmvgam._formula.automatic import MEAN_PREFIX
@@ -26,6 +27,11 @@ _EXACT_SHARE = 1e-16
 _WORSE_SHARE, _WORSE_ROWS = 0.1, 10
 # From this many rows, this share of exact zeros is a point mass.
 _TIED_ROWS, _TIED_SHARE = 50, 0.1
+# A point mass has this many times the rows of the average value, and at least this share of all.
+_MASS_RATIO, _MASS_SHARE = 5, 0.002
+# A density can shrink onto it without limit, so the floor is then this much higher.
+
+_MASS_FLOOR = 1e-4
 _ZERO = Formula(intercept=False)
 
 
@@ -54,6 +60,18 @@ class Residuals:
         )
 
 
+def point_mass(y: Array, weights: Array) -> float | None:
+    """A value that is far more common than rounding would make it, if there is one."""
+    codes, values = pd.factorize(y)
+    counts = np.bincount(codes, weights, minlength=1)
+    common = counts.max() >= max(_MASS_RATIO * counts.mean(), _MASS_SHARE * counts.sum())
+    return float(values[counts.argmax()]) if len(y) and common else None
+
+
+def has_many_zeros(y: Array) -> bool:
+    return bool(len(y) >= _TIED_ROWS and np.mean(y == 0) > _TIED_SHARE)
+
+
 def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> Residuals:
     positions = [observed.names.index(name) for name in order]
     values = np.empty((len(order), len(means)))
@@ -63,7 +81,9 @@ def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> 
         seen = np.isfinite(values[i]) & (observed.table.weights > 0)
         squares = np.mean(values[i, seen] ** 2) if seen.any() else 0.0
         spread = np.var(observed.y[seen, j]) if seen.any() else 0.0
-        floors[i] = FLOOR * squares + _EXACT_FLOOR * spread + TINY
+        mass = point_mass(observed.y[seen, j], observed.table.weights[seen])
+        share = FLOOR if mass is None else _MASS_FLOOR
+        floors[i] = share * squares + _EXACT_FLOOR * spread + TINY
     return Residuals(observed.with_means(means).table, values, floors)
 
 
@@ -79,7 +99,7 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
         share = np.mean((y - means[seen, j]) ** 2) / max(np.var(y), TINY)
         exact += [name] if share < _EXACT_SHARE else []
         worse += [name] if given and share > 1 + _WORSE_SHARE + _WORSE_ROWS / len(y) else []
-        tied += [name] if len(y) >= _TIED_ROWS and np.mean(y == 0) > _TIED_SHARE else []
+        tied += [name] if has_many_zeros(y) else []
     if exact:
         notes.append(
             f"The mean fits {listing(exact)} exactly, so the forecast has almost no spread. If it "

@@ -24,6 +24,8 @@ _TOLERANCES = 1000
 _MEMORY, _NEGLIGIBLE = 4, 1e-6
 # Mixing moves no squared error by more than this factor from its latest value.
 _MAX_EXTRAPOLATION = 2.0
+# If so many sweeps in a row fail to halve the change, the smoothing parameters are held.
+_PATIENCE = 2
 
 
 class _Mixer:
@@ -52,6 +54,7 @@ class _Sweeps:
         self._residuals, self._equations, self._control = residuals, equations, control
         self._weights = residuals.table.weights
         self._dimension = np.sum([residuals.usable(each) for each in equations], axis=0)
+        self._changes: list[float] = []
         self._rescale = all(list(each.values())[-1].intercept for each in equations)
 
     def solve(self, previous: Sequence[Fit]) -> tuple[list[Fit], float]:
@@ -64,8 +67,16 @@ class _Sweeps:
             fits, squares = self._sweep(coupling, fits, self._rough(change))
             miss = self._miss(coupling, squares)
             change = float((coupling.df + len(fits)) * (miss**2).sum())
+            self._watch_progress(change)
             coupling = self._couple(mixer.mix(miss, squares))
         return [unconverged(fit) for fit in fits], coupling.df
+
+    def _watch_progress(self, change: float) -> None:
+        """A smoothing parameter with two near-equal optima can hop between them for ever."""
+        self._changes.append(change)
+        earlier, recent = self._changes[:-_PATIENCE], self._changes[-_PATIENCE:]
+        if earlier and min(recent) > min(earlier) / 2:
+            self._control = replace(self._control, holds_smoothing=True)
 
     def _rough(self, change: float) -> Control:
         return replace(self._control, check_bases=False, tol=min(_CHANGE_SHARE * change, _ROUGHEST))

@@ -1,0 +1,105 @@
+"""Where a spread would rest on few rows, add imaginary ones that say it is as usual there.
+
+Where every row has enough support, nothing is added, and the fit is the plain penalised one.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvgam._arrays import TINY, Array, consecutive_slices
+from skmvgam._fitting.objective import Objective
+from skmvgam._fitting.prior import Prior, WithPrior
+from skmvgam._input.table import Table
+from skmvgam._model.fits import Component, Key
+from skmvgam._model.support import MOST_ROWS, Support
+from skmvgam._parameters import Role
+
+# A variance from this many normal rows is good to a third. Heavy tails multiply the number by
+# their dispersion, and a shape takes ten times as many.
+_ENOUGH_ROWS, _SHAPE_DISPERSION = 20.0, 10.0
+# The share of the shortfall that is made up.
+_STRENGTH = 0.2
+# The ends of an ordinary covariate are always a few rows short. This many in all are let go.
+_HARMLESS = 15.0
+# The pilot's repeated passes make it, and the errors around it, up to this much noisier.
+_PILOT_NOISE = 1.5
+# The pilot's variation is real where it exceeds this many of its own standard errors.
+_CLEAR = 2.5
+# An error that is nearly zero says no more than one whose log square is this far below the rest.
+_DEEPEST_LOG = 5.0
+_PILOT_PASSES = 3
+_LOG_SQUARE_VARIANCE = np.pi**2 / 2  # of a normal error
+_ZERO = 1e-20  # of the largest squared error: stands in for an exact zero under the logarithm
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """A linear fit to the logs of squared errors. It can neither collapse nor follow an outlier."""
+
+    support: Support
+    errors: Array
+    offset: Array | float  # of the log variance
+    power: float = 2.0  # the predictor is this many times the log scale
+
+    @cached_property
+    def _fit(self) -> tuple[Array, Array]:
+        """The fitted log variances, and the log squares' differences from them."""
+        weights, squares = self.support.weights, self.errors**2
+        logs = np.log(np.maximum(squares, _ZERO * squares.max() + TINY)) - self.offset
+        fitted = np.full(len(logs), np.average(logs, weights=weights))
+        for _ in range(_PILOT_PASSES):  # later passes also undo the smoother's bias
+            fitted = fitted + self.support.smooth(np.maximum(logs - fitted, -_DEEPEST_LOG))
+        return fitted, np.maximum(logs - fitted, -_DEEPEST_LOG)
+
+    def dispersion(self) -> float:
+        """How many of these errors tell as much of their variance as one normal error does."""
+        if not len(self.support.thin):
+            return 1.0
+        squares, weights = np.exp(self._fit[1]), self.support.weights
+        squares /= np.average(squares, weights=weights)
+        return max(np.average((squares - 1) ** 2, weights=weights) / 2 / _PILOT_NOISE, 1.0)
+
+    def clear_variation(self) -> Array:
+        """On the thin rows, how far the predictor is from its mean beyond any doubt."""
+        (fitted, left), weights = self._fit, self.support.weights
+        deviation = fitted[self.support.thin] - np.average(fitted, weights=weights)
+        noise = _PILOT_NOISE * max(np.average(left**2, weights=weights), _LOG_SQUARE_VARIANCE)
+        doubt = _CLEAR * np.sqrt(noise * self.support.leverage)
+        return self.power / 2 * np.sign(deviation) * np.maximum(np.abs(deviation) - doubt, 0)
+
+
+class Guard(NamedTuple):
+    """What the imaginary rows of one predictor are like."""
+
+    information: float  # in an average real row
+    dispersion: float = 1.0
+    pilot: Pilot | None = None  # for a spread, whose real variation they then agree with
+
+    def prior(self, component: Component, table: Table) -> tuple[Array, Array] | None:
+        """What they amount to: a precision, and its product with the prior mean."""
+        is_shape = component.key.parameter.role is Role.SHAPE  # whose usual value is zero
+        if not (support := Support.of(component.predictor, table, even_constant=is_shape)):
+            return None
+        enough = min(_ENOUGH_ROWS * (_SHAPE_DISPERSION if is_shape else self.dispersion), MOST_ROWS)
+        shortfall = support.weights[support.thin] * np.maximum(enough * support.leverage - 1, 0)
+        if shortfall.sum() <= _HARMLESS:
+            return None
+        added = _STRENGTH * (1 - _HARMLESS / shortfall.sum()) * shortfall
+        usual = np.zeros(len(added)) if self.pilot is None else self.pilot.clear_variation()
+        return support.products(self.information * added, usual, about_zero=is_shape)
+
+
+def guarded(
+    objective: Objective, components: Sequence[Component], table: Table, guards: Mapping[Key, Guard]
+) -> Objective:
+    slices = consecutive_slices([component.predictor.size for component in components])
+    priors = [
+        Prior(at, *prior)
+        for at, component in zip(slices, components, strict=True)
+        if component.key in guards and (prior := guards[component.key].prior(component, table))
+    ]
+    return WithPrior(objective, priors) if priors else objective
