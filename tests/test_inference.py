@@ -62,6 +62,23 @@ def test_interactions_have_rs_contrasts_and_the_t_tests_of_least_squares(formula
     np.testing.assert_allclose(table[["estimate", "se", "p"]].T, expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        MeanGAMRegressor("g*h"),
+        MCDCovarianceRegressor("g*h", variance="1"),
+        GaussianCopulaMarginals("g*h", marginal="gaussian", scale="1"),
+    ],
+    ids=["mean", "mcd", "copula"],
+)
+def test_on_few_rows_the_variance_allows_for_the_coefficients_of_the_mean(model):
+    X, y = factorial(30)
+    dist = model.fit(X, y).predict_dist(X)
+    np.testing.assert_allclose(
+        dist.std() ** 2, np.sum((y - dist.mean()[:, 0]) ** 2) / (30 - 6), 1e-6
+    )
+
+
 NOISY_GROUP = {
     "two-stage": MCDCovarianceRegressor("h", variance="h"),
     "cross-fitted t": MCDCovarianceRegressor("h", variance="h", family="t", mean_cv=3),
@@ -96,7 +113,8 @@ def test_null_coefficients_and_smooths_are_rejected_one_time_in_twenty(n, mean, 
         summary = model.summary()
         return (summary.terms if "s(" in mean else summary.coefficients)["p"][1]
 
-    assert 0.03 <= np.mean([p_value(seed) < 0.05 for seed in range(400)]) <= 0.08
+    most = 0.11 if "s(" in mean else 0.08  # a smooth's test takes its smoothness as known
+    assert 0.03 <= np.mean([p_value(seed) < 0.05 for seed in range(400)]) <= most
 
 
 def test_a_pareto_shape_is_reported_on_its_own_scale():

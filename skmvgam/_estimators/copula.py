@@ -169,7 +169,13 @@ class GaussianCopulaMarginals(TwoStageForecaster):
             data, stage, own | copula, data.names, previous
         )
         margins, fits, scores = fit_margins(
-            margin, observed, mean.means, residuals.floors, own, control, previous
+            margin,
+            observed,
+            mean.honest_means(observed.y),
+            residuals.floors,
+            own,
+            control,
+            previous,
         )
         equations, dependence = CopulaDependence.fit(data.names, scores, copula, control, previous)
         model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)

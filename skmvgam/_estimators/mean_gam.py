@@ -27,7 +27,7 @@ from skmvgam._model.folds import cross_fitting_notes
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import residuals_of
+from skmvgam._model.residuals import training_residuals
 from skmvgam._parameters import MEAN
 from skmvgam._schema import stored
 
@@ -139,7 +139,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         data.notes += cross_fitting_notes(observed, mean)
         constant = dict.fromkeys(GaussianDependence(data.names).predictor_keys(), Formula())
         residuals, quiet = (
-            residuals_of(observed, mean.in_sample, data.names),
+            training_residuals(observed, replace(mean, out_of_fold=None), data.names),
             replace(control, verbose=False),
         )
         equations, dependence = GaussianDependence.fit(data.names, residuals, constant, quiet, ())

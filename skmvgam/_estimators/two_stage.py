@@ -10,7 +10,7 @@ from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.folds import cross_fitting_notes
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
+from skmvgam._model.residuals import Residuals, review_residuals, training_residuals
 from skmvgam._selection.procedure import Search
 
 
@@ -46,7 +46,7 @@ class TwoStageForecaster(Forecaster):
         data.notes += review_residuals(observed, mean.means, stage.given)
         data.notes += cross_fitting_notes(observed, mean)
         observed = observed.with_means(mean.means)
-        return observed, mean, residuals_of(observed, mean.means, order)
+        return observed, mean, training_residuals(observed, mean, order)
 
     def _search(self, data: FitArguments) -> Search:
         """The model that effect selection starts from."""

@@ -13,12 +13,11 @@ from skmvgam._input.table import Table
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft, usable_rows
 from skmvgam._model.fits import Fit, Formulas, fits_with
-from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.fitted_mean import FittedMean, Noise
 from skmvgam._parallel import run_tasks
 
-# A row is a gross outlier if its squared error is more than both of these: so many times the
-# typical one, and this share of what all rows would add up to at the typical size.
-_GROSS_SQUARES, _GROSS_SHARE = 100.0, 0.05
+# A row is a gross outlier if its squared error is this many times the typical one.
+_GROSS_SQUARES = 100.0
 # The typical one is the mean of the smallest 95%, over what that is for normal errors.
 _BULK, _BULK_MEAN = 0.95, 0.759
 _MAX_REWEIGHTINGS = 8
@@ -40,7 +39,7 @@ def _outlier_weights(errors: Array, weights: Array) -> Array:
     order = np.argsort(squares)
     kept = order[np.cumsum(weights[order]) <= _BULK * weights.sum()]
     typical = np.average(squares[kept], weights=weights[kept]) / _BULK_MEAN if len(kept) else 0.0
-    limit = typical * max(_GROSS_SQUARES, _GROSS_SHARE * weights.sum())
+    limit = typical * _GROSS_SQUARES
     return np.minimum(limit / np.maximum(squares, TINY), 1) if typical else np.ones(len(errors))
 
 
@@ -74,7 +73,7 @@ class _MeanProblem:
         return fit, fitted, weights @ (self._y - fitted[0]) ** 2 / fit.solution.residual_df
 
 
-def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fit, Array, float]:
+def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fit, Array, Noise]:
     j, formulas, previous = task
     rows = usable_rows(shared.table, formulas, np.isfinite(shared.y[:, j]))
     table, y = shared.table.take(rows), shared.y[rows, j]
@@ -85,9 +84,10 @@ def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fi
     )
     fit, fitted, scale = problem.solve(table.weights, previous)
     for _ in range(_MAX_REWEIGHTINGS * (shared.resists_outliers and len(fit.solution.coef) > 0)):
-        last, trust = trust, _outlier_weights(y - fitted[0], table.weights)
-        if np.abs(np.log(trust / last)).max() < _SETTLED:
+        wanted = _outlier_weights(y - fitted[0], table.weights)
+        if np.abs(np.log(wanted / trust)).max() < _SETTLED:
             break
+        trust = wanted
         fit, fitted, scale = problem.solve(table.weights * trust, previous)
     if shared.control.check_bases:
         fit = with_basis_checks(fit, table, [trust * (y - fitted[0])])
@@ -95,7 +95,11 @@ def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fi
         tested = [mask[rows] for _, mask in shared.folds]
         held_out = [values[mask] for values, mask in zip(fitted[1:], tested, strict=True)]
         fitted = np.array([fitted[0], average_over_folds(held_out, tested)])
-    return fit, scatter(fitted, rows), scale
+    return (
+        fit,
+        scatter(fitted, rows),
+        Noise(scale, scatter(trust, rows) if (trust < 1).any() else None),
+    )
 
 
 def fit_means(
@@ -116,6 +120,6 @@ def fit_means(
     results = run_tasks(
         _fit_one, shared, tasks, n_jobs=control.n_jobs, progress=control.progress("Means")
     )
-    fits, means, scales = zip(*results, strict=True)
+    fits, means, noises = zip(*results, strict=True)
     fitted = np.array(means)
-    return FittedMean(list(fits), [], fitted[:, 0].T, fitted[:, 1].T if splits else None, scales)
+    return FittedMean(list(fits), [], fitted[:, 0].T, fitted[:, 1].T if splits else None, noises)

@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from skmvgam._arrays import Array
 from skmvgam._model.fits import Fit
 from skmvgam._model.observations import Observations
+
+# The share of the rows that a mean has spent: below the first it moves a spread by under 3%.
+_NOTICEABLE = (0.05, 0.1)
+_MOST_SPENT = 0.99
 
 
 def predict_regressors(regressors: Sequence[Any], X: Any) -> Array:
@@ -18,6 +22,13 @@ def predict_regressors(regressors: Sequence[Any], X: Any) -> Array:
             f"The mean regressor {type(regressors[0]).__name__} predicts NaN or infinity."
         )
     return means
+
+
+class Noise(NamedTuple):
+    """What least squares took the errors to be: of variance ``scale / trust``."""
+
+    scale: float
+    trust: Array | None  # (n,), or None if it is one in every row
 
 
 @dataclass(frozen=True)
@@ -31,12 +42,25 @@ class FittedMean:
     regressors: list[Any]  # one for all responses, or one for each
     in_sample: Array
     out_of_fold: Array | None
-    scales: Sequence[float] = ()  # the error variance that each fit assumed
+    noises: Sequence[Noise] = ()  # one for each fit
 
     @property
     def means(self) -> Array:
         """The means that the second stage sees: out-of-fold ones, if there are folds."""
         return self.in_sample if self.out_of_fold is None else self.out_of_fold
+
+    def honest_means(self, y: Array) -> Array:
+        """`means`, moved so that the residuals are as large as the errors that they stand for.
+
+        Least squares leaves only ``n - edf`` rows' worth of squared error. Where that matters,
+        the residuals are enlarged to make it up. The correction comes in gradually.
+        """
+        if self.out_of_fold is not None or not self.fits:
+            return self.means
+        edf = np.array([fit.solution.edf.sum() for fit in self.fits])
+        spent = edf / (edf + [fit.solution.residual_df for fit in self.fits])
+        counted = np.minimum(spent * np.interp(spent, _NOTICEABLE, [0, 1]), _MOST_SPENT)
+        return y - (y - self.means) / np.sqrt(1 - counted) if counted.any() else self.means
 
     def predict(self, observed: Observations) -> Array:
         """Means for new rows, with NaN where a covariate is missing."""

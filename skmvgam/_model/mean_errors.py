@@ -9,7 +9,7 @@ from skmvgam._formula.design import split_design
 from skmvgam._input.table import Table
 from skmvgam._model.draft import Control
 from skmvgam._model.fits import Fit
-from skmvgam._model.fitted_mean import FittedMean
+from skmvgam._model.fitted_mean import FittedMean, Noise
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._parallel import run_tasks
@@ -21,12 +21,13 @@ _CONSTANT = 1e-9
 _ONE_SIGMA = np.array([0.16, 0.84])
 
 
-def _adjusted(table: Table, task: tuple[Fit, float, Array, Array]) -> Array | None:
+def _adjusted(table: Table, task: tuple[Fit, Noise, Array, Array]) -> Array | None:
     """Least squares is unchanged, so this is its sandwich, with the penalty as a prior."""
-    fit, scale, variance, usable = task
+    fit, (scale, trust), variance, usable = task
     (component,), covariance = fit.components, fit.solution.covariance
     table, variance = table.take(usable), variance[usable]
-    excess = variance / np.average(variance, weights=table.weights) - 1
+    trust = np.ones(len(table)) if trust is None else trust[usable]
+    excess = trust * (trust * variance / np.average(trust * variance, weights=table.weights) - 1)
     if np.abs(excess).max() < _CONSTANT or not scale > 0 or not len(covariance):
         return None
     design = split_design(component.predictor, table)
@@ -51,7 +52,8 @@ def with_mean_errors(
         law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
         variances[block] = np.subtract(*law.quantile(_ONE_SIGMA)) ** 2  # up to a factor
     seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
-    tasks = list(zip(mean.fits, mean.scales, variances.T, seen, strict=True))
+    noises = [n if n.trust is None else n._replace(trust=n.trust[rows]) for n in mean.noises]
+    tasks = list(zip(mean.fits, noises, variances.T, seen, strict=True))
     adjusted = run_tasks(_adjusted, table, tasks, n_jobs=control.n_jobs)
     fits = [replace(fit, adjusted_covariance=a) for fit, a in zip(mean.fits, adjusted, strict=True)]
     return replace(model, fits=(*fits, *model.fits[len(fits) :]))

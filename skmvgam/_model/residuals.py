@@ -14,6 +14,7 @@ from skmvgam._input.responses import check_responses
 from skmvgam._input.table import Table
 from skmvgam._model.draft import usable_rows
 from skmvgam._model.fits import Formulas, Key
+from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.observations import Observations
 from skmvgam._parameters import DEPENDENCE
 
@@ -70,6 +71,11 @@ def point_mass(y: Array, weights: Array) -> float | None:
 
 def has_many_zeros(y: Array) -> bool:
     return bool(len(y) >= _TIED_ROWS and np.mean(y == 0) > _TIED_SHARE)
+
+
+def training_residuals(observed: Observations, mean: FittedMean, order: Sequence[str]) -> Residuals:
+    """Of the rows that the mean was fitted to."""
+    return residuals_of(observed.with_means(mean.means), mean.honest_means(observed.y), order)
 
 
 def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> Residuals:

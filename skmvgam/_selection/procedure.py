@@ -15,7 +15,7 @@ from skmvgam._model.fits import Fit, Key
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import Residuals, residuals_of, review_residuals
+from skmvgam._model.residuals import Residuals, residuals_of, review_residuals, training_residuals
 from skmvgam._parallel import run_tasks
 from skmvgam._selection.nested_models import Chain, Effect, validate_fold, with_effects
 from skmvgam._selection.ranking import Path, boost, rank
@@ -83,7 +83,7 @@ def _held_out(
 def _validate_later_fold(folds: _Folds, split: tuple[Array, Array]) -> Array:
     train, search = folds.observed.take(split[0]), folds.search
     mean = search.stage.fit(train, folds.control, folds.first_mean)
-    residuals = residuals_of(train, mean.means, search.order)
+    residuals = training_residuals(train, mean, search.order)
     test = _held_out(folds.observed, split[1], mean, search.order)
     if not folds.boosting.n_steps or not np.isin(split[1], folds.ranked_on).any():
         return validate_fold(
@@ -121,7 +121,7 @@ class _Procedure:
         except ValueError as error:
             error.add_note(f"This is in the {len(train.y)} training rows of the first split of cv.")
             raise
-        self._residuals = residuals_of(train, self._mean.means, search.order)
+        self._residuals = training_residuals(train, self._mean, search.order)
 
     def boost(self) -> Path:
         """Run on the first split's training rows, and find where to stop on the other rows."""
