@@ -79,7 +79,10 @@ def awkward_problem(seed):
 @pytest.mark.filterwarnings("ignore:The (level|term|response)")
 def test_a_sweep_of_awkward_problems_is_never_far_worse_than_a_constant(name):
     model = every_kind("s(u) + g", "g + s(u) + s(v)")[name].set_params(handle_unknown="ignore")
-    losses = [loss_over_a_constant(model, *awkward_problem(seed)) for seed in range(12)]
+    losses = []
+    for seed in range(12):
+        losses.append(loss_over_a_constant(model, *awkward_problem(seed)))
+        assert model.converged_
     assert max(losses) < 1.5 and np.median(losses) < 0
 
 

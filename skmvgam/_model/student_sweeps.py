@@ -24,7 +24,8 @@ _TOLERANCES = 1000
 _MEMORY, _NEGLIGIBLE = 4, 1e-6
 # Mixing moves no squared error by more than this factor from its latest value.
 _MAX_EXTRAPOLATION = 2.0
-# If so many sweeps in a row fail to halve the change, the smoothing parameters are held.
+# If so many sweeps in a row fail to halve the change, the smoothing parameters are held, and
+# mixing starts afresh.
 _PATIENCE = 2
 
 
@@ -55,12 +56,13 @@ class _Sweeps:
         self._weights = residuals.table.weights
         self._dimension = np.sum([residuals.usable(each) for each in equations], axis=0)
         self._changes: list[float] = []
+        self._mixer = _Mixer()
         self._rescale = all(list(each.values())[-1].intercept for each in equations)
 
     def solve(self, previous: Sequence[Fit]) -> tuple[list[Fit], float]:
         gaussian = Sweep(self._residuals, self._rough(np.inf))
         fits, squares = gaussian.run(self._equations, previous, "Covariance")
-        coupling, mixer, change = self._couple(squares), _Mixer(), np.inf
+        coupling, change = self._couple(squares), np.inf
         for _ in range(self._control.max_iter):
             if change < _TOLERANCES * self._control.tol:
                 return self._sweep(coupling, fits, self._control)[0], coupling.df
@@ -68,15 +70,16 @@ class _Sweeps:
             miss = self._miss(coupling, squares)
             change = float((coupling.df + len(fits)) * (miss**2).sum())
             self._watch_progress(change)
-            coupling = self._couple(mixer.mix(miss, squares))
+            coupling = self._couple(self._mixer.mix(miss, squares))
         return [unconverged(fit) for fit in fits], coupling.df
 
     def _watch_progress(self, change: float) -> None:
-        """A smoothing parameter with two near-equal optima can hop between them for ever."""
+        """A smoothing parameter can hop between two optima, and mixing can lock onto a bad mix."""
         self._changes.append(change)
         earlier, recent = self._changes[:-_PATIENCE], self._changes[-_PATIENCE:]
         if earlier and min(recent) > min(earlier) / 2:
             self._control = replace(self._control, holds_smoothing=True)
+            self._mixer = _Mixer()
 
     def _rough(self, change: float) -> Control:
         return replace(self._control, check_bases=False, tol=min(_CHANGE_SHARE * change, _ROUGHEST))
