@@ -12,6 +12,8 @@ from skmvgam._schema import require, stored
 
 
 class Role(Enum):
+    """What a parameter does to a forecast."""
+
     MEAN = auto()  # the first stage
     LOCATION = auto()  # a margin's shift from the mean
     SPREAD = auto()  # a logarithm, whose inverse link gives a scale in the response's units

@@ -12,7 +12,12 @@ from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame, column_names, in_training_order, labelled_like
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
-from skmvgam._input.times import has_time_index, read_times, read_timestamp, time_columns, zone_name
+from skmvgam._input.times import (
+    read_times,
+    read_timestamp,
+    sole_time_column,
+    zone_name,
+)
 from skmvgam._schema import Shape, require, stored
 
 __all__ = ["CalendarFeatures"]
@@ -90,8 +95,8 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         self.naive_tz = naive_tz
 
     def _local_times(self, X: Any, zone: str | None) -> pd.DatetimeIndex:
-        sole = [] if self.time is not None or has_time_index(X) else time_columns(X)
-        times = read_times(X, sole[0] if len(sole) == 1 else self.time, need_zone=zone is None)
+        column = sole_time_column(X) if self.time is None else self.time
+        times = read_times(X, column, need_zone=zone is None)
         try:
             if times.tz is None and self.naive_tz is not None:
                 first = np.ones(len(times), dtype=bool)

@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import KFold, ShuffleSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
@@ -59,6 +61,19 @@ def test_nor_do_those_of_a_pipeline_or_a_regressor():
 @pytest.mark.parametrize("times", ["index", "column", "level", "none"])
 def test_folds_of_a_panel_hold_out_no_site(times):
     assert spread("site", 5, *panel(times)) == pytest.approx(1, abs=0.06)
+
+
+def test_a_random_effect_of_the_day_is_judged_on_new_days():
+    rng, days = np.random.default_rng(0), np.repeat(np.arange(60), 24)
+    y = 2 * rng.normal(size=60)[days] + rng.normal(size=len(days))
+    assert spread('s(C(x0), bs="re")', 5, days[:, None], y) > 1.8
+
+
+def test_columns_that_only_a_regressor_understands_do_not_change_its_folds():
+    X, y = simulate(2000)
+    X = X.assign(date=np.arange(2000) // 16, tags=[["a"]] * 2000).astype({"date": str})
+    ridge = make_pipeline(make_column_transformer(("passthrough", ["x"])), LinearRegression())
+    assert spread(ridge, 5, X, y["a"]) == spread(ridge, KFold(5), X, y["a"])
 
 
 def test_folds_go_by_time_whatever_the_order_of_the_rows():

@@ -24,6 +24,8 @@ class Dropped(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Axis(ABC):
+    """One variable of a basis: how to read it, and how to lay a grid along it."""
+
     variable: Variable
 
     @abstractmethod

@@ -162,7 +162,9 @@ class FitArguments:
             for atom in term.all_atoms():
                 name = atom.variable.column
                 if atom.as_factor or table.is_factor(name):
-                    guides[name] = table.factor(name)
+                    # A random effect expects new levels, such as days, so its folds should too.
+                    if atom is term.by or not (term.is_smooth and smooths_of(term)[0].is_random):
+                        guides[name] = table.factor(name)
                 elif term.is_smooth and atom is not term.by:
                     guides.setdefault(name, table[name])
         return tuple(guides.values())

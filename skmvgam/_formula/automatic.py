@@ -18,6 +18,7 @@ from skmvgam._input.names import listing
 MEAN_PREFIX = "mean__"
 _DEFAULT_K = 10
 _LEAST_CYCLIC_K = 4
+_MANY_LEVELS = 100  # text with more is taken for dates or identifiers, not for groups
 # A column is a copy of a response if a straight line in it leaves less than this share unexplained.
 _COPY = 1e-12
 # With less of the year than this in the history, a season's curve would mostly be a guess.
@@ -96,16 +97,14 @@ class AutomaticFormula:
 
     def seasons_and_factors(self) -> tuple[Array | Factor, ...]:
         """Of all rows: the columns that a foreign regressor is taken not to extrapolate in."""
-        names = self.calendar.seasons(self._columns.names)
-        dtypes = zip(self._columns.names, self._columns.frame.dtypes, strict=True)
-        names += [
-            n for n, dtype in dtypes if dtype.kind in "Ob" and self._columns.names.count(n) == 1
-        ]
-        columns = (self._columns[name] for name in names)
-        return tuple(
-            Factor(pd.factorize(c)[0], ()) if c.dtype.kind in "Ob" else c.to_numpy(float)
-            for c in columns
-        )
+        guides: list[Array | Factor] = []
+        for name, (_, column) in zip(self._columns.names, self._columns.frame.items(), strict=True):
+            if column.dtype.kind in "Ob":
+                codes, levels = pd.factorize(column.astype(str))
+                guides += [Factor(codes, ())] if len(levels) <= _MANY_LEVELS else []
+            elif self._columns.names.count(name) == 1 and self.calendar.seasons([name]):
+                guides.append(column.to_numpy(float, na_value=np.nan))
+        return tuple(guides)
 
     def _distinct_rows(self, enough: int) -> int:
         """Repeats are not counted, so that they and integer weights give the same formula."""

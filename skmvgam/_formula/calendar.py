@@ -11,6 +11,8 @@ from skmvgam._formula.syntax import Formula, Term
 
 
 class Cycle(NamedTuple):
+    """How a calendar column wraps around."""
+
     period: float
     first: float  # the least value that such a column has
     is_season: bool

@@ -102,6 +102,8 @@ class Term:
 
 @dataclass(frozen=True)
 class Formula:
+    """A sum of terms, with or without an intercept."""
+
     terms: tuple[Term, ...] = ()
     intercept: bool = True
 

@@ -81,6 +81,14 @@ def has_time_index(X: Any) -> bool:
     return isinstance(index_of(X), pd.DatetimeIndex | pd.PeriodIndex)
 
 
+def sole_time_column(X: Any) -> Any:
+    """The only column or level of timestamps, where the index itself cannot hold the times."""
+    index = index_of(X)
+    if index is not None and not types.is_numeric_dtype(index) and index.nlevels == 1:
+        return None
+    return found[0] if len(found := _time_columns(X)) == 1 else None
+
+
 def read_times(X: Any, column: Any, need_zone: bool = False) -> pd.DatetimeIndex:
     """The timestamps of ``X``: the named column or index level, or else the index.
 
@@ -99,7 +107,7 @@ def read_times(X: Any, column: Any, need_zone: bool = False) -> pd.DatetimeIndex
     raise ValueError(f"X has no time column {column!r}. {suggestion(column, columns.names)}")
 
 
-def time_columns(X: Any) -> list[Any]:
+def _time_columns(X: Any) -> list[Any]:
     """The index levels and columns that hold timestamps."""
     frame, index = as_frame(X), index_of(X)
     levels = (
@@ -115,7 +123,7 @@ def time_columns(X: Any) -> list[Any]:
 
 def find_times(X: Any) -> Array | None:
     """The rows' times as integers, if the index or the first time column has them all."""
-    candidates = [None] if has_time_index(X) else time_columns(X)
+    candidates = [None] if has_time_index(X) else _time_columns(X)
     try:
         return np.asarray(read_times(X, candidates[0]).asi8) if candidates else None
     except ValueError:  # times are only a guide here, so missing ones are no error

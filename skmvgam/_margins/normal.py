@@ -29,6 +29,8 @@ def residual_moments(fitter: Fitter) -> dict[Parameter, float]:
 
 @stored("NormalMargin")
 class NormalMargin(Margin):
+    """A shift and a stretch, so that the forecast stays Gaussian."""
+
     name = "gaussian"
     parameters = (LOCATION, SCALE)
 

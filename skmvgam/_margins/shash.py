@@ -117,6 +117,8 @@ def fit_shash(fitter: Fitter) -> Values:
 
 @stored("ShashMargin")
 class ShashMargin(Margin):
+    """A skewed shape with light or heavy tails, then shifted and stretched."""
+
     name = "shash"
     parameters = (LOCATION, SCALE, SKEW, KURTOSIS)
 

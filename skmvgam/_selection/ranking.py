@@ -32,6 +32,8 @@ class Pick(NamedTuple):
 
 
 class Path(NamedTuple):
+    """The whole model's steps, in order."""
+
     picks: list[Pick]
     initial_loss: float  # on the validation rows, before any step
     notes: list[str]

@@ -29,6 +29,8 @@ class ShrinkingCubic(CubicRegression):
 
 
 class ShrinkingThinPlate(ThinPlate):
+    """The share is mgcv's."""
+
     name = "ts"
 
     def build(self, site: Site) -> Spline:

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
-from skmvgam._input.times import has_time_index, time_columns
+from skmvgam._input.times import sole_time_column
 from skmvgam._wrappers.base import predict_dist, unwrap
 from skmvgam.inspection._outputs import Output
 from skmvgam.preprocessing import CalendarFeatures
@@ -106,7 +106,7 @@ class _Coded:
         columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
         steps = unwrap(regressor.model)[0]
         by_default = any(isinstance(s, CalendarFeatures) and s.time is None for s in steps)
-        self._reads_index = by_default and (has_time_index(X) or not time_columns(X))
+        self._reads_index = by_default and sole_time_column(X) is None
         if self._reads_index:
             self.names.append(str(frame.index.name or "time"))
             columns.append(frame.index.to_series())

@@ -22,6 +22,8 @@ _KINDS = {
 
 @dataclass(frozen=True)
 class Output:
+    """Which statistic is wanted, and of which responses."""
+
     kind: str
     responses: tuple[str, ...]
     q: float | None = None
