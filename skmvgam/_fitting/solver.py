@@ -52,6 +52,11 @@ class Solution:
     converged: bool
     n_iter: int
 
+    def prior_precision(self) -> Array:
+        """The total penalty on each coefficient, over the error variance if that is estimated."""
+        shrinkage = np.maximum(1 - self.edf, 0) * ~self.aliased
+        return shrinkage / np.maximum(self.covariance.diagonal(), TINY)
+
     def _check_stored(self) -> None:
         require(self.residual_df > 0, "the residual degrees of freedom are not positive")
 

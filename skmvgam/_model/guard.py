@@ -51,8 +51,9 @@ class Pilot:
         weights, squares = self.support.weights, self.errors**2
         logs = np.log(np.maximum(squares, _ZERO * squares.max() + TINY)) - self.offset
         fitted = np.full(len(logs), np.average(logs, weights=weights))
+        smooth = self.support.smoother()
         for _ in range(_PILOT_PASSES):  # later passes also undo the smoother's bias
-            fitted = fitted + self.support.smooth(np.maximum(logs - fitted, -_DEEPEST_LOG))
+            fitted = fitted + smooth(np.maximum(logs - fitted, -_DEEPEST_LOG))
         return fitted, np.maximum(logs - fitted, -_DEEPEST_LOG)
 
     def dispersion(self) -> float:

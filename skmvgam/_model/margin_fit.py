@@ -42,7 +42,7 @@ def _guards(draft: Draft, y: Array, offsets: Array) -> dict[Key, Guard]:
         if role.is_level:
             errors = errors - offset
             errors = errors - (
-                support.smooth(errors) if support else np.average(errors, weights=table.weights)
+                support.smoother()(errors) if support else np.average(errors, weights=table.weights)
             )
         elif role is Role.SPREAD and support:
             pilot = Pilot(support, errors, 2 * offset, power=1)

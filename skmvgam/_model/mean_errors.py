@@ -27,12 +27,12 @@ def _adjusted(table: Table, task: tuple[Fit, Noise, Array, Array]) -> Array | No
     (component,), covariance = fit.components, fit.solution.covariance
     table, variance = table.take(usable), variance[usable]
     trust = np.ones(len(table)) if trust is None else trust[usable]
-    excess = trust * (trust * variance / np.average(trust * variance, weights=table.weights) - 1)
-    if np.abs(excess).max() < _CONSTANT or not scale > 0 or not len(covariance):
+    ratio = trust * variance / np.average(trust * variance, weights=table.weights)
+    if np.abs(ratio - 1).max() < _CONSTANT or not scale > 0 or not len(covariance):
         return None
     design = split_design(component.predictor, table)
-    products = design.products(np.zeros(len(table)), table.weights * excess)[0]
-    return covariance + covariance @ (products / scale) @ covariance
+    filling = design.products(np.zeros(len(table)), table.weights * trust * ratio)[0] / scale
+    return covariance @ (filling + np.diag(fit.solution.prior_precision())) @ covariance
 
 
 def with_mean_errors(

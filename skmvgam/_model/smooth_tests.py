@@ -92,8 +92,7 @@ class _Posterior:
         self._factor = cholesky(self._covariance, np.zeros(len(self._kept)))
 
         # The penalties and the data's information, both over the error variance.
-        shrinkage = np.maximum(1 - solution.edf[self._kept], 0)
-        self._penalty = shrinkage / np.maximum(self._covariance.diagonal(), TINY)
+        self._penalty = solution.prior_precision()[self._kept]
         precision = np.nan if self._factor is None else inverse(self._factor)
         self._information = precision - np.diag(self._penalty)
         # Unlike the effective degrees of freedom, these allow for smoothing bias.

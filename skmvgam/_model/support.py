@@ -1,11 +1,12 @@
 """How many rows each fitted value of a predictor rests on."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from skmvgam._arrays import TINY, Array, row_blocks
+from skmvgam._fitting.likelihood import BlockedDesigns
 from skmvgam._fitting.linalg import weighted_product
 from skmvgam._fitting.smoothing import balanced_log_smoothing
 from skmvgam._formula.design import design_of
@@ -58,14 +59,19 @@ class Support:
         for rows in row_blocks(len(self.weights), self._design.size):
             yield rows, self._design.block(rows)
 
-    def smooth(self, values: Array) -> Array:
-        """A quick pilot fit."""
-        centre = np.average(values, weights=self.weights)
-        moment = sum(
-            np.dot(x, (self.weights * (values - centre))[rows]) for rows, x in self._blocks()
-        )
-        coef = self._whiten.T @ (self._whiten @ moment)
-        return centre + np.concatenate([coef @ x for _, x in self._blocks()])
+    def smoother(self) -> Callable[[Array], Array]:
+        """A quick pilot fit. The design is kept for as long as the function is."""
+        blocks = BlockedDesigns([self._design], len(self.weights))
+
+        def smooth(values: Array) -> Array:
+            centre = np.average(values, weights=self.weights)
+            weighted = self.weights * (values - centre)
+            coef = self._whiten.T @ (
+                self._whiten @ sum(np.dot(x, weighted[rows]) for rows, (x,) in blocks)
+            )
+            return centre + np.concatenate([coef @ x for _, (x,) in blocks])
+
+        return smooth
 
     def products(self, weights: Array, values: Array, about_zero: bool) -> tuple[Array, Array]:
         """``X'WX`` and ``X'Wy`` over the thin rows, with ``X`` taken from its mean or from zero."""
