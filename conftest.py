@@ -11,10 +11,9 @@ from hypothesis import HealthCheck, settings
 
 #: Real data and reference results that may not be redistributed. Tests that need them skip.
 SHARED = Path(os.environ.get("SKMVGAM_SHARED", Path(__file__).parent.parent / "shared"))
-RAW = SHARED / "data" / "us14" / "raw"
+RAW = sorted(SHARED.glob("data/*/raw/*.csv"))
 
 os.environ["MPLBACKEND"] = "Agg"
-os.environ["SKMVGAM_DATA"] = str(RAW)
 settings.register_profile(
     "quick",
     derandomize=True,
@@ -28,11 +27,20 @@ settings.load_profile("quick")
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.get_closest_marker("shared") or item.name.endswith(".fetch_us_demand"):
-            item.add_marker(pytest.mark.skipif(not RAW.exists(), reason="needs the real data"))
+        if item.get_closest_marker("shared") or ".fetch_" in item.name:
+            item.add_marker(pytest.mark.skipif(not RAW, reason="needs the real data"))
         if item.get_closest_marker("explain") or item.name.endswith("_explain.explain"):
             missing = find_spec("interpret_community") is None
             item.add_marker(pytest.mark.skipif(missing, reason="needs the explain extra"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _filled_cache(tmp_path_factory):
+    """One folder with the raw files of every data set, as a user's cache would have."""
+    folder = tmp_path_factory.mktemp("cache")
+    for file in RAW:
+        (folder / file.name).symlink_to(file.resolve())
+    os.environ["SKMVGAM_DATA"] = str(folder)
 
 
 @pytest.fixture(autouse=True)
