@@ -67,3 +67,8 @@ def join_columns(parts: Sequence[Array]) -> Array:
     """Put matrices side by side. One row stands for all."""
     (n_rows,) = np.broadcast_shapes(*(part.shape[:1] for part in parts))
     return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])
+
+
+def any_observed(values: Array) -> Array:
+    """Flag the rows of a matrix that are not all NaN."""
+    return np.asarray(~np.isnan(values).all(axis=1))

@@ -14,7 +14,7 @@ PACKAGE = Path(skmvgam.__file__).parent
 # fmt: off
 CORE = [
     "_version", "_discovery", "_schema", "_arrays", "_parameters", "_parallel", "_splines",
-    "_families", "_fitting", "_laws", "_margins",
+    "_families", "_fitting", "_laws", "_margins", "_tracking",
 ]
 LAYERS = [
     *CORE, "_input", "_forecasts", "distributions", "_bases", "_smooths", "_formula", "_model",

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -154,3 +154,35 @@ class Law(ABC):
     def observed_logpdf(self, y: Array) -> Array:
         """The joint log density of the responses that are not NaN."""
         return self.score_observed(y, lambda observed, marginal: marginal.logpdf(observed))
+
+
+class Correlated(Law):
+    """A law whose margins, and the correlation of whose latent variables, can be changed apart."""
+
+    #: Whether `with_tail_df` changes anything.
+    has_free_tails: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def latent_df(self) -> float:
+        """The degrees of freedom of the latent variables, which are huge for Gaussian ones."""
+
+    @property
+    def tail_df(self) -> float:
+        """Those of a t that is like the margins."""
+        return self.latent_df
+
+    def with_tail_df(self, df: float) -> Self:
+        return self
+
+    @abstractmethod
+    def standardised(self, y: Array) -> Array:
+        """The latent variables, each over its scale."""
+
+    @abstractmethod
+    def correlation_root(self) -> Array:
+        """Square roots of their correlation matrices, ``(n, d, d)``."""
+
+    @abstractmethod
+    def with_correlation(self, lower: Array) -> Self:
+        """The same margins, under correlations with these triangular roots."""

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam._laws.base import Law
+from skmvgam._laws.base import Correlated
 from skmvgam._laws.scales import Scale, TriangularScale, dependent_responses
 
 # A total given all its parts has no spread. This stands in for it, and has a finite inverse square.
@@ -20,7 +20,7 @@ _LEAST_EIGENVALUE = 1e-14
 
 
 @dataclass(frozen=True, eq=False)
-class Elliptical(Law):
+class Elliptical(Correlated):
     """A spherical standard law, moved to ``location`` and stretched by a root of ``scale``."""
 
     location: Array  # (n, d)
@@ -75,10 +75,22 @@ class Elliptical(Law):
         """Map draws of the standard distribution, ``(n, d, size)``, to this one."""
         return self.location[:, :, None] + self.scale.root() @ standard
 
+    def standardised(self, y: Array) -> Array:
+        return self._standardise(y)[0]
+
+    def _unit_root(self) -> Array:
+        root = self.scale.root()
+        return root / np.maximum(np.linalg.norm(root, axis=2, keepdims=True), _LEAST_SPREAD)
+
+    def correlation_root(self) -> Array:
+        return np.broadcast_to(self._unit_root(), (*self.shape, self.shape[1]))
+
+    def with_correlation(self, lower: Array) -> Self:
+        return self._with(self.location, TriangularScale(self._spread()[:, :, None] * lower))
+
     def _correlation_power(self, power: float) -> Array:
         """The symmetric power of the scale's correlation matrix, which favours no response."""
-        root = self.scale.root()
-        root = root / np.maximum(np.linalg.norm(root, axis=2, keepdims=True), _LEAST_SPREAD)
+        root = self._unit_root()
         values, vectors = np.linalg.eigh(root @ root.transpose(0, 2, 1))
         if power < 0 and (values < _LEAST_EIGENVALUE).any():
             raise dependent_responses()

@@ -10,6 +10,9 @@ from skmvgam._arrays import Array
 from skmvgam._families.base import LOG_2PI
 from skmvgam._laws.elliptical import Elliptical
 
+#: With this many degrees of freedom a t is the normal to eight digits, and beyond it SciPy's
+#: functions lose more than that. A Gaussian that joins t forecasts gets it too.
+GAUSSIAN_DF = 1e9
 # Beyond this squared shift the series for an absolute moment is slow, and two terms of its
 # expansion are exact to rounding.
 _FAR = 1e6
@@ -21,6 +24,10 @@ class GaussianLaw(Elliptical):
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         return cls(*cls._stacked(parts))
+
+    @property
+    def latent_df(self) -> float:
+        return GAUSSIAN_DF
 
     def _standard_to_normals(self, points: Array) -> Array:
         return points

@@ -9,7 +9,7 @@ from scipy.special import ndtr, ndtri
 
 from skmvgam._arrays import Array, join_columns
 from skmvgam._families.base import LOG_2PI
-from skmvgam._laws.base import Law
+from skmvgam._laws.base import Correlated, Law
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.maps import Affine, Composed, IncreasingMap, Mirrored, stack_maps
 from skmvgam._laws.sampled import SampledLaw, Source
@@ -20,6 +20,8 @@ _FAR_PANELS = np.array([13.0, 20.0, 30.0])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _WORK_PER_ROW = 4096  # numbers in all the work arrays of one response's quadrature
 _HERMITE_TERMS = 40
+# Matched at their 90% intervals, a t with this many has about the scale of any usual margin.
+_MIDDLING_DF = 8.0
 
 
 class _Quadrature(NamedTuple):
@@ -58,7 +60,7 @@ def _quadrature(map_: IncreasingMap, centre: Array, spread: Array, *kinks: Array
 
 
 @dataclass(frozen=True, eq=False)
-class MappedLaw(Source):
+class MappedLaw(Source, Correlated):
     """Response ``j`` is ``maps[j]`` of latent variable ``j``. Moments come from quadrature."""
 
     latent: GaussianLaw
@@ -89,6 +91,23 @@ class MappedLaw(Source):
         mean, std = other.location, other.std()
         maps = tuple(Affine(mean[:, [j]], std[:, [j]]) for j in range(other.shape[1]))
         return cls(GaussianLaw(0 * std, other.scale.times(1 / std)), maps, standard=True)
+
+    @property
+    def latent_df(self) -> float:
+        return self.latent.latent_df
+
+    @property
+    def tail_df(self) -> float:
+        return _MIDDLING_DF
+
+    def standardised(self, y: Array) -> Array:
+        return self.normal_scores(y)
+
+    def correlation_root(self) -> Array:
+        return self.latent.correlation_root()
+
+    def with_correlation(self, lower: Array) -> Self:
+        return replace(self, latent=self.latent.with_correlation(lower))
 
     def _latent_moments(self) -> tuple[Array, Array]:
         """The latent variables' means and standard deviations, ``(n, d)`` or ``(1, d)``."""

@@ -11,12 +11,8 @@ from skmvgam._arrays import TINY, Array
 from skmvgam._families.student import log_generator, log_rising
 from skmvgam._laws.base import Law
 from skmvgam._laws.elliptical import Elliptical
-from skmvgam._laws.gaussian import GaussianLaw
+from skmvgam._laws.gaussian import GAUSSIAN_DF, GaussianLaw
 from skmvgam._laws.scales import Scale
-
-# With this many degrees of freedom a t is the normal to eight digits, and beyond it SciPy's
-# functions lose more than that. A Gaussian that joins t forecasts gets it too.
-_GAUSSIAN_DF = 1e9
 
 
 def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
@@ -41,6 +37,7 @@ class StudentLaw(Elliptical):
     """The covariance is ``scale * df / (df - 2)``."""
 
     df: Array  # (n, 1)
+    has_free_tails = True
 
     @classmethod
     def of(cls, location: Array, scale: Scale, df: Any) -> Self:
@@ -59,12 +56,19 @@ class StudentLaw(Elliptical):
     def adopt(cls, other: Law) -> Law:
         if not isinstance(other, GaussianLaw):
             return other
-        return cls.of(other.location, other.scale, _GAUSSIAN_DF)
+        return cls.of(other.location, other.scale, GAUSSIAN_DF)
+
+    @property
+    def latent_df(self) -> float:
+        return float(self._nu.min())
+
+    def with_tail_df(self, df: float) -> Self:
+        return self.of(self.location, self.scale, df)
 
     @property
     def _nu(self) -> Array:
         """The degrees of freedom to compute with."""
-        return np.minimum(self.df, _GAUSSIAN_DF)
+        return np.minimum(self.df, GAUSSIAN_DF)
 
     # A point keeps its direction, and gets the radius of the same rank. Each map works from the
     # nearer tail, whose probability does not round to one.
