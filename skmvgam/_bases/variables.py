@@ -21,6 +21,7 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
 }
 NAME = re.compile(r"(?:[^\W\d]|\{y\}|\{prev\})(?:[\w.\u0300-\u036f]|\{y\}|\{prev\})*")
 _FEW_VALUES = 8192
+_FEWEST_CODES = 16  # on fewer than four times as many rows, codes save nothing
 
 
 def quote(name: str) -> str:
@@ -91,7 +92,10 @@ def coded_values(variable: Variable, table: Table) -> Coded:
     def find_codes() -> Coded | None:
         values = values_of(variable, table)
         most = min(_FEW_VALUES, len(values) // 4)
-        if len(pd.unique(values[:: len(values) // (2 * most + 1) + 1])) > 0.75 * most:
+        if (
+            most < _FEWEST_CODES
+            or len(pd.unique(values[:: len(values) // (2 * most + 1) + 1])) > 0.75 * most
+        ):
             return None
         codes, distinct = pd.factorize(values, sort=True)
         return Coded(distinct, codes.astype(np.int16)) if len(distinct) <= most else None

@@ -1,6 +1,7 @@
 """Terms and predictors that have been bound to training data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Annotated
 
@@ -56,7 +57,7 @@ class BoundTerm:
     def is_smooth(self) -> bool:
         return self.kind in SMOOTH_KINDS
 
-    @property
+    @cached_property
     def core_size(self) -> int:
         return prod(basis.size for basis in self.bases) - self.skipped
 
@@ -64,7 +65,7 @@ class BoundTerm:
     def copies(self) -> int:
         return 1 if self.by is None else self.by.size
 
-    @property
+    @cached_property
     def size(self) -> int:
         return self.core_size * self.copies
 
@@ -107,7 +108,7 @@ class Predictor:
     offsets: tuple[Variable, ...]
     hold_edges: bool  # outside the training range, as opposed to continuing linearly
 
-    @property
+    @cached_property
     def size(self) -> int:
         return sum(term.size for term in self.terms)
 

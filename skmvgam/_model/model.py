@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -64,8 +65,12 @@ class Model:
     def notes(self) -> list[str]:
         return [note for fit in self.fits for note in fit.notes]
 
+    @cached_property
+    def _columns(self) -> set[str]:
+        return {name for _, c, _ in self.components() for name in c.predictor.columns()}
+
     def columns(self) -> list[str]:
-        return sorted({name for _, c, _ in self.components() for name in c.predictor.columns()})
+        return sorted(self._columns)
 
     @property
     def keeps_means(self) -> bool:

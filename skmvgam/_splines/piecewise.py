@@ -10,6 +10,8 @@ from scipy import sparse
 from skmvgam._arrays import Array
 from skmvgam._schema import floats, require, stored
 
+_FEW_POINTS = 128  # for which a sparse matrix takes longer to make than to use
+
 
 @stored("Piecewise")
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,9 @@ class Piecewise:
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
         """Evaluate every function: ``(len(x), p)``. Derivatives are for points inside."""
+        if len(x) <= _FEW_POINTS:
+            interval, powers = self._local_powers(x, derivative)
+            return np.einsum("nm,nmp->np", powers, self.coefficients[interval])
         return self._local_basis(x, derivative) @ self.coefficients.reshape(-1, self.size)
 
     def average(self, x: Array, weights: Array) -> Array:
@@ -39,9 +44,9 @@ class Piecewise:
         moments = self._local_basis(x, 0).T @ weights / weights.sum()
         return moments @ self.coefficients.reshape(-1, self.size)
 
-    def _local_basis(self, x: Array, derivative: int) -> sparse.csr_array:
-        intervals, order, _ = self.coefficients.shape
-        inside = np.clip(x, self.breaks[0], self.breaks[-1])
+    def _local_powers(self, x: Array, derivative: int) -> tuple[Array, Array]:
+        order = self.coefficients.shape[1]
+        inside = np.minimum(np.maximum(x, self.breaks[0]), self.breaks[-1])
         interval = np.searchsorted(self.breaks[1:-1], inside, side="right")
         local = inside - self.breaks[interval]
         powers = _powers(local, order, derivative)
@@ -49,6 +54,11 @@ class Piecewise:
         if outside.size:
             beyond = (x[outside] - inside[outside])[:, None]
             powers[outside] += beyond * _powers(local[outside], order, derivative + 1)
+        return interval, powers
+
+    def _local_basis(self, x: Array, derivative: int) -> sparse.csr_array:
+        intervals, order, _ = self.coefficients.shape
+        interval, powers = self._local_powers(x, derivative)
         columns = np.empty((len(x), order), dtype=np.int32)
         for m in range(order):
             columns[:, m] = interval * order + m
