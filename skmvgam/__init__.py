@@ -8,10 +8,12 @@ from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._formula.syntax import FormulaError
 from skmvgam._storage.files import load, save
 from skmvgam._version import __version__
+from skmvgam._wrappers.adaptive import AdaptiveRegressor
 from skmvgam._wrappers.base import predict_dist
 from skmvgam._wrappers.pipeline import Pipeline, make_pipeline
 
 __all__ = [
+    "AdaptiveRegressor",
     "BoostingEffectSelector",
     "FormulaError",
     "GaussianCopulaMarginals",

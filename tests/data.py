@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 from skmvgam import (
     BoostingEffectSelector,
@@ -35,6 +36,17 @@ def simulate(n=400, seed=0, df=None):
     c = 0.5 * b + np.exp(-0.5 * z) * e[:, 2]
     mean = 2 * np.sin(2 * np.pi * x) + (X["g"] == "top").to_numpy()
     return X, pd.DataFrame({"a": mean + a, "b": 5 - mean + b, "c": 2 * mean + c}, index=X.index)
+
+
+def stream(n, freq="h", d=3, persistence=0.0, seed=0, start="2020-01-01", tz=None):
+    """Rows in time. Errors are autoregressive, with correlation 0.36 and scale exp(x / 2)."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (n, 1))
+    shocks = 0.8 * rng.normal(size=(n, d)) + 0.6 * rng.normal(size=(n, 1))
+    errors = lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks, axis=0)
+    index = pd.date_range(start, periods=n, freq=freq, tz=tz)
+    y = pd.DataFrame(3 * np.sin(3 * x) + np.exp(x / 2) * errors, index, list("abcdefgh"[:d]))
+    return pd.DataFrame({"x": x[:, 0]}, index), y
 
 
 def make(kind, mean=MEAN, spread=SPREAD, **options):

@@ -4,6 +4,7 @@ import pytest
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from skmvgam import (
+    AdaptiveRegressor,
     BoostingEffectSelector,
     GaussianCopulaMarginals,
     MCDCovarianceRegressor,
@@ -19,6 +20,8 @@ from skmvgam import (
         MCDCovarianceRegressor(),
         GaussianCopulaMarginals(),
         BoostingEffectSelector(n_steps=20),
+        AdaptiveRegressor(),
+        AdaptiveRegressor(GaussianCopulaMarginals()),
     ]
 )
 def test_estimator_checks(estimator, check):

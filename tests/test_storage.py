@@ -46,7 +46,7 @@ def rewrite(path, edit):
 
 @pytest.mark.parametrize("name", models())
 def test_a_model_comes_back_whole(name, tmp_path):
-    model = fitted(name)
+    model, later = fitted(name), X.shift(freq="800D")
     save(model, tmp_path / "model")
     joblib.dump(model, tmp_path / "dump")
     for copy in (
@@ -55,7 +55,7 @@ def test_a_model_comes_back_whole(name, tmp_path):
         pickle.loads(pickle.dumps(model)),
     ):
         np.testing.assert_array_equal(
-            predict_dist(copy, X).logpdf(Y), predict_dist(model, X).logpdf(Y)
+            *(predict_dist(each, later).logpdf(Y.to_numpy()) for each in (copy, model))
         )
         assert (repr(copy), str(copy.summary())) == (repr(model), str(model.summary()))
         assert vars(copy).keys() == vars(model).keys()

@@ -1,6 +1,6 @@
 """The arguments of ``fit``, checked against each other and against the formulas."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from skmvgam._input.responses import check_responses, read_responses, read_weigh
 from skmvgam._input.table import Table
 from skmvgam._input.times import find_times, has_time_index
 from skmvgam._model.fits import Key
+from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
 from skmvgam._parameters import DEPENDENCE, Parameter, Role
@@ -40,6 +41,19 @@ def _check_factor(atom: Atom, table: Table, may_identify: bool) -> None:
             f"{example or factor.levels[0]!r}, in {len(table)} rows. If it holds numbers stored as "
             "text, convert it with pandas.to_numeric; if it is an identifier, leave it out."
         )
+
+
+class MeanSource:
+    """Where a fit gets its first stage from. A tracker puts its own in the place of this one."""
+
+    def plan(self, stage: MeanStage) -> MeanStage:
+        return stage
+
+    def fit(self, fit_afresh: Callable[[], FittedMean]) -> FittedMean:
+        return fit_afresh()
+
+    def for_selection(self, observed: Observations) -> Observations:
+        return observed
 
 
 class FitArguments:
@@ -71,6 +85,7 @@ class FitArguments:
         check_responses(observed, names)
         self.allow_missing = allow_missing
         self.notes: list[str] = []
+        self.mean_source = MeanSource()
         self._times = find_times(X)
         if self._times is None and index_of(X) is None and has_time_index(y):
             self._times = find_times(as_frame(y, "y"))

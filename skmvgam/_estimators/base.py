@@ -97,6 +97,10 @@ class Forecaster(RegressorMixin, BaseEstimator):
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         raise NotImplementedError
 
+    def _fit_pilot(self, data: FitArguments) -> dict[str, Any]:
+        """A quick fit with the same mean, from which a tracker can learn."""
+        return self._fit(data, ())
+
     def _allows_missing(self) -> bool:
         return self.missing == "drop"
 
@@ -262,4 +266,5 @@ def fitted_model(estimator: Forecaster) -> FittedModel:
         getattr(estimator, "mean_estimators_", ()),
         hasattr(estimator, "feature_names_in_"),
         estimator._ignores_unknown(),
+        estimator._allows_missing(),
     )

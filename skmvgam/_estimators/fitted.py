@@ -52,6 +52,7 @@ class FittedModel:
     regressors: Sequence[Any]  # of a foreign mean
     has_feature_names: bool
     ignores_unknown: bool
+    allows_missing: bool
 
     def takes_mean_column(self, response: str) -> bool:
         """Whether this response's mean is simply its ``mean__`` column."""
@@ -93,7 +94,15 @@ class FittedModel:
             warnings.warn(message, UserWarning, stacklevel=4)
         return frame.set_axis(list(layout.columns), axis=1)
 
-    def _table(self, frame: pd.DataFrame) -> Table:
+    def complete(self, X: Any) -> Array:
+        """Flag the rows that a fit would have used, had they been observed."""
+        frame = self._frame(X)
+        if not self.allows_missing:
+            return np.ones(len(frame), dtype=bool)
+        used = set(self.model.columns()) - set(self.mean_columns())
+        return self._table(frame, allow_missing=True).complete(used)
+
+    def _table(self, frame: pd.DataFrame, allow_missing: bool = False) -> Table:
         columns, names = (
             Columns(frame),
             sorted(set(self.model.columns()) - set(self.mean_columns())),
@@ -108,7 +117,13 @@ class FittedModel:
                     f"X has no column {name!r}, which the model uses. {advice}".strip()
                 )
         advice = "Prediction never drops rows: fill them in, or leave those rows out."
-        return Table.read(columns, names, advice=advice, ignore_unknown=self.ignores_unknown)
+        return Table.read(
+            columns,
+            names,
+            allow_missing=allow_missing,
+            advice=advice,
+            ignore_unknown=self.ignores_unknown,
+        )
 
     def means(self, rows: NewRows) -> Array:
         """The first stage's means, ``(n, d)``. A margin may move the forecast's own off them."""

@@ -128,6 +128,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         self, data: FitArguments, cv: Any, previous: Sequence[Fit]
     ) -> tuple[Model, FittedMean, Observations]:
         stage = MeanStage(data.per_response(self.formula, "formula", MEAN), cv=cv)
+        stage = data.mean_source.plan(stage)
         observed, control = data.observations(stage), self._control()
         splits = stage.splits(observed, "cv")
         if splits and len(np.unique(np.concatenate([test for _, test in splits]))) < len(data.y):
@@ -135,7 +136,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
                 "cv must test every row, so that each has an out-of-fold mean. For other "
                 "splitters, use mean= and mean_cv= on the covariance estimator."
             )
-        mean = stage.fit(observed, control, previous, splits)
+        mean = data.mean_source.fit(lambda: stage.fit(observed, control, previous, splits))
         data.notes += cross_fitting_notes(observed, mean)
         constant = dict.fromkeys(GaussianDependence(data.names).predictor_keys(), Formula())
         residuals, quiet = (

@@ -264,6 +264,10 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             )
         return candidates
 
+    def _fit_pilot(self, data: FitArguments) -> dict[str, Any]:
+        estimator = self._configured_estimator()
+        return fit_selected(estimator, search_of(estimator, data).formulas, data, ())
+
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         estimator = self._configured_estimator()
         boosting, n_effects, search = (
@@ -280,8 +284,9 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
                 "fit the mean in each split: BoostingEffectSelector(MCDCovarianceRegressor("
                 "mean=formula, mean_cv=5))."
             )
+        observed = data.observations(search.stage, [*search.formulas.values(), *offered])
         found = select(
-            data.observations(search.stage, [*search.formulas.values(), *offered]),
+            data.mean_source.for_selection(observed),
             search,
             self._splits(data),
             {key: list(terms) for key, terms in candidates.items()},

@@ -40,10 +40,12 @@ class TwoStageForecaster(Forecaster):
         order: Sequence[str],
         previous: Sequence[Fit],
     ) -> tuple[Observations, FittedMean, Residuals]:
+        stage = data.mean_source.plan(stage)
         observed = data.observations(stage, formulas.values())
         # A joint fit's smoothing parameters are on another scale than a two-stage fit's.
-        mean = stage.fit(observed, self._control(), previous if len(previous) > 1 else ())
-        data.notes += review_residuals(observed, mean.means, stage.given)
+        previous = previous if len(previous) > 1 else ()
+        mean = data.mean_source.fit(lambda: stage.fit(observed, self._control(), previous))
+        data.notes += review_residuals(observed, mean.means, stage.given and mean.tracked is None)
         data.notes += cross_fitting_notes(observed, mean)
         observed = observed.with_means(mean.means)
         return observed, mean, training_residuals(observed, mean, order)

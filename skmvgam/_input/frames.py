@@ -87,6 +87,10 @@ def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
     return pd.DataFrame(array, columns=[f"{prefix}{i}" for i in range(array.shape[1])], copy=False)
 
 
+def as_column(values: Any) -> pd.Series:
+    return _from_polars(values) if _is_polars(values) else pd.Series(values)
+
+
 def column_names(frame: pd.DataFrame) -> list[str]:
     return [str(label) for label in frame.columns]
 
@@ -122,7 +126,9 @@ class Columns:
         return self._positions[name]
 
     def __getitem__(self, name: str) -> pd.Series:
-        return self.frame.iloc[:, self.position(name)]
+        position, labels = self.position(name), self.frame.columns
+        by_label = labels.is_unique and isinstance(labels[position], str)  # which is much quicker
+        return self.frame[labels[position]] if by_label else self.frame.iloc[:, position]
 
 
 def check_same_rows(first: Any, second: Any, names: tuple[str, str]) -> None:

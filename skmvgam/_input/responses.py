@@ -26,13 +26,18 @@ MAX_RESPONSES = 500
 _DEPENDENCE_TOLERANCE, _INVOLVED = 1e-10, 1e-4
 
 
-def _matrix(frame: pd.DataFrame, allow_missing: bool) -> Array:
+def numeric_matrix(frame: pd.DataFrame, what: str, allow_missing: bool) -> Array:
+    """``what`` names a column in errors, once its name is filled in."""
     values = np.empty(frame.shape, order="F")
-    for j, name in enumerate(column_names(frame)):
-        values[:, j] = as_numbers(convert_column(frame.iloc[:, j], name), name)
+    for j, (name, (_, column)) in enumerate(zip(column_names(frame), frame.items(), strict=True)):
+        values[:, j] = as_numbers(convert_column(column, name), name)
         advice = 'Use missing="drop" to work with what is observed.'
-        find_missing(values[:, j], f"Response {name!r} in y", allow_missing, advice)
+        find_missing(values[:, j], what.format(name), allow_missing, advice)
     return values
+
+
+def _matrix(frame: pd.DataFrame, allow_missing: bool) -> Array:
+    return numeric_matrix(frame, "Response {!r} in y", allow_missing)
 
 
 def read_responses(y: Any, allow_missing: bool) -> tuple[Array, list[str]]:

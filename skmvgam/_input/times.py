@@ -1,5 +1,6 @@
 """Read timestamps."""
 
+import datetime
 import re
 from typing import Any
 
@@ -9,16 +10,19 @@ from pandas.api import types
 
 from skmvgam._arrays import Array
 from skmvgam._input.columns import is_time
-from skmvgam._input.frames import Columns, as_frame, index_of
+from skmvgam._input.frames import Columns, as_column, as_frame, index_of
 from skmvgam._input.names import suggestion
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
 _ZONED = re.compile(r".*[ T].*\d\s*(Z|[-+]\d\d(:?\d\d)?)")
+_DURATIONS = (datetime.timedelta, np.timedelta64)
 _UTC = ("Z", "+00", "+0000", "+00:00")
 
 
 def zone_name(zone: Any) -> str | None:
     """A name from which pandas can make this time zone again."""
+    if zone is not None and (offset := zone.utcoffset(None)) is not None and str(zone) != "UTC":
+        return str(datetime.timezone(offset))
     file = getattr(zone, "_filename", None)  # dateutil's zones have no other name
     return f"dateutil/{file.rpartition('zoneinfo/')[2]}" if file else zone and str(zone)
 
@@ -77,6 +81,13 @@ def _as_times(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex
     return pd.DatetimeIndex(values)
 
 
+def as_times(values: Any, what: str) -> pd.DatetimeIndex:
+    """One time, or any list of them."""
+    listed = values if types.is_list_like(values) else [values]
+    column = listed.to_series() if isinstance(listed, pd.Index) else as_column(listed)
+    return _as_times(column, what, need_zone=False).rename(getattr(values, "name", None))
+
+
 def has_time_index(X: Any) -> bool:
     return isinstance(index_of(X), pd.DatetimeIndex | pd.PeriodIndex)
 
@@ -128,3 +139,43 @@ def find_times(X: Any) -> Array | None:
         return np.asarray(read_times(X, candidates[0]).asi8) if candidates else None
     except ValueError:  # times are only a guide here, so missing ones are no error
         return None
+
+
+def microseconds(times: pd.DatetimeIndex) -> Array:
+    """Since 1970, as floats, which hold them exactly for over two centuries."""
+    return np.asarray(times.as_unit("us").asi8, dtype=float)
+
+
+def usual_step(times: Array) -> float:
+    """The median time between rows; the shorter one, if there are two."""
+    steps = np.diff(times)
+    return float(np.quantile(steps[steps > 0], 0.5, method="lower")) if (steps > 0).any() else 1.0
+
+
+def check_increasing(times: pd.DatetimeIndex, what: str = "The rows") -> None:
+    if (wrong := np.flatnonzero(np.diff(microseconds(times)) <= 0)).size:
+        first, second = times[wrong[0]], times[wrong[0] + 1]
+        if first == second:
+            raise ValueError(f"{what} must not repeat a time, but {first} is repeated.")
+        raise ValueError(f"{what} must be sorted by time, but {second} comes after {first}.")
+
+
+def check_same_kind(zone: Any, other: Any, what: str, other_what: str) -> None:
+    """Refuse to compare times that have a zone with times that have none."""
+    if (zone is None) != (other is None):
+        has, lacks = ("have no", "do") if zone is None else ("have a", "do not")
+        raise ValueError(f"{what} {has} time zone, but {other_what} {lacks}. Use tz_localize.")
+
+
+def read_duration(name: str, value: Any, may_be_zero: bool = False) -> pd.Timedelta:
+    """Elapsed time: a day is always 24 hours."""
+    text = value.freqstr if isinstance(value, pd.offsets.Day | pd.offsets.Tick) else value
+    text = f"1{text}" if isinstance(text, str) and text.isalpha() else text
+    has_unit = isinstance(text, str) and not re.fullmatch(r"[-+\d.\s]*", text)
+    try:
+        duration = pd.Timedelta(text) if has_unit or isinstance(text, _DURATIONS) else pd.NaT
+    except ValueError:
+        duration = pd.NaT
+    if not (duration > pd.Timedelta(0) or (may_be_zero and duration == pd.Timedelta(0))):
+        raise ValueError(f"{name} must be a positive duration, such as '24h'; got {value!r}.")
+    return duration

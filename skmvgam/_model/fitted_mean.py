@@ -43,6 +43,7 @@ class FittedMean:
     in_sample: Array
     out_of_fold: Array | None
     noises: Sequence[Noise] = ()  # one for each fit
+    tracked: Array | None = None  # `means`, as a tracker would have corrected them
 
     @property
     def means(self) -> Array:
@@ -55,6 +56,8 @@ class FittedMean:
         Least squares leaves only ``n - edf`` rows' worth of squared error. Where that matters,
         the residuals are enlarged to make it up. The correction comes in gradually.
         """
+        if self.tracked is not None:
+            return self.tracked
         if self.out_of_fold is not None or not self.fits:
             return self.means
         edf = np.array([fit.solution.edf.sum() for fit in self.fits])
@@ -64,6 +67,8 @@ class FittedMean:
 
     def predict(self, observed: Observations) -> Array:
         """Means for new rows, with NaN where a covariate is missing."""
+        if observed.tracked is not None:
+            return observed.tracked
         if self.regressors:
             return predict_regressors(self.regressors, observed.X)
         table = observed.table

@@ -46,6 +46,8 @@ class MeanStage:
         previous: Sequence[Fit] = (),
         splits: Splits | None = None,
     ) -> FittedMean:
+        if observed.tracked is not None:
+            return FittedMean([], [], observed.tracked, None)
         splits = self.splits(observed) if splits is None else splits
         if self.regressor is not None:
             return fit_regressors(self.regressor, observed, splits, control)

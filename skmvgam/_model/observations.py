@@ -25,6 +25,8 @@ class Observations:
     guides: tuple[Array | Factor, ...] = ()
     #: The ``mean__`` columns that formulas use but ``X`` lacks, with their responses' positions.
     mean_columns: Mapping[str, int] = field(default_factory=dict)
+    #: Means as a tracker would have corrected them. If given, no other mean is fitted.
+    tracked: Array | None = None
 
     def take(self, rows: Array) -> "Observations":
         return replace(
@@ -33,6 +35,7 @@ class Observations:
             table=self.table.take(rows),
             y=self.y[rows],
             times=None if self.times is None else self.times[rows],
+            tracked=None if self.tracked is None else self.tracked[rows],
             guides=tuple(guide[rows] for guide in self.guides),
         )
 

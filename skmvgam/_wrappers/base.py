@@ -24,6 +24,12 @@ class Wrapping:
     adjust: Callable[[JointDistribution, Any], JointDistribution] = lambda dist, X: dist
     #: Why the effects of the estimator would misdescribe the wrapper, if they would.
     opaque: str = ""
+    #: What it adds to a summary.
+    notes: Callable[[], list[str]] = list
+    #: Takes outcomes to the estimator's own units.
+    convert: Callable[[Any], Any] = lambda y: y
+    #: For a wrapper that learns from outcomes, its forecast of ``X``: a replay if ``y`` is given.
+    track: Callable[[Any, Any], JointDistribution] | None = None
 
 
 def _is_search(estimator: Any) -> bool:
@@ -86,6 +92,28 @@ def final_forecaster(estimator: Any) -> tuple[list[Any], Forecaster]:
     return steps, last
 
 
+def forecast(estimator: Any, X: Any, y: Any = None, tracked: bool = True) -> JointDistribution:
+    """As `predict_dist`. An adaptive model replays ``y`` if it is given, or is passed over."""
+    wrapping = wrapped(estimator)
+    if wrapping is not None and wrapping.track is not None and tracked:
+        dist = wrapping.track(X, y)
+    elif wrapping is not None:
+        inner_y = wrapping.convert(y) if y is not None and is_adaptive(estimator) else None
+        inner = forecast(wrapping.estimator, transform_through(wrapping.steps, X), inner_y, tracked)
+        dist = wrapping.adjust(inner, X)
+    elif hasattr(estimator, "predict_dist"):
+        dist = estimator.predict_dist(X)
+    else:
+        raise _no_distribution(estimator)
+    return dist if index_of(X) is None else with_row_labels(dist, index_of(X))
+
+
+def is_adaptive(estimator: Any) -> bool:
+    while (wrapping := wrapped(estimator)) is not None and wrapping.track is None:
+        estimator = wrapping.estimator
+    return wrapping is not None
+
+
 def predict_dist(estimator: Any, X: Any) -> JointDistribution:
     """Forecast the joint distribution, through any scikit-learn wrapper.
 
@@ -112,11 +140,4 @@ def predict_dist(estimator: Any, X: Any) -> JointDistribution:
     >>> predict_dist(model.fit(data.X, data.y), data.X[:5])
     <GaussianDistribution: 5 rows of R01, R02>
     """
-    if (wrapping := wrapped(estimator)) is not None:
-        inner = predict_dist(wrapping.estimator, transform_through(wrapping.steps, X))
-        dist = wrapping.adjust(inner, X)
-    elif hasattr(estimator, "predict_dist"):
-        dist = estimator.predict_dist(X)
-    else:
-        raise _no_distribution(estimator)
-    return dist if index_of(X) is None else with_row_labels(dist, index_of(X))
+    return forecast(estimator, X)

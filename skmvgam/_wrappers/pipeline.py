@@ -1,14 +1,23 @@
 """Pipelines: scikit-learn's, and one that also forecasts distributions."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self
 
 from sklearn import pipeline
+from sklearn.utils.metaestimators import available_if
 
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._model.summary import Summary, with_earlier_means
 from skmvgam._schema import stored
-from skmvgam._wrappers.base import Wrapping, final_forecaster, predict_dist, unwrap, wrapped
+from skmvgam._wrappers.base import (
+    Wrapping,
+    final_forecaster,
+    predict_dist,
+    transform_through,
+    unwrap,
+    wrapped,
+)
 from skmvgam.distributions import JointDistribution
 
 #: Named here, so that a new parameter in scikit-learn does not change the stored format.
@@ -23,9 +32,28 @@ def _pipeline(chain: pipeline.Pipeline) -> Wrapping:
     return Wrapping(last, [each for steps, inner in opened for each in (*steps, inner)])
 
 
+def summary_of(model: Any) -> Summary:
+    """That of the last estimator, with what earlier steps and wrappers add."""
+    steps, last = final_forecaster(model)
+    summary = last.summary()
+    for step in reversed(steps):
+        if isinstance(step, MeanGAMRegressor):
+            names = [n for n in step.responses_ if fitted_model(last).takes_mean_column(n)]
+            summary = with_earlier_means(summary, step.summary(), names)
+    while (wrapping := wrapped(model)) is not None:
+        summary.notes, model = [*wrapping.notes(), *summary.notes], wrapping.estimator
+    return summary
+
+
+def _last_step_has(method: str) -> Callable[[Any], bool]:
+    return lambda chain: hasattr(chain.steps[-1][1], method)
+
+
 @stored("Pipeline", estimator=True, only=STORED_PARAMETERS)
 class Pipeline(pipeline.Pipeline):
     """A scikit-learn ``Pipeline`` that also has ``predict_dist`` and ``summary``.
+
+    If it ends in an `AdaptiveRegressor`, it has ``update`` and ``replay`` too.
 
     Parameters
     ----------
@@ -62,6 +90,41 @@ class Pipeline(pipeline.Pipeline):
         """
         return predict_dist(self, X)
 
+    @available_if(_last_step_has("update"))
+    def update(self, X: Any, y: Any) -> Self:
+        """Transform ``X``, and let an `AdaptiveRegressor` at the end absorb the outcomes.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates of later rows.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            Their outcomes, with NaN where there is none.
+
+        Returns
+        -------
+        self
+        """
+        self[-1].update(transform_through(_pipeline(self).steps, X), y)
+        return self
+
+    @available_if(_last_step_has("replay"))
+    def replay(self, X: Any, y: Any) -> JointDistribution:
+        """Transform ``X``, and forecast each row as an `AdaptiveRegressor` at the end would have.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates of later rows.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            Their outcomes, with NaN where there is none.
+
+        Returns
+        -------
+        JointDistribution
+        """
+        return self[-1].replay(transform_through(_pipeline(self).steps, X), y)
+
     def summary(self) -> Summary:
         """The summary of the last step, with the means that an earlier step gave it.
 
@@ -69,13 +132,7 @@ class Pipeline(pipeline.Pipeline):
         -------
         skmvgam.inspection.Summary
         """
-        steps, last = final_forecaster(self)
-        summary = last.summary()
-        for step in reversed(steps):
-            if isinstance(step, MeanGAMRegressor):
-                names = [n for n in step.responses_ if fitted_model(last).takes_mean_column(n)]
-                summary = with_earlier_means(summary, step.summary(), names)
-        return summary
+        return summary_of(self)
 
 
 def make_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> Pipeline:

@@ -1,11 +1,20 @@
 """Find the fitted additive models inside a pipeline."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from skmvgam._estimators.base import fitted_model
+import numpy as np
+
+from skmvgam._arrays import Array
+from skmvgam._bases.variables import values_of
+from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._estimators.fitted import FittedModel, NewRows
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._formula.design import TermDesign
+from skmvgam._input.frames import as_frame
+from skmvgam._input.splits import take_rows_of
+from skmvgam._input.table import Table
 from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._wrappers.base import final_forecaster, transform_through
 
@@ -19,6 +28,14 @@ class Located:
     fit: Fit
     component: Component
     coefs: slice
+
+    def term_values(self, table: Table) -> Iterator[tuple[str, Array]]:
+        """Each term's and offset's label, and its part of the predictor in each row."""
+        predictor, coef = self.component.predictor, self.fit.solution.coef[self.coefs]
+        for term, at in zip(predictor.terms, predictor.slices(), strict=True):
+            yield term.label, TermDesign(term, table, predictor.hold_edges).dot(coef[at])
+        for variable in predictor.offsets:
+            yield f"offset({variable})", values_of(variable, table)
 
 
 class Stages:
@@ -53,3 +70,16 @@ class Stages:
                 X, start = transform_through(self.steps[start:step], X), step
                 seen[step] = fitted.read(X)
         return seen
+
+    def complete_rows(self, X: Any) -> Array:
+        """The positions of the rows that no estimator would drop for a missing covariate."""
+        rows = np.arange(len(as_frame(X)))
+        for step in [*self.steps, None] if self.last.allows_missing else ():
+            if step is None or isinstance(step, Forecaster):
+                fitted = self.last if step is None else fitted_model(step)
+                kept = np.flatnonzero(fitted.complete(X))
+                X, rows = take_rows_of(X, kept), rows[kept]
+            if step is None or not len(rows):
+                break
+            X = step.transform(X)
+        return rows

@@ -3,11 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
 from skmvgam._forecasts.base import JointDistribution, labelled, law_of
+from skmvgam._input.responses import read_responses
 from skmvgam._wrappers.base import Wrapping, wrapped
 
 # A transform is probed at these many spreads from the centre, in random directions.
@@ -46,6 +48,13 @@ def _transformed_target(regressor: TransformedTargetRegressor) -> Wrapping:
         names = dist.names if len(shift) == len(dist.names) else None
         return labelled(law_of(dist).linear(matrix, shift), names, None)
 
+    def transformed(y: Any) -> Array:
+        """Outcomes that are not observed stay so, whatever the transformer makes of NaN."""
+        values = read_responses(y, allow_missing=True)[0]
+        filled = pd.DataFrame(values).ffill().bfill().fillna(1.0).to_numpy()
+        converted = np.asarray(regressor.transformer_.transform(filled), dtype=float)
+        return np.where(np.isnan(values), np.nan, converted.reshape(values.shape))
+
     check_is_fitted(regressor)
     advice = "Inspect the regressor_ inside a TransformedTargetRegressor instead."
-    return Wrapping(regressor.regressor_, adjust=in_users_units, opaque=advice)
+    return Wrapping(regressor.regressor_, adjust=in_users_units, opaque=advice, convert=transformed)

@@ -1,6 +1,7 @@
 """See what drives each mean, variance and correlation, and check calibration."""
 
 from skmvgam._model.summary import Summary
+from skmvgam.inspection._adaptation import adaptation
 from skmvgam.inspection._ale import ale
 from skmvgam.inspection._calibration import calibration, quantile_residuals
 from skmvgam.inspection._explain import OutputRegressor, explain
@@ -9,6 +10,7 @@ from skmvgam.inspection._terms import partial_effect, term_contributions
 __all__ = [
     "OutputRegressor",
     "Summary",
+    "adaptation",
     "ale",
     "calibration",
     "explain",

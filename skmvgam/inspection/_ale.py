@@ -17,11 +17,11 @@ from skmvgam._input.parameters import check_between, check_integer, is_integer, 
 from skmvgam._model.fits import Fit, Key
 from skmvgam._parallel import blas_threads
 from skmvgam._parameters import MEAN
+from skmvgam._wrappers.stages import Stages
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._jacobian import output_jacobian
 from skmvgam.inspection._outputs import Output
-from skmvgam.inspection._stages import Stages
 
 _SIMULATED_ROWS_PER_BIN = 16
 

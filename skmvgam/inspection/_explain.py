@@ -14,7 +14,7 @@ from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
 from skmvgam._input.times import sole_time_column
-from skmvgam._wrappers.base import predict_dist, unwrap
+from skmvgam._wrappers.base import forecast, unwrap
 from skmvgam.inspection._outputs import Output
 from skmvgam.preprocessing import CalendarFeatures
 
@@ -28,7 +28,8 @@ class OutputRegressor(RegressorMixin, BaseEstimator):
     Parameters
     ----------
     model : fitted estimator
-        Anything that `~skmvgam.predict_dist` can reach. It is never refitted.
+        Anything that `~skmvgam.predict_dist` can reach. It is never refitted. Of an adaptive
+        model, the output is that of the model inside.
     output : tuple, default="mean"
         ``("mean", a)``, ``("std", a)``, ``("var", a)``, ``("cov", a, b)``, ``("corr", a, b)`` or
         ``("quantile", a, q)``.
@@ -90,7 +91,7 @@ class OutputRegressor(RegressorMixin, BaseEstimator):
         names = getattr(self.model, "feature_names_in_", None)
         if not has_names(X) and names is not None and np.shape(X)[-1] == len(names):
             X = as_frame(np.atleast_2d(X)).set_axis(names, axis=1).infer_objects()
-        dist = predict_dist(self.model, X)
+        dist = forecast(self.model, X, tracked=False)
         if self.aggregate is not None:
             dist = dist.aggregate(self.aggregate)
         return Output.read(self.output, dist.names).of(dist)

@@ -8,8 +8,7 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._bases.axes import Interval
-from skmvgam._bases.variables import values_of
-from skmvgam._formula.design import TermDesign, combine_bases
+from skmvgam._formula.design import combine_bases
 from skmvgam._formula.parser import parse
 from skmvgam._formula.syntax import FormulaError
 from skmvgam._formula.terms import BoundTerm
@@ -17,8 +16,8 @@ from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
 from skmvgam._model.fits import Key, place_terms
+from skmvgam._wrappers.stages import Located, Stages
 from skmvgam.inspection._bands import with_bands
-from skmvgam.inspection._stages import Located, Stages
 
 
 def _chosen(
@@ -199,17 +198,9 @@ def term_contributions(
     stages, labels, columns = Stages(model), [], []
     inputs = stages.inputs(X)
     for key, located in _chosen(stages, response, parameter, None).items():
-        table, predictor = inputs[located.step].table, located.component.predictor
-        coef, place = (
-            located.fit.solution.coef[located.coefs],
-            (key.response, key.parameter.name, key.predecessor or ""),
-        )
-        for bound, at in zip(predictor.terms, predictor.slices(), strict=True):
-            labels.append((*place, bound.label))
-            columns.append(TermDesign(bound, table, predictor.hold_edges).dot(coef[at]))
-        for variable in predictor.offsets:
-            labels.append((*place, f"offset({variable})"))
-            columns.append(values_of(variable, table))
+        for label, values in located.term_values(inputs[located.step].table):
+            labels.append((key.response, key.parameter.name, key.predecessor or "", label))
+            columns.append(values)
     if not columns:
         raise ValueError("The model has no additive term there.")
     header = pd.MultiIndex.from_tuples(

@@ -14,7 +14,7 @@ from skmvgam._forecasts.base import (
     outcomes_for,
 )
 from skmvgam._input.names import position_of
-from skmvgam._wrappers.base import predict_dist
+from skmvgam._wrappers.base import forecast
 from skmvgam.metrics import _scores
 
 _METRICS: dict[str, Callable[..., Any]] = {
@@ -38,7 +38,7 @@ class _DistributionScorer:
         return f"make_dist_scorer({getattr(self._metric, '__name__', self._metric)}{arguments})"
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
-        dist = predict_dist(estimator, X)
+        dist = forecast(estimator, X, y)
         if self._aggregate is not None:
             outcomes = outcomes_for(dist, y, allow_missing=self._kwargs.get("missing") == "drop")
             y, dist = aggregate_outcomes(outcomes, dist, self._aggregate)

@@ -15,7 +15,7 @@ from skmvgam._forecasts.base import (
 from skmvgam._input.frames import as_frame, check_same_rows, index_of
 from skmvgam._input.splits import read_splits, take_rows_of
 from skmvgam._parallel import run_tasks
-from skmvgam._wrappers.base import predict_dist, require_distribution
+from skmvgam._wrappers.base import forecast, require_distribution
 from skmvgam.distributions import JointDistribution, concatenate
 
 
@@ -28,7 +28,7 @@ def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> Joint
         fitted = clone(estimator).fit(
             take_rows_of(X, train), take_rows_of(y, train), **params | by_row
         )
-        return predict_dist(fitted, take_rows_of(X, test))
+        return forecast(fitted, take_rows_of(X, test), take_rows_of(y, test))
 
 
 def count_rows(X: Any, y: Any) -> int:
@@ -72,6 +72,8 @@ def backtest(
     verbose: int = 0,
 ) -> JointDistribution:
     """Fit a clone on each fold's training rows, and forecast its test rows.
+
+    An adaptive model replays them.
 
     Parameters
     ----------

@@ -4,8 +4,10 @@ from skmvgam.plotting._diagnostics import plot_loss, plot_pit, plot_qq, plot_sco
 from skmvgam.plotting._effects import plot_ale, plot_term
 from skmvgam.plotting._forecasts import plot_correlation, plot_fan, plot_network
 from skmvgam.plotting._selection import plot_boosting_path, plot_n_effects, plot_selected_effects
+from skmvgam.plotting._tracking import plot_adaptation
 
 __all__ = [
+    "plot_adaptation",
     "plot_ale",
     "plot_boosting_path",
     "plot_correlation",

@@ -17,9 +17,9 @@ from skmvgam.plotting._style import (
     Axes,
     axes,
     line_style,
+    moving_averages,
     plain,
     side_legend,
-    time_axis,
 )
 
 
@@ -216,12 +216,6 @@ def plot_loss(
         losses = losses.drop(columns=reference).sub(losses[reference], axis=0)
         label = f"{score}, minus that of {reference}"
         ax.axhline(0, color=GREY, linewidth=0.6)
-    if isinstance(window, str) and not isinstance(losses.index, pd.DatetimeIndex):
-        raise ValueError("The rows have no DatetimeIndex, so window must be a number of rows.")
-    x = time_axis(ax, losses.index)
-    smooth = losses.rolling(window or max(len(losses) // 50, 1), center=True, min_periods=1).mean()
-    for number, (name, values) in enumerate(smooth.items()):
-        ax.plot(x, values, label=plain(name), linewidth=1.2, **line_style(number))
+    moving_averages(ax, losses, window, max(len(losses) // 50, 1))
     ax.set_ylabel(plain(label))
-    side_legend(ax)
     return ax

@@ -66,3 +66,14 @@ def time_axis(ax: "Axes", index: pd.Index) -> Any:
     ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=index.tz))
     ax.set_xlabel(plain(index.name or "Time") + (f" ({index.tz})" if index.tz else ""))
     return (index.tz_convert(None) if index.tz else index).to_numpy()
+
+
+def moving_averages(ax: "Axes", table: pd.DataFrame, window: int | str | None, usual: int) -> None:
+    """A line for each column, along the rows."""
+    if isinstance(window, str) and not isinstance(table.index, pd.DatetimeIndex):
+        raise ValueError("The rows have no DatetimeIndex, so window must be a number of rows.")
+    x = time_axis(ax, table.index)
+    smooth = table.rolling(window or usual, center=True, min_periods=1).mean()
+    for number, (name, values) in enumerate(smooth.items()):
+        ax.plot(x, values, label=plain(name), linewidth=1.2, **line_style(number))
+    side_legend(ax)

@@ -20,8 +20,6 @@ from skmvgam._input.times import (
 )
 from skmvgam._schema import Shape, require, stored
 
-__all__ = ["CalendarFeatures"]
-
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _FEATURES = ["tod", "doy", "dow", "trend", "daytype"]
 _YEAR = pd.Timedelta(days=365.25)
@@ -143,7 +141,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
             raise ValueError("X has no rows.")
         self._holiday_dates([times[0].year])
         self.origin_ = times.tz_localize(None).min().isoformat()
-        self.tz_ = zone_name(times.tz or self.tz)
+        self.tz_ = zone_name(times.tz or pd.Timestamp(0, tz=self.tz).tz)
         self.feature_names_in_ = np.array(column_names(as_frame(X)), dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
         return self

@@ -1,6 +1,7 @@
 """Everything that a user can read from a stored model, as JSON."""
 
 import numpy as np
+import pandas as pd
 from matplotlib import pyplot
 
 import skmvgam
@@ -27,7 +28,10 @@ def drawn(ax):
 def behaviour_of(model):
     last = model[-1] if isinstance(model, skmvgam.Pipeline) else model
     summary = last.summary()
-    found = numbers_of(skmvgam.predict_dist(model, X[:3]), Y[:3])
+    later = X.index[-1] - X.index[0] + pd.Timedelta("1D")  # than any row that was absorbed
+    new, outcomes = (frame[:3].shift(freq=later * int(hasattr(last, "update"))) for frame in (X, Y))
+    found = numbers_of(skmvgam.predict_dist(model, new), outcomes)
+    found |= {"replay": last.score(new, outcomes)} if hasattr(last, "update") else {}
     found |= {name: getattr(last, name) for name in ATTRIBUTES if hasattr(last, name)}
     found |= {"terms": summary.terms, "coefficients": summary.coefficients}
     found |= {"convergence": summary.convergence, "notes": summary.notes}

@@ -58,6 +58,7 @@ def models():
         "copula_selector": skmvgam.BoostingEffectSelector(
             make("copula", spread="1"), candidates="s(z, k=5)", n_steps=20, n_effects=2
         ),
+        "adaptive": skmvgam.AdaptiveRegressor(make("mcd", family="t"), delay="12h"),
         "pipeline": skmvgam.make_pipeline(
             CalendarFeatures(holidays=["2020-01-01"]),
             skmvgam.MeanGAMRegressor("dow + s(x) + s(tod, bs='cc', k=4, period=24)", cv=3),
