@@ -62,7 +62,8 @@ def test_a_model_comes_back_whole(name, tmp_path):
         if name == "pipeline":
             pd.testing.assert_frame_equal(copy[-1].path_, model[-1].path_)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        assert clone(load(tmp_path / "model")).fit(X, Y).score(X, Y) == model.score(X, Y)
+        refitted = clone(load(tmp_path / "model")).fit(X, Y)
+    assert refitted.score(later, Y.to_numpy()) == model.score(later, Y.to_numpy())
 
 
 def assert_holds(found, expected, where):

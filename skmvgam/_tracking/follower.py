@@ -94,13 +94,17 @@ class Follower:
         return max(bank.covariance.shape[-1] for bank in self.banks)
 
     def _correction(self, forecasts: Array, faded: Array, weights: Array) -> Array:
-        blended = (weights * faded).sum(axis=2)
+        """The blend, pulled toward each level that is alarmingly far from it, the slowest first."""
+        blended, quick = (weights * faded).sum(axis=2), forecasts[..., _QUICK]
+        # A gap that no move of the level explains is a slot's own shape, or a term's.
+        moves = np.array([0 * quick, quick, quick - forecasts[..., _LASTING]])
+        lowest, highest = blended + moves.min(axis=0), blended + moves.max(axis=0)
         for level in range(_LASTING, _QUICK - 1, -1):
             gap, alarm = forecasts[..., level] - blended, self.alarm[:, level - _QUICK]
-            pull = gap * (1 - (alarm / np.maximum(np.abs(gap), alarm)) ** 4)
-            room = forecasts[..., _QUICK] - blended  # a slow level may not pull back from a step
-            blended = blended + np.clip(pull, np.minimum(room, 0), np.maximum(room, 0))
-        return blended
+            pulled = blended + gap * (1 - (alarm / np.maximum(np.abs(gap), alarm)) ** 4)
+            # A slow level may not pull back from a step.
+            blended = np.clip(pulled, np.minimum(blended, quick), np.maximum(blended, quick))
+        return np.clip(blended, lowest, highest)
 
     def run(self, rows: Series, widening: Array | float = 1.0) -> tuple[Self, Array, Array]:
         """Absorb the rows. Also returns the forecast of each, and the values as screened.
