@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from skmvgam.datasets import fetch_us_demand, make_net_demand
+from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor
+from skmvgam.datasets import fetch_nyiso_load, fetch_us_demand, make_net_demand
 
 US_MEAN = """
     t + daytype + lag_{y} + s(doy, k=20) + s(tod, k=20)
@@ -12,6 +13,12 @@ US_MEAN = """
     + ti(temp_{y}, tod, k=(5, 5)) + ti(temp24_{y}, tod, k=(5, 5)) + ti(doy, tod, k=(10, 10))
 """
 US_VARIANCE = "s(tod) + s(doy) + s(temp_{y}, k=5)"
+
+# Four more interactions, which lowered the adaptive model's log score on 2018.
+US_RICH_MEAN = US_MEAN + (
+    "+ ti(temp_{y}, doy) + ti(temp_{y}, temps_{y}) + s(tod, by=lag_{y}) + daytype:lag_{y}"
+)
+NEW_YORK_MEAN = "offset(forecast_{y}) + s(forecast_{y}, k=5) + dow + s(tod)"
 
 # The mean model of Gioia, Fasiolo, Browell and Bellio, in the simulator's column names.
 PAPER_MEAN = """
@@ -124,3 +131,26 @@ def simulated(n_days: int = 1826, n_regions: int = 14) -> Study:
     title = f"{n_regions} simulated regions, {n_days} days."
     formulas = PAPER_MEAN, "wsp100_{y}", PAPER_RENEWABLES, PAPER_FULL
     return Study(title, data.X, data.y, *formulas, *dates, macro, boundaries)
+
+
+def new_york() -> Study:
+    """The first year trains. Days are those of one issue, from 06:00 UTC."""
+    data, formula = fetch_nyiso_load(), "dow + s(tod) + s(doy) + s(forecast_{y}, k=5)"
+    downstate = ["DUNWOD", "HUD VL", "LONGIL", "MILLWD", "N.Y.C."]
+    macro = {"Downstate": downstate, "Upstate": [zone for zone in data.y if zone not in downstate]}
+    boundaries = {"Downstate - upstate": _against_the_rest(downstate, data.y)}
+    dates, formulas = ("2018-08-01 06:00", "2019-01-01 06:00"), (formula, formula)
+    title = "11 zones of New York, with forecasts from the day before."
+    return Study(
+        title, data.X, data.y, NEW_YORK_MEAN, "forecast_{y}", *formulas, *dates, macro, boundaries
+    )
+
+
+def adaptive(name: str) -> tuple[Study, AdaptiveRegressor]:
+    """A data set, "us14" or "new-york", and a Student-t model that is tracked on it."""
+    model = MCDCovarianceRegressor(family="t", dependence="s(tod)", dependence_band=1, n_jobs=2)
+    if name == "us14":
+        model.set_params(mean=US_MEAN, variance=US_VARIANCE + " + s(lag_{y}, k=5)")
+        return us14(), AdaptiveRegressor(model, delay="24h")
+    model.set_params(mean=NEW_YORK_MEAN, variance="s(tod) + s(forecast_{y}, k=5)")
+    return new_york(), AdaptiveRegressor(model, issued="issued", delay="1h")

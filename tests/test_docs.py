@@ -14,7 +14,11 @@ pytest.importorskip("matplotlib")
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.S | re.M)
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.shared] if page.stem == "tutorial" else [])
+    pytest.param(
+        page,
+        id=page.name,
+        marks=[pytest.mark.shared] if "fetch_" in page.read_text("utf-8") else [],
+    )
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 ]
@@ -54,6 +58,16 @@ def test_regional_forecast_beats_a_constant_covariance(tmp_path):
 def test_explain_us14(tmp_path):
     assert "+5 °C" in run("explain_us14.py", tmp_path)
     assert len(list(tmp_path.rglob("*.png"))) == 3
+
+
+@pytest.mark.shared
+def test_the_daily_job_can_run_twice_and_after_a_missed_day(tmp_path):
+    run("daily_forecast.py", tmp_path, "fit", "2018-03-01")
+    days = "2018-03-02", "2018-03-04", "2018-03-04"
+    lines = run("daily_forecast.py", tmp_path, "morning", *days).splitlines()
+    assert len(lines) == 3 and lines[1] == lines[2]
+    table = pd.read_csv(next(tmp_path.rglob("*03-04.csv")), header=[0, 1], index_col=0)
+    assert table.shape == (24, 55) and table.notna().all(axis=None)
 
 
 def test_dask_cluster(tmp_path):

@@ -3,10 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from models import US_MEAN, US_VARIANCE, us14
+from models import US_MEAN, US_VARIANCE, adaptive, us14
 
 from conftest import SHARED
-from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor
+from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor, metrics
+from skmvgam.inspection import calibration
 
 pytestmark = [pytest.mark.shared, pytest.mark.slow]
 
@@ -85,3 +86,16 @@ def test_the_boosting_path_matches_covmoduk(gefcom):
         == expected.iloc[:50, :3].fillna("").to_numpy().tolist()
     )
     assert path["gain"].sum() == pytest.approx(expected["gain"].sum(), rel=0.005)
+
+
+@pytest.mark.parametrize(
+    ("name", "log_score", "crps"), [("us14", 102.05, 5200), ("new-york", 55.05, 330)]
+)
+def test_a_tracked_year_is_sharp_and_calibrated(name, log_score, crps):
+    study, model = adaptive(name)
+    X, y = study.since(study.test_start)
+    dist = model.fit(*study.before(study.test_start)).replay(X, y)
+    assert metrics.log_score(y, dist) <= log_score and metrics.crps(y, dist) <= crps
+    table = calibration(y, dist)
+    assert table["coverage_0.9"].between(0.88, 0.92).all()
+    assert table["coverage_0.99"].mean() >= 0.984

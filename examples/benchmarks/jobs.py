@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import peers
+import tracking
 from models import PAPER_FULL, PAPER_MEAN, US_FULL, US_MEAN, US_VARIANCE, simulated, us14
 from sklearn.base import clone
 from work import Result, Split, timed
@@ -161,4 +162,5 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     },
     "contest-14": contest(None),
     "contest-4": contest(FOUR),
+    **tracking.sections(FOUR),
 }

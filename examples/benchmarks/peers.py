@@ -140,16 +140,16 @@ def ngboost(split: Split) -> Result:
     return _in_units(split, seconds, forecast.loc, forecast.cov)
 
 
-def ondil(split: Split, student: bool) -> Result:
+def _ondil(split: Split, student: bool, **options: Any) -> tuple[Any, Any, Any]:
     """The same decomposition, on spline features: three smooths in D, and one in T's first band."""
     estimators, distributions = _require("ondil.estimators"), _require("ondil.distributions")
-    columns, y = ["tod", "doy", *(f"temp_{name}" for name in split.y)], _standardised(split)[0]
+    columns, d = ["tod", "doy", *(f"temp_{name}" for name in split.y)], split.y.shape[1]
     splines = SplineTransformer(n_knots=6, include_bias=False).fit(split.X[columns])
     X, X_test = (splines.transform(frame[columns]) for frame in (split.X, split.X_test))
-    of_column, d = np.arange(X.shape[1]).reshape(len(columns), -1), y.shape[1]
+    of_column = np.arange(X.shape[1]).reshape(len(columns), -1)
     below = enumerate(zip(*np.tril_indices(d, -1), strict=True))
     equation = {
-        0: dict.fromkeys(range(d), "intercept"),
+        0: {j: of_column[[0, 2 + j]].ravel() if options else "intercept" for j in range(d)},
         1: {j: of_column[[0, 1, 2 + j]].ravel() for j in range(d)},
         2: {i: of_column[0] if j - k == 1 else "intercept" for i, (j, k) in below},
     }
@@ -157,8 +157,39 @@ def ondil(split: Split, student: bool) -> Result:
     if student:
         family = distributions.MultivariateStudentTInverseModifiedCholesky()
         equation[3] = {0: "intercept"}
-    model = estimators.MultivariateOnlineDistributionalRegressionPath(family, equation, verbose=0)
-    seconds, _ = timed(lambda: model.fit(X, y))
-    theta = model.predict_distribution_parameters(X_test)
+    path = estimators.MultivariateOnlineDistributionalRegressionPath
+    return path(family, equation, verbose=0, **options), X, X_test
+
+
+def _ondil_result(split: Split, seconds: float, theta: Any) -> Result:
     matrix = np.linalg.inv(theta[2].swapaxes(1, 2) @ theta[1] @ theta[2])
-    return _in_units(split, seconds, theta[0], matrix, theta[3].ravel() if student else None)
+    return _in_units(split, seconds, theta[0], matrix, theta[3].ravel() if 3 in theta else None)
+
+
+def ondil(split: Split, student: bool) -> Result:
+    model, X, X_test = _ondil(split, student)
+    seconds, _ = timed(lambda: model.fit(X, _standardised(split)[0]))
+    return _ondil_result(split, seconds, model.predict_distribution_parameters(X_test))
+
+
+def ondil_online(split: Split, forget: float) -> Result:
+    """A t whose mean also has splines of the hour and the temperature, updated every 24 rows.
+
+    All of a day's rows are forecast from the day before, which is fresher than skmvgam may use.
+    """
+    model, X, X_test = _ondil(split, student=True, forget=forget)
+    y, units = _standardised(split)
+    fitting, _ = timed(lambda: model.fit(X, y))
+    outcomes, days = (split.y_test.to_numpy() - split.means()[1]) / units, []
+
+    def go_through() -> None:
+        for day in (slice(i, i + 24) for i in range(0, len(X_test), 24)):
+            days.append(model.predict_distribution_parameters(X_test[day]))
+            model.update(X_test[day], outcomes[day])
+
+    seconds, _ = timed(go_through)
+    result = _ondil_result(
+        split, seconds, {p: np.concatenate([d[p] for d in days]) for p in days[0]}
+    )
+    result.note = f"after {fitting:.0f} s of fitting"
+    return result

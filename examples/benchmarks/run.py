@@ -22,6 +22,7 @@ sys.path.insert(1, str(Path(__file__).resolve().parent.parent))
 from jobs import SECTIONS
 from work import Missing, Result
 
+from skmvgam.inspection import calibration
 from skmvgam.metrics import log_score
 from skmvgam.model_selection import compare
 
@@ -90,8 +91,18 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
     table["ratio to first"] = table["seconds"] / table["seconds"].iloc[0]
     print(f"\n{section}\n{table.to_string(float_format='%.3f', na_rep='')}", flush=True)
-    if section.startswith("contest") and "skmvgam" in forecasts and len(forecasts) > 1:
+    if (
+        section.startswith(("contest", "tracking"))
+        and "skmvgam" in forecasts
+        and len(forecasts) > 1
+    ):
         comparison = compare(forecasts, y, y, n_jobs=2)
+        covered = {job: calibration(y, dist) for job, dist in forecasts.items()}
+        for job, table in covered.items():
+            comparison.table.loc[job, ["least_0.9", "most_0.9", "coverage_0.99"]] = (
+                *table["coverage_0.9"].agg(["min", "max"]),
+                table["coverage_0.99"].mean(),
+            )
         print(f"\n{comparison}\n\nLog score minus skmvgam's, with 95% intervals")
         print(
             comparison.differences(baseline="skmvgam").round(3).to_string(index=False), flush=True
