@@ -7,6 +7,7 @@ from skmvgam._forecasts.kinds import (
     SampledDistribution,
     StudentTDistribution,
 )
+from skmvgam._forecasts.paths import PathDistribution
 from skmvgam._laws.base import NoDensityError
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "GaussianDistribution",
     "JointDistribution",
     "NoDensityError",
+    "PathDistribution",
     "SampledDistribution",
     "StudentTDistribution",
     "concatenate",

@@ -161,7 +161,7 @@ def test_named_outcomes_are_matched_by_name():
             lambda d: d.logpdf(pd.DataFrame(MEAN, INDEX, ["a", "b", "C"])),
             "no column for response 'c'",
         ),
-        (lambda d: d.logpdf(pd.DataFrame(MEAN, INDEX[::-1], NAMES)), "indexes"),
+        (lambda d: d.logpdf(pd.DataFrame(MEAN, INDEX + 10, NAMES)), "lacks 1 of"),
         (lambda d: d.logpdf(MEAN[:1]), "shape"),
         (lambda d: d.logpdf(MEAN * [1, np.nan, 1]), "'b'.* 2 missing"),
         (lambda d: d.quantile(95), r"inside \(0, 1\)"),
@@ -224,7 +224,7 @@ def test_an_affine_map_for_each_row(kind):
 @pytest.mark.parametrize("kind", ALL)
 def test_independent_normals_map_to_the_distribution(kind):
     dist = forecast(kind)
-    size = len(NAMES) if kind == "sampled" else len(dist.names)
+    size = len(dist.names)
     draws = law_of(dist).from_normals(np.random.default_rng(0).normal(size=(2, size, 100_000)))
     for level in (0.01, 0.5, 0.9):
         below = (draws <= dist.quantile(level)[:, :, None]).mean(axis=2)

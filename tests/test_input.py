@@ -215,7 +215,7 @@ def test_nan_and_infinity_are_counted(kind, fitted, column, value):
         (Y.set_axis(["a", "b", "a"], axis=1), "duplicated names: 'a'"),
         (Y.assign(b=Y["b"].astype(str)), "'b' must be numeric"),
         (Y[::-1], "indexes of X and y differ"),
-        (Y.reset_index(drop=True), "indexes of X and y differ"),
+        (Y.shift(freq="1h"), "indexes of X and y differ"),
         (Y[:10].to_numpy(), "inconsistent numbers of rows"),
     ],
 )
@@ -253,7 +253,7 @@ def test_bad_columns(kind, fitted):
     [
         (-np.ones(300), "negative"),
         (np.full(300, np.nan), "NaN"),
-        (pd.Series(np.ones(300)), "indexes"),
+        (pd.Series(np.ones(300), Y.index[::-1]), "indexes"),
     ],
 )
 def test_bad_weights(kind, weights, message):

@@ -14,7 +14,7 @@ PACKAGE = Path(skmvgam.__file__).parent
 # fmt: off
 CORE = [
     "_version", "_discovery", "_schema", "_arrays", "_parameters", "_parallel", "_splines",
-    "_families", "_fitting", "_laws", "_margins", "_tracking",
+    "_families", "_fitting", "_laws", "_margins", "_tracking", "_paths",
 ]
 LAYERS = [
     *CORE, "_input", "_forecasts", "distributions", "_bases", "_smooths", "_formula", "_model",
@@ -104,7 +104,7 @@ def test_no_package_reaches_into_another():
         "dist._law.mean()",
         "getattr(estimator, '_layout')",
         "estimator._model = None",
-        "from skmvgam.metrics._scores import crps",
+        "from skmvgam.metrics._marginal import crps",
         "from skmvgam._model.draft import _aliasing_notes",
     ],
 )

@@ -14,11 +14,8 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._arrays import Array, average_rows
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.fitted import FittedModel, Layout
-from skmvgam._forecasts.base import (
-    labelled,
-    law_of,
-    outcomes_for,
-)
+from skmvgam._forecasts.base import labelled, law_of
+from skmvgam._forecasts.labels import outcomes_for
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._input.frames import Columns, index_of
 from skmvgam._input.names import listing

@@ -4,6 +4,8 @@ Sums over many rows use ``np.dot`` throughout the engine. The ``@`` operator kee
 lock whenever its result is small, and would make threads take turns.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
@@ -77,3 +79,34 @@ def weighted_product(left: Array, weight: Array, right: Array) -> Array:
     if len(left) <= len(right):
         return np.dot(left * weight, right.T)
     return np.dot(left, (right * weight).T)
+
+
+def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
+    """Apply a function to the eigenvalues of each of a stack of symmetric matrices."""
+    values, vectors = np.linalg.eigh(matrices)
+    return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+
+
+def symmetric_power(matrices: Array, power: float) -> Array:
+    """Of matrices whose largest eigenvalues are about one. It favours no variable."""
+    least = _JITTER if power < 0 else 0.0
+    return symmetric_function(matrices, lambda values: np.maximum(values, least) ** power)
+
+
+def any_root(covariance: Array) -> Array:
+    """A matrix ``R`` with ``R @ R.T`` the covariance, which may be singular."""
+    try:
+        return np.linalg.cholesky(covariance)
+    except np.linalg.LinAlgError:
+        units = np.sqrt(np.maximum(np.einsum("...jj->...j", covariance), TINY))[..., None]
+        # A variance that is zero but for rounding has correlations of any size.
+        correlation = np.clip(covariance / units / units.swapaxes(-1, -2), -1, 1)
+        known = np.einsum("...jj->...j", covariance)[..., None] <= 0
+        return units * symmetric_power(correlation * ~(known | known.swapaxes(-1, -2)), 0.5)
+
+
+def polar_factor(loadings: Array) -> Array:
+    """The orthonormal lines that are nearest in direction to those of ``(n, k, d)`` matrices."""
+    unit = loadings / (np.linalg.norm(loadings, axis=2, keepdims=True) + TINY)
+    left, _, right = np.linalg.svd(unit, full_matrices=False)
+    return left @ right

@@ -10,23 +10,24 @@ import pandas as pd
 from skmvgam._arrays import Array
 from skmvgam._forecasts.arguments import (
     read_aggregation,
-    read_names,
     read_observed,
     read_probabilities,
+    read_thresholds,
 )
-from skmvgam._input.frames import check_same_rows, check_unique_names, index_of
+from skmvgam._forecasts.labels import Labelled, outcomes_for
+from skmvgam._forecasts.recipe import Recipe, weighted_sums
 from skmvgam._input.parameters import check_between, check_integer, random_generator
-from skmvgam._input.responses import read_outcomes
 from skmvgam._laws.base import Law
 
 _KINDS: dict[type[Law], type["JointDistribution"]] = {}
 
 
-class JointDistribution:
+class JointDistribution(Labelled):
     """``n`` joint forecasts of ``d`` responses. Estimators return one from ``predict_dist``.
 
-    Wherever a method takes ``y``, of shape ``(n, d)``, named columns are matched by name.
-    ``dist[rows]`` takes rows by position, slice or mask.
+    Wherever a method takes ``y``, of shape ``(n, d)``, a frame may have more rows and columns,
+    which are matched by label. For an aggregate it may have the parts instead. ``dist[rows]`` takes
+    rows by position, slice or mask, and ``dist.loc[labels]`` by label.
 
     Attributes
     ----------
@@ -34,6 +35,9 @@ class JointDistribution:
         The responses.
     index : pandas.Index of shape (n,)
         The rows' labels.
+    origin : pandas.Index of shape (n,) or None
+        For a backtest, each row's origin: its time if the splitter has one, and otherwise the
+        label of its fold's first test row.
 
     Examples
     --------
@@ -51,47 +55,30 @@ class JointDistribution:
     0          20.0  4.0  20.0
     """
 
-    names: list[str]
     _law: Law
-    _index: pd.Index | None  # None for rows that have no labels to be checked against
 
-    def __init_subclass__(cls, law: type[Law] | None = None) -> None:
-        if law is not None:
-            _KINDS[law] = cls
+    def __init_subclass__(cls, laws: Sequence[type[Law]] = ()) -> None:
+        _KINDS.update(dict.fromkeys(laws, cls))
 
     def _hold(self, law: Law, names: Sequence[Any] | None, index: Any) -> Self:
-        self._law, (n, d) = law, law.shape
-        self.names = [f"y{j}" for j in range(d)] if names is None else [str(n) for n in names]
-        self._index = index if index is None or isinstance(index, pd.Index) else pd.Index(index)
-        check_unique_names(self.names, "names")
-        if len(self.names) != d or len(self.index) != n:
-            raise ValueError(f"names and index must have lengths {d} and {n}.")
+        self._law = law
+        self._label(law.shape, names, index)
         return self
-
-    @property
-    def index(self) -> pd.Index:
-        """The rows' labels."""
-        return pd.RangeIndex(len(self)) if self._index is None else self._index
 
     def __len__(self) -> int:
         return len(self._law)
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.names)}>"
-
-    def __getitem__(self, rows: Any) -> Self:
-        given = np.asarray([rows.start or 0, rows.stop or 0] if isinstance(rows, slice) else rows)
-        if isinstance(rows, tuple) or (given.size and given.dtype.kind not in "biu"):
-            raise TypeError(
-                "dist[...] takes row positions or a mask, such as dist[dist.index >= '2019']. "
-                "Choose responses with dist.select(names)."
-            )
-        if given.dtype == bool:
-            check_same_rows(self._index, index_of(rows), ("the forecast", "mask"))
-        if not isinstance(rows, slice):
-            rows = np.atleast_1d(np.arange(len(self))[given if given.size else []])
+    def _take(self, rows: slice | Array) -> Self:
         index = None if self._index is None else self._index[rows]
-        return copy(self)._hold(self._law.take(rows), self.names, index)
+        taken = copy(self)._hold(self._law.take(rows), self.names, index)
+        taken.origin = None if self.origin is None else self.origin[rows]
+        return taken
+
+    def _derived(self, law: Law, names: list[str], recipe: Recipe) -> "JointDistribution":
+        """Other responses, in the same rows."""
+        derived = labelled(law, names, self._index, recipe)
+        derived.origin = self.origin
+        return derived
 
     def mean(self) -> Array:
         """The means, of shape ``(n, d)``."""
@@ -118,8 +105,12 @@ class JointDistribution:
         return self._law.marginal_logpdf(outcomes_for(self, y))
 
     def marginal_cdf(self, y: Any) -> Array:
-        """Each response's probability of being at most ``y``, of shape ``(n, d)``."""
-        return self._law.marginal_cdf(outcomes_for(self, y))
+        """Each response's probability of being at most ``y``, of shape ``(n, d)``.
+
+        ``y`` may also be one threshold, or one for each response, as a list or by name.
+        """
+        thresholds = read_thresholds(y, self.names, len(self))
+        return self._law.marginal_cdf(outcomes_for(self, y) if thresholds is None else thresholds)
 
     def quantile(self, q: Any) -> Array:
         """Marginal quantiles.
@@ -154,7 +145,7 @@ class JointDistribution:
         return lower, upper
 
     def sample(self, size: int = 1, random_state: Any = None) -> Array:
-        """Draw joint scenarios. Rows are independent of one another.
+        """Draw each row by itself. For scenarios along time, see `~skmvgam.TemporalCopula`.
 
         Parameters
         ----------
@@ -188,8 +179,8 @@ class JointDistribution:
         JointDistribution
             Of ``k`` responses.
         """
-        matrix, names = read_aggregation(weights, self.names)
-        return labelled(self._law.linear(matrix, np.zeros(len(matrix))), names, self._index)
+        matrix, names, recipe = self._aggregation(weights)
+        return self._derived(self._law.linear(matrix, np.zeros(len(matrix))), names, recipe)
 
     def select(self, names: Any) -> "JointDistribution":
         """The joint distribution of some responses.
@@ -203,9 +194,8 @@ class JointDistribution:
         -------
         JointDistribution
         """
-        positions = read_names(names, self.names)
-        chosen = [self.names[j] for j in positions]
-        return labelled(self._law.select(positions), chosen, self._index)
+        positions, chosen, recipe = self._selection(names)
+        return self._derived(self._law.select(positions), chosen, recipe)
 
     def condition(self, observed: Any) -> "JointDistribution":
         """The distribution of the other responses, given the values of some.
@@ -221,8 +211,8 @@ class JointDistribution:
         """
         given, values = read_observed(observed, self.names, len(self), self._index)
         rest = [j for j in range(len(self.names)) if j not in given]
-        names = [self.names[j] for j in rest]
-        return labelled(self._law.condition(given, values, rest), names, self._index)
+        _, names, recipe = self._selection([self.names[j] for j in rest])
+        return self._derived(self._law.condition(given, values, rest), names, recipe)
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """A labelled table of the margins.
@@ -246,9 +236,13 @@ class JointDistribution:
         return pd.DataFrame(values.reshape(len(self), len(columns)), self.index, columns)
 
 
-def labelled(law: Law, names: Sequence[Any] | None, index: Any) -> JointDistribution:
+def labelled(
+    law: Law, names: Sequence[Any] | None, index: Any, recipe: Recipe | None = None
+) -> JointDistribution:
     """The forecast that a user sees for a law. Without ``index`` it pairs with any rows."""
-    return object.__new__(_KINDS[type(law)])._hold(law, names, index)
+    dist = object.__new__(_KINDS[type(law)])._hold(law, names, index)
+    dist._recipe = recipe or dist._recipe
+    return dist
 
 
 def law_of(dist: JointDistribution) -> Law:
@@ -256,27 +250,24 @@ def law_of(dist: JointDistribution) -> Law:
     return dist._law
 
 
-def row_labels_of(dist: JointDistribution) -> pd.Index | None:
-    """A forecast's index, or None if it only counts rows that came without labels."""
-    return dist._index
-
-
 def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDistribution:
     return copy(dist)._hold(dist._law, dist.names, index)
 
 
-def outcomes_for(dist: JointDistribution, y: Any, allow_missing: bool = False) -> Array:
-    """What a user gave as ``y``, checked against a forecast and in its order: ``(n, d)``."""
-    return read_outcomes(y, dist.names, len(dist), dist._index, allow_missing)
+def as_backtest(
+    dist: JointDistribution, index: pd.Index, origin: pd.Index, counts_rows: bool
+) -> JointDistribution:
+    """With ``counts_rows``, the labels are positions in the data."""
+    backtest = labelled(dist._law, dist.names, index, Recipe(counts_rows=counts_rows))
+    backtest.origin = origin
+    return backtest
 
 
 def aggregate_outcomes(
     y: Array, dist: JointDistribution, weights: Any
 ) -> tuple[Array, JointDistribution]:
-    """Apply one aggregation to outcomes and forecasts. A sum with a missing part is missing."""
-    matrix, _ = read_aggregation(weights, dist.names)
-    totals = np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)
-    return totals, dist.aggregate(weights)
+    """Apply one aggregation to outcomes and forecasts."""
+    return weighted_sums(y, read_aggregation(weights, dist.names)[0]), dist.aggregate(weights)
 
 
 def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution:
@@ -311,4 +302,8 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     has_labels = all(part._index is not None for part in parts)
     index = first.index.append([part.index for part in parts[1:]]) if has_labels else None
     filled = [law for law in laws if len(law)]
-    return labelled(filled[0].concatenate(filled) if filled else laws[0], first.names, index)
+    law = filled[0].concatenate(filled) if filled else laws[0]
+    joined = labelled(law, first.names, index, Recipe.joined([part._recipe for part in parts]))
+    if first.origin is not None and all(part.origin is not None for part in parts):
+        joined.origin = first.origin.append([part.origin for part in parts[1:]])
+    return joined

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam._forecasts.base import JointDistribution
+from skmvgam._forecasts.base import JointDistribution, labelled
 from skmvgam._input.columns import find_missing
+from skmvgam._laws.empirical import EmpiricalLaw
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.mapped import MappedLaw
 from skmvgam._laws.sampled import SampledLaw
@@ -40,7 +41,7 @@ def _read_parameters(mean: Any, matrix: Any, what: str) -> tuple[Array, Scale]:
     return location, scale
 
 
-class GaussianDistribution(JointDistribution, law=GaussianLaw):
+class GaussianDistribution(JointDistribution, laws=[GaussianLaw]):
     """``n`` multivariate Gaussian forecasts. The methods are those of `JointDistribution`.
 
     Parameters
@@ -67,7 +68,7 @@ class GaussianDistribution(JointDistribution, law=GaussianLaw):
         self._hold(GaussianLaw(*_read_parameters(mean, cov, "cov")), names, index)
 
 
-class StudentTDistribution(JointDistribution, law=StudentLaw):
+class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
     """``n`` multivariate Student-t forecasts. The methods are those of `JointDistribution`.
 
     Parameters
@@ -113,7 +114,7 @@ class StudentTDistribution(JointDistribution, law=StudentLaw):
         return self._law.df[:, 0].copy()
 
 
-class CopulaDistribution(JointDistribution, law=MappedLaw):
+class CopulaDistribution(JointDistribution, laws=[MappedLaw]):
     """Forecasts of `~skmvgam.GaussianCopulaMarginals`. See `JointDistribution` for the methods.
 
     Densities, cdfs, quantiles and conditionals are exact. Moments and the CRPS come from
@@ -130,12 +131,13 @@ class CopulaDistribution(JointDistribution, law=MappedLaw):
     """
 
 
-class SampledDistribution(JointDistribution, law=SampledLaw):
-    """Aggregates of a `CopulaDistribution`. See `JointDistribution` for the methods.
+class SampledDistribution(JointDistribution, laws=[SampledLaw, EmpiricalLaw]):
+    """A forecast that is known by samples. See `JointDistribution` for the methods.
 
-    Means and covariances follow from the parent's. Quantiles and cdfs come from 8,192 seeded
-    quasi-random points, so they are repeatable, and a row's result does not depend on the other
-    rows. Densities and conditionals have no closed form, and raise `NoDensityError`.
+    It is an aggregate of a `CopulaDistribution`, a function of paths, or your own scenarios. An
+    aggregate's means and covariances follow from the parent's, and its quantiles and cdfs come from
+    seeded quasi-random points, so a row's result does not depend on the other rows. A level that
+    is too far out to be resolved is an error. Densities and conditionals raise `NoDensityError`.
 
     Examples
     --------
@@ -146,3 +148,39 @@ class SampledDistribution(JointDistribution, law=SampledLaw):
     >>> model.predict_dist(data.X[:3]).aggregate({"total": list(data.y)})
     <SampledDistribution: 3 rows of total>
     """
+
+    @classmethod
+    def from_samples(
+        cls, samples: Any, names: Sequence[Any] | None = None, index: Any = None
+    ) -> JointDistribution:
+        """Make a forecast of your own scenarios, to score or plot beside the others.
+
+        Scores use every scenario. With ``by=``, scenario ``i`` is one path through all the rows.
+
+        Parameters
+        ----------
+        samples : array-like of shape (size, n, d)
+            As ``sample`` returns them. Shape ``(size, n)`` is one response.
+        names : list of str, default=None
+            The responses' names; by default ``y0, y1, ...``.
+        index : array-like of shape (n,), default=None
+            The rows' labels.
+
+        Returns
+        -------
+        SampledDistribution
+
+        Examples
+        --------
+        >>> from skmvgam.distributions import SampledDistribution
+        >>> SampledDistribution.from_samples([[[1.0]], [[2.0]], [[6.0]]], ["load"]).quantile(0.5)
+        array([[2.]])
+        """
+        values = np.asarray(samples, dtype=float)
+        values = values[:, :, None] if values.ndim == 2 else values
+        if values.ndim != 3 or len(values) < 2 or not values.size:
+            raise ValueError(
+                f"samples must have shape (size, n, d), with size 2 or more; got {values.shape}."
+            )
+        find_missing(values.ravel(), "samples", allow=False)
+        return labelled(EmpiricalLaw(values.transpose(1, 2, 0).copy()), names, index)

@@ -8,21 +8,23 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame
-from skmvgam._input.parameters import check_integer, is_integer
+from skmvgam._input.parameters import is_integer
 from skmvgam._input.times import (
+    DAY,
     check_increasing,
     check_same_kind,
     has_time_index,
     microseconds,
-    read_duration,
+    on_local_clock,
+    read_length,
     read_times,
+    slots_of,
     usual_step,
     zone_name,
 )
 from skmvgam._schema import floats, require, stored
 from skmvgam._tracking.trail import NEVER, Pace, Ticks
 
-_DAY = 86_400_000_000.0  # microseconds
 _MOST_ROWS_IN_A_DAY = 288.0  # faster rows are tracked on shorter time scales
 _MOST_SLOTS, _SHARED_SLOTS = 168, 144
 _SPARE_STATES = 8
@@ -35,14 +37,6 @@ def check_issues(issues: pd.DatetimeIndex, times: pd.DatetimeIndex) -> None:
             f"{late.sum()} row(s) have an issue time after their own time, such as the row at "
             f"{times[late][0]}, which is issued at {issues[late][0]}."
         )
-
-
-def _length(name: str, value: Any, least_rows: int) -> tuple[int, float]:
-    """A number of rows, or else a duration."""
-    if is_integer(value):
-        check_integer(name, value, least_rows)
-        return int(value), 0.0
-    return 0, read_duration(name, value, may_be_zero=not least_rows) / pd.Timedelta("1us")
 
 
 @stored("Clock")
@@ -70,8 +64,8 @@ class Clock:
     @classmethod
     def of(cls, X: Any, delay: Any, issued: Any, time: Any, period: Any) -> tuple[Self, Pace]:
         """A clock that has seen no row, for training rows ``X``."""
-        delay_rows, delay_time = _length("delay", delay, 0)
-        period_rows, period_time = (1, 0.0) if period is None else _length("period", period, 1)
+        delay_rows, delay_time = read_length("delay", delay, 0)
+        period_rows, period_time = (1, 0.0) if period is None else read_length("period", period, 1)
         is_timed = has_time_index(X) or not is_integer(delay) or (time, issued) != (None, None)
         zone, step = None, 1.0
         if is_timed:
@@ -84,7 +78,7 @@ class Clock:
         clock = cls(time, issued, *rule, step, cycle, n_slots, np.full(1, NEVER), NEVER)
         ticks = clock.read(X)
         leads, n_kept = ticks.time - ticks.due, 2 * ticks.backlog() + _SPARE_STATES
-        day = min(_DAY / step if is_timed else n_slots, _MOST_ROWS_IN_A_DAY)
+        day = min(DAY / step if is_timed else n_slots, _MOST_ROWS_IN_A_DAY)
         day = max(day, float(np.median(leads)) / step, 1.0)
         pace = Pace(step, day, n_slots, cycle, float(leads.max()), n_kept + int(day), is_timed)
         return replace(clock, recent=np.full(pace.n_kept + delay_rows, NEVER)), pace
@@ -99,8 +93,7 @@ class Clock:
         check_increasing(times)
         issues = times if self.issued is None else read_times(X, self.issued)
         check_issues(issues, times)
-        local = times.tz_convert(self.zone).tz_localize(None) if self.zone else times
-        return microseconds(times), microseconds(issues), microseconds(local)
+        return microseconds(times), microseconds(issues), on_local_clock(times, self.zone)
 
     def _counted_back(self, times: Array, issues: Array, skips: bool) -> Array:
         earlier = self.recent[self.recent < times[0]]
@@ -124,9 +117,7 @@ class Clock:
                 f"With no delay, {own.sum()} row(s) would see their own outcome. Give a delay of "
                 "at least one row, or issue times that are earlier than their rows."
             )
-        width = self.period / self.n_slots
-        slots = ((local + width / 4) // width % self.n_slots).astype(int)
-        return Ticks(times, cutoff, due, slots)
+        return Ticks(times, cutoff, due, slots_of(local, self.period, self.n_slots))
 
     def after(self, ticks: Ticks, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""

@@ -22,6 +22,10 @@ _MANY_LEVELS = 20
 _SHORT_CODES = 1e4
 
 
+def is_date_text(text: str) -> bool:
+    return bool(_TIME_TEXT.fullmatch(text))
+
+
 def label_of(value: Any) -> str:
     """A level's label. The codes 1, 1.0 and a categorical 1 all get the same one."""
     if isinstance(value, bool | np.bool_):

@@ -16,6 +16,7 @@ from skmvgam._input.frames import (
     column_names,
     has_names,
     index_of,
+    matched_rows,
 )
 from skmvgam._input.names import listing, suggestion
 
@@ -51,10 +52,17 @@ def read_responses(y: Any, allow_missing: bool) -> tuple[Array, list[str]]:
 
 
 def read_outcomes(
-    y: Any, names: Sequence[str], n_rows: int, index: pd.Index | None, allow_missing: bool = False
+    y: Any,
+    names: Sequence[str],
+    n_rows: int,
+    index: pd.Index | None,
+    allow_missing: bool = False,
+    counts_rows: bool = False,
 ) -> Array:
-    """Observations to set against a forecast, ``(n, d)``. Named columns are matched by name."""
+    """Observations to set against a forecast, ``(n, d)``. Rows and columns are matched by label."""
     frame = as_frame(y, "y")
+    if index_of(y) is not None or (counts_rows and len(frame) != n_rows):
+        frame = matched_rows(frame, index, n_rows, "y", counts_rows)
     given = column_names(frame)
     unnamed = list(names) == [f"y{j}" for j in range(len(names))] and not set(names) <= set(given)
     if has_names(y) and not unnamed:
@@ -73,7 +81,6 @@ def read_outcomes(
             f"y has shape {frame.shape}, but the forecast has {n_rows} rows and "
             f"{len(names)} responses."
         )
-    check_same_rows(index, index_of(y), ("the forecast", "y"))
     return _matrix(frame.set_axis(list(names), axis=1), allow_missing)
 
 
@@ -85,6 +92,8 @@ def read_weights(sample_weight: Any, n_rows: int, index: pd.Index | None) -> Arr
     """
     if sample_weight is None:
         return np.ones(n_rows)
+    if isinstance(sample_weight, pd.Series) and len(sample_weight) > n_rows:
+        sample_weight = matched_rows(sample_weight, index, n_rows, "sample_weight")
     weights = np.array(sample_weight, dtype=np.float64)
     if weights.ndim == 0:
         weights = np.full(n_rows, weights)

@@ -9,13 +9,17 @@ import pandas as pd
 from pandas.api import types
 
 from skmvgam._arrays import Array
-from skmvgam._input.columns import is_time
+from skmvgam._input.columns import is_date_text, is_time
 from skmvgam._input.frames import Columns, as_column, as_frame, index_of
 from skmvgam._input.names import suggestion
+from skmvgam._input.parameters import check_integer, is_integer
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
 _ZONED = re.compile(r".*[ T].*\d\s*(Z|[-+]\d\d(:?\d\d)?)")
 _DURATIONS = (datetime.timedelta, np.timedelta64)
+#: In microseconds.
+DAY = 86_400_000_000.0
+_SAMPLE = 200
 _UTC = ("Z", "+00", "+0000", "+00:00")
 
 
@@ -25,6 +29,19 @@ def zone_name(zone: Any) -> str | None:
         return str(datetime.timezone(offset))
     file = getattr(zone, "_filename", None)  # dateutil's zones have no other name
     return f"dateutil/{file.rpartition('zoneinfo/')[2]}" if file else zone and str(zone)
+
+
+def holds_times(values: pd.Series | pd.Index) -> bool:
+    """The one test for timestamps, in any of their forms. Text counts if it starts with a date."""
+    if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
+        return True
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return holds_times(values.dtype.categories)
+    if values.dtype.kind not in "OU" or not len(some := pd.Series(values.array[:_SAMPLE]).dropna()):
+        return False
+    if all(isinstance(value, str) for value in some):
+        return all(is_date_text(value) for value in some)
+    return all(isinstance(value, datetime.date | pd.Period | np.datetime64) for value in some)
 
 
 def _parse_text(text: list[str], what: str, need_zone: bool = False) -> pd.DatetimeIndex:
@@ -88,8 +105,12 @@ def as_times(values: Any, what: str) -> pd.DatetimeIndex:
     return _as_times(column, what, need_zone=False).rename(getattr(values, "name", None))
 
 
+def is_time_index(index: pd.Index | None) -> bool:
+    return index is not None and index.nlevels == 1 and holds_times(index)
+
+
 def has_time_index(X: Any) -> bool:
-    return isinstance(index_of(X), pd.DatetimeIndex | pd.PeriodIndex)
+    return is_time_index(index_of(X))
 
 
 def sole_time_column(X: Any) -> Any:
@@ -179,3 +200,21 @@ def read_duration(name: str, value: Any, may_be_zero: bool = False) -> pd.Timede
     if not (duration > pd.Timedelta(0) or (may_be_zero and duration == pd.Timedelta(0))):
         raise ValueError(f"{name} must be a positive duration, such as '24h'; got {value!r}.")
     return duration
+
+
+def read_length(name: str, value: Any, least_rows: int) -> tuple[int, float]:
+    """A number of rows, or else a duration in microseconds."""
+    if is_integer(value):
+        check_integer(name, value, least_rows)
+        return int(value), 0.0
+    return 0, read_duration(name, value, may_be_zero=not least_rows) / pd.Timedelta("1us")
+
+
+def on_local_clock(times: pd.DatetimeIndex, zone: str | None) -> Array:
+    return microseconds(times.tz_convert(zone).tz_localize(None) if zone else times)
+
+
+def slots_of(local: Array, period: float, n_slots: int) -> Array:
+    """Positions in a cycle. A time that is a little early stays in its slot."""
+    width = period / n_slots
+    return ((local + width / 4) // width % n_slots).astype(int)

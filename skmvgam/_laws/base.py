@@ -24,6 +24,10 @@ class NoDensityError(ValueError):
     """
 
 
+class UnresolvedLevelError(ValueError):
+    """A quantile is too far out for the points that a forecast has."""
+
+
 class Law(ABC):
     """``n`` joint distributions of ``d`` responses. Outcomes ``y`` are ``(n, d)``.
 
@@ -101,6 +105,14 @@ class Law(ABC):
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Independent draws."""
+
+    def scenarios(self, size: int, rng: np.random.Generator) -> Array:
+        """Draws to estimate a score from. A law that is a finite sample gives all of it."""
+        return self.draw(size, rng)
+
+    @abstractmethod
+    def normal_root(self) -> Array:
+        """The slope of `from_normals`, averaged over the bulk of the law: ``(n, d, d)``."""
 
     @abstractmethod
     def to_normals(self, y: Array) -> Array:

@@ -96,6 +96,9 @@ class Elliptical(Correlated):
             raise dependent_responses()
         return vectors * np.maximum(values, 0)[:, None] ** power @ vectors.transpose(0, 2, 1)
 
+    def normal_root(self) -> Array:
+        return self._spread()[:, :, None] * self._correlation_power(0.5)
+
     def to_normals(self, y: Array) -> Array:
         normals = np.empty(self.shape)
         for rows, block in self.blocks(4 * self.shape[1] ** 2):

@@ -20,6 +20,7 @@ _FAR_PANELS = np.array([13.0, 20.0, 30.0])
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _WORK_PER_ROW = 4096  # numbers in all the work arrays of one response's quadrature
 _HERMITE_TERMS = 40
+_LEAST_WIDTH = 1e-100
 # Matched at their 90% intervals, a t with this many has about the scale of any usual margin.
 _MIDDLING_DF = 8.0
 
@@ -200,6 +201,11 @@ class MappedLaw(Source, Correlated):
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self._from_latent(self.latent.draw(size, rng))
+
+    def normal_root(self) -> Array:
+        low, high = self.quantile(ndtr(np.array([-1.0, 1.0])))
+        widths = np.maximum((high - low) / 2, _LEAST_WIDTH) / self.latent.std()
+        return widths[:, :, None] * self.latent.normal_root()
 
     def to_normals(self, y: Array) -> Array:
         return self.latent.to_normals(self._to_latent(y)[0])

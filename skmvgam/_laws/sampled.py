@@ -11,7 +11,9 @@ from scipy.special import ndtri
 from scipy.stats import qmc
 
 from skmvgam._arrays import TINY, Array, stack_rows, take_rows
+from skmvgam._fitting.linalg import polar_factor
 from skmvgam._laws.base import Law, NoDensityError
+from skmvgam._laws.points import PointLaw
 
 N_POINTS = 2**13
 _CACHE_ELEMENTS = 2**24
@@ -34,7 +36,7 @@ def _normal_points(dimension: int) -> Array:
 
 
 @dataclass(eq=False)
-class SampledLaw(Law):
+class SampledLaw(PointLaw):
     """The law of ``matrix @ y + shift``, where ``y`` follows ``source``."""
 
     source: Source
@@ -84,30 +86,33 @@ class SampledLaw(Law):
         return self._combine(self.source.draw(size, rng))
 
     def from_normals(self, normals: Array) -> Array:
-        """``normals`` has one variable for each of the source's responses."""
-        return self._combine(self.source.from_normals(normals))
+        """Several sums do not determine their parts. What they leave open is drawn, once for all
+        the rows, so each row's law is exact.
+        """
+        if self.shape[1] == 1:
+            return super().from_normals(normals)
+        steered = polar_factor(self.matrix @ self.source.normal_root())
+        rng = np.random.default_rng(np.frombuffer(normals[0, 0, :2].tobytes(), np.uint32))
+        free = rng.standard_normal((self.source.shape[1], normals.shape[2]))
+        parts = free + steered.swapaxes(1, 2) @ (normals - steered @ free)
+        return self._combine(self.source.from_normals(parts))
 
-    def to_normals(self, y: Array) -> Array:
-        raise NoDensityError("A sum of non-Gaussian margins does not determine its parts.")
+    def _points(self) -> Iterator[tuple[slice, Array]]:
+        d = self.source.shape[1]
+        for rows, block in self.blocks(4 * d * N_POINTS):
+            yield rows, block._combine(block.source.colour(_normal_points(d)))
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:
         """By block of rows, each aggregate's sorted sample. A small forecast keeps them."""
-        d = self.source.shape[1]
-        blocks = (
-            (rows, np.sort(block._combine(block.source.colour(_normal_points(d))), axis=2))
-            for rows, block in self.blocks(4 * d * N_POINTS)
-        )
+        blocks = ((rows, np.sort(points, axis=2)) for rows, points in self._points())
         if self._kept is None and len(self) * self.shape[1] * N_POINTS <= _CACHE_ELEMENTS:
             self._kept = list(blocks)
         return blocks if self._kept is None else iter(self._kept)
 
     def quantile(self, levels: Array) -> Array:
-        place = np.clip(levels * N_POINTS - 0.5, 0, N_POINTS - 1)
-        below = np.minimum(place.astype(int), N_POINTS - 2)
         quantiles = np.empty((*self.shape, len(levels)))
         for rows, points in self._sorted_points():
-            low, high = points[:, :, below], points[:, :, below + 1]
-            quantiles[rows] = low + (place - below) * (high - low)
+            quantiles[rows] = self._at_levels(points, levels[None, None])
         return quantiles.transpose(2, 0, 1)
 
     def marginal_cdf(self, y: Array) -> Array:
@@ -123,14 +128,11 @@ class SampledLaw(Law):
     def normal_scores(self, y: Array) -> Array:
         return ndtri(np.clip(self.marginal_cdf(y), 0.25 / N_POINTS, 1 - 0.25 / N_POINTS))
 
-    def logpdf(self, y: Array) -> Array:
-        raise NoDensityError(
+    def _no_density(self) -> NoDensityError:
+        return NoDensityError(
             "A sum of non-Gaussian margins has no closed-form density. Score it with crps, "
             "pinball_loss, variogram_score or energy_score, which work from samples."
         )
-
-    def marginal_logpdf(self, y: Array) -> Array:
-        return self.logpdf(y)
 
     def affine(self, shift: Array, factors: Array) -> Self:
         matrix = factors[:, :, None] * self.matrix
@@ -138,9 +140,3 @@ class SampledLaw(Law):
 
     def linear(self, matrix: Array, shift: Array) -> Self:
         return type(self)(self.source, matrix @ self.matrix, self.shift @ matrix.T + shift)
-
-    def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
-        raise NoDensityError(
-            "A sum of non-Gaussian margins has no closed-form density to condition on. "
-            "Condition first, and aggregate afterwards."
-        )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skmvgam._arrays import Array, row_blocks, take_rows
+from skmvgam._fitting.linalg import any_root
 from skmvgam._laws.base import NoDensityError
 
 # A squared pivot below this share of its variance is rounding error.
@@ -76,6 +77,10 @@ class TriangularScale(Scale):
     """Stored as lower triangular square roots, which may be singular."""
 
     lower: Array
+
+    @classmethod
+    def of_covariance(cls, covariance: Array) -> "TriangularScale":
+        return cls(np.swapaxes(np.linalg.qr(any_root(covariance).swapaxes(1, 2), mode="r"), 1, 2))
 
     @classmethod
     def stack(cls, scales: Sequence[Scale], lengths: Sequence[int]) -> "TriangularScale":

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any, Self
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicSpline
 
 from skmvgam._arrays import TINY, Array
 from skmvgam._families.student import log_generator, log_rising
@@ -13,6 +15,9 @@ from skmvgam._laws.base import Law
 from skmvgam._laws.elliptical import Elliptical
 from skmvgam._laws.gaussian import GAUSSIAN_DF, GaussianLaw
 from skmvgam._laws.scales import Scale
+
+# Many points are mapped by a table of this size, which spans all but the rarest of them.
+_TABLE_SIZE, _RAREST, _LEAST_LOG = 4096, 1e-30, -20.0
 
 
 def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
@@ -30,6 +35,23 @@ def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
     nodes, vectors = np.linalg.eigh(jacobi)
     terms = (special.hyp1f1(-p / 2, 0.5, -squared_shift * node / df) for node in nodes)
     return central * sum(w * term for w, term in zip(vectors[0] ** 2, terms, strict=True))
+
+
+def _stretch(square: Array, df: Array | float, d: int) -> Array:
+    """The factor that gives a normal point of this squared length the same rank under a t."""
+    inside = special.gammainc(d / 2, square / 2)
+    outside = np.maximum(special.gammaincc(d / 2, square / 2), TINY)
+    near = special.betaincinv(d / 2, df / 2, np.minimum(inside, 0.5))
+    far = np.maximum(special.betaincinv(df / 2, d / 2, outside), TINY)
+    return np.sqrt(df * np.where(inside < 0.5, near / (1 - near), (1 - far) / far) / square)
+
+
+@lru_cache(maxsize=64)
+def _log_stretch(df: float, d: int) -> CubicSpline:
+    """The same, by the log of the squared length, to nine digits. It is far quicker."""
+    ends = 2 * special.gammaincinv(d / 2, _RAREST), 2 * special.gammainccinv(d / 2, _RAREST)
+    logs = np.linspace(max(np.log(ends[0]), _LEAST_LOG), np.log(ends[1]), _TABLE_SIZE)
+    return CubicSpline(logs, np.log(_stretch(np.exp(logs), df, d)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,14 +104,16 @@ class StudentLaw(Elliptical):
         return points * np.sqrt(2 * np.where(inside < 0.5, near, far) / square)
 
     def _standard_from_normals(self, normals: Array) -> Array:
-        df, half_d = self._nu[:, :, None], self.shape[1] / 2
-        square = np.maximum((normals**2).sum(axis=1, keepdims=True), TINY)
-        inside = special.gammainc(half_d, square / 2)
-        outside = np.maximum(special.gammaincc(half_d, square / 2), TINY)
-        near = special.betaincinv(half_d, df / 2, np.minimum(inside, 0.5))
-        far = np.maximum(special.betaincinv(df / 2, half_d, outside), TINY)
-        odds = np.where(inside < 0.5, near / (1 - near), (1 - far) / far)
-        return normals * np.sqrt(df * odds / square)
+        square = np.maximum(np.einsum("ndm,ndm->nm", normals, normals), TINY)
+        square, d = np.broadcast_to(square, (len(self), square.shape[1])), self.shape[1]
+        distinct = np.unique(self._nu)
+        if square.size < 2 * len(distinct) * _TABLE_SIZE:
+            return normals * _stretch(square, self._nu, d)[:, None]
+        factors, logs = np.empty(square.shape), np.log(square)
+        for df in distinct:
+            rows = self._nu[:, 0] == df
+            factors[rows] = np.exp(_log_stretch(float(df), d)(np.maximum(logs[rows], _LEAST_LOG)))
+        return normals * factors[:, None]
 
     def _standard_variance(self) -> Array:
         return self._nu / (self._nu - 2)

@@ -8,10 +8,9 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from skmvgam._forecasts.arguments import read_probabilities
-from skmvgam._forecasts.base import (
-    law_of,
-    outcomes_for,
-)
+from skmvgam._forecasts.base import law_of
+from skmvgam._forecasts.labels import groups_of, outcomes_for
+from skmvgam._forecasts.paths import as_rows
 from skmvgam._input.parameters import check_choice
 from skmvgam.distributions import JointDistribution
 
@@ -19,10 +18,12 @@ from skmvgam.distributions import JointDistribution
 def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise") -> pd.DataFrame:
     """Each outcome's marginal cdf, on the normal scale. Calibrated ones are standard normal.
 
+    On a point mass, the cdf is a seeded uniform draw from its step (Dunn and Smyth, 1996).
+
     Parameters
     ----------
     y : DataFrame or array-like of shape (n, d)
-        The outcomes.
+        The outcomes. A frame may have more rows and columns, which are matched by label.
     dist : JointDistribution
         The forecasts.
     missing : {"raise", "drop"}, default="raise"
@@ -41,8 +42,10 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     0  3.0
     """
     check_choice("missing", missing, ("raise", "drop"))
-    outcomes = outcomes_for(dist, y, allow_missing=missing == "drop")
-    scores = law_of(dist).normal_scores(np.nan_to_num(outcomes))
+    dist = as_rows(dist, "Calibration")
+    outcomes, law = outcomes_for(dist, y, allow_missing=missing == "drop"), law_of(dist)
+    usual = law.quantile(np.array([0.5]))[0] if np.isnan(outcomes).any() else outcomes
+    scores = law.normal_scores(np.where(np.isnan(outcomes), usual, outcomes))
     return pd.DataFrame(np.where(np.isnan(outcomes), np.nan, scores), dist.index, dist.names)
 
 
@@ -51,6 +54,7 @@ def calibration(
     dist: JointDistribution,
     levels: Sequence[float] = (0.5, 0.9, 0.99),
     *,
+    by: Any = None,
     missing: str = "raise",
 ) -> pd.DataFrame:
     """Summarise each response's calibration.
@@ -58,11 +62,14 @@ def calibration(
     Parameters
     ----------
     y : DataFrame or array-like of shape (n, d)
-        The outcomes.
+        The outcomes. A frame may have more rows and columns, which are matched by label.
     dist : JointDistribution
         The forecasts.
     levels : list of float, default=(0.5, 0.9, 0.99)
         The central intervals whose coverage is wanted.
+    by : str or array-like of shape (n,), default=None
+        Split the rows by ``"hour"``, ``"weekday"`` or ``"month"``; by a backtest's ``"origin"`` or
+        ``"lead"``; by a frequency such as ``"QS"``; or by a label for each row.
     missing : {"raise", "drop"}, default="raise"
         ``"drop"`` uses the outcomes that are observed.
 
@@ -71,7 +78,7 @@ def calibration(
     DataFrame of shape (d, 5 + len(levels))
         The quantile residuals' ``mean``, ``std``, ``skew`` and excess ``kurtosis`` (ideally 0, 1,
         0 and 0); ``ks``, the largest gap between nominal and observed probabilities; and
-        ``coverage_<level>``.
+        ``coverage_<level>``. With ``by``, there is a line for each group and response.
 
     Examples
     --------
@@ -82,6 +89,14 @@ def calibration(
     [0.9, 0.9]
     """
     residuals = quantile_residuals(y, dist, missing=missing)
+    if by is None:
+        return _table(residuals, levels)
+    groups, labels = groups_of(dist, by)
+    tables = [_table(residuals.iloc[rows], levels) for rows in groups]
+    return pd.concat(tables, keys=labels, names=[labels.name or "group"])
+
+
+def _table(residuals: pd.DataFrame, levels: Sequence[float]) -> pd.DataFrame:
     counts, ranks, uniform = residuals.count(), residuals.rank(method="first"), ndtr(residuals)
     table = residuals.agg(["mean", "std", "skew", "kurtosis"]).T.rename_axis("response")
     table["ks"] = np.maximum(ranks / counts - uniform, uniform - (ranks - 1) / counts).max()

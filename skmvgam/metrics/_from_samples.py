@@ -12,10 +12,14 @@ def crps(y: Array, draws: Array) -> Array:
     return np.abs(errors).mean(axis=2) - errors @ (2 * np.arange(m) - m + 1) / (m * (m - 1))
 
 
-def energy(y: Array, draws: Array) -> Array:
-    """The spread term pairs each draw with the next, so that its cost is linear in the draws."""
+def energy(y: Array, draws: Array, pairings: int) -> Array:
+    """The spread term pairs each draw with the next few, so its cost is linear in the draws."""
     to_outcome = np.linalg.norm(draws - y[:, :, None], axis=1).mean(axis=1)
-    return to_outcome - np.linalg.norm(np.diff(draws, axis=2), axis=1).mean(axis=1) / 2
+    apart = [
+        np.linalg.norm(draws[:, :, lag:] - draws[:, :, :-lag], axis=1)
+        for lag in range(1, min(pairings + 1, draws.shape[2]))
+    ]
+    return to_outcome - np.hstack(apart).mean(axis=1) / 2
 
 
 def variogram(y: Array, draws: Array, p: float) -> Array:

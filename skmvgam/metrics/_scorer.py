@@ -9,22 +9,16 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvgam._forecasts.base import (
-    aggregate_outcomes,
-    outcomes_for,
-)
+from skmvgam._forecasts.base import aggregate_outcomes
+from skmvgam._forecasts.labels import outcomes_for
 from skmvgam._input.names import position_of
 from skmvgam._wrappers.base import forecast
-from skmvgam.metrics import _scores
+from skmvgam.metrics._joint import energy_score, log_score, variogram_score
+from skmvgam.metrics._marginal import coverage, crps, marginal_log_score, pinball_loss
 
-_METRICS: dict[str, Callable[..., Any]] = {
-    "log_score": _scores.log_score,
-    "marginal_log_score": _scores.marginal_log_score,
-    "crps": _scores.crps,
-    "pinball_loss": _scores.pinball_loss,
-    "variogram_score": _scores.variogram_score,
-    "energy_score": _scores.energy_score,
-    "coverage": _scores.coverage,
+_MARGINAL = marginal_log_score, crps, pinball_loss, coverage
+_METRICS: dict[str, Any] = {
+    metric.__name__: metric for metric in (log_score, variogram_score, energy_score, *_MARGINAL)
 }
 
 
@@ -44,7 +38,7 @@ class _DistributionScorer:
             y, dist = aggregate_outcomes(outcomes, dist, self._aggregate)
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         value = float(self._metric(y, dist, **self._kwargs, **weights))
-        if self._metric is _scores.coverage:
+        if self._metric is coverage:
             return -abs(value - self._kwargs.get("level", 0.9))
         return -value
 
@@ -110,7 +104,7 @@ def make_dist_scorer(
         )
     if not callable(metric):
         raise TypeError(f"metric must be a function f(y, dist) or its name; got {metric!r}.")
-    if kwargs.get("per_row"):
-        raise ValueError("A scorer returns one number, so per_row cannot be set.")
+    if kwargs.get("per_row") or kwargs.get("per_response"):
+        raise ValueError("A scorer returns one number, so per_row and per_response cannot be set.")
     signature(metric).bind(None, None, **kwargs)  # a mistyped argument fails now, not in each fold
     return _DistributionScorer(metric, aggregate, kwargs)

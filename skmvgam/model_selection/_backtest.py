@@ -9,14 +9,13 @@ from sklearn import config_context, get_config
 from sklearn.base import clone
 
 from skmvgam._arrays import Array
-from skmvgam._forecasts.base import (
-    with_row_labels,
-)
-from skmvgam._input.frames import as_frame, check_same_rows, index_of
+from skmvgam._forecasts.base import as_backtest
+from skmvgam._input.frames import as_frame, check_same_rows, index_of, is_default_index
 from skmvgam._input.splits import read_splits, take_rows_of
 from skmvgam._parallel import run_tasks
 from skmvgam._wrappers.base import forecast, require_distribution
 from skmvgam.distributions import JointDistribution, concatenate
+from skmvgam.model_selection._split import origins_of
 
 
 def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution:
@@ -49,6 +48,7 @@ def run_backtest(
     estimator: Any,
     X: Any,
     y: Any,
+    cv: Any,
     splits: Sequence[tuple[Array, Array]],
     params: dict[str, Any] | None,
     n_jobs: int | None,
@@ -58,7 +58,9 @@ def run_backtest(
     shared = (estimator, X, y, params or {}, get_config())
     parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
     tested = np.concatenate([test for _, test in splits])
-    return with_row_labels(concatenate(parts), row_labels(X, y)[tested])
+    labels = row_labels(X, y)
+    origins = origins_of(cv, X, labels, splits)
+    return as_backtest(concatenate(parts), labels[tested], origins, is_default_index(labels))
 
 
 def backtest(
@@ -95,7 +97,8 @@ def backtest(
     Returns
     -------
     JointDistribution
-        All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays.
+        All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays,
+        and its ``origin`` says when each was forecast. Scores find its rows in ``y`` by themselves.
 
     Examples
     --------
@@ -106,8 +109,10 @@ def backtest(
     >>> data = make_net_demand(n_days=28, n_regions=2, random_state=0)
     >>> cv = RollingOriginSplit("2014-01-15", step="7D")
     >>> dist = backtest(MeanGAMRegressor("s(tod)"), data.X, data.y, cv=cv)
-    >>> len(dist), crps(data.y.loc[dist.index], dist) > 0
+    >>> len(dist), crps(data.y, dist) > 0
     (672, True)
     """
     splits = read_splits(cv, X, y, count_rows(X, y), "cv")
-    return run_backtest(estimator, X, y, splits, params, n_jobs, "Backtest" if verbose else None)
+    return run_backtest(
+        estimator, X, y, cv, splits, params, n_jobs, "Backtest" if verbose else None
+    )

@@ -1,33 +1,28 @@
-"""Score several forecasters on the same rows, and bootstrap their differences."""
+"""Score several forecasters on the same rows."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from inspect import signature
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from skmvgam import metrics as scores
 from skmvgam._arrays import Array
-from skmvgam._forecasts.base import (
-    aggregate_outcomes,
-    labelled,
-    law_of,
-    row_labels_of,
-)
-from skmvgam._input.names import position_of
-from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
-from skmvgam._input.responses import read_outcomes
+from skmvgam._forecasts.base import aggregate_outcomes, labelled, law_of, with_row_labels
+from skmvgam._forecasts.labels import groups_of, outcomes_for, row_labels_of
+from skmvgam._forecasts.paths import PathDistribution
+from skmvgam._input.frames import Columns, as_frame
+from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import read_splits, take_rows_of
 from skmvgam._input.times import has_time_index, read_times
+from skmvgam._laws.base import UnresolvedLevelError
 from skmvgam._parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
 from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
+from skmvgam.model_selection._comparison import Comparison, comparison_of, split_into
 
 _TABLE: dict[str, Callable[..., Any]] = {
     "log_score": scores.log_score,
@@ -41,109 +36,6 @@ _TABLE: dict[str, Callable[..., Any]] = {
 }
 # Few enough rows that a sampled forecast keeps its points for all the scores.
 _NUMBERS_PER_TASK = 2048
-# With fewer blocks, an interval holds its level only if the blocks' scores are nearly normal.
-_ENOUGH_BLOCKS = 8
-_LEAST_DF = 1.0  # two blocks have one degree of freedom, however unequal they are
-
-
-class Comparison:
-    """The result of `compare`.
-
-    Attributes
-    ----------
-    table : DataFrame of shape (n_models, n_scores)
-        Mean scores. A log score is NaN where a forecast has no density.
-    losses : DataFrame of shape (n_test, n_scores * n_models)
-        Each test row's scores, with columns ``(score, model)``.
-    forecasts : dict of JointDistribution
-        Each model's forecasts, before aggregation. Pass them to `compare` to score another
-        aggregation without refitting.
-
-    Examples
-    --------
-    >>> from skmvgam.datasets import make_net_demand
-    >>> from skmvgam.model_selection import compare
-    >>> data = make_net_demand(n_days=28, n_regions=2, random_state=0)
-    >>> compare({"truth": data.truth}, data.X, data.y).bootstrap("crps").shape
-    (2000, 1)
-    """
-
-    def __init__(
-        self, losses: pd.DataFrame, forecasts: dict[str, JointDistribution], resamples: pd.DataFrame
-    ) -> None:
-        self.losses, self.forecasts, self._resamples = losses, forecasts, resamples
-        self._n_blocks = np.inf  # how many equal ones the blocks are worth
-        names = losses.columns.unique("score")
-        means = losses.mean().to_numpy().reshape(len(names), len(forecasts))
-        self.table = pd.DataFrame(means.T, pd.Index(list(forecasts), name="model"), list(names))
-
-    def __repr__(self) -> str:
-        return self.table.to_string(float_format="{:.6g}".format)
-
-    def _repr_html_(self) -> str:
-        return self.table.to_html()
-
-    def bootstrap(self, score: str = "log_score") -> pd.DataFrame:
-        """Each model's mean score in each block-bootstrap resample of the test rows.
-
-        Parameters
-        ----------
-        score : str, default="log_score"
-            A column of ``table``.
-
-        Returns
-        -------
-        DataFrame of shape (n_resamples, n_models)
-        """
-        position_of(score, list(self.table.columns), "score")
-        return self._resamples[score].copy()
-
-    def _widening(self, level: float) -> float:
-        """Resamples of few blocks vary too little, and the estimate of that variation is noisy."""
-        df, upper = max(self._n_blocks - 1, _LEAST_DF), (1 + level) / 2
-        return float(np.sqrt(1 + 1 / df) * stats.t.ppf(upper, df) / stats.norm.ppf(upper))
-
-    def differences(
-        self, score: str = "log_score", *, baseline: str | None = None, level: float = 0.95
-    ) -> pd.DataFrame:
-        """Differences in a mean score, with block-bootstrap intervals. Negative favours ``model``.
-
-        The bootstrap's own interval is widened as a t interval is, for the number of blocks. With
-        fewer than eight it is still too rough to trust, and there is a warning.
-
-        Parameters
-        ----------
-        score : str, default="log_score"
-            A column of ``table``.
-        baseline : str, default=None
-            Compare every other model with this one. By default, compare all pairs.
-        level : float, default=0.95
-            The intervals' coverage.
-
-        Returns
-        -------
-        DataFrame
-            With columns ``model``, ``baseline``, ``difference``, ``lower`` and ``upper``.
-        """
-        check_between("level", level, 0, 1)
-        resamples, models = self.bootstrap(score), list(self.table.index)
-        pairs = [(later, earlier) for earlier, later in combinations(models, 2)]
-        if baseline is not None:
-            other = models[position_of(baseline, [str(model) for model in models], "model")]
-            pairs = [(model, other) for model in models if model != other]
-        if round(self._n_blocks) < _ENOUGH_BLOCKS and pairs:
-            message = (
-                f"The test rows make only {round(self._n_blocks)} block(s), such as weeks, and "
-                f"intervals need {_ENOUGH_BLOCKS}. Test on a longer period. If errors persist for "
-                "much less than a block, give compare a shorter block=."
-            )
-            warnings.warn(message, UserWarning, stacklevel=2)
-        tails, widening, rows = np.array([1 - level, 1 + level]) / 2, self._widening(level), []
-        for a, b in pairs:
-            difference = self.table.loc[a, score] - self.table.loc[b, score]
-            ends = (resamples[a] - resamples[b]).quantile(tails)
-            rows.append((a, b, difference, *(difference + widening * (ends - difference))))
-        return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
 
 
 def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, name: str) -> Array:
@@ -175,7 +67,7 @@ def _score_rows(shared: tuple[Any, ...], task: tuple[int, Array, JointDistributi
     for row, metric in zip(values, metrics.values(), strict=True):
         offered = {"random_state": seed, "missing": missing}
         options = {k: v for k, v in offered.items() if k in signature(metric).parameters}
-        with suppress(NoDensityError):
+        with suppress(NoDensityError, UnresolvedLevelError):
             row[:] = metric(y, dist, per_row=True, **options)
     return values
 
@@ -198,25 +90,27 @@ def _block_numbers(X: Any, column: Any, tested: Array, block: Any) -> Array:
 def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -> JointDistribution:
     """A forecast of the same responses as the first. Unnamed ones go by position."""
     unnamed = [f"y{j}" for j in range(len(first.names))]
+    if dist.names == first.names:
+        return dist
     if len(dist.names) == len(unnamed) and unnamed in (dist.names, first.names):
         return labelled(law_of(dist), first.names, row_labels_of(dist))
     if set(dist.names) != set(first.names):
         raise ValueError(f"{name!r} forecasts other responses than the models before it.")
-    return dist if dist.names == first.names else dist.select(first.names)
+    return dist.select(first.names)
 
 
-def _resample(
-    losses: pd.DataFrame, blocks: Array, n_resamples: int, random_state: Any
-) -> pd.DataFrame:
-    """Means over resampled blocks, the same blocks for every model. One block gives NaN."""
-    grouped = losses.groupby(blocks)
-    sums, counts = grouped.sum().to_numpy(), grouped.count().to_numpy()
-    chances = np.full(len(sums), 1 / len(sums))
-    picks = random_generator(random_state).multinomial(len(sums), chances, n_resamples)
-    totals = picks @ counts
-    with np.errstate(invalid="ignore"):
-        means = picks @ sums / np.where((totals > 0) & (len(sums) > 1), totals, np.nan)
-    return pd.DataFrame(means, columns=losses.columns)
+def _groups(
+    by: Any, dist: JointDistribution, X: Any, clock: Any, tested: Array
+) -> tuple[list[Array], pd.Index]:
+    """``by`` may also be a column of ``X``, or a label for each of its rows."""
+    columns = Columns(as_frame(X))
+    if isinstance(by, str) and by in columns:
+        by = pd.Index(columns[by])
+    if isinstance(by, str):
+        dist = dist if clock is None else with_row_labels(dist, read_times(X, clock)[tested])
+    elif not isinstance(by, pd.Series) and np.shape(by) == (len(columns.frame),):
+        by = pd.Index(by)[tested]
+    return groups_of(dist, by)
 
 
 def compare(
@@ -227,6 +121,7 @@ def compare(
     cv: Any = None,
     aggregate: Any = None,
     metrics: Mapping[str, Callable[..., Any]] | None = None,
+    by: Any = None,
     block: Any = None,
     time: Any = None,
     n_resamples: int = 2000,
@@ -252,6 +147,9 @@ def compare(
     metrics : dict, default=None
         ``{name: f(y, dist, per_row=True)}``. By default the joint and marginal log scores, CRPS,
         pinball losses at 0.001 and 0.999, variogram scores of order 0.5 and 1, and 90% coverage.
+    by : str or array-like, default=None
+        Split the table and the differences by a column of ``X``; by a label for each row of ``X``
+        or each test row; or as in `~skmvgam.inspection.calibration`, such as by ``"lead"``.
     block : str, Timedelta or int, default=None
         The bootstrap's block length, as a duration or in rows. By default a week, or without
         timestamps the square root of the number of test rows.
@@ -301,15 +199,17 @@ def compare(
     forecasts: dict[str, JointDistribution] = {}
     losses = []
     for name, model in models.items():
+        model = model.rows if isinstance(model, PathDistribution) else model
         if not isinstance(model, JointDistribution):
             if not splits:
                 raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
-            model = run_backtest(model, X, y, splits, None, n_jobs, str(name) if verbose else None)
+            model = run_backtest(
+                model, X, y, cv, splits, None, n_jobs, str(name) if verbose else None
+            )
         forecasts[name], tested = model, _positions(model, labels, tested, name)
         model = _in_order_of(next(iter(forecasts.values())), model, name)
-        outcomes = read_outcomes(
-            take_rows_of(y, tested), model.names, len(model), None, missing == "drop"
-        )
+        unlabelled = with_row_labels(model, None)
+        outcomes = outcomes_for(unlabelled, take_rows_of(y, tested), missing == "drop")
         if aggregate is not None:
             outcomes, model = aggregate_outcomes(outcomes, model, aggregate)
         size = max(_NUMBERS_PER_TASK // len(model.names), 1)
@@ -322,8 +222,14 @@ def compare(
     frame = pd.DataFrame(
         np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns
     )
-    blocks = _block_numbers(X, getattr(cv, "time", None) if time is None else time, tested, block)
-    comparison = Comparison(frame, forecasts, _resample(frame, blocks, n_resamples, random_state))
-    sizes = frame.notna().any(axis=1).groupby(blocks).sum().to_numpy(dtype=float)
-    comparison._n_blocks = sizes.sum() ** 2 / max(sizes @ sizes, 1)
-    return comparison
+    clock = getattr(cv, "time", None) if time is None else time
+    blocks = _block_numbers(X, clock, tested, block)
+    comparison = comparison_of(frame, forecasts, blocks, n_resamples, random_state)
+    if by is None:
+        return comparison
+    groups, keys = _groups(by, next(iter(forecasts.values())), X, clock, tested)
+    parts = [
+        comparison_of(frame.iloc[rows], forecasts, blocks[rows], n_resamples, random_state)
+        for rows in groups
+    ]
+    return split_into(comparison, keys.rename(keys.name or "group"), parts)

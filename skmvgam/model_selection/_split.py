@@ -12,7 +12,8 @@ from sklearn.model_selection import BaseCrossValidator
 from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
-from skmvgam._input.times import has_time_index, read_times, read_timestamp
+from skmvgam._input.splits import Splits
+from skmvgam._input.times import as_times, has_time_index, is_time_index, read_times, read_timestamp
 from skmvgam._schema import stored
 
 # For each fold: the start of training, its end, the origin, and the end of testing.
@@ -168,6 +169,10 @@ class RollingOriginSplit(BaseCrossValidator):
         train, test : ndarray of int
             Row positions, in order of time.
         """
+        yield from ((train, test) for train, test, _ in self._folds(X))
+
+    def _folds(self, X: Any) -> list[tuple[Array, Array, Any]]:
+        """Each one's training rows, test rows and origin."""
         check_choice("on_empty", self.on_empty, ("raise", "skip"))
         if X is None:
             raise ValueError("RollingOriginSplit needs X to find its folds.")
@@ -186,7 +191,7 @@ class RollingOriginSplit(BaseCrossValidator):
             train = order[0 if begin is None else (clock < begin).sum() : (clock < end).sum()]
             test = order[(clock < origin).sum() : (clock < stop).sum()]
             if len(train) and len(test):
-                folds.append((train, test))
+                folds.append((train, test, origin))
             elif self.on_empty == "raise":
                 lacking = "test" if len(train) else "training"
                 raise ValueError(
@@ -195,7 +200,7 @@ class RollingOriginSplit(BaseCrossValidator):
                 )
         if not folds:
             raise ValueError("Every fold is empty.")
-        yield from folds
+        return folds
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds, which depends on ``X``.
@@ -212,3 +217,13 @@ class RollingOriginSplit(BaseCrossValidator):
         int
         """
         return sum(1 for _ in self.split(X))
+
+
+def origins_of(cv: Any, X: Any, labels: pd.Index, splits: Splits) -> pd.Index:
+    """For each test row of each split in turn, the splitter's origin or the first test row."""
+    if isinstance(cv, RollingOriginSplit) and not is_integer(cv.start):
+        origins = pd.DatetimeIndex([origin for *_, origin in cv._folds(X)])
+    else:
+        origins = labels[[test[0] for _, test in splits]]
+        origins = as_times(origins, "The index") if is_time_index(origins) else origins
+    return origins.repeat([len(test) for _, test in splits]).to_flat_index().rename("origin")
