@@ -5,6 +5,7 @@ from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.selector import BoostingEffectSelector
+from skmvgam._estimators.temporal_copula import TemporalCopula
 from skmvgam._formula.syntax import FormulaError
 from skmvgam._storage.files import load, save
 from skmvgam._version import __version__
@@ -20,6 +21,7 @@ __all__ = [
     "MCDCovarianceRegressor",
     "MeanGAMRegressor",
     "Pipeline",
+    "TemporalCopula",
     "__version__",
     "datasets",
     "distributions",

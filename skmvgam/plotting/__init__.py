@@ -2,7 +2,8 @@
 
 from skmvgam.plotting._diagnostics import plot_loss, plot_pit, plot_qq, plot_score_differences
 from skmvgam.plotting._effects import plot_ale, plot_term
-from skmvgam.plotting._forecasts import plot_correlation, plot_fan, plot_network
+from skmvgam.plotting._fans import plot_fan, plot_paths
+from skmvgam.plotting._forecasts import plot_correlation, plot_network
 from skmvgam.plotting._selection import plot_boosting_path, plot_n_effects, plot_selected_effects
 from skmvgam.plotting._tracking import plot_adaptation
 
@@ -15,6 +16,7 @@ __all__ = [
     "plot_loss",
     "plot_n_effects",
     "plot_network",
+    "plot_paths",
     "plot_pit",
     "plot_qq",
     "plot_score_differences",

@@ -138,6 +138,7 @@ def plot_score_differences(
     >>> plot_score_differences(comparison, "crps").get_xlabel()
     'crps, minus that of flat'
     """
+    comparison = comparison.overall
     resamples = comparison.bootstrap(score).dropna(axis=1, how="all")
     if resamples.shape[1] < 2:
         raise ValueError(

@@ -1,40 +1,30 @@
-"""Plots of a forecast."""
+"""Plots of one row's standard deviations and correlations."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam._forecasts.base import (
-    outcomes_for,
-    row_labels_of,
-)
-from skmvgam._input.frames import as_frame, column_names, has_names
-from skmvgam._input.names import listing, position_of
-from skmvgam._input.parameters import import_extra, is_integer
-from skmvgam._input.responses import read_outcomes
+from skmvgam._forecasts.paths import as_rows
+from skmvgam._input.names import listing
+from skmvgam._input.parameters import import_extra
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
-    COLOURS,
     DIVERGING,
     SEQUENTIAL,
     Axes,
     axes,
     label_matrix,
+    one_row,
     plain,
-    side_legend,
-    time_axis,
 )
 
 
 def _one_row(dist: JointDistribution, at: Any) -> tuple[Array, Array, str]:
     """The standard deviations, the correlations and the label of one row."""
-    try:
-        row = dist[at if is_integer(at) else dist.index.get_loc(at)][:1]
-        return row.std()[0], row.corr()[0], plain(row.index[0])
-    except (KeyError, IndexError):
-        raise ValueError(f"The forecast has no row {at!r}.") from None
+    row = one_row(as_rows(dist, "This plot"), at)
+    return row.std()[0], row.corr()[0], plain(row.index[0])
 
 
 def plot_correlation(dist: JointDistribution, at: Any = 0, *, ax: "Axes | None" = None) -> Axes:
@@ -154,75 +144,4 @@ def plot_network(
     ax.margins(0.15)
     ax.set_title(title)
     ax.set_axis_off()
-    return ax
-
-
-def _observed(y: Any, dist: JointDistribution, j: int) -> Array:
-    """One response's outcomes, from a table of them all or from its own column."""
-    name, frame = dist.names[j], as_frame(y, "y")
-    if has_names(y) and set(column_names(frame)) & set(dist.names):
-        return read_outcomes(y, [name], len(dist), row_labels_of(dist), allow_missing=True)[:, 0]
-    if frame.shape[1] == 1:
-        return read_outcomes(
-            y, column_names(frame), len(dist), row_labels_of(dist), allow_missing=True
-        )[:, 0]
-    return outcomes_for(dist, y, allow_missing=True)[:, j]
-
-
-def plot_fan(
-    dist: JointDistribution,
-    response: Any = None,
-    *,
-    y: Any = None,
-    levels: Sequence[float] = (0.5, 0.9, 0.99),
-    ax: "Axes | None" = None,
-) -> Axes:
-    """Draw a response's median and central intervals along the rows.
-
-    Parameters
-    ----------
-    dist : JointDistribution
-        The forecasts, or their aggregates.
-    response : str, default=None
-        The response; not needed if there is only one.
-    y : DataFrame or array-like of shape (n,) or (n, d), default=None
-        Outcomes to draw as points.
-    levels : list of float, default=(0.5, 0.9, 0.99)
-        The intervals' probabilities.
-    ax : matplotlib Axes, default=None
-        Where to draw; by default a new figure.
-
-    Returns
-    -------
-    matplotlib Axes
-
-    Examples
-    --------
-    >>> from skmvgam.plotting import plot_fan
-    >>> from skmvgam.datasets import make_net_demand
-    >>> data = make_net_demand(n_days=30, n_regions=3, random_state=0)
-    >>> total = data.truth[:96].aggregate({"Total": list(data.y)})
-    >>> plot_fan(total, y=data.y[:96].sum(axis=1)).get_ylabel()
-    'Total'
-    """
-    if response is None and len(dist.names) > 1:
-        raise ValueError(f"Name the response to draw: one of {listing(dist.names)}.")
-    j = 0 if response is None else position_of(response, dist.names)
-    ax, levels = axes(ax, (9, 4)), sorted(np.atleast_1d(levels), reverse=True)
-    x = time_axis(ax, dist.index)
-    order = np.argsort(x, kind="stable")
-    tails = [(1 + side * level) / 2 for level in levels for side in (-1, 1)]
-    *bounds, median = dist.select(dist.names[j])[order].quantile([*tails, 0.5])[:, :, 0]
-    blues = import_extra("matplotlib", "plot").colormaps["Blues"](
-        np.linspace(0.2, 0.55, len(levels))
-    )
-    for level, lower, upper, colour in zip(levels, bounds[::2], bounds[1::2], blues, strict=True):
-        ax.fill_between(
-            x[order], lower, upper, color=colour, linewidth=0, label=f"{100 * level:g}%"
-        )
-    ax.plot(x[order], median, color=COLOURS[0], linewidth=1, label="Median")
-    if y is not None:
-        ax.plot(x, _observed(y, dist, j), ".", color="black", ms=3, label="Observed")
-    ax.set_ylabel(plain(dist.names[j]))
-    side_legend(ax)
     return ax

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
 
-from skmvgam._input.parameters import import_extra
+from skmvgam._input.parameters import import_extra, is_integer
+from skmvgam._input.times import as_times, is_time_index
+from skmvgam.distributions import JointDistribution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,8 +55,17 @@ def label_matrix(ax: "Axes", names: list[str]) -> None:
     ax.set_yticks(range(len(names)), labels)
 
 
+def one_row(dist: JointDistribution, at: Any) -> JointDistribution:
+    """By position, or by label."""
+    try:
+        return dist[at if is_integer(at) else dist.index.get_loc(at)][:1]
+    except (KeyError, IndexError):
+        raise ValueError(f"The forecast has no row {at!r}.") from None
+
+
 def time_axis(ax: "Axes", index: pd.Index) -> Any:
     """Label the x axis for these rows, and return their coordinates."""
+    index = as_times(index, "The index") if is_time_index(index) else index
     if not isinstance(index, pd.DatetimeIndex):
         ax.set_xlabel(plain(index.name or "Row"))
         return (
@@ -70,7 +81,9 @@ def time_axis(ax: "Axes", index: pd.Index) -> Any:
 
 def moving_averages(ax: "Axes", table: pd.DataFrame, window: int | str | None, usual: int) -> None:
     """A line for each column, along the rows."""
-    if isinstance(window, str) and not isinstance(table.index, pd.DatetimeIndex):
+    if is_time_index(table.index):
+        table = table.set_axis(as_times(table.index, "The index"))
+    elif isinstance(window, str):
         raise ValueError("The rows have no DatetimeIndex, so window must be a number of rows.")
     x = time_axis(ax, table.index)
     smooth = table.rolling(window or usual, center=True, min_periods=1).mean()

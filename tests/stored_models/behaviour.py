@@ -6,10 +6,12 @@ from matplotlib import pyplot
 
 import skmvgam
 from skmvgam import inspection, plotting
+from skmvgam.distributions import GaussianDistribution
 from tests.data import simulate
 from tests.releases.record import as_json, numbers_of
 
 X, Y = (frame.round(6) for frame in simulate(600))
+STANDARD = GaussianDistribution(0 * Y, np.eye(3), names=list(Y), index=Y.index)
 ATTRIBUTES = ["responses_", "edf_", "n_dropped_", "n_iter_", "converged_", "n_features_in_", "df_"]
 ATTRIBUTES += ["feature_names_in_", "path_", "ranking_", "best_n_steps_", "n_effects_"]
 ATTRIBUTES += ["cv_results_", "trained_for"]
@@ -26,6 +28,10 @@ def drawn(ax):
 
 
 def behaviour_of(model):
+    if isinstance(model, skmvgam.TemporalCopula):
+        paths = model.link(STANDARD[:5])
+        found = {"sum": paths.reduce("sum").cov(), "logpdf": paths.logpdf(Y[:5])}
+        return as_json(found | {"autocorrelation_": model.autocorrelation_.to_numpy()})
     last = model[-1] if isinstance(model, skmvgam.Pipeline) else model
     summary = last.summary()
     later = X.index[-1] - X.index[0] + pd.Timedelta("1D")  # than any row that was absorbed

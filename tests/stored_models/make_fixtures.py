@@ -10,6 +10,7 @@ from typing import Union, get_args, get_origin
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from sklearn.model_selection import KFold
 
 import skmvgam
@@ -20,7 +21,7 @@ from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
 from tests.discovery import is_ours
 from tests.releases.record import write
-from tests.stored_models.behaviour import X, Y, behaviour_of
+from tests.stored_models.behaviour import STANDARD, X, Y, behaviour_of
 
 
 def annotated(model):
@@ -92,6 +93,12 @@ def schemas():
     }
 
 
+def along_time():
+    """Of errors that persist, so that every field holds something."""
+    errors = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=Y.shape), axis=0)
+    return skmvgam.TemporalCopula().fit(STANDARD, errors)
+
+
 def fitted(name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too few tail points|rows that validate)")
@@ -103,6 +110,7 @@ if __name__ == "__main__":
     folder.mkdir()
     for name in models():
         skmvgam.save(fitted(name), folder / f"{name}.skmvgam")
+    skmvgam.save(along_time(), folder / "along_time.skmvgam")
     write(folder / "schema.json", schemas())
     files = sorted(folder.glob("*.skmvgam"))
     write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})
