@@ -6,6 +6,8 @@ import pandas as pd
 
 from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor
 from skmvgam.datasets import fetch_nyiso_load, fetch_us_demand, make_net_demand
+from skmvgam.distributions import JointDistribution
+from skmvgam.model_selection import RollingOriginSplit, backtest
 
 US_MEAN = """
     t + daytype + lag_{y} + s(doy, k=20) + s(tod, k=20)
@@ -154,3 +156,19 @@ def adaptive(name: str) -> tuple[Study, AdaptiveRegressor]:
         return us14(), AdaptiveRegressor(model, delay="24h")
     model.set_params(mean=NEW_YORK_MEAN, variance="s(tod) + s(forecast_{y}, k=5)")
     return new_york(), AdaptiveRegressor(model, issued="issued", delay="1h")
+
+
+def tracked_forecasts(name: str) -> tuple[JointDistribution, JointDistribution, pd.DataFrame]:
+    """A backtest before 2019, the forecasts of 2019 from one fit, and all the outcomes."""
+    study, model = adaptive(name)
+    X, y = study.before(study.test_start)
+    cv = RollingOriginSplit("2018-01-01" if name == "us14" else "2018-07-01", step="6MS")
+    past = backtest(model, X, y, cv=cv)
+    return past, model.fit(X, y).replay(*study.since(study.test_start)), study.y
+
+
+def whole_days(name: str, dist: JointDistribution) -> tuple[JointDistribution, pd.Index]:
+    """The rows of the days that have all 24 hours, and the day of each."""
+    days = (dist.index - pd.Timedelta(hours=5 if name == "us14" else 6)).floor("D")
+    whole = days.value_counts()[days].to_numpy() == 24
+    return dist[whole], days[whole]

@@ -3,10 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
-from models import US_MEAN, US_VARIANCE, adaptive, us14
+from models import US_MEAN, US_VARIANCE, tracked_forecasts, us14, whole_days
 
 from conftest import SHARED
-from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor, metrics
+from skmvgam import (
+    BoostingEffectSelector,
+    MCDCovarianceRegressor,
+    MeanGAMRegressor,
+    TemporalCopula,
+    metrics,
+)
 from skmvgam.inspection import calibration
 
 pytestmark = [pytest.mark.shared, pytest.mark.slow]
@@ -88,14 +94,28 @@ def test_the_boosting_path_matches_covmoduk(gefcom):
     assert path["gain"].sum() == pytest.approx(expected["gain"].sum(), rel=0.005)
 
 
-@pytest.mark.parametrize(
-    ("name", "log_score", "crps"), [("us14", 102.05, 5200), ("new-york", 55.05, 330)]
-)
-def test_a_tracked_year_is_sharp_and_calibrated(name, log_score, crps):
-    study, model = adaptive(name)
-    X, y = study.since(study.test_start)
-    dist = model.fit(*study.before(study.test_start)).replay(X, y)
+#: Log score, CRPS, the gain from linking, and the CRPS of a day's energy, its peak and ramps.
+#: New York's gain is what the model reaches; a hand-tuned prototype with wider rows had 10.7.
+TRACKED = {
+    "us14": (102.05, 5200, 15.0, (55_759, 3664, 894)),
+    "new-york": (55.05, 330, 10.4, (4143, 257, 59.4)),
+}
+
+
+@pytest.mark.parametrize("name", TRACKED)
+def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name):
+    past, dist, y = tracked_forecasts(name)
+    log_score, crps, gain, most = TRACKED[name]
     assert metrics.log_score(y, dist) <= log_score and metrics.crps(y, dist) <= crps
     table = calibration(y, dist)
     assert table["coverage_0.9"].between(0.88, 0.92).all()
     assert table["coverage_0.99"].mean() >= 0.984
+
+    dist, days = whole_days(name, dist)
+    paths = TemporalCopula().fit(past, y).link(dist)
+    assert (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist) >= gain
+    total = paths.aggregate({"all": list(y)})
+    pairs = [(y, total.reduce(how, days, n_samples=1000)) for how in ("sum", "max")]
+    pairs += [(y.loc[dist.index].diff(), total.diff()[days[1:] == days[:-1]].rows)]
+    for pair, limit in zip(pairs, most, strict=True):
+        assert metrics.crps(*pair) <= 1.01 * limit and 0.87 <= metrics.coverage(*pair) <= 0.93

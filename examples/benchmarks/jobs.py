@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import paths
 import peers
 import tracking
 from models import PAPER_FULL, PAPER_MEAN, US_FULL, US_MEAN, US_VARIANCE, simulated, us14
@@ -163,4 +164,5 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     "contest-14": contest(None),
     "contest-4": contest(FOUR),
     **tracking.sections(FOUR),
+    **paths.sections(),
 }

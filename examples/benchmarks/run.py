@@ -20,7 +20,7 @@ import pandas as pd
 sys.path.insert(1, str(Path(__file__).resolve().parent.parent))
 
 from jobs import SECTIONS
-from work import Missing, Result
+from work import CACHE, Missing, Result
 
 from skmvgam.inspection import calibration
 from skmvgam.metrics import log_score
@@ -85,11 +85,14 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
             continue
         rows[job] = {"seconds": result.seconds, "peak GB": gigabytes, "note": result.note}
         rows[job]["test log score"] = result.log_score
+        rows[job] |= result.figures
         if result.forecast is not None:
             forecasts[job], y = result.forecast, result.y
-    columns = ["seconds", "ratio to first", "peak GB", "test log score", "note"]
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
+    columns = ["seconds", "ratio to first", "peak GB", "test log score"]
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    table = table.reindex(columns=list(dict.fromkeys([*columns, *table])))
     table["ratio to first"] = table["seconds"] / table["seconds"].iloc[0]
+    table = table.dropna(axis=1, how="all")
     print(f"\n{section}\n{table.to_string(float_format='%.3f', na_rep='')}", flush=True)
     if (
         section.startswith(("contest", "tracking"))
@@ -157,8 +160,10 @@ def main() -> None:
         sections = arguments.sections or list(SECTIONS)
         run_against(arguments.against, sections, arguments.limit, arguments.skip, arguments.repeats)
     else:
-        for section in arguments.sections or SECTIONS:
-            run_section(section, arguments.limit, arguments.skip)
+        with tempfile.TemporaryDirectory() as folder:
+            os.environ.setdefault(CACHE, folder)
+            for section in arguments.sections or SECTIONS:
+                run_section(section, arguments.limit, arguments.skip)
 
 
 if __name__ == "__main__":

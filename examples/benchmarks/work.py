@@ -1,15 +1,20 @@
 """The data that the benchmark's jobs share, and what a job returns."""
 
+import os
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import joblib
 import pandas as pd
 from models import Study
 
 from skmvgam import MeanGAMRegressor
 from skmvgam.distributions import JointDistribution
+
+#: Names a folder in which the jobs of one run keep the inputs that they share.
+CACHE = "SKMVGAM_BENCHMARK_CACHE"
 
 
 class Missing(Exception):
@@ -23,6 +28,7 @@ class Result:
     y: pd.DataFrame | None = None
     note: str = ""
     log_score: float | None = None  # of the forecast
+    figures: dict[str, float] = field(default_factory=dict)  # more columns for the table
 
 
 @dataclass
@@ -62,3 +68,7 @@ def timed(call: Callable[[], Any]) -> tuple[float, Any]:
     started = time.perf_counter()
     value = call()
     return time.perf_counter() - started, value
+
+
+def cached(function: Callable[..., Any], *arguments: Any) -> Any:
+    return joblib.Memory(os.environ.get(CACHE), verbose=0).cache(function)(*arguments)
