@@ -98,7 +98,7 @@ def test_the_boosting_path_matches_covmoduk(gefcom):
 #: New York's gain is what the model reaches; a hand-tuned prototype with wider rows had 10.7.
 TRACKED = {
     "us14": (102.05, 5200, 15.0, (55_759, 3664, 894)),
-    "new-york": (55.05, 330, 10.4, (4143, 257, 59.4)),
+    "new-york": (55.05, 330, 10.3, (4143, 257, 59.4)),
 }
 
 

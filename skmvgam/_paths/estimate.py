@@ -18,6 +18,7 @@ _FEWEST_LAGS, _MOST_LAGS, _LARGEST_STATE, _ROWS_PER_LAG = 8, 50, 700, 10
 _FEWEST_PAIRS = 30
 # Pairs are weighted as under a t, since a few jumps would otherwise roughen every path.
 _ROBUST_DF, _REWEIGHTINGS = 8.0, 3
+_BREAK = 2.5  # a slot whose pairs are this many times as far out as usual has a break
 # A slot borrows this many rows for each response from the others, and needs so many more than that.
 _BORROWED, _SPARE_ROWS = 0.3, 8
 # A part is kept if it is this many standard errors above its noise. Far lags cost more time.
@@ -94,7 +95,7 @@ def _robust_weights(pairs: Array, groups: list[Array]) -> Array:
         distances = (white**2).sum(axis=1)
         usual = np.median(distances)
         for rows in (rows for rows in groups if len(rows) >= _FEWEST_PAIRS):
-            distances[rows] *= usual / (np.median(distances[rows]) + TINY)
+            distances[rows] /= max(np.median(distances[rows]) / (usual + TINY) / _BREAK, 1)
         weights = (_ROBUST_DF + size) / (_ROBUST_DF + distances)
     squares = (pairs**2).sum(axis=1)
     return weights * (squares.sum() + TINY) / (weights @ squares + TINY)
