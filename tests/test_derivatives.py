@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 
-from skmvgam._families.base import Family
+from skmvgam._families.base import Family, outer_product
+from skmvgam._families.censored import Censored
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._fitting.joint_likelihood import JointLikelihood
 from skmvgam._fitting.least_squares import LeastSquares
@@ -86,6 +87,8 @@ def test_scores_average_zero_and_expected_curvature_is_the_mean_of_the_observed(
     exact, expected = family.derivatives(y, eta, False), family.derivatives(y, eta, True).curvature
     np.testing.assert_allclose(np.mean(exact.gradient, axis=1), 0, atol=0.003)
     observed = exact.curvature
+    if cls is Censored:  # it gives a definite stand-in, so check the information identity instead
+        expected = outer_product(exact.gradient)
     for pair, values in observed.items():
         assert values.mean() == pytest.approx(np.mean(expected.get(pair, 0)), abs=0.006)
 

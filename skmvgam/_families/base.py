@@ -5,10 +5,13 @@ from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
+from scipy.special import erfcx, log_ndtr
 
 from skmvgam._arrays import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
+_TRACE = 1e-7
+_FLAT = 20.0  # beyond this a normal hazard underflows
 
 
 class Derivatives(NamedTuple):
@@ -44,6 +47,33 @@ class Family(ABC):
     @abstractmethod
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
         """Derivatives. With ``expected``, the curvature is a positive semi-definite estimate."""
+
+    def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
+        """The log probability of at most ``y`` where the side is -1, and of at least where +1."""
+        raise ValueError(f"The {type(self).__name__} family has no tails, so it takes no bounds.")
+
+    def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
+        raise ValueError(f"The {type(self).__name__} family has no tails, so it takes no bounds.")
+
+
+def log_normal_tail(depth: Array) -> Array:
+    """``log Phi(depth)``, less a trace that stops it from rising for ever.
+
+    Where every outcome is on a bound, as at night, the fit then has a finite optimum.
+    """
+    return log_ndtr(depth) - _TRACE * np.hypot(1, depth)
+
+
+def normal_tail_derivatives(depth: Derivatives, expected: bool) -> Derivatives:
+    """Those of `log_normal_tail`, from those of its argument."""
+    z, length = depth.value, np.hypot(1, depth.value)
+    hazard = np.sqrt(2 / np.pi) / erfcx(np.maximum(-z / np.sqrt(2), -_FLAT))
+    slope = hazard - _TRACE * z / length
+    bend = np.clip(hazard * (hazard + z), 0, 1) + _TRACE / length**3
+    curvature = {pair: bend * value for pair, value in outer_product(depth.gradient).items()}
+    for pair, value in ({} if expected else depth.curvature).items():
+        curvature[pair] += slope * value
+    return Derivatives(log_normal_tail(z), [slope * each for each in depth.gradient], curvature)
 
 
 def outer_product(gradient: list[Array]) -> dict[tuple[int, int], Array]:

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from skmvgam._arrays import Array
-from skmvgam._families.base import LOG_2PI, Derivatives, Family
+from skmvgam._families.base import (
+    LOG_2PI,
+    Derivatives,
+    Family,
+    log_normal_tail,
+    normal_tail_derivatives,
+)
 
 
 @dataclass(frozen=True)
@@ -41,3 +47,13 @@ class Gaussian(Family):
         else:
             curvature = {(0, 0): precision, (0, 1): rate * pull, (1, 1): rate**2 / 2 * square}
         return Derivatives(value, [pull, rate / 2 * (square - 1)], curvature)
+
+    def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
+        return log_normal_tail(sides * (eta[0] - y[0]) * np.exp(-eta[1] / self.power))
+
+    def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
+        rate = sides * np.exp(-eta[1] / self.power)
+        depth = rate * (eta[0] - y[0])
+        curvature = {(0, 1): rate / self.power, (1, 1): -depth / self.power**2}
+        own = Derivatives(depth, [rate, -depth / self.power], curvature)
+        return normal_tail_derivatives(own, expected)

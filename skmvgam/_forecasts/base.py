@@ -1,5 +1,6 @@
 """What every forecast can do."""
 
+import warnings
 from collections.abc import Sequence
 from copy import copy
 from typing import Any, Self
@@ -16,8 +17,9 @@ from skmvgam._forecasts.arguments import (
 )
 from skmvgam._forecasts.labels import Labelled, outcomes_for
 from skmvgam._forecasts.recipe import Recipe, weighted_sums
+from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_between, check_integer, random_generator
-from skmvgam._laws.base import Law
+from skmvgam._laws.base import Law, NoMomentError
 
 _KINDS: dict[type[Law], type["JointDistribution"]] = {}
 
@@ -80,24 +82,32 @@ class JointDistribution(Labelled):
         derived.origin = self.origin
         return derived
 
+    def _existing(self, moments: Array, what: str) -> Array:
+        lacking = np.isnan(np.einsum("njj->nj", moments) if moments.ndim == 3 else moments)
+        if lacking.any():
+            raise NoMomentError(
+                f"{_no_moment(lacking, self.names, what)} Use quantile or interval."
+            )
+        return moments
+
     def mean(self) -> Array:
-        """The means, of shape ``(n, d)``."""
-        return self._law.mean()
+        """The means, of shape ``(n, d)``. A moment that does not exist is an error."""
+        return self._existing(self._law.mean(), "mean")
 
     def std(self) -> Array:
         """The standard deviations, of shape ``(n, d)``."""
-        return self._law.std()
+        return self._existing(self._law.std(), "variance")
 
     def cov(self) -> Array:
         """The covariance matrices, of shape ``(n, d, d)``."""
-        return self._law.cov()
+        return self._existing(self._law.cov(), "variance")
 
     def corr(self) -> Array:
         """The correlation matrices, of shape ``(n, d, d)``."""
-        return self._law.corr()
+        return self._existing(self._law.corr(), "variance")
 
     def logpdf(self, y: Any) -> Array:
-        """The joint log density at ``y``, of shape ``(n,)``."""
+        """The joint log density at ``y``, of shape ``(n,)``. On a bound it is a log probability."""
         return self._law.logpdf(outcomes_for(self, y))
 
     def marginal_logpdf(self, y: Any) -> Array:
@@ -226,14 +236,31 @@ class JointDistribution(Labelled):
         -------
         DataFrame of shape (n, d * (2 + len(quantiles)))
             Columns are ``(response, statistic)``; statistics are ``mean``, ``std``, ``q0.05``, ...
+            A moment that does not exist is NaN.
         """
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
-        values = np.stack([self.mean(), self.std(), *self._law.quantile(levels)], axis=2)
+        values = np.stack([self._law.mean(), self._law.std(), *self._law.quantile(levels)], axis=2)
         statistics = ["mean", "std", *(f"q{level:g}" for level in levels)]
         columns = pd.MultiIndex.from_product(
             [self.names, statistics], names=["response", "statistic"]
         )
         return pd.DataFrame(values.reshape(len(self), len(columns)), self.index, columns)
+
+
+def _no_moment(lacking: Array, names: Sequence[str], what: str) -> str:
+    return (
+        f"The {what} of {listing(np.array(names)[lacking.any(axis=0)])} does not exist in "
+        f"{lacking.any(axis=1).sum()} row(s): in the user's units the tail is too heavy."
+    )
+
+
+def point_forecast(law: Law, names: Sequence[str]) -> Array:
+    """The mean, or with a warning the median."""
+    means = law.mean()
+    if np.isnan(means).any():
+        message = f"{_no_moment(np.isnan(means), names, 'mean')} The median is given instead."
+        warnings.warn(message, UserWarning, stacklevel=3)
+    return law.usual(means)
 
 
 def labelled(

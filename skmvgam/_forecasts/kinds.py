@@ -8,6 +8,7 @@ import numpy as np
 from skmvgam._arrays import Array
 from skmvgam._forecasts.base import JointDistribution, labelled
 from skmvgam._input.columns import find_missing
+from skmvgam._laws.censored import CensoredLaw
 from skmvgam._laws.empirical import EmpiricalLaw
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.mapped import MappedLaw
@@ -114,11 +115,15 @@ class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
         return self._law.df[:, 0].copy()
 
 
-class CopulaDistribution(JointDistribution, laws=[MappedLaw]):
-    """Forecasts of `~skmvgam.GaussianCopulaMarginals`. See `JointDistribution` for the methods.
+class CopulaDistribution(JointDistribution, laws=[MappedLaw, CensoredLaw]):
+    """Margins of any shape, joined by a copula. See `JointDistribution` for the methods.
 
-    Densities, cdfs, quantiles and conditionals are exact. Moments and the CRPS come from
-    quadrature, and sums of responses are a `SampledDistribution`.
+    It comes from `~skmvgam.GaussianCopulaMarginals`, or from any model with a warp. Densities,
+    cdfs, quantiles and conditionals are exact. Moments and the CRPS come from quadrature, and sums
+    of responses are a `SampledDistribution`.
+
+    With bounds it has point masses. The joint probability of several outcomes on bounds, and a
+    conditional given any, are seeded estimates.
 
     Examples
     --------

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import ClassVar, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from skmvgam._arrays import Array, row_blocks
 
@@ -22,6 +23,10 @@ class NoDensityError(ValueError):
     ...     print(error)
     The joint density does not exist...
     """
+
+
+class NoMomentError(ValueError):
+    """A tail is too heavy for a mean or a variance."""
 
 
 class UnresolvedLevelError(ValueError):
@@ -64,7 +69,7 @@ class Law(ABC):
 
     @abstractmethod
     def mean(self) -> Array:
-        """``(n, d)``."""
+        """``(n, d)``. Like the other moments, it is NaN where it does not exist."""
 
     @abstractmethod
     def std(self) -> Array:
@@ -74,12 +79,26 @@ class Law(ABC):
     def cov(self) -> Array:
         """``(n, d, d)``."""
 
+    def mixing(self) -> Array:
+        """A ``(d, d)`` matrix that is singular just where responses are sums of one another."""
+        return np.eye(self.shape[1])
+
+    def outline(self) -> tuple[Array, Array]:
+        """The means and standard deviations, or where there are none, the quantiles' like."""
+        mean, std = self.mean(), self.std()
+        if (lacking := np.isnan(std)).any():
+            low, median, high = self.quantile(ndtr(np.array([-1.0, 0.0, 1.0])))
+            mean, std = np.where(lacking, median, mean), np.where(lacking, (high - low) / 2, std)
+        return mean, std
+
     def corr(self) -> Array:
         """``(n, d, d)``."""
         cov = self.cov()
         std = np.sqrt(np.einsum("njj->nj", cov))
+        std[std == 0] = np.inf  # what is certain to be on a bound is correlated with nothing
         cov /= std[:, :, None]
         cov /= std[:, None, :]
+        np.einsum("njj->nj", cov)[std == np.inf] = 1
         return cov
 
     @abstractmethod
@@ -96,7 +115,25 @@ class Law(ABC):
 
     @abstractmethod
     def normal_scores(self, y: Array) -> Array:
-        """The standard normal quantile of the marginal cdf, finite however far out ``y`` is."""
+        """The standard normal quantile of the marginal cdf, finite however far out ``y`` is.
+
+        On a point mass it is a seeded draw from `score_range`.
+        """
+
+    def score_range(self, y: Array) -> tuple[Array, Array]:
+        """The least and greatest normal scores that give ``y``. They differ on a point mass."""
+        scores = self.normal_scores(y)
+        return scores, scores
+
+    @property
+    def has_point_masses(self) -> bool:
+        """Whether it may have any."""
+        return False
+
+    def usual(self, y: Array) -> Array:
+        """``y``, with the median where it is NaN."""
+        missing = np.isnan(y)
+        return np.where(missing, self.quantile(np.array([0.5]))[0], y) if missing.any() else y
 
     @abstractmethod
     def quantile(self, levels: Array) -> Array:
@@ -113,6 +150,11 @@ class Law(ABC):
     @abstractmethod
     def normal_root(self) -> Array:
         """The slope of `from_normals`, averaged over the bulk of the law: ``(n, d, d)``."""
+
+    def score_whitening(self) -> Array:
+        """The matrices that take normal scores to `to_normals`; exactly, for a Gaussian copula."""
+        root = self.normal_root()
+        return np.linalg.inv(root / np.linalg.norm(root, axis=2, keepdims=True))
 
     @abstractmethod
     def to_normals(self, y: Array) -> Array:
@@ -190,6 +232,10 @@ class Correlated(Law):
     @abstractmethod
     def standardised(self, y: Array) -> Array:
         """The latent variables, each over its scale."""
+
+    @abstractmethod
+    def at_scores(self, scores: Array) -> Array:
+        """The outcomes ``(n, d)`` that have these normal scores."""
 
     @abstractmethod
     def correlation_root(self) -> Array:

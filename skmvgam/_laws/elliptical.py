@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -33,11 +34,17 @@ class Elliptical(Correlated):
     def shape(self) -> tuple[int, int]:
         return self.location.shape[0], self.location.shape[1]
 
+    @property
+    @abstractmethod
+    def row_df(self) -> Array:
+        """The degrees of freedom to compute with, as a column."""
+
+    @cached_property
     def _spread(self) -> Array:
         return np.broadcast_to(np.sqrt(self.scale.diagonal()), self.shape)
 
     def _standardise(self, y: Array) -> tuple[Array, Array]:
-        spread = self._spread()
+        spread = self._spread
         spread = np.maximum(spread, _LEAST_SPREAD)
         return (y - self.location) / spread, spread
 
@@ -45,7 +52,7 @@ class Elliptical(Correlated):
         return self.location.copy()
 
     def std(self) -> Array:
-        return self._spread() * np.sqrt(self._standard_variance())
+        return self._spread * np.sqrt(self._standard_variance())
 
     def cov(self) -> Array:
         matrices = self.scale.matrices(len(self))
@@ -69,11 +76,25 @@ class Elliptical(Correlated):
         return self._log_generator(z**2, 1) - np.log(spread)
 
     def quantile(self, levels: Array) -> Array:
-        return self.location + self._spread() * self._standard_quantile(levels[:, None, None])
+        return self.location + self._spread * self._standard_quantile(levels[:, None, None])
 
     def colour(self, standard: Array) -> Array:
         """Map draws of the standard distribution, ``(n, d, size)``, to this one."""
         return self.location[:, :, None] + self.scale.root() @ standard
+
+    def of_normals(self, normals: Array) -> Array:
+        """As `from_normals`, but faster, and in a way that depends on the responses' order."""
+        return self.colour(self._standard_from_normals(normals))
+
+    def margin(self, j: int) -> Self:
+        return self._with(self.location[:, [j]], TriangularScale(self._spread[:, j, None, None]))
+
+    def at_scores(self, scores: Array) -> Array:
+        margins = enumerate(scores.T[:, :, None, None])
+        return np.hstack([self.margin(j).of_normals(own)[:, 0] for j, own in margins])
+
+    def mixing(self) -> Array:
+        return self.take(slice(0, 1)).cov()[0]
 
     def standardised(self, y: Array) -> Array:
         return self._standardise(y)[0]
@@ -86,7 +107,7 @@ class Elliptical(Correlated):
         return np.broadcast_to(self._unit_root(), (*self.shape, self.shape[1]))
 
     def with_correlation(self, lower: Array) -> Self:
-        return self._with(self.location, TriangularScale(self._spread()[:, :, None] * lower))
+        return self._with(self.location, TriangularScale(self._spread[:, :, None] * lower))
 
     def _correlation_power(self, power: float) -> Array:
         """The symmetric power of the scale's correlation matrix, which favours no response."""
@@ -97,7 +118,7 @@ class Elliptical(Correlated):
         return vectors * np.maximum(values, 0)[:, None] ** power @ vectors.transpose(0, 2, 1)
 
     def normal_root(self) -> Array:
-        return self._spread()[:, :, None] * self._correlation_power(0.5)
+        return self._spread[:, :, None] * self._correlation_power(0.5)
 
     def to_normals(self, y: Array) -> Array:
         normals = np.empty(self.shape)
@@ -108,7 +129,7 @@ class Elliptical(Correlated):
 
     def from_normals(self, normals: Array) -> Array:
         correlated = self._correlation_power(0.5) @ self._standard_from_normals(normals)
-        return self.location[:, :, None] + self._spread()[:, :, None] * correlated
+        return self.location[:, :, None] + self._spread[:, :, None] * correlated
 
     def affine(self, shift: Array, factors: Array) -> Self:
         return self._with(shift + factors * self.location, self.scale.times(factors))

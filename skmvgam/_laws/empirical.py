@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from skmvgam._arrays import Array, row_blocks
 from skmvgam._laws.base import NoDensityError, UnresolvedLevelError
 from skmvgam._laws.points import PointLaw, between_points
+from skmvgam._laws.truncated import filled
 
 _FEWEST_BEYOND = 0.4999  # scenarios that are expected beyond a quantile
 
@@ -62,13 +63,19 @@ class EmpiricalLaw(PointLaw):
     def marginal_cdf(self, y: Array) -> Array:
         return (self.samples <= y[:, :, None]).mean(axis=2)
 
+    @property
+    def has_point_masses(self) -> bool:
+        return True
+
+    def score_range(self, y: Array) -> tuple[Array, Array]:
+        """An outcome that ties with several scenarios has any of their ranks."""
+        counts = np.array([f(self.samples, y[..., None]).sum(2) for f in (np.less, np.less_equal)])
+        ranks = np.where(counts[1] > counts[0] + 1, counts, counts.mean(axis=0))
+        low, high = ndtri((ranks + 0.5) / (self.size + 1))
+        return low, high
+
     def normal_scores(self, y: Array) -> Array:
-        """An outcome that ties with several scenarios takes a random one of their ranks."""
-        below, upto = (
-            (f(self.samples, y[:, :, None])).sum(axis=2) for f in (np.less, np.less_equal)
-        )
-        ranks = np.random.default_rng(0).integers(below, upto, endpoint=True)
-        return ndtri((ranks + 0.5) / (self.size + 1))
+        return filled(*self.score_range(y))
 
     def quantile(self, levels: Array) -> Array:
         if (far := np.minimum(levels, 1 - levels) * self.size < _FEWEST_BEYOND).any():

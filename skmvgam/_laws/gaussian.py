@@ -29,6 +29,10 @@ class GaussianLaw(Elliptical):
     def latent_df(self) -> float:
         return GAUSSIAN_DF
 
+    @property
+    def row_df(self) -> Array:
+        return np.full((1, 1), GAUSSIAN_DF)
+
     def _standard_to_normals(self, points: Array) -> Array:
         return points
 

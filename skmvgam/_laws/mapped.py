@@ -1,72 +1,38 @@
-"""A latent Gaussian, each of whose variables goes through an increasing map."""
+"""A latent Gaussian or t, each of whose variables goes through an increasing map."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from skmvgam._arrays import Array, join_columns
-from skmvgam._families.base import LOG_2PI
+from skmvgam._arrays import TINY, Array, join_columns
 from skmvgam._laws.base import Correlated, Law
+from skmvgam._laws.elliptical import Elliptical
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.maps import Affine, Composed, IncreasingMap, Mirrored, stack_maps
+from skmvgam._laws.quadrature import HERMITE_TERMS, HUGE, Quadrature
 from skmvgam._laws.sampled import SampledLaw, Source
+from skmvgam._laws.student import StudentLaw
 
-# Gauss-Legendre panels over a standard normal variable. Heavy tails need the far ones.
-_PANELS = np.array([1.3, 2.8, 4.5, 6.5, 9.0])
-_FAR_PANELS = np.array([13.0, 20.0, 30.0])
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _WORK_PER_ROW = 4096  # numbers in all the work arrays of one response's quadrature
-_HERMITE_TERMS = 40
 _LEAST_WIDTH = 1e-100
 # Matched at their 90% intervals, a t with this many has about the scale of any usual margin.
 _MIDDLING_DF = 8.0
-
-
-class _Quadrature(NamedTuple):
-    """Standard normal nodes, their weights, and one response there. Each is ``(n, nodes)``."""
-
-    nodes: Array
-    weights: Array
-    values: Array
-
-    def average(self, values: Array) -> Array:
-        return (self.weights * values).sum(axis=1)
-
-    def deviations(self) -> Array:
-        return self.values - self.average(self.values)[:, None]
-
-    def hermite_coefficients(self) -> Array:
-        """The response's expansion in orthonormal polynomials of degree 1 and up."""
-        hermite = [np.ones(self.nodes.shape), self.nodes]
-        for m in range(1, _HERMITE_TERMS):
-            hermite.append((self.nodes * hermite[m] - m**0.5 * hermite[m - 1]) / (m + 1) ** 0.5)
-        weighted = self.weights * self.deviations()
-        return (np.stack(hermite[1:], axis=1) @ weighted[:, :, None])[:, :, 0]
-
-
-def _quadrature(map_: IncreasingMap, centre: Array, spread: Array, *kinks: Array) -> _Quadrature:
-    """Panels end wherever the integrand has a kink: at the map's own, and at those given."""
-    half = np.append(_PANELS, _FAR_PANELS) if map_.has_heavy_tails else _PANELS
-    edges = [np.concatenate([-half, [0], half])[None], *kinks]
-    edges += [(kink - centre) / spread for kink in map_.kinks()]
-    ends = np.sort(np.clip(join_columns(edges), -half[-1], half[-1]), axis=1)
-    widths = np.diff(ends, axis=1)[:, :, None] / 2
-    nodes = (ends[:, :-1, None] + widths * (1 + _NODES)).reshape(len(ends), -1)
-    weights = (widths * _WEIGHTS).reshape(nodes.shape) * np.exp(-(LOG_2PI + nodes**2) / 2)
-    weights /= weights.sum(axis=1, keepdims=True)
-    return _Quadrature(nodes, weights, map_(centre + spread * nodes))
+# Between these many scales out, a map shows the power with which it grows.
+_PROBES = np.array([1e6, 1e7])
+# Without a mean the CRPS is infinite too, so it stops at the levels 0.0001 and 0.9999.
+_LAST_SCORE = 3.719
 
 
 @dataclass(frozen=True, eq=False)
 class MappedLaw(Source, Correlated):
     """Response ``j`` is ``maps[j]`` of latent variable ``j``. Moments come from quadrature."""
 
-    latent: GaussianLaw
+    latent: Elliptical
     maps: tuple[IncreasingMap, ...]
-    standard: bool  # whether each latent variable is standard normal, as before conditioning
+    standard: bool  # whether each latent variable is standard normal, as in a copula
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,19 +45,26 @@ class MappedLaw(Source, Correlated):
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
         lengths, by_response = list(map(len, parts)), zip(*(p.maps for p in parts), strict=True)
+        latents = [part.latent for part in parts]
+        if not all(isinstance(latent, GaussianLaw) for latent in latents):
+            latents = [StudentLaw.adopt(latent) for latent in latents]
         return cls(
-            GaussianLaw.concatenate([part.latent for part in parts]),
+            latents[0].concatenate(latents),
             tuple(stack_maps(maps, lengths) for maps in by_response),
             all(part.standard for part in parts),
         )
 
     @classmethod
     def adopt(cls, other: Law) -> Law:
-        if not isinstance(other, GaussianLaw):
+        if not isinstance(other, Elliptical):
             return other
         mean, std = other.location, other.std()
         maps = tuple(Affine(mean[:, [j]], std[:, [j]]) for j in range(other.shape[1]))
-        return cls(GaussianLaw(0 * std, other.scale.times(1 / std)), maps, standard=True)
+        latent = other.affine(-mean / std, 1 / std)
+        return cls(replace(latent, location=0 * std), maps, isinstance(other, GaussianLaw))
+
+    def then(self, maps: Sequence[IncreasingMap]) -> Self:
+        return replace(self, maps=tuple(map(Composed, self.maps, maps)))
 
     @property
     def latent_df(self) -> float:
@@ -104,50 +77,66 @@ class MappedLaw(Source, Correlated):
     def standardised(self, y: Array) -> Array:
         return self.normal_scores(y)
 
+    def at_scores(self, scores: Array) -> Array:
+        return self._from_latent(self.latent.at_scores(scores)[:, :, None])[:, :, 0]
+
     def correlation_root(self) -> Array:
         return self.latent.correlation_root()
 
     def with_correlation(self, lower: Array) -> Self:
         return replace(self, latent=self.latent.with_correlation(lower))
 
-    def _latent_moments(self) -> tuple[Array, Array]:
-        """The latent variables' means and standard deviations, ``(n, d)`` or ``(1, d)``."""
+    def _quadrature(self, j: int, order: int, *kinks: Array) -> Quadrature:
+        """Of one response, with NaN where its moment of this order does not exist."""
+        map_ = self.maps[j]
         if self.standard:
-            return np.zeros((1, self.shape[1])), np.ones((1, self.shape[1]))
-        return self.latent.location, self.latent.std()
+            found = Quadrature.of(map_, [*kinks, *map_.kinks()], map_.has_heavy_tails)
+        else:
+            own = self.latent.margin(j)
+            found = Quadrature.of(
+                lambda scores: map_(own.of_normals(scores[:, None])[:, 0]),
+                [*kinks, *(own.normal_scores(np.clip(k, -HUGE, HUGE)) for k in map_.kinks())],
+                map_.has_heavy_tails and isinstance(own, GaussianLaw),
+            )
+            if order and isinstance(own, StudentLaw):
+                finite = order * _growth(map_, own) < own.row_df
+                values = np.where(finite, np.clip(found.values, -HUGE, HUGE), np.nan)
+                return found._replace(values=values)
+        return found.up_to_moment(order) if order and map_.has_heavy_tails else found
 
-    def _quadratures(self, *kinks: Array) -> Callable[[int], _Quadrature]:
-        centre, spread = self._latent_moments()
-        return lambda j: _quadrature(
-            self.maps[j], centre[:, [j]], spread[:, [j]], *(kink[:, [j]] for kink in kinks)
-        )
-
-    def _integrate(
-        self, integrand: Callable[[_Quadrature, slice, int], Array], *kinks: Array
-    ) -> Array:
-        """The expectation of ``integrand(quadrature, rows, j)`` for each row and response."""
+    def _by_response(self, compute: Callable[[Self, slice, int], Array]) -> Array:
         out = np.empty(self.shape)
         for rows, block in self.blocks(_WORK_PER_ROW):
-            quadrature_of = block._quadratures(*(kink[rows] for kink in kinks))
             for j in range(self.shape[1]):
-                quadrature = quadrature_of(j)
-                out[rows, j] = quadrature.average(integrand(quadrature, rows, j))
+                out[rows, j] = compute(block, rows, j)
         return out
 
     def mean(self) -> Array:
-        return self._integrate(lambda quadrature, rows, j: quadrature.values)
+        def of_response(block: Self, rows: slice, j: int) -> Array:
+            quadrature = block._quadrature(j, 1)
+            return quadrature.average(quadrature.values)
+
+        return self._by_response(of_response)
 
     def std(self) -> Array:
-        return np.sqrt(self._integrate(lambda quadrature, rows, j: quadrature.deviations() ** 2))
+        def of_response(block: Self, rows: slice, j: int) -> Array:
+            quadrature = block._quadrature(j, 2)
+            return np.sqrt(quadrature.average(quadrature.deviations() ** 2))
+
+        return self._by_response(of_response)
 
     def cov(self) -> Array:
+        n, d = self.shape
+        if not isinstance(self.latent, GaussianLaw):
+            std = self.std()
+            return self.sampled_correlation() * std[:, :, None] * std[:, None]
         # Mehler's formula: with each response expanded in Hermite polynomials of its latent
         # variable, the covariance is a power series in the latent correlation.
-        n, d = self.shape
         cov = np.zeros((n, d, d))
         for rows, block in self.blocks(max(_WORK_PER_ROW, 4 * d * d)):
-            terms, variances = np.empty((_HERMITE_TERMS, len(block), d)), np.empty(block.shape)
-            for j, quadrature in enumerate(map(block._quadratures(), range(d))):
+            terms, variances = np.empty((HERMITE_TERMS, len(block), d)), np.empty(block.shape)
+            for j in range(d):
+                quadrature = block._quadrature(j, 2)
                 terms[:, :, j] = quadrature.hermite_coefficients().T
                 variances[:, j] = quadrature.average(quadrature.deviations() ** 2)
             correlation = block.latent.corr()
@@ -157,13 +146,23 @@ class MappedLaw(Source, Correlated):
         return cov
 
     def crps(self, y: Array) -> Array:
-        def integrand(quadrature: _Quadrature, rows: slice, j: int) -> Array:
-            error = quadrature.values - y[rows, j, None]
-            return 2 * error * ((error > 0) - ndtr(quadrature.nodes))
+        scores = self.normal_scores(y)
 
-        return self._integrate(integrand, self.normal_scores(y))
+        def of_response(block: Self, rows: slice, j: int) -> Array:
+            kinks, reach = [scores[rows, j, None]], np.full((1, 1), np.inf)
+            if block.maps[j].has_heavy_tails or not isinstance(block.latent, GaussianLaw):
+                has_mean = ~np.isnan(block._quadrature(j, 1).values[:, :1])
+                reach = np.where(has_mean, reach, _LAST_SCORE)
+                kinks += [] if has_mean.all() else [-reach, reach]
+            quadrature = block._quadrature(j, 0, *kinks)
+            counted = (np.abs(quadrature.nodes) < reach) & (np.abs(quadrature.values) < HUGE)
+            error = np.where(counted, quadrature.values - y[rows, j, None], 0)
+            weight = np.where(error > 0, ndtr(-quadrature.nodes), -ndtr(quadrature.nodes))
+            return 2 * quadrature.average(error * weight)
 
-    def _to_latent(self, y: Array, responses: Sequence[int] | None = None) -> tuple[Array, Array]:
+        return self._by_response(of_response)
+
+    def to_latent(self, y: Array, responses: Sequence[int] | None = None) -> tuple[Array, Array]:
         """The latent values, and the log of their derivative. ``y`` has the given responses."""
         z, log_slope = np.empty(y.shape), np.empty(y.shape)
         for i, j in enumerate(responses or range(y.shape[1])):
@@ -177,27 +176,27 @@ class MappedLaw(Source, Correlated):
         return y
 
     def logpdf(self, y: Array) -> Array:
-        z, log_slope = self._to_latent(y)
+        z, log_slope = self.to_latent(y)
         return self.latent.logpdf(z) + log_slope.sum(axis=1)
 
     def marginal_logpdf(self, y: Array) -> Array:
-        z, log_slope = self._to_latent(y)
+        z, log_slope = self.to_latent(y)
         return self.latent.marginal_logpdf(z) + log_slope
 
     def normal_scores(self, y: Array) -> Array:
-        centre, spread = self._latent_moments()
-        return (self._to_latent(y)[0] - centre) / spread
+        z = self.to_latent(y)[0]
+        return z if self.standard else self.latent.normal_scores(z)
 
     def marginal_cdf(self, y: Array) -> Array:
         return ndtr(self.normal_scores(y))
 
     def quantile(self, levels: Array) -> Array:
-        centre, spread = self._latent_moments()
-        z = centre[:, :, None] + spread[:, :, None] * ndtri(levels)
+        z = ndtri(levels)[:, None, None] if self.standard else self.latent.quantile(levels)
+        z = np.broadcast_to(z, (len(levels), z.shape[1], self.shape[1])).transpose(1, 2, 0)
         return self._from_latent(z).transpose(2, 0, 1).copy()
 
     def colour(self, normals: Array) -> Array:
-        return self._from_latent(self.latent.colour(normals))
+        return self._from_latent(self.latent.of_normals(normals))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self._from_latent(self.latent.draw(size, rng))
@@ -208,7 +207,7 @@ class MappedLaw(Source, Correlated):
         return widths[:, :, None] * self.latent.normal_root()
 
     def to_normals(self, y: Array) -> Array:
-        return self.latent.to_normals(self._to_latent(y)[0])
+        return self.latent.to_normals(self.to_latent(y)[0])
 
     def from_normals(self, normals: Array) -> Array:
         return self._from_latent(self.latent.from_normals(normals))
@@ -216,11 +215,7 @@ class MappedLaw(Source, Correlated):
     def affine(self, shift: Array, factors: Array) -> Self:
         if not shift.any() and (factors == 1).all():
             return self
-        maps = (
-            Composed(map_, Affine(shift[:, [j]], factors[:, [j]]))
-            for j, map_ in enumerate(self.maps)
-        )
-        return replace(self, maps=tuple(maps))
+        return self.then([Affine(shift[:, [j]], factors[:, [j]]) for j in range(self.shape[1])])
 
     def linear(self, matrix: Array, shift: Array) -> Law:
         rows, columns = np.nonzero(matrix)
@@ -233,8 +228,17 @@ class MappedLaw(Source, Correlated):
         return chosen.affine(shift[None], np.abs(factors)[None])
 
     def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
-        latent = self.latent.condition(given, self._to_latent(values, given)[0], rest)
+        latent = self.latent.condition(given, self.to_latent(values, given)[0], rest)
+        assert isinstance(latent, Elliptical)
         return type(self)(latent, tuple(self.maps[j] for j in rest), standard=False)
+
+
+def _growth(map_: IncreasingMap, latent: Elliptical) -> Array:
+    """The power of a latent variable with which a map grows, on its steeper side: ``(n, 1)``."""
+    far = latent.location + latent.std() * np.append(-_PROBES, _PROBES)
+    sizes = np.minimum(np.abs(map_(far) - map_(latent.location)), HUGE) + TINY
+    powers = np.log(sizes[:, 1::2] / sizes[:, ::2]) / np.log(_PROBES[1] / _PROBES[0])
+    return np.where(sizes[:, 1::2] < HUGE, powers, np.inf).max(axis=1, keepdims=True)
 
 
 def through_maps(latent: Law, maps: Sequence[IncreasingMap]) -> Law:

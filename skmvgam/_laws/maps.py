@@ -42,6 +42,16 @@ class IncreasingMap(ABC):
     def _parts(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]
 
+    @classmethod
+    def stacked(cls, maps: Sequence[Self], lengths: Sequence[int]) -> Self:
+        """Join maps of this class, with the given numbers of rows."""
+        return cls(
+            *(
+                (stack_maps if isinstance(parts[0], IncreasingMap) else stack_rows)(parts, lengths)
+                for parts in zip(*(each._parts() for each in maps), strict=True)
+            )
+        )
+
     def take(self, rows: slice | Array) -> Self:
         """The maps of some rows."""
         parts = self._parts()
@@ -101,6 +111,53 @@ class Mirrored(IncreasingMap):
 
 
 @dataclass(frozen=True, eq=False)
+class Clamped(IncreasingMap):
+    """``original``, held between two values. It has no true inverse there, and serves moments."""
+
+    original: IncreasingMap
+    lower: Array
+    upper: Array
+
+    def __call__(self, z: Array) -> Array:
+        return np.clip(self.original(z), self.lower, self.upper)
+
+    def inverse(self, y: Array) -> tuple[Array, Array]:
+        return self.original.inverse(np.clip(y, self.lower, self.upper))
+
+    def kinks(self) -> list[Array]:
+        ends = [end for end in (self.lower, self.upper) if np.isfinite(end).any()]
+        middle = self.original(np.zeros((1, 1)))
+        finite = (np.where(np.isfinite(end), end, middle) for end in ends)
+        return [*self.original.kinks(), *(self.original.inverse(end)[0] for end in finite)]
+
+
+def _along_lines(x: Array, knots: Array, values: Array) -> tuple[Array, Array]:
+    """Each row's piecewise linear function, and its slope."""
+    (n,) = np.broadcast_shapes(x.shape[:1], knots.shape[:1])
+    piece = np.zeros((n, x.shape[1]), dtype=int)
+    for knot in knots.T[1:-1]:
+        piece += x > knot[:, None]
+    slopes = np.take_along_axis(np.diff(values) / np.diff(knots), piece, axis=1)
+    start, first = (np.take_along_axis(each, piece, axis=1) for each in (knots, values))
+    return first + slopes * (x - start), slopes
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated(IncreasingMap):
+    """Straight lines through each row's own points, which are ``(n, knots)``."""
+
+    knots: Array
+    values: Array
+
+    def __call__(self, z: Array) -> Array:
+        return _along_lines(z, self.knots, self.values)[0]
+
+    def inverse(self, y: Array) -> tuple[Array, Array]:
+        z, slopes = _along_lines(y, self.values, self.knots)
+        return z, np.log(slopes)
+
+
+@dataclass(frozen=True, eq=False)
 class Either(IncreasingMap):
     """One kind of map in some rows and another in the rest, as when a backtest's folds differ."""
 
@@ -135,9 +192,4 @@ def stack_maps(maps: Sequence[IncreasingMap], lengths: Sequence[int]) -> Increas
         mixed = next((each for each in maps if isinstance(each, Either)), None)
         sides = (maps[0], other) if mixed is None else (mixed.first, mixed.second)
         maps = [_as_either(each, *sides) for each in maps]
-    return type(maps[0])(
-        *(
-            (stack_maps if isinstance(parts[0], IncreasingMap) else stack_rows)(parts, lengths)
-            for parts in zip(*(each._parts() for each in maps), strict=True)
-        )
-    )
+    return maps[0].stacked(maps, lengths)

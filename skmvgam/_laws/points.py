@@ -50,7 +50,7 @@ class PointLaw(Law):
         )
 
     def normal_root(self) -> Array:
-        return (self.std() + TINY**0.25)[:, :, None] * self._score_power(0.5)
+        return (self.outline()[1] + TINY**0.25)[:, :, None] * self._score_power(0.5)
 
     def to_normals(self, y: Array) -> Array:
         return (self._score_power(-0.5) @ self.normal_scores(y)[:, :, None])[:, :, 0]

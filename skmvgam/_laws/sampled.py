@@ -13,7 +13,10 @@ from scipy.stats import qmc
 from skmvgam._arrays import TINY, Array, stack_rows, take_rows
 from skmvgam._fitting.linalg import polar_factor
 from skmvgam._laws.base import Law, NoDensityError
+from skmvgam._laws.empirical import EmpiricalLaw
 from skmvgam._laws.points import PointLaw
+from skmvgam._laws.quadrature import HUGE
+from skmvgam._laws.truncated import filled
 
 N_POINTS = 2**13
 _CACHE_ELEMENTS = 2**24
@@ -26,6 +29,13 @@ class Source(Law):
     @abstractmethod
     def colour(self, normals: Array) -> Array:
         """As `from_normals`, but faster, and in a way that may depend on the responses' order."""
+
+    def sampled_correlation(self) -> Array:
+        correlation = np.empty((*self.shape, self.shape[1]))
+        for rows, block in self.blocks(4 * self.shape[1] * N_POINTS):
+            points = block.colour(_normal_points(self.shape[1]))
+            correlation[rows] = EmpiricalLaw(np.clip(points, -HUGE, HUGE)).corr()
+        return correlation
 
 
 @lru_cache(maxsize=4)
@@ -70,13 +80,25 @@ class SampledLaw(PointLaw):
     def _combine(self, points: Array) -> Array:
         return self.matrix @ points + self.shift[:, :, None]
 
+    def mixing(self) -> Array:
+        return self.matrix[0] @ self.matrix[0].T
+
+    def _lacks(self, moments: Array) -> Array:
+        """Flag the sums that have a part whose moment does not exist."""
+        return np.asarray(((self.matrix != 0) & np.isnan(moments)[:, None]).any(axis=2))
+
     def mean(self) -> Array:
-        return self._combine(self.source.mean()[:, :, None])[:, :, 0]
+        parts = self.source.mean()
+        sums = self._combine(np.nan_to_num(parts)[:, :, None])[:, :, 0]
+        return np.where(self._lacks(parts), np.nan, sums)
 
     def cov(self) -> Array:
         cov = np.empty((*self.shape, self.shape[1]))
         for rows, block in self.blocks(self.source.shape[1] ** 2):
-            cov[rows] = block.matrix @ block.source.cov() @ block.matrix.transpose(0, 2, 1)
+            parts = block.source.cov()
+            lacks = block._lacks(np.einsum("njj->nj", parts))
+            sums = block.matrix @ np.nan_to_num(parts) @ block.matrix.transpose(0, 2, 1)
+            cov[rows] = np.where(lacks[:, :, None] | lacks[:, None], np.nan, sums)
         return cov
 
     def std(self) -> Array:
@@ -115,18 +137,33 @@ class SampledLaw(PointLaw):
             quantiles[rows] = self._at_levels(points, levels[None, None])
         return quantiles.transpose(2, 0, 1)
 
-    def marginal_cdf(self, y: Array) -> Array:
-        cdf = np.empty(self.shape)
+    @property
+    def has_point_masses(self) -> bool:
+        return self.source.has_point_masses
+
+    def _cdf_range(self, y: Array) -> Array:
+        """Just below ``y`` and at it, ``(2, n, d)``. They differ where several points are on it."""
+        cdf = np.empty((2, *self.shape))
         for rows, points in self._sorted_points():
             value = y[rows, :, None]
-            below = np.clip((points <= value).sum(axis=2, keepdims=True) - 1, 0, N_POINTS - 2)
+            counts = np.array([f(points, value).sum(axis=2) for f in (np.less, np.less_equal)])
+            below = np.clip(counts[1] - 1, 0, N_POINTS - 2)[..., None]
             low, high = (np.take_along_axis(points, below + i, axis=2) for i in (0, 1))
-            between = np.clip((value - low) / np.maximum(high - low, TINY), -0.5, 1.5)
-            cdf[rows] = ((below + between + 0.5) / N_POINTS)[:, :, 0]
+            between = np.clip(value - low, (low - high) / 2, 1.5 * (high - low) + TINY)
+            smooth = (below + np.minimum(between / (high - low + TINY), 1.5) + 0.5)[:, :, 0]
+            is_step = (counts[1] > counts[0] + 1) | (counts[1] % N_POINTS == 0)
+            cdf[:, rows] = np.where(is_step, counts, smooth) / N_POINTS
         return cdf
 
+    def marginal_cdf(self, y: Array) -> Array:
+        return self._cdf_range(y)[1]
+
+    def score_range(self, y: Array) -> tuple[Array, Array]:
+        low, high = ndtri(np.clip(self._cdf_range(y), 0.25 / N_POINTS, 1 - 0.25 / N_POINTS))
+        return low, high
+
     def normal_scores(self, y: Array) -> Array:
-        return ndtri(np.clip(self.marginal_cdf(y), 0.25 / N_POINTS, 1 - 0.25 / N_POINTS))
+        return filled(*self.score_range(y))
 
     def _no_density(self) -> NoDensityError:
         return NoDensityError(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,7 @@ from skmvgam._laws.elliptical import Elliptical
 from skmvgam._laws.gaussian import GAUSSIAN_DF, GaussianLaw
 from skmvgam._laws.scales import Scale
 
+_Other = TypeVar("_Other", bound=Law)
 # Many points are mapped by a table of this size, which spans all but the rarest of them.
 _TABLE_SIZE, _RAREST, _LEAST_LOG = 4096, 1e-30, -20.0
 
@@ -75,28 +76,27 @@ class StudentLaw(Elliptical):
         return cls(*cls._stacked(parts), np.concatenate([part.df for part in parts]))
 
     @classmethod
-    def adopt(cls, other: Law) -> Law:
+    def adopt(cls, other: _Other) -> _Other | Self:
         if not isinstance(other, GaussianLaw):
             return other
         return cls.of(other.location, other.scale, GAUSSIAN_DF)
 
     @property
     def latent_df(self) -> float:
-        return float(self._nu.min())
+        return float(self.row_df.min())
 
     def with_tail_df(self, df: float) -> Self:
         return self.of(self.location, self.scale, df)
 
     @property
-    def _nu(self) -> Array:
-        """The degrees of freedom to compute with."""
+    def row_df(self) -> Array:
         return np.minimum(self.df, GAUSSIAN_DF)
 
     # A point keeps its direction, and gets the radius of the same rank. Each map works from the
     # nearer tail, whose probability does not round to one.
 
     def _standard_to_normals(self, points: Array) -> Array:
-        df, half_d = self._nu[:, :, None], self.shape[1] / 2
+        df, half_d = self.row_df[:, :, None], self.shape[1] / 2
         square = np.maximum((points**2).sum(axis=1, keepdims=True), TINY)
         inside = special.betainc(half_d, df / 2, square / (df + square))
         outside = np.maximum(special.betainc(df / 2, half_d, df / (df + square)), TINY)
@@ -106,46 +106,49 @@ class StudentLaw(Elliptical):
     def _standard_from_normals(self, normals: Array) -> Array:
         square = np.maximum(np.einsum("ndm,ndm->nm", normals, normals), TINY)
         square, d = np.broadcast_to(square, (len(self), square.shape[1])), self.shape[1]
-        distinct = np.unique(self._nu)
+        distinct = np.unique(self.row_df)
         if square.size < 2 * len(distinct) * _TABLE_SIZE:
-            return normals * _stretch(square, self._nu, d)[:, None]
+            return normals * _stretch(square, self.row_df, d)[:, None]
         factors, logs = np.empty(square.shape), np.log(square)
         for df in distinct:
-            rows = self._nu[:, 0] == df
-            factors[rows] = np.exp(_log_stretch(float(df), d)(np.maximum(logs[rows], _LEAST_LOG)))
+            rows = self.row_df[:, 0] == df
+            table = _log_stretch(float(df), d)
+            factors[rows] = np.exp(table(np.clip(logs[rows], _LEAST_LOG, table.x[-1])))
         return normals * factors[:, None]
 
     def _standard_variance(self) -> Array:
-        return self._nu / (self._nu - 2)
+        return self.row_df / (self.row_df - 2)
 
     def _standard_quantile(self, levels: Array) -> Array:
-        distinct, codes = np.unique(self._nu[:, 0], return_inverse=True)
+        distinct, codes = np.unique(self.row_df[:, 0], return_inverse=True)
         return special.stdtrit(distinct[:, None], levels)[:, codes]
 
     def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array:
         moments = np.empty(squared_shift.shape)
-        for df in np.unique(self._nu):
-            rows = self._nu[:, 0] == df
+        for df in np.unique(self.row_df):
+            rows = self.row_df[:, 0] == df
             moments[rows] = _absolute_moment(squared_shift[rows], p, df)
         return moments
 
     def _log_generator(self, distance: Array, dimension: int) -> Array:
-        return log_generator(distance, dimension, self._nu)
+        return log_generator(distance, dimension, self.row_df)
 
     def marginal_cdf(self, y: Array) -> Array:
-        return special.stdtr(self._nu, self._standardise(y)[0])
+        return special.stdtr(self.row_df, self._standardise(y)[0])
 
     def normal_scores(self, y: Array) -> Array:
         z = self._standardise(y)[0]
-        tail = special.stdtr(self._nu, -np.abs(z))
+        tail = special.stdtr(self.row_df, -np.abs(z))
         # Where the tail probability underflows, density over hazard rate stands in for it.
         far = np.maximum(np.abs(z), 1)
-        mills = self._log_generator(far**2, 1) + np.log((self._nu + far**2) / (self._nu * far))
+        mills = self._log_generator(far**2, 1) + np.log(
+            (self.row_df + far**2) / (self.row_df * far)
+        )
         log_tail = np.where(tail > TINY, np.log(np.maximum(tail, TINY)), mills)
         return -np.sign(z) * special.ndtri_exp(log_tail)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        df = self._nu[:, :, None]
+        df = self.row_df[:, :, None]
         mixing = np.sqrt(df / rng.chisquare(df, (len(self), 1, size)))
         return self.colour(rng.standard_normal((*self.shape, size)) * mixing)
 
@@ -156,7 +159,7 @@ class StudentLaw(Elliptical):
         return replace(regressed, scale=scale, df=df)
 
     def crps(self, y: Array) -> Array:
-        (z, spread), df = self._standardise(y), self._nu
+        (z, spread), df = self._standardise(y), self.row_df
         density = np.exp(self._log_generator(z**2, 1))
         betas = np.exp(special.betaln(0.5, df - 0.5) - 2 * special.betaln(0.5, df / 2))
         tails = 2 * (density * (df + z**2) - np.sqrt(df) * betas) / (df - 1)

@@ -23,10 +23,12 @@ class Fitter(Protocol):
     """One response's training rows, and the solver. It knows the formulas; a margin does not."""
 
     response: str
-    y: Array  # (n,), in the user's units
+    y: Array  # (n,), on the warped scale if there is one
     mean: Array  # (n,), from the first stage: an offset to the location
     weights: Array
     floor: float  # see `Gaussian`
+    limits: tuple[Array, Array]  # the bounds on that scale, which may be infinite
+    sides: Array  # -1 and +1 for the outcomes on them, which every fit takes as censored
 
     def fit(
         self,
@@ -35,10 +37,12 @@ class Fitter(Protocol):
         starts: Starts,
         rows: Array | None = None,
         constant: bool = False,
+        sign: int = 1,
     ) -> Values:
         """Fit a family to its ``y``, ``(columns, n)``, and return the values in every row.
 
         ``rows`` flags the rows to fit to. With ``constant``, the formulas are set aside.
+        ``sign`` is -1 if ``y`` falls as the response rises.
         """
 
     def start_from(self, family: Family, y: Array, starts: Starts) -> None:
@@ -72,7 +76,9 @@ class Margin(ABC):
 
     @classmethod
     def from_arguments(cls, arguments: Mapping[str, Any]) -> Self:
-        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls(
+            **{field.name: arguments.get(field.name, field.default) for field in fields(cls)}
+        )
 
     @property
     @abstractmethod

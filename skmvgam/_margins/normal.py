@@ -7,6 +7,7 @@ import numpy as np
 from skmvgam._arrays import Array
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._laws.maps import Affine
+from skmvgam._laws.truncated import censored_moments
 from skmvgam._margins.base import Fitter, Margin, Values
 from skmvgam._parameters import Parameter, Role, declare, exp
 from skmvgam._schema import stored
@@ -21,10 +22,8 @@ def location_and_scale(values: Values, mean: Array) -> Affine:
 
 def residual_moments(fitter: Fitter) -> dict[Parameter, float]:
     """Starting values for the location and the log scale."""
-    residuals = fitter.y - fitter.mean
-    centre = np.average(residuals, weights=fitter.weights)
-    variance = np.average((residuals - centre) ** 2, weights=fitter.weights)
-    return {LOCATION: centre, SCALE: np.log(variance + fitter.floor) / 2}
+    (centre,), (spread,) = censored_moments(fitter.y - fitter.mean, fitter.sides, fitter.weights)
+    return {LOCATION: centre, SCALE: np.log(spread**2 + fitter.floor) / 2}
 
 
 @stored("NormalMargin")

@@ -6,7 +6,14 @@ from typing import ClassVar, Self
 import numpy as np
 
 from skmvgam._arrays import MAX_EXPONENT, Array
-from skmvgam._families.base import LOG_2PI, Derivatives, Family, outer_product
+from skmvgam._families.base import (
+    LOG_2PI,
+    Derivatives,
+    Family,
+    log_normal_tail,
+    normal_tail_derivatives,
+    outer_product,
+)
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._laws.maps import Composed, IncreasingMap
 from skmvgam._margins.base import Fitter, Margin, Values
@@ -72,22 +79,52 @@ class SinhArcsinh(Family):
         if expected:
             return Derivatives(value, gradient, outer_product(gradient))
         d_zz = f2 * slope**2 - f1 * slope * z * inverse - (1 - z**2) * inverse**2
-        d_z_skew = -f2 * slope
-        d_z_kurtosis = (f2 * stretched + f1) * slope
-        radial = z * d_zz + d_z
-        curvature = {
-            (0, 0): -(rate**2) * d_zz,
-            (0, 1): -rate * radial,
-            (0, 2): rate * d_z_skew,
-            (0, 3): rate * (d_z_kurtosis - radial),
-            (1, 1): 2 * barrier - z * radial,
-            (1, 2): z * d_z_skew,
-            (1, 3): z * (d_z_kurtosis - radial),
-            (2, 2): -f2,
-            (2, 3): f2 * stretched + z * d_z_skew,
-            (3, 3): z * (2 * d_z_kurtosis - radial) - stretched * (f2 * stretched + f1),
-        }
+        curvature = _curvature(z, rate, stretched, slope, (f1, f2), (d_z, d_zz))
+        curvature[1, 1] += 2 * barrier
         return Derivatives(value, gradient, curvature)
+
+    def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
+        delta = np.exp(eta[3])
+        angle = delta * np.arcsinh((y[0] - eta[0]) * np.exp(-eta[1]) / delta) - eta[2]
+        return log_normal_tail(-sides * np.sinh(angle))
+
+    def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
+        delta = np.exp(eta[3])
+        rate = np.exp(-eta[1]) / delta
+        z = (y[0] - eta[0]) * rate
+        stretched, inverse = delta * np.arcsinh(z), 1 / (1 + z**2)
+        depth, f1 = -sides * np.sinh(stretched - eta[2]), -sides * np.cosh(stretched - eta[2])
+        slope = delta * np.sqrt(inverse)
+        in_z = f1 * slope, depth * slope**2 - f1 * slope * z * inverse
+        gradient = [-rate * in_z[0], -z * in_z[0], -f1, f1 * stretched - z * in_z[0]]
+        curvature = {} if expected else _curvature(z, rate, stretched, slope, (f1, depth), in_z)
+        return normal_tail_derivatives(Derivatives(depth, gradient, curvature), expected)
+
+
+def _curvature(
+    z: Array,
+    rate: Array,
+    stretched: Array,
+    slope: Array,
+    in_angle: tuple[Array, Array],
+    in_z: tuple[Array, Array],
+) -> dict[tuple[int, int], Array]:
+    """Of a function of the angle and ``z``, from its first two derivatives in each."""
+    (f1, f2), (d_z, d_zz) = in_angle, in_z
+    d_z_skew, d_z_kurtosis = -f2 * slope, (f2 * stretched + f1) * slope
+    radial = z * d_zz + d_z
+    return {
+        (0, 0): -(rate**2) * d_zz,
+        (0, 1): -rate * radial,
+        (0, 2): rate * d_z_skew,
+        (0, 3): rate * (d_z_kurtosis - radial),
+        (1, 1): -z * radial,
+        (1, 2): z * d_z_skew,
+        (1, 3): z * (d_z_kurtosis - radial),
+        (2, 2): -f2,
+        (2, 3): f2 * stretched + z * d_z_skew,
+        (3, 3): z * (2 * d_z_kurtosis - radial) - stretched * (f2 * stretched + f1),
+    }
 
 
 @dataclass(frozen=True, eq=False)

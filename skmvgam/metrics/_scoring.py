@@ -79,8 +79,7 @@ class Scoring:
     def of_margins(self, score: _Score, per_response: bool, averaged: bool = False) -> Any:
         """Sum or average a score over each row's observed responses, or keep them apart."""
         y, law, observed = self._y, self._law, np.isfinite(self._y)
-        filled = y if observed.all() else np.where(observed, y, law.quantile(np.array([0.5]))[0])
-        values = np.where(observed, score(filled, law), np.nan)
+        values = np.where(observed, score(law.usual(y), law), np.nan)
         if not per_response:
             counts, total = observed.sum(axis=1), np.where(observed, values, 0).sum(axis=1)
             divisors = np.where(counts > 0, counts if averaged else 1, np.nan)
