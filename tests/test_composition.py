@@ -12,7 +12,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import Pipeline, make_pipeline
-from sklearn.preprocessing import PowerTransformer, StandardScaler
+from sklearn.preprocessing import StandardScaler
 
 import skmvgam
 from skmvgam import (
@@ -159,12 +159,9 @@ def test_an_affine_target_transform_is_exact(kind):
     np.testing.assert_allclose(density, direct.logpdf(1e4 * Y + 1e6))
 
 
-def test_a_rotating_target_transform_is_exact_and_others_are_refused():
+def test_a_rotating_target_transform_is_exact():
     rotated = TransformedTargetRegressor(MeanGAMRegressor("x"), transformer=PCA()).fit(X, Y)
     assert_same_forecast(predict_dist(rotated, X), MeanGAMRegressor("x").fit(X, Y).predict_dist(X))
-    for options in ({"func": np.log, "inverse_func": np.exp}, {"transformer": PowerTransformer()}):
-        with pytest.raises(ValueError, match="not affine"):
-            predict_dist(TransformedTargetRegressor(make("mcd"), **options).fit(X, Y + 20), X)
 
 
 def test_a_plain_regressor_is_told_how_to_become_a_forecaster():

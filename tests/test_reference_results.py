@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from models import US_MEAN, US_VARIANCE, tracked_forecasts, us14, whole_days
+from models import US_MEAN, US_VARIANCE, plants, tracked_forecasts, us14, whole_days
 
 from conftest import SHARED
 from skmvgam import (
@@ -119,3 +119,15 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     pairs += [(y.loc[dist.index].diff(), total.diff()[days[1:] == days[:-1]].rows)]
     for pair, limit in zip(pairs, most, strict=True):
         assert metrics.crps(*pair) <= 1.01 * limit and 0.87 <= metrics.coverage(*pair) <= 0.93
+
+
+@pytest.mark.parametrize(("name", "most"), [("wind5", 0.0447), ("solar3", 0.0146)])
+def test_bounded_power_is_sharp_and_its_total_is_calibrated(name, most):
+    X, y, test, model = plants(name)
+    dist = model.fit(X[~test], y[~test]).predict_dist(X[test])
+    assert model.converged_
+    assert metrics.pinball_loss(y, dist, np.arange(1, 20) / 20) / y.shape[1] <= most
+    daylight = (X[test].filter(like="radiation") > 1).all(axis=1)
+    assert 0.87 <= metrics.coverage(y, dist[daylight].aggregate({"total": list(y)})) <= 0.93
+    if name == "solar3":
+        assert dist[X[test]["tod"].between(12, 17)].marginal_cdf(0).min() > 0.99

@@ -17,6 +17,7 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt,
     "log": np.log,
     "log1p": np.log1p,
+    "asinh": np.arcsinh,
     "abs": np.abs,
 }
 NAME = re.compile(r"(?:[^\W\d]|\{y\}|\{prev\})(?:[\w.\u0300-\u036f]|\{y\}|\{prev\})*")

@@ -18,6 +18,7 @@ from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
 from skmvgam._input.times import find_times, has_time_index
+from skmvgam._model.draft import Control
 from skmvgam._model.fits import Key
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.mean_stage import MeanStage
@@ -48,6 +49,9 @@ class MeanSource:
 
     def plan(self, stage: MeanStage) -> MeanStage:
         return stage
+
+    def warp(self, stage: MeanStage, observed: Observations, control: Control) -> Observations:
+        return stage.warp(observed, control)
 
     def fit(self, fit_afresh: Callable[[], FittedMean]) -> FittedMean:
         return fit_afresh()
@@ -189,7 +193,7 @@ class FitArguments:
         own = dict.fromkeys(term for formula in stage.formulas.values() for term in formula.terms)
         terms = own | dict.fromkeys(term for formula in others for term in formula.terms)
         fitted = {MEAN_PREFIX + name: j for j, name in enumerate(self.names)}
-        names, mean_columns = [], {}
+        names, mean_columns = [name for each in stage.extents for name in each.columns()], {}
         for term, atom in [(t, a) for t in terms for a in t.all_atoms()]:
             if (name := atom.variable.column) in self.columns:
                 names.append(name)

@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._arrays import Array, average_rows
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.fitted import FittedModel, Layout
-from skmvgam._forecasts.base import labelled, law_of
+from skmvgam._forecasts.base import labelled, law_of, point_forecast
 from skmvgam._forecasts.labels import outcomes_for
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._input.frames import Columns, index_of
@@ -179,7 +179,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         return list(input_features)
 
     def predict(self, X: Any) -> Array:
-        """Forecast the mean.
+        """Forecast the mean. Where there is none, as for a log-t, it is the median, with a warning.
 
         Parameters
         ----------
@@ -194,7 +194,10 @@ class Forecaster(RegressorMixin, BaseEstimator):
         fitted = fitted_model(self)
         rows = fitted.read(X)
         with blas_threads():
-            means = fitted.means(rows) if fitted.model.keeps_means else fitted.law(rows).mean()
+            keeps = fitted.model.keeps_means
+            means = (
+                fitted.means(rows) if keeps else point_forecast(fitted.law(rows), self.responses_)
+            )
         return means[:, 0] if fitted.layout.flat else means
 
     def predict_dist(self, X: Any) -> JointDistribution:
@@ -246,7 +249,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         model, n_rows = self._model, self._layout.n_rows
         title = f"{type(self).__name__}: {len(model.names)} response(s), {n_rows} rows"
-        facts = model.dependence.facts(model.margins)
+        facts = model.facts()
         if regressors := getattr(self, "mean_estimators_", None):
             facts.append(f"The mean is a {type(regressors[0]).__name__}.")
         return Summary(title, self._reported(model), n_rows, [*facts, *self._notes])

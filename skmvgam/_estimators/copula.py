@@ -1,21 +1,25 @@
 """Additive margins joined by a Gaussian copula."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.extent_arguments import read_extents
 from skmvgam._estimators.mean_argument import read_mean
 from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_between, check_choice
 from skmvgam._margins.base import MARGINS, Margin
+from skmvgam._margins.normal import SCALE
+from skmvgam._model.censored_copula import fit_censored_copula
 from skmvgam._model.dependence import CopulaDependence, GaussianDependence
 from skmvgam._model.equations import equation_keys
 from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.margin_fit import fit_margins
 from skmvgam._model.mean_errors import with_mean_errors
+from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.model import Model
-from skmvgam._model.stuck import stuck_notes
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import stored
 from skmvgam._selection.procedure import Search
@@ -56,6 +60,13 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     location : str or dict, default="1"
         The formula for the location of the residuals. With ``mean="0"`` it is the whole location,
         fitted together with the other parameters, as by mgcv's ``gaulss`` and ``shash``.
+    bounds : (lower, upper), dict or None, default=None
+        Limits for every response, or ``{response: (lower, upper)}``. Each is a number, None, or the
+        name of a column, such as ``"capacity_{y}"``. An outcome on a bound is censored there, so
+        the forecast has a point mass on it. An outcome outside is an error.
+    warp : {None, "log", "asinh", "logit"} or dict, default=None
+        As in `MCDCovarianceRegressor`. ``"logit"`` needs both bounds, which it widens by an
+        estimated share of their range, so that they keep their point masses.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -115,6 +126,8 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         dependence_band: int | None = None,
         mean_cv: Any = "auto",
         location: Any = "1",
+        bounds: Any = None,
+        warp: Any = None,
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -133,6 +146,8 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         self.dependence_band = dependence_band
         self.mean_cv = mean_cv
         self.location = location
+        self.bounds = bounds
+        self.warp = warp
         self.handle_unknown = handle_unknown
         self.missing = missing
         self.max_iter = max_iter
@@ -161,32 +176,33 @@ class GaussianCopulaMarginals(TwoStageForecaster):
             formulas[variance] = Formula().plus(*terms)
         return formulas
 
+    def _stage(self, data: FitArguments, scales: Formulas) -> MeanStage:
+        extents = read_extents(self.warp, self.bounds, data)
+        return replace(read_mean(self.mean, self.mean_cv, data), extents=extents, scales=scales)
+
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         margin = self._margin()
         own, copula = self._margin_formulas(margin, data), self._copula_formulas(data)
-        stage, control = read_mean(self.mean, self.mean_cv, data), self._control()
-        observed, mean, residuals = self._first_stage(
-            data, stage, own | copula, data.names, previous
-        )
-        margins, fits, scores = fit_margins(
-            margin,
-            observed,
-            mean.honest_means(observed.y),
-            residuals.floors,
-            own,
-            control,
-            previous,
-        )
-        equations, dependence = CopulaDependence.fit(data.names, scores, copula, control, previous)
+        stage, control = self._stage(data, own), self._control()
+        observed, mean = self._first_stage(data, stage, own | copula, previous)
+        means, starts = mean.honest_means(observed.y), previous or mean.pilots
+        margins, fits, scores = fit_margins(margin, observed, means, own, control, starts)
+        if observed.sides is not None and observed.sides.any():
+            equations, dependence = fit_censored_copula(
+                data.names, scores, observed.sides, copula, control, previous
+            )
+        else:
+            equations, dependence = CopulaDependence.fit(
+                data.names, scores, copula, control, previous
+            )
         model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)
         model = with_mean_errors(model, observed, mean, control)
-        data.notes += stuck_notes(model, observed)
-        return {"_model": model, "mean_estimators_": mean.regressors}
+        return self._finished(model, data, observed, mean)
 
     def _search(self, data: FitArguments) -> Search:
         formulas = data.per_response(explicit(self.scale), "scale", VARIANCE)
         formulas |= data.dependence("0", None, data.names)
-        stage = read_mean(self.mean, self.mean_cv, data)
+        stage = self._stage(data, data.per_response(explicit(self.scale), "scale", SCALE))
         return Search(
             stage, data.names, formulas, GaussianDependence, self._control(), diagonal=True
         )

@@ -66,6 +66,7 @@ class FittedModel:
         if not wanted:
             return rows
         means = self.means(rows)
+        means = self.model.outer(rows.table).to_user(means) if self.model.extents else means
         columns = {name: np.ascontiguousarray(means[:, j]) for name, j in wanted.items()}
         return NewRows(X, frame, rows.table.with_columns(columns))
 
@@ -126,7 +127,7 @@ class FittedModel:
         )
 
     def means(self, rows: NewRows) -> Array:
-        """The first stage's means, ``(n, d)``. A margin may move the forecast's own off them."""
+        """The first stage's means ``(n, d)``, on the warped scale. A margin may add to them."""
         if not self.regressors:
             return self.model.means(rows.table)
         X, columns, trained = rows.X, Columns(rows.frame), list(self.layout.columns)
@@ -135,4 +136,5 @@ class FittedModel:
         return predict_regressors(self.regressors, X)
 
     def law(self, rows: NewRows) -> Law:
-        return self.model.law(self.model.predictors(rows.table), self.means(rows))
+        law = self.model.law(self.model.predictors(rows.table), self.means(rows))
+        return self.model.outer(rows.table).apply(law) if self.model.extents else law

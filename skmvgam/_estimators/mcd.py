@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Annotated, Any
 
 from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.extent_arguments import read_extents
 from skmvgam._estimators.mean_argument import read_mean
 from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
 from skmvgam._forecasts.arguments import read_names
@@ -17,8 +18,7 @@ from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.joint_fit import JointProblem
 from skmvgam._model.mean_errors import with_mean_errors
 from skmvgam._model.model import Model
-from skmvgam._model.residuals import lost_rows_notes
-from skmvgam._model.stuck import stuck_notes
+from skmvgam._model.residuals import lost_rows_notes, training_residuals
 from skmvgam._parameters import VARIANCE
 from skmvgam._schema import OPTIONAL, stored
 from skmvgam._selection.procedure import Search
@@ -62,6 +62,9 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
         The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.
+    warp : {None, "log", "asinh"} or dict, default=None
+        Model this function of each response, or ``{response: warp}``. Formulas and a foreign mean
+        act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -125,6 +128,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         joint: bool = False,
         mean_cv: Any = "auto",
         order: Any = None,
+        warp: Any = None,
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -140,6 +144,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         self.joint = joint
         self.mean_cv = mean_cv
         self.order = order
+        self.warp = warp
         self.handle_unknown = handle_unknown
         self.missing = missing
         self.max_iter = max_iter
@@ -160,7 +165,11 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         formulas = data.per_response(variance, "variance", VARIANCE)
         formulas |= data.dependence(dependence, self.dependence_band, order)
         kind, stage = _FAMILIES[self.family], read_mean(self.mean, self.mean_cv, data)
-        stage = replace(stage, resists_outliers=kind.has_heavy_tails)
+        stage = replace(
+            stage,
+            resists_outliers=kind.has_heavy_tails,
+            extents=read_extents(self.warp, None, data),
+        )
         return Search(stage, order, formulas, kind, self._control(), diagonal=False)
 
     def _check_joint(self, search: Search) -> None:
@@ -177,9 +186,8 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         plan = self._read(data, self.variance, self.dependence)
         if self.joint:
             self._check_joint(plan)
-        observed, mean, residuals = self._first_stage(
-            data, plan.stage, plan.formulas, plan.order, previous
-        )
+        observed, mean = self._first_stage(data, plan.stage, plan.formulas, previous)
+        residuals = training_residuals(observed, mean, plan.order)
         data.notes += lost_rows_notes(residuals, plan.formulas, plan.order)
         fits, dependence = plan.kind.fit(
             plan.order, residuals, plan.formulas, plan.control, () if self.joint else previous
@@ -195,8 +203,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         model = Model.of_residuals(data.names, tuple(fits), dependence)
         if not self.joint:
             model = with_mean_errors(model, observed, mean, plan.control)
-        data.notes += stuck_notes(model, observed)
-        return {"_model": model, "mean_estimators_": mean.regressors}
+        return self._finished(model, data, observed, mean)
 
     def _search(self, data: FitArguments) -> Search:
         return self._read(data, explicit(self.variance), explicit(self.dependence))

@@ -285,6 +285,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
                 "mean=formula, mean_cv=5))."
             )
         observed = data.observations(search.stage, [*search.formulas.values(), *offered])
+        observed = data.mean_source.warp(search.stage, observed, search.control)
         found = select(
             data.mean_source.for_selection(observed),
             search,

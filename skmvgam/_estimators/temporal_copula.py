@@ -15,11 +15,10 @@ from skmvgam._forecasts.paths import PathDistribution, as_rows, linked
 from skmvgam._input.cycle import TimeGrid
 from skmvgam._input.names import listing
 from skmvgam._laws.base import Law
-from skmvgam._laws.empirical import EmpiricalLaw
-from skmvgam._laws.mapped import MappedLaw
 from skmvgam._laws.scales import dependent_responses
 from skmvgam._parallel import blas_threads
 from skmvgam._paths.estimate import estimate_persistence
+from skmvgam._paths.hidden import normals_along
 from skmvgam._paths.linked import LinkedPaths
 from skmvgam._paths.process import Persistence
 from skmvgam._paths.roughness import features_of
@@ -32,9 +31,7 @@ _FARTHEST = 8.0  # a normal score beyond this says no more
 def _free_responses(dist: JointDistribution) -> list[str]:
     """Those that the others do not determine, as a total's parts do. They are sorted by name."""
     names = sorted(dist.names)
-    if isinstance(law_of(dist), EmpiricalLaw | MappedLaw):
-        return names
-    kept = independent_columns(dist[:1].select(names).cov()[0])
+    kept = independent_columns(law_of(dist[:1].select(names)).mixing())
     return [name for name, is_kept in zip(names, kept, strict=True) if is_kept]
 
 
@@ -43,11 +40,17 @@ def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
     if len(free) == law.shape[1]:
         return law, np.eye(len(free))
     ends = law.take(np.array([0, len(law) - 1]))
-    cov, mean, std = ends.cov(), ends.mean(), ends.std()
-    matrix = np.linalg.solve(cov[0][np.ix_(free, free)], cov[0][free]).T
-    matrix[np.abs(matrix) * std[0, free] < _ROUNDING * std[0, :, None]] = 0
-    made = ends.select(free).linear(matrix, np.zeros(len(matrix)))
-    if (np.abs(made.mean() - mean) + np.abs(made.std() - std) > _ROUNDING**0.5 * std).any():
+    mixing, (mean, std) = law.mixing(), ends.outline()
+    matrix, units = (
+        np.linalg.solve(mixing[np.ix_(free, free)], mixing[free]).T,
+        mixing.diagonal() ** 0.5,
+    )
+    matrix[np.abs(matrix) * units[free] < _ROUNDING * units[:, None]] = 0
+    made_mean, made_std = ends.select(free).linear(matrix, np.zeros(len(matrix))).outline()
+    if (
+        np.abs(made_mean - mean) + np.abs(made_std - std)
+        > _ROUNDING**0.5 * std + _ROUNDING**2 * np.abs(mean)
+    ).any():
         raise dependent_responses()
     return law.select(free), matrix
 
@@ -145,7 +148,8 @@ class TemporalCopula(BaseEstimator):
         with blas_threads():
             law = law_of(dist).select(positions)
             if len(rows := np.flatnonzero(~np.isnan(outcomes).any(axis=1))):
-                normals[rows] = law.take(rows).to_normals(outcomes[rows])
+                adjacent = follows[rows] & np.append(False, np.diff(rows) == 1)
+                normals[rows] = normals_along(law.take(rows), outcomes[rows], adjacent)
             normals, features = np.clip(normals, -_FARTHEST, _FARTHEST), features_of(law, follows)
             persistence = estimate_persistence(normals, features, slots, follows, grid.n_slots)
         self.responses_, self._free = list(dist.names), free

@@ -7,6 +7,7 @@ from typing import Any
 from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import MeanSource
 from skmvgam._estimators.base import Forecaster
+from skmvgam._model.draft import Control
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
@@ -22,6 +23,13 @@ class _CrossFitted(MeanSource):
 
     n_rows: int
     mean: FittedMean | None = None
+    warped: Observations | None = None
+
+    def warp(self, stage: MeanStage, observed: Observations, control: Control) -> Observations:
+        if self.warped is None:
+            self.warped = stage.warp(observed, control)
+            return self.warped
+        return observed.warped(self.warped.extents)
 
     def plan(self, stage: MeanStage) -> MeanStage:
         leave = stage.cv is not None or stage.given or self.n_rows < FEWEST_ROWS_FOR_FOLDS
@@ -46,8 +54,8 @@ class TrackedFit:
         estimator._adopt(data, estimator._fit_pilot(data), warn=False)
         assert self._source.mean is not None
         self._mean, self.y = self._source.mean, data.y
-        #: ``(n, d)``, with NaN in the rows that have none.
-        self.honest_means = self._mean.honest_means(data.y)
+        #: ``(n, d)``, on the warped scale, with NaN in the rows that have none.
+        self.honest_means = self._mean.honest_means((self._source.warped or data).y)
 
     def finish(self, tracked_means: Array | None) -> None:
         """Without tracked means, the fit is the estimator's own."""

@@ -1,6 +1,7 @@
 """What the estimators that model the spread around a mean share."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
@@ -9,8 +10,10 @@ from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.folds import cross_fitting_notes
 from skmvgam._model.mean_stage import MeanStage
+from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import Residuals, review_residuals, training_residuals
+from skmvgam._model.residuals import review_residuals
+from skmvgam._model.stuck import stuck_notes
 from skmvgam._selection.procedure import Search
 
 
@@ -30,6 +33,7 @@ class TwoStageForecaster(Forecaster):
 
     mean: Any
     mean_cv: Any
+    warp: Any
     mean_estimators_: list[Any]
 
     def _first_stage(
@@ -37,18 +41,25 @@ class TwoStageForecaster(Forecaster):
         data: FitArguments,
         stage: MeanStage,
         formulas: Formulas,
-        order: Sequence[str],
         previous: Sequence[Fit],
-    ) -> tuple[Observations, FittedMean, Residuals]:
+    ) -> tuple[Observations, FittedMean]:
         stage = data.mean_source.plan(stage)
-        observed = data.observations(stage, formulas.values())
+        observed = data.mean_source.warp(
+            stage, data.observations(stage, formulas.values()), self._control()
+        )
         # A joint fit's smoothing parameters are on another scale than a two-stage fit's.
         previous = previous if len(previous) > 1 else ()
         mean = data.mean_source.fit(lambda: stage.fit(observed, self._control(), previous))
         data.notes += review_residuals(observed, mean.means, stage.given and mean.tracked is None)
         data.notes += cross_fitting_notes(observed, mean)
-        observed = observed.with_means(mean.means)
-        return observed, mean, training_residuals(observed, mean, order)
+        return observed.with_means(mean.means), mean
+
+    def _finished(
+        self, model: Model, data: FitArguments, observed: Observations, mean: FittedMean
+    ) -> dict[str, Any]:
+        data.notes += stuck_notes(model, observed)
+        model = replace(model, extents=observed.extents, warps_means=mean.warps_means)
+        return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:
         """The model that effect selection starts from."""

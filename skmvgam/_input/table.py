@@ -65,6 +65,9 @@ class Table:
         own = {name: self[name] for name in self._columns}
         return Table(own | new, self.weights, self.ignore_unknown) if new else self
 
+    def with_weights(self, weights: Array) -> "Table":
+        return Table(self._columns, weights, self.ignore_unknown, self._rows)
+
     def remember(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         """Compute something about these rows once, for all the responses that need it."""
         if key not in self._memo:

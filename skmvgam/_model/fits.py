@@ -88,6 +88,23 @@ class Fit:
         sizes = [component.predictor.size for component in self.components]
         return zip(self.components, consecutive_slices(sizes), strict=True)
 
+    def apart(self) -> list["Fit"]:
+        """A fit for each predictor, with its part of the solution. The first keeps the notes."""
+        fits, whole, start = [], self.solution, 0
+        for component, at in self.slices():
+            own = slice(start, start + sum(term.n_penalties for term in component.predictor.terms))
+            solution = replace(
+                whole,
+                coef=whole.coef[at],
+                covariance=whole.covariance[at, at],
+                edf=whole.edf[at],
+                aliased=whole.aliased[at],
+                log_smoothing=whole.log_smoothing[own],
+            )
+            fits.append(Fit((component,), solution, self.n_rows, () if at.start else self.notes))
+            start = own.stop
+        return fits
+
     def responses(self) -> list[str]:
         return list(dict.fromkeys(component.key.response for component in self.components))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmvgam._arrays import Array
+from skmvgam._model.extents import warped_means
 from skmvgam._model.fits import Fit
 from skmvgam._model.observations import Observations
 
@@ -25,7 +26,7 @@ def predict_regressors(regressors: Sequence[Any], X: Any) -> Array:
 
 
 class Noise(NamedTuple):
-    """What least squares took the errors to be: of variance ``scale / trust``."""
+    """What least squares took the errors to be: of variance ``scale / trust``. Zero if censored."""
 
     scale: float
     trust: Array | None  # (n,), or None if it is one in every row
@@ -44,6 +45,8 @@ class FittedMean:
     out_of_fold: Array | None
     noises: Sequence[Noise] = ()  # one for each fit
     tracked: Array | None = None  # `means`, as a tracker would have corrected them
+    pilots: Sequence[Fit] = ()  # of scales that were fitted with it, for margins to start from
+    warps_means: bool = False  # whether the fits give means in the user's units
 
     @property
     def means(self) -> Array:
@@ -76,4 +79,6 @@ class FittedMean:
         for j, fit in enumerate(self.fits):
             rows = table.complete(fit.components[0].predictor.columns())
             (means[rows, j],) = fit.predict(table.take(rows)).values()
+        if self.warps_means and observed.outer:
+            return warped_means(observed.extents, observed.outer, means)
         return means

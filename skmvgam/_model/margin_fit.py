@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
 from skmvgam._arrays import Array, scatter
 from skmvgam._families.base import Family
+from skmvgam._families.censored import Censored
 from skmvgam._fitting.likelihood import Fence, Likelihood
 from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
@@ -17,12 +19,14 @@ from skmvgam._model.draft import Control, Draft, require_rows, usable_rows
 from skmvgam._model.fits import Fit, Formulas, Key, with_notes
 from skmvgam._model.guard import Guard, Pilot
 from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import FLOOR, Residuals
+from skmvgam._model.residuals import FLOOR, Residuals, floors_of
 from skmvgam._model.support import Support
 from skmvgam._parallel import run_tasks
 from skmvgam._parameters import Parameter, Role
 
 _ROUGH_TOLERANCE = 1.0  # nats: enough for a fit that only gives starting values
+# Rows that are certain to be on a bound would drift for many more steps, to no purpose.
+_CENSORED_TOLERANCE = 0.1
 # In one normal row, about its log scale. Shapes are on scales where it is much the same.
 _INFORMATION = 2.0
 # Outside its usual range, a shape is pulled back five times as hard as a row can pull it out.
@@ -34,8 +38,14 @@ def margin_values(eta: Mapping[Key, Array], keys: Iterable[Key]) -> Values:
     return {key.parameter: key.parameter.inverse_link(eta[key])[:, None] for key in keys}
 
 
-def _guards(draft: Draft, y: Array, offsets: Array) -> dict[Key, Guard]:
-    """The pilot of a scale sees the first column of ``y``, less a pilot of the location."""
+def _guards(draft: Draft, y: Array, offsets: Array, censored: bool) -> dict[Key, Guard]:
+    """The pilot of a scale sees the first column of ``y``, less a pilot of the location.
+
+    A bound hides the sizes of errors, so a censored fit has no pilot.
+    """
+    if censored:
+        keys = [c.key for c in draft.components if not c.key.parameter.role.is_level]
+        return dict.fromkeys(keys, Guard(_INFORMATION))
     table, errors, guards = draft.table, y[0], {}
     for component, offset in zip(draft.components, offsets, strict=True):
         role, support = component.key.parameter.role, Support.of(component.predictor, table)
@@ -53,7 +63,7 @@ def _guards(draft: Draft, y: Array, offsets: Array) -> dict[Key, Guard]:
 
 
 @dataclass
-class _Fitter:
+class MarginFitter:
     """The `Fitter` that a margin is given. It keeps the fits, and their predictors' values."""
 
     response: str
@@ -61,6 +71,8 @@ class _Fitter:
     mean: Array
     weights: Array
     floor: float
+    limits: tuple[Array, Array]
+    sides: Array
     table: Table
     formulas: Formulas
     control: Control
@@ -68,16 +80,44 @@ class _Fitter:
     fits: list[Fit] = field(default_factory=list)
     eta: dict[Key, Array] = field(default_factory=dict)
 
+    @classmethod
+    def of(
+        cls,
+        observed: Observations,
+        j: int,
+        mean: Array,
+        floor: float,
+        formulas: Formulas,
+        control: Control,
+        previous: Sequence[Fit],
+    ) -> tuple[Self, Array]:
+        """For response ``j``. Also flags the rows that it can use."""
+        rows = usable_rows(observed.table, formulas, np.isfinite(observed.y[:, j] - mean))
+        table, (lower, upper) = observed.table.take(rows), observed.limits_of(j)
+        require_rows(formulas, table)
+        outcomes = observed.names[j], observed.y[rows, j], mean[rows], table.weights, floor
+        bounds = (lower[rows], upper[rows]), observed.sides_of(j)[rows]
+        return cls(*outcomes, *bounds, table, formulas, control, previous), rows
+
     def _draft(self, parameters: Iterable[Parameter], constant: bool = False) -> Draft:
         keys = [Key(parameter, self.response) for parameter in parameters]
         return Draft.bind(
             {k: Formula() if constant else self.formulas[k] for k in keys}, self.table
         )
 
+    def censored(self, family: Family, y: Array, sign: int = 1) -> tuple[Family, Array]:
+        return (
+            (Censored(family), np.vstack([y, sign * self.sides]))
+            if self.sides.any()
+            else (family, y)
+        )
+
     def _solve(
         self, draft: Draft, family: Family, y: Array, starts: Starts, control: Control
     ) -> Fit:
         table = draft.table
+        if self.sides.any() and len(draft.penalties):
+            control = replace(control, tol=max(control.tol, _CENSORED_TOLERANCE))
         designs = [design_of(predictor, table) for predictor in draft.predictors]
         offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in draft.predictors])
         varying = {
@@ -86,7 +126,9 @@ class _Fitter:
         fences = [Fence(a, _FENCE_PRECISION, *usual) for a, usual in varying.items()]
         objective = Likelihood(family, y, designs, offsets, table.weights, fences)
         start = draft.start(objective, draft.constants(list(starts.values())), self.previous)
-        fit = draft.solve(objective, start, control, _guards(draft, y, offsets))
+        fit = draft.solve(
+            objective, start, control, _guards(draft, y, offsets, bool(self.sides.any()))
+        )
         if control.check_bases and len(draft.penalties):
             fit = with_basis_checks(fit, table, objective.scores(fit.solution.coef))
         return fit
@@ -98,8 +140,9 @@ class _Fitter:
         starts: Starts,
         rows: Array | None = None,
         constant: bool = False,
+        sign: int = 1,
     ) -> Values:
-        draft = self._draft(starts, constant)
+        draft, (family, y) = self._draft(starts, constant), self.censored(family, y, sign)
         if rows is not None:  # terms stay bound to all rows, to know every level and the range
             draft, y = Draft(draft.components, self.table.take(rows), []), y[:, rows]
         self.fits.append(self._solve(draft, family, y, starts, self.control))
@@ -109,7 +152,9 @@ class _Fitter:
     def start_from(self, family: Family, y: Array, starts: Starts) -> None:
         if not self.previous:
             rough = replace(self.control, tol=_ROUGH_TOLERANCE, check_bases=False)
-            self.previous = [self._solve(self._draft(starts), family, y, starts, rough)]
+            self.previous = [
+                self._solve(self._draft(starts), *self.censored(family, y), starts, rough)
+            ]
 
     def n_unpenalised(self, parameters: Iterable[Parameter]) -> int:
         return self._draft(parameters).n_unpenalised
@@ -134,38 +179,31 @@ def _fit_margin(
     shared: _Shared, task: tuple[int, Formulas, Sequence[Fit]]
 ) -> tuple[Margin, list[Fit], Array]:
     j, formulas, previous = task
-    observed, y, mean = shared.observed, shared.observed.y[:, j], shared.means[:, j]
-    rows = usable_rows(observed.table, formulas, np.isfinite(y - mean))
-    table, y, mean, floor = observed.table.take(rows), y[rows], mean[rows], float(shared.floors[j])
-    require_rows(formulas, table)
-    fitter = _Fitter(
-        observed.names[j], y, mean, table.weights, floor, table, formulas, shared.control, previous
-    )
+    own = shared.means[:, j], float(shared.floors[j]), formulas, shared.control, previous
+    fitter, rows = MarginFitter.of(shared.observed, j, *own)
     margin = shared.margin.fit(fitter)
-    fitted = margin.map(margin_values(fitter.eta, fitter.eta), mean[:, None])
-    scores = fitted.inverse(y[:, None])[0][:, 0]
-    return margin, fitter.fits, scatter(scores - np.average(scores, weights=table.weights), rows)
+    fitted = margin.map(margin_values(fitter.eta, fitter.eta), fitter.mean[:, None])
+    scores = fitted.inverse(fitter.y[:, None])[0][:, 0]
+    centre = 0 if fitter.sides.any() else np.average(scores, weights=fitter.weights)
+    return margin, fitter.fits, scatter(scores - centre, rows)
 
 
 def fit_margins(
     margin: Margin,
     observed: Observations,
     means: Array,
-    floors: Array,
     formulas: Formulas,
     control: Control,
     previous: Sequence[Fit],
 ) -> tuple[tuple[Margin, ...], list[Fit], Residuals]:
-    """Each response's fitted margin, all their fits, and the centred normal scores."""
+    """Each response's fitted margin, all their fits, and the scores: centred, unless censored."""
     each = [{k: f for k, f in formulas.items() if k.response == name} for name in observed.names]
     tasks = [
         (j, own, [fit for fit in previous if fit.components[0].key in own])
         for j, own in enumerate(each)
     ]
-    shared, progress = (
-        _Shared(margin, observed, means, floors, control),
-        control.progress("Margins"),
-    )
+    shared = _Shared(margin, observed, means, floors_of(observed, means), control)
+    progress = control.progress("Margins")
     results = run_tasks(_fit_margin, shared, tasks, n_jobs=control.n_jobs, progress=progress)
     margins, fits, scores = zip(*results, strict=True)
     normal_scores = Residuals(observed.table, np.array(scores), np.full(len(scores), FLOOR))

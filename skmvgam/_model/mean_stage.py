@@ -1,19 +1,26 @@
 """The first stage of a two-stage fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from skmvgam._arrays import Array
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import Splits, read_splits
 from skmvgam._model.additive_mean import fit_means
+from skmvgam._model.censored_mean import fit_censored_means
 from skmvgam._model.draft import Control
-from skmvgam._model.fits import Fit, Key
+from skmvgam._model.extents import Extent, warped_means
+from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.folds import Guide, time_folds
 from skmvgam._model.foreign_mean import fit_regressors
 from skmvgam._model.observations import Observations
+
+_PILOT_FOLDS = 2
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,8 @@ class MeanStage:
     cv: Any = None
     given: bool = False  # the means are columns of X
     resists_outliers: bool = False
+    extents: tuple[Extent, ...] = ()
+    scales: Formulas = field(default_factory=dict)  # which a censored mean is fitted with
 
     @property
     def needs_X(self) -> bool:
@@ -51,12 +60,43 @@ class MeanStage:
         splits = self.splits(observed) if splits is None else splits
         if self.regressor is not None:
             return fit_regressors(self.regressor, observed, splits, control)
-        return fit_means(
-            observed.table,
-            observed.y,
-            self.formulas,
-            splits,
-            control,
-            previous,
-            self.resists_outliers,
-        )
+        if observed.outer and observed.outer.has_bounds and not self.given:
+            return fit_censored_means(observed, self.formulas, self.scales, splits, control)
+        own = self.formulas, splits, control, previous, self.resists_outliers
+        mean = fit_means(observed.table, observed.y, *own)
+        if observed.outer and self.given:
+            means = warped_means(observed.extents, observed.outer, mean.in_sample)
+            return replace(mean, in_sample=means, warps_means=True)
+        return mean
+
+    def _pilot(self, shares: Observations, lower: Array, width: Array, control: Control) -> Array:
+        """Rough means of the outcomes' shares of their ranges, to tell which rows are alike."""
+        stage = replace(self, cv=_PILOT_FOLDS if self.regressor is not None else None)
+        means = stage.fit(shares, replace(control, check_bases=False, verbose=False)).means
+        return (means - lower) / width if self.given else means
+
+    def warp(self, observed: Observations, control: Control) -> Observations:
+        """Let each warp learn from the rows, and put them on its scale."""
+        first = observed.warped(self.extents)
+        if first.outer is None:
+            return observed
+        y = pilot = np.where(np.isnan(first.y), np.nan, observed.y)
+        if any(needs := [extent.warp.needs_bounds for extent in self.extents]):
+            lower, width = (
+                np.where(needs, first.outer.lower, 0),
+                first.outer.upper - first.outer.lower,
+            )
+            width = np.where(np.logical_and(needs, width > 0), width, 1)
+            y = (y - lower) / width
+            pilot = self._pilot(replace(observed, y=y), lower, width, control)
+        extents, weights = [], observed.table.weights
+        for j, extent in enumerate(self.extents):
+            rows = np.isfinite(y[:, j] + pilot[:, j]) & (weights > 0)
+            own = y[rows, j], first.sides_of(j)[rows], weights[rows], pilot[rows, j]
+            if not (own[1] == 0).any():
+                raise ValueError(
+                    f"Response {observed.names[j]!r} has no outcome between its bounds, so it has "
+                    "no spread to model. Leave it out, or widen bounds."
+                )
+            extents.append(replace(extent, warp=extent.warp.fitted(*own)))
+        return observed.warped(tuple(extents))

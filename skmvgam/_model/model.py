@@ -9,12 +9,15 @@ import numpy as np
 
 from skmvgam._arrays import Array
 from skmvgam._formula.design import evaluate
+from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._laws.base import Law
 from skmvgam._laws.mapped import through_maps
+from skmvgam._laws.outer import Outer
 from skmvgam._margins.base import Margin
 from skmvgam._margins.shift import ShiftMargin
 from skmvgam._model.dependence import CopulaDependence, Dependence
+from skmvgam._model.extents import PLAIN, Extent, outer_of, warped_means
 from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._model.margin_fit import margin_values
 from skmvgam._parameters import MEAN, Role
@@ -32,6 +35,8 @@ class Model:
     fits: tuple[Fit, ...]
     dependence: Dependence
     margins: tuple[Margin, ...]  # in the order of the names
+    extents: tuple[Extent, ...] = ()  # likewise; or none, if no response has a warp or a bound
+    warps_means: bool = False  # whether the means' fits give them in the user's units
 
     @classmethod
     def of_residuals(
@@ -43,6 +48,7 @@ class Model:
     def _check_stored(self) -> None:
         names, keys = self.names, Counter(c.key for _, c, _ in self.components())
         require(len(set(names)) == len(names) == len(self.margins) > 0, "the margins do not fit")
+        require(len(self.extents) in (0, len(names)), "the bounds do not fit")
         require(sorted(self.dependence.order) == sorted(names), "the order names other responses")
         is_copula = isinstance(self.dependence, CopulaDependence)
         require(all(m.keeps_mean != is_copula for m in self.margins), "the margins do not fit")
@@ -67,7 +73,8 @@ class Model:
 
     @cached_property
     def _columns(self) -> set[str]:
-        return {name for _, c, _ in self.components() for name in c.predictor.columns()}
+        bounds = {name for extent in self.extents for name in extent.columns()}
+        return bounds | {name for _, c, _ in self.components() for name in c.predictor.columns()}
 
     def columns(self) -> list[str]:
         return sorted(self._columns)
@@ -75,7 +82,7 @@ class Model:
     @property
     def keeps_means(self) -> bool:
         """Whether the forecast's means are those of the first stage."""
-        return all(margin.keeps_mean for margin in self.margins)
+        return not self.extents and all(margin.keeps_mean for margin in self.margins)
 
     @property
     def has_means(self) -> bool:
@@ -94,14 +101,26 @@ class Model:
         return self._evaluate(table, of_means=False)
 
     def means(self, table: Table) -> Array:
-        """The additive means, ``(n, d)``."""
+        """The additive means on the warped scale, ``(n, d)``."""
         eta, means = self._evaluate(table, of_means=True), np.empty((len(table), len(self.names)))
         for j, name in enumerate(self.names):
             means[:, j] = eta[Key(MEAN, name)]
-        return means
+        return warped_means(self.extents, self.outer(table), means) if self.warps_means else means
+
+    def outer(self, table: Table) -> Outer:
+        """What takes `law` and `means` to the user's units."""
+        return outer_of(self.extents or (PLAIN,) * len(self.names), self.names, table)
+
+    def facts(self) -> list[str]:
+        """What a summary says of the model as a whole."""
+        by_extent: dict[str, list[str]] = {}
+        for name, extent in zip(self.names, self.extents, strict=False):
+            by_extent.setdefault(str(extent), []).append(name)
+        extents = [f"{listing(names)}: {text}." for text, names in by_extent.items() if text]
+        return [*self.dependence.facts(self.margins), *extents]
 
     def law(self, eta: Mapping[Key, Array], means: Array) -> Law:
-        """The forecast for these values of the predictors, around these means."""
+        """The forecast on the warped scale, for these predictors and around these means."""
         scale = self.dependence.cholesky(eta, self.names)
         maps = [
             margin.map(margin_values(eta, self.margin_keys(name)), means[:, j, None])

@@ -10,6 +10,8 @@ from skmvgam._arrays import Array
 from skmvgam._input.columns import Factor
 from skmvgam._input.splits import take_rows_of
 from skmvgam._input.table import Table
+from skmvgam._laws.outer import Outer
+from skmvgam._model.extents import Extent, check_outcomes, outer_of
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,10 @@ class Observations:
     mean_columns: Mapping[str, int] = field(default_factory=dict)
     #: Means as a tracker would have corrected them. If given, no other mean is fitted.
     tracked: Array | None = None
+    #: Once ``y`` is warped: how, the way back, and -1 or +1 for each outcome on a bound.
+    extents: tuple[Extent, ...] = ()
+    outer: Outer | None = None
+    sides: Array | None = None
 
     def take(self, rows: Array) -> "Observations":
         return replace(
@@ -37,9 +43,33 @@ class Observations:
             times=None if self.times is None else self.times[rows],
             tracked=None if self.tracked is None else self.tracked[rows],
             guides=tuple(guide[rows] for guide in self.guides),
+            outer=self.outer and self.outer.take(rows),
+            sides=None if self.sides is None else self.sides[rows],
         )
 
+    def sides_of(self, j: int) -> Array:
+        return np.zeros(len(self.y), np.int8) if self.sides is None else self.sides[:, j]
+
+    def limits_of(self, j: int) -> tuple[Array, Array]:
+        """The bounds on the warped scale."""
+        if self.outer is None:
+            return np.full(len(self.y), -np.inf), np.full(len(self.y), np.inf)
+        ends = (self.outer.to_inner(end)[:, j] for end in (self.outer.lower, self.outer.upper))
+        lower, upper = (np.broadcast_to(end, len(self.y)) for end in ends)
+        return lower, upper
+
+    def warped(self, extents: tuple[Extent, ...]) -> "Observations":
+        """An outcome says nothing where a bound is missing, or where the two bounds meet."""
+        if all(extent.is_plain for extent in extents):
+            return self
+        outer = outer_of(extents, self.names, self.table)
+        counted = np.where(self.table.weights[:, None] > 0, self.y, np.nan)
+        check_outcomes(extents, self.names, outer, counted)
+        y = np.where(outer.lower < outer.upper, outer.to_inner(self.y), np.nan)
+        return replace(self, y=y, extents=extents, outer=outer, sides=outer.sides(self.y))
+
     def with_means(self, means: Array) -> "Observations":
-        """Once the means are fitted, other formulas can use them."""
+        """Once the means are fitted, other formulas can use them, in the user's units."""
+        means = self.outer.to_user(means) if self.outer and self.mean_columns else means
         columns = {name: np.ascontiguousarray(means[:, j]) for name, j in self.mean_columns.items()}
         return replace(self, table=self.table.with_columns(columns), mean_columns={})

@@ -12,6 +12,7 @@ from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
 from skmvgam._input.responses import check_responses
 from skmvgam._input.table import Table
+from skmvgam._laws.truncated import CERTAIN, censored_moments, filled, ranges
 from skmvgam._model.draft import usable_rows
 from skmvgam._model.fits import Formulas, Key
 from skmvgam._model.fitted_mean import FittedMean
@@ -31,7 +32,6 @@ _TIED_ROWS, _TIED_SHARE = 50, 0.1
 # A point mass has this many times the rows of the average value, and at least this share of all.
 _MASS_RATIO, _MASS_SHARE = 5, 0.002
 # A density can shrink onto it without limit, so the floor is then this much higher.
-
 _MASS_FLOOR = 1e-4
 _ZERO = Formula(intercept=False)
 
@@ -78,19 +78,45 @@ def training_residuals(observed: Observations, mean: FittedMean, order: Sequence
     return residuals_of(observed.with_means(mean.means), mean.honest_means(observed.y), order)
 
 
+def _uncensored(observed: Observations, means: Array, j: int) -> Array:
+    """Flag the rows that have a residual, and weight, and are on no bound."""
+    seen = np.isfinite(observed.y[:, j] - means[:, j]) & (observed.table.weights > 0)
+    return np.asarray(seen & (observed.sides_of(j) == 0))
+
+
+def floors_of(observed: Observations, means: Array) -> Array:
+    """For each response; see `Gaussian`."""
+    floors = np.full(len(observed.names), TINY)
+    for j in range(len(floors)):
+        if (seen := _uncensored(observed, means, j)).any():
+            y = observed.y[seen, j]
+            share = FLOOR if point_mass(y, observed.table.weights[seen]) is None else _MASS_FLOOR
+            floors[j] += share * np.mean((y - means[seen, j]) ** 2) + _EXACT_FLOOR * np.var(y)
+    return floors
+
+
+def _completed(values: Array, observed: Observations, means: Array, j: int) -> Array:
+    """Residuals with those that a bound hides drawn, as for a constant scale, for selection.
+
+    Rows that are all but certain to be on a bound say nothing of the spread, and get NaN.
+    """
+    sides, seen = observed.sides_of(j), np.isfinite(values) & (observed.table.weights > 0)
+    if not sides[seen].any():
+        return values
+    (centre,), (spread,) = censored_moments(values[seen], sides[seen], observed.table.weights[seen])
+    lower, upper = (end - means[:, j] - centre for end in observed.limits_of(j))
+    drawn = centre + spread * filled(*ranges((values - centre) / spread, sides))
+    return np.where(np.maximum(lower, -upper) > CERTAIN * spread, np.nan, drawn)
+
+
 def residuals_of(observed: Observations, means: Array, order: Sequence[str]) -> Residuals:
     positions = [observed.names.index(name) for name in order]
     values = np.empty((len(order), len(means)))
-    floors = np.empty(len(order))
     for i, j in enumerate(positions):
-        values[i] = observed.y[:, j] - means[:, j]
-        seen = np.isfinite(values[i]) & (observed.table.weights > 0)
-        squares = np.mean(values[i, seen] ** 2) if seen.any() else 0.0
-        spread = np.var(observed.y[seen, j]) if seen.any() else 0.0
-        mass = point_mass(observed.y[seen, j], observed.table.weights[seen])
-        share = FLOOR if mass is None else _MASS_FLOOR
-        floors[i] = share * squares + _EXACT_FLOOR * spread + TINY
-    return Residuals(observed.with_means(means).table, values, floors)
+        values[i] = _completed(observed.y[:, j] - means[:, j], observed, means, j)
+    return Residuals(
+        observed.with_means(means).table, values, floors_of(observed, means)[positions]
+    )
 
 
 def review_residuals(observed: Observations, means: Array, given: bool) -> list[str]:
@@ -102,10 +128,13 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
         y = observed.y[seen, j]
         if len(y) < 2:
             raise ValueError(f"Too few rows: response {name!r} has {len(y)} with a residual.")
-        share = np.mean((y - means[seen, j]) ** 2) / max(np.var(y), TINY)
+        share = np.mean(
+            (y - np.clip(means[seen, j], *(e[seen] for e in observed.limits_of(j)))) ** 2
+        )
+        share /= max(np.var(y), TINY)
         exact += [name] if share < _EXACT_SHARE else []
-        worse += [name] if given and share > 1 + _WORSE_SHARE + _WORSE_ROWS / len(y) else []
-        tied += [name] if has_many_zeros(y) else []
+        worse += [name] if share > 1 + _WORSE_SHARE + _WORSE_ROWS / len(y) else []
+        tied += [name] if has_many_zeros(np.where(observed.sides_of(j)[seen], np.nan, y)) else []
     if exact:
         notes.append(
             f"The mean fits {listing(exact)} exactly, so the forecast has almost no spread. If it "
@@ -113,7 +142,17 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
         )
     elif len(observed.names) > 1:
         check_responses((observed.y - means)[used], observed.names, "residuals of the responses")
-    if worse:
+    if (
+        worse
+        and not given
+        and np.nanstd(means, axis=0).all()
+        and any(extent.warp.name for extent in observed.extents)
+    ):
+        notes.append(
+            f"The mean of {listing(worse)} fits worse than a constant. Formulas act on the warped "
+            "scale, so an offset must be on it too, as in offset(log(forecast))."
+        )
+    if worse and given:
         notes.append(
             f"The {MEAN_PREFIX} columns for {listing(worse)} fit worse than a constant. "
             "Has a scaler or another transformer changed them? Put MeanGAMRegressor after it."
@@ -121,7 +160,8 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
     if tied:
         notes.append(
             f"The response(s) {listing(tied)} have many exact zeros, which a continuous density "
-            "cannot describe. Consider leaving those rows out."
+            "cannot describe. If zero is their limit, use GaussianCopulaMarginals with "
+            "bounds=(0, None)."
         )
     return notes
 

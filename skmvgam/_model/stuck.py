@@ -61,5 +61,6 @@ def stuck_notes(model: Model, observed: Observations) -> list[str]:
         if not predictor.is_constant:
             y, table = observed.y[:, observed.names.index(name)], observed.table
             rows = np.isfinite(y) & (table.weights > 0) & table.complete(predictor.columns())
+            rows &= observed.sides_of(observed.names.index(name)) == 0
             notes += _notes_for(fit, component, at, table.take(rows), y[rows])
     return notes

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from skmvgam._arrays import Array, row_blocks
+from skmvgam._arrays import TINY, Array, row_blocks
 from skmvgam._fitting.linalg import independent_columns, polar_factor
 from skmvgam._laws.base import Law, NoDensityError
+from skmvgam._laws.censored import CensoredLaw
 from skmvgam._laws.empirical import EmpiricalLaw
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.mapped import MappedLaw
@@ -142,19 +143,21 @@ class LinkedPaths(Paths):
             return law if np.array_equal(self.matrix, identity) else law.linear(self.matrix, zeros)
         if isinstance(law, GaussianLaw):
             return self._gaussian_sums(list(np.arange(self.shape[0])[:, None]))
-        if isinstance(law, MappedLaw) and self.combination is None:
-            latent = replace(self, law=law.latent, matrix=identity).rows()
+        free = law.free if isinstance(law, CensoredLaw) else law
+        if (
+            isinstance(free, MappedLaw)
+            and isinstance(free.latent, GaussianLaw)
+            and self.combination is None
+        ):
+            latent = replace(self, law=free.latent, matrix=identity).rows()
             assert isinstance(latent, GaussianLaw)
-            return replace(law, latent=latent, standard=False).linear(self.matrix, zeros)
+            free = replace(free, latent=latent, standard=False)
+            law = replace(law, free=free) if isinstance(law, CensoredLaw) else free
+            return law.linear(self.matrix, zeros)
         return EmpiricalLaw(self.draw(self._usual_size(self.shape[0]), np.random.default_rng(0)))
 
-    def _observations(self, y: Array) -> dict[int, tuple[Array, Array]]:
+    def _exact(self, y: Array) -> dict[int, tuple[Array, Array]]:
         """For each row with an outcome, its normals' loadings on the process, and their values."""
-        if self.combination is not None:
-            raise NoDensityError(
-                "Ramps have no density here, and cannot be conditioned on. Use logpdf or condition "
-                "before diff."
-            )
         observations: dict[int, tuple[Array, Array]] = {}
         patterns, codes = np.unique(~np.isnan(y), axis=0, return_inverse=True)
         for code, pattern in enumerate(patterns):
@@ -166,15 +169,41 @@ class LinkedPaths(Paths):
             normals = part.law.linear(matrix, np.zeros(len(seen))).to_normals(y[np.ix_(rows, seen)])
             pairs = zip(polar_factor(part._loadings(matrix)), normals, strict=True)
             observations |= dict(zip(rows.tolist(), pairs, strict=True))
-        return dict(sorted(observations.items()))
+        return observations
+
+    def _ranges(self, y: Array) -> tuple[Array, dict[int, list[tuple[Array, Array, Array]]]]:
+        """Flag the outcomes on a point mass. For each, also its score's loading and its range."""
+        found: dict[int, list[tuple[Array, Array, Array]]] = {}
+        if not self.law.has_point_masses:
+            return np.zeros(y.shape, dtype=bool), found
+        rows = replace(self, belief=None).rows()
+        low, high = rows.score_range(rows.usual(y))
+        hidden, loadings = (low < high) & ~np.isnan(y), self._loadings(self.matrix)
+        loadings /= np.linalg.norm(loadings, axis=2, keepdims=True) + TINY
+        for row, j in np.argwhere(hidden).tolist():
+            found.setdefault(row, []).append((loadings[row, j], low[row, j], high[row, j]))
+        return hidden, found
 
     def _filter(self, y: Array) -> tuple[Belief | None, float]:
         """The belief after these outcomes, and what linking adds to their log density."""
+        if self.combination is not None:
+            raise NoDensityError(
+                "Ramps have no density here, and cannot be conditioned on. Use logpdf or condition "
+                "before diff."
+            )
+        hidden, ranges = self._ranges(y)
+        exact, timeline = self._exact(np.where(hidden, np.nan, y)), self.timeline
         belief, total = self.belief, 0.0
-        for row, observation in self._observations(y).items():
-            belief = self.timeline.start(int(self.places[row]), belief)
-            belief, gain = self.timeline.observe(belief, *observation)
-            total += gain
+        for row in sorted(exact | ranges):
+            belief, alone = (timeline.start(int(self.places[row]), b) for b in (belief, None))
+            if row in exact:
+                belief, gain = timeline.observe(belief, *exact[row])
+                alone = timeline.observe(alone, *exact[row])[0] if row in ranges else alone
+                total += gain
+            for known in sorted(ranges.get(row, []), key=lambda each: min(each[2], -each[1])):
+                belief, linked_mass = timeline.observe_range(belief, *known)
+                alone, own_mass = timeline.observe_range(alone, *known)
+                total += linked_mass - own_mass
         return belief, total
 
     def logpdf(self, y: Array) -> float:

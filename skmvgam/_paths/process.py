@@ -8,8 +8,9 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from skmvgam._arrays import Array
+from skmvgam._arrays import TINY, Array
 from skmvgam._fitting.linalg import any_root
+from skmvgam._laws.truncated import moments_between
 from skmvgam._paths.lattice import rotations
 from skmvgam._paths.roughness import RowEffects, shift_matrices
 from skmvgam._schema import floats, require, stored
@@ -166,6 +167,27 @@ class Timeline:
         gain = (values @ values - surprise @ surprise) / 2 - np.log(root.diagonal()).sum()
         before = np.eye(self.width) if belief.covariance is None else belief.covariance
         return Belief(belief.place, belief.mean + surprise @ gains, before - gains.T @ gains), gain
+
+    def observe_range(
+        self, belief: Belief, loading: Array, low: Array, high: Array
+    ) -> tuple[Belief, float]:
+        """Learn that ``loading @ normals`` is in a range. The belief keeps the right mean and
+        covariance, and stays Gaussian. Also returns the range's log probability.
+        """
+        shared = self._with_row(belief) @ loading
+        spread, centre = (
+            np.sqrt(max(loading @ shared[: self.d], TINY)),
+            loading @ belief.mean[: self.d],
+        )
+        shift, variance, log_mass = moments_between(
+            (low - centre) / spread, (high - centre) / spread
+        )
+        before, gain = (
+            np.eye(self.width) if belief.covariance is None else belief.covariance,
+            shared / spread,
+        )
+        covariance = before - (1 - variance) * np.outer(gain, gain)
+        return Belief(belief.place, belief.mean + shift * gain, covariance), float(log_mass)
 
     def simulate(
         self, belief: Belief, blocks: list[Array], size: int, rng: np.random.Generator

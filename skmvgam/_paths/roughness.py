@@ -30,7 +30,8 @@ def features_of(law: Law, follows: Array) -> Array:
     They are the log spread, its average over the responses, and how far the mean and the spread
     move.
     """
-    mean, std = law.mean(), np.maximum(law.std(), _LEAST_SCALE)
+    mean, std = law.outline()
+    std = np.maximum(std, _LEAST_SCALE)
     ramp, swing = (np.diff(each, axis=0, prepend=each[:1]) for each in (mean, np.log(std)))
     logs = np.log(std) - swing / 2
     common = np.broadcast_to(logs.mean(axis=1, keepdims=True), logs.shape)

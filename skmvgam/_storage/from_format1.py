@@ -19,6 +19,10 @@ _FITTED = {
     "Pipeline": "",
     "sklearn.Pipeline": "",
 }
+_NEW_PARAMETERS = {
+    "GaussianCopulaMarginals": ["bounds", "warp"],
+    "MCDCovarianceRegressor": ["warp"],
+}
 _INFINITY = {"type": "float", "text": "inf"}
 
 
@@ -50,13 +54,18 @@ def _model(
 
     def margin(name: str) -> Node:
         if marginal == "shash-gpd":
-            return _new("ParetoTailsMargin", tail_probability=tail_probability * (name in tailed))
+            return _new(
+                "ParetoTailsMargin", tail_probability=tail_probability * (name in tailed), only=0
+            )
         return _new(
             {None: "ShiftMargin", "gaussian": "NormalMargin", "shash": "ShashMargin"}[marginal]
         )
 
     margins = _tuple(map(margin, names["items"]))
-    return _new("Model", names=names, fits=blocks, dependence=dependence, margins=margins)
+    unwarped = {"extents": _tuple([]), "warps_means": False}
+    return _new(
+        "Model", names=names, fits=blocks, dependence=dependence, margins=margins, **unwarped
+    )
 
 
 def _numeric_margin(
@@ -93,4 +102,5 @@ def migrate(node: Node) -> None:
     elif node["type"] in _FITTED:
         others, names = node["state"], _FITTED[node["type"]].split()
         state = {name: others.pop(name) for name in names if name in others}
+        node["arguments"] |= dict.fromkeys(_NEW_PARAMETERS.get(node["type"], ()))
         node.update(state=state or None, extras=others, requests=node.get("requests", {}))

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array, any_observed, average_rows
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
-from skmvgam._forecasts.base import JointDistribution, labelled
+from skmvgam._forecasts.base import JointDistribution, labelled, law_of, point_forecast
 from skmvgam._input.clock import Clock
 from skmvgam._input.frames import as_frame, check_same_rows, column_names, has_names, index_of
 from skmvgam._input.names import listing, position_of
@@ -28,7 +28,7 @@ from skmvgam._tracking.trail import Ticks
 from skmvgam._wrappers.base import Wrapping, wrapped
 from skmvgam._wrappers.pipeline import summary_of
 from skmvgam._wrappers.stages import Stages
-from skmvgam._wrappers.tracking import fit_tracked, last_forecaster, untracked
+from skmvgam._wrappers.tracking import fit_tracked, last_forecaster, run_trackers
 
 _LONG_REPLAY = 20_000  # rows, which take several seconds
 
@@ -105,12 +105,13 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
     n_features_in_: int
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
     _clock: Clock
-    _tracker: Tracker
+    _trackers: tuple[Tracker, ...]  # the last one forecasts
 
     def _check_stored(self) -> None:
-        names, tracker = list(Stages(self.estimator_).names), self._tracker
-        same = names == self.responses_ and len(tracker.staleness.missed) == len(names)
-        require(same and self._clock.n_slots == tracker.pace.n_slots, "the responses differ")
+        names = list(Stages(self.estimator_).names)
+        sizes = {(len(each.staleness.missed), each.pace.n_slots) for each in self._trackers}
+        same = names == self.responses_ and sizes == {(len(names), self._clock.n_slots)}
+        require(same, "the responses differ")
 
     def __init__(
         self,
@@ -178,13 +179,13 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         ticks, frame = clock.read(X), as_frame(X)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
         rows = self._covariates(model, X, y)
-        tracker, observed = fit_tracked(model, *rows, pace, ticks, track, verbose)
+        trackers, observed = fit_tracked(model, *rows, pace, ticks, track, verbose)
         self.__dict__.pop("feature_names_in_", None)
         if has_names(X) and all(isinstance(label, str) for label in frame.columns):
             self.feature_names_in_ = np.array(column_names(frame), dtype=object)
         self.estimator_, self.n_features_in_ = model, frame.shape[1]
         self.responses_ = list(Stages(model).names)
-        self._clock, self._tracker = clock.after(ticks, observed), tracker
+        self._clock, self._trackers = clock.after(ticks, observed), trackers
         return self
 
     def _outcomes(self, X: Any, y: Any) -> Array:
@@ -198,14 +199,17 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
             )
         return read_outcomes(y, names, len(as_frame(X)), index_of(X), allow_missing=True)
 
-    def _run(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> tuple[Tracker, Law]:
+    def _run(
+        self, X: Any, ticks: Ticks, y: Array, label: str | None = None
+    ) -> tuple[tuple[Tracker, ...], Law]:
         verbose = self.verbose or last_forecaster(self.estimator_).verbose or len(y) > _LONG_REPLAY
         with blas_threads():
-            model = untracked(Stages(self.estimator_), X)[0]
-            return self._tracker.run(ticks, model, y, label if verbose else None)
+            return run_trackers(
+                self._trackers, self.estimator_, X, ticks, y, label if verbose else None
+            )
 
     def _forecast(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Law:
-        if forgotten := int(self._tracker.forgotten(ticks).sum()):
+        if forgotten := int(self._trackers[-1].forgotten(ticks).sum()):
             message = (
                 f"{forgotten} row(s) were issued too long before last_time_={self.last_time_} for "
                 "the model to recall what it knew then, so they are forecast without any outcome. "
@@ -241,12 +245,11 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
                 return self
             X, outcomes = take_rows_of(X, later), outcomes[later]
         ticks, observed = self._clock.read(X), any_observed(outcomes)
-        tracker, rows = self._tracker, np.flatnonzero(observed)
+        trackers, rows = self._trackers, np.flatnonzero(observed)
         if len(rows) and len(rows := rows[Stages(self).complete_rows(take_rows_of(X, rows))]):
-            tracker = self._run(take_rows_of(X, rows), ticks.take(rows), outcomes[rows], "Update")[
-                0
-            ]
-        self._clock, self._tracker = self._clock.after(ticks, observed), tracker
+            absorbed = take_rows_of(X, rows), ticks.take(rows), outcomes[rows]
+            trackers, _ = self._run(*absorbed, "Update")
+        self._clock, self._trackers = self._clock.after(ticks, observed), trackers
         return self
 
     def _replay(self, X: Any, outcomes: Array) -> Law:
@@ -307,7 +310,7 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n,) or (n, d)
             Shaped like the ``y`` of ``fit``.
         """
-        means = self.predict_dist(X).mean()
+        means = point_forecast(law_of(self.predict_dist(X)), self.responses_)
         return means[:, 0] if Stages(self).last.layout.flat else means
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
@@ -348,7 +351,7 @@ def _adaptive(model: AdaptiveRegressor) -> Wrapping:
     def notes() -> list[str]:
         return [
             f"Tracking has absorbed outcomes up to {model.last_time_}.",
-            *model._tracker.facts(),
+            *model._trackers[-1].facts(),
         ]
 
     check_is_fitted(model)

@@ -121,7 +121,7 @@ def predict_dist(estimator: Any, X: Any) -> JointDistribution:
     ----------
     estimator : fitted estimator
         A skmvgam estimator, alone or inside pipelines, searches, ``FrozenEstimator``, or a
-        ``TransformedTargetRegressor`` whose transform is affine.
+        ``TransformedTargetRegressor`` whose transform is affine, or increases in each response.
     X : DataFrame or array-like of shape (n, n_features)
         The covariates.
 

@@ -1,6 +1,6 @@
 """What a tracker needs of the model that it corrects, which may be a pipeline."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,12 @@ from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import FEWEST_ROWS_FOR_FOLDS, N_FOLDS, TrackedFit
 from skmvgam._input.frames import as_frame
 from skmvgam._input.splits import take_rows_of
-from skmvgam._laws.base import Correlated
+from skmvgam._laws.base import Correlated, Law
+from skmvgam._laws.outer import Outer
+from skmvgam._model.extents import check_outcomes
 from skmvgam._parallel import blas_threads
 from skmvgam._parameters import MEAN
+from skmvgam._tracking.hidden import uncovered
 from skmvgam._tracking.tracker import Tracker, Training, Untracked
 from skmvgam._tracking.trail import Pace, Ticks
 from skmvgam._wrappers.stages import Stages
@@ -34,15 +37,16 @@ def last_forecaster(model: Any) -> Forecaster:
     return model
 
 
-def untracked(stages: Stages, X: Any) -> tuple[Untracked, Array]:
-    """The model's own forecasts, and its first stage's means.
+def untracked(stages: Stages, X: Any) -> tuple[Untracked, Array, Outer]:
+    """The model's own forecasts and first stage's means, on the warped scale; and the way back.
 
     A response's terms are those of its mean and its location, or else the mean itself.
     """
     inputs, fitted = stages.inputs(X), stages.last
     rows = inputs[len(stages.steps)]
     terms: dict[str, list[Array]] = {name: [] for name in stages.names}
-    adds_up = not fitted.regressors and len(inputs) == 1  # so the terms need not be evaluated twice
+    # Where the terms add up to the mean, they need not be evaluated twice.
+    adds_up = not (fitted.regressors or fitted.model.warps_means) and len(inputs) == 1
     means = np.zeros((len(rows.table), len(terms))) if adds_up else fitted.means(rows)
     for key, located in stages.predictors.items():
         if key.parameter.role.is_level:
@@ -56,7 +60,27 @@ def untracked(stages: Stages, X: Any) -> tuple[Untracked, Array]:
         [*parts, means[:, j]] if fitted.regressors or not parts else parts
         for j, parts in enumerate(terms.values())
     ]
-    return Untracked(law, [np.array(parts) for parts in own]), means
+    return Untracked(law, [np.array(parts) for parts in own]), means, fitted.model.outer(rows.table)
+
+
+def run_trackers(
+    trackers: Sequence[Tracker], model: Any, X: Any, ticks: Ticks, y: Array, progress: str | None
+) -> tuple[tuple[Tracker, ...], Law]:
+    """Absorb outcomes in the user's units. Also returns each row's forecast.
+
+    What a bound hides is drawn from the row's forecast. The model's own is stale, so with bounds
+    a first tracker corrects it, only to draw better values for the second.
+    """
+    stages, later = Stages(model), []
+    own, _, outer = untracked(stages, X)
+    law, fitted = own.law, stages.last.model
+    if fitted.extents:
+        check_outcomes(fitted.extents, fitted.names, outer, y)
+    for tracker in trackers:
+        outcomes = uncovered(law, outer, y, ticks.time) if fitted.extents else y
+        tracker, law = tracker.run(ticks, own, outcomes, progress)
+        later.append(tracker)
+    return tuple(later), outer.apply(law)
 
 
 def _fit_transformers(model: Any, X: Any, y: Any, cross_fits: bool) -> Any:
@@ -76,24 +100,24 @@ def _fit_transformers(model: Any, X: Any, y: Any, cross_fits: bool) -> Any:
 
 def fit_tracked(
     model: Any, X: Any, y: Any, pace: Pace, ticks: Ticks, track: Collection[str], verbose: bool
-) -> tuple[Tracker, Array]:
-    """Fit the model in place, and learn its tracker. Also flags the rows that it has absorbed."""
+) -> tuple[tuple[Tracker, ...], Array]:
+    """Fit the model in place, and learn its trackers. Also flags the rows that it has absorbed."""
     cross_fits = "mean" in track and len(as_frame(X)) >= FEWEST_ROWS_FOR_FOLDS
     fit = TrackedFit(last_forecaster(model), _fit_transformers(model, X, y, cross_fits), y)
     rows = Stages(model).complete_rows(X)
     X = X if len(rows) == len(fit.y) else take_rows_of(X, rows)
-    training, tracked = (
-        Training(pace, ticks.take(rows), fit.y[rows], track),
-        fit.honest_means.copy(),
-    )
+    ticks, outcomes, tracked = ticks.take(rows), fit.y[rows], np.full(fit.y.shape, np.nan)
     with blas_threads():
-        pilot, means = untracked(Stages(model), X)
-        progress = "Tracking" if verbose else None
-        change = training.follow_mean(pilot, fit.honest_means[rows] - means, progress)
+        pilot, means, outer = untracked(Stages(model), X)
+        bias = fit.honest_means[rows] - means
+        if Stages(model).last.model.extents:
+            honest = pilot.law.affine(np.nan_to_num(bias), np.ones((1, len(pilot.terms))))
+            outcomes = uncovered(honest, outer, outcomes, ticks.time)
+        training = Training(pace, ticks, outcomes, track)
+        change = training.follow_mean(pilot, bias, "Tracking" if verbose else None)
     del pilot
-    tracked[np.setdiff1d(np.arange(len(tracked)), rows)] = np.nan
-    tracked[rows] += change
+    tracked[rows] = fit.honest_means[rows] + np.where(np.isnan(outcomes), 0, change)
     fit.finish(tracked if "mean" in track else None)
     with blas_threads():
         tracker = training.finish(untracked(Stages(model), X)[0].law)
-    return tracker, any_observed(fit.y)
+    return (tracker,) * (1 + outer.has_bounds), any_observed(fit.y)

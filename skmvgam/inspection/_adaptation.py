@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._arrays import TINY, Array
+from skmvgam._forecasts.base import law_of
 from skmvgam._wrappers.base import forecast, is_adaptive
 from skmvgam.distributions import JointDistribution
 
 
 def _mean_correlation(dist: JointDistribution) -> Array:
     """Of each response with the others."""
-    d, size = len(dist.names), max(2**20 // len(dist.names) ** 2, 1)
-    sums = [dist[i : i + size].corr().sum(axis=2) for i in range(0, len(dist), size)]
+    d = len(dist.names)
+    sums = [block.corr().sum(axis=2) for _, block in law_of(dist).blocks(d * d)]
     return (np.concatenate(sums) - 1) / max(d - 1, 1)
 
 

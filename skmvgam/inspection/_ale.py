@@ -1,19 +1,20 @@
 """Accumulated local effects, with bands from the posterior of the coefficients."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from skmvgam._arrays import TINY, Array, row_blocks
+from skmvgam._arrays import TINY, Array, join_columns, row_blocks
 from skmvgam._estimators.fitted import NewRows
 from skmvgam._forecasts.base import labelled
 from skmvgam._formula.design import design_of
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
+from skmvgam._laws.base import NoMomentError
 from skmvgam._model.fits import Fit, Key
 from skmvgam._parallel import blas_threads
 from skmvgam._parameters import MEAN
@@ -52,11 +53,17 @@ class _Effect:
         self._table = inputs[len(stages.steps)].table
         self._eta = self._model.predictors(self._table)
         self._means = np.zeros((len(self._table), len(stages.names)))
-        if output.kind == "mean":
+        self._outer = self._model.outer(self._table)
+        #: Whether the mean acts on the output, but does not just add to it.
+        self.draws_mean = bool(self._model.extents) or output.kind == "quantile"
+        if output.kind == "mean" or self.draws_mean:
             self._means = stages.last.means(inputs[len(stages.steps)])
 
-    def steps(self, eta: dict[Key, Array] | None = None) -> Array:
-        law = self._model.law(self._eta if eta is None else eta, self._means)
+    def steps(self, changes: Mapping[Key, Array]) -> Array:
+        """With these added to the predictors."""
+        eta = {key: values + changes.get(key, 0) for key, values in self._eta.items()}
+        moves = [changes.get(Key(MEAN, name), np.zeros(1))[:, None] for name in self._model.names]
+        law = self._outer.apply(self._model.law(eta, self._means + join_columns(moves)))
         return self._differences @ self._output.of(labelled(law, self._model.names, None))
 
     def _delta_method(self, slopes: Callable[[slice], dict[Key, Array]], keys: list[Key]) -> Array:
@@ -106,13 +113,14 @@ class _Effect:
         return self._delta_method(slopes, keys)
 
     def simulated_covariance(self, n_draws: int, rng: np.random.Generator) -> Array:
-        """For a copula, whose moments have no handy Jacobian."""
+        """For a copula or a warp, whose moments have no handy Jacobian."""
         changes, everything = {}, slice(0, len(self._table))
         model, responses = self._model, set(self._output.responses)
         keys = {key for name in responses for key in model.margin_keys(name)}
-        keys.update(model.dependence.predictor_keys() if len(responses) > 1 else ())
+        keys.update(model.dependence.predictor_keys() if len(responses) > 1 or not keys else ())
+        keys.update(Key(MEAN, name) for name in responses if self.draws_mean)
         for fit in model.fits:
-            if fit.components[0].key in keys:
+            if any(component.key in keys for component in fit.components):
                 units = np.sqrt(fit.covariance.diagonal()) + TINY
                 values, vectors = eigh(fit.covariance / units / units[:, None])
                 draws = rng.standard_normal((n_draws, len(values))) * np.sqrt(np.maximum(values, 0))
@@ -122,12 +130,12 @@ class _Effect:
                     changes[component.key] = draws[:, at] @ design_of(
                         component.predictor, self._table
                     ).block(rows)
-        steps = np.array(
-            [
-                self.steps(self._eta | {k: self._eta[k] + v[i] for k, v in changes.items()})
-                for i in range(n_draws)
-            ]
-        )
+        try:
+            steps = np.array(
+                [self.steps({k: v[i] for k, v in changes.items()}) for i in range(n_draws)]
+            )
+        except NoMomentError:  # a moment that may be infinite has no band
+            return np.full((self._differences.shape[0],) * 2, np.nan)
         return np.atleast_2d(np.cov(steps, rowvar=False))
 
 
@@ -157,8 +165,8 @@ def ale(
     feature : str or int
         A numeric or factor column of ``X``, or one that a step of the pipeline makes.
     output : tuple, default="mean"
-        ``("mean", a)``, ``("std", a)``, ``("var", a)``, ``("cov", a, b)`` or ``("corr", a, b)``.
-        A model of one response needs no name.
+        ``("mean", a)``, ``("std", a)``, ``("var", a)``, ``("cov", a, b)``, ``("corr", a, b)`` or
+        ``("quantile", a, q)``. A model of one response needs no name.
     bins : int, default=40
         The number of quantile bins of a numeric feature.
     center : bool, default=True
@@ -166,15 +174,16 @@ def ale(
     level : float, default=0.95
         The probability in the pointwise credible band.
     n_draws : int, default=100
-        The number of posterior draws for a copula model. Others use the delta method.
+        The number of posterior draws for a quantile, a copula or a warp. Others use the delta
+        method.
     random_state : int, Generator or None, default=0
         The seed for those draws.
 
     Returns
     -------
     DataFrame of shape (n_points, 5)
-        ``x``, ``effect``, ``se``, ``lower`` and ``upper``. The last three are NaN for the mean of a
-        foreign regressor, which has no posterior.
+        ``x``, ``effect``, ``se``, ``lower`` and ``upper``. The last three are NaN where the output
+        depends on a mean that has no posterior here: a foreign one, or under a warp, a column.
 
     Examples
     --------
@@ -191,8 +200,6 @@ def ale(
     check_between("level", level, 0, 1)
     stages = Stages(model)
     output = Output.read(output, stages.names)
-    if output.kind == "quantile":
-        raise ValueError("ale has no quantile output. Use OutputRegressor with partial dependence.")
     start, X, position = _first_appearance(stages, X, feature)
     frame = as_frame(X)
     if not len(frame):
@@ -210,11 +217,17 @@ def ale(
     if len(grid.rows):
         with blas_threads():
             effect = on(grid)
-            steps = effect.steps()
-            covariance = (
-                effect.mean_covariance() if output.kind == "mean" else np.zeros((len(steps),) * 2)
-            )
-            if not stages.last.model.keeps_means:
+            steps = effect.steps({})
+            covariance = np.zeros((len(steps),) * 2)
+            if effect.draws_mean:
+                own = stages.predictors.get(Key(MEAN, output.responses[0]))
+                has_posterior = (
+                    own and own.step == len(stages.steps) and not own.fitted.model.warps_means
+                )
+                covariance += 0 if has_posterior else np.nan
+            elif output.kind == "mean":
+                covariance = effect.mean_covariance()
+            if effect.draws_mean or not stages.last.model.keeps_means:
                 few = on(grid.thinned(_SIMULATED_ROWS_PER_BIN))
                 covariance += few.simulated_covariance(n_draws, random_generator(random_state))
             elif output.kind != "mean":

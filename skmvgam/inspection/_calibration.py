@@ -44,8 +44,7 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     check_choice("missing", missing, ("raise", "drop"))
     dist = as_rows(dist, "Calibration")
     outcomes, law = outcomes_for(dist, y, allow_missing=missing == "drop"), law_of(dist)
-    usual = law.quantile(np.array([0.5]))[0] if np.isnan(outcomes).any() else outcomes
-    scores = law.normal_scores(np.where(np.isnan(outcomes), usual, outcomes))
+    scores = law.normal_scores(law.usual(outcomes))
     return pd.DataFrame(np.where(np.isnan(outcomes), np.nan, scores), dist.index, dist.names)
 
 

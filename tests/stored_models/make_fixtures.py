@@ -55,6 +55,13 @@ def models():
         "copula": make("copula", marginal="shash-gpd", tail_probability=0.1, dependence="x"),
         "gaussian_margins": make("copula", marginal="gaussian"),
         "few_tail_points": make("copula", marginal="shash-gpd", tail_probability=0.035),
+        "bounded": make(
+            "copula",
+            marginal="gaussian",
+            bounds={"a": (-30, 30), "b": (0.5, None)},
+            warp={"a": "logit", "b": "log", "c": "asinh"},
+        ),
+        "held": make("copula", marginal="gaussian", bounds={"c": (float(Y["c"].min()), None)}),
         "selector": annotated(make("selector", cv=3)),
         "copula_selector": skmvgam.BoostingEffectSelector(
             make("copula", spread="1"), candidates="s(z, k=5)", n_steps=20, n_effects=2
