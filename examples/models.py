@@ -1,10 +1,13 @@
 """The data sets and formulas that the examples share."""
 
+import os
 from dataclasses import dataclass
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor
+from skmvgam import AdaptiveRegressor, GaussianCopulaMarginals, MCDCovarianceRegressor
 from skmvgam.datasets import fetch_nyiso_load, fetch_us_demand, make_net_demand
 from skmvgam.distributions import JointDistribution
 from skmvgam.model_selection import RollingOriginSplit, backtest
@@ -172,3 +175,25 @@ def whole_days(name: str, dist: JointDistribution) -> tuple[JointDistribution, p
     days = (dist.index - pd.Timedelta(hours=5 if name == "us14" else 6)).floor("D")
     whole = days.value_counts()[days].to_numpy() == 24
     return dist[whole], days[whole]
+
+
+def competition_table(path: str) -> pd.DataFrame:
+    """A table that may not be redistributed, from the folder that ``SKMVGAM_SHARED`` names."""
+    folder = os.environ.get("SKMVGAM_SHARED", Path(__file__).resolve().parents[2] / "shared")
+    return pd.read_csv(Path(folder, "data", f"{path}.csv.gz"))
+
+
+def plants(name: str) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray, GaussianCopulaMarginals]:
+    """GEFCom2014's "wind5" or "solar3": covariates, shares of capacity, test rows and a model."""
+    table = competition_table(name)
+    table = table.set_index(pd.to_datetime(table.pop("time")))
+    y, hour = table.filter(regex=r"^[WS]\d$"), 's(tod, bs="cc", period=24'
+    X = table.drop(columns=list(y)).assign(doy=table.index.day_of_year)
+    if name == "wind5":
+        mean = f'te(speed_{{y}}, direction_{{y}}, bs=("cr", "cc"), period=360, k=(8, 10)) + {hour})'
+        scale, test = "s(speed_{y})", X.index >= "2013-05-01"
+    else:
+        sun = "s(sqrt(radiation_{y}))"
+        mean = f"{sun} + {hour}, k=16) + {hour}, k=16, by=radiation_{{y}}) + cloud_{{y}}:radiation_{{y}}"
+        scale, test = f"{sun} + s(cloud_{{y}}, k=5) + {hour})", X["doy"].to_numpy() // 7 % 4 == 0
+    return X, y, test, GaussianCopulaMarginals(mean, scale=scale, bounds=(0, 1), warp="logit")

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
+import bounded
 import numpy as np
 import paths
 import peers
@@ -165,4 +166,5 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     "contest-4": contest(FOUR),
     **tracking.sections(FOUR),
     **paths.sections(),
+    **bounded.sections(),
 }

@@ -32,8 +32,8 @@ EARLIER = "SKMVGAM_BENCHMARK_EARLIER"
 def work(section: str, job: str, path: Path) -> None:
     try:
         result = SECTIONS[section][job]()
-    except Missing:
-        path.write_bytes(pickle.dumps("missing: not installed"))
+    except (Missing, FileNotFoundError) as error:
+        path.write_bytes(pickle.dumps(f"missing: {getattr(error, 'filename', 'not installed')}"))
         return
     if result.forecast is not None:
         result.log_score = log_score(result.y, result.forecast)
@@ -93,7 +93,7 @@ def run_section(section: str, limit: float, skip: list[str]) -> None:
     table = table.reindex(columns=list(dict.fromkeys([*columns, *table])))
     table["ratio to first"] = table["seconds"] / table["seconds"].iloc[0]
     table = table.dropna(axis=1, how="all")
-    print(f"\n{section}\n{table.to_string(float_format='%.3f', na_rep='')}", flush=True)
+    print(f"\n{section}\n{table.to_string(float_format='%.6g', na_rep='')}", flush=True)
     if (
         section.startswith(("contest", "tracking"))
         and "skmvgam" in forecasts
