@@ -194,6 +194,7 @@ def plants(name: str) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray, GaussianC
         scale, test = "s(speed_{y})", X.index >= "2013-05-01"
     else:
         sun = "s(sqrt(radiation_{y}))"
-        mean = f"{sun} + {hour}, k=16) + {hour}, k=16, by=radiation_{{y}}) + cloud_{{y}}:radiation_{{y}}"
+        mean = f"{sun} + {hour}, k=16) + {hour}, k=16, by=radiation_{{y}})"
+        mean += " + cloud_{y}:radiation_{y}"
         scale, test = f"{sun} + s(cloud_{{y}}, k=5) + {hour})", X["doy"].to_numpy() // 7 % 4 == 0
     return X, y, test, GaussianCopulaMarginals(mean, scale=scale, bounds=(0, 1), warp="logit")

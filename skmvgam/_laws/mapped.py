@@ -102,7 +102,7 @@ class MappedLaw(Source, Correlated):
                 finite = order * _growth(map_, own) < own.row_df
                 values = np.where(finite, np.clip(found.values, -HUGE, HUGE), np.nan)
                 return found._replace(values=values)
-        return found.up_to_moment(order) if order and map_.has_heavy_tails else found
+        return found.up_to_moment(order) if order and map_.may_explode else found
 
     def _by_response(self, compute: Callable[[Self, slice, int], Array]) -> Array:
         out = np.empty(self.shape)
@@ -150,7 +150,7 @@ class MappedLaw(Source, Correlated):
 
         def of_response(block: Self, rows: slice, j: int) -> Array:
             kinks, reach = [scores[rows, j, None]], np.full((1, 1), np.inf)
-            if block.maps[j].has_heavy_tails or not isinstance(block.latent, GaussianLaw):
+            if block.maps[j].may_explode or not isinstance(block.latent, GaussianLaw):
                 has_mean = ~np.isnan(block._quadrature(j, 1).values[:, :1])
                 reach = np.where(has_mean, reach, _LAST_SCORE)
                 kinks += [] if has_mean.all() else [-reach, reach]

@@ -39,6 +39,11 @@ class IncreasingMap(ABC):
             part.has_heavy_tails for part in self._parts() if isinstance(part, IncreasingMap)
         )
 
+    @property
+    def may_explode(self) -> bool:
+        """Whether it can grow so fast that a mean or a variance is infinite."""
+        return any(part.may_explode for part in self._parts() if isinstance(part, IncreasingMap))
+
     def _parts(self) -> list[Any]:
         return [getattr(self, field.name) for field in fields(self)]
 

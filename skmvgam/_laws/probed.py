@@ -84,7 +84,7 @@ class ProbedMap(IncreasingMap):
 
     which: Array
     functions: tuple[Probed, ...]
-    has_heavy_tails = True
+    has_heavy_tails = may_explode = True
 
     def _each(self, x: Array, apply: Callable[[Probed, Array], Sequence[Array]]) -> Array:
         x, which = np.broadcast_arrays(x, self.which)

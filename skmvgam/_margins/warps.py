@@ -23,7 +23,7 @@ WARPS: dict[str | None, type["Warp"]] = {}
 
 @dataclass(frozen=True, eq=False)
 class _Exp(IncreasingMap):
-    has_heavy_tails = True
+    has_heavy_tails = may_explode = True
 
     def __call__(self, z: Array) -> Array:
         return exp(z)
@@ -35,7 +35,7 @@ class _Exp(IncreasingMap):
 
 @dataclass(frozen=True, eq=False)
 class _Sinh(IncreasingMap):
-    has_heavy_tails = True
+    has_heavy_tails = may_explode = True
 
     def __call__(self, z: Array) -> Array:
         return np.sinh(np.clip(z, -MAX_EXPONENT, MAX_EXPONENT))
