@@ -1,54 +1,87 @@
 """Run tasks through joblib, with BLAS held to one thread in each."""
 
+import os
+import socket
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
+from functools import cache, partial
 from typing import Any, TypeVar
 
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
+from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 _Result = TypeVar("_Result")
+_Warning = tuple[str, type[Warning], str, int]
 _this_thread = threading.local()
+_SHOWN: dict[Any, Any] = {}  # so that the default filter shows a worker's warning once
 
 
 @cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-class _BlasLimit:
-    """Limits BLAS threads while any thread is inside, and restores them when the last leaves.
+_BLAS_LOCK = threading.Lock()
 
-    The setting belongs to the process, so plain nested ``threadpool_limits`` in concurrent
-    threads could restore one another's values and leave the limit in place for good.
+
+@contextmanager
+def blas_threads(threads: int = 1) -> Iterator[None]:
+    """Limit BLAS. The outermost call in a thread decides, and that thread undoes it.
+
+    Some libraries have one limit for the whole process. A thread that finds it already in force
+    leaves it alone, or it would later restore another thread's limit for good.
     """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._holders = 0
-        self._limiter: Any = None
-
-    @contextmanager
-    def __call__(self, threads: int = 1) -> Iterator[None]:
-        with self._lock:
-            if self._holders == 0:
-                self._limiter = _controller().limit(limits=threads, user_api="blas")
-            self._holders += 1
+    if getattr(_this_thread, "is_limited", False):
+        yield
+        return
+    with ExitStack() as limits:
+        with _BLAS_LOCK:
+            if any(library.num_threads != threads for library in _blas().lib_controllers):
+                limits.enter_context(_blas().limit(limits=threads))
+        _this_thread.is_limited = True
         try:
             yield
         finally:
+            _this_thread.is_limited = False
+            with _BLAS_LOCK:
+                limits.close()
+
+
+class _WarningRecorder:
+    """In a worker process, keeps each thread's warnings for the caller, whose filters apply."""
+
+    def __init__(self) -> None:
+        self._lock, self._stack = threading.Lock(), ExitStack()
+        self._found: dict[int, list[_Warning]] = {}
+
+    def _keep(self, message: Any, category: Any, filename: str, lineno: int, *_: Any) -> None:
+        any_task: list[_Warning] = next(iter(self._found.values()), [])  # for a task's own threads
+        self._found.get(threading.get_ident(), any_task).append(
+            (str(message), category, filename, lineno)
+        )
+
+    @contextmanager
+    def __call__(self) -> Iterator[list[_Warning]]:
+        with self._lock:
+            if not self._found:
+                self._stack.enter_context(warnings.catch_warnings(action="always"))
+                warnings.showwarning = self._keep  # type: ignore[assignment]
+            found = self._found[threading.get_ident()] = []
+        try:
+            yield found
+        finally:
             with self._lock:
-                self._holders -= 1
-                if self._holders == 0:
-                    self._limiter.restore_original_limits()
+                del self._found[threading.get_ident()]
+                if not self._found:
+                    self._stack.close()
 
 
-blas_threads = _BlasLimit()
+_recorded_warnings = _WarningRecorder()
 
 
 class _Cancelled(Exception):
@@ -94,13 +127,7 @@ def stop_if_cancelled() -> None:
 
 
 class _Parcel:
-    """A value that travels whole, inside a task.
-
-    joblib's Dask backend scatters large arguments, and scattered data dies with its worker.
-    It leaves alone an object that, like this one, cannot be weakly referenced.
-    """
-
-    __slots__ = ("value",)
+    """A value that travels whole. Dask would look inside a tuple for tasks."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -108,16 +135,6 @@ class _Parcel:
 
 def _unwrap(parcel: _Parcel) -> Any:
     return parcel.value
-
-
-def _share(shared: Any) -> Any:
-    """On Dask, send ``shared`` once, as a task that the scheduler can replay if a worker dies."""
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is None:
-        return shared
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Sending large graph")
-        return client.submit(_unwrap, _Parcel(shared), pure=False)
 
 
 def _runs_here(n_jobs: int | None) -> bool:
@@ -128,10 +145,53 @@ def _runs_here(n_jobs: int | None) -> bool:
     return backend.effective_n_jobs(configured if n_jobs is None else n_jobs) == 1
 
 
-def _call(parcel: _Parcel, shared: Any) -> Any:
-    function, task, run = parcel.value
-    with run.task(), blas_threads():
-        return function(shared, task)
+def _this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _call(parcel: _Parcel, shared: Any) -> tuple[Any, list[_Warning]]:
+    """scikit-learn's own ``Parallel`` would reset the warning filters in every thread."""
+    function, task, run, config, caller = parcel.value
+    recorder: Any = nullcontext([]) if caller == _this_process() else _recorded_warnings()
+    with run.task(), blas_threads(), config_context(**config), recorder as found:
+        return function(shared, task), found
+
+
+def _on_dask(backend: Any, parcels: list[_Parcel], shared: Any) -> Generator[Any, None, None]:
+    """Straight to the client, since joblib waits for ever on a task that kills its workers.
+
+    ``shared`` is sent once, as a task that the scheduler can replay if a worker dies.
+    """
+    submit = partial(backend.client.submit, pure=False, **backend.submit_kwargs)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        handle = submit(_unwrap, _Parcel(shared))
+        futures = [submit(_call, parcel, handle) for parcel in parcels]
+    try:
+        with backend.retrieval_context():
+            yield from (future.result() for future in futures)
+    finally:
+        backend.client.cancel(futures)
+
+
+def _in_workers(
+    parcels: list[_Parcel], shared: Any, n_jobs: int | None
+) -> Generator[Any, None, None]:
+    backend = get_active_backend(prefer="threads")[0]
+    if hasattr(backend, "client") and hasattr(backend, "submit_kwargs"):
+        yield from _on_dask(backend, parcels, shared)
+        return
+    return_as = "generator" if backend.supports_return_generator else "list"
+    parallel = Parallel(n_jobs=n_jobs, prefer="threads", batch_size=1, return_as=return_as)
+    results = parallel(delayed(_call)(parcel, shared) for parcel in parcels)
+    try:
+        for result in results:  # noqa: UP028
+            yield result
+    except GeneratorExit:  # joblib warns of a generator that is merely closed
+        if return_as == "generator":
+            with suppress(_Cancelled):
+                results.throw(_Cancelled())
+        raise
 
 
 @contextmanager
@@ -170,13 +230,15 @@ def run_tasks(
                 results.append(function(shared, task))
                 advance(len(results))
             return results
-        run, handle = _Run(), _share(shared)
-        parallel = Parallel(n_jobs=n_jobs, prefer="threads", batch_size=1, return_as="generator")
-        calls = (delayed(_call)(_Parcel((function, task, run)), handle) for task in tasks)
+        run, settings = _Run(), (get_config(), _this_process())
+        parcels = [_Parcel((function, task, run, *settings)) for task in tasks]
         try:
-            for result in parallel(calls):
-                results.append(result)
-                advance(len(results))
+            with closing(_in_workers(parcels, shared, n_jobs)) as finished:
+                for result, found in finished:
+                    for text, category, file, line in found:
+                        warnings.warn_explicit(text, category, file, line, registry=_SHOWN)
+                    results.append(result)
+                    advance(len(results))
         except BaseException:
             run.cancel()
             raise

@@ -91,7 +91,8 @@ def test_imports_point_down_and_the_core_sees_arrays_only():
     for path, tree in SOURCES.items():
         for top, *rest in imports(tree):
             assert top != "skmvgam" or LAYERS.index(rest[0]) <= LAYERS.index(layer_of(path)), path
-            assert layer_of(path) not in CORE or top not in ("pandas", "sklearn"), path
+            is_numeric = layer_of(path) in CORE and layer_of(path) != "_parallel"
+            assert not is_numeric or top not in ("pandas", "sklearn"), path
 
 
 def test_no_package_reaches_into_another():

@@ -182,3 +182,14 @@ def test_inner_jobs_apply_only_when_the_outer_loop_has_none():
 
     assert _parallel.run_tasks(inner_threads, None, [0], n_jobs=None) == [True]
     assert _parallel.run_tasks(inner_threads, None, [0], n_jobs=2) == [False]
+
+
+def die(shared, task):
+    os._exit(1)
+
+
+def test_a_task_that_kills_every_worker_raises(client):
+    killed = pytest.importorskip("distributed").KilledWorker
+    client.run_on_scheduler(lambda dask_scheduler: setattr(dask_scheduler, "allowed_failures", 0))
+    with joblib.parallel_config(backend="dask", client=client), pytest.raises(killed):
+        _parallel.run_tasks(die, None, [0], n_jobs=None)
