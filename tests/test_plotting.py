@@ -9,6 +9,7 @@ from sklearn.inspection import PartialDependenceDisplay
 
 from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, plotting
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam.distributions import GaussianDistribution
 from skmvgam.inspection import OutputRegressor, ale, partial_effect
 from skmvgam.model_selection import compare
 from tests.data import make, simulate
@@ -133,3 +134,17 @@ def test_the_core_needs_no_extra_and_a_missing_one_names_its_install_command():
     assert all(
         f'pip install ".[{extra}]"' in output.stdout for extra in ("plot", "explain", "holidays")
     )
+
+
+def test_many_responses_stay_readable():
+    names, cov = (
+        [f"h{j}" for j in range(24)],
+        0.9 ** np.abs(np.subtract.outer(range(24), range(24))),
+    )
+    dist = GaussianDistribution(np.zeros((200, 24)), cov, names=names)
+    y = dist.sample(1, 0)[0] + 2 * (np.arange(24) == 7)
+    assert len(plotting.plot_network(dist).collections[0].get_segments()) == 60
+    for plot in (plotting.plot_qq, plotting.plot_pit):
+        labels = [text.get_text() for text in plot(y, dist).get_legend().texts]
+        assert "h7" in labels and "19 better ones" in labels and len(labels) <= 7
+        plot(y[:1], dist[:1])

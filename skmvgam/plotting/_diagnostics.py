@@ -22,9 +22,27 @@ from skmvgam.plotting._style import (
     side_legend,
 )
 
+_MOST_NAMED, _WORST = 8, 5
+
+
+def _styles(residuals: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Of many responses, the worst calibrated are named, and the others are grey."""
+    named = list(residuals)
+    if len(named) > _MOST_NAMED:
+        levels = (residuals.rank() - 0.5) / residuals.count()
+        named = list(((residuals - ndtri(levels)) ** 2).mean().nlargest(_WORST).index)
+    styles = {name: {"label": plain(name), **line_style(i)} for i, name in enumerate(named)}
+    others = [name for name in residuals if name not in styles]
+    for name in others:
+        label = f"{len(others)} better ones" if name == others[0] else None
+        styles[name] = {"label": label, "color": GREY, "alpha": 0.4, "zorder": 1.5}
+    return styles
+
 
 def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axes:
     """Draw each response's quantile residuals against standard normal quantiles.
+
+    Of more than eight responses, only the five worst are named.
 
     Parameters
     ----------
@@ -48,10 +66,13 @@ def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axe
     'Quantile residual'
     """
     ax = axes(ax, (7, 5))
-    for number, (name, column) in enumerate(quantile_residuals(y, dist, missing="drop").items()):
-        residuals = np.sort(column.dropna())
+    table = quantile_residuals(y, dist, missing="drop")
+    for name, style in _styles(table).items():
+        residuals = np.sort(table[name].dropna())
         normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
-        ax.plot(normal, residuals, label=plain(name), linewidth=1.2, **line_style(number))
+        ax.plot(
+            normal, residuals, linewidth=1.2, marker="o" if len(residuals) < 2 else None, **style
+        )
     ax.axline((0, 0), slope=1, color=GREY, linewidth=3, alpha=0.4, zorder=0)
     ax.set(xlabel="Standard normal quantile", ylabel="Quantile residual")
     side_legend(ax)
@@ -60,6 +81,9 @@ def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axe
 
 def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | None" = None) -> Axes:
     """Draw histograms of the probability integral transform. Calibrated ones are flat.
+
+    Of more than eight responses, only the five worst are named. With fewer rows than bins, only
+    the histogram of all responses together is drawn.
 
     Parameters
     ----------
@@ -85,17 +109,14 @@ def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | Non
     'Density'
     """
     ax, edges = axes(ax, (7, 5)), np.linspace(0, 1, bins + 1)
+    table = quantile_residuals(y, dist, missing="drop").dropna(axis=1, how="all")
     densities = {
-        name: np.histogram(ndtr(column.dropna()), edges, density=True)[0]
-        for name, column in quantile_residuals(y, dist, missing="drop").items()
+        n: np.histogram(ndtr(v.dropna()), edges, density=True)[0] for n, v in table.items()
     }
-    ax.stairs(
-        np.mean(list(densities.values()), axis=0), edges, fill=True, color="#DDDDDD", label="All"
-    )
-    for number, (name, density) in enumerate(densities.items()):
-        ax.plot(
-            edges[:-1] + 0.5 / bins, density, label=plain(name), linewidth=1, **line_style(number)
-        )
+    pooled = np.mean(list(densities.values()), axis=0)
+    ax.stairs(pooled, edges, fill=True, color="#DDDDDD", label="All")
+    for name, style in _styles(table).items() if len(table) >= bins else ():
+        ax.plot(edges[:-1] + 0.5 / bins, densities[name], linewidth=1, **style)
     ax.axhline(1, color=GREY)
     ax.set(xlabel="Forecast probability of a lower outcome", ylabel="Density", xlim=(0, 1))
     side_legend(ax)

@@ -12,6 +12,7 @@ from skmvgam._input.parameters import import_extra
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
     DIVERGING,
+    GREY,
     SEQUENTIAL,
     Axes,
     axes,
@@ -75,6 +76,7 @@ def plot_network(
     *,
     coordinates: Mapping[Any, tuple[float, float]] | None = None,
     threshold: float = 0.25,
+    max_edges: int | None = 60,
     ax: "Axes | None" = None,
 ) -> Axes:
     """Draw one row's standard deviations as nodes, and its correlations as edges.
@@ -89,6 +91,8 @@ def plot_network(
         ``{response: (x, y)}``, such as longitude and latitude. By default a circle.
     threshold : float, default=0.25
         Weaker correlations are not drawn.
+    max_edges : int or None, default=60
+        Beyond this many, only each response's strongest are drawn, and a caption says so.
     ax : matplotlib Axes, default=None
         Where to draw; by default a new figure.
 
@@ -114,6 +118,14 @@ def plot_network(
         points = np.array([places[name] for name in dist.names], dtype=float)
     ax = axes(ax, (8.5, 6.5))
     pairs = np.argwhere(np.triu(np.abs(corr) >= threshold, 1))
+    if max_edges is not None and len(pairs) > max_edges:
+        ranks = np.argsort(np.argsort(-np.abs(corr), axis=1, kind="stable"), axis=1)
+        first = np.lexsort(
+            [-np.abs(corr[tuple(pairs.T)]), np.minimum(ranks, ranks.T)[tuple(pairs.T)]]
+        )
+        caption = f"Each response's strongest edges: {max_edges} of {len(pairs)}"
+        ax.text(0.5, 0, caption, transform=ax.transAxes, ha="center", color=GREY, fontsize="small")
+        pairs = pairs[first[:max_edges]]
     pairs = pairs[np.argsort(np.abs(corr[tuple(pairs.T)]))]
     strengths = corr[tuple(pairs.T)]
     edges = import_extra("matplotlib.collections", "plot").LineCollection(
@@ -128,13 +140,13 @@ def plot_network(
         points[:, 0], points[:, 1], s=220, c=std, cmap=SEQUENTIAL, edgecolors="white", zorder=3
     )
     for name, point, outward in zip(dist.names, points, points - points.mean(axis=0), strict=True):
-        side = 1 if outward[0] >= 0 else -1
+        angle = np.arctan2(outward[1], outward[0])
         ax.annotate(
             plain(name),
             point,
-            xytext=(10 * side, 5 if outward[1] >= 0 else -5),
+            xytext=(11 * np.cos(angle), 13 * np.sin(angle)),
             textcoords="offset points",
-            ha="left" if side > 0 else "right",
+            ha="center" if abs(np.cos(angle)) < 0.1 else "left" if outward[0] > 0 else "right",
             va="center",
             fontsize="small",
             bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
