@@ -63,8 +63,22 @@ class Parameter:
         """A shape with no formula is reported on its own scale. No test of zero applies to it."""
         return self.role in (Role.SHAPE, Role.TAIL) and self.argument is None
 
+    # A copy is the same parameter, however it was made. Its name is all that need be kept.
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Parameter) and self.name == other.name
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return declare, astuple(self)
+
+    def __getstate__(self) -> dict[str, str]:
+        return {"name": self.name}
+
+    def __setstate__(self, state: dict[str, str]) -> None:
+        vars(self).update(vars(_named(state["name"])))
 
     def __repr__(self) -> str:
         return self.name

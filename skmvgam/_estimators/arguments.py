@@ -12,8 +12,9 @@ from skmvgam._formula.parser import parse
 from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._formula.syntax import Atom, Formula, error_at
 from skmvgam._input.columns import Factor
-from skmvgam._input.frames import Columns, as_frame, check_same_rows, has_names, index_of
+from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
+from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
@@ -216,5 +217,12 @@ class FitArguments:
                 may_be_factor = term.kind == "product" or is_random or atom is term.by
                 if may_be_factor and atom.variable.column not in mean_columns:
                     _check_factor(atom, table, may_identify=is_random and atom is not term.by)
+        for name in dict.fromkeys(names):
+            if table.is_factor(name) and (strays := table.factor(name).strays()):
+                self.notes.append(
+                    f"Column {name!r} has the levels {listing(strays)}, which differ only in case "
+                    "or spaces, and get effects of their own. If they are the same, clean them, "
+                    "as with str.strip().str.lower()."
+                )
         X, guides = self.X if stage.needs_X else None, self._guides(stage, table)
         return Observations(X, table, self.y, self.names, self._times, guides, mean_columns)

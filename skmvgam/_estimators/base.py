@@ -98,11 +98,19 @@ class Forecaster(RegressorMixin, BaseEstimator):
         """A quick fit with the same mean, from which a tracker can learn."""
         return self._fit(data, ())
 
+    def _inner(self) -> "Forecaster | None":
+        """The estimator of ours that this one stands in for, whose options count too."""
+        return None
+
+    def _option(self, name: str, default: Any) -> Any:
+        own, inner = getattr(self, name), self._inner()
+        return inner._option(name, default) if own == default and inner is not None else own
+
     def _allows_missing(self) -> bool:
-        return self.missing == "drop"
+        return self._option("missing", "raise") == "drop"
 
     def _ignores_unknown(self) -> bool:
-        return self.handle_unknown == "ignore"
+        return self._option("handle_unknown", "error") == "ignore"
 
     def _check_settings(self) -> None:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
@@ -121,10 +129,15 @@ class Forecaster(RegressorMixin, BaseEstimator):
 
     def _control(self) -> Control:
         check_integer("max_iter", self.max_iter, 1)
-        return Control(max_iter=self.max_iter, n_jobs=self.n_jobs, verbose=bool(self.verbose))
+        n_jobs, verbose = self._option("n_jobs", None), self._option("verbose", 0)
+        return Control(max_iter=self.max_iter, n_jobs=n_jobs, verbose=bool(verbose))
 
     def _previous(self) -> tuple[Fit, ...]:
-        return self._model.fits if self.warm_start and hasattr(self, "_model") else ()
+        return (
+            self._model.fits
+            if self._option("warm_start", False) and hasattr(self, "_model")
+            else ()
+        )
 
     def _adopt(self, data: FitArguments, attributes: dict[str, Any], warn: bool = True) -> None:
         """Warn, and only then become fitted, all at once."""
@@ -178,27 +191,28 @@ class Forecaster(RegressorMixin, BaseEstimator):
             )
         return list(input_features)
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean. Where there is none, as for a log-t, it is the median, with a warning.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The covariates.
+        return_std : bool, default=False
+            Also return the forecast's standard deviations.
 
         Returns
         -------
         ndarray of shape (n,) or (n, d)
-            Shaped like the ``y`` of ``fit``.
+            Shaped like the ``y`` of ``fit``. With ``return_std``, a pair of them.
         """
         fitted = fitted_model(self)
+        if return_std or not fitted.model.keeps_means:
+            with blas_threads():
+                return point_forecast(self.predict_dist(X), fitted.layout.flat, return_std)
         rows = fitted.read(X)
         with blas_threads():
-            keeps = fitted.model.keeps_means
-            means = (
-                fitted.means(rows) if keeps else point_forecast(fitted.law(rows), self.responses_)
-            )
-        return means[:, 0] if fitted.layout.flat else means
+            return fitted.means(rows)[:, 0 if fitted.layout.flat else slice(None)]
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast the joint distribution.

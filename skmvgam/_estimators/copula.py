@@ -203,9 +203,7 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         formulas = data.per_response(explicit(self.scale), "scale", VARIANCE)
         formulas |= data.dependence("0", None, data.names)
         stage = self._stage(data, data.per_response(explicit(self.scale), "scale", SCALE))
-        return Search(
-            stage, data.names, formulas, GaussianDependence, self._control(), diagonal=True
-        )
+        return Search(stage, data.names, formulas, GaussianDependence, self._control(), band=0)
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
         return {"scale": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None}}

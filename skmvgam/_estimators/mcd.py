@@ -170,7 +170,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
             resists_outliers=kind.has_heavy_tails,
             extents=read_extents(self.warp, None, data),
         )
-        return Search(stage, order, formulas, kind, self._control(), diagonal=False)
+        return Search(stage, order, formulas, kind, self._control(), self.dependence_band)
 
     def _check_joint(self, search: Search) -> None:
         if search.stage.regressor is not None or search.stage.given:

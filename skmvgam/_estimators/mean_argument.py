@@ -12,6 +12,7 @@ from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._input.columns import as_numbers, convert_column
 from skmvgam._input.names import listing
 from skmvgam._model.fits import Key
+from skmvgam._model.foreign_mean import is_frozen
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._parameters import MEAN
 
@@ -20,13 +21,20 @@ FITTED_TO_ROWS = "skmvgam_means_fitted_to_these_rows"
 _EXACTLY = 1e-8
 
 
+def is_additive(mean: Any) -> bool:
+    """Whether it is a `MeanGAMRegressor` itself, and not a wrapper that answers for one."""
+    return hasattr(type(mean), "_additive_mean")
+
+
 def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
     """Every form that the arguments ``mean`` and ``mean_cv`` can take."""
     automatic = isinstance(cv, str) and cv == "auto"
-    if hasattr(mean, "_additive_mean"):
+    if is_additive(mean):
         mean, own_cv = mean._additive_mean()
         cv, automatic = own_cv if automatic else cv, False
-    if hasattr(mean, "fit") and hasattr(mean, "predict"):
+    if is_frozen(mean):  # its errors are the same in every fold
+        return MeanStage({}, mean, None)
+    if hasattr(mean, "fit") and (hasattr(mean, "predict") or hasattr(type(mean), "predict")):
         return MeanStage({}, mean, 5 if automatic else cv)
     if mean is not None and not isinstance(mean, str | Mapping):
         raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")

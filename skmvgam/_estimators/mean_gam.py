@@ -17,8 +17,13 @@ from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._estimators.mean_argument import FITTED_TO_ROWS
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
-from skmvgam._input.frames import column_names, in_training_order, index_of, labelled_like
-from skmvgam._input.names import listing
+from skmvgam._input.frames import (
+    in_training_order,
+    index_of,
+    labelled_like,
+    output_is_renamed,
+    with_columns,
+)
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._model.dependence import GaussianDependence
 from skmvgam._model.fits import Fit
@@ -116,6 +121,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
 
     def _additive_mean(self) -> tuple[Any, Any]:
         """What this estimator stands for when it is another's ``mean``."""
+        self._check_settings()
         return self.formula, self.cv
 
     def _reported(self, model: Model) -> Model:
@@ -187,7 +193,7 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
         """
         fitted = fitted_model(self)
         rows = fitted.read(X)
-        frame = in_training_order(rows.frame, self._layout.columns)
+        frame = in_training_order(rows.frame, self._layout.columns, output_is_renamed(self))
         return labelled_like(_append(frame, fitted.means(rows), self._model.names), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
@@ -236,9 +242,4 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
 
 
 def _append(frame: pd.DataFrame, means: Array, names: tuple[str, ...]) -> pd.DataFrame:
-    labels = [MEAN_PREFIX + name for name in names]
-    if taken := set(labels) & set(column_names(frame)):
-        raise ValueError(
-            f"X already has the column(s) {listing(sorted(taken))}. Rename or drop them."
-        )
-    return pd.concat([frame, pd.DataFrame(means, index=frame.index, columns=labels)], axis=1)
+    return with_columns(frame, {MEAN_PREFIX + name: means[:, j] for j, name in enumerate(names)})

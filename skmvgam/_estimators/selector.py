@@ -6,7 +6,6 @@ from typing import Annotated, Any
 import numpy as np
 import pandas as pd
 from sklearn.base import TransformerMixin, clone
-from sklearn.utils import _safe_indexing
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
@@ -53,7 +52,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     ----------
     estimator : MCDCovarianceRegressor or GaussianCopulaMarginals, default=None
         The model; by default ``MCDCovarianceRegressor()``. For a copula, effects are chosen for
-        the scale, with T held at zero.
+        the scale, with T held at zero. Its ``dependence_band`` limits the elements of T that are
+        searched.
     candidates : str, list of str or dict, default="auto"
         A formula, each of whose terms is one candidate; or a list of terms; or
         ``{response: formula}``. A term with ``{prev}`` is a candidate for T alone.
@@ -182,11 +182,8 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _allows_missing(self) -> bool:
-        return "drop" in (self.missing, getattr(self.estimator, "missing", None))
-
-    def _ignores_unknown(self) -> bool:
-        return "ignore" in (self.handle_unknown, getattr(self.estimator, "handle_unknown", None))
+    def _inner(self) -> Forecaster | None:
+        return self.estimator if isinstance(self.estimator, Forecaster) else None
 
     def _configured_estimator(self) -> TwoStageForecaster:
         estimator = MCDCovarianceRegressor() if self.estimator is None else self.estimator
@@ -248,7 +245,12 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             raise ValueError("An offset has nothing to estimate, so it cannot be a candidate.")
         candidates = {}
         for key, formula in search.formulas.items():
-            if key.predecessor is not None and (search.diagonal or self.elements == "diagonal"):
+            band = 0 if self.elements == "diagonal" else search.band
+            place = search.order.index
+            if (
+                band is not None
+                and place(key.response) - place(key.predecessor or key.response) > band
+            ):
                 continue
             resolved = {
                 Formula((term,)).resolve(key.response, key.predecessor).terms[0]: str(term)
@@ -340,9 +342,9 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         """
         frame = fitted_model(self).read(X).frame
         positions = [Columns(frame).position(name) for name in self.get_feature_names_out()]
-        return (
-            _safe_indexing(X, positions, axis=1) if has_names(X) else frame.to_numpy()[:, positions]
-        )
+        if not has_names(X):
+            return frame.to_numpy()[:, positions]
+        return X[:, positions] if hasattr(type(X), "get_columns") else frame.iloc[:, positions]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` keeps.

@@ -6,6 +6,7 @@ from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import Forecaster
+from skmvgam._estimators.mean_argument import is_additive
 from skmvgam._model.fits import Fit, Formulas
 from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.folds import cross_fitting_notes
@@ -35,6 +36,9 @@ class TwoStageForecaster(Forecaster):
     mean_cv: Any
     warp: Any
     mean_estimators_: list[Any]
+
+    def _inner(self) -> Forecaster | None:
+        return self.mean if is_additive(self.mean) else None
 
     def _first_stage(
         self,

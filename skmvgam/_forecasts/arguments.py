@@ -10,8 +10,9 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._input.columns import as_numbers, convert_column, find_missing
-from skmvgam._input.frames import as_column, check_unique_names, matched_rows
+from skmvgam._input.frames import as_column, check_unique_names
 from skmvgam._input.names import position_of
+from skmvgam._input.pairing import matched_rows
 from skmvgam._input.times import as_times, is_time_index
 
 

@@ -254,13 +254,15 @@ def _no_moment(lacking: Array, names: Sequence[str], what: str) -> str:
     )
 
 
-def point_forecast(law: Law, names: Sequence[str]) -> Array:
-    """The mean, or with a warning the median."""
-    means = law.mean()
+def point_forecast(dist: JointDistribution, flat: bool, return_std: bool) -> Any:
+    """What ``predict`` returns: the mean, or with a warning the median."""
+    means, columns = dist._law.mean(), 0 if flat else slice(None)
+    spreads = dist.std()[:, columns] if return_std else None
     if np.isnan(means).any():
-        message = f"{_no_moment(np.isnan(means), names, 'mean')} The median is given instead."
+        message = f"{_no_moment(np.isnan(means), dist.names, 'mean')} The median is given instead."
         warnings.warn(message, UserWarning, stacklevel=3)
-    return law.usual(means)
+    means = dist._law.usual(means)[:, columns]
+    return (means, spreads) if return_std else means
 
 
 def labelled(

@@ -9,7 +9,8 @@ import pandas as pd
 from skmvgam._arrays import Array
 from skmvgam._forecasts.arguments import read_aggregation, read_groups, read_names
 from skmvgam._forecasts.recipe import Recipe
-from skmvgam._input.frames import check_same_rows, check_unique_names, index_of
+from skmvgam._input.frames import check_unique_names, index_of
+from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.times import as_times, is_time_index
 
 _CALENDAR = ("hour", "weekday", "month")

@@ -10,7 +10,8 @@ from skmvgam._arrays import Array, any_observed
 from skmvgam._forecasts.base import JointDistribution, labelled, law_of
 from skmvgam._forecasts.labels import Labelled, groups_of, outcomes_for
 from skmvgam._forecasts.recipe import Recipe, Reduction
-from skmvgam._input.frames import as_frame, comparable, index_of, is_default_index
+from skmvgam._input.frames import as_frame, index_of
+from skmvgam._input.pairing import comparable, is_default_index
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
 from skmvgam._parallel import blas_threads
 from skmvgam._paths.base import REDUCERS, Paths, UnlinkedPaths

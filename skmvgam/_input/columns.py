@@ -11,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from skmvgam._arrays import Array
+from skmvgam._input.time_text import as_iso
 
 _NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*(%|[^\W\d]{1,4})?\s*")
 _TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?")
@@ -23,7 +24,8 @@ _SHORT_CODES = 1e4
 
 
 def is_date_text(text: str) -> bool:
-    return bool(_TIME_TEXT.fullmatch(text))
+    """Whether it starts with a date, even an ambiguous one."""
+    return bool(_TIME_TEXT.fullmatch(text) or (not text.strip().isdigit() and as_iso(text)))
 
 
 def label_of(value: Any) -> str:
@@ -63,8 +65,15 @@ class Factor:
         """Whether nearly every row has a level of its own."""
         return len(self.present()) > max(0.5 * len(self.codes), 8)
 
+    def strays(self) -> list[str]:
+        """The levels that differ from another only in case or spaces."""
+        alike: dict[str, list[str]] = {}
+        for level in self.present():
+            alike.setdefault("".join(level.casefold().split()), []).append(level)
+        return [level for levels in alike.values() if len(levels) > 1 for level in levels]
+
     def is_time_text(self) -> bool:
-        return not self.declared and all(_TIME_TEXT.fullmatch(v) for v in self.levels[:200])
+        return not self.declared and all(map(is_date_text, self.levels[:200]))
 
     def number_text(self) -> str | None:
         """An example, if the labels look like measurements that were stored as text."""
@@ -103,10 +112,21 @@ def is_time(column: pd.Series) -> bool:
     return column.dtype.kind in "mM" or types.infer_dtype(column, skipna=True) in _TIME_KINDS
 
 
+def _off_arrow(column: pd.Series) -> pd.Series:
+    """Arrow's decimals, nulls and dictionaries have no NumPy kind to be known by."""
+    kind = getattr(column.dtype, "pyarrow_dtype", None)
+    if kind is None or column.dtype.kind in "iufmM":
+        return column
+    if hasattr(kind, "ordered"):
+        return pd.Series(column.array.__arrow_array__().to_pandas().array, column.index)
+    return column.astype(object)
+
+
 def convert_column(column: pd.Series, name: str) -> Array | Factor:
     """Float64 with NaN for what is missing, or a factor for text, categoricals and booleans."""
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {name!r} holds complex numbers.")
+    column = _off_arrow(column)
     kind = types.infer_dtype(column, skipna=True) if column.dtype == object else None
     if column.dtype.kind in "iu" and (column.abs() > 2**53).any() and column.nunique() <= 1000:
         return as_factor(column)  # long codes, which float64 would merge

@@ -10,7 +10,7 @@ import numpy as np
 
 
 def is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
+    return isinstance(value, Integral) and not isinstance(value, bool | np.timedelta64)
 
 
 def check_choice(name: str, value: Any, options: Collection[Any]) -> None:

@@ -9,16 +9,9 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._input.columns import as_numbers, convert_column, find_missing
-from skmvgam._input.frames import (
-    as_frame,
-    check_same_rows,
-    check_unique_names,
-    column_names,
-    has_names,
-    index_of,
-    matched_rows,
-)
+from skmvgam._input.frames import as_frame, check_unique_names, column_names, has_names, index_of
 from skmvgam._input.names import listing, suggestion
+from skmvgam._input.pairing import check_same_rows, matched_rows
 
 #: Row ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500
@@ -135,8 +128,15 @@ def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> 
     null = vectors[:, values < _DEPENDENCE_TOLERANCE]
     if null.size:
         involved = np.array(names)[np.abs(null).max(axis=1) > _INVOLVED]
+        spare: list[str] = []
+        while null.size:  # the last response of each dependence goes
+            j = np.flatnonzero(np.abs(null).max(axis=1) > _INVOLVED)[-1]
+            k = np.abs(null[j]).argmax()
+            null, pivot = np.delete(null, k, axis=1), null[:, [k]]
+            null -= pivot * null[j] / pivot[j]
+            spare.insert(0, names[j])
         raise ValueError(
             f"The {what} {listing(involved, most=50)} are duplicated or linearly dependent, so "
-            "their covariance is singular. Leave one out; a total can be forecast from its parts "
-            "with the forecast's aggregate()."
+            f"their covariance is singular. Leave out {listing(spare, most=MAX_RESPONSES)}; a "
+            "total can be forecast from its parts with the forecast's aggregate()."
         )

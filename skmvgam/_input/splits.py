@@ -5,19 +5,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.model_selection import KFold
-from sklearn.utils import _safe_indexing
 
 from skmvgam._arrays import Array
 from skmvgam._input.parameters import check_integer, is_integer
 
 #: For each fold, the positions of its training rows and of its test rows.
 Splits = Sequence[tuple[Array, Array]]
-
-
-def take_rows_of(X: Any, rows: Array) -> Any:
-    """Some rows of a table, in its own kind of container."""
-    indexable = hasattr(X, "shape") or isinstance(X, list)
-    return _safe_indexing(X if indexable else np.asarray(X), rows)
 
 
 def read_splits(cv: Any, X: Any, y: Any, n_rows: int, name: str) -> list[tuple[Array, Array]]:

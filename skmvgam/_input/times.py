@@ -9,12 +9,14 @@ import pandas as pd
 from pandas.api import types
 
 from skmvgam._arrays import Array
-from skmvgam._input.columns import is_date_text, is_time
+from skmvgam._input.columns import is_date_text
 from skmvgam._input.frames import Columns, as_column, as_frame, index_of
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_integer, is_integer
+from skmvgam._input.time_text import as_iso
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
+_USUAL = re.compile(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):[\d:.]+(Z|[-+][\d:]+)?)?")
 _ZONED = re.compile(r".*[ T].*\d\s*(Z|[-+]\d\d(:?\d\d)?)")
 _DURATIONS = (datetime.timedelta, np.timedelta64)
 #: In microseconds.
@@ -27,8 +29,8 @@ def zone_name(zone: Any) -> str | None:
     """A name from which pandas can make this time zone again."""
     if zone is not None and (offset := zone.utcoffset(None)) is not None and str(zone) != "UTC":
         return str(datetime.timezone(offset))
-    file = getattr(zone, "_filename", None)  # dateutil's zones have no other name
-    return f"dateutil/{file.rpartition('zoneinfo/')[2]}" if file else zone and str(zone)
+    file = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone))  # dateutil's have no name
+    return f"dateutil/{file[1]}" if file else zone and str(zone)
 
 
 def holds_times(values: pd.Series | pd.Index) -> bool:
@@ -45,13 +47,17 @@ def holds_times(values: pd.Series | pd.Index) -> bool:
 
 
 def _parse_text(text: list[str], what: str, need_zone: bool = False) -> pd.DatetimeIndex:
-    text = [value.strip() for value in text]
-    for value in text:
-        if not _ISO.fullmatch(value):
+    given, text, days = text, [value.strip() for value in text], np.zeros(len(text), dtype=int)
+    for i, value in enumerate(text):
+        if _USUAL.fullmatch(value):
+            continue
+        if read := as_iso(value):
+            text[i], days[i] = read
+        elif not _ISO.fullmatch(value):
             raise ValueError(
-                f"{what} has the text {value!r}, which is ambiguous or not a time. Only ISO 8601, "
-                "such as '2019-04-03 13:00', is read: convert it first with "
-                "pandas.to_datetime(..., format=...)."
+                f"{what} has the text {value!r}, which is ambiguous or not a time. Text is read if "
+                "it starts with the year or names the month, as in '2019-04-03 13:00' or "
+                "'3 Apr 2019'. Convert any other with pandas.to_datetime(..., format=...)."
             )
     matches = [_ZONED.fullmatch(value) for value in text]
     zoned, offsets = [bool(match) for match in matches], {match[1] for match in matches if match}
@@ -64,16 +70,16 @@ def _parse_text(text: list[str], what: str, need_zone: bool = False) -> pd.Datet
         )
     parsed = pd.to_datetime(text, format="ISO8601", utc=len(offsets) > 1, errors="coerce")
     if parsed.hasnans:
-        raise ValueError(f"{what} has the text {text[parsed.isna().argmax()]!r}: no such time.")
-    return parsed
+        raise ValueError(f"{what} has the text {given[parsed.isna().argmax()]!r}: no such time.")
+    return parsed + pd.to_timedelta(days, "D") if days.any() else parsed
 
 
 def read_timestamp(value: Any, what: str) -> pd.Timestamp:
     if isinstance(value, str):
-        _parse_text([value], what)
-    elif not is_time(pd.Series([value])):
+        return _parse_text([value], what)[0]
+    if pd.isna(value) is True or not holds_times(pd.Series([value])):
         raise ValueError(f"{what} must be a time; got {value!r}.")
-    return pd.Timestamp(value)
+    return value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
 
 
 def _as_times(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex:
@@ -84,9 +90,11 @@ def _as_times(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex
     if isinstance(values.dtype, pd.CategoricalDtype | pd.ArrowDtype):
         values = values.astype(object)
     kind = types.infer_dtype(values)
+    if kind == "period":
+        return pd.DatetimeIndex([period.start_time for period in values])
     if kind == "string":
         return _parse_text(values.tolist(), what, need_zone)
-    if kind not in ("datetime64", "datetime", "date"):
+    if kind not in ("datetime64", "datetime", "date", "empty"):
         raise ValueError(f"{what} must hold timestamps, but has values such as {values.iloc[0]!r}.")
     if values.dtype == object:
         zones = {str(getattr(value, "tzinfo", None)) for value in values}
@@ -116,7 +124,7 @@ def has_time_index(X: Any) -> bool:
 def sole_time_column(X: Any) -> Any:
     """The only column or level of timestamps, where the index itself cannot hold the times."""
     index = index_of(X)
-    if index is not None and not types.is_numeric_dtype(index) and index.nlevels == 1:
+    if is_time_index(index):
         return None
     return found[0] if len(found := _time_columns(X)) == 1 else None
 
@@ -140,17 +148,15 @@ def read_times(X: Any, column: Any, need_zone: bool = False) -> pd.DatetimeIndex
 
 
 def _time_columns(X: Any) -> list[Any]:
-    """The index levels and columns that hold timestamps."""
+    """The index levels and columns that hold timestamps. Text counts only if nothing else does."""
     frame, index = as_frame(X), index_of(X)
-    levels = (
-        [] if index is None or index.nlevels == 1 else zip(index.names, index.dtypes, strict=True)
-    )
-    dtypes = [*levels, *frame.dtypes.items()]
-    return [
-        n
-        for n, dtype in dtypes
-        if n is not None and (dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype))
+    levels = zip(index.names, index.levels, strict=True) if isinstance(index, pd.MultiIndex) else []
+    others = frame.iloc[:, [dtype.kind not in "biuf" for dtype in frame.dtypes]]
+    found = {n: v for n, v in [*levels, *others.items()] if n is not None and holds_times(v)}
+    typed = [
+        n for n, v in found.items() if v.dtype.kind == "M" or isinstance(v.dtype, pd.PeriodDtype)
     ]
+    return typed or list(found)
 
 
 def find_times(X: Any) -> Array | None:

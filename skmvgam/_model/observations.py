@@ -8,7 +8,7 @@ import numpy as np
 
 from skmvgam._arrays import Array
 from skmvgam._input.columns import Factor
-from skmvgam._input.splits import take_rows_of
+from skmvgam._input.frames import take_rows_of
 from skmvgam._input.table import Table
 from skmvgam._laws.outer import Outer
 from skmvgam._model.extents import Extent, check_outcomes, outer_of

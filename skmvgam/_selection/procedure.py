@@ -40,7 +40,7 @@ class Search:
     formulas: dict[Key, Formula]  # of the equations, before any effect is added
     kind: type[Dependence]
     control: Control
-    diagonal: bool  # whether D alone may be searched
+    band: int | None  # how far from the diagonal T may be searched
 
 
 @dataclass(frozen=True)

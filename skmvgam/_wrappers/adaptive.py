@@ -13,12 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array, any_observed, average_rows
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
-from skmvgam._forecasts.base import JointDistribution, labelled, law_of, point_forecast
+from skmvgam._forecasts.base import JointDistribution, labelled, point_forecast
 from skmvgam._input.clock import Clock
-from skmvgam._input.frames import as_frame, check_same_rows, column_names, has_names, index_of
+from skmvgam._input.frames import as_frame, column_names, has_names, index_of, take_rows_of
 from skmvgam._input.names import listing, position_of
+from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import read_outcomes, read_weights
-from skmvgam._input.splits import take_rows_of
 from skmvgam._laws.base import Law
 from skmvgam._model.summary import Summary
 from skmvgam._parallel import blas_threads
@@ -297,21 +297,22 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
         return labelled(self._forecast(X, ticks, nothing), self.responses_, index_of(X))
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean, from what has been absorbed.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The covariates, in order of time.
+        return_std : bool, default=False
+            Also return the forecast's standard deviations.
 
         Returns
         -------
         ndarray of shape (n,) or (n, d)
-            Shaped like the ``y`` of ``fit``.
+            Shaped like the ``y`` of ``fit``. With ``return_std``, a pair of them.
         """
-        means = point_forecast(law_of(self.predict_dist(X)), self.responses_)
-        return means[:, 0] if Stages(self).last.layout.flat else means
+        return point_forecast(self.predict_dist(X), Stages(self).last.layout.flat, return_std)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of the outcomes that are observed, in a replay. Larger is better.

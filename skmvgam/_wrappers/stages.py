@@ -12,8 +12,7 @@ from skmvgam._estimators.base import Forecaster, fitted_model
 from skmvgam._estimators.fitted import FittedModel, NewRows
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._formula.design import TermDesign
-from skmvgam._input.frames import as_frame
-from skmvgam._input.splits import take_rows_of
+from skmvgam._input.frames import as_frame, take_rows_of
 from skmvgam._input.table import Table
 from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._wrappers.base import final_forecaster, transform_through

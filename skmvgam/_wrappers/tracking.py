@@ -10,8 +10,7 @@ from skmvgam._arrays import Array, any_observed
 from skmvgam._estimators.base import Forecaster
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import FEWEST_ROWS_FOR_FOLDS, N_FOLDS, TrackedFit
-from skmvgam._input.frames import as_frame
-from skmvgam._input.splits import take_rows_of
+from skmvgam._input.frames import as_frame, take_rows_of
 from skmvgam._laws.base import Correlated, Law
 from skmvgam._laws.outer import Outer
 from skmvgam._model.extents import check_outcomes
@@ -52,7 +51,7 @@ def untracked(stages: Stages, X: Any) -> tuple[Untracked, Array, Outer]:
         if key.parameter.role.is_level:
             parts = [values for _, values in located.term_values(inputs[located.step].table)]
             terms[key.response] += parts
-            if key.parameter is MEAN and adds_up:
+            if key.parameter == MEAN and adds_up:
                 means[:, stages.names.index(key.response)] = sum(parts)
     law = fitted.model.law(fitted.model.predictors(rows.table), means)
     assert isinstance(law, Correlated)

@@ -130,6 +130,27 @@ class _Coded:
         return self._regressor.predict(frame if self._named else frame.to_numpy())
 
 
+def _in_any_units(tree: Any, rows: Array, target: Array) -> Any:
+    """A tree will not split values that are all tiny, so it gets them in units of their spread."""
+    units, unit = (np.where(each.std(axis=0) > 0, each.std(axis=0), 1) for each in (rows, target))
+
+    class Rescaled(tree):
+        def fit(self, dataset: Array, labels: Array, **options: Any) -> Any:
+            return super().fit(dataset / units, labels / unit, **options)
+
+        def predict(self, dataset: Array, **options: Any) -> Array:
+            return unit * super().predict(dataset / units, **options)
+
+        def explain_local(self, examples: Array, *arguments: Any, **options: Any) -> Array:
+            return unit * super().explain_local(examples / units, *arguments, **options)
+
+        @property
+        def expected_values(self) -> Array:
+            return unit * super().expected_values
+
+    return Rescaled
+
+
 @contextmanager
 def _seeded_and_quiet(seed: int) -> Iterator[None]:
     """The explainers draw from NumPy's global generator, and call deprecated functions."""
@@ -208,6 +229,6 @@ def explain(
             background = coded.codes[rng.permutation(len(coded.codes))[:10]]
             explainer = community.TabularExplainer(coded, background, **options)
         else:
-            tree = DecisionTreeExplainableModel
+            tree = _in_any_units(DecisionTreeExplainableModel, rows, target)
             explainer = MimicExplainer(coded, rows, tree, augment_data=False, **options)
         return explainer.explain_global(rows)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import config_context, get_config
 from sklearn.base import clone
 
 from skmvgam._arrays import Array
 from skmvgam._forecasts.base import as_backtest
-from skmvgam._input.frames import as_frame, check_same_rows, index_of, is_default_index
-from skmvgam._input.splits import read_splits, take_rows_of
+from skmvgam._input.frames import as_frame, index_of, take_rows_of
+from skmvgam._input.pairing import check_same_rows, is_default_index
+from skmvgam._input.splits import read_splits
 from skmvgam._parallel import run_tasks
 from skmvgam._wrappers.base import forecast, require_distribution
 from skmvgam.distributions import JointDistribution, concatenate
@@ -19,15 +19,12 @@ from skmvgam.model_selection._split import origins_of
 
 
 def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution:
-    estimator, X, y, params, config = shared
+    estimator, X, y, params = shared
     train, test = split
     n_rows = len(as_frame(X))
     by_row = {k: take_rows_of(v, train) for k, v in params.items() if np.shape(v)[:1] == (n_rows,)}
-    with config_context(**config):
-        fitted = clone(estimator).fit(
-            take_rows_of(X, train), take_rows_of(y, train), **params | by_row
-        )
-        return forecast(fitted, take_rows_of(X, test), take_rows_of(y, test))
+    fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **params | by_row)
+    return forecast(fitted, take_rows_of(X, test), take_rows_of(y, test))
 
 
 def count_rows(X: Any, y: Any) -> int:
@@ -55,7 +52,7 @@ def run_backtest(
     progress: str | None,
 ) -> JointDistribution:
     require_distribution(estimator)
-    shared = (estimator, X, y, params or {}, get_config())
+    shared = (estimator, X, y, params or {})
     parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
     tested = np.concatenate([test for _, test in splits])
     labels = row_labels(X, y)

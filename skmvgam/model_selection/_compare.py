@@ -14,9 +14,9 @@ from skmvgam._arrays import Array
 from skmvgam._forecasts.base import aggregate_outcomes, labelled, law_of, with_row_labels
 from skmvgam._forecasts.labels import groups_of, outcomes_for, row_labels_of
 from skmvgam._forecasts.paths import PathDistribution
-from skmvgam._input.frames import Columns, as_frame
+from skmvgam._input.frames import Columns, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
-from skmvgam._input.splits import read_splits, take_rows_of
+from skmvgam._input.splits import read_splits
 from skmvgam._input.times import has_time_index, read_times
 from skmvgam._laws.base import UnresolvedLevelError
 from skmvgam._parallel import run_tasks

@@ -31,6 +31,8 @@ class Comparison:
         The same, without ``by``.
     losses : DataFrame of shape (n_test, n_scores * n_models)
         Each test row's scores, with columns ``(score, model)``.
+    origin : pandas.Index of shape (n_test,) or None
+        The origin of each of those rows, if any model is a backtest.
     forecasts : dict of JointDistribution
         Each model's forecasts, before aggregation. Pass them to `compare` to score another
         aggregation without refitting.
@@ -54,6 +56,11 @@ class Comparison:
         names = losses.columns.unique("score")
         means = losses.mean().to_numpy().reshape(len(names), len(forecasts))
         self.table = pd.DataFrame(means.T, pd.Index(list(forecasts), name="model"), list(names))
+
+    @property
+    def origin(self) -> pd.Index | None:
+        origins = (dist.origin for dist in self.forecasts.values())
+        return next((o for o in origins if o is not None and len(o) == len(self.losses)), None)
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.6g}".format)

@@ -1,5 +1,6 @@
 """Rolling-origin splits."""
 
+import datetime
 from collections.abc import Iterator
 from itertools import count
 from typing import Any
@@ -31,6 +32,9 @@ def _read_offset(name: str, value: Any) -> Any:
             f"start is a time, so {name} must be a calendar offset such as 'MS' or '7D', not "
             f"{value!r}. To count rows, give start and every size as ints."
         )
+    if isinstance(value, datetime.timedelta | np.timedelta64):  # only pandas 2 makes these days
+        days, rest = divmod(value := pd.Timedelta(value), pd.Timedelta(days=1))
+        value = value if rest else pd.offsets.Day(days)
     try:
         offset = to_offset(value)
     except (ValueError, TypeError) as error:
@@ -141,7 +145,11 @@ class RollingOriginSplit(BaseCrossValidator):
                 f"start={start} is outside the data, which runs from {first} to {last}."
             )
         step = _read_offset("step", self.step)
-        gap = None if self.gap is None or self.gap == 0 else _read_offset("gap", self.gap)
+        gap = (
+            None
+            if self.gap is None or (is_integer(self.gap) and not self.gap)
+            else _read_offset("gap", self.gap)
+        )
         horizon = None if self.horizon is None else _read_offset("horizon", self.horizon)
         window = None if self.window is None else _read_offset("window", self.window)
         for number in count():

@@ -1,6 +1,7 @@
 """Covariates from timestamps."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -9,9 +10,14 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._arrays import Array
-from skmvgam._input.frames import as_frame, column_names, in_training_order, labelled_like
-from skmvgam._input.names import listing
-from skmvgam._input.parameters import import_extra
+from skmvgam._input.frames import (
+    as_frame,
+    column_names,
+    in_training_order,
+    labelled_like,
+    output_is_renamed,
+    with_columns,
+)
 from skmvgam._input.times import (
     read_times,
     read_timestamp,
@@ -19,6 +25,7 @@ from skmvgam._input.times import (
     zone_name,
 )
 from skmvgam._schema import Shape, require, stored
+from skmvgam.preprocessing._holidays import holiday_dates, subdivision_note
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _FEATURES = ["tod", "doy", "dow", "trend", "daytype"]
@@ -45,7 +52,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         the ``holidays`` extra; a calendar of that package; or the dates themselves.
     naive_tz : str, default=None
         The zone of timestamps that have none, such as ``"UTC"``. By default they are read as
-        local clock time.
+        local clock time, and are an error if the training times had a zone.
 
     Attributes
     ----------
@@ -72,6 +79,8 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
 
     origin_: str
     tz_: str | None
+    _needs_zone: bool  # whether the training times had one
+    _listed: list[str]  # the holidays, if they came as an iterator
     n_features_in_: int
     feature_names_in_: Annotated[Array, Shape("O", ("features",))]
 
@@ -108,20 +117,6 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
             ) from None
         return times if times.tz is None or zone is None else times.tz_convert(zone)
 
-    def _holiday_dates(self, years: list[int]) -> pd.DatetimeIndex:
-        dates = [] if self.holidays is None else self.holidays
-        if isinstance(dates, str):
-            country, _, subdivision = dates.partition("-")
-            calendars = import_extra("holidays", "holidays")
-            try:
-                dates = calendars.country_holidays(country, subdiv=subdivision or None, years=years)
-            except NotImplementedError as error:
-                raise ValueError(f"No holidays are known for {self.holidays!r}: {error}.") from None
-        elif isinstance(dates, Mapping):  # a calendar of the holidays package fills as it is asked
-            days = pd.date_range(f"{min(years)}-01-01", f"{max(years)}-12-31").date
-            dates = [*(day for day in days if day in dates), *dates]
-        return pd.DatetimeIndex([read_timestamp(date, "holidays").date() for date in dates])
-
     def fit(self, X: Any, y: Any = None) -> Self:
         """Record the time zone, and the origin of the trend.
 
@@ -139,9 +134,18 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         times = self._local_times(X, self.tz)
         if not len(times):
             raise ValueError("X has no rows.")
-        self._holiday_dates([times[0].year])
-        self.origin_ = times.tz_localize(None).min().isoformat()
-        self.tz_ = zone_name(times.tz or pd.Timestamp(0, tz=self.tz).tz)
+        zone, year = zone_name(times.tz or pd.Timestamp(0, tz=self.tz).tz), times[0].year
+        listed: list[str] = []
+        self._local_times(X, zone)  # a zone that has no name is refused now
+        dates = holiday_dates(self.holidays, [year], zone)
+        if isinstance(self.holidays, Iterator):
+            listed = [str(day) for day in dates.date] or getattr(self, "_listed", [])
+            if not listed:
+                raise ValueError("holidays is an iterator that is used up. Pass a list.")
+        if note := subdivision_note(self.holidays, year):
+            warnings.warn(note, UserWarning, stacklevel=2)
+        self.origin_, self.tz_ = times.tz_localize(None).min().isoformat(), zone
+        self._listed, self._needs_zone = listed, times.tz is not None
         self.feature_names_in_ = np.array(column_names(as_frame(X)), dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
         return self
@@ -160,25 +164,30 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         frame, times = as_frame(X), self._local_times(X, self.tz_)
-        if taken := [name for name in _FEATURES if name in column_names(frame)]:
-            raise ValueError(f"X already has the column(s) {listing(taken)}. Rename or drop them.")
         if not len(times):
             raise ValueError("X has no rows.")
         if times.tz is not None and self.tz_ is None:
             raise ValueError("These times have a zone, but the training times had none. Set tz.")
+        if times.tz is None and self._needs_zone:
+            raise ValueError(
+                "These times have no zone, but the training times had one. Use tz_localize, or "
+                "set naive_tz."
+            )
         clock = times.tz_localize(None)
         days = clock.normalize()
-        holiday = days.isin(self._holiday_dates(clock.year.unique().tolist()))
-        frame = in_training_order(frame, list(self.feature_names_in_)).assign(
-            tod=np.asarray((clock - days) / pd.Timedelta(hours=1)),
-            doy=np.asarray(clock.day_of_year, dtype=np.int64),
-            dow=pd.Categorical.from_codes(clock.day_of_week, _WEEKDAYS),
-            trend=np.asarray((clock - pd.Timestamp(self.origin_)) / _YEAR),
-            daytype=pd.Categorical.from_codes(
+        years = clock.year.unique().tolist()
+        holiday = days.isin(holiday_dates(self._listed or self.holidays, years, self.tz_))
+        features = (
+            np.asarray((clock - days) / pd.Timedelta(hours=1)),
+            np.asarray(clock.day_of_year, dtype=np.int64),
+            pd.Categorical.from_codes(clock.day_of_week, _WEEKDAYS),
+            np.asarray((clock - pd.Timestamp(self.origin_)) / _YEAR),
+            pd.Categorical.from_codes(
                 np.where(holiday, 7, clock.day_of_week), [*_WEEKDAYS, "Holiday"]
             ),
         )
-        return labelled_like(frame, X)
+        frame = in_training_order(frame, list(self.feature_names_in_), output_is_renamed(self))
+        return labelled_like(with_columns(frame, dict(zip(_FEATURES, features, strict=True))), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.

@@ -7,7 +7,8 @@ import pandas as pd
 
 from skmvgam._arrays import Array
 from skmvgam._input.clock import check_issues
-from skmvgam._input.frames import as_frame, check_same_rows, check_unique_names, index_of
+from skmvgam._input.frames import as_frame, check_unique_names, index_of
+from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import numeric_matrix
 from skmvgam._input.times import (

@@ -1,0 +1,93 @@
+"""Pair the rows of two tables by their labels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._arrays import Array
+from skmvgam._input.frames import index_of, take_rows_of
+
+
+def is_default_index(index: pd.Index) -> bool:
+    """Whether it only counts the rows, as when a frame was made from an array."""
+    return isinstance(index, pd.RangeIndex) and (index.start, index.step) == (0, 1)
+
+
+def _reorders(index: pd.Index) -> bool:
+    """Whether its labels are row numbers in another order, which no count can be paired with."""
+    return index.dtype.kind in "iu" and index.sort_values().equals(pd.RangeIndex(len(index)))
+
+
+def _positions_in(labels: pd.Index, wanted: pd.Index, what: str) -> Array:
+    """A label that both repeat as often, as when clocks go back, is paired in turn."""
+    if labels.is_unique:
+        return labels.get_indexer(wanted)
+    codes, distinct = pd.factorize(labels)
+    asked = distinct.get_indexer(wanted)
+    have, want = (np.bincount(c[c >= 0], minlength=len(distinct)) for c in (codes, asked))
+    if (unclear := (have > 1) & (want > 0) & (want != have)).any():
+        raise ValueError(
+            f"{what} has the row label {distinct[unclear.argmax()]} more than once, so it is "
+            "unclear which is meant. If clocks went back then, give the times a zone."
+        )
+    turn = np.where(have[asked] > 1, pd.Series(asked).groupby(asked).cumcount(), 0)
+    found = np.argsort(codes, kind="stable")[
+        (codes < 0).sum() + (have.cumsum() - have)[asked] + turn
+    ]
+    return np.where(asked >= 0, found, -1)
+
+
+def matched_rows(
+    data: Any, index: pd.Index | None, n_rows: int, what: str, counts_rows: bool = False
+) -> Any:
+    """The rows of a pandas object that have these labels. Without labels, rows go by position.
+
+    With ``counts_rows``, the labels are themselves positions in the data.
+    """
+    labels = index_of(data)
+    if index is None or labels is None or labels.equals(index):
+        return data
+    if counts_rows and is_default_index(labels) and len(labels) > index.max():
+        return take_rows_of(data, index.to_numpy())
+    if is_default_index(labels) and len(labels) == n_rows:
+        check_same_rows(index, labels, ("the forecast", what))
+        return data
+    wanted, labels = comparable(index), comparable(labels)
+    if (getattr(wanted, "tz", None) is None) != (getattr(labels, "tz", None) is None):
+        positions = np.full(n_rows, -1)
+    else:
+        positions = _positions_in(labels, wanted, what)
+    if (absent := positions < 0).any():
+        raise ValueError(
+            f"The indexes of the forecast and {what} differ: {what} lacks {absent.sum()} of the "
+            f"forecast's {n_rows} rows, such as {index[absent.argmax()]!r}. Take the rows that "
+            f"it has with dist.loc[...], or pass {what}.to_numpy() to pair rows by position."
+        )
+    return take_rows_of(data, positions)
+
+
+def comparable(index: pd.Index) -> pd.Index:
+    """Arrow's timestamps as pandas' own, so that they are found by the same labels."""
+    is_arrow_time = isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind == "M"
+    return pd.DatetimeIndex(index.astype(object)) if is_arrow_time else index
+
+
+def check_same_rows(first: Any, second: Any, names: tuple[str, str]) -> None:
+    """Refuse to pair rows whose labels differ. Either may be None, for unlabelled rows."""
+    if first is None or second is None or first.equals(second):
+        return
+    if len(first) == len(second) and is_default_index(second) and not _reorders(first):
+        return
+    if len(first) == len(second):
+        labels = enumerate(zip(first, second, strict=True))
+        differ = next(((i, a, b) for i, (a, b) in labels if not np.all(a == b)), None)
+        if differ is None:
+            return
+        detail = "at position {} one has {} and the other {}".format(*differ)
+    else:
+        detail = f"they have {len(first)} and {len(second)} rows"
+    raise ValueError(
+        f"The indexes of {names[0]} and {names[1]} differ: {detail}. Align them, for example with "
+        f"{names[1]}.loc[...], or pass {names[1]}.to_numpy() to pair rows by position."
+    )
