@@ -32,7 +32,7 @@ def main() -> None:
         selector.fit(data.X[past], data.y[past])
         dist = backtest(selector.best_estimator_, data.X, data.y, cv=cv)
     print(f"Simulated data, 2 Dask workers: {selector.n_effects_} effects were selected.")
-    print(f"Backtest log score: {log_score(data.y.loc[dist.index], dist):.3f}")
+    print(f"Backtest log score: {log_score(data.y, dist):.3f}")
 
 
 if __name__ == "__main__":

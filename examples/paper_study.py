@@ -155,9 +155,7 @@ def run(study: Study, n_steps: int, folder: Path) -> None:
         len(study.before(start)[1]) for start in (study.validation_start, study.test_start)
     )
     validation = forecast(study, means, models, [(year[0], year[1])], saved)
-    choice = pd.DataFrame(
-        {"log_score": {n: log_score(study.y.loc[d.index], d) for n, d in validation.items()}}
-    )
+    choice = pd.DataFrame({"log_score": {n: log_score(study.y, d) for n, d in validation.items()}})
     choice["effects"] = pd.Series({name: s.n_effects_ for name, s in selectors.items()})
     best = str(choice["log_score"].idxmin())
     report(f"Validation period, one fit: the best is {best}", choice, folder / "validation.csv")

@@ -34,7 +34,7 @@ def save_pictures(
 ) -> None:
     """Show a selection, its effects on the rows ``X``, and the named model's test forecasts."""
     dist, names = comparison.forecasts[model], selector.responses_
-    y = study.y.loc[dist.index]
+    y = study.y
     with figure(folder / "selected_effects.png", (10, 8.5)) as ax:
         plotting.plot_selected_effects(selector, ax=ax)
     with figure(folder / "selection_curves.png", (10, 3.8), 1, 2) as axes:
@@ -60,9 +60,9 @@ def save_pictures(
     week = abs(dist.index - dist.index[riskiest]) <= pd.Timedelta(days=3)
     zone, members = list(study.macro_regions.items())[-1]
     with figure(folder / "fans.png", (10, 6), 2) as axes:
-        plotting.plot_fan(dist[week], names[0], y=y[week], ax=axes[0])
+        plotting.plot_fan(dist[week], names[0], y=y, ax=axes[0])
         total = dist[week].aggregate({zone: members})
-        plotting.plot_fan(total, y=y.loc[week, members].sum(axis=1), ax=axes[1])
+        plotting.plot_fan(total, y=y, ax=axes[1])
     with figure(folder / "calibration.png", (12, 4.5), 1, 2) as axes:
         plotting.plot_qq(y, dist, ax=axes[0])
         plotting.plot_pit(y, dist, ax=axes[1])

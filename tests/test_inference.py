@@ -82,7 +82,7 @@ def test_on_few_rows_the_variance_allows_for_the_coefficients_of_the_mean(model)
 NOISY_GROUP = {
     "two-stage": MCDCovarianceRegressor("h", variance="h"),
     "cross-fitted t": MCDCovarianceRegressor("h", variance="h", family="t", mean_cv=3),
-    "copula": GaussianCopulaMarginals("h", scale="h"),
+    "copula": GaussianCopulaMarginals("h", marginal="gaussian", scale="h"),
     "joint": MCDCovarianceRegressor("h", variance="h", joint=True),
 }
 

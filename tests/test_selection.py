@@ -80,7 +80,7 @@ def literal_algorithm(r, hats, n_steps, scaled):
 @pytest.mark.parametrize("step", ["gradient", "scaled"])
 def test_the_fast_path_is_the_literal_algorithm(step):
     data, y = simulate(400, seed=3)
-    data["day"] = np.random.default_rng(0).choice(list("mtwTfsS"), 400)
+    data["day"] = np.random.default_rng(0).choice(list("mtwRfuS"), 400)
     r = y - y[:300].mean()
     r = r.mul(np.where(data["day"] == "S", 2, 1), axis=0)
     r /= np.sqrt((r[:300] ** 2).mean())

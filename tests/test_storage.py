@@ -4,16 +4,22 @@ import json
 import math
 import os
 import pickle
+import struct
 import subprocess
 import sys
+import tracemalloc
 import warnings
 import zipfile
+from datetime import timedelta, timezone
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -23,6 +29,8 @@ from sklearn.preprocessing import StandardScaler
 
 from skmvgam import MCDCovarianceRegressor, load, predict_dist, save
 from skmvgam._storage import files, migrations
+from skmvgam.model_selection import RollingOriginSplit
+from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
 from tests.stored_models.behaviour import X, Y, behaviour_of
 from tests.stored_models.make_fixtures import fitted, models
@@ -144,7 +152,7 @@ def test_what_cannot_be_saved_leaves_the_old_file(path):
         MCDCovarianceRegressor(Ridge()),
         make_pipeline(StandardScaler(), MCDCovarianceRegressor()),
     ):
-        with pytest.raises(TypeError, match="(Ridge|StandardScaler).*joblib.*skops"):
+        with pytest.raises(TypeError, match="(Ridge|StandardScaler).*joblib"):
             save(foreign.fit(numbers, Y), path)
     with pytest.raises(NotFittedError):
         save(make("mcd"), path)
@@ -210,3 +218,97 @@ def test_a_pickle_is_not_opened(path):
     path.write_bytes(pickle.dumps(make("mean")))
     with pytest.raises(ValueError, match="not a skmvgam model file"):
         load(path)
+
+
+def calendars():
+    holidays = pytest.importorskip("holidays")
+    changed = holidays.US(subdiv="CA", observed=False, years=2020)
+    changed.pop("2020-07-04")
+    changed.append({"2031-05-05": "Works outing"})
+    return [holidays.US(), changed, holidays.FR() + holidays.NL(), holidays.NYSE(), "GB-SCT"]
+
+
+@settings(max_examples=12)
+@given(
+    number=st.integers(0, 4),
+    zone=st.sampled_from(
+        ["Europe/Paris", ZoneInfo("Asia/Tokyo"), timezone(timedelta(hours=2), "CEST")]
+    ),
+    step=st.sampled_from(
+        [
+            "30D",
+            timedelta(30),
+            pd.DateOffset(months=1, normalize=True),
+            pd.offsets.MonthBegin(),
+            pd.offsets.BDay(20),
+        ]
+    ),
+)
+def test_whatever_is_saved_behaves_the_same_in_later_years(tmp_path_factory, number, zone, step):
+    cv = RollingOriginSplit(pd.Period("2020-04-01"), step=step, gap=np.timedelta64(1, "D"))
+    calendar, X_zoned = (
+        CalendarFeatures(tz=zone, holidays=calendars()[number]),
+        X.tz_localize("UTC"),
+    )
+    model = make_pipeline(calendar, make("selector", cv=cv)).fit(X_zoned, Y.to_numpy())
+    save(model, file := tmp_path_factory.mktemp("saved") / "model")
+    back, days = load(file), pd.date_range("2020", "2032", tz="UTC")
+    later = X.iloc[np.arange(len(days)) % len(X)].set_axis(days)
+    pd.testing.assert_frame_equal(back[0].transform(later), model[0].transform(later))
+    np.testing.assert_array_equal(back.predict(later), model.predict(later))
+    for ours, theirs in zip(back[1].cv.split(X_zoned), cv.split(X_zoned), strict=True):
+        np.testing.assert_array_equal(ours[1], theirs[1])
+
+
+def test_what_would_come_back_changed_is_refused(path):
+    class Fridays(dict):
+        def __contains__(self, day):
+            return day.weekday() == 4
+
+    model = make("mean").fit(X, Y)
+    for value in (Fridays(), pd.offsets.CustomBusinessDay(holidays=["2020-05-01"])):
+        model.note = value
+        with pytest.raises(TypeError, match="cannot store"):
+            save(model, path)
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs pipes")
+def test_only_a_regular_file_is_replaced(path):
+    os.mkfifo(pipe := path.with_name("pipe"))
+    for target in (pipe, path.parent):
+        with pytest.raises(OSError, match="not a regular file"):
+            save(load(path), target)
+    assert pipe.is_fifo()
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2])
+def test_a_stated_size_is_not_taken_on_trust(path, method):
+    with zipfile.ZipFile(path, "w", method) as archive:
+        archive.writestr("model.json", bytes(20_000_000))
+    data = bytearray(path.read_bytes())
+    struct.pack_into("<I", data, data.rfind(b"PK\x01\x02") + 24, 100)
+    path.write_bytes(data)
+    tracemalloc.start()
+    with pytest.raises(ValueError, match="damaged"):
+        load(path, max_bytes=10_000)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1_000_000
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(FIXTURES),
+    st.lists(st.tuples(st.floats(-0.02, 0.999), st.integers(1, 255)), min_size=1, max_size=3),
+)
+def test_random_bytes_load_the_same_or_are_refused(tmp_path_factory, file, changes):
+    data, copy = bytearray(file.read_bytes()), tmp_path_factory.getbasetemp() / "changed"
+    for place, bits in changes:
+        data[int(place * len(data))] ^= bits
+    copy.write_bytes(data)
+    try:
+        model = load(copy, max_bytes=len(data))
+    except ValueError as error:
+        assert str(copy) in str(error)
+    else:
+        assert joblib.hash(model) == joblib.hash(load(file))

@@ -64,11 +64,11 @@ def days_of_the_total(name: str) -> Result:
     dist, days = whole_days(name, dist)
     seconds, paths = timed(lambda: TemporalCopula().fit(past, y).link(dist))
     figures = {"gain": (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist)}
-    total, observed = paths.aggregate({"all": list(y)}), y.loc[dist.index].sum(axis=1)
+    total = paths.aggregate({"all": list(y)})
     forecasts = {
         "energy": (y, total.reduce("sum", days)),
         "peak": (y, total.reduce("max", days)),
-        "ramps": (observed.diff(), total.diff()[days[1:] == days[:-1]].rows),
+        "ramps": (y.diff(), total.diff()[days[1:] == days[:-1]].rows),
     }
     for what, pair in forecasts.items():
         figures |= {f"{what} CRPS": metrics.crps(*pair), f"{what} 90%": metrics.coverage(*pair)}

@@ -95,7 +95,8 @@ def _robust_weights(pairs: Array, groups: list[Array]) -> Array:
         distances = (white**2).sum(axis=1)
         usual = np.median(distances)
         for rows in (rows for rows in groups if len(rows) >= _FEWEST_PAIRS):
-            distances[rows] /= max(np.median(distances[rows]) / (usual + TINY) / _BREAK, 1)
+            if (ratio := np.median(distances[rows]) / (usual + TINY)) > _BREAK:
+                distances[rows] /= ratio
         weights = (_ROBUST_DF + size) / (_ROBUST_DF + distances)
     squares = (pairs**2).sum(axis=1)
     return weights * (squares.sum() + TINY) / (weights @ squares + TINY)

@@ -10,6 +10,7 @@ from sklearn import config_context
 
 from skmvgam._arrays import Array
 from skmvgam._schema import SCHEMAS, Schema
+from skmvgam._storage.calendars import calendar_from
 from skmvgam._storage.checks import check_agreement, check_fields
 from skmvgam._storage.document import Node
 
@@ -85,6 +86,8 @@ class Decoder:
             case "time":
                 time = pd.Timestamp(node["text"])
                 return time if node["zone"] is None else time.tz_convert(node["zone"])
+            case "calendar":
+                return calendar_from(node)
             case "duration":
                 return pd.Timedelta(node["text"])
             case "offset":

@@ -3,16 +3,22 @@
 import datetime
 import math
 import os
+from collections import OrderedDict, defaultdict
+from collections.abc import Set
+from contextlib import suppress
 from inspect import signature
 from typing import Any
 
 import joblib
 import numpy as np
 import pandas as pd
+from pandas.tseries.frequencies import to_offset
+from sklearn.utils import Bunch
 
 from skmvgam._arrays import Array
 from skmvgam._input.times import zone_name
 from skmvgam._schema import SCHEMAS, Schema
+from skmvgam._storage.calendars import calendar_node, is_calendar
 from skmvgam._storage.checks import check_agreement, check_fields
 from skmvgam._storage.document import Node
 
@@ -86,40 +92,55 @@ class Encoder:
         self._offset += self.arrays[-1].nbytes
         return node
 
+    def _time(self, value: Any) -> Any:
+        """Times, lengths and zones. None for anything else, or if it would come back changed."""
+        if isinstance(value, datetime.date | np.datetime64 | pd.Period):
+            time = value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
+            zone = None if isinstance(time.tz, datetime.timezone | None) else self._time(time.tz)
+            return {"type": "time", "text": time.isoformat(), "zone": zone}
+        if isinstance(value, datetime.tzinfo):
+            with suppress(KeyError, ValueError):
+                return pd.Timestamp(0, tz=zone_name(value)).tz and zone_name(value)
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            return {"type": "duration", "text": pd.Timedelta(value).isoformat()}
+        if type(value) is pd.DateOffset:
+            arguments = {"n": value.n, "normalize": value.normalize, **value.kwds}
+            return {"type": "relative_offset", "arguments": self._each(arguments)}
+        if isinstance(value, pd.offsets.BaseOffset):
+            with suppress(ValueError):
+                return (
+                    {"type": "offset", "text": value.freqstr}
+                    if to_offset(value.freqstr) == value
+                    else None
+                )
+        return None
+
     def _container(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray):
+        node: Any
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufOUM":
             return self._array(value)
         if isinstance(value, pd.DataFrame):
             return {
                 "type": "frame",
                 "columns": {c: self._array(value[c].to_numpy()) for c in value},
             }
-        if isinstance(value, dict):
+        if is_calendar(value) and (node := calendar_node(value)):
+            return node
+        if type(value) in (dict, OrderedDict, defaultdict, Bunch):
             return {
                 "type": "dict",
                 "items": [[self.encode(k), self.encode(v)] for k, v in value.items()],
             }
-        if isinstance(value, tuple | list | range | set | pd.Index | pd.Series):
+        if isinstance(value, tuple | list | range | Set | pd.Index | pd.Series):
             kind = "tuple" if isinstance(value, tuple) else "list"
             return {"type": kind, "items": [self.encode(item) for item in value]}
-        if isinstance(value, datetime.date | np.datetime64):
-            time = pd.Timestamp(value)
-            zone = None if isinstance(time.tz, datetime.timezone | None) else zone_name(time.tz)
-            return {"type": "time", "text": time.isoformat(), "zone": zone}
-        if isinstance(value, datetime.timedelta):
-            return {"type": "duration", "text": pd.Timedelta(value).isoformat()}
-        if type(value) is pd.DateOffset:
-            return {
-                "type": "relative_offset",
-                "arguments": self._each({"n": value.n, **value.kwds}),
-            }
-        if isinstance(value, pd.offsets.BaseOffset):
-            return {"type": "offset", "text": value.freqstr}
+        if (node := self._time(value)) is not None:
+            return node
         if isinstance(value, joblib.Memory):
             return self.encode(value.location)
         if isinstance(value, os.PathLike):
             return os.fspath(value)
         raise TypeError(
             f"skmvgam.save cannot store a {type(value).__name__}: it stores skmvgam's own "
-            "estimators, and pipelines of them. Save this model with joblib.dump or skops instead."
+            "estimators, and pipelines of them. Save this model with joblib.dump instead."
         )

@@ -3,15 +3,18 @@
 import json
 import os
 import shutil
+import struct
 import uuid
 import zipfile
 import zlib
+from math import inf
 from pathlib import Path
 from typing import IO, Any
 
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from skmvgam._input.parameters import check_between
 from skmvgam._storage.decode import Decoder
 from skmvgam._storage.document import link
 from skmvgam._storage.encode import Encoder
@@ -22,7 +25,7 @@ _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 _ZIP_START, _ZIP_END, _ZIP_END_SIZE = b"PK\x03\x04", b"PK\x05\x06", 22
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, LookupError, AttributeError,
-    RuntimeError, OverflowError, OSError,
+    RuntimeError, OverflowError, OSError, struct.error,
 )  # fmt: skip
 
 
@@ -39,7 +42,7 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     ----------
     model : estimator
         A fitted skmvgam estimator, or a pipeline of them. For a model that contains any other
-        estimator, use joblib or skops.
+        estimator, use joblib.
     path : path
         The file to write.
 
@@ -62,6 +65,9 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(
             f"Cannot save to {path}: the folder {target.parent} does not exist."
         )
+    if target.exists() and not target.is_file():
+        error = IsADirectoryError if target.is_dir() else FileExistsError
+        raise error(f"Cannot save to {path}: it exists, and is not a regular file.")
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:
@@ -79,6 +85,15 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         scratch.unlink(missing_ok=True)
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than its stated size, which may be false. Other compressions cannot be so limited."""
+    info = archive.getinfo(name)
+    if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} has a compression that is not supported")
+    with archive.open(info) as member:
+        return member.read(info.file_size + 1)
+
+
 def _read(file: IO[bytes], max_bytes: int) -> Any:
     if file.read(len(_ZIP_START)) != _ZIP_START:
         raise _Refusal("is not a skmvgam model file. A pickle is opened with joblib or pickle")
@@ -90,7 +105,7 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
             raise _Refusal(
                 f"is too large: it holds {size} bytes, and the limit is max_bytes={max_bytes}"
             )
-        document = json.loads(archive.read(_DOCUMENT))
+        document = json.loads(_member(archive, _DOCUMENT))
         version = document["format_version"]
         if document["format"] != "skmvgam" or type(version) is not int or version < 1:
             raise _Refusal("is not a skmvgam model file")
@@ -99,7 +114,7 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
                 f"has format version {version}, which is newer than this skmvgam's "
                 f"({FORMAT_VERSION}). Upgrade skmvgam to open it"
             )
-        data = archive.read(_ARRAYS)
+        data = _member(archive, _ARRAYS)
     tree = link(document["model"], {})
     migrate(tree, version)
     model = Decoder(data).decode(tree)
@@ -139,6 +154,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
     ...     load(f"{folder}/model.skmvgam").predict([[5]])
     array([3.])
     """
+    check_between("max_bytes", max_bytes, -1, inf, closed=True)
     with Path(path).open("rb") as file:
         try:
             return _read(file, max_bytes)

@@ -102,5 +102,8 @@ def migrate(node: Node) -> None:
     elif node["type"] in _FITTED:
         others, names = node["state"], _FITTED[node["type"]].split()
         state = {name: others.pop(name) for name in names if name in others}
+        if state and node["type"] == "CalendarFeatures":  # with tz set, it is not known
+            state["_needs_zone"] = bool(state.get("tz_")) and node["arguments"]["tz"] is None
+            state["_listed"] = {"type": "list", "items": []}
         node["arguments"] |= dict.fromkeys(_NEW_PARAMETERS.get(node["type"], ()))
         node.update(state=state or None, extras=others, requests=node.get("requests", {}))
