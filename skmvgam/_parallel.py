@@ -5,6 +5,7 @@ import socket
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any, TypeVar
@@ -18,6 +19,7 @@ from tqdm import tqdm
 _Result = TypeVar("_Result")
 _Warning = tuple[str, type[Warning], str, int]
 _this_thread = threading.local()
+_MOST_THREADS = 8  # beyond which they mostly wait for the interpreter
 _SHOWN: dict[Any, Any] = {}  # so that the default filter shows a worker's warning once
 
 
@@ -50,6 +52,21 @@ def blas_threads(threads: int = 1) -> Iterator[None]:
             _this_thread.is_limited = False
             with _BLAS_LOCK:
                 limits.close()
+
+
+def in_place_of_blas(function: Callable[[Any], _Result], tasks: Sequence[Any]) -> list[_Result]:
+    """Share array work among as many threads as BLAS may use here, so the user's limit holds."""
+    allowed = min((library.num_threads for library in _blas().lib_controllers), default=1)
+
+    def limited(task: Any) -> _Result:
+        with blas_threads():
+            return function(task)
+
+    with blas_threads():
+        if min(allowed, len(tasks)) < 2:
+            return [function(task) for task in tasks]
+        with ThreadPoolExecutor(min(allowed, _MOST_THREADS)) as pool:
+            return list(pool.map(limited, tasks))
 
 
 class _WarningRecorder:

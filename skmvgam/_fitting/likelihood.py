@@ -13,6 +13,10 @@ from skmvgam._fitting.objective import Design, Expansion
 #: How many numbers of a model matrix one fit may keep between passes (200 MB). Later blocks are
 #: built again on every pass, so memory stops growing with the rows.
 CACHE_ELEMENTS = 25_000_000
+#: From this many columns, a design's own product is most of a pass. It is then formed again only
+#: when the rows' curvatures have moved apart by the share below. Gradients are always exact.
+WIDE = 100
+_NEARLY = 0.1
 
 
 class BlockedDesigns:
@@ -40,21 +44,43 @@ class BlockedDesigns:
 
 
 class Regressors:
-    """The design of a equation's location: each element's basis times minus its predecessor."""
+    """The design of an equation's location: each element's basis times minus its predecessor.
 
-    def __init__(self, elements: Sequence[Design], predecessors: Array) -> None:
+    An element that is a constant has None for its basis.
+    """
+
+    def __init__(self, elements: Sequence[Design | None], predecessors: Array) -> None:
         self._elements = elements
         self._predecessors = predecessors
-        self._slices = consecutive_slices([element.size for element in elements])
-        self.size = sum(element.size for element in elements)
+        sizes = [1 if element is None else element.size for element in elements]
+        self._slices, self.size = consecutive_slices(sizes), sum(sizes)
 
     def block(self, rows: slice) -> Array:
+        if not any(self._elements):
+            return -self._predecessors[:, rows]
         matrix = np.empty((self.size, rows.stop - rows.start))
         for element, at, values in zip(
             self._elements, self._slices, self._predecessors, strict=True
         ):
-            np.multiply(element.block(rows), -values[rows], out=matrix[at])
+            np.multiply(
+                1 if element is None else element.block(rows), -values[rows], out=matrix[at]
+            )
         return matrix
+
+
+class _KeptProduct(NamedTuple):
+    """A wide design's ``X'WX`` on a block of rows, and its weights."""
+
+    weights: Array
+    product: Array
+
+    def at(self, weights: Array) -> Array | None:
+        """The product for other weights, if they are nearly in proportion to these."""
+        if not (self.weights > 0).all():
+            return None
+        ratios = weights / self.weights
+        usual = ratios.mean()
+        return usual * self.product if np.ptp(ratios) < _NEARLY * usual else None
 
 
 class Fence(NamedTuple):
@@ -87,6 +113,7 @@ class Likelihood:
         self._designs, self.n_rows = BlockedDesigns(designs, len(weights)), float(weights.sum())
         weak = [Fence(a, p / self.n_rows) for a, p in enumerate(family.prior_precision) if p]
         self._fences = [*weak, *fences]
+        self._kept: dict[tuple[int, int], _KeptProduct] = {}
 
     def predictors(self, coef: Array) -> Array:
         """The linear predictors, ``(q, n)``."""
@@ -106,6 +133,15 @@ class Likelihood:
                 value = value - fence.precision * fence.beyond(eta) ** 2 / 2
             total += self._weights[rows] @ value
         return float(total)
+
+    def _product(self, rows: slice, matrices: list[Array], a: int, b: int, weights: Array) -> Array:
+        if a != b or len(matrices[a]) < WIDE or rows.stop * self._designs.size > CACHE_ELEMENTS:
+            return weighted_product(matrices[a], weights, matrices[b])
+        kept = self._kept.get((rows.start, a))
+        if kept is None or (product := kept.at(weights)) is None:
+            product = weighted_product(matrices[a], weights, matrices[a])
+            self._kept[rows.start, a] = _KeptProduct(weights, product)
+        return product
 
     def _accumulate(
         self, coef: Array, expected: bool, hessian: Array | None
@@ -127,7 +163,7 @@ class Likelihood:
             if hessian is None:
                 continue
             for (a, b), values in curvature.items():
-                product = weighted_product(matrices[a], weights * values, matrices[b])
+                product = self._product(rows, matrices, a, b, weights * values)
                 hessian[at[a], at[b]] += product
                 if a != b:
                     hessian[at[b], at[a]] += product.T

@@ -12,7 +12,7 @@ from skmvgam._laws.base import Law
 from skmvgam._laws.mapped import MappedLaw
 from skmvgam._laws.maps import Clamped, Composed
 from skmvgam._laws.orthants import given_ranges, log_likelihood
-from skmvgam._laws.sampled import SampledLaw, Source
+from skmvgam._laws.sampled import QuickColour, SampledLaw, Source
 from skmvgam._laws.truncated import filled, own_generator, redraw
 
 # An outcome is on a bound if it differs by less than this share of it, as in single precision.
@@ -129,6 +129,23 @@ class CensoredLaw(Source):
 
     def colour(self, normals: Array) -> Array:
         return self._clip_points(self.free.colour(normals))
+
+    def directions(self) -> Array:
+        return self.free.directions()
+
+    def support(self) -> tuple[Array, Array]:
+        return self.lower, self.upper
+
+    def quick_colour(self) -> QuickColour:
+        colour = self.free.quick_colour()
+
+        def held(rows: slice, normals: Array) -> tuple[Array, Array, Array]:
+            values, units, middle = colour(rows, normals)
+            ends = (take_rows(end, rows)[..., None] for end in self.support())
+            lower, upper = ((end - middle) / units for end in ends)
+            return np.clip(values, lower, upper), units, middle
+
+        return held
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self._clip_points(self.free.draw(size, rng))

@@ -1,26 +1,31 @@
 """Sums of non-Gaussian responses, which have no closed form."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Self
+from itertools import product
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
-from skmvgam._arrays import TINY, Array, stack_rows, take_rows
+from skmvgam._arrays import TINY, Array, row_blocks, stack_rows, take_rows
 from skmvgam._fitting.linalg import polar_factor
-from skmvgam._laws.base import Law, NoDensityError
+from skmvgam._laws.base import Law, NoDensityError, UnresolvedLevelError
 from skmvgam._laws.empirical import EmpiricalLaw
+from skmvgam._laws.far_tails import N_TAIL_POINTS, TIERS, Tail, normal_points, proposal, upper_tail
 from skmvgam._laws.points import PointLaw
 from skmvgam._laws.quadrature import HUGE
 from skmvgam._laws.truncated import filled
+from skmvgam._parallel import in_place_of_blas
 
 N_POINTS = 2**13
 _CACHE_ELEMENTS = 2**24
-_EDGE = 1e-12  # keeps a uniform point from 0 and 1, where its normal score is infinite
+_RAREST, _WITHIN_ROUNDING = 1e-12, 1 - 1e-6
+_TAIL_WORK = 4  # copies of a row's points: few rows are taken at once, to stay in the cache
+
+#: From some rows and their normals to the three parts of ``value * unit + centre``.
+QuickColour = Callable[[slice, Array], tuple[Array, Array, Array]]
 
 
 class Source(Law):
@@ -30,19 +35,48 @@ class Source(Law):
     def colour(self, normals: Array) -> Array:
         """As `from_normals`, but faster, and in a way that may depend on the responses' order."""
 
+    @abstractmethod
+    def directions(self) -> Array:
+        """For each response, the unit vector of `colour`'s normals that raises it."""
+
+    def support(self) -> tuple[Array, Array]:
+        """The least and greatest values, ``(n, d)``, which may be infinite."""
+        return np.full((1, self.shape[1]), -np.inf), np.full((1, self.shape[1]), np.inf)
+
+    def quick_colour(self) -> QuickColour:
+        """`colour` for some of the rows, which may be a little rough if that is much faster."""
+        one = np.ones((1, self.shape[1], 1))
+        return lambda rows, normals: (self.take(rows).colour(normals.astype(float)), one, 0 * one)
+
     def sampled_correlation(self) -> Array:
         correlation = np.empty((*self.shape, self.shape[1]))
         for rows, block in self.blocks(4 * self.shape[1] * N_POINTS):
-            points = block.colour(_normal_points(self.shape[1]))
+            points = block.colour(normal_points(self.shape[1], N_POINTS))
             correlation[rows] = EmpiricalLaw(np.clip(points, -HUGE, HUGE)).corr()
         return correlation
 
 
-@lru_cache(maxsize=4)
-def _normal_points(dimension: int) -> Array:
-    """Seeded Sobol points, ``(1, dimension, N_POINTS)``. All rows use the same ones."""
-    uniform = qmc.Sobol(dimension, seed=0).random(N_POINTS)
-    return np.ascontiguousarray(ndtri(np.clip(uniform, _EDGE, 1 - _EDGE)).T)[None]
+class _Summed(NamedTuple):
+    """One weighted sum in some rows of a block, as a function of independent normals."""
+
+    colour: QuickColour
+    weights: Array
+    shift: Array
+    rows: slice
+
+    def parts(self, normals: Array) -> Array:
+        values, units, _ = self.colour(self.rows, normals)
+        return self.weights[self.rows, :, None] * units * values
+
+    def sums(self, normals: Array) -> Array:
+        (values, units, centres), weights = self.colour(self.rows, normals), self.weights[self.rows]
+        size = np.abs(factors := weights * units[..., 0]).max(axis=1, keepdims=True) + TINY
+        sums = size * ((factors / size).astype(values.dtype)[:, None] @ values)[:, 0]
+        return (
+            sums
+            + (weights * centres[..., 0]).sum(axis=1, keepdims=True)
+            + take_rows(self.shift, self.rows)
+        )
 
 
 @dataclass(eq=False)
@@ -122,7 +156,7 @@ class SampledLaw(PointLaw):
     def _points(self) -> Iterator[tuple[slice, Array]]:
         d = self.source.shape[1]
         for rows, block in self.blocks(4 * d * N_POINTS):
-            yield rows, block._combine(block.source.colour(_normal_points(d)))
+            yield rows, block._combine(block.source.colour(normal_points(d, N_POINTS)))
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:
         """By block of rows, each aggregate's sorted sample. A small forecast keeps them."""
@@ -131,35 +165,108 @@ class SampledLaw(PointLaw):
             self._kept = list(blocks)
         return blocks if self._kept is None else iter(self._kept)
 
+    def _read_tails(
+        self, wanted: Sequence[tuple[int, int, int]], read: Callable[[slice, int, Tail], None]
+    ) -> None:
+        """Give ``read`` some rows' upper tail of side times sum, for each sum, side and tier."""
+        d = self.source.shape[1]
+
+        def of_block(rows: slice) -> None:
+            block = self.take(rows)
+            colour, own = block.source.quick_colour(), block.source.directions()
+            for i, (k, side, tier) in enumerate(wanted):
+                weights = side * np.broadcast_to(block.matrix[:, k], block.source.shape)
+                summed = _Summed(colour, weights, side * block.shift[:, [k]], slice(None))
+                shifts, counts = proposal(summed.parts, own, tier)
+                for part in row_blocks(len(block), _TAIL_WORK * d * N_TAIL_POINTS):
+                    tail = upper_tail(summed._replace(rows=part).sums, shifts[part], counts[part])
+                    read(slice(rows.start + part.start, rows.start + part.stop), i, tail)
+
+        in_place_of_blas(of_block, list(row_blocks(len(self), max(32 * d * d, N_TAIL_POINTS))))
+
+    def _far_quantiles(self, levels: Array) -> Array:
+        tails, sides = np.minimum(levels, 1 - levels), np.where(levels < 0.5, -1, 1)
+        if (tails < TIERS[-1] * _WITHIN_ROUNDING).any():
+            raise UnresolvedLevelError(
+                f"The level {levels[tails.argmin()]:.12g} cannot be resolved for a sum of "
+                f"non-Gaussian margins. Its tail probability must be at least {TIERS[-1]:g}."
+            )
+        tiers = (tails[:, None] < TIERS[1:-1]).sum(axis=1)
+        kinds = sorted({*zip(sides.tolist(), tiers.tolist(), strict=True)})
+        wanted = [(k, *kind) for k in range(self.shape[1]) for kind in kinds]
+        quantiles = np.empty((len(levels), *self.shape))
+
+        def read(rows: slice, i: int, tail: Tail) -> None:
+            k, side, tier = wanted[i]
+            for at in np.flatnonzero((sides == side) & (tiers == tier)):
+                quantiles[at, rows, k] = side * tail.quantile(tails[at])
+
+        self._read_tails(wanted, read)
+        return np.clip(quantiles, *self._support())
+
+    def _support(self) -> tuple[Array, Array]:
+        ends = [
+            self.matrix * np.where(self.matrix, end[:, None], 0) for end in self.source.support()
+        ]
+        return np.minimum(*ends).sum(axis=2) + self.shift, np.maximum(*ends).sum(
+            axis=2
+        ) + self.shift
+
     def quantile(self, levels: Array) -> Array:
-        quantiles = np.empty((*self.shape, len(levels)))
-        for rows, points in self._sorted_points():
-            quantiles[rows] = self._at_levels(points, levels[None, None])
-        return quantiles.transpose(2, 0, 1)
+        quantiles = np.empty((len(levels), *self.shape))
+        if (far := np.minimum(levels, 1 - levels) < TIERS[0] * _WITHIN_ROUNDING).any():
+            quantiles[far] = self._far_quantiles(levels[far])
+        for rows, points in () if far.all() else self._sorted_points():
+            quantiles[~far, rows] = self._at_levels(points, levels[None, None, ~far]).transpose(
+                2, 0, 1
+            )
+        quantiles[np.argsort(levels)] = np.sort(quantiles, axis=0)  # where two tiers meet
+        return quantiles
+
+    def _beyond(self, values: Array, wanted: tuple[int, int, int]) -> Array:
+        found = np.empty(len(values))
+
+        def read(rows: slice, _: int, tail: Tail) -> None:
+            found[rows] = tail.probability(values[rows])
+
+        self._read_tails([wanted], read)
+        return found
+
+    def _far_cdf(self, cdf: Array, y: Array) -> None:
+        """Correct, in place, the probabilities that the plain points put far out."""
+        for k, side in product(range(self.shape[1]), (-1, 1)):
+            own = cdf[:, k] if side < 0 else 1 - cdf[:, k]
+            far = rows = np.flatnonzero(own < TIERS[0])
+            for tier in range(len(TIERS) - 1):
+                own[rows] = self.take(rows)._beyond(side * y[rows, k], (k, side, tier))
+                rows = rows[own[rows] < TIERS[tier + 1]]
+            cdf[far, k] = own[far] if side < 0 else 1 - own[far]
 
     @property
     def has_point_masses(self) -> bool:
         return self.source.has_point_masses
 
     def _cdf_range(self, y: Array) -> Array:
-        """Just below ``y`` and at it, ``(2, n, d)``. They differ where several points are on it."""
-        cdf = np.empty((2, *self.shape))
+        """Just below ``y`` and at it, ``(2, n, d)``. They differ on a point mass."""
+        smooth, counts = np.empty(self.shape), np.empty((2, *self.shape))
         for rows, points in self._sorted_points():
             value = y[rows, :, None]
-            counts = np.array([f(points, value).sum(axis=2) for f in (np.less, np.less_equal)])
-            below = np.clip(counts[1] - 1, 0, N_POINTS - 2)[..., None]
+            counts[:, rows] = [f(points, value).sum(axis=2) for f in (np.less, np.less_equal)]
+            below = np.clip(counts[1, rows] - 1, 0, N_POINTS - 2).astype(int)[..., None]
             low, high = (np.take_along_axis(points, below + i, axis=2) for i in (0, 1))
-            between = np.clip(value - low, (low - high) / 2, 1.5 * (high - low) + TINY)
-            smooth = (below + np.minimum(between / (high - low + TINY), 1.5) + 0.5)[:, :, 0]
-            is_step = (counts[1] > counts[0] + 1) | (counts[1] % N_POINTS == 0)
-            cdf[:, rows] = np.where(is_step, counts, smooth) / N_POINTS
-        return cdf
+            between = np.clip(value - low, 0, high - low) / (high - low + TINY)
+            smooth[rows] = (below + between + 0.5)[:, :, 0] / N_POINTS
+        (lower, upper), is_mass = self._support(), counts[1] > counts[0] + 1
+        smooth[is_mass] = 0.5
+        self._far_cdf(smooth, y)
+        smooth = np.where(y < lower, 0, np.where(y >= upper, 1, smooth))
+        return np.where(is_mass, counts / N_POINTS, smooth)
 
     def marginal_cdf(self, y: Array) -> Array:
         return self._cdf_range(y)[1]
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        low, high = ndtri(np.clip(self._cdf_range(y), 0.25 / N_POINTS, 1 - 0.25 / N_POINTS))
+        low, high = ndtri(np.clip(self._cdf_range(y), _RAREST, 1 - _RAREST))
         return low, high
 
     def normal_scores(self, y: Array) -> Array:

@@ -1,11 +1,12 @@
 """Additive means: one penalised least-squares problem for each response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from skmvgam._arrays import TINY, Array, scatter
+from skmvgam._fitting.absorb import absorbed
 from skmvgam._fitting.least_squares import LeastSquares, refit_without
 from skmvgam._formula.design import split_design
 from skmvgam._input.splits import Splits, average_over_folds, fold_masks
@@ -100,6 +101,20 @@ def _fit_one(shared: _Shared, task: tuple[int, Formulas, list[Fit]]) -> tuple[Fi
         scatter(fitted, rows),
         Noise(scale, scatter(trust, rows) if (trust < 1).any() else None),
     )
+
+
+def mean_with_more(fit: Fit, noise: Noise, table: Table, y: Array, resists_outliers: bool) -> Fit:
+    """An additive mean, once it has taken in these rows too."""
+    (component,), coef = fit.components, fit.solution.coef
+    rows = np.isfinite(y) & (table.weights > 0) & table.complete(component.predictor.columns())
+    if not (rows.any() and len(coef) and noise.scale > 0):
+        return fit
+    table = table.take(rows)
+    design = split_design(component.predictor, table)
+    errors = y[rows] - design.dot(coef[None])[0] - component.predictor.offset(table)
+    weights = table.weights * (_outlier_weights(errors, table.weights) if resists_outliers else 1)
+    objective = LeastSquares(*design.products(errors, weights / noise.scale), 0.0, coef, len(table))
+    return replace(fit, solution=absorbed(fit.solution, objective, is_quadratic=True))
 
 
 def fit_means(

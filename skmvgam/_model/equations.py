@@ -4,18 +4,23 @@ Equation ``j`` holds line ``j`` of the Cholesky factor. A "row" is always an obs
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 
 import numpy as np
 
-from skmvgam._arrays import TINY, Array, row_blocks, scatter
+from skmvgam._arrays import TINY, Array, scatter
 from skmvgam._families.base import Family
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._families.student import StudentEquation
-from skmvgam._fitting.likelihood import Likelihood, Regressors
+from skmvgam._fitting.absorb import absorbed
+from skmvgam._fitting.likelihood import WIDE, Likelihood, Regressors
+from skmvgam._fitting.linalg import cholesky, solve
+from skmvgam._fitting.objective import Design
+from skmvgam._fitting.solver import Start
 from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
+from skmvgam._formula.terms import Predictor
 from skmvgam._input.table import Table
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft
@@ -28,6 +33,8 @@ from skmvgam._parameters import DEPENDENCE, VARIANCE
 
 # Predecessors whose correlation matrix has a smaller eigenvalue start as if it were singular.
 _COLLINEAR = 1e-13
+_WELL_APART = 1e-3  # of a predecessor's size, what the earlier ones leave of it
+_ROUGH = 1.0  # nats
 _LOG_VARIANCE_INFORMATION = 0.5  # in one normal row
 
 
@@ -86,19 +93,31 @@ class Sweep:
         return [fit for fit, _ in results], np.array([squares for _, squares in results])
 
 
-def _constant_fit(draft: Draft, residuals: Array, floor: float) -> Array:
-    """The constant covariance, by least squares."""
-    weights = draft.table.weights
+def _constant_fit(
+    draft: Draft, residuals: Array, products: Array, floor: float
+) -> tuple[Array, Array]:
+    """The constant covariance, by least squares, and its errors."""
     free = [k for k, predictor in enumerate(draft.predictors[:-1]) if predictor.has_intercept]
-    products, t = np.zeros((len(residuals),) * 2), np.zeros(len(residuals) - 1)
-    for rows in row_blocks(len(weights), len(residuals)):
-        products += np.dot(residuals[:, rows] * weights[rows], residuals[:, rows].T)
-    gram = products[np.ix_(free, free)]
+    gram, t = products[np.ix_(free, free)], np.zeros(len(residuals) - 1)
     norms = np.sqrt(gram.diagonal()) + TINY
-    moment = products[free, -1] / norms
-    t[free] = -np.linalg.lstsq(gram / norms / norms[:, None], moment, rcond=_COLLINEAR)[0] / norms
-    error = residuals[-1] + t @ residuals[:-1]
-    return np.append(t, np.log(np.average(error**2, weights=weights) + floor))
+    gram, moment = gram / norms / norms[:, None], products[free, -1] / norms
+    factor = cholesky(gram, np.zeros(len(free)))
+    if factor is not None and (factor.diagonal() > _WELL_APART).all():
+        t[free] = -solve(factor, moment) / norms
+    else:
+        t[free] = -np.linalg.lstsq(gram, moment, rcond=_COLLINEAR)[0] / norms
+    errors = residuals[-1] + t @ residuals[:-1]
+    return np.append(t, np.log(np.average(errors**2, weights=draft.table.weights) + floor)), errors
+
+
+def _variance_alone(
+    draft: Draft, errors: Array, log_variance: float, floor: float, control: Control
+) -> Fit:
+    """With T held, which is cheap. A long equation then starts at about the right weights."""
+    own, rows = Draft(draft.components[-1:], draft.table, []), errors[None]
+    objective = _likelihood(own.predictors, draft.table, rows, Gaussian(floor), rows)[0]
+    start = Start(own.constants([log_variance]))
+    return own.solve(objective, start, replace(control, tol=max(control.tol, _ROUGH)))
 
 
 def equation_guards(
@@ -126,36 +145,45 @@ def equation_guards(
     return guards
 
 
+def _likelihood(
+    predictors: Sequence[Predictor], table: Table, residuals: Array, family: Family, y: Array
+) -> tuple[Likelihood, Array]:
+    """An equation's objective, and the offset of its location."""
+    (*elements, variance), offsets = predictors, np.zeros((2, len(table)))
+    offsets[1] = variance.offset(table)
+    for element, predecessor in zip(elements, residuals, strict=False):
+        if element.offsets:
+            offsets[0] -= element.offset(table) * predecessor
+    bases = [None if p.is_constant and p.size else design_of(p, table) for p in elements]
+    designs: list[Design] = [Regressors(bases, residuals[: len(bases)]), design_of(variance, table)]
+    return Likelihood(family, y, designs, offsets, table.weights), offsets[0]
+
+
 def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[Fit, Array]:
     formulas, previous = task
     j = len(formulas) - 1
     rows, table, residuals = shared.residuals.of_equation(formulas)
     floor = float(shared.residuals.floors[j])
     draft = Draft.bind(formulas, table)
-    *elements, variance = draft.predictors
-    offsets = np.zeros((2, len(table)))
-    offsets[1] = variance.offset(table)
-    for element, predecessor in zip(elements, residuals[:j], strict=True):
-        if element.offsets:
-            offsets[0] -= element.offset(table) * predecessor
     family: Family = Gaussian(floor)
-    y = residuals[j:]
+    y, variance = residuals[j:], draft.predictors[-1]
     if shared.coupling is not None:
         family, y = shared.coupling.problem(j, residuals[j], rows, floor)
-    location = Regressors([design_of(element, table) for element in elements], residuals[:j])
-    objective = Likelihood(
-        family, y, [location, design_of(variance, table)], offsets, table.weights
-    )
-    constants = _constant_fit(draft, residuals, floor)
+    objective, offset = _likelihood(draft.predictors, table, residuals, family, y)
+    products = shared.residuals.products(rows, residuals)
+    constants, errors = _constant_fit(draft, residuals, products, floor)
+    errors = errors - offset
+    if j >= WIDE and not previous and not variance.is_constant:
+        previous = [_variance_alone(draft, errors, constants[-1], floor, shared.control)]
     start = draft.start(objective, draft.constants(constants.tolist()), previous)
     t = (shared.coupling.df, len(shared.coupling.squares)) if shared.coupling else None
-    errors = residuals[j] + constants[:-1] @ residuals[:j] - offsets[0]
     guards = equation_guards(draft.components, table, residuals, errors, floor, t)
     fit = draft.solve(objective, start, shared.control, guards)
     eta = objective.predictors(fit.solution.coef)
     if shared.control.check_bases and len(draft.penalties):
         to_location, to_variance = family.derivatives(y, eta, expected=True).gradient
-        to_elements = (-to_location * predecessor for predecessor in residuals[:j])
+        pairs = zip(draft.predictors[:-1], residuals, strict=False)
+        to_elements = (values if p.is_constant else -to_location * values for p, values in pairs)
         fit = with_basis_checks(fit, table, chain(to_elements, [to_variance]))
     return fit, scatter(((y[0] - eta[0]) ** 2 + floor) * np.exp(-eta[1]), rows, fill=0)
 
@@ -165,3 +193,12 @@ def fit_equation(
 ) -> tuple[Fit, Array]:
     """Fit one Gaussian equation. Also returns its squared standardised errors."""
     return _fit_equation(Sweep(residuals, control), (formulas, previous))
+
+
+def equation_with_more(fit: Fit, table: Table, residuals: Array, floor: float) -> Fit:
+    """A Gaussian equation, once it has taken in these rows too."""
+    if not len(table):
+        return fit
+    predictors = [component.predictor for component in fit.components]
+    objective = _likelihood(predictors, table, residuals, Gaussian(floor), residuals[-1:])[0]
+    return replace(fit, solution=absorbed(fit.solution, objective))

@@ -17,6 +17,7 @@ from skmvgam._parameters import Role
 
 # Variances that differ by less than this share of their mean are constant but for rounding.
 _CONSTANT = 1e-9
+_FEWEST_ROWS = 8192  # in a block, since each block visits every predictor
 # Quantiles are much cheaper than the moments of a skewed margin.
 _ONE_SIGMA = np.array([0.16, 0.84])
 
@@ -39,15 +40,15 @@ def with_mean_errors(
     model: Model, observed: Observations, mean: FittedMean, control: Control
 ) -> Model:
     """``model`` has the fits of ``mean`` first, if it has any."""
-    varies = any(
+    n_varying = sum(
         c.key.parameter.role is not Role.MEAN and not c.predictor.is_constant
         for _, c, _ in model.components()
     )
-    if not varies or not any(len(fit.solution.coef) for fit in mean.fits):
+    if not n_varying or not any(len(fit.solution.coef) for fit in mean.fits):
         return model
     rows = observed.table.complete(model.columns())
     table, variances = observed.table.take(rows), np.empty((int(rows.sum()), len(model.names)))
-    for block in row_blocks(len(table), len(model.names) ** 2):
+    for block in row_blocks(len(table), n_varying, _FEWEST_ROWS):
         part = table.take(np.arange(block.start, block.stop))
         law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
         variances[block] = np.subtract(*law.quantile(_ONE_SIGMA)) ** 2  # up to a factor

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import TINY, Array
+from skmvgam._arrays import TINY, Array, row_blocks
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
@@ -44,11 +45,18 @@ class Residuals:
     values: Array
     floors: Array  # (d,), see `Gaussian`
 
+    @cached_property
+    def _observed(self) -> Array | None:
+        """None if all are."""
+        return None if (observed := np.isfinite(self.values)).all() else observed
+
     def usable(self, formulas: Formulas) -> Array:
         """An equation needs its own residual and its predecessors', unless T is zero."""
-        needed = [k for k, formula in enumerate(formulas.values()) if formula != _ZERO]
-        observed = np.isfinite(self.values[[*needed, len(formulas) - 1]]).all(axis=0)
-        return usable_rows(self.table, formulas, np.asarray(observed))
+        observed = np.ones(len(self.table), dtype=bool)
+        if self._observed is not None:
+            needed = [k for k, formula in enumerate(formulas.values()) if formula != _ZERO]
+            observed &= self._observed[[*needed, len(formulas) - 1]].all(axis=0)
+        return usable_rows(self.table, formulas, observed)
 
     def of_equation(self, formulas: Formulas) -> tuple[Array, Table, Array]:
         """An equation's rows as a mask, its table, and its ``j + 1`` residuals there."""
@@ -57,8 +65,23 @@ class Residuals:
         return (
             rows,
             self.table.take(rows),
-            values if np.isfinite(values).all() else np.nan_to_num(values),
+            values if self._observed is None else np.nan_to_num(values),
         )
+
+    @cached_property
+    def _all_products(self) -> Array:
+        return _products(self.values, self.table.weights)
+
+    def products(self, rows: Array, values: Array) -> Array:
+        """The weighted cross-products of what `of_equation` gave. Whole rows share theirs."""
+        if self._observed is None and rows.all():
+            return self._all_products[: len(values), : len(values)]
+        return _products(values, self.table.weights[rows])
+
+
+def _products(values: Array, weights: Array) -> Array:
+    blocks = row_blocks(len(weights), len(values))
+    return np.sum([np.dot(values[:, at] * weights[at], values[:, at].T) for at in blocks], axis=0)
 
 
 def point_mass(y: Array, weights: Array) -> float | None:

@@ -16,10 +16,11 @@ from skmvgam._fitting.degrees_of_freedom import Distances
 from skmvgam._formula.syntax import Formula, Term
 from skmvgam._model.dependence import Dependence
 from skmvgam._model.draft import Control
-from skmvgam._model.equations import equation_errors, fit_equation
+from skmvgam._model.equations import equation_errors, equation_with_more, fit_equation
 from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import run_tasks
+from skmvgam._selection.growing import LaterFold
 
 Effect = tuple[Key, Term]
 
@@ -45,16 +46,17 @@ class Chain:
 
 
 class _Tested(NamedTuple):
-    fit: Fit
-    log_variance: float  # summed over the test rows, with their weights
-    squares: Array  # on the test rows
+    fit: Fit  # of the first fold
+    log_variances: list[float]  # in each fold, summed over the test rows with their weights
+    squares: list[Array]  # on those rows
     training_squares: Array | None
 
 
 @dataclass(frozen=True)
 class _Shared:
     train: Residuals
-    test: Residuals
+    tests: list[Residuals]
+    additions: list[Residuals]
     keeps_training_squares: bool
     control: Control
 
@@ -62,17 +64,19 @@ class _Shared:
 def _fit_chain(shared: _Shared, task: tuple[Chain, Sequence[Fit]]) -> list[_Tested]:
     chain, earlier = task
     # Every model is scored on the same rows: those that are complete for the largest.
-    rows, table, values = shared.test.of_equation(chain.models[-1])
+    tests = [test.of_equation(chain.models[-1]) for test in shared.tests]
     tested: list[_Tested] = []
     for i, formulas in enumerate(chain.models):
         previous = [earlier[i]] if earlier else [t.fit for t in tested[-1:]]
         fit, squares = fit_equation(shared.train, formulas, shared.control, previous)
-        error, log_variance = equation_errors(fit, table, values)
-        test_squares = scatter(error**2 * np.exp(-log_variance), rows, fill=0)
-        total = float(table.weights @ log_variance)
-        tested.append(
-            _Tested(fit, total, test_squares, squares if shared.keeps_training_squares else None)
-        )
+        tested.append(_Tested(fit, [], [], squares if shared.keeps_training_squares else None))
+        floor = float(shared.train.floors[len(formulas) - 1])
+        for added, (rows, table, values) in zip([None, *shared.additions], tests, strict=True):
+            if added is not None:
+                fit = equation_with_more(fit, *added.of_equation(formulas)[1:], floor)
+            error, log_variance = equation_errors(fit, table, values)
+            tested[-1].squares.append(scatter(error**2 * np.exp(-log_variance), rows, fill=0))
+            tested[-1].log_variances.append(float(table.weights @ log_variance))
     return tested
 
 
@@ -81,28 +85,32 @@ def _training_distances(tested: Sequence[_Tested], weights: Array) -> Distances:
     return Distances(squares.sum(axis=0), (squares > 0).sum(axis=0), weights)
 
 
-def validate_fold(
+def validate_folds(
     train: Residuals,
     test: Residuals,
+    later: Sequence[LaterFold],
     chains: Sequence[Chain],
     kind: type[Dependence],
     control: Control,
     earlier: Sequence[Sequence[Fit]] | None = None,
 ) -> tuple[Array, list[list[Fit]]]:
-    """Each grid point's mean log score on the test rows, and the fits, for other folds to resume.
+    """Mean log scores ``(1 + len(later), grid)``, and the first fold's fits, for others to resume.
 
     The fits are Gaussian, which keeps the equations separate. ``kind`` says how they are scored.
     """
     tasks = [(chain, earlier[j] if earlier else ()) for j, chain in enumerate(chains)][::-1]
-    shared = _Shared(train, test, kind.scores_by_training_rows, control)
+    tests, additions = [test, *(fold.test for fold in later)], [fold.added for fold in later]
+    shared = _Shared(train, tests, additions, kind.scores_by_training_rows, control)
     fits = run_tasks(_fit_chain, shared, tasks, n_jobs=control.n_jobs)[::-1]
-    weights = test.table.weights
-    dimension = np.sum([test.usable(chain.models[-1]) for chain in chains], axis=0)
-    losses = np.empty(len(chains[0].used))
-    for point in range(len(losses)):
+    weights = np.concatenate([each.table.weights for each in tests])
+    folds = np.repeat(np.arange(len(tests)), [len(each.table) for each in tests])
+    dimension = np.hstack([np.sum([t.usable(c.models[-1]) for c in chains], axis=0) for t in tests])
+    losses = np.empty((len(tests), len(chains[0].used)))
+    for point in range(losses.shape[1]):
         tested = [fitted[chain.used[point]] for fitted, chain in zip(fits, chains, strict=True)]
-        distance = np.sum([each.squares for each in tested], axis=0)
+        distance = np.sum([np.concatenate(each.squares) for each in tested], axis=0)
         measure = partial(_training_distances, tested, train.table.weights)
         log_density = kind.score_gaussian_fit(measure, Distances(distance, dimension, weights))
-        losses[point] = sum(each.log_variance for each in tested) / 2 - weights @ log_density
-    return losses / weights.sum(), [[each.fit for each in fitted] for fitted in fits]
+        log_variances = np.sum([each.log_variances for each in tested], axis=0)
+        losses[:, point] = log_variances / 2 - np.bincount(folds, weights * log_density)
+    return losses / np.bincount(folds, weights)[:, None], [[t.fit for t in each] for each in fits]

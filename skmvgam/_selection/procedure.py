@@ -17,7 +17,8 @@ from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import Residuals, residuals_of, review_residuals, training_residuals
 from skmvgam._parallel import run_tasks
-from skmvgam._selection.nested_models import Chain, Effect, validate_fold, with_effects
+from skmvgam._selection.growing import later_folds, runs_of
+from skmvgam._selection.nested_models import Chain, Effect, validate_folds, with_effects
 from skmvgam._selection.ranking import Path, boost, rank
 from skmvgam._selection.runner import Boosting, Candidates
 
@@ -29,6 +30,7 @@ _ROWS_PER_NAT = 4000
 _TIE = 3.0
 # By default every number of effects up to this is tried, and then its multiples.
 _GRID_STEP = 5
+_FEW_RUNS = 3
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,16 @@ class _Folds:
     boosting: Boosting  # which stops where the first fold's did
 
 
+def _with_ranges(formulas: Sequence[Formula], observed: Observations) -> list[str]:
+    """The columns that a fit cannot extrapolate in: factors, and the variables of smooths."""
+    atoms = {
+        (a, t.is_smooth and a is not t.by) for f in formulas for t in f.terms for a in t.all_atoms()
+    }
+    used = {(atom.variable.column, is_smooth or atom.as_factor) for atom, is_smooth in atoms}
+    known = {(name, own) for name, own in used if name not in observed.mean_columns}
+    return sorted({name for name, own in known if own or observed.table.is_factor(name)})
+
+
 def _held_out(
     observed: Observations, rows: Array, mean: FittedMean, order: Sequence[str]
 ) -> Residuals:
@@ -80,21 +92,21 @@ def _held_out(
     return residuals_of(test, mean.predict(test), order)
 
 
-def _validate_later_fold(folds: _Folds, split: tuple[Array, Array]) -> Array:
-    train, search = folds.observed.take(split[0]), folds.search
-    mean = search.stage.fit(train, folds.control, folds.first_mean)
+def _validate_later_run(folds: _Folds, run: Splits) -> Array:
+    train, search, control = folds.observed.take(run[0][0]), folds.search, folds.control
+    mean = search.stage.fit(train, control, folds.first_mean)
     residuals = training_residuals(train, mean, search.order)
-    test = _held_out(folds.observed, split[1], mean, search.order)
-    if not folds.boosting.n_steps or not np.isin(split[1], folds.ranked_on).any():
-        return validate_fold(
-            residuals, test, folds.chains, search.kind, folds.control, folds.first_equations
-        )[0]
+    test = _held_out(folds.observed, run[0][1], mean, search.order)
+    if not folds.boosting.n_steps or not np.isin(run[0][1], folds.ranked_on).any():
+        later = later_folds(folds.observed, run, search.stage, mean, search.order, control)
+        models = folds.chains, search.kind, control, folds.first_equations
+        return validate_folds(residuals, test, later, *models)[0]
     # These test rows helped to rank the effects, and would flatter them. Rank without them.
     equations = by_equation(search.formulas, search.order)
     path = boost(residuals, test, equations, folds.candidates, folds.boosting, folds.control)
     effects = [(key, term) for key, term, _ in rank(path.picks)]
     chains = [Chain.along(equation, effects, folds.grid) for equation in equations]
-    return validate_fold(residuals, test, chains, search.kind, folds.control)[0]
+    return validate_folds(residuals, test, [], chains, search.kind, folds.control)[0]
 
 
 class _Procedure:
@@ -145,8 +157,14 @@ class _Procedure:
         chains = [Chain.along(equation, effects, grid) for equation in self._equations]
         search, control = self._search, self._rough
         test = _held_out(self._observed, self._splits[0][1], self._mean, search.order)
-        first, fits = validate_fold(self._residuals, test, chains, search.kind, control)
+        formulas = [
+            *search.stage.formulas.values(),
+            *with_effects(search.formulas, effects).values(),
+        ]
+        run, *runs = runs_of(self._observed, self._splits, _with_ranges(formulas, self._observed))
         quiet = replace(control, verbose=False)
+        later = later_folds(self._observed, run, search.stage, self._mean, search.order, quiet)
+        first, fits = validate_folds(self._residuals, test, later, chains, search.kind, control)
         folds = _Folds(
             self._observed,
             search,
@@ -159,11 +177,12 @@ class _Procedure:
             self._candidates,
             self._boosting,
         )
-        progress = control.progress("Number of effects") if len(self._splits) > 1 else None
-        later = run_tasks(
-            _validate_later_fold, folds, self._splits[1:], n_jobs=control.n_jobs, progress=progress
+        # One run at a time leaves the workers to its equations.
+        n_jobs = control.n_jobs if len(runs) > _FEW_RUNS else 1
+        progress = control.progress("Number of effects") if runs else None
+        return np.vstack(
+            [first, *run_tasks(_validate_later_run, folds, runs, n_jobs=n_jobs, progress=progress)]
         )
-        return np.array([first, *later])
 
     def count(self, effects: Sequence[Effect], grid: list[int]) -> tuple[int, dict[str, Array]]:
         """How many effects to keep, and the scores behind that."""
