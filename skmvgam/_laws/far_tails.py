@@ -16,10 +16,9 @@ from skmvgam._arrays import TINY, Array
 
 #: Each tier serves the tail probabilities from one of these down to the next.
 TIERS = np.array([1e-2, 2e-4, 2e-6, 1e-9])
-N_TAIL_POINTS = 2048
+N_TAIL_POINTS = 2**11
 _EDGE = 1e-12  # keeps a uniform point from 0 and 1, where its normal score is infinite
 _LEAST_REACH = 0.2  # of the longest: a direction with less moves the sum too little to matter
-_MOST_EXPONENT = 60.0  # within single precision
 _MAIN_SHARE = 0.15  # of the points, at least
 # How a direction's shift grows, and its share falls, as its reach gets shorter.
 _STRETCH, _SHARPNESS = 0.2, 0.2
@@ -30,10 +29,10 @@ Parts = Callable[[Array], Array]
 
 
 @lru_cache(maxsize=8)
-def normal_points(dimension: int, size: int) -> Array:
+def normal_points(dimension: int, size: int, dtype: type = float) -> Array:
     """Seeded Sobol points, ``(1, dimension, size)``. All rows use the same ones."""
     uniform = qmc.Sobol(dimension, seed=0).random(size)
-    return np.ascontiguousarray(ndtri(np.clip(uniform, _EDGE, 1 - _EDGE)).T)[None]
+    return np.ascontiguousarray(ndtri(np.clip(uniform, _EDGE, 1 - _EDGE)).T, dtype)[None]
 
 
 class Tail(NamedTuple):
@@ -92,7 +91,7 @@ def _turned_to(direction: Array) -> Array:
     d = direction.shape[1]
     mirror = _unit(direction + np.where(direction[:, :1] < 0, -1, 1) * np.eye(d, 1))
     reflection = np.eye(d) - 2 * mirror * mirror.swapaxes(1, 2)
-    return reflection.astype(np.float32) @ normal_points(d, N_TAIL_POINTS).astype(np.float32)
+    return reflection.astype(np.float32) @ normal_points(d, N_TAIL_POINTS, np.float32)
 
 
 def proposal(parts: Parts, own: Array, tier: int) -> tuple[Array, Array]:
@@ -107,9 +106,12 @@ def upper_tail(sums: Callable[[Array], Array], shifts: Array, counts: Array) -> 
     points += _turned_to(_unit(shifts[..., :1].astype(float)))
     exponents = shifts.swapaxes(1, 2) @ points
     exponents -= (shifts**2).sum(axis=1)[..., None] / 2
-    np.exp(np.clip(exponents, -_MOST_EXPONENT, _MOST_EXPONENT, out=exponents), out=exponents)
+    np.exp(exponents, out=exponents)  # no shift is long enough for this to overflow
     weights = 1 / (counts[:, None].astype(np.float32) @ exponents)[:, 0]
     values = sums(points)
-    order = np.argsort(-values, axis=1) + N_TAIL_POINTS * np.arange(n)[:, None]
+    # Sorting whole numbers that hold both the rank and the place is far quicker than argsort.
+    falls = values.max(axis=1, keepdims=True) - values
+    keys = falls.view(np.int64) & ~(N_TAIL_POINTS - 1) | np.arange(N_TAIL_POINTS)
+    order = (np.sort(keys) & (N_TAIL_POINTS - 1)) + N_TAIL_POINTS * np.arange(n)[:, None]
     weights = weights.take(order)
     return Tail(values.take(order), weights.cumsum(axis=1, dtype=float) - weights / 2)

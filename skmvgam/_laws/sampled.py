@@ -22,7 +22,6 @@ from skmvgam._parallel import in_place_of_blas
 N_POINTS = 2**13
 _CACHE_ELEMENTS = 2**24
 _RAREST, _WITHIN_ROUNDING = 1e-12, 1 - 1e-6
-_TAIL_WORK = 4  # copies of a row's points: few rows are taken at once, to stay in the cache
 
 #: From some rows and their normals to the three parts of ``value * unit + centre``.
 QuickColour = Callable[[slice, Array], tuple[Array, Array, Array]]
@@ -178,7 +177,7 @@ class SampledLaw(PointLaw):
                 weights = side * np.broadcast_to(block.matrix[:, k], block.source.shape)
                 summed = _Summed(colour, weights, side * block.shift[:, [k]], slice(None))
                 shifts, counts = proposal(summed.parts, own, tier)
-                for part in row_blocks(len(block), _TAIL_WORK * d * N_TAIL_POINTS):
+                for part in row_blocks(len(block), d * N_TAIL_POINTS):
                     tail = upper_tail(summed._replace(rows=part).sums, shifts[part], counts[part])
                     read(slice(rows.start + part.start, rows.start + part.stop), i, tail)
 
