@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from skmvgam import AdaptiveRegressor, GaussianCopulaMarginals, MCDCovarianceRegressor
-from skmvgam.datasets import fetch_nyiso_load, fetch_us_demand, make_net_demand
+import skmvgam  # newer names are looked up late, so that benchmarks can run release 0.1
+from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor
+from skmvgam.datasets import fetch_us_demand, make_net_demand
 from skmvgam.distributions import JointDistribution
 from skmvgam.model_selection import RollingOriginSplit, backtest
 
@@ -140,7 +141,8 @@ def simulated(n_days: int = 1826, n_regions: int = 14) -> Study:
 
 def new_york() -> Study:
     """The first year trains. Days are those of one issue, from 06:00 UTC."""
-    data, formula = fetch_nyiso_load(), "dow + s(tod) + s(doy) + s(forecast_{y}, k=5)"
+    data = skmvgam.datasets.fetch_nyiso_load()
+    formula = "dow + s(tod) + s(doy) + s(forecast_{y}, k=5)"
     downstate = ["DUNWOD", "HUD VL", "LONGIL", "MILLWD", "N.Y.C."]
     macro = {"Downstate": downstate, "Upstate": [zone for zone in data.y if zone not in downstate]}
     boundaries = {"Downstate - upstate": _against_the_rest(downstate, data.y)}
@@ -151,14 +153,14 @@ def new_york() -> Study:
     )
 
 
-def adaptive(name: str) -> tuple[Study, AdaptiveRegressor]:
+def adaptive(name: str) -> tuple[Study, "skmvgam.AdaptiveRegressor"]:
     """A data set, "us14" or "new-york", and a Student-t model that is tracked on it."""
     model = MCDCovarianceRegressor(family="t", dependence="s(tod)", dependence_band=1, n_jobs=2)
     if name == "us14":
         model.set_params(mean=US_MEAN, variance=US_VARIANCE + " + s(lag_{y}, k=5)")
-        return us14(), AdaptiveRegressor(model, delay="24h")
+        return us14(), skmvgam.AdaptiveRegressor(model, delay="24h")
     model.set_params(mean=NEW_YORK_MEAN, variance="s(tod) + s(forecast_{y}, k=5)")
-    return new_york(), AdaptiveRegressor(model, issued="issued", delay="1h")
+    return new_york(), skmvgam.AdaptiveRegressor(model, issued="issued", delay="1h")
 
 
 def tracked_forecasts(name: str) -> tuple[JointDistribution, JointDistribution, pd.DataFrame]:

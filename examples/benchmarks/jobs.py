@@ -7,6 +7,7 @@ import bounded
 import numpy as np
 import paths
 import peers
+import speed
 import tracking
 from models import PAPER_FULL, PAPER_MEAN, US_FULL, US_MEAN, US_VARIANCE, simulated, us14
 from sklearn.base import clone
@@ -62,15 +63,6 @@ def closed_form_scores() -> Result:
     scores = [metrics.log_score, metrics.marginal_log_score, metrics.crps, metrics.pinball_loss]
     scores += [metrics.coverage, metrics.variogram_score]
     return Result(timed(lambda: [score(data.y, data.truth) for score in scores])[0])
-
-
-def full_selection() -> Result:
-    study = simulated()
-    model, cv = MCDCovarianceRegressor(PAPER_MEAN), RollingOriginSplit(study.validation_start)
-    selector = BoostingEffectSelector(model, candidates=PAPER_FULL, cv=cv, n_jobs=2)
-    result = Split.of(study).fit(selector)
-    result.note = f"{selector.n_effects_} of {len(selector.ranking_)} effects"
-    return result
 
 
 def at_size(n_rows: int, n_regions: int, mean: str, **covariance: object) -> Result:
@@ -153,7 +145,6 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
         "joint fit": lambda: Split.of(us14()).fit(
             MCDCovarianceRegressor(US_MEAN, joint=True, **US_COVARIANCE)
         ),
-        "the paper's selection": full_selection,
     },
     "scale": {
         "87,600 x 14": lambda: at_size(87_600, 14, PAPER_MEAN),
@@ -164,6 +155,7 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     },
     "contest-14": contest(None),
     "contest-4": contest(FOUR),
+    **speed.sections(),
     **tracking.sections(FOUR),
     **paths.sections(),
     **bounded.sections(),

@@ -9,7 +9,8 @@ from models import tracked_forecasts, whole_days
 from scipy.stats import rankdata
 from work import Result, cached, timed
 
-from skmvgam import MCDCovarianceRegressor, TemporalCopula, metrics
+import skmvgam
+from skmvgam import MCDCovarianceRegressor, metrics
 from skmvgam.datasets import make_net_demand
 from skmvgam.distributions import JointDistribution, SampledDistribution
 from skmvgam.inspection import quantile_residuals
@@ -30,7 +31,7 @@ def _scenarios(
     draws, rng = dist.sample(N_SCENARIOS, 0), np.random.default_rng(0)
     history, n_days = _past_days(name, past, y), len(dist) // 24
     if method == "skmvgam":
-        linked = TemporalCopula().fit(past, y).link(dist).sample(N_SCENARIOS, 1)
+        linked = skmvgam.TemporalCopula().fit(past, y).link(dist).sample(N_SCENARIOS, 1)
         templates = (day.reshape(N_SCENARIOS, -1) for day in np.split(linked, n_days, axis=1))
     elif method == "Schaake shuffle":
         templates = (rng.choice(history, N_SCENARIOS, replace=False) for _ in range(n_days))
@@ -62,7 +63,7 @@ def linked_by(method: str, name: str) -> Result:
 def days_of_the_total(name: str) -> Result:
     past, dist, y = cached(tracked_forecasts, name)
     dist, days = whole_days(name, dist)
-    seconds, paths = timed(lambda: TemporalCopula().fit(past, y).link(dist))
+    seconds, paths = timed(lambda: skmvgam.TemporalCopula().fit(past, y).link(dist))
     figures = {"gain": (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist)}
     total = paths.aggregate({"all": list(y)})
     forecasts = {
@@ -81,7 +82,7 @@ def at_size(n_days: int) -> Result:
     mean = "lag_{y} + s(tod)"  # it leaves out the weather, so its errors persist
     model = MCDCovarianceRegressor(mean, variance="s(tod)", family="t").fit(data.X, data.y)
     dist = model.predict_dist(data.X)
-    paths = TemporalCopula().fit(dist, data.y).link(dist[: 48 * n_days])
+    paths = skmvgam.TemporalCopula().fit(dist, data.y).link(dist[: 48 * n_days])
     call = partial(paths.sample, 1000) if n_days == 1 else partial(paths.reduce, "max", "1D")
     return Result(timed(call)[0])
 

@@ -124,6 +124,8 @@ def run_against(
         for (section, job), _, code in product(jobs, range(repeats), (commit, "now")):
             print(f"{section}: {job}, {code}", file=sys.stderr)
             result, gigabytes = measure(section, job, limit, None if code == "now" else source)
+            if note := result if isinstance(result, str) else result.note:
+                print(f"  {note}", file=sys.stderr)
             figures = (
                 [None] * 3
                 if isinstance(result, str)
