@@ -1,7 +1,8 @@
 """Repeat the study of Gioia, Fasiolo, Browell and Bellio, with more models and baselines.
 
 Effects are selected on a validation period, and every model is then refitted monthly through a
-test period. Finished steps are kept in the output folder, so an interrupted run resumes.
+test period. The adaptive model is fitted only once. docs/benchmarks.md says what the models' names
+mean. Finished steps are kept in the output folder, so an interrupted run resumes.
 """
 
 import argparse
@@ -13,13 +14,15 @@ from typing import Any
 
 import joblib
 import pandas as pd
-from baselines import baselines
+from baselines import BASELINES, baseline
 from models import CALENDAR, Study, simulated, us14
 from pictures import save_pictures
+from scipy.special import expit
 from sklearn.base import clone
 from tqdm import tqdm
 
 from skmvgam import (
+    AdaptiveRegressor,
     BoostingEffectSelector,
     GaussianCopulaMarginals,
     MCDCovarianceRegressor,
@@ -29,6 +32,8 @@ from skmvgam.distributions import JointDistribution, concatenate
 from skmvgam.metrics import crps, log_score, pinball_loss
 from skmvgam.model_selection import RollingOriginSplit, compare
 
+TRACKED = "Full t, tracked"
+REFITTED = {"warm_start": True, "handle_unknown": "ignore", "n_jobs": -1}
 MARGINAL_SCORES = {
     "log_score": log_score,
     "crps": crps,
@@ -72,20 +77,17 @@ class Means:
         return self._frame
 
 
-def select(
-    study: Study, means: Means, n_steps: int, saved: Checkpoints
-) -> dict[str, BoostingEffectSelector]:
-    n_train = len(study.before(study.test_start)[1])
+def select(study: Study, n_steps: int, saved: Checkpoints) -> dict[str, BoostingEffectSelector]:
+    """Each selector has the mean's formula, so that no mean has seen the rows that judge it."""
+    mean = {"mean": study.mean, "mean_cv": 5, "handle_unknown": "ignore"}
+    gaussian = MCDCovarianceRegressor(**mean)
+    copula = GaussianCopulaMarginals(marginal="gaussian", **mean)
     searches = {
-        "Cal": (MCDCovarianceRegressor(), CALENDAR, "all"),
-        "Cal+Ren": (MCDCovarianceRegressor(), study.weather_candidates, "all"),
-        "Full": (MCDCovarianceRegressor(), study.full_candidates, "all"),
-        "Cal+Ren Diag": (MCDCovarianceRegressor(), study.weather_candidates, "diagonal"),
-        "gaulss+cop": (
-            GaussianCopulaMarginals(marginal="gaussian"),
-            study.weather_candidates,
-            "diagonal",
-        ),
+        "Cal": (gaussian, CALENDAR, "all"),
+        "Cal+Ren": (gaussian, study.weather_candidates, "all"),
+        "Full": (gaussian, study.full_candidates, "all"),
+        "Cal+Ren Diag": (gaussian, study.weather_candidates, "diagonal"),
+        "gaulss+cop": (copula, study.weather_candidates, "diagonal"),
     }
 
     def fit(estimator: Any, candidates: str, elements: str) -> BoostingEffectSelector:
@@ -93,7 +95,7 @@ def select(
         selector = BoostingEffectSelector(
             estimator, candidates=candidates, elements=elements, n_steps=n_steps, cv=cv, n_jobs=-1
         )
-        return selector.fit(means.covariates(n_train)[:n_train], study.y[:n_train])
+        return selector.fit(*study.before(study.test_start))
 
     return {
         name: saved.get(name, fit, *search) for name, search in tqdm(searches.items(), "Selection")
@@ -112,7 +114,7 @@ def assemble(selectors: dict[str, BoostingEffectSelector]) -> dict[str, Any]:
     )
     models["Constant covariance"] = MCDCovarianceRegressor(variance="1")
     return {
-        name: model.set_params(warm_start=True, handle_unknown="ignore")
+        name: model.set_params(mean=None, mean_cv="auto", **REFITTED)
         for name, model in models.items()
     }
 
@@ -127,7 +129,7 @@ def forecast(
     """Refit each model on the rows before each fold, and forecast the fold."""
 
     def fit(model: Any, start: int, stop: int) -> tuple[Any, JointDistribution]:
-        X = means.covariates(start) if model.mean is None else study.X
+        X = means.covariates(start)
         return model, model.fit(X[:start], study.y[:start]).predict_dist(X[start:stop])
 
     parts: dict[str, list[JointDistribution]] = {name: [] for name in models}
@@ -139,6 +141,20 @@ def forecast(
     return {name: concatenate(own) for name, own in parts.items()}
 
 
+def tracked(study: Study, model: Any, start: int, stop: int) -> JointDistribution:
+    """Fit once, and forecast each later row from the outcomes up to a day before it."""
+    inner = clone(model).set_params(mean=study.mean, warm_start=False)
+    adaptive = AdaptiveRegressor(inner, delay="24h").fit(study.X[:start], study.y[:start])
+    return adaptive.replay(study.X[start:stop], study.y[start:stop])
+
+
+def pareto_shapes(model: GaussianCopulaMarginals) -> pd.DataFrame:
+    table = model.summary().coefficients
+    table = table[table["parameter"].str.endswith("tail_shape")]
+    shapes = table.set_index(["response", "parameter"])["estimate"].unstack(sort=False)
+    return 0.001 + 0.489 * expit(shapes)
+
+
 def report(title: str, table: pd.DataFrame, path: Path) -> None:
     print(f"\n{title}\n{table.to_string(float_format='{:.6g}'.format, na_rep='')}")
     table.to_csv(path)
@@ -147,7 +163,7 @@ def report(title: str, table: pd.DataFrame, path: Path) -> None:
 def run(study: Study, n_steps: int, folder: Path) -> None:
     print(study.title)
     saved, means = Checkpoints(folder, study, n_steps), Means(study)
-    selectors = select(study, means, n_steps, saved)
+    selectors = select(study, n_steps, saved)
     models = assemble(selectors)
 
     # The best model is named before any test row is scored.
@@ -155,6 +171,7 @@ def run(study: Study, n_steps: int, folder: Path) -> None:
         len(study.before(start)[1]) for start in (study.validation_start, study.test_start)
     )
     validation = forecast(study, means, models, [(year[0], year[1])], saved)
+    validation[TRACKED] = saved.get("tracked validation", tracked, study, models["Full t"], *year)
     choice = pd.DataFrame({"log_score": {n: log_score(study.y, d) for n, d in validation.items()}})
     choice["effects"] = pd.Series({name: s.n_effects_ for name, s in selectors.items()})
     best = str(choice["log_score"].idxmin())
@@ -163,7 +180,13 @@ def run(study: Study, n_steps: int, folder: Path) -> None:
     folds = [
         (test[0], test[-1] + 1) for _, test in RollingOriginSplit(study.test_start).split(study.X)
     ]
-    forecasts = forecast(study, means, models | baselines(list(study.y)), folds, saved)
+    forecasts = forecast(study, means, models, folds, saved)
+    forecasts[TRACKED] = saved.get(TRACKED, tracked, study, models["Full t"], year[1], len(study.y))
+    for name in tqdm(BASELINES, "Baselines"):
+        forecasts[name] = saved.get(name, baseline, name, study, year[0], folds)
+    shapes = pareto_shapes(models["shash+gpd+cop"])
+    report("Pareto shapes at the last origin", shapes, folder / "pareto_shapes.csv")
+
     score = partial(compare, forecasts, study.X, study.y, n_jobs=-1)
     regions = score()
     report("Regions", regions.table, folder / "regions.csv")
@@ -184,8 +207,7 @@ def run(study: Study, n_steps: int, folder: Path) -> None:
     pd.concat(intervals, names=["score"]).to_csv(folder / "intervals.csv")
     print(f"\nLog score minus that of {best}, with 95% intervals from week-long blocks")
     print(intervals["log_score"].drop(columns="baseline").round(3).to_string())
-    # The effects on the covariance do not depend on the means, so any will do.
-    X = study.before(study.test_start)[0].assign(**{f"mean__{name}": 0.0 for name in study.y})
+    X = study.before(study.test_start)[0]
     save_pictures(study, selectors["Full"], X, regions, best, folder)
 
 

@@ -80,7 +80,9 @@ def test_the_study_resumes(tmp_path):
     run("paper_study.py", tmp_path, *arguments)
     folder = tmp_path / "output" / "paper_study" / "simulated"
     table = pd.read_csv(folder / "regions.csv")
-    assert len(table) == 12 and table.notna().all(axis=None)
+    assert len(table) == 13 and table.notna().all(axis=None)
+    shapes = pd.read_csv(folder / "pareto_shapes.csv", index_col=0)
+    assert shapes.shape == (2, 2) and shapes.stack().between(0.001, 0.49).all()
     lost = next(folder.rglob("Full t *.joblib"))
     kept = {path: path.stat().st_mtime_ns for path in folder.rglob("*.joblib") if path != lost}
     lost.unlink()
