@@ -100,6 +100,22 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
 
+    Notes
+    -----
+    If ``F_j`` is a margin's cdf and ``Phi`` the standard normal one, the scores
+    ``z_j = Phi^-1(F_j(y_j))`` are jointly normal. A sinh-arcsinh margin has
+    ``z = sinh(delta asinh((y - location) / (delta scale)) - skew)``, with ``delta =
+    exp(kurtosis)``. A Pareto tail's shape is ``0.001 + 0.489 expit(b)``, where ``b`` is its
+    coefficient in the summary.
+
+    References
+    ----------
+    Jones and Pewsey (2009), "Sinh-arcsinh distributions", Biometrika 96(4), 761-780.
+
+    Gioia, Fasiolo, Browell and Bellio (2025), "Additive covariance matrix models: modeling regional
+    electricity net-demand in Great Britain", Journal of the American Statistical Association
+    120(549), 107-119, doi:10.1080/01621459.2024.2412361.
+
     Examples
     --------
     >>> from skmvgam import GaussianCopulaMarginals

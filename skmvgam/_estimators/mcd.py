@@ -100,6 +100,21 @@ class MCDCovarianceRegressor(TwoStageForecaster):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
 
+    Notes
+    -----
+    With ``r = y - mean`` and ``h_j = log D²_jj``, the errors ``e_j = r_j + sum_k T_jk r_k`` over
+    ``k < j`` are uncorrelated. The Gaussian log density is
+    ``-sum_j (log(2 pi) + h_j + exp(-h_j) e_j²) / 2``.
+
+    References
+    ----------
+    Gioia, Fasiolo, Browell and Bellio (2025), "Additive covariance matrix models: modeling regional
+    electricity net-demand in Great Britain", Journal of the American Statistical Association
+    120(549), 107-119, doi:10.1080/01621459.2024.2412361.
+
+    Pourahmadi (1999), "Joint mean-covariance models with applications to longitudinal data",
+    Biometrika 86(3), 677-690.
+
     Examples
     --------
     >>> from skmvgam import MCDCovarianceRegressor

@@ -80,6 +80,18 @@ class MeanGAMRegressor(TransformerMixin, Forecaster):
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
 
+    Notes
+    -----
+    The coefficients ``b`` minimise ``|y - X b|² + sum_m lambda_m b' S_m b``, where ``S_m`` measures
+    a smooth's roughness. Each ``lambda_m`` is chosen by restricted maximum likelihood.
+
+    References
+    ----------
+    Wood (2017), "Generalized Additive Models: An Introduction with R", second edition, CRC Press.
+
+    Wood and Fasiolo (2017), "A generalized Fellner-Schall method for smoothing parameter
+    optimization", Biometrics 73(4), 1071-1081.
+
     Examples
     --------
     >>> from skmvgam import MeanGAMRegressor

@@ -106,6 +106,18 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     responses_, edf_, n_dropped_, converged_, n_iter_, n_features_in_, feature_names_in_
         Those of ``best_estimator_``.
 
+    Notes
+    -----
+    A boosting step smooths the gradient of the log-likelihood in one element by one candidate, and
+    adds ``learning_rate`` times the result to that element. Its gain is the rise in the training
+    log-likelihood. Each step takes the pair with the largest gain.
+
+    References
+    ----------
+    Gioia, Fasiolo, Browell and Bellio (2025), "Additive covariance matrix models: modeling regional
+    electricity net-demand in Great Britain", Journal of the American Statistical Association
+    120(549), 107-119, doi:10.1080/01621459.2024.2412361.
+
     Examples
     --------
     >>> from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor

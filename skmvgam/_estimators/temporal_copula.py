@@ -82,6 +82,16 @@ class TemporalCopula(BaseEstimator):
         At each lag in steps, the correlation of the normal variables, averaged over the responses
         and the cycle.
 
+    Notes
+    -----
+    A row's normal variables are ``u_t = sum_l A_l(t) u_(t-l) + B(t) e_t``, where ``e_t`` is
+    independent noise, and the matrices depend on the position of ``t`` in the cycle.
+
+    References
+    ----------
+    Pinson, Madsen, Nielsen, Papaefthymiou and Klöckl (2009), "From probabilistic forecasts to
+    statistical scenarios of short-term wind power production", Wind Energy 12(1), 51-62.
+
     Examples
     --------
     >>> import numpy as np, pandas as pd

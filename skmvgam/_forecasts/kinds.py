@@ -141,8 +141,9 @@ class SampledDistribution(JointDistribution, laws=[SampledLaw, EmpiricalLaw]):
 
     It is an aggregate of a `CopulaDistribution`, a function of paths, or your own scenarios. An
     aggregate's means and covariances follow from the parent's, and its quantiles and cdfs come from
-    seeded quasi-random points, so a row's result does not depend on the other rows. A level that
-    is too far out to be resolved is an error. Densities and conditionals raise `NoDensityError`.
+    seeded quasi-random points, so a row's result does not depend on the other rows. Its tails
+    beyond 0.01 are sampled by importance, down to a probability of 1e-9. A level that is too far
+    out to be resolved is an error. Densities and conditionals raise `NoDensityError`.
 
     Examples
     --------
