@@ -24,8 +24,12 @@ PAGES = [
 ]
 
 
+def numbers(text):
+    return [float(number) for number in re.findall(r"\d+\.?\d*", text)]
+
+
 @pytest.mark.parametrize("page", PAGES)
-def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch):
+def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     code = "\n".join(BLOCK.findall(text))
@@ -33,6 +37,8 @@ def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch):
         subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
     else:
         exec(compile(code, page.name, "exec"), {})
+    if shown := re.search(r"^```\n\n```text\n(.*?)^```", text, re.S | re.M):
+        assert numbers(capsys.readouterr().out) == pytest.approx(numbers(shown[1]), rel=0.005)
     assert {path.name for path in tmp_path.glob("*.png")} == set(
         re.findall(r"\(images/(\w+\.png)", text)
     )
@@ -82,7 +88,7 @@ def test_the_study_resumes(tmp_path):
     table = pd.read_csv(folder / "regions.csv")
     assert len(table) == 13 and table.notna().all(axis=None)
     shapes = pd.read_csv(folder / "pareto_shapes.csv", index_col=0)
-    assert shapes.shape == (2, 2) and shapes.stack().between(0.001, 0.49).all()
+    assert shapes.shape == (2, 2) and shapes.stack().between(0.001, 0.2).all()  # normal errors
     lost = next(folder.rglob("Full t *.joblib"))
     kept = {path: path.stat().st_mtime_ns for path in folder.rglob("*.joblib") if path != lost}
     lost.unlink()
