@@ -17,7 +17,6 @@ import pandas as pd
 from baselines import BASELINES, baseline
 from models import CALENDAR, Study, simulated, us14
 from pictures import save_pictures
-from scipy.special import expit
 from sklearn.base import clone
 from tqdm import tqdm
 
@@ -151,8 +150,7 @@ def tracked(study: Study, model: Any, start: int, stop: int) -> JointDistributio
 def pareto_shapes(model: GaussianCopulaMarginals) -> pd.DataFrame:
     table = model.summary().coefficients
     table = table[table["parameter"].str.endswith("tail_shape")]
-    shapes = table.set_index(["response", "parameter"])["estimate"].unstack(sort=False)
-    return 0.001 + 0.489 * expit(shapes)
+    return table.set_index(["response", "parameter"])["estimate"].unstack(sort=False)
 
 
 def report(title: str, table: pd.DataFrame, path: Path) -> None:

@@ -104,9 +104,9 @@ class GaussianCopulaMarginals(TwoStageForecaster):
     -----
     If ``F_j`` is a margin's cdf and ``Phi`` the standard normal one, the scores
     ``z_j = Phi^-1(F_j(y_j))`` are jointly normal. A sinh-arcsinh margin has
-    ``z = sinh(delta asinh((y - location) / (delta scale)) - skew)``, with ``delta =
-    exp(kurtosis)``. A Pareto tail's shape is ``0.001 + 0.489 expit(b)``, where ``b`` is its
-    coefficient in the summary.
+    ``z = sinh(delta asinh((y - location) / (delta scale)) - skew)``, where ``delta`` is
+    ``exp(kurtosis)``. The chance that a value in a Pareto tail is over ``x`` beyond the tail's
+    start is ``(1 + shape x / tail_scale)^(-1 / shape)``.
 
     References
     ----------

@@ -139,7 +139,8 @@ class ParetoTailsMap(IncreasingMap):
             np.broadcast_shapes(*(own.shape for tail in self._tails() for own in tail[1:]))
         )
         for side, start, scale, shape in self._tails():
-            beyond = np.nonzero(np.broadcast_to(side * z > start, y.shape))
+            is_far = np.broadcast_to(side * z > start, y.shape)
+            beyond = np.unravel_index(np.flatnonzero(is_far), y.shape)  # quicker than nonzero
             far, edge, scale, shape = (
                 np.broadcast_to(each, y.shape)[beyond]
                 for each in (z, log_ndtr(-start), scale, shape)
