@@ -115,7 +115,7 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     paths = TemporalCopula().fit(past, y).link(dist)
     assert (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist) >= gain
     total = paths.aggregate({"all": list(y)})
-    pairs = [(y, total.reduce(how, days, n_samples=1000)) for how in ("sum", "max")]
+    pairs = [(y, total.reduce("sum", days)), (y, total.reduce("max", days, n_samples=1000))]
     pairs += [(y.diff(), total.diff()[days[1:] == days[:-1]].rows)]
     for pair, limit in zip(pairs, most, strict=True):
         assert metrics.crps(*pair) <= 1.01 * limit and 0.87 <= metrics.coverage(*pair) <= 0.93

@@ -107,7 +107,9 @@ def test_killing_a_worker_does_not_change_the_result(client, tmp_path):
     assert_same_forecast(survived, backtest(model, X, Y, cv=6), rtol=1e-9)
 
 
-def test_an_interrupt_stops_the_worker_threads(monkeypatch):
+def test_an_interrupt_stops_the_worker_threads(monkeypatch, request):
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     running, threads = [], set(threading.enumerate())
 
     def endless(shared, task):
