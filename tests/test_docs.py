@@ -88,7 +88,9 @@ def test_the_study_resumes(tmp_path):
     table = pd.read_csv(folder / "regions.csv")
     assert len(table) == 13 and table.notna().all(axis=None)
     shapes = pd.read_csv(folder / "pareto_shapes.csv", index_col=0)
-    assert shapes.shape == (2, 2) and 0.001 <= shapes.min(axis=None) < 0.05  # most errors are normal
+    assert (
+        shapes.shape == (2, 2) and 0.001 <= shapes.min(axis=None) < 0.05
+    )  # most errors are normal
     lost = next(folder.rglob("Full t *.joblib"))
     kept = {path: path.stat().st_mtime_ns for path in folder.rglob("*.joblib") if path != lost}
     lost.unlink()

@@ -108,7 +108,9 @@ def test_killing_a_worker_does_not_change_the_result(client, tmp_path):
 
 
 def test_an_interrupt_stops_the_worker_threads(monkeypatch, request):
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    inherited = signal.signal(
+        signal.SIGINT, signal.default_int_handler
+    )  # background jobs ignore it
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     running, threads = [], set(threading.enumerate())
 

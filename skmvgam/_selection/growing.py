@@ -61,6 +61,11 @@ def runs_of(observed: Observations, splits: Splits, columns: Sequence[str]) -> l
     return list(runs)
 
 
+def without_covariance(fit: Fit) -> Fit:
+    """For a fit that only has to predict or be a start. Hundreds of covariances would be large."""
+    return replace(fit, solution=replace(fit.solution, covariance=np.zeros((0, 0))))
+
+
 def _updated_means(
     shared: tuple[list[Observations], bool], task: tuple[int, Fit, Noise]
 ) -> list[Fit]:
@@ -68,8 +73,7 @@ def _updated_means(
     fits, fit = [first], first
     for added in additions:
         fit = mean_with_more(fit, noise, added.table, added.y[:, j], resists_outliers)
-        # It only has to predict, and so many covariances would be large.
-        fits.append(replace(fit, solution=replace(fit.solution, covariance=np.zeros((0, 0)))))
+        fits.append(without_covariance(fit))
     return fits
 
 

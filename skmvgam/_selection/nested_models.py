@@ -20,7 +20,7 @@ from skmvgam._model.equations import equation_errors, equation_with_more, fit_eq
 from skmvgam._model.fits import Fit, Formulas, Key
 from skmvgam._model.residuals import Residuals
 from skmvgam._parallel import run_tasks
-from skmvgam._selection.growing import LaterFold
+from skmvgam._selection.growing import LaterFold, without_covariance
 
 Effect = tuple[Key, Term]
 
@@ -69,7 +69,8 @@ def _fit_chain(shared: _Shared, task: tuple[Chain, Sequence[Fit]]) -> list[_Test
     for i, formulas in enumerate(chain.models):
         previous = [earlier[i]] if earlier else [t.fit for t in tested[-1:]]
         fit, squares = fit_equation(shared.train, formulas, shared.control, previous)
-        tested.append(_Tested(fit, [], [], squares if shared.keeps_training_squares else None))
+        kept = squares if shared.keeps_training_squares else None
+        tested.append(_Tested(without_covariance(fit), [], [], kept))
         floor = float(shared.train.floors[len(formulas) - 1])
         for added, (rows, table, values) in zip([None, *shared.additions], tests, strict=True):
             if added is not None:
