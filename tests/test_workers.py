@@ -107,11 +107,15 @@ def test_killing_a_worker_does_not_change_the_result(client, tmp_path):
     assert_same_forecast(survived, backtest(model, X, Y, cv=6), rtol=1e-9)
 
 
-def test_an_interrupt_stops_the_worker_threads(monkeypatch, request):
-    inherited = signal.signal(
-        signal.SIGINT, signal.default_int_handler
-    )  # background jobs ignore it
-    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
+@pytest.fixture
+def interruptible():
+    """A background job ignores Ctrl-C, and so would the processes that it starts."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_an_interrupt_stops_the_worker_threads(monkeypatch, interruptible):
     running, threads = [], set(threading.enumerate())
 
     def endless(shared, task):
@@ -148,7 +152,7 @@ with joblib.parallel_config(backend="loky"):
 """
 
 
-def test_ctrl_c_leaves_a_whole_file_and_no_worker_processes(tmp_path):
+def test_ctrl_c_leaves_a_whole_file_and_no_worker_processes(tmp_path, interruptible):
     psutil = pytest.importorskip("psutil")
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", FIT_FOREVER], cwd=tmp_path, **pipes) as process:
