@@ -115,7 +115,7 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     paths = TemporalCopula().fit(past, y).link(dist)
     assert (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist) >= gain
     total = paths.aggregate({"all": list(y)})
-    # Fewer draws than the default are quicker, but New York's energy is too near its limit for that.
+    # Fewer draws than the default are quicker, but New York's energy is too near its limit.
     sizes = {"sum": None if name == "new-york" else 1000, "max": 1000}
     pairs = [(y, total.reduce(how, days, n_samples=size)) for how, size in sizes.items()]
     pairs += [(y.diff(), total.diff()[days[1:] == days[:-1]].rows)]
