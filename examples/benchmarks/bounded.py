@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from models import competition_table, plants
 from sklearn.ensemble import HistGradientBoostingRegressor
+from trees import pinball, tuned_quantile
 from work import Result, timed
 
 from skmvgam import MCDCovarianceRegressor, metrics
@@ -54,19 +55,16 @@ def power(name: str, **options: Any) -> Result:
     return Result(seconds, note="" if model.converged_ else "not converged", figures=figures)
 
 
-def quantile_trees(name: str, every_column: bool) -> Result:
-    """One model for each plant and level, of its own weather or of every column."""
+def quantile_trees(name: str) -> Result:
+    """Of the plant's own weather or of every column, tuned on the rows that chose `RICHER`."""
     X, y, test, _ = plants(name)
+    past = X[~test]
+    validates = past.index >= "2013-01-01" if name == "wind5" else past["doy"] // 7 % 4 == 2
 
     def loss(plant: str, level: float) -> float:
-        own = X if every_column else X.filter(regex=f"_{plant}$|^tod$")
-        trees = HistGradientBoostingRegressor(
-            loss="quantile", quantile=level, max_leaf_nodes=12, random_state=0
-        )
-        errors = y[plant][test] - trees.fit(own[~test], y[plant][~test]).predict(own[test]).clip(
-            0, 1
-        )
-        return np.mean(errors * (level - (errors < 0)))
+        sets = [list(X.filter(regex=f"_{plant}$|^tod$")), list(X)]
+        quantile = tuned_quantile(past, y[plant][~test], X[test], level, sets, validates)
+        return pinball(y[plant][test] - quantile.clip(0, 1), level).mean()
 
     seconds, losses = timed(lambda: [loss(*each) for each in product(y, LEVELS)])
     return Result(seconds, figures={"pinball": np.mean(losses)})
@@ -89,8 +87,7 @@ def sections() -> dict[str, dict[str, Callable[[], Result]]]:
             "bounds": partial(power, name, warp=None),
             "bounds and logit": partial(power, name),
             "richer": partial(power, name, **RICHER[name]),
-            "trees, own weather": partial(quantile_trees, name, False),
-            "trees, every column": partial(quantile_trees, name, True),
+            "quantile trees": partial(quantile_trees, name),
         }
     for market in ("DE", "BE"):
         found[f"prices-{market}"] = {

@@ -1,16 +1,15 @@
 """Every benchmark job, by section. The first job of a section is the yardstick for the others."""
 
 from collections.abc import Callable
-from functools import partial
 
 import bounded
+import contest
 import numpy as np
 import paths
 import peers
 import speed
 import tracking
-from models import PAPER_FULL, PAPER_MEAN, US_FULL, US_MEAN, US_VARIANCE, simulated, us14
-from sklearn.base import clone
+from models import PAPER_FULL, PAPER_MEAN, US_MEAN, US_VARIANCE, simulated, us14
 from work import Result, Split, timed
 
 from skmvgam import (
@@ -22,7 +21,6 @@ from skmvgam import (
 )
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import ale
-from skmvgam.model_selection import RollingOriginSplit
 
 FOUR = ["TVA", "DUK", "CPLE", "SOCO"]
 US_COVARIANCE = {"variance": US_VARIANCE, "dependence": "s(tod)", "dependence_band": 1, "n_jobs": 2}
@@ -30,8 +28,8 @@ SIMULATED_COVARIANCE = US_COVARIANCE | {"variance": "s(tod) + s(doy) + s(wsp100_
 SMALL_MEAN = "daytype + lag_{y} + s(tod, k=20) + s(doy) + s(temp_{y}) + s(wsp100_{y}) + s(irr_{y})"
 
 
-def us_residuals(regions: list[str] | None = None, cv: int | None = None) -> Split:
-    return Split.of(us14(), regions).with_means(US_MEAN, cv)
+def us_residuals() -> Split:
+    return Split.of(us14()).with_means(US_MEAN)
 
 
 def margin_rows() -> Split:
@@ -85,38 +83,6 @@ def thin_plate(n_rows: int) -> Result:
     return Result(timed(lambda: model.fit(X, y))[0])
 
 
-def chosen_on_2018(regions: list[str] | None) -> Result:
-    """Select effects and then the family on 2018, and refit. The time includes all of it."""
-    split, started = us_residuals(regions, cv=5), "2018-01-01"
-
-    def choose() -> MCDCovarianceRegressor:
-        selector = BoostingEffectSelector(
-            candidates=US_FULL, cv=RollingOriginSplit(started), n_jobs=2
-        )
-        gaussian, past = selector.fit(split.X, split.y).best_estimator_, split.X.index < started
-        families = [clone(gaussian).set_params(family=name) for name in ("gaussian", "t")]
-        fitted = [model.fit(split.X[past], split.y[past]) for model in families]
-        return max(fitted, key=lambda model: model.score(split.X[~past], split.y[~past]))
-
-    seconds, model = timed(choose)
-    result = split.fit(model)
-    return Result(seconds + result.seconds, result.forecast, result.y, f"family {model.family}")
-
-
-def contest(regions: list[str] | None) -> dict[str, Callable[[], Result]]:
-    residuals = partial(us_residuals, regions, cv=5)
-    return {
-        "skmvgam": lambda: chosen_on_2018(regions),
-        "bam": lambda: peers.bam(Split.of(us14(), regions), "us_mean"),
-        "gaulss": lambda: peers.mgcv_margins(residuals(), "gaulss"),
-        "shash": lambda: peers.mgcv_margins(residuals(), "shash"),
-        "pyGAM": lambda: peers.pygam(Split.of(us14(), regions)),
-        "NGBoost": lambda: peers.ngboost(residuals()),
-        "ondil": lambda: peers.ondil(residuals(), student=False),
-        "ondil t": lambda: peers.ondil(residuals(), student=True),
-    }
-
-
 SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     "core": {
         "bam, US mean": lambda: peers.bam(Split.of(us14()), "us_mean"),
@@ -131,11 +97,11 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
         "skmvgam": lambda: Split.of(simulated()).fit(MeanGAMRegressor(PAPER_MEAN, n_jobs=2)),
     },
     "gaulss": {
-        "mgcv": lambda: peers.mgcv_margins(margin_rows(), "gaulss"),
+        "mgcv": lambda: peers.mgcv_margins("gaulss", margin_rows(), [US_VARIANCE]),
         "skmvgam": lambda: margins("gaussian"),
     },
     "shash": {
-        "mgcv": lambda: peers.mgcv_margins(margin_rows(), "shash"),
+        "mgcv": lambda: peers.mgcv_margins("shash", margin_rows(), [US_VARIANCE]),
         "skmvgam": lambda: margins("shash"),
     },
     "large": {
@@ -153,8 +119,7 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
         "20,000 x 100, constant T": lambda: at_size(20_000, 100, SMALL_MEAN, dependence="1"),
         "500,000 x 1, thin-plate": lambda: thin_plate(500_000),
     },
-    "contest-14": contest(None),
-    "contest-4": contest(FOUR),
+    **contest.sections(),
     **speed.sections(),
     **tracking.sections(FOUR),
     **paths.sections(),

@@ -74,12 +74,24 @@ def measure(
         return pickle.loads(path.read_bytes()), gigabytes
 
 
-def run_section(section: str, limit: float, skip: list[str]) -> None:
+def kept(section: str, job: str, limit: float, folder: Path | None) -> tuple[Result | str, float]:
+    """As `measure`, unless the folder has that job's result already."""
+    path = folder and folder / f"{section}, {job}.pickle"
+    if path and path.exists():
+        return pickle.loads(path.read_bytes())
+    measured = measure(section, job, limit)
+    if path and isinstance(measured[0], Result):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(pickle.dumps(measured))
+    return measured
+
+
+def run_section(section: str, limit: float, skip: list[str], keep: Path | None) -> None:
     rows: dict[str, dict[str, Any]] = {}
     forecasts = {}
     for job in (job for job in SECTIONS[section] if job not in skip):
         print(f"{section}: {job}", file=sys.stderr)
-        result, gigabytes = measure(section, job, limit)
+        result, gigabytes = kept(section, job, limit, keep)
         if isinstance(result, str):
             rows[job] = {"note": result}
             continue
@@ -146,8 +158,9 @@ def run_against(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"by default all of: {', '.join(SECTIONS)}")
-    parser.add_argument("--limit", type=float, default=600, help="seconds allowed for each job")
+    parser.add_argument("--limit", type=float, default=3600, help="seconds allowed for each job")
     parser.add_argument("--skip", nargs="*", default=[], help="jobs to leave out")
+    parser.add_argument("--keep", type=Path, help="a folder of results, so that a run can resume")
     parser.add_argument(
         "--against", metavar="COMMIT", help="run each job beside this commit's code"
     )
@@ -165,7 +178,7 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             os.environ.setdefault(CACHE, folder)
             for section in arguments.sections or SECTIONS:
-                run_section(section, arguments.limit, arguments.skip)
+                run_section(section, arguments.limit, arguments.skip, arguments.keep)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,124 @@
+"""Every model chooses its settings on a validation period, is fitted once, and forecasts 2019.
+
+Those that model the spread share the same out-of-fold means and the same candidate covariates.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import peers
+from models import Study, new_york, us14
+from sklearn.base import clone
+from trees import pinball, tuned_quantile
+from work import Result, Split
+
+from skmvgam import BoostingEffectSelector
+from skmvgam.metrics import log_score
+from skmvgam.model_selection import RollingOriginSplit
+
+DECILES = np.arange(1, 10) / 10
+LEVELS = np.array([0.001, 0.05, *DECILES, 0.95, 0.999])
+#: With more rows than this, a slow peer's trial fits use every fifth. Its final fit uses all.
+MANY_ROWS = 10_000
+
+
+def effect_sets(study: Study) -> list[list[str]]:
+    """All the candidates; then without the trend, the season too, and the weekday too."""
+    sets = [study.full_candidates.split(" + ")]
+    for dropped in ("t", "doy", "dow"):
+        fewer = [term for term in sets[-1] if peers.variable(term) != dropped]
+        sets += [fewer] if fewer != sets[-1] else []
+    return sets
+
+
+def residuals(study: Study) -> Split:
+    return Split.of(study).with_means(study.mean, cv=5)
+
+
+def quantile_figures(y: np.ndarray, quantiles: np.ndarray) -> dict[str, float]:
+    """Losses are summed over the responses. ``quantiles`` is ``(LEVELS, rows, responses)``."""
+    losses = [pinball(y - q, a).sum(axis=1).mean() for a, q in zip(LEVELS, quantiles, strict=True)]
+    return {
+        "pinball, deciles": np.mean(losses[2:-2]),
+        "pinball 0.001": losses[0],
+        "pinball 0.999": losses[-1],
+        "90% coverage": np.mean((quantiles[1] <= y) & (y <= quantiles[-2])),
+    }
+
+
+def tuned(peer: Callable[[Split, Any], Result], settings: Sequence[Any], study: Study) -> Result:
+    split = residuals(study)
+    past = np.flatnonzero(split.X.index < study.validation_start)
+    rows, later = past[:: 5 if len(past) > MANY_ROWS else 1], slice(len(past), None)
+    trial = Split(split.X.iloc[rows], split.y.iloc[rows], split.X[later], split.y[later])
+    trials = [peer(trial, setting) for setting in settings]
+    scores = [log_score(each.y, each.forecast) for each in trials]
+    result = peer(split, best := settings[np.nanargmin(scores)])
+    note = f"chose {best}, from validation scores {np.round(scores, 2)}"
+    return replace(result, seconds=sum(each.seconds for each in (*trials, result)), note=note)
+
+
+def ours(study: Study) -> Result:
+    """Select the effects, and then the family."""
+    split, started = residuals(study), time.perf_counter()
+    cv, past = RollingOriginSplit(study.validation_start), split.X.index < study.validation_start
+    selector = BoostingEffectSelector(candidates=study.full_candidates, cv=cv, n_jobs=2)
+    gaussian = selector.fit(split.X, split.y).best_estimator_
+    families = [clone(gaussian).set_params(family=name) for name in ("gaussian", "t")]
+    fitted = [model.fit(split.X[past], split.y[past]) for model in families]
+    best = max(fitted, key=lambda model: model.score(split.X[~past], split.y[~past]))
+    note = f"chose {selector.n_effects_} effects, and the family {best.family}"
+    return replace(split.fit(best), seconds=time.perf_counter() - started, note=note)
+
+
+def quantile_trees(study: Study) -> Result:
+    """Of the residuals, with all the candidates' covariates or without the trend and season."""
+    split, started = residuals(study), time.perf_counter()
+    (past, future), validates = split.means(), split.X.index >= study.validation_start
+    quantiles = np.empty((len(LEVELS), *future.shape))
+    for j, name in enumerate(split.y):
+        sets = [peers.columns_of(terms, [name]) for terms in effect_sets(study)]
+        errors, sets = split.y[name] - past[:, j], [sets[0], sets[-2]]
+        for i, level in enumerate(LEVELS):
+            quantiles[i, :, j] = tuned_quantile(
+                split.X, errors, split.X_test, level, sets, validates
+            )
+    figures = quantile_figures(split.y_test.to_numpy(), future + np.sort(quantiles, axis=0))
+    return Result(time.perf_counter() - started, figures=figures)
+
+
+def ngboost_settings(study: Study) -> list[tuple[list[str], int]]:
+    sets = effect_sets(study)
+    return [(terms, depth) for terms in (sets[0], sets[-2]) for depth in (2, 4)]
+
+
+def sections() -> dict[str, dict[str, Callable[[], Result]]]:
+    def job(entrant: Callable[[Study], Result], load: Callable[[], Study]) -> Result:
+        result = entrant(load())
+        if result.forecast is not None:
+            quantiles = result.forecast.quantile(LEVELS)
+            result.figures = quantile_figures(np.asarray(result.y), quantiles)
+        return result
+
+    def jobs(load: Callable[[], Study], mean: str) -> dict[str, Callable[[], Result]]:
+        gaulss, shash = (partial(peers.mgcv_margins, name) for name in ("gaulss", "shash"))
+        entrants = {
+            "skmvgam": ours,
+            "bam": lambda study: peers.bam(Split.of(study), mean),
+            "pyGAM": lambda study: peers.pygam(Split.of(study), mean),
+            "gaulss": lambda study: tuned(gaulss, effect_sets(study), study),
+            "shash": lambda study: tuned(shash, effect_sets(study), study),
+            "NGBoost": lambda study: tuned(peers.ngboost, ngboost_settings(study), study),
+            "ondil": lambda study: tuned(peers.ondil, effect_sets(study), study),
+            "quantile trees": quantile_trees,
+        }
+        return {name: partial(job, entrant, load) for name, entrant in entrants.items()}
+
+    return {
+        "contest-us14": jobs(us14, "us_mean"),
+        "contest-new-york": jobs(new_york, "new_york_mean"),
+    }
