@@ -51,3 +51,12 @@ def test_they_keep_rising_and_invert_the_cdf(heavy):
 def test_a_level_that_cannot_be_resolved_is_refused(heavy, level):
     with pytest.raises(ValueError, match="cannot be resolved.*at least 1e-09"):
         heavy.aggregate(np.ones(6)).quantile([0.5, level])
+
+
+def test_a_sum_has_the_same_tails_whatever_else_is_forecast(heavy):
+    among = heavy.aggregate({"pair": ["y1", "y4"], "one": ["y2"], "all": list(heavy.names)})
+    alone = heavy.select(["y1", "y4"]).aggregate(np.ones(2))
+    quantiles = among.quantile([1e-6, 0.999])[:, 0]
+    np.testing.assert_allclose(quantiles[:, 0], alone.quantile([1e-6, 0.999]).ravel(), rtol=1e-6)
+    exact = [heavy.select("y2").marginal_cdf(value).item() for value in quantiles[:, 1]]
+    np.testing.assert_allclose([exact[0], 1 - exact[1]], [1e-6, 0.001], rtol=0.02)

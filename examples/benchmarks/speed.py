@@ -20,14 +20,14 @@ def full_selection() -> Result:
 
 
 def far_quantiles() -> Result:
-    """The tail probabilities are counted in a million draws for each of twelve hours."""
+    """The tail probabilities are counted in four million draws for each of twelve hours."""
     split = Split.of(us14())
     model = GaussianCopulaMarginals(US_MEAN, marginal="shash-gpd", scale=US_VARIANCE, n_jobs=2)
     total = split.fit(model).forecast.aggregate({"total": list(split.y)})
     seconds, (low, high) = timed(lambda: total.quantile([0.001, 0.999]))
-    ratios = []
+    ratios, rng = [], np.random.default_rng(0)
     for i in np.linspace(0, len(total) - 1, 12).astype(int):
-        draws = total[i : i + 1].sample(1_000_000, int(i))
+        draws = np.concatenate([total[i : i + 1].sample(250_000, rng) for _ in range(16)])
         ratios += [np.mean(draws < low[i]) / 0.001, np.mean(draws > high[i]) / 0.001]
     note = f"tails are {min(ratios):.2f} to {max(ratios):.2f} of nominal"
     return Result(seconds, note=f"{note}, and {np.mean(ratios):.2f} on average")

@@ -12,7 +12,8 @@ from skmvgam._laws.base import Law
 from skmvgam._laws.mapped import MappedLaw
 from skmvgam._laws.maps import Clamped, Composed
 from skmvgam._laws.orthants import given_ranges, log_likelihood
-from skmvgam._laws.sampled import QuickColour, SampledLaw, Source
+from skmvgam._laws.sampled import SampledLaw
+from skmvgam._laws.source import QuickColour, Source
 from skmvgam._laws.truncated import filled, own_generator, redraw
 
 # An outcome is on a bound if it differs by less than this share of it, as in single precision.

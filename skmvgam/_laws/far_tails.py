@@ -16,13 +16,14 @@ from skmvgam._arrays import TINY, Array
 
 #: Each tier serves the tail probabilities from one of these down to the next.
 TIERS = np.array([1e-2, 2e-4, 2e-6, 1e-9])
-N_TAIL_POINTS = 2**11
+N_TAIL_POINTS = 3 * 2**10
+_PLACE_BITS = 2 ** N_TAIL_POINTS.bit_length() - 1  # the low bits that can number the points
 _EDGE = 1e-12  # keeps a uniform point from 0 and 1, where its normal score is infinite
 _LEAST_REACH = 0.2  # of the longest: a direction with less moves the sum too little to matter
 _MAIN_SHARE = 0.15  # of the points, at least
 # How a direction's shift grows, and its share falls, as its reach gets shorter.
-_STRETCH, _SHARPNESS = 0.2, 0.2
-_CLIMBS, _INERTIA, _NUDGE = 3, 0.5, 0.3
+_STRETCH, _SHARPNESS = 0.2, 0.5
+_CLIMBS, _INERTIA, _NUDGE = 2, 0.5, 0.3
 
 #: Takes independent normals ``(n, d, m)`` to the weighted parts of a sum, of the same shape.
 Parts = Callable[[Array], Array]
@@ -31,7 +32,7 @@ Parts = Callable[[Array], Array]
 @lru_cache(maxsize=8)
 def normal_points(dimension: int, size: int, dtype: type = float) -> Array:
     """Seeded Sobol points, ``(1, dimension, size)``. All rows use the same ones."""
-    uniform = qmc.Sobol(dimension, seed=0).random(size)
+    uniform = qmc.Sobol(dimension, seed=0).random_base2((size - 1).bit_length())[:size]
     return np.ascontiguousarray(ndtri(np.clip(uniform, _EDGE, 1 - _EDGE)).T, dtype)[None]
 
 
@@ -64,18 +65,17 @@ def _unit(columns: Array) -> Array:
 def _mixture(parts: Parts, own: Array, radius: float) -> tuple[Array, Array]:
     """The shifts ``(n, d, 1 + d)``, and how many points each has.
 
-    They start from the centre and from each part's own direction, and climb the sum on a sphere.
+    The first climbs the sum on a sphere. The others stay in each part's own direction: if they
+    climbed too, they would all end on the heaviest tail, and leave the rest of the region bare.
     """
     nudge = _NUDGE * np.linalg.solve(own, np.ones((*own.shape[:2], 1)))  # raises every part alike
-    centre = np.zeros(nudge.shape)
-    middle = parts(centre)
+    main = np.zeros(nudge.shape)
+    middle = parts(main)
     signs = np.sign(parts(nudge) - middle).swapaxes(1, 2)
-    points = np.concatenate([centre, radius * signs * own.swapaxes(1, 2)], axis=2)
     for _ in range(_CLIMBS):
-        slopes = np.subtract(
-            *np.split(parts(np.concatenate([points + nudge, points - nudge], 2)), 2, 2)
-        )
-        points = radius * _unit(points / radius * _INERTIA + _unit(own.swapaxes(1, 2) @ slopes))
+        slopes = parts(main + nudge) - parts(main - nudge)
+        main = radius * _unit(main / radius * _INERTIA + _unit(own.swapaxes(1, 2) @ slopes))
+    points = np.concatenate([main, radius * signs * own.swapaxes(1, 2)], axis=2)
     reach = (parts(points) - middle).sum(axis=1)
     reach = np.maximum(reach / (np.abs(reach).max(axis=1, keepdims=True) + TINY), _LEAST_REACH)
     stretch = reach**-_STRETCH
@@ -110,8 +110,8 @@ def upper_tail(sums: Callable[[Array], Array], shifts: Array, counts: Array) -> 
     weights = 1 / (counts[:, None].astype(np.float32) @ exponents)[:, 0]
     values = sums(points)
     # Sorting whole numbers that hold both the rank and the place is far quicker than argsort.
-    falls = values.max(axis=1, keepdims=True) - values
-    keys = falls.view(np.int64) & ~(N_TAIL_POINTS - 1) | np.arange(N_TAIL_POINTS)
-    order = (np.sort(keys) & (N_TAIL_POINTS - 1)) + N_TAIL_POINTS * np.arange(n)[:, None]
+    falls = np.subtract(values.max(axis=1, keepdims=True), values, dtype=np.float64)
+    keys = falls.view(np.int64) & ~_PLACE_BITS | np.arange(N_TAIL_POINTS)
+    order = (np.sort(keys) & _PLACE_BITS) + N_TAIL_POINTS * np.arange(n)[:, None]
     weights = weights.take(order)
     return Tail(values.take(order), weights.cumsum(axis=1, dtype=float) - weights / 2)

@@ -13,12 +13,12 @@ from skmvgam._laws.elliptical import Elliptical
 from skmvgam._laws.gaussian import GaussianLaw
 from skmvgam._laws.maps import Affine, Composed, IncreasingMap, Mirrored, stack_maps
 from skmvgam._laws.quadrature import HERMITE_TERMS, HUGE, Quadrature
-from skmvgam._laws.sampled import QuickColour, SampledLaw, Source
+from skmvgam._laws.sampled import SampledLaw
+from skmvgam._laws.source import QuickColour, Source
 from skmvgam._laws.student import StudentLaw
+from skmvgam._laws.tabulated import SCORES, TabulatedCopula
 
 _WORK_PER_ROW = 4096  # numbers in all the work arrays of one response's quadrature
-_TABLE_REACH, _TABLE_STEP = 9.0, 0.25  # in normal scores
-_SINGLE = 1e30  # within single precision
 _LEAST_WIDTH = 1e-100
 # Matched at their 90% intervals, a t with this many has about the scale of any usual margin.
 _MIDDLING_DF = 8.0
@@ -207,32 +207,8 @@ class MappedLaw(Source, Correlated):
         """Each margin is tabulated, so a point costs the same whatever its map is."""
         if not isinstance(self.latent, GaussianLaw):
             return super().quick_colour()
-        knots = np.arange(-_TABLE_REACH, _TABLE_REACH + _TABLE_STEP, _TABLE_STEP)[None, None]
-        table = self._from_latent(
-            self.latent.location[..., None] + self.latent.std()[..., None] * knots
-        )
-        middle = table[..., knots.size // 2, None]
-        # One look-up fetches a line's first value and its rise, as one complex number.
-        units = np.abs(table[..., knots.size // 2 + 1, None] - middle) + TINY
-        table = np.clip((table - middle) / units, -_SINGLE, _SINGLE)
-        rises = np.diff(table, append=table[..., -1:])
-        lines = (table + 1j * rises).astype(np.complex64)
-        root = (self.directions() / _TABLE_STEP).astype(np.float32)
-
-        def colour(rows: slice, normals: Array) -> tuple[Array, Array, Array]:
-            place = root[rows] @ normals.astype(np.float32, copy=False)
-            place += _TABLE_REACH / _TABLE_STEP
-            whole = np.floor(np.clip(place, 0, knots.size - 1, out=place))
-            place -= whole
-            whole += knots.size * np.arange(whole[..., 0].size, dtype=np.float32).reshape(
-                *whole.shape[:2], 1
-            )
-            line = lines[rows].take(whole.astype(np.intp), mode="wrap")
-            place *= line.imag
-            place += line.real
-            return place, units[rows], middle[rows]
-
-        return colour
+        latent = self.latent.location[..., None] + self.latent.std()[..., None] * SCORES
+        return TabulatedCopula(self._from_latent(latent), self.directions())
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         return self._from_latent(self.latent.draw(size, rng))
