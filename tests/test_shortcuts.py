@@ -5,7 +5,10 @@ import pytest
 from sklearn.model_selection import TimeSeriesSplit
 
 from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
-from skmvgam._fitting import likelihood
+from skmvgam._fitting import likelihood, reduced, wide
+from skmvgam._fitting.objective import Expansion
+from skmvgam._fitting.smoothing import MarginalLikelihood
+from skmvgam._model import alike, equations
 from skmvgam._selection import growing
 from tests.data import MEAN, simulate
 
@@ -29,13 +32,49 @@ def test_growing_folds_score_as_refitted_ones(mean_cv, monkeypatch):
         np.testing.assert_allclose(quick[name], slow[name], atol=0.003)
 
 
-def test_a_wide_equation_may_keep_its_products(monkeypatch):
+def many_responses(n=3000, d=105):
     rng = np.random.default_rng(0)
-    X = rng.uniform(size=(3000, 1))
-    y = np.exp(X) * (rng.normal(size=(3000, 105)) + rng.normal(size=(3000, 1)))
-    model = MCDCovarianceRegressor("1", variance="x0")
-    quick = model.fit(X, y).predict_dist(X[:20])
-    monkeypatch.setattr(likelihood, "WIDE", 1000)
-    slow = model.fit(X, y).predict_dist(X[:20])
+    X = rng.uniform(size=(n, 2))
+    spreads = np.exp(X[:, :1] + np.sin(3 * X[:, :1]) * rng.uniform(-0.3, 0.3, d))
+    return X, spreads * (rng.normal(size=(n, d)) + rng.normal(size=(n, 1))), rng.uniform(1, 2, n)
+
+
+@pytest.mark.parametrize("own_formula", [False, True])
+def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
+    X, y, weights = many_responses()
+    variance = {f"y{j}": "s(x0, k=5)" + " + x1" * (own_formula and j % 2) for j in range(105)}
+    model, served, at = MCDCovarianceRegressor("1", variance=variance), [], wide.SharedProducts.at
+    monkeypatch.setattr(wide.SharedProducts, "at", lambda *a: served.append(at(*a)) or served[-1])
+    quick, table = model.fit(X, y, weights).predict_dist(X[:20]), model.summary().coefficients
+    assert model.converged_ and bool(served) != own_formula
+    assert sum(product is None for product in served) <= 0.05 * len(served)
+    for module in (likelihood, reduced, alike, equations):
+        monkeypatch.setattr(module, "WIDE", 1000)
+    slow = model.fit(X, y, weights).predict_dist(X[:20])
     assert 0 < np.abs(quick.std() / slow.std() - 1).max() < 1e-3
     np.testing.assert_allclose(quick.corr(), slow.corr(), atol=1e-3)
+    errors = model.summary().coefficients["se"]
+    np.testing.assert_allclose(table["se"], errors, rtol=0.02)
+
+
+def test_shared_products_are_exact_in_their_span_and_refuse_other_weights():
+    X, y, usual = many_responses(500, 8)
+    shared = wide.SharedProducts(y.T, usual, np.array([np.ones(500), X[:, 0] - 3, 2 * X[:, 0]]))
+    weights = usual * (2 - X[:, 0])
+    np.testing.assert_allclose(shared.at(weights, 5), (y.T * weights)[:5] @ y[:, :5], rtol=1e-9)
+    assert shared.at(usual * (1 + X[:, 1]), 5) is None
+
+
+def test_the_reduced_criterion_is_the_whole_one():
+    rng = np.random.default_rng(0)
+    root, penalties = rng.normal(size=(110, 300)), np.zeros((2, 110))
+    penalties[0, 3:7], penalties[1, -4:] = rng.uniform(1, 2, (2, 4))
+    here = Expansion(rng.normal(size=110), 0.0, rng.normal(size=110), root @ root.T)
+    small = reduced.criterion_of(here, penalties, None)
+    whole, where = MarginalLikelihood(here, penalties, None), np.array([3.0, 6.0])
+    ours, theirs = small.at(where), whole.at(where)
+    assert len(ours.coef) == 8 and ours.criterion == pytest.approx(theirs.criterion)
+    np.testing.assert_allclose(small.whole(ours).coef, theirs.coef)
+    for name in ("gradient", "hessian"):
+        slopes = getattr(small.slopes(ours), name), getattr(whole.slopes(theirs), name)
+        np.testing.assert_allclose(*slopes, atol=1e-9)

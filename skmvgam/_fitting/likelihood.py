@@ -9,20 +9,18 @@ from skmvgam._arrays import Array, consecutive_slices, row_blocks
 from skmvgam._families.base import Family
 from skmvgam._fitting.linalg import weighted_product
 from skmvgam._fitting.objective import Design, Expansion
+from skmvgam._fitting.wide import WIDE, KeptProduct, SharedProducts
 
 #: How many numbers of a model matrix one fit may keep between passes (200 MB). Later blocks are
 #: built again on every pass, so memory stops growing with the rows.
 CACHE_ELEMENTS = 25_000_000
-#: From this many columns, a design's own product is most of a pass. It is then formed again only
-#: when the rows' curvatures have moved apart by the share below. Gradients are always exact.
-WIDE = 100
-_NEARLY = 0.1
+_MIN_ROWS = 1024  # in a block
 
 
 class BlockedDesigns:
     """Several designs over the same rows, read together in blocks."""
 
-    def __init__(self, designs: Sequence[Design], n_rows: int, min_rows: int = 1024) -> None:
+    def __init__(self, designs: Sequence[Design], n_rows: int, min_rows: int = _MIN_ROWS) -> None:
         self.designs = designs
         self.slices = consecutive_slices([design.size for design in designs])
         self.size = sum(design.size for design in designs)
@@ -44,7 +42,7 @@ class BlockedDesigns:
 
 
 class Regressors:
-    """The design of an equation's location: each element's basis times minus its predecessor.
+    """The design of an equation's location: each element's basis times its predecessor.
 
     An element that is a constant has None for its basis.
     """
@@ -57,30 +55,13 @@ class Regressors:
 
     def block(self, rows: slice) -> Array:
         if not any(self._elements):
-            return -self._predecessors[:, rows]
+            return np.ascontiguousarray(self._predecessors[:, rows])
         matrix = np.empty((self.size, rows.stop - rows.start))
         for element, at, values in zip(
             self._elements, self._slices, self._predecessors, strict=True
         ):
-            np.multiply(
-                1 if element is None else element.block(rows), -values[rows], out=matrix[at]
-            )
+            np.multiply(1 if element is None else element.block(rows), values[rows], out=matrix[at])
         return matrix
-
-
-class _KeptProduct(NamedTuple):
-    """A wide design's ``X'WX`` on a block of rows, and its weights."""
-
-    weights: Array
-    product: Array
-
-    def at(self, weights: Array) -> Array | None:
-        """The product for other weights, if they are nearly in proportion to these."""
-        if not (self.weights > 0).all():
-            return None
-        ratios = weights / self.weights
-        usual = ratios.mean()
-        return usual * self.product if np.ptp(ratios) < _NEARLY * usual else None
 
 
 class Fence(NamedTuple):
@@ -96,7 +77,10 @@ class Fence(NamedTuple):
 
 
 class Likelihood:
-    """A family whose predictors are designs times coefficients, plus offsets ``(q, n)``."""
+    """A family whose predictors are designs times coefficients, plus offsets ``(q, n)``.
+
+    ``shared`` may have the first design's product with itself.
+    """
 
     n_profiled: float | None = None
 
@@ -108,17 +92,34 @@ class Likelihood:
         offsets: Array,
         weights: Array,
         fences: Sequence[Fence] = (),
+        shared: SharedProducts | None = None,
     ) -> None:
         self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
-        self._designs, self.n_rows = BlockedDesigns(designs, len(weights)), float(weights.sum())
+        # Shared products need no work array, and columns that are read whole need no copy.
+        least = _MIN_ROWS if shared is None else len(weights)
+        self._designs = BlockedDesigns(designs, len(weights), least)
+        self.n_rows = float(weights.sum())
         weak = [Fence(a, p / self.n_rows) for a, p in enumerate(family.prior_precision) if p]
         self._fences = [*weak, *fences]
-        self._kept: dict[tuple[int, int], _KeptProduct] = {}
+        self._shared = shared
+        self._kept: dict[tuple[int, int, int], KeptProduct] = {}
+        self._last: dict[tuple[int, int], tuple[Array, Array]] = {}
+
+    def _eta(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
+        """A step's value is followed by its derivatives, so a wide design keeps its last result."""
+        eta = self._offsets[:, rows].copy()
+        for a, (at, matrix) in enumerate(zip(self._designs.slices, matrices, strict=True)):
+            last = self._last.get((rows.start, a))
+            if last is None or not np.array_equal(last[0], coef[at]):
+                last = coef[at].copy(), np.dot(coef[at], matrix)
+                if len(matrix) >= WIDE:
+                    self._last[rows.start, a] = last
+            eta[a] += last[1]
+        return eta
 
     def predictors(self, coef: Array) -> Array:
         """The linear predictors, ``(q, n)``."""
-        products = [self._designs.products(matrices, coef) for _, matrices in self._designs]
-        return np.hstack(products) + self._offsets
+        return np.hstack([self._eta(rows, matrices, coef) for rows, matrices in self._designs])
 
     def scores(self, coef: Array) -> list[Array]:
         """Each row's gradient in each predictor."""
@@ -127,7 +128,7 @@ class Likelihood:
     def value(self, coef: Array) -> float:
         total = 0.0
         for rows, matrices in self._designs:
-            eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
+            eta = self._eta(rows, matrices, coef)
             value = self._family.log_density(self._y[:, rows], eta)
             for fence in self._fences:
                 value = value - fence.precision * fence.beyond(eta) ** 2 / 2
@@ -135,21 +136,22 @@ class Likelihood:
         return float(total)
 
     def _product(self, rows: slice, matrices: list[Array], a: int, b: int, weights: Array) -> Array:
-        if a != b or len(matrices[a]) < WIDE or rows.stop * self._designs.size > CACHE_ELEMENTS:
-            return weighted_product(matrices[a], weights, matrices[b])
-        kept = self._kept.get((rows.start, a))
-        if kept is None or (product := kept.at(weights)) is None:
-            product = weighted_product(matrices[a], weights, matrices[a])
-            self._kept[rows.start, a] = _KeptProduct(weights, product)
+        left, right, key = matrices[a], matrices[b], (rows.start, a, b)
+        if max(len(left), len(right)) < WIDE or rows.stop * self._designs.size > CACHE_ELEMENTS:
+            return weighted_product(left, weights, right)
+        if key not in self._kept or (product := self._kept[key].at(weights)) is None:
+            product = weighted_product(left, weights, right)
+            self._kept[key] = KeptProduct(weights, product, a == b)
         return product
 
     def _accumulate(
-        self, coef: Array, expected: bool, hessian: Array | None
+        self, coef: Array, expected: bool, hessian: Array | None, put_off: list[Array] | None = None
     ) -> tuple[float, Array]:
+        """``put_off`` takes the weights of the first design's own product, which is left out."""
         at, total, gradient = self._designs.slices, 0.0, np.zeros(len(coef))
         for rows, matrices in self._designs:
             weights = self._weights[rows]
-            eta = self._designs.products(matrices, coef) + self._offsets[:, rows]
+            eta = self._eta(rows, matrices, coef)
             value, scores, curvature = self._family.derivatives(self._y[:, rows], eta, expected)
             for fence in self._fences:
                 a, beyond = fence.predictor, fence.beyond(eta)
@@ -162,6 +164,8 @@ class Likelihood:
                 gradient[at[a]] += np.dot(matrices[a], weights * score)
             if hessian is None:
                 continue
+            if put_off is not None:
+                put_off.append(weights * curvature.pop((0, 0)))
             for (a, b), values in curvature.items():
                 product = self._product(rows, matrices, a, b, weights * values)
                 hessian[at[a], at[b]] += product
@@ -173,5 +177,13 @@ class Likelihood:
         return self._accumulate(coef, True, None)
 
     def expand(self, coef: Array, expected: bool) -> Expansion:
-        hessian = np.zeros((len(coef), len(coef)))
-        return Expansion(coef, *self._accumulate(coef, expected, hessian), hessian)
+        hessian, first = np.zeros((len(coef), len(coef))), self._designs.slices[0]
+        if self._shared is None:
+            return Expansion(coef, *self._accumulate(coef, expected, hessian), hessian)
+        put_off: list[Array] = []
+        value, gradient = self._accumulate(coef, expected, hessian, put_off)
+        if (product := self._shared.at(np.concatenate(put_off), first.stop)) is None:
+            self._shared = None
+            return self.expand(coef, expected)
+        hessian[first, first] = product
+        return Expansion(coef, value, gradient, hessian)

@@ -78,7 +78,7 @@ def weighted_product(left: Array, weight: Array, right: Array) -> Array:
         return np.dot(scaled, scaled.T)
     if len(left) <= len(right):
         return np.dot(left * weight, right.T)
-    return np.dot(left, (right * weight).T)
+    return np.dot(right * weight, left.T).T
 
 
 def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:

@@ -106,6 +106,10 @@ class MarginalLikelihood:
         volume = np.log(penalty[self._penalised]).sum() / 2 - np.log(factor.diagonal()).sum()
         return Point(log_smoothing, float(fit + volume), start.coef + step, factor, float(scale))
 
+    def whole(self, point: Point) -> Point | None:
+        """The same point with every coefficient, for a subclass that leaves some out."""
+        return point
+
     def slopes(self, point: Point) -> _Slopes:
         scaled = np.exp(point.log_smoothing)[:, None] * self._penalties
         shares = scaled[:, self._penalised] / scaled.sum(axis=0)[self._penalised]

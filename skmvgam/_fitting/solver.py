@@ -10,6 +10,7 @@ from skmvgam._fitting import linalg
 from skmvgam._fitting.identified import Identified
 from skmvgam._fitting.newton import newton
 from skmvgam._fitting.objective import Objective
+from skmvgam._fitting.reduced import criterion_of
 from skmvgam._fitting.smoothing import (
     MarginalLikelihood,
     Point,
@@ -100,7 +101,7 @@ class _Solver:
             converged = self._quadratic or settled
             if converged or self._n_steps >= self._max_iter:
                 break
-        if point is None:
+        if point is None or (point := accepted.criterion.whole(point)) is None:
             raise FloatingPointError(
                 "the likelihood has no usable curvature at the starting values"
             )
@@ -135,7 +136,7 @@ class _Solver:
         return True
 
     def _evaluate_criterion(self) -> Visit | None:
-        criterion = MarginalLikelihood(self._here, self._penalties, self._problem.n_profiled)
+        criterion = criterion_of(self._here, self._penalties, self._problem.n_profiled)
         point = criterion.at(self._log_smoothing)
         return None if point is None else Visit(self._here, criterion, point)
 

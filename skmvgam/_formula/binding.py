@@ -23,6 +23,8 @@ from skmvgam._splines.penalties import tensor_penalties
 from skmvgam._splines.polynomials import orthogonal_polynomials
 
 _INTERCEPT = BoundTerm(INTERCEPT, "intercept")  # one object, so that equal predictors share work
+# Many responses have tens of thousands of constant elements in T, which can all be one object.
+_CONSTANTS = {holds: Predictor((_INTERCEPT,), (), holds) for holds in (False, True)}
 _FAR = 30  # ranges from zero
 
 
@@ -176,6 +178,8 @@ def _marginal(term: Term, formula: Formula) -> frozenset[Atom]:
 
 def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, list[str]]:
     """Bind a resolved formula to rows that are complete in its columns."""
+    if formula.intercept and not formula.terms:
+        return _CONSTANTS[for_spread], []
     terms = [_INTERCEPT] if formula.intercept else []
     notes: list[str] = []
     after_constant = formula.intercept

@@ -109,6 +109,8 @@ class Formula:
 
     def resolve(self, response: str, predecessor: str | None = None) -> "Formula":
         """Fill in ``{y}`` and ``{prev}``."""
+        if not self.terms:
+            return self
         names = {"y": response} if predecessor is None else {"y": response, "prev": predecessor}
         return Formula((), self.intercept).plus(*(term.resolve(names) for term in self.terms))
 

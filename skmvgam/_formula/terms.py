@@ -116,7 +116,7 @@ class Predictor:
     def has_intercept(self) -> bool:
         return bool(self.terms) and self.terms[0].kind == "intercept"
 
-    @property
+    @cached_property
     def is_constant(self) -> bool:
         return not self.offsets and len(self.terms) == self.has_intercept
 

@@ -73,7 +73,7 @@ def with_basis_checks(fit: Fit, table: Table, scores: Iterable[Array]) -> Fit:
         terms = [t for t in component.predictor.terms if t.is_smooth and _numeric_axes(t)]
         persists = bool(terms) and _persists(score)
         patterns = {term.label: _pattern(term, table, score, persists) for term in terms}
-        components.append(replace(component, patterns=patterns))
+        components.append(replace(component, patterns=patterns) if terms else component)
     return replace(fit, components=tuple(components))
 
 

@@ -144,7 +144,7 @@ class Draft:
             return Start(cold)
         warm = self.resume(cold, previous)
         with np.errstate(all="ignore"):
-            return warm if objective.value(warm.coef) >= objective.value(cold) else Start(cold)
+            return warm if objective.value(cold) <= objective.value(warm.coef) else Start(cold)
 
     def solve(
         self,

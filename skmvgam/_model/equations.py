@@ -14,14 +14,16 @@ from skmvgam._families.base import Family
 from skmvgam._families.gaussian import Gaussian
 from skmvgam._families.student import StudentEquation
 from skmvgam._fitting.absorb import absorbed
-from skmvgam._fitting.likelihood import WIDE, Likelihood, Regressors
+from skmvgam._fitting.likelihood import Likelihood, Regressors
 from skmvgam._fitting.linalg import cholesky, solve
 from skmvgam._fitting.objective import Design
 from skmvgam._fitting.solver import Start
+from skmvgam._fitting.wide import WIDE, SharedProducts
 from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
 from skmvgam._formula.terms import Predictor
 from skmvgam._input.table import Table
+from skmvgam._model.alike import are_alike, products_near
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft
 from skmvgam._model.fits import Component, Fit, Formulas, Key, fits_with
@@ -81,6 +83,7 @@ class Sweep:
     residuals: Residuals
     control: Control
     coupling: Coupling | None = None
+    products: SharedProducts | None = None  # of the predecessors, if there are many
 
     def run(
         self, equations: Sequence[Formulas], previous: Sequence[Fit], label: str | None = None
@@ -89,8 +92,12 @@ class Sweep:
         # Long equations go first, so that the workers finish together.
         tasks = [(each, fits_with(previous, list(each)[-1])) for each in reversed(equations)]
         progress, n_jobs = label and self.control.progress(label), self.control.n_jobs
-        results = run_tasks(_fit_equation, self, tasks, n_jobs=n_jobs, progress=progress)[::-1]
-        return [fit for fit, _ in results], np.array([squares for _, squares in results])
+        sweep, results = self, []
+        if self.coupling is None and are_alike(equations, self.residuals):
+            results.append(_fit_equation(self, tasks.pop(0)))
+            sweep = replace(self, products=products_near(results[0][0], self.residuals))
+        results += run_tasks(_fit_equation, sweep, tasks, n_jobs=n_jobs, progress=progress)
+        return [fit for fit, _ in results[::-1]], np.array([own for _, own in results[::-1]])
 
 
 def _constant_fit(
@@ -146,17 +153,22 @@ def equation_guards(
 
 
 def _likelihood(
-    predictors: Sequence[Predictor], table: Table, residuals: Array, family: Family, y: Array
+    predictors: Sequence[Predictor],
+    table: Table,
+    residuals: Array,
+    family: Family,
+    y: Array,
+    shared: SharedProducts | None = None,
 ) -> tuple[Likelihood, Array]:
-    """An equation's objective, and the offset of its location."""
+    """An equation's objective, and the offset of its location. ``y`` has minus the residual."""
     (*elements, variance), offsets = predictors, np.zeros((2, len(table)))
     offsets[1] = variance.offset(table)
     for element, predecessor in zip(elements, residuals, strict=False):
         if element.offsets:
-            offsets[0] -= element.offset(table) * predecessor
+            offsets[0] += element.offset(table) * predecessor
     bases = [None if p.is_constant and p.size else design_of(p, table) for p in elements]
     designs: list[Design] = [Regressors(bases, residuals[: len(bases)]), design_of(variance, table)]
-    return Likelihood(family, y, designs, offsets, table.weights), offsets[0]
+    return Likelihood(family, y, designs, offsets, table.weights, shared=shared), offsets[0]
 
 
 def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[Fit, Array]:
@@ -166,13 +178,13 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
     floor = float(shared.residuals.floors[j])
     draft = Draft.bind(formulas, table)
     family: Family = Gaussian(floor)
-    y, variance = residuals[j:], draft.predictors[-1]
+    y, variance = -residuals[j:], draft.predictors[-1]
     if shared.coupling is not None:
-        family, y = shared.coupling.problem(j, residuals[j], rows, floor)
-    objective, offset = _likelihood(draft.predictors, table, residuals, family, y)
+        family, y = shared.coupling.problem(j, y[0], rows, floor)
+    objective, offset = _likelihood(draft.predictors, table, residuals, family, y, shared.products)
     products = shared.residuals.products(rows, residuals)
     constants, errors = _constant_fit(draft, residuals, products, floor)
-    errors = errors - offset
+    errors = errors + offset
     if j >= WIDE and not previous and not variance.is_constant:
         previous = [_variance_alone(draft, errors, constants[-1], floor, shared.control)]
     start = draft.start(objective, draft.constants(constants.tolist()), previous)
@@ -183,7 +195,7 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
     if shared.control.check_bases and len(draft.penalties):
         to_location, to_variance = family.derivatives(y, eta, expected=True).gradient
         pairs = zip(draft.predictors[:-1], residuals, strict=False)
-        to_elements = (values if p.is_constant else -to_location * values for p, values in pairs)
+        to_elements = (values if p.is_constant else to_location * values for p, values in pairs)
         fit = with_basis_checks(fit, table, chain(to_elements, [to_variance]))
     return fit, scatter(((y[0] - eta[0]) ** 2 + floor) * np.exp(-eta[1]), rows, fill=0)
 
@@ -200,5 +212,5 @@ def equation_with_more(fit: Fit, table: Table, residuals: Array, floor: float) -
     if not len(table):
         return fit
     predictors = [component.predictor for component in fit.components]
-    objective = _likelihood(predictors, table, residuals, Gaussian(floor), residuals[-1:])[0]
+    objective = _likelihood(predictors, table, residuals, Gaussian(floor), -residuals[-1:])[0]
     return replace(fit, solution=absorbed(fit.solution, objective))

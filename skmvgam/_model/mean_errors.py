@@ -1,14 +1,15 @@
 """Let the standard errors of least-squares means allow for the variance that was fitted later."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from skmvgam._arrays import Array, row_blocks
-from skmvgam._formula.design import split_design
+from skmvgam._formula.design import evaluate, split_design
 from skmvgam._input.table import Table
 from skmvgam._model.draft import Control
-from skmvgam._model.fits import Fit
+from skmvgam._model.fits import Component, Fit, Key
 from skmvgam._model.fitted_mean import FittedMean, Noise
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
@@ -17,7 +18,7 @@ from skmvgam._parameters import Role
 
 # Variances that differ by less than this share of their mean are constant but for rounding.
 _CONSTANT = 1e-9
-_FEWEST_ROWS = 8192  # in a block, since each block visits every predictor
+_FEWEST_ROWS = 8192  # in a block, since each block makes a law of every predictor
 # Quantiles are much cheaper than the moments of a skewed margin.
 _ONE_SIGMA = np.array([0.16, 0.84])
 
@@ -36,25 +37,29 @@ def _adjusted(table: Table, task: tuple[Fit, Noise, Array, Array]) -> Array | No
     return covariance @ (filling + np.diag(fit.solution.prior_precision())) @ covariance
 
 
+def _values(placed: Sequence[tuple[Fit, Component, slice]], table: Table) -> dict[Key, Array]:
+    return {c.key: evaluate(c.predictor, fit.solution.coef[at], table) for fit, c, at in placed}
+
+
 def with_mean_errors(
     model: Model, observed: Observations, mean: FittedMean, control: Control
 ) -> Model:
     """``model`` has the fits of ``mean`` first, if it has any."""
-    n_varying = sum(
-        c.key.parameter.role is not Role.MEAN and not c.predictor.is_constant
-        for _, c, _ in model.components()
-    )
-    if not n_varying or not any(len(fit.solution.coef) for fit in mean.fits):
+    others = [each for each in model.components() if each[1].key.parameter.role is not Role.MEAN]
+    varying = [each for each in others if not each[1].predictor.is_constant]
+    if not varying or not any(len(fit.solution.coef) for fit in mean.fits):
         return model
     rows = observed.table.complete(model.columns())
-    table, variances = observed.table.take(rows), np.empty((int(rows.sum()), len(model.names)))
-    for block in row_blocks(len(table), n_varying, _FEWEST_ROWS):
+    table, variances = observed.table.take(rows), np.empty((len(model.names), int(rows.sum())))
+    constants = _values([each for each in others if each[1].predictor.is_constant], table)
+    for block in row_blocks(len(table), len(varying), _FEWEST_ROWS):
         part = table.take(np.arange(block.start, block.stop))
-        law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
-        variances[block] = np.subtract(*law.quantile(_ONE_SIGMA)) ** 2  # up to a factor
+        values = _values(varying, part)
+        law = model.law(constants | values, np.zeros((len(part), len(model.names))))
+        variances[:, block] = np.subtract(*law.quantile(_ONE_SIGMA)).T ** 2  # up to a factor
     seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
     noises = [n if n.trust is None else n._replace(trust=n.trust[rows]) for n in mean.noises]
-    tasks = list(zip(mean.fits, noises, variances.T, seen, strict=True))
+    tasks = list(zip(mean.fits, noises, variances, seen, strict=True))
     adjusted = run_tasks(_adjusted, table, tasks, n_jobs=control.n_jobs)
     fits = [replace(fit, adjusted_covariance=a) for fit, a in zip(mean.fits, adjusted, strict=True)]
     return replace(model, fits=(*fits, *model.fits[len(fits) :]))
