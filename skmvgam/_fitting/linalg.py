@@ -23,7 +23,7 @@ _DEFINITE_TOLERANCE = 1e-9
 def cholesky(matrix: Array, diagonal: Array) -> Array | None:
     """Lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
     total = matrix.copy()
-    total.flat[:: len(total) + 1] += diagonal
+    np.einsum("jj->j", total)[...] += diagonal
     try:
         factor = np.linalg.cholesky(total)
     except np.linalg.LinAlgError:
@@ -46,7 +46,7 @@ def inverse(factor: Array) -> Array:
         return factor.copy()
     lower = lapack.dpotri(factor.T, lower=False)[0].T
     full = lower + lower.T
-    np.fill_diagonal(full, lower.diagonal())
+    np.einsum("jj->j", full)[...] = lower.diagonal()
     return full
 
 

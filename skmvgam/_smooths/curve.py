@@ -27,7 +27,8 @@ def _knot_candidates(distinct: Array, table: Table) -> Array:
     """
     if len(distinct) <= _GRID_POINTS or table.weights.sum() < _LARGE_DATA:
         return distinct
-    occupied = np.unique(np.rint(distinct * (_GRID_POINTS - 1))) / (_GRID_POINTS - 1)
+    cells = np.rint(distinct * (_GRID_POINTS - 1)).astype(int)
+    occupied = np.flatnonzero(np.bincount(cells)) / (_GRID_POINTS - 1)
     return occupied if len(occupied) >= _GRID_POINTS // 4 else distinct
 
 
