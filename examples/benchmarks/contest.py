@@ -3,6 +3,7 @@
 Those that model the spread share the same out-of-fold means and the same candidate covariates.
 """
 
+import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -50,28 +51,43 @@ def quantile_figures(y: np.ndarray, quantiles: np.ndarray) -> dict[str, float]:
     }
 
 
-def tuned(peer: Callable[[Split, Any], Result], settings: Sequence[Any], study: Study) -> Result:
+def tuned(
+    peer: Callable[[Split, Any], Result], settings: Sequence[Any], study: Study, slow: bool = False
+) -> Result:
     split = residuals(study)
     past = np.flatnonzero(split.X.index < study.validation_start)
-    rows, later = past[:: 5 if len(past) > MANY_ROWS else 1], slice(len(past), None)
+    rows, later = past[:: 5 if slow and len(past) > MANY_ROWS else 1], slice(len(past), None)
     trial = Split(split.X.iloc[rows], split.y.iloc[rows], split.X[later], split.y[later])
-    trials = [peer(trial, setting) for setting in settings]
-    scores = [log_score(each.y, each.forecast) for each in trials]
-    result = peer(split, best := settings[np.nanargmin(scores)])
-    note = f"chose {best}, from validation scores {np.round(scores, 2)}"
-    return replace(result, seconds=sum(each.seconds for each in (*trials, result)), note=note)
+    started = time.perf_counter()
+
+    def attempt(split: Split, setting: Any) -> Result | None:
+        try:
+            return peer(split, setting)
+        except ValueError as error:  # ondil's iterations can end at a singular matrix
+            print(f"{setting} failed on {len(split.y)} rows: {error}", file=sys.stderr)
+            return None
+
+    trials = [attempt(trial, setting) for setting in settings]
+    scores = [log_score(each.y, each.forecast) if each else np.inf for each in trials]
+    for best in np.argsort(scores):
+        if result := attempt(split, settings[best]):
+            note = f"chose {settings[best]}, from validation scores {np.round(scores, 2)}"
+            return replace(result, seconds=time.perf_counter() - started, note=note)
+    raise ValueError("every setting failed")
 
 
-def ours(study: Study) -> Result:
-    """Select the effects, and then the family."""
-    split, started = residuals(study), time.perf_counter()
+def ours(study: Study, every_set: bool) -> Result:
+    """Select effects from all the candidates, or from each of the peers' sets, and the family."""
+    split, started, fitted = residuals(study), time.perf_counter(), []
     cv, past = RollingOriginSplit(study.validation_start), split.X.index < study.validation_start
-    selector = BoostingEffectSelector(candidates=study.full_candidates, cv=cv, n_jobs=2)
-    gaussian = selector.fit(split.X, split.y).best_estimator_
-    families = [clone(gaussian).set_params(family=name) for name in ("gaussian", "t")]
-    fitted = [model.fit(split.X[past], split.y[past]) for model in families]
-    best = max(fitted, key=lambda model: model.score(split.X[~past], split.y[~past]))
-    note = f"chose {selector.n_effects_} effects, and the family {best.family}"
+    for terms in effect_sets(study)[: None if every_set else 1]:
+        selector = BoostingEffectSelector(candidates=" + ".join(terms), cv=cv, n_jobs=2)
+        gaussian = selector.fit(split.X, split.y).best_estimator_
+        for family in ("gaussian", "t"):
+            model = clone(gaussian).set_params(family=family).fit(split.X[past], split.y[past])
+            note = f"chose the family {family}, and {selector.n_effects_} effects from {terms}"
+            fitted.append((model.score(split.X[~past], split.y[~past]), note, model))
+    _, note, best = max(fitted)
     return replace(split.fit(best), seconds=time.perf_counter() - started, note=note)
 
 
@@ -107,13 +123,14 @@ def sections() -> dict[str, dict[str, Callable[[], Result]]]:
     def jobs(load: Callable[[], Study], mean: str) -> dict[str, Callable[[], Result]]:
         gaulss, shash = (partial(peers.mgcv_margins, name) for name in ("gaulss", "shash"))
         entrants = {
-            "skmvgam": ours,
+            "skmvgam": partial(ours, every_set=False),
+            "skmvgam, every set": partial(ours, every_set=True),
             "bam": lambda study: peers.bam(Split.of(study), mean),
             "pyGAM": lambda study: peers.pygam(Split.of(study), mean),
             "gaulss": lambda study: tuned(gaulss, effect_sets(study), study),
             "shash": lambda study: tuned(shash, effect_sets(study), study),
-            "NGBoost": lambda study: tuned(peers.ngboost, ngboost_settings(study), study),
-            "ondil": lambda study: tuned(peers.ondil, effect_sets(study), study),
+            "NGBoost": lambda study: tuned(peers.ngboost, ngboost_settings(study), study, True),
+            "ondil": lambda study: tuned(peers.ondil, effect_sets(study), study, True),
             "quantile trees": quantile_trees,
         }
         return {name: partial(job, entrant, load) for name, entrant in entrants.items()}
