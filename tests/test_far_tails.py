@@ -1,10 +1,13 @@
 """Far quantiles of sums of non-Gaussian margins."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy import stats
 
 from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor
+from skmvgam._laws import sum_tails
 
 LEVELS = np.array([1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 0.009, 0.011, 0.5])
 BOTH_SIDES = np.r_[LEVELS, 1 - LEVELS[-2::-1]]
@@ -60,3 +63,16 @@ def test_a_sum_has_the_same_tails_whatever_else_is_forecast(heavy):
     np.testing.assert_allclose(quantiles[:, 0], alone.quantile([1e-6, 0.999]).ravel(), rtol=1e-6)
     exact = [heavy.select("y2").marginal_cdf(value).item() for value in quantiles[:, 1]]
     np.testing.assert_allclose([exact[0], 1 - exact[1]], [1e-6, 0.001], rtol=0.02)
+
+
+def test_leaving_a_response_out_of_a_sum_makes_no_matrix_for_every_row(monkeypatch):
+    rng, (n, d) = np.random.default_rng(0), (20_000, 30)
+    X, y = rng.uniform(size=(n, 1)), rng.normal(size=(300, d))
+    model = MCDCovarianceRegressor("1", variance="x0", warp="asinh").fit(X[:300], y)
+    total = model.predict_dist(X).aggregate(np.r_[np.ones(d - 1), 0])
+    monkeypatch.setattr(sum_tails, "in_place_of_blas", lambda read, blocks: read(blocks[0]))
+    tracemalloc.start()
+    total.quantile(0.999)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * n * d * d / 2

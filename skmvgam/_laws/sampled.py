@@ -108,7 +108,7 @@ class SampledLaw(PointLaw):
 
     def _tails(self) -> Iterator[SumTails]:
         for k in range(self.shape[1]):
-            yield SumTails.of(self.source, self.matrix[:, k], self.shift[:, [k]])
+            yield SumTails(self.source, self.matrix[:, k], self.shift[:, [k]])
 
     def _support(self) -> tuple[Array, Array]:
         ends = [

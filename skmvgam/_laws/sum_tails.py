@@ -48,16 +48,6 @@ class SumTails(NamedTuple):
     weights: Array
     shift: Array
 
-    @classmethod
-    def of(cls, source: Source, weights: Array, shift: Array) -> "SumTails":
-        """Responses that are not in the sum are left out, which saves time and adds accuracy."""
-        parts = weights.any(axis=0) | ~weights.any()
-        if not parts.all():
-            chosen = source.linear(np.eye(len(parts))[parts], np.zeros(parts.sum()))
-            assert isinstance(chosen, Source)
-            source = chosen
-        return cls(source, weights[:, parts], shift)
-
     def _take(self, rows: slice | Array) -> "SumTails":
         weights, shift = take_rows(self.weights, rows), take_rows(self.shift, rows)
         return SumTails(self.source.take(rows), weights, shift)
@@ -65,11 +55,20 @@ class SumTails(NamedTuple):
     def _read(
         self, wanted: Sequence[tuple[int, int]], read: Callable[[slice, int, int, Tail], None]
     ) -> None:
-        """Give ``read`` some rows' upper tail of side times sum, for each side and tier."""
-        n, d = self.source.shape
+        """Give ``read`` some rows' upper tail of side times sum, for each side and tier.
+
+        Responses that are not in the sum are left out, which saves time and adds accuracy. That
+        makes a matrix for each row, so it is done a block at a time.
+        """
+        parts = np.flatnonzero(self.weights.any(axis=0) | ~self.weights.any())
+        n, d = len(self.source), len(parts)
 
         def of_block(rows: slice) -> None:
             source, weights, shift = self._take(rows)
+            if d < source.shape[1]:
+                chosen = source.select(parts)
+                assert isinstance(chosen, Source)
+                source, weights = chosen, weights[:, parts]
             colour, own = source.quick_colour(), source.directions()
             for side, tier in wanted:
                 signed = side * np.broadcast_to(weights, source.shape)
