@@ -44,7 +44,7 @@ def criterion_of(
 ) -> MarginalLikelihood:
     """In the form that is quicker to search."""
     free = ~penalties.any(axis=0)
-    if n_profiled is None and WIDE <= free.sum() < len(free):
+    if n_profiled is None and WIDE <= free.sum() < free.size:
         own = expansion.hessian[free][:, free]
         if (factor := linalg.penalised_cholesky(own, np.zeros(len(own)))) is not None:
             return _Reduced(expansion, penalties, factor)
