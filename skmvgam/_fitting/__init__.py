@@ -1,1 +1,1 @@
-"""The engine: one penalised Newton solver, one smoothing loop, and boosting. Arrays only."""
+"""The engine: one penalised Newton solver, and one smoothing loop. Arrays only."""

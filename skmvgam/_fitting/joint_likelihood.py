@@ -19,7 +19,7 @@ class _State:
     t: Array  # (d, d, b), the unit lower triangular factor
     errors: Array  # (d, b), T times the residuals
     log_variance: Array  # (d, b)
-    precision: Array  # (d, b), zero for a equation that is not observed
+    precision: Array  # (d, b), zero for an equation that is not observed
     squares: Array  # (d, b), standardised errors
 
     def pulls(self) -> list[Array]:
@@ -35,7 +35,7 @@ class JointLikelihood:
     """Multivariate Gaussian or, given ``df``, Student-t. Constant terms are left out.
 
     The designs are the ``d`` means, then for each equation its elements of T and its log
-    variance. equation ``j`` counts where ``observed[j]`` is true.
+    variance. Equation ``j`` counts where ``observed[j]`` is true.
     """
 
     n_profiled: float | None = None
@@ -53,7 +53,7 @@ class JointLikelihood:
         self._offsets = [np.broadcast_to(offset, weights.shape) for offset in offsets]
         self._designs = BlockedDesigns(designs, len(weights), min_rows=2048)
         d, self.n_rows = len(y), float(weights.sum())
-        self._first = [d + j * (j + 1) // 2 for j in range(d)]  # each row's first design
+        self._first = [d + j * (j + 1) // 2 for j in range(d)]  # each equation's first design
         self.df: float | None = None
 
     def _state(self, rows: slice, matrices: list[Array], coef: Array) -> _State:

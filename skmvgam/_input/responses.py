@@ -13,7 +13,7 @@ from skmvgam._input.frames import as_frame, check_unique_names, column_names, ha
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.pairing import check_same_rows, matched_rows
 
-#: Row ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
+#: Line ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500
 # Responses are dependent if their correlation matrix has an eigenvalue below the first number.
 # Those with more than the second in its eigenvector are involved.

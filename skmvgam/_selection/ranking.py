@@ -18,7 +18,7 @@ from skmvgam._parallel import progress_bar, run_tasks
 from skmvgam._selection.booster import Step
 from skmvgam._selection.runner import Boosting, Candidates, Course, Runner, run_on
 
-# The open steps are course out as if this many more rounds were to come.
+# The open steps are shared out as if this many more rounds were to come.
 _ROUNDS_LEFT = 4
 
 
