@@ -23,8 +23,6 @@ from skmvgam._schema import AnyFloat, Shape, floats, require, stored
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
-#: The gain in log (marginal) likelihood below which a fit has converged, unless told otherwise.
-TOLERANCE = 1e-6
 _STEPS_PER_UPDATE = 30
 # A likelihood starts from stiff smooths, so that there is a safe fit to retreat to.
 _STIFF_START = 4.0
@@ -178,7 +176,7 @@ class _Solver:
 
 
 def fit_penalised(
-    objective: Objective, penalties: Array, start: Start, *, max_iter: int, tol: float = TOLERANCE
+    objective: Objective, penalties: Array, start: Start, *, max_iter: int, tol: float
 ) -> Solution:
     """Maximise the penalised likelihood, and the marginal likelihood of the smoothing parameters.
 

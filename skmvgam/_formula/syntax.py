@@ -118,12 +118,10 @@ class Formula:
         """Add the terms that are not there yet."""
         return replace(self, terms=tuple(dict.fromkeys((*self.terms, *terms))))
 
-    def atoms(self) -> Iterator[Atom]:
-        for term in self.terms:
-            yield from term.all_atoms()
-
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(atom.variable.column for atom in self.atoms()))
+        return list(
+            dict.fromkeys(a.variable.column for term in self.terms for a in term.all_atoms())
+        )
 
     def __str__(self) -> str:
         parts = ([] if self.intercept else ["0"]) + [str(term) for term in self.terms]

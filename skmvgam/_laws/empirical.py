@@ -10,7 +10,6 @@ from scipy.special import ndtri
 from skmvgam._arrays import Array, row_blocks
 from skmvgam._laws.base import NoDensityError, UnresolvedLevelError
 from skmvgam._laws.points import PointLaw, between_points
-from skmvgam._laws.truncated import filled
 
 _FEWEST_BEYOND = 0.4999  # scenarios that are expected beyond a quantile
 
@@ -73,9 +72,6 @@ class EmpiricalLaw(PointLaw):
         ranks = np.where(counts[1] > counts[0] + 1, counts, counts.mean(axis=0))
         low, high = ndtri((ranks + 0.5) / (self.size + 1))
         return low, high
-
-    def normal_scores(self, y: Array) -> Array:
-        return filled(*self.score_range(y))
 
     def quantile(self, levels: Array) -> Array:
         if (far := np.minimum(levels, 1 - levels) * self.size < _FEWEST_BEYOND).any():

@@ -62,12 +62,14 @@ def _unit(columns: Array) -> Array:
     return columns / (np.linalg.norm(columns, axis=1, keepdims=True) + TINY)
 
 
-def _mixture(parts: Parts, own: Array, radius: float) -> tuple[Array, Array]:
+def proposal(parts: Parts, own: Array, tier: int) -> tuple[Array, Array]:
     """The shifts ``(n, d, 1 + d)``, and how many points each has.
 
     The first climbs the sum on a sphere. The others stay in each part's own direction: if they
     climbed too, they would all end on the heaviest tail, and leave the rest of the region bare.
+    ``own``, ``(n, d, d)``, has the unit direction of each part's normal score.
     """
+    radius = -ndtri(np.sqrt(TIERS[tier] * TIERS[tier + 1]))
     nudge = _NUDGE * np.linalg.solve(own, np.ones((*own.shape[:2], 1)))  # raises every part alike
     main = np.zeros(nudge.shape)
     middle = parts(main)
@@ -92,11 +94,6 @@ def _turned_to(direction: Array) -> Array:
     mirror = _unit(direction + np.where(direction[:, :1] < 0, -1, 1) * np.eye(d, 1))
     reflection = np.eye(d) - 2 * mirror * mirror.swapaxes(1, 2)
     return reflection.astype(np.float32) @ normal_points(d, N_TAIL_POINTS, np.float32)
-
-
-def proposal(parts: Parts, own: Array, tier: int) -> tuple[Array, Array]:
-    """``own``, ``(n, d, d)``, has the unit direction of each part's normal score."""
-    return _mixture(parts, own, -ndtri(np.sqrt(TIERS[tier] * TIERS[tier + 1])))
 
 
 def upper_tail(sums: Callable[[Array], Array], shifts: Array, counts: Array) -> Tail:

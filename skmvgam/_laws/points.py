@@ -11,6 +11,7 @@ from scipy.stats import rankdata
 from skmvgam._arrays import TINY, Array
 from skmvgam._fitting.linalg import symmetric_power
 from skmvgam._laws.base import Law, NoDensityError
+from skmvgam._laws.truncated import filled
 
 
 def between_points(ordered: Array, place: Array) -> Array:
@@ -41,6 +42,12 @@ class PointLaw(Law):
 
     @abstractmethod
     def _no_density(self) -> NoDensityError: ...
+
+    @abstractmethod
+    def score_range(self, y: Array) -> tuple[Array, Array]: ...
+
+    def normal_scores(self, y: Array) -> Array:
+        return filled(*self.score_range(y))
 
     def _score_power(self, power: float) -> Array:
         if self.shape[1] == 1:

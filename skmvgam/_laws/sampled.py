@@ -14,7 +14,6 @@ from skmvgam._laws.far_tails import normal_points
 from skmvgam._laws.points import PointLaw
 from skmvgam._laws.source import N_POINTS, Source
 from skmvgam._laws.sum_tails import SumTails, is_far
-from skmvgam._laws.truncated import filled
 
 _CACHE_ELEMENTS = 2**24
 _RAREST = 1e-12
@@ -156,9 +155,6 @@ class SampledLaw(PointLaw):
     def score_range(self, y: Array) -> tuple[Array, Array]:
         low, high = ndtri(np.clip(self._cdf_range(y), _RAREST, 1 - _RAREST))
         return low, high
-
-    def normal_scores(self, y: Array) -> Array:
-        return filled(*self.score_range(y))
 
     def _no_density(self) -> NoDensityError:
         return NoDensityError(

@@ -21,7 +21,7 @@ from skmvgam._model.equations import Sweep, by_equation, equation_keys
 from skmvgam._model.fits import Fit, Formulas, Key, unconverged
 from skmvgam._model.joint_fit import JointProblem
 from skmvgam._model.residuals import Residuals
-from skmvgam._model.student_sweeps import fit_student_equations
+from skmvgam._model.student_sweeps import StudentSweeps
 from skmvgam._schema import require, stored
 
 # A change in 1 / df, times the root of the number of rows: a small share of its standard error.
@@ -130,7 +130,7 @@ class StudentDependence(Dependence):
         control: Control,
         previous: Sequence[Fit],
     ) -> tuple[list[Fit], Self]:
-        fits, df = fit_student_equations(residuals, by_equation(formulas, order), control, previous)
+        fits, df = StudentSweeps(residuals, by_equation(formulas, order), control).solve(previous)
         return fits, cls(order, df)
 
     @classmethod

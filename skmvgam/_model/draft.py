@@ -8,7 +8,7 @@ import numpy as np
 
 from skmvgam._arrays import Array, consecutive_slices
 from skmvgam._fitting.objective import Objective
-from skmvgam._fitting.solver import MAX_COEFFICIENTS, TOLERANCE, Start, fit_penalised
+from skmvgam._fitting.solver import MAX_COEFFICIENTS, Start, fit_penalised
 from skmvgam._formula.binding import bind
 from skmvgam._formula.smooth_terms import smooths_of
 from skmvgam._input.names import listing
@@ -22,7 +22,7 @@ class Control:
     """Settings that every fit shares."""
 
     max_iter: int = 200
-    tol: float = TOLERANCE
+    tol: float = 1e-6  # the gain in log (marginal) likelihood below which a fit has converged
     check_bases: bool = True
     holds_smoothing: bool = False  # whether a warm start keeps its smoothing parameters
     n_jobs: int | None = None

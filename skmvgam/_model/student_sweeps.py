@@ -46,7 +46,7 @@ class _Mixer:
         return np.clip(mixed, output / _MAX_EXTRAPOLATION, output * _MAX_EXTRAPOLATION)
 
 
-class _Sweeps:
+class StudentSweeps:
     """The state of one fit. `solve` is the loop, and the other methods are its steps."""
 
     def __init__(
@@ -60,6 +60,7 @@ class _Sweeps:
         self._rescale = all(list(each.values())[-1].intercept for each in equations)
 
     def solve(self, previous: Sequence[Fit]) -> tuple[list[Fit], float]:
+        """The fits, and the degrees of freedom."""
         gaussian = Sweep(self._residuals, self._rough(np.inf))
         fits, squares = gaussian.run(self._equations, previous, "Covariance")
         coupling, change = self._couple(squares), np.inf
@@ -99,13 +100,3 @@ class _Sweeps:
         """How far a sweep has moved the log of each row's weight in the t likelihood."""
         before, after = coupling.df + coupling.distance, coupling.df + squares.sum(axis=0)
         return np.sqrt(self._weights) * (np.log(after) - np.log(before))
-
-
-def fit_student_equations(
-    residuals: Residuals,
-    equations: Sequence[Formulas],
-    control: Control,
-    previous: Sequence[Fit] = (),
-) -> tuple[list[Fit], float]:
-    """The fits, and the degrees of freedom."""
-    return _Sweeps(residuals, equations, control).solve(previous)

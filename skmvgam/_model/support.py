@@ -26,7 +26,7 @@ class Support:
     """
 
     def __init__(self, predictor: Predictor, table: Table) -> None:
-        self._predictor, self.weights = predictor, table.weights
+        self.weights = table.weights
         self._design = design_of(predictor, table)
         gram, sums = np.zeros((predictor.size,) * 2), np.zeros(predictor.size)
         for rows, x in self._blocks():

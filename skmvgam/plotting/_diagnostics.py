@@ -238,6 +238,6 @@ def plot_loss(
         losses = losses.drop(columns=reference).sub(losses[reference], axis=0)
         label = f"{score}, minus that of {reference}"
         ax.axhline(0, color=GREY, linewidth=0.6)
-    moving_averages(ax, losses, window, max(len(losses) // 50, 1))
+    moving_averages(ax, losses, window)
     ax.set_ylabel(plain(label))
     return ax

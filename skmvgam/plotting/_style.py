@@ -79,14 +79,14 @@ def time_axis(ax: "Axes", index: pd.Index) -> Any:
     return (index.tz_convert(None) if index.tz else index).to_numpy()
 
 
-def moving_averages(ax: "Axes", table: pd.DataFrame, window: int | str | None, usual: int) -> None:
+def moving_averages(ax: "Axes", table: pd.DataFrame, window: int | str | None) -> None:
     """A line for each column, along the rows."""
     if is_time_index(table.index):
         table = table.set_axis(as_times(table.index, "The index"))
     elif isinstance(window, str):
         raise ValueError("The rows have no DatetimeIndex, so window must be a number of rows.")
     x = time_axis(ax, table.index)
-    smooth = table.rolling(window or usual, center=True, min_periods=1).mean()
+    smooth = table.rolling(window or max(len(table) // 50, 1), center=True, min_periods=1).mean()
     for number, (name, values) in enumerate(smooth.items()):
         ax.plot(x, values, label=plain(name), linewidth=1.2, **line_style(number))
     side_legend(ax)

@@ -53,7 +53,7 @@ def plot_adaptation(
     if not isinstance(corrections, pd.DataFrame) or correction not in corrections:
         raise TypeError("plot_adaptation takes the result of skmvgam.inspection.adaptation.")
     ax, (label, neutral) = axes(ax, (9, 4)), _CORRECTIONS[correction]
-    moving_averages(ax, corrections[correction], window, max(len(corrections) // 50, 1))
+    moving_averages(ax, corrections[correction], window)
     ax.axhline(neutral, color=GREY, linewidth=0.6)
     ax.set_ylabel(label)
     return ax
