@@ -75,6 +75,8 @@ def test_equivalent_spellings(text, same):
         ("g + s(nois)", "nois", "no column 'nois'.*Did you mean 'noise'"),
         ("x + tee(x, z)", "tee", "Did you mean 'te'"),
         ("s(x, kk=5)", "kk", "Did you mean 'k'"),
+        ("s(x, sp=1)", "sp", "always estimated"),
+        ("t2(x, z)", "t2", r"Use te\(\)"),
         ("s(x, bs='gp')", "'gp'", "Unknown basis"),
         ("s(x, z, bs='cr')", "'cr'", r"te\(\)"),
         ("x + + z", "+ z", "Expected a column name"),

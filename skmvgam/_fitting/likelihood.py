@@ -96,7 +96,8 @@ class Likelihood:
     ) -> None:
         self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
         # Shared products need no work array, and columns that are read whole need no copy.
-        least = _MIN_ROWS if shared is None else len(weights)
+        fits = len(weights) * designs[0].size <= CACHE_ELEMENTS
+        least = len(weights) if shared and fits else _MIN_ROWS
         self._designs = BlockedDesigns(designs, len(weights), least)
         self.n_rows = float(weights.sum())
         weak = [Fence(a, p / self.n_rows) for a, p in enumerate(family.prior_precision) if p]

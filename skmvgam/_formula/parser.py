@@ -16,6 +16,10 @@ MAX_LENGTH = 20_000
 MAX_DEPTH = 8
 MAX_VARIABLES = 4
 MAX_DEGREE = 10
+# What mgcv has and this grammar lacks, where the nearest spelling would be a false lead.
+_FOR_MGCV_USERS = dict.fromkeys(
+    ["sp", "fx", "id"], "Each term's smoothness is always estimated; k sets its upper limit."
+) | {"t2": "Use te(), or ti() for the interaction alone."}
 _EXACT_INTEGERS = 1e15  # floats hold every whole number below this
 
 _TOKEN = re.compile(
@@ -149,7 +153,8 @@ class _Parser:
         while (function := self._named_before("(")) is not None:
             known = [*SMOOTH_KINDS, "C", "poly", "offset", *TRANSFORMS]
             if function not in known:
-                raise self._error(f"Unknown function {function!r}", suggestion(function, known))
+                advice = _FOR_MGCV_USERS.get(function) or suggestion(function, known)
+                raise self._error(f"Unknown function {function!r}", advice)
             if function not in TRANSFORMS:
                 advice = "A smooth interacts with a variable through by=, te() or ti()."
                 raise self._error(f"{function}() cannot stand inside another term", advice)
@@ -199,7 +204,8 @@ class _Parser:
         if name is None:
             raise self._expected("an option such as k=10")
         if name not in known:
-            raise self._error(f"Unknown option {name!r}", suggestion(name, known))
+            advice = _FOR_MGCV_USERS.get(name) or suggestion(name, known)
+            raise self._error(f"Unknown option {name!r}", advice)
         if name in options:
             raise self._error(f"Option {name!r} is given twice")
         self._next += 2

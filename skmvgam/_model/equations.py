@@ -94,7 +94,7 @@ class Sweep:
         progress, n_jobs = label and self.control.progress(label), self.control.n_jobs
         sweep, results = self, []
         if self.coupling is None and are_alike(equations, self.residuals):
-            results.append(_fit_equation(self, tasks.pop(0)))
+            results += run_tasks(_fit_equation, self, [tasks.pop(0)], n_jobs=1)
             sweep = replace(self, products=products_near(results[0][0], self.residuals))
         results += run_tasks(_fit_equation, sweep, tasks, n_jobs=n_jobs, progress=progress)
         return [fit for fit, _ in results[::-1]], np.array([own for _, own in results[::-1]])
