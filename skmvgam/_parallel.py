@@ -1,7 +1,9 @@
 """Run tasks through joblib, with BLAS held to one thread in each."""
 
+import ctypes
 import os
 import socket
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -189,6 +191,12 @@ def _on_dask(backend: Any, parcels: list[_Parcel], shared: Any) -> Generator[Any
             yield from (future.result() for future in futures)
     finally:
         backend.client.cancel(futures)
+
+
+def release_memory() -> None:
+    """Hand back what threads have freed. glibc holds it for each of them alone."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 def _in_workers(

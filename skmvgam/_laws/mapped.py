@@ -207,7 +207,9 @@ class MappedLaw(Source, Correlated):
         """Each margin is tabulated, so a point costs the same whatever its map is."""
         if not isinstance(self.latent, GaussianLaw):
             return super().quick_colour()
-        latent = self.latent.location[..., None] + self.latent.std()[..., None] * SCORES
+        latent = np.broadcast_to(SCORES, (1, self.shape[1], len(SCORES)))
+        if not self.standard:
+            latent = self.latent.location[..., None] + self.latent.std()[..., None] * latent
         return TabulatedCopula(self._from_latent(latent), self.directions())
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:

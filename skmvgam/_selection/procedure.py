@@ -16,7 +16,7 @@ from skmvgam._model.fitted_mean import FittedMean
 from skmvgam._model.mean_stage import MeanStage
 from skmvgam._model.observations import Observations
 from skmvgam._model.residuals import Residuals, residuals_of, review_residuals, training_residuals
-from skmvgam._parallel import run_tasks
+from skmvgam._parallel import release_memory, run_tasks
 from skmvgam._selection.growing import later_folds, runs_of
 from skmvgam._selection.nested_models import Chain, Effect, validate_folds, with_effects
 from skmvgam._selection.ranking import Path, boost, rank
@@ -164,6 +164,7 @@ class _Procedure:
         run, *runs = runs_of(self._observed, self._splits, _with_ranges(formulas, self._observed))
         quiet = replace(control, verbose=False)
         later = later_folds(self._observed, run, search.stage, self._mean, search.order, quiet)
+        release_memory()
         first, fits = validate_folds(self._residuals, test, later, chains, search.kind, control)
         folds = _Folds(
             self._observed,
@@ -215,4 +216,5 @@ def select(
         grid = n_effects or [*range(_GRID_STEP), *range(0, len(effects) + _GRID_STEP, _GRID_STEP)]
         kept, results = procedure.count(effects, sorted({min(n, len(effects)) for n in grid}))
     formulas = with_effects(search.formulas, effects[:kept])
+    release_memory()
     return Selection(path, path.best_n_steps(), ranking, kept, formulas, results)
