@@ -64,6 +64,10 @@ def models():
         "pareto tails": make("copula", marginal="shash-gpd", tail_probability=0.1),
         "selector": make("selector", cv=3),
         "pipeline": skmvgam.make_pipeline(make("mean", cv=3), make("mcd", None)),
+        "more smooths": make("mean", "s(x, z, k=10) + s(g, bs='re') + s(noise, bs='cs', k=4)"),
+        "warp": make("mcd", warp="asinh"),
+        "bounds": make("copula", marginal="gaussian", bounds=(-30, 30), warp="logit"),
+        "tracked": skmvgam.AdaptiveRegressor(make("mcd", family="t"), delay="12h"),
     }
 
 
