@@ -36,6 +36,12 @@ def effect_sets(study: Study) -> list[list[str]]:
     return sets
 
 
+def tree_sets(study: Study) -> list[list[str]]:
+    """For trees, which pick their own covariates: all, and all but the trend and the season."""
+    sets = effect_sets(study)
+    return [sets[0], sets[-2]]
+
+
 def residuals(study: Study) -> Split:
     return Split.of(study).with_means(study.mean, cv=5)
 
@@ -97,8 +103,8 @@ def quantile_trees(study: Study) -> Result:
     (past, future), validates = split.means(), split.X.index >= study.validation_start
     quantiles = np.empty((len(LEVELS), *future.shape))
     for j, name in enumerate(split.y):
-        sets = [peers.columns_of(terms, [name]) for terms in effect_sets(study)]
-        errors, sets = split.y[name] - past[:, j], [sets[0], sets[-2]]
+        sets = [peers.columns_of(terms, [name]) for terms in tree_sets(study)]
+        errors = split.y[name] - past[:, j]
         for i, level in enumerate(LEVELS):
             quantiles[i, :, j] = tuned_quantile(
                 split.X, errors, split.X_test, level, sets, validates
@@ -108,8 +114,7 @@ def quantile_trees(study: Study) -> Result:
 
 
 def ngboost_settings(study: Study) -> list[tuple[list[str], int]]:
-    sets = effect_sets(study)
-    return [(terms, depth) for terms in (sets[0], sets[-2]) for depth in (2, 4)]
+    return [(terms, depth) for terms in tree_sets(study) for depth in (2, 4)]
 
 
 def sections() -> dict[str, dict[str, Callable[[], Result]]]:
