@@ -1,20 +1,18 @@
 """Let the standard errors of least-squares means allow for the variance that was fitted later."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from skmvgam._arrays import Array, row_blocks
-from skmvgam._formula.design import evaluate, split_design
+from skmvgam._formula.design import split_design
 from skmvgam._input.table import Table
 from skmvgam._model.draft import Control
-from skmvgam._model.fits import Component, Fit, Key
+from skmvgam._model.fits import Fit
 from skmvgam._model.fitted_mean import FittedMean, Noise
 from skmvgam._model.model import Model
 from skmvgam._model.observations import Observations
 from skmvgam._parallel import run_tasks
-from skmvgam._parameters import Role
 
 # Variances that differ by less than this share of their mean are constant but for rounding.
 _CONSTANT = 1e-9
@@ -37,25 +35,17 @@ def _adjusted(table: Table, task: tuple[Fit, Noise, Array, Array]) -> Array | No
     return covariance @ (filling + np.diag(fit.solution.prior_precision())) @ covariance
 
 
-def _values(placed: Sequence[tuple[Fit, Component, slice]], table: Table) -> dict[Key, Array]:
-    return {c.key: evaluate(c.predictor, fit.solution.coef[at], table) for fit, c, at in placed}
-
-
 def with_mean_errors(
     model: Model, observed: Observations, mean: FittedMean, control: Control
 ) -> Model:
     """``model`` has the fits of ``mean`` first, if it has any."""
-    others = [each for each in model.components() if each[1].key.parameter.role is not Role.MEAN]
-    varying = [each for each in others if not each[1].predictor.is_constant]
-    if not varying or not any(len(fit.solution.coef) for fit in mean.fits):
+    if not model.n_varying or not any(len(fit.solution.coef) for fit in mean.fits):
         return model
     rows = observed.table.complete(model.columns())
     table, variances = observed.table.take(rows), np.empty((len(model.names), int(rows.sum())))
-    constants = _values([each for each in others if each[1].predictor.is_constant], table)
-    for block in row_blocks(len(table), len(varying), _FEWEST_ROWS):
+    for block in row_blocks(len(table), model.n_varying, _FEWEST_ROWS):
         part = table.take(np.arange(block.start, block.stop))
-        values = _values(varying, part)
-        law = model.law(constants | values, np.zeros((len(part), len(model.names))))
+        law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
         variances[:, block] = np.subtract(*law.quantile(_ONE_SIGMA)).T ** 2  # up to a factor
     seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
     noises = [n if n.trust is None else n._replace(trust=n.trust[rows]) for n in mean.noises]

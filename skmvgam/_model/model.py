@@ -24,6 +24,10 @@ from skmvgam._parameters import MEAN, Role
 from skmvgam._schema import require, stored
 
 
+def _is_mean(component: Component) -> bool:
+    return component.key.parameter.role is Role.MEAN
+
+
 @stored("Model")
 @dataclass(frozen=True, eq=False)
 class Model:
@@ -74,7 +78,7 @@ class Model:
     @cached_property
     def _columns(self) -> set[str]:
         bounds = {name for extent in self.extents for name in extent.columns()}
-        return bounds | {name for _, c, _ in self.components() for name in c.predictor.columns()}
+        return bounds | {name for c, _ in self._others for name in c.predictor.columns()}
 
     def columns(self) -> list[str]:
         return sorted(self._columns)
@@ -87,18 +91,38 @@ class Model:
     @property
     def has_means(self) -> bool:
         """Whether the means are additive. Those of a foreign regressor are not held here."""
-        return any(c.key.parameter.role is Role.MEAN for _, c, _ in self.components())
+        return any(_is_mean(c) for _, c, _ in self.components())
+
+    @cached_property
+    def _constants(self) -> dict[Key, Array]:
+        """Their values, as `evaluate` gives them. With many responses they are nearly all."""
+        return {
+            component.key: fit.solution.coef[at].sum(keepdims=True)
+            for fit, component, at in self.components()
+            if component.predictor.is_constant and not _is_mean(component)
+        }
+
+    @cached_property
+    def _others(self) -> list[tuple[Component, Array]]:
+        """The means and the predictors that vary, with their coefficients."""
+        placed = self.components()
+        return [(c, fit.solution.coef[at]) for fit, c, at in placed if c.key not in self._constants]
+
+    @property
+    def n_varying(self) -> int:
+        """How many of `predictors` differ between rows."""
+        return sum(not _is_mean(component) for component, _ in self._others)
 
     def _evaluate(self, table: Table, of_means: bool) -> dict[Key, Array]:
         return {
-            component.key: evaluate(component.predictor, fit.solution.coef[at], table)
-            for fit, component, at in self.components()
-            if of_means == (component.key.parameter.role is Role.MEAN)
+            component.key: evaluate(component.predictor, coef, table)
+            for component, coef in self._others
+            if of_means == _is_mean(component)
         }
 
     def predictors(self, table: Table) -> dict[Key, Array]:
-        """The values of every predictor but the means."""
-        return self._evaluate(table, of_means=False)
+        """The values of every predictor but the means. Not to be modified."""
+        return self._constants | self._evaluate(table, of_means=False)
 
     def means(self, table: Table) -> Array:
         """The additive means on the warped scale, ``(n, d)``."""
