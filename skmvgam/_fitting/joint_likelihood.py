@@ -58,7 +58,8 @@ class JointLikelihood:
 
     def _state(self, rows: slice, matrices: list[Array], coef: Array) -> _State:
         d = len(self._y)
-        eta = self._designs.products(matrices, coef) + [offset[rows] for offset in self._offsets]
+        eta = self._designs.products(rows, matrices, coef)
+        eta += [offset[rows] for offset in self._offsets]
         observed = self._observed[:, rows]
         residuals = np.where(observed, self._y[:, rows] - eta[:d], 0)
         t = np.zeros((d, *residuals.shape))

@@ -26,6 +26,7 @@ class BlockedDesigns:
         self.size = sum(design.size for design in designs)
         self._blocks = list(row_blocks(n_rows, self.size, min_rows))
         self._cache: dict[int, list[Array]] = {}
+        self._last: dict[tuple[int, int], tuple[Array, Array]] = {}
 
     def __iter__(self) -> Iterator[tuple[slice, list[Array]]]:
         for rows in self._blocks:
@@ -36,9 +37,20 @@ class BlockedDesigns:
                     self._cache[rows.start] = matrices
             yield rows, matrices
 
-    def products(self, matrices: list[Array], coef: Array) -> Array:
-        """Each design's matrix times its coefficients: ``(designs, rows)``."""
-        return np.array([coef[at] @ x for at, x in zip(self.slices, matrices, strict=True)])
+    def products(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
+        """Each design's matrix times its coefficients: ``(designs, rows)``.
+
+        A step's value is followed by its derivatives, so a wide design keeps its last result.
+        """
+        products = np.empty((len(matrices), rows.stop - rows.start))
+        for a, (at, matrix) in enumerate(zip(self.slices, matrices, strict=True)):
+            last = self._last.get((rows.start, a))
+            if last is None or not np.array_equal(last[0], coef[at]):
+                last = coef[at].copy(), np.dot(coef[at], matrix)
+                if len(matrix) >= WIDE:
+                    self._last[rows.start, a] = last
+            products[a] = last[1]
+        return products
 
 
 class Regressors:
@@ -104,19 +116,9 @@ class Likelihood:
         self._fences = [*weak, *fences]
         self._shared = shared
         self._kept: dict[tuple[int, int, int], KeptProduct] = {}
-        self._last: dict[tuple[int, int], tuple[Array, Array]] = {}
 
     def _eta(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
-        """A step's value is followed by its derivatives, so a wide design keeps its last result."""
-        eta = self._offsets[:, rows].copy()
-        for a, (at, matrix) in enumerate(zip(self._designs.slices, matrices, strict=True)):
-            last = self._last.get((rows.start, a))
-            if last is None or not np.array_equal(last[0], coef[at]):
-                last = coef[at].copy(), np.dot(coef[at], matrix)
-                if len(matrix) >= WIDE:
-                    self._last[rows.start, a] = last
-            eta[a] += last[1]
-        return eta
+        return self._designs.products(rows, matrices, coef) + self._offsets[:, rows]
 
     def predictors(self, coef: Array) -> Array:
         """The linear predictors, ``(q, n)``."""

@@ -1,7 +1,8 @@
 """Dense linear algebra shared by the solver and the smoothing loop.
 
 Sums over many rows use ``np.dot`` throughout the engine. The ``@`` operator keeps the interpreter
-lock whenever its result is small, and would make threads take turns.
+lock whenever its result is small, and would make threads take turns. Diagonals are written
+through ``np.einsum``'s view, since ``np.fill_diagonal`` leaks its matrix in NumPy 2.4.0.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import cho_solve, lapack
 
-from skmvgam._arrays import TINY, Array
+from skmvgam._arrays import TINY, Array, row_blocks
 
 # A column is aliased if earlier ones leave less than this share of its sum of squares.
 _ALIAS_TOLERANCE = 1e-10
@@ -79,6 +80,15 @@ def weighted_product(left: Array, weight: Array, right: Array) -> Array:
     if len(left) <= len(right):
         return np.dot(left * weight, right.T)
     return np.dot(right * weight, left.T).T
+
+
+def cross_products(columns: Array, weights: Array) -> Array:
+    """`weighted_product` of a matrix with itself, a block of rows at a time to spare a copy."""
+    total = np.zeros((len(columns), len(columns)))
+    for rows in row_blocks(len(weights), len(columns)):
+        block = columns[:, rows]
+        total += weighted_product(block, weights[rows], block)
+    return total
 
 
 def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:

@@ -1,11 +1,12 @@
 """Shortcuts to the Hessian of a design with many columns. Values and gradients take none."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._arrays import Array, row_blocks
-from skmvgam._fitting.linalg import weighted_product
+from skmvgam._arrays import Array
+from skmvgam._fitting.linalg import cross_products
 from skmvgam._parallel import in_place_of_blas
 
 #: From this many columns, a design's products are most of a pass over the rows.
@@ -58,15 +59,8 @@ class SharedProducts:
         )
         self._inverse = np.linalg.pinv(self._functions @ self._functions.T, _DEPENDENT, True)
         self._usual = usual
-
-        def product(function: Array) -> Array:
-            total = np.zeros((len(columns), len(columns)))
-            for rows in row_blocks(len(usual), len(columns)):
-                block = columns[:, rows]
-                total += weighted_product(block, usual[rows] * function[rows], block)
-            return total
-
-        self._products = np.array(in_place_of_blas(product, list(self._functions)))
+        weights = list(usual * self._functions)
+        self._products = np.array(in_place_of_blas(partial(cross_products, columns), weights))
 
     def at(self, weights: Array, size: int) -> Array | None:
         """Of the first ``size`` columns, or None if these weights are not served."""
@@ -74,4 +68,4 @@ class SharedProducts:
         shares = self._inverse @ np.dot(self._functions, ratios)
         if _usual_ratio(ratios, np.dot(shares, self._functions)) is None:
             return None
-        return np.einsum("k,kij->ij", shares, self._products[:, :size, :size])
+        return shares @ self._products[:, :size, :size].swapaxes(0, 1)

@@ -143,6 +143,7 @@ class Draft:
         if not previous:
             return Start(cold)
         warm = self.resume(cold, previous)
+        # The warm start goes second, since an objective may keep its last pass for the solver.
         with np.errstate(all="ignore"):
             return warm if objective.value(cold) <= objective.value(warm.coef) else Start(cold)
 

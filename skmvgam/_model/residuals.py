@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import TINY, Array, row_blocks
+from skmvgam._arrays import TINY, Array
+from skmvgam._fitting.linalg import cross_products
 from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._formula.syntax import Formula
 from skmvgam._input.names import listing
@@ -70,18 +71,13 @@ class Residuals:
 
     @cached_property
     def _all_products(self) -> Array:
-        return _products(self.values, self.table.weights)
+        return cross_products(self.values, self.table.weights)
 
     def products(self, rows: Array, values: Array) -> Array:
         """The weighted cross-products of what `of_equation` gave. Whole rows share theirs."""
         if self._observed is None and rows.all():
             return self._all_products[: len(values), : len(values)]
-        return _products(values, self.table.weights[rows])
-
-
-def _products(values: Array, weights: Array) -> Array:
-    blocks = row_blocks(len(weights), len(values))
-    return np.sum([np.dot(values[:, at] * weights[at], values[:, at].T) for at in blocks], axis=0)
+        return cross_products(values, self.table.weights[rows])
 
 
 def point_mass(y: Array, weights: Array) -> float | None:
