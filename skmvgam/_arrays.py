@@ -1,6 +1,7 @@
 """Array types, and the one rule for cutting rows into blocks."""
 
 from collections.abc import Iterator, Sequence
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,11 +32,8 @@ def take_rows(values: Array, rows: Any) -> Array:
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
     """Slices that lay pieces of the given sizes end to end."""
-    slices, start = [], 0
-    for size in sizes:
-        slices.append(slice(start, start + size))
-        start += size
-    return slices
+    ends = list(accumulate(sizes, initial=0))
+    return list(map(slice, ends, ends[1:]))
 
 
 def scatter(values: Array, rows: Array, fill: float = np.nan) -> Array:

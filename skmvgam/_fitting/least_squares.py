@@ -81,6 +81,9 @@ class SplitDesign:
                 matrix @ matrix.T if (w == 1).all() else linalg.weighted_product(matrix, w, matrix)
             )
             dense_moment += np.dot(matrix, w * target)
+            if groups == 1:  # the intercept alone, which needs no transposed copy
+                group_sums += np.dot(matrix, w)
+                continue
             members = sparse.csc_array((w, codes, np.arange(len(w) + 1)), shape=(groups, len(w)))
             group_sums += members @ matrix.T
         counts = np.bincount(self._codes, weights, groups)

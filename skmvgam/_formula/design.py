@@ -1,6 +1,7 @@
 """Model matrices of bound terms, a block of rows at a time. All are stored transposed."""
 
 from collections.abc import Sequence
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from skmvgam._input.table import Table
 _MAX_TABLE_ROWS = 4096
 # How many numbers of one basis a table keeps: 4 MB, or 32 MB if they are costly.
 _MAX_KEPT_BASIS, _MAX_KEPT_COSTLY = 2**19, 2**22
+_OWN_USES = 2  # one response makes of its mean's bases: to fit it, and for its standard errors
 
 
 class _BasisDesign:
@@ -23,8 +25,10 @@ class _BasisDesign:
         self._basis, self._hold_edges = basis, hold_edges
         self._values, self._codes = basis.read(table)
         self._kept = None
-        # The small bases of a covariance model serve many elements, and many fits of each.
-        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * hold_edges
+        # The small bases of a covariance model serve many elements, and many fits of each. A
+        # mean's are kept once it is clear that several responses share them.
+        is_shared = hold_edges or next(table.remember(("uses", basis), count)) >= _OWN_USES
+        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * is_shared
         if self._codes is not None or basis.size * len(table) <= most:
             self._kept = table.remember(
                 ("basis", basis, hold_edges),
@@ -120,7 +124,7 @@ def split_design(predictor: Predictor, table: Table) -> SplitDesign:
     grouped_by: set[object] = set()
     tabulated = []
     for term in sorted(predictor.terms, key=lambda term: -term.size):
-        trial, count = groups, n_groups
+        trial, n_trial = groups, n_groups
         for axis in term.axes():
             if axis.variable in grouped_by:
                 continue
@@ -128,11 +132,11 @@ def split_design(predictor: Predictor, table: Table) -> SplitDesign:
             if codes is None or len(values) > most:
                 break
             trial, distinct = pd.factorize(trial * len(values) + codes)
-            count = len(distinct)
-            if count > most:
+            n_trial = len(distinct)
+            if n_trial > most:
                 break
         else:
-            groups, n_groups = trial, count
+            groups, n_groups = trial, n_trial
             grouped_by.update(axis.variable for axis in term.axes())
             tabulated.append(term)
     examples = np.zeros(n_groups, dtype=np.intp)

@@ -103,7 +103,8 @@ def read_weights(sample_weight: Any, n_rows: int, index: pd.Index | None) -> Arr
 
 def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> None:
     """Refuse responses that can have no joint density."""
-    counts = np.isfinite(y).sum(axis=0)
+    finite = np.isfinite(y)
+    counts, complete = finite.sum(axis=0), finite.all(axis=1)
     needed = max(len(names) + 1, 3)
     if short := [name for name, count in zip(names, counts, strict=True) if count < needed]:
         raise ValueError(
@@ -116,10 +117,10 @@ def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> 
             f"The {what} {listing(np.array(names)[flat])} are constant, so they have no variance "
             "to model. Leave them out."
         )
-    complete = np.isfinite(y).all(axis=1)
     if complete.sum() < needed:
         return
-    centred = y[complete] - y[complete].mean(axis=0)
+    rows = y if complete.all() else y[complete]
+    centred = rows - rows.mean(axis=0)
     gram = centred.T @ centred
     norms = np.sqrt(gram.diagonal())
     if not norms.all():

@@ -40,7 +40,7 @@ def usable_rows(table: Table, formulas: Formulas, observed: Array) -> Array:
 
 def _aliasing_notes(components: Sequence[Component], aliased: Array) -> Iterator[str]:
     """Overlap between smooths, or between an interaction and its factors, goes without saying."""
-    for component, term, coefs, _ in place_terms(components):
+    for component, term, coefs, _ in place_terms(components) if aliased.any() else ():
         dropped = int(aliased[coefs].sum())
         if not dropped:
             continue

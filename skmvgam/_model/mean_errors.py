@@ -46,7 +46,8 @@ def with_mean_errors(
     for block in row_blocks(len(table), model.n_varying, _FEWEST_ROWS):
         part = table.take(np.arange(block.start, block.stop))
         law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
-        variances[:, block] = np.subtract(*law.quantile(_ONE_SIGMA)).T ** 2  # up to a factor
+        spreads = law.std() if model.keeps_means else np.subtract(*law.quantile(_ONE_SIGMA))
+        variances[:, block] = spreads.T**2  # up to a factor
     seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
     noises = [n if n.trust is None else n._replace(trust=n.trust[rows]) for n in mean.noises]
     tasks = list(zip(mean.fits, noises, variances, seen, strict=True))

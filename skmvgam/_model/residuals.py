@@ -82,6 +82,10 @@ class Residuals:
 
 def point_mass(y: Array, weights: Array) -> float | None:
     """A value that is far more common than rounding would make it, if there is one."""
+    # Equal values share a bucket, so this rules out most responses at a fraction of the cost.
+    buckets = np.bincount(pd.util.hash_array(y + 0.0).astype(np.uint16), weights, minlength=1)
+    if buckets.max() < _MASS_SHARE * buckets.sum():
+        return None
     codes, values = pd.factorize(y)
     counts = np.bincount(codes, weights, minlength=1)
     common = counts.max() >= max(_MASS_RATIO * counts.mean(), _MASS_SHARE * counts.sum())
@@ -160,7 +164,8 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
             "has memorised the training rows, cross-fit it."
         )
     elif len(observed.names) > 1:
-        check_responses((observed.y - means)[used], observed.names, "residuals of the responses")
+        residuals = observed.y - means if used.all() else observed.y[used] - means[used]
+        check_responses(residuals, observed.names, "residuals of the responses")
     if (
         worse
         and not given
