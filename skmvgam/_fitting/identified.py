@@ -11,15 +11,18 @@ class Identified:
     """An objective, restricted to the coefficients that data or penalties determine.
 
     ``kept`` flags them, ``penalties`` are theirs, and ``first`` is the expansion at the start.
+    That has the expected curvature, unless the start is near the optimum and loses nothing.
     """
 
-    def __init__(self, objective: Objective, penalties: Array, coef: Array) -> None:
+    def __init__(self, objective: Objective, penalties: Array, coef: Array, is_near: bool) -> None:
         self._objective, self.n_profiled = objective, objective.n_profiled
         self.n_rows = objective.n_rows
-        first = objective.expand(coef, expected=True)
-        free = np.flatnonzero(~penalties.any(axis=0))
-        self.kept = np.ones(len(coef), dtype=bool)
-        self.kept[free] = linalg.independent_columns(first.hessian[np.ix_(free, free)])
+        free, self.kept = ~penalties.any(axis=0), np.ones(len(coef), dtype=bool)
+        for expected in (False, True) if is_near else (True,):
+            first = objective.expand(coef, expected)
+            self.kept[free] = linalg.independent_columns(first.hessian[free][:, free])
+            if self.kept.all():
+                break
         self.penalties = penalties[:, self.kept]
         if coef[~self.kept].any():
             self.first = self.expand(coef[self.kept], expected=True)
@@ -28,6 +31,8 @@ class Identified:
 
     def pad(self, values: Array) -> Array:
         """A vector or a matrix, with zeros for the coefficients that were left out."""
+        if self.kept.all():
+            return values
         padded = np.zeros((len(self.kept),) * values.ndim)
         padded[np.ix_(*[self.kept] * values.ndim)] = values
         return padded

@@ -67,6 +67,7 @@ class Start:
     coef: Array
     log_smoothing: Array | None = None
     holds_smoothing: bool = False  # whether the smoothing parameters stay as they start
+    is_near: bool = False  # whether it is likely to be within a nat or so of the optimum
 
 
 class _Solver:
@@ -75,7 +76,7 @@ class _Solver:
     def __init__(
         self, objective: Objective, penalties: Array, start: Start, max_iter: int, tol: float
     ) -> None:
-        self._problem = Identified(objective, penalties, start.coef)
+        self._problem = Identified(objective, penalties, start.coef, start.is_near)
         self._here, self._penalties = self._problem.first, self._problem.penalties
         self._max_iter, self._tol = max_iter, tol
         self._quadratic = objective.n_profiled is not None
@@ -83,7 +84,8 @@ class _Solver:
         self._balanced = balanced_log_smoothing(self._here.hessian, self._penalties)
         self._log_smoothing = self._first_log_smoothing(start.log_smoothing)
         self._control = StepControl()
-        self._gain = float(self._smooth)  # of the last smoothing parameter update
+        # Of the last smoothing parameter update. From near by, the first update need not wait.
+        self._gain = np.inf if start.is_near and self._smooth else float(self._smooth)
         self._n_steps = self._n_switches = 0
 
     def solve(self) -> Solution:

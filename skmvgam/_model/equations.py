@@ -23,7 +23,7 @@ from skmvgam._formula.design import design_of
 from skmvgam._formula.syntax import Formula
 from skmvgam._formula.terms import Predictor
 from skmvgam._input.table import Table
-from skmvgam._model.alike import are_alike, products_near
+from skmvgam._model.alike import Alike, are_alike
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft
 from skmvgam._model.fits import Component, Fit, Formulas, Key, fits_with
@@ -83,7 +83,7 @@ class Sweep:
     residuals: Residuals
     control: Control
     coupling: Coupling | None = None
-    products: SharedProducts | None = None  # of the predecessors, if there are many
+    alike: Alike | None = None
 
     def run(
         self, equations: Sequence[Formulas], previous: Sequence[Fit], label: str | None = None
@@ -95,7 +95,7 @@ class Sweep:
         sweep, results = self, []
         if self.coupling is None and are_alike(equations, self.residuals):
             results += run_tasks(_fit_equation, self, [tasks.pop(0)], n_jobs=1)
-            sweep = replace(self, products=products_near(results[0][0], self.residuals))
+            sweep = replace(self, alike=Alike.of(results[0][0], self.residuals))
         results += run_tasks(_fit_equation, sweep, tasks, n_jobs=n_jobs, progress=progress)
         return [fit for fit, _ in results[::-1]], np.array([own for _, own in results[::-1]])
 
@@ -118,12 +118,12 @@ def _constant_fit(
 
 
 def _variance_alone(
-    draft: Draft, errors: Array, log_variance: float, floor: float, control: Control
+    draft: Draft, errors: Array, coef: Array, floor: float, control: Control
 ) -> Fit:
     """With T held, which is cheap. A long equation then starts at about the right weights."""
     own, rows = Draft(draft.components[-1:], draft.table, []), errors[None]
     objective = _likelihood(own.predictors, draft.table, rows, Gaussian(floor), rows)[0]
-    start = Start(own.constants([log_variance]))
+    start = Start(coef[draft.size - own.size :])
     return own.solve(objective, start, replace(control, tol=max(control.tol, _ROUGH)))
 
 
@@ -181,13 +181,19 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
     y, variance = -residuals[j:], draft.predictors[-1]
     if shared.coupling is not None:
         family, y = shared.coupling.problem(j, y[0], rows, floor)
-    objective, offset = _likelihood(draft.predictors, table, residuals, family, y, shared.products)
-    products = shared.residuals.products(rows, residuals)
-    constants, errors = _constant_fit(draft, residuals, products, floor)
-    errors = errors + offset
-    if j >= WIDE and not previous and not variance.is_constant:
-        previous = [_variance_alone(draft, errors, constants[-1], floor, shared.control)]
-    start = draft.start(objective, draft.constants(constants.tolist()), previous)
+    products = shared.alike.products if shared.alike else None
+    objective, offset = _likelihood(draft.predictors, table, residuals, family, y, products)
+    if shared.alike:
+        cold, errors = shared.alike.start(j, table.weights, floor), shared.alike.errors[j]
+    else:
+        gram = shared.residuals.products(rows, residuals)
+        constants, errors = _constant_fit(draft, residuals, gram, floor)
+        cold, errors = draft.constants(constants.tolist()), errors + offset
+    if (j >= WIDE or shared.alike) and not previous and not variance.is_constant:
+        alone = _variance_alone(draft, errors, cold, floor, shared.control)
+        start = replace(draft.start(objective, cold, [alone]), is_near=shared.alike is not None)
+    else:
+        start = draft.start(objective, cold, previous)
     t = (shared.coupling.df, len(shared.coupling.squares)) if shared.coupling else None
     guards = equation_guards(draft.components, table, residuals, errors, floor, t)
     fit = draft.solve(objective, start, shared.control, guards)
