@@ -57,6 +57,21 @@ def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
     np.testing.assert_allclose(table["se"], errors, rtol=0.02)
 
 
+@pytest.mark.parametrize("kind", ["alike", "unlike", "collinear"])
+def test_a_start_from_the_last_equation_changes_only_the_number_of_steps(kind, monkeypatch):
+    rng = np.random.default_rng(1)
+    X, d = rng.uniform(size=(4000, 1)), 20
+    own = rng.normal(size=(len(X), d)) * (1e-4 if kind == "collinear" else 1)
+    slopes = rng.uniform(-3, 3, d) if kind == "unlike" else 1
+    y = np.exp(X * slopes) * (own + rng.normal(size=(len(X), 1))) * 10.0 ** rng.integers(-9, 9, d)
+    slow = MCDCovarianceRegressor("1", variance="x0").fit(X, y)
+    monkeypatch.setattr(alike, "WIDE", 10)
+    quick = MCDCovarianceRegressor("1", variance="x0").fit(X, y)
+    np.testing.assert_allclose(*(m.predict_dist(X).logpdf(y) for m in (quick, slow)), atol=1e-3)
+    steps = [sum(fit.solution.n_iter for fit in model._model.fits) for model in (quick, slow)]
+    assert quick.converged_ and steps[0] < steps[1]
+
+
 def test_shared_products_are_exact_in_their_span_and_refuse_other_weights():
     X, y, usual = many_responses(500, 8)
     shared = wide.SharedProducts(y.T, usual, np.array([np.ones(500), X[:, 0] - 3, 2 * X[:, 0]]))
