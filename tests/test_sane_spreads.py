@@ -93,6 +93,36 @@ def test_a_variance_is_not_drawn_onto_a_row_that_the_mean_fits_exactly():
     assert model.predict_dist(X).std().min() > 0.9
 
 
+@pytest.mark.parametrize("variance", ["auto", "x0"])
+@pytest.mark.parametrize("d, n", [(24, 50), (48, 100)])
+def test_a_variance_is_not_drawn_onto_rows_that_many_predecessors_fit_exactly(variance, d, n):
+    rng = np.random.default_rng(1)
+    X = rng.uniform(size=(n + 1000, 2))
+    y = np.exp(X[:, :1]) * (rng.normal(size=(len(X), d)) + rng.normal(size=(len(X), 1)))
+    model = MCDCovarianceRegressor("1", variance=variance)
+    with pytest.warns(UserWarning, match="under three rows for each predecessor"):
+        assert loss_over_a_constant(model, X, y, n) < 0.3
+    assert model.converged_
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        MCDCovarianceRegressor("1", variance="1"),
+        MCDCovarianceRegressor("1", variance="1", family="t"),
+        GaussianCopulaMarginals("1", marginal="gaussian", scale="1"),
+    ],
+)
+def test_too_few_rows_for_the_responses_get_advice_that_works(model):
+    y = np.random.default_rng(0).normal(size=(1030, 12))
+    X = np.zeros((len(y), 1))
+    with pytest.warns(UserWarning, match="overconfident") as caught:
+        crowded = model.fit(X[:30], y[:30]).score(X[30:], y[30:])
+    far = {(f"y{j}", f"y{k}"): "0" for j in range(12) for k in range(j - 1)}
+    model.set_params(dependence=far).fit(X[:30], y[:30])
+    assert len(caught) == 1 and model.score(X[30:], y[30:]) > crowded + 1
+
+
 def test_many_heavy_tailed_responses_with_few_rows_at_the_edge():
     rng = np.random.default_rng(3)
     X = np.exp(rng.normal(size=(800, 1)) * np.repeat([0.4, 0.8], 400)[:, None])

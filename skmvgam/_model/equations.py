@@ -26,7 +26,7 @@ from skmvgam._input.table import Table
 from skmvgam._model.alike import Alike, are_alike
 from skmvgam._model.basis_check import with_basis_checks
 from skmvgam._model.draft import Control, Draft
-from skmvgam._model.fits import Component, Fit, Formulas, Key, fits_with
+from skmvgam._model.fits import Component, Fit, Formulas, Key, fits_with, with_notes
 from skmvgam._model.guard import Guard, Pilot
 from skmvgam._model.residuals import Residuals
 from skmvgam._model.support import Support
@@ -38,6 +38,13 @@ _COLLINEAR = 1e-13
 _WELL_APART = 1e-3  # of a predecessor's size, what the earlier ones leave of it
 _ROUGH = 1.0  # nats
 _LOG_VARIANCE_INFORMATION = 0.5  # in one normal row
+# With this many elements of T for each row, new errors have over twice the fitted variance.
+_CROWDED_SHARE, _CROWDED_ELEMENTS = 1 / 3, 10
+_CROWDED = (
+    "There are under three rows for each predecessor of some responses, so the joint density and "
+    "conditional forecasts will be overconfident. Use more rows or fewer responses, or give "
+    'dependence a dict that sets distant pairs to "0".'
+)
 
 
 def equation_keys(order: Sequence[str], j: int) -> list[Key]:
@@ -127,6 +134,10 @@ def _variance_alone(
     return own.solve(objective, start, replace(control, tol=max(control.tol, _ROUGH)))
 
 
+def _n_free(elements: Sequence[Component]) -> int:
+    return sum(element.predictor.has_intercept for element in elements)
+
+
 def equation_guards(
     components: Sequence[Component],
     table: Table,
@@ -144,7 +155,7 @@ def equation_guards(
     support = Support.of(variance.predictor, table)
     pilot = Pilot(support, errors, variance.predictor.offset(table)) if support else None
     dispersion = 1 + (t[1] + 2) / t[0] if t else pilot.dispersion() if pilot else 1.0
-    guards = {variance.key: Guard(_LOG_VARIANCE_INFORMATION, dispersion, pilot)}
+    guards = {variance.key: Guard(_LOG_VARIANCE_INFORMATION, dispersion, pilot, _n_free(elements))}
     error_variance = weights @ errors**2 + floor
     for element, values in zip(elements, residuals, strict=False):
         if not element.predictor.is_constant:
@@ -197,6 +208,8 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
     t = (shared.coupling.df, len(shared.coupling.squares)) if shared.coupling else None
     guards = equation_guards(draft.components, table, residuals, errors, floor, t)
     fit = draft.solve(objective, start, shared.control, guards)
+    if _n_free(draft.components[:-1]) >= max(_CROWDED_SHARE * objective.n_rows, _CROWDED_ELEMENTS):
+        fit = with_notes(fit, _CROWDED)
     eta = objective.predictors(fit.solution.coef)
     if shared.control.check_bases and len(draft.penalties):
         to_location, to_variance = family.derivatives(y, eta, expected=True).gradient

@@ -79,13 +79,23 @@ class Guard(NamedTuple):
     information: float  # in an average real row
     dispersion: float = 1.0
     pilot: Pilot | None = None  # for a spread, whose real variation they then agree with
+    n_free: int = 0  # for a spread, the unpenalised coefficients of the location fitted with it
+
+    def _enough_rows(self, is_shape: bool, n_rows: float) -> float:
+        """A location can pass through ``n_free`` rows, whose spread could then shrink to zero.
+
+        The less of the data it leaves, the more it can favour some rows at the others' cost.
+        """
+        usual = _ENOUGH_ROWS * (_SHAPE_DISPERSION if is_shape else self.dispersion)
+        left = max(n_rows - self.n_free, 1) / n_rows
+        return min(max(usual, self.n_free / left**2), MOST_ROWS)
 
     def prior(self, component: Component, table: Table) -> tuple[Array, Array] | None:
         """What they amount to: a precision, and its product with the prior mean."""
         is_shape = component.key.parameter.role is Role.SHAPE  # whose usual value is zero
         if not (support := Support.of(component.predictor, table, even_constant=is_shape)):
             return None
-        enough = min(_ENOUGH_ROWS * (_SHAPE_DISPERSION if is_shape else self.dispersion), MOST_ROWS)
+        enough = self._enough_rows(is_shape, float(support.weights.sum()))
         shortfall = support.weights[support.thin] * np.maximum(enough * support.leverage - 1, 0)
         if shortfall.sum() <= _HARMLESS:
             return None
