@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from sklearn.model_selection import TimeSeriesSplit
 
-from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
+from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor
 from skmvgam._fitting import likelihood, reduced, wide
 from skmvgam._fitting.objective import Expansion
 from skmvgam._fitting.smoothing import MarginalLikelihood
@@ -57,19 +57,29 @@ def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
     np.testing.assert_allclose(table["se"], errors, rtol=0.02)
 
 
+def test_a_shared_basis_gives_the_digits_of_one_that_is_not():
+    X, y, _ = many_responses(d=1)
+    mean = "s(x0) + te(x0, x1, k=4)"
+    others = np.random.default_rng(1).normal(size=(len(X), 4))
+    first = MeanGAMRegressor(mean).fit(X, np.hstack([y, others])).predict(X)[:, 0]
+    last = MeanGAMRegressor(mean).fit(X, np.hstack([others, y])).predict(X)[:, -1]
+    np.testing.assert_array_equal(first, last)
+
+
+@pytest.mark.parametrize("variance", ["x0", "x0 + offset(x0)", "1"])
 @pytest.mark.parametrize("kind", ["alike", "unlike", "collinear"])
-def test_a_start_from_the_last_equation_changes_only_the_number_of_steps(kind, monkeypatch):
+def test_a_start_from_the_last_equation_changes_only_the_steps(kind, variance, monkeypatch):
     rng = np.random.default_rng(1)
     X, d = rng.uniform(size=(4000, 1)), 20
     own = rng.normal(size=(len(X), d)) * (1e-4 if kind == "collinear" else 1)
     slopes = rng.uniform(-3, 3, d) if kind == "unlike" else 1
     y = np.exp(X * slopes) * (own + rng.normal(size=(len(X), 1))) * 10.0 ** rng.integers(-9, 9, d)
-    slow = MCDCovarianceRegressor("1", variance="x0").fit(X, y)
+    slow = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
     monkeypatch.setattr(alike, "WIDE", 10)
-    quick = MCDCovarianceRegressor("1", variance="x0").fit(X, y)
+    quick = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
     np.testing.assert_allclose(*(m.predict_dist(X).logpdf(y) for m in (quick, slow)), atol=1e-3)
     steps = [sum(fit.solution.n_iter for fit in model._model.fits) for model in (quick, slow)]
-    assert quick.converged_ and steps[0] < steps[1]
+    assert quick.converged_ and (steps[0] < steps[1] or variance == "1")
 
 
 def test_shared_products_are_exact_in_their_span_and_refuse_other_weights():

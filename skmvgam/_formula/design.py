@@ -1,6 +1,7 @@
 """Model matrices of bound terms, a block of rows at a time. All are stored transposed."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import count
 
 import numpy as np
@@ -22,22 +23,31 @@ class _BasisDesign:
     """One basis on the rows of a table."""
 
     def __init__(self, basis: Basis, table: Table, hold_edges: bool) -> None:
-        self._basis, self._hold_edges = basis, hold_edges
+        self._basis, self._table, self._hold_edges = basis, table, hold_edges
         self._values, self._codes = basis.read(table)
         self._kept = None
-        # The small bases of a covariance model serve many elements, and many fits of each. A
-        # mean's are kept once it is clear that several responses share them.
-        is_shared = hold_edges or next(table.remember(("uses", basis), count)) >= _OWN_USES
-        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * is_shared
+        # The small bases of a covariance model serve many elements, and many fits of each.
+        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * hold_edges
         if self._codes is not None or basis.size * len(table) <= most:
             self._kept = table.remember(
                 ("basis", basis, hold_edges),
                 lambda: np.ascontiguousarray(basis.evaluate(self._values, hold_edges)),
             )
+        is_small = basis.size * len(table) <= _MAX_KEPT_BASIS
+        self._is_shared = is_small and next(table.remember(("uses", basis), count)) >= _OWN_USES
+
+    def _evaluate(self, rows: slice) -> Array:
+        """A mean's small basis is kept once several responses have asked for it.
+
+        It is kept block by block, so that rounding does not depend on which of them came first.
+        """
+        compute = partial(self._basis.evaluate, self._values[rows], self._hold_edges)
+        key = "block", self._basis, self._hold_edges, rows.start, rows.stop
+        return self._table.remember(key, compute) if self._is_shared else compute()
 
     def block(self, rows: slice) -> Array:
         if self._kept is None:
-            return self._basis.evaluate(self._values[rows], self._hold_edges)
+            return self._evaluate(rows)
         if self._codes is None:
             return self._kept[:, rows]
         return self._kept.take(self._codes[rows], axis=1)

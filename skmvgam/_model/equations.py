@@ -182,6 +182,17 @@ def _likelihood(
     return Likelihood(family, y, designs, offsets, table.weights, shared=shared), offsets[0]
 
 
+def _cold_start(shared: Sweep, draft: Draft, rows: Array, residuals: Array) -> tuple[Array, Array]:
+    """Coefficients with a constant T, and the errors that it leaves."""
+    j = len(residuals) - 1
+    floor = float(shared.residuals.floors[j])
+    if shared.alike:
+        return shared.alike.start(j, draft.table.weights, floor), shared.alike.errors[j]
+    products = shared.residuals.products(rows, residuals)
+    constants, errors = _constant_fit(draft, residuals, products, floor)
+    return draft.constants(constants.tolist()), errors
+
+
 def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[Fit, Array]:
     formulas, previous = task
     j = len(formulas) - 1
@@ -194,12 +205,8 @@ def _fit_equation(shared: Sweep, task: tuple[Formulas, Sequence[Fit]]) -> tuple[
         family, y = shared.coupling.problem(j, y[0], rows, floor)
     products = shared.alike.products if shared.alike else None
     objective, offset = _likelihood(draft.predictors, table, residuals, family, y, products)
-    if shared.alike:
-        cold, errors = shared.alike.start(j, table.weights, floor), shared.alike.errors[j]
-    else:
-        gram = shared.residuals.products(rows, residuals)
-        constants, errors = _constant_fit(draft, residuals, gram, floor)
-        cold, errors = draft.constants(constants.tolist()), errors + offset
+    cold, errors = _cold_start(shared, draft, rows, residuals)
+    errors = errors + offset
     if (j >= WIDE or shared.alike) and not previous and not variance.is_constant:
         alone = _variance_alone(draft, errors, cold, floor, shared.control)
         start = replace(draft.start(objective, cold, [alone]), is_near=shared.alike is not None)
