@@ -60,7 +60,7 @@ def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
 def test_a_shared_basis_gives_the_digits_of_one_that_is_not():
     X, y, _ = many_responses(d=1)
     mean = "s(x0) + te(x0, x1, k=4)"
-    others = np.random.default_rng(1).normal(size=(len(X), 4))
+    others = np.random.default_rng(1).normal(size=(len(X), 20))
     first = MeanGAMRegressor(mean).fit(X, np.hstack([y, others])).predict(X)[:, 0]
     last = MeanGAMRegressor(mean).fit(X, np.hstack([others, y])).predict(X)[:, -1]
     np.testing.assert_array_equal(first, last)

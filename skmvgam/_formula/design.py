@@ -1,7 +1,6 @@
 """Model matrices of bound terms, a block of rows at a time. All are stored transposed."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import count
 
 import numpy as np
@@ -16,14 +15,14 @@ from skmvgam._input.table import Table
 _MAX_TABLE_ROWS = 4096
 # How many numbers of one basis a table keeps: 4 MB, or 32 MB if they are costly.
 _MAX_KEPT_BASIS, _MAX_KEPT_COSTLY = 2**19, 2**22
-_OWN_USES = 2  # one response makes of its mean's bases: to fit it, and for its standard errors
+_MANY_USES = 16  # more than one response alone makes of its mean's bases
 
 
 class _BasisDesign:
     """One basis on the rows of a table."""
 
     def __init__(self, basis: Basis, table: Table, hold_edges: bool) -> None:
-        self._basis, self._table, self._hold_edges = basis, table, hold_edges
+        self._basis, self._hold_edges = basis, hold_edges
         self._values, self._codes = basis.read(table)
         self._kept = None
         # The small bases of a covariance model serve many elements, and many fits of each.
@@ -33,17 +32,20 @@ class _BasisDesign:
                 ("basis", basis, hold_edges),
                 lambda: np.ascontiguousarray(basis.evaluate(self._values, hold_edges)),
             )
+        self._blocks: dict[tuple[int, int], Array] | None = None
         is_small = basis.size * len(table) <= _MAX_KEPT_BASIS
-        self._is_shared = is_small and next(table.remember(("uses", basis), count)) >= _OWN_USES
+        if is_small and next(table.remember(("uses", basis), count)) >= _MANY_USES:
+            self._blocks = table.remember(("blocks", basis, hold_edges), dict)
 
     def _evaluate(self, rows: slice) -> Array:
-        """A mean's small basis is kept once several responses have asked for it.
+        """A mean's small basis is kept once many responses have asked for it.
 
         It is kept block by block, so that rounding does not depend on which of them came first.
         """
-        compute = partial(self._basis.evaluate, self._values[rows], self._hold_edges)
-        key = "block", self._basis, self._hold_edges, rows.start, rows.stop
-        return self._table.remember(key, compute) if self._is_shared else compute()
+        blocks, key = {} if self._blocks is None else self._blocks, (rows.start, rows.stop)
+        if key not in blocks:
+            blocks[key] = self._basis.evaluate(self._values[rows], self._hold_edges)
+        return blocks[key]
 
     def block(self, rows: slice) -> Array:
         if self._kept is None:
