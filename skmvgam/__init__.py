@@ -1,17 +1,17 @@
 """Joint probabilistic forecasts from additive covariance matrix models."""
 
 from skmvgam import datasets, distributions, inspection, metrics, model_selection, preprocessing
+from skmvgam._adaptive.regressor import AdaptiveRegressor
+from skmvgam._compose.base import predict_dist
+from skmvgam._compose.pipeline import Pipeline, make_pipeline
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._estimators.temporal_copula import TemporalCopula
-from skmvgam._formula.syntax import FormulaError
 from skmvgam._storage.files import load, save
-from skmvgam._version import __version__
-from skmvgam._wrappers.adaptive import AdaptiveRegressor
-from skmvgam._wrappers.base import predict_dist
-from skmvgam._wrappers.pipeline import Pipeline, make_pipeline
+from skmvgam._terms.formula.syntax import FormulaError
+from skmvgam._utils.version import __version__
 
 __all__ = [
     "AdaptiveRegressor",

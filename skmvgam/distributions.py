@@ -1,14 +1,14 @@
 """Forecast objects: each holds ``n`` joint distributions of ``d`` responses."""
 
-from skmvgam._forecasts.base import JointDistribution, concatenate
-from skmvgam._forecasts.kinds import (
+from skmvgam._distributions.core.base import NoDensityError
+from skmvgam._distributions.public.base import JointDistribution, concatenate
+from skmvgam._distributions.public.kinds import (
     CopulaDistribution,
     GaussianDistribution,
     SampledDistribution,
     StudentTDistribution,
 )
-from skmvgam._forecasts.paths import PathDistribution
-from skmvgam._laws.base import NoDensityError
+from skmvgam._distributions.public.paths import PathDistribution
 
 __all__ = [
     "CopulaDistribution",

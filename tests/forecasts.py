@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skmvgam._forecasts.base import labelled, law_of
-from skmvgam._laws.gaussian import GaussianLaw
-from skmvgam._laws.mapped import through_maps
-from skmvgam._laws.maps import Affine, Composed
-from skmvgam._laws.scales import ModifiedCholesky
-from skmvgam._margins.pareto_tails import ParetoTailsMap
-from skmvgam._margins.shash import SinhArcsinhMap
+from skmvgam._distributions.core.gaussian import GaussianLaw
+from skmvgam._distributions.core.maps import Affine, Composed
+from skmvgam._distributions.core.scales import ModifiedCholesky
+from skmvgam._distributions.public.base import labelled, law_of
+from skmvgam._distributions.transformed.mapped import through_maps
+from skmvgam._model.margins.pareto_tails import ParetoTailsMap
+from skmvgam._model.margins.shash import SinhArcsinhMap
 from skmvgam.distributions import GaussianDistribution, StudentTDistribution, concatenate
 
 NAMES, INDEX = ["a", "b", "c"], pd.Index([10, 20])

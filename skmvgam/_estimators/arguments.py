@@ -5,12 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._bases.variables import factor_of
-from skmvgam._formula.automatic import MEAN_PREFIX, AutomaticFormula
-from skmvgam._formula.parser import parse
-from skmvgam._formula.smooth_terms import smooths_of
-from skmvgam._formula.syntax import Atom, Formula, error_at
 from skmvgam._input.columns import Factor
 from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
@@ -18,13 +12,19 @@ from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
-from skmvgam._input.times import find_times, has_time_index
-from skmvgam._model.draft import Control
-from skmvgam._model.fits import Key
-from skmvgam._model.fitted_mean import FittedMean
-from skmvgam._model.mean_stage import MeanStage
-from skmvgam._model.observations import Observations
-from skmvgam._parameters import DEPENDENCE, Parameter, Role
+from skmvgam._input.time.times import find_times, has_time_index
+from skmvgam._model.core.fits import Key
+from skmvgam._model.core.fitted_mean import FittedMean
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
+from skmvgam._model.mean.stage import MeanStage
+from skmvgam._model.parameters import DEPENDENCE, Parameter, Role
+from skmvgam._terms.bases.variables import factor_of
+from skmvgam._terms.formula.automatic import MEAN_PREFIX, AutomaticFormula
+from skmvgam._terms.formula.parser import parse
+from skmvgam._terms.formula.smooth_terms import smooths_of
+from skmvgam._terms.formula.syntax import Atom, Formula, error_at
+from skmvgam._utils.arrays import Array
 
 # How many rows "auto" wants for each coefficient. A variance is harder to estimate than a mean.
 _ROWS_PER_MEAN_COEFFICIENT, _ROWS_PER_OTHER_COEFFICIENT = 2, 5
@@ -194,7 +194,7 @@ class FitArguments:
         own = dict.fromkeys(term for formula in stage.formulas.values() for term in formula.terms)
         terms = own | dict.fromkeys(term for formula in others for term in formula.terms)
         fitted = {MEAN_PREFIX + name: j for j, name in enumerate(self.names)}
-        names, mean_columns = [name for each in stage.extents for name in each.columns()], {}
+        names, mean_columns = [name for each in stage.transforms for name in each.columns()], {}
         for term, atom in [(t, a) for t in terms for a in t.all_atoms()]:
             if (name := atom.variable.column) in self.columns:
                 names.append(name)

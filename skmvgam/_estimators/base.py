@@ -11,26 +11,26 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._arrays import Array, average_rows
+from skmvgam._distributions.public.base import labelled, law_of, point_forecast
+from skmvgam._distributions.public.labels import outcomes_for
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.fitted import FittedModel, Layout
-from skmvgam._forecasts.base import labelled, law_of, point_forecast
-from skmvgam._forecasts.labels import outcomes_for
-from skmvgam._formula.automatic import MEAN_PREFIX
 from skmvgam._input.frames import Columns, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.responses import read_weights
-from skmvgam._model.draft import Control
-from skmvgam._model.fits import Fit
+from skmvgam._model.core.fits import Fit
+from skmvgam._model.core.problem import Control
 from skmvgam._model.model import Model
-from skmvgam._model.summary import Summary
-from skmvgam._parallel import blas_threads
-from skmvgam._schema import OPTIONAL, Shape, floats, require
+from skmvgam._model.reporting.summary import Summary
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._utils.arrays import Array, average_rows
+from skmvgam._utils.parallel import blas_threads
+from skmvgam._utils.schema import OPTIONAL, Shape, floats, require
 from skmvgam.distributions import JointDistribution
 
 
-class Forecaster(RegressorMixin, BaseEstimator):
+class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
     """Subclasses implement ``_fit``, which returns the fitted attributes without setting them."""
 
     handle_unknown: str
@@ -94,11 +94,11 @@ class Forecaster(RegressorMixin, BaseEstimator):
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         raise NotImplementedError
 
-    def _fit_pilot(self, data: FitArguments) -> dict[str, Any]:
+    def _fit_preliminary(self, data: FitArguments) -> dict[str, Any]:
         """A quick fit with the same mean, from which a tracker can learn."""
         return self._fit(data, ())
 
-    def _inner(self) -> "Forecaster | None":
+    def _inner(self) -> "BaseAdditiveRegressor | None":
         """The estimator of ours that this one stands in for, whose options count too."""
         return None
 
@@ -269,7 +269,7 @@ class Forecaster(RegressorMixin, BaseEstimator):
         return Summary(title, self._reported(model), n_rows, [*facts, *self._notes])
 
 
-def fitted_model(estimator: Forecaster) -> FittedModel:
+def fitted_model(estimator: BaseAdditiveRegressor) -> FittedModel:
     """The one way into a fitted estimator."""
     check_is_fitted(estimator)
     return FittedModel(

@@ -5,28 +5,28 @@ from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.extent_arguments import read_extents
 from skmvgam._estimators.mean_argument import read_mean
-from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
-from skmvgam._formula.syntax import Formula
+from skmvgam._estimators.transform_arguments import read_transforms
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, explicit
 from skmvgam._input.parameters import check_between, check_choice
-from skmvgam._margins.base import MARGINS, Margin
-from skmvgam._margins.normal import SCALE
-from skmvgam._model.censored_copula import fit_censored_copula
-from skmvgam._model.dependence import CopulaDependence, GaussianDependence
-from skmvgam._model.equations import equation_keys
-from skmvgam._model.fits import Fit, Formulas, Key
-from skmvgam._model.margin_fit import fit_margins
-from skmvgam._model.mean_errors import with_mean_errors
-from skmvgam._model.mean_stage import MeanStage
+from skmvgam._model.core.fits import Fit, Formulas, Key
+from skmvgam._model.core.margin_fit import fit_margins
+from skmvgam._model.covariance.censored_copula import fit_censored_copula
+from skmvgam._model.covariance.dependence import CopulaDependence, GaussianDependence
+from skmvgam._model.covariance.equations import equation_keys
+from skmvgam._model.margins.base import MARGINS, Margin
+from skmvgam._model.margins.normal import SCALE
+from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
-from skmvgam._parameters import VARIANCE
-from skmvgam._schema import stored
+from skmvgam._model.parameters import VARIANCE
+from skmvgam._model.reporting.mean_errors import with_mean_errors
 from skmvgam._selection.procedure import Search
+from skmvgam._terms.formula.syntax import Formula
+from skmvgam._utils.schema import stored
 
 
 @stored("GaussianCopulaMarginals", estimator=True)
-class GaussianCopulaMarginals(TwoStageForecaster):
+class GaussianCopulaMarginals(BaseTwoStageRegressor):
     """A distributional additive model for each response, joined by a Gaussian copula.
 
     The margins are fitted to the residuals of ``mean``. Their normal scores then get a Cholesky
@@ -193,15 +193,17 @@ class GaussianCopulaMarginals(TwoStageForecaster):
         return formulas
 
     def _stage(self, data: FitArguments, scales: Formulas) -> MeanStage:
-        extents = read_extents(self.warp, self.bounds, data)
-        return replace(read_mean(self.mean, self.mean_cv, data), extents=extents, scales=scales)
+        transforms = read_transforms(self.warp, self.bounds, data)
+        return replace(
+            read_mean(self.mean, self.mean_cv, data), transforms=transforms, scales=scales
+        )
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         margin = self._margin()
         own, copula = self._margin_formulas(margin, data), self._copula_formulas(data)
         stage, control = self._stage(data, own), self._control()
         observed, mean = self._first_stage(data, stage, own | copula, previous)
-        means, starts = mean.honest_means(observed.y), previous or mean.pilots
+        means, starts = mean.out_of_sample_means(observed.y), previous or mean.warm_starts
         margins, fits, scores = fit_margins(margin, observed, means, own, control, starts)
         if observed.sides is not None and observed.sides.any():
             equations, dependence = fit_censored_copula(

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
-from skmvgam._bases.variables import Variable
-from skmvgam._formula.automatic import MEAN_PREFIX
+from skmvgam._distributions.core.base import Law
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.table import Table
-from skmvgam._laws.base import Law
-from skmvgam._model.fits import Key
-from skmvgam._model.fitted_mean import predict_regressors
+from skmvgam._model.core.fits import Key
+from skmvgam._model.core.fitted_mean import predict_regressors
 from skmvgam._model.model import Model
-from skmvgam._parameters import MEAN
-from skmvgam._schema import stored
+from skmvgam._model.parameters import MEAN
+from skmvgam._terms.bases.variables import Variable
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import stored
 
 
 @stored("Layout")
@@ -66,7 +66,11 @@ class FittedModel:
         if not wanted:
             return rows
         means = self.means(rows)
-        means = self.model.outer(rows.table).to_user(means) if self.model.extents else means
+        means = (
+            self.model.inverse_transform(rows.table).to_user(means)
+            if self.model.transforms
+            else means
+        )
         columns = {name: np.ascontiguousarray(means[:, j]) for name, j in wanted.items()}
         return NewRows(X, frame, rows.table.with_columns(columns))
 
@@ -137,4 +141,4 @@ class FittedModel:
 
     def law(self, rows: NewRows) -> Law:
         law = self.model.law(self.model.predictors(rows.table), self.means(rows))
-        return self.model.outer(rows.table).apply(law) if self.model.extents else law
+        return self.model.inverse_transform(rows.table).apply(law) if self.model.transforms else law

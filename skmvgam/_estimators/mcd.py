@@ -4,30 +4,30 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
+from skmvgam._distributions.public.arguments import read_names
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.extent_arguments import read_extents
 from skmvgam._estimators.mean_argument import read_mean
-from skmvgam._estimators.two_stage import TwoStageForecaster, explicit
-from skmvgam._forecasts.arguments import read_names
-from skmvgam._formula.syntax import Formula
+from skmvgam._estimators.transform_arguments import read_transforms
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, explicit
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
-from skmvgam._model.dependence import Dependence, GaussianDependence, StudentDependence
-from skmvgam._model.draft import check_smooth_sizes
-from skmvgam._model.fits import Fit, Formulas
-from skmvgam._model.joint_fit import JointProblem
-from skmvgam._model.mean_errors import with_mean_errors
+from skmvgam._model.core.fits import Fit, Formulas
+from skmvgam._model.core.problem import check_smooth_sizes
+from skmvgam._model.core.residuals import lost_rows_notes, training_residuals
+from skmvgam._model.covariance.dependence import Dependence, GaussianDependence, StudentDependence
+from skmvgam._model.covariance.joint_fit import JointProblem
 from skmvgam._model.model import Model
-from skmvgam._model.residuals import lost_rows_notes, training_residuals
-from skmvgam._parameters import VARIANCE
-from skmvgam._schema import OPTIONAL, stored
+from skmvgam._model.parameters import VARIANCE
+from skmvgam._model.reporting.mean_errors import with_mean_errors
 from skmvgam._selection.procedure import Search
+from skmvgam._terms.formula.syntax import Formula
+from skmvgam._utils.schema import OPTIONAL, stored
 
 _FAMILIES: dict[str, type[Dependence]] = {"gaussian": GaussianDependence, "t": StudentDependence}
 
 
 @stored("MCDCovarianceRegressor", estimator=True)
-class MCDCovarianceRegressor(TwoStageForecaster):
+class MCDCovarianceRegressor(BaseTwoStageRegressor):
     """A joint Gaussian or Student-t model whose covariance matrix varies with covariates.
 
     The inverse covariance is ``T' inv(D²) T``, its modified Cholesky decomposition. Row ``j`` of
@@ -183,7 +183,7 @@ class MCDCovarianceRegressor(TwoStageForecaster):
         stage = replace(
             stage,
             resists_outliers=kind.has_heavy_tails,
-            extents=read_extents(self.warp, None, data),
+            transforms=read_transforms(self.warp, None, data),
         )
         return Search(stage, order, formulas, kind, self._control(), self.dependence_band)
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._bases.variables import Variable
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._formula.automatic import MEAN_PREFIX
-from skmvgam._formula.syntax import Atom, Formula, Term
 from skmvgam._input.columns import as_numbers, convert_column
 from skmvgam._input.names import listing
-from skmvgam._model.fits import Key
-from skmvgam._model.foreign_mean import is_frozen
-from skmvgam._model.mean_stage import MeanStage
-from skmvgam._parameters import MEAN
+from skmvgam._model.core.fits import Key
+from skmvgam._model.mean.external import is_frozen
+from skmvgam._model.mean.stage import MeanStage
+from skmvgam._model.parameters import MEAN
+from skmvgam._terms.bases.variables import Variable
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._terms.formula.syntax import Atom, Formula, Term
 
 #: The key in a frame's ``attrs`` which says that its means were fitted to its own rows.
 FITTED_TO_ROWS = "skmvgam_means_fitted_to_these_rows"

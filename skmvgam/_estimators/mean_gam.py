@@ -11,12 +11,9 @@ from sklearn.metrics import r2_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import Forecaster, fitted_model
+from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model
 from skmvgam._estimators.mean_argument import FITTED_TO_ROWS
-from skmvgam._formula.automatic import MEAN_PREFIX
-from skmvgam._formula.syntax import Formula
 from skmvgam._input.frames import (
     in_training_order,
     index_of,
@@ -25,20 +22,23 @@ from skmvgam._input.frames import (
     with_columns,
 )
 from skmvgam._input.responses import read_outcomes, read_weights
-from skmvgam._model.dependence import GaussianDependence
-from skmvgam._model.fits import Fit
-from skmvgam._model.fitted_mean import FittedMean
-from skmvgam._model.folds import cross_fitting_notes
-from skmvgam._model.mean_stage import MeanStage
+from skmvgam._model.core.fits import Fit
+from skmvgam._model.core.fitted_mean import FittedMean
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.residuals import training_residuals
+from skmvgam._model.covariance.dependence import GaussianDependence
+from skmvgam._model.mean.folds import cross_fitting_notes
+from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
-from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import training_residuals
-from skmvgam._parameters import MEAN
-from skmvgam._schema import stored
+from skmvgam._model.parameters import MEAN
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._terms.formula.syntax import Formula
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import stored
 
 
 @stored("MeanGAMRegressor", estimator=True)
-class MeanGAMRegressor(TransformerMixin, Forecaster):
+class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
     """One Gaussian additive model for each response, with automatic smoothness.
 
     As a pipeline step it appends its means to ``X``, for a covariance model to use.

@@ -8,23 +8,23 @@ import pandas as pd
 from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import Forecaster, fitted_model
+from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_argument import has_seen_its_rows
-from skmvgam._estimators.two_stage import TwoStageForecaster, fit_selected, is_auto, search_of
-from skmvgam._formula.automatic import MEAN_PREFIX
-from skmvgam._formula.syntax import Formula, Term
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, fit_selected, is_auto, search_of
 from skmvgam._input.frames import Columns, has_names
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits, read_splits
-from skmvgam._model.fits import Fit, Key
-from skmvgam._model.summary import Summary
-from skmvgam._schema import OPTIONAL, require, stored
+from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.reporting.summary import Summary
 from skmvgam._selection.procedure import Search, select
 from skmvgam._selection.runner import Boosting
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._terms.formula.syntax import Formula, Term
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import OPTIONAL, require, stored
 
 _EFFECT = ["response", "predecessor", "effect"]
 
@@ -36,7 +36,7 @@ def _effects_frame(effects: Sequence[Any], values: list[str]) -> pd.DataFrame:
 
 
 @stored("BoostingEffectSelector", estimator=True)
-class BoostingEffectSelector(TransformerMixin, Forecaster):
+class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
     """Choose which effects act on which elements of the covariance, and fit that model.
 
     Gradient boosting on the first split's training rows ranks the pairs of an effect and an
@@ -133,7 +133,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
     's(wsp100_R01, k=5)'
     """
 
-    best_estimator_: TwoStageForecaster
+    best_estimator_: BaseTwoStageRegressor
     path_: pd.DataFrame
     best_n_steps_: int
     ranking_: pd.DataFrame
@@ -194,12 +194,12 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _inner(self) -> Forecaster | None:
-        return self.estimator if isinstance(self.estimator, Forecaster) else None
+    def _inner(self) -> BaseAdditiveRegressor | None:
+        return self.estimator if isinstance(self.estimator, BaseAdditiveRegressor) else None
 
-    def _configured_estimator(self) -> TwoStageForecaster:
+    def _configured_estimator(self) -> BaseTwoStageRegressor:
         estimator = MCDCovarianceRegressor() if self.estimator is None else self.estimator
-        if not isinstance(estimator, TwoStageForecaster):
+        if not isinstance(estimator, BaseTwoStageRegressor):
             raise TypeError(
                 "estimator must be an MCDCovarianceRegressor or a GaussianCopulaMarginals; got "
                 f"{estimator!r}. A regressor for the mean goes in MCDCovarianceRegressor(mean=...)."
@@ -278,7 +278,7 @@ class BoostingEffectSelector(TransformerMixin, Forecaster):
             )
         return candidates
 
-    def _fit_pilot(self, data: FitArguments) -> dict[str, Any]:
+    def _fit_preliminary(self, data: FitArguments) -> dict[str, Any]:
         estimator = self._configured_estimator()
         return fit_selected(estimator, search_of(estimator, data).formulas, data, ())
 

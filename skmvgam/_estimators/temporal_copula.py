@@ -7,22 +7,22 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._arrays import Array
-from skmvgam._fitting.linalg import independent_columns
-from skmvgam._forecasts.base import JointDistribution, law_of
-from skmvgam._forecasts.labels import outcomes_for
-from skmvgam._forecasts.paths import PathDistribution, as_rows, linked
-from skmvgam._input.cycle import TimeGrid
+from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.core.scales import dependent_responses
+from skmvgam._distributions.paths.censored import impute_along_time
+from skmvgam._distributions.paths.estimate import estimate_persistence
+from skmvgam._distributions.paths.linked import LinkedPaths
+from skmvgam._distributions.paths.process import Persistence
+from skmvgam._distributions.paths.roughness import features_of
+from skmvgam._distributions.public.base import JointDistribution, law_of
+from skmvgam._distributions.public.labels import outcomes_for
+from skmvgam._distributions.public.paths import PathDistribution, as_rows, linked
 from skmvgam._input.names import listing
-from skmvgam._laws.base import Law
-from skmvgam._laws.scales import dependent_responses
-from skmvgam._parallel import blas_threads
-from skmvgam._paths.estimate import estimate_persistence
-from skmvgam._paths.hidden import normals_along
-from skmvgam._paths.linked import LinkedPaths
-from skmvgam._paths.process import Persistence
-from skmvgam._paths.roughness import features_of
-from skmvgam._schema import require, stored
+from skmvgam._input.time.cycle import TimeGrid
+from skmvgam._solver.linalg import independent_columns
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import blas_threads
+from skmvgam._utils.schema import require, stored
 
 _ROUNDING = 1e-6  # of a standard deviation
 _FARTHEST = 8.0  # a normal score beyond this says no more
@@ -159,7 +159,7 @@ class TemporalCopula(BaseEstimator):
             law = law_of(dist).select(positions)
             if len(rows := np.flatnonzero(~np.isnan(outcomes).any(axis=1))):
                 adjacent = follows[rows] & np.append(False, np.diff(rows) == 1)
-                normals[rows] = normals_along(law.take(rows), outcomes[rows], adjacent)
+                normals[rows] = impute_along_time(law.take(rows), outcomes[rows], adjacent)
             normals, features = np.clip(normals, -_FARTHEST, _FARTHEST), features_of(law, follows)
             persistence = estimate_persistence(normals, features, slots, follows, grid.n_slots)
         self.responses_, self._free = list(dist.names), free

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from skmvgam._arrays import Array
 from skmvgam._estimators.arguments import MeanSource
-from skmvgam._estimators.base import Forecaster
-from skmvgam._model.draft import Control
-from skmvgam._model.fitted_mean import FittedMean
-from skmvgam._model.mean_stage import MeanStage
-from skmvgam._model.observations import Observations
+from skmvgam._estimators.base import BaseAdditiveRegressor
+from skmvgam._model.core.fitted_mean import FittedMean
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
+from skmvgam._model.mean.stage import MeanStage
+from skmvgam._utils.arrays import Array
 
 #: A mean's errors on its own rows have no drift in them, so a tracker learns from folds' errors.
 N_FOLDS = 5
@@ -29,7 +29,7 @@ class _CrossFitted(MeanSource):
         if self.warped is None:
             self.warped = stage.warp(observed, control)
             return self.warped
-        return observed.warped(self.warped.extents)
+        return observed.warped(self.warped.transforms)
 
     def plan(self, stage: MeanStage) -> MeanStage:
         leave = stage.cv is not None or stage.given or self.n_rows < FEWEST_ROWS_FOR_FOLDS
@@ -47,15 +47,15 @@ class _CrossFitted(MeanSource):
 class TrackedFit:
     """Making one fits the estimator quietly, as a pilot. `finish` fits it for good."""
 
-    def __init__(self, estimator: Forecaster, X: Any, y: Any) -> None:
+    def __init__(self, estimator: BaseAdditiveRegressor, X: Any, y: Any) -> None:
         self._estimator, self._rows = estimator, (X, y, None)
         data = estimator._read_training(*self._rows)
         self._source = data.mean_source = _CrossFitted(len(data.y))
-        estimator._adopt(data, estimator._fit_pilot(data), warn=False)
+        estimator._adopt(data, estimator._fit_preliminary(data), warn=False)
         assert self._source.mean is not None
         self._mean, self.y = self._source.mean, data.y
         #: ``(n, d)``, on the warped scale, with NaN in the rows that have none.
-        self.honest_means = self._mean.honest_means((self._source.warped or data).y)
+        self.out_of_sample_means = self._mean.out_of_sample_means((self._source.warped or data).y)
 
     def finish(self, tracked_means: Array | None) -> None:
         """Without tracked means, the fit is the estimator's own."""

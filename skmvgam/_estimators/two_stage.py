@@ -5,16 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import Forecaster
+from skmvgam._estimators.base import BaseAdditiveRegressor
 from skmvgam._estimators.mean_argument import is_additive
-from skmvgam._model.fits import Fit, Formulas
-from skmvgam._model.fitted_mean import FittedMean
-from skmvgam._model.folds import cross_fitting_notes
-from skmvgam._model.mean_stage import MeanStage
+from skmvgam._model.core.fits import Fit, Formulas
+from skmvgam._model.core.fitted_mean import FittedMean
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.residuals import review_residuals
+from skmvgam._model.mean.folds import cross_fitting_notes
+from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
-from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import review_residuals
-from skmvgam._model.stuck import stuck_notes
+from skmvgam._model.reporting.stuck import stuck_notes
 from skmvgam._selection.procedure import Search
 
 
@@ -29,7 +29,7 @@ def explicit(formula: Any) -> Any:
     return "1" if is_auto(formula) else formula
 
 
-class TwoStageForecaster(Forecaster):
+class BaseTwoStageRegressor(BaseAdditiveRegressor):
     """Fits a mean, and then what it leaves. Subclasses also tell the selector what to search."""
 
     mean: Any
@@ -37,7 +37,7 @@ class TwoStageForecaster(Forecaster):
     warp: Any
     mean_estimators_: list[Any]
 
-    def _inner(self) -> Forecaster | None:
+    def _inner(self) -> BaseAdditiveRegressor | None:
         return self.mean if is_additive(self.mean) else None
 
     def _first_stage(
@@ -62,7 +62,7 @@ class TwoStageForecaster(Forecaster):
         self, model: Model, data: FitArguments, observed: Observations, mean: FittedMean
     ) -> dict[str, Any]:
         data.notes += stuck_notes(model, observed)
-        model = replace(model, extents=observed.extents, warps_means=mean.warps_means)
+        model = replace(model, transforms=observed.transforms, warps_means=mean.warps_means)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
     def _search(self, data: FitArguments) -> Search:
@@ -74,14 +74,17 @@ class TwoStageForecaster(Forecaster):
         raise NotImplementedError
 
 
-def search_of(estimator: TwoStageForecaster, data: FitArguments) -> Search:
+def search_of(estimator: BaseTwoStageRegressor, data: FitArguments) -> Search:
     """Ask an estimator what may be selected for it."""
     estimator._check_settings()
     return estimator._search(data)
 
 
 def fit_selected(
-    estimator: TwoStageForecaster, formulas: Formulas, data: FitArguments, previous: Sequence[Fit]
+    estimator: BaseTwoStageRegressor,
+    formulas: Formulas,
+    data: FitArguments,
+    previous: Sequence[Fit],
 ) -> dict[str, Any]:
     """Give an estimator the selected formulas, and fit it quietly. Returns what it learned."""
     estimator.set_params(**estimator._selected_parameters(formulas))

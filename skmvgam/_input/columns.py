@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skmvgam._arrays import Array
 from skmvgam._input.time_text import as_iso
+from skmvgam._utils.arrays import Array
 
 _NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*(%|[^\W\d]{1,4})?\s*")
 _TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?")

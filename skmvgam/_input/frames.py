@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 from sklearn import get_config
 
-from skmvgam._arrays import Array
 from skmvgam._input.names import listing, repeated
+from skmvgam._utils.arrays import Array
 
 _UNLABELLED = "skmvgam_unlabelled_rows"
 _PART = re.compile(r"""'([^']*)'|"([^"]*)"|(?<![\w.])(-?\d+)(?![\w.])""")  # of a tuple's text

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
 from skmvgam._input.frames import index_of, take_rows_of
+from skmvgam._utils.arrays import Array
 
 
 def is_default_index(index: pd.Index) -> bool:

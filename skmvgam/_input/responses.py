@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
 from skmvgam._input.columns import as_numbers, convert_column, find_missing
 from skmvgam._input.frames import as_frame, check_unique_names, column_names, has_names, index_of
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.pairing import check_same_rows, matched_rows
+from skmvgam._utils.arrays import Array
 
 #: Line ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold
 
-from skmvgam._arrays import Array
 from skmvgam._input.parameters import check_integer, is_integer
+from skmvgam._utils.arrays import Array
 
 #: For each fold, the positions of its training rows and of its test rows.
 Splits = Sequence[tuple[Array, Array]]

@@ -5,9 +5,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from skmvgam._arrays import Array
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column, find_missing
 from skmvgam._input.frames import Columns
+from skmvgam._utils.arrays import Array
 
 _Value = TypeVar("_Value")
 

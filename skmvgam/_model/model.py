@@ -7,28 +7,33 @@ from functools import cached_property
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._formula.design import evaluate
+from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.transformed.inverse_transform import InverseTransform
+from skmvgam._distributions.transformed.mapped import through_maps
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-from skmvgam._laws.base import Law
-from skmvgam._laws.mapped import through_maps
-from skmvgam._laws.outer import Outer
-from skmvgam._margins.base import Margin
-from skmvgam._margins.shift import ShiftMargin
-from skmvgam._model.dependence import CopulaDependence, Dependence
-from skmvgam._model.extents import PLAIN, Extent, outer_of, warped_means
-from skmvgam._model.fits import Component, Fit, Key
-from skmvgam._model.margin_fit import margin_values
-from skmvgam._parameters import MEAN, Role
-from skmvgam._schema import require, stored
+from skmvgam._model.core.fits import Component, Fit, Key
+from skmvgam._model.core.margin_fit import margin_values
+from skmvgam._model.core.transforms import (
+    PLAIN,
+    ResponseTransform,
+    inverse_transform_of,
+    warped_means,
+)
+from skmvgam._model.covariance.dependence import CopulaDependence, Dependence
+from skmvgam._model.margins.base import Margin
+from skmvgam._model.margins.shift import ShiftMargin
+from skmvgam._model.parameters import MEAN, Role
+from skmvgam._terms.formula.design import evaluate
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require, stored
 
 
 def _is_mean(component: Component) -> bool:
     return component.key.parameter.role is Role.MEAN
 
 
-@stored("Model")
+@stored("Model", stored_as={"transforms": "extents"})
 @dataclass(frozen=True, eq=False)
 class Model:
     """Fits give the predictors. From those, the dependence makes a latent law, and each margin
@@ -39,7 +44,9 @@ class Model:
     fits: tuple[Fit, ...]
     dependence: Dependence
     margins: tuple[Margin, ...]  # in the order of the names
-    extents: tuple[Extent, ...] = ()  # likewise; or none, if no response has a warp or a bound
+    transforms: tuple[
+        ResponseTransform, ...
+    ] = ()  # likewise; or none, if no response has a warp or a bound
     warps_means: bool = False  # whether the means' fits give them in the user's units
 
     @classmethod
@@ -52,7 +59,7 @@ class Model:
     def _check_stored(self) -> None:
         names, keys = self.names, Counter(c.key for _, c, _ in self.components())
         require(len(set(names)) == len(names) == len(self.margins) > 0, "the margins do not fit")
-        require(len(self.extents) in (0, len(names)), "the bounds do not fit")
+        require(len(self.transforms) in (0, len(names)), "the bounds do not fit")
         require(sorted(self.dependence.order) == sorted(names), "the order names other responses")
         is_copula = isinstance(self.dependence, CopulaDependence)
         require(all(m.keeps_mean != is_copula for m in self.margins), "the margins do not fit")
@@ -77,7 +84,7 @@ class Model:
 
     @cached_property
     def _columns(self) -> set[str]:
-        bounds = {name for extent in self.extents for name in extent.columns()}
+        bounds = {name for transform in self.transforms for name in transform.columns()}
         return bounds | {name for c, _ in self._others for name in c.predictor.columns()}
 
     def columns(self) -> list[str]:
@@ -86,7 +93,7 @@ class Model:
     @property
     def keeps_means(self) -> bool:
         """Whether the forecast's means are those of the first stage."""
-        return not self.extents and all(margin.keeps_mean for margin in self.margins)
+        return not self.transforms and all(margin.keeps_mean for margin in self.margins)
 
     @property
     def has_means(self) -> bool:
@@ -129,19 +136,25 @@ class Model:
         eta, means = self._evaluate(table, of_means=True), np.empty((len(table), len(self.names)))
         for j, name in enumerate(self.names):
             means[:, j] = eta[Key(MEAN, name)]
-        return warped_means(self.extents, self.outer(table), means) if self.warps_means else means
+        return (
+            warped_means(self.transforms, self.inverse_transform(table), means)
+            if self.warps_means
+            else means
+        )
 
-    def outer(self, table: Table) -> Outer:
+    def inverse_transform(self, table: Table) -> InverseTransform:
         """What takes `law` and `means` to the user's units."""
-        return outer_of(self.extents or (PLAIN,) * len(self.names), self.names, table)
+        return inverse_transform_of(
+            self.transforms or (PLAIN,) * len(self.names), self.names, table
+        )
 
     def facts(self) -> list[str]:
         """What a summary says of the model as a whole."""
-        by_extent: dict[str, list[str]] = {}
-        for name, extent in zip(self.names, self.extents, strict=False):
-            by_extent.setdefault(str(extent), []).append(name)
-        extents = [f"{listing(names)}: {text}." for text, names in by_extent.items() if text]
-        return [*self.dependence.facts(self.margins), *extents]
+        by_transform: dict[str, list[str]] = {}
+        for name, transform in zip(self.names, self.transforms, strict=False):
+            by_transform.setdefault(str(transform), []).append(name)
+        transforms = [f"{listing(names)}: {text}." for text, names in by_transform.items() if text]
+        return [*self.dependence.facts(self.margins), *transforms]
 
     def law(self, eta: Mapping[Key, Array], means: Array) -> Law:
         """The forecast on the warped scale, for these predictors and around these means."""

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import brentq
 
-from skmvgam._arrays import MAX_EXPONENT, TINY, Array, consecutive_slices
-from skmvgam._parallel import stop_if_cancelled
+from skmvgam._utils.arrays import MAX_EXPONENT, TINY, Array, consecutive_slices
+from skmvgam._utils.parallel import stop_if_cancelled
 
 # Eigenvalues of a matrix with a unit diagonal: below the first, a direction is not determined.
 _SINGULAR, _ROUNDING = 1e-10, 1e-12

@@ -7,16 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._arrays import Array
 from skmvgam._input.splits import Splits
-from skmvgam._model.additive_mean import mean_with_more
-from skmvgam._model.draft import Control
-from skmvgam._model.fits import Fit
-from skmvgam._model.fitted_mean import FittedMean, Noise
-from skmvgam._model.mean_stage import MeanStage
-from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import Residuals, residuals_of
-from skmvgam._parallel import run_tasks
+from skmvgam._model.core.fits import Fit
+from skmvgam._model.core.fitted_mean import FittedMean, Noise
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import Residuals, residuals_of
+from skmvgam._model.mean.additive import mean_with_more
+from skmvgam._model.mean.stage import MeanStage
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import run_tasks
 
 # Fewer rows are quick to refit, and their smoothness is not yet settled.
 _FEWEST_ROWS = 10_000
@@ -87,7 +87,7 @@ def later_folds(
 ) -> list[LaterFold]:
     """Those after a run's first, whose mean is given. Only least squares can be updated."""
     additions = [observed.take(np.setdiff1d(b[0], a[0])) for a, b in pairwise(run)]
-    if additions and first.fits and not first.pilots and not first.warps_means:
+    if additions and first.fits and not first.warm_starts and not first.warps_means:
         tasks = list(zip(range(len(first.fits)), first.fits, first.noises, strict=True))
         each = run_tasks(
             _updated_means, (additions, stage.resists_outliers), tasks, n_jobs=control.n_jobs

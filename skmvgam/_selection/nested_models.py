@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._arrays import Array, scatter
-from skmvgam._fitting.degrees_of_freedom import Distances
-from skmvgam._formula.syntax import Formula, Term
-from skmvgam._model.dependence import Dependence
-from skmvgam._model.draft import Control
-from skmvgam._model.equations import equation_errors, equation_with_more, fit_equation
-from skmvgam._model.fits import Fit, Formulas, Key
-from skmvgam._model.residuals import Residuals
-from skmvgam._parallel import run_tasks
+from skmvgam._model.core.fits import Fit, Formulas, Key
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import Residuals
+from skmvgam._model.covariance.dependence import Dependence
+from skmvgam._model.covariance.equations import equation_errors, equation_with_more, fit_equation
 from skmvgam._selection.growing import LaterFold, without_covariance
+from skmvgam._solver.degrees_of_freedom import Distances
+from skmvgam._terms.formula.syntax import Formula, Term
+from skmvgam._utils.arrays import Array, scatter
+from skmvgam._utils.parallel import run_tasks
 
 Effect = tuple[Key, Term]
 

@@ -5,22 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._formula.syntax import Formula, Term
 from skmvgam._input.splits import Splits
-from skmvgam._model.dependence import Dependence
-from skmvgam._model.draft import Control
-from skmvgam._model.equations import by_equation
-from skmvgam._model.fits import Fit, Key
-from skmvgam._model.fitted_mean import FittedMean
-from skmvgam._model.mean_stage import MeanStage
-from skmvgam._model.observations import Observations
-from skmvgam._model.residuals import Residuals, residuals_of, review_residuals, training_residuals
-from skmvgam._parallel import release_memory, run_tasks
+from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.core.fitted_mean import FittedMean
+from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import (
+    Residuals,
+    residuals_of,
+    review_residuals,
+    training_residuals,
+)
+from skmvgam._model.covariance.dependence import Dependence
+from skmvgam._model.covariance.equations import by_equation
+from skmvgam._model.mean.stage import MeanStage
 from skmvgam._selection.growing import later_folds, runs_of
 from skmvgam._selection.nested_models import Chain, Effect, validate_folds, with_effects
 from skmvgam._selection.ranking import Path, boost, rank
 from skmvgam._selection.runner import Boosting, Candidates
+from skmvgam._terms.formula.syntax import Formula, Term
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import release_memory, run_tasks
 
 # Fits that only compare models stop at a gain of one nat for so many rows. That moves predictors by
 # a few percent, so the Newton step that ends each fit, at no cost, captures nearly all of it.

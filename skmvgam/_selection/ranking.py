@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._formula.syntax import Term
-from skmvgam._model.draft import Control
-from skmvgam._model.fits import Formulas, Key
-from skmvgam._model.residuals import Residuals
-from skmvgam._parallel import progress_bar, run_tasks
+from skmvgam._model.core.fits import Formulas, Key
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import Residuals
 from skmvgam._selection.booster import Step
 from skmvgam._selection.runner import Boosting, Candidates, Course, Runner, run_on
+from skmvgam._terms.formula.syntax import Term
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import progress_bar, run_tasks
 
 # The open steps are shared out as if this many more rounds were to come.
 _ROUNDS_LEFT = 4

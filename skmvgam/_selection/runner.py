@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from skmvgam._arrays import Array, consecutive_slices
-from skmvgam._families.base import LOG_2PI
-from skmvgam._fitting.linalg import weighted_product
-from skmvgam._formula.binding import Setting, bind_term
-from skmvgam._formula.design import TermsDesign
-from skmvgam._formula.syntax import Term
-from skmvgam._formula.terms import BoundTerm
 from skmvgam._input.table import Table
-from skmvgam._model.draft import Control, check_size
-from skmvgam._model.equations import equation_errors, fit_equation
-from skmvgam._model.fits import Fit, Formulas, Key
-from skmvgam._model.residuals import Residuals
+from skmvgam._model.core.fits import Fit, Formulas, Key
+from skmvgam._model.core.problem import Control, check_size
+from skmvgam._model.core.residuals import Residuals
+from skmvgam._model.covariance.equations import equation_errors, fit_equation
 from skmvgam._selection.booster import Booster, EquationState, Step, equal_edf_smoother
+from skmvgam._solver.families.base import LOG_2PI
+from skmvgam._solver.linalg import weighted_product
+from skmvgam._terms.formula.binding import Setting, bind_term
+from skmvgam._terms.formula.design import TermsDesign
+from skmvgam._terms.formula.syntax import Term
+from skmvgam._terms.formula.terms import BoundTerm
+from skmvgam._utils.arrays import Array, consecutive_slices
 
 #: A worker holds one equation's base learners for all rows: 2 GB at this size.
 MAX_BASIS_ELEMENTS = 2**28

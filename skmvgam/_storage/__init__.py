@@ -1,3 +1,3 @@
 """Save and load fitted models, without pickle."""
 
-from skmvgam._storage import foreign as foreign
+from skmvgam._storage import sklearn_classes as sklearn_classes

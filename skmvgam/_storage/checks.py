@@ -9,7 +9,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 import numpy as np
 
 from skmvgam._input.names import listing
-from skmvgam._schema import OPTIONAL, AnyFloat, Schema, Shape
+from skmvgam._utils.schema import OPTIONAL, AnyFloat, Schema, Shape
 
 
 def _has_shape(value: Any, shape: Shape, lengths: dict[str, int]) -> bool:

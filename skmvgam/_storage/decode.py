@@ -8,11 +8,11 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from sklearn import config_context
 
-from skmvgam._arrays import Array
-from skmvgam._schema import SCHEMAS, Schema
 from skmvgam._storage.calendars import calendar_from
 from skmvgam._storage.checks import check_agreement, check_fields
 from skmvgam._storage.document import Node
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import SCHEMAS, Schema
 
 
 class Decoder:
@@ -37,7 +37,7 @@ class Decoder:
     def _object(self, node: Node, schema: Schema) -> Any:
         arguments = self._each(node["arguments"])
         check_fields(schema, arguments, schema.arguments)
-        value = schema.build(**arguments)
+        value = schema.build(**{schema.attribute(name): item for name, item in arguments.items()})
         if schema.is_estimator:
             self._restore(value, node, schema)
         else:

@@ -15,12 +15,12 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from sklearn.utils import Bunch
 
-from skmvgam._arrays import Array
-from skmvgam._input.times import zone_name
-from skmvgam._schema import SCHEMAS, Schema
+from skmvgam._input.time.times import zone_name
 from skmvgam._storage.calendars import calendar_node, is_calendar
 from skmvgam._storage.checks import check_agreement, check_fields
 from skmvgam._storage.document import Node
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import SCHEMAS, Schema
 
 
 class Encoder:
@@ -52,7 +52,7 @@ class Encoder:
 
     def _object(self, value: Any, schema: Schema) -> Node:
         """What would not load is refused now, while the model is still at hand."""
-        arguments = {name: getattr(value, name) for name in schema.arguments}
+        arguments = {name: getattr(value, schema.attribute(name)) for name in schema.arguments}
         node = {"type": schema.name, "arguments": self._each(arguments)}
         check_fields(schema, arguments, schema.arguments)
         if schema.is_estimator:

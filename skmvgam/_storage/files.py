@@ -19,7 +19,7 @@ from skmvgam._storage.decode import Decoder
 from skmvgam._storage.document import link
 from skmvgam._storage.encode import Encoder
 from skmvgam._storage.migrations import FORMAT_VERSION, migrate
-from skmvgam._version import __version__
+from skmvgam._utils.version import __version__
 
 _DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
 _ZIP_START, _ZIP_END, _ZIP_END_SIZE = b"PK\x03\x04", b"PK\x05\x06", 22

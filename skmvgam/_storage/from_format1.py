@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from skmvgam._schema import require
 from skmvgam._storage.document import Node
+from skmvgam._utils.schema import require
 
 # Format 1 kept an estimator's attributes in one bag. These are the ones that fitting set.
 _FORECASTER = "_layout _model _notes converged_ edf_ feature_names_in_ n_dropped_ n_features_in_"

@@ -1,6 +1,6 @@
 """See what drives each mean, variance and correlation, and check calibration."""
 
-from skmvgam._model.summary import Summary
+from skmvgam._model.reporting.summary import Summary
 from skmvgam.inspection._adaptation import adaptation
 from skmvgam.inspection._ale import ale
 from skmvgam.inspection._calibration import calibration, quantile_residuals

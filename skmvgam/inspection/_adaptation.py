@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import TINY, Array
-from skmvgam._forecasts.base import law_of
-from skmvgam._wrappers.base import forecast, is_adaptive
+from skmvgam._compose.base import forecast, is_adaptive
+from skmvgam._distributions.public.base import law_of
+from skmvgam._utils.arrays import TINY, Array
 from skmvgam.distributions import JointDistribution
 
 

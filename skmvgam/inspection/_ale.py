@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import eigh
 
-from skmvgam._arrays import TINY, Array, join_columns, row_blocks
+from skmvgam._compose.stages import FittedPipeline
+from skmvgam._distributions.core.base import NoMomentError
+from skmvgam._distributions.public.base import labelled
 from skmvgam._estimators.fitted import NewRows
-from skmvgam._forecasts.base import labelled
-from skmvgam._formula.design import design_of
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
-from skmvgam._laws.base import NoMomentError
-from skmvgam._model.fits import Fit, Key
-from skmvgam._parallel import blas_threads
-from skmvgam._parameters import MEAN
-from skmvgam._wrappers.stages import Stages
+from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.parameters import MEAN
+from skmvgam._terms.formula.design import design_of
+from skmvgam._utils.arrays import TINY, Array, join_columns, row_blocks
+from skmvgam._utils.parallel import blas_threads
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._jacobian import output_jacobian
@@ -27,7 +27,7 @@ from skmvgam.inspection._outputs import Output
 _SIMULATED_ROWS_PER_BIN = 16
 
 
-def _first_appearance(stages: Stages, X: Any, feature: Any) -> tuple[int, Any, int]:
+def _first_appearance(stages: FittedPipeline, X: Any, feature: Any) -> tuple[int, Any, int]:
     """The first step whose input has the feature, that input, and the feature's position in it."""
     known: list[str] = []
     for step in range(len(stages.steps) + 1):
@@ -46,16 +46,16 @@ class _Effect:
     """The output on a grid's moved rows, and the covariance of its bins' differences."""
 
     def __init__(
-        self, stages: Stages, output: Output, grid: Grid, inputs: dict[int, NewRows]
+        self, stages: FittedPipeline, output: Output, grid: Grid, inputs: dict[int, NewRows]
     ) -> None:
         self._stages, self._output, self._inputs = stages, output, inputs
         self._differences, self._model = grid.differences(), stages.last.model
         self._table = inputs[len(stages.steps)].table
         self._eta = self._model.predictors(self._table)
         self._means = np.zeros((len(self._table), len(stages.names)))
-        self._outer = self._model.outer(self._table)
+        self._inverse_transform = self._model.inverse_transform(self._table)
         #: Whether the mean acts on the output, but does not just add to it.
-        self.draws_mean = bool(self._model.extents) or output.kind == "quantile"
+        self.draws_mean = bool(self._model.transforms) or output.kind == "quantile"
         if output.kind == "mean" or self.draws_mean:
             self._means = stages.last.means(inputs[len(stages.steps)])
 
@@ -63,7 +63,7 @@ class _Effect:
         """With these added to the predictors."""
         eta = {key: values + changes.get(key, 0) for key, values in self._eta.items()}
         moves = [changes.get(Key(MEAN, name), np.zeros(1))[:, None] for name in self._model.names]
-        law = self._outer.apply(self._model.law(eta, self._means + join_columns(moves)))
+        law = self._inverse_transform.apply(self._model.law(eta, self._means + join_columns(moves)))
         return self._differences @ self._output.of(labelled(law, self._model.names, None))
 
     def _delta_method(self, slopes: Callable[[slice], dict[Key, Array]], keys: list[Key]) -> Array:
@@ -198,7 +198,7 @@ def ale(
     check_integer("bins", bins, 1)
     check_integer("n_draws", n_draws, 2)
     check_between("level", level, 0, 1)
-    stages = Stages(model)
+    stages = FittedPipeline(model)
     output = Output.read(output, stages.names)
     start, X, position = _first_appearance(stages, X, feature)
     frame = as_frame(X)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from skmvgam._arrays import Array
 from skmvgam._input.columns import Factor, convert_column, find_missing
+from skmvgam._utils.arrays import Array
 
 
 @dataclass(frozen=True)

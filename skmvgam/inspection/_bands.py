@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from skmvgam._arrays import Array
+from skmvgam._utils.arrays import Array
 
 
 def with_bands(grid: dict[str, Any], effect: Array, variance: Array, level: float) -> pd.DataFrame:

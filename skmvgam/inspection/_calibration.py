@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from skmvgam._forecasts.arguments import read_probabilities
-from skmvgam._forecasts.base import law_of
-from skmvgam._forecasts.labels import groups_of, outcomes_for
-from skmvgam._forecasts.paths import as_rows
+from skmvgam._distributions.public.arguments import read_probabilities
+from skmvgam._distributions.public.base import law_of
+from skmvgam._distributions.public.labels import groups_of, outcomes_for
+from skmvgam._distributions.public.paths import as_rows
 from skmvgam._input.parameters import check_choice
 from skmvgam.distributions import JointDistribution
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
 
-from skmvgam._arrays import Array
+from skmvgam._compose.base import forecast, unwrap
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
-from skmvgam._input.times import sole_time_column
-from skmvgam._wrappers.base import forecast, unwrap
+from skmvgam._input.time.times import sole_time_column
+from skmvgam._utils.arrays import Array
 from skmvgam.inspection._outputs import Output
 from skmvgam.preprocessing import CalendarFeatures
 

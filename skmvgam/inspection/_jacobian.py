@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._laws.scales import ModifiedCholesky
+from skmvgam._distributions.core.scales import ModifiedCholesky
+from skmvgam._utils.arrays import Array
 
 
 def output_jacobian(scale: ModifiedCholesky, kind: str, a: int, b: int) -> Array:

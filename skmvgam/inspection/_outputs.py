@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._arrays import Array
 from skmvgam._input.names import position_of
+from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 
 _KINDS = {

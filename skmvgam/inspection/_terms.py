@@ -6,23 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
-from skmvgam._bases.axes import Interval
-from skmvgam._formula.design import combine_bases
-from skmvgam._formula.parser import parse
-from skmvgam._formula.syntax import FormulaError
-from skmvgam._formula.terms import BoundTerm
+from skmvgam._compose.stages import FittedPipeline, LocatedPredictor
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
-from skmvgam._model.fits import Key, place_terms
-from skmvgam._wrappers.stages import Located, Stages
+from skmvgam._model.core.fits import Key, place_terms
+from skmvgam._terms.bases.axes import Interval
+from skmvgam._terms.formula.design import combine_bases
+from skmvgam._terms.formula.parser import parse
+from skmvgam._terms.formula.syntax import FormulaError
+from skmvgam._terms.formula.terms import BoundTerm
+from skmvgam._utils.arrays import Array
 from skmvgam.inspection._bands import with_bands
 
 
 def _chosen(
-    stages: Stages, response: Any, parameter: str | None, predecessor: Any
-) -> dict[Key, Located]:
+    stages: FittedPipeline, response: Any, parameter: str | None, predecessor: Any
+) -> dict[Key, LocatedPredictor]:
     """The predictors that match what is given."""
     if parameter is not None:
         position_of(
@@ -57,11 +57,11 @@ def _answers_to(term: BoundTerm, key: Key, text: str) -> bool:
     return text == term.label
 
 
-def _find_term(model: Any, term: str, *where: Any) -> tuple[Located, BoundTerm, slice]:
+def _find_term(model: Any, term: str, *where: Any) -> tuple[LocatedPredictor, BoundTerm, slice]:
     """The one term that answers to this text, and the place of its coefficients in its fit."""
     available = [
         (located, placed.term, placed.coefs)
-        for located in _chosen(Stages(model), *where).values()
+        for located in _chosen(FittedPipeline(model), *where).values()
         for placed in place_terms(located.fit.components)
         if placed.component is located.component and placed.term.bases
     ]
@@ -195,7 +195,7 @@ def term_contributions(
     >>> np.allclose(parts.sum(axis=1), model.predict(data.X[:5])[:, 0])
     True
     """
-    stages, labels, columns = Stages(model), [], []
+    stages, labels, columns = FittedPipeline(model), [], []
     inputs = stages.inputs(X)
     for key, located in _chosen(stages, response, parameter, None).items():
         for label, values in located.term_values(inputs[located.step].table):

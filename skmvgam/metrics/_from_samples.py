@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmvgam._arrays import Array
+from skmvgam._utils.arrays import Array
 
 
 def crps(y: Array, draws: Array) -> Array:

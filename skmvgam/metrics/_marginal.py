@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._forecasts.arguments import read_probabilities
-from skmvgam._forecasts.base import JointDistribution
-from skmvgam._forecasts.paths import PathDistribution
+from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.public.arguments import read_probabilities
+from skmvgam._distributions.public.base import JointDistribution
+from skmvgam._distributions.public.paths import PathDistribution
 from skmvgam._input.parameters import check_between
-from skmvgam._laws.base import Law
+from skmvgam._utils.arrays import Array
 from skmvgam.metrics import _from_samples
 from skmvgam.metrics._scoring import Sampler, Scoring, in_blocks
 

@@ -9,10 +9,10 @@ import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from skmvgam._forecasts.base import aggregate_outcomes
-from skmvgam._forecasts.labels import outcomes_for
+from skmvgam._compose.base import forecast
+from skmvgam._distributions.public.base import aggregate_outcomes
+from skmvgam._distributions.public.labels import outcomes_for
 from skmvgam._input.names import position_of
-from skmvgam._wrappers.base import forecast
 from skmvgam.metrics._joint import energy_score, log_score, variogram_score
 from skmvgam.metrics._marginal import coverage, crps, marginal_log_score, pinball_loss
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array, average_rows
-from skmvgam._forecasts.base import law_of
-from skmvgam._forecasts.labels import groups_of, outcomes_for, row_labels_of
-from skmvgam._forecasts.paths import PathDistribution, as_rows, paths_of
+from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.paths.base import Paths
+from skmvgam._distributions.public.base import law_of
+from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
+from skmvgam._distributions.public.paths import PathDistribution, as_rows, paths_of
+from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
 from skmvgam._input.responses import read_weights
-from skmvgam._laws.base import Law
-from skmvgam._laws.empirical import EmpiricalLaw
-from skmvgam._paths.base import Paths
+from skmvgam._utils.arrays import Array, average_rows
 
 _Score = Callable[[Array, Law], Array]
 

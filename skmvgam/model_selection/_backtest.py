@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skmvgam._arrays import Array
-from skmvgam._forecasts.base import as_backtest
+from skmvgam._compose.base import forecast, require_distribution
+from skmvgam._distributions.public.base import as_backtest
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.pairing import check_same_rows, is_default_index
 from skmvgam._input.splits import read_splits
-from skmvgam._parallel import run_tasks
-from skmvgam._wrappers.base import forecast, require_distribution
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, concatenate
 from skmvgam.model_selection._split import origins_of
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from skmvgam import metrics as scores
-from skmvgam._arrays import Array
-from skmvgam._forecasts.base import aggregate_outcomes, labelled, law_of, with_row_labels
-from skmvgam._forecasts.labels import groups_of, outcomes_for, row_labels_of
-from skmvgam._forecasts.paths import PathDistribution
+from skmvgam._distributions.core.base import UnresolvedLevelError
+from skmvgam._distributions.public.base import aggregate_outcomes, labelled, law_of, with_row_labels
+from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
+from skmvgam._distributions.public.paths import PathDistribution
 from skmvgam._input.frames import Columns, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import read_splits
-from skmvgam._input.times import has_time_index, read_times
-from skmvgam._laws.base import UnresolvedLevelError
-from skmvgam._parallel import run_tasks
+from skmvgam._input.time.times import has_time_index, read_times
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
 from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
 from skmvgam.model_selection._comparison import Comparison, comparison_of, split_into

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from skmvgam._arrays import Array
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, random_generator
+from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 
 # With fewer blocks, an interval holds its level only if the blocks' scores are nearly normal.

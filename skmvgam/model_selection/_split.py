@@ -10,12 +10,18 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from sklearn.model_selection import BaseCrossValidator
 
-from skmvgam._arrays import Array
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits
-from skmvgam._input.times import as_times, has_time_index, is_time_index, read_times, read_timestamp
-from skmvgam._schema import stored
+from skmvgam._input.time.times import (
+    as_times,
+    has_time_index,
+    is_time_index,
+    read_times,
+    read_timestamp,
+)
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import stored
 
 # For each fold: the start of training, its end, the origin, and the end of testing.
 _Bounds = Iterator[tuple[Any, Any, Any, Any]]

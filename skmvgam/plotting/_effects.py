@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from skmvgam._arrays import TINY, Array
 from skmvgam._input.parameters import check_between
+from skmvgam._utils.arrays import TINY, Array
 from skmvgam.plotting._style import (
     COLOURS,
     DIVERGING,

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
-from skmvgam._forecasts.labels import Labelled, outcomes_for, row_labels_of
-from skmvgam._forecasts.paths import PathDistribution, as_rows
+from skmvgam._distributions.public.labels import Labelled, outcomes_for, row_labels_of
+from skmvgam._distributions.public.paths import PathDistribution, as_rows
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.names import listing, position_of
 from skmvgam._input.parameters import check_integer, import_extra
 from skmvgam._input.responses import read_outcomes
-from skmvgam._input.times import usual_step
+from skmvgam._input.time.times import usual_step
+from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
     COLOURS,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from skmvgam._arrays import Array
-from skmvgam._forecasts.paths import as_rows
+from skmvgam._distributions.public.paths import as_rows
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
+from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
     DIVERGING,

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from skmvgam._compose.base import unwrap_additive
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.selector import BoostingEffectSelector, ranked_candidates
 from skmvgam._input.parameters import import_extra
-from skmvgam._wrappers.base import final_forecaster
 from skmvgam.plotting._style import (
     COLOURS,
     GREY,
@@ -23,7 +23,7 @@ _LEAST_GAIN = 1e-3  # nats: the colour scale is logarithmic
 
 
 def _selector_in(model: Any) -> BoostingEffectSelector:
-    last = final_forecaster(model)[1]
+    last = unwrap_additive(model)[1]
     if not isinstance(last, BoostingEffectSelector):
         raise TypeError(f"This plot needs a BoostingEffectSelector; got {type(last).__name__}.")
     return last

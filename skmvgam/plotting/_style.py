@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import pandas as pd
 
 from skmvgam._input.parameters import import_extra, is_integer
-from skmvgam._input.times import as_times, is_time_index
+from skmvgam._input.time.times import as_times, is_time_index
 from skmvgam.distributions import JointDistribution
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._arrays import Array
 from skmvgam._input.frames import (
     as_frame,
     column_names,
@@ -18,13 +17,14 @@ from skmvgam._input.frames import (
     output_is_renamed,
     with_columns,
 )
-from skmvgam._input.times import (
+from skmvgam._input.time.times import (
     read_times,
     read_timestamp,
     sole_time_column,
     zone_name,
 )
-from skmvgam._schema import Shape, require, stored
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import Shape, require, stored
 from skmvgam.preprocessing._holidays import holiday_dates, subdivision_note
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]

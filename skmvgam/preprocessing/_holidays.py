@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
-from skmvgam._input.times import read_timestamp
+from skmvgam._input.time.times import read_timestamp
 
 # A country's list is incomplete if it lacks a day that this share of its subdivisions keep.
 _MOST = 0.75

@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._arrays import Array
-from skmvgam._input.clock import check_issues
 from skmvgam._input.frames import as_frame, check_unique_names, index_of
 from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import numeric_matrix
-from skmvgam._input.times import (
+from skmvgam._input.time.clock import check_issues
+from skmvgam._input.time.times import (
     as_times,
     check_increasing,
     check_same_kind,
@@ -21,6 +20,7 @@ from skmvgam._input.times import (
     sole_time_column,
     usual_step,
 )
+from skmvgam._utils.arrays import Array
 
 _MICROSECOND = pd.Timedelta("1us")
 

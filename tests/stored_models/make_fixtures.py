@@ -14,8 +14,8 @@ from scipy.signal import lfilter
 from sklearn.model_selection import KFold
 
 import skmvgam
-from skmvgam._schema import SCHEMAS, Shape
 from skmvgam._storage.migrations import FORMAT_VERSION
+from skmvgam._utils.schema import SCHEMAS, Shape
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make

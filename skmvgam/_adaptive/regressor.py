@@ -1,0 +1,363 @@
+"""A model that is fitted once, and then keeps up with its own errors."""
+
+import warnings
+from collections.abc import Collection
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skmvgam._adaptive.tracked_model import final_step, fit_tracked, run_trackers
+from skmvgam._adaptive.tracking.tracker import TRACKABLE, Tracker
+from skmvgam._compose.base import Wrapping, wrapped
+from skmvgam._compose.pipeline import summary_of
+from skmvgam._compose.stages import FittedPipeline
+from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.public.base import JointDistribution, labelled, point_forecast
+from skmvgam._estimators.mcd import MCDCovarianceRegressor
+from skmvgam._input.frames import as_frame, column_names, has_names, index_of, take_rows_of
+from skmvgam._input.names import listing, position_of
+from skmvgam._input.pairing import check_same_rows
+from skmvgam._input.responses import read_outcomes, read_weights
+from skmvgam._input.time.clock import Clock
+from skmvgam._input.time.ticks import Ticks
+from skmvgam._model.reporting.summary import Summary
+from skmvgam._utils.arrays import Array, any_observed, average_rows
+from skmvgam._utils.parallel import blas_threads
+from skmvgam._utils.schema import OPTIONAL, Shape, require, stored
+
+_LONG_REPLAY = 20_000  # rows, which take several seconds
+
+
+def _read_track(track: Any) -> list[str]:
+    parts = [track] if isinstance(track, str) else track
+    if not isinstance(parts, Collection):
+        raise ValueError(f"track must list some of {listing(TRACKABLE)}; got {track!r}.")
+    return [TRACKABLE[position_of(part, TRACKABLE, "part to track")] for part in parts]
+
+
+@stored("AdaptiveRegressor", estimator=True)
+class AdaptiveRegressor(RegressorMixin, BaseEstimator):
+    """Corrects a model's mean, spread and correlations from the errors seen since it was fitted.
+
+    A row's forecast may use the outcomes whose time is at most its issue time minus ``delay``.
+    How fast to adapt is learned from out-of-fold errors on the training rows, and the estimator's
+    spread is fitted to what tracking leaves of them.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        Any of the four estimators, or a Pipeline that ends in one. By default it is
+        ``MCDCovarianceRegressor()``.
+    delay : str, Timedelta or int, default=1
+        How long an outcome takes to be known: elapsed time, such as ``"24h"``, or a number of rows.
+    issued : str, default=None
+        The column of the times at which forecasts are made. By default it is each row's own time.
+    time : str, default=None
+        The timestamp column; by default the ``DatetimeIndex``. If there are no times, and ``delay``
+        counts rows, each call's rows are taken to follow those that have been absorbed.
+    period : str, Timedelta, int or None, default="1D"
+        The cycle whose positions, such as the hours of a day, may drift apart. It follows the
+        local clock of the training times.
+    track : list of {"mean", "spread", "dependence"}, default=all three
+        What is corrected.
+    verbose : int, default=0
+        Show progress bars. A replay of over 20,000 rows always has one.
+
+    Attributes
+    ----------
+    estimator_ : estimator
+        The fitted model, without the corrections.
+    last_time_ : Timestamp or int
+        The time of the last row that had an outcome; without times, its number.
+    responses_ : list of str
+        The responses' names.
+    n_features_in_ : int
+        The number of columns of ``X``.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they are all text.
+
+    References
+    ----------
+    The mean's filters follow de Vilmarest, Browell, Fasiolo, Goude and Wintenberger, "Adaptive
+    probabilistic forecasting of electricity (net-)load", arXiv:2301.10090.
+
+    Examples
+    --------
+    >>> from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> X, y = data.X, data.y
+    >>> inner = MCDCovarianceRegressor("s(tod) + s(wsp100_{y})", variance="s(tod)")
+    >>> model = AdaptiveRegressor(inner, delay="24h").fit(X[:-96], y[:-96])
+    >>> model.update(X[-96:-48], y[-96:-48]).last_time_
+    Timestamp('2014-01-29 23:30:00')
+    >>> model.predict_dist(X[-48:])
+    <GaussianDistribution: 48 rows of R01, R02>
+    """
+
+    estimator_: BaseEstimator
+    responses_: list[str]
+    n_features_in_: int
+    feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
+    _clock: Clock
+    _trackers: tuple[Tracker, ...]  # the last one forecasts
+
+    def _check_stored(self) -> None:
+        names = list(FittedPipeline(self.estimator_).names)
+        sizes = {(len(each.staleness.missed), each.pace.n_slots) for each in self._trackers}
+        same = names == self.responses_ and sizes == {(len(names), self._clock.n_slots)}
+        require(same, "the responses differ")
+
+    def __init__(
+        self,
+        estimator: Any = None,
+        *,
+        delay: Any = 1,
+        issued: Any = None,
+        time: Any = None,
+        period: Any = "1D",
+        track: Any = TRACKABLE,
+        verbose: int = 0,
+    ) -> None:
+        self.estimator = estimator
+        self.delay = delay
+        self.issued = issued
+        self.time = time
+        self.period = period
+        self.track = track
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.regressor_tags.poor_score = True  # `score` is a log density, not R^2
+        return tags
+
+    @property
+    def last_time_(self) -> pd.Timestamp | int:
+        return self._clock.label(self._clock.last)
+
+    def _covariates(self, model: Any, X: Any, y: Any) -> tuple[Any, Any]:
+        """A foreign mean takes every column, so the times that serve the tracker are set aside."""
+        mean = getattr(getattr(model, "estimator", model), "mean", None)
+        frame = as_frame(X)
+        own = [c for c in frame if c in (self.time, self.issued) and c is not None]
+        if not own or not hasattr(mean, "fit") or isinstance(mean, Pipeline):
+            return X, y
+        if self.time not in own:
+            return frame.drop(columns=own), y
+        frame = frame.drop(columns=own).set_axis(pd.Index(frame[self.time]))
+        return frame, y if index_of(y) is None else y.set_axis(frame.index)
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Fit the estimator, learn how fast to adapt, and end up to date with these rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates, in order of time.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The responses.
+
+        Returns
+        -------
+        self
+        """
+        model = MCDCovarianceRegressor() if self.estimator is None else clone(self.estimator)
+        verbose, track = (
+            bool(self.verbose or final_step(model).verbose),
+            _read_track(self.track),
+        )
+        if y is None:
+            raise ValueError("AdaptiveRegressor requires y to be passed, but the target y is None.")
+        clock, pace = Clock.of(X, self.delay, self.issued, self.time, self.period)
+        ticks, frame = clock.read(X), as_frame(X)
+        check_same_rows(index_of(X), index_of(y), ("X", "y"))
+        rows = self._covariates(model, X, y)
+        trackers, observed = fit_tracked(model, *rows, pace, ticks, track, verbose)
+        self.__dict__.pop("feature_names_in_", None)
+        if has_names(X) and all(isinstance(label, str) for label in frame.columns):
+            self.feature_names_in_ = np.array(column_names(frame), dtype=object)
+        self.estimator_, self.n_features_in_ = model, frame.shape[1]
+        self.responses_ = list(FittedPipeline(model).names)
+        self._clock, self._trackers = clock.after(ticks, observed), trackers
+        return self
+
+    def _outcomes(self, X: Any, y: Any) -> Array:
+        check_is_fitted(self)
+        names, frame = self.responses_, as_frame(y, "y")
+        given, known = column_names(frame), {*names, *column_names(as_frame(X))}
+        if has_names(y) and set(names) <= set(given) and (other := set(given) - known):
+            raise ValueError(
+                f"y has the response(s) {listing(sorted(other))}, which the model was not fitted "
+                f"to. Its responses are {listing(names)}."
+            )
+        return read_outcomes(y, names, len(as_frame(X)), index_of(X), allow_missing=True)
+
+    def _run(
+        self, X: Any, ticks: Ticks, y: Array, label: str | None = None
+    ) -> tuple[tuple[Tracker, ...], Law]:
+        verbose = self.verbose or final_step(self.estimator_).verbose or len(y) > _LONG_REPLAY
+        with blas_threads():
+            return run_trackers(
+                self._trackers, self.estimator_, X, ticks, y, label if verbose else None
+            )
+
+    def _forecast(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Law:
+        if forgotten := int(self._trackers[-1].forgotten(ticks).sum()):
+            message = (
+                f"{forgotten} row(s) were issued too long before last_time_={self.last_time_} for "
+                "the model to recall what it knew then, so they are forecast without any outcome. "
+                "To see how it would have done on past rows, use backtest."
+            )
+            warnings.warn(message, UserWarning, stacklevel=3)
+        return self._run(X, ticks, y, label)[1]
+
+    def update(self, X: Any, y: Any) -> Self:
+        """Absorb later outcomes, with no refit. If this fails, the model is left as it was.
+
+        Rows no later than ``last_time_`` are skipped with a warning, so a job can run twice.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates, in order of time, as they were when the rows were forecast.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The outcomes, with NaN where there is none.
+
+        Returns
+        -------
+        self
+        """
+        outcomes = self._outcomes(X, y)
+        later = np.flatnonzero(self._clock.read(X).time > self._clock.last)
+        if skipped := len(outcomes) - len(later):
+            message = (
+                f"{skipped} row(s) are no later than last_time_={self.last_time_}, and are skipped."
+            )
+            warnings.warn(message, UserWarning, stacklevel=2)
+            if not len(later):
+                return self
+            X, outcomes = take_rows_of(X, later), outcomes[later]
+        ticks, observed = self._clock.read(X), any_observed(outcomes)
+        trackers, rows = self._trackers, np.flatnonzero(observed)
+        if len(rows) and len(
+            rows := rows[FittedPipeline(self).complete_rows(take_rows_of(X, rows))]
+        ):
+            absorbed = take_rows_of(X, rows), ticks.take(rows), outcomes[rows]
+            trackers, _ = self._run(*absorbed, "Update")
+        self._clock, self._trackers = self._clock.after(ticks, observed), trackers
+        return self
+
+    def _replay(self, X: Any, outcomes: Array) -> Law:
+        ticks = self._clock.read(X)
+        if ticks.time[0] <= self._clock.last:
+            raise ValueError(
+                f"Only rows later than last_time_={self.last_time_} can be replayed or scored, but "
+                f"the first is at {self._clock.label(ticks.time[0])}. Validate an adaptive model "
+                "with a RollingOriginSplit or a TimeSeriesSplit."
+            )
+        return self._forecast(X, ticks, outcomes, "Replay")
+
+    def replay(self, X: Any, y: Any) -> JointDistribution:
+        """Forecast later rows, each as it would have been forecast. The model is not changed.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates, in order of time.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The outcomes, with NaN where there is none.
+
+        Returns
+        -------
+        JointDistribution
+            ``n`` forecasts of ``d`` responses.
+        """
+        return labelled(self._replay(X, self._outcomes(X, y)), self.responses_, index_of(X))
+
+    def predict_dist(self, X: Any) -> JointDistribution:
+        """Forecast from what has been absorbed. The spread grows with the time since then.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates, in order of time.
+
+        Returns
+        -------
+        JointDistribution
+            ``n`` forecasts of ``d`` responses.
+        """
+        check_is_fitted(self)
+        ticks = self._clock.read(X, skips=True)
+        nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
+        return labelled(self._forecast(X, ticks, nothing), self.responses_, index_of(X))
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """Forecast the mean, from what has been absorbed.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates, in order of time.
+        return_std : bool, default=False
+            Also return the forecast's standard deviations.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, d)
+            Shaped like the ``y`` of ``fit``. With ``return_std``, a pair of them.
+        """
+        return point_forecast(
+            self.predict_dist(X), FittedPipeline(self).last.layout.flat, return_std
+        )
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log density of the outcomes that are observed, in a replay. Larger is better.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates of later rows.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            Their outcomes.
+        sample_weight : array-like of shape (n,), default=None
+            Weights for the average.
+
+        Returns
+        -------
+        float
+        """
+        outcomes = self._outcomes(X, y)
+        weights = read_weights(sample_weight, len(outcomes), index_of(X))
+        return average_rows(self._replay(X, outcomes).observed_logpdf(outcomes), weights)
+
+    def summary(self) -> Summary:
+        """Describe the model inside, and what is tracked.
+
+        Returns
+        -------
+        skmvgam.inspection.Summary
+        """
+        return summary_of(self)
+
+
+@wrapped.register
+def _adaptive(model: AdaptiveRegressor) -> Wrapping:
+    def track(X: Any, y: Any) -> JointDistribution:
+        return model.predict_dist(X) if y is None else model.replay(X, y)
+
+    def notes() -> list[str]:
+        return [
+            f"Tracking has absorbed outcomes up to {model.last_time_}.",
+            *model._trackers[-1].facts(),
+        ]
+
+    check_is_fitted(model)
+    return Wrapping(model.estimator_, notes=notes, track=track)

@@ -1,0 +1,287 @@
+"""Forecasts whose rows are linked along time."""
+
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._distributions.paths.base import REDUCERS, Paths, UnlinkedPaths
+from skmvgam._distributions.paths.linked import LinkedPaths
+from skmvgam._distributions.public.aggregation import Aggregation, Reduction
+from skmvgam._distributions.public.base import JointDistribution, labelled, law_of
+from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for
+from skmvgam._input.frames import as_frame, index_of
+from skmvgam._input.pairing import comparable, is_default_index
+from skmvgam._input.parameters import check_choice, check_integer, random_generator
+from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.parallel import blas_threads
+
+
+class PathDistribution(Labelled):
+    """One joint distribution of ``n`` rows of ``d`` responses, from `TemporalCopula.link`.
+
+    ``paths[rows]`` and ``paths.loc[labels]`` take rows, which must stay in order of time. Wherever
+    a method takes ``by``, it is a frequency such as ``"1D"``, which follows the index's local
+    clock; or a label for each row; or None for one group of all the rows.
+
+    Attributes
+    ----------
+    names : list of str
+        The responses.
+    index : pandas.Index of shape (n,)
+        The rows' times.
+
+    Examples
+    --------
+    >>> from skmvgam import TemporalCopula
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
+    >>> paths = TemporalCopula().fit(data.truth, data.y).link(data.truth[-96:])
+    >>> paths.sample(1000).shape
+    (1000, 96, 2)
+    >>> paths.aggregate({"total": ["R01", "R02"]}).reduce("max", by="1D")
+    <SampledDistribution: 2 rows of total>
+    >>> paths.condition(data.y[-96:-90]).diff()
+    <PathDistribution: 89 rows of R01, R02>
+    """
+
+    _paths: LinkedPaths
+    _rows: JointDistribution | None  # if they have been worked out
+
+    def __init__(self) -> None:
+        raise TypeError("Paths come from TemporalCopula().fit(past, y).link(dist).")
+
+    def __len__(self) -> int:
+        return self._paths.shape[0]
+
+    def _with(
+        self, paths: LinkedPaths, names: list[str], index: pd.Index, aggregation: Aggregation
+    ) -> Self:
+        new = copy(self)
+        new._paths, new._aggregation, new._rows = paths, aggregation, None
+        new._label(paths.shape, names, index)
+        if self.origin is not None:
+            new.origin = self.origin[self.index.get_indexer(index)]
+        return new
+
+    def _take(self, rows: slice | Array) -> Self:
+        positions = np.arange(len(self))[rows]
+        if not len(positions) or (np.diff(positions) <= 0).any():
+            raise ValueError("Paths need at least one row, in order of time and without repeats.")
+        return self._with(
+            self._paths.take(positions), self.names, self.index[rows], self._aggregation
+        )
+
+    @property
+    def rows(self) -> JointDistribution:
+        """The distribution of each row by itself.
+
+        Linking leaves it as it was. After `condition` or `diff` it is exact for a Gaussian, and
+        after `condition` for a copula; otherwise it is a seeded sample.
+        """
+        if self._rows is None:
+            with blas_threads():
+                self._rows = labelled(self._paths.rows(), self.names, self.index, self._aggregation)
+            self._rows.origin = self.origin
+        return self._rows
+
+    def sample(self, size: int = 1, random_state: Any = None) -> Array:
+        """Draw scenarios that are coherent across the responses and along the rows.
+
+        Parameters
+        ----------
+        size : int, default=1
+            The number of scenarios.
+        random_state : int, Generator, RandomState or None, default=None
+            The seed.
+
+        Returns
+        -------
+        ndarray of shape (size, n, d)
+        """
+        check_integer("size", size, 1)
+        draws, start = np.empty((size, *self._paths.shape)), 0
+        with blas_threads():
+            for block in self._paths.stream(size, random_generator(random_state)):
+                draws[:, start : start + len(block)] = block.transpose(2, 0, 1)
+                start += len(block)
+        return draws
+
+    def to_frame(self, size: int = 1, random_state: Any = None) -> pd.DataFrame:
+        """Draw scenarios as a long table, for an optimiser.
+
+        Parameters
+        ----------
+        size : int, default=1
+            The number of scenarios.
+        random_state : int, Generator, RandomState or None, default=None
+            The seed.
+
+        Returns
+        -------
+        DataFrame of shape (size * n, 2 + d)
+            With the columns ``scenario`` and ``time``, and one for each response.
+        """
+        if taken := {"scenario", "time"} & set(self.names):
+            raise ValueError(f"A response is named {taken.pop()!r}, as is a column of this table.")
+        draws = self.sample(size, random_state).reshape(-1, len(self.names))
+        rows = pd.MultiIndex.from_product([range(size), self.index], names=["scenario", "time"])
+        return pd.DataFrame(draws, rows, self.names).reset_index()
+
+    def aggregate(self, weights: Any) -> Self:
+        """The paths of linear combinations of the responses.
+
+        Parameters
+        ----------
+        weights : dict, DataFrame or array of shape (k, d)
+            As in `JointDistribution.aggregate`.
+
+        Returns
+        -------
+        PathDistribution
+        """
+        matrix, names, aggregation = self._read_weights(weights)
+        return self._with(self._paths.linear(matrix), names, self.index, aggregation)
+
+    def select(self, names: Any) -> Self:
+        """The paths of some responses.
+
+        Parameters
+        ----------
+        names : str or list of str
+            The responses, in the order wanted.
+
+        Returns
+        -------
+        PathDistribution
+        """
+        positions, chosen, aggregation = self._selection(names)
+        paths = self._paths.linear(np.eye(len(self.names))[positions])
+        return self._with(paths, chosen, self.index, aggregation)
+
+    def diff(self) -> Self:
+        """The paths of the ramps: each row minus the one before, also across a gap.
+
+        Returns
+        -------
+        PathDistribution
+            Of ``n - 1`` rows, each labelled by its later time. Score it against ``y.diff()``.
+        """
+        if len(self) < 2:
+            raise ValueError("Ramps need at least two rows.")
+        return self._with(self._paths.diff(), self.names, self.index[1:], self._aggregation)
+
+    def reduce(
+        self, how: Any, by: Any = None, *, n_samples: int | None = None, random_state: Any = 0
+    ) -> JointDistribution:
+        """Forecast a function of each group of rows, such as a day's energy or its peak.
+
+        A Gaussian's sums and means are exact, and the rest are samples. The result can be scored
+        against the original rows of ``y``, unless it is a function of ramps.
+
+        Parameters
+        ----------
+        how : {"sum", "mean", "max", "min"} or callable
+            A function ``f(samples, axis)`` reduces an array ``(size, rows, d)`` along ``axis``.
+        by : str, array-like of shape (n,) or None, default=None
+            The groups.
+        n_samples : int, default=None
+            The number of scenarios. By default it is 20,000 for short paths and 2,000 for long
+            ones, or as few as 500 if the result would be large.
+        random_state : int, Generator or None, default=0
+            The seed for those.
+
+        Returns
+        -------
+        JointDistribution
+            With one row for each group that has any.
+        """
+        if not callable(how):
+            check_choice("how", how, REDUCERS)
+        if n_samples is not None:
+            check_integer("n_samples", n_samples, 2)
+        groups, labels = groups_of(self, by)
+        with blas_threads():
+            law = self._paths.reduce(how, groups, n_samples, random_generator(random_state))
+        of_ramps = self._paths.combination is not None
+        reduction = Reduction(how, self.index, groups, self.names, self._aggregation, of_ramps)
+        return labelled(law, self.names, labels, Aggregation(reduction=reduction))
+
+    def condition(self, y: Any) -> Self:
+        """The paths of the later rows, given the outcomes of the first ones.
+
+        Parameters
+        ----------
+        y : DataFrame or array-like of shape (m, d)
+            The first ``m`` rows' outcomes, with NaN where there is none. A frame's rows are matched
+            by label. If it covers every row, the rows after its last outcome are forecast.
+
+        Returns
+        -------
+        PathDistribution
+            Of ``n - m`` rows.
+        """
+        labels, count = index_of(y), len(as_frame(y, "y"))
+        if not count:
+            return self
+        if labels is not None and not is_default_index(labels):
+            index, labels = comparable(self.index), comparable(labels)
+            if (outside := ~labels.isin(index)).any():
+                raise ValueError(
+                    f"y has the row {labels[outside][0]}, which the paths do not. To learn from "
+                    "earlier rows, link their forecasts too."
+                )
+            count = int(np.flatnonzero(index.isin(labels))[-1]) + 1
+            y = y.set_axis(labels).reindex(index[:count])
+        outcomes = outcomes_for(self[:count], y, allow_missing=True)
+        if count == len(self):
+            count = int(np.flatnonzero(any_observed(outcomes)).max(initial=-1)) + 1
+        if count == len(self):
+            raise ValueError("The last row is given, so none is left to forecast.")
+        with blas_threads():
+            paths = self._paths.condition(outcomes[:count]) if count else self._paths
+        return self._with(paths, self.names, self.index[count:], self._aggregation)
+
+    def logpdf(self, y: Any, by: Any = None, *, missing: str = "raise") -> Array:
+        """The joint log density of each group of rows, each without the others.
+
+        Parameters
+        ----------
+        y : DataFrame or array-like of shape (n, d)
+            The outcomes.
+        by : str, array-like of shape (n,) or None, default=None
+            The groups.
+        missing : {"raise", "drop"}, default="raise"
+            ``"drop"`` gives the density of the outcomes that are observed, or NaN if none is.
+
+        Returns
+        -------
+        ndarray of shape (n_groups,)
+        """
+        check_choice("missing", missing, ("raise", "drop"))
+        outcomes = outcomes_for(self, y, allow_missing=missing == "drop")
+        groups = groups_of(self, by)[0]
+        return self._paths.score_groups(outcomes, groups, lambda part, paths: paths.logpdf(part))
+
+
+def linked(paths: LinkedPaths, rows: JointDistribution) -> PathDistribution:
+    """The paths that a user sees, for the forecast that was linked."""
+    new = object.__new__(PathDistribution)._with(paths, rows.names, rows.index, rows._aggregation)
+    new._rows, new.origin = rows, rows.origin
+    return new
+
+
+def paths_of(dist: JointDistribution | PathDistribution) -> Paths:
+    """The mathematics inside paths, or a plain forecast's rows side by side."""
+    return dist._paths if isinstance(dist, PathDistribution) else UnlinkedPaths(law_of(dist))
+
+
+def as_rows(dist: Any, what: str) -> JointDistribution:
+    """A user's forecast, or the rows of their paths."""
+    if not isinstance(dist, JointDistribution | PathDistribution):
+        raise TypeError(
+            f"{what} takes a forecast from predict_dist as dist; got {type(dist).__name__}. For "
+            "scoring=, wrap a score in make_dist_scorer."
+        )
+    return dist.rows if isinstance(dist, PathDistribution) else dist

@@ -1,0 +1,1 @@
+"""Laws of a latent Gaussian or t that goes through increasing maps, and perhaps bounds."""

@@ -1,0 +1,1 @@
+"""Times, steps, durations and cycles."""

@@ -1,5 +1,0 @@
-"""Margins: each file here is one way to take a latent variable to a response. Arrays only."""
-
-from skmvgam._discovery import import_modules
-
-import_modules(__name__, __path__)

@@ -1,0 +1,1 @@
+"""What the mean and the covariance share: observations, penalised problems, and their fits."""

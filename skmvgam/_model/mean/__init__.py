@@ -1,0 +1,1 @@
+"""The first stage of a fit: the mean of each response."""

@@ -1,0 +1,1 @@
+"""Summaries, tests and diagnostics of a fitted model."""

@@ -1,0 +1,1 @@
+"""Additive terms: from the text of a formula to model matrices and penalties."""

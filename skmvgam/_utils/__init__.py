@@ -1,0 +1,1 @@
+"""What every package needs: arrays, tasks, and the declaration of what a class stores."""
