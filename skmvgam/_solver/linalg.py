@@ -103,16 +103,27 @@ def symmetric_power(matrices: Array, power: float) -> Array:
     return symmetric_function(matrices, lambda values: np.maximum(values, least) ** power)
 
 
+def symmetric_root(covariance: Array) -> Array:
+    """``R = diag(std) @ correlation ** 0.5``, so that ``R @ R.T`` is the covariance.
+
+    It is unique, also for a singular covariance. A root made of eigenvectors is not: their signs,
+    and their directions among equal eigenvalues, differ from one BLAS kernel to the next.
+    """
+    variances = np.einsum("...jj->...j", covariance)[..., None]
+    std = np.sqrt(np.maximum(variances, TINY))
+    # A variance that is zero but for rounding has correlations of any size.
+    correlation = np.clip(covariance / std / std.swapaxes(-1, -2), -1, 1)
+    varies = variances > 0
+    both_vary = varies & varies.swapaxes(-1, -2)
+    return std * symmetric_power(correlation * both_vary, 0.5)
+
+
 def any_root(covariance: Array) -> Array:
     """A matrix ``R`` with ``R @ R.T`` the covariance, which may be singular."""
     try:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
-        units = np.sqrt(np.maximum(np.einsum("...jj->...j", covariance), TINY))[..., None]
-        # A variance that is zero but for rounding has correlations of any size.
-        correlation = np.clip(covariance / units / units.swapaxes(-1, -2), -1, 1)
-        known = np.einsum("...jj->...j", covariance)[..., None] <= 0
-        return units * symmetric_power(correlation * ~(known | known.swapaxes(-1, -2)), 0.5)
+        return symmetric_root(covariance)
 
 
 def polar_factor(loadings: Array) -> Array:

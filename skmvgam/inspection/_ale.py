@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import eigh
 
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import NoMomentError
@@ -16,8 +15,9 @@ from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
 from skmvgam._model.core.fits import Fit, Key
 from skmvgam._model.parameters import MEAN
+from skmvgam._solver.linalg import symmetric_root
 from skmvgam._terms.formula.design import design_of
-from skmvgam._utils.arrays import TINY, Array, join_columns, row_blocks
+from skmvgam._utils.arrays import Array, join_columns, row_blocks
 from skmvgam._utils.parallel import blas_threads
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
@@ -121,10 +121,8 @@ class _Effect:
         keys.update(Key(MEAN, name) for name in responses if self.draws_mean)
         for fit in model.fits:
             if any(component.key in keys for component in fit.components):
-                units = np.sqrt(fit.covariance.diagonal()) + TINY
-                values, vectors = eigh(fit.covariance / units / units[:, None])
-                draws = rng.standard_normal((n_draws, len(values))) * np.sqrt(np.maximum(values, 0))
-                draws = draws @ vectors.T * units
+                root = symmetric_root(fit.covariance)
+                draws = rng.standard_normal((n_draws, len(root))) @ root.T
                 for component, at in fit.slices():
                     rows = slice(0, 1) if component.predictor.is_constant else everything
                     changes[component.key] = draws[:, at] @ design_of(

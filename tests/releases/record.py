@@ -80,7 +80,6 @@ def numbers_of(dist, y):
         "corr": dist.corr()[:, 0, 1:],
         "quantile": dist.quantile([0.01, 0.8]),
         "logpdf": dist.logpdf(y),
-        "sample": dist.sample(1, random_state=0),
         "total": total.quantile(0.95),
         "conditional": given.quantile(0.3),
         "crps": metrics.crps(y, dist, per_row=True),

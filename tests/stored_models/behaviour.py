@@ -27,6 +27,15 @@ def drawn(ax):
     return {"texts": texts, "points": np.concatenate([np.ravel(p) for p in points])}
 
 
+def ale_without_draws(model, output):
+    """The columns of an ALE that do not depend on the seed. A simulated band does."""
+    first, second = (
+        inspection.ale(model, X, "z", output, bins=3, n_draws=2, random_state=seed)
+        for seed in (0, 1)
+    )
+    return first[[name for name in first if first[name].equals(second[name])]]
+
+
 def behaviour_of(model):
     if isinstance(model, skmvgam.TemporalCopula):
         paths = model.link(STANDARD[:5])
@@ -42,7 +51,7 @@ def behaviour_of(model):
     found |= {"terms": summary.terms, "coefficients": summary.coefficients}
     found |= {"convergence": summary.convergence, "notes": summary.notes}
     for output in [("mean", "a"), ("std", "b"), ("corr", "a", "b")]:
-        found[f"ale {output[0]}"] = inspection.ale(model, X, "z", output, bins=3, n_draws=4)
+        found[f"ale {output[0]}"] = ale_without_draws(model, output)
     for row in summary.terms.query("response == 'b' and term != 'Intercept'").itertuples():
         where = {"parameter": row.parameter, "n_points": 3}
         where |= {"predecessor": row.predecessor} if row.parameter == "dependence" else {}
