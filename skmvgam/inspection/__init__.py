@@ -4,7 +4,8 @@ from skmvgam._model.reporting.summary import Summary
 from skmvgam.inspection._adaptation import adaptation
 from skmvgam.inspection._ale import ale
 from skmvgam.inspection._calibration import calibration, quantile_residuals
-from skmvgam.inspection._explain import OutputRegressor, explain
+from skmvgam.inspection._explain import explain
+from skmvgam.inspection._output_regressor import OutputRegressor
 from skmvgam.inspection._terms import partial_effect, term_contributions
 
 __all__ = [

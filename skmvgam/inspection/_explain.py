@@ -1,154 +1,114 @@
-"""Expose one output as a plain regressor, for model-agnostic explainers."""
+"""Explain one output with interpret-community."""
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from io import StringIO
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
 
-from skmvgam._compose.base import forecast, unwrap
-from skmvgam._input.frames import as_frame, column_names, has_names
+from skmvgam._input.frames import as_frame, column_names, has_names, index_of
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
-from skmvgam._input.time.times import sole_time_column
 from skmvgam._utils.arrays import Array
-from skmvgam.inspection._outputs import Output
-from skmvgam.preprocessing import CalendarFeatures
+from skmvgam.inspection._output_regressor import OutputRegressor
+
+_DEFAULT_ROWS = {"permutation": 2000, "shap": 50, "mimic": 2000}
+_BACKGROUND_ROWS = 10  # that stand in for an absent feature, in kernel SHAP
+# Outputs are rounded to this many spreads. Otherwise rounding error, which differs with the units,
+# would settle a tree's choice between two splits that are equally good.
+_RESOLUTION = 2.0**-20
 
 
-class OutputRegressor(RegressorMixin, BaseEstimator):
-    """One output of a fitted model's forecast, as an already fitted single-output regressor.
+def _reads_index(regressor: OutputRegressor, X: Any) -> bool:
+    """Whether the model fails, or gives other results, without the index of ``X``."""
+    if index_of(X) is None:
+        return False
+    frame = as_frame(X)
+    expected = regressor.predict(frame)
+    try:
+        found = regressor.predict(frame.reset_index(drop=True))
+    except (ValueError, TypeError, KeyError, AttributeError):
+        return True
+    return not np.array_equal(found, expected, equal_nan=True)
 
-    It works with ``permutation_importance``, ``PartialDependenceDisplay`` and other tools that
-    expect ``predict``. As their target, pass the regressor's own predictions.
 
-    Parameters
-    ----------
-    model : fitted estimator
-        Anything that `~skmvgam.predict_dist` can reach. It is never refitted. Of an adaptive
-        model, the output is that of the model inside.
-    output : tuple, default="mean"
-        ``("mean", a)``, ``("std", a)``, ``("var", a)``, ``("cov", a, b)``, ``("corr", a, b)`` or
-        ``("quantile", a, q)``.
-    aggregate : dict or array-like of shape (k, d), default=None
-        Aggregate first; ``output`` then names aggregates. See `JointDistribution.aggregate`.
+class _RankedModel:
+    """The regressor as a function of each feature's rank among the rows of ``X``.
 
-    Examples
-    --------
-    >>> from sklearn.inspection import permutation_importance
-    >>> from skmvgam import MCDCovarianceRegressor
-    >>> from skmvgam.datasets import make_net_demand
-    >>> from skmvgam.inspection import OutputRegressor
-    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)
-    >>> X = data.X[["dow", "tod", "n2ex"]]
-    >>> model = MCDCovarianceRegressor("s(tod)", variance="dow").fit(X, data.y)
-    >>> risk = OutputRegressor(model, output=("std", "R01"))
-    >>> result = permutation_importance(risk, X, risk.predict(X), random_state=0)
-    >>> X.columns[result.importances_mean.argmax()]
-    'dow'
+    The explainers take numbers alone, and treat values that are close, or tiny, as equal. They
+    only swap values between rows or split on their order. So ranks lose nothing, serve text and
+    times too, and make the result the same in any units.
     """
 
-    def __init__(self, model: Any, *, output: Any = "mean", aggregate: Any = None) -> None:
-        self.model = model
-        self.output = output
-        self.aggregate = aggregate
-
-    def __sklearn_clone__(self) -> Self:
-        return type(self)(self.model, output=self.output, aggregate=self.aggregate)
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return True
-
-    def fit(self, X: Any = None, y: Any = None) -> Self:
-        """Do nothing: the model is already fitted.
-
-        Parameters
-        ----------
-        X, y : None
-            Ignored.
-
-        Returns
-        -------
-        self
-        """
-        return self
-
-    def predict(self, X: Any) -> Array:
-        """The output in each row.
-
-        Parameters
-        ----------
-        X : DataFrame or array-like of shape (n, n_features)
-            The covariates. An array's columns are taken to be the training columns.
-
-        Returns
-        -------
-        ndarray of shape (n,)
-        """
-        names = getattr(self.model, "feature_names_in_", None)
-        if not has_names(X) and names is not None and np.shape(X)[-1] == len(names):
-            X = as_frame(np.atleast_2d(X)).set_axis(names, axis=1).infer_objects()
-        dist = forecast(self.model, X, tracked=False)
-        if self.aggregate is not None:
-            dist = dist.aggregate(self.aggregate)
-        return Output.read(self.output, dist.names).of(dist)
-
-
-class _Coded:
-    """The regressor as a function of numbers alone: other columns are codes for their values."""
-
     def __init__(self, regressor: OutputRegressor, X: Any) -> None:
-        frame = as_frame(X)
-        self._regressor, self._named, self._labels = regressor, has_names(X), list(frame.columns)
-        self.names = column_names(frame)
-        columns = [frame.iloc[:, i] for i in range(frame.shape[1])]
-        steps = unwrap(regressor.model)[0]
-        by_default = any(isinstance(s, CalendarFeatures) and s.time is None for s in steps)
-        self._reads_index = by_default and sole_time_column(X) is None
+        self._regressor = regressor
+        self._frame = as_frame(X)
+        self._is_named = has_names(X)
+        self._reads_index = _reads_index(regressor, X)
+
+        self.names = column_names(self._frame)
+        features = [column for _, column in self._frame.items()]
         if self._reads_index:
-            self.names.append(str(frame.index.name or "time"))
-            columns.append(frame.index.to_series())
-        self._levels: dict[int, Any] = {}
-        self.codes = np.empty((len(frame), len(columns)))
-        for i, column in enumerate(columns):
-            if column.dtype.kind in "iuf" and not column.isna().any():
-                self.codes[:, i] = column
+            self.names.append(str(self._frame.index.name or "time"))
+            features.append(self._frame.index.to_flat_index().to_series())
+
+        ranks = [pd.factorize(each, sort=True, use_na_sentinel=False)[0] for each in features]
+        #: For each feature and rank, a row that has it.
+        self._examples = [np.unique(each, return_index=True)[1] for each in ranks]
+        self.ranks = np.column_stack(ranks).astype(float)
+
+        #: What the explanation shows of each row: numbers as they are, and ranks for the rest.
+        self.shown = self.ranks.copy()
+        for i, feature in enumerate(features):
+            if feature.dtype.kind in "iuf" and not feature.isna().any():
+                self.shown[:, i] = feature
             else:
-                self.codes[:, i], self._levels[i] = pd.factorize(
-                    column, sort=True, use_na_sentinel=False
-                )
+                self._rank_by_effect(i)
 
-    def predict(self, codes: Any) -> Array:
-        columns = list(np.atleast_2d(np.asarray(codes, dtype=float)).T)
-        for i, levels in self._levels.items():
-            columns[i] = levels[np.clip(np.rint(columns[i]), 0, len(levels) - 1).astype(int)]
-        index = columns.pop() if self._reads_index else None
-        frame = pd.DataFrame(dict(enumerate(columns)), index).set_axis(self._labels, axis=1)
-        return self._regressor.predict(frame if self._named else frame.to_numpy())
+    def _rank_by_effect(self, feature: int) -> None:
+        """Order labels or times by their effect in the first row, which a tree can split on."""
+        n_levels = len(self._examples[feature])
+        rows = np.tile(self.ranks[0], (n_levels, 1))
+        rows[:, feature] = np.arange(n_levels)
+        effects = _Standardised(self, self.predict(rows)).predict(rows)
+        order = np.argsort(effects, kind="stable")
+        self._examples[feature] = self._examples[feature][order]
+        self.ranks[:, feature] = np.argsort(order)[self.ranks[:, feature].astype(int)]
+
+    def predict(self, ranks: Any) -> Array:
+        """The output, for rows that combine the values of these ranks."""
+        whole = np.rint(np.atleast_2d(np.asarray(ranks, dtype=float))).astype(int)
+        rows = [
+            examples.take(own, mode="clip")
+            for examples, own in zip(self._examples, whole.T, strict=True)
+        ]
+        n_columns = self._frame.shape[1]
+        columns = {i: self._frame.iloc[rows[i], i].array for i in range(n_columns)}
+        index = self._frame.index[rows[-1]] if self._reads_index else None
+        frame = pd.DataFrame(columns, index).set_axis(self._frame.columns, axis=1)
+        return self._regressor.predict(frame if self._is_named else frame.to_numpy())
 
 
-def _in_any_units(tree: Any, rows: Array, target: Array) -> Any:
-    """A tree will not split values that are all tiny, so it gets them in units of their spread."""
-    units, unit = (np.where(each.std(axis=0) > 0, each.std(axis=0), 1) for each in (rows, target))
+class _Standardised:
+    """A model whose output has mean zero and spread one, since SHAP rounds tiny values to zero."""
 
-    class Rescaled(tree):
-        def fit(self, dataset: Array, labels: Array, **options: Any) -> Any:
-            return super().fit(dataset / units, labels / unit, **options)
+    def __init__(self, model: _RankedModel, outputs: Array) -> None:
+        self._model = model
+        self.centre = outputs.mean()
+        self.spread = outputs.std() or abs(self.centre) or 1.0
 
-        def predict(self, dataset: Array, **options: Any) -> Array:
-            return unit * super().predict(dataset / units, **options)
+    def predict(self, ranks: Any) -> Array:
+        standard = (self._model.predict(ranks) - self.centre) / self.spread
+        return np.round(standard / _RESOLUTION) * _RESOLUTION
 
-        def explain_local(self, examples: Array, *arguments: Any, **options: Any) -> Array:
-            return unit * super().explain_local(examples / units, *arguments, **options)
 
-        @property
-        def expected_values(self) -> Array:
-            return unit * super().expected_values
-
-    return Rescaled
+def _import_explainers() -> None:
+    """On import the package warns of deprecations, and prints about libraries not used here."""
+    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+        for module in ("", ".adapter", ".mimic.models", ".permutation"):
+            import_extra(f"interpret_community{module}", "explain")
 
 
 @contextmanager
@@ -161,6 +121,52 @@ def _seeded_and_quiet(seed: int) -> Iterator[None]:
             yield
     finally:
         np.random.set_state(state)  # noqa: NPY002
+
+
+def _by_permutation(model: _RankedModel, rows: Array) -> Any:
+    from interpret_community.permutation import PFIExplainer
+
+    ranks = model.ranks[rows]
+    explainer = PFIExplainer(
+        model, is_error_metric=True, features=model.names, model_task="regression"
+    )
+    return explainer.explain_global(ranks, true_labels=model.predict(ranks))
+
+
+def _by_rows(model: _RankedModel, rows: Array, method: str, rng: np.random.Generator) -> Any:
+    """Explain each row by kernel SHAP or a mimic tree, and restore the output's own units."""
+    from interpret_community import TabularExplainer
+    from interpret_community.adapter import ExplanationAdapter
+    from interpret_community.explanation.explanation import _aggregate_global_from_local_explanation
+    from interpret_community.mimic import MimicExplainer
+    from interpret_community.mimic.models import DecisionTreeExplainableModel
+
+    ranks = model.ranks[rows]
+    outputs = model.predict(ranks)
+    standard = _Standardised(model, outputs)
+    options = {"features": model.names, "model_task": "regression"}
+    if method == "shap":
+        background = rng.permutation(len(model.ranks))[:_BACKGROUND_ROWS]
+        explainer = TabularExplainer(standard, model.ranks[background], **options)
+    else:
+        background = rows
+        tree = DecisionTreeExplainableModel
+        explainer = MimicExplainer(standard, ranks, tree, augment_data=False, **options)
+    found = explainer.explain_global(ranks)
+
+    importances = standard.spread * np.asarray(found.local_importance_values)
+    expected = standard.centre + standard.spread * np.asarray(found.expected_values)
+    adapter = ExplanationAdapter(model.names, method=found.method)
+    # The adapter's own `create_global` calls this too, but leaves out the rows and their outputs.
+    return _aggregate_global_from_local_explanation(
+        local_explanation=adapter.create_local(importances, expected_values=expected),
+        method=found.method,
+        expected_values=expected,
+        init_data=model.shown[background],
+        eval_data=model.shown[rows],
+        eval_ys_predicted=outputs,
+        **options,
+    )
 
 
 def explain(
@@ -180,7 +186,7 @@ def explain(
     model : fitted estimator
         Anything that `~skmvgam.predict_dist` can reach.
     X : DataFrame or array-like of shape (n, n_features)
-        The rows to explain. Factor columns are coded for the explainer, and decoded for the model.
+        The rows to explain. If the model reads their index, that is one more feature.
     output : tuple, default="mean"
         As in `OutputRegressor`.
     aggregate : dict or array-like of shape (k, d), default=None
@@ -207,28 +213,16 @@ def explain(
     >>> explain(model, data.X, ("std", "R01")).get_ranked_global_names()[0]
     'dow'
     """
-    check_choice("method", method, ("permutation", "shap", "mimic"))
-    max_rows = (50 if method == "shap" else 2000) if max_rows is None else max_rows
+    check_choice("method", method, list(_DEFAULT_ROWS))
+    max_rows = _DEFAULT_ROWS[method] if max_rows is None else max_rows
     check_integer("max_rows", max_rows, 1)
-    # On import it warns of its dependencies' deprecations, and prints about ones not used here.
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
-        community = import_extra("interpret_community", "explain")
-        from interpret_community.mimic import MimicExplainer
-        from interpret_community.mimic.models import DecisionTreeExplainableModel
-        from interpret_community.permutation import PFIExplainer
+    _import_explainers()
 
-    coded = _Coded(OutputRegressor(model, output=output, aggregate=aggregate), X)
+    regressor = OutputRegressor(model, output=output, aggregate=aggregate)
+    ranked = _RankedModel(regressor, X)
     rng = random_generator(random_state)
-    rows = coded.codes[np.sort(rng.permutation(len(coded.codes))[:max_rows])]
-    target, options = coded.predict(rows), {"features": coded.names, "model_task": "regression"}
+    rows = np.sort(rng.permutation(len(ranked.ranks))[:max_rows])
     with _seeded_and_quiet(int(rng.integers(2**31))):
         if method == "permutation":
-            explainer = PFIExplainer(coded, is_error_metric=True, **options)
-            return explainer.explain_global(rows, true_labels=target)
-        if method == "shap":
-            background = coded.codes[rng.permutation(len(coded.codes))[:10]]
-            explainer = community.TabularExplainer(coded, background, **options)
-        else:
-            tree = _in_any_units(DecisionTreeExplainableModel, rows, target)
-            explainer = MimicExplainer(coded, rows, tree, augment_data=False, **options)
-        return explainer.explain_global(rows)
+            return _by_permutation(ranked, rows)
+        return _by_rows(ranked, rows, method, rng)

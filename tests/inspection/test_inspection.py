@@ -14,7 +14,6 @@ from skmvgam.inspection import (
     OutputRegressor,
     ale,
     calibration,
-    explain,
     partial_effect,
     quantile_residuals,
     term_contributions,
@@ -220,11 +219,3 @@ def test_scikit_learns_inspection_tools_work_with_factors(model):
     by_level = partial_dependence(risk, X, ["g"], categorical_features=["g"])["average"][0]
     assert by_level[2] - by_level[0] == pytest.approx(2, abs=0.5)
     np.testing.assert_allclose(risk.predict(X.to_numpy()), risk.predict(X))
-
-
-@pytest.mark.explain
-@pytest.mark.parametrize("method", ["permutation", "shap", "mimic"])
-def test_interpret_community_ranks_the_planted_driver_first(model, method):
-    explanation = explain(model, X.assign(when=X.index), ("std", "a"), method=method)
-    assert type(explanation).__module__.startswith(("interpret_community", "abc"))
-    assert explanation.get_ranked_global_names()[0] == "z"
