@@ -21,11 +21,16 @@ _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "ti
 _MANY_LEVELS = 20
 # Single precision keeps three decimals of a code below this, and too few of a larger one.
 _SHORT_CODES = 1e4
+# Integers beyond this do not fit a float64. With few distinct ones, they are taken for codes.
+_LARGEST_EXACT = 2**53
+_MOST_CODES = 1000
 
 
 def is_date_text(text: str) -> bool:
     """Whether it starts with a date, even an ambiguous one."""
-    return bool(_TIME_TEXT.fullmatch(text) or (not text.strip().isdigit() and as_iso(text)))
+    if _TIME_TEXT.fullmatch(text):
+        return True
+    return not text.strip().isdigit() and as_iso(text) is not None
 
 
 def label_of(value: Any) -> str:
@@ -34,14 +39,15 @@ def label_of(value: Any) -> str:
         return str(bool(value))
     if isinstance(value, Integral):
         return str(int(value))
-    if isinstance(value, Real | Decimal):
-        number = float(value)
-        if number.is_integer():
-            return str(int(number))
-        # Shortest float32 text, so that a code of 0.1 is the same level at either precision.
-        short = float(str(np.float32(number))) if abs(number) < _SHORT_CODES else number
-        return repr(short if short == number or float(np.float32(number)) == number else number)
-    return str(value)
+    if not isinstance(value, Real | Decimal):
+        return str(value)
+    number = float(value)
+    if number.is_integer():
+        return str(int(number))
+    # Shortest float32 text, so that a code of 0.1 is the same level at either precision.
+    if abs(number) < _SHORT_CODES and float(np.float32(number)) == number:
+        return repr(float(str(np.float32(number))))
+    return repr(number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,10 +73,12 @@ class Factor:
 
     def strays(self) -> list[str]:
         """The levels that differ from another only in case or spaces."""
-        alike: dict[str, list[str]] = {}
+        spellings: dict[str, list[str]] = {}
         for level in self.present():
-            alike.setdefault("".join(level.casefold().split()), []).append(level)
-        return [level for levels in alike.values() if len(levels) > 1 for level in levels]
+            plain = "".join(level.casefold().split())
+            spellings.setdefault(plain, []).append(level)
+        confusable = [levels for levels in spellings.values() if len(levels) > 1]
+        return [level for levels in confusable for level in levels]
 
     def is_time_text(self) -> bool:
         return not self.declared and all(map(is_date_text, self.levels[:200]))
@@ -82,7 +90,8 @@ class Factor:
         sample = self.levels[:: len(self.levels) // 500 + 1]
         numeric = [level for level in sample if _NUMBER_TEXT.fullmatch(level)]
         decimals = [level for level in numeric if "." in level or "," in level]
-        return decimals[0] if decimals and len(numeric) > 0.8 * len(sample) else None
+        mostly_numeric = len(numeric) > 0.8 * len(sample)
+        return decimals[0] if decimals and mostly_numeric else None
 
 
 def as_factor(values: pd.Series | Array) -> Factor:
@@ -90,19 +99,26 @@ def as_factor(values: pd.Series | Array) -> Factor:
     declared = isinstance(values.dtype, pd.CategoricalDtype)
     if declared:
         categorical = pd.Categorical(values)
-        codes, distinct = categorical.codes, list(categorical.categories)
+        codes = categorical.codes
+        distinct = list(categorical.categories)
     else:
         codes, found = pd.factorize(values)
         distinct = list(found)
-    numeric = all(isinstance(value, Real | Decimal | np.bool_) for value in distinct)
+
+    # Values that share a label, as 1 and 1.0 do, become one level.
     labels = [label_of(value) for value in distinct]
     value_of = dict(zip(labels, distinct, strict=True))
     levels = list(value_of)
+    numeric = all(isinstance(value, Real | Decimal | np.bool_) for value in distinct)
     if not declared:
         levels.sort(key=lambda label: float(value_of[label]) if numeric else label)
+
+    # The last entry keeps the code -1 for what is missing.
     position = {label: i for i, label in enumerate(levels)}
     recode = np.array([position[label] for label in labels] + [-1], dtype=np.int32)
-    numbers = np.array([float(value_of[label]) for label in levels]) if numeric else None
+    numbers = None
+    if numeric:
+        numbers = np.array([float(value_of[label]) for label in levels])
     return Factor(recode[codes], tuple(levels), numbers, declared)
 
 
@@ -118,7 +134,8 @@ def _off_arrow(column: pd.Series) -> pd.Series:
     if kind is None or column.dtype.kind in "iufmM":
         return column
     if hasattr(kind, "ordered"):
-        return pd.Series(column.array.__arrow_array__().to_pandas().array, column.index)
+        categorical = column.array.__arrow_array__().to_pandas()
+        return pd.Series(categorical.array, column.index)
     return column.astype(object)
 
 
@@ -128,12 +145,14 @@ def convert_column(column: pd.Series, name: str) -> Array | Factor:
         raise ValueError(f"Complex data not supported: column {name!r} holds complex numbers.")
     column = _off_arrow(column)
     kind = types.infer_dtype(column, skipna=True) if column.dtype == object else None
-    if column.dtype.kind in "iu" and (column.abs() > 2**53).any() and column.nunique() <= 1000:
-        return as_factor(column)  # long codes, which float64 would merge
+    is_long = column.dtype.kind in "iu" and (column.abs() > _LARGEST_EXACT).any()
+    if is_long and column.nunique() <= _MOST_CODES:
+        return as_factor(column)
     if column.dtype.kind in "iuf" or kind in _NUMBER_KINDS:
         if kind is not None:
             column = column.mask(column.isna(), np.nan)
-        return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+        numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.ascontiguousarray(numbers)
     if is_time(column):
         raise ValueError(
             f"Column {name!r} holds times, and the model needs numbers or levels. "
@@ -168,7 +187,8 @@ def find_missing(column: Array | Factor, name: str, allow: bool, advice: str = "
         missing = column.codes < 0
     else:
         missing = ~np.isfinite(column)
-        if infinite := int(np.isinf(column[missing]).sum()):
+        infinite = int(np.isinf(column[missing]).sum())
+        if infinite:
             undefined = int(missing.sum()) - infinite
             also = f" and {undefined} NaN" if undefined else ""
             raise ValueError(f"{name} has {infinite} infinite (inf){also} value(s).")

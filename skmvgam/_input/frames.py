@@ -29,10 +29,14 @@ def _from_polars(column: Any) -> pd.Series:
     if column.dtype.is_numeric() or column.dtype.is_temporal():
         series = pd.Series(column.to_numpy(), name=column.name)
         zone = getattr(column.dtype, "time_zone", None)
-        return series.dt.tz_localize("UTC").dt.tz_convert(zone) if zone else series
-    series, kind = pd.Series(column.to_list(), name=column.name), type(column.dtype).__name__
+        if zone is None:
+            return series
+        return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+    series = pd.Series(column.to_list(), name=column.name)
+    kind = type(column.dtype).__name__
     if kind == "Enum":
-        return series.astype(pd.CategoricalDtype(column.dtype.categories.to_list(), ordered=True))
+        categories = column.dtype.categories.to_list()
+        return series.astype(pd.CategoricalDtype(categories, ordered=True))
     return series.astype("category") if kind == "Categorical" else series
 
 
@@ -58,7 +62,9 @@ def take_rows_of(data: Any, rows: Array) -> Any:
         return data.take(rows)
     if isinstance(data, list):
         return [data[i] for i in rows]
-    return (data if _is_polars(data) or isinstance(data, np.ndarray) else np.asarray(data))[rows]
+    if _is_polars(data) or isinstance(data, np.ndarray):
+        return data[rows]
+    return np.asarray(data)[rows]
 
 
 def has_names(data: Any) -> bool:
@@ -78,11 +84,8 @@ def index_of(data: Any) -> pd.Index | None:
         return data.index.compute()
     if not isinstance(data, pd.DataFrame | pd.Series):
         return None
-    return (
-        None
-        if data.attrs.get(_UNLABELLED) and isinstance(data.index, pd.RangeIndex)
-        else data.index
-    )
+    is_made_up = data.attrs.get(_UNLABELLED) and isinstance(data.index, pd.RangeIndex)
+    return None if is_made_up else data.index
 
 
 def labelled_like(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
@@ -92,22 +95,8 @@ def labelled_like(frame: pd.DataFrame, source: Any) -> pd.DataFrame:
     return frame
 
 
-def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
-    """View ``X`` or ``y`` as a frame. An array's columns are ``x0, x1, ...`` or ``y0, ...``."""
-    prefix = what.lower()
-    if sparse.issparse(data):
-        raise TypeError(f"{what} is a sparse matrix, but dense data is required: use toarray().")
-    if isinstance(data := _in_memory(data), pd.DataFrame):
-        return data
-    if _is_polars(data) and hasattr(data, "collect"):
-        raise TypeError(f"{what} is a polars LazyFrame: call collect() first.")
-    if _is_polars(data) and hasattr(data, "columns"):
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    if what == "y" and (isinstance(data, pd.Series) or _is_polars(data)):
-        series = _from_polars(data) if _is_polars(data) else data
-        return series.to_frame(series.name if has_names(data) else "y0")
-    if isinstance(data, dict):
-        raise TypeError(f"{what} is a dict: pass pandas.DataFrame({what}) instead.")
+def _from_array(data: Any, what: str) -> pd.DataFrame:
+    """A frame of anything that NumPy reads as rows and columns."""
     array = np.asarray(data)
     if array.dtype.kind in "US" and isinstance(data, list | tuple):
         array = np.asarray(data, dtype=object)  # keep numbers that stand beside text
@@ -120,7 +109,29 @@ def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
             f"{what} must be a table of rows and columns, but has shape {array.shape}. "
             "Reshape your data with reshape(-1, 1) for one column, or reshape(1, -1) for one row."
         )
-    return pd.DataFrame(array, columns=[f"{prefix}{i}" for i in range(array.shape[1])], copy=False)
+    names = [f"{what.lower()}{i}" for i in range(array.shape[1])]
+    return pd.DataFrame(array, columns=names, copy=False)
+
+
+def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
+    """View ``X`` or ``y`` as a frame. An array's columns are ``x0, x1, ...`` or ``y0, ...``."""
+    if sparse.issparse(data):
+        raise TypeError(f"{what} is a sparse matrix, but dense data is required: use toarray().")
+    if _is_polars(data) and hasattr(data, "collect"):
+        raise TypeError(f"{what} is a polars LazyFrame: call collect() first.")
+    if isinstance(data, dict):
+        raise TypeError(f"{what} is a dict: pass pandas.DataFrame({what}) instead.")
+
+    data = _in_memory(data)
+    if isinstance(data, pd.DataFrame):
+        return data
+    if _is_polars(data) and hasattr(data, "columns"):
+        columns = {column.name: _from_polars(column) for column in data.get_columns()}
+        return pd.DataFrame(columns)
+    if what == "y" and (isinstance(data, pd.Series) or _is_polars(data)):
+        series = _from_polars(data) if _is_polars(data) else data
+        return series.to_frame(series.name if has_names(data) else "y0")
+    return _from_array(data, what)
 
 
 def as_column(values: Any) -> pd.Series:
@@ -144,21 +155,27 @@ def in_training_order(frame: pd.DataFrame, trained: Sequence[str], only: bool) -
         return frame
     if only:
         columns = Columns(frame)
-        if absent := [name for name in trained if name not in columns]:
+        absent = [name for name in trained if name not in columns]
+        if absent:
             raise ValueError(
                 f"X has no column {listing(absent)}. Under set_output, a transformer needs every "
                 "column that it was fitted with."
             )
-        return frame.iloc[:, [columns.position(name) for name in trained]]
-    if not len(set(names)) == len(names) == len(set(trained)) == len(trained):
+        positions = [columns.position(name) for name in trained]
+        return frame.iloc[:, positions]
+
+    if len(names) != len(trained) or repeated(names) or repeated(trained):
         return frame
+    # Columns that training did not have fill the places of the absent ones, in turn.
     others = (i for i, name in enumerate(names) if name not in trained)
-    return frame.iloc[:, [names.index(name) if name in names else next(others) for name in trained]]
+    positions = [names.index(name) if name in names else next(others) for name in trained]
+    return frame.iloc[:, positions]
 
 
 def with_columns(frame: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
     """Append columns, whose names stay plain beside labels of several levels."""
-    if taken := [name for name in new if name in column_names(frame)]:
+    taken = [name for name in new if name in column_names(frame)]
+    if taken:
         raise ValueError(f"X already has the column(s) {listing(taken)}. Rename or drop them.")
     joined = pd.concat([frame, pd.DataFrame(new, index=frame.index)], axis=1)
     joined.attrs = {key: value for key, value in frame.attrs.items() if key == _UNLABELLED}
@@ -167,9 +184,12 @@ def with_columns(frame: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
 
 def _other_spelling(name: str) -> str | None:
     """``x3`` for the label 3, and ``temp_a`` for ``("temp", "a")``."""
-    if name.startswith("(") and name.endswith(")") and (parts := _PART.findall(name)):
-        return "_".join(filter(None, map("".join, parts)))
-    return f"x{name}" if name.isdigit() else None
+    if name.isdigit():
+        return f"x{name}"
+    if not (name.startswith("(") and name.endswith(")")):
+        return None
+    parts = ["".join(groups) for groups in _PART.findall(name)]
+    return "_".join(filter(None, parts)) if parts else None
 
 
 class Columns:
@@ -178,10 +198,18 @@ class Columns:
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
         self.names = column_names(frame)
-        others = {i: s for i, name in enumerate(self.names) if (s := _other_spelling(name))}
-        self._positions = {spelling: i for i, spelling in others.items()}
+
+        # A column's own name wins over another's spelling.
+        self._positions: dict[str, int] = {}
+        spellings = []
+        for i, name in enumerate(self.names):
+            if spelling := _other_spelling(name):
+                self._positions[spelling] = i
+                spellings.append(spelling)
         self._positions |= {name: i for i, name in enumerate(self.names)}
-        self._repeated = {*repeated(self.names), *set(repeated(others.values())) - set(self.names)}
+
+        ambiguous = set(repeated(spellings)) - set(self.names)
+        self._repeated = ambiguous.union(repeated(self.names))
 
     def __contains__(self, name: str) -> bool:
         return name in self._positions
@@ -195,9 +223,11 @@ class Columns:
         return self._positions[name]
 
     def __getitem__(self, name: str) -> pd.Series:
-        position, labels = self.position(name), self.frame.columns
-        by_label = labels.is_unique and isinstance(labels[position], str)  # which is much quicker
-        return self.frame[labels[position]] if by_label else self.frame.iloc[:, position]
+        position = self.position(name)
+        label = self.frame.columns[position]
+        if self.frame.columns.is_unique and isinstance(label, str):
+            return self.frame[label]  # which is much quicker
+        return self.frame.iloc[:, position]
 
 
 def check_unique_names(names: list[str], what: str) -> None:

@@ -15,7 +15,8 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 def suggestion(name: Any, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known name, or lists them if none is near."""
     folded = {option.strip().casefold(): option for option in known}
-    nearest = get_close_matches(str(name).strip().casefold()[:200], folded, n=1, cutoff=0.5)
+    typed = str(name).strip().casefold()
+    nearest = get_close_matches(typed[:200], folded, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {folded[nearest[0]]!r}?"
     return f"Choose from {listing(folded.values())}." if folded else "There are none."

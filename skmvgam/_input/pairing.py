@@ -19,23 +19,31 @@ def _reorders(index: pd.Index) -> bool:
     return index.dtype.kind in "iu" and index.sort_values().equals(pd.RangeIndex(len(index)))
 
 
+def _has_zone(index: pd.Index) -> bool:
+    return getattr(index, "tz", None) is not None
+
+
 def _positions_in(labels: pd.Index, wanted: pd.Index, what: str) -> Array:
     """A label that both repeat as often, as when clocks go back, is paired in turn."""
     if labels.is_unique:
         return labels.get_indexer(wanted)
     codes, distinct = pd.factorize(labels)
     asked = distinct.get_indexer(wanted)
-    have, want = (np.bincount(c[c >= 0], minlength=len(distinct)) for c in (codes, asked))
-    if (unclear := (have > 1) & (want > 0) & (want != have)).any():
+    n_given = np.bincount(codes[codes >= 0], minlength=len(distinct))
+    n_asked = np.bincount(asked[asked >= 0], minlength=len(distinct))
+    unclear = (n_given > 1) & (n_asked > 0) & (n_asked != n_given)
+    if unclear.any():
         raise ValueError(
             f"{what} has the row label {distinct[unclear.argmax()]} more than once, so it is "
             "unclear which is meant. If clocks went back then, give the times a zone."
         )
-    turn = np.where(have[asked] > 1, pd.Series(asked).groupby(asked).cumcount(), 0)
-    found = np.argsort(codes, kind="stable")[
-        (codes < 0).sum() + (have.cumsum() - have)[asked] + turn
-    ]
-    return np.where(asked >= 0, found, -1)
+
+    # Sorted by code, the missing labels come first, and then each label's rows in turn.
+    by_code = np.argsort(codes, kind="stable")
+    starts = (codes < 0).sum() + n_given.cumsum() - n_given
+    n_earlier = pd.Series(asked).groupby(asked).cumcount()
+    turn = np.where(n_given[asked] > 1, n_earlier, 0)
+    return np.where(asked >= 0, by_code[starts[asked] + turn], -1)
 
 
 def matched_rows(
@@ -53,12 +61,15 @@ def matched_rows(
     if is_default_index(labels) and len(labels) == n_rows:
         check_same_rows(index, labels, ("the forecast", what))
         return data
-    wanted, labels = comparable(index), comparable(labels)
-    if (getattr(wanted, "tz", None) is None) != (getattr(labels, "tz", None) is None):
-        positions = np.full(n_rows, -1)
-    else:
+
+    wanted = comparable(index)
+    labels = comparable(labels)
+    if _has_zone(wanted) == _has_zone(labels):
         positions = _positions_in(labels, wanted, what)
-    if (absent := positions < 0).any():
+    else:
+        positions = np.full(n_rows, -1)
+    absent = positions < 0
+    if absent.any():
         raise ValueError(
             f"The indexes of the forecast and {what} differ: {what} lacks {absent.sum()} of the "
             f"forecast's {n_rows} rows, such as {index[absent.argmax()]!r}. Take the rows that "
@@ -80,11 +91,12 @@ def check_same_rows(first: Any, second: Any, names: tuple[str, str]) -> None:
     if len(first) == len(second) and is_default_index(second) and not _reorders(first):
         return
     if len(first) == len(second):
-        labels = enumerate(zip(first, second, strict=True))
-        differ = next(((i, a, b) for i, (a, b) in labels if not np.all(a == b)), None)
-        if differ is None:
+        for position, (one, other) in enumerate(zip(first, second, strict=True)):
+            if not np.all(one == other):
+                detail = f"at position {position} one has {one} and the other {other}"
+                break
+        else:
             return
-        detail = "at position {} one has {} and the other {}".format(*differ)
     else:
         detail = f"they have {len(first)} and {len(second)} rows"
     raise ValueError(

@@ -15,17 +15,19 @@ from skmvgam._utils.arrays import Array
 
 #: Line ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500
-# Responses are dependent if their correlation matrix has an eigenvalue below the first number.
-# Those with more than the second in its eigenvector are involved.
-_DEPENDENCE_TOLERANCE, _INVOLVED = 1e-10, 1e-4
+# Responses are dependent if their correlation matrix has an eigenvalue below this.
+_DEPENDENCE_TOLERANCE = 1e-10
+# A response is involved if its projection on that null space is longer than this.
+_INVOLVED = 1e-4
 
 
 def numeric_matrix(frame: pd.DataFrame, what: str, allow_missing: bool) -> Array:
     """``what`` names a column in errors, once its name is filled in."""
+    advice = 'Use missing="drop" to work with what is observed.'
     values = np.empty(frame.shape, order="F")
-    for j, (name, (_, column)) in enumerate(zip(column_names(frame), frame.items(), strict=True)):
+    for j, (label, column) in enumerate(frame.items()):
+        name = str(label)
         values[:, j] = as_numbers(convert_column(column, name), name)
-        advice = 'Use missing="drop" to work with what is observed.'
         find_missing(values[:, j], what.format(name), allow_missing, advice)
     return values
 
@@ -44,6 +46,16 @@ def read_responses(y: Any, allow_missing: bool) -> tuple[Array, list[str]]:
     return _matrix(frame, allow_missing), names
 
 
+def _columns_named(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """The columns of these responses, in their order."""
+    given = column_names(frame)
+    for name in names:
+        if name not in given:
+            raise ValueError(f"y has no column for response {name!r}. {suggestion(name, given)}")
+    check_unique_names([name for name in given if name in names], "y")
+    return frame.iloc[:, [given.index(name) for name in names]]
+
+
 def read_outcomes(
     y: Any,
     names: Sequence[str],
@@ -57,15 +69,10 @@ def read_outcomes(
     if index_of(y) is not None or (counts_rows and len(frame) != n_rows):
         frame = matched_rows(frame, index, n_rows, "y", counts_rows)
     given = column_names(frame)
-    unnamed = list(names) == [f"y{j}" for j in range(len(names))] and not set(names) <= set(given)
+    default_names = [f"y{j}" for j in range(len(names))]
+    unnamed = list(names) == default_names and not set(names) <= set(given)
     if has_names(y) and not unnamed:
-        for name in names:
-            if name not in given:
-                raise ValueError(
-                    f"y has no column for response {name!r}. {suggestion(name, given)}"
-                )
-        check_unique_names([name for name in given if name in names], "y")
-        frame = frame.iloc[:, [given.index(name) for name in names]]
+        frame = _columns_named(frame, names)
     elif has_names(y) and len(names) > 1 and not all(name.isdigit() for name in given):
         message = "The forecast's responses have no names, so y's columns are matched by position."
         warnings.warn(message, UserWarning, stacklevel=4)
@@ -101,43 +108,62 @@ def read_weights(sample_weight: Any, n_rows: int, index: pd.Index | None) -> Arr
     return weights / min(weights[weights > 0].mean(), 1.0)
 
 
-def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> None:
-    """Refuse responses that can have no joint density."""
-    finite = np.isfinite(y)
-    counts, complete = finite.sum(axis=0), finite.all(axis=1)
-    needed = max(len(names) + 1, 3)
-    if short := [name for name, count in zip(names, counts, strict=True) if count < needed]:
-        raise ValueError(
-            f"Too few rows: with n_samples={counts.min()} for {listing(short)}, {len(names)} "
-            f"response(s) need at least {needed}."
-        )
-    flat = np.nanmax(y, axis=0) == np.nanmin(y, axis=0)
-    if flat.any():
-        raise ValueError(
-            f"The {what} {listing(np.array(names)[flat])} are constant, so they have no variance "
-            "to model. Leave them out."
-        )
-    if complete.sum() < needed:
-        return
-    rows = y if complete.all() else y[complete]
+def _null_space(rows: Array) -> Array:
+    """Orthonormal combinations ``(d, k)`` of the standardised columns that are constant."""
     centred = rows - rows.mean(axis=0)
     gram = centred.T @ centred
     norms = np.sqrt(gram.diagonal())
     if not norms.all():
-        return
+        return np.zeros((len(gram), 0))
     values, vectors = np.linalg.eigh(gram / norms / norms[:, None])
-    null = vectors[:, values < _DEPENDENCE_TOLERANCE]
-    if null.size:
-        involved = np.array(names)[np.abs(null).max(axis=1) > _INVOLVED]
-        spare: list[str] = []
-        while null.size:  # the last response of each dependence goes
-            j = np.flatnonzero(np.abs(null).max(axis=1) > _INVOLVED)[-1]
-            k = np.abs(null[j]).argmax()
-            null, pivot = np.delete(null, k, axis=1), null[:, [k]]
-            null -= pivot * null[j] / pivot[j]
-            spare.insert(0, names[j])
+    return vectors[:, values < _DEPENDENCE_TOLERANCE]
+
+
+def _involved(null: Array) -> Array:
+    return np.flatnonzero(np.linalg.norm(null, axis=1) > _INVOLVED)
+
+
+def _redundant(null: Array) -> list[int]:
+    """The last response of each linear dependence, by Gaussian elimination from the end."""
+    redundant: list[int] = []
+    while null.size:
+        last = _involved(null)[-1]
+        largest = np.abs(null[last]).argmax()
+        pivot = null[:, [largest]]
+        null = np.delete(null, largest, axis=1)
+        null -= pivot * null[last] / pivot[last]
+        redundant.insert(0, last)
+    return redundant
+
+
+def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> None:
+    """Refuse responses that can have no joint density."""
+    labels = np.array(names)
+    finite = np.isfinite(y)
+    counts = finite.sum(axis=0)
+    needed = max(len(names) + 1, 3)
+    if (counts < needed).any():
         raise ValueError(
-            f"The {what} {listing(involved, most=50)} are duplicated or linearly dependent, so "
-            f"their covariance is singular. Leave out {listing(spare, most=MAX_RESPONSES)}; a "
+            f"Too few rows: with n_samples={counts.min()} for {listing(labels[counts < needed])}, "
+            f"{len(names)} response(s) need at least {needed}."
+        )
+
+    flat = np.nanmax(y, axis=0) == np.nanmin(y, axis=0)
+    if flat.any():
+        raise ValueError(
+            f"The {what} {listing(labels[flat])} are constant, so they have no variance "
+            "to model. Leave them out."
+        )
+
+    complete = finite.all(axis=1)
+    if complete.sum() < needed:
+        return
+    null = _null_space(y if complete.all() else y[complete])
+    if null.size:
+        involved = listing(labels[_involved(null)], most=50)
+        redundant = listing(labels[_redundant(null)], most=MAX_RESPONSES)
+        raise ValueError(
+            f"The {what} {involved} are duplicated or linearly dependent, so "
+            f"their covariance is singular. Leave out {redundant}; a "
             "total can be forecast from its parts with the forecast's aggregate()."
         )

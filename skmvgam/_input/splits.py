@@ -18,15 +18,20 @@ def read_splits(cv: Any, X: Any, y: Any, n_rows: int, name: str) -> list[tuple[A
     if is_integer(cv):
         check_integer(name, cv, 2)
         cv = KFold(cv)
-    if isinstance(cv, str) or not (hasattr(cv, "split") or isinstance(cv, Iterable)):
+    if hasattr(cv, "split") and not isinstance(cv, str):
+        cv = cv.split(X, y)
+    if isinstance(cv, str) or not isinstance(cv, Iterable):
         raise ValueError(f"{name} must be an int, a splitter or a list of splits; got {cv!r}.")
+
+    positions = np.arange(n_rows)
     splits = []
-    for number, pair in enumerate(cv.split(X, y) if hasattr(cv, "split") else cv):
-        for part, rows in zip(("training", "test"), pair, strict=True):
-            if not np.size(rows) or (np.asarray(rows).dtype == bool and not np.any(rows)):
+    for number, pair in enumerate(cv):
+        train, test = map(np.asarray, pair)
+        for part, rows in (("training", train), ("test", test)):
+            n_chosen = rows.sum() if rows.dtype == bool else rows.size
+            if not n_chosen:
                 raise ValueError(f"Fold {number} of {name} is empty: it has no {part} rows.")
-        train, test = (np.arange(n_rows)[np.asarray(rows)] for rows in pair)
-        splits.append((train, test))
+        splits.append((positions[train], positions[test]))
     if not splits:
         raise ValueError(f"{name} gives no splits.")
     return splits
@@ -34,9 +39,13 @@ def read_splits(cv: Any, X: Any, y: Any, n_rows: int, name: str) -> list[tuple[A
 
 def fold_masks(splits: Splits, n_rows: int) -> list[tuple[Array, Array]]:
     """For each split, masks of the rows left out of training and of the rows tested."""
-    folds = [(np.ones(n_rows, dtype=bool), np.zeros(n_rows, dtype=bool)) for _ in splits]
-    for (left_out, tested), (train, test) in zip(folds, splits, strict=True):
-        left_out[train], tested[test] = False, True
+    folds = []
+    for train, test in splits:
+        left_out = np.ones(n_rows, dtype=bool)
+        left_out[train] = False
+        tested = np.zeros(n_rows, dtype=bool)
+        tested[test] = True
+        folds.append((left_out, tested))
     return folds
 
 

@@ -22,7 +22,8 @@ class Table:
         ignore_unknown: bool = False,
         rows: Array | None = None,
     ) -> None:
-        self._columns, self._rows = columns, rows
+        self._columns = columns
+        self._rows = rows
         self.weights = weights
         self.ignore_unknown = ignore_unknown
         self._memo: dict[Hashable, Any] = {}
@@ -38,6 +39,7 @@ class Table:
         advice: str = "",
         ignore_unknown: bool = False,
     ) -> "Table":
+        """Convert the named columns, and refuse missing values unless they are allowed."""
         converted = {name: convert_column(columns[name], name) for name in dict.fromkeys(names)}
         for name, column in converted.items():
             find_missing(column, f"Column {name!r}", allow_missing, advice)
@@ -75,7 +77,8 @@ class Table:
         return self._memo[key]
 
     def __getitem__(self, name: str) -> Array | Factor:
-        return self._columns[name] if self._rows is None else self._columns[name][self._rows]
+        column = self._columns[name]
+        return column if self._rows is None else column[self._rows]
 
     def is_factor(self, name: str) -> bool:
         return isinstance(self._columns[name], Factor)
