@@ -1,10 +1,17 @@
 """The arguments of ``fit``, checked against each other and against the formulas."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from skmvgam._estimators.mean_source import MeanSource
+from skmvgam._estimators.term_columns import (
+    check_factors,
+    distinct_terms,
+    range_limited_values,
+    similar_level_notes,
+)
 from skmvgam._input.columns import Factor
 from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
@@ -14,215 +21,236 @@ from skmvgam._input.responses import check_responses, read_responses, read_weigh
 from skmvgam._input.table import Table
 from skmvgam._input.time.times import find_times, has_time_index
 from skmvgam._model.core.fits import Key
-from skmvgam._model.core.fitted_mean import FittedMean
 from skmvgam._model.core.observations import Observations
-from skmvgam._model.core.problem import Control
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.parameters import DEPENDENCE, Parameter, Role
-from skmvgam._terms.bases.variables import factor_of
 from skmvgam._terms.formula.automatic import MEAN_PREFIX, AutomaticFormula
 from skmvgam._terms.formula.parser import parse
-from skmvgam._terms.formula.smooth_terms import smooths_of
-from skmvgam._terms.formula.syntax import Atom, Formula, error_at
+from skmvgam._terms.formula.syntax import Formula, Term, error_at
 from skmvgam._utils.arrays import Array
 
-# How many rows "auto" wants for each coefficient. A variance is harder to estimate than a mean.
-_ROWS_PER_MEAN_COEFFICIENT, _ROWS_PER_OTHER_COEFFICIENT = 2, 5
+# How many rows "auto" wants for each coefficient of a mean.
+_ROWS_PER_MEAN_COEFFICIENT = 2
+# It wants more for any other parameter, since a variance is harder to estimate than a mean.
+_ROWS_PER_OTHER_COEFFICIENT = 5
 
 
-def _check_factor(atom: Atom, table: Table, may_identify: bool) -> None:
-    """Refuse a factor that looks like numbers stored as text, or like the rows' identifiers."""
-    name = atom.variable.column
-    if not (atom.as_factor or (table.is_factor(name) and atom.degree is None)):
-        return
-    factor = factor_of(atom.variable, table.take(table.complete([name])))
-    example = None if atom.as_factor else factor.number_text()
-    if example or (factor.is_identifier() and not may_identify):
+def _is_one_dimensional(y: Any) -> bool:
+    shape = y.shape if hasattr(y, "shape") else np.asarray(y).shape
+    return len(shape) == 1
+
+
+def _times_of(X: Any, y: Any) -> Array | None:
+    """Return the rows' times, if any: those of ``X``, or of ``y`` if ``X`` has no index."""
+    times = find_times(X)
+    if times is None and index_of(X) is None and has_time_index(y):
+        return find_times(as_frame(y, "y"))
+    return times
+
+
+def _read_pair(pair: Any, order: Sequence[str]) -> tuple[str, str]:
+    """Check a key of the dict ``dependence``, and return its response and its predecessor."""
+    if not isinstance(pair, tuple) or len(pair) != 2:
+        raise ValueError(f"The keys of dependence are (response, predecessor); got {pair!r}.")
+
+    j, k = (position_of(name, order) for name in pair)
+    response = order[j]
+    predecessor = order[k]
+    if k >= j:
         raise ValueError(
-            f"Column {name!r} would be a factor with {len(factor.present())} levels, such as "
-            f"{example or factor.levels[0]!r}, in {len(table)} rows. If it holds numbers stored as "
-            "text, convert it with pandas.to_numeric; if it is an identifier, leave it out."
+            f"dependence has the key {pair!r}, but {predecessor!r} is not a predecessor of "
+            f"{response!r}: the Cholesky order is {listing(order)}."
         )
-
-
-class MeanSource:
-    """Where a fit gets its first stage from. A tracker puts its own in the place of this one."""
-
-    def plan(self, stage: MeanStage) -> MeanStage:
-        return stage
-
-    def warp(self, stage: MeanStage, observed: Observations, control: Control) -> Observations:
-        return stage.warp(observed, control)
-
-    def fit(self, fit_afresh: Callable[[], FittedMean]) -> FittedMean:
-        return fit_afresh()
-
-    def for_selection(self, observed: Observations) -> Observations:
-        return observed
+    return response, predecessor
 
 
 class FitArguments:
-    """Reads ``X``, ``y`` and the weights, resolves formulas against them, and collects warnings."""
+    """Reads ``X``, ``y`` and the weights, resolves formulas against them, and collects warnings.
+
+    ``y`` is ``(n, d)``, and ``names`` are the responses' names. ``named`` tells whether ``X`` had
+    column names, and ``flat`` whether ``y`` had one dimension. ``notes`` holds the texts of the
+    warnings, which the estimator gives at the end of its fit.
+    """
 
     def __init__(self, X: Any, y: Any, sample_weight: Any, allow_missing: bool) -> None:
-        self.X, self.columns, self.named = X, Columns(as_frame(X)), has_names(X)
+        """Check everything that does not depend on the formulas."""
+        self.X = X
+        self.columns = Columns(as_frame(X))
+        self.named = has_names(X)
         n_rows, n_columns = self.columns.frame.shape
         if not n_columns and not self.named:
             raise ValueError(
                 f"X has 0 feature(s) (shape={(n_rows, 0)}) while a minimum of 1 is required."
             )
+
         self.y, names = read_responses(y, allow_missing)
-        self.names, self.flat = (
-            tuple(names),
-            len(y.shape if hasattr(y, "shape") else np.asarray(y).shape) == 1,
-        )
+        self.names = tuple(names)
+        self.flat = _is_one_dimensional(y)
         if len(self.y) != n_rows:
             raise ValueError(
                 f"X and y have inconsistent numbers of rows: {n_rows} and {len(self.y)}."
             )
         if not n_rows:
             raise ValueError(f"Too few rows: there are none (n_samples=0) for {listing(names)}.")
-        check_same_rows(index_of(X), index_of(y), ("X", "y"))
-        index = index_of(y) if index_of(X) is None else index_of(X)
+
+        x_index = index_of(X)
+        y_index = index_of(y)
+        check_same_rows(x_index, y_index, ("X", "y"))
+        index = y_index if x_index is None else x_index
         self.weights = read_weights(sample_weight, n_rows, index)
-        used = self.weights > 0
-        observed = self.y if used.all() else self.y[used]
-        check_responses(observed, names)
+
+        has_weight = self.weights > 0
+        used_y = self.y if has_weight.all() else self.y[has_weight]
+        check_responses(used_y, names)
+
         self.allow_missing = allow_missing
         self.notes: list[str] = []
         self.mean_source = MeanSource()
-        self._times = find_times(X)
-        if self._times is None and index_of(X) is None and has_time_index(y):
-            self._times = find_times(as_frame(y, "y"))
-        responses = dict(zip(self.names, observed.T, strict=True))
-        self._automatic = AutomaticFormula(self.columns, responses, used, self._times)
-        self._reviewed: set[str] = set()
+        self._times = _times_of(X, y)
+
+        responses = dict(zip(self.names, used_y.T, strict=True))
+        self._automatic = AutomaticFormula(self.columns, responses, has_weight, self._times)
         self._automatic_formulas: dict[int, Formula] = {}
+        self._reviewed_texts: set[str] = set()
+
+    def response_name(self, given: Any) -> str:
+        """Return the name of the response that a key of the user's dict refers to."""
+        return self.names[position_of(given, self.names)]
 
     def formula(self, text: Any, argument: str, role: Role = Role.SPREAD) -> Formula:
-        """Parse one formula, or make the automatic one."""
+        """Parse one formula, or make the automatic one. Errors call it ``argument``."""
         if not isinstance(text, str):
             raise TypeError(f"{argument} must be a formula string; got {text!r}.")
-        if text.strip() != "auto":
-            formula = parse(text)
-            if role.is_level and text not in self._reviewed:
-                self._reviewed.add(text)
-                self.notes += self._automatic.calendar.notes(formula)
-            return formula
-        is_mean = role is Role.MEAN
-        rows = _ROWS_PER_MEAN_COEFFICIENT if is_mean else _ROWS_PER_OTHER_COEFFICIENT
-        if rows not in self._automatic_formulas:
-            self._automatic_formulas[rows], notes = self._automatic.formula(
-                rows, len(self.names) + 2
-            )
+        if text.strip() == "auto":
+            return self._automatic_formula(role)
+
+        formula = parse(text)
+        if role.is_level and text not in self._reviewed_texts:
+            self._reviewed_texts.add(text)
+            self.notes += self._automatic.calendar.notes(formula)
+        return formula
+
+    def _automatic_formula(self, role: Role) -> Formula:
+        """Return what ``"auto"`` stands for. It is made once for means, and once for the rest."""
+        if role is Role.MEAN:
+            rows_per_coefficient = _ROWS_PER_MEAN_COEFFICIENT
+        else:
+            rows_per_coefficient = _ROWS_PER_OTHER_COEFFICIENT
+
+        if rows_per_coefficient not in self._automatic_formulas:
+            reserved_rows = len(self.names) + 2
+            formula, notes = self._automatic.formula(rows_per_coefficient, reserved_rows)
+            self._automatic_formulas[rows_per_coefficient] = formula
             self.notes += notes
-        return self._automatic_formulas[rows]
+        return self._automatic_formulas[rows_per_coefficient]
 
     def per_response(self, given: Any, argument: str, parameter: Parameter) -> dict[Key, Formula]:
-        """One formula for all responses, or a dict, whose gaps are constants except in a mean."""
-        texts = dict.fromkeys(self.names, given)
+        """Return a parameter's formula for each response, with ``{y}`` filled in.
+
+        ``given`` is one formula for all responses, or a dict. A response that the dict leaves out
+        gets a constant, except in a mean, where that is an error.
+        """
         if isinstance(given, Mapping):
-            chosen = {
-                self.names[position_of(name, self.names)]: text for name, text in given.items()
-            }
-            if parameter.role is Role.MEAN and (
-                absent := [n for n in self.names if n not in chosen]
-            ):
+            chosen = {self.response_name(name): text for name, text in given.items()}
+            absent = [name for name in self.names if name not in chosen]
+            if absent and parameter.role is Role.MEAN:
                 raise ValueError(
                     f"{argument} has no formula for the response(s) {listing(absent)}."
                 )
             texts = dict.fromkeys(self.names, "1") | chosen
-        return {
-            Key(parameter, n): self.formula(text, argument, parameter.role).resolve(n)
-            for n, text in texts.items()
-        }
+        else:
+            texts = dict.fromkeys(self.names, given)
+
+        formulas = {}
+        for name, text in texts.items():
+            formula = self.formula(text, argument, parameter.role)
+            formulas[Key(parameter, name)] = formula.resolve(name)
+        return formulas
 
     def dependence(self, given: Any, band: Any, order: Sequence[str]) -> dict[Key, Formula]:
-        """A formula for every element of T."""
+        """Return a formula for every element of T, with ``{y}`` and ``{prev}`` filled in.
+
+        ``given`` is one formula for the elements within ``band`` of the diagonal, or a dict.
+        The other elements get a constant.
+        """
         if band is not None:
             check_integer("dependence_band", band, 0)
-        pairs = {
-            (name, before): j - k
-            for j, name in enumerate(order)
-            for k, before in enumerate(order[:j])
-        }
+
+        # Each pair of a response and a predecessor, with its distance from the diagonal.
+        distances = {}
+        for j, response in enumerate(order):
+            for k, predecessor in enumerate(order[:j]):
+                distances[response, predecessor] = j - k
+
         if isinstance(given, Mapping):
             if band is not None:
                 raise ValueError(
                     "A dict for dependence names its elements: leave dependence_band None."
                 )
-            texts = {self._pair(pair, order): text for pair, text in given.items()}
+            texts = {_read_pair(pair, order): text for pair, text in given.items()}
         else:
-            self.formula(given, "dependence")  # a mistake is reported even if no element uses it
-            texts = {pair: given for pair, lag in pairs.items() if band is None or lag <= band}
-        return {
-            Key(DEPENDENCE, *pair): self.formula(texts.get(pair, "1"), "dependence").resolve(*pair)
-            for pair in pairs
-        }
+            # A mistake is reported even if no element uses the formula.
+            self.formula(given, "dependence")
+            in_band = [pair for pair in distances if band is None or distances[pair] <= band]
+            texts = dict.fromkeys(in_band, given)
 
-    def _pair(self, pair: Any, order: Sequence[str]) -> tuple[str, str]:
-        if not isinstance(pair, tuple) or len(pair) != 2:
-            raise ValueError(f"The keys of dependence are (response, predecessor); got {pair!r}.")
-        j, k = (position_of(name, order) for name in pair)
-        if k >= j:
-            raise ValueError(
-                f"dependence has the key {pair!r}, but {order[k]!r} is not a predecessor of "
-                f"{order[j]!r}: the Cholesky order is {listing(order)}."
-            )
-        return order[j], order[k]
+        formulas = {}
+        for pair in distances:
+            formula = self.formula(texts.get(pair, "1"), "dependence")
+            formulas[Key(DEPENDENCE, *pair)] = formula.resolve(*pair)
+        return formulas
 
-    def _guides(self, stage: MeanStage, table: Table) -> tuple[Array | Factor, ...]:
-        """The factors and smooths' variables of an additive mean; a regressor's seasons too."""
+    def _find_columns(
+        self, terms: Iterable[Term], mean_terms: Container[Term]
+    ) -> tuple[list[str], dict[str, int]]:
+        """Return the columns of ``X`` that the terms use, and the ``mean__`` ones that it lacks.
+
+        The latter come with their responses' positions. The fitted mean will supply them, so its
+        own terms cannot use them.
+        """
+        positions = {MEAN_PREFIX + name: j for j, name in enumerate(self.names)}
+        names = []
+        mean_columns = {}
+        for term in terms:
+            for atom in term.all_atoms():
+                name = atom.variable.column
+                if name in self.columns:
+                    names.append(name)
+                elif name in positions and term not in mean_terms:
+                    mean_columns[name] = positions[name]
+                else:
+                    advice = suggestion(name, self.columns.names)
+                    raise error_at(*atom.place, f"X has no column {name!r}", advice)
+        return names, mean_columns
+
+    def _fold_guides(self, stage: MeanStage, table: Table) -> tuple[Array | Factor, ...]:
+        """Return the columns of which a mean's fold must not hold out a whole season or level."""
         if not is_integer(stage.cv):
             return ()
         if stage.regressor is not None:
             return self._automatic.seasons_and_factors()
-        guides: dict[str, Array | Factor] = {}
-        for term in (term for formula in stage.formulas.values() for term in formula.terms):
-            for atom in term.all_atoms():
-                name = atom.variable.column
-                if atom.as_factor or table.is_factor(name):
-                    # A random effect expects new levels, such as days, so its folds should too.
-                    if atom is term.by or not (term.is_smooth and smooths_of(term)[0].is_random):
-                        guides[name] = table.factor(name)
-                elif term.is_smooth and atom is not term.by:
-                    guides.setdefault(name, table[name])
-        return tuple(guides.values())
+        return range_limited_values(stage.formulas.values(), table)
 
     def observations(self, stage: MeanStage, others: Iterable[Formula] = ()) -> Observations:
-        """Convert and check the columns that the mean and the other formulas use."""
-        own = dict.fromkeys(term for formula in stage.formulas.values() for term in formula.terms)
-        terms = own | dict.fromkeys(term for formula in others for term in formula.terms)
-        fitted = {MEAN_PREFIX + name: j for j, name in enumerate(self.names)}
-        names, mean_columns = [name for each in stage.transforms for name in each.columns()], {}
-        for term, atom in [(t, a) for t in terms for a in t.all_atoms()]:
-            if (name := atom.variable.column) in self.columns:
-                names.append(name)
-            elif name in fitted and term not in own:
-                mean_columns[name] = fitted[name]
-            else:
-                advice = suggestion(name, self.columns.names)
-                raise error_at(*atom.place, f"X has no column {name!r}", advice)
+        """Return the rows to fit, with the columns that the mean and the other formulas use."""
+        mean_terms = distinct_terms(stage.formulas.values())
+        terms = mean_terms | distinct_terms(others)
+        bound_columns = [name for transform in stage.transforms for name in transform.columns()]
+        term_columns, mean_columns = self._find_columns(terms, mean_terms)
+        names = bound_columns + term_columns
+
+        # Unknown levels are ignored, so that an internal fold never fails on one.
         table = Table.read(
             self.columns,
             names,
             weights=self.weights,
             allow_missing=self.allow_missing,
             advice='Fill them in, or fit with missing="drop".',
-            ignore_unknown=True,  # internal folds never fail on a level
+            ignore_unknown=True,
         )
-        for term in terms:
-            is_random = term.is_smooth and smooths_of(term)[0].is_random
-            for atom in term.all_atoms():
-                may_be_factor = term.kind == "product" or is_random or atom is term.by
-                if may_be_factor and atom.variable.column not in mean_columns:
-                    _check_factor(atom, table, may_identify=is_random and atom is not term.by)
-        for name in dict.fromkeys(names):
-            if table.is_factor(name) and (strays := table.factor(name).strays()):
-                self.notes.append(
-                    f"Column {name!r} has the levels {listing(strays)}, which differ only in case "
-                    "or spaces, and get effects of their own. If they are the same, clean them, "
-                    "as with str.strip().str.lower()."
-                )
-        X, guides = self.X if stage.needs_X else None, self._guides(stage, table)
+        check_factors(terms, table, mean_columns)
+        self.notes += similar_level_notes(names, table)
+
+        X = self.X if stage.needs_X else None
+        guides = self._fold_guides(stage, table)
         return Observations(X, table, self.y, self.names, self._times, guides, mean_columns)

@@ -1,4 +1,4 @@
-"""What the four estimators share."""
+"""The base class of the estimators that fit additive models."""
 
 import warnings
 from collections.abc import Sequence
@@ -30,6 +30,49 @@ from skmvgam._utils.schema import OPTIONAL, Shape, floats, require
 from skmvgam.distributions import JointDistribution
 
 
+def _unconverged_responses(model: Model) -> list[str]:
+    """Return the responses that have a fit which did not converge, without repeats."""
+    responses: list[str] = []
+    for fit in model.fits:
+        if not fit.solution.converged:
+            responses += fit.responses()
+    return list(dict.fromkeys(responses))
+
+
+def _give_warnings(notes: Sequence[str], unconverged: Sequence[str]) -> None:
+    """Warn at the line that called ``fit``, which is three calls up from here."""
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=4)
+    if unconverged:
+        message = (
+            f"The fit did not converge for {listing(unconverged)}. "
+            "Simplify the formulas, or raise max_iter."
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _per_response_attributes(model: Model, n_rows: int) -> dict[str, Array]:
+    """Return ``edf_`` and ``n_dropped_``, each ``(d,)``.
+
+    A response's degrees of freedom add up over its predictors. Its dropped rows are the most that
+    any one of its fits left out.
+    """
+    edf = dict.fromkeys(model.names, 0.0)
+    n_dropped = dict.fromkeys(model.names, 0)
+    for fit, component, coefficients in model.components():
+        response = component.key.response
+        edf[response] += fit.solution.edf[coefficients].sum()
+        n_dropped[response] = max(n_dropped[response], fit.n_dropped(n_rows))
+    return {
+        "edf_": np.array(list(edf.values())),
+        "n_dropped_": np.array(list(n_dropped.values())),
+    }
+
+
+def _is_public_fitted_attribute(name: str) -> bool:
+    return name.endswith("_") and not name.startswith("_")
+
+
 class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
     """Subclasses implement ``_fit``, which returns the fitted attributes without setting them."""
 
@@ -53,21 +96,30 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
 
     def _check_stored(self) -> None:
-        names, columns = list(self._model.names), self._layout.columns
+        """Require the stored attributes to agree with one another."""
+        model = self._model
+        names = list(model.names)
         require(self.responses_ == names and len(self.edf_) == len(names), "the responses differ")
+
+        columns = self._layout.columns
+        feature_names = getattr(self, "feature_names_in_", columns)
         require(self.n_features_in_ == len(columns), "the numbers of columns differ")
-        require(tuple(getattr(self, "feature_names_in_", columns)) == columns, "the columns differ")
-        known = Columns(pd.DataFrame(columns=[*columns, *(MEAN_PREFIX + n for n in names)]))
-        require(all(name in known for name in self._model.columns()), "a term has no column")
-        df = self._model.dependence.attributes().get("df_")
+        require(tuple(feature_names) == columns, "the columns differ")
+
+        mean_columns = [MEAN_PREFIX + name for name in names]
+        known = Columns(pd.DataFrame(columns=[*columns, *mean_columns]))
+        require(all(name in known for name in model.columns()), "a term has no column")
+
+        df = model.dependence.attributes().get("df_")
         require(getattr(self, "df_", None) == df, "df_ is not the model's")
-        has_mean = self._model.has_means or getattr(self, "mean_estimators_", None)
+        has_mean = model.has_means or getattr(self, "mean_estimators_", None)
         require(has_mean, "a response has no mean")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # `score` is a log density, not R^2
+        # `score` is a log density, not R².
+        tags.regressor_tags.poor_score = True
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -88,35 +140,43 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         self
         """
         data = self._read_training(X, y, sample_weight)
-        self._adopt(data, self._fit(data, self._previous()))
+        attributes = self._fit(data, self._previous_fits())
+        self._set_fitted(data, attributes)
         return self
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        """Return ``_model`` and the subclass's own attributes. ``previous`` are warm starts."""
         raise NotImplementedError
 
     def _fit_preliminary(self, data: FitArguments) -> dict[str, Any]:
-        """A quick fit with the same mean, from which a tracker can learn."""
-        return self._fit(data, ())
+        """Return the attributes of a quick fit with the same mean, for a tracker to learn from."""
+        return self._fit(data, previous=())
 
-    def _inner(self) -> "BaseAdditiveRegressor | None":
-        """The estimator of ours that this one stands in for, whose options count too."""
+    def _inner_estimator(self) -> "BaseAdditiveRegressor | None":
+        """Return the additive estimator that this one holds, if any. Its options count too."""
         return None
 
     def _option(self, name: str, default: Any) -> Any:
-        own, inner = getattr(self, name), self._inner()
-        return inner._option(name, default) if own == default and inner is not None else own
+        """Return a parameter's value, or the inner estimator's if it was left at ``default``."""
+        value = getattr(self, name)
+        inner = self._inner_estimator()
+        if value == default and inner is not None:
+            return inner._option(name, default)
+        return value
 
     def _allows_missing(self) -> bool:
-        return self._option("missing", "raise") == "drop"
+        return self._option("missing", default="raise") == "drop"
 
     def _ignores_unknown(self) -> bool:
-        return self._option("handle_unknown", "error") == "ignore"
+        return self._option("handle_unknown", default="error") == "ignore"
 
     def _check_settings(self) -> None:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         check_choice("missing", self.missing, ("raise", "drop"))
         check_choice("warm_start", self.warm_start, (False, True))
-        if self.n_jobs is not None and (not is_integer(self.n_jobs) or self.n_jobs == 0):
+        if self.n_jobs is None:
+            return
+        if not is_integer(self.n_jobs) or self.n_jobs == 0:
             raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any) -> FitArguments:
@@ -125,70 +185,68 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        return FitArguments(X, y, sample_weight, self._allows_missing())
+        return FitArguments(X, y, sample_weight, allow_missing=self._allows_missing())
 
     def _control(self) -> Control:
         check_integer("max_iter", self.max_iter, 1)
-        n_jobs, verbose = self._option("n_jobs", None), self._option("verbose", 0)
+        n_jobs = self._option("n_jobs", default=None)
+        verbose = self._option("verbose", default=0)
         return Control(max_iter=self.max_iter, n_jobs=n_jobs, verbose=bool(verbose))
 
-    def _previous(self) -> tuple[Fit, ...]:
-        return (
-            self._model.fits
-            if self._option("warm_start", False) and hasattr(self, "_model")
-            else ()
-        )
+    def _previous_fits(self) -> tuple[Fit, ...]:
+        """Return the fits to start from, of which there are none without ``warm_start``."""
+        if self._option("warm_start", default=False) and hasattr(self, "_model"):
+            return self._model.fits
+        return ()
 
-    def _adopt(self, data: FitArguments, attributes: dict[str, Any], warn: bool = True) -> None:
-        """Warn, and only then become fitted, all at once."""
+    def _set_fitted(
+        self, data: FitArguments, attributes: dict[str, Any], warn: bool = True
+    ) -> None:
+        """Give the warnings, and only then set ``attributes`` and the common ones, all at once.
+
+        So a warning that is raised as an error leaves the estimator as it was.
+        """
         model: Model = attributes["_model"]
         notes = tuple(dict.fromkeys([*data.notes, *model.notes()]))
-        failed = [r for f in model.fits if not f.solution.converged for r in f.responses()]
-        for note in notes if warn else ():
-            warnings.warn(note, UserWarning, stacklevel=3)
-        if failed and warn:
-            message = (
-                f"The fit did not converge for {listing(dict.fromkeys(failed))}. "
-                "Simplify the formulas, or raise max_iter."
-            )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        layout = Layout(
-            tuple(data.columns.names), data.named, data.flat, int((data.weights > 0).sum())
-        )
-        edf, dropped = dict.fromkeys(model.names, 0.0), dict.fromkeys(model.names, 0)
-        for fit, component, at in self._reported(model).components():
-            response = component.key.response
-            edf[response] += fit.solution.edf[at].sum()
-            dropped[response] = max(dropped[response], fit.n_dropped(layout.n_rows))
-        fitted = {
-            "_layout": layout,
+        unconverged = _unconverged_responses(model)
+        if warn:
+            _give_warnings(notes, unconverged)
+
+        columns = tuple(data.columns.names)
+        n_rows = int((data.weights > 0).sum())
+        common = {
+            "_layout": Layout(columns, data.named, data.flat, n_rows),
             "_notes": notes,
             "responses_": list(model.names),
-            "n_features_in_": len(layout.columns),
-            "edf_": np.array(list(edf.values())),
-            "n_dropped_": np.array(list(dropped.values())),
+            "n_features_in_": len(columns),
+            **_per_response_attributes(self._reported(model), n_rows),
             "n_iter_": max(fit.solution.n_iter for fit in model.fits),
-            "converged_": not failed,
+            "converged_": not unconverged,
         }
-        if data.named and all(isinstance(label, str) for label in data.columns.frame.columns):
-            fitted["feature_names_in_"] = np.array(layout.columns, dtype=object)
-        unfitted = {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("_")}
-        self.__dict__ = unfitted | fitted | model.dependence.attributes() | attributes
+        labels = data.columns.frame.columns
+        if data.named and all(isinstance(label, str) for label in labels):
+            common["feature_names_in_"] = np.array(columns, dtype=object)
+
+        # An earlier fit may have set attributes that this one lacks, such as `df_`.
+        kept = {}
+        for name, value in vars(self).items():
+            if not _is_public_fitted_attribute(name):
+                kept[name] = value
+        self.__dict__ = kept | common | model.dependence.attributes() | attributes
 
     def _reported(self, model: Model) -> Model:
-        """The part of the model that ``edf_`` and ``summary`` describe."""
+        """Return the part of the model that ``edf_`` and ``summary`` describe."""
         return model
 
     def _input_names(self, input_features: Any) -> list[str]:
-        """The argument of ``get_feature_names_out``, checked against the training columns."""
+        """Return the argument of ``get_feature_names_out``, or by default the training columns."""
+        columns = self._layout.columns
         if input_features is None:
-            return list(self._layout.columns)
-        if hasattr(self, "feature_names_in_") and tuple(input_features) != self._layout.columns:
+            return list(columns)
+        if hasattr(self, "feature_names_in_") and tuple(input_features) != columns:
             raise ValueError("input_features is not equal to feature_names_in_.")
-        if len(input_features) != len(self._layout.columns):
-            raise ValueError(
-                f"input_features should have length equal to {len(self._layout.columns)}."
-            )
+        if len(input_features) != len(columns):
+            raise ValueError(f"input_features should have length equal to {len(columns)}.")
         return list(input_features)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -207,12 +265,16 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
             Shaped like the ``y`` of ``fit``. With ``return_std``, a pair of them.
         """
         fitted = fitted_model(self)
+        flat = fitted.layout.flat
         if return_std or not fitted.model.keeps_means:
             with blas_threads():
-                return point_forecast(self.predict_dist(X), fitted.layout.flat, return_std)
+                return point_forecast(self.predict_dist(X), flat, return_std)
+
+        # The forecast's mean is the first stage's, so the rest of the law is not needed.
         rows = fitted.read(X)
         with blas_threads():
-            return fitted.means(rows)[:, 0 if fitted.layout.flat else slice(None)]
+            means = fitted.means(rows)
+        return means[:, 0] if flat else means
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast the joint distribution.
@@ -230,7 +292,8 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         fitted = fitted_model(self)
         rows = fitted.read(X)
         with blas_threads():
-            return labelled(fitted.law(rows), fitted.model.names, index_of(X))
+            law = fitted.law(rows)
+            return labelled(law, fitted.model.names, index_of(X))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of ``y``. Larger is better.
@@ -251,7 +314,8 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         dist = self.predict_dist(X)
         weights = read_weights(sample_weight, len(dist), index_of(X))
         outcomes = outcomes_for(dist, y, self._allows_missing())
-        return average_rows(law_of(dist).observed_logpdf(outcomes), weights)
+        log_densities = law_of(dist).observed_logpdf(outcomes)
+        return average_rows(log_densities, weights)
 
     def summary(self) -> Summary:
         """Describe the fit: terms, degrees of freedom, coefficients, convergence and checks.
@@ -261,24 +325,27 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         skmvgam.inspection.Summary
         """
         check_is_fitted(self)
-        model, n_rows = self._model, self._layout.n_rows
+        model = self._model
+        n_rows = self._layout.n_rows
         title = f"{type(self).__name__}: {len(model.names)} response(s), {n_rows} rows"
+
         facts = model.facts()
-        if regressors := getattr(self, "mean_estimators_", None):
+        regressors = getattr(self, "mean_estimators_", None)
+        if regressors:
             facts.append(f"The mean is a {type(regressors[0]).__name__}.")
         return Summary(title, self._reported(model), n_rows, [*facts, *self._notes])
 
 
 def fitted_model(estimator: BaseAdditiveRegressor) -> FittedModel:
-    """The one way into a fitted estimator."""
+    """Return what an estimator has learned. Other packages reach its model only through this."""
     check_is_fitted(estimator)
     return FittedModel(
-        type(estimator).__name__,
-        estimator._model,
-        estimator._reported(estimator._model),
-        estimator._layout,
-        getattr(estimator, "mean_estimators_", ()),
-        hasattr(estimator, "feature_names_in_"),
-        estimator._ignores_unknown(),
-        estimator._allows_missing(),
+        name=type(estimator).__name__,
+        model=estimator._model,
+        reported=estimator._reported(estimator._model),
+        layout=estimator._layout,
+        regressors=getattr(estimator, "mean_estimators_", ()),
+        has_feature_names=hasattr(estimator, "feature_names_in_"),
+        ignores_unknown=estimator._ignores_unknown(),
+        allows_missing=estimator._allows_missing(),
     )

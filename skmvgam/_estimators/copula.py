@@ -7,7 +7,7 @@ from typing import Any
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.mean_argument import read_mean
 from skmvgam._estimators.transform_arguments import read_transforms
-from skmvgam._estimators.two_stage import BaseTwoStageRegressor, explicit
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, variance_texts, without_auto
 from skmvgam._input.parameters import check_between, check_choice
 from skmvgam._model.core.fits import Fit, Formulas, Key
 from skmvgam._model.core.margin_fit import fit_margins
@@ -20,7 +20,7 @@ from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.parameters import VARIANCE
 from skmvgam._model.reporting.mean_errors import with_mean_errors
-from skmvgam._selection.procedure import Search
+from skmvgam._selection.procedure import ModelSpecification
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.schema import stored
 
@@ -86,7 +86,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
     responses_ : list of str
         The responses' names.
     mean_estimators_ : list of regressors
-        The fitted clones of a foreign ``mean``; otherwise empty.
+        The fitted clones of an external ``mean``; otherwise empty.
     edf_ : ndarray of shape (d,)
         The effective degrees of freedom of all of each response's predictors.
     n_dropped_ : ndarray of shape (d,)
@@ -177,51 +177,81 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         return MARGINS[self.marginal].from_arguments(self.get_params(deep=False))
 
     def _margin_formulas(self, margin: Margin, data: FitArguments) -> dict[Key, Formula]:
+        """Return a formula for each parameter of each response's margin."""
         formulas: dict[Key, Formula] = {}
         for parameter in margin.parameters:
-            given = "1" if parameter.argument is None else getattr(self, parameter.argument)
-            formulas |= data.per_response(given, parameter.argument or parameter.name, parameter)
+            if parameter.argument is None:
+                formulas |= data.per_response("1", parameter.name, parameter)
+            else:
+                given = getattr(self, parameter.argument)
+                formulas |= data.per_response(given, parameter.argument, parameter)
         return formulas
 
     def _copula_formulas(self, data: FitArguments) -> dict[Key, Formula]:
+        """Return the formulas of the normal scores' Cholesky model, for both T and D."""
         formulas = data.dependence(self.dependence, self.dependence_band, data.names)
+
         # A score's variance is one, so what its predecessors leave varies with their effect on it.
+        # Each log variance therefore gets the terms of its equation's elements of T.
         for j in range(len(data.names)):
-            *elements, variance = equation_keys(data.names, j)
-            terms = (t for key in elements for t in formulas[key].terms if t.kind != "offset")
-            formulas[variance] = Formula().plus(*terms)
+            *element_keys, variance_key = equation_keys(data.names, j)
+            terms = []
+            for key in element_keys:
+                terms += [term for term in formulas[key].terms if term.kind != "offset"]
+            formulas[variance_key] = Formula().plus(*terms)
         return formulas
 
-    def _stage(self, data: FitArguments, scales: Formulas) -> MeanStage:
+    def _mean_stage(self, data: FitArguments, scales: Formulas) -> MeanStage:
+        """Return the first stage. A censored mean is fitted together with these ``scales``."""
         transforms = read_transforms(self.warp, self.bounds, data)
-        return replace(
-            read_mean(self.mean, self.mean_cv, data), transforms=transforms, scales=scales
-        )
+        stage = read_mean(self.mean, self.mean_cv, data)
+        return replace(stage, transforms=transforms, scales=scales)
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        """Fit the mean, then the margins, then the copula, and return the fitted attributes."""
+        names = data.names
         margin = self._margin()
-        own, copula = self._margin_formulas(margin, data), self._copula_formulas(data)
-        stage, control = self._stage(data, own), self._control()
-        observed, mean = self._first_stage(data, stage, own | copula, previous)
-        means, starts = mean.out_of_sample_means(observed.y), previous or mean.warm_starts
-        margins, fits, scores = fit_margins(margin, observed, means, own, control, starts)
+        margin_formulas = self._margin_formulas(margin, data)
+        copula_formulas = self._copula_formulas(data)
+        stage = self._mean_stage(data, scales=margin_formulas)
+        control = self._control()
+        observed, mean = self._first_stage(data, stage, margin_formulas | copula_formulas, previous)
+
+        means = mean.out_of_sample_means(observed.y)
+        warm_starts = previous or mean.warm_starts
+        margins, margin_fits, scores = fit_margins(
+            margin, observed, means, margin_formulas, control, warm_starts
+        )
+
+        # An outcome on a bound has a censored score.
         if observed.sides is not None and observed.sides.any():
-            equations, dependence = fit_censored_copula(
-                data.names, scores, observed.sides, copula, control, previous
+            copula_fits, dependence = fit_censored_copula(
+                names, scores, observed.sides, copula_formulas, control, previous
             )
         else:
-            equations, dependence = CopulaDependence.fit(
-                data.names, scores, copula, control, previous
+            copula_fits, dependence = CopulaDependence.fit(
+                names, scores, copula_formulas, control, previous
             )
-        model = Model(data.names, (*mean.fits, *fits, *equations), dependence, margins)
-        model = with_mean_errors(model, observed, mean, control)
-        return self._finished(model, data, observed, mean)
 
-    def _search(self, data: FitArguments) -> Search:
-        formulas = data.per_response(explicit(self.scale), "scale", VARIANCE)
-        formulas |= data.dependence("0", None, data.names)
-        stage = self._stage(data, data.per_response(explicit(self.scale), "scale", SCALE))
-        return Search(stage, data.names, formulas, GaussianDependence, self._control(), band=0)
+        fits = (*mean.fits, *margin_fits, *copula_fits)
+        model = Model(names, fits, dependence, margins)
+        model = with_mean_errors(model, observed, mean, control)
+        return self._fitted_attributes(model, data, observed, mean)
+
+    def _selection_start(self, data: FitArguments) -> ModelSpecification:
+        """Return a Gaussian model with T held at zero, whose variances stand in for the scales."""
+        scale = without_auto(self.scale)
+        formulas = data.per_response(scale, "scale", VARIANCE)
+        formulas |= data.dependence("0", band=None, order=data.names)
+        scales = data.per_response(scale, "scale", SCALE)
+        return ModelSpecification(
+            stage=self._mean_stage(data, scales),
+            order=data.names,
+            formulas=formulas,
+            dependence_type=GaussianDependence,
+            control=self._control(),
+            band=0,
+        )
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
-        return {"scale": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None}}
+        return {"scale": variance_texts(formulas)}

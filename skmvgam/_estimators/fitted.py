@@ -36,9 +36,9 @@ class Layout:
 class NewRows(NamedTuple):
     """Rows to forecast, in the three forms that a model may need."""
 
-    X: Any  # as the user gave them, for a foreign regressor
+    X: Any  # as the user gave them, for an external regressor
     frame: pd.DataFrame  # with columns named as in training
-    table: Table
+    table: Table  # the columns that the formulas use, converted
 
 
 @dataclass(frozen=True)
@@ -49,47 +49,70 @@ class FittedModel:
     model: Model
     reported: Model  # the part that summaries and effects describe
     layout: Layout
-    regressors: Sequence[Any]  # of a foreign mean
+    regressors: Sequence[Any]  # of an external mean
     has_feature_names: bool
     ignores_unknown: bool
     allows_missing: bool
 
     def takes_mean_column(self, response: str) -> bool:
-        """Whether this response's mean is simply its ``mean__`` column."""
-        own = (c.predictor for _, c, _ in self.model.components() if c.key == Key(MEAN, response))
-        passed_on = (Variable(MEAN_PREFIX + response),)
-        return any(not predictor.terms and predictor.offsets == passed_on for predictor in own)
-
-    def read(self, X: Any) -> NewRows:
-        frame = self._frame(X)
-        rows, wanted = NewRows(X, frame, self._table(frame)), self.mean_columns()
-        if not wanted:
-            return rows
-        means = self.means(rows)
-        means = (
-            self.model.inverse_transform(rows.table).to_user(means)
-            if self.model.transforms
-            else means
-        )
-        columns = {name: np.ascontiguousarray(means[:, j]) for name, j in wanted.items()}
-        return NewRows(X, frame, rows.table.with_columns(columns))
+        """Tell whether this response's mean is simply its ``mean__`` column."""
+        key = Key(MEAN, response)
+        column = Variable(MEAN_PREFIX + response)
+        for _, component, _ in self.model.components():
+            predictor = component.predictor
+            if component.key == key and not predictor.terms and predictor.offsets == (column,):
+                return True
+        return False
 
     def mean_columns(self) -> dict[str, int]:
-        """The ``mean__`` columns that the model makes itself, with their responses' positions."""
-        used = set(self.model.columns()) - set(self.layout.columns)
-        return {
-            MEAN_PREFIX + n: j for j, n in enumerate(self.model.names) if MEAN_PREFIX + n in used
-        }
+        """Return the ``mean__`` columns that the model makes itself, with responses' positions."""
+        not_in_training = set(self.model.columns()) - set(self.layout.columns)
+        positions = {}
+        for j, response in enumerate(self.model.names):
+            name = MEAN_PREFIX + response
+            if name in not_in_training:
+                positions[name] = j
+        return positions
+
+    def _needed_columns(self) -> set[str]:
+        """Return the columns that ``X`` has to supply."""
+        return set(self.model.columns()) - set(self.mean_columns())
+
+    def read(self, X: Any) -> NewRows:
+        """Check and convert new rows, and add the ``mean__`` columns that the model makes."""
+        frame = self._frame(X)
+        rows = NewRows(X, frame, self._table(frame))
+        mean_columns = self.mean_columns()
+        if not mean_columns:
+            return rows
+
+        # Formulas see the means in the user's units.
+        means = self.means(rows)
+        if self.model.transforms:
+            means = self.model.inverse_transform(rows.table).to_user(means)
+        columns = {name: np.ascontiguousarray(means[:, j]) for name, j in mean_columns.items()}
+        return NewRows(X, frame, rows.table.with_columns(columns))
+
+    def complete(self, X: Any) -> Array:
+        """Flag the rows ``(n,)`` that a fit would have used, had their outcomes been observed."""
+        frame = self._frame(X)
+        if not self.allows_missing:
+            return np.ones(len(frame), dtype=bool)
+        table = self._table(frame, allow_missing=True)
+        return table.complete(self._needed_columns())
 
     def _frame(self, X: Any) -> pd.DataFrame:
-        """Without names, columns go by position."""
-        frame, layout = as_frame(X), self.layout
-        if has_names(X) and (layout.named or set(frame.columns) & set(layout.columns)):
+        """Return ``X`` as a frame with the training names. Unnamed columns go by position."""
+        frame = as_frame(X)
+        trained = self.layout.columns
+        if has_names(X) and (self.layout.named or set(frame.columns) & set(trained)):
             return frame
-        if frame.shape[1] != len(layout.columns):
+
+        n_columns = frame.shape[1]
+        if n_columns != len(trained):
             raise ValueError(
-                f"X has {frame.shape[1]} features, but {self.name} is expecting "
-                f"{len(layout.columns)} features as input."
+                f"X has {n_columns} features, but {self.name} is expecting "
+                f"{len(trained)} features as input."
             )
         if self.has_feature_names or has_names(X):
             message = (
@@ -97,48 +120,51 @@ class FittedModel:
                 "names, so columns are matched by position."
             )
             warnings.warn(message, UserWarning, stacklevel=4)
-        return frame.set_axis(list(layout.columns), axis=1)
-
-    def complete(self, X: Any) -> Array:
-        """Flag the rows that a fit would have used, had they been observed."""
-        frame = self._frame(X)
-        if not self.allows_missing:
-            return np.ones(len(frame), dtype=bool)
-        used = set(self.model.columns()) - set(self.mean_columns())
-        return self._table(frame, allow_missing=True).complete(used)
+        return frame.set_axis(list(trained), axis=1)
 
     def _table(self, frame: pd.DataFrame, allow_missing: bool = False) -> Table:
-        columns, names = (
-            Columns(frame),
-            sorted(set(self.model.columns()) - set(self.mean_columns())),
-        )
+        """Check and convert the columns that the model needs from the frame."""
+        columns = Columns(frame)
+        needed = sorted(self._needed_columns())
         if not len(frame):
             raise ValueError("X has no rows (0 samples) to predict.")
-        for name in names:
+
+        for name in needed:
             if name not in columns:
-                unused = [other for other in columns.names if other not in names]
+                unused = [other for other in columns.names if other not in needed]
                 advice = suggestion(name, unused) if unused else ""
-                raise ValueError(
-                    f"X has no column {name!r}, which the model uses. {advice}".strip()
-                )
-        advice = "Prediction never drops rows: fill them in, or leave those rows out."
+                message = f"X has no column {name!r}, which the model uses. {advice}"
+                raise ValueError(message.strip())
+
         return Table.read(
             columns,
-            names,
+            needed,
             allow_missing=allow_missing,
-            advice=advice,
+            advice="Prediction never drops rows: fill them in, or leave those rows out.",
             ignore_unknown=self.ignores_unknown,
         )
 
     def means(self, rows: NewRows) -> Array:
-        """The first stage's means ``(n, d)``, on the warped scale. A margin may add to them."""
+        """Return the first stage's means ``(n, d)``, on the warped scale.
+
+        A margin may add to them, so they need not be the forecast's means.
+        """
         if not self.regressors:
             return self.model.means(rows.table)
-        X, columns, trained = rows.X, Columns(rows.frame), list(self.layout.columns)
-        if self.layout.named and columns.names != trained and all(n in columns for n in trained):
-            X = rows.frame.iloc[:, [columns.position(name) for name in trained]]
+
+        # An external regressor needs exactly the training columns, in their order.
+        X = rows.X
+        columns = Columns(rows.frame)
+        trained = list(self.layout.columns)
+        columns_differ = self.layout.named and columns.names != trained
+        if columns_differ and all(name in columns for name in trained):
+            positions = [columns.position(name) for name in trained]
+            X = rows.frame.iloc[:, positions]
         return predict_regressors(self.regressors, X)
 
     def law(self, rows: NewRows) -> Law:
+        """Return the forecast for these rows, in the user's units."""
         law = self.model.law(self.model.predictors(rows.table), self.means(rows))
-        return self.model.inverse_transform(rows.table).apply(law) if self.model.transforms else law
+        if not self.model.transforms:
+            return law
+        return self.model.inverse_transform(rows.table).apply(law)

@@ -8,7 +8,7 @@ from skmvgam._distributions.public.arguments import read_names
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.mean_argument import read_mean
 from skmvgam._estimators.transform_arguments import read_transforms
-from skmvgam._estimators.two_stage import BaseTwoStageRegressor, explicit
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, variance_texts, without_auto
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice
 from skmvgam._model.core.fits import Fit, Formulas
@@ -19,7 +19,7 @@ from skmvgam._model.covariance.joint_fit import JointProblem
 from skmvgam._model.model import Model
 from skmvgam._model.parameters import VARIANCE
 from skmvgam._model.reporting.mean_errors import with_mean_errors
-from skmvgam._selection.procedure import Search
+from skmvgam._selection.procedure import ModelSpecification
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.schema import OPTIONAL, stored
 
@@ -57,14 +57,14 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         Estimate an additive mean together with the covariance, rather than before it.
     mean_cv : "auto", int, splitter or None, default="auto"
         Fit the covariance to out-of-fold residuals, or with None to in-sample ones. ``"auto"`` is 5
-        for a foreign regressor and None for an additive mean. An int gives folds by time: one
+        for an external regressor and None for an additive mean. An int gives folds by time: one
         stretch each, or several shorter ones if that would hold out a whole season or level.
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
         The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.
     warp : {None, "log", "asinh"} or dict, default=None
-        Model this function of each response, or ``{response: warp}``. Formulas and a foreign mean
-        act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
+        Model this function of each response, or ``{response: warp}``. Formulas and an external
+        mean act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -86,7 +86,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
     df_ : float
         The degrees of freedom, for ``family="t"``.
     mean_estimators_ : list of regressors
-        The fitted clones of a foreign ``mean``; otherwise empty.
+        The fitted clones of an external ``mean``; otherwise empty.
     edf_ : ndarray of shape (d,)
         The effective degrees of freedom of each response's mean and equation together.
     n_dropped_ : ndarray of shape (d,)
@@ -167,70 +167,98 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _read(self, data: FitArguments, variance: Any, dependence: Any) -> Search:
+    def _cholesky_order(self, names: tuple[str, ...]) -> tuple[str, ...]:
+        """Return the responses' names in the order of the equations."""
+        if self.order is None:
+            return names
+        positions = read_names(self.order, names)
+        order = tuple(names[j] for j in positions)
+        absent = [name for name in names if name not in order]
+        if absent:
+            raise ValueError(f"order must name every response, but leaves out {listing(absent)}.")
+        return order
+
+    def _specify(self, data: FitArguments, variance: Any, dependence: Any) -> ModelSpecification:
+        """Check the parameters, and return the model to fit, with these formulas for D and T."""
         check_choice("family", self.family, _FAMILIES)
         check_choice("joint", self.joint, (False, True))
-        order = data.names
-        if self.order is not None:
-            order = tuple(data.names[j] for j in read_names(self.order, data.names))
-            if absent := [name for name in data.names if name not in order]:
-                raise ValueError(
-                    f"order must name every response, but leaves out {listing(absent)}."
-                )
+        dependence_type = _FAMILIES[self.family]
+
+        order = self._cholesky_order(data.names)
         formulas = data.per_response(variance, "variance", VARIANCE)
         formulas |= data.dependence(dependence, self.dependence_band, order)
-        kind, stage = _FAMILIES[self.family], read_mean(self.mean, self.mean_cv, data)
-        stage = replace(
-            stage,
-            resists_outliers=kind.has_heavy_tails,
-            transforms=read_transforms(self.warp, None, data),
-        )
-        return Search(stage, order, formulas, kind, self._control(), self.dependence_band)
 
-    def _check_joint(self, search: Search) -> None:
-        if search.stage.regressor is not None or search.stage.given:
+        stage = replace(
+            read_mean(self.mean, self.mean_cv, data),
+            resists_outliers=dependence_type.has_heavy_tails,
+            transforms=read_transforms(self.warp, bounds=None, data=data),
+        )
+        return ModelSpecification(
+            stage=stage,
+            order=order,
+            formulas=formulas,
+            dependence_type=dependence_type,
+            control=self._control(),
+            band=self.dependence_band,
+        )
+
+    def _check_joint(self, spec: ModelSpecification) -> None:
+        """Refuse a model whose mean cannot be estimated together with its covariance."""
+        stage = spec.stage
+        if stage.regressor is not None or stage.given:
             raise ValueError(
                 "joint=True needs an additive mean: give mean a formula, rather than a regressor "
                 "or mean__ columns."
             )
-        if search.stage.cv is not None:
+        if stage.cv is not None:
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
-        check_smooth_sizes(search.stage.formulas | search.formulas)
+        check_smooth_sizes(stage.formulas | spec.formulas)
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        plan = self._read(data, self.variance, self.dependence)
+        """Fit the mean, the equations, and with ``joint`` both again. Return the attributes."""
+        spec = self._specify(data, self.variance, self.dependence)
+        order = spec.order
+        control = spec.control
         if self.joint:
-            self._check_joint(plan)
-        observed, mean = self._first_stage(data, plan.stage, plan.formulas, previous)
-        residuals = training_residuals(observed, mean, plan.order)
-        data.notes += lost_rows_notes(residuals, plan.formulas, plan.order)
-        fits, dependence = plan.kind.fit(
-            plan.order, residuals, plan.formulas, plan.control, () if self.joint else previous
-        )
-        if self.joint:
-            positions = [data.names.index(name) for name in plan.order]
-            y, two_stage = observed.y.T[positions], [*(mean.fits[j] for j in positions), *fits]
-            problem = JointProblem(y, residuals, two_stage, plan.control, previous)
-            joint, dependence = dependence.fit_jointly(problem)
-            fits = [joint]
-        else:
-            fits = [*mean.fits, *fits]
-        model = Model.of_residuals(data.names, tuple(fits), dependence)
-        if not self.joint:
-            model = with_mean_errors(model, observed, mean, plan.control)
-        return self._finished(model, data, observed, mean)
+            self._check_joint(spec)
 
-    def _search(self, data: FitArguments) -> Search:
-        return self._read(data, explicit(self.variance), explicit(self.dependence))
+        observed, mean = self._first_stage(data, spec.stage, spec.formulas, previous)
+        residuals = training_residuals(observed, mean, order)
+        data.notes += lost_rows_notes(residuals, spec.formulas, order)
+
+        warm_starts = () if self.joint else previous
+        equation_fits, dependence = spec.dependence_type.fit(
+            order, residuals, spec.formulas, control, warm_starts
+        )
+
+        if self.joint:
+            # The joint fit takes the responses and their two-stage fits in Cholesky order.
+            positions = [data.names.index(name) for name in order]
+            y = observed.y.T[positions]
+            mean_fits = [mean.fits[j] for j in positions]
+            problem = JointProblem(y, residuals, [*mean_fits, *equation_fits], control, previous)
+            joint_fit, dependence = dependence.fit_jointly(problem)
+            model = Model.of_residuals(data.names, (joint_fit,), dependence)
+        else:
+            fits = (*mean.fits, *equation_fits)
+            model = Model.of_residuals(data.names, fits, dependence)
+            model = with_mean_errors(model, observed, mean, control)
+        return self._fitted_attributes(model, data, observed, mean)
+
+    def _selection_start(self, data: FitArguments) -> ModelSpecification:
+        variance = without_auto(self.variance)
+        dependence = without_auto(self.dependence)
+        return self._specify(data, variance, dependence)
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
+        """Return the formulas as arguments. Constant elements of T need not be named."""
+        constant = Formula()
+        dependence = {}
+        for key, formula in formulas.items():
+            if key.predecessor is not None and formula != constant:
+                dependence[key.response, key.predecessor] = str(formula)
         return {
-            "variance": {k.response: str(f) for k, f in formulas.items() if k.predecessor is None},
-            "dependence": {
-                (key.response, key.predecessor): str(formula)
-                for key, formula in formulas.items()
-                if key.predecessor is not None and formula != Formula()
-            }
-            or "1",
+            "variance": variance_texts(formulas),
+            "dependence": dependence or "1",
             "dependence_band": None,
         }

@@ -18,31 +18,29 @@ from skmvgam._terms.formula.syntax import Atom, Formula, Term
 
 #: The key in a frame's ``attrs`` which says that its means were fitted to its own rows.
 FITTED_TO_ROWS = "skmvgam_means_fitted_to_these_rows"
-_EXACTLY = 1e-8
+# Errors whose sum is under this share of the sum of their sizes cancel too well for chance.
+_CANCELLING_SHARE = 1e-8
+# An external regressor may memorise its rows, so by default it is cross-fitted in so many folds.
+_EXTERNAL_FOLDS = 5
 
 
 def is_additive(mean: Any) -> bool:
-    """Whether it is a `MeanGAMRegressor` itself, and not a wrapper that answers for one."""
+    """Tell whether it is a `MeanGAMRegressor` itself, and not a wrapper that answers for one."""
     return hasattr(type(mean), "_additive_mean")
 
 
-def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
-    """Every form that the arguments ``mean`` and ``mean_cv`` can take."""
-    automatic = isinstance(cv, str) and cv == "auto"
-    if is_additive(mean):
-        mean, own_cv = mean._additive_mean()
-        cv, automatic = own_cv if automatic else cv, False
-    if is_frozen(mean):  # its errors are the same in every fold
-        return MeanStage({}, mean, None)
-    if hasattr(mean, "fit") and (hasattr(mean, "predict") or hasattr(type(mean), "predict")):
-        return MeanStage({}, mean, 5 if automatic else cv)
-    if mean is not None and not isinstance(mean, str | Mapping):
-        raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")
-    cv = None if automatic else cv
-    supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
-    if mean is not None or not supplied:
-        return MeanStage(data.per_response("auto" if mean is None else mean, "mean", MEAN), cv=cv)
-    if absent := [MEAN_PREFIX + n for n in data.names if MEAN_PREFIX + n not in supplied]:
+def _is_regressor(mean: Any) -> bool:
+    if not hasattr(mean, "fit"):
+        return False
+    # A meta-estimator's `predict` may be available only once it is fitted.
+    return hasattr(mean, "predict") or hasattr(type(mean), "predict")
+
+
+def _given_mean(supplied: list[str], cv: Any, data: FitArguments) -> MeanStage:
+    """Return a first stage that passes on ``supplied``, the ``mean__`` columns of ``X``."""
+    needed = [MEAN_PREFIX + name for name in data.names]
+    absent = [column for column in needed if column not in supplied]
+    if absent:
         raise ValueError(
             f"X has the mean column(s) {listing(supplied)}, but not {listing(absent)}. "
             "Supply one for every response, or set mean=."
@@ -52,19 +50,57 @@ def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
             f"mean_cv has no effect on means that come as {MEAN_PREFIX} columns. "
             "Set cv on the MeanGAMRegressor that makes them."
         )
-    offsets = {n: Term("offset", (Atom(Variable(MEAN_PREFIX + n)),)) for n in data.names}
-    return MeanStage({Key(MEAN, n): Formula((t,), False) for n, t in offsets.items()}, given=True)
+
+    formulas = {}
+    for name, column in zip(data.names, needed, strict=True):
+        atom = Atom(Variable(column))
+        offset = Term("offset", (atom,))
+        formulas[Key(MEAN, name)] = Formula((offset,), intercept=False)
+    return MeanStage(formulas, given=True)
 
 
-def has_seen_its_rows(data: FitArguments) -> bool:
-    """Whether the ``mean__`` columns were fitted to these rows.
+def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
+    """Return the first stage that the arguments ``mean`` and ``mean_cv`` ask for."""
+    cv_is_auto = isinstance(cv, str) and cv == "auto"
+    if is_additive(mean):
+        mean, own_cv = mean._additive_mean()
+        if cv_is_auto:
+            cv = own_cv
+            cv_is_auto = False
+
+    # A frozen regressor needs no folds, since its errors would be the same in every one.
+    if is_frozen(mean):
+        return MeanStage({}, regressor=mean, cv=None)
+    if _is_regressor(mean):
+        return MeanStage({}, regressor=mean, cv=_EXTERNAL_FOLDS if cv_is_auto else cv)
+    if mean is not None and not isinstance(mean, str | Mapping):
+        raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")
+
+    if cv_is_auto:
+        cv = None
+    if mean is None:
+        supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
+        if supplied:
+            return _given_mean(supplied, cv, data)
+        mean = "auto"
+    return MeanStage(data.per_response(mean, "mean", MEAN), cv=cv)
+
+
+def given_means_are_in_sample(data: FitArguments) -> bool:
+    """Tell whether the ``mean__`` columns were fitted to these rows.
 
     ``fit_transform`` marks its result. Least squares also gives itself away, by errors that sum to
     exactly zero.
     """
     if data.columns.frame.attrs.get(FITTED_TO_ROWS):
         return True
+
     name = MEAN_PREFIX + data.names[0]
-    errors = data.y[:, 0] - as_numbers(convert_column(data.columns[name], name), name)
-    errors, weights = errors[np.isfinite(errors)], data.weights[np.isfinite(errors)]
-    return bool(abs(weights @ errors) < _EXACTLY * (weights @ np.abs(errors)))
+    column = convert_column(data.columns[name], name)
+    errors = data.y[:, 0] - as_numbers(column, name)
+    is_known = np.isfinite(errors)
+    errors = errors[is_known]
+    weights = data.weights[is_known]
+
+    total_size = weights @ np.abs(errors)
+    return bool(abs(weights @ errors) < _CANCELLING_SHARE * total_size)

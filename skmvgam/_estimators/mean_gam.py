@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,11 @@ from skmvgam._input.frames import (
     with_columns,
 )
 from skmvgam._input.responses import read_outcomes, read_weights
+from skmvgam._input.splits import Splits
 from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.fitted_mean import FittedMean
 from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import training_residuals
 from skmvgam._model.covariance.dependence import GaussianDependence
 from skmvgam._model.mean.folds import cross_fitting_notes
@@ -35,6 +37,42 @@ from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
+
+
+class _MeanFit(NamedTuple):
+    """The fitted model, with the means and the rows that ``fit_transform`` needs."""
+
+    model: Model
+    mean: FittedMean
+    observed: Observations
+
+
+def _check_every_row_is_tested(splits: Splits, n_rows: int) -> None:
+    """Refuse splits that would leave a row without an out-of-fold mean."""
+    tested = np.concatenate([test for _, test in splits])
+    if len(np.unique(tested)) < n_rows:
+        raise ValueError(
+            "cv must test every row, so that each has an out-of-fold mean. For other "
+            "splitters, use mean= and mean_cv= on the covariance estimator."
+        )
+
+
+def _with_constant_covariance(observed: Observations, mean: FittedMean, control: Control) -> Model:
+    """Return a model of the means, with a constant covariance from their in-sample residuals."""
+    names = observed.names
+    keys = GaussianDependence(names).predictor_keys()
+    constants = dict.fromkeys(keys, Formula())
+    in_sample_mean = replace(mean, out_of_fold=None)
+    residuals = training_residuals(observed, in_sample_mean, names)
+
+    quiet = replace(control, verbose=False)
+    equation_fits, dependence = GaussianDependence.fit(names, residuals, constants, quiet, ())
+    return Model.of_residuals(names, (*mean.fits, *equation_fits), dependence)
+
+
+def _append_means(frame: pd.DataFrame, means: Array, names: tuple[str, ...]) -> pd.DataFrame:
+    columns = {MEAN_PREFIX + name: means[:, j] for j, name in enumerate(names)}
+    return with_columns(frame, columns)
 
 
 @stored("MeanGAMRegressor", estimator=True)
@@ -128,41 +166,39 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.regressor_tags.poor_score = False
-        tags.transformer_tags.preserves_dtype = []  # it returns a frame
+        # `transform` returns a frame.
+        tags.transformer_tags.preserves_dtype = []
         return tags
 
     def _additive_mean(self) -> tuple[Any, Any]:
-        """What this estimator stands for when it is another's ``mean``."""
+        """Return the formula and folds that this estimator stands for as another's ``mean``."""
         self._check_settings()
         return self.formula, self.cv
 
     def _reported(self, model: Model) -> Model:
-        return replace(model, fits=model.fits[: len(model.names)])
+        """Return the model without its constant covariance, whose fits follow the means'."""
+        n_means = len(model.names)
+        return replace(model, fits=model.fits[:n_means])
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        return {"_model": self._fit_means(data, None, previous)[0]}
+        # Only `fit_transform` has a use for out-of-fold means.
+        cv = None
+        return {"_model": self._fit_means(data, cv, previous).model}
 
-    def _fit_means(
-        self, data: FitArguments, cv: Any, previous: Sequence[Fit]
-    ) -> tuple[Model, FittedMean, Observations]:
-        stage = MeanStage(data.per_response(self.formula, "formula", MEAN), cv=cv)
-        stage = data.mean_source.plan(stage)
-        observed, control = data.observations(stage), self._control()
+    def _fit_means(self, data: FitArguments, cv: Any, previous: Sequence[Fit]) -> _MeanFit:
+        """Fit the means, also in the folds of ``cv`` unless it is None."""
+        formulas = data.per_response(self.formula, "formula", MEAN)
+        stage = data.mean_source.plan(MeanStage(formulas, cv=cv))
+        observed = data.observations(stage)
+        control = self._control()
         splits = stage.splits(observed, "cv")
-        if splits and len(np.unique(np.concatenate([test for _, test in splits]))) < len(data.y):
-            raise ValueError(
-                "cv must test every row, so that each has an out-of-fold mean. For other "
-                "splitters, use mean= and mean_cv= on the covariance estimator."
-            )
+        if splits:
+            _check_every_row_is_tested(splits, n_rows=len(data.y))
+
         mean = data.mean_source.fit(lambda: stage.fit(observed, control, previous, splits))
         data.notes += cross_fitting_notes(observed, mean)
-        constant = dict.fromkeys(GaussianDependence(data.names).predictor_keys(), Formula())
-        residuals, quiet = (
-            training_residuals(observed, replace(mean, out_of_fold=None), data.names),
-            replace(control, verbose=False),
-        )
-        equations, dependence = GaussianDependence.fit(data.names, residuals, constant, quiet, ())
-        return Model.of_residuals(data.names, (*mean.fits, *equations), dependence), mean, observed
+        model = _with_constant_covariance(observed, mean, control)
+        return _MeanFit(model, mean, observed)
 
     def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
         """Fit, and append the means to ``X``: out-of-fold ones if ``cv`` is set.
@@ -182,13 +218,18 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
             With ``missing="drop"``, a mean is NaN where one of its covariates is.
         """
         data = self._read_training(X, y, sample_weight)
-        model, mean, observed = self._fit_means(data, self.cv, self._previous())
+        model, mean, observed = self._fit_means(data, self.cv, self._previous_fits())
+
+        # Rows that no fit used have no mean yet, so theirs is predicted.
         means = mean.means
-        if np.isnan(means).any():  # rows that no fit used
-            means = np.where(np.isnan(means), mean.predict(observed), means)
-        transformed = labelled_like(_append(data.columns.frame, means, data.names), X)
+        is_unused = np.isnan(means)
+        if is_unused.any():
+            means = np.where(is_unused, mean.predict(observed), means)
+
+        frame = _append_means(data.columns.frame, means, data.names)
+        transformed = labelled_like(frame, X)
         transformed.attrs[FITTED_TO_ROWS] = True
-        self._adopt(data, {"_model": model})
+        self._set_fitted(data, {"_model": model})
         return transformed
 
     def transform(self, X: Any) -> pd.DataFrame:
@@ -206,7 +247,8 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         fitted = fitted_model(self)
         rows = fitted.read(X)
         frame = in_training_order(rows.frame, self._layout.columns, output_is_renamed(self))
-        return labelled_like(_append(frame, fitted.means(rows), self._model.names), X)
+        frame = _append_means(frame, fitted.means(rows), self._model.names)
+        return labelled_like(frame, X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.
@@ -222,7 +264,8 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         """
         check_is_fitted(self)
         means = [MEAN_PREFIX + name for name in self._model.names]
-        return np.array([*self._input_names(input_features), *means], dtype=object)
+        inputs = self._input_names(input_features)
+        return np.array([*inputs, *means], dtype=object)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the responses.
@@ -240,18 +283,18 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         -------
         float
         """
-        means = self.predict(X).reshape(-1, len(self._model.names))
-        outcomes = read_outcomes(
-            y, self._model.names, len(means), index_of(X), self._allows_missing()
-        )
-        weights = read_weights(sample_weight, len(means), index_of(X))
-        scores = [
-            r2_score(outcomes[seen, j], means[seen, j], sample_weight=weights[seen])
-            for j, seen in enumerate(np.isfinite(outcomes).T)
-            if seen.any()
-        ]
+        predictions = self.predict(X)
+        names = self._model.names
+        means = predictions.reshape(-1, len(names))
+        n_rows = len(means)
+        index = index_of(X)
+        outcomes = read_outcomes(y, names, n_rows, index, self._allows_missing())
+        weights = read_weights(sample_weight, n_rows, index)
+
+        scores = []
+        for j in range(len(names)):
+            seen = np.isfinite(outcomes[:, j])
+            if seen.any():
+                r2 = r2_score(outcomes[seen, j], means[seen, j], sample_weight=weights[seen])
+                scores.append(r2)
         return float(np.mean(scores))
-
-
-def _append(frame: pd.DataFrame, means: Array, names: tuple[str, ...]) -> pd.DataFrame:
-    return with_columns(frame, {MEAN_PREFIX + name: means[:, j] for j, name in enumerate(names)})

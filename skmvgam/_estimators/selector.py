@@ -1,6 +1,6 @@
 """Automatic choice of the effects in a covariance model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
@@ -11,27 +11,37 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
-from skmvgam._estimators.mean_argument import has_seen_its_rows
-from skmvgam._estimators.two_stage import BaseTwoStageRegressor, fit_selected, is_auto, search_of
+from skmvgam._estimators.mean_argument import given_means_are_in_sample
+from skmvgam._estimators.selector_arguments import read_candidates, read_cv, read_n_effects
+from skmvgam._estimators.two_stage import BaseTwoStageRegressor, fit_selected, selection_start
 from skmvgam._input.frames import Columns, has_names
-from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, check_choice, check_integer, is_integer
-from skmvgam._input.splits import Splits, read_splits
-from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.core.fits import Fit
 from skmvgam._model.reporting.summary import Summary
-from skmvgam._selection.procedure import Search, select
-from skmvgam._selection.runner import Boosting
+from skmvgam._selection.equation_path import BoostingSettings, Candidates
+from skmvgam._selection.procedure import ModelSpecification, Selection, select
+from skmvgam._selection.ranking import PathStep, RankedEffect
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
-from skmvgam._terms.formula.syntax import Formula, Term
+from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import OPTIONAL, require, stored
 
-_EFFECT = ["response", "predecessor", "effect"]
+# The columns that name an effect, in both `path_` and `ranking_`.
+_EFFECT_COLUMNS = ["response", "predecessor", "effect"]
+# The numeric columns of `path_`.
+_PATH_VALUES = ["gain", "validation_loss"]
+# The numeric columns of `ranking_`.
+_RANKING_VALUES = ["gain"]
+# The options that the selector hands on to its estimator, unless they have these default values.
+_SHARED_DEFAULTS = {"handle_unknown": "error", "missing": "raise", "n_jobs": None, "verbose": 0}
 
 
-def _effects_frame(effects: Sequence[Any], values: list[str]) -> pd.DataFrame:
-    rows = [(key.response, key.predecessor, str(term), *rest) for key, term, *rest in effects]
-    frame = pd.DataFrame(rows, columns=[*_EFFECT, *values])
+def _effects_frame(effects: Sequence[PathStep | RankedEffect], values: list[str]) -> pd.DataFrame:
+    """Return one row for each effect, with its names and then its numbers, called ``values``."""
+    rows = []
+    for key, term, *numbers in effects:
+        rows.append((key.response, key.predecessor, str(term), *numbers))
+    frame = pd.DataFrame(rows, columns=[*_EFFECT_COLUMNS, *values])
     return frame.astype(dict.fromkeys(values, float))
 
 
@@ -144,22 +154,22 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
     _ranked_candidates: list[str]
 
     def _check_stored(self) -> None:
+        """Require the stored results of the selection to agree with one another."""
         super()._check_stored()
-        require(
-            getattr(self.best_estimator_, "responses_", None) == self.responses_,
-            "best_estimator_ is not fitted",
-        )
-        require(list(self.path_) == [*_EFFECT, "gain", "validation_loss"], "path_ lacks a column")
-        require(list(self.ranking_) == [*_EFFECT, "gain"], "ranking_ lacks a column")
+        best_responses = getattr(self.best_estimator_, "responses_", None)
+        require(best_responses == self.responses_, "best_estimator_ is not fitted")
+        require(list(self.path_) == _EFFECT_COLUMNS + _PATH_VALUES, "path_ lacks a column")
+        require(list(self.ranking_) == _EFFECT_COLUMNS + _RANKING_VALUES, "ranking_ lacks a column")
         require(0 <= self.best_n_steps_ <= len(self.path_), "best_n_steps_ is off the path")
+
         n_ranked = len(self._ranked_candidates)
         require(0 <= self.n_effects_ <= n_ranked == len(self.ranking_), "the ranking is not whole")
-        scores = {"n_effects", "mean_test_score", "std_test_score", "split0_test_score"}
-        whole = (
-            scores <= set(self.cv_results_)
-            and len({v.shape for v in self.cv_results_.values()}) == 1
-        )
-        require(whole or not self.cv_results_, "cv_results_ is not whole")
+
+        results = self.cv_results_
+        if results:
+            needed = {"n_effects", "mean_test_score", "std_test_score", "split0_test_score"}
+            shapes = {values.shape for values in results.values()}
+            require(needed <= set(results) and len(shapes) == 1, "cv_results_ is not whole")
 
     def __init__(
         self,
@@ -194,136 +204,97 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _inner(self) -> BaseAdditiveRegressor | None:
+    def _inner_estimator(self) -> BaseAdditiveRegressor | None:
         return self.estimator if isinstance(self.estimator, BaseAdditiveRegressor) else None
 
     def _configured_estimator(self) -> BaseTwoStageRegressor:
+        """Return a clone of the estimator, with the options that were set on the selector."""
         estimator = MCDCovarianceRegressor() if self.estimator is None else self.estimator
         if not isinstance(estimator, BaseTwoStageRegressor):
             raise TypeError(
                 "estimator must be an MCDCovarianceRegressor or a GaussianCopulaMarginals; got "
                 f"{estimator!r}. A regressor for the mean goes in MCDCovarianceRegressor(mean=...)."
             )
-        defaults = {"handle_unknown": "error", "missing": "raise", "n_jobs": None, "verbose": 0}
-        own = {name: getattr(self, name) for name in defaults}
-        return clone(estimator).set_params(**{k: v for k, v in own.items() if v != defaults[k]})
 
-    def _boosting(self) -> Boosting:
+        options = {}
+        for name, default in _SHARED_DEFAULTS.items():
+            value = getattr(self, name)
+            if value != default:
+                options[name] = value
+        return clone(estimator).set_params(**options)
+
+    def _boosting_settings(self) -> BoostingSettings:
+        """Check the parameters of boosting, and return those that shape its path."""
         check_choice("elements", self.elements, ("all", "diagonal"))
         check_choice("step", self.step, ("scaled", "gradient"))
         check_integer("n_steps", self.n_steps, 1)
         check_between("learning_rate", self.learning_rate, 0, 1, closed=True)
         check_between("edf", self.edf, 0, np.inf)
-        return Boosting(self.n_steps, self.learning_rate, self.step == "scaled", self.edf)
-
-    def _n_effects(self) -> int | list[int] | None:
-        if isinstance(self.n_effects, str):
-            check_choice("n_effects", self.n_effects, ("auto",))
-            return None
-        grid = list(self.n_effects) if np.iterable(self.n_effects) else [self.n_effects]
-        for value in grid or [self.n_effects]:
-            check_integer("n_effects", value, 0)
-        return int(self.n_effects) if is_integer(self.n_effects) else list(map(int, grid))
-
-    def _splits(self, data: FitArguments) -> Splits:
-        rows = np.flatnonzero(data.weights)
-        cut = len(rows) - max(len(rows) // 4, 1)
-        cv = [(rows[:cut], rows[cut:])] if self.cv is None else self.cv
-        splits = read_splits(cv, data.X, data.y, len(data.y), "cv")
-        if not is_integer(self.n_effects) and any(
-            np.isin(test, train).any() for train, test in splits
-        ):
-            data.notes.append(
-                "A split of cv tests rows that it trains on, so every effect will seem to help. "
-                "Give it test rows of its own."
-            )
-        return splits
-
-    def _candidates(self, data: FitArguments, search: Search) -> dict[Key, dict[Term, str]]:
-        """For each element, its candidates, each with its text before names are filled in."""
-
-        def terms_of(given: Any) -> tuple[Term, ...]:
-            texts = given if isinstance(given, list | tuple) else [given] if given != "" else []
-            return tuple(term for text in texts for term in data.formula(text, "candidates").terms)
-
-        if isinstance(self.candidates, Mapping):
-            terms = {
-                data.names[position_of(n, data.names)]: terms_of(f)
-                for n, f in self.candidates.items()
-            }
-        else:
-            terms = dict.fromkeys(data.names, terms_of(self.candidates))
-        if any(term.kind == "offset" for own in terms.values() for term in own):
-            raise ValueError("An offset has nothing to estimate, so it cannot be a candidate.")
-        candidates = {}
-        for key, formula in search.formulas.items():
-            band = 0 if self.elements == "diagonal" else search.band
-            place = search.order.index
-            if (
-                band is not None
-                and place(key.response) - place(key.predecessor or key.response) > band
-            ):
-                continue
-            resolved = {
-                Formula((term,)).resolve(key.response, key.predecessor).terms[0]: str(term)
-                for term in terms.get(key.response, ())
-                if key.predecessor is not None or not term.uses_predecessor()
-            }
-            if new := {term: text for term, text in resolved.items() if term not in formula.terms}:
-                candidates[key] = new
-        if not candidates and not is_auto(self.candidates):
-            raise ValueError(
-                f"The candidate list is empty: candidates={self.candidates!r} has no term to add "
-                "to the estimator's formulas."
-            )
-        return candidates
+        scaled = self.step == "scaled"
+        return BoostingSettings(self.n_steps, self.learning_rate, scaled, self.edf)
 
     def _fit_preliminary(self, data: FitArguments) -> dict[str, Any]:
+        """Fit the model that selection would start from, and return its attributes."""
         estimator = self._configured_estimator()
-        return fit_selected(estimator, search_of(estimator, data).formulas, data, ())
+        start = selection_start(estimator, data)
+        return fit_selected(estimator, start.formulas, data, previous=())
 
-    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        estimator = self._configured_estimator()
-        boosting, n_effects, search = (
-            self._boosting(),
-            self._n_effects(),
-            search_of(estimator, data),
-        )
-        candidates = self._candidates(data, search)
-        offered = [Formula(tuple(terms)) for terms in candidates.values()]
-        if search.stage.given and has_seen_its_rows(data):
+    def _select(
+        self,
+        data: FitArguments,
+        start: ModelSpecification,
+        candidates: Candidates,
+        settings: BoostingSettings,
+        n_effects: int | list[int] | None,
+    ) -> Selection:
+        """Read the columns that the candidates need and the splits, and run the selection."""
+        if start.stage.given and given_means_are_in_sample(data):
             data.notes.append(
                 f"The {MEAN_PREFIX} columns were fitted to the rows that validate the selection, "
                 "so its scores are too good, and it may choose the wrong effects. Let the selector "
                 "fit the mean in each split: BoostingEffectSelector(MCDCovarianceRegressor("
                 "mean=formula, mean_cv=5))."
             )
-        observed = data.observations(search.stage, [*search.formulas.values(), *offered])
-        observed = data.mean_source.warp(search.stage, observed, search.control)
-        found = select(
-            data.mean_source.for_selection(observed),
-            search,
-            self._splits(data),
-            {key: list(terms) for key, terms in candidates.items()},
-            boosting,
-            n_effects,
-        )
-        attributes = fit_selected(estimator, found.formulas, data, previous)
-        told = {*data.notes, *attributes["_model"].notes()}
-        own = (note for note in found.path.notes if note not in told)
-        data.notes += [f"{note} (This is in the rows that boosting trains on.)" for note in own]
+
+        formulas = list(start.formulas.values())
+        formulas += [Formula(tuple(terms)) for terms in candidates.values()]
+        observed = data.observations(start.stage, formulas)
+        observed = data.mean_source.warp(start.stage, observed, start.control)
+        observed = data.mean_source.for_selection(observed)
+        splits = read_cv(self.cv, data, chooses_n_effects=not is_integer(self.n_effects))
+        return select(observed, start, splits, candidates, settings, n_effects)
+
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        """Select the effects, fit the chosen model to all rows, and return the attributes."""
+        estimator = self._configured_estimator()
+        settings = self._boosting_settings()
+        n_effects = read_n_effects(self.n_effects)
+        start = selection_start(estimator, data)
+        diagonal_only = self.elements == "diagonal"
+        texts = read_candidates(self.candidates, data, start, diagonal_only)
+        candidates = {key: list(terms) for key, terms in texts.items()}
+
+        selection = self._select(data, start, candidates, settings, n_effects)
+        attributes = fit_selected(estimator, selection.formulas, data, previous)
+
+        already_noted = {*data.notes, *attributes["_model"].notes()}
+        for note in selection.path.notes:
+            if note not in already_noted:
+                data.notes.append(f"{note} (This is in the rows that boosting trains on.)")
+
+        ranking = selection.ranking
         return attributes | {
             "best_estimator_": estimator,
-            "path_": _effects_frame(found.path.picks, ["gain", "validation_loss"]),
-            "best_n_steps_": found.best_n_steps,
-            "ranking_": _effects_frame(found.ranking, ["gain"]),
-            "n_effects_": found.n_effects,
-            "cv_results_": found.cv_results,
-            "_ranked_candidates": [candidates[key][term] for key, term, _ in found.ranking],
+            "path_": _effects_frame(selection.path.steps, _PATH_VALUES),
+            "best_n_steps_": selection.best_n_steps,
+            "ranking_": _effects_frame(ranking, _RANKING_VALUES),
+            "n_effects_": selection.n_effects,
+            "cv_results_": selection.cv_results,
+            "_ranked_candidates": [texts[effect.key][effect.term] for effect in ranking],
         }
 
     def get_support(self, indices: bool = False) -> Array:
-        """Which columns of ``X`` the final model uses. A foreign mean uses them all.
+        """Which columns of ``X`` the final model uses. An external mean uses them all.
 
         Parameters
         ----------
@@ -336,8 +307,11 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
         """
         check_is_fitted(self)
         columns = Columns(pd.DataFrame(columns=list(self._layout.columns)))
-        mask = np.full(len(columns.names), bool(self.mean_estimators_))
-        mask[[columns.position(name) for name in self._model.columns() if name in columns]] = True
+        has_external_mean = bool(self.mean_estimators_)
+        mask = np.full(len(columns.names), has_external_mean)
+        for name in self._model.columns():
+            if name in columns:
+                mask[columns.position(name)] = True
         return np.flatnonzero(mask) if indices else mask
 
     def transform(self, X: Any) -> Any:
@@ -353,10 +327,15 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
         DataFrame or ndarray of shape (n, n_used)
         """
         frame = fitted_model(self).read(X).frame
-        positions = [Columns(frame).position(name) for name in self.get_feature_names_out()]
+        columns = Columns(frame)
+        positions = [columns.position(name) for name in self.get_feature_names_out()]
         if not has_names(X):
             return frame.to_numpy()[:, positions]
-        return X[:, positions] if hasattr(type(X), "get_columns") else frame.iloc[:, positions]
+
+        is_polars = hasattr(type(X), "get_columns")
+        if is_polars:
+            return X[:, positions]
+        return frame.iloc[:, positions]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` keeps.
@@ -371,7 +350,8 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
         ndarray of shape (n_used,)
         """
         support = self.get_support()
-        return np.array(self._input_names(input_features), dtype=object)[support]
+        names = self._input_names(input_features)
+        return np.array(names, dtype=object)[support]
 
     def summary(self) -> Summary:
         """Describe the final model, and how it was chosen.
@@ -381,19 +361,19 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
         skmvgam.inspection.Summary
         """
         summary = super().summary()
-        summary.notes.insert(
-            0,
-            f"Boosting was best after {self.best_n_steps_} of {len(self.path_)} steps, and "
+        n_steps = len(self.path_)
+        outcome = (
+            f"Boosting was best after {self.best_n_steps_} of {n_steps} steps, and "
             f"{self.n_effects_} of its {len(self.ranking_)} effects are kept. Standard errors "
-            "do not allow for this selection.",
+            "do not allow for this selection."
         )
-        if self.best_n_steps_ == len(self.path_) > 0:
-            summary.notes.insert(
-                1, "The best step was the last, so more could help: raise n_steps."
-            )
+        summary.notes.insert(0, outcome)
+        if n_steps > 0 and self.best_n_steps_ == n_steps:
+            advice = "The best step was the last, so more could help: raise n_steps."
+            summary.notes.insert(1, advice)
         return summary
 
 
 def ranked_candidates(selector: BoostingEffectSelector) -> list[str]:
-    """For each line of ``ranking_``, its candidate before the responses' names were filled in."""
+    """Return the candidate of each line of ``ranking_``, before names were filled in."""
     return selector._ranked_candidates

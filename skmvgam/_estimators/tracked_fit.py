@@ -1,11 +1,13 @@
-"""Fit an estimator around a tracker: first for honest errors, then to what tracking leaves."""
+"""Fit an estimator around a tracker: first for out-of-fold errors, then to what tracking leaves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from skmvgam._estimators.arguments import MeanSource
+from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import BaseAdditiveRegressor
+from skmvgam._estimators.mean_source import MeanSource
+from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.fitted_mean import FittedMean
 from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.problem import Control
@@ -14,16 +16,23 @@ from skmvgam._utils.arrays import Array
 
 #: A mean's errors on its own rows have no drift in them, so a tracker learns from folds' errors.
 N_FOLDS = 5
+#: Fewer rows are too few to share among the folds, so the tracker learns from in-sample errors.
 FEWEST_ROWS_FOR_FOLDS = 40
 
 
 @dataclass
 class _CrossFitted(MeanSource):
-    """Fits the mean once, with folds, and then hands the same fit out again."""
+    """Fits the warps and the mean once, with folds, and then hands the same fits out again."""
 
     n_rows: int
     mean: FittedMean | None = None
     warped: Observations | None = None
+
+    def plan(self, stage: MeanStage) -> MeanStage:
+        has_own_folds = stage.cv is not None
+        if has_own_folds or stage.given or self.n_rows < FEWEST_ROWS_FOR_FOLDS:
+            return stage
+        return replace(stage, cv=N_FOLDS)
 
     def warp(self, stage: MeanStage, observed: Observations, control: Control) -> Observations:
         if self.warped is None:
@@ -31,38 +40,56 @@ class _CrossFitted(MeanSource):
             return self.warped
         return observed.warped(self.warped.transforms)
 
-    def plan(self, stage: MeanStage) -> MeanStage:
-        leave = stage.cv is not None or stage.given or self.n_rows < FEWEST_ROWS_FOR_FOLDS
-        return stage if leave else replace(stage, cv=N_FOLDS)
-
     def fit(self, fit_afresh: Callable[[], FittedMean]) -> FittedMean:
-        self.mean = self.mean or fit_afresh()
+        if self.mean is None:
+            self.mean = fit_afresh()
         return self.mean
 
     def for_selection(self, observed: Observations) -> Observations:
         assert self.mean is not None
-        return replace(observed.with_means(self.mean.means), tracked=self.mean.tracked)
+        with_means = observed.with_means(self.mean.means)
+        return replace(with_means, tracked=self.mean.tracked)
 
 
 class TrackedFit:
-    """Making one fits the estimator quietly, as a pilot. `finish` fits it for good."""
+    """Fits an estimator in place twice: before a tracker learns from its errors, and after."""
 
     def __init__(self, estimator: BaseAdditiveRegressor, X: Any, y: Any) -> None:
-        self._estimator, self._rows = estimator, (X, y, None)
-        data = estimator._read_training(*self._rows)
-        self._source = data.mean_source = _CrossFitted(len(data.y))
-        estimator._adopt(data, estimator._fit_preliminary(data), warn=False)
+        """Make the preliminary fit, which gives no warnings."""
+        self._estimator = estimator
+        self._given_X = X
+        self._given_y = y
+
+        data = self._read_training()
+        self._source = _CrossFitted(n_rows=len(data.y))
+        data.mean_source = self._source
+        attributes = estimator._fit_preliminary(data)
+        estimator._set_fitted(data, attributes, warn=False)
+
         assert self._source.mean is not None
-        self._mean, self.y = self._source.mean, data.y
+        self._mean = self._source.mean
+        warped = self._source.warped
+        warped_y = data.y if warped is None else warped.y
+
+        #: ``(n, d)``, in the user's units.
+        self.y = data.y
         #: ``(n, d)``, on the warped scale, with NaN in the rows that have none.
-        self.out_of_sample_means = self._mean.out_of_sample_means((self._source.warped or data).y)
+        self.out_of_sample_means = self._mean.out_of_sample_means(warped_y)
+
+    def _read_training(self) -> FitArguments:
+        return self._estimator._read_training(self._given_X, self._given_y, sample_weight=None)
 
     def finish(self, tracked_means: Array | None) -> None:
-        """Without tracked means, the fit is the estimator's own."""
-        estimator, data = self._estimator, self._estimator._read_training(*self._rows)
+        """Make the final fit, to what the tracked means ``(n, d)`` leave.
+
+        Without them, it is the fit that the estimator would make on its own.
+        """
+        estimator = self._estimator
+        data = self._read_training()
+        previous: tuple[Fit, ...] = ()
         if tracked_means is not None:
-            data.mean_source = replace(
-                self._source, mean=replace(self._mean, tracked=tracked_means)
-            )
-        previous = () if tracked_means is None else estimator._model.fits
-        estimator._adopt(data, estimator._fit(data, previous))
+            mean = replace(self._mean, tracked=tracked_means)
+            data.mean_source = replace(self._source, mean=mean)
+            previous = estimator._model.fits
+        attributes = estimator._fit(data, previous)
+        estimator._set_fitted(data, attributes)

@@ -7,25 +7,34 @@ from typing import Any
 import numpy as np
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._input.names import position_of, suggestion
+from skmvgam._input.names import suggestion
 from skmvgam._model.core.transforms import ResponseTransform
 from skmvgam._model.margins.warps import WARPS
 
 
 def _per_response(given: Any, data: FitArguments) -> dict[str, Any]:
+    """Return an argument's value for each response. One that a dict leaves out gets None."""
     if not isinstance(given, Mapping):
         return dict.fromkeys(data.names, given)
-    chosen = {data.names[position_of(name, data.names)]: own for name, own in given.items()}
+    chosen = {data.response_name(name): value for name, value in given.items()}
     return dict.fromkeys(data.names) | chosen
 
 
-def _read_bound(bound: Any, far: float, name: str, data: FitArguments) -> float | str | None:
+def _read_bound(bound: Any, name: str, data: FitArguments, unbounded: float) -> float | str | None:
+    """Return one bound of the response ``name``, as a number, a column's name or None.
+
+    ``unbounded`` is the infinity that means the same as None on this side.
+    """
     if isinstance(bound, str):
-        if (column := bound.replace("{y}", name)) not in data.columns:
+        column = bound.replace("{y}", name)
+        if column not in data.columns:
             advice = suggestion(column, data.columns.names)
             raise ValueError(f"X has no column {column!r}, which bounds names. {advice}")
         return column
-    if bound is None or (isinstance(bound, Real) and bound == far):
+
+    if bound is None:
+        return None
+    if isinstance(bound, Real) and bound == unbounded:
         return None
     if not isinstance(bound, Real) or not np.isfinite(float(bound)):
         raise ValueError(f"A bound must be a number, the name of a column or None; got {bound!r}.")
@@ -33,25 +42,31 @@ def _read_bound(bound: Any, far: float, name: str, data: FitArguments) -> float 
 
 
 def _read_transform(warp: Any, pair: Any, name: str, data: FitArguments) -> ResponseTransform:
+    """Check one response's warp and pair of bounds, and return them as an unfitted transform."""
     if not isinstance(warp, str | None) or warp not in WARPS:
-        raise ValueError(f"warp must be one of {', '.join(map(repr, WARPS))}; got {warp!r}.")
-    pair = (None, None) if pair is None else pair
+        choices = ", ".join(map(repr, WARPS))
+        raise ValueError(f"warp must be one of {choices}; got {warp!r}.")
+    warp_type = WARPS[warp]
+
+    if pair is None:
+        pair = (None, None)
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise ValueError(f"bounds must be (lower, upper), or a dict of such pairs; got {pair!r}.")
-    lower, upper = (
-        _read_bound(pair[0], -np.inf, name, data),
-        _read_bound(pair[1], np.inf, name, data),
-    )
+    lower = _read_bound(pair[0], name, data, unbounded=-np.inf)
+    upper = _read_bound(pair[1], name, data, unbounded=np.inf)
+
     if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
         raise ValueError(f"The lower bound of {name!r} must be below its upper one; got {pair!r}.")
-    if WARPS[warp].needs_bounds and None in (lower, upper):
+    if warp_type.needs_bounds and None in (lower, upper):
         raise ValueError(
             f"warp={warp!r} needs both bounds of {name!r}, as in "
             f"GaussianCopulaMarginals(warp={warp!r}, bounds=(0, 1))."
         )
-    return ResponseTransform(WARPS[warp](), lower, upper)
+    return ResponseTransform(warp_type(), lower, upper)
 
 
 def read_transforms(warp: Any, bounds: Any, data: FitArguments) -> tuple[ResponseTransform, ...]:
-    warps, pairs = _per_response(warp, data), _per_response(bounds, data)
+    """Return an unfitted transform for each response, in the order of ``y``."""
+    warps = _per_response(warp, data)
+    pairs = _per_response(bounds, data)
     return tuple(_read_transform(warps[name], pairs[name], name, data) for name in data.names)

@@ -15,18 +15,27 @@ from skmvgam._model.mean.folds import cross_fitting_notes
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.reporting.stuck import stuck_notes
-from skmvgam._selection.procedure import Search
+from skmvgam._selection.procedure import ModelSpecification
 
 
 def is_auto(formula: Any) -> bool:
     return isinstance(formula, str) and formula.strip() == "auto"
 
 
-def explicit(formula: Any) -> Any:
-    """The formula, or dict of formulas, with "auto" replaced by a constant."""
+def without_auto(formula: Any) -> Any:
+    """Return the formula, or dict of formulas, with "auto" replaced by a constant."""
     if isinstance(formula, dict):
-        return {name: explicit(text) for name, text in formula.items()}
+        return {name: without_auto(text) for name, text in formula.items()}
     return "1" if is_auto(formula) else formula
+
+
+def variance_texts(formulas: Formulas) -> dict[str, str]:
+    """Return the text of each response's formula for its log variance, leaving out those of T."""
+    texts = {}
+    for key, formula in formulas.items():
+        if key.predecessor is None:
+            texts[key.response] = str(formula)
+    return texts
 
 
 class BaseTwoStageRegressor(BaseAdditiveRegressor):
@@ -37,7 +46,7 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
     warp: Any
     mean_estimators_: list[Any]
 
-    def _inner(self) -> BaseAdditiveRegressor | None:
+    def _inner_estimator(self) -> BaseAdditiveRegressor | None:
         return self.mean if is_additive(self.mean) else None
 
     def _first_stage(
@@ -47,37 +56,48 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
         formulas: Formulas,
         previous: Sequence[Fit],
     ) -> tuple[Observations, FittedMean]:
-        stage = data.mean_source.plan(stage)
-        observed = data.mean_source.warp(
-            stage, data.observations(stage, formulas.values()), self._control()
-        )
-        # A joint fit's smoothing parameters are on another scale than a two-stage fit's.
-        previous = previous if len(previous) > 1 else ()
-        mean = data.mean_source.fit(lambda: stage.fit(observed, self._control(), previous))
-        data.notes += review_residuals(observed, mean.means, stage.given and mean.tracked is None)
+        """Fit the warps and the mean. Return the rows for the second stage, and the mean.
+
+        Those rows are on the warped scale, and have every column that the second stage's
+        ``formulas`` use, the ``mean__`` ones included.
+        """
+        source = data.mean_source
+        stage = source.plan(stage)
+        observed = data.observations(stage, formulas.values())
+        control = self._control()
+        observed = source.warp(stage, observed, control)
+
+        # A lone fit is a joint one, whose smoothing parameters are on another scale.
+        if len(previous) == 1:
+            previous = ()
+        mean = source.fit(lambda: stage.fit(observed, control, previous))
+
+        means_are_given = stage.given and mean.tracked is None
+        data.notes += review_residuals(observed, mean.means, means_are_given)
         data.notes += cross_fitting_notes(observed, mean)
         return observed.with_means(mean.means), mean
 
-    def _finished(
+    def _fitted_attributes(
         self, model: Model, data: FitArguments, observed: Observations, mean: FittedMean
     ) -> dict[str, Any]:
+        """Give the model its response transforms, and return what `_fit` has to return."""
         data.notes += stuck_notes(model, observed)
         model = replace(model, transforms=observed.transforms, warps_means=mean.warps_means)
         return {"_model": model, "mean_estimators_": mean.regressors}
 
-    def _search(self, data: FitArguments) -> Search:
-        """The model that effect selection starts from."""
+    def _selection_start(self, data: FitArguments) -> ModelSpecification:
+        """Return the model that effect selection starts from."""
         raise NotImplementedError
 
     def _selected_parameters(self, formulas: Formulas) -> dict[str, Any]:
-        """The parameters that make this estimator fit the selected formulas."""
+        """Return the parameters that make this estimator fit the selected formulas."""
         raise NotImplementedError
 
 
-def search_of(estimator: BaseTwoStageRegressor, data: FitArguments) -> Search:
-    """Ask an estimator what may be selected for it."""
+def selection_start(estimator: BaseTwoStageRegressor, data: FitArguments) -> ModelSpecification:
+    """Check an estimator's settings, and return the model that effect selection starts from."""
     estimator._check_settings()
-    return estimator._search(data)
+    return estimator._selection_start(data)
 
 
 def fit_selected(
@@ -86,8 +106,8 @@ def fit_selected(
     data: FitArguments,
     previous: Sequence[Fit],
 ) -> dict[str, Any]:
-    """Give an estimator the selected formulas, and fit it quietly. Returns what it learned."""
+    """Fit an estimator with the selected formulas and no warnings, and return what it learned."""
     estimator.set_params(**estimator._selected_parameters(formulas))
     attributes = estimator._fit(data, previous)
-    estimator._adopt(data, attributes, warn=False)
+    estimator._set_fitted(data, attributes, warn=False)
     return attributes

@@ -1,4 +1,9 @@
-"""Component-wise gradient boosting of one equation, on plain arrays."""
+"""Component-wise gradient boosting of one equation, on plain arrays.
+
+Equation ``j`` has ``j + 1`` predictors, here called its elements: numbers 0 to ``j - 1`` are its
+elements of T, and number ``j`` is its log variance. A base learner is a penalised regression on
+one candidate term. There are ``n`` rows, and the base learners have ``p`` coefficients in all.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,49 +16,89 @@ from scipy.optimize import brentq
 from skmvgam._utils.arrays import MAX_EXPONENT, TINY, Array, consecutive_slices
 from skmvgam._utils.parallel import stop_if_cancelled
 
-# Eigenvalues of a matrix with a unit diagonal: below the first, a direction is not determined.
-_SINGULAR, _ROUNDING = 1e-10, 1e-12
+# A matrix with a unit diagonal does not determine a direction whose eigenvalue is below this.
+_SINGULAR = 1e-10
+# A share that is this near to zero or one differs from it by rounding error alone.
+_ROUNDING = 1e-12
 # Beyond this, the penalty or the data is lost in the other's rounding error.
 _MAX_LOG_ZETA = 40.0
+# Within this limit, a precision neither overflows nor underflows.
 _MAX_LOG_VARIANCE = 2 * MAX_EXPONENT
+# The expected curvature of one normal row's log density in its log variance.
+_LOG_VARIANCE_CURVATURE = 0.5
+
+
+def _combined_penalty(gram: Array, penalties: Array, edf: float) -> Array:
+    """Add a term's diagonal penalties up to one diagonal ``(k,)``, on the scale of ``gram``."""
+    normalised = (diagonal / diagonal.max() for diagonal in penalties if diagonal.any())
+    penalty = sum(normalised, np.zeros(len(gram)))
+
+    # If the unpenalised columns alone would reach `edf`, as a factor's do, they get a ridge.
+    n_unpenalised = (penalty == 0).sum()
+    if n_unpenalised >= edf:
+        ridge = penalty[penalty > 0].min(initial=1)
+        penalty = np.where(penalty > 0, penalty, ridge)
+
+    if penalty.any():
+        penalised = penalty > 0
+        ratios = gram.diagonal()[penalised] / penalty[penalised]
+        penalty = penalty * np.median(ratios)
+    return penalty
+
+
+def _diagonalise_together(gram: Array, penalty: Array) -> tuple[Array, Array]:
+    """Return directions ``V``, ``(k, r)``, and the share ``(r,)`` of each that belongs to the data.
+
+    They satisfy ``V' gram V = diag(shares)`` and ``V' diag(penalty) V = diag(1 - shares)``.
+    Directions of which the data say nothing are left out.
+    """
+    total = gram + np.diag(penalty)
+    diagonal = np.maximum(total.diagonal(), TINY)
+    scales = 1 / np.sqrt(diagonal)
+    eigenvalues, eigenvectors = np.linalg.eigh(total * scales * scales[:, None])
+
+    determined = eigenvalues > _SINGULAR
+    roots = np.sqrt(eigenvalues[determined])
+    whitening = scales[:, None] * eigenvectors[:, determined] / roots
+
+    shares, rotation = np.linalg.eigh(whitening.T @ gram @ whitening)
+    directions = whitening @ rotation
+    has_data = shares > _ROUNDING
+    return directions[:, has_data], shares[has_data]
 
 
 def equal_edf_smoother(gram: Array, penalties: Array, edf: float) -> Array:
-    """``inv(gram + zeta * penalty)``, with ``zeta`` set to give ``edf`` degrees of freedom.
+    """Return ``inv(gram + zeta * penalty)``, with ``zeta`` set to give ``edf`` degrees of freedom.
 
-    If the unpenalised columns alone would reach ``edf``, as a factor's do, they get a ridge.
+    ``gram`` and the result are ``(k, k)``, and each line of ``penalties`` is a diagonal. If no
+    ``zeta`` gives ``edf``, as for a term with fewer columns than that, it is zero.
     """
-    penalty = sum((row / row.max() for row in penalties if row.any()), np.zeros(len(gram)))
-    if (penalty == 0).sum() >= edf:
-        penalty = np.where(penalty > 0, penalty, penalty[penalty > 0].min(initial=1))
-    if penalty.any():
-        penalty = penalty * np.median(gram.diagonal()[penalty > 0] / penalty[penalty > 0])
-    # One basis diagonalises both matrices: `shares` of each direction belong to the data.
-    total = gram + np.diag(penalty)
-    units = 1 / np.sqrt(np.maximum(total.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(total * units * units[:, None])
-    whitening = (
-        units[:, None] * vectors[:, values > _SINGULAR] / np.sqrt(values[values > _SINGULAR])
-    )
-    shares, rotation = np.linalg.eigh(whitening.T @ gram @ whitening)
-    directions, shares = (whitening @ rotation)[:, shares > _ROUNDING], shares[shares > _ROUNDING]
+    penalty = _combined_penalty(gram, penalties, edf)
+    directions, data_shares = _diagonalise_together(gram, penalty)
+    is_penalised = data_shares < 1 - _ROUNDING
+    penalty_shares = np.where(is_penalised, 1 - data_shares, 0)
 
-    def divisors(log_zeta: float) -> Array:
-        return shares + np.exp(log_zeta) * np.where(shares < 1 - _ROUNDING, 1 - shares, 0)
+    def eigenvalues(log_zeta: float) -> Array:
+        return data_shares + np.exp(log_zeta) * penalty_shares
 
-    def excess(log_zeta: float) -> float:
-        return float((shares / divisors(log_zeta)).sum() - edf)
+    def excess_edf(log_zeta: float) -> float:
+        edf_by_direction = data_shares / eigenvalues(log_zeta)
+        return float(edf_by_direction.sum() - edf)
 
-    reachable = excess(-_MAX_LOG_ZETA) > 0 > excess(_MAX_LOG_ZETA)
-    log_zeta = (
-        brentq(excess, -_MAX_LOG_ZETA, _MAX_LOG_ZETA, xtol=_ROUNDING) if reachable else -np.inf
-    )
-    return directions / divisors(log_zeta) @ directions.T
+    if excess_edf(-_MAX_LOG_ZETA) > 0 > excess_edf(_MAX_LOG_ZETA):
+        log_zeta = brentq(excess_edf, -_MAX_LOG_ZETA, _MAX_LOG_ZETA, xtol=_ROUNDING)
+    else:
+        log_zeta = -np.inf
+    return directions / eigenvalues(log_zeta) @ directions.T
 
 
 @dataclass
 class EquationState:
-    """One equation on some rows. Boosting updates it in place."""
+    """One equation on some rows. Boosting updates it in place.
+
+    Up to a constant, its log-likelihood is ``-sum(weights * (h + exp(-h) * error²)) / 2``, where
+    ``h`` is the log variance. ``precision`` holds ``weights * exp(-h)``.
+    """
 
     basis: Array  # (p, n), all base learners side by side
     predecessors: Array  # (j, n)
@@ -65,29 +110,31 @@ class EquationState:
         self.precision = self.weights * np.exp(-self.log_variance)
 
     def gain(self, element: int, change: Array) -> float:
-        """The exact rise in log-likelihood from adding ``change`` to a predictor.
-
-        Elements 0 to ``j - 1`` are those of T, and element ``j`` is the log variance.
-        """
+        """Return the exact rise in log-likelihood from adding ``change`` ``(n,)`` to an element."""
         if element < len(self.predecessors):
+            # The squared error rises by 2 * shift * (error + shift / 2).
             shift = change * self.predecessors[element]
             return float(-(self.precision * shift) @ (self.error + shift / 2))
+
         with np.errstate(over="ignore", invalid="ignore"):
-            total = self.weights @ change + (self.precision * self.error**2) @ np.expm1(-change)
-        return float(-total / 2) if np.isfinite(total) else -np.inf
+            squares = self.precision * self.error**2
+            deviance_rise = self.weights @ change + squares @ np.expm1(-change)
+        if not np.isfinite(deviance_rise):
+            return -np.inf
+        return float(-deviance_rise / 2)
 
     def add(self, element: int, change: Array) -> None:
+        """Add ``change`` ``(n,)`` to an element."""
         if element < len(self.predecessors):
             self.error += change * self.predecessors[element]
         else:
             self.log_variance += change
-            self.precision = self.weights * np.exp(
-                -np.clip(self.log_variance, -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE)
-            )
+            clipped = np.clip(self.log_variance, -_MAX_LOG_VARIANCE, _MAX_LOG_VARIANCE)
+            self.precision = self.weights * np.exp(-clipped)
 
 
 class Step(NamedTuple):
-    """Which predictor moved, along which base learner, and the log-likelihood that it gained."""
+    """Which element moved, along which base learner, and the log-likelihood that it gained."""
 
     element: int
     learner: int
@@ -95,8 +142,21 @@ class Step(NamedTuple):
     validation_gain: float
 
 
+class _Update(NamedTuple):
+    """A step that could be taken."""
+
+    gain: float
+    position: int  # of its element, among those that are searched
+    learner: int
+    change: Array  # (n,), what it adds to the element on the training rows
+
+
 class Booster:
-    """Runs one equation's path. ``coef``, ``(j + 1, p)``, is all that is needed to resume it."""
+    """Runs one equation's path. ``coef``, ``(j + 1, p)``, is all that is needed to resume it.
+
+    ``allowed``, ``(j + 1, learners)``, flags the base learners that may act on each element. With
+    ``scaled``, each element's gradient is divided by its mean expected curvature.
+    """
 
     def __init__(
         self,
@@ -108,68 +168,104 @@ class Booster:
         scaled: bool,
         coef: Array | None,
     ) -> None:
-        self._train, self._validation = train, validation
-        self._slices = consecutive_slices([len(smoother) for smoother in smoothers])
-        self._smoother = learning_rate * block_diag(*smoothers)
+        """Start from ``coef``, or from zero. The two states must not yet include ``coef``."""
+        self._train = train
+        self._validation = validation
         self._scaled = scaled
-        self._elements = np.flatnonzero(allowed.any(axis=1))  # allowed is (j + 1, learners)
-        self._allowed = allowed[self._elements]
-        self._regressors = train.predecessors[self._elements[self._elements < len(allowed) - 1]]
-        self._squares = self._regressors**2
-        self._scores = np.empty((len(self._elements), len(train.error)))
-        self.coef = np.zeros((len(allowed), len(train.basis))) if coef is None else coef.copy()
-        for element in np.flatnonzero(self.coef.any(axis=1)).tolist():
-            for state in (train, validation):
-                state.add(element, self.coef[element] @ state.basis)
+
+        sizes = [len(smoother) for smoother in smoothers]
+        self._slices = consecutive_slices(sizes)
+        self._smoother = learning_rate * block_diag(*smoothers)
+
+        # Only the elements that have a candidate are searched.
+        self._variance_element = len(allowed) - 1
+        self._searched = np.flatnonzero(allowed.any(axis=1))
+        self._allowed = allowed[self._searched]
+        self._searches_variance = self._variance_element in self._searched
+
+        searched_in_t = self._searched[self._searched < self._variance_element]
+        self._predecessors = train.predecessors[searched_in_t]
+        self._squared_predecessors = self._predecessors**2
+        self._scores = np.empty((len(self._searched), len(train.error)))
+
+        if coef is None:
+            self.coef = np.zeros((len(allowed), len(train.basis)))
+        else:
+            self.coef = coef.copy()
+        self._add_coef_to_states()
         self._curvature = self._mean_curvature()
 
+    def _add_coef_to_states(self) -> None:
+        has_moved = self.coef.any(axis=1)
+        for element in np.flatnonzero(has_moved).tolist():
+            for state in (self._train, self._validation):
+                state.add(element, self.coef[element] @ state.basis)
+
     def _mean_curvature(self) -> Array:
+        """Return what each searched element's gradient is divided by, ``(searched, 1)``."""
         if not self._scaled:
-            return np.ones((len(self._elements), 1))
-        of_t = np.dot(self._squares, self._train.precision) / self._train.weights.sum()
-        return np.maximum(np.append(of_t, 0.5), TINY)[: len(self._elements), None]
+            return np.ones((len(self._searched), 1))
+
+        total_weight = self._train.weights.sum()
+        curvature = np.dot(self._squared_predecessors, self._train.precision) / total_weight
+        if self._searches_variance:
+            curvature = np.append(curvature, _LOG_VARIANCE_CURVATURE)
+        return np.maximum(curvature, TINY)[:, None]
 
     def step(self) -> Step:
-        """Take the update that gains most."""
+        """Take the update that gains most, and describe it. Without a finite gain nothing moves."""
         stop_if_cancelled()
         gradients = self._gradients()
         updates = gradients @ self._smoother / self._curvature
-        gain, i, learner, change = self._best_update(gradients, updates)
-        element, at = int(self._elements[i]), self._slices[learner]
-        if not np.isfinite(gain):
-            return Step(element, learner, -np.inf, 0.0)
-        held_out = updates[i, at] @ self._validation.basis[at]
-        step = Step(element, learner, gain, self._validation.gain(element, held_out))
-        self._train.add(element, change)
-        self._validation.add(element, held_out)
-        self.coef[element, at] += updates[i, at]
-        if element == len(self.coef) - 1:
+        best = self._best_update(gradients, updates)
+        element = int(self._searched[best.position])
+        if not np.isfinite(best.gain):
+            return Step(element, best.learner, gain=-np.inf, validation_gain=0.0)
+
+        columns = self._slices[best.learner]
+        coef_change = updates[best.position, columns]
+        validation_change = coef_change @ self._validation.basis[columns]
+        validation_gain = self._validation.gain(element, validation_change)
+
+        self._train.add(element, best.change)
+        self._validation.add(element, validation_change)
+        self.coef[element, columns] += coef_change
+        if element == self._variance_element:
             self._curvature = self._mean_curvature()
-        return step
+        return Step(element, best.learner, best.gain, validation_gain)
 
     def _gradients(self) -> Array:
-        """Of each searched predictor, in every base learner's coefficients."""
-        train, n_t = self._train, len(self._regressors)
-        pull = train.precision * train.error
-        np.multiply(self._regressors, -pull, out=self._scores[:n_t])
-        self._scores[n_t:] = (pull * train.error - train.weights) / 2
+        """Return the log-likelihood's gradient in the coefficients, ``(searched, p)``."""
+        train = self._train
+        n_in_t = len(self._predecessors)
+        weighted_error = train.precision * train.error
+
+        # A row's score is -precision * error * predecessor for an element of T, and
+        # (precision * error² - weight) / 2 for the log variance.
+        np.multiply(self._predecessors, -weighted_error, out=self._scores[:n_in_t])
+        if self._searches_variance:
+            self._scores[-1] = (weighted_error * train.error - train.weights) / 2
         return np.dot(self._scores, train.basis.T)
 
-    def _best_update(self, gradients: Array, updates: Array) -> tuple[float, int, int, Array]:
-        """Its gain, its searched predictor and base learner, and its values on the rows."""
+    def _best_update(self, gradients: Array, updates: Array) -> _Update:
+        """Return the allowed update that gains most. Both arguments are ``(searched, p)``."""
         # The log-likelihood is concave in each predictor, so its first-order change bounds the
         # gain. Only candidates whose bound beats the best gain so far need the exact one.
-        bounds = np.add.reduceat(gradients * updates, [at.start for at in self._slices], axis=1)
+        starts = [columns.start for columns in self._slices]
+        bounds = np.add.reduceat(gradients * updates, starts, axis=1)
         bounds[~self._allowed] = -np.inf
-        best = None
-        for flat in np.argsort(-bounds, axis=None, kind="stable"):
-            i, learner = divmod(int(flat), bounds.shape[1])
-            if best is not None and bounds[i, learner] <= best[0]:
+        largest_first = np.argsort(-bounds, axis=None, kind="stable")
+        n_learners = len(starts)
+
+        best: _Update | None = None
+        for flat_index in largest_first:
+            position, learner = divmod(int(flat_index), n_learners)
+            if best is not None and bounds[position, learner] <= best.gain:
                 break
-            at = self._slices[learner]
-            change = updates[i, at] @ self._train.basis[at]
-            gain = self._train.gain(self._elements[i], change)
-            if best is None or gain > best[0]:
-                best = gain, i, learner, change
+            columns = self._slices[learner]
+            change = updates[position, columns] @ self._train.basis[columns]
+            gain = self._train.gain(self._searched[position], change)
+            if best is None or gain > best.gain:
+                best = _Update(gain, position, learner, change)
         assert best is not None
         return best

@@ -1,4 +1,7 @@
-"""Folds whose training rows only grow a little, so that each is an update of the one before."""
+"""Folds whose training rows only grow a little, so that each is an update of the one before.
+
+A run is a sequence of such folds. Only its first fold is fitted from scratch.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -20,8 +23,10 @@ from skmvgam._utils.parallel import run_tasks
 
 # Fewer rows are quick to refit, and their smoothness is not yet settled.
 _FEWEST_ROWS = 10_000
-# Knots and smoothness are kept while the rows grow by this share, if few new ones lie outside.
-_MOST_GROWTH, _MOST_OUTSIDE = 0.35, 0.02
+# Knots and smoothness are kept while the rows grow by no more than this share.
+_MOST_GROWTH = 0.35
+# They are kept only if no more than this share of the new rows lies outside a column's range.
+_MOST_OUTSIDE = 0.02
 
 
 class LaterFold(NamedTuple):
@@ -31,73 +36,142 @@ class LaterFold(NamedTuple):
     test: Residuals
 
 
-def _is_like(observed: Observations, columns: Sequence[str], first: Array, added: Array) -> bool:
-    """Whether the added rows keep to the first ones' levels and ranges."""
-    old, new = observed.table.take(first), observed.table.take(added)
+class _MeanUpdates(NamedTuple):
+    """What the updates of all the responses' means share."""
+
+    additions: list[Observations]  # the training rows that each later fold adds
+    resists_outliers: bool
+
+
+class _MeanTask(NamedTuple):
+    """One response's mean in the first fold of a run."""
+
+    response: int
+    fit: Fit
+    noise: Noise
+
+
+def _stays_in_range(
+    observed: Observations, columns: Sequence[str], first_rows: Array, added_rows: Array
+) -> bool:
+    """Tell whether the added rows keep to the first ones' levels and ranges in these columns."""
+    old = observed.table.take(first_rows)
+    new = observed.table.take(added_rows)
     for name in columns:
         if observed.table.is_factor(name):
-            if set(new.factor(name).present()) - set(old.factor(name).present()):
+            new_levels = set(new.factor(name).present())
+            old_levels = set(old.factor(name).present())
+            if new_levels - old_levels:
                 return False
-        elif len(known := old.numbers(name)[np.isfinite(old.numbers(name))]):
+            continue
+
+        old_values = old.numbers(name)
+        known = old_values[np.isfinite(old_values)]
+        if len(known):
             values = new.numbers(name)
-            if np.mean((values < known.min()) | (values > known.max())) > _MOST_OUTSIDE:
+            is_outside = (values < known.min()) | (values > known.max())
+            if np.mean(is_outside) > _MOST_OUTSIDE:
                 return False
     return True
 
 
 def runs_of(observed: Observations, splits: Splits, columns: Sequence[str]) -> list[Splits]:
-    """Group the splits. ``columns`` are those that a fit cannot extrapolate in."""
-    runs, ranked_on = [[splits[0]]], splits[0][0]
+    """Group the splits into runs. ``columns`` are those that a fit cannot extrapolate in."""
+    ranking_rows, _ = splits[0]
+
+    def continues(run: Splits, train: Array, test: Array) -> bool:
+        """Tell whether a fit to ``train`` can be an update of the last fit in the run."""
+        first_train, first_test = run[0]
+        last_train, _ = run[-1]
+        most_rows = (1 + _MOST_GROWTH) * len(first_train)
+        if len(first_train) < _FEWEST_ROWS:
+            return False
+        if not len(first_train) <= len(last_train) < len(train) <= most_rows:
+            return False
+
+        added = np.setdiff1d(train, last_train)
+        keeps_every_row = len(added) == len(train) - len(last_train)
+        if not keeps_every_row:
+            return False
+
+        # A fold that tests rows on which the effects were ranked has to rank them again, alone.
+        for rows in (test, first_test):
+            if np.isin(rows, ranking_rows).any():
+                return False
+        return _stays_in_range(observed, columns, first_train, added)
+
+    runs = [[splits[0]]]
     for train, test in splits[1:]:
-        first, last = runs[-1][0][0], runs[-1][-1][0]
-        follows = (
-            _FEWEST_ROWS <= len(first) <= len(last) < len(train) <= (1 + _MOST_GROWTH) * len(first)
-            and len(added := np.setdiff1d(train, last)) == len(train) - len(last)
-            and not any(np.isin(rows, ranked_on).any() for rows in (test, runs[-1][0][1]))
-            and _is_like(observed, columns, first, added)
-        )
-        runs += [] if follows else [[]]
-        runs[-1].append((train, test))
+        if continues(runs[-1], train, test):
+            runs[-1].append((train, test))
+        else:
+            runs.append([(train, test)])
     return list(runs)
 
 
 def without_covariance(fit: Fit) -> Fit:
-    """For a fit that only has to predict or be a start. Hundreds of covariances would be large."""
-    return replace(fit, solution=replace(fit.solution, covariance=np.zeros((0, 0))))
+    """Return a fit that can only predict or be a start. Hundreds of covariances would be large."""
+    solution = replace(fit.solution, covariance=np.zeros((0, 0)))
+    return replace(fit, solution=solution)
 
 
-def _updated_means(
-    shared: tuple[list[Observations], bool], task: tuple[int, Fit, Noise]
-) -> list[Fit]:
-    (additions, resists_outliers), (j, first, noise) = shared, task
-    fits, fit = [first], first
-    for added in additions:
-        fit = mean_with_more(fit, noise, added.table, added.y[:, j], resists_outliers)
+def _update_one_mean(updates: _MeanUpdates, task: _MeanTask) -> list[Fit]:
+    """Return one response's mean in every fold of a run, the first included."""
+    fit = task.fit
+    fits = [fit]
+    for added in updates.additions:
+        y = added.y[:, task.response]
+        fit = mean_with_more(fit, task.noise, added.table, y, updates.resists_outliers)
         fits.append(without_covariance(fit))
     return fits
+
+
+def _updated_means(first: FittedMean, updates: _MeanUpdates, control: Control) -> list[FittedMean]:
+    """Return the mean in every fold of a run, by updating that of the first fold."""
+    tasks = []
+    for response, (fit, noise) in enumerate(zip(first.fits, first.noises, strict=True)):
+        tasks.append(_MeanTask(response, fit, noise))
+    by_response = run_tasks(_update_one_mean, updates, tasks, n_jobs=control.n_jobs)
+    by_fold = zip(*by_response, strict=True)
+    return [replace(first, fits=list(fits)) for fits in by_fold]
 
 
 def later_folds(
     observed: Observations,
     run: Splits,
     stage: MeanStage,
-    first: FittedMean,
+    first_mean: FittedMean,
     order: Sequence[str],
     control: Control,
 ) -> list[LaterFold]:
-    """Those after a run's first, whose mean is given. Only least squares can be updated."""
-    additions = [observed.take(np.setdiff1d(b[0], a[0])) for a, b in pairwise(run)]
-    if additions and first.fits and not first.warm_starts and not first.warps_means:
-        tasks = list(zip(range(len(first.fits)), first.fits, first.noises, strict=True))
-        each = run_tasks(
-            _updated_means, (additions, stage.resists_outliers), tasks, n_jobs=control.n_jobs
-        )
-        means = [replace(first, fits=list(fits)) for fits in zip(*each, strict=True)]
+    """Return the residuals of each fold after a run's first, given the mean of the first."""
+    additions = []
+    for (earlier_train, _), (train, _) in pairwise(run):
+        added_rows = np.setdiff1d(train, earlier_train)
+        additions.append(observed.take(added_rows))
+
+    # Only least squares can be updated. Any other mean is refitted.
+    is_least_squares = first_mean.fits and not first_mean.warm_starts and not first_mean.warps_means
+    if additions and is_least_squares:
+        updates = _MeanUpdates(additions, stage.resists_outliers)
+        means = _updated_means(first_mean, updates, control)
     else:
-        means = [first, *(stage.fit(observed.take(train), control) for train, _ in run[1:])]
+        means = [first_mean]
+        for train, _ in run[1:]:
+            means.append(stage.fit(observed.take(train), control))
+
     folds = []
-    for added, (_, rows), before, mean in zip(additions, run[1:], means, means[1:], strict=False):
-        test, honest = observed.take(rows), mean if stage.cv is None else before
-        parts = (added, honest.predict(added)), (test, mean.predict(test))
-        folds.append(LaterFold(*(residuals_of(*part, order) for part in parts)))
+    for k, added in enumerate(additions, start=1):
+        _, test_rows = run[k]
+        test = observed.take(test_rows)
+
+        # With cross-fitting, training residuals are out-of-sample ones, so they come from the
+        # mean of the fold before, which has not seen the added rows.
+        mean_for_added = means[k] if stage.cv is None else means[k - 1]
+        added_means = mean_for_added.predict(added)
+        test_means = means[k].predict(test)
+
+        added_residuals = residuals_of(added, added_means, order)
+        test_residuals = residuals_of(test, test_means, order)
+        folds.append(LaterFold(added_residuals, test_residuals))
     return folds

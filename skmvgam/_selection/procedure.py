@@ -19,11 +19,11 @@ from skmvgam._model.core.residuals import (
 from skmvgam._model.covariance.dependence import Dependence
 from skmvgam._model.covariance.equations import by_equation
 from skmvgam._model.mean.stage import MeanStage
+from skmvgam._selection.equation_path import BoostingProblem, BoostingSettings, Candidates
 from skmvgam._selection.growing import later_folds, runs_of
-from skmvgam._selection.nested_models import Chain, Effect, validate_folds, with_effects
-from skmvgam._selection.ranking import Path, boost, rank
-from skmvgam._selection.runner import Boosting, Candidates
-from skmvgam._terms.formula.syntax import Formula, Term
+from skmvgam._selection.nested_models import Chain, validate_folds, with_effects
+from skmvgam._selection.ranking import BoostingPath, RankedEffect, boost, rank
+from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import release_memory, run_tasks
 
@@ -35,17 +35,18 @@ _ROWS_PER_NAT = 4000
 _TIE = 3.0
 # By default every number of effects up to this is tried, and then its multiples.
 _GRID_STEP = 5
+# Up to this many runs of folds are taken one at a time, which leaves the workers to the equations.
 _FEW_RUNS = 3
 
 
 @dataclass(frozen=True)
-class Search:
-    """All that selection needs to know of an estimator."""
+class ModelSpecification:
+    """A mean and a covariance model to fit. It is all that selection knows of an estimator."""
 
     stage: MeanStage
-    order: tuple[str, ...]
+    order: tuple[str, ...]  # of the equations
     formulas: dict[Key, Formula]  # of the equations, before any effect is added
-    kind: type[Dependence]
+    dependence_type: type[Dependence]
     control: Control
     band: int | None  # how far from the diagonal T may be searched
 
@@ -54,172 +55,237 @@ class Search:
 class Selection:
     """What the procedure found."""
 
-    path: Path
+    path: BoostingPath
     best_n_steps: int
-    ranking: list[tuple[Key, Term, float]]
+    ranking: list[RankedEffect]
     n_effects: int
     formulas: dict[Key, Formula]  # with the chosen effects
     cv_results: dict[str, Array]
 
 
 @dataclass(frozen=True)
-class _Folds:
-    """What every later fold needs. They start from the first fold's solutions."""
+class _LaterRuns:
+    """What every later run of folds needs. They start from the first fold's solutions."""
 
     observed: Observations
-    search: Search
+    model: ModelSpecification
     control: Control
-    ranked_on: Array  # the first fold's training rows
+    ranking_rows: Array  # the first fold's training rows
     grid: Sequence[int]
     chains: list[Chain]
-    first_mean: list[Fit]
-    first_equations: list[list[Fit]]
+    first_mean_fits: list[Fit]
+    first_equation_fits: list[list[Fit]]
     candidates: Candidates
-    boosting: Boosting  # which stops where the first fold's did
+    settings: BoostingSettings  # which stop boosting where the first fold's was best
 
 
-def _with_ranges(formulas: Sequence[Formula], observed: Observations) -> list[str]:
-    """The columns that a fit cannot extrapolate in: factors, and the variables of smooths."""
-    atoms = {
-        (a, t.is_smooth and a is not t.by) for f in formulas for t in f.terms for a in t.all_atoms()
-    }
-    used = {(atom.variable.column, is_smooth or atom.as_factor) for atom, is_smooth in atoms}
-    known = {(name, own) for name, own in used if name not in observed.mean_columns}
-    return sorted({name for name, own in known if own or observed.table.is_factor(name)})
+def _range_limited_columns(formulas: Sequence[Formula], observed: Observations) -> list[str]:
+    """Return the columns that a fit cannot extrapolate in: factors, and smooths' variables."""
+    terms = [term for formula in formulas for term in formula.terms]
+    names = set()
+    for term in terms:
+        for atom in term.all_atoms():
+            name = atom.variable.column
+            if name in observed.mean_columns:
+                continue
+            is_smoothed = term.is_smooth and atom is not term.by
+            if is_smoothed or atom.as_factor or observed.table.is_factor(name):
+                names.add(name)
+    return sorted(names)
 
 
-def _held_out(
+def _test_residuals(
     observed: Observations, rows: Array, mean: FittedMean, order: Sequence[str]
 ) -> Residuals:
+    """Return what a fitted mean leaves in these test rows."""
     test = observed.take(rows)
     if not test.table.weights.any():
         raise ValueError("A fold of cv is empty: all its test rows have zero weight.")
     return residuals_of(test, mean.predict(test), order)
 
 
-def _validate_later_run(folds: _Folds, run: Splits) -> Array:
-    train, search, control = folds.observed.take(run[0][0]), folds.search, folds.control
-    mean = search.stage.fit(train, control, folds.first_mean)
-    residuals = training_residuals(train, mean, search.order)
-    test = _held_out(folds.observed, run[0][1], mean, search.order)
-    if not folds.boosting.n_steps or not np.isin(run[0][1], folds.ranked_on).any():
-        later = later_folds(folds.observed, run, search.stage, mean, search.order, control)
-        models = folds.chains, search.kind, control, folds.first_equations
-        return validate_folds(residuals, test, later, *models)[0]
-    # These test rows helped to rank the effects, and would flatter them. Rank without them.
-    equations = by_equation(search.formulas, search.order)
-    path = boost(residuals, test, equations, folds.candidates, folds.boosting, folds.control)
-    effects = [(key, term) for key, term, _ in rank(path.picks)]
-    chains = [Chain.along(equation, effects, folds.grid) for equation in equations]
-    return validate_folds(residuals, test, [], chains, search.kind, folds.control)[0]
+def _validate_own_ranking(shared: _LaterRuns, train: Residuals, test: Residuals) -> Array:
+    """Rank the effects on one fold's own training rows, and return its losses ``(1, grid)``."""
+    model = shared.model
+    equations = by_equation(model.formulas, model.order)
+    problem = BoostingProblem(train, test, shared.settings, shared.control)
+    path = boost(problem, equations, shared.candidates)
+    effects = rank(path.steps)
+
+    chains = [Chain.along(equation, effects, shared.grid) for equation in equations]
+    validated = validate_folds(train, test, [], chains, model.dependence_type, shared.control)
+    return validated.losses
+
+
+def _validate_later_run(shared: _LaterRuns, run: Splits) -> Array:
+    """Return the mean test losses in a run of folds after the first, ``(len(run), grid)``."""
+    observed = shared.observed
+    model = shared.model
+    control = shared.control
+    train_rows, test_rows = run[0]
+
+    training = observed.take(train_rows)
+    mean = model.stage.fit(training, control, shared.first_mean_fits)
+    train = training_residuals(training, mean, model.order)
+    test = _test_residuals(observed, test_rows, mean, model.order)
+
+    # Test rows that helped to rank the effects would flatter them, so rank without those rows.
+    has_effects = shared.settings.n_steps > 0
+    if has_effects and np.isin(test_rows, shared.ranking_rows).any():
+        return _validate_own_ranking(shared, train, test)
+
+    later = later_folds(observed, run, model.stage, mean, model.order, control)
+    warm_starts = shared.first_equation_fits
+    validated = validate_folds(
+        train, test, later, shared.chains, model.dependence_type, control, warm_starts
+    )
+    return validated.losses
 
 
 class _Procedure:
-    """Fits the mean once for each fold, for both parts of the procedure."""
+    """Ranks the effects and chooses their number. Both parts share the first split's mean."""
 
     def __init__(
         self,
         observed: Observations,
-        search: Search,
+        model: ModelSpecification,
         splits: Splits,
         candidates: Candidates,
-        boosting: Boosting,
+        settings: BoostingSettings,
     ) -> None:
-        self._candidates, self._boosting = candidates, boosting
-        self._observed, self._search, self._splits = observed, search, splits
-        tol = observed.table.weights[splits[0][0]].sum() / _ROWS_PER_NAT
-        self._exact = replace(search.control, check_bases=False)
-        self._rough = replace(self._exact, tol=tol)
-        self._equations = by_equation(search.formulas, search.order)
-        train = observed.take(splits[0][0])
+        """Fit the mean to the first split's training rows."""
+        self._observed = observed
+        self._model = model
+        self._splits = splits
+        self._candidates = candidates
+        self._settings = settings
+        self._equations = by_equation(model.formulas, model.order)
+        self._first_train_rows, self._first_test_rows = splits[0]
+
+        training_weight = observed.table.weights[self._first_train_rows].sum()
+        self._exact_control = replace(model.control, check_bases=False)
+        self._rough_control = replace(self._exact_control, tol=training_weight / _ROWS_PER_NAT)
+
+        train = observed.take(self._first_train_rows)
         try:
-            self._mean = search.stage.fit(train, self._exact)
-            review_residuals(train, self._mean.means, search.stage.given)  # the final fit warns
+            self._mean = model.stage.fit(train, self._exact_control)
+            # Only its errors matter here, since the final fit gives the warnings.
+            review_residuals(train, self._mean.means, model.stage.given)
         except ValueError as error:
             error.add_note(f"This is in the {len(train.y)} training rows of the first split of cv.")
             raise
-        self._residuals = training_residuals(train, self._mean, search.order)
+        self._residuals = training_residuals(train, self._mean, model.order)
 
-    def boost(self) -> Path:
-        """Run on the first split's training rows, and find where to stop on the other rows."""
+    def boost(self) -> BoostingPath:
+        """Boost on the first split's training rows, with validation losses on the other rows."""
         tested = np.unique(np.concatenate([test for _, test in self._splits]))
-        unseen = np.setdiff1d(tested, self._splits[0][0])
+        unseen = np.setdiff1d(tested, self._first_train_rows)
         rows = unseen if len(unseen) else tested
-        validation = _held_out(self._observed, rows, self._mean, self._search.order)
-        path = boost(
-            self._residuals,
-            validation,
-            self._equations,
-            self._candidates,
-            self._boosting,
-            self._exact,
-        )
-        self._boosting = replace(self._boosting, n_steps=path.best_n_steps())
+        validation = _test_residuals(self._observed, rows, self._mean, self._model.order)
+
+        problem = BoostingProblem(self._residuals, validation, self._settings, self._exact_control)
+        path = boost(problem, self._equations, self._candidates)
+
+        # A fold that ranks the effects again takes as many steps as were best here.
+        self._settings = replace(self._settings, n_steps=path.best_n_steps())
         return path
 
-    def validate(self, effects: Sequence[Effect], grid: Sequence[int]) -> Array:
-        """The test loss of the first ``L`` effects, ``(folds, len(grid))``."""
-        chains = [Chain.along(equation, effects, grid) for equation in self._equations]
-        search, control = self._search, self._rough
-        test = _held_out(self._observed, self._splits[0][1], self._mean, search.order)
-        formulas = [
-            *search.stage.formulas.values(),
-            *with_effects(search.formulas, effects).values(),
-        ]
-        run, *runs = runs_of(self._observed, self._splits, _with_ranges(formulas, self._observed))
-        quiet = replace(control, verbose=False)
-        later = later_folds(self._observed, run, search.stage, self._mean, search.order, quiet)
-        release_memory()
-        first, fits = validate_folds(self._residuals, test, later, chains, search.kind, control)
-        folds = _Folds(
-            self._observed,
-            search,
-            quiet,
-            self._splits[0][0],
-            grid,
-            chains,
-            self._mean.fits,
-            fits,
-            self._candidates,
-            self._boosting,
-        )
-        # One run at a time leaves the workers to its equations.
-        n_jobs = control.n_jobs if len(runs) > _FEW_RUNS else 1
-        progress = control.progress("Number of effects") if runs else None
-        return np.vstack(
-            [first, *run_tasks(_validate_later_run, folds, runs, n_jobs=n_jobs, progress=progress)]
-        )
+    def _runs(self, effects: Sequence[RankedEffect]) -> list[Splits]:
+        """Group the splits into runs, in which even the model with all effects can be updated."""
+        mean_formulas = self._model.stage.formulas
+        largest_model = with_effects(self._model.formulas, effects)
+        formulas = [*mean_formulas.values(), *largest_model.values()]
+        columns = _range_limited_columns(formulas, self._observed)
+        return runs_of(self._observed, self._splits, columns)
 
-    def count(self, effects: Sequence[Effect], grid: list[int]) -> tuple[int, dict[str, Array]]:
-        """How many effects to keep, and the scores behind that."""
-        scores = -self.validate(effects, grid)
-        sizes = [self._observed.table.weights[test].sum() for _, test in self._splits]
-        mean = np.average(scores, axis=0, weights=sizes)
-        results = {"n_effects": np.array(grid), "mean_test_score": mean}
-        results["std_test_score"] = scores.std(axis=0)
-        results |= {f"split{k}_test_score": split for k, split in enumerate(scores)}
-        return grid[int(np.argmax(mean >= np.nanmax(mean) - _TIE / sum(sizes)))], results
+    def _test_losses(self, effects: Sequence[RankedEffect], grid: Sequence[int]) -> Array:
+        """Return the mean test loss of the first L effects for each L, ``(folds, len(grid))``."""
+        observed = self._observed
+        model = self._model
+        control = self._rough_control
+        quiet = replace(control, verbose=False)
+
+        chains = [Chain.along(equation, effects, grid) for equation in self._equations]
+        test = _test_residuals(observed, self._first_test_rows, self._mean, model.order)
+        first_run, *later_runs = self._runs(effects)
+        later = later_folds(observed, first_run, model.stage, self._mean, model.order, quiet)
+        release_memory()
+        first = validate_folds(self._residuals, test, later, chains, model.dependence_type, control)
+
+        shared = _LaterRuns(
+            observed=observed,
+            model=model,
+            control=quiet,
+            ranking_rows=self._first_train_rows,
+            grid=grid,
+            chains=chains,
+            first_mean_fits=self._mean.fits,
+            first_equation_fits=first.fits,
+            candidates=self._candidates,
+            settings=self._settings,
+        )
+        n_jobs = control.n_jobs if len(later_runs) > _FEW_RUNS else 1
+        progress = control.progress("Number of effects") if later_runs else None
+        later_losses = run_tasks(
+            _validate_later_run, shared, later_runs, n_jobs=n_jobs, progress=progress
+        )
+        return np.vstack([first.losses, *later_losses])
+
+    def choose_n_effects(
+        self, effects: Sequence[RankedEffect], grid: list[int]
+    ) -> tuple[int, dict[str, Array]]:
+        """Return how many effects to keep, and the scores behind that as ``cv_results_``."""
+        scores = -self._test_losses(effects, grid)
+        weights = self._observed.table.weights
+        fold_weights = [weights[test].sum() for _, test in self._splits]
+        mean_scores = np.average(scores, axis=0, weights=fold_weights)
+
+        cv_results = {
+            "n_effects": np.array(grid),
+            "mean_test_score": mean_scores,
+            "std_test_score": scores.std(axis=0),
+        }
+        for k, split_scores in enumerate(scores):
+            cv_results[f"split{k}_test_score"] = split_scores
+
+        margin = _TIE / sum(fold_weights)
+        ties_with_best = mean_scores >= np.nanmax(mean_scores) - margin
+        first_tie = int(np.argmax(ties_with_best))
+        return grid[first_tie], cv_results
+
+
+def _grid(requested: Sequence[int] | None, n_ranked: int) -> list[int]:
+    """Return the numbers of effects to try, in rising order, with none above ``n_ranked``."""
+    if not requested:
+        multiples = range(0, n_ranked + _GRID_STEP, _GRID_STEP)
+        requested = [*range(_GRID_STEP), *multiples]
+    return sorted({min(number, n_ranked) for number in requested})
 
 
 def select(
     observed: Observations,
-    search: Search,
+    model: ModelSpecification,
     splits: Splits,
     candidates: Candidates,
-    boosting: Boosting,
+    settings: BoostingSettings,
     n_effects: int | Sequence[int] | None,
 ) -> Selection:
-    """Rank the candidates, and keep ``n_effects``: a number, the best of several, or any (None)."""
-    procedure = _Procedure(observed, search, splits, candidates, boosting)
+    """Rank the candidates, and keep the best of them.
+
+    ``n_effects`` is how many to keep, or the numbers to try, or None to try the default grid.
+    """
+    procedure = _Procedure(observed, model, splits, candidates, settings)
     path = procedure.boost()
-    ranking = rank(path.picks[: path.best_n_steps()])
-    effects = [(key, term) for key, term, _ in ranking]
-    results: dict[str, Array] = {}
+    best_n_steps = path.best_n_steps()
+    ranking = rank(path.steps[:best_n_steps])
+
+    cv_results: dict[str, Array] = {}
     if isinstance(n_effects, int):
-        kept = min(n_effects, len(effects))
+        n_kept = min(n_effects, len(ranking))
     else:
-        grid = n_effects or [*range(_GRID_STEP), *range(0, len(effects) + _GRID_STEP, _GRID_STEP)]
-        kept, results = procedure.count(effects, sorted({min(n, len(effects)) for n in grid}))
-    formulas = with_effects(search.formulas, effects[:kept])
+        grid = _grid(n_effects, len(ranking))
+        n_kept, cv_results = procedure.choose_n_effects(ranking, grid)
+
+    formulas = with_effects(model.formulas, ranking[:n_kept])
     release_memory()
-    return Selection(path, path.best_n_steps(), ranking, kept, formulas, results)
+    return Selection(path, best_n_steps, ranking, n_kept, formulas, cv_results)

@@ -5,24 +5,29 @@ parallel, and the path of the whole model is their greedy merge.
 """
 
 from collections.abc import Sequence
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
 
 from skmvgam._model.core.fits import Formulas, Key
-from skmvgam._model.core.problem import Control
-from skmvgam._model.core.residuals import Residuals
 from skmvgam._selection.booster import Step
-from skmvgam._selection.runner import Boosting, Candidates, Course, Runner, run_on
+from skmvgam._selection.equation_path import (
+    BoostingProblem,
+    Candidates,
+    EquationPath,
+    PathTask,
+    extend_path,
+)
 from skmvgam._terms.formula.syntax import Term
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import progress_bar, run_tasks
 
-# The open steps are shared out as if this many more rounds were to come.
+# The steps that are not yet final are shared out as if this many more rounds were to come.
 _ROUNDS_LEFT = 4
 
 
-class Pick(NamedTuple):
+class PathStep(NamedTuple):
     """One step of the whole model's path."""
 
     key: Key
@@ -31,117 +36,173 @@ class Pick(NamedTuple):
     validation_loss: float
 
 
-class Path(NamedTuple):
+class RankedEffect(NamedTuple):
+    """A term in one element of D or T, and the total gain of the steps that chose it."""
+
+    key: Key
+    term: Term
+    gain: float
+
+
+class BoostingPath(NamedTuple):
     """The whole model's steps, in order."""
 
-    picks: list[Pick]
+    steps: list[PathStep]
     initial_loss: float  # on the validation rows, before any step
     notes: list[str]
 
     def best_n_steps(self) -> int:
-        return int(np.nanargmin([self.initial_loss, *(p.validation_loss for p in self.picks)]))
+        """Return the number of steps with the least validation loss, which may be zero."""
+        losses = [step.validation_loss for step in self.steps]
+        return int(np.nanargmin([self.initial_loss, *losses]))
 
 
-def _merge_paths(paths: Sequence[Sequence[Step]]) -> tuple[Array, Array, Array]:
-    """Order the steps as if each global step took the equation that offers the largest gain.
+class _MergedSteps(NamedTuple):
+    """Where the steps of the whole model's path come from. Each field is ``(steps,)``."""
+
+    equations: Array
+    positions: Array  # in the equation's own path
+    least_gains: Array  # in that path, up to and including the step
+
+
+def _merge_paths(paths: Sequence[EquationPath], n_steps: int) -> _MergedSteps:
+    """Return the first ``n_steps`` steps, if each took the equation that offers the largest gain.
 
     A step cannot come before its equation's earlier ones, so it ranks by the least gain up to it.
-    Returns each step's equation, its position in that equation's path, and that least gain.
     """
-    least = np.concatenate([np.minimum.accumulate([s.gain for s in path]) for path in paths])
-    equations = np.repeat(np.arange(len(paths)), [len(path) for path in paths])
-    positions = np.concatenate([np.arange(len(path)) for path in paths])
-    order = np.argsort(-least, kind="stable")
-    return equations[order], positions[order], least[order]
+    running_minima = []
+    for path in paths:
+        gains = [step.gain for step in path.steps]
+        running_minima.append(np.minimum.accumulate(gains))
+    least_gains = np.concatenate(running_minima)
+
+    lengths = [len(path.steps) for path in paths]
+    equations = np.repeat(np.arange(len(paths)), lengths)
+    positions = np.concatenate([np.arange(length) for length in lengths])
+
+    order = np.argsort(-least_gains, kind="stable")
+    taken = order[:n_steps]
+    return _MergedSteps(equations[taken], positions[taken], least_gains[taken])
 
 
-class _Race:
-    """The equations' paths, run ahead in rounds until their merge is known for every step."""
+class _PathMerger:
+    """Extends the equations' paths in rounds, until their merge is known for every step."""
 
-    def __init__(self, course: Course, runners: list[Runner]) -> None:
-        self._course, self._runners, self._n_steps = course, runners, course.boosting.n_steps
-        self._share = -(-self._n_steps // len(runners))
-        self._behind = list(range(len(runners)))[::-1]  # long equations go first
-        self._stride, self._threshold = self._share, -np.inf
-        self._which = self._positions = np.zeros(0, dtype=int)
+    def __init__(self, problem: BoostingProblem, paths: list[EquationPath]) -> None:
+        """Plan the first round, in which every equation takes an equal share of the steps."""
+        self._problem = problem
+        self._paths = paths
+        self._n_steps = problem.settings.n_steps
+        self._equal_share = ceil(self._n_steps / len(paths))
 
-    def run(self) -> Path:
-        with progress_bar(self._n_steps, self._course.control.progress("Boosting")) as advance:
-            while self._behind:
-                self._run_ahead()
+        # Long equations go first, so that the workers finish together.
+        self._unfinished = list(reversed(range(len(paths))))
+        self._steps_per_round = self._equal_share
+        self._threshold = -np.inf
+        no_steps = np.zeros(0, dtype=int)
+        self._merged = _MergedSteps(no_steps, no_steps, no_steps)
+
+    def run(self) -> BoostingPath:
+        """Run all the rounds, and return the whole model's path."""
+        label = self._problem.control.progress("Boosting")
+        with progress_bar(self._n_steps, label) as advance:
+            while self._unfinished:
+                self._extend_paths()
                 self._merge()
-                if settled := self._plan_next_round():
-                    advance(settled, validation_loss=f"{self._losses()[settled]:.4f}")
-        return self._path()
+                n_final = self._plan_next_round()
+                if n_final:
+                    loss = self._validation_losses()[n_final]
+                    advance(n_final, validation_loss=f"{loss:.4f}")
+        return self._whole_path()
 
-    def _run_ahead(self) -> None:
-        behind = [self._runners[j] for j in self._behind]
-        tasks = [
-            (r, min(self._stride, self._n_steps - len(r.steps)), self._threshold) for r in behind
-        ]
-        advanced = run_tasks(run_on, self._course, tasks, n_jobs=self._course.control.n_jobs)
-        for j, runner in zip(self._behind, advanced, strict=True):
-            self._runners[j] = runner
+    def _extend_paths(self) -> None:
+        """Let each unfinished equation take one round's steps, in parallel."""
+        tasks = []
+        for j in self._unfinished:
+            path = self._paths[j]
+            n_left = self._n_steps - len(path.steps)
+            n_steps = min(self._steps_per_round, n_left)
+            tasks.append(PathTask(path, n_steps, self._threshold))
+
+        n_jobs = self._problem.control.n_jobs
+        extended = run_tasks(extend_path, self._problem, tasks, n_jobs=n_jobs)
+        for j, path in zip(self._unfinished, extended, strict=True):
+            self._paths[j] = path
 
     def _merge(self) -> None:
-        """A step that gains less than the threshold can no longer get onto the path."""
-        merged = _merge_paths([runner.steps for runner in self._runners])
-        self._which, self._positions, least = (values[: self._n_steps] for values in merged)
-        self._threshold = least[-1] if len(least) == self._n_steps else -np.inf
+        """Merge the paths, and find the gain below which a step can no longer get on the merge."""
+        self._merged = _merge_paths(self._paths, self._n_steps)
+        least_gains = self._merged.least_gains
+        is_full = len(least_gains) == self._n_steps
+        self._threshold = least_gains[-1] if is_full else -np.inf
 
     def _plan_next_round(self) -> int:
-        """Find who must go on, and how far. Returns how many steps of the path are final."""
-        # An equation all of whose steps are on the path might have another that belongs there.
-        on_path = np.bincount(self._which, minlength=len(self._runners))
-        spent = [j for j, r in enumerate(self._runners) if 0 < len(r.steps) == on_path[j]][::-1]
-        last = {j: int(np.flatnonzero(self._which == j)[-1]) for j in spent}
-        self._behind = [j for j in spent if last[j] < self._n_steps - 1]
-        settled = min(last.values()) + 1 if self._behind else len(self._which)
-        open_steps = (self._n_steps - settled) // (_ROUNDS_LEFT * max(len(self._behind), 1))
-        self._stride = max(self._share // 2, open_steps, 1)
-        return settled
+        """Find which equations must go on, and how far. Return how many merged steps are final."""
+        equations = self._merged.equations
+        n_merged = np.bincount(equations, minlength=len(self._paths))
 
-    def _steps(self) -> list[Step]:
-        return [
-            self._runners[j].steps[i] for j, i in zip(self._which, self._positions, strict=True)
-        ]
+        # An equation all of whose steps are in the merge might have another that belongs there,
+        # anywhere after its last.
+        last_places = {}
+        for j in reversed(range(len(self._paths))):
+            n_taken = len(self._paths[j].steps)
+            if n_taken > 0 and n_taken == n_merged[j]:
+                places = np.flatnonzero(equations == j)
+                last_places[j] = int(places[-1])
 
-    def _losses(self) -> Array:
-        """The validation loss before the first step, and after each."""
-        weight = self._course.validation.table.weights.sum()
-        initial = sum(runner.initial_loss for runner in self._runners) / weight
-        return initial - np.cumsum([0, *(step.validation_gain for step in self._steps())]) / weight
+        end = self._n_steps - 1
+        self._unfinished = [j for j, place in last_places.items() if place < end]
+        if not self._unfinished:
+            return len(equations)
 
-    def _path(self) -> Path:
-        initial, *losses = self._losses().tolist()
-        runners = [self._runners[j] for j in self._which]
-        picks = [
-            Pick(
-                list(runner.formulas)[step.element], runner.learners[step.learner], step.gain, loss
-            )
-            for runner, step, loss in zip(runners, self._steps(), losses, strict=True)
-        ]
-        return Path(picks, initial, [note for runner in self._runners for note in runner.notes])
+        n_final = min(last_places.values()) + 1
+        n_open = self._n_steps - n_final
+        open_share = n_open // (_ROUNDS_LEFT * len(self._unfinished))
+        self._steps_per_round = max(self._equal_share // 2, open_share, 1)
+        return n_final
+
+    def _merged_steps(self) -> list[Step]:
+        origins = zip(self._merged.equations, self._merged.positions, strict=True)
+        return [self._paths[j].steps[position] for j, position in origins]
+
+    def _validation_losses(self) -> Array:
+        """Return the mean validation loss before the first step and after each, ``(steps+1,)``."""
+        total_weight = self._problem.validation.table.weights.sum()
+        initial_loss = sum(path.initial_loss for path in self._paths) / total_weight
+        gains = [step.validation_gain for step in self._merged_steps()]
+        return initial_loss - np.cumsum([0, *gains]) / total_weight
+
+    def _whole_path(self) -> BoostingPath:
+        """Return the merged steps, each with its element's key and its term."""
+        initial_loss, *losses = self._validation_losses().tolist()
+        steps = []
+        for j, step, loss in zip(self._merged.equations, self._merged_steps(), losses, strict=True):
+            path = self._paths[j]
+            key = list(path.formulas)[step.element]
+            term = path.learners[step.learner]
+            steps.append(PathStep(key, term, step.gain, loss))
+
+        notes = [note for path in self._paths for note in path.notes]
+        return BoostingPath(steps, initial_loss, notes)
 
 
 def boost(
-    train: Residuals,
-    validation: Residuals,
-    equations: Sequence[Formulas],
-    candidates: Candidates,
-    boosting: Boosting,
-    control: Control,
-) -> Path:
-    """Boost from the fit of ``equations``."""
-    runners = [
-        Runner(each, {k: candidates[k] for k in each if k in candidates}) for each in equations
-    ]
-    return _Race(Course(train, validation, boosting, control), runners).run()
+    problem: BoostingProblem, equations: Sequence[Formulas], candidates: Candidates
+) -> BoostingPath:
+    """Boost from the fit of ``equations``, and return the whole model's path."""
+    paths = []
+    for formulas in equations:
+        own_candidates = {key: candidates[key] for key in formulas if key in candidates}
+        paths.append(EquationPath(formulas, own_candidates))
+    return _PathMerger(problem, paths).run()
 
 
-def rank(path: Sequence[Pick]) -> list[tuple[Key, Term, float]]:
-    """Effects by cumulative gain, largest first."""
+def rank(steps: Sequence[PathStep]) -> list[RankedEffect]:
+    """Return the effects that these steps chose, by cumulative gain, largest first."""
     totals: dict[tuple[Key, Term], float] = {}
-    for pick in path:
-        totals[pick.key, pick.term] = totals.get((pick.key, pick.term), 0.0) + pick.gain
-    return sorted(((*effect, gain) for effect, gain in totals.items()), key=lambda item: -item[2])
+    for step in steps:
+        effect = (step.key, step.term)
+        totals[effect] = totals.get(effect, 0.0) + step.gain
+
+    effects = [RankedEffect(key, term, gain) for (key, term), gain in totals.items()]
+    return sorted(effects, key=lambda effect: -effect.gain)
