@@ -1,6 +1,14 @@
 """Joint probabilistic forecasts from additive covariance matrix models."""
 
-from skmvgam import datasets, distributions, inspection, metrics, model_selection, preprocessing
+from skmvgam import (
+    datasets,
+    distributions,
+    extend,
+    inspection,
+    metrics,
+    model_selection,
+    preprocessing,
+)
 from skmvgam._adaptive.regressor import AdaptiveRegressor
 from skmvgam._compose.base import predict_dist
 from skmvgam._compose.pipeline import Pipeline, make_pipeline
@@ -25,6 +33,7 @@ __all__ = [
     "__version__",
     "datasets",
     "distributions",
+    "extend",
     "inspection",
     "load",
     "make_pipeline",

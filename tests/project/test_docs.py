@@ -33,7 +33,8 @@ def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch, 
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8")
     code = "\n".join(BLOCK.findall(text))
-    if "skmvgam._" in code:  # it registers classes, which other tests must not meet
+    assert "skmvgam._" not in code
+    if "skmvgam.extend" in code:  # it registers classes, which other tests must not meet
         subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
     else:
         exec(compile(code, page.name, "exec"), {})

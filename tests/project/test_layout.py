@@ -11,28 +11,77 @@ import pytest
 import skmvgam
 
 PACKAGE = Path(skmvgam.__file__).parent
-# fmt: off
-CORE = [
-    "_version", "_discovery", "_schema", "_arrays", "_parameters", "_parallel", "_splines",
-    "_families", "_fitting", "_laws", "_margins", "_tracking", "_paths",
-]
+#: Each may import those before it. A package's own modules stand at the package's name.
 LAYERS = [
-    *CORE, "_input", "_forecasts", "distributions", "_bases", "_smooths", "_formula", "_model",
-    "_selection", "_estimators", "preprocessing", "_wrappers", "metrics", "model_selection",
-    "inspection", "_storage", "datasets", "plotting",
+    "_utils",
+    "_input",
+    "_input.time",
+    "_solver.families",
+    "_solver",
+    "_terms",
+    "_terms.splines",
+    "_terms.bases",
+    "_terms.smooths",
+    "_terms.formula",
+    "_distributions",
+    "_distributions.core",
+    "_distributions.sums",
+    "_distributions.transformed",
+    "_distributions.paths",
+    "_distributions.public",
+    "distributions",
+    "_model.parameters",
+    "_model.margins",
+    "_model.core",
+    "_model.mean",
+    "_model.covariance",
+    "_model",
+    "_model.reporting",
+    "_selection",
+    "_estimators",
+    "preprocessing",
+    "_compose",
+    "_adaptive.tracking",
+    "_adaptive",
+    "metrics",
+    "model_selection",
+    "inspection",
+    "_storage",
+    "datasets",
+    "plotting",
+    "extend",
 ]
-# fmt: on
+#: These import neither pandas nor scikit-learn.
+ARRAYS_ONLY = {
+    "_solver.families",
+    "_solver",
+    "_terms.splines",
+    "_distributions.core",
+    "_distributions.sums",
+    "_distributions.transformed",
+    "_distributions.paths",
+    "_model.parameters",
+    "_model.margins",
+    "_adaptive.tracking",
+}
+MOST_PRIVATE_PACKAGES = 12
 PUBLIC = ["skmvgam", *(f"skmvgam.{name}" for name in LAYERS if not name.startswith("_"))]
 SOURCES = {
     path.relative_to(PACKAGE): ast.parse(path.read_text("utf-8"))
     for path in sorted(set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"})
 }
-#: The hook that `_schema` defines for every stored class.
+#: The hook that `_utils.schema` defines for every stored class.
 SHARED_HOOKS = {"_check_stored"}
 
 
-def layer_of(path):
+def package_of(path):
     return path.parts[0].removesuffix(".py")
+
+
+def layer_of(parts):
+    """Of a module's dotted name, without "skmvgam"."""
+    subpackage = ".".join(parts[:2])
+    return subpackage if subpackage in LAYERS else parts[0]
 
 
 def is_private(name):
@@ -77,22 +126,55 @@ def trespasses(sources):
     owners = defaultdict(set)
     for path, tree in sources.items():
         for name in attributes_defined(tree):
-            owners[name].add(layer_of(path))
+            owners[name].add(package_of(path))
     for path, tree in sources.items():
         for top, *rest in imports(tree):
-            if top == "skmvgam" and rest[0] != layer_of(path) and any(map(is_private, rest[1:])):
+            if top == "skmvgam" and rest[0] != package_of(path) and any(map(is_private, rest[1:])):
                 yield str(path), ".".join(rest)
         for name in set(filter(is_private, attributes_used(tree))) - SHARED_HOOKS:
-            if owners[name] and layer_of(path) not in owners[name]:
+            if owners[name] and package_of(path) not in owners[name]:
                 yield str(path), name
 
 
-def test_imports_point_down_and_the_core_sees_arrays_only():
-    for path, tree in SOURCES.items():
+def wrong_imports(sources):
+    for path, tree in sources.items():
+        layer = layer_of(path.with_suffix("").parts)
         for top, *rest in imports(tree):
-            assert top != "skmvgam" or LAYERS.index(rest[0]) <= LAYERS.index(layer_of(path)), path
-            is_numeric = layer_of(path) in CORE and layer_of(path) != "_parallel"
-            assert not is_numeric or top not in ("pandas", "sklearn"), path
+            points_up = top == "skmvgam" and LAYERS.index(layer_of(rest)) > LAYERS.index(layer)
+            if points_up or (layer in ARRAYS_ONLY and top in ("pandas", "sklearn")):
+                yield str(path), ".".join([top, *rest])
+
+
+def test_imports_point_one_way_and_the_numerical_layers_see_arrays_only():
+    assert not list(wrong_imports(SOURCES))
+
+
+@pytest.mark.parametrize(
+    ("file", "code"),
+    [
+        ("_distributions/core/new.py", "from skmvgam._distributions.paths.base import Paths"),
+        ("_distributions/paths/new.py", "import pandas"),
+        ("_input/new.py", "from skmvgam._input.time import stamps"),
+        ("_solver/new.py", "from skmvgam._model.model import Model"),
+    ],
+)
+def test_a_wrong_import_is_noticed_within_a_package_too(file, code):
+    assert len(list(wrong_imports({Path(file): ast.parse(code)}))) == 1
+
+
+def test_every_package_has_a_place_and_few_are_private():
+    folders = {".".join(path.parts[:-1]) for path in SOURCES} - {""}
+    tops = {package_of(path) for path in SOURCES}
+    assert folders | tops <= set(LAYERS)
+    assert len(list(filter(is_private, tops))) <= MOST_PRIVATE_PACKAGES
+
+
+def test_each_package_has_a_folder_of_tests_and_a_line_in_the_guide():
+    root = Path(__file__).parents[2]
+    guide = (root / "docs" / "architecture.md").read_text("utf-8")
+    for package in {path.parts[0] for path in SOURCES if len(path.parts) > 1}:
+        assert (root / "tests" / package.lstrip("_")).is_dir(), package
+        assert f"`{package}`" in guide, package
 
 
 def test_no_package_reaches_into_another():
@@ -123,7 +205,7 @@ def test_tolerances_and_limits_have_names():
         for path, tree in SOURCES.items()
         for node in ast.walk(tree)
         if isinstance(node, ast.FunctionDef)
-        and layer_of(path) != "datasets"
+        and package_of(path) != "datasets"
         and (numbers := inline(node))
     }
     assert not found
@@ -137,10 +219,8 @@ def test_a_class_name_means_one_thing():
 
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_names_have_examples_and_are_in_the_manual(name):
-    module, manual = (
-        importlib.import_module(name),
-        Path(__file__).parents[2] / "docs" / "api.rst",
-    )
+    module = importlib.import_module(name)
+    manual = Path(__file__).parents[2] / "docs" / "api.rst"
     for member in (getattr(module, attribute) for attribute in module.__all__):
         if inspect.isclass(member) or inspect.isfunction(member):
             assert ">>>" in member.__doc__, member

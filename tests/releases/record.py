@@ -19,7 +19,7 @@ from tests.data import MEAN, SPREAD, make, simulate
 
 FOLDER = Path(__file__).parent
 MODULES = ["", "datasets", "distributions", "inspection", "metrics", "model_selection"]
-MODULES += ["plotting", "preprocessing"]
+MODULES += ["extend", "plotting", "preprocessing"]
 EVERY_TERM = (
     "g + poly(noise, 2) + x:z + offset(z) + s(x, bs='ad', k=8) + s(x, by=g, k=4) + te(z, x, k=3)"
     " + s(sqrt(abs(z)), by=noise, bs='ps', k=5) + ti(x, noise, bs=('cc', 'ps'), period=1)"
