@@ -16,7 +16,7 @@ from skmvgam._utils.schema import floats, require, stored
 @stored("LinearBasis")
 @dataclass(frozen=True, eq=False)
 class LinearBasis(Basis):
-    """``x - origin``."""
+    """The single function ``x - origin``."""
 
     axis: Interval
     origin: float = 0.0
@@ -27,11 +27,15 @@ class LinearBasis(Basis):
         return (self.axis,)
 
     def evaluate(self, values: Array, hold_edges: bool) -> Array:
-        return (self.axis.held(values) if hold_edges else values)[None] - self.origin
+        if hold_edges:
+            values = self.axis.held(values)
+        return values[None] - self.origin
 
     def coefficient_labels(self) -> list[str]:
         variable = self.axis.variable
-        return [f"({variable} - {self.origin:.12g})" if self.origin else str(variable)]
+        if self.origin:
+            return [f"({variable} - {self.origin:.12g})"]
+        return [str(variable)]
 
 
 @stored("CurveBasis")
@@ -51,42 +55,55 @@ class CurveBasis(SplineBasis):
         return self.functions.size
 
     def evaluate(self, values: Array, hold_edges: bool) -> Array:
-        return self.functions(self.axis.to_unit(self.axis.held(values) if hold_edges else values)).T
+        if hold_edges:
+            values = self.axis.held(values)
+        values = self.axis.to_unit(values)
+        return self.functions(values).T
 
     def combine(self, matrix: Array) -> Self:
         return replace(self, functions=self.functions.combine(matrix))
 
     def means(self, table: Table) -> Array:
         coded = self.read(table)
-        unit = self.axis.to_unit(self.axis.held(coded.values))
-        return self.functions.average(unit, coded.totals(table.weights))
+        unit_values = self.axis.to_unit(self.axis.held(coded.values))
+        weights = coded.totals(table.weights)
+        return self.functions.average(unit_values, weights)
 
 
 @stored("IndicatorBasis")
 @dataclass(frozen=True, eq=False)
 class IndicatorBasis(Basis):
-    """One function for each level. At any other level they have the values ``elsewhere``."""
+    """An indicator of each level. At any other level they have the values ``elsewhere``."""
 
     axis: Levels
     elsewhere: Annotated[Array, floats("levels")]
-    from_first: bool = False  # the first level has no function, so the others differ from it
+    #: Whether the first level is the reference. It has no function, so the others differ from it.
+    from_first: bool = False
 
     def _check_stored(self) -> None:
-        require(len(self.elsewhere) == len(self.axis.levels), "the numbers of levels differ")
+        n_levels = len(self.axis.levels)
+        require(len(self.elsewhere) == n_levels, "the numbers of levels differ")
 
     @property
     def axes(self) -> tuple[Levels]:
         return (self.axis,)
 
     @property
+    def _n_omitted(self) -> int:
+        return 1 if self.from_first else 0
+
+    @property
     def size(self) -> int:
-        return len(self.axis.levels) - self.from_first
+        return len(self.axis.levels) - self._n_omitted
 
     def evaluate(self, values: Array, hold_edges: bool) -> Array:
-        indicators = (np.arange(len(self.elsewhere))[:, None] == values).astype(float)
-        indicators[:, values == len(self.elsewhere)] = self.elsewhere[:, None]
-        return indicators[int(self.from_first) :]
+        n_levels = len(self.elsewhere)
+        positions = np.arange(n_levels)[:, None]
+        indicators = (positions == values).astype(float)
+        is_other = values == n_levels
+        indicators[:, is_other] = self.elsewhere[:, None]
+        return indicators[self._n_omitted :]
 
     def coefficient_labels(self) -> list[str]:
-        labels = [f"{self.axis.variable}[{level}]" for level in self.axis.levels]
-        return labels[int(self.from_first) :]
+        levels = self.axis.levels[self._n_omitted :]
+        return [f"{self.axis.variable}[{level}]" for level in levels]

@@ -13,6 +13,7 @@ from skmvgam._input.table import Table
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
+#: The functions that a formula may apply to a column.
 TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "sqrt": np.sqrt,
     "log": np.log,
@@ -20,15 +21,25 @@ TRANSFORMS: dict[str, Callable[[Array], Array]] = {
     "asinh": np.arcsinh,
     "abs": np.abs,
 }
+#: A column name that needs no backticks. It may hold the placeholders ``{y}`` and ``{prev}``.
 NAME = re.compile(r"(?:[^\W\d]|\{y\}|\{prev\})(?:[\w.\u0300-\u036f]|\{y\}|\{prev\})*")
-_FEW_VALUES = 8192
-_FEWEST_CODES = 16  # on fewer than four times as many rows, codes save nothing
+
+# A variable is coded only if it has at most this many distinct values. The codes fit in 16 bits.
+_MAX_CODES = 8192
+# Codes pay only if the average distinct value serves this many rows.
+_ROWS_PER_CODE = 4
+# On too few rows for this many codes, they save nothing.
+_FEWEST_CODES = 16
+# If a sample of the rows already needs this share of the codes, the other rows are not looked at.
+_SHARE_IN_SAMPLE = 0.75
 
 
 def quote(name: str) -> str:
-    """Write a column name as a formula would."""
-    plain = NAME.fullmatch(name) and name != "auto"
-    return name if plain else "`" + name.replace("`", "``") + "`"
+    """Write a column name as a formula would: in backticks, unless it is a plain name."""
+    if NAME.fullmatch(name) and name != "auto":
+        return name
+    escaped = name.replace("`", "``")
+    return f"`{escaped}`"
 
 
 @stored("Variable")
@@ -50,20 +61,25 @@ class Variable:
 
 
 def values_of(variable: Variable, table: Table) -> Array:
+    """Return a numeric variable in each row, ``(n,)``. Every transform must give finite values."""
     values = table.numbers(variable.column)
     for transform in variable.transforms:
         with np.errstate(all="ignore"):
             result = TRANSFORMS[transform](values)
-        if (bad := ~np.isfinite(result)).any():
+        undefined = ~np.isfinite(result)
+        if undefined.any():
             raise ValueError(
-                f"{variable} is undefined in {bad.sum()} row(s) of column {variable.column!r}: "
-                f"{transform} cannot take a value such as {values[bad][0]:g}."
+                f"{variable} is undefined in {undefined.sum()} row(s) of column "
+                f"{variable.column!r}: {transform} cannot take a value such as "
+                f"{values[undefined][0]:g}."
             )
         values = result
     return values
 
 
 def factor_of(variable: Variable, table: Table) -> Factor:
+    """Return the variable as a factor, in which each distinct value is a level."""
+
     def read() -> Factor:
         if variable.transforms:
             return as_factor(values_of(variable, table))
@@ -79,34 +95,58 @@ class Coded(NamedTuple):
     codes: Array | None
 
     def expand(self) -> Array:
-        """The value in each row."""
-        return self.values if self.codes is None else self.values[self.codes]
+        """Return the value in each row, ``(n,)``."""
+        if self.codes is None:
+            return self.values
+        return self.values[self.codes]
 
     def totals(self, weights: Array) -> Array:
-        """The rows' weight at each of ``values``."""
-        return weights if self.codes is None else np.bincount(self.codes, weights, len(self.values))
+        """Return the total weight of the rows at each of ``values``."""
+        if self.codes is None:
+            return weights
+        return np.bincount(self.codes, weights, minlength=len(self.values))
+
+
+def _encode(values: Array) -> Coded | None:
+    """Return the sorted distinct values and each row's code, or None if that would not pay."""
+    max_codes = min(_MAX_CODES, len(values) // _ROWS_PER_CODE)
+    if max_codes < _FEWEST_CODES:
+        return None
+
+    # A sample of about twice as many rows as codes rules out a continuous variable cheaply.
+    stride = len(values) // (2 * max_codes + 1) + 1
+    n_in_sample = len(pd.unique(values[::stride]))
+    if n_in_sample > _SHARE_IN_SAMPLE * max_codes:
+        return None
+
+    codes, distinct = pd.factorize(values, sort=True)
+    if len(distinct) > max_codes:
+        return None
+    return Coded(distinct, codes.astype(np.int16))
 
 
 def coded_values(variable: Variable, table: Table) -> Coded:
-    """Calendar variables have few distinct values, so a basis is evaluated on those alone."""
+    """Return a numeric variable, with codes if it has few distinct values.
 
-    def find_codes() -> Coded | None:
-        values = values_of(variable, table)
-        most = min(_FEW_VALUES, len(values) // 4)
-        if (
-            most < _FEWEST_CODES
-            or len(pd.unique(values[:: len(values) // (2 * most + 1) + 1])) > 0.75 * most
-        ):
-            return None
-        codes, distinct = pd.factorize(values, sort=True)
-        return Coded(distinct, codes.astype(np.int16)) if len(distinct) <= most else None
-
-    coded = table.remember(("codes", variable), find_codes)
-    return coded or Coded(values_of(variable, table), None)
+    Calendar variables have few, so that a basis need only be evaluated at those.
+    """
+    coded = table.remember(("codes", variable), lambda: _encode(values_of(variable, table)))
+    if coded is None:
+        return Coded(values_of(variable, table), codes=None)
+    return coded
 
 
-def level_weights(variable: Variable, table: Table) -> tuple[Array, Array]:
-    """The levels that occur, and the weight of each."""
+class LevelWeights(NamedTuple):
+    """The levels of a factor that occur, and the total weight of the rows at each."""
+
+    levels: Array
+    totals: Array
+
+
+def level_weights(variable: Variable, table: Table) -> LevelWeights:
+    """Return the levels that have some weight in these rows, and the weight of each."""
     factor = factor_of(variable, table)
-    totals = np.bincount(factor.codes, table.weights, len(factor.levels))
-    return np.array(factor.levels, dtype=object)[totals > 0], totals[totals > 0]
+    levels = np.array(factor.levels, dtype=object)
+    totals = np.bincount(factor.codes, table.weights, minlength=len(levels))
+    occurs = totals > 0
+    return LevelWeights(levels[occurs], totals[occurs])

@@ -1,8 +1,8 @@
-"""Piecewise polynomials: the one form in which every basis is stored and evaluated."""
+"""Piecewise polynomials: the one form in which every curve is stored and evaluated."""
 
 from dataclasses import dataclass, replace
 from math import perm
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,15 @@ from scipy import sparse
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
-_FEW_POINTS = 128  # for which a sparse matrix takes longer to make than to use
+# For up to this many points, a sparse matrix takes longer to make than to use.
+_FEW_POINTS = 128
+
+
+class _LocalPowers(NamedTuple):
+    """The interval of each point, and what multiplies that interval's coefficients there."""
+
+    interval: Array  # (n,)
+    powers: Array  # (n, degree + 1)
 
 
 @stored("Piecewise")
@@ -18,64 +26,121 @@ _FEW_POINTS = 128  # for which a sparse matrix takes longer to make than to use
 class Piecewise:
     """``p`` functions that are polynomials between shared breaks, and linear outside them.
 
-    ``coefficients[i, m]`` multiplies ``(x - breaks[i]) ** m`` on interval ``i``.
+    Calling it evaluates them all. Beyond the first and the last break, each follows its tangent.
+
+    Parameters
+    ----------
+    breaks : ndarray of shape (n_intervals + 1,)
+        The ends of the intervals, strictly increasing.
+    coefficients : ndarray of shape (n_intervals, degree + 1, p)
+        On interval ``i``, function ``j`` is the sum over ``m`` of
+        ``coefficients[i, m, j] * (x - breaks[i]) ** m``.
+
+    Examples
+    --------
+    The functions ``1``, ``x`` and ``x ** 2`` on [0, 1], at a point inside and a point outside:
+
+    >>> import numpy as np
+    >>> from skmvgam._terms.splines.piecewise import Piecewise
+    >>> powers = Piecewise(np.array([0.0, 1.0]), np.eye(3)[None])
+    >>> powers(np.array([0.5, 2.0]))
+    array([[1.  , 0.5 , 0.25],
+           [1.  , 2.  , 3.  ]])
     """
 
     breaks: Annotated[Array, floats("breaks")]
     coefficients: Annotated[Array, floats("intervals", "degree + 1", "p")]
 
     def _check_stored(self) -> None:
-        require(len(self.breaks) - 1 == len(self.coefficients) > 0, "the breaks do not fit")
-        require((np.diff(self.breaks) > 0).all(), "the breaks do not increase")
+        n_intervals = len(self.breaks) - 1
+        widths = np.diff(self.breaks)
+        require(n_intervals == len(self.coefficients) > 0, "the breaks do not fit")
+        require((widths > 0).all(), "the breaks do not increase")
 
     @property
     def size(self) -> int:
+        """The number of functions, ``p``."""
         return self.coefficients.shape[2]
 
     def __call__(self, x: Array, derivative: int = 0) -> Array:
-        """Evaluate every function: ``(len(x), p)``. Derivatives are for points inside."""
+        """Evaluate every function.
+
+        Parameters
+        ----------
+        x : ndarray of shape (n,)
+            The points.
+        derivative : int, default=0
+            The order of the derivative to take. Derivatives are right only between the first and
+            the last break.
+
+        Returns
+        -------
+        ndarray of shape (n, p)
+            The value of each function at each point.
+        """
         if len(x) <= _FEW_POINTS:
             interval, powers = self._local_powers(x, derivative)
             return np.einsum("nm,nmp->np", powers, self.coefficients[interval])
-        return self._local_basis(x, derivative) @ self.coefficients.reshape(-1, self.size)
+        local_basis = self._local_basis(x, derivative)
+        return local_basis @ self._stacked_coefficients()
 
     def average(self, x: Array, weights: Array) -> Array:
-        """Each function's weighted mean over ``x``: ``(p,)``."""
-        moments = self._local_basis(x, 0).T @ weights / weights.sum()
-        return moments @ self.coefficients.reshape(-1, self.size)
-
-    def _local_powers(self, x: Array, derivative: int) -> tuple[Array, Array]:
-        order = self.coefficients.shape[1]
-        inside = np.minimum(np.maximum(x, self.breaks[0]), self.breaks[-1])
-        interval = np.searchsorted(self.breaks[1:-1], inside, side="right")
-        local = inside - self.breaks[interval]
-        powers = _powers(local, order, derivative)
-        outside = np.flatnonzero(inside != x)
-        if outside.size:
-            beyond = (x[outside] - inside[outside])[:, None]
-            powers[outside] += beyond * _powers(local[outside], order, derivative + 1)
-        return interval, powers
-
-    def _local_basis(self, x: Array, derivative: int) -> sparse.csr_array:
-        intervals, order, _ = self.coefficients.shape
-        interval, powers = self._local_powers(x, derivative)
-        columns = np.empty((len(x), order), dtype=np.int32)
-        for m in range(order):
-            columns[:, m] = interval * order + m
-        starts = np.arange(0, columns.size + 1, order, dtype=np.int32)
-        shape = (len(x), intervals * order)
-        return sparse.csr_array((powers.ravel(), columns.ravel(), starts), shape=shape)
+        """Return each function's weighted mean over the points ``x``, ``(p,)``."""
+        local_basis = self._local_basis(x, derivative=0)
+        moments = local_basis.T @ weights / weights.sum()
+        return moments @ self._stacked_coefficients()
 
     def combine(self, matrix: Array) -> "Piecewise":
-        """The functions ``self(x) @ matrix``."""
+        """Return the ``q`` functions ``self(x) @ matrix``, for a matrix of shape ``(p, q)``."""
         return replace(self, coefficients=self.coefficients @ matrix)
 
+    def _stacked_coefficients(self) -> Array:
+        """Return the coefficients as a matrix, ``(n_intervals * (degree + 1), p)``."""
+        return self.coefficients.reshape(-1, self.size)
 
-def _powers(local: Array, order: int, derivative: int) -> Array:
-    """The given derivative of ``local ** m`` for ``m < order``: ``(len(local), order)``."""
-    powers = np.zeros((len(local), order))
+    def _local_powers(self, x: Array, derivative: int) -> _LocalPowers:
+        """Return each point's interval, and the powers of its distance from that one's start."""
+        n_powers = self.coefficients.shape[1]
+        breaks = self.breaks
+        inside = np.minimum(np.maximum(x, breaks[0]), breaks[-1])
+        interval = np.searchsorted(breaks[1:-1], inside, side="right")
+        local = inside - breaks[interval]
+        powers = _powers(local, n_powers, derivative)
+
+        # Outside the breaks, f(x) = f(edge) + (x - edge) f'(edge).
+        outside = np.flatnonzero(inside != x)
+        if outside.size:
+            beyond = x[outside] - inside[outside]
+            slopes = _powers(local[outside], n_powers, derivative + 1)
+            slopes *= beyond[:, None]
+            powers[outside] += slopes
+        return _LocalPowers(interval, powers)
+
+    def _local_basis(self, x: Array, derivative: int) -> sparse.csr_array:
+        """Return the sparse matrix that multiplies `_stacked_coefficients`.
+
+        It is ``(n, n_intervals * (degree + 1))``. Each row holds one point's local powers, in the
+        columns of its interval.
+        """
+        n_intervals, n_powers, _ = self.coefficients.shape
+        interval, powers = self._local_powers(x, derivative)
+
+        columns = np.empty(powers.shape, dtype=np.int32)
+        for m in range(n_powers):
+            columns[:, m] = interval * n_powers + m
+        row_starts = np.arange(0, columns.size + 1, n_powers, dtype=np.int32)
+
+        entries = (powers.ravel(), columns.ravel(), row_starts)
+        shape = (len(x), n_intervals * n_powers)
+        return sparse.csr_array(entries, shape=shape)
+
+
+def _powers(local: Array, n_powers: int, derivative: int) -> Array:
+    """Return the given derivative of ``local ** m`` for each ``m``, ``(n, n_powers)``."""
+    powers = np.zeros((len(local), n_powers))
     power = np.ones(len(local))
-    for m in range(derivative, order):
+    # The d-th derivative of x^m is x^(m - d) m! / (m - d)!, or zero if m < d.
+    for m in range(derivative, n_powers):
         powers[:, m] = power * perm(m, derivative)
         power = power * local
     return powers
