@@ -1,4 +1,8 @@
-"""Smooths: each file here is one choice of ``bs``. None knows a family, a centring or a ``by``."""
+"""Smooths: each file here is one choice of ``bs``.
+
+A smooth supplies functions and penalties. It need not know the family or the ``by`` of its term,
+and `SplineSmooth` does the centring for it.
+"""
 
 from skmvgam._utils.discovery import import_modules
 

@@ -1,4 +1,4 @@
-"""``bs="cr"``."""
+"""``bs="cr"``: the cubic regression spline, which is the default for one variable."""
 
 from skmvgam._terms.smooths.curve import CurveSmooth
 from skmvgam._terms.splines.cubic import natural_cubic

@@ -1,4 +1,4 @@
-"""What the smooths of one numeric variable share: where knots may go, and too few values."""
+"""What the smooths of one numeric variable share: where knots may go, and how many there are."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
@@ -16,61 +16,129 @@ from skmvgam._terms.splines.penalties import Roughness
 from skmvgam._terms.splines.piecewise import Piecewise
 from skmvgam._utils.arrays import Array
 
-# From this many rows, knots are chosen among the occupied points of an even grid of this size.
-_LARGE_DATA, _GRID_POINTS = 10_000, 1000
+# From this many rows, knots are chosen among the occupied points of an even grid.
+_LARGE_DATA = 10_000
+# The size of that grid.
+_GRID_POINTS = 1000
+# If fewer of its points are occupied, outliers have set the range, and the grid is too coarse.
+_FEWEST_OCCUPIED = _GRID_POINTS // 4
 
 
 def _knot_candidates(distinct: Array, table: Table) -> Array:
-    """On large data, the grid spreads knots into the tails, unless outliers set the range.
+    """Return the sorted points of [0, 1] among which knots are placed.
 
-    These are the knots of mgcv's ``bam(discrete=TRUE)``. The covariate itself is not rounded.
+    They are the distinct values. On large data these are first rounded to a grid, which spreads
+    knots into the tails. That gives the knots of mgcv's ``bam(discrete=TRUE)``. The covariate
+    itself is not rounded.
     """
     if len(distinct) <= _GRID_POINTS or table.weights.sum() < _LARGE_DATA:
         return distinct
-    cells = np.rint(distinct * (_GRID_POINTS - 1)).astype(int)
-    occupied = np.flatnonzero(np.bincount(cells)) / (_GRID_POINTS - 1)
-    return occupied if len(occupied) >= _GRID_POINTS // 4 else distinct
+
+    n_steps = _GRID_POINTS - 1
+    nearest = np.rint(distinct * n_steps).astype(int)
+    occupied = np.flatnonzero(np.bincount(nearest))
+    if len(occupied) < _FEWEST_OCCUPIED:
+        return distinct
+    return occupied / n_steps
 
 
 def note_reduced(site: Site, k: int, n_distinct: int) -> None:
+    """Tell the user that there are too few distinct values for the basis that was asked for."""
     columns = [variable.column for variable in site.variables]
-    who = (
-        f"column {listing(columns)} has"
-        if len(columns) == 1
-        else f"columns {listing(columns)} have"
-    )
-    site.notes.append(
-        f"The basis of {site.label} is reduced to k={k}: {who} only {n_distinct} distinct values."
-    )
+    if len(columns) == 1:
+        subject = f"column {listing(columns)} has"
+    else:
+        subject = f"columns {listing(columns)} have"
+    reason = f"{subject} only {n_distinct} distinct values"
+    site.notes.append(f"The basis of {site.label} is reduced to k={k}: {reason}.")
 
 
 @dataclass(frozen=True)
 class CurveSmooth(SplineSmooth):
-    """Piecewise polynomials on [0, 1]. A subclass gives ``min_k`` and `curves`."""
+    """A smooth of one numeric variable, made of piecewise polynomials.
+
+    A subclass provides ``name``, ``min_k`` and `curves`. This class maps the training range to
+    [0, 1], and reduces ``k`` if the variable has too few distinct values. If that would take it
+    below ``min_k``, a natural cubic spline is used instead. The smooth can be a direction of a
+    tensor product, and the ``xt`` of a factor smooth.
+
+    Parameters
+    ----------
+    n_variables : int, default=1
+        How many variables the formula gives it.
+    k : int, optional
+        The basis dimension that the formula asks for, by default 10.
+
+    Examples
+    --------
+    Quadratic B-splines, with a penalty on the first differences of their coefficients:
+
+    >>> import numpy as np
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam._terms.smooths.curve import CurveSmooth
+    >>> from skmvgam._terms.smooths.p_spline import b_splines
+    >>> from skmvgam._terms.splines.penalties import Roughness
+    >>> class Quadratic(CurveSmooth):
+    ...     name = "quadratic"
+    ...     min_k = 3
+    ...
+    ...     def curves(self, candidates, k):
+    ...         differences = np.diff(np.eye(k), axis=0)
+    ...         return b_splines(k, degree=2), Roughness(differences, nullity=1)
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(-3, 3, size=(500, 1))
+    >>> y = X[:, 0] ** 2 + rng.normal(scale=0.1, size=500)
+    >>> MeanGAMRegressor('s(x0, bs="quadratic")').fit(X, y).predict([[-1], [2]]).round(1)
+    array([1., 4.])
+    """
 
     tensor_ready = True
 
     @abstractmethod
     def curves(self, candidates: Array, k: int) -> tuple[Piecewise, Roughness]:
-        """The functions and their penalty, given the sorted values at which knots may go."""
+        """Make the functions on [0, 1], and their penalty.
+
+        Parameters
+        ----------
+        candidates : ndarray of shape (n_candidates,)
+            The sorted points of [0, 1] that have data, among which knots may be placed.
+        k : int
+            The basis dimension, which is at least ``min_k``.
+
+        Returns
+        -------
+        functions : Piecewise
+            Functions that span the constant. There are usually ``k``.
+        roughness : Roughness
+            The penalty on their coefficients.
+        """
 
     def axis(self, interval: Interval) -> Interval:
-        """The axis on which the training range lies."""
+        """Return the interval to map to [0, 1]. A cyclic smooth gives the range a period here."""
         return interval
 
     def largest_k(self, n_distinct: int) -> int:
+        """Return the largest basis dimension that this many distinct values support."""
         return n_distinct
 
     def build(self, site: Site) -> Spline:
+        """Return the `curves` on the training range, with as large a ``k`` as the data allow."""
         values = coded_values(site.variables[0], site.table).values
         (interval,) = site.intervals()
-        axis, curves = self.axis(interval), self.curves
+
+        make_curves = self.curves
+        axis = self.axis(interval)
         distinct = axis.distinct(values)
         k = min(self.dimension, self.largest_k(len(distinct)))
-        if k < self.min_k:  # a natural spline takes any two values or more
-            axis, curves, distinct = interval, natural_cubic, interval.distinct(values)
+        if k < self.min_k:
+            # A natural spline can be made from any two values or more.
+            make_curves = natural_cubic
+            axis = interval
+            distinct = axis.distinct(values)
             k = min(k, len(distinct))
         if k < self.dimension:
             note_reduced(site, k, len(distinct))
-        functions, roughness = curves(_knot_candidates(distinct, site.table), k)
+
+        candidates = _knot_candidates(distinct, site.table)
+        functions, roughness = make_curves(candidates, k)
         return Spline(CurveBasis(axis, functions), roughness)

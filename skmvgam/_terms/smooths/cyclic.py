@@ -1,4 +1,4 @@
-"""``bs="cc"``."""
+"""``bs="cc"``: the cyclic cubic regression spline."""
 
 from dataclasses import dataclass, replace
 from math import isfinite
@@ -21,21 +21,29 @@ class CyclicCubic(CurveSmooth):
     name = "cc"
     min_k = 4
 
-    period: float | None = None  # by default the training range
+    period: float | None = None  # by default the width of the training range
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        period = 1 if self.period is None else self.period
+        period = self.period
+        if period is None:
+            return
         if isinstance(period, str) or not (period > 0 and isfinite(period)):
             raise OptionError("period", "period must be a positive number")
 
     def axis(self, interval: Interval) -> Interval:
-        return replace(interval, period=float(self.period or interval.width))
+        period = self.period or interval.width
+        return replace(interval, period=float(period))
 
     def largest_k(self, n_distinct: int) -> int:
+        # The first and the last knot are the same point of the cycle.
         return n_distinct + 1
 
     def curves(self, candidates: Array, k: int) -> tuple[Piecewise, Roughness]:
-        values = np.eye(k - 1)[np.arange(k) % (k - 1)]
-        knots = even_quantiles(np.union1d(candidates, [0.0, 1.0]), k)
-        return interpolating_cubic(knots, values, "periodic", nullity=1)
+        with_ends = np.union1d(candidates, [0.0, 1.0])
+        knots = even_quantiles(with_ends, k)
+
+        # Each function is one at its own knot. The last knot has the values of the first.
+        identity = np.eye(k - 1)
+        values = np.vstack([identity, identity[0]])
+        return interpolating_cubic(knots, values, ends="periodic", nullity=1)

@@ -1,4 +1,4 @@
-"""``bs="re"``."""
+"""``bs="re"``: random effects of factors."""
 
 from math import prod
 
@@ -11,16 +11,19 @@ from skmvgam._terms.smooths.base import Penalised, Site, Smooth
 
 
 def random_levels(site: Site) -> IndicatorBasis:
-    """Indicators of the site's one factor. A level that training did not see gets zero."""
-    (variable,), (is_factor,) = site.variables, site.is_factor
+    """Return indicators of the site's one factor. A level that training did not see gets zero."""
+    (variable,) = site.variables
+    (is_factor,) = site.is_factor
     if not is_factor:
         raise ValueError(
             f"{site.label} needs a factor, but column {variable.column!r} is numeric. If its "
             f"values are codes for groups, write C({variable}). For random slopes, write "
             f's(group, by={variable}, bs="re").'
         )
-    levels, _ = level_weights(variable, site.table)
-    return IndicatorBasis(Levels(variable, tuple(levels), open=True), np.zeros(len(levels)))
+
+    levels = level_weights(variable, site.table).levels
+    axis = Levels(variable, tuple(levels), open=True)
+    return IndicatorBasis(axis, elsewhere=np.zeros(len(levels)))
 
 
 class RandomEffect(Smooth):
@@ -32,4 +35,6 @@ class RandomEffect(Smooth):
 
     def bind(self, site: Site) -> Penalised:
         bases = tuple(random_levels(site.only(i)) for i in range(self.n_variables))
-        return Penalised(bases, np.broadcast_to(1.0, (1, prod(basis.size for basis in bases))))
+        n_effects = prod(basis.size for basis in bases)
+        ridge = np.broadcast_to(1.0, (1, n_effects))
+        return Penalised(bases, ridge)
