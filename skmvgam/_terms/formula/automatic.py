@@ -15,19 +15,31 @@ from skmvgam._terms.formula.calendar import Calendar
 from skmvgam._terms.formula.syntax import Atom, Formula, Term
 from skmvgam._utils.arrays import Array
 
+#: A column whose name starts with this holds the mean of a response.
 MEAN_PREFIX = "mean__"
+# The basis dimension of a smooth that is written without k.
 _DEFAULT_K = 10
+# With this basis dimension a smooth is a straight line.
+_LINEAR_K = 2
+# The least basis dimension that a cyclic smooth takes.
 _LEAST_CYCLIC_K = 4
-_MANY_LEVELS = 100  # text with more is taken for dates or identifiers, not for groups
+# Text with more levels is taken for dates or identifiers, not for groups.
+_MANY_LEVELS = 100
 # A column is a copy of a response if a straight line in it leaves less than this share unexplained.
 _COPY = 1e-12
+# This many rows are enough to show that nearly any column is not a copy.
+_FIRST_ROWS = 100
+# Any two points lie on a line, so it takes this many to show a copy.
+_FEWEST_POINTS = 3
 # With less of the year than this in the history, a season's curve would mostly be a guess.
-
 _ENOUGH_OF_A_YEAR = 0.5
 
 
 class AutomaticFormula:
-    """A smooth of each numeric column and a factor for each other, minding the calendar."""
+    """A smooth of each numeric column and a factor for each other, minding the calendar.
+
+    ``responses`` holds the rows that ``used_rows`` picks. ``columns`` and ``times`` hold all rows.
+    """
 
     def __init__(
         self,
@@ -36,144 +48,251 @@ class AutomaticFormula:
         used_rows: Array,
         times: Array | None,
     ) -> None:
-        self._columns, self._responses, self._used_rows = columns, responses, used_rows
-        self.calendar = Calendar(self._numbers, None if times is None else times[used_rows])
+        """Keep the data. No column is read until a formula or a note is asked for."""
+        self._columns = columns
+        self._responses = responses
+        self._used_rows = used_rows
+        used_times = None if times is None else times[used_rows]
+        self.calendar = Calendar(self._numbers, used_times)
 
     def _read(self, name: str) -> Array | Factor:
-        return convert_column(self._columns[name], name)[self._used_rows]
+        column = convert_column(self._columns[name], name)
+        return column[self._used_rows]
 
     def _numbers(self, name: str) -> Array | None:
-        if name not in self._columns or self._columns[name].dtype.kind not in "iuf":
+        """Return a column in the used rows, or None if it is absent or not numeric."""
+        if name not in self._columns:
+            return None
+        if self._columns[name].dtype.kind not in "iuf":
             return None
         column = self._read(name)
         return None if isinstance(column, Factor) else column
 
     @cached_property
-    def _readable(self) -> dict[str, Array | Factor]:
-        readable = {}
+    def _covariates(self) -> dict[str, Array | Factor]:
+        """The columns other than means, times and identifiers."""
+        covariates = {}
         for name in self._columns.names:
             if name.startswith(MEAN_PREFIX) or is_time(self._columns[name]):
                 continue
             column = self._read(name)
             # Numbers stored as text stay in, so that they are reported rather than lost.
-            if (
-                not isinstance(column, Factor)
-                or column.number_text()
-                or not (column.is_identifier() or column.is_time_text())
-            ):
-                readable[name] = column
-        return readable
+            if _is_number_text(column) or not _labels_rows(column):
+                covariates[name] = column
+        return covariates
 
     @cached_property
     def _copies(self) -> list[str]:
-        """Columns that are a response, perhaps in other units."""
-        numeric = {n: v for n, v in self._readable.items() if not isinstance(v, Factor)}
-        return [
-            n for n, v in numeric.items() if any(_is_copy(v, y) for y in self._responses.values())
-        ]
+        """The covariates that are a response, perhaps in other units."""
+        responses = self._responses.values()
+        copies = []
+        for name, column in self._covariates.items():
+            if isinstance(column, Factor):
+                continue
+            if any(_is_copy(column, response) for response in responses):
+                copies.append(name)
+        return copies
+
+    @cached_property
+    def _seasons(self) -> list[str]:
+        """The covariates that give the time of year."""
+        return self.calendar.seasons(self._covariates)
 
     @cached_property
     def _trends(self) -> list[str]:
-        beside_season = bool(self.calendar.seasons(self._readable))
-        return [name for name in self._readable if self.calendar.is_trend(name, beside_season)]
+        """The covariates that are trends in time."""
+        beside_season = bool(self._seasons)
+        return [name for name in self._covariates if self.calendar.is_trend(name, beside_season)]
 
-    def _is_safe(self, name: str) -> bool:
-        """Whether the history can tell a calendar column's effect from the others'."""
-        calendar, column = self.calendar, self._readable[name]
-        seasons = calendar.seasons(self._readable)
+    def _is_identified(self, name: str) -> bool:
+        """Tell whether the history can separate a calendar column's effect from the others'.
+
+        It is taken to do so for any column that has nothing to do with the calendar.
+        """
+        calendar = self.calendar
         if name in self._trends:
-            return not any(calendar.confounds(name, season) for season in seasons)
-        if name in seasons:
+            return not any(calendar.confounds(name, season) for season in self._seasons)
+        if name in self._seasons:
             return calendar.share_of_year(name) >= _ENOUGH_OF_A_YEAR
-        if name == "dow" and isinstance(self._readable.get("daytype"), Factor):
-            return not _is_weekday_of(column, self._readable["daytype"])
-        return not (calendar.cycle(name) and pd.Series(column).nunique() == 1)
+
+        column = self._covariates[name]
+        daytype = self._covariates.get("daytype")
+        if name == "dow" and isinstance(daytype, Factor):
+            return not _is_weekday_of(column, daytype)
+        if calendar.cycle(name) is not None:
+            # In daily data, for example, the hour never changes.
+            return pd.Series(column).nunique() != 1
+        return True
 
     @cached_property
     def _usable(self) -> dict[str, Array | Factor]:
-        return {
-            n: v for n, v in self._readable.items() if n not in self._copies and self._is_safe(n)
-        }
+        """The covariates that get a term, if there are enough rows."""
+        usable = {}
+        for name, column in self._covariates.items():
+            if name not in self._copies and self._is_identified(name):
+                usable[name] = column
+        return usable
 
     def seasons_and_factors(self) -> tuple[Array | Factor, ...]:
-        """Of all rows: the columns that a foreign regressor is taken not to extrapolate in."""
-        guides: list[Array | Factor] = []
-        for name, (_, column) in zip(self._columns.names, self._columns.frame.items(), strict=True):
+        """Return the columns in which an external regressor is taken not to extrapolate.
+
+        They are the times of year, and the factors with few levels. They hold all rows, whether
+        used or not.
+        """
+        names = self._columns.names
+        found: list[Array | Factor] = []
+        for name, (_, column) in zip(names, self._columns.frame.items(), strict=True):
             if column.dtype.kind in "Ob":
                 codes, levels = pd.factorize(column.astype(str))
-                guides += [Factor(codes, ())] if len(levels) <= _MANY_LEVELS else []
-            elif self._columns.names.count(name) == 1 and self.calendar.seasons([name]):
-                guides.append(column.to_numpy(float, na_value=np.nan))
-        return tuple(guides)
+                if len(levels) <= _MANY_LEVELS:
+                    found.append(Factor(codes, levels=()))
+            elif names.count(name) == 1 and self.calendar.seasons([name]):
+                found.append(column.to_numpy(float, na_value=np.nan))
+        return tuple(found)
 
-    def _distinct_rows(self, enough: int) -> int:
-        """Repeats are not counted, so that they and integer weights give the same formula."""
-        values = [v.codes if isinstance(v, Factor) else v for v in self._usable.values()]
-        frame = pd.DataFrame(dict(enumerate([*values, *self._responses.values()])), copy=False)
-        first = len(frame.head(2 * enough).drop_duplicates())
-        return first if first >= enough else len(frame.drop_duplicates())
+    def _count_distinct_rows(self, enough: int) -> int:
+        """Count the distinct rows. The count may stop short once it has reached ``enough``.
+
+        Repeats are not counted, so that they and integer weights give the same formula.
+        """
+        arrays = []
+        for column in self._usable.values():
+            arrays.append(column.codes if isinstance(column, Factor) else column)
+        arrays.extend(self._responses.values())
+        frame = pd.DataFrame(dict(enumerate(arrays)), copy=False)
+
+        n_in_head = len(frame.head(2 * enough).drop_duplicates())
+        if n_in_head >= enough:
+            return n_in_head
+        return len(frame.drop_duplicates())
 
     @cached_property
     def _n_values(self) -> dict[str, int]:
-        return {
-            name: len(v.present() if isinstance(v, Factor) else pd.unique(v[np.isfinite(v)]))
-            for name, v in self._usable.items()
-        }
+        """The number of distinct values of each usable column."""
+        return {name: _count_values(column) for name, column in self._usable.items()}
 
     def _sizes(self, k: int) -> dict[str, int]:
-        """Each column's number of coefficients, if smooths have this basis dimension."""
-        most = {n: np.inf if isinstance(v, Factor) else k for n, v in self._usable.items()}
-        most |= dict.fromkeys(self._trends, 2)
-        return {name: int(min(count, most[name])) - 1 for name, count in self._n_values.items()}
+        """Return each column's number of coefficients, if smooths have the basis dimension k."""
+        sizes = {}
+        for name, n_values in self._n_values.items():
+            if name in self._trends:
+                dimension = min(n_values, _LINEAR_K)
+            elif isinstance(self._usable[name], Factor):
+                dimension = n_values
+            else:
+                dimension = min(n_values, k)
+            # The intercept takes one dimension from every term.
+            sizes[name] = dimension - 1
+        return sizes
+
+    def _total_size(self, k: int) -> int:
+        return sum(self._sizes(k).values())
+
+    def _largest_k(self, budget: int) -> int:
+        """Return the largest basis dimension that keeps within this number of coefficients."""
+        for k in range(_DEFAULT_K, _LINEAR_K, -1):
+            if self._total_size(k) <= budget:
+                return k
+        return _LINEAR_K
 
     def _term(self, name: str, size: int) -> Term:
+        """Return the term of a column that is to have ``size`` coefficients."""
         atoms = (Atom(Variable(name)),)
-        if isinstance(self._usable[name], Factor) or size < 2:
+        k = size + 1
+        if isinstance(self._usable[name], Factor) or k <= _LINEAR_K:
             return Term("product", atoms)
-        options: dict[str, tuple[Any, ...]] = {} if size + 1 == _DEFAULT_K else {"k": (size + 1,)}
-        if cycle := self.calendar.cycle(name):
-            options |= {"k": (_LEAST_CYCLIC_K,)} if size + 1 < _LEAST_CYCLIC_K else {}
-            options |= {"bs": ("cc",), "period": (cycle.period,)}
+
+        options: dict[str, tuple[Any, ...]] = {}
+        cycle = self.calendar.cycle(name)
+        if cycle is not None:
+            k = max(k, _LEAST_CYCLIC_K)
+            options["bs"] = ("cc",)
+            options["period"] = (cycle.period,)
+        if k != _DEFAULT_K:
+            options["k"] = (k,)
         return Term("s", atoms).with_options(**options)
 
     def formula(self, rows_per_coefficient: int, reserved_rows: int) -> tuple[Formula, list[str]]:
-        """The formula, made smaller if there are too few rows for it, and what was left out."""
-        needed = sum(self._sizes(_DEFAULT_K).values()) * rows_per_coefficient + reserved_rows
-        budget = max((self._distinct_rows(needed) - reserved_rows) // rows_per_coefficient, 0)
-        k = next((k for k in range(_DEFAULT_K, 2, -1) if sum(self._sizes(k).values()) <= budget), 2)
-        terms, left_out, notes = [], [], []
+        """Return the formula, and notes for the user on the columns that it leaves out.
+
+        Beyond ``reserved_rows``, each coefficient needs ``rows_per_coefficient`` distinct rows. If
+        there are too few, the smooths are made smaller, and then columns are left out.
+        """
+        rows_wanted = self._total_size(_DEFAULT_K) * rows_per_coefficient + reserved_rows
+        spare_rows = self._count_distinct_rows(rows_wanted) - reserved_rows
+        budget = max(spare_rows // rows_per_coefficient, 0)
+        k = self._largest_k(budget)
+
+        terms = []
+        left_out = []
         for name, size in self._sizes(k).items():
-            column = self._usable[name]
-            if size > budget and not (isinstance(column, Factor) and column.number_text()):
+            if size > budget and not _is_number_text(self._usable[name]):
                 left_out.append(name)
-                continue
-            budget -= max(size, 0)
-            terms.append(self._term(name, size))
+            else:
+                budget -= max(size, 0)
+                terms.append(self._term(name, size))
+        return Formula(tuple(terms)), self._notes(left_out)
+
+    def _notes(self, left_out: list[str]) -> list[str]:
+        """Return notes on the columns that there was no room for, and on copies of responses."""
+        notes = []
         if left_out:
             notes.append(
                 f'"auto" leaves out {listing(left_out)}: there are too few rows. Write a formula.'
             )
-        if renamed := [name for name in self._copies if name not in self._responses]:
+        renamed = [name for name in self._copies if name not in self._responses]
+        if renamed:
             notes.append(
                 f'"auto" leaves out {listing(renamed)}: it is a copy of a response, which will not '
                 "be known when forecasting. To use it anyway, write a formula."
             )
-        return Formula(tuple(terms)), notes
+        return notes
+
+
+def _is_number_text(column: Array | Factor) -> bool:
+    """Tell whether a column looks like measurements that were stored as text."""
+    return isinstance(column, Factor) and bool(column.number_text())
+
+
+def _labels_rows(column: Array | Factor) -> bool:
+    """Tell whether a column holds identifiers, or times as text."""
+    if not isinstance(column, Factor):
+        return False
+    return column.is_identifier() or column.is_time_text()
+
+
+def _count_values(column: Array | Factor) -> int:
+    """Count the levels that occur in a factor, or the distinct finite values of a number."""
+    if isinstance(column, Factor):
+        return len(column.present())
+    finite = column[np.isfinite(column)]
+    return len(pd.unique(finite))
+
+
+def _is_collinear(column: Array, response: Array) -> bool | None:
+    """Tell whether one is a straight line in the other, or None if these rows cannot show it."""
+    pair = np.array([column, response])
+    is_complete = np.isfinite(pair).all(axis=0)
+    pair = pair[:, is_complete]
+    if pair.shape[1] < _FEWEST_POINTS:
+        return None
+    both_vary = np.ptp(pair, axis=1).all()
+    if not both_vary:
+        return None
+    correlation = np.corrcoef(pair)[0, 1]
+    return bool(correlation**2 > 1 - _COPY)
 
 
 def _is_copy(column: Array, response: Array) -> bool:
-    for rows in (slice(100), slice(None)):  # the first rows settle nearly every pair
-        pair = np.array([column[rows], response[rows]])
-        pair = pair[:, np.isfinite(pair).all(axis=0)]
-        if pair.shape[1] < 3 or not np.ptp(pair, axis=1).all():
-            is_copy = False
-        elif not (is_copy := bool(np.corrcoef(pair)[0, 1] ** 2 > 1 - _COPY)):
-            break
-    return is_copy
+    """Tell whether a column is the response, perhaps in other units."""
+    first = slice(_FIRST_ROWS)
+    if _is_collinear(column[first], response[first]) is False:
+        return False
+    return _is_collinear(column, response) is True
 
 
-def _is_weekday_of(dow: Array | Factor, daytype: Array | Factor) -> bool:
-    """Whether ``daytype`` has the weekdays among its levels, and so says all that ``dow`` does."""
-    if not isinstance(dow, Factor) or not isinstance(daytype, Factor):
+def _is_weekday_of(dow: Array | Factor, daytype: Factor) -> bool:
+    """Tell whether ``daytype`` has the weekdays among its levels, and so says all that they do."""
+    if not isinstance(dow, Factor):
         return False
     return set(dow.present()) <= set(daytype.levels)

@@ -9,6 +9,7 @@ import numpy as np
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._terms.bases.axes import Dropped, Levels
+from skmvgam._terms.bases.base import Basis
 from skmvgam._terms.bases.one_variable import CurveBasis, IndicatorBasis, LinearBasis
 from skmvgam._terms.bases.ranges import MIN_ROWS, training_range
 from skmvgam._terms.bases.variables import Variable, coded_values, level_weights
@@ -22,10 +23,14 @@ from skmvgam._terms.splines.penalties import tensor_penalties
 from skmvgam._terms.splines.polynomials import orthogonal_polynomials
 from skmvgam._utils.arrays import row_blocks
 
-_INTERCEPT = BoundTerm(INTERCEPT, "intercept")  # one object, so that equal predictors share work
-# Many responses have tens of thousands of constant elements in T, which can all be one object.
-_CONSTANTS = {holds: Predictor((_INTERCEPT,), (), holds) for holds in (False, True)}
-_FAR = 30  # ranges from zero
+# Every intercept is this one object, so that equal predictors share work.
+_INTERCEPT = BoundTerm(INTERCEPT, kind="intercept")
+# With many responses, the Cholesky factor has tens of thousands of constant elements. They can all
+# be one object.
+_CONSTANT_SPREAD = Predictor((_INTERCEPT,), offsets=(), hold_edges=True)
+_CONSTANT_MEAN = Predictor((_INTERCEPT,), offsets=(), hold_edges=False)
+# A variable is far from zero if its range lies more than this many widths away.
+_FAR = 30
 
 
 class Setting(NamedTuple):
@@ -33,165 +38,243 @@ class Setting(NamedTuple):
 
     for_spread: bool  # the predictor is not a mean or a location
     after_constant: bool  # earlier terms span the constant, so this one need not
-    #: The variables without which the term is also in the formula. Such a factor is measured from
-    #: its first level, as in R. Such a number's origin may move: far from zero, the product would
-    #: be numerically collinear with that other term.
+    #: The variables without which the term is also in the formula, as ``g`` is for ``g:x`` in
+    #: ``x + g:x``. Such a factor is measured from its first level, as in R. Such a number's origin
+    #: may move: far from zero, the product would be numerically collinear with that other term.
     marginal: frozenset[Atom] = frozenset()
 
 
 def _is_factor(atom: Atom, table: Table) -> bool:
+    """Tell whether an atom is in ``C()``, or is a column of labels that is used as it stands."""
     variable = atom.variable
-    implied = table.is_factor(variable.column) and not variable.transforms and not atom.degree
-    return atom.as_factor or implied
+    has_labels = table.is_factor(variable.column)
+    is_plain = not variable.transforms and not atom.degree
+    return atom.as_factor or (has_labels and is_plain)
 
 
-def _indicators(
-    variable: Variable, table: Table, setting: Setting, notes: list[str]
-) -> IndicatorBasis:
-    levels, totals = level_weights(variable, table)
-    # A row or two can be fitted exactly, and then their level's variance would be zero.
-    rare = (totals < MIN_ROWS) & setting.for_spread
-    if rare.all():
-        raise Dropped(f"every level of column {variable.column!r} has fewer than {MIN_ROWS} rows")
-    if rare.any():
-        notes.append(
-            f"The level(s) {listing(levels[rare])} of column {variable.column!r} have fewer than "
-            f"{MIN_ROWS} rows, so outside the mean they get the average effect."
-        )
-    axis = Levels(variable, tuple(levels[~rare]), tuple(levels[rare]))
-    return IndicatorBasis(axis, totals[~rare] / totals[~rare].sum())
-
-
-def _plain_basis(
-    atom: Atom, table: Table, setting: Setting, notes: list[str]
-) -> LinearBasis | IndicatorBasis:
-    if _is_factor(atom, table):
-        return _indicators(atom.variable, table, setting, notes)
-    axis = training_range(atom.variable, table, setting.for_spread)
-    far = min(abs(axis.lower), abs(axis.upper)) > _FAR * axis.width > 0
-    return LinearBasis(axis, axis.lower if far and atom in setting.marginal else 0.0)
-
-
-def _polynomials(
-    atom: Atom, wanted: int, table: Table, setting: Setting, notes: list[str]
-) -> CurveBasis:
-    coded = coded_values(atom.variable, table)
-    axis = training_range(atom.variable, table, setting.for_spread).varying()
-    degree = min(wanted, len(axis.distinct(coded.values)) - 1)
-    if degree < wanted:
-        notes.append(f"{atom} is reduced to degree {degree}: it has {degree + 1} distinct values.")
-    unit, weights = axis.to_unit(axis.held(coded.values)), coded.totals(table.weights)
-    return CurveBasis(axis, orthogonal_polynomials(unit, weights, degree))
+def _check_several_levels(axis: Levels) -> None:
+    """Raise `Dropped` if a factor has a single level, and so nothing to contrast it with."""
+    if len(axis.levels) == 1:
+        reason = "has one level with enough rows" if axis.pooled else "is constant"
+        raise Dropped(f"column {axis.variable.column!r} {reason}")
 
 
 def _centred(term: BoundTerm, table: Table) -> BoundTerm:
+    """Return the term with each column's weighted mean over the rows taken off."""
     design = TermDesign(term, table, hold_edges=True)
     total = np.zeros(term.core_size)
     for rows in row_blocks(len(table), term.core_size):
         total += design.core(rows) @ table.weights[rows]
-    return replace(term, centre=total / table.weights.sum())
+    means = total / table.weights.sum()
+    return replace(term, centre=means)
 
 
-def _bind_smooth(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
-    by = _plain_basis(term.by, table, setting, notes) if term.by else None
-    smooths = smooths_of(term)
-    # A smooth that a number multiplies keeps its constant: no intercept stands in for it.
-    keeps_constant = isinstance(by, LinearBasis) and term.kind != "ti"
-    whole_product = term.kind == "te" and len(smooths) > 1
-    site = Site(
-        label=str(term),
-        variables=tuple(atom.variable for atom in term.atoms),
-        is_factor=tuple(_is_factor(atom, table) for atom in term.atoms),
-        table=table,
-        for_spread=setting.for_spread,
-        centred=not keeps_constant and not whole_product,
-        in_tensor=len(smooths) > 1,
-        notes=notes,
-    )
-    parts = [s.bind(site.only(i) if site.in_tensor else site) for i, s in enumerate(smooths)]
-    bound = BoundTerm(site.label, term.kind, tuple(b for part in parts for b in part.bases), by)
-    penalties = tensor_penalties([part.penalties for part in parts])
-    if whole_product and not keeps_constant:
-        return _centred(replace(bound, skipped=1, core_penalties=penalties[:, 1:]), table)
-    return replace(bound, core_penalties=penalties)
+class _TermBinder:
+    """Binds one term to the rows, and gathers ``notes`` for the user. Any step may drop it."""
 
+    def __init__(self, table: Table, setting: Setting) -> None:
+        self._table = table
+        self._setting = setting
+        self.notes: list[str] = []
 
-def _part_of_product(
-    atom: Atom, table: Table, setting: Setting, notes: list[str]
-) -> LinearBasis | IndicatorBasis | CurveBasis:
-    if atom.degree:
-        return _polynomials(atom, atom.degree, table, setting, notes)
-    basis = _plain_basis(atom, table, setting, notes)
-    if not isinstance(basis, IndicatorBasis) or atom not in setting.marginal:
+    def _indicators(self, variable: Variable) -> IndicatorBasis:
+        """Return the indicators of a factor's levels. Any other level gets their average."""
+        levels, totals = level_weights(variable, self._table)
+        # A row or two can be fitted exactly, and then their level's variance would be zero.
+        fewest_rows = MIN_ROWS if self._setting.for_spread else 0
+        is_rare = totals < fewest_rows
+        column = variable.column
+        if is_rare.all():
+            raise Dropped(f"every level of column {column!r} has fewer than {MIN_ROWS} rows")
+
+        pooled = levels[is_rare]
+        if is_rare.any():
+            self.notes.append(
+                f"The level(s) {listing(pooled)} of column {column!r} have fewer than "
+                f"{MIN_ROWS} rows, so outside the mean they get the average effect."
+            )
+        axis = Levels(variable, tuple(levels[~is_rare]), tuple(pooled))
+        kept_totals = totals[~is_rare]
+        return IndicatorBasis(axis, elsewhere=kept_totals / kept_totals.sum())
+
+    def _line(self, atom: Atom) -> LinearBasis:
+        """Return a number itself, measured from its least value if `Setting.marginal` says so."""
+        axis = training_range(atom.variable, self._table, self._setting.for_spread)
+        distance = min(abs(axis.lower), abs(axis.upper))
+        is_far = axis.width > 0 and distance > _FAR * axis.width
+        if is_far and atom in self._setting.marginal:
+            return LinearBasis(axis, origin=axis.lower)
+        return LinearBasis(axis)
+
+    def _plain_basis(self, atom: Atom) -> LinearBasis | IndicatorBasis:
+        if _is_factor(atom, self._table):
+            return self._indicators(atom.variable)
+        return self._line(atom)
+
+    def _polynomials(self, atom: Atom, wanted_degree: int) -> CurveBasis:
+        """Return orthogonal polynomials, of a lower degree if there are too few distinct values."""
+        table = self._table
+        coded = coded_values(atom.variable, table)
+        axis = training_range(atom.variable, table, self._setting.for_spread).varying()
+
+        n_distinct = len(axis.distinct(coded.values))
+        degree = min(wanted_degree, n_distinct - 1)
+        if degree < wanted_degree:
+            note = f"{atom} is reduced to degree {degree}: it has {n_distinct} distinct values."
+            self.notes.append(note)
+
+        unit_values = axis.to_unit(axis.held(coded.values))
+        weights = coded.totals(table.weights)
+        functions = orthogonal_polynomials(unit_values, weights, degree)
+        return CurveBasis(axis, functions)
+
+    def _basis_in_product(self, atom: Atom) -> LinearBasis | IndicatorBasis | CurveBasis:
+        """Return the basis that one atom contributes to a parametric term."""
+        if atom.degree:
+            return self._polynomials(atom, atom.degree)
+        basis = self._plain_basis(atom)
+        if isinstance(basis, IndicatorBasis) and atom in self._setting.marginal:
+            _check_several_levels(basis.axis)
+            return replace(basis, from_first=True)
         return basis
-    if basis.size == 1:
-        raise _one_level(basis.axis)
-    return replace(basis, from_first=True)
 
+    def product(self, term: Term) -> BoundTerm:
+        """Return a parametric term, bound.
 
-def _one_level(axis: Levels) -> Dropped:
-    why = "has one level with enough rows" if axis.pooled else "is constant"
-    return Dropped(f"column {axis.variable.column!r} {why}")
+        If earlier terms span the constant, a lone factor loses its first level, and a term without
+        factors is centred.
+        """
+        bases = tuple(self._basis_in_product(atom) for atom in term.atoms)
+        bound = BoundTerm(str(term), "product", bases)
+        if not self._setting.after_constant:
+            return bound
 
+        if len(bases) == 1:
+            axis = bases[0].axis
+            if isinstance(axis, Levels):
+                _check_several_levels(axis)
+                return replace(bound, skipped=1)
+            # This drops a constant column, which would only repeat the intercept.
+            axis.varying()
+        if bound.has_factor():
+            return bound
+        return _centred(bound, self._table)
 
-def _bind_product(term: Term, table: Table, setting: Setting, notes: list[str]) -> BoundTerm:
-    bases = tuple(_part_of_product(atom, table, setting, notes) for atom in term.atoms)
-    bound = BoundTerm(str(term), "product", bases)
-    if not setting.after_constant:
+    def smooth(self, term: Term) -> BoundTerm:
+        """Return a term of the kind ``s``, ``te`` or ``ti``, bound and with its penalties."""
+        table = self._table
+        by = None if term.by is None else self._plain_basis(term.by)
+        smooths = smooths_of(term)
+        in_tensor = len(smooths) > 1
+
+        # A smooth that a number multiplies keeps its constant: no intercept stands in for it.
+        keeps_constant = isinstance(by, LinearBasis) and term.kind != "ti"
+        # te() holds the main effects too, so it is centred as a whole and not in each direction.
+        has_main_effects = in_tensor and term.kind == "te"
+        site = Site(
+            label=str(term),
+            variables=tuple(atom.variable for atom in term.atoms),
+            is_factor=tuple(_is_factor(atom, table) for atom in term.atoms),
+            table=table,
+            for_spread=self._setting.for_spread,
+            centred=not keeps_constant and not has_main_effects,
+            in_tensor=in_tensor,
+            notes=self.notes,
+        )
+
+        bases: list[Basis] = []
+        direction_penalties = []
+        for direction, smooth in enumerate(smooths):
+            own_site = site.only(direction) if in_tensor else site
+            part = smooth.bind(own_site)
+            bases += part.bases
+            direction_penalties.append(part.penalties)
+        penalties = tensor_penalties(direction_penalties)
+        bound = BoundTerm(site.label, term.kind, tuple(bases), by, core_penalties=penalties)
+
+        if has_main_effects and not keeps_constant:
+            # Each direction's first function is constant, and so is the first of their products.
+            bound = replace(bound, skipped=1, core_penalties=penalties[:, 1:])
+            return _centred(bound, table)
         return bound
-    if len(bases) == 1:
-        axis = bases[0].axis
-        if isinstance(axis, Levels):
-            if len(axis.levels) == 1:
-                raise _one_level(axis)
-            return replace(bound, skipped=1)
-        axis.varying()
-    return bound if bound.has_factor() else _centred(bound, table)
+
+
+def _bind_afresh(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | None, list[str]]:
+    """Return what `bind_term` does, without looking in the table's cache."""
+    binder = _TermBinder(table, setting)
+    try:
+        bound = binder.smooth(term) if term.is_smooth else binder.product(term)
+    except Dropped as reason:
+        return None, [f"The term {term} is dropped: {reason}."]
+    axes = list(bound.grid_axes().values())
+    occupancy = Occupancy.of(axes, table)
+    return replace(bound, occupancy=occupancy), binder.notes
 
 
 def bind_term(term: Term, table: Table, setting: Setting) -> tuple[BoundTerm | None, list[str]]:
-    """Bind one term; also say what had to be reduced or dropped."""
+    """Return the bound term, or None if it is dropped, and notes on what was reduced or dropped.
 
-    def bind_once() -> tuple[BoundTerm | None, list[str]]:
-        notes: list[str] = []
-        try:
-            bound = (_bind_smooth if term.is_smooth else _bind_product)(term, table, setting, notes)
-        except Dropped as reason:
-            return None, [f"The term {term} is dropped: {reason}."]
-        return replace(
-            bound, occupancy=Occupancy.of(list(bound.grid_axes().values()), table)
-        ), notes
+    The table keeps the result, so that all the predictors with this term share one object.
+    """
+    key = ("term", term, setting)
+    return table.remember(key, lambda: _bind_afresh(term, table, setting))
 
-    return table.remember(("term", term, setting), bind_once)
+
+def _marginal_by(term: Term, formula: Formula) -> frozenset[Atom]:
+    """Return a smooth's ``by``, if the formula has an intercept and that smooth without it."""
+    if term.by is None or not formula.intercept:
+        return frozenset()
+    # The slopes of a random effect are shrunk, so their origin matters.
+    if smooths_of(term)[0].is_random:
+        return frozenset()
+    for other in formula.terms:
+        is_same_smooth = other.kind == term.kind and other.atoms == term.atoms
+        if is_same_smooth and other.by is None:
+            return frozenset([term.by])
+    return frozenset()
 
 
 def _marginal(term: Term, formula: Formula) -> frozenset[Atom]:
+    """Return the atoms without which the term is also in the formula, for `Setting.marginal`."""
     if term.is_smooth:
-        plain = any((t.kind, t.atoms, t.by) == (term.kind, term.atoms, None) for t in formula.terms)
-        random = smooths_of(term)[0].is_random  # its slopes are shrunk, so their origin matters
-        return frozenset(
-            [term.by] if term.by and plain and formula.intercept and not random else []
-        )
+        return _marginal_by(term, formula)
+
     products = [Counter(other.atoms) for other in formula.terms if other.kind == "product"]
-    return frozenset(a for a in term.atoms if Counter(term.atoms) - Counter([a]) in products)
+    marginal = set()
+    for atom in term.atoms:
+        other_atoms = Counter(term.atoms) - Counter([atom])
+        if other_atoms in products:
+            marginal.add(atom)
+    return frozenset(marginal)
 
 
 def bind(formula: Formula, table: Table, for_spread: bool) -> tuple[Predictor, list[str]]:
-    """Bind a resolved formula to rows that are complete in its columns."""
+    """Return a formula's predictor on these rows, and notes on what was reduced or dropped.
+
+    The formula's placeholders must be filled in, and the rows must be complete in its columns.
+    """
     if formula.intercept and not formula.terms:
-        return _CONSTANTS[for_spread], []
+        constant = _CONSTANT_SPREAD if for_spread else _CONSTANT_MEAN
+        return constant, []
+
     terms = [_INTERCEPT] if formula.intercept else []
+    offsets = []
     notes: list[str] = []
     after_constant = formula.intercept
-    for term in sorted(formula.terms, key=lambda term: term.is_smooth):
+    smooths_last = sorted(formula.terms, key=lambda term: term.is_smooth)
+    for term in smooths_last:
         if term.kind == "offset":
+            offsets.append(term.atoms[0].variable)
             continue
-        bound, new_notes = bind_term(
-            term, table, Setting(for_spread, after_constant, _marginal(term, formula))
-        )
-        notes += new_notes
-        if bound is not None:
-            terms.append(bound)
-            after_constant |= all(isinstance(basis, IndicatorBasis) for basis in bound.bases)
-    offsets = tuple(term.atoms[0].variable for term in formula.terms if term.kind == "offset")
-    return Predictor(tuple(terms), offsets, hold_edges=for_spread), notes
+        setting = Setting(for_spread, after_constant, _marginal(term, formula))
+        bound, term_notes = bind_term(term, table, setting)
+        notes += term_notes
+        if bound is None:
+            continue
+        terms.append(bound)
+        # The indicators of all the levels sum to one.
+        if all(isinstance(basis, IndicatorBasis) for basis in bound.bases):
+            after_constant = True
+
+    predictor = Predictor(tuple(terms), tuple(offsets), hold_edges=for_spread)
+    return predictor, notes

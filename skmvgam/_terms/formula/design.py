@@ -1,163 +1,259 @@
-"""Model matrices of bound terms, a block of rows at a time. All are stored transposed."""
+"""Model matrices of bound terms, a block of rows at a time.
+
+All are stored transposed, as ``(coefficients, rows)``.
+"""
 
 from collections.abc import Sequence
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skmvgam._input.table import Table
 from skmvgam._solver.least_squares import SplitDesign
+from skmvgam._terms.bases.axes import Axis
 from skmvgam._terms.bases.base import Basis
+from skmvgam._terms.bases.variables import Variable
 from skmvgam._terms.formula.terms import BoundTerm, Predictor
 from skmvgam._utils.arrays import Array, consecutive_slices, row_blocks
 
-_MAX_TABLE_ROWS = 4096
-# How many numbers of one basis a table keeps: 4 MB, or 32 MB if they are costly.
-_MAX_KEPT_BASIS, _MAX_KEPT_COSTLY = 2**19, 2**22
-_MANY_USES = 16  # more than one response alone makes of its mean's bases
+# Terms are tabulated only while they have at most this many distinct rows between them.
+_MAX_GROUPS = 4096
+# Tabulating pays only if the average distinct row stands for this many rows.
+_ROWS_PER_GROUP = 8
+# A table keeps at most this many numbers of one basis: 4 MB.
+_MAX_KEPT_BASIS = 2**19
+# If the basis is costly to evaluate it keeps this many: 32 MB.
+_MAX_KEPT_COSTLY = 2**22
+# This is more uses than one response alone makes of its mean's bases.
+_MANY_USES = 16
+
+
+def _most_to_keep(basis: Basis, hold_edges: bool) -> int:
+    """Return the size up to which a basis is evaluated on all the rows at once, and kept."""
+    if basis.is_costly:
+        return _MAX_KEPT_COSTLY
+    # Only a spread holds its edges. The small bases of a covariance model serve many elements, and
+    # many fits of each.
+    if hold_edges:
+        return _MAX_KEPT_BASIS
+    return 0
 
 
 class _BasisDesign:
-    """One basis on the rows of a table."""
+    """One basis on the rows of a table, which caches its values where that pays."""
 
     def __init__(self, basis: Basis, table: Table, hold_edges: bool) -> None:
-        self._basis, self._hold_edges = basis, hold_edges
+        """Read the basis's variables, and choose which of its values the table will keep."""
+        self._basis = basis
+        self._hold_edges = hold_edges
         self._values, self._codes = basis.read(table)
-        self._kept = None
-        # The small bases of a covariance model serve many elements, and many fits of each.
-        most = _MAX_KEPT_COSTLY if basis.is_costly else _MAX_KEPT_BASIS * hold_edges
-        if self._codes is not None or basis.size * len(table) <= most:
-            self._kept = table.remember(
-                ("basis", basis, hold_edges),
-                lambda: np.ascontiguousarray(basis.evaluate(self._values, hold_edges)),
-            )
+        n_numbers = basis.size * len(table)
+
+        # The basis at every one of the values: the distinct ones, if there are codes.
+        self._whole: Array | None = None
+        is_coded = self._codes is not None
+        if is_coded or n_numbers <= _most_to_keep(basis, hold_edges):
+            key = ("basis", basis, hold_edges)
+            self._whole = table.remember(key, self._evaluate_whole)
+
+        # A mean's small basis is kept once many responses have asked for it. It is kept block by
+        # block, so that rounding does not depend on which of them came first.
         self._blocks: dict[tuple[int, int], Array] | None = None
-        is_small = basis.size * len(table) <= _MAX_KEPT_BASIS
-        if is_small and next(table.remember(("uses", basis), count)) >= _MANY_USES:
-            self._blocks = table.remember(("blocks", basis, hold_edges), dict)
+        if n_numbers <= _MAX_KEPT_BASIS:
+            use_counter = table.remember(("uses", basis), count)
+            n_earlier_uses = next(use_counter)
+            if n_earlier_uses >= _MANY_USES:
+                key = ("blocks", basis, hold_edges)
+                self._blocks = table.remember(key, dict)
 
-    def _evaluate(self, rows: slice) -> Array:
-        """A mean's small basis is kept once many responses have asked for it.
+    def _evaluate_whole(self) -> Array:
+        matrix = self._basis.evaluate(self._values, self._hold_edges)
+        return np.ascontiguousarray(matrix)
 
-        It is kept block by block, so that rounding does not depend on which of them came first.
-        """
-        blocks, key = {} if self._blocks is None else self._blocks, (rows.start, rows.stop)
-        if key not in blocks:
-            blocks[key] = self._basis.evaluate(self._values[rows], self._hold_edges)
-        return blocks[key]
+    def _evaluate_block(self, rows: slice) -> Array:
+        return self._basis.evaluate(self._values[rows], self._hold_edges)
 
     def block(self, rows: slice) -> Array:
-        if self._kept is None:
-            return self._evaluate(rows)
-        if self._codes is None:
-            return self._kept[:, rows]
-        return self._kept.take(self._codes[rows], axis=1)
+        """Return the basis in these rows, ``(size, rows)``. It may be shared: do not change it."""
+        if self._whole is not None:
+            if self._codes is None:
+                return self._whole[:, rows]
+            return self._whole.take(self._codes[rows], axis=1)
+
+        if self._blocks is None:
+            return self._evaluate_block(rows)
+        key = (rows.start, rows.stop)
+        if key not in self._blocks:
+            self._blocks[key] = self._evaluate_block(rows)
+        return self._blocks[key]
 
 
 def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
-    shape = (len(left), len(right), left.shape[1])
-    left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
-    product = np.multiply(left[:, None], right, out=None if out is None else out.reshape(shape))
-    return product.reshape(-1, shape[2])
+    """Return the Kronecker product in each row of data: ``(p * q, n)``.
+
+    ``left`` is ``(p, n)`` and ``right`` is ``(q, n)``. The index of ``right`` varies fastest.
+    """
+    n_rows = left.shape[1]
+    left = np.ascontiguousarray(left)
+    right = np.ascontiguousarray(right)
+    if out is not None:
+        out = out.reshape(len(left), len(right), n_rows)
+    product = np.multiply(left[:, None], right, out=out)
+    return product.reshape(-1, n_rows)
 
 
 def combine_bases(term: BoundTerm, matrices: Sequence[Array]) -> Array:
-    """A term's columns before ``by`` is applied, from the values of its bases."""
+    """Return a term's columns before ``by`` multiplies them, ``(core_size, n)``.
+
+    ``matrices`` has the values of each of its bases, ``(size, n)``.
+    """
     core = matrices[0]
     for matrix in matrices[1:]:
         core = _kronecker(core, matrix)
     core = core[term.skipped :]
-    return core if term.centre is None else core - term.centre[:, None]
+    if term.centre is None:
+        return core
+    return core - term.centre[:, None]
 
 
 class TermDesign:
     """One term on the rows of a table."""
 
     def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
-        self._term, self._n_rows = term, len(table)
+        self._term = term
+        self._n_rows = len(table)
         self._bases = [_BasisDesign(basis, table, hold_edges) for basis in term.bases]
-        self._by = _BasisDesign(term.by, table, hold_edges) if term.by else None
+        self._by = None
+        if term.by is not None:
+            self._by = _BasisDesign(term.by, table, hold_edges)
 
     def core(self, rows: slice) -> Array:
+        """Return the term's columns before ``by`` multiplies them, ``(core_size, rows)``."""
         if not self._bases:
             return np.ones((1, rows.stop - rows.start))
-        return combine_bases(self._term, [basis.block(rows) for basis in self._bases])
+        matrices = [basis.block(rows) for basis in self._bases]
+        return combine_bases(self._term, matrices)
 
     def write(self, rows: slice, out: Array) -> None:
+        """Write the term's columns into ``out``, a contiguous array of shape ``(size, rows)``."""
         if self._by is None:
             out[...] = self.core(rows)
         else:
-            _kronecker(self._by.block(rows), self.core(rows), out)
+            by = self._by.block(rows)
+            _kronecker(by, self.core(rows), out=out)
 
     def dot(self, coef: Array) -> Array:
-        """The term's value in every row."""
+        """Return the term's value in every row, ``(n,)``, without forming all its columns."""
+        term = self._term
+        coef_by_level = coef.reshape(term.copies, -1)
+        numbers_per_row = term.core_size + 2 * term.copies
+
         out = np.empty(self._n_rows)
-        by_level = coef.reshape(self._term.copies, -1)
-        for rows in row_blocks(self._n_rows, self._term.core_size + 2 * self._term.copies):
-            curves = by_level @ self.core(rows)
-            out[rows] = curves[0] if self._by is None else (curves * self._by.block(rows)).sum(0)
+        for rows in row_blocks(self._n_rows, numbers_per_row):
+            # The effect for each level of `by`: (copies, rows).
+            effects = coef_by_level @ self.core(rows)
+            if self._by is None:
+                out[rows] = effects[0]
+            else:
+                out[rows] = (effects * self._by.block(rows)).sum(axis=0)
         return out
 
 
 class TermsDesign:
-    """Several terms side by side."""
+    """Several terms side by side. ``slices`` has each one's place among the ``size`` columns."""
 
     def __init__(self, terms: Sequence[BoundTerm], table: Table, hold_edges: bool) -> None:
         self._terms = [TermDesign(term, table, hold_edges) for term in terms]
-        self.slices = consecutive_slices([term.size for term in terms])
-        self.size = sum(term.size for term in terms)
+        sizes = [term.size for term in terms]
+        self.slices = consecutive_slices(sizes)
+        self.size = sum(sizes)
 
     def block(self, rows: slice) -> Array:
-        matrix = np.empty((self.size, rows.stop - rows.start))
-        for term, at in zip(self._terms, self.slices, strict=True):
-            term.write(rows, matrix[at])
+        """Return the model matrix of these rows, ``(size, rows)``."""
+        n_rows = rows.stop - rows.start
+        matrix = np.empty((self.size, n_rows))
+        for term, columns in zip(self._terms, self.slices, strict=True):
+            term.write(rows, matrix[columns])
         return matrix
 
 
 def design_of(predictor: Predictor, table: Table) -> TermsDesign:
+    """Return the model matrix of a predictor on these rows. It leaves out the offsets."""
     return TermsDesign(predictor.terms, table, predictor.hold_edges)
 
 
 def evaluate(predictor: Predictor, coef: Array, table: Table) -> Array:
-    """The predictor's value in each row, ``(n,)``, or ``(1,)`` if it is a constant."""
+    """Return the predictor's value in each row, ``(n,)``, or ``(1,)`` if it is a constant."""
     if predictor.is_constant:
         return np.array([coef.sum()])
     total = np.zeros(len(table)) + predictor.offset(table)
-    for term, at in zip(predictor.terms, predictor.slices(), strict=True):
-        total += TermDesign(term, table, predictor.hold_edges).dot(coef[at])
+    for term, columns in zip(predictor.terms, predictor.slices(), strict=True):
+        total += TermDesign(term, table, predictor.hold_edges).dot(coef[columns])
     return total
 
 
+class _Groups(NamedTuple):
+    """A grouping of the rows, such that some variables are constant within each group."""
+
+    codes: Array  # (n,), the group of each row
+    n_groups: int
+    variables: frozenset[Variable]
+
+
+def _refine(groups: _Groups, axes: Sequence[Axis], table: Table) -> _Groups | None:
+    """Return the groups split by more variables, or None if that would make too many groups."""
+    max_groups = min(_MAX_GROUPS, len(table) // _ROWS_PER_GROUP)
+    group_codes = groups.codes
+    n_groups = groups.n_groups
+    for axis in axes:
+        if axis.variable in groups.variables:
+            continue
+        values, codes = axis.read(table)
+        if codes is None or len(values) > max_groups:
+            return None
+        group_codes, distinct = pd.factorize(group_codes * len(values) + codes)
+        n_groups = len(distinct)
+        if n_groups > max_groups:
+            return None
+
+    variables = groups.variables.union(axis.variable for axis in axes)
+    return _Groups(group_codes, n_groups, variables)
+
+
 def split_design(predictor: Predictor, table: Table) -> SplitDesign:
-    """Tabulate the terms, widest first, for as long as they have few distinct rows between them."""
-    most = min(_MAX_TABLE_ROWS, len(table) // 8)
-    groups, n_groups = np.zeros(len(table), dtype=np.intp), 1
-    grouped_by: set[object] = set()
-    tabulated = []
-    for term in sorted(predictor.terms, key=lambda term: -term.size):
-        trial, n_trial = groups, n_groups
-        for axis in term.axes():
-            if axis.variable in grouped_by:
-                continue
-            values, codes = axis.read(table)
-            if codes is None or len(values) > most:
-                break
-            trial, distinct = pd.factorize(trial * len(values) + codes)
-            n_trial = len(distinct)
-            if n_trial > most:
-                break
+    """Return the model matrix in two parts: a small table of distinct rows, and the other columns.
+
+    Terms join the table, the widest first, if they leave it with few distinct rows.
+    """
+    terms = predictor.terms
+    hold_edges = predictor.hold_edges
+    n_rows = len(table)
+
+    groups = _Groups(np.zeros(n_rows, dtype=np.intp), n_groups=1, variables=frozenset())
+    chosen = []
+    for term in sorted(terms, key=lambda term: -term.size):
+        refined = _refine(groups, term.axes(), table)
+        if refined is not None:
+            groups = refined
+            chosen.append(term)
+
+    tabulated_terms = []
+    dense_terms = []
+    is_tabulated = np.zeros(predictor.size, dtype=bool)
+    for term, columns in zip(terms, predictor.slices(), strict=True):
+        if term in chosen:
+            tabulated_terms.append(term)
+            is_tabulated[columns] = True
         else:
-            groups, n_groups = trial, n_trial
-            grouped_by.update(axis.variable for axis in term.axes())
-            tabulated.append(term)
-    examples = np.zeros(n_groups, dtype=np.intp)
-    examples[groups] = np.arange(len(table))
-    few = [term for term in predictor.terms if term in tabulated]
-    many = [term for term in predictor.terms if term not in tabulated]
-    return SplitDesign(
-        TermsDesign(few, table.take(examples), predictor.hold_edges).block(slice(0, n_groups)),
-        groups,
-        np.array([term in tabulated for term in predictor.terms for _ in range(term.size)], bool),
-        TermsDesign(many, table, predictor.hold_edges),
-    )
+            dense_terms.append(term)
+
+    # Any one row of a group can stand for it.
+    examples = np.zeros(groups.n_groups, dtype=np.intp)
+    examples[groups.codes] = np.arange(n_rows)
+    every_group = slice(0, groups.n_groups)
+    tabulated = TermsDesign(tabulated_terms, table.take(examples), hold_edges).block(every_group)
+
+    dense = TermsDesign(dense_terms, table, hold_edges)
+    return SplitDesign(tabulated, groups.codes, is_tabulated, dense)
