@@ -7,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import ndtr
 
+from skmvgam._distributions.core.matrices import diagonals
 from skmvgam._utils.arrays import Array, row_blocks
 
 
@@ -34,184 +35,264 @@ class UnresolvedLevelError(ValueError):
 
 
 class Law(ABC):
-    """``n`` joint distributions of ``d`` responses. Outcomes ``y`` are ``(n, d)``.
+    """A batch of ``n`` joint distributions of ``d`` responses, on plain arrays.
 
-    Points and draws are ``(n, d, size)``. In an argument, a first axis of length one stands for
-    every row.
+    A law does the mathematics of a forecast. It has no names or row labels, which
+    ``JointDistribution`` adds, and it does not check its arguments. It is immutable: methods such
+    as ``affine`` and ``take`` return a new law.
+
+    Notes
+    -----
+    Outcomes ``y`` have the shape ``(n, d)``. Points and draws have the shape ``(n, d, size)``. In
+    an argument, a first axis of length one stands for every row.
+
+    A wrapper seldom needs a subclass, since it can adjust the law that it is given. A new kind of
+    forecast must provide:
+
+    - its rows: ``shape``, ``take`` and ``concatenate``;
+    - its moments: ``mean``, ``std`` and ``cov``;
+    - its densities: ``logpdf`` and ``marginal_logpdf``, which may raise ``NoDensityError``;
+    - its margins: ``marginal_cdf``, ``normal_scores`` and ``quantile``;
+    - its simulation: ``draw``, ``to_normals``, ``from_normals`` and ``normal_root``;
+    - the laws that derive from it: ``affine``, ``linear`` and ``condition``.
+
+    It may override ``crps`` and ``difference_moments``, which are otherwise estimated from draws.
+    If it has point masses, it overrides ``has_point_masses`` and ``score_range``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam._distributions.core.base import Law
+    >>> from skmvgam._distributions.public.base import law_of
+    >>> from skmvgam.distributions import GaussianDistribution
+    >>> law = law_of(GaussianDistribution([[0.0, 1.0]], [[9.0, 0.0], [0.0, 16.0]]))
+    >>> isinstance(law, Law), law.shape
+    (True, (1, 2))
+    >>> law.affine(shift=np.zeros((1, 2)), factors=np.full((1, 2), 2.0)).std()
+    array([[6., 8.]])
+    >>> total = law.linear(matrix=np.ones((1, 2)), shift=np.zeros(1))
+    >>> total.mean(), total.std()
+    (array([[1.]]), array([[5.]]))
     """
 
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """``(n, d)``."""
+        """The numbers of rows and of responses, ``(n, d)``."""
 
     def __len__(self) -> int:
         return self.shape[0]
 
+    @property
+    def n_responses(self) -> int:
+        """The number of responses, ``d``."""
+        return self.shape[1]
+
     @abstractmethod
     def take(self, rows: slice | Array) -> Self:
-        """Some of the rows."""
+        """Return the law of some of the rows."""
 
     def blocks(self, width: int) -> Iterator[tuple[slice, Self]]:
-        """Pieces that are small enough for work arrays of ``width`` numbers a row."""
+        """Yield slices of rows and their laws, sized for work arrays of ``width`` numbers a row."""
         for rows in row_blocks(len(self), width):
             yield rows, self.take(rows)
 
     @classmethod
     @abstractmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        """The parts' rows, one after another."""
+        """Return one law that has the parts' rows, one after another."""
 
     @classmethod
     def adopt(cls, other: "Law") -> "Law":
-        """``other`` as a law of this kind, if it is a special case of it."""
+        """Convert ``other`` to this class if it is a special case of it, or else return it."""
         return other
 
     @abstractmethod
     def mean(self) -> Array:
-        """``(n, d)``. Like the other moments, it is NaN where it does not exist."""
+        """Return the means, ``(n, d)``. Any moment is NaN where it does not exist."""
 
     @abstractmethod
     def std(self) -> Array:
-        """``(n, d)``."""
+        """Return the standard deviations, ``(n, d)``."""
 
     @abstractmethod
     def cov(self) -> Array:
-        """``(n, d, d)``."""
+        """Return the covariance matrices, as a new array ``(n, d, d)``."""
 
     def mixing(self) -> Array:
-        """A ``(d, d)`` matrix that is singular just where responses are sums of one another."""
-        return np.eye(self.shape[1])
+        """Return a ``(d, d)`` matrix that is singular just if responses are sums of one another."""
+        return np.eye(self.n_responses)
 
     def outline(self) -> tuple[Array, Array]:
-        """The means and standard deviations, or where there are none, the quantiles' like."""
-        mean, std = self.mean(), self.std()
-        if (lacking := np.isnan(std)).any():
-            low, median, high = self.quantile(ndtr(np.array([-1.0, 0.0, 1.0])))
-            mean, std = np.where(lacking, median, mean), np.where(lacking, (high - low) / 2, std)
-        return mean, std
+        """Return a centre and a spread for each response, both ``(n, d)``, which always exist.
+
+        They are the mean and the standard deviation. Where the latter does not exist, they are the
+        median, and half the distance between the quantiles at the normal scores -1 and 1.
+        """
+        centre = self.mean()
+        spread = self.std()
+        no_variance = np.isnan(spread)
+        if no_variance.any():
+            levels = ndtr(np.array([-1.0, 0.0, 1.0]))
+            low, median, high = self.quantile(levels)
+            centre = np.where(no_variance, median, centre)
+            half_width = (high - low) / 2
+            spread = np.where(no_variance, half_width, spread)
+        return centre, spread
 
     def corr(self) -> Array:
-        """``(n, d, d)``."""
-        cov = self.cov()
-        std = np.sqrt(np.einsum("njj->nj", cov))
-        std[std == 0] = np.inf  # what is certain to be on a bound is correlated with nothing
-        cov /= std[:, :, None]
-        cov /= std[:, None, :]
-        np.einsum("njj->nj", cov)[std == np.inf] = 1
-        return cov
+        """Return the correlation matrices, ``(n, d, d)``."""
+        matrices = self.cov()
+        std = np.sqrt(diagonals(matrices))
+
+        # A response that is certain to be on a bound is correlated with nothing.
+        std[std == 0] = np.inf
+        matrices /= std[:, :, None]
+        matrices /= std[:, None, :]
+        diagonals(matrices)[std == np.inf] = 1
+        return matrices
 
     @abstractmethod
     def logpdf(self, y: Array) -> Array:
-        """The joint log density, ``(n,)``."""
+        """Return the joint log density, ``(n,)``."""
 
     @abstractmethod
     def marginal_logpdf(self, y: Array) -> Array:
-        """Each response's own log density."""
+        """Return each response's own log density, ``(n, d)``."""
 
     @abstractmethod
     def marginal_cdf(self, y: Array) -> Array:
-        """Each response's own distribution function."""
+        """Return each response's own distribution function, ``(n, d)``."""
 
     @abstractmethod
     def normal_scores(self, y: Array) -> Array:
-        """The standard normal quantile of the marginal cdf, finite however far out ``y`` is.
+        """Return the standard normal quantiles of the marginal cdf, ``(n, d)``.
 
-        On a point mass it is a seeded draw from `score_range`.
+        They are finite however far out ``y`` is. On a point mass, the score is a seeded draw from
+        ``score_range``.
         """
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        """The least and greatest normal scores that give ``y``. They differ on a point mass."""
+        """Return the least and greatest normal scores that give ``y``, both ``(n, d)``.
+
+        They differ only on a point mass.
+        """
         scores = self.normal_scores(y)
         return scores, scores
 
     @property
     def has_point_masses(self) -> bool:
-        """Whether it may have any."""
+        """Whether a single value of some response may have a positive probability."""
         return False
 
     def usual(self, y: Array) -> Array:
-        """``y``, with the median where it is NaN."""
+        """Return ``y`` with each NaN replaced by the median of its response."""
         missing = np.isnan(y)
-        return np.where(missing, self.quantile(np.array([0.5]))[0], y) if missing.any() else y
+        if not missing.any():
+            return y
+        (median,) = self.quantile(np.array([0.5]))
+        return np.where(missing, median, y)
 
     @abstractmethod
     def quantile(self, levels: Array) -> Array:
-        """Marginal quantiles, ``(len(levels), n, d)``."""
+        """Return the marginal quantiles, ``(len(levels), n, d)``."""
 
     @abstractmethod
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        """Independent draws."""
+        """Return independent draws, ``(n, d, size)``."""
 
     def scenarios(self, size: int, rng: np.random.Generator) -> Array:
-        """Draws to estimate a score from. A law that is a finite sample gives all of it."""
+        """Return draws to estimate a score from. A law that is a finite sample gives all of it."""
         return self.draw(size, rng)
 
     @abstractmethod
     def normal_root(self) -> Array:
-        """The slope of `from_normals`, averaged over the bulk of the law: ``(n, d, d)``."""
+        """Return the slope of ``from_normals``, averaged over the law's bulk, ``(n, d, d)``."""
 
     def score_whitening(self) -> Array:
-        """The matrices that take normal scores to `to_normals`; exactly, for a Gaussian copula."""
+        """Return the matrices that take normal scores to the result of ``to_normals``.
+
+        They are exact for a Gaussian copula, and an approximation otherwise.
+        """
         root = self.normal_root()
-        return np.linalg.inv(root / np.linalg.norm(root, axis=2, keepdims=True))
+        lengths = np.linalg.norm(root, axis=2, keepdims=True)
+        return np.linalg.inv(root / lengths)
 
     @abstractmethod
     def to_normals(self, y: Array) -> Array:
         """Map outcomes to variables that are independent and standard normal under this law.
 
-        Reordering the responses reorders the result, and changes nothing else.
+        Reordering the responses reorders the result, ``(n, d)``, and changes nothing else.
         """
 
     @abstractmethod
     def from_normals(self, normals: Array) -> Array:
-        """The inverse of `to_normals`, for points."""
+        """Apply the inverse of ``to_normals`` to points, ``(n, d, size)``."""
 
     @abstractmethod
     def affine(self, shift: Array, factors: Array) -> Self:
-        """The law of ``shift + factors * y``. Both are ``(n, d)``, and ``factors`` is positive."""
+        """Return the law of ``shift + factors * y``. Both are ``(n, d)``; factors are positive."""
 
     @abstractmethod
     def linear(self, matrix: Array, shift: Array) -> "Law":
-        """The law of ``matrix @ y + shift``, with one matrix ``(k, d)`` for all rows."""
+        """Return the law of ``matrix @ y + shift``.
+
+        One matrix ``(k, d)`` and one shift ``(k,)`` serve all rows.
+        """
 
     def select(self, positions: Sequence[int] | Array) -> "Law":
-        """The law of some of the responses."""
-        return self.linear(np.eye(self.shape[1])[positions], np.zeros(len(positions)))
+        """Return the law of the responses at these positions."""
+        identity = np.eye(self.n_responses)
+        no_shift = np.zeros(len(positions))
+        return self.linear(identity[positions], no_shift)
 
     @abstractmethod
     def condition(self, given: list[int], values: Array, rest: list[int]) -> "Law":
-        """The law of the responses ``rest``, where those ``given`` have these values."""
+        """Return the law of the responses ``rest``, where those ``given`` have these values.
+
+        Both lists hold positions, and ``values`` is ``(n, len(given))``.
+        """
 
     def crps(self, y: Array) -> Array | None:
-        """Marginal CRPS, or None if it has to be estimated from samples."""
+        """Return the marginal CRPS, ``(n, d)``, or None if it has to be estimated from samples."""
         return None
 
     def difference_moments(self, p: float) -> Array | None:
-        """``E|y_j - y_k| ** p`` for ``j < k``, or None if it has to be estimated from samples."""
+        """Return ``E|y_j - y_k| ** p`` for ``j < k``, ``(n, pairs)``.
+
+        The result is None if it has to be estimated from samples.
+        """
         return None
 
     def score_observed(self, y: Array, score: Callable[[Array, "Law"], Array]) -> Array:
-        """Score each row by the law of its observed responses; NaN if there are none."""
+        """Score each row by the law of its observed responses, and return ``(n,)``.
+
+        ``score(y, law)`` is called once for each pattern of missing values. A row in which nothing
+        is observed gets NaN.
+        """
         observed = np.isfinite(y)
         if observed.all():
             return score(y, self)
+
         scores = np.full(len(y), np.nan)
         patterns, codes = np.unique(observed, axis=0, return_inverse=True)
         for code, pattern in enumerate(patterns):
-            if pattern.any():
-                rows = np.flatnonzero(codes.ravel() == code)
-                marginal = self.take(rows).select(np.flatnonzero(pattern))
-                scores[rows] = score(y[np.ix_(rows, pattern)], marginal)
+            if not pattern.any():
+                continue
+            rows = np.flatnonzero(codes.ravel() == code)
+            responses = np.flatnonzero(pattern)
+            marginal = self.take(rows).select(responses)
+            outcomes = y[np.ix_(rows, pattern)]
+            scores[rows] = score(outcomes, marginal)
         return scores
 
     def observed_logpdf(self, y: Array) -> Array:
-        """The joint log density of the responses that are not NaN."""
+        """Return the joint log density of the responses that are not NaN, ``(n,)``."""
         return self.score_observed(y, lambda observed, marginal: marginal.logpdf(observed))
 
 
 class Correlated(Law):
-    """A law whose margins, and the correlation of whose latent variables, can be changed apart."""
+    """A law whose margins and latent correlation can each be changed without the other."""
 
     #: Whether `with_tail_df` changes anything.
     has_free_tails: ClassVar[bool] = False
@@ -223,24 +304,25 @@ class Correlated(Law):
 
     @property
     def tail_df(self) -> float:
-        """Those of a t that is like the margins."""
+        """The degrees of freedom of a t distribution that resembles the margins."""
         return self.latent_df
 
     def with_tail_df(self, df: float) -> Self:
+        """Return this law with other degrees of freedom, if it has any to change."""
         return self
 
     @abstractmethod
     def standardised(self, y: Array) -> Array:
-        """The latent variables, each over its scale."""
+        """Return the latent variables, centred and each divided by its scale, ``(n, d)``."""
 
     @abstractmethod
     def at_scores(self, scores: Array) -> Array:
-        """The outcomes ``(n, d)`` that have these normal scores."""
+        """Return the outcomes ``(n, d)`` that have these normal scores."""
 
     @abstractmethod
     def correlation_root(self) -> Array:
-        """Square roots of their correlation matrices, ``(n, d, d)``."""
+        """Return square roots of the latent variables' correlation matrices, ``(n, d, d)``."""
 
     @abstractmethod
     def with_correlation(self, lower: Array) -> Self:
-        """The same margins, under correlations with these triangular roots."""
+        """Return a law with the same margins, whose correlations have these triangular roots."""

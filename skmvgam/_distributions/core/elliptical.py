@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from skmvgam._distributions.core.base import Correlated
+from skmvgam._distributions.core.matrices import diagonals, transposed
 from skmvgam._distributions.core.scales import Scale, TriangularScale, dependent_responses
 from skmvgam._utils.arrays import Array
 
@@ -22,7 +23,10 @@ _LEAST_EIGENVALUE = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Elliptical(Correlated):
-    """A spherical standard law, moved to ``location`` and stretched by a root of ``scale``."""
+    """The law of ``location + R @ s``, where ``R @ R.T`` is ``scale``.
+
+    The vector ``s`` follows a spherical law, called the standard law, which a subclass defines.
+    """
 
     location: Array  # (n, d)
     scale: Scale
@@ -32,27 +36,32 @@ class Elliptical(Correlated):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.location.shape[0], self.location.shape[1]
+        n, d = self.location.shape
+        return n, d
 
     @property
     @abstractmethod
     def row_df(self) -> Array:
-        """The degrees of freedom to compute with, as a column."""
+        """The degrees of freedom to compute with, ``(n, 1)`` or ``(1, 1)``."""
 
     @cached_property
     def _spread(self) -> Array:
-        return np.broadcast_to(np.sqrt(self.scale.diagonal()), self.shape)
+        """The scale of each margin, ``(n, d)``. For a Gaussian it is the standard deviation."""
+        spread = np.sqrt(self.scale.diagonal())
+        return np.broadcast_to(spread, self.shape)
 
-    def _standardise(self, y: Array) -> tuple[Array, Array]:
-        spread = self._spread
-        spread = np.maximum(spread, _LEAST_SPREAD)
-        return (y - self.location) / spread, spread
+    def _positive_spread(self) -> Array:
+        return np.maximum(self._spread, _LEAST_SPREAD)
+
+    def standardised(self, y: Array) -> Array:
+        return (y - self.location) / self._positive_spread()
 
     def mean(self) -> Array:
         return self.location.copy()
 
     def std(self) -> Array:
-        return self._spread * np.sqrt(self._standard_variance())
+        standard_std = np.sqrt(self._standard_variance())
+        return self._spread * standard_std
 
     def cov(self) -> Array:
         matrices = self.scale.matrices(len(self))
@@ -60,116 +69,182 @@ class Elliptical(Correlated):
         return matrices
 
     def take(self, rows: slice | Array) -> Self:
-        return self._with(self.location[rows], self.scale.take(rows))
+        location = self.location[rows]
+        scale = self.scale.take(rows)
+        return self._with(location, scale)
 
     @staticmethod
     def _stacked(parts: Sequence["Elliptical"]) -> tuple[Array, Scale]:
-        scale = TriangularScale.stack([part.scale for part in parts], [len(p) for p in parts])
-        return np.concatenate([part.location for part in parts]), scale
+        """Return the location and the scale of all the parts' rows, one after another."""
+        scales = [part.scale for part in parts]
+        lengths = [len(part) for part in parts]
+        scale = TriangularScale.stack(scales, lengths)
+        locations = [part.location for part in parts]
+        location = np.concatenate(locations)
+        return location, scale
 
     def logpdf(self, y: Array) -> Array:
-        distance, half_log_det = self.scale.whiten(y - self.location)
-        return self._log_generator(distance[:, None], y.shape[1])[:, 0] - half_log_det
+        residuals = y - self.location
+        distance, half_log_det = self.scale.whiten(residuals)
+        dimension = y.shape[1]
+        log_standard = self._log_generator(distance[:, None], dimension)
+        return log_standard[:, 0] - half_log_det
 
     def marginal_logpdf(self, y: Array) -> Array:
-        z, spread = self._standardise(y)
-        return self._log_generator(z**2, 1) - np.log(spread)
+        z = self.standardised(y)
+        log_standard = self._log_generator(z**2, dimension=1)
+        return log_standard - np.log(self._positive_spread())
 
     def quantile(self, levels: Array) -> Array:
-        return self.location + self._spread * self._standard_quantile(levels[:, None, None])
+        standard = self._standard_quantile(levels[:, None, None])
+        return self.location + self._spread * standard
 
     def colour(self, standard: Array) -> Array:
-        """Map draws of the standard distribution, ``(n, d, size)``, to this one."""
-        return self.location[:, :, None] + self.scale.root() @ standard
+        """Map points of the standard law, ``(n, d, size)``, to this one. It undoes whitening."""
+        location = self.location[:, :, None]
+        return location + self.scale.root() @ standard
 
     def of_normals(self, normals: Array) -> Array:
-        """As `from_normals`, but faster, and in a way that depends on the responses' order."""
-        return self.colour(self._standard_from_normals(normals))
+        """Do as `from_normals`, but faster, and in a way that depends on the responses' order."""
+        standard = self._standard_from_normals(normals)
+        return self.colour(standard)
 
     def margin(self, j: int) -> Self:
-        return self._with(self.location[:, [j]], TriangularScale(self._spread[:, j, None, None]))
+        """Return the law of response ``j`` alone."""
+        location = self.location[:, [j]]
+        root = self._spread[:, j, None, None]
+        return self._with(location, TriangularScale(root))
 
     def at_scores(self, scores: Array) -> Array:
-        margins = enumerate(scores.T[:, :, None, None])
-        return np.hstack([self.margin(j).of_normals(own)[:, 0] for j, own in margins])
+        columns = []
+        for j, score in enumerate(scores.T):
+            margin = self.margin(j)
+            points = margin.of_normals(score[:, None, None])
+            columns.append(points[:, 0])
+        return np.hstack(columns)
 
     def mixing(self) -> Array:
-        return self.take(slice(0, 1)).cov()[0]
-
-    def standardised(self, y: Array) -> Array:
-        return self._standardise(y)[0]
+        first_row = self.take(slice(0, 1))
+        return first_row.cov()[0]
 
     def _unit_root(self) -> Array:
+        """Return roots of the correlation matrices; just one, if the scale is constant."""
         root = self.scale.root()
-        return root / np.maximum(np.linalg.norm(root, axis=2, keepdims=True), _LEAST_SPREAD)
+        spread = np.linalg.norm(root, axis=2, keepdims=True)
+        return root / np.maximum(spread, _LEAST_SPREAD)
 
     def correlation_root(self) -> Array:
-        return np.broadcast_to(self._unit_root(), (*self.shape, self.shape[1]))
+        n, d = self.shape
+        root = self._unit_root()
+        return np.broadcast_to(root, (n, d, d))
 
     def with_correlation(self, lower: Array) -> Self:
-        return self._with(self.location, TriangularScale(self._spread[:, :, None] * lower))
+        root = self._spread[:, :, None] * lower
+        return self._with(self.location, TriangularScale(root))
 
     def _correlation_power(self, power: float) -> Array:
-        """The symmetric power of the scale's correlation matrix, which favours no response."""
+        """Return the symmetric power of the correlation matrices, which favours no response."""
         root = self._unit_root()
-        values, vectors = np.linalg.eigh(root @ root.transpose(0, 2, 1))
-        if power < 0 and (values < _LEAST_EIGENVALUE).any():
+        eigenvalues, vectors = np.linalg.eigh(root @ transposed(root))
+        if power < 0 and (eigenvalues < _LEAST_EIGENVALUE).any():
             raise dependent_responses()
-        return vectors * np.maximum(values, 0)[:, None] ** power @ vectors.transpose(0, 2, 1)
+        eigenvalues = np.maximum(eigenvalues, 0)
+        powers = eigenvalues[:, None] ** power
+        return (vectors * powers) @ transposed(vectors)
 
     def normal_root(self) -> Array:
-        return self._spread[:, :, None] * self._correlation_power(0.5)
+        spread = self._spread[:, :, None]
+        return spread * self._correlation_power(0.5)
 
     def to_normals(self, y: Array) -> Array:
+        """Standardise, undo the correlation symmetrically, and make the radius Gaussian."""
         normals = np.empty(self.shape)
-        for rows, block in self.blocks(4 * self.shape[1] ** 2):
-            spherical = block._correlation_power(-0.5) @ block._standardise(y[rows])[0][:, :, None]
-            normals[rows] = block._standard_to_normals(spherical)[:, :, 0]
+        d = self.n_responses
+        for rows, block in self.blocks(width=4 * d**2):
+            z = block.standardised(y[rows])
+            whitening = block._correlation_power(-0.5)
+            spherical = whitening @ z[:, :, None]
+            points = block._standard_to_normals(spherical)
+            normals[rows] = points[:, :, 0]
         return normals
 
     def from_normals(self, normals: Array) -> Array:
         correlated = self._correlation_power(0.5) @ self._standard_from_normals(normals)
-        return self.location[:, :, None] + self._spread[:, :, None] * correlated
+        location = self.location[:, :, None]
+        spread = self._spread[:, :, None]
+        return location + spread * correlated
 
     def affine(self, shift: Array, factors: Array) -> Self:
-        return self._with(shift + factors * self.location, self.scale.times(factors))
+        location = shift + factors * self.location
+        scale = self.scale.times(factors)
+        return self._with(location, scale)
 
     def linear(self, matrix: Array, shift: Array) -> Self:
-        return self._with(self.location @ matrix.T + shift, self.scale.linear(matrix))
+        location = self.location @ matrix.T + shift
+        scale = self.scale.linear(matrix)
+        return self._with(location, scale)
 
     def _regress(self, given: list[int], values: Array, rest: list[int]) -> tuple[Self, Array]:
-        """The Gaussian conditioning formulas, and the squared distance of the values given."""
+        """Apply the Gaussian conditioning formulas to the location and the scale.
+
+        Return that law of the responses ``rest``, and the squared Mahalanobis distance of the
+        given values, ``(n,)``.
+        """
+        # With the given responses first, the Cholesky factor is [[A, 0], [B, C]]. The others then
+        # have the root C, and their location moves by B inv(A) (values - location).
         m = len(given)
-        lower = self.scale.linear(np.eye(self.shape[1])[given + rest]).lower
-        white = TriangularScale(lower[:, :m, :m]).solve(values - self.location[:, given])
-        location = self.location[:, rest] + (lower[:, m:, :m] @ white[:, :, None])[:, :, 0]
-        return self._with(location, TriangularScale(lower[:, m:, m:])), (white**2).sum(axis=1)
+        permutation = np.eye(self.n_responses)[given + rest]
+        cholesky = self.scale.linear(permutation).lower
+        given_scale = TriangularScale(cholesky[:, :m, :m])
+        loadings = cholesky[:, m:, :m]
+        rest_scale = TriangularScale(cholesky[:, m:, m:])
+
+        residuals = values - self.location[:, given]
+        white = given_scale.solve(residuals)
+        move = loadings @ white[:, :, None]
+        rest_location = self.location[:, rest]
+        location = rest_location + move[:, :, 0]
+        distance = (white**2).sum(axis=1)
+        return self._with(location, rest_scale), distance
 
     def difference_moments(self, p: float) -> Array:
-        j, k = np.triu_indices(self.shape[1], 1)
+        """Use that each ``y_j - y_k`` is a shifted and scaled variable of the standard law."""
+        j, k = np.triu_indices(self.n_responses, 1)
         matrices = self.scale.matrices(len(self))
-        total = matrices[:, j, j] + matrices[:, k, k]
-        variance = np.maximum(total - 2 * matrices[:, j, k], _LEAST_DIFFERENCE * total)
-        shift = (self.location[:, j] - self.location[:, k]) ** 2 / variance
-        return variance ** (p / 2) * self._standard_absolute_moment(shift, p)
+        variances = diagonals(matrices)
+        total = variances[:, j] + variances[:, k]
+        variance = total - 2 * matrices[:, j, k]
+        variance = np.maximum(variance, _LEAST_DIFFERENCE * total)
 
-    # The standard law. The first two methods map points, and the rest are for one variable.
-    # Their arguments and results broadcast against (n, d).
+        location = self.location
+        shift = location[:, j] - location[:, k]
+        squared_shift = shift**2 / variance
+        moment = self._standard_absolute_moment(squared_shift, p)
+        return variance ** (p / 2) * moment
 
-    @abstractmethod
-    def _standard_to_normals(self, points: Array) -> Array: ...
-
-    @abstractmethod
-    def _standard_from_normals(self, normals: Array) -> Array: ...
-
-    @abstractmethod
-    def _standard_variance(self) -> Array: ...
+    # A subclass defines the standard law by the methods below. The first two map points
+    # (n, d, size). The arguments and results of the others broadcast against (n, d).
 
     @abstractmethod
-    def _standard_quantile(self, levels: Array) -> Array: ...
+    def _standard_to_normals(self, points: Array) -> Array:
+        """Map points of the standard law to independent standard normal ones."""
 
     @abstractmethod
-    def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array: ...
+    def _standard_from_normals(self, normals: Array) -> Array:
+        """Map independent standard normal points to points of the standard law."""
 
     @abstractmethod
-    def _log_generator(self, distance: Array, dimension: int) -> Array: ...
+    def _standard_variance(self) -> Array:
+        """Return the variance of one variable ``s``, as a column."""
+
+    @abstractmethod
+    def _standard_quantile(self, levels: Array) -> Array:
+        """Return the quantiles of one variable ``s``, at levels of shape ``(levels, 1, 1)``."""
+
+    @abstractmethod
+    def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array:
+        """Return ``E|m + s| ** p`` for one variable ``s``, given ``m ** 2``."""
+
+    @abstractmethod
+    def _log_generator(self, distance: Array, dimension: int) -> Array:
+        """Return the log density of ``dimension`` variables, at this squared distance from zero."""

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
-from scipy import special
+from scipy.special import gamma, hyp1f1, ndtr, ndtri
 
 from skmvgam._distributions.core.elliptical import Elliptical
 from skmvgam._solver.families.base import LOG_2PI
@@ -19,11 +19,12 @@ _FAR = 1e6
 
 
 class GaussianLaw(Elliptical):
-    """``scale`` is the covariance."""
+    """Multivariate normal distributions, with the mean ``location`` and covariance ``scale``."""
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        return cls(*cls._stacked(parts))
+        location, scale = cls._stacked(parts)
+        return cls(location, scale)
 
     @property
     def latent_df(self) -> float:
@@ -43,31 +44,47 @@ class GaussianLaw(Elliptical):
         return np.ones((1, 1))
 
     def _standard_quantile(self, levels: Array) -> Array:
-        return special.ndtri(levels)
+        return ndtri(levels)
 
     def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array:
-        central = 2 ** (p / 2) * special.gamma((p + 1) / 2) / np.sqrt(np.pi)
+        """Return ``E|m + Z| ** p``, which is ``E|Z| ** p * 1F1(-p / 2; 1 / 2; -m ** 2 / 2)``."""
+        half_p = p / 2
+        numerator = 2**half_p * gamma((p + 1) / 2)
+        central = numerator / np.sqrt(np.pi)
+        near = np.minimum(squared_shift, _FAR)
+        series = hyp1f1(-half_p, 0.5, -near / 2)
+
+        # For a large shift it is |m|^p (1 + p (p - 1) / (2 m^2) + ...).
         far = np.maximum(squared_shift, _FAR)
-        near = special.hyp1f1(-p / 2, 0.5, -np.minimum(squared_shift, _FAR) / 2)
-        distant = far ** (p / 2) * (1 + p * (p - 1) / (2 * far))
-        return np.where(squared_shift < _FAR, central * near, distant)
+        correction = p * (p - 1) / (2 * far)
+        expansion = far**half_p * (1 + correction)
+        return np.where(squared_shift < _FAR, central * series, expansion)
 
     def _log_generator(self, distance: Array, dimension: int) -> Array:
         return -(dimension * LOG_2PI + distance) / 2
 
     def marginal_cdf(self, y: Array) -> Array:
-        return special.ndtr(self.normal_scores(y))
+        return ndtr(self.normal_scores(y))
 
     def normal_scores(self, y: Array) -> Array:
-        return self._standardise(y)[0]
+        return self.standardised(y)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self.colour(rng.standard_normal((*self.shape, size)))
+        normals = rng.standard_normal((*self.shape, size))
+        return self.colour(normals)
 
     def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
-        return self._regress(given, values, rest)[0]
+        regressed, _ = self._regress(given, values, rest)
+        return regressed
 
     def crps(self, y: Array) -> Array:
-        z, spread = self._standardise(y)
-        density = np.exp(self._log_generator(z**2, 1))
-        return spread * (z * (2 * special.ndtr(z) - 1) + 2 * density - np.pi**-0.5)
+        """Return the marginal CRPS, ``(n, d)``, in closed form."""
+        z = self.standardised(y)
+        log_density = self._log_generator(z**2, dimension=1)
+        density = np.exp(log_density)
+
+        # The CRPS is E|Z - z| - E|Z - Z'| / 2, and the second term is 1 / sqrt(pi).
+        cdf = ndtr(z)
+        mean_error = z * (2 * cdf - 1) + 2 * density
+        standard_crps = mean_error - np.pi**-0.5
+        return self._positive_spread() * standard_crps

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skmvgam._distributions.core.base import NoDensityError
+from skmvgam._distributions.core.matrices import diagonals, transposed, triangular_root
 from skmvgam._solver.linalg import any_root
 from skmvgam._utils.arrays import Array, row_blocks, take_rows
 
@@ -19,6 +20,7 @@ _SINGULAR = 1e-24
 
 
 def dependent_responses() -> NoDensityError:
+    """Return the error to raise when a singular scale is asked for a density."""
     return NoDensityError(
         "The joint density does not exist: these responses or aggregates are linearly "
         "dependent, like a total beside its parts. Select an independent set."
@@ -31,67 +33,95 @@ class Scale(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """Rows stored (one, if the matrix is constant), and responses."""
+        """The numbers of rows stored (one, if the matrix is constant) and of responses."""
 
     @abstractmethod
-    def take(self, rows: Any) -> "Scale": ...
+    def take(self, rows: Any) -> "Scale":
+        """Return the scale of some of the rows."""
 
     @abstractmethod
     def root(self) -> Array:
-        """Square roots ``R``, with ``R @ R.T`` the matrix. For a block of rows at a time."""
+        """Return square roots ``R``, ``(n, d, d)``, such that ``R @ R.T`` is the matrix.
+
+        They can be large, so call this for a block of rows at a time.
+        """
 
     @abstractmethod
     def whiten(self, residuals: Array) -> tuple[Array, Array]:
-        """Squared Mahalanobis distances, and half the log determinants."""
+        """Return the squared Mahalanobis distances and half the log determinants, both ``(n,)``."""
 
     @abstractmethod
     def times(self, factors: Array) -> "Scale":
-        """The scale after multiplying the responses by ``factors``, ``(n, d)``."""
+        """Return the scale after multiplying the responses by ``factors``, ``(n, d)``."""
 
     def roots(self) -> Iterator[Array]:
+        """Yield `root` for one block of rows after another, or one empty block for no rows."""
         n, d = self.shape
-        for rows in list(row_blocks(n, 4 * d * d)) or [slice(0, 0)]:
+        width = 4 * d * d
+        blocks = list(row_blocks(n, width))
+        if not blocks:
+            blocks = [slice(0, 0)]
+        for rows in blocks:
             yield self.take(rows).root()
 
     def diagonal(self) -> Array:
-        return np.concatenate([np.einsum("njk,njk->nj", root, root) for root in self.roots()])
+        """Return the diagonals of the matrices, ``(n, d)``."""
+        blocks = []
+        for root in self.roots():
+            blocks.append(np.einsum("njk,njk->nj", root, root))
+        return np.concatenate(blocks)
 
     def matrices(self, n_rows: int) -> Array:
-        out, start = np.empty((n_rows, self.shape[1], self.shape[1])), 0
+        """Return the matrices as a new array, ``(n_rows, d, d)``. A constant one is repeated."""
+        n_stored, d = self.shape
+        matrices = np.empty((n_rows, d, d))
+        start = 0
         for root in self.roots():
-            stop = n_rows if self.shape[0] == 1 else start + len(root)
-            out[start:stop], start = root @ root.transpose(0, 2, 1), stop
-        return out
+            stop = n_rows if n_stored == 1 else start + len(root)
+            matrices[start:stop] = root @ transposed(root)
+            start = stop
+        return matrices
 
     def linear(self, matrix: Array) -> "TriangularScale":
-        """The scale of ``matrix @ y``. A QR factorisation avoids squaring the condition number."""
-        parts = []
+        """Return the scale of ``matrix @ y``, for one matrix ``(k, d)``."""
+        blocks = []
         for root in self.roots():
-            lower = np.swapaxes(np.linalg.qr((matrix @ root).transpose(0, 2, 1), mode="r"), 1, 2)
-            parts.append(np.pad(lower, ((0, 0), (0, 0), (0, len(matrix) - lower.shape[2]))))
-        return TriangularScale(np.concatenate(parts))
+            lower = triangular_root(matrix @ root)
+            # With more sums than responses, columns of zeros make the roots square.
+            n_missing = len(matrix) - lower.shape[2]
+            padding = ((0, 0), (0, 0), (0, n_missing))
+            blocks.append(np.pad(lower, padding))
+        return TriangularScale(np.concatenate(blocks))
 
 
 @dataclass(frozen=True, eq=False)
 class TriangularScale(Scale):
-    """Stored as lower triangular square roots, which may be singular."""
+    """A scale that is stored as lower triangular square roots, which may be singular."""
 
-    lower: Array
+    lower: Array  # (n, d, d)
 
     @classmethod
     def of_covariance(cls, covariance: Array) -> "TriangularScale":
-        return cls(np.swapaxes(np.linalg.qr(any_root(covariance).swapaxes(1, 2), mode="r"), 1, 2))
+        """Factorise matrices ``(n, d, d)``, which may be singular."""
+        root = any_root(covariance)
+        return cls(triangular_root(root))
 
     @classmethod
     def stack(cls, scales: Sequence[Scale], lengths: Sequence[int]) -> "TriangularScale":
-        d = scales[0].shape[1]
-        lowers = [(s if isinstance(s, cls) else s.linear(np.eye(d))).lower for s in scales]
-        pairs = zip(lowers, lengths, strict=True)
-        return cls(np.concatenate([np.broadcast_to(lower, (n, d, d)) for lower, n in pairs]))
+        """Join scales of any class, which stand for these numbers of rows, into one."""
+        _, d = scales[0].shape
+        blocks = []
+        for scale, n in zip(scales, lengths, strict=True):
+            if not isinstance(scale, TriangularScale):
+                scale = scale.linear(np.eye(d))
+            lower = np.broadcast_to(scale.lower, (n, d, d))
+            blocks.append(lower)
+        return cls(np.concatenate(blocks))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.lower.shape[0], self.lower.shape[1]
+        n, d, _ = self.lower.shape
+        return n, d
 
     def take(self, rows: Any) -> "TriangularScale":
         return TriangularScale(take_rows(self.lower, rows))
@@ -100,21 +130,33 @@ class TriangularScale(Scale):
         return self.lower
 
     def times(self, factors: Array) -> "TriangularScale":
-        return TriangularScale(factors[:, :, None] * self.lower)
+        lower = factors[:, :, None] * self.lower
+        return TriangularScale(lower)
 
     def solve(self, residuals: Array) -> Array:
-        pivots = np.einsum("njj->nj", self.lower)
-        if (pivots**2 <= _SINGULAR * self.diagonal()).any():
+        """Return ``inv(lower) @ residuals`` for each row, ``(n, d)``, by forward substitution."""
+        pivots = diagonals(self.lower)
+        is_singular = pivots**2 <= _SINGULAR * self.diagonal()
+        if is_singular.any():
             raise dependent_responses()
+
+        _, d = self.shape
         solved = np.empty(residuals.shape)
-        for j in range(self.shape[1]):
-            known = (self.lower[:, j, :j] * solved[:, :j]).sum(axis=1)
-            solved[:, j] = (residuals[:, j] - known) / pivots[:, j]
+        for j in range(d):
+            loadings = self.lower[:, j, :j]
+            earlier = solved[:, :j]
+            explained = (loadings * earlier).sum(axis=1)
+            remainder = residuals[:, j] - explained
+            solved[:, j] = remainder / pivots[:, j]
         return solved
 
     def whiten(self, residuals: Array) -> tuple[Array, Array]:
-        distance = (self.solve(residuals) ** 2).sum(axis=1)
-        return distance, np.log(np.abs(np.einsum("njj->nj", self.lower))).sum(axis=1)
+        white = self.solve(residuals)
+        distance = (white**2).sum(axis=1)
+        pivots = diagonals(self.lower)
+        log_pivots = np.log(np.abs(pivots))
+        half_log_det = log_pivots.sum(axis=1)
+        return distance, half_log_det
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,8 +172,11 @@ class ModifiedCholesky(Scale):
 
     @property
     def shape(self) -> tuple[int, int]:
-        lengths = {len(self.log_variance), len(self.varying_t), len(self.factors)} - {1}
-        return (lengths.pop() if lengths else 1), len(self.order)
+        d = len(self.order)
+        for part in (self.log_variance, self.varying_t, self.factors):
+            if len(part) != 1:
+                return len(part), d
+        return 1, d
 
     def take(self, rows: Any) -> "ModifiedCholesky":
         return replace(
@@ -145,28 +190,46 @@ class ModifiedCholesky(Scale):
         return replace(self, factors=self.factors * factors)
 
     def inverse_t(self) -> Array:
+        """Return ``inv(T)`` in Cholesky order, ``(n, d, d)``, by forward substitution."""
+        n = len(self.varying_t)
         d = len(self.order)
-        t = np.tile(self.constant_t, (len(self.varying_t), 1, 1))
-        t[:, self.varying_at[:, 0], self.varying_at[:, 1]] = self.varying_t
-        inverse = np.tile(np.eye(d), (len(t), 1, 1))
+        t = np.tile(self.constant_t, (n, 1, 1))
+        equations, predecessors = self.varying_at.T
+        t[:, equations, predecessors] = self.varying_t
+
+        inverse = np.tile(np.eye(d), (n, 1, 1))
         for j in range(1, d):
-            inverse[:, j, :j] = -(t[:, j : j + 1, :j] @ inverse[:, :j, :j])[:, 0]
+            equation = t[:, j : j + 1, :j]
+            product = equation @ inverse[:, :j, :j]
+            inverse[:, j, :j] = -product[:, 0]
         return inverse
 
     def root(self) -> Array:
-        inverse = self.inverse_t()[:, np.argsort(self.order)]
-        return inverse * np.exp(self.log_variance / 2)[:, None, :] * self.factors[:, :, None]
+        positions = np.argsort(self.order)
+        inverse = self.inverse_t()[:, positions]
+        innovation_std = np.exp(self.log_variance / 2)
+        factors = self.factors[:, :, None]
+        return inverse * innovation_std[:, None, :] * factors
 
     def diagonal(self) -> Array:
+        """Return the diagonals, ``(n, d)``. If ``T`` is constant, one product gives them all."""
         if len(self.varying_t) != 1:
             return super().diagonal()
-        squares = self.inverse_t()[0, np.argsort(self.order)] ** 2
-        return np.exp(self.log_variance) @ squares.T * self.factors**2
+        positions = np.argsort(self.order)
+        squares = self.inverse_t()[0, positions] ** 2
+        variances = np.exp(self.log_variance) @ squares.T
+        return variances * self.factors**2
 
     def whiten(self, residuals: Array) -> tuple[Array, Array]:
+        """Use that the innovations ``T inv(S) residuals`` are uncorrelated, with variances D^2."""
         ordered = (residuals / self.factors)[:, self.order]
-        errors = ordered @ self.constant_t.T
-        for (j, k), values in zip(self.varying_at, self.varying_t.T, strict=True):
-            errors[:, j] += values * ordered[:, k]
-        distance = (errors**2 * np.exp(-self.log_variance)).sum(axis=1)
-        return distance, (self.log_variance / 2 + np.log(np.abs(self.factors))).sum(axis=1)
+        innovations = ordered @ self.constant_t.T
+        for (j, k), element in zip(self.varying_at, self.varying_t.T, strict=True):
+            innovations[:, j] += element * ordered[:, k]
+        precisions = np.exp(-self.log_variance)
+        distance = (innovations**2 * precisions).sum(axis=1)
+
+        log_factors = np.log(np.abs(self.factors))
+        log_pivots = self.log_variance / 2 + log_factors
+        half_log_det = log_pivots.sum(axis=1)
+        return distance, half_log_det

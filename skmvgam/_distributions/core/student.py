@@ -1,4 +1,10 @@
-"""Multivariate Student-t forecasts."""
+"""Multivariate Student-t forecasts.
+
+A standard t point and a standard normal point are mapped to one another by keeping the direction,
+and taking the radius of the same rank. In ``d`` dimensions, half the squared radius of a normal
+point is Gamma(d / 2). For a t point, ``r ** 2 / (df + r ** 2)`` is Beta(d / 2, df / 2). Each map
+works from the nearer tail, whose probability does not round to one.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,63 +23,113 @@ from skmvgam._solver.families.student import log_generator, log_rising
 from skmvgam._utils.arrays import TINY, Array
 
 _Other = TypeVar("_Other", bound=Law)
-# Many points are mapped by a table of this size, which spans all but the rarest of them.
-_TABLE_SIZE, _RAREST, _LEAST_LOG = 4096, 1e-30, -20.0
+
+# When there are many points, their radii are mapped by a table of this size.
+_TABLE_SIZE = 4096
+# The table spans all radii but those in tails of this probability.
+_RAREST = 1e-30
+# It starts at no less than this log of the squared radius.
+_LEAST_LOG = -20.0
+# From this many degrees of freedom on, SciPy's hyp2f1 loses accuracy.
+_LARGE_DF = 60
+# The gamma variable that replaces it is so concentrated that this many nodes are exact to rounding.
+_LAGUERRE_NODES = 8
+
+
+def _gamma_rule(shape: float) -> tuple[Array, Array]:
+    """Return the Gauss-Laguerre nodes and weights for an expectation over a gamma variable."""
+    # Golub and Welsch: the nodes are the eigenvalues of the polynomials' Jacobi matrix.
+    degrees = np.arange(_LAGUERRE_NODES)
+    positive = degrees[1:]
+    diagonal = 2 * degrees + shape
+    subdiagonal = np.sqrt(positive * (positive + shape - 1))
+    jacobi = np.diag(diagonal) + np.diag(subdiagonal, k=-1)
+    nodes, vectors = np.linalg.eigh(jacobi)
+    return nodes, vectors[0] ** 2
 
 
 def _absolute_moment(squared_shift: Array, p: float, df: float) -> Array:
-    """``E|m + T| ** p`` for a standard t, given ``m ** 2``."""
-    log_central = (
-        p / 2 * np.log(df) + special.gammaln((p + 1) / 2) - log_rising((df - p) / 2, p / 2)
-    )
+    """Return ``E|m + T| ** p`` for a standard t variable ``T``, given ``m ** 2``.
+
+    It is ``E|T| ** p * 2F1(-p / 2, (df - p) / 2; 1 / 2; -m ** 2 / df)``.
+    """
+    half_p = p / 2
+    shape = (df - p) / 2
+    log_gamma = special.gammaln((p + 1) / 2)
+    log_numerator = half_p * np.log(df) + log_gamma
+    log_central = log_numerator - log_rising(shape, half_p)
     central = np.exp(log_central) / np.sqrt(np.pi)
-    if df < 60:
-        return central * special.hyp2f1(-p / 2, (df - p) / 2, 0.5, -squared_shift / df)
-    # hyp2f1 loses accuracy for large df. It is a mixture of 1F1 over a gamma variable, which is
-    # then so concentrated that a few Gauss-Laguerre nodes integrate it to rounding.
-    shape, order = (df - p) / 2, np.arange(8)
-    jacobi = np.diag(2 * order + shape) + np.diag(np.sqrt(order[1:] * (order[1:] + shape - 1)), -1)
-    nodes, vectors = np.linalg.eigh(jacobi)
-    terms = (special.hyp1f1(-p / 2, 0.5, -squared_shift * node / df) for node in nodes)
-    return central * sum(w * term for w, term in zip(vectors[0] ** 2, terms, strict=True))
+    if df < _LARGE_DF:
+        argument = -squared_shift / df
+        return central * special.hyp2f1(-half_p, shape, 0.5, argument)
+
+    # 2F1 is a mixture of 1F1 over a gamma variable of this shape.
+    nodes, weights = _gamma_rule(shape)
+    mixture = 0
+    for node, weight in zip(nodes, weights, strict=True):
+        argument = -squared_shift * node / df
+        term = special.hyp1f1(-half_p, 0.5, argument)
+        mixture = mixture + weight * term
+    return central * mixture
 
 
-def _stretch(square: Array, df: Array | float, d: int) -> Array:
-    """The factor that gives a normal point of this squared length the same rank under a t."""
-    inside = special.gammainc(d / 2, square / 2)
-    outside = np.maximum(special.gammaincc(d / 2, square / 2), TINY)
-    near = special.betaincinv(d / 2, df / 2, np.minimum(inside, 0.5))
-    far = np.maximum(special.betaincinv(df / 2, d / 2, outside), TINY)
-    return np.sqrt(df * np.where(inside < 0.5, near / (1 - near), (1 - far) / far) / square)
+def _stretch(squared_radius: Array, df: Array | float, d: int) -> Array:
+    """Return the factor that takes a normal point of this radius to the t point of its rank."""
+    half_d = d / 2
+    half_df = df / 2
+    inside = special.gammainc(half_d, squared_radius / 2)
+    outside = special.gammaincc(half_d, squared_radius / 2)
+    outside = np.maximum(outside, TINY)
+
+    # The beta variable B of that rank, and 1 - B. The t point's squared radius is df B / (1 - B).
+    lower_level = np.minimum(inside, 0.5)
+    beta = special.betaincinv(half_d, half_df, lower_level)
+    complement = special.betaincinv(half_df, half_d, outside)
+    complement = np.maximum(complement, TINY)
+    from_inside = beta / (1 - beta)
+    from_outside = (1 - complement) / complement
+    odds = np.where(inside < 0.5, from_inside, from_outside)
+    return np.sqrt(df * odds / squared_radius)
 
 
 @lru_cache(maxsize=64)
-def _log_stretch(df: float, d: int) -> CubicSpline:
-    """The same, by the log of the squared length, to nine digits. It is far quicker."""
-    ends = 2 * special.gammaincinv(d / 2, _RAREST), 2 * special.gammainccinv(d / 2, _RAREST)
-    logs = np.linspace(max(np.log(ends[0]), _LEAST_LOG), np.log(ends[1]), _TABLE_SIZE)
-    return CubicSpline(logs, np.log(_stretch(np.exp(logs), df, d)))
+def _log_stretch_table(df: float, d: int) -> CubicSpline:
+    """Return a spline from the log of the squared radius to the log of `_stretch`.
+
+    It is right to nine digits, and far quicker.
+    """
+    least = 2 * special.gammaincinv(d / 2, _RAREST)
+    greatest = 2 * special.gammainccinv(d / 2, _RAREST)
+    start = max(np.log(least), _LEAST_LOG)
+    stop = np.log(greatest)
+    logs = np.linspace(start, stop, _TABLE_SIZE)
+    factors = _stretch(np.exp(logs), df, d)
+    return CubicSpline(logs, np.log(factors))
 
 
 @dataclass(frozen=True, eq=False)
 class StudentLaw(Elliptical):
-    """The covariance is ``scale * df / (df - 2)``."""
+    """Multivariate t distributions, whose covariance is ``scale * df / (df - 2)``."""
 
     df: Array  # (n, 1)
     has_free_tails = True
 
     @classmethod
     def of(cls, location: Array, scale: Scale, df: Any) -> Self:
-        """``df`` is one number, or one for each row."""
-        column = np.broadcast_to(np.array(df, dtype=float), len(location))[:, None]
-        return cls(location, scale, column)
+        """Make the law from a ``df`` that is one number, or one for each row."""
+        df = np.array(df, dtype=float)
+        by_row = np.broadcast_to(df, len(location))
+        return cls(location, scale, by_row[:, None])
 
     def take(self, rows: slice | Array) -> Self:
-        return replace(super().take(rows), df=self.df[rows])
+        taken = super().take(rows)
+        return replace(taken, df=self.df[rows])
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        return cls(*cls._stacked(parts), np.concatenate([part.df for part in parts]))
+        location, scale = cls._stacked(parts)
+        df = np.concatenate([part.df for part in parts])
+        return cls(location, scale, df)
 
     @classmethod
     def adopt(cls, other: _Other) -> _Other | Self:
@@ -92,36 +148,57 @@ class StudentLaw(Elliptical):
     def row_df(self) -> Array:
         return np.minimum(self.df, GAUSSIAN_DF)
 
-    # A point keeps its direction, and gets the radius of the same rank. Each map works from the
-    # nearer tail, whose probability does not round to one.
-
     def _standard_to_normals(self, points: Array) -> Array:
-        df, half_d = self.row_df[:, :, None], self.shape[1] / 2
-        square = np.maximum((points**2).sum(axis=1, keepdims=True), TINY)
-        inside = special.betainc(half_d, df / 2, square / (df + square))
-        outside = np.maximum(special.betainc(df / 2, half_d, df / (df + square)), TINY)
-        near, far = special.gammaincinv(half_d, inside), special.gammainccinv(half_d, outside)
-        return points * np.sqrt(2 * np.where(inside < 0.5, near, far) / square)
+        """Give each t point, ``(n, d, size)``, the normal radius of the same rank."""
+        df = self.row_df[:, :, None]
+        half_df = df / 2
+        half_d = self.n_responses / 2
+        squared_radius = (points**2).sum(axis=1, keepdims=True)
+        squared_radius = np.maximum(squared_radius, TINY)
+
+        total = df + squared_radius
+        inside = special.betainc(half_d, half_df, squared_radius / total)
+        outside = special.betainc(half_df, half_d, df / total)
+        outside = np.maximum(outside, TINY)
+
+        from_inside = special.gammaincinv(half_d, inside)
+        from_outside = special.gammainccinv(half_d, outside)
+        gamma = np.where(inside < 0.5, from_inside, from_outside)
+        return points * np.sqrt(2 * gamma / squared_radius)
 
     def _standard_from_normals(self, normals: Array) -> Array:
-        square = np.maximum(np.einsum("ndm,ndm->nm", normals, normals), TINY)
-        square, d = np.broadcast_to(square, (len(self), square.shape[1])), self.shape[1]
-        distinct = np.unique(self.row_df)
-        if square.size < 2 * len(distinct) * _TABLE_SIZE:
-            return normals * _stretch(square, self.row_df, d)[:, None]
-        factors, logs = np.empty(square.shape), np.log(square)
+        """Give each normal point, ``(n, d, size)``, the t radius of the same rank."""
+        n, d = self.shape
+        size = normals.shape[2]
+        squared_radius = np.einsum("ndm,ndm->nm", normals, normals)
+        squared_radius = np.maximum(squared_radius, TINY)
+        squared_radius = np.broadcast_to(squared_radius, (n, size))
+
+        # Each value of df needs its own table, which pays only if there are many points.
+        row_df = self.row_df
+        distinct = np.unique(row_df)
+        if n * size < 2 * len(distinct) * _TABLE_SIZE:
+            factors = _stretch(squared_radius, row_df, d)
+            return normals * factors[:, None]
+
+        factors = np.empty((n, size))
+        logs = np.log(squared_radius)
         for df in distinct:
-            rows = self.row_df[:, 0] == df
-            table = _log_stretch(float(df), d)
-            factors[rows] = np.exp(table(np.clip(logs[rows], _LEAST_LOG, table.x[-1])))
+            rows = row_df[:, 0] == df
+            table = _log_stretch_table(float(df), d)
+            greatest_log = table.x[-1]
+            factors[rows] = np.exp(table(np.clip(logs[rows], _LEAST_LOG, greatest_log)))
         return normals * factors[:, None]
 
     def _standard_variance(self) -> Array:
-        return self.row_df / (self.row_df - 2)
+        df = self.row_df
+        return df / (df - 2)
 
     def _standard_quantile(self, levels: Array) -> Array:
-        distinct, codes = np.unique(self.row_df[:, 0], return_inverse=True)
-        return special.stdtrit(distinct[:, None], levels)[:, codes]
+        df = self.row_df[:, 0]
+        distinct, codes = np.unique(df, return_inverse=True)
+        quantiles = special.stdtrit(distinct[:, None], levels)
+        return quantiles[:, codes]
 
     def _standard_absolute_moment(self, squared_shift: Array, p: float) -> Array:
         moments = np.empty(squared_shift.shape)
@@ -134,33 +211,60 @@ class StudentLaw(Elliptical):
         return log_generator(distance, dimension, self.row_df)
 
     def marginal_cdf(self, y: Array) -> Array:
-        return special.stdtr(self.row_df, self._standardise(y)[0])
+        z = self.standardised(y)
+        return special.stdtr(self.row_df, z)
 
     def normal_scores(self, y: Array) -> Array:
-        z = self._standardise(y)[0]
-        tail = special.stdtr(self.row_df, -np.abs(z))
-        # Where the tail probability underflows, density over hazard rate stands in for it.
-        far = np.maximum(np.abs(z), 1)
-        mills = self._log_generator(far**2, 1) + np.log(
-            (self.row_df + far**2) / (self.row_df * far)
-        )
-        log_tail = np.where(tail > TINY, np.log(np.maximum(tail, TINY)), mills)
+        """Return the scores, ``(n, d)``, from the log probability of the nearer tail."""
+        df = self.row_df
+        z = self.standardised(y)
+        size = np.abs(z)
+        tail = special.stdtr(df, -size)
+
+        # Where that underflows, the density times Mills' ratio stands in for it. Far out, the
+        # ratio is (df + z^2) / (df |z|).
+        far = np.maximum(size, 1)
+        log_density = self._log_generator(far**2, dimension=1)
+        mills_ratio = (df + far**2) / (df * far)
+        log_far_tail = log_density + np.log(mills_ratio)
+
+        log_tail = np.log(np.maximum(tail, TINY))
+        log_tail = np.where(tail > TINY, log_tail, log_far_tail)
         return -np.sign(z) * special.ndtri_exp(log_tail)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
+        # A t point is a normal one times sqrt(df / chi-squared).
+        n, d = self.shape
         df = self.row_df[:, :, None]
-        mixing = np.sqrt(df / rng.chisquare(df, (len(self), 1, size)))
-        return self.colour(rng.standard_normal((*self.shape, size)) * mixing)
+        stretch = np.sqrt(df / rng.chisquare(df, (n, 1, size)))
+        standard = rng.standard_normal((n, d, size)) * stretch
+        return self.colour(standard)
 
     def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
+        # Each given value adds a degree of freedom, and outlying values widen the scale.
         regressed, distance = self._regress(given, values, rest)
         df = self.df + len(given)
-        scale = regressed.scale.times(np.sqrt((self.df + distance[:, None]) / df))
+        inflation = (self.df + distance[:, None]) / df
+        scale = regressed.scale.times(np.sqrt(inflation))
         return replace(regressed, scale=scale, df=df)
 
     def crps(self, y: Array) -> Array:
-        (z, spread), df = self._standardise(y), self.row_df
-        density = np.exp(self._log_generator(z**2, 1))
-        betas = np.exp(special.betaln(0.5, df - 0.5) - 2 * special.betaln(0.5, df / 2))
-        tails = 2 * (density * (df + z**2) - np.sqrt(df) * betas) / (df - 1)
-        return spread * (z * (2 * special.stdtr(df, z) - 1) + tails)
+        """Return the CRPS, ``(n, d)``, in closed form.
+
+        For a standard t with the cdf ``F`` and the density ``f``, it is
+        ``z (2 F - 1) + 2 (f (df + z^2) - sqrt(df) B(1/2, df - 1/2) / B(1/2, df/2)^2) / (df - 1)``.
+        """
+        df = self.row_df
+        log_numerator = special.betaln(0.5, df - 0.5)
+        log_denominator = 2 * special.betaln(0.5, df / 2)
+        beta_ratio = np.exp(log_numerator - log_denominator)
+        constant = np.sqrt(df) * beta_ratio
+
+        z = self.standardised(y)
+        log_density = self._log_generator(z**2, dimension=1)
+        density = np.exp(log_density)
+        weighted_density = density * (df + z**2)
+        density_term = 2 * (weighted_density - constant) / (df - 1)
+        cdf = special.stdtr(df, z)
+        cdf_term = z * (2 * cdf - 1)
+        return self._positive_spread() * (cdf_term + density_term)

@@ -1,4 +1,9 @@
-"""Standard normal variables that are only known to lie between two ends, which may be infinite."""
+"""Standard normal variables that are only known to lie between two ends, which may be infinite.
+
+Such a range is given by two arrays, ``low`` and ``high``. Where they are equal, the value is known.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
@@ -10,49 +15,115 @@ from skmvgam._utils.arrays import TINY, Array
 CERTAIN = 2.5
 # No user's simulation is likely to have this seed, so its covariates are not these very draws.
 _SEED = 0x5EED_CE45
-_FARTHEST = 1e3  # an end beyond this is as good as infinite, and its square is safe
+# An end beyond this is as good as infinite, and its square is safe.
+_FARTHEST = 1e3
+# The variance within a narrow or distant range is lost to cancellation. This keeps it positive.
 _LEAST_VARIANCE = 1e-10
-_MOMENT_STEPS = 10
+# The number of EM steps for the mean and the standard deviation of censored values.
+_EM_STEPS = 10
 
 
 def own_generator() -> np.random.Generator:
+    """Return a new generator with the library's fixed seed, so that imputations repeat."""
     return np.random.default_rng(_SEED)
 
 
-def _in_lower_tail(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The sign that puts a range mostly below zero, and the log masses under it and in it."""
-    sign = np.where(low > -high, -1.0, 1.0)
-    under, upto = log_ndtr(np.minimum(sign * low, sign * high)), log_ndtr(np.minimum(high, -low))
-    return sign, under, upto + np.log(np.maximum(-np.expm1(under - upto), TINY))
+class _ReflectedRange(NamedTuple):
+    """A range after the reflection that puts it mostly below zero, where the cdf is accurate."""
+
+    sign: Array  # -1 where it was reflected, and 1 elsewhere
+    log_below: Array  # the log probability of lying below it
+    log_mass: Array  # the log probability of lying in it
 
 
-def between(low: Array, high: Array, uniform: Array) -> tuple[Array, Array]:
-    """The values of these ranks within the ranges, and the ranges' log probabilities."""
-    sign, under, inside = _in_lower_tail(low, high)
-    level = np.logaddexp(under, inside + np.log(np.maximum(uniform, TINY)))
-    return np.clip(sign * ndtri_exp(np.minimum(level, -TINY)), low, high), inside
+def _reflect_to_lower_tail(low: Array, high: Array) -> _ReflectedRange:
+    """Reflect the ranges that are mostly above zero, and find the probabilities of all."""
+    is_mostly_positive = low > -high
+    sign = np.where(is_mostly_positive, -1.0, 1.0)
+    start = np.minimum(sign * low, sign * high)
+    end = np.minimum(high, -low)
+    log_below = log_ndtr(start)
+    log_up_to_end = log_ndtr(end)
+
+    # The mass is Phi(end) (1 - Phi(start) / Phi(end)).
+    share = -np.expm1(log_below - log_up_to_end)
+    share = np.maximum(share, TINY)
+    log_mass = log_up_to_end + np.log(share)
+    return _ReflectedRange(sign, log_below, log_mass)
 
 
-def moments_between(low: Array, high: Array) -> tuple[Array, Array, Array]:
-    """The means, the variances and the log probabilities."""
-    low, high = np.clip(low, -2 * _FARTHEST, _FARTHEST), np.clip(high, -_FARTHEST, 2 * _FARTHEST)
-    inside = _in_lower_tail(low, high)[2]
-    first, last = (np.exp(-(LOG_2PI + end**2) / 2 - inside) for end in (low, high))
-    variance = 1 + low * first - high * last - (first - last) ** 2
-    return first - last, np.clip(variance, _LEAST_VARIANCE, 1), inside
+class TruncatedDraw(NamedTuple):
+    """Draws from ranges, and the log probabilities of those ranges."""
+
+    values: Array
+    log_mass: Array
+
+
+def draw_between(low: Array, high: Array, uniform: Array) -> TruncatedDraw:
+    """Turn uniform numbers into standard normal draws within the ranges, by inverting the cdf."""
+    sign, log_below, log_mass = _reflect_to_lower_tail(low, high)
+
+    # The level is the mass below the range plus uniform * the mass in it, and must stay below one.
+    log_uniform = np.log(np.maximum(uniform, TINY))
+    log_level = np.logaddexp(log_below, log_mass + log_uniform)
+    log_level = np.minimum(log_level, -TINY)
+    values = sign * ndtri_exp(log_level)
+    values = np.clip(values, low, high)
+    return TruncatedDraw(values, log_mass)
+
+
+class TruncatedMoments(NamedTuple):
+    """The moments of standard normal variables within ranges, and the ranges' log probabilities."""
+
+    mean: Array
+    variance: Array
+    log_mass: Array
+
+
+def moments_between(low: Array, high: Array) -> TruncatedMoments:
+    """Return the mean, the variance and the log probability for each range."""
+    low = np.clip(low, -2 * _FARTHEST, _FARTHEST)
+    high = np.clip(high, -_FARTHEST, 2 * _FARTHEST)
+    log_mass = _reflect_to_lower_tail(low, high).log_mass
+
+    def truncated_density(z: Array) -> Array:
+        log_density = -(LOG_2PI + z**2) / 2
+        return np.exp(log_density - log_mass)
+
+    at_low = truncated_density(low)
+    at_high = truncated_density(high)
+    mean = at_low - at_high
+    variance = 1 + low * at_low - high * at_high - mean**2
+    variance = np.clip(variance, _LEAST_VARIANCE, 1)
+    return TruncatedMoments(mean, variance, log_mass)
 
 
 def ranges(values: Array, sides: Array) -> tuple[Array, Array]:
-    """A side of -1 means "at most this value", and +1 "at least"."""
-    return np.where(sides < 0, -np.inf, values), np.where(sides > 0, np.inf, values)
+    """Return the ends ``low`` and ``high`` of values that may be censored.
+
+    A side of -1 means "at most this value", +1 means "at least", and 0 means "exactly".
+    """
+    low = np.where(sides < 0, -np.inf, values)
+    high = np.where(sides > 0, np.inf, values)
+    return low, high
 
 
 def filled(low: Array, high: Array, uniform: Array | None = None) -> Array:
-    """Each value where it is known, and a draw from its range elsewhere."""
-    values, unknown = low.copy(), low < high
-    if unknown.any():
-        ranks = own_generator().random(low.shape) if uniform is None else uniform
-        values[unknown] = between(low[unknown], high[unknown], np.asarray(ranks)[unknown])[0]
+    """Return each value where it is known, and an independent draw from its range elsewhere.
+
+    The draws are made from ``uniform``, which has the shape of ``low``, or else from a fixed seed.
+    """
+    values = low.copy()
+    unknown = low < high
+    if not unknown.any():
+        return values
+
+    if uniform is None:
+        rng = own_generator()
+        uniform = np.asarray(rng.random(low.shape))
+    ranks = np.asarray(uniform)[unknown]
+    drawn = draw_between(low[unknown], high[unknown], ranks)
+    values[unknown] = drawn.values
     return values
 
 
@@ -63,36 +134,93 @@ def redraw(
     rng: np.random.Generator,
     centre: Array | float = 0.0,
 ) -> None:
-    """One Gibbs sweep, in place, over the values ``(n, d)`` that are known only by their ranges.
+    """Make one Gibbs sweep, in place, over the values ``(n, d)`` that are known only by a range.
 
-    ``whitening @ values - centre`` is standard normal. One matrix may serve all rows.
+    ``limits`` holds ``low`` and ``high``. In each row, ``whitening @ values - centre`` is standard
+    normal. ``whitening`` is ``(n, d, d)``, or ``(1, d, d)`` if one matrix serves all rows.
     """
     low, high = limits
+    unknown = low < high
     white = np.einsum("...jk,...k->...j", whitening, values) - centre
-    for j in np.flatnonzero((low < high).any(axis=0)):
-        rows = np.flatnonzero(low[:, j] < high[:, j])
-        column = whitening[rows if len(whitening) > 1 else [0], :, j]
-        spread = 1 / np.linalg.norm(column, axis=1)
-        mean = values[rows, j] - np.einsum("...k,...k->...", column, white[rows]) * spread**2
-        first, last = ((end[rows, j] - mean) / spread for end in limits)
-        new = mean + spread * between(first, last, rng.random(len(rows)))[0]
-        white[rows] += column * (new - values[rows, j])[:, None]
+    has_unknown = unknown.any(axis=0)
+    for j in np.flatnonzero(has_unknown):
+        rows = np.flatnonzero(unknown[:, j])
+        matrix_rows = rows if len(whitening) > 1 else [0]
+        column = whitening[matrix_rows, :, j]
+        old = values[rows, j]
+
+        # Given the rest of its row, the value is normal. With c its column of the whitening, its
+        # variance is 1 / |c|^2, and its mean is old - c'white / |c|^2.
+        std = 1 / np.linalg.norm(column, axis=1)
+        projection = np.einsum("...k,...k->...", column, white[rows])
+        mean = old - projection * std**2
+
+        standard_low = (low[rows, j] - mean) / std
+        standard_high = (high[rows, j] - mean) / std
+        uniform = rng.random(len(rows))
+        drawn = draw_between(standard_low, standard_high, uniform)
+        new = mean + std * drawn.values
+
+        change = new - old
+        white[rows] += column * change[:, None]
         values[rows, j] = new
+
+
+def gibbs_impute(
+    low: Array,
+    high: Array,
+    whitening: Array,
+    rng: np.random.Generator,
+    *,
+    n_sweeps: int,
+    start: Array | None = None,
+) -> Array:
+    """Return normal scores ``(n, d)``, with each censored one drawn given the rest of its row.
+
+    ``whitening`` is as in `redraw`. The chain goes on from ``start``, which is overwritten, or
+    else begins with independent draws from the ranges.
+    """
+    scores = start
+    if scores is None:
+        uniform = np.asarray(rng.random(low.shape))
+        scores = filled(low, high, uniform)
+    for _ in range(n_sweeps):
+        redraw(scores, whitening, (low, high), rng)
+    return scores
 
 
 def censored_moments(
     values: Array, sides: Array, weights: Array, groups: Array | None = None
 ) -> tuple[Array, Array]:
-    """Each group's mean and standard deviation under a censored normal, by EM."""
-    groups = np.zeros(len(values), dtype=int) if groups is None else groups
-    totals, at = np.bincount(groups, weights) + TINY, np.flatnonzero(sides)
-    expected, doubt, own = values.copy(), np.zeros(len(values)), groups[at]
-    for _ in range(_MOMENT_STEPS if len(at) else 1):
+    """Return each group's mean and standard deviation under a censored normal, found by EM.
+
+    All arguments are ``(n,)``. ``sides`` is as in `ranges`. ``groups`` holds codes from zero up,
+    and by default there is one group.
+    """
+    n = len(values)
+    if groups is None:
+        groups = np.zeros(n, dtype=int)
+    totals = np.bincount(groups, weights) + TINY
+    censored = np.flatnonzero(sides)
+    censored_groups = groups[censored]
+    n_steps = _EM_STEPS if len(censored) else 1
+
+    # The mean and the variance of each value, given what is known of it.
+    expected = values.copy()
+    variances = np.zeros(n)
+    for _ in range(n_steps):
+        # The M step.
         mean = np.bincount(groups, weights * expected) / totals
-        squares = (expected - mean[groups]) ** 2 + doubt
-        spread = np.sqrt(np.bincount(groups, weights * squares) / totals + TINY)
-        shift, variance, _ = moments_between(
-            *ranges((values[at] - mean[own]) / spread[own], sides[at])
-        )
-        expected[at], doubt[at] = mean[own] + spread[own] * shift, spread[own] ** 2 * variance
-    return mean, spread
+        squares = (expected - mean[groups]) ** 2 + variances
+        variance = np.bincount(groups, weights * squares) / totals
+        std = np.sqrt(variance + TINY)
+
+        # The E step.
+        row_mean = mean[censored_groups]
+        row_std = std[censored_groups]
+        bound_scores = (values[censored] - row_mean) / row_std
+        low, high = ranges(bound_scores, sides[censored])
+        standard = moments_between(low, high)
+        expected[censored] = row_mean + row_std * standard.mean
+        variances[censored] = row_std**2 * standard.variance
+    return mean, std

@@ -8,24 +8,28 @@ import numpy as np
 from scipy.special import ndtri
 
 from skmvgam._distributions.core.base import NoDensityError, UnresolvedLevelError
+from skmvgam._distributions.core.matrices import transposed
 from skmvgam._distributions.sums.points import PointLaw, between_points
 from skmvgam._utils.arrays import Array, row_blocks
 
-_FEWEST_BEYOND = 0.4999  # scenarios that are expected beyond a quantile
+# A quantile needs half a scenario to be expected beyond it. This allows for rounding.
+_FEWEST_BEYOND = 0.4999
 
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalLaw(PointLaw):
-    """Each scenario is equally likely, and runs through all the rows."""
+    """A sample of ``m`` equally likely scenarios, each of which runs through all the rows."""
 
     samples: Array  # (n, d, m)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.samples.shape[0], self.samples.shape[1]
+        n, d, _ = self.samples.shape
+        return n, d
 
     @property
     def size(self) -> int:
+        """The number of scenarios, ``m``."""
         return self.samples.shape[2]
 
     def take(self, rows: slice | Array) -> Self:
@@ -33,12 +37,16 @@ class EmpiricalLaw(PointLaw):
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        if len({part.size for part in parts}) > 1:
+        sizes = {part.size for part in parts}
+        if len(sizes) > 1:
             raise ValueError("Only samples of one size can be concatenated. Set n_samples.")
-        return cls(np.concatenate([part.samples for part in parts]))
+        samples = [part.samples for part in parts]
+        return cls(np.concatenate(samples))
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
-        return ((rows, self.samples[rows]) for rows in row_blocks(len(self), self.samples[:1].size))
+        n, d = self.shape
+        for rows in row_blocks(n, width=d * self.size):
+            yield rows, self.samples[rows]
 
     def _no_density(self) -> NoDensityError:
         return NoDensityError(
@@ -53,50 +61,85 @@ class EmpiricalLaw(PointLaw):
         return self.samples.std(axis=2)
 
     def cov(self) -> Array:
-        cov = np.empty((*self.shape, self.shape[1]))
+        """Return the sample covariances, ``(n, d, d)``, with the divisor ``m``."""
+        n, d = self.shape
+        cov = np.empty((n, d, d))
         for rows, points in self._points():
-            centred = points - points.mean(axis=2, keepdims=True)
-            cov[rows] = centred @ centred.swapaxes(1, 2) / self.size
+            mean = points.mean(axis=2, keepdims=True)
+            centred = points - mean
+            cov[rows] = centred @ transposed(centred) / self.size
         return cov
 
     def marginal_cdf(self, y: Array) -> Array:
-        return (self.samples <= y[:, :, None]).mean(axis=2)
+        at_most = self.samples <= y[:, :, None]
+        return at_most.mean(axis=2)
 
     @property
     def has_point_masses(self) -> bool:
         return True
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        """An outcome that ties with several scenarios has any of their ranks."""
-        counts = np.array([f(self.samples, y[..., None]).sum(2) for f in (np.less, np.less_equal)])
-        ranks = np.where(counts[1] > counts[0] + 1, counts, counts.mean(axis=0))
-        low, high = ndtri((ranks + 0.5) / (self.size + 1))
+        """Return the normal scores of the least and the greatest rank that ``y`` can have.
+
+        An outcome that ties with several scenarios has any of their ranks. Any other outcome has
+        a single rank, which is the mid-rank if it ties with just one.
+        """
+        outcomes = y[..., None]
+        n_below = (self.samples < outcomes).sum(axis=2)
+        n_at_most = (self.samples <= outcomes).sum(axis=2)
+        counts = np.array([n_below, n_at_most])
+
+        ties_with_several = n_at_most > n_below + 1
+        mid_ranks = counts.mean(axis=0)
+        ranks = np.where(ties_with_several, counts, mid_ranks)
+        levels = (ranks + 0.5) / (self.size + 1)
+        low, high = ndtri(levels)
         return low, high
 
     def quantile(self, levels: Array) -> Array:
-        if (far := np.minimum(levels, 1 - levels) * self.size < _FEWEST_BEYOND).any():
+        """Return the sample quantiles, ``(len(levels), n, d)``, by linear interpolation."""
+        tail_probabilities = np.minimum(levels, 1 - levels)
+        n_beyond = tail_probabilities * self.size
+        too_far = n_beyond < _FEWEST_BEYOND
+        if too_far.any():
+            level = levels[too_far][0]
             raise UnresolvedLevelError(
-                f"The level {levels[far][0]:g} cannot be resolved by {self.size} samples. Use more."
+                f"The level {level:g} cannot be resolved by {self.size} samples. Use more."
             )
-        quantiles, place = np.empty((*self.shape, len(levels))), levels * (self.size - 1)
+
+        n, d = self.shape
+        last = self.size - 1
+        positions = levels[None, None] * last
+        quantiles = np.empty((n, d, len(levels)))
         for rows, points in self._points():
-            quantiles[rows] = between_points(np.sort(points, axis=2), place[None, None])
+            quantiles[rows] = between_points(np.sort(points, axis=2), positions)
         return quantiles.transpose(2, 0, 1)
 
     def _at_levels(self, ordered: Array, levels: Array) -> Array:
-        return between_points(ordered, np.floor(levels * self.size))
+        # Whole positions give the scenarios' own values, and nothing between them.
+        positions = np.floor(levels * self.size)
+        return between_points(ordered, positions)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return np.take_along_axis(
-            self.samples, rng.integers(self.size, size=(len(self), 1, size)), 2
-        )
+        n = len(self)
+        chosen = rng.integers(self.size, size=(n, 1, size))
+        return np.take_along_axis(self.samples, chosen, axis=2)
 
     def scenarios(self, size: int, rng: np.random.Generator) -> Array:
-        """Shuffled, in one way for all rows, since estimates take neighbours as independent."""
-        return self.samples[:, :, np.random.default_rng(0).permutation(self.size)]
+        """Return the whole sample, shuffled in the same way in all rows.
+
+        It is shuffled because estimates of scores take neighbouring scenarios as independent.
+        """
+        fixed_rng = np.random.default_rng(0)
+        order = fixed_rng.permutation(self.size)
+        return self.samples[:, :, order]
 
     def affine(self, shift: Array, factors: Array) -> Self:
-        return type(self)(shift[:, :, None] + factors[:, :, None] * self.samples)
+        shift = shift[:, :, None]
+        factors = factors[:, :, None]
+        samples = shift + factors * self.samples
+        return type(self)(samples)
 
     def linear(self, matrix: Array, shift: Array) -> Self:
-        return type(self)(matrix @ self.samples + shift[:, None])
+        samples = matrix @ self.samples + shift[:, None]
+        return type(self)(samples)

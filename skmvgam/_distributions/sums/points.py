@@ -9,68 +9,105 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import rankdata
 
 from skmvgam._distributions.core.base import Law, NoDensityError
+from skmvgam._distributions.core.matrices import diagonals, transposed
 from skmvgam._distributions.core.truncated import filled
 from skmvgam._solver.linalg import symmetric_power
 from skmvgam._utils.arrays import TINY, Array
 
+# This stands in for the spread of a constant response, and can be squared and inverted.
+_LEAST_SPREAD = TINY**0.25
 
-def between_points(ordered: Array, place: Array) -> Array:
-    """Interpolate sorted points ``(n, d, m)``. Place zero is the first, and others broadcast."""
-    place = np.clip(place, 0, ordered.shape[2] - 1)
-    below = np.minimum(place.astype(int), ordered.shape[2] - 2)
-    low, high = (np.take_along_axis(ordered, below + i, axis=2) for i in (0, 1))
-    return low + (place - below) * (high - low)
+
+def between_points(ordered: Array, positions: Array) -> Array:
+    """Interpolate sorted points ``(n, d, m)`` at fractional positions, and hold the ends.
+
+    Position zero is the first point. ``positions`` broadcasts to the result, ``(n, d, k)``.
+    """
+    last = ordered.shape[2] - 1
+    positions = np.clip(positions, 0, last)
+    below = positions.astype(int)
+    below = np.minimum(below, last - 1)
+    low = np.take_along_axis(ordered, below, axis=2)
+    high = np.take_along_axis(ordered, below + 1, axis=2)
+    return low + (positions - below) * (high - low)
 
 
 def _score_correlation(points: Array) -> Array:
-    if points.shape[1] == 1:
-        return np.ones((len(points), 1, 1))
-    scores = ndtri(rankdata(points, axis=2) / (points.shape[2] + 1))
+    """Return the correlations, ``(n, d, d)``, of the normal scores of the points' ranks."""
+    n, d, m = points.shape
+    if d == 1:
+        return np.ones((n, 1, 1))
+
+    levels = rankdata(points, axis=2) / (m + 1)
+    scores = ndtri(levels)
     scores -= scores.mean(axis=2, keepdims=True)
-    scores /= np.linalg.norm(scores, axis=2, keepdims=True) + TINY
-    correlation = scores @ scores.swapaxes(1, 2)
-    np.einsum("njj->nj", correlation)[...] = 1
+    lengths = np.linalg.norm(scores, axis=2, keepdims=True)
+    scores /= lengths + TINY
+    correlation = scores @ transposed(scores)
+    diagonals(correlation)[...] = 1
     return correlation
 
 
 class PointLaw(Law):
-    """It has no density. Its map to normals keeps its margins, under a Gaussian copula."""
+    """A law that is known by equally likely points, and so has no density.
+
+    Its maps to and from normal variables keep its margins, and join them by a Gaussian copula.
+    """
 
     @abstractmethod
     def _points(self) -> Iterator[tuple[slice, Array]]:
-        """By block of rows, ``(rows, d, m)``."""
+        """Yield each block of rows with its points, ``(rows, d, m)``."""
 
     @abstractmethod
-    def _no_density(self) -> NoDensityError: ...
+    def _no_density(self) -> NoDensityError:
+        """Return the error that tells the user what to use instead of a density."""
 
     @abstractmethod
-    def score_range(self, y: Array) -> tuple[Array, Array]: ...
+    def score_range(self, y: Array) -> tuple[Array, Array]:
+        """Return the least and greatest normal scores, from which `normal_scores` draws."""
 
     def normal_scores(self, y: Array) -> Array:
-        return filled(*self.score_range(y))
+        low, high = self.score_range(y)
+        return filled(low, high)
 
-    def _score_power(self, power: float) -> Array:
-        if self.shape[1] == 1:
-            return np.ones((len(self), 1, 1))
-        return np.concatenate(
-            [symmetric_power(_score_correlation(p), power) for _, p in self._points()]
-        )
+    def _correlation_power(self, power: float) -> Array:
+        """Return a symmetric power of the copula's correlation matrices, ``(n, d, d)``."""
+        n, d = self.shape
+        if d == 1:
+            return np.ones((n, 1, 1))
+        blocks = []
+        for _, points in self._points():
+            correlation = _score_correlation(points)
+            blocks.append(symmetric_power(correlation, power))
+        return np.concatenate(blocks)
 
     def normal_root(self) -> Array:
-        return (self.outline()[1] + TINY**0.25)[:, :, None] * self._score_power(0.5)
+        _, spread = self.outline()
+        spread = spread + _LEAST_SPREAD
+        root = self._correlation_power(0.5)
+        return spread[:, :, None] * root
 
     def to_normals(self, y: Array) -> Array:
-        return (self._score_power(-0.5) @ self.normal_scores(y)[:, :, None])[:, :, 0]
+        whitening = self._correlation_power(-0.5)
+        scores = self.normal_scores(y)
+        normals = whitening @ scores[:, :, None]
+        return normals[:, :, 0]
 
     def from_normals(self, normals: Array) -> Array:
-        values = np.empty((*self.shape, normals.shape[2]))
+        """Correlate the normals as the copula does, and read each margin at their levels."""
+        size = normals.shape[2]
+        values = np.empty((*self.shape, size))
         for rows, points in self._points():
-            levels = ndtr(symmetric_power(_score_correlation(points), 0.5) @ normals[rows])
+            correlation = _score_correlation(points)
+            root = symmetric_power(correlation, 0.5)
+            levels = ndtr(root @ normals[rows])
             values[rows] = self._at_levels(np.sort(points, axis=2), levels)
         return values
 
     def _at_levels(self, ordered: Array, levels: Array) -> Array:
-        return between_points(ordered, levels * ordered.shape[2] - 0.5)
+        """Return quantiles of sorted points, of which number ``i`` has level ``(i + 0.5) / m``."""
+        m = ordered.shape[2]
+        return between_points(ordered, levels * m - 0.5)
 
     def logpdf(self, y: Array) -> Array:
         raise self._no_density()

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from skmvgam._distributions.core.base import NoDensityError
+from skmvgam._distributions.core.matrices import diagonals, transposed
 from skmvgam._distributions.sums.far_tails import normal_points
 from skmvgam._distributions.sums.points import PointLaw
 from skmvgam._distributions.sums.source import N_POINTS, Source
@@ -15,117 +16,210 @@ from skmvgam._distributions.sums.sum_tails import SumTails, is_far
 from skmvgam._solver.linalg import polar_factor
 from skmvgam._utils.arrays import TINY, Array, stack_rows, take_rows
 
+# A forecast keeps its sorted points if they are no more than this many numbers, which is 128 MB.
 _CACHE_ELEMENTS = 2**24
+# Probabilities stay this far from 0 and 1, so that their normal scores are finite.
 _RAREST = 1e-12
+
+
+def _interpolated_cdf(points: Array, y: Array, n_at_most: Array) -> Array:
+    """Return the cdf at ``y``, ``(n, k)``, by straight lines between sorted points.
+
+    ``n_at_most`` counts the points that do not exceed ``y``. Point ``i`` has the level
+    ``(i + 0.5) / N_POINTS``.
+    """
+    last_gap = N_POINTS - 2
+    below = np.clip(n_at_most - 1, 0, last_gap)
+    below = below.astype(int)[..., None]
+    low = np.take_along_axis(points, below, axis=2)
+    high = np.take_along_axis(points, below + 1, axis=2)
+
+    gap = high - low
+    excess = y[:, :, None] - low
+    excess = np.clip(excess, 0, gap)
+    fraction = excess / (gap + TINY)
+    ranks = below + fraction + 0.5
+    return ranks[:, :, 0] / N_POINTS
 
 
 @dataclass(eq=False)
 class SampledLaw(PointLaw):
-    """The law of ``matrix @ y + shift``, where ``y`` follows ``source``."""
+    """The law of the ``k`` sums ``matrix @ y + shift``, whose parts ``y`` follow ``source``.
+
+    Moments follow from those of the parts. Quantiles and probabilities come from Sobol points, or
+    in the far tails from importance sampling.
+    """
 
     source: Source
     matrix: Array  # (n, k, d)
     shift: Array  # (n, k)
-    _kept: list[tuple[slice, Array]] | None = field(default=None, init=False, repr=False)
+    _cached_points: list[tuple[slice, Array]] | None = field(default=None, init=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.source), self.matrix.shape[1]
+        n_sums = self.matrix.shape[1]
+        return len(self.source), n_sums
 
     def take(self, rows: slice | Array) -> Self:
-        matrix, shift = take_rows(self.matrix, rows), take_rows(self.shift, rows)
-        return type(self)(self.source.take(rows), matrix, shift)
+        source = self.source.take(rows)
+        matrix = take_rows(self.matrix, rows)
+        shift = take_rows(self.shift, rows)
+        return type(self)(source, matrix, shift)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        first, lengths = parts[0], list(map(len, parts))
-        if not all(np.array_equal(part._weights(), first._weights()) for part in parts):
-            raise ValueError("Only aggregates with the same weights can be concatenated.")
-        return cls(
-            first.source.concatenate([part.source for part in parts]),
-            stack_rows([part.matrix for part in parts], lengths),
-            stack_rows([part.shift for part in parts], lengths),
-        )
+        """Join laws of sums that have the same parts, with the same signs."""
+        first = parts[0]
+        signs = first._signs()
+        for part in parts:
+            if not np.array_equal(part._signs(), signs):
+                raise ValueError("Only aggregates with the same weights can be concatenated.")
 
-    def _weights(self) -> Array:
-        """Which parts each aggregate has, and with which signs."""
+        lengths = [len(part) for part in parts]
+        sources = [part.source for part in parts]
+        matrices = [part.matrix for part in parts]
+        shifts = [part.shift for part in parts]
+
+        source = first.source.concatenate(sources)
+        matrix = stack_rows(matrices, lengths)
+        shift = stack_rows(shifts, lengths)
+        return cls(source, matrix, shift)
+
+    def _signs(self) -> Array:
+        """Return which parts each sum has, and with which signs, ``(1, k, d)``."""
         return np.sign(self.matrix[:1])
 
     def _combine(self, points: Array) -> Array:
-        return self.matrix @ points + self.shift[:, :, None]
+        """Take points of the parts, ``(n, d, m)``, to points of the sums, ``(n, k, m)``."""
+        shift = self.shift[:, :, None]
+        return self.matrix @ points + shift
 
     def mixing(self) -> Array:
-        return self.matrix[0] @ self.matrix[0].T
+        matrix = self.matrix[0]
+        return matrix @ matrix.T
 
-    def _lacks(self, moments: Array) -> Array:
-        """Flag the sums that have a part whose moment does not exist."""
-        return np.asarray(((self.matrix != 0) & np.isnan(moments)[:, None]).any(axis=2))
+    def _lacks_moment(self, part_moments: Array) -> Array:
+        """Flag the sums, ``(n, k)``, that have a part whose moment does not exist."""
+        has_part = self.matrix != 0
+        part_lacks = np.isnan(part_moments)[:, None]
+        has_lacking_part = has_part & part_lacks
+        return np.asarray(has_lacking_part.any(axis=2))
 
     def mean(self) -> Array:
-        parts = self.source.mean()
-        sums = self._combine(np.nan_to_num(parts)[:, :, None])[:, :, 0]
-        return np.where(self._lacks(parts), np.nan, sums)
+        part_means = self.source.mean()
+        no_mean = self._lacks_moment(part_means)
+        part_means = np.nan_to_num(part_means)
+        means = self._combine(part_means[:, :, None])
+        return np.where(no_mean, np.nan, means[:, :, 0])
 
     def cov(self) -> Array:
-        cov = np.empty((*self.shape, self.shape[1]))
-        for rows, block in self.blocks(self.source.shape[1] ** 2):
-            parts = block.source.cov()
-            lacks = block._lacks(np.einsum("njj->nj", parts))
-            sums = block.matrix @ np.nan_to_num(parts) @ block.matrix.transpose(0, 2, 1)
-            cov[rows] = np.where(lacks[:, :, None] | lacks[:, None], np.nan, sums)
+        """Return ``matrix @ cov(y) @ matrix.T``, with NaN for a sum that has no variance."""
+        n, k = self.shape
+        d = self.source.n_responses
+        cov = np.empty((n, k, k))
+        for rows, block in self.blocks(width=d**2):
+            matrix = block.matrix
+            part_cov = block.source.cov()
+            sum_cov = matrix @ np.nan_to_num(part_cov) @ transposed(matrix)
+
+            no_variance = block._lacks_moment(diagonals(part_cov))
+            undefined = no_variance[:, :, None] | no_variance[:, None]
+            cov[rows] = np.where(undefined, np.nan, sum_cov)
         return cov
 
     def std(self) -> Array:
-        return np.sqrt(np.einsum("njj->nj", self.cov()))
+        variances = diagonals(self.cov())
+        return np.sqrt(variances)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self._combine(self.source.draw(size, rng))
+        parts = self.source.draw(size, rng)
+        return self._combine(parts)
 
     def from_normals(self, normals: Array) -> Array:
-        """Several sums do not determine their parts. What they leave open is drawn, once for all
-        the rows, so each row's law is exact.
+        """Map one normal variable for each sum, ``(n, k, size)``, to values of the sums.
+
+        Several sums do not determine their parts. So ``normals`` set the parts' normal variables
+        in the ``k`` directions that move the sums most nearly as ``normals`` do. The other
+        directions are drawn, once for all the rows, and each row's law is exact.
         """
-        if self.shape[1] == 1:
+        if self.n_responses == 1:
             return super().from_normals(normals)
-        steered = polar_factor(self.matrix @ self.source.normal_root())
-        rng = np.random.default_rng(np.frombuffer(normals[0, 0, :2].tobytes(), np.uint32))
-        free = rng.standard_normal((self.source.shape[1], normals.shape[2]))
-        parts = free + steered.swapaxes(1, 2) @ (normals - steered @ free)
-        return self._combine(self.source.from_normals(parts))
+        directions = polar_factor(self.matrix @ self.source.normal_root())
+
+        # The seed comes from the input, so that the same normals give the same result.
+        seed_bytes = normals[0, 0, :2].tobytes()
+        seed = np.frombuffer(seed_bytes, np.uint32)
+        rng = np.random.default_rng(seed)
+        d = self.source.n_responses
+        size = normals.shape[2]
+        noise = rng.standard_normal((d, size))
+
+        # Along those directions, the noise is replaced by the given normals.
+        part_normals = noise + transposed(directions) @ (normals - directions @ noise)
+        parts = self.source.from_normals(part_normals)
+        return self._combine(parts)
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
-        d = self.source.shape[1]
-        for rows, block in self.blocks(4 * d * N_POINTS):
-            yield rows, block._combine(block.source.colour(normal_points(d, N_POINTS)))
+        d = self.source.n_responses
+        width = 4 * d * N_POINTS
+        for rows, block in self.blocks(width):
+            normals = normal_points(d, N_POINTS)
+            yield rows, block._combine(block.source.colour(normals))
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:
-        """By block of rows, each aggregate's sorted sample. A small forecast keeps them."""
-        blocks = ((rows, np.sort(points, axis=2)) for rows, points in self._points())
-        if self._kept is None and len(self) * self.shape[1] * N_POINTS <= _CACHE_ELEMENTS:
-            self._kept = list(blocks)
-        return blocks if self._kept is None else iter(self._kept)
+        """Yield each block of rows with its sums' sorted points. A small forecast keeps them."""
+        if self._cached_points is None:
+            blocks = ((rows, np.sort(points, axis=2)) for rows, points in self._points())
+            n, k = self.shape
+            if n * k * N_POINTS > _CACHE_ELEMENTS:
+                return blocks
+            self._cached_points = list(blocks)
+        return iter(self._cached_points)
 
     def _tails(self) -> Iterator[SumTails]:
-        for k in range(self.shape[1]):
-            yield SumTails(self.source, self.matrix[:, k], self.shift[:, [k]])
+        """Yield the importance sampler of each sum."""
+        for j in range(self.n_responses):
+            weights = self.matrix[:, j]
+            shift = self.shift[:, [j]]
+            yield SumTails(self.source, weights, shift)
 
     def _support(self) -> tuple[Array, Array]:
-        ends = [
-            self.matrix * np.where(self.matrix, end[:, None], 0) for end in self.source.support()
-        ]
-        lower, upper = np.minimum(*ends).sum(axis=2), np.maximum(*ends).sum(axis=2)
+        """Return the least and greatest values of the sums, ``(n, k)``, which may be infinite."""
+
+        def weighted(bound: Array) -> Array:
+            # A weight of zero must not meet an infinite bound.
+            used = np.where(self.matrix, bound[:, None], 0)
+            return self.matrix * used
+
+        part_lower, part_upper = self.source.support()
+        at_lower = weighted(part_lower)
+        at_upper = weighted(part_upper)
+        lower = np.minimum(at_lower, at_upper).sum(axis=2)
+        upper = np.maximum(at_lower, at_upper).sum(axis=2)
         return lower + self.shift, upper + self.shift
 
     def quantile(self, levels: Array) -> Array:
-        quantiles = np.empty((len(levels), *self.shape))
-        if (far := is_far(levels)).any():
-            found = np.stack([tails.quantile(levels[far]) for tails in self._tails()], axis=2)
-            quantiles[far] = np.clip(found, *self._support())
-        for rows, points in () if far.all() else self._sorted_points():
-            quantiles[~far, rows] = self._at_levels(points, levels[None, None, ~far]).transpose(
-                2, 0, 1
-            )
-        quantiles[np.argsort(levels)] = np.sort(quantiles, axis=0)  # where two tiers meet
+        """Return ``(len(levels), n, k)``, by importance sampling for the far levels."""
+        n, k = self.shape
+        quantiles = np.empty((len(levels), n, k))
+        far = is_far(levels)
+        if far.any():
+            far_levels = levels[far]
+            by_sum = [tails.quantile(far_levels) for tails in self._tails()]
+            lower, upper = self._support()
+            found = np.stack(by_sum, axis=2)
+            quantiles[far] = np.clip(found, lower, upper)
+
+        central = ~far
+        if central.any():
+            central_levels = levels[None, None, central]
+            for rows, points in self._sorted_points():
+                found = self._at_levels(points, central_levels)
+                quantiles[central, rows] = found.transpose(2, 0, 1)
+
+        # Estimates from different samples could cross where two tiers meet.
+        rising = np.argsort(levels)
+        quantiles[rising] = np.sort(quantiles, axis=0)
         return quantiles
 
     @property
@@ -133,27 +227,37 @@ class SampledLaw(PointLaw):
         return self.source.has_point_masses
 
     def _cdf_range(self, y: Array) -> Array:
-        """Just below ``y`` and at it, ``(2, n, d)``. They differ on a point mass."""
-        smooth, counts = np.empty(self.shape), np.empty((2, *self.shape))
+        """Return the cdf just below ``y`` and at it, ``(2, n, k)``. They differ on a point mass."""
+        cdf = np.empty(self.shape)
+        n_below = np.empty(self.shape)
+        n_at_most = np.empty(self.shape)
         for rows, points in self._sorted_points():
-            value = y[rows, :, None]
-            counts[:, rows] = [f(points, value).sum(axis=2) for f in (np.less, np.less_equal)]
-            below = np.clip(counts[1, rows] - 1, 0, N_POINTS - 2).astype(int)[..., None]
-            low, high = (np.take_along_axis(points, below + i, axis=2) for i in (0, 1))
-            between = np.clip(value - low, 0, high - low) / (high - low + TINY)
-            smooth[rows] = (below + between + 0.5)[:, :, 0] / N_POINTS
-        (lower, upper), is_mass = self._support(), counts[1] > counts[0] + 1
-        smooth[is_mass] = 0.5
-        for k, tails in enumerate(self._tails()):
-            smooth[:, k] = tails.corrected(smooth[:, k], y[:, k])
-        smooth = np.where(y < lower, 0, np.where(y >= upper, 1, smooth))
-        return np.where(is_mass, counts / N_POINTS, smooth)
+            outcomes = y[rows, :, None]
+            n_below[rows] = (points < outcomes).sum(axis=2)
+            n_at_most[rows] = (points <= outcomes).sum(axis=2)
+            cdf[rows] = _interpolated_cdf(points, y[rows], n_at_most[rows])
+
+        # On a point mass the counts are used. A central value spares it the importance sampling.
+        on_mass = n_at_most > n_below + 1
+        cdf[on_mass] = 0.5
+        for j, tails in enumerate(self._tails()):
+            rough = cdf[:, j]
+            cdf[:, j] = tails.refined_cdf(rough, y[:, j])
+
+        lower, upper = self._support()
+        cdf = np.where(y >= upper, 1, cdf)
+        cdf = np.where(y < lower, 0, cdf)
+        shares = np.stack([n_below, n_at_most]) / N_POINTS
+        return np.where(on_mass, shares, cdf)
 
     def marginal_cdf(self, y: Array) -> Array:
-        return self._cdf_range(y)[1]
+        _, cdf = self._cdf_range(y)
+        return cdf
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        low, high = ndtri(np.clip(self._cdf_range(y), _RAREST, 1 - _RAREST))
+        levels = self._cdf_range(y)
+        levels = np.clip(levels, _RAREST, 1 - _RAREST)
+        low, high = ndtri(levels)
         return low, high
 
     def _no_density(self) -> NoDensityError:
@@ -163,8 +267,11 @@ class SampledLaw(PointLaw):
         )
 
     def affine(self, shift: Array, factors: Array) -> Self:
-        matrix = factors[:, :, None] * self.matrix
-        return type(self)(self.source, matrix, shift + factors * self.shift)
+        new_matrix = factors[:, :, None] * self.matrix
+        new_shift = shift + factors * self.shift
+        return type(self)(self.source, new_matrix, new_shift)
 
     def linear(self, matrix: Array, shift: Array) -> Self:
-        return type(self)(self.source, matrix @ self.matrix, self.shift @ matrix.T + shift)
+        new_matrix = matrix @ self.matrix
+        new_shift = self.shift @ matrix.T + shift
+        return type(self)(self.source, new_matrix, new_shift)

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,35 +12,60 @@ from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._distributions.sums.far_tails import normal_points
 from skmvgam._utils.arrays import Array
 
+#: The number of Sobol points that represent the bulk of a law in each row.
 N_POINTS = 2**13
 
-#: From some rows and their normals to the three parts of ``value * unit + centre``.
-QuickColour = Callable[[slice, Array], tuple[Array, Array, Array]]
+
+class ScaledPoints(NamedTuple):
+    """The points ``values * units + centres``, kept apart so that values can be single floats."""
+
+    values: Array  # (n, d, m)
+    units: Array  # (n, d, 1)
+    centres: Array  # (n, d, 1)
+
+
+#: Takes a slice of rows, and independent normals ``(rows, d, m)``, to points of the responses.
+QuickColour = Callable[[slice, Array], ScaledPoints]
 
 
 class Source(Law):
-    """A law that is a function of as many independent standard normal variables as responses."""
+    """A law that is a function of as many independent standard normal variables as responses.
+
+    Applying that function is called colouring, as the inverse of whitening.
+    """
 
     @abstractmethod
     def colour(self, normals: Array) -> Array:
-        """As `from_normals`, but faster, and in a way that may depend on the responses' order."""
+        """Do as `from_normals`, but faster, in a way that may depend on the responses' order."""
 
     @abstractmethod
     def directions(self) -> Array:
-        """For each response, the unit vector of `colour`'s normals that raises it."""
+        """Return ``(n, d, d)``. Line ``j`` is the unit vector of normals that raises response j."""
 
     def support(self) -> tuple[Array, Array]:
-        """The least and greatest values, ``(n, d)``, which may be infinite."""
-        return np.full((1, self.shape[1]), -np.inf), np.full((1, self.shape[1]), np.inf)
+        """Return the least and greatest values, ``(n, d)``, which may be infinite."""
+        infinite = np.full((1, self.n_responses), np.inf)
+        return -infinite, infinite
 
     def quick_colour(self) -> QuickColour:
-        """`colour` for some of the rows, which may be a little rough if that is much faster."""
-        one = np.ones((1, self.shape[1], 1))
-        return lambda rows, normals: (self.take(rows).colour(normals.astype(float)), one, 0 * one)
+        """Return `colour` for a slice of rows. It may be a little rough, if that is much faster."""
+        units = np.ones((1, self.n_responses, 1))
+        centres = np.zeros(units.shape)
+
+        def colour_rows(rows: slice, normals: Array) -> ScaledPoints:
+            law = self.take(rows)
+            values = law.colour(normals.astype(float))
+            return ScaledPoints(values, units, centres)
+
+        return colour_rows
 
     def sampled_correlation(self) -> Array:
-        correlation = np.empty((*self.shape, self.shape[1]))
-        for rows, block in self.blocks(4 * self.shape[1] * N_POINTS):
-            points = block.colour(normal_points(self.shape[1], N_POINTS))
-            correlation[rows] = EmpiricalLaw(np.clip(points, -HUGE, HUGE)).corr()
+        """Return the correlation matrices, ``(n, d, d)``, estimated from Sobol points."""
+        n, d = self.shape
+        correlation = np.empty((n, d, d))
+        width = 4 * d * N_POINTS
+        for rows, block in self.blocks(width):
+            points = block.colour(normal_points(d, N_POINTS))
+            points = np.clip(points, -HUGE, HUGE)
+            correlation[rows] = EmpiricalLaw(points).corr()
         return correlation

@@ -6,115 +6,191 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvgam._distributions.core.base import UnresolvedLevelError
-from skmvgam._distributions.sums.far_tails import N_TAIL_POINTS, TIERS, Tail, proposal, upper_tail
+from skmvgam._distributions.sums.far_tails import (
+    N_TAIL_POINTS,
+    TIERS,
+    Tail,
+    choose_proposal,
+    upper_tail,
+)
 from skmvgam._distributions.sums.source import QuickColour, Source
 from skmvgam._utils.arrays import TINY, Array, row_blocks, take_rows
 from skmvgam._utils.parallel import in_place_of_blas
 
+# A tail probability such as 1 - 0.99 must not fall beyond the edge of a tier by rounding alone.
 _WITHIN_ROUNDING = 1 - 1e-6
 
 
 def is_far(levels: Array) -> Array:
-    return np.asarray(np.minimum(levels, 1 - levels) < TIERS[0] * _WITHIN_ROUNDING)
+    """Flag the levels that are so far out that they need importance sampling."""
+    probabilities = np.minimum(levels, 1 - levels)
+    return np.asarray(probabilities < TIERS[0] * _WITHIN_ROUNDING)
 
 
-class _Summed(NamedTuple):
+class _Region(NamedTuple):
+    """The part of a sum's tails that one importance sample serves."""
+
+    side: int  # -1 for the lower tail, which is found as the upper tail of minus the sum; else 1
+    tier: int
+
+
+class _WeightedSum(NamedTuple):
     """One weighted sum in some rows of a block, as a function of independent normals."""
 
     colour: QuickColour
-    weights: Array
-    shift: Array
+    weights: Array  # (n, d), for the whole block
+    shift: Array  # (n, 1), likewise
     rows: slice
 
     def parts(self, normals: Array) -> Array:
+        """Return the weighted parts, ``(rows, d, m)``, each up to a constant."""
         values, units, _ = self.colour(self.rows, normals)
-        return self.weights[self.rows, :, None] * units * values
+        weights = self.weights[self.rows, :, None]
+        return weights * units * values
 
     def sums(self, normals: Array) -> Array:
-        (values, units, centres), weights = self.colour(self.rows, normals), self.weights[self.rows]
-        size = np.abs(factors := weights * units[..., 0]).max(axis=1, keepdims=True) + TINY
-        sums = size * ((factors / size).astype(values.dtype)[:, None] @ values)[:, 0]
-        return (
-            sums
-            + (weights * centres[..., 0]).sum(axis=1, keepdims=True)
-            + take_rows(self.shift, self.rows)
-        )
+        """Return the sums, ``(rows, m)``."""
+        values, units, centres = self.colour(self.rows, normals)
+        weights = self.weights[self.rows]
+
+        # The values may be in single precision, so the factors are scaled to be at most one.
+        factors = weights * units[..., 0]
+        sizes = np.abs(factors)
+        largest = sizes.max(axis=1, keepdims=True) + TINY
+        factors = (factors / largest).astype(values.dtype)
+        scaled_sums = factors[:, None] @ values
+        deviations = largest * scaled_sums[:, 0]
+
+        weighted_centres = weights * centres[..., 0]
+        centre = weighted_centres.sum(axis=1, keepdims=True)
+        shift = take_rows(self.shift, self.rows)
+        return deviations + centre + shift
 
 
 class SumTails(NamedTuple):
-    """Of one sum, ``weights @ y + shift``. The weights are ``(n, d)`` and the shift ``(n, 1)``."""
+    """The far tails of one sum, ``weights @ y + shift``, where ``y`` follows ``source``."""
 
     source: Source
-    weights: Array
-    shift: Array
+    weights: Array  # (n, d)
+    shift: Array  # (n, 1)
 
     def _take(self, rows: slice | Array) -> "SumTails":
-        weights, shift = take_rows(self.weights, rows), take_rows(self.shift, rows)
-        return SumTails(self.source.take(rows), weights, shift)
+        source = self.source.take(rows)
+        weights = take_rows(self.weights, rows)
+        shift = take_rows(self.shift, rows)
+        return SumTails(source, weights, shift)
 
-    def _read(
-        self, wanted: Sequence[tuple[int, int]], read: Callable[[slice, int, int, Tail], None]
+    def _used_responses(self) -> Array:
+        """Return the positions of the responses in the sum, or of all if the sum has none."""
+        if not self.weights.any():
+            return np.arange(self.source.n_responses)
+        is_used = self.weights.any(axis=0)
+        return np.flatnonzero(is_used)
+
+    def _select(self, responses: Array) -> "SumTails":
+        """Return the same sum, from a source that has only these responses."""
+        if len(responses) == self.source.n_responses:
+            return self
+        source = self.source.select(responses)
+        assert isinstance(source, Source)
+        weights = self.weights[:, responses]
+        return SumTails(source, weights, self.shift)
+
+    def _sample(
+        self, regions: Sequence[_Region], receive: Callable[[slice, _Region, Tail], None]
     ) -> None:
-        """Give ``read`` some rows' upper tail of side times sum, for each side and tier.
+        """Estimate the upper tail of ``side`` times the sum in each region, in all rows.
+
+        Tails are too large to keep, so each is passed to ``receive`` with its rows and its region.
+        That may happen in several threads.
 
         Responses that are not in the sum are left out, which saves time and adds accuracy. That
         makes a matrix for each row, so it is done a block at a time.
         """
-        parts = np.flatnonzero(self.weights.any(axis=0) | ~self.weights.any())
-        n, d = len(self.source), len(parts)
+        responses = self._used_responses()
+        d = len(responses)
 
-        def of_block(rows: slice) -> None:
-            source, weights, shift = self._take(rows)
-            if d < source.shape[1]:
-                chosen = source.select(parts)
-                assert isinstance(chosen, Source)
-                source, weights = chosen, weights[:, parts]
-            colour, own = source.quick_colour(), source.directions()
-            for side, tier in wanted:
-                signed = side * np.broadcast_to(weights, source.shape)
-                summed = _Summed(colour, signed, side * shift, slice(None))
-                shifts, counts = proposal(summed.parts, own, tier)
-                for part in row_blocks(len(source), d * N_TAIL_POINTS):
-                    tail = upper_tail(summed._replace(rows=part).sums, shifts[part], counts[part])
-                    read(slice(rows.start + part.start, rows.start + part.stop), side, tier, tail)
+        def sample_block(block: slice) -> None:
+            """Choose the proposals for a whole block, and sample them a few rows at a time."""
+            in_block = self._take(block)
+            source, weights, shift = in_block._select(responses)
+            weights = np.broadcast_to(weights, source.shape)
+            colour = source.quick_colour()
+            directions = source.directions()
 
-        in_place_of_blas(of_block, list(row_blocks(n, max(32 * d * d, N_TAIL_POINTS))))
+            for region in regions:
+                side, tier = region
+                every_row = slice(None)
+                signed = _WeightedSum(colour, side * weights, side * shift, every_row)
+                proposal = choose_proposal(signed.parts, directions, tier)
+                for rows in row_blocks(len(source), width=d * N_TAIL_POINTS):
+                    in_rows = signed._replace(rows=rows)
+                    tail = upper_tail(in_rows.sums, proposal.take(rows))
+                    start = block.start + rows.start
+                    stop = block.start + rows.stop
+                    receive(slice(start, stop), region, tail)
+
+        width = max(32 * d * d, N_TAIL_POINTS)
+        n = len(self.source)
+        blocks = list(row_blocks(n, width))
+        in_place_of_blas(sample_block, blocks)
 
     def quantile(self, levels: Array) -> Array:
-        """``(levels, n)``, for levels that are far."""
-        tails, sides = np.minimum(levels, 1 - levels), np.where(levels < 0.5, -1, 1)
-        if (tails < TIERS[-1] * _WITHIN_ROUNDING).any():
+        """Return the quantiles, ``(len(levels), n)``, at levels for which `is_far` holds."""
+        probabilities = np.minimum(levels, 1 - levels)
+        rarest = TIERS[-1]
+        if (probabilities < rarest * _WITHIN_ROUNDING).any():
+            level = levels[probabilities.argmin()]
             raise UnresolvedLevelError(
-                f"The level {levels[tails.argmin()]:.12g} cannot be resolved for a sum of "
-                f"non-Gaussian margins. Its tail probability must be at least {TIERS[-1]:g}."
+                f"The level {level:.12g} cannot be resolved for a sum of "
+                f"non-Gaussian margins. Its tail probability must be at least {rarest:g}."
             )
-        tiers = (tails[:, None] < TIERS[1:-1]).sum(axis=1)
-        quantiles = np.empty((len(levels), len(self.source)))
 
-        def read(rows: slice, side: int, tier: int, tail: Tail) -> None:
-            for at in np.flatnonzero((sides == side) & (tiers == tier)):
-                quantiles[at, rows] = side * tail.quantile(tails[at])
+        regions = []
+        inner_edges = TIERS[1:-1]
+        for level, probability in zip(levels, probabilities, strict=True):
+            side = -1 if level < 0.5 else 1
+            tier = int((probability < inner_edges).sum())
+            regions.append(_Region(side, tier))
 
-        self._read(sorted({*zip(sides.tolist(), tiers.tolist(), strict=True)}), read)
+        n = len(self.source)
+        quantiles = np.empty((len(levels), n))
+
+        def receive(rows: slice, sampled: _Region, tail: Tail) -> None:
+            for i, region in enumerate(regions):
+                if region == sampled:
+                    signed_quantile = tail.quantile(probabilities[i])
+                    quantiles[i, rows] = region.side * signed_quantile
+
+        self._sample(sorted(set(regions)), receive)
         return quantiles
 
-    def _beyond(self, y: Array, side: int, tier: int) -> Array:
-        found = np.empty(len(y))
+    def _probability_beyond(self, y: Array, region: _Region) -> Array:
+        """Return the probability, ``(n,)``, that the sum is beyond ``y`` on the region's side."""
+        probabilities = np.empty(len(y))
 
-        def read(rows: slice, side: int, _: int, tail: Tail) -> None:
-            found[rows] = tail.probability(side * y[rows])
+        def receive(rows: slice, sampled: _Region, tail: Tail) -> None:
+            signed_y = sampled.side * y[rows]
+            probabilities[rows] = tail.probability(signed_y)
 
-        self._read([(side, tier)], read)
-        return found
+        self._sample([region], receive)
+        return probabilities
 
-    def corrected(self, cdf: Array, y: Array) -> Array:
-        """Rough probabilities ``(n,)``, with those that are far out found again."""
+    def refined_cdf(self, cdf: Array, y: Array) -> Array:
+        """Return a rough ``cdf`` at ``y``, both ``(n,)``, with its far values estimated again."""
         cdf = cdf.copy()
         for side in (-1, 1):
-            own = cdf.copy() if side < 0 else 1 - cdf
-            far = rows = np.flatnonzero(own < TIERS[0])
-            for tier in range(len(TIERS) - 1):
-                own[rows] = self._take(rows)._beyond(y[rows], side, tier)
-                rows = rows[own[rows] < TIERS[tier + 1]]
-            cdf[far] = own[far] if side < 0 else 1 - own[far]
+            beyond = cdf.copy() if side < 0 else 1 - cdf
+            far = np.flatnonzero(beyond < TIERS[0])
+
+            # A row moves on to the next tier while its estimate lies beyond the present one.
+            rows = far
+            for tier, tier_end in enumerate(TIERS[1:]):
+                region = _Region(side, tier)
+                tails = self._take(rows)
+                beyond[rows] = tails._probability_beyond(y[rows], region)
+                rows = rows[beyond[rows] < tier_end]
+
+            refined = beyond[far]
+            cdf[far] = refined if side < 0 else 1 - refined
         return cdf

@@ -2,45 +2,69 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import log_ndtr
 
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.maps import Clamped, Composed
-from skmvgam._distributions.core.truncated import filled, own_generator, redraw
+from skmvgam._distributions.core.truncated import filled, gibbs_impute, own_generator
 from skmvgam._distributions.sums.sampled import SampledLaw
-from skmvgam._distributions.sums.source import QuickColour, Source
+from skmvgam._distributions.sums.source import QuickColour, ScaledPoints, Source
 from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._distributions.transformed.orthants import given_ranges, log_likelihood
 from skmvgam._utils.arrays import Array, stack_rows, take_rows
 
 # An outcome is on a bound if it differs by less than this share of it, as in single precision.
 _ROUNDING = 1e-7
+# The number of Gibbs sweeps that impute the censored scores of a row.
 _SWEEPS = 10
 
 
-def _slack(bound: Array) -> Array:
-    return _ROUNDING * np.abs(np.where(np.isfinite(bound), bound, 0))
+class BoundFlags(NamedTuple):
+    """Two masks of outcomes, one for each bound."""
+
+    lower: Array
+    upper: Array
+
+    def either(self) -> Array:
+        return self.lower | self.upper
 
 
-def on_bounds(y: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """Flag the outcomes that are on or beyond each bound."""
-    return y <= lower + _slack(lower), y >= upper - _slack(upper)
+def _tolerance(bound: Array) -> Array:
+    finite = np.where(np.isfinite(bound), bound, 0)
+    return _ROUNDING * np.abs(finite)
 
 
-def beyond_bounds(y: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    return y < lower - _slack(lower), y > upper + _slack(upper)
+def on_bounds(y: Array, lower: Array, upper: Array) -> BoundFlags:
+    """Flag the outcomes that are on or beyond each bound, to within rounding."""
+    at_lower = y <= lower + _tolerance(lower)
+    at_upper = y >= upper - _tolerance(upper)
+    return BoundFlags(at_lower, at_upper)
+
+
+def beyond_bounds(y: Array, lower: Array, upper: Array) -> BoundFlags:
+    """Flag the outcomes that are beyond each bound by more than rounding."""
+    below = y < lower - _tolerance(lower)
+    above = y > upper + _tolerance(upper)
+    return BoundFlags(below, above)
+
+
+def _as_ranges(values: Array, censored: BoundFlags) -> tuple[Array, Array]:
+    """Return the ends ``low`` and ``high`` of latent values, which are open beyond a bound."""
+    low = np.where(censored.lower, -np.inf, values)
+    high = np.where(censored.upper, np.inf, values)
+    return low, high
 
 
 @dataclass(frozen=True, eq=False)
 class CensoredLaw(Source):
-    """``clip(y, lower, upper)``, where ``y`` follows ``free``. Bounds may be infinite."""
+    """The law of ``clip(y, lower, upper)``, where ``y`` follows the uncensored law ``free``."""
 
     free: MappedLaw
-    lower: Array  # (n, d), as is the next
-    upper: Array
+    lower: Array  # (n, d), and may be infinite
+    upper: Array  # likewise
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,31 +75,56 @@ class CensoredLaw(Source):
         return True
 
     def take(self, rows: slice | Array) -> Self:
-        bounds = take_rows(self.lower, rows), take_rows(self.upper, rows)
-        return type(self)(self.free.take(rows), *bounds)
+        free = self.free.take(rows)
+        lower = take_rows(self.lower, rows)
+        upper = take_rows(self.upper, rows)
+        return type(self)(free, lower, upper)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        lengths, ends = list(map(len, parts)), ([p.lower for p in parts], [p.upper for p in parts])
-        free = MappedLaw.concatenate([part.free for part in parts])
-        return cls(free, *(stack_rows(end, lengths) for end in ends))
+        """Join the parts' rows. A bound that is the same in all of them stays a single row."""
+        lengths = [len(part) for part in parts]
+        free_laws = [part.free for part in parts]
+        lowers = [part.lower for part in parts]
+        uppers = [part.upper for part in parts]
+
+        free = MappedLaw.concatenate(free_laws)
+        lower = stack_rows(lowers, lengths)
+        upper = stack_rows(uppers, lengths)
+        return cls(free, lower, upper)
 
     @classmethod
     def adopt(cls, other: Law) -> Law:
-        free, far = MappedLaw.adopt(other), np.full((1, other.shape[1]), np.inf)
-        return cls(free, -far, far) if isinstance(free, MappedLaw) else other
+        free = MappedLaw.adopt(other)
+        if not isinstance(free, MappedLaw):
+            return other
+        infinite = np.full((1, other.n_responses), np.inf)
+        return cls(free, -infinite, infinite)
 
     def _clip(self, y: Array) -> Array:
         return np.clip(y, self.lower, self.upper)
 
     def _clip_points(self, points: Array) -> Array:
-        return np.clip(points, self.lower[..., None], self.upper[..., None], out=points)
+        """Clip points ``(n, d, size)`` in place, and return them."""
+        lower = self.lower[..., None]
+        upper = self.upper[..., None]
+        return np.clip(points, lower, upper, out=points)
+
+    def _on_bounds(self, y: Array) -> BoundFlags:
+        return on_bounds(y, self.lower, self.upper)
+
+    def _beyond_bounds(self, y: Array) -> BoundFlags:
+        return beyond_bounds(y, self.lower, self.upper)
 
     @property
     def _clamped(self) -> MappedLaw:
-        maps = enumerate(self.free.maps)
-        held = (Clamped(each, self.lower[:, [j]], self.upper[:, [j]]) for j, each in maps)
-        return replace(self.free, maps=tuple(held))
+        """This law with the bounds inside its maps. That serves quadrature, but has no density."""
+        maps = []
+        for j, original in enumerate(self.free.maps):
+            lower = self.lower[:, [j]]
+            upper = self.upper[:, [j]]
+            maps.append(Clamped(original, lower, upper))
+        return replace(self.free, maps=tuple(maps))
 
     def mean(self) -> Array:
         return self._clip(self._clamped.mean())
@@ -92,44 +141,56 @@ class CensoredLaw(Source):
     def crps(self, y: Array) -> Array:
         return self._clamped.crps(y)
 
-    def _widened(self, values: Array, y: Array) -> tuple[Array, Array]:
-        """Latent values or scores as ranges, which are open beyond an outcome on a bound."""
-        at_lower, at_upper = on_bounds(y, self.lower, self.upper)
-        return np.where(at_lower, -np.inf, values), np.where(at_upper, np.inf, values)
-
-    def _is_outside(self, y: Array) -> Array:
-        return np.logical_or(*beyond_bounds(y, self.lower, self.upper))
-
     def logpdf(self, y: Array) -> Array:
-        z, log_slope = self.free.to_latent(self._clip(y))
-        low, high = self._widened(z, y)
-        inside = np.where(low < high, 0, log_slope).sum(axis=1)
-        total = log_likelihood(self.free.latent, low, high) + inside
-        return np.where(self._is_outside(y).any(axis=1), -np.inf, total)
+        """Return the log density of the outcomes inside the bounds, ``(n,)``.
+
+        To this is added the log probability that the others are on their bounds, given those.
+        """
+        clipped = self._clip(y)
+        z, log_slope = self.free.to_latent(clipped)
+        low, high = _as_ranges(z, self._on_bounds(y))
+        is_censored = low < high
+        log_slope = np.where(is_censored, 0, log_slope)
+        log_jacobian = log_slope.sum(axis=1)
+        latent_likelihood = log_likelihood(self.free.latent, low, high)
+        total = latent_likelihood + log_jacobian
+
+        is_outside = self._beyond_bounds(y).either()
+        is_impossible = is_outside.any(axis=1)
+        return np.where(is_impossible, -np.inf, total)
 
     def marginal_logpdf(self, y: Array) -> Array:
+        """Return each response's log density, or on a bound its log probability, ``(n, d)``."""
+        # A range that is open below has the mass Phi(high), and one that is open above Phi(-low).
         low, high = self.score_range(y)
-        masses = log_ndtr(np.minimum(high, -low))
-        values = np.where(low < high, masses, self.free.marginal_logpdf(self._clip(y)))
-        return np.where(self._is_outside(y), -np.inf, values)
+        log_mass = log_ndtr(np.minimum(high, -low))
+        log_density = self.free.marginal_logpdf(self._clip(y))
+        values = np.where(low < high, log_mass, log_density)
+
+        is_impossible = self._beyond_bounds(y).either()
+        return np.where(is_impossible, -np.inf, values)
 
     def marginal_cdf(self, y: Array) -> Array:
-        cdf = np.where(
-            on_bounds(y, self.lower, self.upper)[1], 1, self.free.marginal_cdf(self._clip(y))
-        )
-        return np.where(beyond_bounds(y, self.lower, self.upper)[0], 0, cdf)
+        at_upper = self._on_bounds(y).upper
+        below_lower = self._beyond_bounds(y).lower
+        cdf = self.free.marginal_cdf(self._clip(y))
+        cdf = np.where(at_upper, 1, cdf)
+        return np.where(below_lower, 0, cdf)
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        return self._widened(self.free.normal_scores(self._clip(y)), y)
+        scores = self.free.normal_scores(self._clip(y))
+        return _as_ranges(scores, self._on_bounds(y))
 
     def normal_scores(self, y: Array) -> Array:
-        return filled(*self.score_range(y))
+        low, high = self.score_range(y)
+        return filled(low, high)
 
     def quantile(self, levels: Array) -> Array:
         return self._clip(self.free.quantile(levels))
 
     def colour(self, normals: Array) -> Array:
-        return self._clip_points(self.free.colour(normals))
+        points = self.free.colour(normals)
+        return self._clip_points(points)
 
     def directions(self) -> Array:
         return self.free.directions()
@@ -138,60 +199,104 @@ class CensoredLaw(Source):
         return self.lower, self.upper
 
     def quick_colour(self) -> QuickColour:
-        colour = self.free.quick_colour()
+        """Clip the uncensored law's points, to bounds that are put in those points' units."""
+        free_colour = self.free.quick_colour()
 
-        def held(rows: slice, normals: Array) -> tuple[Array, Array, Array]:
-            values, units, middle = colour(rows, normals)
-            ends = (take_rows(end, rows)[..., None] for end in self.support())
-            lower, upper = ((end - middle) / units for end in ends)
-            return np.clip(values, lower, upper), units, middle
+        def colour_rows(rows: slice, normals: Array) -> ScaledPoints:
+            """Return the clipped points of these rows, with the same units and centres."""
+            values, units, centres = free_colour(rows, normals)
+            lower = take_rows(self.lower, rows)[..., None]
+            upper = take_rows(self.upper, rows)[..., None]
+            scaled_lower = (lower - centres) / units
+            scaled_upper = (upper - centres) / units
+            clipped = np.clip(values, scaled_lower, scaled_upper)
+            return ScaledPoints(clipped, units, centres)
 
-        return held
+        return colour_rows
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self._clip_points(self.free.draw(size, rng))
+        points = self.free.draw(size, rng)
+        return self._clip_points(points)
 
     def normal_root(self) -> Array:
         return self.free.normal_root()
 
     def to_normals(self, y: Array) -> Array:
-        """What a bound hides is drawn, given the rest of its row."""
-        (low, high), normals = self.score_range(y), self.free.to_normals(self._clip(y))
-        rng, hidden = own_generator(), np.flatnonzero((low < high).any(axis=1))
-        for block, part in self.free.take(hidden).blocks(4 * self.shape[1] ** 2):
-            limits, whitening = (low[hidden[block]], high[hidden[block]]), part.score_whitening()
-            scores = filled(*limits, rng.random(part.shape))
-            for _ in range(_SWEEPS):
-                redraw(scores, whitening, limits, rng)
-            normals[hidden[block]] = (whitening @ scores[..., None])[..., 0]
+        """Return independent normals, ``(n, d)``. A censored score is drawn, given its row."""
+        low, high = self.score_range(y)
+        normals = self.free.to_normals(self._clip(y))
+
+        rng = own_generator()
+        is_censored = low < high
+        censored_rows = np.flatnonzero(is_censored.any(axis=1))
+        censored = self.free.take(censored_rows)
+        d = self.n_responses
+        for block, law in censored.blocks(width=4 * d**2):
+            rows = censored_rows[block]
+            whitening = law.score_whitening()
+            scores = gibbs_impute(low[rows], high[rows], whitening, rng, n_sweeps=_SWEEPS)
+            white = whitening @ scores[..., None]
+            normals[rows] = white[..., 0]
         return normals
 
     def from_normals(self, normals: Array) -> Array:
-        return self._clip_points(self.free.from_normals(normals))
+        points = self.free.from_normals(normals)
+        return self._clip_points(points)
 
     def affine(self, shift: Array, factors: Array) -> Self:
-        bounds = (shift + factors * end for end in (self.lower, self.upper))
-        return type(self)(self.free.affine(shift, factors), *bounds)
+        free = self.free.affine(shift, factors)
+        lower = shift + factors * self.lower
+        upper = shift + factors * self.upper
+        return type(self)(free, lower, upper)
 
     def linear(self, matrix: Array, shift: Array) -> Law:
-        if not isinstance(free := self.free.linear(matrix, shift), MappedLaw):
+        """Return a censored law if the matrix only picks and scales responses, or else sums."""
+        free = self.free.linear(matrix, shift)
+        if not isinstance(free, MappedLaw):
             return SampledLaw(self, matrix[None], shift[None])
-        rows, columns = np.nonzero(matrix)
-        ends = [shift + matrix[rows, columns] * end[:, columns] for end in (self.lower, self.upper)]
-        return type(self)(free, np.minimum(*ends), np.maximum(*ends))
+
+        lines, responses = np.nonzero(matrix)
+        factors = matrix[lines, responses]
+        from_lower = shift + factors * self.lower[:, responses]
+        from_upper = shift + factors * self.upper[:, responses]
+
+        # A negative factor swaps the bounds.
+        lower = np.minimum(from_lower, from_upper)
+        upper = np.maximum(from_lower, from_upper)
+        return type(self)(free, lower, upper)
 
     def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
-        lower, upper = self.lower[:, given], self.upper[:, given]
-        if count := int(np.logical_or(*beyond_bounds(values, lower, upper)).sum()):
-            raise ValueError(f"{count} of the given values are outside their bounds.")
-        at_lower, at_upper = on_bounds(values, lower, upper)
-        if (at_lower | at_upper).any():
-            z = self.free.to_latent(np.clip(values, lower, upper), given)[0]
-            ordered = self.free.latent.linear(np.eye(self.shape[1])[given + rest], np.zeros(1))
-            ends = np.where(at_lower, -np.inf, z), np.where(at_upper, np.inf, z)
-            latent, firsts = given_ranges(ordered, *ends)
-            maps = map(Composed, firsts, (self.free.maps[j] for j in rest))
-            free = MappedLaw(latent, tuple(maps), standard=True)
+        """Return the law of ``rest``. A given value on a bound is only known to be beyond it."""
+        lower = self.lower[:, given]
+        upper = self.upper[:, given]
+        outside = beyond_bounds(values, lower, upper).either()
+        if outside.any():
+            raise ValueError(f"{int(outside.sum())} of the given values are outside their bounds.")
+
+        censored = on_bounds(values, lower, upper)
+        if censored.either().any():
+            clipped = np.clip(values, lower, upper)
+            z, _ = self.free.to_latent(clipped, given)
+            low, high = _as_ranges(z, censored)
+            free = self._free_given_ranges(given, low, high, rest)
         else:
             free = self.free.condition(given, values, rest)
-        return type(self)(free, self.lower[:, rest], self.upper[:, rest])
+
+        rest_lower = self.lower[:, rest]
+        rest_upper = self.upper[:, rest]
+        return type(self)(free, rest_lower, rest_upper)
+
+    def _free_given_ranges(
+        self, given: list[int], low: Array, high: Array, rest: list[int]
+    ) -> MappedLaw:
+        """Return the uncensored law of ``rest``, where the given latent values are in ranges."""
+        permutation = np.eye(self.n_responses)[given + rest]
+        no_shift = np.zeros(1)
+        given_first = self.free.latent.linear(permutation, no_shift)
+        copula, latent_maps = given_ranges(given_first, low, high)
+
+        maps = []
+        for latent_map, j in zip(latent_maps, rest, strict=True):
+            margin_map = self.free.maps[j]
+            maps.append(Composed(latent_map, margin_map))
+        return MappedLaw(copula, tuple(maps), standard=True)

@@ -23,40 +23,71 @@ class InverseTransform:
 
     @property
     def has_bounds(self) -> bool:
-        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+        """Whether any bound is finite."""
+        has_lower = np.isfinite(self.lower).any()
+        has_upper = np.isfinite(self.upper).any()
+        return bool(has_lower or has_upper)
 
     def take(self, rows: slice | Array) -> Self:
+        """Return the inverse transform of some of the rows."""
         maps = [each.take(rows) for each in self.maps]
-        return type(self)(maps, take_rows(self.lower, rows), take_rows(self.upper, rows))
+        lower = take_rows(self.lower, rows)
+        upper = take_rows(self.upper, rows)
+        return type(self)(maps, lower, upper)
 
     def to_user(self, values: Array) -> Array:
-        mapped = join_columns([each(values[:, [j]]) for j, each in enumerate(self.maps)])
+        """Take values ``(n, d)`` from the modelled scale to the user's units, within the bounds."""
+        columns = []
+        for j, each in enumerate(self.maps):
+            column = each(values[:, [j]])
+            columns.append(column)
+        mapped = join_columns(columns)
         return np.clip(mapped, self.lower, self.upper)
 
     def to_inner(self, y: Array) -> Array:
-        """NaN and infinities stay as they are."""
-        finite, middle = np.isfinite(y), self.to_user(np.zeros((1, y.shape[1])))
-        held = np.where(finite, np.clip(y, self.lower, self.upper), middle)
-        inner = join_columns([each.inverse(held[:, [j]])[0] for j, each in enumerate(self.maps)])
-        return np.where(finite, inner, y)
+        """Take outcomes ``(n, d)`` to the modelled scale. NaN and infinities stay as they are."""
+        # Meanwhile they are replaced by a value that every map can invert.
+        is_finite = np.isfinite(y)
+        d = y.shape[1]
+        zeros = np.zeros((1, d))
+        placeholder = self.to_user(zeros)
+        valid = np.clip(y, self.lower, self.upper)
+        valid = np.where(is_finite, valid, placeholder)
+
+        columns = []
+        for j, each in enumerate(self.maps):
+            column, _ = each.inverse(valid[:, [j]])
+            columns.append(column)
+        return np.where(is_finite, join_columns(columns), y)
 
     def sides(self, y: Array) -> Array:
-        """-1 on a lower bound, +1 on an upper one, and 0 between them or where they meet."""
+        """Return -1 on a lower bound, +1 on an upper one, and 0 between them or where they meet."""
         at_lower, at_upper = on_bounds(y, self.lower, self.upper)
         return at_upper.astype(np.int8) - at_lower
 
     def apply(self, law: Law) -> Law:
-        if not self.has_bounds and all(isinstance(each, Affine) for each in self.maps):
-            return law  # only the identity is affine here
-        if not isinstance(held := CensoredLaw.adopt(law), CensoredLaw):
+        """Return the law in the user's units, given the law on the modelled scale."""
+        # The only affine map that is ever used here is the identity.
+        is_identity = all(isinstance(each, Affine) for each in self.maps)
+        if is_identity and not self.has_bounds:
+            return law
+
+        censored = CensoredLaw.adopt(law)
+        if not isinstance(censored, CensoredLaw):
             raise ValueError(
                 "A forecast that is known by samples cannot go through a nonlinear map."
             )
-        free: MappedLaw = held.free.then(self.maps)
+        free: MappedLaw = censored.free.then(self.maps)
         if not self.has_bounds and not isinstance(law, CensoredLaw):
             return free
-        lower, upper = (
-            np.where(np.isfinite(own), self.to_user(np.where(np.isfinite(own), own, 0)), new)
-            for own, new in ((held.lower, self.lower), (held.upper, self.upper))
-        )
+
+        lower = self._bound_to_user(censored.lower, default=self.lower)
+        upper = self._bound_to_user(censored.upper, default=self.upper)
         return CensoredLaw(free, lower, upper)
+
+    def _bound_to_user(self, bound: Array, default: Array) -> Array:
+        """Return a law's own bound in the user's units, or ``default`` where it is infinite."""
+        is_finite = np.isfinite(bound)
+        finite = np.where(is_finite, bound, 0)
+        mapped = self.to_user(finite)
+        return np.where(is_finite, mapped, default)

@@ -1,6 +1,6 @@
 """A latent Gaussian or t, each of whose variables goes through an increasing map."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -11,26 +11,29 @@ from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.elliptical import Elliptical
 from skmvgam._distributions.core.gaussian import GaussianLaw
 from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap, Mirrored, stack_maps
-from skmvgam._distributions.core.quadrature import HERMITE_TERMS, HUGE, Quadrature
+from skmvgam._distributions.core.matrices import diagonals
+from skmvgam._distributions.core.quadrature import HERMITE_TERMS
 from skmvgam._distributions.core.student import StudentLaw
 from skmvgam._distributions.sums.sampled import SampledLaw
 from skmvgam._distributions.sums.source import QuickColour, Source
 from skmvgam._distributions.sums.tabulated import SCORES, TabulatedCopula
-from skmvgam._utils.arrays import TINY, Array, join_columns
+from skmvgam._distributions.transformed.mapped_response import MappedResponse
+from skmvgam._utils.arrays import Array, join_columns
 
-_WORK_PER_ROW = 4096  # numbers in all the work arrays of one response's quadrature
-_LEAST_WIDTH = 1e-100
+# The work arrays of one response's quadrature hold about this many numbers a row in all.
+_WORK_PER_ROW = 4096
+# This stands in for the spread of a constant response, so that a root can be inverted.
+_LEAST_SPREAD = 1e-100
 # Matched at their 90% intervals, a t with this many has about the scale of any usual margin.
-_MIDDLING_DF = 8.0
-# Between these many scales out, a map shows the power with which it grows.
-_PROBES = np.array([1e6, 1e7])
-# Without a mean the CRPS is infinite too, so it stops at the levels 0.0001 and 0.9999.
-_LAST_SCORE = 3.719
+_TYPICAL_DF = 8.0
 
 
 @dataclass(frozen=True, eq=False)
 class MappedLaw(Source, Correlated):
-    """Response ``j`` is ``maps[j]`` of latent variable ``j``. Moments come from quadrature."""
+    """The law in which response ``j`` is ``maps[j]`` of latent variable ``j``.
+
+    Its moments come from quadrature.
+    """
 
     latent: Elliptical
     maps: tuple[IncreasingMap, ...]
@@ -41,32 +44,45 @@ class MappedLaw(Source, Correlated):
         return self.latent.shape
 
     def take(self, rows: slice | Array) -> Self:
+        latent = self.latent.take(rows)
         maps = tuple(each.take(rows) for each in self.maps)
-        return type(self)(self.latent.take(rows), maps, self.standard)
+        return type(self)(latent, maps, self.standard)
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
-        lengths, by_response = list(map(len, parts)), zip(*(p.maps for p in parts), strict=True)
+        """Join the parts' rows. If any latent law is a t, all are converted to that class."""
         latents = [part.latent for part in parts]
-        if not all(isinstance(latent, GaussianLaw) for latent in latents):
-            latents = [StudentLaw.adopt(latent) for latent in latents]
-        return cls(
-            latents[0].concatenate(latents),
-            tuple(stack_maps(maps, lengths) for maps in by_response),
-            all(part.standard for part in parts),
-        )
+        all_gaussian = all(isinstance(each, GaussianLaw) for each in latents)
+        if not all_gaussian:
+            latents = [StudentLaw.adopt(each) for each in latents]
+        latent = latents[0].concatenate(latents)
+
+        lengths = [len(part) for part in parts]
+        maps_by_part = [part.maps for part in parts]
+        maps = []
+        for response_maps in zip(*maps_by_part, strict=True):
+            maps.append(stack_maps(response_maps, lengths))
+
+        standard = all(part.standard for part in parts)
+        return cls(latent, tuple(maps), standard)
 
     @classmethod
     def adopt(cls, other: Law) -> Law:
+        """Write a Gaussian or t as affine maps of latent variables of mean 0 and variance 1."""
         if not isinstance(other, Elliptical):
             return other
-        mean, std = other.location, other.std()
-        maps = tuple(Affine(mean[:, [j]], std[:, [j]]) for j in range(other.shape[1]))
+        mean = other.location
+        std = other.std()
         latent = other.affine(-mean / std, 1 / std)
-        return cls(replace(latent, location=0 * std), maps, isinstance(other, GaussianLaw))
+        latent = replace(latent, location=0 * std)
+        maps = _affine_maps(mean, std, other.n_responses)
+        is_gaussian = isinstance(other, GaussianLaw)
+        return cls(latent, maps, standard=is_gaussian)
 
     def then(self, maps: Sequence[IncreasingMap]) -> Self:
-        return replace(self, maps=tuple(map(Composed, self.maps, maps)))
+        """Return the law of the responses after each has gone through one further map."""
+        composed = tuple(map(Composed, self.maps, maps))
+        return replace(self, maps=composed)
 
     @property
     def latent_df(self) -> float:
@@ -74,195 +90,249 @@ class MappedLaw(Source, Correlated):
 
     @property
     def tail_df(self) -> float:
-        return _MIDDLING_DF
+        return _TYPICAL_DF
 
     def standardised(self, y: Array) -> Array:
         return self.normal_scores(y)
 
     def at_scores(self, scores: Array) -> Array:
-        return self._from_latent(self.latent.at_scores(scores)[:, :, None])[:, :, 0]
+        z = self.latent.at_scores(scores)
+        points = self._from_latent(z[:, :, None])
+        return points[:, :, 0]
 
     def correlation_root(self) -> Array:
         return self.latent.correlation_root()
 
     def with_correlation(self, lower: Array) -> Self:
-        return replace(self, latent=self.latent.with_correlation(lower))
+        latent = self.latent.with_correlation(lower)
+        return replace(self, latent=latent)
 
-    def _quadrature(self, j: int, order: int, *kinks: Array) -> Quadrature:
-        """Of one response, with NaN where its moment of this order does not exist."""
-        map_ = self.maps[j]
-        if self.standard:
-            found = Quadrature.of(map_, [*kinks, *map_.kinks()], map_.has_heavy_tails)
-        else:
-            own = self.latent.margin(j)
-            found = Quadrature.of(
-                lambda scores: map_(own.of_normals(scores[:, None])[:, 0]),
-                [*kinks, *(own.normal_scores(np.clip(k, -HUGE, HUGE)) for k in map_.kinks())],
-                map_.has_heavy_tails and isinstance(own, GaussianLaw),
-            )
-            if order and isinstance(own, StudentLaw):
-                finite = order * _growth(map_, own) < own.row_df
-                values = np.where(finite, np.clip(found.values, -HUGE, HUGE), np.nan)
-                return found._replace(values=values)
-        return found.up_to_moment(order) if order and map_.may_explode else found
+    def _responses(self) -> Iterator[MappedResponse]:
+        for j, map_ in enumerate(self.maps):
+            yield MappedResponse(self.latent, j, map_, self.standard)
 
-    def _by_response(self, compute: Callable[[Self, slice, int], Array]) -> Array:
-        out = np.empty(self.shape)
+    def _responses_by_block(self) -> Iterator[tuple[slice, MappedResponse]]:
+        """Yield each response of each block of rows that is small enough for quadrature."""
         for rows, block in self.blocks(_WORK_PER_ROW):
-            for j in range(self.shape[1]):
-                out[rows, j] = compute(block, rows, j)
-        return out
+            for response in block._responses():
+                yield rows, response
 
     def mean(self) -> Array:
-        def of_response(block: Self, rows: slice, j: int) -> Array:
-            quadrature = block._quadrature(j, 1)
-            return quadrature.average(quadrature.values)
-
-        return self._by_response(of_response)
+        mean = np.empty(self.shape)
+        for rows, response in self._responses_by_block():
+            mean[rows, response.j] = response.mean()
+        return mean
 
     def std(self) -> Array:
-        def of_response(block: Self, rows: slice, j: int) -> Array:
-            quadrature = block._quadrature(j, 2)
-            return np.sqrt(quadrature.average(quadrature.deviations() ** 2))
-
-        return self._by_response(of_response)
-
-    def cov(self) -> Array:
-        n, d = self.shape
-        if not isinstance(self.latent, GaussianLaw):
-            std = self.std()
-            return self.sampled_correlation() * std[:, :, None] * std[:, None]
-        # Mehler's formula: with each response expanded in Hermite polynomials of its latent
-        # variable, the covariance is a power series in the latent correlation.
-        cov = np.zeros((n, d, d))
-        for rows, block in self.blocks(max(_WORK_PER_ROW, 4 * d * d)):
-            terms, variances = np.empty((HERMITE_TERMS, len(block), d)), np.empty(block.shape)
-            for j in range(d):
-                quadrature = block._quadrature(j, 2)
-                terms[:, :, j] = quadrature.hermite_coefficients().T
-                variances[:, j] = quadrature.average(quadrature.deviations() ** 2)
-            correlation = block.latent.corr()
-            for term in terms[::-1]:
-                cov[rows] = (cov[rows] + term[:, :, None] * term[:, None, :]) * correlation
-            np.einsum("njj->nj", cov[rows])[...] = variances
-        return cov
+        std = np.empty(self.shape)
+        for rows, response in self._responses_by_block():
+            std[rows, response.j] = response.std()
+        return std
 
     def crps(self, y: Array) -> Array:
+        """Return the marginal CRPS, ``(n, d)``, by quadrature."""
         scores = self.normal_scores(y)
+        crps = np.empty(self.shape)
+        for rows, response in self._responses_by_block():
+            j = response.j
+            outcomes = y[rows, j, None]
+            outcome_scores = scores[rows, j, None]
+            crps[rows, j] = response.crps(outcomes, outcome_scores)
+        return crps
 
-        def of_response(block: Self, rows: slice, j: int) -> Array:
-            kinks, reach = [scores[rows, j, None]], np.full((1, 1), np.inf)
-            if block.maps[j].may_explode or not isinstance(block.latent, GaussianLaw):
-                has_mean = ~np.isnan(block._quadrature(j, 1).values[:, :1])
-                reach = np.where(has_mean, reach, _LAST_SCORE)
-                kinks += [] if has_mean.all() else [-reach, reach]
-            quadrature = block._quadrature(j, 0, *kinks)
-            counted = (np.abs(quadrature.nodes) < reach) & (np.abs(quadrature.values) < HUGE)
-            error = np.where(counted, quadrature.values - y[rows, j, None], 0)
-            weight = np.where(error > 0, ndtr(-quadrature.nodes), -ndtr(quadrature.nodes))
-            return 2 * quadrature.average(error * weight)
+    def cov(self) -> Array:
+        """Return the covariances, ``(n, d, d)``. Under a latent t, correlations are sampled."""
+        if not isinstance(self.latent, GaussianLaw):
+            std = self.std()
+            cov = self.sampled_correlation()
+            cov *= std[:, :, None]
+            cov *= std[:, None]
+            return cov
 
-        return self._by_response(of_response)
+        n, d = self.shape
+        cov = np.empty((n, d, d))
+        width = max(_WORK_PER_ROW, 4 * d * d)
+        for rows, block in self.blocks(width):
+            cov[rows] = block._mehler_covariance()
+        return cov
+
+    def _mehler_covariance(self) -> Array:
+        """Return the covariances under a latent Gaussian, ``(n, d, d)``, by Mehler's formula.
+
+        Each response is expanded in Hermite polynomials of its latent variable. The covariance of
+        two is then the sum over the degrees ``m`` of ``a[m] * b[m] * correlation ** m``.
+        """
+        n, d = self.shape
+        coefficients = np.empty((HERMITE_TERMS, n, d))
+        variances = np.empty((n, d))
+        for j, response in enumerate(self._responses()):
+            quadrature = response.quadrature(order=2)
+            coefficients[:, :, j] = quadrature.hermite_coefficients().T
+            variances[:, j] = quadrature.variance()
+
+        # Horner's rule, from the highest degree down.
+        correlation = self.latent.corr()
+        cov = np.zeros((n, d, d))
+        for of_degree in coefficients[::-1]:
+            cov += of_degree[:, :, None] * of_degree[:, None, :]
+            cov *= correlation
+        diagonals(cov)[...] = variances
+        return cov
 
     def to_latent(self, y: Array, responses: Sequence[int] | None = None) -> tuple[Array, Array]:
-        """The latent values, and the log of their derivative. ``y`` has the given responses."""
-        z, log_slope = np.empty(y.shape), np.empty(y.shape)
-        for i, j in enumerate(responses or range(y.shape[1])):
-            z[:, i, None], log_slope[:, i, None] = self.maps[j].inverse(y[:, i, None])
+        """Return the latent values ``z`` and ``log(dz / dy)``, both with the shape of ``y``.
+
+        ``responses`` lists the responses that the columns of ``y`` hold, by default all.
+        """
+        if not responses:
+            responses = range(y.shape[1])
+        z = np.empty(y.shape)
+        log_slope = np.empty(y.shape)
+        for i, j in enumerate(responses):
+            column = y[:, i, None]
+            latent, column_log_slope = self.maps[j].inverse(column)
+            z[:, i, None] = latent
+            log_slope[:, i, None] = column_log_slope
         return z, log_slope
 
     def _from_latent(self, z: Array) -> Array:
-        y = np.empty((*self.shape, z.shape[2]))
+        """Take latent points to points of the responses, ``(n, d, size)``."""
+        size = z.shape[2]
+        y = np.empty((*self.shape, size))
         for j, map_ in enumerate(self.maps):
             y[:, j] = map_(z[:, j])
         return y
 
     def logpdf(self, y: Array) -> Array:
         z, log_slope = self.to_latent(y)
-        return self.latent.logpdf(z) + log_slope.sum(axis=1)
+        log_jacobian = log_slope.sum(axis=1)
+        return self.latent.logpdf(z) + log_jacobian
 
     def marginal_logpdf(self, y: Array) -> Array:
         z, log_slope = self.to_latent(y)
         return self.latent.marginal_logpdf(z) + log_slope
 
     def normal_scores(self, y: Array) -> Array:
-        z = self.to_latent(y)[0]
-        return z if self.standard else self.latent.normal_scores(z)
+        z, _ = self.to_latent(y)
+        if self.standard:
+            return z
+        return self.latent.normal_scores(z)
 
     def marginal_cdf(self, y: Array) -> Array:
         return ndtr(self.normal_scores(y))
 
     def quantile(self, levels: Array) -> Array:
-        z = ndtri(levels)[:, None, None] if self.standard else self.latent.quantile(levels)
-        z = np.broadcast_to(z, (len(levels), z.shape[1], self.shape[1])).transpose(1, 2, 0)
-        return self._from_latent(z).transpose(2, 0, 1).copy()
+        """Return the maps of the latent quantiles, ``(len(levels), n, d)``."""
+        if self.standard:
+            scores = ndtri(levels)
+            z = scores[:, None, None]
+        else:
+            z = self.latent.quantile(levels)
+        n_levels, n_rows, _ = z.shape
+        z = np.broadcast_to(z, (n_levels, n_rows, self.n_responses))
+
+        # The maps take the levels along the last axis.
+        z = z.transpose(1, 2, 0)
+        points = self._from_latent(z)
+        return points.transpose(2, 0, 1).copy()
 
     def colour(self, normals: Array) -> Array:
-        return self._from_latent(self.latent.of_normals(normals))
+        z = self.latent.of_normals(normals)
+        return self._from_latent(z)
 
     def directions(self) -> Array:
         return self.latent.correlation_root()
 
     def quick_colour(self) -> QuickColour:
-        """Each margin is tabulated, so a point costs the same whatever its map is."""
+        """Tabulate each margin, so that a point costs the same whatever its map is."""
         if not isinstance(self.latent, GaussianLaw):
             return super().quick_colour()
-        latent = np.broadcast_to(SCORES, (1, self.shape[1], len(SCORES)))
+
+        table_shape = (1, self.n_responses, len(SCORES))
+        z = np.broadcast_to(SCORES, table_shape)
         if not self.standard:
-            latent = self.latent.location[..., None] + self.latent.std()[..., None] * latent
-        return TabulatedCopula(self._from_latent(latent), self.directions())
+            mean = self.latent.location[..., None]
+            std = self.latent.std()[..., None]
+            z = mean + std * z
+        table = self._from_latent(z)
+        return TabulatedCopula(table, self.directions())
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
-        return self._from_latent(self.latent.draw(size, rng))
+        z = self.latent.draw(size, rng)
+        return self._from_latent(z)
 
     def normal_root(self) -> Array:
-        low, high = self.quantile(ndtr(np.array([-1.0, 1.0])))
-        widths = np.maximum((high - low) / 2, _LEAST_WIDTH) / self.latent.std()
-        return widths[:, :, None] * self.latent.normal_root()
+        # Each map's slope is measured between the normal scores -1 and 1.
+        levels = ndtr(np.array([-1.0, 1.0]))
+        low, high = self.quantile(levels)
+        half_width = (high - low) / 2
+        spread = np.maximum(half_width, _LEAST_SPREAD)
+        slopes = spread / self.latent.std()
+        return slopes[:, :, None] * self.latent.normal_root()
 
     def to_normals(self, y: Array) -> Array:
-        return self.latent.to_normals(self.to_latent(y)[0])
+        z, _ = self.to_latent(y)
+        return self.latent.to_normals(z)
 
     def from_normals(self, normals: Array) -> Array:
-        return self._from_latent(self.latent.from_normals(normals))
+        z = self.latent.from_normals(normals)
+        return self._from_latent(z)
 
     def affine(self, shift: Array, factors: Array) -> Self:
-        if not shift.any() and (factors == 1).all():
+        has_shift = shift.any()
+        has_unit_factors = (factors == 1).all()
+        if has_unit_factors and not has_shift:
             return self
-        return self.then([Affine(shift[:, [j]], factors[:, [j]]) for j in range(self.shape[1])])
+        maps = _affine_maps(shift, factors, self.n_responses)
+        return self.then(maps)
 
     def linear(self, matrix: Array, shift: Array) -> Law:
-        rows, columns = np.nonzero(matrix)
-        if len(rows) > len(matrix) or len(set(columns)) < len(columns):
+        """Return a mapped law if the matrix only picks and scales responses, or else sums."""
+        lines, responses = np.nonzero(matrix)
+        has_sums = len(lines) > len(matrix)
+        has_repeats = len(set(responses)) < len(responses)
+        if has_sums or has_repeats:
             return SampledLaw(self, matrix[None], shift[None])
-        factors = matrix[rows, columns]
-        pairs = zip(columns, factors, strict=True)
-        maps = tuple(self.maps[j] if factor > 0 else Mirrored(self.maps[j]) for j, factor in pairs)
-        chosen = replace(self, latent=self.latent.linear(np.sign(matrix), 0 * shift), maps=maps)
-        return chosen.affine(shift[None], np.abs(factors)[None])
+
+        # Maps must increase, so a negative factor changes the sign of the latent variable too.
+        factors = matrix[lines, responses]
+        maps = []
+        for j, factor in zip(responses, factors, strict=True):
+            map_ = self.maps[j]
+            maps.append(map_ if factor > 0 else Mirrored(map_))
+        signs = np.sign(matrix)
+        latent = self.latent.linear(signs, 0 * shift)
+        chosen = replace(self, latent=latent, maps=tuple(maps))
+        sizes = np.abs(factors)
+        return chosen.affine(shift[None], sizes[None])
 
     def condition(self, given: list[int], values: Array, rest: list[int]) -> Self:
-        latent = self.latent.condition(given, self.to_latent(values, given)[0], rest)
+        z, _ = self.to_latent(values, given)
+        latent = self.latent.condition(given, z, rest)
         assert isinstance(latent, Elliptical)
-        return type(self)(latent, tuple(self.maps[j] for j in rest), standard=False)
+        maps = tuple(self.maps[j] for j in rest)
+        return type(self)(latent, maps, standard=False)
 
 
-def _growth(map_: IncreasingMap, latent: Elliptical) -> Array:
-    """The power of a latent variable with which a map grows, on its steeper side: ``(n, 1)``."""
-    far = latent.location + latent.std() * np.append(-_PROBES, _PROBES)
-    sizes = np.minimum(np.abs(map_(far) - map_(latent.location)), HUGE) + TINY
-    powers = np.log(sizes[:, 1::2] / sizes[:, ::2]) / np.log(_PROBES[1] / _PROBES[0])
-    return np.where(sizes[:, 1::2] < HUGE, powers, np.inf).max(axis=1, keepdims=True)
+def _affine_maps(shifts: Array, factors: Array, n_responses: int) -> tuple[Affine, ...]:
+    """Return one map for each response, from its columns of ``shifts`` and ``factors``."""
+    maps = []
+    for j in range(n_responses):
+        shift = shifts[:, [j]]
+        factor = factors[:, [j]]
+        maps.append(Affine(shift, factor))
+    return tuple(maps)
 
 
 def through_maps(latent: Law, maps: Sequence[IncreasingMap]) -> Law:
-    """The law of the mapped variables. Affine maps keep any law in its family.
+    """Return the law of the mapped variables. Affine maps keep any law in its family.
 
-    For other maps, ``latent`` is Gaussian and each of its variables is standard normal.
+    For other maps, ``latent`` must be Gaussian, and each of its variables standard normal.
     """
     affine = [each for each in maps if isinstance(each, Affine)]
     if len(affine) == len(maps):
-        shifts, factors = [each.shift for each in affine], [each.factor for each in affine]
-        return latent.affine(join_columns(shifts), join_columns(factors))
+        shifts = join_columns([each.shift for each in affine])
+        factors = join_columns([each.factor for each in affine])
+        return latent.affine(shifts, factors)
     assert isinstance(latent, GaussianLaw)
     return MappedLaw(latent, tuple(maps), standard=True)

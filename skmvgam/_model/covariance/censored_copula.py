@@ -1,6 +1,6 @@
 """Fit a copula to normal scores of which some are only known to lie beyond a bound.
 
-This is stochastic EM: the hidden scores are drawn under the present copula, which is then fitted
+This is stochastic EM: the censored scores are drawn under the present copula, which is then fitted
 again. A constant correlation is so cheap to refit that it does most of the work.
 """
 
@@ -10,7 +10,13 @@ from dataclasses import replace
 import numpy as np
 
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._distributions.core.truncated import CERTAIN, filled, own_generator, ranges, redraw
+from skmvgam._distributions.core.truncated import (
+    CERTAIN,
+    filled,
+    gibbs_impute,
+    own_generator,
+    ranges,
+)
 from skmvgam._model.core.fits import Fit, Formulas
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals
@@ -18,59 +24,101 @@ from skmvgam._model.covariance.dependence import CopulaDependence
 from skmvgam._solver.linalg import symmetric_power
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 
-# Few rows are drawn several times over, up to this many times, to quieten the noise of drawing.
-_ENOUGH_ROWS, _MOST_COPIES = 10_000, 8
-_CONSTANT_ROUNDS, _VARYING_ROUNDS, _SWEEPS = 16, 6, 2
-_ROUGH_TOLERANCE = 1.0  # nats
-# A row in which every response is all but certain would only slow the rounds down. It keeps this
-# much weight, so that the terms still know its levels and its range.
-_TRACE = 1e-6
+# A small data set is repeated to make up to this many rows, which quietens the noise of drawing.
+_ENOUGH_ROWS = 10_000
+# It is repeated no more than this many times.
+_MOST_COPIES = 8
+# The rounds of EM under a constant correlation, with one Gibbs sweep in each.
+_CONSTANT_ROUNDS = 16
+# The further rounds, which refit the equations, if the correlation depends on covariates.
+_VARYING_ROUNDS = 6
+# The Gibbs sweeps in each of those further rounds.
+_SWEEPS = 2
+# Their fits only serve to draw from, and so stop at this tolerance, in nats.
+_ROUGH_TOLERANCE = 1.0
+# A row in which every response is all but certain to be on its bound would only slow the rounds
+# down. It keeps this share of its weight, so that the terms still know its levels and its range.
+_UNINFORMATIVE_WEIGHT = 1e-6
+
+
+class _ImputedScores:
+    """Normal scores ``(n, d)``, with the present draws in place of the censored ones.
+
+    A missing score is drawn too, from an unlimited range, but is never passed on to a fit.
+    """
+
+    def __init__(self, values: Array, sides: Array) -> None:
+        """Begin with independent draws. ``sides`` is -1 or +1 where a score is censored."""
+        self._missing = np.isnan(values)
+        low, high = ranges(values, sides)
+        self._low = np.where(self._missing, -np.inf, low)
+        self._high = np.where(self._missing, np.inf, high)
+
+        self._rng = own_generator()
+        uniform = np.asarray(self._rng.random(values.shape))
+        self._values = filled(self._low, self._high, uniform)
+
+    def redraw(self, rows: Array, whitening: Array, n_sweeps: int) -> None:
+        """Continue the Gibbs chain of these rows, under the copula that has this whitening."""
+        low = self._low[rows]
+        high = self._high[rows]
+        start = self._values[rows]
+        drawn = gibbs_impute(low, high, whitening, self._rng, n_sweeps=n_sweeps, start=start)
+        self._values[rows] = drawn
+
+    def run_constant_rounds(self, weights: Array) -> None:
+        """Alternate between estimating one correlation for all rows, and redrawing under it."""
+        is_unknown = self._low < self._high
+        has_unknown = is_unknown.any(axis=1)
+        is_informative = weights > _UNINFORMATIVE_WEIGHT * weights.max()
+        rows = np.flatnonzero(has_unknown & is_informative)
+
+        for _ in range(_CONSTANT_ROUNDS):
+            products = (self._values.T * weights) @ self._values
+            lengths = np.sqrt(products.diagonal()) + TINY
+            correlation = products / lengths / lengths[:, None]
+            whitening = symmetric_power(correlation, -0.5)
+            self.redraw(rows, whitening[None], n_sweeps=1)
+
+    def for_fitting(self) -> Array:
+        """Return the scores as ``(d, n)``, with NaN again for the missing ones."""
+        values = np.where(self._missing, np.nan, self._values)
+        return np.ascontiguousarray(values.T)
 
 
 def _redraw_under(
-    fits: Sequence[Fit], copula: CopulaDependence, scores: Residuals, state: "_State"
+    fits: Sequence[Fit], copula: CopulaDependence, scores: Residuals, imputed: _ImputedScores
 ) -> None:
-    columns = [name for fit in fits for c in fit.components for name in c.predictor.columns()]
+    """Redraw the censored scores under a fitted copula, in the rows that have its covariates."""
+    columns: list[str] = []
+    for fit in fits:
+        for component in fit.components:
+            columns.extend(component.predictor.columns())
     usable = np.flatnonzero(scores.table.complete(columns))
-    for block in row_blocks(len(usable), 4 * len(copula.order) ** 2):
+
+    d = len(copula.order)
+    for block in row_blocks(len(usable), width=4 * d**2):
         rows = usable[block]
-        eta = {k: v for fit in fits for k, v in fit.predict(scores.table.take(rows)).items()}
-        law = copula.latent(
-            np.zeros((len(rows), len(copula.order))), copula.cholesky(eta, copula.order)
-        )
+        eta = {}
+        for fit in fits:
+            table = scores.table.take(rows)
+            eta.update(fit.predict(table))
+
+        location = np.zeros((len(rows), d))
+        scale = copula.cholesky(eta, copula.order)
+        law = copula.latent(location, scale)
         assert isinstance(law, Correlated)
-        state.redraw(rows, np.linalg.inv(law.correlation_root()), _SWEEPS)
+        whitening = np.linalg.inv(law.correlation_root())
+        imputed.redraw(rows, whitening, n_sweeps=_SWEEPS)
 
 
-class _State:
-    """The scores ``(n, d)``, with the hidden ones drawn. One that is missing has any value."""
-
-    def __init__(self, values: Array, sides: Array) -> None:
-        self._missing, self._rng = np.isnan(values), own_generator()
-        low, high = ranges(values, sides)
-        self._low, self._high = (
-            np.where(self._missing, -np.inf, low),
-            np.where(self._missing, np.inf, high),
-        )
-        self.values = filled(self._low, self._high, np.asarray(self._rng.random(values.shape)))
-
-    def redraw(self, rows: Array, whitening: Array, sweeps: int) -> None:
-        values, limits = self.values[rows], (self._low[rows], self._high[rows])
-        for _ in range(sweeps):
-            redraw(values, whitening, limits, self._rng)
-        self.values[rows] = values
-
-    def settle_constant(self, weights: Array) -> None:
-        rows = np.flatnonzero(
-            (self._low < self._high).any(axis=1) & (weights > _TRACE * weights.max())
-        )
-        for _ in range(_CONSTANT_ROUNDS):
-            moments = self.values.T * weights @ self.values
-            units = np.sqrt(moments.diagonal()) + TINY
-            self.redraw(rows, symmetric_power(moments / units / units[:, None], -0.5)[None], 1)
-
-    def observed(self) -> Array:
-        return np.ascontiguousarray(np.where(self._missing, np.nan, self.values).T)
+def _row_weights(scores: Residuals, sides: Array) -> Array:
+    """Return the rows' weights, ``(n,)``, which are tiny where the outcomes tell nothing."""
+    # The probability of being on a bound is Phi(-side * score).
+    is_certain = -sides * scores.values.T > CERTAIN
+    is_uninformative = is_certain.all(axis=1)
+    shares = np.where(is_uninformative, _UNINFORMATIVE_WEIGHT, 1)
+    return scores.table.weights * shares
 
 
 def fit_censored_copula(
@@ -81,23 +129,36 @@ def fit_censored_copula(
     control: Control,
     previous: Sequence[Fit],
 ) -> tuple[list[Fit], CopulaDependence]:
-    """``scores`` holds a bound's score where ``sides``, ``(n, d)``, says that it is on one."""
+    """Return the fits of the copula's equations, and the copula.
+
+    ``sides``, ``(n, d)``, is -1 on a lower bound, +1 on an upper one, and otherwise 0. On a bound,
+    ``scores`` holds the bound's normal score. The fits in ``previous`` are a warm start.
+    """
+    # The copies of a row share its weight, and each gets its own draws.
     n = len(sides)
-    telling = ~(-sides * scores.values.T > CERTAIN).all(axis=1)
-    copies = int(np.clip(_ENOUGH_ROWS // n, 1, _MOST_COPIES))
-    rows = np.tile(np.arange(n), copies)
-    weights = (scores.table.weights * np.where(telling, 1, _TRACE))[rows] / copies
-    scores = replace(
-        scores, table=scores.table.take(rows).with_weights(weights), values=scores.values[:, rows]
-    )
-    state = _State(scores.values.T, sides[rows])
-    state.settle_constant(weights)
-    rough = replace(control, tol=_ROUGH_TOLERANCE, check_bases=False, verbose=False)
-    for _ in range(_VARYING_ROUNDS * any(formula.terms for formula in formulas.values())):
-        drawn = replace(scores, values=state.observed())
-        previous, copula = CopulaDependence.fit(names, drawn, formulas, rough, previous)
-        _redraw_under(previous, copula, scores, state)
-    drawn = replace(scores, values=state.observed())
-    control = replace(control, check_bases=control.check_bases and copies == 1)
+    n_wanted = _ENOUGH_ROWS // n
+    n_copies = int(np.clip(n_wanted, 1, _MOST_COPIES))
+    rows = np.tile(np.arange(n), n_copies)
+    weights = _row_weights(scores, sides)[rows] / n_copies
+    table = scores.table.take(rows).with_weights(weights)
+    values = scores.values[:, rows]
+    scores = replace(scores, table=table, values=values)
+
+    imputed = _ImputedScores(scores.values.T, sides[rows])
+    imputed.run_constant_rounds(weights)
+
+    correlation_varies = any(formula.terms for formula in formulas.values())
+    if correlation_varies:
+        rough = replace(control, tol=_ROUGH_TOLERANCE, check_bases=False, verbose=False)
+        for _ in range(_VARYING_ROUNDS):
+            drawn = replace(scores, values=imputed.for_fitting())
+            previous, copula = CopulaDependence.fit(names, drawn, formulas, rough, previous)
+            _redraw_under(previous, copula, scores, imputed)
+
+    # The check of the bases would take the copies for independent rows.
+    if n_copies > 1:
+        control = replace(control, check_bases=False)
+    drawn = replace(scores, values=imputed.for_fitting())
     fits, copula = CopulaDependence.fit(names, drawn, formulas, control, previous)
-    return [replace(fit, n_rows=fit.n_rows // copies) for fit in fits], copula
+    fits = [replace(fit, n_rows=fit.n_rows // n_copies) for fit in fits]
+    return fits, copula
