@@ -1,4 +1,4 @@
-"""Let a solution take in more rows, without going back to the earlier ones."""
+"""Update a solution with new rows, without going back to the earlier ones."""
 
 from dataclasses import replace
 
@@ -11,44 +11,71 @@ from skmvgam._solver.objective import Expansion, Objective
 from skmvgam._solver.solver import Solution
 from skmvgam._utils.arrays import Array
 
-_ENOUGH, _MOST_STEPS = 2.0, 20  # nats that a last step may promise, which is then taken unseen
+# Once a Newton step promises fewer nats than this, it is taken without another pass over the rows.
+_LAST_STEP_GAIN = 2.0
+# The earlier solution is a close start, so few Newton steps are needed.
+_MAX_STEPS = 20
 
 
 class _Whitened:
-    """An objective in coordinates where the solution's posterior is standard normal."""
+    """An objective in coordinates where the solution's posterior is standard normal.
+
+    A position ``u`` stands for the coefficients ``solution.coef + root @ u``. It has one entry for
+    each coefficient that is not aliased. As an `Objective`, this class takes positions as ``coef``.
+    """
 
     def __init__(self, objective: Objective, solution: Solution) -> None:
-        self._objective, self._centre, kept = objective, solution.coef, ~solution.aliased
-        self.n_rows, self.n_profiled = objective.n_rows, None
-        self.root = np.zeros((len(kept), int(kept.sum())))
+        """Factorise the posterior covariance as ``root @ root.T``."""
+        self._objective = objective
+        self._centre = solution.coef
+        self.n_rows = objective.n_rows
+        self.n_profiled = None
+
+        kept = ~solution.aliased
+        self.size = int(kept.sum())
+        self.root = np.zeros((len(kept), self.size))
         self.root[kept] = linalg.any_root(solution.covariance[kept][:, kept])
 
-    def coef(self, position: Array) -> Array:
+    def to_coef(self, position: Array) -> Array:
         return self._centre + self.root @ position
 
     def value(self, coef: Array) -> float:
-        return self._objective.value(self.coef(coef))
+        return self._objective.value(self.to_coef(coef))
 
     def slope(self, coef: Array) -> tuple[float, Array]:
-        value, gradient = self._objective.slope(self.coef(coef))
+        value, gradient = self._objective.slope(self.to_coef(coef))
         return value, gradient @ self.root
 
     def expand(self, coef: Array, expected: bool) -> Expansion:
-        own = self._objective.expand(self.coef(coef), expected)
-        return Expansion(
-            coef, own.value, own.gradient @ self.root, self.root.T @ own.hessian @ self.root
-        )
+        original = self._objective.expand(self.to_coef(coef), expected)
+        gradient = original.gradient @ self.root
+        hessian = self.root.T @ original.hessian @ self.root
+        return Expansion(coef, original.value, gradient, hessian)
 
 
 def absorbed(solution: Solution, objective: Objective, is_quadratic: bool = False) -> Solution:
-    """The posterior so far is the prior of the new rows' ``objective``. Smoothness is held."""
+    """Return the solution, updated with the new rows whose log-likelihood is ``objective``.
+
+    The posterior so far serves as the prior, and the smoothing parameters stay as they are. A
+    quadratic objective needs only one Newton step.
+    """
     whitened = _Whitened(objective, solution)
-    ones = np.ones(whitened.root.shape[1])
-    here = whitened.expand(0 * ones, expected=True)
+    # In whitened coordinates the prior is a ridge penalty of one.
+    penalty = np.ones(whitened.size)
+    prior_mean = np.zeros(whitened.size)
+    here = whitened.expand(prior_mean, expected=True)
     if not is_quadratic:
-        here = newton(whitened, here, ones, _ENOUGH, _MOST_STEPS)[0]
-    if (factor := linalg.cholesky(here.hessian, ones)) is None or not len(ones):
-        return replace(solution, coef=whitened.coef(here.coef))
-    coef = whitened.coef(here.coef + linalg.solve(factor, here.gradient - here.coef))
-    root = solve_triangular(factor, whitened.root.T, lower=True, check_finite=False)
-    return replace(solution, coef=coef, covariance=root.T @ root)
+        result = newton(whitened, here, penalty, enough=_LAST_STEP_GAIN, budget=_MAX_STEPS)
+        here = result.expansion
+
+    factor = linalg.cholesky(here.hessian, penalty)
+    if factor is None or whitened.size == 0:
+        return replace(solution, coef=whitened.to_coef(here.coef))
+
+    posterior_gradient = here.gradient - here.coef
+    last_step = linalg.solve(factor, posterior_gradient)
+    coef = whitened.to_coef(here.coef + last_step)
+    # The new covariance is root @ inv(hessian + I) @ root.T.
+    new_root = solve_triangular(factor, whitened.root.T, lower=True, check_finite=False)
+    covariance = new_root.T @ new_root
+    return replace(solution, coef=coef, covariance=covariance)

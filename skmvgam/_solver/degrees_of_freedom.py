@@ -8,10 +8,14 @@ from scipy.special import digamma
 
 from skmvgam._utils.arrays import TINY, Array
 
-# Above two the covariance exists. At a thousand the t is Gaussian for any purpose.
-MIN_DF, MAX_DF = 2.1, 1000.0
-# On the log scale. Near rounding error, since a fixed-point iteration differences these results.
+#: Above two degrees of freedom the covariance exists.
+MIN_DF = 2.1
+#: With this many, the t is Gaussian for any purpose.
+MAX_DF = 1000.0
+# The tolerance on the log scale. It is near rounding error, because a fixed-point iteration takes
+# differences of these estimates.
 _PRECISION = 1e-10
+# The most Newton steps for the scale.
 _MAX_STEPS = 100
 
 
@@ -23,15 +27,22 @@ class Distances(NamedTuple):
     weights: Array
 
 
-def _best_scale(
-    distance: Array, dimension: Array, weights: Array, df: float, start: float
-) -> float:
-    """The log of the factor on the scale matrix that maximises the likelihood."""
-    total, target = weights * (df + dimension), weights @ dimension
+def _best_log_scale(rows: Distances, df: float, start: float) -> float:
+    """Return the log of the factor on the scale matrix that maximises the likelihood.
+
+    With ``share = distance / (distance + df * scale)``, Newton's method finds the scale at which
+    ``(df + dimension) * share`` and ``dimension`` have the same weighted sum.
+    """
+    distance, dimension, weights = rows
+    multipliers = weights * (df + dimension)
+    target = weights @ dimension
+
     log_scale = start
     for _ in range(_MAX_STEPS):
         share = distance / (distance + df * np.exp(log_scale))
-        step = (total @ share - target) / max(total @ (share * (1 - share)), TINY)
+        score = multipliers @ share - target
+        information = multipliers @ (share * (1 - share))
+        step = score / max(information, TINY)
         log_scale += float(np.clip(step, -1, 1))
         if abs(step) < _PRECISION / 10:
             break
@@ -41,28 +52,38 @@ def _best_scale(
 def fit_degrees_of_freedom(
     distance: Array, dimension: Array, weights: Array, rescale: bool = True
 ) -> tuple[float, float]:
-    """Maximise over the degrees of freedom and, with ``rescale``, a factor on the scale matrix.
+    """Return the maximum likelihood degrees of freedom, and a factor on the scale matrix.
 
-    The two trade off strongly, so estimating them together saves most of the sweeps over rows.
+    The arrays are ``(n,)``, as in `Distances`. Without ``rescale`` the factor is held at one. The
+    two trade off strongly, so estimating them together saves most of the sweeps over the rows.
     """
-    sizes = np.arange(dimension.max() + 1)
-    counts = np.bincount(dimension, weights)
+    rows = Distances(distance, dimension, weights)
+    # The normalising constant depends on a row only through its dimension.
+    dimensions = np.arange(dimension.max() + 1)
+    weight_by_dimension = np.bincount(dimension, weights)
     log_scale = 0.0
 
-    def slope(log_df: float) -> float:
+    def profile_score(log_df: float) -> float:
+        """Return twice the log-likelihood's derivative in ``df``, and update ``log_scale``."""
         nonlocal log_scale
         df = float(np.exp(log_df))
         if rescale:
-            log_scale = _best_scale(distance, dimension, weights, df, log_scale)
-        ratio = distance * np.exp(-log_scale) / df
-        constant = counts @ (digamma((df + sizes) / 2) - digamma(df / 2) - sizes / df)
-        return constant + weights @ ((1 + dimension / df) * ratio / (1 + ratio) - np.log1p(ratio))
+            log_scale = _best_log_scale(rows, df, start=log_scale)
 
-    low, high = np.log(MIN_DF), np.log(MAX_DF)
-    if slope(high) >= 0:
+        from_constant = digamma((df + dimensions) / 2) - digamma(df / 2) - dimensions / df
+        ratio = distance * np.exp(-log_scale) / df
+        from_kernel = (1 + dimension / df) * ratio / (1 + ratio) - np.log1p(ratio)
+        return weight_by_dimension @ from_constant + weights @ from_kernel
+
+    low = np.log(MIN_DF)
+    high = np.log(MAX_DF)
+    if profile_score(high) >= 0:
         log_df = high
-    elif slope(low) <= 0:
+    elif profile_score(low) <= 0:
         log_df = low
     else:
-        log_df = brentq(slope, low, high, xtol=_PRECISION)
-    return float(np.exp(log_df)), float(np.exp(log_scale))
+        log_df = brentq(profile_score, low, high, xtol=_PRECISION)
+
+    df = float(np.exp(log_df))
+    scale = float(np.exp(log_scale))
+    return df, scale

@@ -1,4 +1,4 @@
-"""Leave out the coefficients that nothing determines."""
+"""Leave out the aliased coefficients, which neither the data nor a penalty determines."""
 
 import numpy as np
 
@@ -10,38 +10,56 @@ from skmvgam._utils.arrays import Array
 class Identified:
     """An objective, restricted to the coefficients that data or penalties determine.
 
-    ``kept`` flags them, ``penalties`` are theirs, and ``first`` is the expansion at the start.
-    That has the expected curvature, unless the start is near the optimum and loses nothing.
+    ``kept`` flags those coefficients, ``penalties`` are theirs, and ``initial`` is the expansion
+    at the start. That has the expected Hessian, unless the start is near the optimum and the
+    observed Hessian there shows no aliasing.
     """
 
     def __init__(self, objective: Objective, penalties: Array, coef: Array, is_near: bool) -> None:
-        self._objective, self.n_profiled = objective, objective.n_profiled
+        """Find the aliased coefficients from the Hessian at the starting values ``coef``."""
+        self._objective = objective
+        self.n_profiled = objective.n_profiled
         self.n_rows = objective.n_rows
-        free, self.kept = ~penalties.any(axis=0), np.ones(len(coef), dtype=bool)
-        for expected in (False, True) if is_near else (True,):
-            first = objective.expand(coef, expected)
-            self.kept[free] = linalg.independent_columns(first.hessian[free][:, free])
+
+        # A penalty determines its coefficients, so only the others can be aliased.
+        unpenalised = ~penalties.any(axis=0)
+        self.kept = np.ones(len(coef), dtype=bool)
+        expected_in_turn = [False, True] if is_near else [True]
+        for expected in expected_in_turn:
+            full = objective.expand(coef, expected)
+            information = full.hessian[unpenalised][:, unpenalised]
+            self.kept[unpenalised] = linalg.independent_columns(information)
+            del information
             if self.kept.all():
                 break
         self.penalties = penalties[:, self.kept]
-        if coef[~self.kept].any():
-            self.first = self.expand(coef[self.kept], expected=True)
+
+        # Aliased coefficients are set to zero. If that moves the start, it is expanded again.
+        aliased = ~self.kept
+        if coef[aliased].any():
+            self.initial = self.expand(coef[self.kept], expected=True)
         else:
-            self.first = self._restrict(first)
+            self.initial = self._restrict(full)
 
     def pad(self, values: Array) -> Array:
-        """A vector or a matrix, with zeros for the coefficients that were left out."""
+        """Return a vector or a square matrix, with zeros for the coefficients that are left out."""
         if self.kept.all():
             return values
-        padded = np.zeros((len(self.kept),) * values.ndim)
-        padded[np.ix_(*[self.kept] * values.ndim)] = values
+        shape = (len(self.kept),) * values.ndim
+        kept_on_each_axis = [self.kept] * values.ndim
+        padded = np.zeros(shape)
+        padded[np.ix_(*kept_on_each_axis)] = values
         return padded
 
     def _restrict(self, full: Expansion) -> Expansion:
-        if self.kept.all():
+        """Return an expansion in the kept coefficients, given one in all of them."""
+        kept = self.kept
+        if kept.all():
             return full
-        hessian = full.hessian[self.kept][:, self.kept]
-        return Expansion(full.coef[self.kept], full.value, full.gradient[self.kept], hessian)
+        hessian = full.hessian[kept][:, kept]
+        coef = full.coef[kept]
+        gradient = full.gradient[kept]
+        return Expansion(coef, full.value, gradient, hessian)
 
     def value(self, coef: Array) -> float:
         return self._objective.value(self.pad(coef))
@@ -51,4 +69,5 @@ class Identified:
         return value, gradient[self.kept]
 
     def expand(self, coef: Array, expected: bool) -> Expansion:
-        return self._restrict(self._objective.expand(self.pad(coef), expected))
+        full = self._objective.expand(self.pad(coef), expected)
+        return self._restrict(full)

@@ -13,19 +13,22 @@ from skmvgam._utils.arrays import Array
 
 # Rows that a fold leaves out keep this much of their weight, with a target of zero. A level that
 # only they contain is then predicted by the overall mean, rather than making the system singular.
-_TRACE = 1e-8
+_LEFT_OUT_WEIGHT = 1e-8
 
 
 @dataclass(frozen=True)
 class LeastSquares:
-    """Minus half the weighted residual sum of squares, from ``X'WX``, ``X'Wy`` and ``y'Wy``.
+    """An objective whose value is minus half the weighted residual sum of squares.
 
     ``y`` is measured from the fit at the coefficients ``origin``, which keeps the sums accurate
     for a response that lies far from zero.
     """
 
+    #: ``X'WX``, ``(p, p)``.
     gram: Array
+    #: ``X'Wy``, ``(p,)``.
     moment: Array
+    #: ``y'Wy``.
     squares: float
     origin: Array
     n_rows: float
@@ -35,76 +38,134 @@ class LeastSquares:
         return self.n_rows
 
     def value(self, coef: Array) -> float:
-        return self.slope(coef)[0]
+        value, _ = self.slope(coef)
+        return value
 
     def slope(self, coef: Array) -> tuple[float, Array]:
         shift = coef - self.origin
         gradient = self.moment - self.gram @ shift
-        return float(shift @ (self.moment + gradient) - self.squares) / 2, gradient
+        explained_squares = shift @ (self.moment + gradient)
+        value = float(explained_squares - self.squares) / 2
+        return value, gradient
 
     def expand(self, coef: Array, expected: bool) -> Expansion:
-        return Expansion(coef, *self.slope(coef), self.gram)
+        value, gradient = self.slope(coef)
+        return Expansion(coef, value, gradient, self.gram)
 
 
 class SplitDesign:
-    """A model matrix in two parts: columns with few distinct rows, and the others.
+    """A model matrix in two parts: tabulated columns, with few distinct rows, and dense ones.
 
     Calendar terms, factor-``by`` smooths above all, are most of a demand model's columns. Held as
-    a small ``table`` and a code for each row, their cross-products cost next to nothing.
+    a small table and a code for each row, their cross-products cost next to nothing.
+
+    ``table`` is ``(tabulated columns, distinct rows)``, and ``codes``, ``(n,)``, gives each row's
+    place in it. ``tabulated``, ``(p,)``, flags the columns that it holds. ``dense`` has the rest.
     """
 
     def __init__(self, table: Array, codes: Array, tabulated: Array, dense: Design) -> None:
-        self._table, self._codes = table, codes  # (columns, distinct rows) and (n,)
-        self._tabulated = tabulated  # (p,), which columns the table holds
+        self._table = table
+        self._codes = codes
+        self._tabulated = tabulated
         self._dense = BlockedDesigns([dense], len(codes))
+        self._n_codes = table.shape[1]
 
     def dot(self, coefs: Array) -> Array:
-        """The model matrix times each of ``coefs``, ``(m, p)``: ``(m, n)``."""
-        out = (coefs[:, self._tabulated] @ self._table)[:, self._codes]
+        """Return the fitted values, ``(m, n)``, of ``m`` coefficient vectors, ``(m, p)``."""
+        fitted_by_code = coefs[:, self._tabulated] @ self._table
+        fitted = fitted_by_code[:, self._codes]
+        dense_coefs = coefs[:, ~self._tabulated]
         for rows, (matrix,) in self._dense:
-            out[:, rows] += coefs[:, ~self._tabulated] @ matrix
-        return out
+            fitted[:, rows] += dense_coefs @ matrix
+        return fitted
 
     def products(self, y: Array, weights: Array) -> tuple[Array, Array]:
-        """``X'WX`` and ``X'Wy``. Rows of weight zero cost nothing."""
-        size, groups = self._dense.size, self._table.shape[1]
-        dense_gram, dense_moment = np.zeros((size, size)), np.zeros(size)
-        group_sums = np.zeros((groups, size))
+        """Return ``X'WX``, ``(p, p)``, and ``X'Wy``, ``(p,)``. Rows of weight zero cost nothing."""
+        dense = self._dense_sums(y, weights)
+
+        # For the tabulated columns, the rows that share a code act as one row.
+        weight_by_code = np.bincount(self._codes, weights, minlength=self._n_codes)
+        y_by_code = np.bincount(self._codes, weights * y, minlength=self._n_codes)
+        table_gram = linalg.weighted_product(self._table, weight_by_code, self._table)
+        table_moment = self._table @ y_by_code
+        cross = self._table @ dense.by_code
+
+        gram = np.block([[table_gram, cross], [cross.T, dense.gram]])
+        moment = np.concatenate([table_moment, dense.moment])
+
+        # These have the tabulated columns first, so the model's order must be restored.
+        tabulated_first = np.argsort(~self._tabulated, kind="stable")
+        order = np.argsort(tabulated_first)
+        return gram[order][:, order], moment[order]
+
+    def _dense_sums(self, y: Array, weights: Array) -> "_DenseSums":
+        """Return the sums that involve the dense columns, in one pass over the rows."""
+        codes = self._codes
+        sums = _DenseSums(self._dense.size, self._n_codes)
         for rows, (matrix,) in self._dense:
-            w, codes, target = weights[rows], self._codes[rows], y[rows]
-            if not w.all():
-                used = np.flatnonzero(w)
-                if not used.size:
-                    continue
-                matrix, w, codes, target = matrix.take(used, 1), w[used], codes[used], target[used]
-            dense_gram += (
-                matrix @ matrix.T if (w == 1).all() else linalg.weighted_product(matrix, w, matrix)
-            )
-            dense_moment += np.dot(matrix, w * target)
-            if groups == 1:  # the intercept alone, which needs no transposed copy
-                group_sums += np.dot(matrix, w)
+            if weights[rows].all():
+                sums.add(matrix, y[rows], weights[rows], codes[rows])
                 continue
-            members = sparse.csc_array((w, codes, np.arange(len(w) + 1)), shape=(groups, len(w)))
-            group_sums += members @ matrix.T
-        counts = np.bincount(self._codes, weights, groups)
-        cross = self._table @ group_sums
-        table_gram = linalg.weighted_product(self._table, counts, self._table)
-        gram = np.block([[table_gram, cross], [cross.T, dense_gram]])
-        table_moment = self._table @ np.bincount(self._codes, weights * y, groups)
-        order = np.argsort(np.argsort(~self._tabulated, kind="stable"))
-        return gram[order][:, order], np.concatenate([table_moment, dense_moment])[order]
+
+            within_block = np.flatnonzero(weights[rows])
+            if within_block.size:
+                used = rows.start + within_block
+                matrix = matrix.take(within_block, axis=1)
+                sums.add(matrix, y[used], weights[used], codes[used])
+        return sums
+
+
+class _DenseSums:
+    """Running sums over the rows, for the dense columns ``X`` of a `SplitDesign`.
+
+    ``gram`` is ``X'WX`` and ``moment`` is ``X'Wy``. ``by_code``, ``(codes, columns)``, has the
+    weighted sum of the rows of ``X`` that have each code.
+    """
+
+    def __init__(self, size: int, n_codes: int) -> None:
+        self.gram = np.zeros((size, size))
+        self.moment = np.zeros(size)
+        self.by_code = np.zeros((n_codes, size))
+
+    def add(self, matrix: Array, y: Array, weights: Array, codes: Array) -> None:
+        """Add a block of ``b`` rows. ``matrix`` is ``(columns, b)``, and the others ``(b,)``."""
+        if (weights == 1).all():
+            self.gram += matrix @ matrix.T
+        else:
+            self.gram += linalg.weighted_product(matrix, weights, matrix)
+        self.moment += np.dot(matrix, weights * y)
+
+        n_codes = len(self.by_code)
+        if n_codes == 1:
+            # The table is the intercept alone, which needs no transposed copy of the matrix.
+            self.by_code += np.dot(matrix, weights)
+        else:
+            # Each column of this sparse matrix holds one row's weight, at that row's code.
+            n_rows = len(weights)
+            column_starts = np.arange(n_rows + 1)
+            membership = sparse.csc_array((weights, codes, column_starts), shape=(n_codes, n_rows))
+            self.by_code += membership @ matrix.T
 
 
 def refit_without(
     whole: LeastSquares, left_out: tuple[Array, Array], penalties: Array, solution: Solution
 ) -> Array:
-    """Coefficients without some rows, given their products, at the same smoothing parameters."""
+    """Return the coefficients, ``(p,)``, of the fit without some rows.
+
+    ``left_out`` has those rows' ``X'WX`` and ``X'Wy``. The smoothing parameters, and the aliased
+    coefficients, are those of the ``solution`` on all rows.
+    """
+    left_out_gram, left_out_moment = left_out
     kept = ~solution.aliased
-    penalty = (np.exp(solution.log_smoothing) @ penalties)[kept]
-    gram = (whole.gram - (1 - _TRACE) * left_out[0])[kept][:, kept]
-    factor = linalg.penalised_cholesky(gram, penalty)
+    penalty = np.exp(solution.log_smoothing) @ penalties
+    gram = whole.gram - (1 - _LEFT_OUT_WEIGHT) * left_out_gram
+    gram = gram[kept]
+    gram = gram[:, kept]
+    moment = whole.moment - left_out_moment
+
+    factor = linalg.penalised_cholesky(gram, penalty[kept])
     if factor is None:
         raise ValueError("a cross-fitting fold leaves too few rows to fit the mean")
     coef = whole.origin.copy()
-    coef[kept] += linalg.solve(factor, (whole.moment - left_out[1])[kept])
+    coef[kept] += linalg.solve(factor, moment[kept])
     return coef

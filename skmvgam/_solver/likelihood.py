@@ -5,93 +5,136 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._solver.families.base import Family
+from skmvgam._solver.families.base import Derivatives, Family
 from skmvgam._solver.linalg import weighted_product
 from skmvgam._solver.objective import Design, Expansion
-from skmvgam._solver.wide import WIDE, KeptProduct, SharedProducts
+from skmvgam._solver.wide import WIDE, CachedProduct, SharedProducts
 from skmvgam._utils.arrays import Array, consecutive_slices, row_blocks
 
 #: How many numbers of a model matrix one fit may keep between passes (200 MB). Later blocks are
 #: built again on every pass, so memory stops growing with the rows.
 CACHE_ELEMENTS = 25_000_000
-_MIN_ROWS = 1024  # in a block
+# A block has at least this many rows, however many columns the designs have.
+_MIN_ROWS = 1024
+
+
+class _LastPredictor(NamedTuple):
+    """The coefficients that a design was last multiplied by on a block of rows, and the result."""
+
+    coef: Array
+    values: Array
 
 
 class BlockedDesigns:
-    """Several designs over the same rows, read together in blocks."""
+    """Several designs over the same rows, read together in blocks.
+
+    Iteration gives each block's rows, and the transposed model matrix of each design there.
+    ``slices`` says where each design's coefficients lie among all ``size`` of them.
+    """
 
     def __init__(self, designs: Sequence[Design], n_rows: int, min_rows: int = _MIN_ROWS) -> None:
+        """Cut the rows into blocks. No matrix is built until it is read."""
+        sizes = [design.size for design in designs]
         self.designs = designs
-        self.slices = consecutive_slices([design.size for design in designs])
-        self.size = sum(design.size for design in designs)
+        self.slices = consecutive_slices(sizes)
+        self.size = sum(sizes)
         self._blocks = list(row_blocks(n_rows, self.size, min_rows))
-        self._cache: dict[int, list[Array]] = {}
-        self._last: dict[tuple[int, int], tuple[Array, Array]] = {}
+        # The caches are keyed by a block's first row, and the second also by the design.
+        self._matrices: dict[int, list[Array]] = {}
+        self._last_predictors: dict[tuple[int, int], _LastPredictor] = {}
+
+    def is_cached(self, rows: slice) -> bool:
+        """Return whether this block's matrices are kept between passes."""
+        return rows.stop * self.size <= CACHE_ELEMENTS
 
     def __iter__(self) -> Iterator[tuple[slice, list[Array]]]:
+        """Yield each block's rows and matrices, and keep the matrices while there is room."""
         for rows in self._blocks:
-            matrices = self._cache.get(rows.start)
+            matrices = self._matrices.get(rows.start)
             if matrices is None:
                 matrices = [design.block(rows) for design in self.designs]
-                if rows.stop * self.size <= CACHE_ELEMENTS:
-                    self._cache[rows.start] = matrices
+                if self.is_cached(rows):
+                    self._matrices[rows.start] = matrices
             yield rows, matrices
 
     def products(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
-        """Each design's matrix times its coefficients: ``(designs, rows)``.
+        """Return each design's matrix times its coefficients, ``(designs, rows)``.
 
-        A step's value is followed by its derivatives, so a wide design keeps its last result.
+        The solver asks for the value at a step and then for the derivatives at the same point, so
+        a wide design keeps its last result.
         """
-        products = np.empty((len(matrices), rows.stop - rows.start))
-        for a, (at, matrix) in enumerate(zip(self.slices, matrices, strict=True)):
-            last = self._last.get((rows.start, a))
-            if last is None or not np.array_equal(last[0], coef[at]):
-                last = coef[at].copy(), np.dot(coef[at], matrix)
+        n_rows = rows.stop - rows.start
+        products = np.empty((len(matrices), n_rows))
+        for a, matrix in enumerate(matrices):
+            own_coef = coef[self.slices[a]]
+            key = (rows.start, a)
+            last = self._last_predictors.get(key)
+            if last is None or not np.array_equal(last.coef, own_coef):
+                values = np.dot(own_coef, matrix)
+                last = _LastPredictor(own_coef.copy(), values)
                 if len(matrix) >= WIDE:
-                    self._last[rows.start, a] = last
-            products[a] = last[1]
+                    self._last_predictors[key] = last
+            products[a] = last.values
         return products
 
 
 class Regressors:
-    """The design of an equation's location: each element's basis times its predecessor.
+    """The design of an equation's location: the basis of each element of T, times its predecessor.
 
-    An element that is a constant has None for its basis.
+    An element that is a constant has None for its basis. ``predecessors`` has the residuals of the
+    earlier responses, ``(elements, n)``.
     """
 
     def __init__(self, elements: Sequence[Design | None], predecessors: Array) -> None:
         self._elements = elements
         self._predecessors = predecessors
+        self._all_constant = all(element is None for element in elements)
         sizes = [1 if element is None else element.size for element in elements]
-        self._slices, self.size = consecutive_slices(sizes), sum(sizes)
+        self._slices = consecutive_slices(sizes)
+        self.size = sum(sizes)
 
     def block(self, rows: slice) -> Array:
-        if not any(self._elements):
-            return np.ascontiguousarray(self._predecessors[:, rows])
-        matrix = np.empty((self.size, rows.stop - rows.start))
-        for element, at, values in zip(
-            self._elements, self._slices, self._predecessors, strict=True
-        ):
-            np.multiply(1 if element is None else element.block(rows), values[rows], out=matrix[at])
+        """Return the transposed model matrix of these rows, ``(size, rows)``."""
+        predecessors = self._predecessors[:, rows]
+        if self._all_constant:
+            return np.ascontiguousarray(predecessors)
+
+        n_rows = rows.stop - rows.start
+        matrix = np.empty((self.size, n_rows))
+        for element, at, residual in zip(self._elements, self._slices, predecessors, strict=True):
+            if element is None:
+                matrix[at] = residual
+            else:
+                np.multiply(element.block(rows), residual, out=matrix[at])
         return matrix
 
 
 class Fence(NamedTuple):
-    """A prior on one predictor in every row: flat between the bounds, and normal outside them."""
+    """A soft bound on one predictor: a prior in every row, flat between the bounds, normal outside.
+
+    With the default bounds it is a plain normal prior around zero.
+    """
 
     predictor: int
     precision: float
     low: float = 0.0
     high: float = 0.0
 
-    def beyond(self, eta: Array) -> Array:
-        return eta[self.predictor] - np.clip(eta[self.predictor], self.low, self.high)
+    def excess(self, eta: Array) -> Array:
+        """Return how far the predictor is above ``high`` or, negatively, below ``low``."""
+        values = eta[self.predictor]
+        return values - np.clip(values, self.low, self.high)
+
+    def penalty(self, excess: Array) -> Array:
+        """Return minus the log prior of each row."""
+        return self.precision * excess**2 / 2
 
 
 class Likelihood:
-    """A family whose predictors are designs times coefficients, plus offsets ``(q, n)``.
+    """The objective of a family whose predictors are designs times coefficients, plus offsets.
 
-    ``shared`` may have the first design's product with itself.
+    ``offsets`` is ``(q, n)``, with one design for each of the ``q`` predictors. ``shared`` may
+    supply the first design's own block of the Hessian.
     """
 
     n_profiled: float | None = None
@@ -106,69 +149,126 @@ class Likelihood:
         fences: Sequence[Fence] = (),
         shared: SharedProducts | None = None,
     ) -> None:
-        self._family, self._y, self._offsets, self._weights = family, y, offsets, weights
-        # Shared products need no work array, and columns that are read whole need no copy.
-        fits = len(weights) * designs[0].size <= CACHE_ELEMENTS
-        least = len(weights) if shared and fits else _MIN_ROWS
-        self._designs = BlockedDesigns(designs, len(weights), least)
-        self.n_rows = float(weights.sum())
-        weak = [Fence(a, p / self.n_rows) for a, p in enumerate(family.prior_precision) if p]
-        self._fences = [*weak, *fences]
+        """Choose the blocks of rows, and add the family's weak priors to the soft bounds."""
+        self._family = family
+        self._y = y
+        self._offsets = offsets
+        self._weights = weights
         self._shared = shared
-        self._kept: dict[tuple[int, int, int], KeptProduct] = {}
+        self.n_rows = float(weights.sum())
+        # This is keyed by a block's first row and a pair of designs.
+        self._cached_products: dict[tuple[int, int, int], CachedProduct] = {}
 
-    def _eta(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
-        return self._designs.products(rows, matrices, coef) + self._offsets[:, rows]
+        # Shared products need no work array, and columns that are read whole need no copy.
+        min_rows = _MIN_ROWS
+        fits_in_cache = len(weights) * designs[0].size <= CACHE_ELEMENTS
+        if shared is not None and fits_in_cache:
+            min_rows = len(weights)
+        self._designs = BlockedDesigns(designs, len(weights), min_rows)
+
+        # A weak prior is on a predictor's mean square, so each row bears a share of it.
+        self._fences = []
+        for predictor, precision in enumerate(family.prior_precision):
+            if precision:
+                precision_per_row = precision / self.n_rows
+                self._fences.append(Fence(predictor, precision_per_row))
+        self._fences.extend(fences)
 
     def predictors(self, coef: Array) -> Array:
-        """The linear predictors, ``(q, n)``."""
-        return np.hstack([self._eta(rows, matrices, coef) for rows, matrices in self._designs])
+        """Return the linear predictors, ``(q, n)``."""
+        blocks = [self._eta(rows, matrices, coef) for rows, matrices in self._designs]
+        return np.hstack(blocks)
 
     def scores(self, coef: Array) -> list[Array]:
-        """Each row's gradient in each predictor."""
-        return self._family.derivatives(self._y, self.predictors(coef), expected=True).gradient
+        """Return the log density's derivative in each predictor, each ``(n,)``."""
+        eta = self.predictors(coef)
+        derivatives = self._family.derivatives(self._y, eta, expected=True)
+        return derivatives.gradient
 
     def value(self, coef: Array) -> float:
+        """Return the weighted log-likelihood, less the penalties of the soft bounds."""
         total = 0.0
         for rows, matrices in self._designs:
             eta = self._eta(rows, matrices, coef)
-            value = self._family.log_density(self._y[:, rows], eta)
+            y = self._y[:, rows]
+            value = self._family.log_density(y, eta)
             for fence in self._fences:
-                value = value - fence.precision * fence.beyond(eta) ** 2 / 2
+                excess = fence.excess(eta)
+                value = value - fence.penalty(excess)
             total += self._weights[rows] @ value
         return float(total)
 
-    def _product(self, rows: slice, matrices: list[Array], a: int, b: int, weights: Array) -> Array:
-        left, right, key = matrices[a], matrices[b], (rows.start, a, b)
-        if max(len(left), len(right)) < WIDE or rows.stop * self._designs.size > CACHE_ELEMENTS:
-            return weighted_product(left, weights, right)
-        if key not in self._kept or (product := self._kept[key].at(weights)) is None:
-            product = weighted_product(left, weights, right)
-            self._kept[key] = KeptProduct(weights, product, a == b)
-        return product
+    def slope(self, coef: Array) -> tuple[float, Array]:
+        return self._accumulate(coef, expected=True, hessian=None)
+
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        """Return the expansion at ``coef``, with the expected or the observed Hessian."""
+        size = len(coef)
+        hessian = np.zeros((size, size))
+        if self._shared is None:
+            value, gradient = self._accumulate(coef, expected, hessian)
+            return Expansion(coef, value, gradient, hessian)
+
+        deferred: list[Array] = []
+        value, gradient = self._accumulate(coef, expected, hessian, deferred)
+        first = self._designs.slices[0]
+        weights = np.concatenate(deferred)
+        product = self._shared.at(weights, first.stop)
+        if product is None:
+            # The shared products do not serve these weights. This fit does without from now on.
+            self._shared = None
+            return self.expand(coef, expected)
+        hessian[first, first] = product
+        return Expansion(coef, value, gradient, hessian)
+
+    def _eta(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
+        offsets = self._offsets[:, rows]
+        return self._designs.products(rows, matrices, coef) + offsets
+
+    def _derivatives(self, rows: slice, eta: Array, expected: bool) -> Derivatives:
+        """Return the family's derivatives on a block of rows, with the soft bounds added."""
+        y = self._y[:, rows]
+        value, scores, curvature = self._family.derivatives(y, eta, expected)
+        for fence in self._fences:
+            a = fence.predictor
+            excess = fence.excess(eta)
+            value = value - fence.penalty(excess)
+            scores[a] = scores[a] - fence.precision * excess
+            if fence.low == fence.high:
+                curvature[a, a] = curvature[a, a] + fence.precision
+            else:
+                is_outside = excess != 0
+                curvature[a, a] = curvature[a, a] + np.where(is_outside, fence.precision, 0.0)
+        return Derivatives(value, scores, curvature)
 
     def _accumulate(
-        self, coef: Array, expected: bool, hessian: Array | None, put_off: list[Array] | None = None
+        self,
+        coef: Array,
+        expected: bool,
+        hessian: Array | None,
+        deferred: list[Array] | None = None,
     ) -> tuple[float, Array]:
-        """``put_off`` takes the weights of the first design's own product, which is left out."""
-        at, total, gradient = self._designs.slices, 0.0, np.zeros(len(coef))
+        """Return the value and the gradient, and add the curvature to any ``hessian`` in place.
+
+        Given a list ``deferred``, the first design's own block of the Hessian is left out. The
+        weights of that product are appended to the list instead, one array for each block of rows.
+        """
+        at = self._designs.slices
+        total = 0.0
+        gradient = np.zeros(len(coef))
         for rows, matrices in self._designs:
             weights = self._weights[rows]
             eta = self._eta(rows, matrices, coef)
-            value, scores, curvature = self._family.derivatives(self._y[:, rows], eta, expected)
-            for fence in self._fences:
-                a, beyond = fence.predictor, fence.beyond(eta)
-                value = value - fence.precision * beyond**2 / 2
-                scores[a] = scores[a] - fence.precision * beyond
-                outside = 1.0 if fence.low == fence.high else beyond != 0
-                curvature[a, a] = curvature[a, a] + fence.precision * outside
+            value, scores, curvature = self._derivatives(rows, eta, expected)
             total += weights @ value
             for a, score in enumerate(scores):
                 gradient[at[a]] += np.dot(matrices[a], weights * score)
             if hessian is None:
                 continue
-            if put_off is not None:
-                put_off.append(weights * curvature.pop((0, 0)))
+
+            if deferred is not None:
+                first_curvature = curvature.pop((0, 0))
+                deferred.append(weights * first_curvature)
             for (a, b), values in curvature.items():
                 product = self._product(rows, matrices, a, b, weights * values)
                 hessian[at[a], at[b]] += product
@@ -176,17 +276,23 @@ class Likelihood:
                     hessian[at[b], at[a]] += product.T
         return float(total), gradient
 
-    def slope(self, coef: Array) -> tuple[float, Array]:
-        return self._accumulate(coef, True, None)
+    def _product(self, rows: slice, matrices: list[Array], a: int, b: int, weights: Array) -> Array:
+        """Return the weighted product of designs ``a`` and ``b`` on a block of rows.
 
-    def expand(self, coef: Array, expected: bool) -> Expansion:
-        hessian, first = np.zeros((len(coef), len(coef))), self._designs.slices[0]
-        if self._shared is None:
-            return Expansion(coef, *self._accumulate(coef, expected, hessian), hessian)
-        put_off: list[Array] = []
-        value, gradient = self._accumulate(coef, expected, hessian, put_off)
-        if (product := self._shared.at(np.concatenate(put_off), first.stop)) is None:
-            self._shared = None
-            return self.expand(coef, expected)
-        hessian[first, first] = product
-        return Expansion(coef, value, gradient, hessian)
+        If either is wide, an earlier product stands in while its weights are nearly these.
+        """
+        left = matrices[a]
+        right = matrices[b]
+        is_wide = max(len(left), len(right)) >= WIDE
+        if not (is_wide and self._designs.is_cached(rows)):
+            return weighted_product(left, weights, right)
+
+        key = (rows.start, a, b)
+        product = None
+        if key in self._cached_products:
+            product = self._cached_products[key].at(weights)
+        if product is None:
+            product = weighted_product(left, weights, right)
+            is_symmetric = a == b
+            self._cached_products[key] = CachedProduct(weights, product, is_symmetric)
+        return product

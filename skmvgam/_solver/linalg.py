@@ -1,11 +1,12 @@
 """Dense linear algebra shared by the solver and the smoothing loop.
 
-Sums over many rows use ``np.dot`` throughout the engine. The ``@`` operator keeps the interpreter
+Sums over many rows use ``np.dot`` throughout the solver. The ``@`` operator keeps the interpreter
 lock whenever its result is small, and would make threads take turns. Diagonals are written
 through ``np.einsum``'s view, since ``np.fill_diagonal`` leaks its matrix in NumPy 2.4.0.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve, lapack
@@ -19,17 +20,25 @@ _ALIAS_TOLERANCE = 1e-10
 _JITTER = 1e-13
 # A negative eigenvalue this small, relative to the diagonal, does not make a matrix indefinite.
 _DEFINITE_TOLERANCE = 1e-9
+# With more columns than this, using a product's symmetry repays the square roots of the weights.
+_FEW_COLUMNS = 16
+
+
+def _writable_diagonal(matrix: Array) -> Array:
+    return np.einsum("jj->j", matrix)
 
 
 def cholesky(matrix: Array, diagonal: Array) -> Array | None:
-    """Lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
+    """Return the lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
     total = matrix.copy()
-    np.einsum("jj->j", total)[...] += diagonal
+    _writable_diagonal(total)[...] += diagonal
     try:
         factor = np.linalg.cholesky(total)
     except np.linalg.LinAlgError:
         return None
-    return factor if np.isfinite(factor.diagonal()).all() else None
+    if not np.isfinite(factor.diagonal()).all():
+        return None
+    return factor
 
 
 def penalised_cholesky(hessian: Array, penalty: Array) -> Array | None:
@@ -37,44 +46,85 @@ def penalised_cholesky(hessian: Array, penalty: Array) -> Array | None:
     return cholesky(hessian, penalty + _JITTER * hessian.diagonal())
 
 
+class ScaledGram(NamedTuple):
+    """The cross-products of ``p`` columns, once each column is scaled to unit norm."""
+
+    #: The norms that the columns were divided by, ``(p,)``.
+    norms: Array
+    #: The scaled cross-products, ``(p, p)``.
+    matrix: Array
+    #: The lower Cholesky factor of ``matrix``, or None if the columns are nearly collinear.
+    factor: Array | None
+
+
+def scale_and_factorise(gram: Array, min_pivot: float) -> ScaledGram:
+    """Return a Gram matrix, scaled to a unit diagonal, with its Cholesky factor.
+
+    A pivot, or diagonal entry of the factor, is the share of a column's norm that its regression on
+    the earlier columns leaves. The factor is None unless every pivot exceeds ``min_pivot``.
+    """
+    norms = np.sqrt(gram.diagonal()) + TINY
+    scaled = gram / norms / norms[:, None]
+    factor = cholesky(scaled, np.zeros(len(gram)))
+    if factor is not None and (factor.diagonal() <= min_pivot).any():
+        factor = None
+    return ScaledGram(norms, scaled, factor)
+
+
 def solve(factor: Array, vector: Array) -> Array:
-    return cho_solve((factor.T, False), vector, check_finite=False) if len(vector) else vector
+    """Solve ``factor @ factor.T @ x = vector``, given a lower Cholesky factor."""
+    if not len(vector):
+        return vector
+    # The transpose is an upper factor in Fortran order, which LAPACK reads without a copy.
+    return cho_solve((factor.T, False), vector, check_finite=False)
 
 
 def inverse(factor: Array) -> Array:
-    """The inverse of the matrix whose Cholesky factor is given."""
+    """Return the inverse of the matrix whose lower Cholesky factor is given."""
     if not len(factor):
         return factor.copy()
-    lower = lapack.dpotri(factor.T, lower=False)[0].T
-    full = lower + lower.T
-    np.einsum("jj->j", full)[...] = lower.diagonal()
+    upper, _ = lapack.dpotri(factor.T, lower=False)
+    full = upper.T + upper
+    _writable_diagonal(full)[...] = upper.diagonal()
     return full
 
 
 def is_semidefinite(matrix: Array) -> bool:
-    return cholesky(matrix, _DEFINITE_TOLERANCE * np.abs(matrix.diagonal()) + TINY) is not None
+    ridge = _DEFINITE_TOLERANCE * np.abs(matrix.diagonal()) + TINY
+    return cholesky(matrix, ridge) is not None
 
 
 def independent_columns(gram: Array) -> Array:
     """Flag the columns that are not combinations of earlier ones, given their cross-products."""
     size = len(gram)
-    norms = np.sqrt(np.maximum(gram.diagonal(), TINY))
+    sums_of_squares = np.maximum(gram.diagonal(), TINY)
+    norms = np.sqrt(sums_of_squares)
     scaled = gram / norms / norms[:, None]
-    whole = cholesky(scaled, np.zeros(size))
-    if whole is not None and (whole.diagonal() ** 2 > _ALIAS_TOLERANCE).all():
-        return np.ones(size, dtype=bool)
-    factor, keep = np.zeros((size, size)), np.zeros(size, dtype=bool)
+
+    # Usually all are independent, which one call of LAPACK shows.
+    factor = cholesky(scaled, np.zeros(size))
+    if factor is not None:
+        unexplained_shares = factor.diagonal() ** 2
+        if (unexplained_shares > _ALIAS_TOLERANCE).all():
+            return np.ones(size, dtype=bool)
+
+    # Otherwise factorise column by column, and skip each whose pivot vanishes.
+    factor = np.zeros((size, size))
+    independent = np.zeros(size, dtype=bool)
     for j in range(size):
-        column = scaled[j:, j] - factor[j:, :j] @ factor[j, :j]
-        keep[j] = column[0] > _ALIAS_TOLERANCE
-        if keep[j]:
-            factor[j:, j] = column / np.sqrt(column[0])
-    return keep
+        explained = factor[j:, :j] @ factor[j, :j]
+        column = scaled[j:, j] - explained
+        unexplained_share = column[0]
+        if unexplained_share > _ALIAS_TOLERANCE:
+            independent[j] = True
+            factor[j:, j] = column / np.sqrt(unexplained_share)
+    return independent
 
 
 def weighted_product(left: Array, weight: Array, right: Array) -> Array:
-    """``left @ diag(weight) @ right.T``, scaling the smaller side and using symmetry if it can."""
-    if left is right and len(left) > 16 and weight.min() >= 0:
+    """Return ``left @ diag(weight) @ right.T``, by symmetry or by scaling the smaller side."""
+    is_symmetric = left is right
+    if is_symmetric and len(left) > _FEW_COLUMNS and weight.min() >= 0:
         scaled = left * np.sqrt(weight)
         return np.dot(scaled, scaled.T)
     if len(left) <= len(right):
@@ -83,9 +133,13 @@ def weighted_product(left: Array, weight: Array, right: Array) -> Array:
 
 
 def cross_products(columns: Array, weights: Array) -> Array:
-    """`weighted_product` of a matrix with itself, a block of rows at a time to spare a copy."""
-    total = np.zeros((len(columns), len(columns)))
-    for rows in row_blocks(len(weights), len(columns)):
+    """Return the `weighted_product` of ``(p, n)`` columns with themselves, ``(p, p)``.
+
+    It takes a block of rows at a time, which spares a copy of the whole matrix.
+    """
+    size = len(columns)
+    total = np.zeros((size, size))
+    for rows in row_blocks(len(weights), size):
         block = columns[:, rows]
         total += weighted_product(block, weights[rows], block)
     return total
@@ -94,17 +148,25 @@ def cross_products(columns: Array, weights: Array) -> Array:
 def symmetric_function(matrices: Array, function: Callable[[Array], Array]) -> Array:
     """Apply a function to the eigenvalues of each of a stack of symmetric matrices."""
     values, vectors = np.linalg.eigh(matrices)
-    return vectors * function(values)[..., None, :] @ vectors.swapaxes(-1, -2)
+    new_values = function(values)
+    return (vectors * new_values[..., None, :]) @ vectors.swapaxes(-1, -2)
 
 
 def symmetric_power(matrices: Array, power: float) -> Array:
-    """Of matrices whose largest eigenvalues are about one. It favours no variable."""
-    least = _JITTER if power < 0 else 0.0
-    return symmetric_function(matrices, lambda values: np.maximum(values, least) ** power)
+    """Raise symmetric matrices, whose largest eigenvalues are about one, to a power.
+
+    Unlike a Cholesky factor, the result does not depend on the order of the variables.
+    """
+    min_eigenvalue = _JITTER if power < 0 else 0.0
+
+    def raised(values: Array) -> Array:
+        return np.maximum(values, min_eigenvalue) ** power
+
+    return symmetric_function(matrices, raised)
 
 
 def symmetric_root(covariance: Array) -> Array:
-    """``R = diag(std) @ correlation ** 0.5``, so that ``R @ R.T`` is the covariance.
+    """Return ``R = diag(std) @ correlation ** 0.5``, so that ``R @ R.T`` is the covariance.
 
     It is unique, also for a singular covariance. A root made of eigenvectors is not: their signs,
     and their directions among equal eigenvalues, differ from one BLAS kernel to the next.
@@ -119,7 +181,7 @@ def symmetric_root(covariance: Array) -> Array:
 
 
 def any_root(covariance: Array) -> Array:
-    """A matrix ``R`` with ``R @ R.T`` the covariance, which may be singular."""
+    """Return a matrix ``R`` such that ``R @ R.T`` is the covariance, which may be singular."""
     try:
         return np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
@@ -127,7 +189,11 @@ def any_root(covariance: Array) -> Array:
 
 
 def polar_factor(loadings: Array) -> Array:
-    """The orthonormal lines that are nearest in direction to those of ``(n, k, d)`` matrices."""
-    unit = loadings / (np.linalg.norm(loadings, axis=2, keepdims=True) + TINY)
-    left, _, right = np.linalg.svd(unit, full_matrices=False)
+    """Replace the ``k`` vectors in each of ``(n, k, d)`` matrices by orthonormal ones.
+
+    The result has the same shape, and its vectors are the nearest in direction to the given ones.
+    """
+    norms = np.linalg.norm(loadings, axis=2, keepdims=True)
+    directions = loadings / (norms + TINY)
+    left, _, right = np.linalg.svd(directions, full_matrices=False)
     return left @ right

@@ -8,12 +8,13 @@ from skmvgam._utils.arrays import Array
 
 @dataclass(frozen=True)
 class Expansion:
-    """A log-likelihood to second order around ``coef``."""
+    """The second-order Taylor expansion of a log-likelihood around ``coef``."""
 
     coef: Array
     value: float
     gradient: Array
-    hessian: Array  # of minus the log-likelihood
+    #: The Hessian of minus the log-likelihood, which is positive definite at a maximum.
+    hessian: Array
 
 
 class Objective(Protocol):
@@ -21,7 +22,7 @@ class Objective(Protocol):
 
     @property
     def n_rows(self) -> float:
-        """The total weight."""
+        """The total weight of the rows."""
 
     @property
     def n_profiled(self) -> float | None:
@@ -30,19 +31,22 @@ class Objective(Protocol):
         ``value`` is then minus half the residual sum of squares. None for a true log-likelihood.
         """
 
-    def value(self, coef: Array) -> float: ...
+    def value(self, coef: Array) -> float:
+        """Return the log-likelihood."""
 
     def slope(self, coef: Array) -> tuple[float, Array]:
-        """The value and the gradient, without the cost of the Hessian."""
+        """Return the value and the gradient, without the cost of the Hessian."""
 
-    def expand(self, coef: Array, expected: bool) -> Expansion: ...
+    def expand(self, coef: Array, expected: bool) -> Expansion:
+        """Return the expansion at ``coef``, with the expected or the observed Hessian."""
 
 
 class Design(Protocol):
     """A model matrix that is produced a block of rows at a time."""
 
-    size: int  # the number of coefficients
+    #: The number of coefficients.
+    size: int
 
     def block(self, rows: slice) -> Array:
-        """The transposed model matrix of these rows, ``(size, rows)``. Not to be modified."""
+        """Return the transposed model matrix of these rows, ``(size, rows)``. Do not modify it."""
         ...

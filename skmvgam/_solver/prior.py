@@ -10,10 +10,11 @@ from skmvgam._utils.arrays import Array
 
 
 class Prior(NamedTuple):
-    """The log density of ``b = coef[at]`` is ``b @ (pull - precision @ b / 2)``."""
+    """A Gaussian prior on ``b = coef[at]``, with log density ``b @ (pull - precision @ b / 2)``."""
 
     at: slice
     precision: Array
+    #: The precision matrix times the prior mean.
     pull: Array
 
 
@@ -21,25 +22,38 @@ class WithPrior:
     """An objective, plus the log densities of some priors."""
 
     def __init__(self, objective: Objective, priors: Sequence[Prior]) -> None:
-        self._objective, self._priors = objective, priors
-        self.n_profiled, self.n_rows = objective.n_profiled, objective.n_rows
+        self._objective = objective
+        self._priors = priors
+        self.n_profiled = objective.n_profiled
+        self.n_rows = objective.n_rows
 
-    def _own(self, coef: Array) -> tuple[float, Array]:
-        value, gradient = 0.0, np.zeros(len(coef))
+    def _log_prior(self, coef: Array) -> tuple[float, Array]:
+        """Return the priors' total log density, up to a constant, and its gradient ``(p,)``."""
+        value = 0.0
+        gradient = np.zeros(len(coef))
         for at, precision, pull in self._priors:
-            gradient[at] = pull - precision @ coef[at]
-            value += float(coef[at] @ (pull + gradient[at])) / 2
+            b = coef[at]
+            gradient[at] = pull - precision @ b
+            value += float(b @ (pull + gradient[at])) / 2
         return value, gradient
 
     def value(self, coef: Array) -> float:
-        return self._objective.value(coef) + self._own(coef)[0]
+        prior_value, _ = self._log_prior(coef)
+        return self._objective.value(coef) + prior_value
 
     def slope(self, coef: Array) -> tuple[float, Array]:
-        (value, gradient), (own, own_gradient) = self._objective.slope(coef), self._own(coef)
-        return value + own, gradient + own_gradient
+        value, gradient = self._objective.slope(coef)
+        prior_value, prior_gradient = self._log_prior(coef)
+        return value + prior_value, gradient + prior_gradient
 
     def expand(self, coef: Array, expected: bool) -> Expansion:
-        plain, (own, own_gradient) = self._objective.expand(coef, expected), self._own(coef)
-        for at, precision, _ in self._priors:
-            plain.hessian[at, at] += precision
-        return Expansion(coef, plain.value + own, plain.gradient + own_gradient, plain.hessian)
+        """Return the objective's expansion, with the priors added to its Hessian in place."""
+        likelihood = self._objective.expand(coef, expected)
+        prior_value, prior_gradient = self._log_prior(coef)
+
+        hessian = likelihood.hessian
+        for prior in self._priors:
+            hessian[prior.at, prior.at] += prior.precision
+        value = likelihood.value + prior_value
+        gradient = likelihood.gradient + prior_gradient
+        return Expansion(coef, value, gradient, hessian)

@@ -1,4 +1,8 @@
-"""The marginal likelihood, with the unpenalised coefficients integrated out beforehand."""
+"""The marginal likelihood, with the unpenalised coefficients integrated out beforehand.
+
+An equation with many predecessors has hundreds of unpenalised coefficients, and few penalised
+ones. The search for its smoothing parameters then needs only a small matrix.
+"""
 
 from dataclasses import replace
 
@@ -16,36 +20,54 @@ class _Reduced(MarginalLikelihood):
     """The same criterion on a smaller matrix. Its points have the penalised coefficients only."""
 
     def __init__(self, expansion: Expansion, penalties: Array, factor: Array) -> None:
-        """``factor`` is that of the unpenalised coefficients' own Hessian."""
-        kept, hessian, gradient = penalties.any(axis=0), expansion.hessian, expansion.gradient
-        links = np.column_stack([hessian[np.ix_(~kept, kept)], gradient[~kept]])
-        links = solve_triangular(factor, links, lower=True, check_finite=False)
-        taken = links.T @ links
-        rest = replace(
-            expansion,
-            coef=expansion.coef[kept],
-            gradient=gradient[kept] - taken[-1, :-1],
-            hessian=hessian[np.ix_(kept, kept)] - taken[:-1, :-1],
+        """Eliminate the unpenalised coefficients, whose own Hessian has the Cholesky ``factor``."""
+        penalised = penalties.any(axis=0)
+        unpenalised = ~penalised
+        hessian = expansion.hessian
+        gradient = expansion.gradient
+
+        # With u for unpenalised and p for penalised, let C = [H_up, g_u]. Then C' inv(H_uu) C holds
+        # what elimination takes from the Hessian and, in its last row, from the gradient.
+        between = np.ix_(unpenalised, penalised)
+        cross = np.column_stack([hessian[between], gradient[unpenalised]])
+        cross = solve_triangular(factor, cross, lower=True, check_finite=False)
+        eliminated = cross.T @ cross
+        from_gradient = eliminated[-1, :-1]
+        from_hessian = eliminated[:-1, :-1]
+        reduced = Expansion(
+            coef=expansion.coef[penalised],
+            value=expansion.value,
+            gradient=gradient[penalised] - from_gradient,
+            hessian=hessian[np.ix_(penalised, penalised)] - from_hessian,
         )
-        super().__init__(rest, penalties[:, kept], None)
-        self._constant = taken[-1, -1] / 2 - np.log(factor.diagonal()).sum()
-        self._whole = MarginalLikelihood(expansion, penalties, None)
+        super().__init__(reduced, penalties[:, penalised], n_profiled=None)
+
+        # What the unpenalised coefficients add to the criterion does not depend on the smoothing.
+        gain = eliminated[-1, -1] / 2
+        half_log_determinant = np.log(factor.diagonal()).sum()
+        self._constant = gain - half_log_determinant
+        self._unreduced = MarginalLikelihood(expansion, penalties, n_profiled=None)
 
     def at(self, log_smoothing: Array) -> Point | None:
         point = super().at(log_smoothing)
-        return point and replace(point, criterion=point.criterion + self._constant)
+        if point is None:
+            return None
+        return replace(point, criterion=point.criterion + self._constant)
 
     def whole(self, point: Point) -> Point | None:
-        return self._whole.at(point.log_smoothing)
+        return self._unreduced.at(point.log_smoothing)
 
 
 def criterion_of(
     expansion: Expansion, penalties: Array, n_profiled: float | None
 ) -> MarginalLikelihood:
-    """In the form that is quicker to search."""
-    free = ~penalties.any(axis=0)
-    if n_profiled is None and WIDE <= free.sum() < free.size:
-        own = expansion.hessian[free][:, free]
-        if (factor := linalg.penalised_cholesky(own, np.zeros(len(own)))) is not None:
+    """Return the marginal likelihood of an expansion, in the form that is quicker to search."""
+    unpenalised = ~penalties.any(axis=0)
+    n_unpenalised = int(unpenalised.sum())
+    is_worth_reducing = WIDE <= n_unpenalised < len(unpenalised)
+    if n_profiled is None and is_worth_reducing:
+        own_hessian = expansion.hessian[unpenalised][:, unpenalised]
+        factor = linalg.penalised_cholesky(own_hessian, np.zeros(n_unpenalised))
+        if factor is not None:
             return _Reduced(expansion, penalties, factor)
     return MarginalLikelihood(expansion, penalties, n_profiled)

@@ -10,10 +10,9 @@ from skmvgam._solver.identified import Identified
 from skmvgam._solver.newton import newton
 from skmvgam._solver.objective import Objective
 from skmvgam._solver.reduced import criterion_of
-from skmvgam._solver.smoothing import (
-    MarginalLikelihood,
-    Point,
-    balanced_log_smoothing,
+from skmvgam._solver.smoothing import Point, balanced_log_smoothing
+from skmvgam._solver.smoothing_search import (
+    climb_to_highest_peak,
     clip_log_smoothing,
     update_smoothing,
 )
@@ -23,14 +22,18 @@ from skmvgam._utils.schema import AnyFloat, Shape, floats, require, stored
 
 #: The solver holds about six square matrices, which is 5 GB at this size.
 MAX_COEFFICIENTS = 10_000
+# The most Newton steps between two updates of the smoothing parameters.
 _STEPS_PER_UPDATE = 30
-# A likelihood starts from stiff smooths, so that there is a safe fit to retreat to.
+# A likelihood starts from stiff smooths, so that there is a safe fit to retreat to. Its log
+# smoothing parameters start this far above their balanced values.
 _STIFF_START = 4.0
-# Coefficients need only be as settled as the smoothing parameters are: to this share of the last
-# update's gain, and to half a nat at worst.
-_SETTLED_SHARE, _ROUGHEST = 0.01, 0.5
-# The search on one expansion is cheap, so it runs to a tenth of the tolerance, or to this.
-_ROUGHEST_SEARCH = 0.01
+# The coefficients need only be as settled as the smoothing parameters are. So their tolerance is
+# this share of the last update's gain.
+_NEWTON_TOLERANCE_SHARE = 0.01
+# That tolerance is at most this many nats.
+_MAX_NEWTON_TOLERANCE = 0.5
+# The search on one expansion is cheap, so it runs to a tenth of the tolerance, or at worst to this.
+_MAX_SEARCH_TOLERANCE = 0.01
 # Having met this many indefinite Hessians, stay with the expected one: to alternate could cycle.
 _MAX_SWITCHES = 2
 
@@ -43,7 +46,8 @@ class Solution:
     coef: Annotated[Array, floats("p")]
     #: The inverse of the penalised negative Hessian.
     covariance: Annotated[Array, floats("p", "p", finite=False)]
-    edf: Annotated[Array, floats("p", finite=False)]  # effective degrees of freedom
+    #: The effective degrees of freedom of each coefficient.
+    edf: Annotated[Array, floats("p", finite=False)]
     aliased: Annotated[Array, Shape("b", ("p",))]
     log_smoothing: Annotated[Array, floats("penalties")]
     #: The rows less the effective degrees of freedom, for t tests; infinite if that is not known.
@@ -52,8 +56,10 @@ class Solution:
     n_iter: int
 
     def prior_precision(self) -> Array:
-        """The total penalty on each coefficient, over the error variance if that is estimated."""
-        shrinkage = np.maximum(1 - self.edf, 0) * ~self.aliased
+        """Return each coefficient's total penalty, over the error variance if that is estimated."""
+        # This inverts edf = 1 - variance * penalty.
+        kept = ~self.aliased
+        shrinkage = np.maximum(1 - self.edf, 0) * kept
         return shrinkage / np.maximum(self.covariance.diagonal(), TINY)
 
     def _check_stored(self) -> None:
@@ -62,12 +68,14 @@ class Solution:
 
 @dataclass(frozen=True)
 class Start:
-    """Where to begin. A NaN in ``log_smoothing`` asks for the default."""
+    """Starting values for the solver. A NaN in ``log_smoothing`` asks for the default."""
 
     coef: Array
     log_smoothing: Array | None = None
-    holds_smoothing: bool = False  # whether the smoothing parameters stay as they start
-    is_near: bool = False  # whether it is likely to be within a nat or so of the optimum
+    #: Whether the smoothing parameters stay as they start.
+    holds_smoothing: bool = False
+    #: Whether the start is likely to be within a nat or so of the optimum.
+    is_near: bool = False
 
 
 class _Solver:
@@ -76,102 +84,147 @@ class _Solver:
     def __init__(
         self, objective: Objective, penalties: Array, start: Start, max_iter: int, tol: float
     ) -> None:
-        self._problem = Identified(objective, penalties, start.coef, start.is_near)
-        self._here, self._penalties = self._problem.first, self._problem.penalties
-        self._max_iter, self._tol = max_iter, tol
-        self._quadratic = objective.n_profiled is not None
-        self._smooth = len(penalties) > 0 and not start.holds_smoothing
-        self._balanced = balanced_log_smoothing(self._here.hessian, self._penalties)
-        self._log_smoothing = self._first_log_smoothing(start.log_smoothing)
-        self._control = StepControl()
-        # Of the last smoothing parameter update. From near by, the first update need not wait.
-        self._gain = np.inf if start.is_near and self._smooth else float(self._smooth)
-        self._n_steps = self._n_switches = 0
+        """Drop the aliased coefficients, and choose the first smoothing parameters."""
+        self._objective = Identified(objective, penalties, start.coef, start.is_near)
+        self._penalties = self._objective.penalties
+        self._max_iter = max_iter
+        self._tol = tol
+        self._is_least_squares = objective.n_profiled is not None
+        self._fits_smoothing = len(penalties) > 0 and not start.holds_smoothing
+
+        self._expansion = self._objective.initial
+        self._balanced = balanced_log_smoothing(self._expansion.hessian, self._penalties)
+        self._log_smoothing = self._initial_log_smoothing(start.log_smoothing)
+        self._step_control = StepControl()
+        self._n_steps = 0
+        self._n_switches = 0
+
+        # The gain of the last smoothing parameter update sets the tolerance of the Newton steps.
+        if not self._fits_smoothing:
+            self._last_gain = 0.0
+        elif start.is_near:
+            # From near the optimum, the first update need not wait for the coefficients.
+            self._last_gain = np.inf
+        else:
+            self._last_gain = 1.0
 
     def solve(self) -> Solution:
-        point, converged = None, False
+        """Alternate between coefficients and smoothing parameters, and return the solution."""
+        point = None
+        converged = False
         for _ in range(self._max_iter):
-            promise = self._settle_coefficients()
-            expected = self._make_curvature_definite()
-            if (visit := self._evaluate_criterion()) is None:
+            promised_gain = self._fit_coefficients()
+            is_expected = self._make_hessian_definite()
+            visit = self._evaluate_criterion()
+            if visit is None:
                 break
-            accepted = self._control.accept(visit, expected)
+            accepted = self._step_control.accept(visit, is_expected)
             point = self._update_smoothing(accepted)
-            settled = self._gain < self._tol and promise <= self._tol and accepted is visit
-            converged = self._quadratic or settled
+
+            has_settled = self._last_gain < self._tol and promised_gain <= self._tol
+            was_accepted = accepted is visit
+            # The expansion of least squares is exact, so one round is enough.
+            converged = self._is_least_squares or (has_settled and was_accepted)
             if converged or self._n_steps >= self._max_iter:
                 break
-        if point is None or (point := accepted.criterion.whole(point)) is None:
+
+        if point is not None:
+            point = accepted.criterion.whole(point)
+        if point is None:
             raise FloatingPointError(
                 "the likelihood has no usable curvature at the starting values"
             )
         return self._solution(point, bool(converged))
 
-    def _first_log_smoothing(self, given: Array | None) -> Array:
-        default = self._balanced if self._quadratic else self._balanced + _STIFF_START
+    def _initial_log_smoothing(self, given: Array | None) -> Array:
+        """Return the given log smoothing parameters, within bounds, with defaults for any NaN."""
+        default = self._balanced
+        if not self._is_least_squares:
+            default = default + _STIFF_START
         if given is None:
             return default
-        return clip_log_smoothing(np.where(np.isnan(given), default, given), self._balanced)
+        completed = np.where(np.isnan(given), default, given)
+        return clip_log_smoothing(completed, self._balanced)
 
-    def _settle_coefficients(self) -> float:
-        """Returns the gain that one more Newton step promises. Least squares needs no steps."""
-        if self._quadratic:
+    def _fit_coefficients(self) -> float:
+        """Take any Newton steps that are needed, and return the gain that one more promises."""
+        if self._is_least_squares:
             return 0.0
-        enough = max(min(_SETTLED_SHARE * self._gain, _ROUGHEST), self._tol)
-        budget = self._max_iter - self._n_steps
-        budget = min(budget, _STEPS_PER_UPDATE) if self._smooth else budget
-        penalty = np.exp(self._log_smoothing) @ self._penalties
-        self._here, promise, steps = newton(self._problem, self._here, penalty, enough, budget)
-        self._n_steps += steps
-        return promise
 
-    def _make_curvature_definite(self) -> bool:
-        """The criterion needs that whatever the penalty. Returns whether it is the expected one."""
-        if self._quadratic or not self._smooth:
+        enough = min(_NEWTON_TOLERANCE_SHARE * self._last_gain, _MAX_NEWTON_TOLERANCE)
+        enough = max(enough, self._tol)
+        budget = self._max_iter - self._n_steps
+        if self._fits_smoothing:
+            budget = min(budget, _STEPS_PER_UPDATE)
+
+        penalty = np.exp(self._log_smoothing) @ self._penalties
+        result = newton(self._objective, self._expansion, penalty, enough, budget)
+        self._expansion = result.expansion
+        self._n_steps += result.n_steps
+        return result.promised_gain
+
+    def _make_hessian_definite(self) -> bool:
+        """Switch to the expected Hessian if need be, and return whether that was done.
+
+        The search for smoothing parameters needs a Hessian that is definite whatever the penalty.
+        """
+        if self._is_least_squares or not self._fits_smoothing:
             return False
-        if self._n_switches < _MAX_SWITCHES and linalg.is_semidefinite(self._here.hessian):
+        may_use_observed = self._n_switches < _MAX_SWITCHES
+        if may_use_observed and linalg.is_semidefinite(self._expansion.hessian):
             return False
-        self._here = self._problem.expand(self._here.coef, expected=True)
+        self._expansion = self._objective.expand(self._expansion.coef, expected=True)
         self._n_switches += 1
         return True
 
     def _evaluate_criterion(self) -> Visit | None:
-        criterion = criterion_of(self._here, self._penalties, self._problem.n_profiled)
+        """Return the present fit with its criterion, or None if its Hessian is singular."""
+        criterion = criterion_of(self._expansion, self._penalties, self._objective.n_profiled)
         point = criterion.at(self._log_smoothing)
-        return None if point is None else Visit(self._here, criterion, point)
+        if point is None:
+            return None
+        return Visit(self._expansion, criterion, point)
 
     def _update_smoothing(self, visit: Visit) -> Point:
-        point = visit.point
-        if self._smooth:
-            enough, reach = min(self._tol / 10, _ROUGHEST_SEARCH), self._control.reach
-            point = update_smoothing(visit.criterion, point, self._balanced, reach, enough)
-            if self._quadratic or (
-                point.criterion - visit.point.criterion < self._tol and reach == np.inf
-            ):
-                point = self._highest_peak(visit.criterion, point, enough)
-        self._here, self._log_smoothing = visit.here, point.log_smoothing
-        self._gain = point.criterion - visit.point.criterion
-        self._control.record(point.log_smoothing - visit.point.log_smoothing)
-        return point
+        """Go on from a visit with better smoothing parameters, and return their point."""
+        before = visit.point
+        after = self._search(visit) if self._fits_smoothing else before
+        self._expansion = visit.expansion
+        self._log_smoothing = after.log_smoothing
+        self._last_gain = after.criterion - before.criterion
+        self._step_control.record(after.log_smoothing - before.log_smoothing)
+        return after
 
-    def _highest_peak(self, criterion: MarginalLikelihood, point: Point, enough: float) -> Point:
-        """At a peak of the criterion, go on to any that is clearly higher."""
-        for _ in self._penalties:
-            if (far := criterion.far_peak(point, self._balanced)) is None:
-                break
-            point = update_smoothing(criterion, far, self._balanced, np.inf, enough)
+    def _search(self, visit: Visit) -> Point:
+        """Return the best point of a visit's criterion within the trust region."""
+        enough = min(self._tol / 10, _MAX_SEARCH_TOLERANCE)
+        reach = self._step_control.reach
+        point = update_smoothing(visit.criterion, visit.point, self._balanced, reach, enough)
+
+        # Other peaks are sought only at convergence, and only if no move had to be restrained.
+        gain = point.criterion - visit.point.criterion
+        converged_freely = gain < self._tol and reach == np.inf
+        if self._is_least_squares or converged_freely:
+            point = climb_to_highest_peak(visit.criterion, point, self._balanced, enough)
         return point
 
     def _solution(self, point: Point, converged: bool) -> Solution:
-        covariance, pad = linalg.inverse(point.factor), self._problem.pad
-        edf = 1 - covariance.diagonal() * (np.exp(point.log_smoothing) @ self._penalties)
+        """Return the solution at the final point, with the aliased coefficients put back."""
+        covariance = linalg.inverse(point.factor)
+        penalty = np.exp(point.log_smoothing) @ self._penalties
+        edf = 1 - covariance.diagonal() * penalty
+        residual_df = self._objective.n_rows - float(edf.sum())
+        # The point lies one untested Newton step further, which is safe only at convergence.
+        coef = point.coef if converged else self._expansion.coef
+
+        pad = self._objective.pad
         return Solution(
-            coef=pad(point.coef if converged else self._here.coef),
+            coef=pad(coef),
             covariance=pad(covariance * point.scale),
             edf=pad(edf),
-            aliased=~self._problem.kept,
+            aliased=~self._objective.kept,
             log_smoothing=point.log_smoothing,
-            residual_df=max(self._problem.n_rows - float(edf.sum()), TINY),
+            residual_df=max(residual_df, TINY),
             converged=converged,
             n_iter=max(self._n_steps, 1),
         )

@@ -12,21 +12,23 @@ from skmvgam._utils.arrays import Array
 SLACK = 1.0
 #: After this many retreats the best fit so far is kept: the criterion is no guide beyond it.
 MAX_RETREATS = 3
-_RETREAT_SHARE = 0.25  # of the distance that proved too far
-_REVERSAL_SHARE = 0.5  # a move that undoes this much of the last one is an oscillation
+# After a retreat, the trust region is this share of the distance that proved too far.
+_RETREAT_SHARE = 0.25
+# A move that undoes this much of the last one is an oscillation.
+_REVERSAL_SHARE = 0.5
 
 
 @dataclass(frozen=True)
 class Visit:
-    """Coefficients that are settled for some smoothing parameters, and the criterion there."""
+    """One iterate: coefficients fitted at some smoothing parameters, and the criterion there."""
 
-    here: Expansion
+    expansion: Expansion
     criterion: MarginalLikelihood
     point: Point
 
     @property
     def marginal_likelihood(self) -> float:
-        return self.here.value + self.point.criterion
+        return self.expansion.value + self.point.criterion
 
 
 class StepControl:
@@ -38,26 +40,36 @@ class StepControl:
 
     def __init__(self) -> None:
         self.reach = np.inf
-        self._best: dict[bool, Visit] = {}  # the two kinds of curvature are not comparable
+        # Criteria from the expected and the observed Hessian are not comparable: each has a best.
+        self._best: dict[bool, Visit] = {}
         self._last_move: Array | None = None
-        self._retreats = 0
+        self._n_retreats = 0
 
     def accept(self, visit: Visit, expected: bool) -> Visit:
-        """The visit to go on from: this one, or the best if this one is clearly worse."""
+        """Return the visit to go on from: this one or, if it is clearly worse, the best so far."""
         best = self._best.setdefault(expected, visit)
         if visit.marginal_likelihood >= best.marginal_likelihood:
             self._best[expected] = visit
         if visit.marginal_likelihood >= best.marginal_likelihood - SLACK:
             return visit
-        self._retreats += 1
-        distance = np.abs(visit.point.log_smoothing - best.point.log_smoothing).max(initial=0)
-        reach = _RETREAT_SHARE * min(self.reach, distance)
-        self.reach = reach if self._retreats < MAX_RETREATS else 0.0
+
+        self._n_retreats += 1
         self._last_move = None
+        if self._n_retreats < MAX_RETREATS:
+            failed_move = visit.point.log_smoothing - best.point.log_smoothing
+            distance = np.abs(failed_move).max(initial=0)
+            self.reach = _RETREAT_SHARE * min(self.reach, distance)
+        else:
+            self.reach = 0.0
         return best
 
     def record(self, move: Array) -> None:
-        """Note an update, and damp the next ones if it reverses the last."""
-        last, self._last_move = self._last_move, move
-        if last is not None and move @ last < -_REVERSAL_SHARE * (last @ last):
-            self.reach = min(self.reach, np.abs(move).max()) / 2
+        """Note an update, and shrink the trust region if it reverses the last one."""
+        previous = self._last_move
+        self._last_move = move
+        if previous is None:
+            return
+        reverses = move @ previous < -_REVERSAL_SHARE * (previous @ previous)
+        if reverses:
+            distance = np.abs(move).max()
+            self.reach = min(self.reach, distance) / 2

@@ -1,7 +1,8 @@
-"""What a family must provide."""
+"""What a family must provide, and the normal tail that the censored families share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -10,8 +11,10 @@ from scipy.special import erfcx, log_ndtr
 from skmvgam._utils.arrays import Array
 
 LOG_2PI = float(np.log(2 * np.pi))
-_TRACE = 1e-7
-_FLAT = 20.0  # beyond this a normal hazard underflows
+# The weight of the tiny penalty that gives `log_normal_tail` a finite maximum.
+_TAIL_PENALTY = 1e-7
+# For arguments of `erfcx` below this, the normal hazard underflows.
+_MIN_ERFCX_ARGUMENT = -20.0
 
 
 class Derivatives(NamedTuple):
@@ -19,11 +22,12 @@ class Derivatives(NamedTuple):
 
     value: Array
     gradient: list[Array]
-    curvature: dict[tuple[int, int], Array]  # minus the second derivative, a <= b; absent is zero
+    #: Minus the second derivative in predictors ``(a, b)``, with ``a <= b``. Absent pairs are zero.
+    curvature: dict[tuple[int, int], Array]
 
 
 class Family(ABC):
-    """A log density. It sees only ``y``, ``(columns, n)``, and the predictors, ``(q, n)``.
+    """A log density. It sees only ``y``, ``(columns, n)``, and the predictors ``eta``, ``(q, n)``.
 
     A subclass can be made without arguments.
     """
@@ -38,45 +42,66 @@ class Family(ABC):
 
     @abstractmethod
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
-        """A ``y`` from this density, with which the shared tests check the other two methods."""
+        """Draw a ``y`` from this density. The shared tests check the other methods with it."""
 
     @abstractmethod
     def log_density(self, y: Array, eta: Array) -> Array:
-        """The log density of each row."""
+        """Return the log density of each row, ``(n,)``."""
 
     @abstractmethod
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
-        """Derivatives. With ``expected``, the curvature is a positive semi-definite estimate."""
+        """Differentiate `log_density`.
+
+        With ``expected``, the curvature is a positive semi-definite estimate, such as the Fisher
+        information. Otherwise it is the observed one.
+        """
 
     def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
-        """The log probability of at most ``y`` where the side is -1, and of at least where +1."""
+        """Return ``log P(Y <= y)`` where the side is -1, and ``log P(Y >= y)`` where it is +1."""
         raise ValueError(f"The {type(self).__name__} family has no tails, so it takes no bounds.")
 
     def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
+        """Differentiate `log_tail`, as `derivatives` does the log density."""
         raise ValueError(f"The {type(self).__name__} family has no tails, so it takes no bounds.")
 
 
 def log_normal_tail(depth: Array) -> Array:
-    """``log Phi(depth)``, less a trace that stops it from rising for ever.
+    """Return ``log Phi(depth)``, less a tiny penalty that stops it from rising for ever.
 
-    Where every outcome is on a bound, as at night, the fit then has a finite optimum.
+    ``depth`` is how far the centre lies inside the censored region, in standard deviations. Where
+    every outcome is on a bound, as at night, the penalty gives the fit a finite optimum.
     """
-    return log_ndtr(depth) - _TRACE * np.hypot(1, depth)
+    return log_ndtr(depth) - _TAIL_PENALTY * np.hypot(1, depth)
 
 
 def normal_tail_derivatives(depth: Derivatives, expected: bool) -> Derivatives:
-    """Those of `log_normal_tail`, from those of its argument."""
-    z, length = depth.value, np.hypot(1, depth.value)
-    hazard = np.sqrt(2 / np.pi) / erfcx(np.maximum(-z / np.sqrt(2), -_FLAT))
-    slope = hazard - _TRACE * z / length
-    bend = np.clip(hazard * (hazard + z), 0, 1) + _TRACE / length**3
-    curvature = {pair: bend * value for pair, value in outer_product(depth.gradient).items()}
-    for pair, value in ({} if expected else depth.curvature).items():
-        curvature[pair] += slope * value
-    return Derivatives(log_normal_tail(z), [slope * each for each in depth.gradient], curvature)
+    """Return the derivatives of `log_normal_tail` from those of its argument, by the chain rule.
+
+    The expected curvature leaves out the argument's own curvature, which may have either sign.
+    """
+    z = depth.value
+    smooth_abs = np.hypot(1, z)
+    # The hazard is phi(z) / Phi(z), in a form that is accurate far into the lower tail.
+    argument = np.maximum(-z / np.sqrt(2), _MIN_ERFCX_ARGUMENT)
+    hazard = np.sqrt(2 / np.pi) / erfcx(argument)
+    penalty_slope = _TAIL_PENALTY * z / smooth_abs
+    slope_in_z = hazard - penalty_slope
+    # Minus the second derivative of log Phi lies between zero and one, but for rounding.
+    log_cdf_curvature = np.clip(hazard * (hazard + z), 0, 1)
+    penalty_curvature = _TAIL_PENALTY / smooth_abs**3
+    curvature_in_z = log_cdf_curvature + penalty_curvature
+
+    gradient = [slope_in_z * derivative for derivative in depth.gradient]
+    curvature = outer_product(depth.gradient)
+    for pair, product in curvature.items():
+        curvature[pair] = curvature_in_z * product
+    if not expected:
+        for pair, values in depth.curvature.items():
+            curvature[pair] += slope_in_z * values
+    return Derivatives(log_normal_tail(z), gradient, curvature)
 
 
 def outer_product(gradient: list[Array]) -> dict[tuple[int, int], Array]:
-    """Products of scores: an estimate of the expected curvature where it has no closed form."""
-    size = len(gradient)
-    return {(a, b): gradient[a] * gradient[b] for a in range(size) for b in range(a, size)}
+    """Return the products of scores, which estimate an expected curvature with no closed form."""
+    pairs = combinations_with_replacement(range(len(gradient)), 2)
+    return {(a, b): gradient[a] * gradient[b] for a, b in pairs}

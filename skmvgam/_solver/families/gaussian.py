@@ -1,4 +1,4 @@
-"""The Gaussian location-scale family: one equation, or one margin."""
+"""The Gaussian location-scale family, for one equation or one margin."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ from skmvgam._utils.arrays import Array
 
 @dataclass(frozen=True)
 class Gaussian(Family):
-    """Predictors: the location, and ``power`` times the log standard deviation.
+    """A normal density. Its predictors are the location and the spread, ``power * log(std)``.
 
     ``floor`` is added to every squared error. It bounds the likelihood where errors are exactly
     zero, and is too small to matter elsewhere.
@@ -27,33 +27,52 @@ class Gaussian(Family):
     n_predictors = 2
 
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
-        return rng.normal(eta[0], np.exp(eta[1] / self.power))[None]
+        location, spread = eta
+        std = np.exp(spread / self.power)
+        return rng.normal(location, std)[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        log_variance = 2 / self.power * eta[1]
-        square = (y[0] - eta[0]) ** 2 + self.floor
-        return -0.5 * (LOG_2PI + log_variance + square * np.exp(-log_variance))
+        location, spread = eta
+        log_variance = 2 / self.power * spread
+        squared_error = (y[0] - location) ** 2 + self.floor
+        z_squared = squared_error * np.exp(-log_variance)
+        return -0.5 * (LOG_2PI + log_variance + z_squared)
 
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
+        """Return the derivatives of each row's log density in the location and the spread."""
+        location, spread = eta
+        # This is the derivative of the log variance in the spread.
         rate = 2 / self.power
-        log_variance = rate * eta[1]
+        log_variance = rate * spread
         precision = np.exp(-log_variance)
-        error = y[0] - eta[0]
-        pull = precision * error
-        square = pull * error + self.floor * precision
-        value = -0.5 * (LOG_2PI + log_variance + square)
+        error = y[0] - location
+
+        location_score = precision * error
+        z_squared = location_score * error + self.floor * precision
+        spread_score = rate / 2 * (z_squared - 1)
+        value = -0.5 * (LOG_2PI + log_variance + z_squared)
+
+        curvature = {(0, 0): precision}
         if expected:
-            curvature = {(0, 0): precision, (1, 1): np.full(len(error), rate**2 / 2)}
+            curvature[1, 1] = np.full(len(error), rate**2 / 2)
         else:
-            curvature = {(0, 0): precision, (0, 1): rate * pull, (1, 1): rate**2 / 2 * square}
-        return Derivatives(value, [pull, rate / 2 * (square - 1)], curvature)
+            curvature[0, 1] = rate * location_score
+            curvature[1, 1] = rate**2 / 2 * z_squared
+        return Derivatives(value, [location_score, spread_score], curvature)
 
     def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
-        return log_normal_tail(sides * (eta[0] - y[0]) * np.exp(-eta[1] / self.power))
+        location, spread = eta
+        inverse_std = np.exp(-spread / self.power)
+        depth = sides * (location - y[0]) * inverse_std
+        return log_normal_tail(depth)
 
     def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
-        rate = sides * np.exp(-eta[1] / self.power)
-        depth = rate * (eta[0] - y[0])
-        curvature = {(0, 1): rate / self.power, (1, 1): -depth / self.power**2}
-        own = Derivatives(depth, [rate, -depth / self.power], curvature)
-        return normal_tail_derivatives(own, expected)
+        """Differentiate `log_tail` through its argument, ``side * (location - y) / std``."""
+        location, spread = eta
+        side_over_std = sides * np.exp(-spread / self.power)
+        depth = side_over_std * (location - y[0])
+        gradient = [side_over_std, -depth / self.power]
+        mixed_curvature = side_over_std / self.power
+        spread_curvature = -depth / self.power**2
+        curvature = {(0, 1): mixed_curvature, (1, 1): spread_curvature}
+        return normal_tail_derivatives(Derivatives(depth, gradient, curvature), expected)
