@@ -5,8 +5,7 @@ import pytest
 from sklearn.model_selection import TimeSeriesSplit
 
 from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor, MeanGAMRegressor
-from skmvgam._model.covariance import equations
-from skmvgam._model.covariance import shared_design as alike
+from skmvgam._model.covariance import equations, shared_design
 from skmvgam._selection import growing
 from skmvgam._solver import likelihood, reduced, wide
 from skmvgam._solver.objective import Expansion
@@ -49,7 +48,7 @@ def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
     quick, table = model.fit(X, y, weights).predict_dist(X[:20]), model.summary().coefficients
     assert model.converged_ and bool(served) != own_formula
     assert sum(product is None for product in served) <= 0.05 * len(served)
-    for module in (likelihood, reduced, alike, equations):
+    for module in (likelihood, reduced, shared_design, equations):
         monkeypatch.setattr(module, "WIDE", 1000)
     slow = model.fit(X, y, weights).predict_dist(X[:20])
     assert 0 < np.abs(quick.std() / slow.std() - 1).max() < 1e-3
@@ -76,7 +75,7 @@ def test_a_start_from_the_last_equation_changes_only_the_steps(kind, variance, m
     slopes = rng.uniform(-3, 3, d) if kind == "unlike" else 1
     y = np.exp(X * slopes) * (own + rng.normal(size=(len(X), 1))) * 10.0 ** rng.integers(-9, 9, d)
     slow = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
-    monkeypatch.setattr(alike, "WIDE", 10)
+    monkeypatch.setattr(shared_design, "WIDE", 10)
     quick = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
     np.testing.assert_allclose(*(m.predict_dist(X).logpdf(y) for m in (quick, slow)), atol=1e-3)
     steps = [sum(fit.solution.n_iter for fit in model._model.fits) for model in (quick, slow)]

@@ -24,7 +24,8 @@ from skmvgam._solver.families.student import log_generator
 from skmvgam._utils.arrays import MAX_EXPONENT, Array
 from skmvgam._utils.schema import require, stored
 
-# A change in 1 / df, times the root of the number of rows: a small share of its standard error.
+# A joint fit's degrees of freedom have converged once the change in 1 / df, times the root of the
+# number of rows, is below this. That is a small share of its standard error.
 _DF_TOLERANCE = 0.01
 
 
@@ -32,7 +33,8 @@ _DF_TOLERANCE = 0.01
 class Dependence(ABC):
     """A centred law whose scale matrix has an additive modified Cholesky decomposition."""
 
-    order: tuple[str, ...]  # of the equations
+    #: The responses, in the order of the equations.
+    order: tuple[str, ...]
     #: Whether `score_gaussian_fit` looks at the training rows, which are costly to keep.
     scores_by_training_rows: ClassVar[bool] = False
     #: Whether it expects outliers, which the mean should then resist too.
@@ -47,13 +49,21 @@ class Dependence(ABC):
         control: Control,
         previous: Sequence[Fit],
     ) -> tuple[list[Fit], Self]:
-        """Fit the equations. Unless a subclass says otherwise, they are Gaussian and separate."""
+        """Return the fit of each equation, and the fitted dependence.
+
+        Unless a subclass says otherwise, the equations are Gaussian and are fitted separately.
+        """
+        equations = by_equation(formulas, order)
         sweep = Sweep(residuals, control)
-        return sweep.run(by_equation(formulas, order), previous, "Covariance")[0], cls(order)
+        fitted = sweep.run(equations, previous, label="Covariance")
+        return fitted.fits, cls(order)
 
     @classmethod
     def score_gaussian_fit(cls, train: Callable[[], Distances], test: Distances) -> Array:
-        """The log density of test rows' standardised errors, had the fit been of this kind."""
+        """Return the log density of each test row's standardised errors, under this kind of law.
+
+        The distances come from a Gaussian fit. ``train`` computes those of its training rows.
+        """
         return -(test.dimension * LOG_2PI + test.distance) / 2
 
     def fit_jointly(self, problem: JointProblem) -> tuple[Fit, Self]:
@@ -61,44 +71,64 @@ class Dependence(ABC):
         return problem.solve(), self
 
     def predictor_keys(self) -> list[Key]:
-        return [key for j in range(len(self.order)) for key in equation_keys(self.order, j)]
+        """Return the keys of all predictors, equation by equation."""
+        keys = []
+        for j in range(len(self.order)):
+            keys += equation_keys(self.order, j)
+        return keys
 
     def cholesky(self, eta: Mapping[Key, Array], names: Sequence[str]) -> ModifiedCholesky:
-        """The scale matrix for these values of the predictors, in the order of ``names``."""
+        """Return the scale matrix for these values of the predictors, in the order of ``names``.
+
+        Each value in ``eta`` is ``(n,)``, or ``(1,)`` for a predictor that is constant.
+        """
         d = len(self.order)
-        constant, varying, log_variances = np.eye(d), {}, []
+        max_log_variance = 2 * MAX_EXPONENT
+        log_variances = []
+        constant_t = np.eye(d)
+        varying = {}
         for j in range(d):
-            *elements, log_variance = (eta[key] for key in equation_keys(self.order, j))
-            log_variances.append(np.clip(log_variance, -2 * MAX_EXPONENT, 2 * MAX_EXPONENT))
-            for k, values in enumerate(elements):
-                if len(values) == 1:
-                    constant[j, k] = values[0]
+            *element_keys, variance_key = equation_keys(self.order, j)
+            log_variance = np.clip(eta[variance_key], -max_log_variance, max_log_variance)
+            log_variances.append(log_variance)
+            for k, key in enumerate(element_keys):
+                element = eta[key]
+                if len(element) == 1:
+                    constant_t[j, k] = element[0]
                 else:
-                    varying[j, k] = values
+                    varying[j, k] = element
+
+        varying_at = np.array(list(varying), dtype=int).reshape(-1, 2)
+        varying_t = np.zeros((1, 0))
+        if varying:
+            varying_t = np.column_stack(list(varying.values()))
+
+        columns = np.broadcast_arrays(*log_variances)
+        positions = [names.index(name) for name in self.order]
         return ModifiedCholesky(
-            log_variance=np.column_stack(np.broadcast_arrays(*log_variances)),
-            constant_t=constant,
-            varying_at=np.array(list(varying), dtype=int).reshape(-1, 2),
-            varying_t=np.column_stack(list(varying.values())) if varying else np.zeros((1, 0)),
-            order=np.array([names.index(name) for name in self.order]),
+            log_variance=np.column_stack(columns),
+            constant_t=constant_t,
+            varying_at=varying_at,
+            varying_t=varying_t,
+            order=np.array(positions),
             factors=np.ones((1, d)),
         )
 
     @abstractmethod
     def latent(self, zeros: Array, scale: ModifiedCholesky) -> Law:
-        """The law, whose location ``zeros`` is ``(n, d)``."""
+        """Return the law of the latent variables, whose location ``zeros`` is ``(n, d)``."""
 
     @property
     def variance_ratio(self) -> float:
-        """The covariance over the scale matrix."""
+        """The factor that turns the scale matrix into the covariance."""
         return 1.0
 
     def attributes(self) -> dict[str, float]:
-        """What it adds to an estimator's public attributes."""
+        """Return what it adds to an estimator's public attributes."""
         return {}
 
     def facts(self, margins: Sequence[Margin]) -> list[str]:
-        """What it adds to a summary."""
+        """Return the sentences that it adds to a summary."""
         return []
 
 
@@ -116,7 +146,8 @@ class StudentDependence(Dependence):
     """Multivariate t residuals."""
 
     df: float
-    scores_by_training_rows = has_heavy_tails = True
+    scores_by_training_rows = True
+    has_heavy_tails = True
 
     def _check_stored(self) -> None:
         require(self.df > 2, "the degrees of freedom are not above 2")
@@ -130,27 +161,32 @@ class StudentDependence(Dependence):
         control: Control,
         previous: Sequence[Fit],
     ) -> tuple[list[Fit], Self]:
-        fits, df = StudentSweeps(residuals, by_equation(formulas, order), control).solve(previous)
+        """Return the fit of each equation, and the dependence with its degrees of freedom."""
+        equations = by_equation(formulas, order)
+        fits, df = StudentSweeps(residuals, equations, control).solve(previous)
         return fits, cls(order, df)
 
     @classmethod
     def score_gaussian_fit(cls, train: Callable[[], Distances], test: Distances) -> Array:
-        """The degrees of freedom, and a factor on the scale matrix, come from the training rows."""
+        """Score the test rows as a t, with degrees of freedom and scale from the training rows."""
         df, scale = fit_degrees_of_freedom(*train())
-        return (
-            log_generator(test.distance / scale, test.dimension, df)
-            - test.dimension * np.log(scale) / 2
-        )
+        standard_log_density = log_generator(test.distance / scale, test.dimension, df)
+        half_log_determinant = test.dimension * np.log(scale) / 2
+        return standard_log_density - half_log_determinant
 
     def fit_jointly(self, problem: JointProblem) -> tuple[Fit, Self]:
+        """Alternate between all coefficients and the degrees of freedom, and return both fits."""
         df = self.df
         for _ in range(problem.control.max_iter):
             fit = problem.solve(df)
             distances = problem.distances(fit)
-            better = fit_degrees_of_freedom(*distances, rescale=False)[0]
-            if abs(1 / better - 1 / df) * np.sqrt(distances.weights.sum()) < _DF_TOLERANCE:
+            new_df, _scale = fit_degrees_of_freedom(*distances, rescale=False)
+
+            n_rows = distances.weights.sum()
+            change = abs(1 / new_df - 1 / df) * np.sqrt(n_rows)
+            if change < _DF_TOLERANCE:
                 return fit, replace(self, df=df)
-            df = better
+            df = new_df
         return unconverged(fit), replace(self, df=df)
 
     def latent(self, zeros: Array, scale: ModifiedCholesky) -> Law:
@@ -172,8 +208,10 @@ class CopulaDependence(Dependence):
     """Standard normal scores: the scale matrix is rescaled to a correlation."""
 
     def latent(self, zeros: Array, scale: ModifiedCholesky) -> Law:
-        return GaussianLaw(zeros, scale.times(scale.diagonal() ** -0.5))
+        correlation = scale.times(scale.diagonal() ** -0.5)
+        return GaussianLaw(zeros, correlation)
 
     def facts(self, margins: Sequence[Margin]) -> list[str]:
-        kinds = ", ".join(dict.fromkeys(margin.name for margin in margins))
+        distinct_names = dict.fromkeys(margin.name for margin in margins)
+        kinds = ", ".join(distinct_names)
         return [f"{kinds} margins; variance and dependence describe the copula."]

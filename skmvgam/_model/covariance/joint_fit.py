@@ -6,11 +6,16 @@ from dataclasses import replace
 import numpy as np
 from joblib import effective_n_jobs
 
-from skmvgam._model.core.fits import Fit, Key, place_terms
+from skmvgam._model.core.fits import Component, Fit, Key, place_terms
 from skmvgam._model.core.problem import Control, PenalisedProblem
 from skmvgam._model.core.pseudo_observations import PseudoObservations
 from skmvgam._model.core.residuals import Residuals
-from skmvgam._model.covariance.equations import equation_errors, equation_pseudo_observations
+from skmvgam._model.covariance.equation_objective import (
+    equation_pseudo_observations,
+    free_elements,
+    student_dispersion,
+)
+from skmvgam._model.covariance.equations import equation_errors
 from skmvgam._solver.degrees_of_freedom import Distances
 from skmvgam._solver.joint_likelihood import JointLikelihood
 from skmvgam._solver.newton import COSTLY_HESSIAN
@@ -21,13 +26,14 @@ from skmvgam._utils.parallel import blas_threads
 
 # The tolerance is a total over all coefficients, and each further pass costs their square, so it
 # grows with that square beyond this many.
-_FINELY_FITTED = 25
+_FULL_PRECISION_SIZE = 25
 
 
 class JointProblem:
-    """All coefficients together. Each `solve` goes on from the last.
+    """The problem of fitting all coefficients together. Each `solve` goes on from the last.
 
-    ``y`` is ``(d, n)``. ``two_stage`` has the means and then the equations, in Cholesky order.
+    ``y`` is ``(d, n)``. ``two_stage`` has the fits of the means and then of the equations, in
+    Cholesky order, and ``residuals`` are those of its means. ``previous`` may give a warm start.
     """
 
     def __init__(
@@ -38,78 +44,112 @@ class JointProblem:
         control: Control,
         previous: Sequence[Fit],
     ) -> None:
-        self._residuals, self._two_stage, self._previous = residuals, two_stage, previous
-        components = [component for fit in two_stage for component in fit.components]
-        columns = {name for component in components for name in component.predictor.columns()}
+        """Select the usable rows, and set up the likelihood of all predictors on them."""
+        self._residuals = residuals
+        self._two_stage = two_stage
+        self._equations = two_stage[len(y) :]
+        self._previous = previous
+        self._next_start: Start | None = None
+
+        components: list[Component] = []
+        notes: list[str] = []
+        for fit in two_stage:
+            components.extend(fit.components)
+            notes.extend(fit.notes)
+        predictors = [component.predictor for component in components]
+
+        # An equation counts where its response and all earlier ones are observed. A row is used if
+        # the first equation counts, and if it has weight and every covariate.
         observed = np.logical_and.accumulate(np.isfinite(y), axis=0)
-        rows = observed[0] & (residuals.table.weights > 0) & residuals.table.complete(columns)
-        table, self._observed = residuals.table.take(rows), observed[:, rows]
-        self._problem = PenalisedProblem(
-            components, table, [note for fit in two_stage for note in fit.notes]
-        )
+        columns = {name for predictor in predictors for name in predictor.columns()}
+        has_weight = residuals.table.weights > 0
+        has_covariates = residuals.table.complete(columns)
+        rows = observed[0] & has_weight & has_covariates
+        table = residuals.table.take(rows)
+        self._observed = observed[:, rows]
+
+        self._problem = PenalisedProblem(components, table, notes)
         self._objective = JointLikelihood(
-            np.nan_to_num(y[:, rows]),
-            self._observed,
-            [design_of(predictor, table) for predictor in self._problem.predictors],
-            [predictor.offset(table) for predictor in self._problem.predictors],
-            table.weights,
-            residuals.floors,
+            y=np.nan_to_num(y[:, rows]),
+            observed=self._observed,
+            designs=[design_of(predictor, table) for predictor in predictors],
+            offsets=[predictor.offset(table) for predictor in predictors],
+            weights=table.weights,
+            floors=residuals.floors,
         )
-        self.control = replace(
-            control, tol=control.tol * max(self._problem.size / _FINELY_FITTED, 1) ** 2
-        )
-        self._start: Start | None = None
-        self._values, self._equations = (
-            np.nan_to_num(residuals.values[:, rows]),
-            two_stage[len(y) :],
-        )
+        self._used_residuals = np.nan_to_num(residuals.values[:, rows])
 
-    def _pseudo_observations(self, df: float | None) -> dict[Key, PseudoObservations]:
-        """Each equation's own. Rows that it does not use stand in with errors of the usual size."""
-        pseudo_observations: dict[Key, PseudoObservations] = {}
-        table, t = self._problem.table, (df, len(self._equations)) if df else None
-        for j, fit in enumerate(self._equations):
-            values, floor, seen = (
-                self._values[: j + 1],
-                self._residuals.floors[j],
-                self._observed[j],
-            )
-            errors, log_variance = equation_errors(fit, table, values)
-            errors = np.where(seen, errors, np.exp(log_variance / 2))
-            pseudo_observations |= equation_pseudo_observations(
-                fit.components, table, values, errors, floor, t
-            )
-        return pseudo_observations
-
-    def _first_start(self) -> Start:
-        problem, residuals = self._problem, self._residuals
-        start = problem.resume(np.zeros(problem.size), self._two_stage)
-        assert start.log_smoothing is not None
-        # A least-squares smoothing parameter is relative to the residual variance.
-        means = problem.components[: len(residuals.values)]
-        log_variances = np.log(np.nanmean(residuals.values**2, axis=1) + residuals.floors)
-        for placed in place_terms(means):
-            start.log_smoothing[placed.penalties] -= log_variances[means.index(placed.component)]
-        warm = problem.start(self._objective, start.coef, self._previous)
-        return start if warm.log_smoothing is None else warm
+        relative_size = max(self._problem.size / _FULL_PRECISION_SIZE, 1)
+        self.control = replace(control, tol=control.tol * relative_size**2)
 
     def solve(self, df: float | None = None) -> Fit:
-        """Fit a Gaussian, or a t with these degrees of freedom."""
+        """Return the fit of a Gaussian, or of a t with these degrees of freedom."""
         self._objective.df = df
-        costly = self._problem.size > COSTLY_HESSIAN
-        with blas_threads(effective_n_jobs(self.control.n_jobs) if costly else 1):
-            fit = self._problem.solve(
-                self._objective,
-                self._start or self._first_start(),
-                self.control,
-                self._pseudo_observations(df),
-            )
-        self._start = Start(fit.solution.coef, fit.solution.log_smoothing)
+        n_threads = 1
+        if self._problem.size > COSTLY_HESSIAN:
+            n_threads = effective_n_jobs(self.control.n_jobs)
+        with blas_threads(n_threads):
+            start = self._next_start or self._first_start()
+            pseudo_observations = self._pseudo_observations(df)
+            fit = self._problem.solve(self._objective, start, self.control, pseudo_observations)
+        solution = fit.solution
+        self._next_start = Start(solution.coef, solution.log_smoothing)
+
         # Each response brings its own observations, and spends its share of the coefficients.
-        spent = float(fit.solution.edf.sum()) / len(self._observed)
-        residual_df = max(self._objective.n_rows - spent, TINY)
-        return replace(fit, solution=replace(fit.solution, residual_df=residual_df))
+        n_responses = len(self._observed)
+        edf_per_response = float(solution.edf.sum()) / n_responses
+        residual_df = max(self._objective.n_rows - edf_per_response, TINY)
+        return replace(fit, solution=replace(solution, residual_df=residual_df))
 
     def distances(self, fit: Fit) -> Distances:
-        distance = self._objective.squares(fit.solution.coef).sum(axis=0)
-        return Distances(distance, self._observed.sum(axis=0), self._problem.table.weights)
+        """Return the squared Mahalanobis distances of the used rows under a joint fit."""
+        squares = self._objective.squares(fit.solution.coef)
+        distance = squares.sum(axis=0)
+        dimension = self._observed.sum(axis=0)
+        return Distances(distance, dimension, self._problem.table.weights)
+
+    def _first_start(self) -> Start:
+        """Return the start at the ``previous`` fits or, if that is worse, at the two-stage fit."""
+        problem = self._problem
+        residuals = self._residuals
+        two_stage = problem.resume(np.zeros(problem.size), self._two_stage)
+        assert two_stage.log_smoothing is not None
+
+        # A least-squares smoothing parameter is relative to the residual variance, so the means'
+        # must be divided by that to suit a likelihood.
+        n_responses = len(residuals.values)
+        means = problem.components[:n_responses]
+        mean_squares = np.nanmean(residuals.values**2, axis=1)
+        log_variances = np.log(mean_squares + residuals.floors)
+        for placed in place_terms(means):
+            j = means.index(placed.component)
+            two_stage.log_smoothing[placed.penalties] -= log_variances[j]
+
+        # A start without smoothing parameters means that no earlier fit was taken up.
+        warm = problem.start(self._objective, two_stage.coef, self._previous)
+        return two_stage if warm.log_smoothing is None else warm
+
+    def _pseudo_observations(self, df: float | None) -> dict[Key, PseudoObservations]:
+        """Return the pseudo-observations of every equation, from its two-stage errors."""
+        table = self._problem.table
+        dispersion = None
+        if df is not None:
+            dispersion = student_dispersion(df, n_responses=len(self._equations))
+
+        pseudo_observations: dict[Key, PseudoObservations] = {}
+        for j, fit in enumerate(self._equations):
+            residuals = self._used_residuals[: j + 1]
+            errors, log_variance = equation_errors(fit, table, residuals)
+            # Where the equation is not observed, an error of one standard deviation stands in.
+            std = np.exp(log_variance / 2)
+            errors = np.where(self._observed[j], errors, std)
+            pseudo_observations |= equation_pseudo_observations(
+                fit.components,
+                table,
+                residuals,
+                errors,
+                floor=self._residuals.floors[j],
+                n_free=len(free_elements(fit.components)),
+                dispersion=dispersion,
+            )
+        return pseudo_observations
