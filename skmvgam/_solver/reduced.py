@@ -64,7 +64,7 @@ def criterion_of(
     """Return the marginal likelihood of an expansion, in the form that is quicker to search."""
     unpenalised = ~penalties.any(axis=0)
     n_unpenalised = int(unpenalised.sum())
-    is_worth_reducing = WIDE <= n_unpenalised < len(unpenalised)
+    is_worth_reducing = WIDE <= n_unpenalised < unpenalised.size
     if n_profiled is None and is_worth_reducing:
         own_hessian = expansion.hessian[unpenalised][:, unpenalised]
         factor = linalg.penalised_cholesky(own_hessian, np.zeros(n_unpenalised))
