@@ -36,131 +36,188 @@ def _is_mean(component: Component) -> bool:
 @stored("Model", stored_as={"transforms": "extents"})
 @dataclass(frozen=True, eq=False)
 class Model:
-    """Fits give the predictors. From those, the dependence makes a latent law, and each margin
+    """Everything that a forecast needs.
+
+    The fits give the predictors. From those, the dependence makes a latent law, and each margin
     maps one latent variable to its response.
     """
 
     names: tuple[str, ...]
     fits: tuple[Fit, ...]
     dependence: Dependence
-    margins: tuple[Margin, ...]  # in the order of the names
-    transforms: tuple[
-        ResponseTransform, ...
-    ] = ()  # likewise; or none, if no response has a warp or a bound
-    warps_means: bool = False  # whether the means' fits give them in the user's units
+    #: In the order of the names.
+    margins: tuple[Margin, ...]
+    #: In the order of the names; or none, if no response has a warp or a bound.
+    transforms: tuple[ResponseTransform, ...] = ()
+    #: Whether the means' fits give them in the user's units, so that they have to be warped.
+    warps_means: bool = False
 
     @classmethod
     def of_residuals(
         cls, names: tuple[str, ...], fits: tuple[Fit, ...], dependence: Dependence
     ) -> "Model":
-        """A model whose latent variables are the residuals from the mean."""
-        return cls(names, fits, dependence, (ShiftMargin(),) * len(names))
+        """Return a model whose latent variables are the residuals from the mean."""
+        margins = (ShiftMargin(),) * len(names)
+        return cls(names, fits, dependence, margins)
 
     def _check_stored(self) -> None:
-        names, keys = self.names, Counter(c.key for _, c, _ in self.components())
-        require(len(set(names)) == len(names) == len(self.margins) > 0, "the margins do not fit")
-        require(len(self.transforms) in (0, len(names)), "the bounds do not fit")
-        require(sorted(self.dependence.order) == sorted(names), "the order names other responses")
+        """Raise ValueError unless the names, margins, dependence and predictors agree."""
+        n_responses = len(self.names)
+        n_distinct = len(set(self.names))
+        has_margins = n_distinct == n_responses == len(self.margins) > 0
+        require(has_margins, "the margins do not fit")
+        require(len(self.transforms) in (0, n_responses), "the bounds do not fit")
+
+        same_responses = sorted(self.dependence.order) == sorted(self.names)
+        require(same_responses, "the order names other responses")
+
+        # A copula's margins carry the spread. Under any other dependence they only add the mean.
         is_copula = isinstance(self.dependence, CopulaDependence)
-        require(all(m.keeps_mean != is_copula for m in self.margins), "the margins do not fit")
-        needed = [
-            Key(MEAN, name) for name in names if self.has_means
-        ] + self.dependence.predictor_keys()
-        needed += [key for name in names for key in self.margin_keys(name)]
-        require(keys == Counter(needed), "the predictors are not those that a forecast needs")
+        for margin in self.margins:
+            require(margin.keeps_mean != is_copula, "the margins do not fit")
+
+        found = Counter(component.key for _, component, _ in self.components())
+        needed = Counter(self._needed_keys())
+        require(found == needed, "the predictors are not those that a forecast needs")
+
+    def _needed_keys(self) -> list[Key]:
+        """Return the names of the predictors that a forecast needs."""
+        keys = list(self.dependence.predictor_keys())
+        has_means = self.has_means
+        for name in self.names:
+            keys += self.margin_keys(name)
+            if has_means:
+                keys.append(Key(MEAN, name))
+        return keys
 
     def components(self) -> Iterator[tuple[Fit, Component, slice]]:
-        """Every predictor, with its fit and the place of its coefficients there."""
+        """Yield each fit, a predictor in it, and the place of that predictor's coefficients."""
         for fit in self.fits:
             for component, at in fit.slices():
                 yield fit, component, at
 
     def margin_keys(self, name: str) -> list[Key]:
-        margin = self.margins[self.names.index(name)]
+        """Return the names of the predictors of one response's margin."""
+        position = self.names.index(name)
+        margin = self.margins[position]
         return [Key(parameter, name) for parameter in margin.parameters]
 
     def notes(self) -> list[str]:
+        """Return what all the fits have to tell the user."""
         return [note for fit in self.fits for note in fit.notes]
 
     @cached_property
     def _columns(self) -> set[str]:
-        bounds = {name for transform in self.transforms for name in transform.columns()}
-        return bounds | {name for c, _ in self._others for name in c.predictor.columns()}
+        columns: set[str] = set()
+        for transform in self.transforms:
+            columns.update(transform.columns())
+        for component, _ in self._evaluated:
+            columns.update(component.predictor.columns())
+        return columns
 
     def columns(self) -> list[str]:
+        """Return the sorted names of the columns that the predictors and the bounds use."""
         return sorted(self._columns)
 
     @property
     def keeps_means(self) -> bool:
         """Whether the forecast's means are those of the first stage."""
-        return not self.transforms and all(margin.keeps_mean for margin in self.margins)
+        if self.transforms:
+            return False
+        return all(margin.keeps_mean for margin in self.margins)
 
     @property
     def has_means(self) -> bool:
-        """Whether the means are additive. Those of a foreign regressor are not held here."""
-        return any(_is_mean(c) for _, c, _ in self.components())
+        """Whether the means are additive. Those of an external regressor are not held here."""
+        return any(_is_mean(component) for _, component, _ in self.components())
 
     @cached_property
     def _constants(self) -> dict[Key, Array]:
-        """Their values, as `evaluate` gives them. With many responses they are nearly all."""
-        return {
-            component.key: fit.solution.coef[at].sum(keepdims=True)
-            for fit, component, at in self.components()
-            if component.predictor.is_constant and not _is_mean(component)
-        }
+        """The values, ``(1,)`` as from `evaluate`, of the constant predictors other than means.
+
+        With many responses nearly all predictors are constant, so they are found only once.
+        """
+        constants = {}
+        for fit, component, at in self.components():
+            if component.predictor.is_constant and not _is_mean(component):
+                coef = fit.solution.coef[at]
+                constants[component.key] = coef.sum(keepdims=True)
+        return constants
 
     @cached_property
-    def _others(self) -> list[tuple[Component, Array]]:
-        """The means and the predictors that vary, with their coefficients."""
-        placed = self.components()
-        return [(c, fit.solution.coef[at]) for fit, c, at in placed if c.key not in self._constants]
+    def _evaluated(self) -> list[tuple[Component, Array]]:
+        """The means and the predictors that vary, each with its coefficients."""
+        evaluated = []
+        for fit, component, at in self.components():
+            if component.key not in self._constants:
+                coef = fit.solution.coef[at]
+                evaluated.append((component, coef))
+        return evaluated
 
     @property
     def n_varying(self) -> int:
         """How many of `predictors` differ between rows."""
-        return sum(not _is_mean(component) for component, _ in self._others)
+        return sum(not _is_mean(component) for component, _ in self._evaluated)
 
     def _evaluate(self, table: Table, of_means: bool) -> dict[Key, Array]:
-        return {
-            component.key: evaluate(component.predictor, coef, table)
-            for component, coef in self._others
-            if of_means == _is_mean(component)
-        }
+        """Return the values of the means, or else those of the other predictors that vary."""
+        values = {}
+        for component, coef in self._evaluated:
+            if _is_mean(component) == of_means:
+                values[component.key] = evaluate(component.predictor, coef, table)
+        return values
 
     def predictors(self, table: Table) -> dict[Key, Array]:
-        """The values of every predictor but the means. Not to be modified."""
-        return self._constants | self._evaluate(table, of_means=False)
+        """Return the values of every predictor but the means: ``(n,)``, or ``(1,)`` if constant.
+
+        The arrays must not be modified.
+        """
+        varying = self._evaluate(table, of_means=False)
+        return self._constants | varying
 
     def means(self, table: Table) -> Array:
-        """The additive means on the warped scale, ``(n, d)``."""
-        eta, means = self._evaluate(table, of_means=True), np.empty((len(table), len(self.names)))
+        """Return the additive means on the warped scale, ``(n, d)``."""
+        eta = self._evaluate(table, of_means=True)
+        shape = (len(table), len(self.names))
+        means = np.empty(shape)
         for j, name in enumerate(self.names):
             means[:, j] = eta[Key(MEAN, name)]
-        return (
-            warped_means(self.transforms, self.inverse_transform(table), means)
-            if self.warps_means
-            else means
-        )
+
+        if not self.warps_means:
+            return means
+        inverse_transform = self.inverse_transform(table)
+        return warped_means(self.transforms, inverse_transform, means)
 
     def inverse_transform(self, table: Table) -> InverseTransform:
-        """What takes `law` and `means` to the user's units."""
-        return inverse_transform_of(
-            self.transforms or (PLAIN,) * len(self.names), self.names, table
-        )
+        """Return what takes `law` and `means` to the user's units, in the table's rows."""
+        transforms = self.transforms
+        if not transforms:
+            transforms = (PLAIN,) * len(self.names)
+        return inverse_transform_of(transforms, self.names, table)
 
     def facts(self) -> list[str]:
-        """What a summary says of the model as a whole."""
-        by_transform: dict[str, list[str]] = {}
+        """Return the sentences that a summary says of the model as a whole."""
+        names_by_transform: dict[str, list[str]] = {}
         for name, transform in zip(self.names, self.transforms, strict=False):
-            by_transform.setdefault(str(transform), []).append(name)
-        transforms = [f"{listing(names)}: {text}." for text, names in by_transform.items() if text]
-        return [*self.dependence.facts(self.margins), *transforms]
+            description = str(transform)
+            if description:
+                names_by_transform.setdefault(description, []).append(name)
+
+        facts = list(self.dependence.facts(self.margins))
+        for description, names in names_by_transform.items():
+            facts.append(f"{listing(names)}: {description}.")
+        return facts
 
     def law(self, eta: Mapping[Key, Array], means: Array) -> Law:
-        """The forecast on the warped scale, for these predictors and around these means."""
+        """Return the forecast on the warped scale, for the predictors and the means ``(n, d)``."""
         scale = self.dependence.cholesky(eta, self.names)
-        maps = [
-            margin.map(margin_values(eta, self.margin_keys(name)), means[:, j, None])
-            for j, (name, margin) in enumerate(zip(self.names, self.margins, strict=True))
-        ]
-        return through_maps(self.dependence.latent(np.zeros(means.shape), scale), maps)
+
+        maps = []
+        for j, name in enumerate(self.names):
+            margin = self.margins[j]
+            values = margin_values(eta, self.margin_keys(name))
+            maps.append(margin.map(values, means[:, j, None]))
+
+        latent_means = np.zeros(means.shape)
+        latent = self.dependence.latent(latent_means, scale)
+        return through_maps(latent, maps)

@@ -1,46 +1,69 @@
-"""Give a tracker the outcomes that a bound hides, by drawing them from their forecast."""
+"""Give a tracker values for censored outcomes, by drawing them from their forecast."""
 
 import numpy as np
 
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._distributions.core.truncated import CERTAIN, filled, ranges
+from skmvgam._distributions.transformed.imputation import impute_scores, is_surely_censored
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._utils.arrays import Array
 
-_MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], dtype=np.uint64)
+# Odd multipliers, as in SplitMix64, which spread each bit of a counter over the higher bits.
+_MULTIPLIERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
+# Before each multiplication, a shift by this much folds the high bits into the low ones.
+_FOLD = np.uint64(31)
+# A float holds this many bits exactly, with a half added.
+_KEPT_BITS = 52
 
 
-def _uniform_at(times: Array, d: int) -> Array:
-    """A hash of each time and response, so a draw does not depend on how rows are batched."""
-    bits = times.astype(np.int64).view(np.uint64)[:, None] * np.uint64(d) + np.arange(
-        d, dtype=np.uint64
-    )
-    for mixer in _MIXERS:
-        bits = (bits ^ (bits >> np.uint64(31))) * mixer
-    return ((bits >> np.uint64(12)) + 0.5) / 2**52
+def _uniforms_at(times: Array, n_responses: int) -> Array:
+    """Return a uniform number, strictly between 0 and 1, for each time and response: ``(n, d)``.
+
+    Each is a hash of the two, so that a draw does not depend on how rows are batched.
+    """
+    unsigned_times = times.astype(np.int64).view(np.uint64)
+    responses = np.arange(n_responses, dtype=np.uint64)
+    bits = unsigned_times[:, None] * np.uint64(n_responses) + responses
+    for multiplier in _MULTIPLIERS:
+        bits ^= bits >> _FOLD
+        bits *= multiplier
+
+    bits = bits >> np.uint64(64 - _KEPT_BITS)
+    return (bits + 0.5) / 2**_KEPT_BITS
 
 
 def uncovered(
     law: Correlated, inverse_transform: InverseTransform, y: Array, times: Array
 ) -> Array:
-    """Outcomes on the law's own scale. Rows all but certain to be on a bound are NaN."""
-    inner = inverse_transform.to_inner(y)
+    """Return the outcomes on the law's own scale, ``(n, d)``, with draws for the censored ones.
+
+    An outcome is NaN if it was all but certain to be on a bound, or if its bounds meet.
+    """
+    warped = inverse_transform.to_inner(y)
     if not inverse_transform.has_bounds or np.isnan(y).all():
-        return inner
+        return warped
 
-    def scores_of(values: Array) -> Array:
-        values = np.broadcast_to(values, y.shape)
-        known = np.isfinite(values)
-        return np.where(
-            known, law.normal_scores(law.usual(np.where(known, values, np.nan))), values
-        )
+    def normal_scores_of(bound: Array) -> Array:
+        """A bound that is infinite or missing stays as it is."""
+        bound = inverse_transform.to_inner(bound)
+        bound = np.broadcast_to(bound, y.shape)
+        is_finite = np.isfinite(bound)
+        finite_bound = law.usual(np.where(is_finite, bound, np.nan))
+        scores = law.normal_scores(finite_bound)
+        return np.where(is_finite, scores, bound)
 
-    lower, upper = (
-        scores_of(inverse_transform.to_inner(end))
-        for end in (inverse_transform.lower, inverse_transform.upper)
-    )
+    lower = normal_scores_of(inverse_transform.lower)
+    upper = normal_scores_of(inverse_transform.upper)
     sides = inverse_transform.sides(y)
-    at_bound = np.where(sides < 0, lower, np.where(sides > 0, upper, 0))
-    drawn = law.at_scores(filled(*ranges(at_bound, sides), _uniform_at(times, y.shape[1])))
-    telling = (np.maximum(lower, -upper) < CERTAIN) & (lower < upper)
-    return np.where(telling, np.where(sides, drawn, inner), np.nan)
+
+    # The scores of uncensored outcomes are not needed, so zero stands in for them.
+    scores = np.where(sides > 0, upper, 0)
+    scores = np.where(sides < 0, lower, scores)
+    n_responses = y.shape[1]
+    uniforms = _uniforms_at(times, n_responses)
+    scores = impute_scores(scores, sides, uniforms)
+    drawn = law.at_scores(scores)
+    imputed = np.where(sides, drawn, warped)
+
+    has_range = lower < upper
+    is_informative = has_range & ~is_surely_censored(lower, upper)
+    return np.where(is_informative, imputed, np.nan)

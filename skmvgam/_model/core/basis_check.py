@@ -13,71 +13,131 @@ from skmvgam._terms.bases.one_variable import LinearBasis
 from skmvgam._terms.formula.terms import BoundTerm
 from skmvgam._utils.arrays import Array
 
-# A pattern is clear below this p-value. It asks for a larger basis if this share of the basis is
-# used up, or if the test statistic exceeds its expectation by this much a row.
-_CLEAR, _USED_UP, _LARGE = 0.001, 0.8, 0.1
-# Where errors persist, a pattern must recur in several of this many stretches of the rows.
-_STRETCHES = 8
-# About three standard errors of the ratio in `_persists`, times the root of the number of rows.
-_CHANCE = 3.0
+# A pattern is significant below this p-value.
+_SIGNIFICANCE = 0.001
+# A significant pattern asks for a larger basis if the edf exceed this share of the basis,
+_USED_UP_SHARE = 0.8
+# or if the test statistic exceeds its expectation by this much a row.
+_LARGE_EXCESS = 0.1
+# Where errors are autocorrelated, a pattern must recur in several of this many stretches of rows.
+_N_STRETCHES = 8
+# About three standard errors of the ratio in `_is_autocorrelated`, times the root of the rows.
+_RATIO_TOLERANCE = 3.0
 
 
-def _numeric_axes(term: BoundTerm) -> int:
-    return sum(isinstance(axis, Interval) for axis in term.grid_axes().values())
+def _n_numeric_axes(term: BoundTerm) -> int:
+    axes = term.grid_axes().values()
+    return sum(isinstance(axis, Interval) for axis in axes)
 
 
-def _pattern(term: BoundTerm, table: Table, score: Array, persists: bool) -> tuple[float, float]:
-    """A score test for steps on a grid finer than the basis: its p-value and excess per row."""
-    finer = 4 if _numeric_axes(term) == 1 else 2
-    bases = term.bases if isinstance(term.by, LinearBasis) else term.all_bases()
-    bins = [round(finer * (b.size + 1) ** (1 / len(b.axes))) for b in bases for _ in b.axes]
-    cells = joint_cells([axis for basis in bases for axis in basis.axes], bins, table)
-    if isinstance(term.by, LinearBasis):
-        score = score * term.by.axis.per_row(table)
-    sums, variances = (
-        np.bincount(cells, table.weights * score),
-        np.bincount(cells, table.weights * score**2),
-    )
-    excess = _excess(sums, variances) / float(table.weights.sum())
-    if persists:  # then rows are not independent, but long stretches of them nearly are
-        stretch = np.arange(len(table)) * _STRETCHES // len(table)
-        parts = np.bincount(
-            cells * _STRETCHES + stretch, table.weights * score, len(sums) * _STRETCHES
-        )
-        variances = np.maximum(variances, (parts.reshape(-1, _STRETCHES) ** 2).sum(axis=1))
-    df = max(int((variances > 0).sum()), 1)
-    return float(chdtrc(df, df + _excess(sums, variances))), max(excess, 0.0)
+def _fine_cells(term: BoundTerm, table: Table) -> Array:
+    """Return each row's cell, ``(n,)``, in a grid that is finer than the term's basis."""
+    refinement = 4 if _n_numeric_axes(term) == 1 else 2
+    has_numeric_by = isinstance(term.by, LinearBasis)
+    bases = term.bases if has_numeric_by else term.all_bases()
+
+    axes = []
+    bins = []
+    for basis in bases:
+        n_axes = len(basis.axes)
+        for axis in basis.axes:
+            size_per_axis = (basis.size + 1) ** (1 / n_axes)
+            n_bins = round(refinement * size_per_axis)
+            axes.append(axis)
+            bins.append(n_bins)
+    return joint_cells(axes, bins, table)
+
+
+def _clustered_variances(cells: Array, weighted_score: Array, n_cells: int) -> Array:
+    """Return the variance of each cell's sum of scores, ``(n_cells,)``, under autocorrelation.
+
+    Rows are then not independent, but long stretches of them nearly are.
+    """
+    n_rows = len(cells)
+    stretch = np.arange(n_rows) * _N_STRETCHES // n_rows
+    clusters = cells * _N_STRETCHES + stretch
+    n_clusters = n_cells * _N_STRETCHES
+    sums = np.bincount(clusters, weighted_score, minlength=n_clusters)
+    sums = sums.reshape(-1, _N_STRETCHES)
+    return (sums**2).sum(axis=1)
 
 
 def _excess(sums: Array, variances: Array) -> float:
-    """The test statistic, less its expectation."""
-    return float((sums[variances > 0] ** 2 / variances[variances > 0] - 1).sum())
+    """Return the chi-squared statistic of the cells' sums, less its expectation."""
+    occupied = variances > 0
+    chi_squared = sums[occupied] ** 2 / variances[occupied]
+    return float((chi_squared - 1).sum())
 
 
-def _persists(score: Array) -> bool:
-    """Whether neighbouring rows have related errors, beyond any smooth pattern that they share.
+def _test_pattern(
+    term: BoundTerm, table: Table, score: Array, is_autocorrelated: bool
+) -> tuple[float, float]:
+    """Make a score test for a step function on a grid that is finer than the term's basis.
+
+    Returns the p-value, and how far the statistic exceeds its expectation, per row.
+    """
+    cells = _fine_cells(term, table)
+    if isinstance(term.by, LinearBasis):
+        score = score * term.by.axis.per_row(table)
+
+    weights = table.weights
+    sums = np.bincount(cells, weights * score)
+    variances = np.bincount(cells, weights * score**2)
+    total_weight = float(weights.sum())
+    excess_per_row = _excess(sums, variances) / total_weight
+
+    if is_autocorrelated:
+        clustered = _clustered_variances(cells, weights * score, n_cells=len(sums))
+        variances = np.maximum(variances, clustered)
+
+    n_occupied = int((variances > 0).sum())
+    df = max(n_occupied, 1)
+    statistic = df + _excess(sums, variances)
+    p_value = float(chdtrc(df, statistic))
+    return p_value, max(excess_per_row, 0.0)
+
+
+def _is_autocorrelated(score: Array) -> bool:
+    """Tell whether neighbouring rows have related errors, beyond a smooth pattern in them.
 
     Second differences remove such a pattern. Those of independent errors are the same size
     whether they step over one row or two.
     """
-    near, far = np.diff(score, 2), score[4:] - 2 * score[2:-2] + score[:-4]
-    if len(far) < _STRETCHES:
+    one_step = np.diff(score, 2)
+    two_steps = score[4:] - 2 * score[2:-2] + score[:-4]
+    n_differences = len(two_steps)
+    if n_differences < _N_STRETCHES:
         return False
-    return bool(np.abs(far).mean() > np.abs(near).mean() * (1 + _CHANCE / np.sqrt(len(far))))
+
+    one_step_size = np.abs(one_step).mean()
+    two_step_size = np.abs(two_steps).mean()
+    critical_ratio = 1 + _RATIO_TOLERANCE / np.sqrt(n_differences)
+    return bool(two_step_size > one_step_size * critical_ratio)
 
 
 def with_basis_checks(fit: Fit, table: Table, scores: Iterable[Array]) -> Fit:
-    """Record each smooth's residual pattern, given each predictor's row-wise gradient."""
+    """Return the fit with a record of the pattern that each smooth leaves in the residuals.
+
+    ``scores`` has the gradient of each row's log density, ``(n,)``, for each predictor.
+    """
     components = []
     for component, score in zip(fit.components, scores, strict=True):
-        terms = [t for t in component.predictor.terms if t.is_smooth and _numeric_axes(t)]
-        persists = bool(terms) and _persists(score)
-        patterns = {term.label: _pattern(term, table, score, persists) for term in terms}
-        components.append(replace(component, patterns=patterns) if terms else component)
+        terms = component.predictor.terms
+        smooths = [term for term in terms if term.is_smooth and _n_numeric_axes(term)]
+        if smooths:
+            is_autocorrelated = _is_autocorrelated(score)
+            patterns = {}
+            for term in smooths:
+                patterns[term.label] = _test_pattern(term, table, score, is_autocorrelated)
+            component = replace(component, patterns=patterns)
+        components.append(component)
     return replace(fit, components=tuple(components))
 
 
 def is_too_small(pattern: tuple[float, float], edf: float, size: int) -> bool:
-    """Flag a clear pattern if the basis is nearly used up, or if the pattern is large."""
+    """Flag a significant pattern if the basis is nearly used up, or if the pattern is large."""
     p_value, excess = pattern
-    return p_value < _CLEAR and (edf > _USED_UP * size or excess > _LARGE)
+    is_significant = p_value < _SIGNIFICANCE
+    is_used_up = edf > _USED_UP_SHARE * size
+    is_large = excess > _LARGE_EXCESS
+    return is_significant and (is_used_up or is_large)

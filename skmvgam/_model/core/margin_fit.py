@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -24,51 +24,86 @@ from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array, scatter
 from skmvgam._utils.parallel import run_tasks
 
-_ROUGH_TOLERANCE = 1.0  # nats: enough for a fit that only gives starting values
+# In nats. It is enough for a fit that only gives starting values.
+_ROUGH_TOLERANCE = 1.0
 # Rows that are certain to be on a bound would drift for many more steps, to no purpose.
 _CENSORED_TOLERANCE = 0.1
-# In one normal row, about its log scale. Shapes are on scales where it is much the same.
+# The Fisher information of one normal row about its log scale. Shapes are on scales where theirs
+# is much the same.
 _INFORMATION = 2.0
 # Outside its usual range, a shape is pulled back five times as hard as a row can pull it out.
 _FENCE_PRECISION = 5 * _INFORMATION
 
 
 def margin_values(eta: Mapping[Key, Array], keys: Iterable[Key]) -> Values:
-    """Take one response's predictors through their links."""
-    return {key.parameter: key.parameter.inverse_link(eta[key])[:, None] for key in keys}
+    """Take one response's predictors through their inverse links, and make each a column."""
+    values = {}
+    for key in keys:
+        parameter = key.parameter
+        values[parameter] = parameter.inverse_link(eta[key])[:, None]
+    return values
+
+
+def _censored_pseudo_observations(problem: PenalisedProblem) -> dict[Key, PseudoObservations]:
+    """Censoring conceals the sizes of errors, so no predictor has a pilot variance."""
+    keys = [component.key for component in problem.components]
+    keys = [key for key in keys if not key.parameter.role.is_level]
+    return dict.fromkeys(keys, PseudoObservations(_INFORMATION))
 
 
 def _pseudo_observations(
-    problem: PenalisedProblem, y: Array, offsets: Array, censored: bool
+    problem: PenalisedProblem, y: Array, offsets: Array, is_censored: bool
 ) -> dict[Key, PseudoObservations]:
-    """The pilot of a scale sees the first column of ``y``, less a pilot of the location.
+    """Return the pseudo-observations of every predictor but the location.
 
-    A bound hides the sizes of errors, so a censored fit has no pilot.
+    A scale that varies gets a pilot variance. Its errors are ``y[0]`` less a preliminary fit of
+    the location, which comes before the scale among the predictors.
     """
-    if censored:
-        keys = [c.key for c in problem.components if not c.key.parameter.role.is_level]
-        return dict.fromkeys(keys, PseudoObservations(_INFORMATION))
-    table, errors, pseudo_observations = problem.table, y[0], {}
+    if is_censored:
+        return _censored_pseudo_observations(problem)
+
+    table = problem.table
+    errors = y[0]
+    by_key = {}
     for component, offset in zip(problem.components, offsets, strict=True):
-        role, support = component.key.parameter.role, Support.of(component.predictor, table)
+        key = component.key
+        role = key.parameter.role
+        support = Support.of(component.predictor, table)
         if role.is_level:
             errors = errors - offset
-            errors = errors - (
-                support.smoother()(errors) if support else np.average(errors, weights=table.weights)
-            )
-        elif role is Role.SPREAD and support:
-            pilot = PilotVariance(support, errors, 2 * offset, power=1)
-            pseudo_observations[component.key] = PseudoObservations(
-                _INFORMATION, pilot.dispersion(), pilot
-            )
+            if support is None:
+                errors = errors - np.average(errors, weights=table.weights)
+            else:
+                errors = errors - support.smoother()(errors)
+        elif role is Role.SPREAD and support is not None:
+            # The predictor is a log scale, so the offset of the log variance is twice its own.
+            pilot = PilotVariance(support, errors, offset=2 * offset, power=1)
+            by_key[key] = PseudoObservations(_INFORMATION, pilot.dispersion(), pilot)
         else:
-            pseudo_observations[component.key] = PseudoObservations(_INFORMATION)
-    return pseudo_observations
+            by_key[key] = PseudoObservations(_INFORMATION)
+    return by_key
+
+
+def _offsets(problem: PenalisedProblem) -> Array:
+    """Return each predictor's offset in every row, ``(n_predictors, n)``."""
+    table = problem.table
+    zeros = np.zeros(len(table))
+    offsets = [predictor.offset(table) + zeros for predictor in problem.predictors]
+    return np.array(offsets)
+
+
+def _range_priors(problem: PenalisedProblem, family: Family) -> list[Fence]:
+    """Return the priors that keep each varying predictor near the family's usual range for it."""
+    fences = []
+    for position, (low, high) in family.usual_ranges.items():
+        if not problem.predictors[position].is_constant:
+            fences.append(Fence(position, _FENCE_PRECISION, low, high))
+    return fences
 
 
 @dataclass
 class MarginFitter:
-    """The `Fitter` that a margin is given. It keeps the fits, and their predictors' values."""
+    """The `Fitter` that a margin is given, where its public fields and methods are described."""
 
     response: str
     y: Array
@@ -80,8 +115,11 @@ class MarginFitter:
     table: Table
     formulas: Formulas
     control: Control
+    #: Earlier fits to start from.
     previous: Sequence[Fit]
+    #: The fits that the margin has made so far.
     fits: list[Fit] = field(default_factory=list)
+    #: The values of their predictors in every row.
     eta: dict[Key, Array] = field(default_factory=dict)
 
     @classmethod
@@ -95,49 +133,72 @@ class MarginFitter:
         control: Control,
         previous: Sequence[Fit],
     ) -> tuple[Self, Array]:
-        """For response ``j``. Also flags the rows that it can use."""
-        rows = usable_rows(observed.table, formulas, np.isfinite(observed.y[:, j] - mean))
-        table, (lower, upper) = observed.table.take(rows), observed.limits_of(j)
+        """Return the fitter of response ``j``, and the mask ``(n,)`` of the rows that it uses."""
+        has_residual = np.isfinite(observed.y[:, j] - mean)
+        rows = usable_rows(observed.table, formulas, has_residual)
+        table = observed.table.take(rows)
+        lower, upper = observed.limits_of(j)
         require_rows(formulas, table)
-        outcomes = observed.names[j], observed.y[rows, j], mean[rows], table.weights, floor
-        bounds = (lower[rows], upper[rows]), observed.sides_of(j)[rows]
-        return cls(*outcomes, *bounds, table, formulas, control, previous), rows
+
+        fitter = cls(
+            response=observed.names[j],
+            y=observed.y[rows, j],
+            mean=mean[rows],
+            weights=table.weights,
+            floor=floor,
+            limits=(lower[rows], upper[rows]),
+            sides=observed.sides_of(j)[rows],
+            table=table,
+            formulas=formulas,
+            control=control,
+            previous=previous,
+        )
+        return fitter, rows
 
     def _problem(self, parameters: Iterable[Parameter], constant: bool = False) -> PenalisedProblem:
-        keys = [Key(parameter, self.response) for parameter in parameters]
-        return PenalisedProblem.bind(
-            {k: Formula() if constant else self.formulas[k] for k in keys}, self.table
-        )
+        """Bind these parameters' formulas to the rows; or with ``constant``, only intercepts."""
+        formulas = {}
+        for parameter in parameters:
+            key = Key(parameter, self.response)
+            formulas[key] = Formula() if constant else self.formulas[key]
+        return PenalisedProblem.bind(formulas, self.table)
 
     def censored(self, family: Family, y: Array, sign: int = 1) -> tuple[Family, Array]:
-        return (
-            (Censored(family), np.vstack([y, sign * self.sides]))
-            if self.sides.any()
-            else (family, y)
-        )
+        """Return the family and its ``y``, in their censored forms if any outcome is on a bound.
+
+        The censored ``y`` ends with the sides, times ``sign``.
+        """
+        if not self.sides.any():
+            return family, y
+        sides = sign * self.sides
+        return Censored(family), np.vstack([y, sides])
 
     def _solve(
         self, problem: PenalisedProblem, family: Family, y: Array, starts: Starts, control: Control
     ) -> Fit:
+        """Return the fit that maximises the family's penalised likelihood of ``y``."""
         table = problem.table
-        if self.sides.any() and len(problem.penalties):
-            control = replace(control, tol=max(control.tol, _CENSORED_TOLERANCE))
+        is_censored = bool(self.sides.any())
+        is_penalised = len(problem.penalties) > 0
+        if is_censored and is_penalised:
+            tolerance = max(control.tol, _CENSORED_TOLERANCE)
+            control = replace(control, tol=tolerance)
+
         designs = [design_of(predictor, table) for predictor in problem.predictors]
-        offsets = np.array([p.offset(table) + np.zeros(len(table)) for p in problem.predictors])
-        varying = {
-            a: r for a, r in family.usual_ranges.items() if not problem.predictors[a].is_constant
-        }
-        fences = [Fence(a, _FENCE_PRECISION, *usual) for a, usual in varying.items()]
+        offsets = _offsets(problem)
+        fences = _range_priors(problem, family)
         objective = Likelihood(family, y, designs, offsets, table.weights, fences)
-        start = problem.start(objective, problem.constants(list(starts.values())), self.previous)
+
+        initial_values = list(starts.values())
+        cold = problem.constants(initial_values)
+        start = problem.start(objective, cold, self.previous)
         fit = problem.solve(
-            objective,
-            start,
-            control,
-            _pseudo_observations(problem, y, offsets, bool(self.sides.any())),
+            objective, start, control, _pseudo_observations(problem, y, offsets, is_censored)
         )
-        if control.check_bases and len(problem.penalties):
-            fit = with_basis_checks(fit, table, objective.scores(fit.solution.coef))
+
+        if control.check_bases and is_penalised:
+            scores = objective.scores(fit.solution.coef)
+            fit = with_basis_checks(fit, table, scores)
         return fit
 
     def fit(
@@ -149,25 +210,35 @@ class MarginFitter:
         constant: bool = False,
         sign: int = 1,
     ) -> Values:
-        problem, (family, y) = self._problem(starts, constant), self.censored(family, y, sign)
-        if rows is not None:  # terms stay bound to all rows, to know every level and the range
-            problem, y = PenalisedProblem(problem.components, self.table.take(rows), []), y[:, rows]
-        self.fits.append(self._solve(problem, family, y, starts, self.control))
-        self.eta |= self.fits[-1].predict(self.table)
-        return margin_values(self.eta, self.eta)
+        """Fit a family, keep the fit, and return the values of all the parameters fitted so far."""
+        problem = self._problem(starts, constant)
+        family, y = self.censored(family, y, sign)
+        if rows is not None:
+            # The terms stay bound to all rows, so that they know every level and the whole range.
+            table = self.table.take(rows)
+            problem = PenalisedProblem(problem.components, table, notes=[])
+            y = y[:, rows]
+
+        fit = self._solve(problem, family, y, starts, self.control)
+        self.fits.append(fit)
+        self.eta |= fit.predict(self.table)
+        return margin_values(self.eta, keys=self.eta)
 
     def start_from(self, family: Family, y: Array, starts: Starts) -> None:
-        if not self.previous:
-            rough = replace(self.control, tol=_ROUGH_TOLERANCE, check_bases=False)
-            self.previous = [
-                self._solve(self._problem(starts), *self.censored(family, y), starts, rough)
-            ]
+        """Make a rough fit for later ones to start from, unless there are earlier fits."""
+        if self.previous:
+            return
+        rough = replace(self.control, tol=_ROUGH_TOLERANCE, check_bases=False)
+        problem = self._problem(starts)
+        family, y = self.censored(family, y)
+        self.previous = [self._solve(problem, family, y, starts, rough)]
 
     def n_unpenalised(self, parameters: Iterable[Parameter]) -> int:
         return self._problem(parameters).n_unpenalised
 
     def varies(self, parameters: Iterable[Parameter]) -> bool:
-        return any(self.formulas[Key(p, self.response)].terms for p in parameters)
+        keys = (Key(parameter, self.response) for parameter in parameters)
+        return any(self.formulas[key].terms for key in keys)
 
     def note(self, text: str) -> None:
         self.fits[-1] = with_notes(self.fits[-1], text)
@@ -175,6 +246,8 @@ class MarginFitter:
 
 @dataclass(frozen=True)
 class _Shared:
+    """What the tasks of all responses have in common."""
+
     margin: Margin
     observed: Observations
     means: Array
@@ -182,17 +255,40 @@ class _Shared:
     control: Control
 
 
-def _fit_margin(
-    shared: _Shared, task: tuple[int, Formulas, Sequence[Fit]]
-) -> tuple[Margin, list[Fit], Array]:
-    j, formulas, previous = task
-    own = shared.means[:, j], float(shared.floors[j]), formulas, shared.control, previous
-    fitter, rows = MarginFitter.of(shared.observed, j, *own)
+class _Task(NamedTuple):
+    """One response, by position, with its own formulas and earlier fits."""
+
+    position: int
+    formulas: Formulas
+    previous: Sequence[Fit]
+
+
+class _FittedMargin(NamedTuple):
+    margin: Margin
+    fits: list[Fit]
+    #: ``(n,)``, with NaN in the rows that were not used.
+    normal_scores: Array
+
+
+def _fit_margin(shared: _Shared, task: _Task) -> _FittedMargin:
+    """Fit the margin of one response, and find the normal scores of its outcomes."""
+    j = task.position
+    mean = shared.means[:, j]
+    floor = float(shared.floors[j])
+    fitter, rows = MarginFitter.of(
+        shared.observed, j, mean, floor, task.formulas, shared.control, task.previous
+    )
     margin = shared.margin.fit(fitter)
-    fitted = margin.map(margin_values(fitter.eta, fitter.eta), fitter.mean[:, None])
-    scores = fitted.inverse(fitter.y[:, None])[0][:, 0]
-    centre = 0 if fitter.sides.any() else np.average(scores, weights=fitter.weights)
-    return margin, fitter.fits, scatter(scores - centre, rows)
+
+    values = margin_values(fitter.eta, keys=fitter.eta)
+    fitted_map = margin.map(values, fitter.mean[:, None])
+    scores = fitted_map.inverse(fitter.y[:, None])[0]
+    scores = scores[:, 0]
+
+    is_censored = fitter.sides.any()
+    centre = 0 if is_censored else np.average(scores, weights=fitter.weights)
+    normal_scores = scatter(scores - centre, rows)
+    return _FittedMargin(margin, fitter.fits, normal_scores)
 
 
 def fit_margins(
@@ -203,15 +299,23 @@ def fit_margins(
     control: Control,
     previous: Sequence[Fit],
 ) -> tuple[tuple[Margin, ...], list[Fit], Residuals]:
-    """Each response's fitted margin, all their fits, and the scores: centred, unless censored."""
-    each = [{k: f for k, f in formulas.items() if k.response == name} for name in observed.names]
-    tasks = [
-        (j, own, [fit for fit in previous if fit.components[0].key in own])
-        for j, own in enumerate(each)
-    ]
-    shared = _Shared(margin, observed, means, floors_of(observed, means), control)
+    """Return each response's fitted margin, all their fits, and the normal scores ``(d, n)``.
+
+    The scores of a response are centred, unless it is censored.
+    """
+    tasks = []
+    for j, name in enumerate(observed.names):
+        own_formulas = {key: formula for key, formula in formulas.items() if key.response == name}
+        own_previous = [fit for fit in previous if fit.components[0].key in own_formulas]
+        tasks.append(_Task(j, own_formulas, own_previous))
+
+    floors = floors_of(observed, means)
+    shared = _Shared(margin, observed, means, floors, control)
     progress = control.progress("Margins")
     results = run_tasks(_fit_margin, shared, tasks, n_jobs=control.n_jobs, progress=progress)
-    margins, fits, scores = zip(*results, strict=True)
-    normal_scores = Residuals(observed.table, np.array(scores), np.full(len(scores), FLOOR))
-    return margins, [fit for own in fits for fit in own], normal_scores
+
+    margins = tuple(result.margin for result in results)
+    fits = [fit for result in results for fit in result.fits]
+    scores = np.array([result.normal_scores for result in results])
+    score_floors = np.full(len(scores), FLOOR)
+    return margins, fits, Residuals(observed.table, scores, score_floors)
