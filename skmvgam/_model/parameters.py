@@ -12,30 +12,56 @@ from skmvgam._utils.schema import require, stored
 
 
 class Role(Enum):
-    """What a parameter does to a forecast."""
+    """What a parameter does to a forecast, which decides how it is fitted and reported.
 
-    MEAN = auto()  # the first stage
-    LOCATION = auto()  # a margin's shift from the mean
-    SPREAD = auto()  # a logarithm, whose inverse link gives a scale in the response's units
+    Attributes
+    ----------
+    MEAN
+        The mean, which the first stage fits.
+    LOCATION
+        A margin's shift from that mean.
+    SPREAD
+        A scale. Its predictor is a logarithm, and its inverse link gives the scale in the
+        response's units.
+    SHAPE
+        A shape, such as a skewness. Where rows are few, its predictor is drawn towards zero.
+    TAIL
+        A parameter that is fitted to the far rows alone, so the others do not count as dropped.
+    DEPENDENCE
+        An element of the Cholesky factor T.
+
+    Examples
+    --------
+    >>> from skmvgam._model.parameters import Role
+    >>> Role.LOCATION.is_level, Role.SPREAD.is_level
+    (True, False)
+    """
+
+    MEAN = auto()
+    LOCATION = auto()
+    SPREAD = auto()
     SHAPE = auto()
-    TAIL = auto()  # fitted to the far rows alone, so the others do not count as dropped
+    TAIL = auto()
     DEPENDENCE = auto()
 
     @property
     def is_level(self) -> bool:
-        """Whether it is in the response's units. Only those continue beyond the training range."""
+        """Whether it is a mean or a location. Only those continue beyond the training range."""
         return self in (Role.MEAN, Role.LOCATION)
 
 
 def identity(eta: Array) -> Array:
+    """The inverse link of a parameter that is its own predictor."""
     return eta
 
 
 def exp(eta: Array) -> Array:
+    """The inverse link of a positive parameter. It neither overflows nor reaches zero."""
     return np.exp(np.clip(eta, -MAX_EXPONENT, MAX_EXPONENT))
 
 
 def _root_of_exp(eta: Array) -> Array:
+    """Return the standard deviation that a log variance stands for."""
     return exp(eta / 2)
 
 
@@ -43,6 +69,7 @@ _DECLARED: dict[str, "Parameter"] = {}
 
 
 def _named(name: str) -> "Parameter":
+    """Return the declared parameter that a stored file or a pickle names."""
     require(name in _DECLARED, f"there is no parameter {name!r}")
     return _DECLARED[name]
 
@@ -50,18 +77,48 @@ def _named(name: str) -> "Parameter":
 @stored("Parameter", only=["name"], build=_named)
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """A quantity that has an additive model. Make one with `declare`."""
+    """A quantity that has an additive model. Make one with `declare`.
 
-    name: str  # in summaries, and for ``parameter=``
+    Two parameters are equal if their names are. A stored model keeps only the name, so the
+    parameter must be declared before the model is loaded.
+
+    Attributes
+    ----------
+    name : str
+        Its name in summaries, and for ``parameter=``.
+    role : Role
+        What it does to a forecast.
+    inverse_link : callable
+        Takes an array of the predictor's values to the parameter's values, of the same shape.
+    label : str
+        The label of its predictor, on a plot's axis.
+    argument : str or None
+        The estimator's argument that holds its formula. With None, it is a constant.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam._model.margins.normal import SCALE
+    >>> SCALE.name, SCALE.label, SCALE.argument
+    ('scale', 'log scale', 'scale')
+    >>> SCALE.inverse_link(np.zeros(2))
+    array([1., 1.])
+    """
+
+    name: str
     role: Role
     inverse_link: Callable[[Array], Array]
-    label: str  # of its predictor, on a plot's axis
-    argument: str | None  # the estimator's argument that holds its formula; None for a constant
+    label: str
+    argument: str | None
 
     @property
     def is_plain_number(self) -> bool:
-        """A shape with no formula is reported on its own scale. No test of zero applies to it."""
-        return self.role in (Role.SHAPE, Role.TAIL) and self.argument is None
+        """Whether it is a shape or a tail parameter that has no formula.
+
+        Such a number is reported on its own scale, and no test of zero applies to it.
+        """
+        is_shape_or_tail = self.role in (Role.SHAPE, Role.TAIL)
+        return is_shape_or_tail and self.argument is None
 
     # A copy is the same parameter, however it was made. Its name is all that need be kept.
 
@@ -78,7 +135,8 @@ class Parameter:
         return {"name": self.name}
 
     def __setstate__(self, state: dict[str, str]) -> None:
-        vars(self).update(vars(_named(state["name"])))
+        declared = _named(state["name"])
+        vars(self).update(vars(declared))
 
     def __repr__(self) -> str:
         return self.name
@@ -91,13 +149,53 @@ def declare(
     label: str | None = None,
     argument: str | None = None,
 ) -> Parameter:
-    """The one parameter of this name, which margins may share."""
+    """Return the one parameter of this name, and register it if it is new.
+
+    Margins may share a parameter, by declaring it with the same arguments.
+
+    Parameters
+    ----------
+    name : str
+        Its name in summaries, in stored models, and for ``parameter=``.
+    role : Role
+        What it does to a forecast.
+    inverse_link : callable, default=identity
+        Takes an array of the predictor's values to the parameter's values, of the same shape.
+        Define it at the top level of a module, so that it can be pickled.
+    label : str, default=None
+        The label of its predictor, on a plot's axis. By default it is the name.
+    argument : str, default=None
+        The estimator's argument that holds its formula, such as ``"skew"``. By default the
+        parameter is a constant.
+
+    Returns
+    -------
+    parameter : Parameter
+        The same object, whenever this name is declared.
+
+    Raises
+    ------
+    ValueError
+        If the name is already declared with other arguments.
+
+    Examples
+    --------
+    >>> from skmvgam._model.margins.normal import LOCATION
+    >>> from skmvgam._model.parameters import Role, declare
+    >>> declare("location", Role.LOCATION, argument="location") is LOCATION
+    True
+    >>> declare("location", Role.SHAPE)
+    Traceback (most recent call last):
+        ...
+    ValueError: The parameter 'location' is already declared, with another meaning.
+    """
     new = Parameter(name, role, inverse_link, label or name, argument)
-    if astuple(_DECLARED.setdefault(name, new)) != astuple(new):
+    declared = _DECLARED.setdefault(name, new)
+    if astuple(declared) != astuple(new):
         raise ValueError(f"The parameter {name!r} is already declared, with another meaning.")
-    return _DECLARED[name]
+    return declared
 
 
 MEAN = declare("mean", Role.MEAN)
-VARIANCE = declare("variance", Role.SPREAD, _root_of_exp, "log D²")
+VARIANCE = declare("variance", Role.SPREAD, _root_of_exp, label="log D²")
 DEPENDENCE = declare("dependence", Role.DEPENDENCE, label="T")

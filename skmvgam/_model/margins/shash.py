@@ -1,7 +1,7 @@
 """The sinh-arcsinh margin of Jones and Pewsey (2009)."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -23,23 +23,113 @@ from skmvgam._utils.schema import stored
 
 SKEW = declare("skew", Role.SHAPE, argument="skew")
 KURTOSIS = declare("kurtosis", Role.SHAPE, exp, argument="kurtosis")
-# Far beyond any data's shapes, but they keep a forecast's moments finite.
-_MAX_SKEW, _DELTA_RANGE = 10.0, (0.05, 1e3)
+
+# These three limits are far beyond any data's shapes, but they keep a forecast's moments finite.
+_MAX_SKEW = 10.0
+_MIN_DELTA = 0.05
+_MAX_DELTA = 1e3
 # A varying shape can sharpen its peak onto a point mass, so it gets this many times the floor.
 _VARYING_SHAPE_FLOOR = 100
 
 
 def log_cosh(x: Array) -> Array:
+    """Return ``log(cosh(x))`` without overflow."""
     size = np.abs(x)
     return size + np.log1p(np.exp(-2 * size)) - np.log(2)
 
 
+class _Standardised(NamedTuple):
+    """The steps from an outcome to its angle, whose sinh is standard normal. Each is ``(n,)``."""
+
+    #: ``1 / (scale * delta)``, which is minus the derivative of ``z`` in the location.
+    rate: Array
+    z: Array
+    #: ``1 / (1 + z^2)``.
+    damping: Array
+    #: ``delta * arcsinh(z)``.
+    stretched: Array
+    #: ``stretched - skew``.
+    angle: Array
+    #: The derivative of the angle in ``z``.
+    slope: Array
+
+
+def _standardise(y: Array, eta: Array) -> _Standardised:
+    """Return the steps from the outcomes ``(1, n)`` to their angles, at predictors ``(4, n)``."""
+    location, log_scale, skew, log_delta = eta
+    delta = np.exp(log_delta)
+    rate = np.exp(-log_scale) / delta
+    z = (y[0] - location) * rate
+    damping = 1 / (1 + z**2)
+    stretched = delta * np.arcsinh(z)
+    angle = stretched - skew
+    slope = delta * np.sqrt(damping)
+    return _Standardised(rate, z, damping, stretched, angle, slope)
+
+
+def _z_and_angle(y: Array, eta: Array) -> tuple[Array, Array]:
+    """Return only ``z`` and the angle, each ``(n,)``, for when no derivative is needed."""
+    location, log_scale, skew, log_delta = eta
+    delta = np.exp(log_delta)
+    z = (y[0] - location) * np.exp(-log_scale) / delta
+    angle = delta * np.arcsinh(z) - skew
+    return z, angle
+
+
+# The next two functions differentiate f(angle) + g(z). They are given the derivatives of f in the
+# angle, and the total derivatives in z with skew and delta held. They then carry through the
+# dependence of z on the predictors: its derivative is -rate in the location, and -z in both the
+# log scale and the log delta.
+
+
+def _gradient(at: _Standardised, d_angle: Array, d_z: Array) -> list[Array]:
+    """Return the derivatives in the four predictors, each ``(n,)``."""
+    d_location = -at.rate * d_z
+    d_log_scale = -at.z * d_z
+    d_skew = -d_angle
+    d_log_delta = d_angle * at.stretched - at.z * d_z
+    return [d_location, d_log_scale, d_skew, d_log_delta]
+
+
+def _curvature(
+    at: _Standardised, d_angle: Array, d2_angle: Array, d_z: Array, d2_z: Array
+) -> dict[tuple[int, int], Array]:
+    """Return minus the second derivatives, ``(n,)``, for each pair of the four predictors."""
+    z = at.z
+    rate = at.rate
+    stretched = at.stretched
+
+    # With z held: the derivative in the angle of d_angle * stretched, and then those of d_z in
+    # the skew and the log delta.
+    stretching = d2_angle * stretched + d_angle
+    d_z_skew = -d2_angle * at.slope
+    d_z_delta = stretching * at.slope
+
+    # The derivative of z * d_z in z.
+    radial = z * d2_z + d_z
+    # The derivative of d_z in the log delta once z moves too, less d_z.
+    net_delta = d_z_delta - radial
+    return {
+        (0, 0): -(rate**2) * d2_z,
+        (0, 1): -rate * radial,
+        (0, 2): rate * d_z_skew,
+        (0, 3): rate * net_delta,
+        (1, 1): -z * radial,
+        (1, 2): z * d_z_skew,
+        (1, 3): z * net_delta,
+        (2, 2): -d2_angle,
+        (2, 3): d2_angle * stretched + z * d_z_skew,
+        (3, 3): z * (2 * d_z_delta - radial) - stretched * stretching,
+    }
+
+
 @dataclass(frozen=True)
 class SinhArcsinh(Family):
-    """Predictors: location, log scale, skewness and log kurtosis parameter, as in mgcv.
+    """The family whose predictors are the location, log scale, skew and log delta, as in mgcv.
 
-    With ``delta = exp(kurtosis)`` and ``z = (y - location) / (scale * delta)``, the variable
-    ``sinh(delta * arcsinh(z) - skew)`` is standard normal. ``floor`` is as in `Gaussian`.
+    ``delta`` is the kurtosis parameter. With ``z = (y - location) / (scale * delta)`` and
+    ``angle = delta * arcsinh(z) - skew``, the variable ``sinh(angle)`` is standard normal.
+    ``floor`` is as in `Gaussian`.
     """
 
     floor: float = 0.0
@@ -48,108 +138,118 @@ class SinhArcsinh(Family):
     usual_ranges: ClassVar = {2: (-1.0, 1.0), 3: (-0.7, 0.7)}
 
     def simulate(self, eta: Array, rng: np.random.Generator) -> Array:
-        standard = SinhArcsinhMap(eta[2], np.exp(eta[3]))(rng.standard_normal(eta.shape[1]))
-        return (eta[0] + np.exp(eta[1]) * standard)[None]
+        location, log_scale, skew, log_delta = eta
+        normals = rng.standard_normal(len(location))
+        standard_map = SinhArcsinhMap(skew, np.exp(log_delta))
+        scale = np.exp(log_scale)
+        y = location + scale * standard_map(normals)
+        return y[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        delta = np.exp(eta[3])
-        z = (y[0] - eta[0]) * np.exp(-eta[1]) / delta
-        return self._value(eta, z, delta * np.arcsinh(z) - eta[2])
+        z, angle = _z_and_angle(y, eta)
+        return self._log_density_at(z, angle, log_scale=eta[1])
 
-    def _value(self, eta: Array, z: Array, angle: Array) -> Array:
-        square = np.sinh(angle) ** 2 + self.floor * np.exp(-2 * eta[1])
-        return log_cosh(angle) - eta[1] - 0.5 * (LOG_2PI + np.log1p(z**2) + square)
+    def _relative_floor(self, log_scale: Array) -> Array:
+        """Return the floor in units of the squared scale."""
+        return self.floor * np.exp(-2 * log_scale)
+
+    def _log_density_at(self, z: Array, angle: Array, log_scale: Array) -> Array:
+        square = np.sinh(angle) ** 2 + self._relative_floor(log_scale)
+        deviance = LOG_2PI + np.log1p(z**2) + square
+        return log_cosh(angle) - log_scale - 0.5 * deviance
 
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
-        delta = np.exp(eta[3])
-        rate = np.exp(-eta[1]) / delta
-        z = (y[0] - eta[0]) * rate
-        stretched = delta * np.arcsinh(z)
-        angle = stretched - eta[2]
-        # The density is f(angle) + g(z) - log scale. Differentiate first in z, skew and kurtosis
-        # as if they were separate, then carry z's dependence on the predictors through.
-        tanh, inverse = np.tanh(angle), 1 / (1 + z**2)
-        f1 = tanh - np.sinh(2 * angle) / 2
-        f2 = 1 - tanh**2 - np.cosh(2 * angle)
-        slope = delta * np.sqrt(inverse)
-        d_z = f1 * slope - z * inverse
-        barrier = self.floor * np.exp(-2 * eta[1])
-        gradient = [-rate * d_z, -z * d_z - 1 + barrier, -f1, f1 * stretched - z * d_z]
-        value = self._value(eta, z, angle)
+        """Return the log density and its derivatives.
+
+        Up to a constant it is ``f(angle) + g(z) - log(scale) - floor / (2 scale^2)``, where
+        ``f = log(cosh) - sinh^2 / 2`` and ``g(z) = -log(1 + z^2) / 2``.
+        """
+        log_scale = eta[1]
+        at = _standardise(y, eta)
+        z = at.z
+        angle = at.angle
+        damping = at.damping
+        value = self._log_density_at(z, angle, log_scale)
+
+        # d_angle is the derivative of f in the angle. d_f and d_g are derivatives in z.
+        tanh = np.tanh(angle)
+        d_angle = tanh - np.sinh(2 * angle) / 2
+        d_f = d_angle * at.slope
+        d_g = -z * damping
+        d_z = d_f + d_g
+
+        relative_floor = self._relative_floor(log_scale)
+        gradient = _gradient(at, d_angle, d_z)
+        gradient[1] = gradient[1] - 1 + relative_floor
         if expected:
             return Derivatives(value, gradient, outer_product(gradient))
-        d_zz = f2 * slope**2 - f1 * slope * z * inverse - (1 - z**2) * inverse**2
-        curvature = _curvature(z, rate, stretched, slope, (f1, f2), (d_z, d_zz))
-        curvature[1, 1] += 2 * barrier
+
+        d2_angle = 1 - tanh**2 - np.cosh(2 * angle)
+        d2_f = d2_angle * at.slope**2 - d_f * z * damping
+        d2_g = -(1 - z**2) * damping**2
+        d2_z = d2_f + d2_g
+        curvature = _curvature(at, d_angle, d2_angle, d_z, d2_z)
+        curvature[1, 1] += 2 * relative_floor
         return Derivatives(value, gradient, curvature)
 
     def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
-        delta = np.exp(eta[3])
-        angle = delta * np.arcsinh((y[0] - eta[0]) * np.exp(-eta[1]) / delta) - eta[2]
-        return log_normal_tail(-sides * np.sinh(angle))
+        _, angle = _z_and_angle(y, eta)
+        depth = -sides * np.sinh(angle)
+        return log_normal_tail(depth)
 
     def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
-        delta = np.exp(eta[3])
-        rate = np.exp(-eta[1]) / delta
-        z = (y[0] - eta[0]) * rate
-        stretched, inverse = delta * np.arcsinh(z), 1 / (1 + z**2)
-        depth, f1 = -sides * np.sinh(stretched - eta[2]), -sides * np.cosh(stretched - eta[2])
-        slope = delta * np.sqrt(inverse)
-        in_z = f1 * slope, depth * slope**2 - f1 * slope * z * inverse
-        gradient = [-rate * in_z[0], -z * in_z[0], -f1, f1 * stretched - z * in_z[0]]
-        curvature = {} if expected else _curvature(z, rate, stretched, slope, (f1, depth), in_z)
-        return normal_tail_derivatives(Derivatives(depth, gradient, curvature), expected)
+        """Return ``log Phi(depth)`` and its derivatives, where ``depth = -side * sinh(angle)``."""
+        at = _standardise(y, eta)
+        depth = -sides * np.sinh(at.angle)
+        d_angle = -sides * np.cosh(at.angle)
+        d_z = d_angle * at.slope
+        gradient = _gradient(at, d_angle, d_z)
 
+        curvature = {}
+        if not expected:
+            # A sinh is its own second derivative.
+            d2_angle = depth
+            d2_z = d2_angle * at.slope**2 - d_z * at.z * at.damping
+            curvature = _curvature(at, d_angle, d2_angle, d_z, d2_z)
 
-def _curvature(
-    z: Array,
-    rate: Array,
-    stretched: Array,
-    slope: Array,
-    in_angle: tuple[Array, Array],
-    in_z: tuple[Array, Array],
-) -> dict[tuple[int, int], Array]:
-    """Of a function of the angle and ``z``, from its first two derivatives in each."""
-    (f1, f2), (d_z, d_zz) = in_angle, in_z
-    d_z_skew, d_z_kurtosis = -f2 * slope, (f2 * stretched + f1) * slope
-    radial = z * d_zz + d_z
-    return {
-        (0, 0): -(rate**2) * d_zz,
-        (0, 1): -rate * radial,
-        (0, 2): rate * d_z_skew,
-        (0, 3): rate * (d_z_kurtosis - radial),
-        (1, 1): -z * radial,
-        (1, 2): z * d_z_skew,
-        (1, 3): z * (d_z_kurtosis - radial),
-        (2, 2): -f2,
-        (2, 3): f2 * stretched + z * d_z_skew,
-        (3, 3): z * (2 * d_z_kurtosis - radial) - stretched * (f2 * stretched + f1),
-    }
+        of_depth = Derivatives(depth, gradient, curvature)
+        return normal_tail_derivatives(of_depth, expected)
 
 
 @dataclass(frozen=True, eq=False)
 class SinhArcsinhMap(IncreasingMap):
-    """The family's map at location zero and scale one."""
+    """The map from a standard normal variable to the family, at location zero and scale one."""
 
     skew: Array
     delta: Array
 
     def __call__(self, z: Array) -> Array:
-        angle = np.clip((np.arcsinh(z) + self.skew) / self.delta, -MAX_EXPONENT, MAX_EXPONENT)
-        return self.delta * np.sinh(angle)
+        exponent = (np.arcsinh(z) + self.skew) / self.delta
+        exponent = np.clip(exponent, -MAX_EXPONENT, MAX_EXPONENT)
+        return self.delta * np.sinh(exponent)
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         standard = y / self.delta
-        angle = np.clip(self.delta * np.arcsinh(standard) - self.skew, -MAX_EXPONENT, MAX_EXPONENT)
-        return np.sinh(angle), log_cosh(angle) - np.log(np.hypot(1, standard))
+        angle = self.delta * np.arcsinh(standard) - self.skew
+        angle = np.clip(angle, -MAX_EXPONENT, MAX_EXPONENT)
+        log_slope = log_cosh(angle) - np.log(np.hypot(1, standard))
+        return np.sinh(angle), log_slope
 
 
 def fit_shash(fitter: Fitter) -> Values:
-    """The Gaussian fit is a safe place to start from."""
-    residuals, starts = (fitter.y - fitter.mean)[None], residual_moments(fitter)
-    fitter.start_from(Gaussian(fitter.floor, power=1), residuals, starts)
-    floor = fitter.floor * (_VARYING_SHAPE_FLOOR if fitter.varies([SKEW, KURTOSIS]) else 1)
-    return fitter.fit(SinhArcsinh(floor), residuals, starts | {SKEW: 0, KURTOSIS: 0})
+    """Fit the family to the residuals, and return the values of its four parameters."""
+    residuals = (fitter.y - fitter.mean)[None]
+    starts = residual_moments(fitter)
+
+    # The Gaussian fit is a safe place to start from.
+    gaussian = Gaussian(fitter.floor, power=1)
+    fitter.start_from(gaussian, residuals, starts)
+
+    floor = fitter.floor
+    if fitter.varies([SKEW, KURTOSIS]):
+        floor = floor * _VARYING_SHAPE_FLOOR
+    starts = starts | {SKEW: 0, KURTOSIS: 0}
+    return fitter.fit(SinhArcsinh(floor), residuals, starts)
 
 
 @stored("ShashMargin")
@@ -161,7 +261,8 @@ class ShashMargin(Margin):
 
     def map(self, values: Values, mean: Array) -> Composed:
         skew = np.clip(values[SKEW], -_MAX_SKEW, _MAX_SKEW)
-        shape = SinhArcsinhMap(skew, np.clip(values[KURTOSIS], *_DELTA_RANGE))
+        delta = np.clip(values[KURTOSIS], _MIN_DELTA, _MAX_DELTA)
+        shape = SinhArcsinhMap(skew, delta)
         return Composed(shape, location_and_scale(values, mean))
 
     def fit(self, fitter: Fitter) -> Self:
