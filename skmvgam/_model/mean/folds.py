@@ -13,99 +13,164 @@ from skmvgam._model.core.fitted_mean import FittedMean
 from skmvgam._model.core.observations import Observations
 from skmvgam._utils.arrays import Array
 
-# A fold may hold out this share of the rows with no training row like them.
-_UNLIKE_SHARE = 0.04
+# The folds may hold out this share of the rows with no training row like them.
+_TOLERATED_SHARE = 0.04
+# The blocks of time are halved until each fold has this many, at most.
 _MAX_BLOCKS_PER_FOLD = 256
 # A run of values in one fold counts only if chance would give it less than once in so many fits.
-_ONE_IN = 1000
-# Out-of-fold errors dwarf in-sample ones at this ratio of mean squares.
-_DWARF = 9.0
-_EXACT = 1e-12  # of the variance: errors below it are rounding
+_FITS_PER_FALSE_ALARM = 1000
+# Out-of-fold errors are suspect if their mean square is this many times that of in-sample ones.
+_SUSPECT_RATIO = 9.0
+# A mean squared error below this share of the response's variance is rounding.
+_ROUNDING = 1e-12
 
 
-class Guide(NamedTuple):
+class RankedColumn(NamedTuple):
     """A column that the mean cannot extrapolate in, as the rank of each row's value."""
 
     ranks: Array
     is_factor: bool
 
     @classmethod
-    def of(cls, column: Array | Factor) -> "Guide":
+    def of(cls, column: Array | Factor) -> "RankedColumn":
         if isinstance(column, Factor):
-            return cls(column.codes + 1, True)
-        return cls(np.unique(column, return_inverse=True)[1], False)
+            # The code of a missing value is -1, and ranks start at zero.
+            return cls(column.codes + 1, is_factor=True)
+        _, ranks = np.unique(column, return_inverse=True)
+        return cls(ranks, is_factor=False)
 
-    def unlike_share(self, folds: Array, n_folds: int) -> float:
-        """The rows whose level, or in the longest run of values, that one fold has to itself."""
-        table = np.bincount(
-            self.ranks * n_folds + folds, minlength=(self.ranks.max() + 1) * n_folds
-        )
-        table = table.reshape(-1, n_folds)
-        counts, owner = table.sum(axis=1), table.argmax(axis=1)
-        owned = table.max(axis=1) == counts
+    def extrapolated_share(self, folds: Array, n_folds: int) -> float:
+        """Return the share of the rows that would be predicted with no training row like them.
+
+        ``folds`` is the fold of each row, ``(n,)``. For a factor, the rows that count are those
+        of the levels that lie in a single fold. For a number, they are those of the largest run
+        of consecutive values that one fold has to itself.
+        """
+        # The number of rows with each value in each fold, (n_values, n_folds).
+        n_values = self.ranks.max() + 1
+        counts = np.bincount(self.ranks * n_folds + folds, minlength=n_values * n_folds)
+        counts = counts.reshape(-1, n_folds)
+        totals = counts.sum(axis=1)
+        in_one_fold = counts.max(axis=1) == totals
+
         if self.is_factor:
-            sizes = counts[owned]
+            sizes = totals[in_one_fold]
         else:
-            runs = np.cumsum(np.diff(np.where(owned, owner, -1), prepend=-1) != 0)
-            sizes = np.bincount(runs[owned], counts[owned], minlength=1).max(keepdims=True)
-        chance = np.log(_ONE_IN * len(folds)) / np.log(n_folds)
-        return float(sizes[sizes > chance].sum() / len(folds))
+            # A run ends where the fold changes. A value that is in several folds is marked -1.
+            only_fold = np.where(in_one_fold, counts.argmax(axis=1), -1)
+            starts_run = np.diff(only_fold, prepend=-1) != 0
+            runs = np.cumsum(starts_run)
+            run_sizes = np.bincount(runs[in_one_fold], totals[in_one_fold], minlength=1)
+            sizes = run_sizes.max(keepdims=True)
+
+        # Random folds would give about n / n_folds**size groups of a given size.
+        n_rows = len(folds)
+        largest_by_chance = np.log(_FITS_PER_FALSE_ALARM * n_rows) / np.log(n_folds)
+        n_extrapolated = sizes[sizes > largest_by_chance].sum()
+        return float(n_extrapolated / n_rows)
 
 
-def _dealt(position: Array, n_blocks: int, n_folds: int) -> Array:
-    """Cut the rows into blocks of nearly equal size, and deal those to the folds in turn."""
-    size, longer = divmod(len(position), n_blocks)
-    ends = np.cumsum(size + (np.arange(n_blocks) < longer))
-    return np.searchsorted(ends, position, side="right") % n_folds
+def _time_positions(times: Array | None, n_rows: int, n_folds: int) -> Array:
+    """Return how many rows are earlier than each row, ``(n,)``.
+
+    The order of the rows stands in for the times if there are none, or too few distinct ones.
+    """
+    if times is None or len(pd.unique(times)) < 2 * n_folds:
+        return np.arange(n_rows)
+    return np.sort(times).searchsorted(times)
 
 
-def time_folds(n_folds: int, n_rows: int, times: Array | None, guides: Sequence[Guide]) -> Splits:
-    """Stretches of time, as long as they can be without holding out a whole season or level.
+def _interleaved_folds(positions: Array, n_blocks: int, n_folds: int) -> Array:
+    """Return the fold of each row, ``(n,)``.
 
-    Long stretches keep related errors together, and show the drift that a forecast will meet.
-    Rows with one time stay together. Without times, the rows' order stands in for them.
+    The rows are cut into blocks of nearly equal size, which go to the folds in turn.
+    """
+    block_size, n_longer = divmod(len(positions), n_blocks)
+    sizes = np.full(n_blocks, block_size)
+    sizes[:n_longer] += 1
+    blocks = np.searchsorted(np.cumsum(sizes), positions, side="right")
+    return blocks % n_folds
+
+
+def time_folds(
+    n_folds: int, n_rows: int, times: Array | None, columns: Sequence[RankedColumn]
+) -> Splits:
+    """Return the training rows and the test rows of each fold, where folds are blocks of time.
+
+    The blocks are as long as they can be without holding out a whole season or level of any of
+    the ``columns``. Long blocks keep related errors together, and show the drift that a forecast
+    will meet. Rows with one time stay together. Without times, the rows' order stands in for them.
     """
     if n_rows < n_folds:
         raise ValueError(f"Too few rows: n_samples={n_rows} cannot be cut into {n_folds} folds.")
-    by_time = times is not None and len(pd.unique(times)) >= 2 * n_folds
-    position = (
-        np.sort(times).searchsorted(times) if times is not None and by_time else np.arange(n_rows)
-    )
-    tried: list[tuple[float, Array]] = []
-    for per_fold in (2**i for i in range(_MAX_BLOCKS_PER_FOLD.bit_length())):
-        folds = _dealt(position, min(per_fold * n_folds, n_rows), n_folds)
-        share = max((guide.unlike_share(folds, n_folds) for guide in guides), default=0.0)
-        tried.append((max(share, _UNLIKE_SHARE), folds))
-        if share <= _UNLIKE_SHARE:
+    positions = _time_positions(times, n_rows, n_folds)
+
+    # If no length of block is good enough, the best is used, and the longest among equals.
+    candidates = []
+    shares = []
+    blocks_per_fold = 1
+    while blocks_per_fold <= _MAX_BLOCKS_PER_FOLD:
+        n_blocks = min(blocks_per_fold * n_folds, n_rows)
+        folds = _interleaved_folds(positions, n_blocks, n_folds)
+        column_shares = [column.extrapolated_share(folds, n_folds) for column in columns]
+        share = max(column_shares, default=0.0)
+        candidates.append(folds)
+        shares.append(share)
+        if share <= _TOLERATED_SHARE:
             break
-    folds = min(tried, key=lambda trial: trial[0])[1]
-    return [(np.flatnonzero(folds != i), np.flatnonzero(folds == i)) for i in np.unique(folds)]
+        blocks_per_fold *= 2
+    folds = candidates[np.argmin(shares)]
+
+    splits = []
+    for fold in np.unique(folds):
+        train = np.flatnonzero(folds != fold)
+        test = np.flatnonzero(folds == fold)
+        splits.append((train, test))
+    return splits
 
 
-def _extrapolates(y: Array, inside: Array, outside: Array, is_external: bool) -> bool:
-    if not np.mean(outside**2) > _DWARF * np.mean(inside**2) + _EXACT * np.var(y):
+def _extrapolates(y: Array, in_sample: Array, out_of_fold: Array, is_external: bool) -> bool:
+    """Tell from one response's in-sample and out-of-fold errors whether its folds extrapolate."""
+    variance = np.var(y)
+    in_sample_mse = np.mean(in_sample**2)
+    out_of_fold_mse = np.mean(out_of_fold**2)
+    is_suspect = out_of_fold_mse > _SUSPECT_RATIO * in_sample_mse + _ROUNDING * variance
+    if not is_suspect:
         return False
-    # A regressor that memorises its rows has small errors inside anyway. One that extrapolates
-    # also misses most of the variation, by errors that run on from row to row.
-    lasting = outside[1:] @ outside[:-1] > outside @ outside / 2
-    return not is_external or bool(lasting and np.mean(outside**2) > np.var(y) / 2)
+    if not is_external:
+        return True
+
+    # A regressor that memorises its rows has small in-sample errors anyway. One that extrapolates
+    # also misses most of the variation, by errors whose autocorrelation is above one half.
+    lagged_products = out_of_fold[1:] @ out_of_fold[:-1]
+    is_autocorrelated = lagged_products > out_of_fold @ out_of_fold / 2
+    misses_most = out_of_fold_mse > variance / 2
+    return bool(is_autocorrelated and misses_most)
 
 
 def cross_fitting_notes(observed: Observations, mean: FittedMean) -> list[str]:
+    """Return a warning that names the responses whose folds seem to extrapolate, if any do."""
     if mean.out_of_fold is None:
         return []
-    doubtful = []
-    for name, y, inside, outside in zip(
-        observed.names, observed.y.T, mean.in_sample.T, mean.out_of_fold.T, strict=True
-    ):
-        rows = np.isfinite(y - outside) & (observed.table.weights > 0)
-        errors = (y - inside)[rows], (y - outside)[rows]
-        doubtful += (
-            [name] if rows.any() and _extrapolates(y[rows], *errors, bool(mean.regressors)) else []
-        )
-    note = (
-        f"The out-of-fold errors of {listing(doubtful)} are over three times the in-sample ones, "
+
+    is_external = bool(mean.regressors)
+    has_weight = observed.table.weights > 0
+    suspects = []
+    for j, name in enumerate(observed.names):
+        y = observed.y[:, j]
+        rows = np.isfinite(y - mean.out_of_fold[:, j]) & has_weight
+        if not rows.any():
+            continue
+        y = y[rows]
+        in_sample_errors = y - mean.in_sample[rows, j]
+        out_of_fold_errors = y - mean.out_of_fold[rows, j]
+        if _extrapolates(y, in_sample_errors, out_of_fold_errors, is_external):
+            suspects.append(name)
+
+    if not suspects:
+        return []
+    return [
+        f"The out-of-fold errors of {listing(suspects)} are over three times the in-sample ones, "
         "so the forecast may be far too wide. A fold probably holds out a whole season, level or "
         "range. Cross-fit with KFold(5, shuffle=True), or not at all."
-    )
-    return [note] if doubtful else []
+    ]

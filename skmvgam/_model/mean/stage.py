@@ -16,37 +16,46 @@ from skmvgam._model.core.transforms import ResponseTransform, warped_means
 from skmvgam._model.mean.additive import fit_means
 from skmvgam._model.mean.censored import fit_censored_means
 from skmvgam._model.mean.external import fit_regressors
-from skmvgam._model.mean.folds import Guide, time_folds
+from skmvgam._model.mean.folds import RankedColumn, time_folds
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 
-_PILOT_FOLDS = 2
+# An external regressor may memorise its rows, so even its preliminary means are out-of-fold.
+_PRELIMINARY_FOLDS = 2
 
 
 @dataclass(frozen=True)
 class MeanStage:
-    """How to fit the mean: from ``formulas``, or with a foreign ``regressor``."""
+    """How to fit the mean: from ``formulas``, or with an external ``regressor``."""
 
     formulas: dict[Key, Formula]
     regressor: Any = None
+    #: For cross-fitting: a number of folds, a splitter or splits. None means no cross-fitting.
     cv: Any = None
-    given: bool = False  # the means are columns of X
+    #: Whether the means are columns of ``X``, so that there is nothing to estimate.
+    given: bool = False
     resists_outliers: bool = False
     transforms: tuple[ResponseTransform, ...] = ()
-    scales: Formulas = field(default_factory=dict)  # which a censored mean is fitted with
+    #: The formulas of the scales, which the mean of a censored response is fitted together with.
+    scales: Formulas = field(default_factory=dict)
 
     @property
     def needs_X(self) -> bool:
-        return self.regressor is not None or not (self.cv is None or is_integer(self.cv))
+        """Whether an external regressor or a splitter has to see the user's own ``X``."""
+        has_splitter = self.cv is not None and not is_integer(self.cv)
+        return self.regressor is not None or has_splitter
 
     def splits(self, observed: Observations, argument: str = "mean_cv") -> Splits:
+        """Return each fold's training rows and test rows. Errors call ``cv`` by ``argument``."""
         if self.cv is None:
             return []
-        if is_integer(self.cv):
-            check_integer(argument, self.cv, 2)
-            guides = [Guide.of(column) for column in observed.guides]
-            return time_folds(self.cv, len(observed.y), observed.times, guides)
-        return read_splits(self.cv, observed.X, observed.y, len(observed.y), argument)
+        n_rows = len(observed.y)
+        if not is_integer(self.cv):
+            return read_splits(self.cv, observed.X, observed.y, n_rows, argument)
+
+        check_integer(argument, self.cv, 2)
+        columns = [RankedColumn.of(column) for column in observed.guides]
+        return time_folds(self.cv, n_rows, observed.times, columns)
 
     def fit(
         self,
@@ -55,48 +64,83 @@ class MeanStage:
         previous: Sequence[Fit] = (),
         splits: Splits | None = None,
     ) -> FittedMean:
+        """Fit the mean of every response, and return the fits with their means, ``(n, d)``.
+
+        Least squares starts from the ``previous`` fits. If ``splits`` are given, they are used
+        in place of ``cv``.
+        """
+        # Means that a tracker has corrected take the place of any fit.
         if observed.tracked is not None:
             return FittedMean([], [], observed.tracked, None)
-        splits = self.splits(observed) if splits is None else splits
+
+        if splits is None:
+            splits = self.splits(observed)
         if self.regressor is not None:
             return fit_regressors(self.regressor, observed, splits, control)
-        if observed.inverse_transform and observed.inverse_transform.has_bounds and not self.given:
+
+        inverse_transform = observed.inverse_transform
+        if inverse_transform and inverse_transform.has_bounds and not self.given:
             return fit_censored_means(observed, self.formulas, self.scales, splits, control)
-        own = self.formulas, splits, control, previous, self.resists_outliers
-        mean = fit_means(observed.table, observed.y, *own)
-        if observed.inverse_transform and self.given:
-            means = warped_means(observed.transforms, observed.inverse_transform, mean.in_sample)
+
+        table = observed.table
+        mean = fit_means(
+            table, observed.y, self.formulas, splits, control, previous, self.resists_outliers
+        )
+
+        # Given means are in the user's units, whereas the responses are on the warped scale.
+        if inverse_transform and self.given:
+            means = warped_means(observed.transforms, inverse_transform, mean.in_sample)
             return replace(mean, in_sample=means, warps_means=True)
         return mean
 
-    def _pilot(self, shares: Observations, lower: Array, width: Array, control: Control) -> Array:
-        """Rough means of the outcomes' shares of their ranges, to tell which rows are alike."""
-        stage = replace(self, cv=_PILOT_FOLDS if self.regressor is not None else None)
-        means = stage.fit(shares, replace(control, check_bases=False, verbose=False)).means
-        return (means - lower) / width if self.given else means
+    def _preliminary_means(
+        self, shares: Observations, lower: Array, width: Array, control: Control
+    ) -> Array:
+        """Return rough means, ``(n, d)``, by which a warp can group similar rows.
+
+        The outcomes in ``shares`` are ``(y - lower) / width``, and the means are on that scale.
+        """
+        cv = None if self.regressor is None else _PRELIMINARY_FOLDS
+        stage = replace(self, cv=cv)
+        quiet_control = replace(control, check_bases=False, verbose=False)
+        means = stage.fit(shares, quiet_control).means
+        if self.given:
+            return (means - lower) / width
+        return means
 
     def warp(self, observed: Observations, control: Control) -> Observations:
-        """Let each warp learn from the rows, and put them on its scale."""
-        first = observed.warped(self.transforms)
-        if first.inverse_transform is None:
+        """Fit each response's warp, and return the observations on the warped scale."""
+        # The warps are not fitted yet, but they show which outcomes count or lie on a bound.
+        provisional = observed.warped(self.transforms)
+        bounds = provisional.inverse_transform
+        if bounds is None:
             return observed
-        y = pilot = np.where(np.isnan(first.y), np.nan, observed.y)
-        if any(needs := [transform.warp.needs_bounds for transform in self.transforms]):
-            lower, width = (
-                np.where(needs, first.inverse_transform.lower, 0),
-                first.inverse_transform.upper - first.inverse_transform.lower,
-            )
-            width = np.where(np.logical_and(needs, width > 0), width, 1)
+        y = np.where(np.isnan(provisional.y), np.nan, observed.y)
+
+        # A warp that needs bounds is fitted to the outcomes' shares of their ranges, and to rough
+        # means of those. If no warp does, the outcomes stand in for the means.
+        means = y
+        needs_bounds = [transform.warp.needs_bounds for transform in self.transforms]
+        if any(needs_bounds):
+            lower = np.where(needs_bounds, bounds.lower, 0)
+            width = bounds.upper - bounds.lower
+            is_rescaled = np.logical_and(needs_bounds, width > 0)
+            width = np.where(is_rescaled, width, 1)
             y = (y - lower) / width
-            pilot = self._pilot(replace(observed, y=y), lower, width, control)
-        transforms, weights = [], observed.table.weights
+            shares = replace(observed, y=y)
+            means = self._preliminary_means(shares, lower, width, control)
+
+        weights = observed.table.weights
+        transforms = []
         for j, transform in enumerate(self.transforms):
-            rows = np.isfinite(y[:, j] + pilot[:, j]) & (weights > 0)
-            own = y[rows, j], first.sides_of(j)[rows], weights[rows], pilot[rows, j]
-            if not (own[1] == 0).any():
+            rows = np.isfinite(y[:, j] + means[:, j]) & (weights > 0)
+            sides = provisional.sides_of(j)[rows]
+            is_uncensored = sides == 0
+            if not is_uncensored.any():
                 raise ValueError(
                     f"Response {observed.names[j]!r} has no outcome between its bounds, so it has "
                     "no spread to model. Leave it out, or widen bounds."
                 )
-            transforms.append(replace(transform, warp=transform.warp.fitted(*own)))
+            warp = transform.warp.fitted(y[rows, j], sides, weights[rows], means[rows, j])
+            transforms.append(replace(transform, warp=warp))
         return observed.warped(tuple(transforms))
