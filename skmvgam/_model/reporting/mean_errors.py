@@ -1,6 +1,7 @@
 """Let the standard errors of least-squares means allow for the variance that was fitted later."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,41 +17,99 @@ from skmvgam._utils.parallel import run_tasks
 
 # Variances that differ by less than this share of their mean are constant but for rounding.
 _CONSTANT = 1e-9
-_FEWEST_ROWS = 8192  # in a block, since each block makes a law of every predictor
-# Quantiles are much cheaper than the moments of a skewed margin.
-_ONE_SIGMA = np.array([0.16, 0.84])
+# Each block of rows makes a law from every predictor, so small blocks would be slow.
+_MIN_BLOCK_ROWS = 8192
+# A normal has these quantiles at one standard deviation from its mean. Quantiles are much cheaper
+# than the moments of a skewed margin.
+_ONE_SIGMA_LEVELS = np.array([0.16, 0.84])
 
 
-def _adjusted(table: Table, task: tuple[Fit, Noise, Array, Array]) -> Array | None:
-    """Least squares is unchanged, so this is its sandwich, with the penalty as a prior."""
-    fit, (scale, trust), variance, usable = task
-    (component,), covariance = fit.components, fit.solution.covariance
-    table, variance = table.take(usable), variance[usable]
-    trust = np.ones(len(table)) if trust is None else trust[usable]
-    ratio = trust * variance / np.average(trust * variance, weights=table.weights)
-    if np.abs(ratio - 1).max() < _CONSTANT or not scale > 0 or not len(covariance):
+class _Task(NamedTuple):
+    """One response's least-squares mean, and what the whole model says about its errors."""
+
+    fit: Fit
+    noise: Noise
+    #: ``(n,)``: the fitted variance of each row, up to a factor.
+    variances: Array
+    #: A mask of the rows that have a residual.
+    has_residual: Array
+
+
+def _sandwich_covariance(table: Table, task: _Task) -> Array | None:
+    """Return the covariance of a mean's coefficients, ``(p, p)``, under the fitted variances.
+
+    The least-squares estimate is unchanged, so this is its sandwich covariance, with the penalty
+    as a prior. The result is None if there is nothing to adjust.
+    """
+    solution = task.fit.solution
+    (component,) = task.fit.components
+    error_variance, outlier_weights = task.noise
+    table = table.take(task.has_residual)
+    variances = task.variances[task.has_residual]
+    if outlier_weights is None:
+        outlier_weights = np.ones(len(table))
+    else:
+        outlier_weights = outlier_weights[task.has_residual]
+
+    # Each row's fitted variance over the one that least squares assumed, scaled to average one.
+    ratios = outlier_weights * variances
+    ratios = ratios / np.average(ratios, weights=table.weights)
+    is_constant = np.abs(ratios - 1).max() < _CONSTANT
+    covariance = solution.covariance
+    if is_constant or not error_variance > 0 or not len(covariance):
         return None
+
+    # V (X' W diag(ratios) X / error_variance + S) V, where V is the covariance of least squares,
+    # W holds its weights, and S is the prior precision.
     design = split_design(component.predictor, table)
-    filling = design.products(np.zeros(len(table)), table.weights * trust * ratio)[0] / scale
-    return covariance @ (filling + np.diag(fit.solution.prior_precision())) @ covariance
+    weights = table.weights * outlier_weights * ratios
+    gram, _ = design.products(np.zeros(len(table)), weights)
+    filling = gram / error_variance + np.diag(solution.prior_precision())
+    return covariance @ filling @ covariance
+
+
+def _fitted_variances(model: Model, table: Table) -> Array:
+    """Return each response's forecast variance in each row, ``(d, n)``, up to a factor."""
+    n_responses = len(model.names)
+    variances = np.empty((n_responses, len(table)))
+    for block in row_blocks(len(table), model.n_varying, min_rows=_MIN_BLOCK_ROWS):
+        part = table.take(np.arange(block.start, block.stop))
+        zero_means = np.zeros((len(part), n_responses))
+        law = model.law(model.predictors(part), zero_means)
+        if model.keeps_means:
+            spreads = law.std()
+        else:
+            lower, upper = law.quantile(_ONE_SIGMA_LEVELS)
+            spreads = upper - lower
+        variances[:, block] = spreads.T**2
+    return variances
 
 
 def with_mean_errors(
     model: Model, observed: Observations, mean: FittedMean, control: Control
 ) -> Model:
-    """``model`` has the fits of ``mean`` first, if it has any."""
-    if not model.n_varying or not any(len(fit.solution.coef) for fit in mean.fits):
+    """Return the model with an adjusted covariance in each least-squares mean that needs one.
+
+    If ``mean`` has any fits, they must be the first of the model's fits.
+    """
+    has_coefficients = any(len(fit.solution.coef) for fit in mean.fits)
+    if not model.n_varying or not has_coefficients:
         return model
+
     rows = observed.table.complete(model.columns())
-    table, variances = observed.table.take(rows), np.empty((len(model.names), int(rows.sum())))
-    for block in row_blocks(len(table), model.n_varying, _FEWEST_ROWS):
-        part = table.take(np.arange(block.start, block.stop))
-        law = model.law(model.predictors(part), np.zeros((len(part), len(model.names))))
-        spreads = law.std() if model.keeps_means else np.subtract(*law.quantile(_ONE_SIGMA))
-        variances[:, block] = spreads.T**2  # up to a factor
-    seen = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
-    noises = [n if n.trust is None else n._replace(trust=n.trust[rows]) for n in mean.noises]
-    tasks = list(zip(mean.fits, noises, variances, seen, strict=True))
-    adjusted = run_tasks(_adjusted, table, tasks, n_jobs=control.n_jobs)
-    fits = [replace(fit, adjusted_covariance=a) for fit, a in zip(mean.fits, adjusted, strict=True)]
-    return replace(model, fits=(*fits, *model.fits[len(fits) :]))
+    table = observed.table.take(rows)
+    variances = _fitted_variances(model, table)
+    has_residual = np.isfinite(mean.in_sample[rows] - observed.y[rows]).T
+
+    tasks = []
+    for j, fit in enumerate(mean.fits):
+        noise = mean.noises[j]
+        if noise.trust is not None:
+            noise = noise._replace(trust=noise.trust[rows])
+        tasks.append(_Task(fit, noise, variances[j], has_residual[j]))
+    covariances = run_tasks(_sandwich_covariance, table, tasks, n_jobs=control.n_jobs)
+
+    fits = list(model.fits)
+    for j, covariance in enumerate(covariances):
+        fits[j] = replace(mean.fits[j], adjusted_covariance=covariance)
+    return replace(model, fits=tuple(fits))

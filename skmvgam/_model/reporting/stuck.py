@@ -1,13 +1,11 @@
 """Name the rows in which a response is stuck at one value, and so has little spread."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-from skmvgam._model.core.fits import Component, Fit
+from skmvgam._model.core.fits import Component
 from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.residuals import has_many_zeros, point_mass
 from skmvgam._model.model import Model
@@ -24,43 +22,94 @@ _ADVICE = "If it can move again, leave those rows out, or make the spread's form
 
 
 def _stuck_levels(variable: Variable, table: Table, y: Array) -> list[str]:
+    """Return the levels of a factor in which ``y`` has one value, in enough rows to tell."""
     factor = factor_of(variable, table)
-    groups = pd.DataFrame({"y": y, "weight": table.weights}).groupby(factor.codes)
-    stuck = (groups["y"].min() == groups["y"].max()) & (groups["weight"].sum() >= MIN_ROWS)
-    return [factor.levels[code] for code in stuck.index[stuck]]
+    frame = pd.DataFrame({"y": y, "weight": table.weights})
+    by_level = frame.groupby(factor.codes)
+    is_constant = by_level["y"].min() == by_level["y"].max()
+    has_enough_rows = by_level["weight"].sum() >= MIN_ROWS
+    is_stuck = is_constant & has_enough_rows
+    return [factor.levels[code] for code in is_stuck.index[is_stuck]]
 
 
-def _notes_for(fit: Fit, component: Component, at: slice, table: Table, y: Array) -> Iterator[str]:
-    name, axes = component.key.response, [a for t in component.predictor.terms for a in t.axes()]
-    factors = dict.fromkeys(axis.variable for axis in axes if isinstance(axis, Levels))
-    stuck = {v.column: levels for v in factors if (levels := _stuck_levels(v, table, y))}
-    for column, levels in stuck.items():
-        yield (
-            f"Response {name!r} is stuck at one value in the level(s) {listing(levels)} of column "
-            f"{column!r}, so its forecast has little spread there. {_ADVICE}"
-        )
-    if not stuck and (value := point_mass(y, table.weights)) is not None and not has_many_zeros(y):
-        eta = evaluate(component.predictor, fit.solution.coef[at], table)
-        scale = component.key.parameter.inverse_link(eta)
-        shrunk = scale < _SHRUNK * np.sqrt(np.mean(scale**2))
-        if shrunk.any() and np.mean(y[shrunk] == value) > 0.5:
-            yield (
-                f"Response {name!r} is stuck at {value:g} in {np.sum(y == value)} rows, so its "
-                f"forecast has little spread in rows like them. {_ADVICE}"
-            )
+def _level_notes(component: Component, table: Table, y: Array) -> list[str]:
+    """Return a note for each factor of a spread's predictor that has levels with a stuck ``y``."""
+    factors = []
+    for term in component.predictor.terms:
+        for axis in term.axes():
+            if isinstance(axis, Levels):
+                factors.append(axis.variable)
+
+    stuck = {}
+    for variable in dict.fromkeys(factors):
+        levels = _stuck_levels(variable, table, y)
+        if levels:
+            stuck[variable.column] = levels
+
+    name = component.key.response
+    return [
+        f"Response {name!r} is stuck at one value in the level(s) {listing(levels)} of column "
+        f"{column!r}, so its forecast has little spread there. {_ADVICE}"
+        for column, levels in stuck.items()
+    ]
+
+
+def _point_mass_notes(component: Component, coef: Array, table: Table, y: Array) -> list[str]:
+    """Return a note if a spread has shrunk in rows where ``y`` mostly has one common value."""
+    value = point_mass(y, table.weights)
+    if value is None or has_many_zeros(y):
+        return []
+
+    eta = evaluate(component.predictor, coef, table)
+    scale = component.key.parameter.inverse_link(eta)
+    root_mean_square = np.sqrt(np.mean(scale**2))
+    has_shrunk = scale < _SHRUNK * root_mean_square
+    if not has_shrunk.any():
+        return []
+    share_at_value = np.mean(y[has_shrunk] == value)
+    if share_at_value <= 0.5:
+        return []
+
+    name = component.key.response
+    n_stuck = np.sum(y == value)
+    return [
+        f"Response {name!r} is stuck at {value:g} in {n_stuck} rows, so its "
+        f"forecast has little spread in rows like them. {_ADVICE}"
+    ]
+
+
+def _response_notes(component: Component, coef: Array, observed: Observations) -> list[str]:
+    """Return the notes for one response, given its spread's predictor and coefficients."""
+    j = observed.names.index(component.key.response)
+    y = observed.y[:, j]
+    table = observed.table
+
+    has_outcome = np.isfinite(y) & (table.weights > 0)
+    has_covariates = table.complete(component.predictor.columns())
+    is_uncensored = observed.sides_of(j) == 0
+    rows = has_outcome & has_covariates & is_uncensored
+    table = table.take(rows)
+    y = y[rows]
+
+    # Levels say more exactly where the response is stuck, so they are tried first.
+    return _level_notes(component, table, y) or _point_mass_notes(component, coef, table, y)
 
 
 def stuck_notes(model: Model, observed: Observations) -> list[str]:
-    notes: list[str] = []
-    described = set()
-    for fit, component, at in model.components():
-        name, predictor = component.key.response, component.predictor
-        if component.key.parameter.role is not Role.SPREAD or name in described:
+    """Return warnings for the responses whose spread varies, and vanishes where they are stuck."""
+    notes = []
+    checked = set()
+    for fit, component, coefs in model.components():
+        key = component.key
+        if key.parameter.role is not Role.SPREAD:
             continue
-        described.add(name)  # a copula's own variances come later, and are not the response's
-        if not predictor.is_constant:
-            y, table = observed.y[:, observed.names.index(name)], observed.table
-            rows = np.isfinite(y) & (table.weights > 0) & table.complete(predictor.columns())
-            rows &= observed.sides_of(observed.names.index(name)) == 0
-            notes += _notes_for(fit, component, at, table.take(rows), y[rows])
+
+        # Only the first spread is the response's. A copula's own variances come later.
+        if key.response in checked:
+            continue
+        checked.add(key.response)
+
+        if not component.predictor.is_constant:
+            coef = fit.solution.coef[coefs]
+            notes += _response_notes(component, coef, observed)
     return notes
