@@ -1,6 +1,6 @@
-"""The one hook of a wrapper, and everything that reaches through wrappers by it."""
+"""How a wrapper describes itself, and the functions that use that to reach through wrappers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
@@ -15,31 +15,94 @@ from skmvgam._input.frames import index_of
 
 @dataclass(frozen=True)
 class Wrapping:
-    """What a fitted wrapper holds, and what it does on the way in and on the way out."""
+    """What a fitted wrapper holds, and what it does to the covariates and to the forecast.
+
+    A function that is registered with `wrapped` returns one of these.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        The estimator inside, which may be another wrapper.
+    steps : sequence of fitted transformers, default=()
+        The transformers that ``X`` goes through before it reaches the estimator.
+    adjust : callable, optional
+        ``adjust(dist, X)`` returns the wrapper's forecast, given the estimator's forecast and the
+        wrapper's own ``X``. By default the forecast is unchanged.
+    opaque : str, default=""
+        If the estimator's effects would misdescribe the wrapper, the message of the error that
+        inspecting them raises.
+    notes : callable, optional
+        ``notes()`` returns the list of lines that the wrapper adds to a summary. By default
+        there are none.
+    convert : callable, optional
+        ``convert(y)`` returns outcomes in the estimator's own units. By default they are
+        unchanged.
+    track : callable, optional
+        For a wrapper that learns from outcomes, ``track(X, y)`` returns its forecast of ``X``.
+        That is a replay of the outcomes ``y``, unless ``y`` is None.
+
+    Examples
+    --------
+    >>> from skmvgam import MeanGAMRegressor
+    >>> from skmvgam._compose.base import Wrapping
+    >>> model = MeanGAMRegressor("x0").fit([[0], [1], [2], [3]], [0.0, 1.1, 1.9, 3.0])
+    >>> wrapping = Wrapping(model, notes=lambda: ["Demand is in GW."])
+    >>> wrapping.estimator
+    MeanGAMRegressor(formula='x0')
+    >>> wrapping.notes()
+    ['Demand is in GW.']
+    """
 
     estimator: Any
-    #: The transformers that ``X`` goes through first.
     steps: Sequence[Any] = ()
-    #: Makes the wrapper's forecast from the estimator's, and the wrapper's own ``X``.
     adjust: Callable[[JointDistribution, Any], JointDistribution] = lambda dist, X: dist
-    #: Why the effects of the estimator would misdescribe the wrapper, if they would.
     opaque: str = ""
-    #: What it adds to a summary.
     notes: Callable[[], list[str]] = list
-    #: Takes outcomes to the estimator's own units.
     convert: Callable[[Any], Any] = lambda y: y
-    #: For a wrapper that learns from outcomes, its forecast of ``X``: a replay if ``y`` is given.
     track: Callable[[Any, Any], JointDistribution] | None = None
 
 
 def _is_search(estimator: Any) -> bool:
-    """Searches come from several libraries, and share no public base class."""
+    """Tell a search by its attributes, since those of several libraries share no base class."""
     return hasattr(estimator, "refit") and hasattr(estimator, "scoring")
 
 
 @singledispatch
 def wrapped(estimator: Any) -> Wrapping | None:
-    """The hook. A wrapper registers a function for its class with ``@wrapped.register``."""
+    """Describe what a fitted wrapper holds.
+
+    To add a kind of wrapper, decorate a function with ``@wrapped.register``, and annotate its
+    argument with the wrapper's class. `predict_dist`, scorers, backtests and the inspection
+    functions then reach through that wrapper. Searches need no registration.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        Any estimator, whether it is a wrapper or not.
+
+    Returns
+    -------
+    Wrapping or None
+        None if the estimator is not a wrapper.
+
+    Examples
+    --------
+    >>> from skmvgam import MCDCovarianceRegressor, predict_dist
+    >>> from skmvgam._compose.base import Wrapping, wrapped
+    >>> from skmvgam.datasets import make_net_demand
+    >>> class Holder:
+    ...     def __init__(self, model):
+    ...         self.model = model
+    >>> @wrapped.register
+    ... def _holder(holder: Holder):
+    ...     return Wrapping(holder.model)
+    >>> data = make_net_demand(n_days=20, n_regions=2, random_state=0)
+    >>> model = MCDCovarianceRegressor("s(tod)", variance="1").fit(data.X, data.y)
+    >>> wrapped(model) is None
+    True
+    >>> predict_dist(Holder(model), data.X[:5])
+    <GaussianDistribution: 5 rows of R01, R02>
+    """
     if not _is_search(estimator):
         return None
     check_is_fitted(estimator)
@@ -48,10 +111,23 @@ def wrapped(estimator: Any) -> Wrapping | None:
     return Wrapping(estimator.best_estimator_)
 
 
+def layers(estimator: Any) -> Iterator[Wrapping]:
+    """Yield the `Wrapping` of each wrapper in turn, from the outermost inwards."""
+    wrapping = wrapped(estimator)
+    while wrapping is not None:
+        yield wrapping
+        wrapping = wrapped(wrapping.estimator)
+
+
 def unwrap(estimator: Any) -> tuple[list[Any], Any]:
-    """The transformers on the way in, and the innermost estimator that can be seen."""
+    """Return the transformers that ``X`` goes through, and the estimator that it then reaches.
+
+    An opaque wrapper is not opened, so it is returned as the estimator.
+    """
     steps: list[Any] = []
-    while (wrapping := wrapped(estimator)) is not None and not wrapping.opaque:
+    for wrapping in layers(estimator):
+        if wrapping.opaque:
+            break
         steps += wrapping.steps
         estimator = wrapping.estimator
     return steps, estimator
@@ -74,44 +150,58 @@ def _no_distribution(estimator: Any) -> TypeError:
 def require_distribution(estimator: Any) -> None:
     """Refuse, before any fitting, a model that ends in a plain regressor."""
     while isinstance(estimator, Pipeline):
-        estimator = estimator.steps[-1][1]
-    wraps = (
-        _is_search(estimator) or wrapped.dispatch(type(estimator)) is not wrapped.registry[object]
-    )
-    if not wraps and not hasattr(estimator, "predict_dist"):
+        _, estimator = estimator.steps[-1]
+
+    # `wrapped` needs a fitted model, so this only asks whether it knows the class.
+    fallback = wrapped.registry[object]
+    is_registered = wrapped.dispatch(type(estimator)) is not fallback
+    is_wrapper = is_registered or _is_search(estimator)
+    if not is_wrapper and not hasattr(estimator, "predict_dist"):
         raise _no_distribution(estimator)
 
 
 def unwrap_additive(estimator: Any) -> tuple[list[Any], BaseAdditiveRegressor]:
-    """As `unwrap`, for a model that must end in a fitted skmvgam estimator."""
+    """Return what `unwrap` does, but refuse a model that does not end in a fitted skmvgam one."""
     steps, last = unwrap(estimator)
     if not isinstance(last, BaseAdditiveRegressor):
         wrapping = wrapped(last)
-        raise _no_distribution(last) if wrapping is None else TypeError(wrapping.opaque)
+        if wrapping is None:
+            raise _no_distribution(last)
+        raise TypeError(wrapping.opaque)
     check_is_fitted(last)
     return steps, last
 
 
 def forecast(estimator: Any, X: Any, y: Any = None, tracked: bool = True) -> JointDistribution:
-    """As `predict_dist`. An adaptive model replays ``y`` if it is given, or is passed over."""
+    """Return the forecast of ``X`` through any wrappers, as `predict_dist` does.
+
+    An adaptive model replays the outcomes ``y`` if they are given. With ``tracked=False`` it is
+    passed over, and the forecast is that of the model inside it.
+    """
     wrapping = wrapped(estimator)
-    if wrapping is not None and wrapping.track is not None and tracked:
+    if wrapping is None:
+        if not hasattr(estimator, "predict_dist"):
+            raise _no_distribution(estimator)
+        dist = estimator.predict_dist(X)
+    elif wrapping.track is not None and tracked:
         dist = wrapping.track(X, y)
-    elif wrapping is not None:
-        inner_y = wrapping.convert(y) if y is not None and is_adaptive(estimator) else None
+    else:
+        # Only an adaptive model further in has any use for the outcomes.
+        inner_y = None
+        if y is not None and is_adaptive(estimator):
+            inner_y = wrapping.convert(y)
         inner = forecast(wrapping.estimator, transform_through(wrapping.steps, X), inner_y, tracked)
         dist = wrapping.adjust(inner, X)
-    elif hasattr(estimator, "predict_dist"):
-        dist = estimator.predict_dist(X)
-    else:
-        raise _no_distribution(estimator)
-    return dist if index_of(X) is None else with_row_labels(dist, index_of(X))
+
+    index = index_of(X)
+    if index is None:
+        return dist
+    return with_row_labels(dist, index)
 
 
 def is_adaptive(estimator: Any) -> bool:
-    while (wrapping := wrapped(estimator)) is not None and wrapping.track is None:
-        estimator = wrapping.estimator
-    return wrapping is not None
+    """Tell whether the estimator, or a wrapper inside it, learns from outcomes as they arrive."""
+    return any(wrapping.track is not None for wrapping in layers(estimator))
 
 
 def predict_dist(estimator: Any, X: Any) -> JointDistribution:

@@ -8,6 +8,7 @@ from sklearn.utils.metaestimators import available_if
 
 from skmvgam._compose.base import (
     Wrapping,
+    layers,
     predict_dist,
     transform_through,
     unwrap,
@@ -26,27 +27,43 @@ STORED_PARAMETERS = ("steps", "transform_input", "memory", "verbose")
 
 @wrapped.register
 def _pipeline(chain: pipeline.Pipeline) -> Wrapping:
-    """Wrapped transformers are opened too, so that a mean among them can be inspected."""
-    *before, last = [step for _, step in chain.steps if step not in (None, "passthrough")] or [None]
-    opened = (unwrap(step) for step in before)
-    return Wrapping(last, [each for steps, inner in opened for each in (*steps, inner)])
+    """Describe a pipeline as its last active step, with the others as its transformers."""
+    active = [step for _, step in chain.steps if step not in (None, "passthrough")]
+    if not active:
+        return Wrapping(None, [])
+    *earlier, last = active
+
+    # Wrapped transformers are opened too, so that a mean among them can be inspected.
+    transformers = []
+    for step in earlier:
+        inner_steps, inner = unwrap(step)
+        transformers += inner_steps
+        transformers.append(inner)
+    return Wrapping(last, transformers)
 
 
 def summary_of(model: Any) -> Summary:
-    """That of the last estimator, with what earlier steps and wrappers add."""
+    """Return the last estimator's summary, with what earlier steps and wrappers add to it."""
     steps, last = unwrap_additive(model)
     summary = last.summary()
+
     for step in reversed(steps):
         if isinstance(step, MeanGAMRegressor):
-            names = [n for n in step.responses_ if fitted_model(last).takes_mean_column(n)]
-            summary = with_earlier_means(summary, step.summary(), names)
-    while (wrapping := wrapped(model)) is not None:
-        summary.notes, model = [*wrapping.notes(), *summary.notes], wrapping.estimator
+            fitted = fitted_model(last)
+            taken = [name for name in step.responses_ if fitted.takes_mean_column(name)]
+            summary = with_earlier_means(summary, step.summary(), taken)
+
+    for wrapping in layers(model):
+        summary.notes = [*wrapping.notes(), *summary.notes]
     return summary
 
 
 def _last_step_has(method: str) -> Callable[[Any], bool]:
-    return lambda chain: hasattr(chain.steps[-1][1], method)
+    def check(chain: Any) -> bool:
+        _, last = chain.steps[-1]
+        return hasattr(last, method)
+
+    return check
 
 
 @stored("Pipeline", estimator=True, only=STORED_PARAMETERS)
@@ -105,7 +122,9 @@ class Pipeline(pipeline.Pipeline):
         -------
         self
         """
-        self[-1].update(transform_through(_pipeline(self).steps, X), y)
+        transformers = _pipeline(self).steps
+        X = transform_through(transformers, X)
+        self[-1].update(X, y)
         return self
 
     @available_if(_last_step_has("replay"))
@@ -123,7 +142,9 @@ class Pipeline(pipeline.Pipeline):
         -------
         JointDistribution
         """
-        return self[-1].replay(transform_through(_pipeline(self).steps, X), y)
+        transformers = _pipeline(self).steps
+        X = transform_through(transformers, X)
+        return self[-1].replay(X, y)
 
     def summary(self) -> Summary:
         """The summary of the last step, with the means that an earlier step gave it.
@@ -157,4 +178,5 @@ def make_pipeline(*steps: Any, memory: Any = None, verbose: bool = False) -> Pip
     >>> list(make_pipeline(MeanGAMRegressor(), MCDCovarianceRegressor()).named_steps)
     ['meangamregressor', 'mcdcovarianceregressor']
     """
-    return Pipeline(pipeline.make_pipeline(*steps).steps, memory=memory, verbose=verbose)
+    named_steps = pipeline.make_pipeline(*steps).steps
+    return Pipeline(named_steps, memory=memory, verbose=verbose)

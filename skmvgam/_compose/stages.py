@@ -20,65 +20,92 @@ from skmvgam._utils.arrays import Array
 
 @dataclass(frozen=True)
 class LocatedPredictor:
-    """A predictor: its estimator, that estimator's place in the pipeline, and its coefficients."""
+    """A predictor, with the estimator and the fit that it belongs to."""
 
+    #: The position of its estimator in the pipeline.
     step: int
     fitted: FittedModel
     fit: Fit
     component: Component
+    #: Where its coefficients stand among those of the fit.
     coefs: slice
 
     def term_values(self, table: Table) -> Iterator[tuple[str, Array]]:
-        """Each term's and offset's label, and its part of the predictor in each row."""
-        predictor, coef = self.component.predictor, self.fit.solution.coef[self.coefs]
-        for term, at in zip(predictor.terms, predictor.slices(), strict=True):
-            yield term.label, TermDesign(term, table, predictor.hold_edges).dot(coef[at])
+        """Yield the label of each term and offset, and its part of the predictor in each row."""
+        predictor = self.component.predictor
+        coef = self.fit.solution.coef[self.coefs]
+        for term, own in zip(predictor.terms, predictor.slices(), strict=True):
+            values = TermDesign(term, table, predictor.hold_edges).dot(coef[own])
+            yield term.label, values
         for variable in predictor.offsets:
             yield f"offset({variable})", values_of(variable, table)
+
+
+def _predictors_of(step: int, fitted: FittedModel) -> dict[Key, LocatedPredictor]:
+    """Return the predictors of the estimator at position ``step``, by their keys."""
+    predictors = {}
+    for fit, component, coefs in fitted.reported.components():
+        predictors[component.key] = LocatedPredictor(step, fitted, fit, component, coefs)
+    return predictors
+
+
+def _drop_incomplete(fitted: FittedModel, X: Any, rows: Array) -> tuple[Any, Array]:
+    """Return ``X`` and its positions ``rows``, without the rows that lack a model's covariates."""
+    kept = np.flatnonzero(fitted.complete(X))
+    return take_rows_of(X, kept), rows[kept]
 
 
 class FittedPipeline:
     """A model's transformers and final estimator, and all their predictors by name."""
 
     def __init__(self, model: Any) -> None:
+        """Open any wrappers around ``model``, which must end in a fitted skmvgam estimator."""
         self.steps, last = unwrap_additive(model)
         self.last = fitted_model(last)
         self.names = self.last.model.names
-        self.predictors = self._predictors_of(len(self.steps), self.last)
-        # A mean that arrives as a column is explained by the step that made it.
-        for position, step in reversed(list(enumerate(self.steps))):
-            if isinstance(step, MeanGAMRegressor):
-                for key, located in self._predictors_of(position, fitted_model(step)).items():
-                    here = self.predictors.get(key)
-                    if here and here.fitted.takes_mean_column(key.response):
-                        self.predictors[key] = located
+        self.predictors = _predictors_of(len(self.steps), self.last)
 
-    @staticmethod
-    def _predictors_of(step: int, fitted: FittedModel) -> dict[Key, LocatedPredictor]:
-        return {
-            component.key: LocatedPredictor(step, fitted, fit, component, at)
-            for fit, component, at in fitted.reported.components()
-        }
+        for position in reversed(range(len(self.steps))):
+            step = self.steps[position]
+            if isinstance(step, MeanGAMRegressor):
+                self._use_means_of(position, fitted_model(step))
+
+    def _use_means_of(self, position: int, fitted: FittedModel) -> None:
+        """Explain each mean that arrives as a column by the earlier step that made the column."""
+        for key, earlier in _predictors_of(position, fitted).items():
+            later = self.predictors.get(key)
+            if later and later.fitted.takes_mean_column(key.response):
+                self.predictors[key] = earlier
 
     def inputs(self, X: Any, start: int = 0) -> dict[int, NewRows]:
-        """What each skmvgam estimator from step ``start`` on sees, if ``X`` enters there."""
+        """Return the rows that each skmvgam estimator sees, by its position in the pipeline.
+
+        ``X`` enters the pipeline at step ``start``. Estimators before that are left out.
+        """
         estimators = {located.step: located.fitted for located in self.predictors.values()}
-        seen = {}
-        for step, fitted in sorted((estimators | {len(self.steps): self.last}).items()):
-            if step >= start:
-                X, start = transform_through(self.steps[start:step], X), step
-                seen[step] = fitted.read(X)
-        return seen
+        estimators[len(self.steps)] = self.last
+
+        inputs = {}
+        reached = start
+        for position in sorted(estimators):
+            if position < start:
+                continue
+            X = transform_through(self.steps[reached:position], X)
+            reached = position
+            inputs[position] = estimators[position].read(X)
+        return inputs
 
     def complete_rows(self, X: Any) -> Array:
-        """The positions of the rows that no estimator would drop for a missing covariate."""
+        """Return the positions of the rows that no estimator would drop for a missing covariate."""
         rows = np.arange(len(as_frame(X)))
-        for step in [*self.steps, None] if self.last.allows_missing else ():
-            if step is None or isinstance(step, BaseAdditiveRegressor):
-                fitted = self.last if step is None else fitted_model(step)
-                kept = np.flatnonzero(fitted.complete(X))
-                X, rows = take_rows_of(X, kept), rows[kept]
-            if step is None or not len(rows):
-                break
+        if not self.last.allows_missing:
+            return rows
+
+        for step in self.steps:
+            if isinstance(step, BaseAdditiveRegressor):
+                X, rows = _drop_incomplete(fitted_model(step), X, rows)
+            if not len(rows):
+                return rows
             X = step.transform(X)
+        _, rows = _drop_incomplete(self.last, X, rows)
         return rows
