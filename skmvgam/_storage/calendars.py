@@ -6,53 +6,91 @@ from typing import Any
 from skmvgam._input.parameters import import_extra
 from skmvgam._storage.document import Node
 
+# The arguments of a calendar that are stored. It has an attribute of the same name for each.
 _OPTIONS = ("subdiv", "observed", "language", "categories", "years", "expand")
 
 
 def is_calendar(value: Any) -> bool:
+    """Tell a calendar by the name of its base class, without importing the holidays package."""
     return any(cls.__name__ == "HolidayBase" for cls in type(value).__mro__)
 
 
 def _as_published(node: Node) -> Any:
+    """Return a node's calendar as the holidays package makes it, before the node's own changes."""
     holidays = import_extra("holidays", "holidays")
     if "parts" in node:
         first, *rest = map(calendar_from, node["parts"])
-        return sum(rest, first)
-    kind = "financial" if node["is_market"] else "countries"
-    if node["code"] not in getattr(holidays, f"list_supported_{kind}")():
-        raise ValueError(f"no holidays are known for {node['code']!r}")
-    make = holidays.financial_holidays if node["is_market"] else holidays.country_holidays
-    return make(node["code"], **{name: node["options"][name] for name in _OPTIONS})
+        return sum(rest, start=first)
+
+    if node["is_market"]:
+        supported = holidays.list_supported_financial()
+        make = holidays.financial_holidays
+    else:
+        supported = holidays.list_supported_countries()
+        make = holidays.country_holidays
+    code = node["code"]
+    if code not in supported:
+        raise ValueError(f"no holidays are known for {code!r}")
+    options = {name: node["options"][name] for name in _OPTIONS}
+    return make(code, **options)
 
 
 def calendar_from(node: Node) -> Any:
+    """Return the calendar that a node describes, with the days that the user removed or added."""
     calendar = _as_published(node)
-    for day in node["removed"]:
-        calendar.pop(datetime.date.fromisoformat(day), None)
-    calendar.update({datetime.date.fromisoformat(day): name for day, name in node["added"]})
+    for text in node["removed"]:
+        day = datetime.date.fromisoformat(text)
+        calendar.pop(day, None)
+    added = {datetime.date.fromisoformat(text): name for text, name in node["added"]}
+    calendar.update(added)
     return calendar
 
 
-def calendar_node(calendar: Any) -> Node | None:
-    """How to make it again, with the user's own changes; None for a class of the user's own."""
-    node: Node = {"type": "calendar"}
-    if not type(calendar).__module__.startswith("holidays."):
+def _published_node(calendar: Any) -> Node | None:
+    """Return what `_as_published` needs, or None if the holidays package cannot make it again."""
+    cls = type(calendar)
+    if not cls.__module__.startswith("holidays."):
         return None
-    if type(calendar).__name__ == "HolidaySum":
-        node["parts"] = [calendar_node(part) for part in calendar.holidays]
-        if None in node["parts"]:
+    if cls.__name__ == "HolidaySum":
+        parts = [calendar_node(part) for part in calendar.holidays]
+        if None in parts:
             return None
-    else:
-        options = {name: getattr(calendar, name) for name in _OPTIONS}
-        node["options"] = {k: sorted(v) if isinstance(v, set) else v for k, v in options.items()}
-        node["is_market"] = hasattr(calendar, "market")
-        if not (code := getattr(calendar, "market", None) or getattr(calendar, "country", None)):
-            return None
-        node["code"] = code
+        return {"type": "calendar", "parts": parts}
+
+    options = {}
+    for name in _OPTIONS:
+        value = getattr(calendar, name)
+        options[name] = sorted(value) if isinstance(value, set) else value
+    is_market = hasattr(calendar, "market")
+    code = getattr(calendar, "market", None) or getattr(calendar, "country", None)
+    if not code:
+        return None
+    return {"type": "calendar", "options": options, "is_market": is_market, "code": code}
+
+
+def calendar_node(calendar: Any) -> Node | None:
+    """Return a node that says how to make a calendar again, with the user's own changes.
+
+    The result is None for a class of the user's own.
+    """
+    node = _published_node(calendar)
+    if node is None:
+        return None
+
+    # Asking for one day makes a calendar fill in that whole year.
     published = _as_published(node)
     for year in calendar.years:
         published.get(datetime.date(year, 1, 1))
-    own, others = dict(calendar), dict(published)
-    added = [[day.isoformat(), name] for day, name in own.items() if day not in others]
-    removed = [day.isoformat() for day in others if day not in own and day.year in calendar.years]
+
+    # Plain dicts do not fill in further years while they are compared.
+    own_days = dict(calendar)
+    published_days = dict(published)
+    added = []
+    for day, name in own_days.items():
+        if day not in published_days:
+            added.append([day.isoformat(), name])
+    removed = []
+    for day in published_days:
+        if day not in own_days and day.year in calendar.years:
+            removed.append(day.isoformat())
     return node | {"added": added, "removed": removed}

@@ -14,78 +14,109 @@ from skmvgam._storage.document import Node
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import SCHEMAS, Schema
 
+# The only types that arrays are stored in.
+_DTYPES = ("|b1", "<i8", "<f8")
+
 
 class Decoder:
     """Reads a linked document of the current format, and checks each object as it is made."""
 
-    def __init__(self, data: bytes) -> None:
-        self._data, self._unread = data, len(data)
-        self._made: dict[int, Any] = {}
+    def __init__(self, array_bytes: bytes) -> None:
+        self._array_bytes = array_bytes
+        self._n_unread = len(array_bytes)
+        # By the id of its node, so that an object which was shared is shared again.
+        self._objects: dict[int, Any] = {}
 
-    def _each(self, nodes: dict[str, Any]) -> dict[str, Any]:
+    def _decode_values(self, nodes: dict[str, Any]) -> dict[str, Any]:
         return {name: self.decode(node) for name, node in nodes.items()}
 
+    def _decode_items(self, node: Node) -> list[Any]:
+        return [self.decode(item) for item in node["items"]]
+
     def _array(self, node: Node) -> Array:
-        if node["dtype"] not in ("|b1", "<i8", "<f8") or min(node["shape"], default=0) < 0:
+        """Return a copy of the array that a node locates among the stored bytes."""
+        if node["dtype"] not in _DTYPES or min(node["shape"], default=0) < 0:
             raise ValueError("an array has an unknown type or shape")
-        dtype, count = np.dtype(node["dtype"]), prod(node["shape"])
-        self._unread -= count * dtype.itemsize
-        if self._unread < 0:
+        dtype = np.dtype(node["dtype"])
+        shape = node["shape"]
+        count = prod(shape)
+
+        # Without this limit, arrays that overlap could take far more memory than the file has.
+        self._n_unread -= count * dtype.itemsize
+        if self._n_unread < 0:
             raise ValueError("the arrays are larger than the data stored for them")
-        return np.frombuffer(self._data, dtype, count, node["offset"]).reshape(node["shape"]).copy()
+        flat = np.frombuffer(self._array_bytes, dtype, count, node["offset"])
+        return flat.reshape(shape).copy()
 
     def _object(self, node: Node, schema: Schema) -> Any:
-        arguments = self._each(node["arguments"])
+        """Return the object of a stored class that a node describes, once it passes its checks."""
+        arguments = self._decode_values(node["arguments"])
         check_fields(schema, arguments, schema.arguments)
-        value = schema.build(**{schema.attribute(name): item for name, item in arguments.items()})
+        keywords = {schema.attribute(name): item for name, item in arguments.items()}
+        value = schema.build(**keywords)
         if schema.is_estimator:
-            self._restore(value, node, schema)
+            self._restore_attributes(value, node, schema)
         else:
             check_agreement(schema, value)
         return value
 
-    def _restore(self, estimator: Any, node: Node, schema: Schema) -> None:
+    def _restore_attributes(self, estimator: Any, node: Node, schema: Schema) -> None:
+        """Give a new estimator its fitted state, its other attributes and its metadata requests."""
+        attributes = vars(estimator)
         if node["state"] is not None:
-            state = self._each(node["state"])
+            state = self._decode_values(node["state"])
             check_fields(schema, state, schema.state)
-            vars(estimator).update(state)
+            attributes.update(state)
             check_agreement(schema, estimator)
-        for name, value in self._each(node["extras"]).items():
-            if hasattr(type(estimator), name) or name in schema.arguments or name in schema.state:
+
+        # Extras are not checked, so they may not replace a method or anything that is checked.
+        extras = self._decode_values(node["extras"])
+        for name, value in extras.items():
+            is_declared = name in schema.arguments or name in schema.state
+            if is_declared or hasattr(type(estimator), name):
                 raise ValueError(f"{name!r} is not an attribute that a {schema.name} may be given")
-            vars(estimator)[name] = value
+            attributes[name] = value
+
         with config_context(enable_metadata_routing=True):
             for method in ("fit", "score"):
-                if requests := node["requests"].get(method):
-                    getattr(estimator, f"set_{method}_request")(**requests)
+                requests = node["requests"].get(method)
+                if requests:
+                    set_request = getattr(estimator, f"set_{method}_request")
+                    set_request(**requests)
 
     def decode(self, node: Any) -> Any:
+        """Return the value that a JSON scalar or a node stands for."""
         if isinstance(node, list):
             raise ValueError("it has a list without a type")
         if not isinstance(node, dict):
             return node
+
         match node["type"]:
             case name if name in SCHEMAS:
-                if id(node) not in self._made:
-                    self._made[id(node)] = self._object(node, SCHEMAS[name])
-                return self._made[id(node)]
+                key = id(node)
+                if key not in self._objects:
+                    self._objects[key] = self._object(node, SCHEMAS[name])
+                return self._objects[key]
             case "array":
                 return self._array(node)
             case "list":
-                return [self.decode(item) for item in node["items"]]
+                return self._decode_items(node)
             case "tuple":
-                return tuple(self.decode(item) for item in node["items"])
+                return tuple(self._decode_items(node))
             case "labels":
-                return np.array([self.decode(item) for item in node["items"]], dtype=object)
+                labels = self._decode_items(node)
+                return np.array(labels, dtype=object)
             case "dict":
                 return {self.decode(key): self.decode(value) for key, value in node["items"]}
             case "frame":
-                return pd.DataFrame(self._each(node["columns"]))
+                columns = self._decode_values(node["columns"])
+                return pd.DataFrame(columns)
             case "float":
                 return float(node["text"])
             case "time":
                 time = pd.Timestamp(node["text"])
-                return time if node["zone"] is None else time.tz_convert(node["zone"])
+                zone = node["zone"]
+                return time if zone is None else time.tz_convert(zone)
             case "calendar":
                 return calendar_from(node)
             case "duration":
@@ -93,5 +124,6 @@ class Decoder:
             case "offset":
                 return to_offset(node["text"])
             case "relative_offset":
-                return pd.DateOffset(**self._each(node["arguments"]))
+                arguments = self._decode_values(node["arguments"])
+                return pd.DateOffset(**arguments)
         raise ValueError(f"it has an object of the unknown type {node['type']!r}")

@@ -19,10 +19,20 @@ from skmvgam._storage.decode import Decoder
 from skmvgam._storage.document import link
 from skmvgam._storage.encode import Encoder
 from skmvgam._storage.migrations import FORMAT_VERSION, migrate
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.version import __version__
 
-_DOCUMENT, _ARRAYS = "model.json", "arrays.bin"
-_ZIP_START, _ZIP_END, _ZIP_END_SIZE = b"PK\x03\x04", b"PK\x05\x06", 22
+# The member of the archive that holds the tree of objects.
+_DOCUMENT = "model.json"
+# The member that holds the bytes of all arrays, end to end.
+_ARRAYS = "arrays.bin"
+# The signature that a zip archive starts with.
+_ZIP_START = b"PK\x03\x04"
+# The signature of the record that it ends with.
+_ZIP_END = b"PK\x05\x06"
+# The size of that record in bytes, if the archive has no comment.
+_ZIP_END_SIZE = 22
+# What reading a damaged file may raise.
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, LookupError, AttributeError,
     RuntimeError, OverflowError, OSError, struct.error,
@@ -31,6 +41,25 @@ _DAMAGE = (
 
 class _Refusal(Exception):
     """A file that is refused for a reason other than damage."""
+
+
+def _check_destination(path: str | os.PathLike[str], target: Path) -> None:
+    """Raise OSError unless ``target``, the resolved ``path``, can be a regular file."""
+    folder = target.parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {folder} does not exist.")
+    if target.exists() and not target.is_file():
+        error = IsADirectoryError if target.is_dir() else FileExistsError
+        raise error(f"Cannot save to {path}: it exists, and is not a regular file.")
+
+
+def _write_archive(file: IO[bytes], text: str, arrays: list[Array]) -> None:
+    """Write the JSON text and the bytes of the arrays as a zip archive."""
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        with archive.open(_ARRAYS, "w", force_zip64=True) as member:
+            for array in arrays:
+                member.write(array.tobytes())
 
 
 def save(model: Any, path: str | os.PathLike[str]) -> None:
@@ -57,25 +86,18 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
     MeanGAMRegressor(formula='x0')
     """
     encoder = Encoder()
-    document = {"format": "skmvgam", "format_version": FORMAT_VERSION, "written_by": __version__}
-    text = json.dumps(document | {"model": encoder.encode(model)}, allow_nan=False)
+    header = {"format": "skmvgam", "format_version": FORMAT_VERSION, "written_by": __version__}
+    text = json.dumps(header | {"model": encoder.encode(model)}, allow_nan=False)
     check_is_fitted(model)
+
     target = Path(path).resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist."
-        )
-    if target.exists() and not target.is_file():
-        error = IsADirectoryError if target.is_dir() else FileExistsError
-        raise error(f"Cannot save to {path}: it exists, and is not a regular file.")
+    _check_destination(path, target)
+
+    # The whole file is written under another name, and renaming it is atomic.
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with scratch.open("xb") as file:
-            with zipfile.ZipFile(file, "w") as archive:
-                archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
-                with archive.open(_ARRAYS, "w", force_zip64=True) as member:
-                    for array in encoder.arrays:
-                        member.write(array.tobytes())
+            _write_archive(file, text, encoder.arrays)
             file.flush()
             os.fsync(file.fileno())
         if target.exists():
@@ -85,8 +107,11 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
         scratch.unlink(missing_ok=True)
 
 
-def _member(archive: zipfile.ZipFile, name: str) -> bytes:
-    """No more than its stated size, which may be false. Other compressions cannot be so limited."""
+def _read_member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Return the bytes of a member, but no more than its stated size, which may be false.
+
+    Only uncompressed and deflated members are read, since no others can be limited in that way.
+    """
     info = archive.getinfo(name)
     if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
         raise ValueError(f"{name} has a compression that is not supported")
@@ -94,30 +119,47 @@ def _member(archive: zipfile.ZipFile, name: str) -> bytes:
         return member.read(info.file_size + 1)
 
 
-def _read(file: IO[bytes], max_bytes: int) -> Any:
+def _check_signatures(file: IO[bytes]) -> None:
+    """Refuse a file that does not both start and end as a zip archive does."""
     if file.read(len(_ZIP_START)) != _ZIP_START:
         raise _Refusal("is not a skmvgam model file. A pickle is opened with joblib or pickle")
-    file.seek(max(file.seek(0, os.SEEK_END) - _ZIP_END_SIZE, 0))
+
+    file_size = file.seek(0, os.SEEK_END)
+    file.seek(max(file_size - _ZIP_END_SIZE, 0))
     if not file.read().startswith(_ZIP_END):
         raise _Refusal("is truncated, or has extra bytes at its end")
+
+
+def _format_version(document: Any) -> int:
+    """Return the format version of a document, and refuse one that this release cannot read."""
+    version = document["format_version"]
+    is_ours = document["format"] == "skmvgam"
+    if not is_ours or type(version) is not int or version < 1:
+        raise _Refusal("is not a skmvgam model file")
+    if version > FORMAT_VERSION:
+        raise _Refusal(
+            f"has format version {version}, which is newer than this skmvgam's "
+            f"({FORMAT_VERSION}). Upgrade skmvgam to open it"
+        )
+    return version
+
+
+def _read(file: IO[bytes], max_bytes: int) -> Any:
+    """Return the fitted estimator in an open model file of any format so far."""
+    _check_signatures(file)
     with zipfile.ZipFile(file) as archive:
-        if (size := sum(member.file_size for member in archive.infolist())) > max_bytes:
+        size = sum(member.file_size for member in archive.infolist())
+        if size > max_bytes:
             raise _Refusal(
                 f"is too large: it holds {size} bytes, and the limit is max_bytes={max_bytes}"
             )
-        document = json.loads(_member(archive, _DOCUMENT))
-        version = document["format_version"]
-        if document["format"] != "skmvgam" or type(version) is not int or version < 1:
-            raise _Refusal("is not a skmvgam model file")
-        if version > FORMAT_VERSION:
-            raise _Refusal(
-                f"has format version {version}, which is newer than this skmvgam's "
-                f"({FORMAT_VERSION}). Upgrade skmvgam to open it"
-            )
-        data = _member(archive, _ARRAYS)
-    tree = link(document["model"], {})
+        document = json.loads(_read_member(archive, _DOCUMENT))
+        version = _format_version(document)
+        array_bytes = _read_member(archive, _ARRAYS)
+
+    tree = link(document["model"], earlier={})
     migrate(tree, version)
-    model = Decoder(data).decode(tree)
+    model = Decoder(array_bytes).decode(tree)
     if not isinstance(model, BaseEstimator):
         raise ValueError("it holds no estimator")
     check_is_fitted(model)

@@ -6,23 +6,28 @@ from typing import Any
 from skmvgam._storage.document import Node
 from skmvgam._utils.schema import require
 
-# Format 1 kept an estimator's attributes in one bag. These are the ones that fitting set.
-_FORECASTER = "_layout _model _notes converged_ edf_ feature_names_in_ n_dropped_ n_features_in_"
-_FORECASTER += " n_iter_ responses_"
+# Format 1 kept all of an estimator's attributes together. These are the ones that fitting set.
+_REGRESSOR = (
+    "_layout _model _notes converged_ edf_ feature_names_in_ n_dropped_ n_features_in_"
+    " n_iter_ responses_"
+)
 _SELECTOR = "_ranked_candidates best_estimator_ best_n_steps_ cv_results_ n_effects_ path_ ranking_"
 _FITTED = {
-    "BoostingEffectSelector": f"{_FORECASTER} {_SELECTOR} df_ mean_estimators_",
+    "BoostingEffectSelector": f"{_REGRESSOR} {_SELECTOR} df_ mean_estimators_",
     "CalendarFeatures": "feature_names_in_ n_features_in_ origin_ tz_",
-    "GaussianCopulaMarginals": f"{_FORECASTER} mean_estimators_",
-    "MCDCovarianceRegressor": f"{_FORECASTER} df_ mean_estimators_",
-    "MeanGAMRegressor": _FORECASTER,
+    "GaussianCopulaMarginals": f"{_REGRESSOR} mean_estimators_",
+    "MCDCovarianceRegressor": f"{_REGRESSOR} df_ mean_estimators_",
+    "MeanGAMRegressor": _REGRESSOR,
     "Pipeline": "",
     "sklearn.Pipeline": "",
 }
+# Parameters that format 2 added, which are None in an older model.
 _NEW_PARAMETERS = {
     "GaussianCopulaMarginals": ["bounds", "warp"],
     "MCDCovarianceRegressor": ["warp"],
 }
+# The class of margin in format 2 for each `marginal`, apart from the one with Pareto tails.
+_MARGIN_CLASSES = {None: "ShiftMargin", "gaussian": "NormalMargin", "shash": "ShashMargin"}
 _INFINITY = {"type": "float", "text": "inf"}
 
 
@@ -38,39 +43,62 @@ def _key(parameter: str, **names: Any) -> Node:
     return _new("Key", parameter=_new("Parameter", name=parameter), **names)
 
 
+def _dependence(order: Node, df: Any, marginal: Any) -> Node:
+    """Format 1 told the kinds of model apart by which of its fields were None."""
+    if df is not None:
+        return _new("StudentDependence", order=order, df=df)
+    if marginal is not None:
+        return _new("CopulaDependence", order=order)
+    return _new("GaussianDependence", order=order)
+
+
+def _responses_with_tails(fits: Node) -> list[str]:
+    """Return the responses that have a fitted Pareto tail. ``fits`` are in format 2 already."""
+    responses = []
+    for fit in fits["items"]:
+        components = fit["arguments"]["components"]
+        for component in components["items"]:
+            key = component["arguments"]["key"]["arguments"]
+            parameter = key["parameter"]["arguments"]
+            if parameter["name"] == "upper_tail_scale":
+                responses.append(key["response"])
+    return responses
+
+
+def _margin(marginal: Any, tail_probability: float) -> Node:
+    if marginal == "shash-gpd":
+        return _new("ParetoTailsMargin", tail_probability=tail_probability, only=0)
+    return _new(_MARGIN_CLASSES[marginal])
+
+
 def _model(
     names: Node, order: Node, blocks: Node, df: Any, marginal: Any, tail_probability: Any
 ) -> Node:
-    """Format 1 told the kinds of model apart by which of its fields were None."""
+    """Return a model with a dependence and a margin for each response, and with no warps."""
     require(isinstance(tail_probability, float), "the field 'tail_probability' is not a number")
-    dependence = _new("GaussianDependence" if marginal is None else "CopulaDependence", order=order)
-    if df is not None:
-        dependence = _new("StudentDependence", order=order, df=df)
-    components = [c for fit in blocks["items"] for c in fit["arguments"]["components"]["items"]]
-    keys = [component["arguments"]["key"]["arguments"] for component in components]
-    tailed = [
-        k["response"] for k in keys if k["parameter"]["arguments"]["name"] == "upper_tail_scale"
-    ]
+    dependence = _dependence(order, df, marginal)
 
-    def margin(name: str) -> Node:
-        if marginal == "shash-gpd":
-            return _new(
-                "ParetoTailsMargin", tail_probability=tail_probability * (name in tailed), only=0
-            )
-        return _new(
-            {None: "ShiftMargin", "gaussian": "NormalMargin", "shash": "ShashMargin"}[marginal]
-        )
+    with_tails = _responses_with_tails(blocks)
+    margins = []
+    for name in names["items"]:
+        probability = tail_probability if name in with_tails else 0.0
+        margins.append(_margin(marginal, probability))
 
-    margins = _tuple(map(margin, names["items"]))
-    unwarped = {"extents": _tuple([]), "warps_means": False}
     return _new(
-        "Model", names=names, fits=blocks, dependence=dependence, margins=margins, **unwarped
+        "Model",
+        names=names,
+        fits=blocks,
+        dependence=dependence,
+        margins=_tuple(margins),
+        extents=_tuple([]),
+        warps_means=False,
     )
 
 
 def _numeric_margin(
     variable: Node, lower: Any, upper: Any, functions: Any, period: Any, origin: Any
 ) -> Node:
+    """Return the basis of a numeric variable, which format 1 called a margin of its term."""
     require(isinstance(origin, int | float), "the field 'origin' is not a number")
     axis = _new("Interval", variable=variable, lower=lower, upper=upper, period=period)
     if functions is None:
@@ -79,31 +107,62 @@ def _numeric_margin(
 
 
 def _factor_margin(variable: Node, levels: Node, shares: Node, pooled: Node) -> Node:
+    """Return the basis of a factor, which format 1 called a margin of its term."""
     axis = _new("Levels", variable=variable, levels=levels, pooled=pooled, open=False)
     return _new("IndicatorBasis", axis=axis, elsewhere=shares, from_first=False)
 
 
+def _block(**fields: Any) -> Node:
+    return _new("Fit", adjusted_covariance=None, **fields)
+
+
+def _bound_term(margins: Node, **fields: Any) -> Node:
+    return _new("BoundTerm", bases=margins, occupancy=None, **fields)
+
+
+def _solution(**fields: Any) -> Node:
+    return _new("Solution", residual_df=_INFINITY, **fields)
+
+
+# For each record of format 1 that changed, a function from its fields to its node in format 2.
 _RECORDS: dict[str, Callable[..., Node]] = {
-    "Block": lambda **fields: _new("Fit", adjusted_covariance=None, **fields),
-    "BoundTerm": lambda margins, **fields: _new(
-        "BoundTerm", bases=margins, occupancy=None, **fields
-    ),
+    "Block": _block,
+    "BoundTerm": _bound_term,
     "FactorMargin": _factor_margin,
     "Key": _key,
     "NumericMargin": _numeric_margin,
     "Model": _model,
-    "Solution": lambda **fields: _new("Solution", residual_df=_INFINITY, **fields),
+    "Solution": _solution,
 }
 
 
+def _migrate_estimator(node: Node) -> None:
+    """Part an estimator's fitted state from its other attributes, and add what format 2 added."""
+    kind = node["type"]
+    extras = node["state"]
+    state = {}
+    for name in _FITTED[kind].split():
+        if name in extras:
+            state[name] = extras.pop(name)
+
+    if state and kind == "CalendarFeatures":
+        # If the parameter tz was set, it is not known whether the training times had a zone.
+        has_zone = bool(state.get("tz_"))
+        state["_needs_zone"] = has_zone and node["arguments"]["tz"] is None
+        state["_listed"] = {"type": "list", "items": []}
+
+    new_parameters = _NEW_PARAMETERS.get(kind, ())
+    node["arguments"] |= dict.fromkeys(new_parameters)
+    node["state"] = state or None
+    node["extras"] = extras
+    node.setdefault("requests", {})
+
+
 def migrate(node: Node) -> None:
-    if node["type"] in _RECORDS:
-        node.update(_RECORDS[node["type"]](**node["arguments"]))
-    elif node["type"] in _FITTED:
-        others, names = node["state"], _FITTED[node["type"]].split()
-        state = {name: others.pop(name) for name in names if name in others}
-        if state and node["type"] == "CalendarFeatures":  # with tz set, it is not known
-            state["_needs_zone"] = bool(state.get("tz_")) and node["arguments"]["tz"] is None
-            state["_listed"] = {"type": "list", "items": []}
-        node["arguments"] |= dict.fromkeys(_NEW_PARAMETERS.get(node["type"], ()))
-        node.update(state=state or None, extras=others, requests=node.get("requests", {}))
+    """Rewrite one object of format 1, in place, as format 2."""
+    kind = node["type"]
+    if kind in _RECORDS:
+        convert = _RECORDS[kind]
+        node.update(convert(**node["arguments"]))
+    elif kind in _FITTED:
+        _migrate_estimator(node)

@@ -13,6 +13,9 @@ MIGRATIONS: dict[int, Callable[[Node], None]] = {1: from_format1.migrate}
 
 
 def migrate(model: Node, version: int) -> None:
+    """Rewrite a linked tree of format ``version``, in place, as the current format."""
     for old in range(version, FORMAT_VERSION):
-        for node in list(objects(model, set())):
+        # The objects are listed first, since a migration changes the tree.
+        nodes = list(objects(model, seen=set()))
+        for node in nodes:
             MIGRATIONS[old](node)

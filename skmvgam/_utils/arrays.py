@@ -1,7 +1,7 @@
 """Array types, and the one rule for cutting rows into blocks."""
 
 from collections.abc import Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,14 +15,18 @@ MAX_EXPONENT = 300.0
 
 # 16 MB of float64: large enough to hide Python's overhead, small enough to stay near the cache.
 _BLOCK_ELEMENTS = 2**21
+# However narrow the work arrays are, a block has no more rows than this.
 _MAX_BLOCK_ROWS = 2**16
 
 
 def row_blocks(n_rows: int, width: int, min_rows: int = 1) -> Iterator[slice]:
     """Cut ``n_rows`` into slices whose work arrays, ``width`` numbers a row, stay small."""
-    size = min(max(_BLOCK_ELEMENTS // max(width, 1), min_rows), _MAX_BLOCK_ROWS)
+    size = _BLOCK_ELEMENTS // max(width, 1)
+    size = max(size, min_rows)
+    size = min(size, _MAX_BLOCK_ROWS)
     for start in range(0, n_rows, size):
-        yield slice(start, min(start + size, n_rows))
+        stop = min(start + size, n_rows)
+        yield slice(start, stop)
 
 
 def take_rows(values: Array, rows: Any) -> Array:
@@ -31,42 +35,63 @@ def take_rows(values: Array, rows: Any) -> Array:
 
 
 def consecutive_slices(sizes: list[int]) -> list[slice]:
-    """Slices that lay pieces of the given sizes end to end."""
-    ends = list(accumulate(sizes, initial=0))
-    return list(map(slice, ends, ends[1:]))
+    """Return slices that lay pieces of the given sizes end to end."""
+    edges = accumulate(sizes, initial=0)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
 def scatter(values: Array, rows: Array, fill: float = np.nan) -> Array:
-    """Spread the last axis of ``values`` over the rows flagged in the mask ``rows``."""
+    """Spread the last axis of ``values`` over the rows flagged in the mask ``rows``.
+
+    The last axis of the result is as long as the mask, and has ``fill`` in the other rows. If
+    there are no others, the result is ``values`` itself.
+    """
     if rows.all():
         return values
-    out = np.full((*values.shape[:-1], len(rows)), fill, dtype=float)
+    shape = (*values.shape[:-1], len(rows))
+    out = np.full(shape, fill, dtype=float)
     out[..., rows] = values
     return out
 
 
 def average_rows(values: Array, weights: Array) -> float:
-    """The weighted mean of row scores, without the rows in which nothing was observed (NaN)."""
+    """Return the weighted mean of row scores, without rows in which nothing was observed (NaN)."""
     scored = ~np.isnan(values) & (weights > 0)
     if not scored.any():
         raise ValueError("There is no observed outcome to score.")
-    return float(np.average(values[scored], weights=weights[scored]))
+    average = np.average(values[scored], weights=weights[scored])
+    return float(average)
 
 
 def stack_rows(parts: Sequence[Array], lengths: Sequence[int]) -> Array:
-    """Join arrays of these numbers of rows. One row stands for all, in the result too."""
-    if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
-        return parts[0]
-    pairs = zip(parts, lengths, strict=True)
-    return np.concatenate([np.broadcast_to(part, (n, *part.shape[1:])) for part, n in pairs])
+    """Join arrays along their first axis, where each stands for the number of rows in ``lengths``.
+
+    A part with a single row stands for that row repeated. If every part is the same single row,
+    so is the result.
+    """
+    first = parts[0]
+    if all(len(part) == 1 and np.array_equal(part, first) for part in parts):
+        return first
+
+    expanded = []
+    for part, n_rows in zip(parts, lengths, strict=True):
+        shape = (n_rows, *part.shape[1:])
+        expanded.append(np.broadcast_to(part, shape))
+    return np.concatenate(expanded)
 
 
 def join_columns(parts: Sequence[Array]) -> Array:
-    """Put matrices side by side. One row stands for all."""
-    (n_rows,) = np.broadcast_shapes(*(part.shape[:1] for part in parts))
-    return np.hstack([np.broadcast_to(part, (n_rows, part.shape[1])) for part in parts])
+    """Put matrices side by side. A matrix with a single row stands for that row repeated."""
+    row_shapes = [part.shape[:1] for part in parts]
+    (n_rows,) = np.broadcast_shapes(*row_shapes)
+    expanded = []
+    for part in parts:
+        shape = (n_rows, part.shape[1])
+        expanded.append(np.broadcast_to(part, shape))
+    return np.hstack(expanded)
 
 
 def any_observed(values: Array) -> Array:
     """Flag the rows of a matrix that are not all NaN."""
-    return np.asarray(~np.isnan(values).all(axis=1))
+    all_missing = np.isnan(values).all(axis=1)
+    return np.asarray(~all_missing)

@@ -1,4 +1,4 @@
-"""Let a folder be its own list, so that an addition to it is one new file."""
+"""Import all modules in a folder, so that adding to it takes one new file and no other edit."""
 
 from collections.abc import Iterable
 from importlib import import_module

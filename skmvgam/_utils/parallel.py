@@ -10,7 +10,7 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from joblib import Parallel, delayed
 from joblib.parallel import get_active_backend
@@ -19,10 +19,26 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 _Result = TypeVar("_Result")
-_Warning = tuple[str, type[Warning], str, int]
+
+# Holds `is_limited`, inside `blas_threads`, and `run`, while the thread works on a task.
 _this_thread = threading.local()
-_MOST_THREADS = 8  # beyond which they mostly wait for the interpreter
-_SHOWN: dict[Any, Any] = {}  # so that the default filter shows a worker's warning once
+# Beyond this many, threads mostly wait for the interpreter.
+_MAX_THREADS = 8
+# The longest wait, in seconds, for running tasks to notice that they are cancelled.
+_CANCEL_TIMEOUT = 30
+# A registry of warnings, so that the default filter shows a worker's warning only once.
+_SHOWN: dict[Any, Any] = {}
+# Makes reading and changing the BLAS limit one step.
+_BLAS_LOCK = threading.Lock()
+
+
+class _Warning(NamedTuple):
+    """A warning that was given in a worker process, to be given again in the caller's."""
+
+    text: str
+    category: type[Warning]
+    filename: str
+    lineno: int
 
 
 @cache
@@ -30,12 +46,16 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_BLAS_LOCK = threading.Lock()
+def _blas_limits() -> list[int]:
+    """Return the number of threads that each BLAS library may use at present."""
+    return [library.num_threads for library in _blas().lib_controllers]
 
 
 @contextmanager
 def blas_threads(threads: int = 1) -> Iterator[None]:
-    """Limit BLAS. The outermost call in a thread decides, and that thread undoes it.
+    """Limit BLAS to this many threads, within a ``with`` block.
+
+    The outermost call in a thread decides the limit, and that thread undoes it.
 
     Some libraries have one limit for the whole process. A thread that finds it already in force
     leaves it alone, or it would later restore another thread's limit for good.
@@ -45,7 +65,7 @@ def blas_threads(threads: int = 1) -> Iterator[None]:
         return
     with ExitStack() as limits:
         with _BLAS_LOCK:
-            if any(library.num_threads != threads for library in _blas().lib_controllers):
+            if any(limit != threads for limit in _blas_limits()):
                 limits.enter_context(_blas().limit(limits=threads))
         _this_thread.is_limited = True
         try:
@@ -57,8 +77,11 @@ def blas_threads(threads: int = 1) -> Iterator[None]:
 
 
 def in_place_of_blas(function: Callable[[Any], _Result], tasks: Sequence[Any]) -> list[_Result]:
-    """Share array work among as many threads as BLAS may use here, so the user's limit holds."""
-    allowed = min((library.num_threads for library in _blas().lib_controllers), default=1)
+    """Return ``[function(task) for task in tasks]``, computed by threads in place of BLAS's own.
+
+    There are no more threads than BLAS may use here, so that the user's limit holds.
+    """
+    allowed = min(_blas_limits(), default=1)
 
     def limited(task: Any) -> _Result:
         with blas_threads():
@@ -67,7 +90,8 @@ def in_place_of_blas(function: Callable[[Any], _Result], tasks: Sequence[Any]) -
     with blas_threads():
         if min(allowed, len(tasks)) < 2:
             return [function(task) for task in tasks]
-        with ThreadPoolExecutor(min(allowed, _MOST_THREADS)) as pool:
+        n_threads = min(allowed, _MAX_THREADS)
+        with ThreadPoolExecutor(n_threads) as pool:
             return list(pool.map(limited, tasks))
 
 
@@ -75,27 +99,37 @@ class _WarningRecorder:
     """In a worker process, keeps each thread's warnings for the caller, whose filters apply."""
 
     def __init__(self) -> None:
-        self._lock, self._stack = threading.Lock(), ExitStack()
+        self._lock = threading.Lock()
+        self._stack = ExitStack()
+        # By the identifier of each thread that is running a task.
         self._found: dict[int, list[_Warning]] = {}
 
     def _keep(self, message: Any, category: Any, filename: str, lineno: int, *_: Any) -> None:
-        any_task: list[_Warning] = next(iter(self._found.values()), [])  # for a task's own threads
-        self._found.get(threading.get_ident(), any_task).append(
-            (str(message), category, filename, lineno)
-        )
+        """Record a warning, in place of ``warnings.showwarning``."""
+        # A thread that a task has started has no list, so it uses that of any running task.
+        fallback: list[_Warning] = next(iter(self._found.values()), [])
+        found = self._found.get(threading.get_ident(), fallback)
+        found.append(_Warning(str(message), category, filename, lineno))
 
     @contextmanager
     def __call__(self) -> Iterator[list[_Warning]]:
+        """Yield the list that collects this thread's warnings.
+
+        Warning filters belong to the whole process, so the first task to start changes them, and
+        the last to end restores them.
+        """
+        thread = threading.get_ident()
+        found: list[_Warning] = []
         with self._lock:
             if not self._found:
                 self._stack.enter_context(warnings.catch_warnings(action="always"))
                 warnings.showwarning = self._keep  # type: ignore[assignment]
-            found = self._found[threading.get_ident()] = []
+            self._found[thread] = found
         try:
             yield found
         finally:
             with self._lock:
-                del self._found[threading.get_ident()]
+                del self._found[thread]
                 if not self._found:
                     self._stack.close()
 
@@ -116,10 +150,12 @@ class _Run:
         self.changed = threading.Condition()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Give another process a fresh run, since a lock cannot be pickled."""
         return _Run, ()
 
     @contextmanager
     def task(self) -> Iterator[None]:
+        """Count this thread as running a task, which `stop_if_cancelled` can then end."""
         with self.changed:
             self.running += 1
         _this_thread.run = self
@@ -133,9 +169,10 @@ class _Run:
                 self.changed.notify_all()
 
     def cancel(self) -> None:
+        """Tell the running tasks to stop, and wait until they have."""
         with self.changed:
             self.cancelled = True
-            self.changed.wait_for(lambda: self.running == 0, timeout=30)
+            self.changed.wait_for(lambda: self.running == 0, timeout=_CANCEL_TIMEOUT)
 
 
 def stop_if_cancelled() -> None:
@@ -145,8 +182,20 @@ def stop_if_cancelled() -> None:
         raise _Cancelled
 
 
+class _Job(NamedTuple):
+    """One task, with all else that a worker needs for it but the shared data."""
+
+    function: Callable[[Any, Any], Any]
+    task: Any
+    run: _Run
+    #: scikit-learn's configuration in the calling thread.
+    config: dict[str, Any]
+    #: The host and the process id of the caller.
+    caller: tuple[str, int]
+
+
 class _Parcel:
-    """A value that travels whole. Dask would look inside a tuple for tasks."""
+    """Hides a value from Dask, which would look inside a tuple for tasks of its own."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -157,11 +206,13 @@ def _unwrap(parcel: _Parcel) -> Any:
 
 
 def _runs_here(n_jobs: int | None) -> bool:
-    """Whether there is one worker, or this thread is already one of several."""
+    """Tell whether there is one worker, or this thread is already one of several."""
     if getattr(_this_thread, "run", None) is not None:
         return True
-    backend, configured = get_active_backend(prefer="threads")
-    return backend.effective_n_jobs(configured if n_jobs is None else n_jobs) == 1
+    backend, configured_n_jobs = get_active_backend(prefer="threads")
+    if n_jobs is None:
+        n_jobs = configured_n_jobs
+    return backend.effective_n_jobs(n_jobs) == 1
 
 
 def _this_process() -> tuple[str, int]:
@@ -169,17 +220,26 @@ def _this_process() -> tuple[str, int]:
 
 
 def _call(parcel: _Parcel, shared: Any) -> tuple[Any, list[_Warning]]:
-    """scikit-learn's own ``Parallel`` would reset the warning filters in every thread."""
-    function, task, run, config, caller = parcel.value
-    recorder: Any = nullcontext([]) if caller == _this_process() else _recorded_warnings()
-    with run.task(), blas_threads(), config_context(**config), recorder as found:
-        return function(shared, task), found
+    """Run one job under the caller's configuration, and return its result and its warnings.
+
+    This stands in for scikit-learn's own ``Parallel``, which would reset the warning filters in
+    every thread.
+    """
+    job: _Job = parcel.value
+
+    # In the caller's own process, warnings reach its filters directly.
+    is_local = job.caller == _this_process()
+    recorder: Any = nullcontext([]) if is_local else _recorded_warnings()
+    with job.run.task(), blas_threads(), config_context(**job.config), recorder as found:
+        result = job.function(shared, job.task)
+        return result, found
 
 
 def _on_dask(backend: Any, parcels: list[_Parcel], shared: Any) -> Generator[Any, None, None]:
-    """Straight to the client, since joblib waits for ever on a task that kills its workers.
+    """Yield what `_call` returns for each parcel, in order, from a Dask cluster.
 
-    ``shared`` is sent once, as a task that the scheduler can replay if a worker dies.
+    The jobs go straight to the client, since joblib waits for ever on a task that kills its
+    workers. ``shared`` is sent once, as a task that the scheduler can replay if a worker dies.
     """
     submit = partial(backend.client.submit, pure=False, **backend.submit_kwargs)
     with warnings.catch_warnings():
@@ -194,25 +254,33 @@ def _on_dask(backend: Any, parcels: list[_Parcel], shared: Any) -> Generator[Any
 
 
 def release_memory() -> None:
-    """Hand back what threads have freed. glibc holds it for each of them alone."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    """Return freed memory to the system. glibc would keep it for the thread that freed it."""
+    if sys.platform == "linux":
+        trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        if trim:
+            trim(0)
 
 
 def _in_workers(
     parcels: list[_Parcel], shared: Any, n_jobs: int | None
 ) -> Generator[Any, None, None]:
-    backend = get_active_backend(prefer="threads")[0]
-    if hasattr(backend, "client") and hasattr(backend, "submit_kwargs"):
+    """Yield what `_call` returns for each parcel, in order, from the active joblib backend."""
+    backend, _ = get_active_backend(prefer="threads")
+    is_dask = hasattr(backend, "client") and hasattr(backend, "submit_kwargs")
+    if is_dask:
         yield from _on_dask(backend, parcels, shared)
         return
+
     return_as = "generator" if backend.supports_return_generator else "list"
     parallel = Parallel(n_jobs=n_jobs, prefer="threads", batch_size=1, return_as=return_as)
     results = parallel(delayed(_call)(parcel, shared) for parcel in parcels)
+
+    # joblib warns of a generator that is merely closed, as `yield from` would close it. So it is
+    # ended with an exception instead.
     try:
         for result in results:  # noqa: UP028
             yield result
-    except GeneratorExit:  # joblib warns of a generator that is merely closed
+    except GeneratorExit:
         if return_as == "generator":
             with suppress(_Cancelled):
                 results.throw(_Cancelled())
@@ -221,7 +289,10 @@ def _in_workers(
 
 @contextmanager
 def progress_bar(total: int, label: str | None) -> Iterator[Callable[..., None]]:
-    """Yields ``advance(done, **figures)``. Without a label no bar is made, nor its thread."""
+    """Yield a function ``advance(done, **figures)``, which moves a progress bar to ``done``.
+
+    Without a label it does nothing. No bar is made then, nor the thread that a bar starts.
+    """
     if label is None:
         yield lambda done, **figures: None
         return
@@ -255,13 +326,17 @@ def run_tasks(
                 results.append(function(shared, task))
                 advance(len(results))
             return results
-        run, settings = _Run(), (get_config(), _this_process())
-        parcels = [_Parcel((function, task, run, *settings)) for task in tasks]
+
+        run = _Run()
+        config = get_config()
+        caller = _this_process()
+        jobs = [_Job(function, task, run, config, caller) for task in tasks]
+        parcels = [_Parcel(job) for job in jobs]
         try:
             with closing(_in_workers(parcels, shared, n_jobs)) as finished:
                 for result, found in finished:
-                    for text, category, file, line in found:
-                        warnings.warn_explicit(text, category, file, line, registry=_SHOWN)
+                    for text, category, filename, lineno in found:
+                        warnings.warn_explicit(text, category, filename, lineno, registry=_SHOWN)
                     results.append(result)
                     advance(len(results))
         except BaseException:
