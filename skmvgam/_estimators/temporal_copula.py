@@ -24,35 +24,66 @@ from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
 from skmvgam._utils.schema import require, stored
 
-_ROUNDING = 1e-6  # of a standard deviation
-_FARTHEST = 8.0  # a normal score beyond this says no more
+# A weight that moves a response by less than this share of its standard deviation is rounding.
+_ROUNDING = 1e-6
+# Normals are clipped at this size, since a larger one says no more.
+_MAX_NORMAL = 8.0
+# ``autocorrelation_`` covers two cycles, and at least this many lags.
+_MIN_REPORTED_LAGS = 24
 
 
 def _free_responses(dist: JointDistribution) -> list[str]:
-    """Those that the others do not determine, as a total's parts do. They are sorted by name."""
+    """Return the names, sorted, of linearly independent responses that determine all the others.
+
+    Of a total and its parts, for example, the one whose name comes last is left out.
+    """
     names = sorted(dist.names)
-    kept = independent_columns(law_of(dist[:1].select(names)).mixing())
-    return [name for name, is_kept in zip(names, kept, strict=True) if is_kept]
+    first_row = law_of(dist[:1].select(names))
+    is_free = independent_columns(first_row.mixing())
+    return [names[j] for j in np.flatnonzero(is_free)]
 
 
 def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
-    """The law of the free responses, and the matrix that makes all the responses of them."""
-    if len(free) == law.shape[1]:
-        return law, np.eye(len(free))
-    ends = law.take(np.array([0, len(law) - 1]))
-    mixing, (mean, std) = law.mixing(), ends.outline()
-    matrix, units = (
-        np.linalg.solve(mixing[np.ix_(free, free)], mixing[free]).T,
-        mixing.diagonal() ** 0.5,
-    )
-    matrix[np.abs(matrix) * units[free] < _ROUNDING * units[:, None]] = 0
-    made_mean, made_std = ends.select(free).linear(matrix, np.zeros(len(matrix))).outline()
-    if (
-        np.abs(made_mean - mean) + np.abs(made_std - std)
-        > _ROUNDING**0.5 * std + _ROUNDING**2 * np.abs(mean)
-    ).any():
+    """Return the law of the free responses, and the matrix that makes all the responses of them.
+
+    The matrix has shape ``(d, len(free))``. It is an error if it does not reproduce the forecast.
+    """
+    n, d = law.shape
+    if len(free) == d:
+        return law, np.eye(d)
+
+    # The weights are those of the regression of every response on the free ones.
+    mixing = law.mixing()
+    matrix = np.linalg.solve(mixing[np.ix_(free, free)], mixing[free]).T
+    scales = mixing.diagonal() ** 0.5
+    is_rounding = np.abs(matrix) * scales[free] < _ROUNDING * scales[:, None]
+    matrix[is_rounding] = 0
+
+    first_and_last = law.take(np.array([0, n - 1]))
+    mean, std = first_and_last.outline()
+    rebuilt = first_and_last.select(free).linear(matrix, np.zeros(d))
+    rebuilt_mean, rebuilt_std = rebuilt.outline()
+    error = np.abs(rebuilt_mean - mean) + np.abs(rebuilt_std - std)
+    tolerance = _ROUNDING**0.5 * std + _ROUNDING**2 * np.abs(mean)
+    if (error > tolerance).any():
         raise dependent_responses()
     return law.select(free), matrix
+
+
+def _follows(steps: Array) -> Array:
+    """Flag the ``n`` rows that are one step after the row before, from the ``n - 1`` steps."""
+    return np.append(False, steps == 1)
+
+
+def _normals(law: Law, outcomes: Array, follows: Array) -> Array:
+    """Map outcomes ``(n, d)`` to independent normals. A row that has a NaN is all NaN."""
+    normals = np.full(outcomes.shape, np.nan)
+    is_complete = ~np.isnan(outcomes).any(axis=1)
+    rows = np.flatnonzero(is_complete)
+    if len(rows):
+        follows_complete_row = follows[rows] & _follows(np.diff(rows))
+        normals[rows] = impute_along_time(law.take(rows), outcomes[rows], follows_complete_row)
+    return np.clip(normals, -_MAX_NORMAL, _MAX_NORMAL)
 
 
 @stored("TemporalCopula", estimator=True)
@@ -114,9 +145,12 @@ class TemporalCopula(BaseEstimator):
     _persistence: Persistence
 
     def _check_stored(self) -> None:
-        shape = self._grid.n_slots, len(set(self._free))
-        fits = self._persistence.fisher.shape[1:3] == shape and len(self._free) == shape[1]
-        require(fits and set(self._free) <= set(self.responses_), "the responses differ")
+        free = set(self._free)
+        n_free = len(free)
+        shapes_agree = self._persistence.fisher.shape[1:3] == (self._grid.n_slots, n_free)
+        are_distinct = len(self._free) == n_free
+        are_responses = free <= set(self.responses_)
+        require(shapes_agree and are_distinct and are_responses, "the responses differ")
 
     def __init__(self, period: Any = "1D") -> None:
         self.period = period
@@ -127,11 +161,14 @@ class TemporalCopula(BaseEstimator):
 
     @property
     def n_lags_(self) -> int:
-        return len(self._persistence.fisher) * bool(self._persistence.fisher.any())
+        if not self._persistence.fisher.any():
+            return 0
+        return self._persistence.n_lags
 
     @property
     def autocorrelation_(self) -> pd.Series:
-        values = self._persistence.autocorrelation(max(2 * self._grid.n_slots, 24))
+        n_lags = max(2 * self._grid.n_slots, _MIN_REPORTED_LAGS)
+        values = self._persistence.autocorrelation(n_lags)
         return pd.Series(values, name="autocorrelation").rename_axis("lag")
 
     def fit(self, dist: Any, y: Any) -> Self:
@@ -150,20 +187,23 @@ class TemporalCopula(BaseEstimator):
         """
         dist = as_rows(dist, "TemporalCopula.fit")
         grid = TimeGrid.of(dist.index, self.period)
-        steps, slots = grid.read(dist.index)
-        outcomes, free = outcomes_for(dist, y, allow_missing=True), _free_responses(dist)
-        positions = [dist.names.index(name) for name in free]
-        outcomes, normals = outcomes[:, positions], np.full((len(dist), len(free)), np.nan)
-        follows = np.append(False, steps == 1)
+        steps, seasons = grid.read(dist.index)
+        follows = _follows(steps)
+
+        outcomes = outcomes_for(dist, y, allow_missing=True)
+        free = _free_responses(dist)
+        columns = [dist.names.index(name) for name in free]
+        outcomes = outcomes[:, columns]
         with blas_threads():
-            law = law_of(dist).select(positions)
-            if len(rows := np.flatnonzero(~np.isnan(outcomes).any(axis=1))):
-                adjacent = follows[rows] & np.append(False, np.diff(rows) == 1)
-                normals[rows] = impute_along_time(law.take(rows), outcomes[rows], adjacent)
-            normals, features = np.clip(normals, -_FARTHEST, _FARTHEST), features_of(law, follows)
-            persistence = estimate_persistence(normals, features, slots, follows, grid.n_slots)
-        self.responses_, self._free = list(dist.names), free
-        self._grid, self._persistence = grid, persistence
+            law = law_of(dist).select(columns)
+            normals = _normals(law, outcomes, follows)
+            features = features_of(law, follows)
+            persistence = estimate_persistence(normals, features, seasons, follows, grid.n_slots)
+
+        self.responses_ = list(dist.names)
+        self._free = free
+        self._grid = grid
+        self._persistence = persistence
         return self
 
     def link(self, dist: Any) -> PathDistribution:
@@ -186,12 +226,18 @@ class TemporalCopula(BaseEstimator):
                 f"The forecast has the responses {listing(dist.names)}, but the copula was fitted "
                 f"to {listing(self.responses_)}. Link first, and select or aggregate afterwards."
             )
+
+        # The forecast may list its responses in another order than the process does.
         free = [j for j, name in enumerate(dist.names) if name in self._free]
         order = np.array([self._free.index(dist.names[j]) for j in free])
-        (steps, slots), features = self._grid.read(dist.index), None
+        steps, seasons = self._grid.read(dist.index)
         with blas_threads():
             law, matrix = _as_sums(law_of(dist), free)
+            features = None
             if self._persistence.effects.slopes.any():
-                features = features_of(law, np.append(False, steps == 1))[:, np.argsort(order)]
-            timeline, places = self._persistence.along(steps, slots, features)
-        return linked(LinkedPaths(law, order, timeline, places, matrix), dist)
+                features = features_of(law, _follows(steps))
+                features = features[:, np.argsort(order)]
+            timeline, positions = self._persistence.along(steps, seasons, features)
+
+        paths = LinkedPaths(law, order, timeline, positions, matrix)
+        return linked(paths, dist)

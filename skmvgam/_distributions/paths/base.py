@@ -11,10 +11,13 @@ from skmvgam._distributions.core.base import Law
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
 
+#: A function ``f(samples, axis)`` that combines the rows of a group.
 Reducer = Callable[..., Array]
-#: How the rows of a group are combined. These can also combine parts of a group.
+#: The reductions that have names. Each can also combine its own results on parts of a group, which
+#: is why a mean is listed as a sum: whoever uses it divides at the end.
 REDUCERS: dict[str, Reducer] = {"sum": np.sum, "mean": np.sum, "max": np.max, "min": np.min}
-_HELD_NUMBERS = 2**24  # of one group's draws at a time
+# A user's function is given at most this many numbers at a time, to limit memory.
+_MAX_BATCH_NUMBERS = 2**24
 
 
 class Paths(ABC):
@@ -22,55 +25,75 @@ class Paths(ABC):
 
     @property
     @abstractmethod
-    def shape(self) -> tuple[int, int]: ...
+    def shape(self) -> tuple[int, int]:
+        """``(n, k)``."""
 
     @abstractmethod
-    def take(self, rows: Array) -> Self: ...
+    def take(self, rows: Array) -> Self:
+        """Return the paths of some of the rows."""
 
     @abstractmethod
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        """Draws ``(rows, k, size)``, for one block of rows after another."""
+        """Yield draws of shape ``(rows, k, size)``, for one block of rows after another."""
 
     @abstractmethod
     def logpdf(self, y: Array) -> float:
-        """The joint log density of the outcomes that are not NaN."""
+        """Return the joint log density of the outcomes that are not NaN."""
 
     def split(self, groups: Sequence[Array]) -> Iterator[tuple[int, Self]]:
-        """Each group's number and paths, in whatever order is quickest."""
-        return ((i, self.take(rows)) for i, rows in enumerate(groups))
+        """Yield each group's number and paths, in whatever order is quickest."""
+        for number, rows in enumerate(groups):
+            yield number, self.take(rows)
 
     def score_groups(
         self, y: Array, groups: Sequence[Array], score: Callable[[Array, Self], float]
     ) -> Array:
-        """Score each group's outcomes against its paths; NaN if it has none."""
+        """Return ``score(outcomes, paths)`` for each group, or NaN if it has no outcome."""
         scores = np.full(len(groups), np.nan)
         with blas_threads():
-            for i, part in self.split(groups):
-                if not np.isnan(y[groups[i]]).all():
-                    scores[i] = score(y[groups[i]], part)
+            for number, paths in self.split(groups):
+                outcomes = y[groups[number]]
+                if not np.isnan(outcomes).all():
+                    scores[number] = score(outcomes, paths)
         return scores
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
+        """Return draws of all the rows, of shape ``(n, k, size)``."""
         return np.concatenate(list(self.stream(size, rng)))
 
     def reduced_draws(self, how: str | Reducer, size: int, rng: np.random.Generator) -> Array:
-        """Draws ``(k, size)`` of a function of all the rows."""
-        n, k = self.shape
+        """Return draws of a function of all the rows, of shape ``(k, size)``."""
         if isinstance(how, str):
-            total = np.zeros((0, k, size))
-            for block in self.stream(size, rng):
-                total = REDUCERS[how](np.concatenate([total, block]), axis=0)[None]
-            return total[0] / (n if how == "mean" else 1)
-        parts, most = [], max(_HELD_NUMBERS // (n * k), 1)
-        for count in np.diff([*range(0, size, most), size]):
-            part = np.asarray(how(self.draw(count, rng).transpose(2, 0, 1), axis=1), dtype=float)
-            if part.shape != (count, k) or not np.isfinite(part).all():
+            return self._reduce_by_blocks(how, size, rng)
+        return self._reduce_by_batches(how, size, rng)
+
+    def _reduce_by_blocks(self, how: str, size: int, rng: np.random.Generator) -> Array:
+        """Apply a named reduction to one block of rows at a time, and return ``(k, size)``."""
+        n, k = self.shape
+        reducer = REDUCERS[how]
+        running = np.zeros((0, k, size))
+        for block in self.stream(size, rng):
+            running = reducer(np.concatenate([running, block]), axis=0)[None]
+        if how == "mean":
+            return running[0] / n
+        return running[0]
+
+    def _reduce_by_batches(self, how: Reducer, size: int, rng: np.random.Generator) -> Array:
+        """Apply a user's function to a batch of whole paths at a time, and return ``(k, size)``."""
+        n, k = self.shape
+        batch_size = max(_MAX_BATCH_NUMBERS // (n * k), 1)
+        batches = []
+        for start in range(0, size, batch_size):
+            count = int(min(batch_size, size - start))
+            result = how(self.draw(count, rng).transpose(2, 0, 1), axis=1)
+            reduced = np.asarray(result, dtype=float)
+            if reduced.shape != (count, k) or not np.isfinite(reduced).all():
                 raise ValueError(
-                    f"how(samples, axis) must reduce samples of shape {(int(count), n, k)} along "
-                    f"axis 1, to finite values of shape {(int(count), k)}; got shape {part.shape}."
+                    f"how(samples, axis) must reduce samples of shape {(count, n, k)} along "
+                    f"axis 1, to finite values of shape {(count, k)}; got shape {reduced.shape}."
                 )
-            parts.append(part.T)
-        return np.hstack(parts)
+            batches.append(reduced.T)
+        return np.hstack(batches)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +110,9 @@ class UnlinkedPaths(Paths):
         return type(self)(self.law.take(rows))
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        return (block.scenarios(size, rng) for _, block in self.law.blocks(size * self.shape[1]))
+        numbers_per_row = size * self.shape[1]
+        for _, block in self.law.blocks(numbers_per_row):
+            yield block.scenarios(size, rng)
 
     def logpdf(self, y: Array) -> float:
         return float(np.nansum(self.law.observed_logpdf(y)))

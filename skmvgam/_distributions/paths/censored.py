@@ -1,4 +1,11 @@
-"""Draw what bounds hide from its neighbours in time, so that a spell on a bound stays smooth."""
+"""Impute censored outcomes from their neighbours in time, so that a spell on a bound stays smooth.
+
+For this purpose, all the normals follow ``u_t = phi u_(t-1) + (1 - phi^2)^(1/2) e_t``, with one
+scalar ``phi``. Given its ``m`` neighbours, of which it has 0, 1 or 2, a row is then normal with::
+
+    precision = 1 + m phi^2 / (1 - phi^2)
+    mean      = phi / (1 - phi^2) * (the sum of the neighbours) / precision
+"""
 
 import numpy as np
 
@@ -6,12 +13,14 @@ from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.truncated import own_generator, redraw
 from skmvgam._utils.arrays import TINY, Array
 
-_ROUNDS = 20
-_MOST_PERSISTENCE = 0.99
+# Each round of stochastic EM estimates phi, and then draws every censored value once.
+_N_ROUNDS = 20
+# This limit on phi keeps the conditional precision finite.
+_MAX_PERSISTENCE = 0.99
 
 
 def impute_along_time(law: Law, y: Array, follows: Array) -> Array:
-    """As `Law.to_normals`, by stochastic EM under one first-order autoregression.
+    """Return normals ``(n, d)`` as `Law.to_normals` does, imputing by stochastic EM.
 
     ``follows`` flags the rows that are one step after the row before.
     """
@@ -19,22 +28,57 @@ def impute_along_time(law: Law, y: Array, follows: Array) -> Array:
     if not law.has_point_masses:
         return normals
     low, high = law.score_range(y)
-    if not len(hidden := np.flatnonzero((low < high).any(axis=1))):
+    censored_rows = np.flatnonzero((low < high).any(axis=1))
+    if not len(censored_rows):
         return normals
-    whitening, rng = law.take(hidden).score_whitening(), own_generator()
-    scores = np.linalg.solve(whitening, normals[hidden, :, None])[:, :, 0]
-    links = np.array([follows, np.append(follows[1:], False)])[:, :, None]
-    for _ in range(_ROUNDS):
-        later, earlier = normals[follows], np.roll(normals, 1, axis=0)[follows]
-        ratio = (
-            2 * np.vdot(later, earlier) / (np.vdot(later, later) + np.vdot(earlier, earlier) + TINY)
-        )
-        phi = np.clip(ratio, -_MOST_PERSISTENCE, _MOST_PERSISTENCE)
-        for own in (hidden % 2 == 0, hidden % 2 == 1):  # neighbours are never drawn together
-            rows = hidden[own]
-            around = normals[[rows - 1, (rows + 1) % len(y)]] * links[:, rows]
-            root = np.sqrt(1 + links[:, rows].sum(axis=0) * phi**2 / (1 - phi**2))
-            centre, values = phi / (1 - phi**2) * around.sum(axis=0) / root, scores[own]
-            redraw(values, whitening[own] * root[..., None], (low[rows], high[rows]), rng, centre)
-            scores[own], normals[rows] = values, (whitening[own] @ values[..., None])[..., 0]
+
+    # The bounds limit the marginal normal scores, and normals = whitening @ scores.
+    whitening = law.take(censored_rows).score_whitening()
+    scores = np.linalg.solve(whitening, normals[censored_rows, :, None])
+    scores = scores[:, :, 0]
+
+    is_followed = np.append(follows[1:], False)
+    has_neighbour = np.array([follows, is_followed])[:, :, None]
+    # Even and odd rows take turns, so that neighbours are never drawn together.
+    is_even = censored_rows % 2 == 0
+    rng = own_generator()
+    for _ in range(_N_ROUNDS):
+        phi = _first_autocorrelation(normals, follows)
+        for turn in (is_even, ~is_even):
+            rows = censored_rows[turn]
+            root_precision, centre = _given_neighbours(normals, rows, has_neighbour, phi)
+            drawn = scores[turn]
+            limits = (low[rows], high[rows])
+            redraw(drawn, whitening[turn] * root_precision[..., None], limits, rng, centre)
+            scores[turn] = drawn
+            normals[rows] = (whitening[turn] @ drawn[..., None])[..., 0]
     return normals
+
+
+def _first_autocorrelation(normals: Array, follows: Array) -> float:
+    """Return Burg's estimate of ``phi``, pooled over the responses."""
+    later = normals[follows]
+    earlier = np.roll(normals, 1, axis=0)[follows]
+    sum_of_squares = np.vdot(later, later) + np.vdot(earlier, earlier)
+    phi = 2 * np.vdot(later, earlier) / (sum_of_squares + TINY)
+    return np.clip(phi, -_MAX_PERSISTENCE, _MAX_PERSISTENCE)
+
+
+def _given_neighbours(
+    normals: Array, rows: Array, has_neighbour: Array, phi: float
+) -> tuple[Array, Array]:
+    """Return the root of the rows' precision ``(rows, 1)``, and their mean times it ``(rows, d)``.
+
+    So ``root_precision * u - centre`` is standard normal, given the neighbours. ``has_neighbour``
+    has shape ``(2, n, 1)``, and flags the rows that have one before, and those that have one after.
+    """
+    before = rows - 1
+    after = (rows + 1) % len(normals)
+    is_present = has_neighbour[:, rows]
+    neighbours = normals[[before, after]] * is_present
+    n_neighbours = is_present.sum(axis=0)
+
+    shock_variance = 1 - phi**2
+    root_precision = np.sqrt(1 + n_neighbours * phi**2 / shock_variance)
+    centre = phi / shock_variance * neighbours.sum(axis=0) / root_precision
+    return root_precision, centre

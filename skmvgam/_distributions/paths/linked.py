@@ -1,8 +1,16 @@
-"""Paths made by putting a process's normals through each row's law."""
+"""Paths made by putting the normals of an autoregression through each row's law.
+
+Row ``t`` is ``y_t = law_t.from_normals(u_t)``, where ``u_t`` follows the process of `process`.
+Since each ``u_t`` is standard normal, each row keeps its law. The joint log density is::
+
+    log p(y) = sum_t log p_t(y_t) + sum_t [log p(u_t | earlier rows) - log N(u_t; 0, I)]
+
+The second sum is the log density of the copula along time, which the Kalman filter computes.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -19,105 +27,193 @@ from skmvgam._solver.linalg import independent_columns, polar_factor
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 
-# By default, about this many numbers are drawn, in between the first two numbers of scenarios.
-_DRAWN, _FEW_DRAWS, _MANY_DRAWS = 20_000_000, 2000, 20_000
-# Fewer scenarios, but at least so many, are drawn if more numbers than this would be kept.
-_KEPT, _FEWEST_DRAWS = 50_000_000, 500
+# By default, about this many numbers are drawn in all, which limits the time,
+_NUMBERS_DRAWN = 20_000_000
+# but long paths get this many scenarios,
+_LONG_PATH_DRAWS = 2000
+# and short paths no more than this.
+_SHORT_PATH_DRAWS = 20_000
+# Fewer scenarios are drawn if the result would hold more numbers than this, which limits memory,
+_MAX_NUMBERS_KEPT = 50_000_000
+# but never fewer than this.
+_MIN_DRAWS = 500
+
+
+class _ExactObservation(NamedTuple):
+    """What a row's uncensored outcomes say: ``loadings @ u_t = values``."""
+
+    loadings: Array  # (observed, d)
+    values: Array  # (observed,)
+
+
+class _CensoredObservation(NamedTuple):
+    """What one outcome on a bound says: ``low <= loading @ u_t <= high``."""
+
+    loading: Array  # (d,)
+    low: Array
+    high: Array
+
+    def probit(self) -> Array:
+        """Return the normal quantile of the range's probability. One of its ends is infinite."""
+        return min(self.high, -self.low)
+
+
+class _Filtered(NamedTuple):
+    """The result of filtering some outcomes."""
+
+    #: The belief at the last row that has an outcome.
+    belief: Belief | None
+    #: What linking adds to the log densities of the rows by themselves.
+    copula_logpdf: float
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedPaths(Paths):
-    """The paths of ``combination @ y @ matrix.T``, where the rows of ``y`` follow ``law``."""
+    """The paths of ``combination @ y @ matrix.T``, where the rows of ``y`` follow ``law``.
+
+    The rows of ``y`` are called the source rows, where they must be told from those of the result.
+    """
 
     law: Law
-    order: Array  # (d,), where each of the law's responses stands in the process
+    #: Which variable of the process belongs to each of the law's responses, of shape ``(d,)``.
+    order: Array
     timeline: Timeline
-    places: Array  # of the law's rows
-    matrix: Array  # (k, d)
-    combination: sparse.csr_array | None = None  # of rows, as for ramps; None keeps them
-    belief: Belief | None = None  # what earlier outcomes have said
+    #: The position of each of the law's rows on the timeline.
+    positions: Array
+    #: Combines the responses, and has shape ``(k, d)``.
+    matrix: Array
+    #: Combines the rows, as for ramps. None keeps them as they are.
+    combination: sparse.csr_array | None = None
+    #: What earlier outcomes have said of the state, or None if there are none.
+    belief: Belief | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._rows.shape[0], len(self.matrix)
+        return self._row_weights.shape[0], len(self.matrix)
 
     @property
-    def _rows(self) -> sparse.csr_array:
-        own = self.combination
-        return sparse.eye_array(len(self.places), format="csr") if own is None else own
+    def _row_weights(self) -> sparse.csr_array:
+        """``combination`` as a matrix, even where it is the identity."""
+        if self.combination is None:
+            return sparse.eye_array(len(self.positions), format="csr")
+        return self.combination
 
-    def _only(self, rows: Array, combination: sparse.csr_array | None) -> Self:
-        law, places = self.law.take(rows), self.places[rows]
-        return replace(self, law=law, places=places, combination=combination)
+    @property
+    def _keeps_responses(self) -> bool:
+        """Whether ``matrix`` is the identity."""
+        return np.array_equal(self.matrix, np.eye(len(self.order)))
+
+    def _with_source_rows(self, rows: Array, combination: sparse.csr_array | None) -> Self:
+        law = self.law.take(rows)
+        positions = self.positions[rows]
+        return replace(self, law=law, positions=positions, combination=combination)
 
     def take(self, rows: Array) -> Self:
+        """Return the paths of some rows, which keep only the source rows that they need."""
         if self.combination is None:
-            return self._only(rows, None)
+            return self._with_source_rows(rows, combination=None)
         chosen = self.combination[rows]
-        used, columns = np.unique(chosen.indices, return_inverse=True)
-        parts, shape = (chosen.data, columns, chosen.indptr), (len(rows), len(used))
-        return self._only(used, sparse.csr_array(parts, shape=shape))
+        source_rows, columns = np.unique(chosen.indices, return_inverse=True)
+        shape = (len(rows), len(source_rows))
+        combination = sparse.csr_array((chosen.data, columns, chosen.indptr), shape=shape)
+        return self._with_source_rows(source_rows, combination)
 
     def linear(self, matrix: Array) -> Self:
+        """Return the paths of linear combinations of the responses."""
         return replace(self, matrix=matrix @ self.matrix)
 
     def diff(self) -> Self:
-        return replace(self, combination=self._rows[1:] - self._rows[:-1])
+        """Return the paths of each row minus the one before."""
+        weights = self._row_weights
+        return replace(self, combination=weights[1:] - weights[:-1])
 
-    def _started(self) -> Belief:
-        return self.timeline.start(int(self.places[0]), self.belief)
+    def _initial_belief(self) -> Belief:
+        """Return the belief at the first source row."""
+        first_position = int(self.positions[0])
+        return self.timeline.belief_at(first_position, self.belief)
 
     def split(self, groups: Sequence[Array]) -> Iterator[tuple[int, Self]]:
+        """Yield each group's number and paths in order of time, carrying the belief forward."""
         belief = self.belief
-        for i in np.argsort([rows[0] for rows in groups]).tolist():
+        first_rows = [rows[0] for rows in groups]
+        for number in np.argsort(first_rows).tolist():
             stop_if_cancelled()
-            part = replace(self.take(groups[i]), belief=belief)
-            belief = belief and part._started()
-            yield i, replace(part, belief=belief)
+            paths = self.take(groups[number])
+            if belief is not None:
+                belief = replace(paths, belief=belief)._initial_belief()
+            yield number, replace(paths, belief=belief)
 
-    def _source_blocks(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+    def _stream_source_rows(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
+        """Yield draws of ``y @ matrix.T``, of shape ``(rows, k, size)``, block by block."""
         d = len(self.order)
-        blocks = list(row_blocks(len(self.places), d * (size + d)))
-        normals = self.timeline.simulate(
-            self._started(), [self.places[b] for b in blocks], size, rng
-        )
-        is_plain = np.array_equal(self.matrix, np.eye(d))
-        for rows, block in zip(blocks, normals, strict=True):
-            values = self.law.take(rows).from_normals(block[:, self.order])
-            yield values if is_plain else self.matrix @ values
+        numbers_per_row = d * (size + d)
+        blocks = list(row_blocks(len(self.positions), numbers_per_row))
+        positions = [self.positions[rows] for rows in blocks]
+        simulated = self.timeline.simulate(self._initial_belief(), positions, size, rng)
+        keeps_responses = self._keeps_responses
+        for rows, normals in zip(blocks, simulated, strict=True):
+            values = self.law.take(rows).from_normals(normals[:, self.order])
+            yield values if keeps_responses else self.matrix @ values
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
-        if (rows := self.combination) is None:
-            yield from self._source_blocks(size, rng)
+        """Yield draws ``(rows, k, size)``, each row's as soon as its source rows are drawn."""
+        weights = self.combination
+        if weights is None:
+            yield from self._stream_source_rows(size, rng)
             return
-        firsts, lasts = (
-            f.reduceat(rows.indices, rows.indptr[:-1]) for f in (np.minimum, np.maximum)
-        )
-        held, start, done = np.zeros((0, len(self.matrix) * size)), 0, 0
-        for block in self._source_blocks(size, rng):
-            held = np.vstack([held, block.reshape(len(block), -1)])
-            ready = int(np.searchsorted(lasts, start + len(held)))
-            yield (rows[done:ready, start : start + len(held)] @ held).reshape(-1, *block.shape[1:])
-            needed = min(firsts[ready:].min(initial=len(self.places)), start + len(held))
-            held, start, done = held[needed - start :], needed, ready
+
+        row_starts = weights.indptr[:-1]
+        first_sources = np.minimum.reduceat(weights.indices, row_starts)
+        last_sources = np.maximum.reduceat(weights.indices, row_starts)
+        n_sources = len(self.positions)
+        k = len(self.matrix)
+
+        # The buffer holds the draws of the source rows from start to stop.
+        buffer = np.zeros((0, k * size))
+        start = 0
+        n_done = 0
+        for block in self._stream_source_rows(size, rng):
+            buffer = np.vstack([buffer, block.reshape(len(block), -1)])
+            stop = start + len(buffer)
+            n_ready = int(np.searchsorted(last_sources, stop))
+            ready_weights = weights[n_done:n_ready, start:stop]
+            yield (ready_weights @ buffer).reshape(-1, k, size)
+
+            first_needed = first_sources[n_ready:].min(initial=n_sources)
+            new_start = min(first_needed, stop)
+            buffer = buffer[new_start - start :]
+            start = new_start
+            n_done = n_ready
 
     def _loadings(self, matrix: Array) -> Array:
-        """How ``matrix @ y`` depends on the process, to first order: ``(n, k, d)``."""
-        return (matrix @ self.law.normal_root())[:, :, np.argsort(self.order)]
+        """Return the slopes of ``matrix @ y_t`` on ``u_t``, to first order: ``(n, k, d)``."""
+        slopes = matrix @ self.law.normal_root()
+        return slopes[:, :, np.argsort(self.order)]
 
     def _gaussian_sums(self, groups: Sequence[Array]) -> GaussianLaw:
+        """Return the exact law of the sum of each group's rows, if ``law`` is Gaussian."""
+        n_groups = len(groups)
         k = len(self.matrix)
-        means, covariances = np.empty((len(groups), k)), np.empty((len(groups), k, k))
-        for i, part in self.split(groups):
-            weights = part._rows.sum(axis=0)
-            loadings = weights[:, None, None] * part._loadings(self.matrix)
-            means[i], covariances[i] = self.timeline.moments(part._started(), part.places, loadings)
-            means[i] += self.matrix @ (weights @ part.law.mean())
+        means = np.empty((n_groups, k))
+        covariances = np.empty((n_groups, k, k))
+        for number, paths in self.split(groups):
+            weights = paths._row_weights.sum(axis=0)
+            loadings = weights[:, None, None] * paths._loadings(self.matrix)
+            belief = paths._initial_belief()
+            shift, covariance = self.timeline.moments_of_sum(belief, paths.positions, loadings)
+            unconditional_mean = self.matrix @ (weights @ paths.law.mean())
+            means[number] = shift + unconditional_mean
+            covariances[number] = covariance
         return GaussianLaw(means, TriangularScale.of_covariance(covariances))
 
-    def _usual_size(self, n_groups: int) -> int:
-        drawn = np.clip(_DRAWN // (len(self.places) * len(self.order)), _FEW_DRAWS, _MANY_DRAWS)
-        return int(min(drawn, max(_KEPT // (n_groups * len(self.matrix)), _FEWEST_DRAWS)))
+    def _default_size(self, n_groups: int) -> int:
+        """Return the number of scenarios to draw, for a result with this many rows."""
+        drawn_per_scenario = len(self.positions) * len(self.order)
+        kept_per_scenario = n_groups * len(self.matrix)
+        affordable = _NUMBERS_DRAWN // drawn_per_scenario
+        time_limit = np.clip(affordable, _LONG_PATH_DRAWS, _SHORT_PATH_DRAWS)
+        memory_limit = max(_MAX_NUMBERS_KEPT // kept_per_scenario, _MIN_DRAWS)
+        return int(min(time_limit, memory_limit))
 
     def reduce(
         self,
@@ -126,91 +222,158 @@ class LinkedPaths(Paths):
         size: int | None,
         rng: np.random.Generator,
     ) -> Law:
-        """The law of a function of each group's rows."""
+        """Return the law of a function of each group's rows, with one row for each group.
+
+        A Gaussian's sums and means are exact. Anything else is a sample of ``size`` scenarios.
+        """
+        n_groups = len(groups)
         if isinstance(self.law, GaussianLaw) and how in ("sum", "mean"):
-            counts = np.array([[len(rows) if how == "mean" else 1] for rows in groups])
-            return self._gaussian_sums(groups).affine(np.zeros((1, 1)), 1 / counts)
-        size = size or self._usual_size(len(groups))
-        draws = np.empty((len(groups), len(self.matrix), size))
-        for i, part in self.split(groups):
-            draws[i] = part.reduced_draws(how, size, rng)
+            divisors = np.ones((n_groups, 1))
+            if how == "mean":
+                divisors[:, 0] = [len(rows) for rows in groups]
+            no_shift = np.zeros((1, 1))
+            return self._gaussian_sums(groups).affine(no_shift, 1 / divisors)
+
+        size = size or self._default_size(n_groups)
+        draws = np.empty((n_groups, len(self.matrix), size))
+        for number, paths in self.split(groups):
+            draws[number] = paths.reduced_draws(how, size, rng)
         return EmpiricalLaw(draws)
 
     def rows(self) -> Law:
-        """The law of each row by itself."""
-        law, zeros, identity = self.law, np.zeros(len(self.matrix)), np.eye(len(self.order))
+        """Return the law of each row by itself: in closed form if there is one, else a sample."""
+        no_shift = np.zeros(len(self.matrix))
         if self.combination is None and self.belief is None:
-            return law if np.array_equal(self.matrix, identity) else law.linear(self.matrix, zeros)
-        if isinstance(law, GaussianLaw):
-            return self._gaussian_sums(list(np.arange(self.shape[0])[:, None]))
-        free = law.free if isinstance(law, CensoredLaw) else law
-        if (
-            isinstance(free, MappedLaw)
-            and isinstance(free.latent, GaussianLaw)
-            and self.combination is None
-        ):
-            latent = replace(self, law=free.latent, matrix=identity).rows()
-            assert isinstance(latent, GaussianLaw)
-            free = replace(free, latent=latent, standard=False)
-            law = replace(law, free=free) if isinstance(law, CensoredLaw) else free
-            return law.linear(self.matrix, zeros)
-        return EmpiricalLaw(self.draw(self._usual_size(self.shape[0]), np.random.default_rng(0)))
+            if self._keeps_responses:
+                return self.law
+            return self.law.linear(self.matrix, no_shift)
 
-    def _exact(self, y: Array) -> dict[int, tuple[Array, Array]]:
-        """For each row with an outcome, its normals' loadings on the process, and their values."""
-        observations: dict[int, tuple[Array, Array]] = {}
+        n_rows = self.shape[0]
+        if isinstance(self.law, GaussianLaw):
+            single_rows = list(np.arange(n_rows)[:, None])
+            return self._gaussian_sums(single_rows)
+
+        if self.combination is None:
+            conditional = self._conditional_copula()
+            if conditional is not None:
+                return conditional.linear(self.matrix, no_shift)
+
+        size = self._default_size(n_rows)
+        return EmpiricalLaw(self.draw(size, np.random.default_rng(0)))
+
+    def _conditional_copula(self) -> Law | None:
+        """Return the source rows' law given the belief, or None unless it has a Gaussian copula.
+
+        The belief moves the latent Gaussian. The margins' maps and bounds stay as they are.
+        """
+        law = self.law
+        uncensored = law.free if isinstance(law, CensoredLaw) else law
+        if not isinstance(uncensored, MappedLaw):
+            return None
+        if not isinstance(uncensored.latent, GaussianLaw):
+            return None
+
+        identity = np.eye(len(self.order))
+        latent = replace(self, law=uncensored.latent, matrix=identity).rows()
+        assert isinstance(latent, GaussianLaw)
+        conditional = replace(uncensored, latent=latent, standard=False)
+        if isinstance(law, CensoredLaw):
+            return replace(law, free=conditional)
+        return conditional
+
+    def _unconditional_rows(self) -> Law:
+        """Return the law of each row by itself, without what earlier outcomes have said."""
+        return replace(self, belief=None).rows()
+
+    def _exact_observations(self, y: Array) -> dict[int, _ExactObservation]:
+        """Return what the outcomes that are not NaN say, for each row that has any."""
+        observations = {}
         patterns, codes = np.unique(~np.isnan(y), axis=0, return_inverse=True)
         for code, pattern in enumerate(patterns):
-            if not len(seen := np.flatnonzero(pattern)):
+            columns = np.flatnonzero(pattern)
+            if not len(columns):
                 continue
-            seen = seen[independent_columns(self.matrix[seen] @ self.matrix[seen].T)]
-            rows, matrix = np.flatnonzero(codes.ravel() == code), self.matrix[seen]
-            part = self.take(rows)
-            normals = part.law.linear(matrix, np.zeros(len(seen))).to_normals(y[np.ix_(rows, seen)])
-            pairs = zip(polar_factor(part._loadings(matrix)), normals, strict=True)
-            observations |= dict(zip(rows.tolist(), pairs, strict=True))
+            # A response that the others determine, such as their total, says nothing more.
+            gram = self.matrix[columns] @ self.matrix[columns].T
+            columns = columns[independent_columns(gram)]
+            matrix = self.matrix[columns]
+
+            rows = np.flatnonzero(codes.ravel() == code)
+            paths = self.take(rows)
+            no_shift = np.zeros(len(columns))
+            outcomes = y[np.ix_(rows, columns)]
+            normals = paths.law.linear(matrix, no_shift).to_normals(outcomes)
+            loadings = polar_factor(paths._loadings(matrix))
+            for i, row in enumerate(rows.tolist()):
+                observations[row] = _ExactObservation(loadings[i], normals[i])
         return observations
 
-    def _ranges(self, y: Array) -> tuple[Array, dict[int, list[tuple[Array, Array, Array]]]]:
-        """Flag the outcomes on a point mass. For each, also its score's loading and its range."""
-        found: dict[int, list[tuple[Array, Array, Array]]] = {}
+    def _censored_observations(
+        self, y: Array
+    ) -> tuple[Array, dict[int, list[_CensoredObservation]]]:
+        """Return flags ``(n, k)`` for the outcomes on a point mass, and what they say, by row."""
+        observations: dict[int, list[_CensoredObservation]] = {}
         if not self.law.has_point_masses:
-            return np.zeros(y.shape, dtype=bool), found
-        rows = replace(self, belief=None).rows()
-        low, high = rows.score_range(rows.usual(y))
-        hidden, loadings = (low < high) & ~np.isnan(y), self._loadings(self.matrix)
-        loadings /= np.linalg.norm(loadings, axis=2, keepdims=True) + TINY
-        for row, j in np.argwhere(hidden).tolist():
-            found.setdefault(row, []).append((loadings[row, j], low[row, j], high[row, j]))
-        return hidden, found
+            return np.zeros(y.shape, dtype=bool), observations
 
-    def _filter(self, y: Array) -> tuple[Belief | None, float]:
-        """The belief after these outcomes, and what linking adds to their log density."""
+        law = self._unconditional_rows()
+        low, high = law.score_range(law.usual(y))
+        is_censored = (low < high) & ~np.isnan(y)
+
+        # A normal score has unit variance, so its loading has unit length.
+        loadings = self._loadings(self.matrix)
+        loadings /= np.linalg.norm(loadings, axis=2, keepdims=True) + TINY
+        for row, column in np.argwhere(is_censored).tolist():
+            cell = (row, column)
+            observation = _CensoredObservation(loadings[cell], low[cell], high[cell])
+            observations.setdefault(row, []).append(observation)
+        return is_censored, observations
+
+    def _filter(self, y: Array) -> _Filtered:
+        """Run the Kalman filter through the outcomes ``(n, k)``, skipping those that are NaN.
+
+        In each row the exact outcomes come first, and then the censored ones from the least
+        likely on. Each of those adds its log probability given all that came before, minus its log
+        probability given only its own row.
+        """
         if self.combination is not None:
             raise NoDensityError(
                 "Ramps have no density here, and cannot be conditioned on. Use logpdf or condition "
                 "before diff."
             )
-        hidden, ranges = self._ranges(y)
-        exact, timeline = self._exact(np.where(hidden, np.nan, y)), self.timeline
-        belief, total = self.belief, 0.0
-        for row in sorted(exact | ranges):
-            belief, alone = (timeline.start(int(self.places[row]), b) for b in (belief, None))
+        is_censored, censored = self._censored_observations(y)
+        exact = self._exact_observations(np.where(is_censored, np.nan, y))
+
+        timeline = self.timeline
+        belief = self.belief
+        copula_logpdf = 0.0
+        for row in sorted(exact.keys() | censored.keys()):
+            position = int(self.positions[row])
+            belief = timeline.belief_at(position, belief)
             if row in exact:
-                belief, gain = timeline.observe(belief, *exact[row])
-                alone = timeline.observe(alone, *exact[row])[0] if row in ranges else alone
-                total += gain
-            for known in sorted(ranges.get(row, []), key=lambda each: min(each[2], -each[1])):
-                belief, linked_mass = timeline.observe_range(belief, *known)
-                alone, own_mass = timeline.observe_range(alone, *known)
-                total += linked_mass - own_mass
-        return belief, total
+                belief, log_ratio = timeline.observe(belief, *exact[row])
+                copula_logpdf += log_ratio
+            if row not in censored:
+                continue
+
+            unlinked = timeline.belief_at(position, earlier=None)
+            if row in exact:
+                unlinked, _ = timeline.observe(unlinked, *exact[row])
+            for observation in sorted(censored[row], key=_CensoredObservation.probit):
+                belief, linked_log_mass = timeline.observe_range(belief, *observation)
+                unlinked, unlinked_log_mass = timeline.observe_range(unlinked, *observation)
+                copula_logpdf += linked_log_mass - unlinked_log_mass
+        return _Filtered(belief, copula_logpdf)
 
     def logpdf(self, y: Array) -> float:
-        gain, rows = self._filter(y)[1], replace(self, belief=None).rows()
-        return float(np.nansum(rows.observed_logpdf(y))) + gain
+        copula_logpdf = self._filter(y).copula_logpdf
+        row_logpdfs = self._unconditional_rows().observed_logpdf(y)
+        return float(np.nansum(row_logpdfs)) + copula_logpdf
 
     def condition(self, y: Array) -> Self:
-        """The paths of the rows after those of ``y``."""
-        first, later = np.split(np.arange(self.shape[0]), [len(y)])
-        return replace(self.take(later), belief=self.take(first)._filter(y)[0])
+        """Return the paths of the later rows, given the outcomes ``y`` of the first ones."""
+        rows = np.arange(self.shape[0])
+        n_given = len(y)
+        past = self.take(rows[:n_given])
+        future = self.take(rows[n_given:])
+        return replace(future, belief=past._filter(y).belief)

@@ -1,4 +1,23 @@
-"""A periodic vector autoregression on a stretch of time, and what can be known of its state."""
+"""A periodic vector autoregression on a stretch of time, with its simulation and Kalman filter.
+
+The normals of the rows follow::
+
+    u_t = A_1(t) u_(t-1) + ... + A_p(t) u_(t-p) + B(t) e_t,      e_t ~ N(0, I)
+
+where the matrices depend on the season of ``t``, and are such that ``cov(u_t) = I``. They are never
+formed. The process is held as the partial correlations ``P_1(t), ..., P_p(t)`` of `lattice`, whose
+notation this module shares. With one lag, ``A_1 = P_1`` and ``B = (I - P_1 P_1')^(1/2)``.
+
+The *state* stacks the row's normals and its backward errors at each lag but the last::
+
+    x_t = (u_t, b_1(t), ..., b_(p-1)(t))
+
+Its ``p d`` entries are independent and standard normal, if nothing has been observed. One step
+sets ``f_p(t) = e_t`` and applies the stages from lag ``p`` down to lag 1, which gives
+``u_t = f_0(t)`` and the new backward errors. That step is linear, and is written::
+
+    x_t = F_t x_(t-1) + G_t e_t
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,207 +34,318 @@ from skmvgam._solver.linalg import any_root
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import floats, require, stored
 
-# A gap is shortened to the time in which a shock falls below this, or to so many steps.
-_FORGOTTEN, _LONGEST_MEMORY = 1e-6, 10_000
-_CHUNK = 64  # places whose first rotations are made together
+# A gap is shortened to the time in which the effect of a state falls below this,
+_NEGLIGIBLE_EFFECT = 1e-6
+# or to this many steps.
+_MAX_MEMORY = 10_000
+# That time is measured on this many random states, which is cheaper than on a whole basis.
+_N_TRIAL_STATES = 4
+# Where each step has its own rotation at the first lag, this many are computed together.
+_CHUNK_SIZE = 64
 
 
 @stored("Persistence")
 @dataclass(frozen=True, eq=False)
 class Persistence:
-    """All that describes a process whose covariance at one time is the identity."""
+    """The parameters of the autoregression."""
 
-    #: Partial correlations, on Fisher's scale.
+    #: The partial correlations at each lag and in each season, on Fisher's scale.
     fisher: Annotated[Array, floats("lags", "slots", "d", "d")]
     effects: RowEffects
 
     def _check_stored(self) -> None:
-        fits = self.fisher.size and self.effects.centres.shape[:2] == self.fisher.shape[1:3]
-        require(fits, "the effects do not fit the correlations")
+        shapes_agree = self.effects.centres.shape[:2] == self.fisher.shape[1:3]
+        require(self.fisher.size and shapes_agree, "the effects do not fit the correlations")
+
+    @property
+    def n_lags(self) -> int:
+        return len(self.fisher)
+
+    @property
+    def n_seasons(self) -> int:
+        return self.fisher.shape[1]
 
     @cached_property
     def stages(self) -> list[Array | None]:
-        """Each lag's rotation in each slot. A lag with no correlation only passes errors on."""
-        return [rotations(each) if each.any() else None for each in self.fisher]
+        """Each lag's rotations ``(seasons, 2d, 2d)``, or None if it only passes its errors on."""
+        return [rotations(fisher) if fisher.any() else None for fisher in self.fisher]
 
-    def _usual(self, n_places: int) -> "Timeline":
-        slots = np.arange(n_places) % self.fisher.shape[1]
-        return Timeline(self, slots, np.zeros((n_places, 0)))
+    def _unshifted_timeline(self, n_steps: int) -> "Timeline":
+        """Return a timeline that starts in the first season, and has no row effects."""
+        seasons = np.arange(n_steps) % self.n_seasons
+        return Timeline(self, seasons, shifts=np.zeros((n_steps, 0)))
 
     @cached_property
     def memory(self) -> int:
-        """The steps after which one row says nothing of another."""
-        timeline = self._usual(_LONGEST_MEMORY)
-        state = np.random.default_rng(0).standard_normal((timeline.width, 4))
-        for place in range(_LONGEST_MEMORY):
-            if np.abs(state := timeline.moved(place, state)).max() < _FORGOTTEN:
-                break
-        return place + 1
+        """The number of steps after which one row says nothing of another."""
+        timeline = self._unshifted_timeline(_MAX_MEMORY)
+        rng = np.random.default_rng(0)
+        states = rng.standard_normal((timeline.state_size, _N_TRIAL_STATES))
+        for position in range(_MAX_MEMORY):
+            states = timeline.transition(position, states)
+            if np.abs(states).max() < _NEGLIGIBLE_EFFECT:
+                return position + 1
+        return _MAX_MEMORY
 
     def autocorrelation(self, n_lags: int) -> Array:
-        """From lag zero on, averaged over the variables and the slots, in usual rows."""
-        _, n_slots, d, _ = self.fisher.shape
-        timeline, total = self._usual(n_slots + n_lags + 1), np.zeros(n_lags + 1)
-        for start in range(n_slots):
-            shared = np.eye(timeline.width, d)
-            for lag in range(n_lags + 1):
-                total[lag] += np.trace(shared[:d])
-                shared = timeline.moved(start + lag + 1, shared)
-        return total / (n_slots * d)
+        """Return the autocorrelations at lags 0 to ``n_lags``, without row effects.
 
-    def along(self, steps: Array, slots: Array, features: Array | None) -> tuple["Timeline", Array]:
-        """For rows this many steps after the one before, the timeline and their places on it."""
-        counts = np.append(1, np.minimum(steps, self.memory) if (steps > 1).any() else steps)
-        places = np.cumsum(counts) - 1
-        n_slots = self.fisher.shape[1]
-        every = (np.repeat(slots - places, counts) + np.arange(places[-1] + 1)) % n_slots
-        shifts = np.zeros((len(every), 0 if features is None else features.shape[1] + 1))
-        if features is not None:
-            shifts[places] = self.effects.shifts(features, slots) * (counts == 1)[:, None]
-        return Timeline(self, every, shifts), places
+        They are averaged over the variables and the seasons.
+        """
+        timeline = self._unshifted_timeline(self.n_seasons + n_lags + 1)
+        d = timeline.d
+        total = np.zeros(n_lags + 1)
+        for start in range(self.n_seasons):
+            # cov(x_(s+l), u_s) = F_(s+l) ... F_(s+1) cov(x_s, u_s)
+            covariance = np.eye(timeline.state_size, d)
+            for lag in range(n_lags + 1):
+                total[lag] += np.trace(covariance[:d])
+                covariance = timeline.transition(start + lag + 1, covariance)
+        return total / (self.n_seasons * d)
+
+    def along(
+        self, steps: Array, seasons: Array, features: Array | None
+    ) -> tuple["Timeline", Array]:
+        """Return a timeline for ``n`` rows, and the rows' positions on it, of shape ``(n,)``.
+
+        ``steps`` holds the ``n - 1`` numbers of steps from each row to the next. ``features`` are
+        those of `features_of`, or None if there are no row effects.
+        """
+        if (steps > 1).any():
+            steps = np.minimum(steps, self.memory)
+        steps_to_row = np.append(1, steps)
+        positions = np.cumsum(steps_to_row) - 1
+        n_steps = positions[-1] + 1
+
+        # Seasons in a gap are counted back from the next row, since the gap may be shortened.
+        offsets = np.repeat(seasons - positions, steps_to_row)
+        step_seasons = (offsets + np.arange(n_steps)) % self.n_seasons
+
+        if features is None:
+            shifts = np.zeros((n_steps, 0))
+        else:
+            d = features.shape[1]
+            shifts = np.zeros((n_steps, d + 1))
+            has_no_gap = steps_to_row == 1
+            shifts[positions] = self.effects.shifts(features, seasons) * has_no_gap[:, None]
+        return Timeline(self, step_seasons, shifts), positions
 
 
 class Belief(NamedTuple):
-    """The law of the state at a place on a timeline. Knowing nothing, it is standard normal."""
+    """The normal distribution of the state at one position, given what has been observed."""
 
-    place: int
+    position: int
     mean: Array
-    covariance: Array | None  # None for the identity
+    #: None stands for the identity, which it is until something is observed.
+    covariance: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """Every step of a stretch of time, whether or not it has a row.
+    """The process at every step of a stretch of time, whether or not that step has a row.
 
-    The state is the row's own normals, and then its backward errors at each lag but the last.
+    A *position* is the number of a step, counted from zero.
     """
 
     persistence: Persistence
-    slots: Array
-    shifts: Array  # (places, d + 1), of the first lag's correlations; or (places, 0)
-    _chunks: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
+    #: The season of each step.
+    seasons: Array
+    #: The shifts of the first lag's correlation, ``(steps, d + 1)``; or ``(steps, 0)`` for none.
+    shifts: Array
+    # The shifted rotations of the chunk of steps that was used last, under that chunk's number.
+    _cache: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def d(self) -> int:
         return self.persistence.fisher.shape[2]
 
     @property
-    def width(self) -> int:
-        return len(self.persistence.fisher) * self.d
+    def state_size(self) -> int:
+        return self.persistence.n_lags * self.d
 
-    def _rotation(self, place: int, lag: int) -> Array | None:
-        if lag > 1 or not self.shifts.size:
-            stage = self.persistence.stages[lag - 1]
-            return None if stage is None else stage[self.slots[place]]
-        number, within = divmod(place, _CHUNK)
-        if (chunk := self._chunks.get(number)) is None:
-            at = slice(number * _CHUNK, (number + 1) * _CHUNK)
-            shifts = shift_matrices(self.shifts[at], self.persistence.effects.direction)
-            chunk = rotations(self.persistence.fisher[0, self.slots[at]] + shifts)
-            self._chunks.clear()
-            self._chunks[number] = chunk
-        return chunk[within]
+    def _rotation(self, position: int, lag: int) -> Array | None:
+        """Return one stage's rotation ``(2d, 2d)``, or None if it changes nothing."""
+        if lag == 1 and self.shifts.size:
+            return self._shifted_rotation(position)
+        by_season = self.persistence.stages[lag - 1]
+        if by_season is None:
+            return None
+        return by_season[self.seasons[position]]
 
-    def _advance(self, place: int, errors: list[Array], forward: Array) -> list[Array]:
-        """The backward errors at a place, each ``(d, m)``, from those before and a shock."""
-        new = [forward, *errors]
-        for lag in range(len(errors), 0, -1):
-            if (rotation := self._rotation(place, lag)) is not None:
-                forward, new[lag] = (rotation @ np.vstack([forward, new[lag]])).reshape(
-                    2, self.d, -1
-                )
-        return [forward, *new[1:-1]]
+    def _shifted_rotation(self, position: int) -> Array:
+        """Return the rotation ``(2d, 2d)`` of the first lag, under this step's row effects."""
+        number, within_chunk = divmod(position, _CHUNK_SIZE)
+        chunk = self._cache.get(number)
+        if chunk is None:
+            start = number * _CHUNK_SIZE
+            steps = slice(start, start + _CHUNK_SIZE)
+            direction = self.persistence.effects.direction
+            fisher = self.persistence.fisher[0, self.seasons[steps]]
+            chunk = rotations(fisher + shift_matrices(self.shifts[steps], direction))
+            self._cache.clear()
+            self._cache[number] = chunk
+        return chunk[within_chunk]
 
-    def moved(self, place: int, state: Array, shock: Array | None = None) -> Array:
-        """The state at a place, from the one before. It may have several columns."""
-        errors = list(state.reshape(len(self.persistence.fisher), self.d, -1))
-        forward = np.zeros(errors[0].shape) if shock is None else shock
-        return np.vstack(self._advance(place, errors, forward)).reshape(state.shape)
+    def _run_lattice(self, position: int, earlier: list[Array], shock: Array) -> list[Array]:
+        """Return the backward errors ``b_0(t), ..., b_(p-1)(t)``, each of shape ``(d, m)``.
 
-    def step(self, belief: Belief) -> Belief:
-        place, covariance = belief.place + 1, belief.covariance
-        if covariance is None:
-            return belief._replace(place=place)
-        shock = self.moved(place, np.zeros((self.width, self.d)), np.eye(self.d))
-        covariance = self.moved(place, self.moved(place, covariance).T) + shock @ shock.T
-        return Belief(place, self.moved(place, belief.mean), covariance)
+        ``earlier`` holds the same errors at ``t - 1``, and ``shock`` is ``e_t``.
+        """
+        d = self.d
+        forward = shock
+        # Entry l - 1 starts as b_(l-1)(t-1), and the stage for lag l turns it into b_l(t).
+        backward = list(earlier)
+        for lag in range(len(earlier), 0, -1):
+            rotation = self._rotation(position, lag)
+            if rotation is not None:
+                rotated = rotation @ np.vstack([forward, backward[lag - 1]])
+                forward = rotated[:d]
+                backward[lag - 1] = rotated[d:]
+        return [forward, *backward[:-1]]
 
-    def start(self, place: int, earlier: Belief | None) -> Belief:
-        """The belief at a place, from an earlier one or from knowing nothing."""
-        if (
-            earlier is None
-            or earlier.covariance is None
-            or place - earlier.place > self.persistence.memory
-        ):
-            return Belief(place, np.zeros(self.width), None)
-        while earlier.place < place:
-            earlier = self.step(earlier)
-        return earlier
+    def transition(self, position: int, state: Array, shock: Array | None = None) -> Array:
+        """Return ``F_t @ state + G_t @ shock``, where ``t`` is this position.
 
-    def _with_row(self, belief: Belief) -> Array:
-        """The covariance of the state with the row's normals."""
-        own = belief.covariance
-        return np.eye(self.width, self.d) if own is None else own[:, : self.d]
+        ``state`` is a vector or has several columns. The shock is zero by default.
+        """
+        errors = list(state.reshape(self.persistence.n_lags, self.d, -1))
+        if shock is None:
+            shock = np.zeros(errors[0].shape)
+        errors = self._run_lattice(position, errors, shock)
+        return np.vstack(errors).reshape(state.shape)
+
+    def predict(self, belief: Belief) -> Belief:
+        """Return the belief one step later, with mean ``F m`` and covariance ``F V F' + G G'``."""
+        position = belief.position + 1
+        if belief.covariance is None:
+            return belief._replace(position=position)
+
+        zero_state = np.zeros((self.state_size, self.d))
+        shock_loadings = self.transition(position, zero_state, shock=np.eye(self.d))
+        covariance = self.transition(position, belief.covariance)
+        covariance = self.transition(position, covariance.T)
+        covariance += shock_loadings @ shock_loadings.T
+        mean = self.transition(position, belief.mean)
+        return Belief(position, mean, covariance)
+
+    def belief_at(self, position: int, earlier: Belief | None) -> Belief:
+        """Return the belief at a position, from an earlier one, or from None for no information."""
+        prior = Belief(position, mean=np.zeros(self.state_size), covariance=None)
+        if earlier is None or earlier.covariance is None:
+            return prior
+        if position - earlier.position > self.persistence.memory:
+            return prior
+
+        belief = earlier
+        while belief.position < position:
+            belief = self.predict(belief)
+        return belief
+
+    def _state_covariance(self, belief: Belief) -> Array:
+        """Return ``cov(x_t)``, of shape ``(state_size, state_size)``."""
+        if belief.covariance is None:
+            return np.eye(self.state_size)
+        return belief.covariance
+
+    def _covariance_with_row(self, belief: Belief) -> Array:
+        """Return ``cov(x_t, u_t)``, of shape ``(state_size, d)``."""
+        if belief.covariance is None:
+            return np.eye(self.state_size, self.d)
+        return belief.covariance[:, : self.d]
 
     def observe(self, belief: Belief, loadings: Array, values: Array) -> tuple[Belief, float]:
-        """Learn ``loadings @ normals`` of the row. Also returns the gain in log density."""
-        shared = self._with_row(belief) @ loadings.T
-        root = np.linalg.cholesky(loadings @ shared[: self.d])
-        surprise = values - loadings @ belief.mean[: self.d]
-        white = solve_triangular(root, np.column_stack([surprise, shared.T]), lower=True)
-        surprise, gains = white[:, 0], white[:, 1:]
-        gain = (values @ values - surprise @ surprise) / 2 - np.log(root.diagonal()).sum()
-        before = np.eye(self.width) if belief.covariance is None else belief.covariance
-        return Belief(belief.place, belief.mean + surprise @ gains, before - gains.T @ gains), gain
+        """Update the belief with ``loadings @ u_t = values``, as the Kalman filter does.
+
+        ``loadings`` has shape ``(k, d)`` and orthonormal rows. The second result is the values'
+        log density under the belief, minus their log density as independent standard normals.
+        """
+        d = self.d
+        cross_covariance = self._covariance_with_row(belief) @ loadings.T
+        root = np.linalg.cholesky(loadings @ cross_covariance[:d])
+        innovation = values - loadings @ belief.mean[:d]
+
+        right_sides = np.column_stack([innovation, cross_covariance.T])
+        whitened = solve_triangular(root, right_sides, lower=True)
+        white_innovation = whitened[:, 0]
+        gains = whitened[:, 1:]
+
+        fall_in_squares = values @ values - white_innovation @ white_innovation
+        half_log_determinant = np.log(root.diagonal()).sum()
+        log_ratio = fall_in_squares / 2 - half_log_determinant
+
+        mean = belief.mean + white_innovation @ gains
+        covariance = self._state_covariance(belief) - gains.T @ gains
+        return Belief(belief.position, mean, covariance), log_ratio
 
     def observe_range(
         self, belief: Belief, loading: Array, low: Array, high: Array
     ) -> tuple[Belief, float]:
-        """Learn that ``loading @ normals`` is in a range. The belief keeps the right mean and
-        covariance, and stays Gaussian. Also returns the range's log probability.
+        """Update the belief with ``low <= loading @ u_t <= high``, by matching moments.
+
+        The new belief is the normal with the mean and covariance of the truncated one. The second
+        result is the range's log probability under the old belief.
         """
-        shared = self._with_row(belief) @ loading
-        spread, centre = (
-            np.sqrt(max(loading @ shared[: self.d], TINY)),
-            loading @ belief.mean[: self.d],
-        )
-        shift, variance, log_mass = moments_between(
-            (low - centre) / spread, (high - centre) / spread
-        )
-        before, gain = (
-            np.eye(self.width) if belief.covariance is None else belief.covariance,
-            shared / spread,
-        )
-        covariance = before - (1 - variance) * np.outer(gain, gain)
-        return Belief(belief.place, belief.mean + shift * gain, covariance), float(log_mass)
+        d = self.d
+        cross_covariance = self._covariance_with_row(belief) @ loading
+        std = np.sqrt(max(loading @ cross_covariance[:d], TINY))
+        centre = loading @ belief.mean[:d]
+
+        standard_low = (low - centre) / std
+        standard_high = (high - centre) / std
+        shift, variance, log_probability = moments_between(standard_low, standard_high)
+
+        gain = cross_covariance / std
+        mean = belief.mean + shift * gain
+        covariance = self._state_covariance(belief) - (1 - variance) * np.outer(gain, gain)
+        return Belief(belief.position, mean, covariance), float(log_probability)
 
     def simulate(
         self, belief: Belief, blocks: list[Array], size: int, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """Normals ``(rows, d, size)`` for each block of places, from the belief's own place on."""
-        place, state = belief.place, rng.standard_normal((self.width, size))
+        """Yield normals of shape ``(rows, d, size)`` for each block of positions.
+
+        The positions increase, and none is before the belief's own.
+        """
+        d = self.d
+        state = rng.standard_normal((self.state_size, size))
         if belief.covariance is not None:
             state = belief.mean[:, None] + any_root(belief.covariance) @ state
-        errors = list(state.reshape(-1, self.d, size))
-        for places in blocks:
-            normals = np.empty((len(places), self.d, size))
-            for row, wanted in zip(normals, places.tolist(), strict=True):
-                while place < wanted:
-                    place += 1
-                    errors = self._advance(place, errors, rng.standard_normal((self.d, size)))
-                row[:] = errors[0]
+        errors = list(state.reshape(-1, d, size))
+
+        position = belief.position
+        for block in blocks:
+            normals = np.empty((len(block), d, size))
+            for row, row_position in enumerate(block.tolist()):
+                while position < row_position:
+                    position += 1
+                    shock = rng.standard_normal((d, size))
+                    errors = self._run_lattice(position, errors, shock)
+                normals[row] = errors[0]
             yield normals
 
-    def moments(self, belief: Belief, places: Array, loadings: Array) -> tuple[Array, Array]:
-        """The mean and covariance of the sum of ``loadings[i] @ normals`` at ``places[i]``."""
-        d, k = self.d, loadings.shape[1]
-        mean, covariance, shared = np.zeros(k), np.zeros((k, k)), np.zeros((self.width, k))
-        for place, own in zip(places.tolist(), loadings, strict=True):
-            while belief.place < place:
-                belief = self.step(belief)
-                shared = self.moved(belief.place, shared)
-            cross, new = own @ shared[:d], self._with_row(belief) @ own.T
-            mean += own @ belief.mean[:d]
-            covariance += cross + cross.T + own @ new[:d]
-            shared = shared + new
+    def moments_of_sum(
+        self, belief: Belief, positions: Array, loadings: Array
+    ) -> tuple[Array, Array]:
+        """Return the mean ``(k,)`` and covariance ``(k, k)`` of a weighted sum of the normals.
+
+        Its terms are ``loadings[i] @ u_t`` at ``t = positions[i]``. ``loadings`` is ``(n, k, d)``.
+        """
+        d = self.d
+        k = loadings.shape[1]
+        mean = np.zeros(k)
+        covariance = np.zeros((k, k))
+        # The covariance of the current state with the sum of the terms so far.
+        state_with_sum = np.zeros((self.state_size, k))
+        for position, loading in zip(positions.tolist(), loadings, strict=True):
+            while belief.position < position:
+                belief = self.predict(belief)
+                state_with_sum = self.transition(belief.position, state_with_sum)
+
+            term_with_sum = loading @ state_with_sum[:d]
+            state_with_term = self._covariance_with_row(belief) @ loading.T
+            term_covariance = loading @ state_with_term[:d]
+
+            mean += loading @ belief.mean[:d]
+            covariance += term_with_sum + term_with_sum.T + term_covariance
+            state_with_sum = state_with_sum + state_with_term
         return mean, covariance

@@ -2,10 +2,18 @@
 
 Where a forecast is wider than usual, it is mostly the slow part of the error that is large, so the
 standardised path is smoother. Where the forecast moves fast, the path is rougher.
+
+Let ``v`` be the most persistent direction of the normals, and ``Q = I - v v'``. On Fisher's scale,
+a row's partial correlation at the first lag is that of its season, plus::
+
+    Q diag(s_1, ..., s_d) Q + s v v'
+
+The shift ``s_j`` is linear in the features of response ``j``, with the same slopes for all the
+responses. The shift ``s`` is linear in the features' average under the weights ``v_j^2``.
 """
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
@@ -14,114 +22,217 @@ from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import floats, require, stored
 
 _N_FEATURES = 4
-_OWN_FEATURES = np.array([1, 0, 1, 1])  # for the direction, the second would repeat the first
-_DISTINCT = 0.05  # how much more persistent than any other a direction must be
-_FARTHEST = 3.0  # standard deviations of a feature, beyond which it is held
-_LEAST_SCALE, _CONSTANT = 1e-100, 1e-6
-# An effect is kept if it is so many standard errors from zero, judged over this many stretches.
-_CLEAR, _STRETCHES, _FEWEST_ROWS = 4.0, 40, 400
-_MOST_SQUARE, _STEPS = 25.0, 8
-_LEAST_PERSISTENCE = 0.5  # below which there is too little to vary
+# The features that the direction uses. For it, the second would repeat the first.
+_DIRECTION_FEATURES = np.array([1, 0, 1, 1])
+# A direction is treated apart only if it is this much more persistent than any other.
+_MIN_EIGENVALUE_GAP = 0.05
+# A feature is clipped at this many standard deviations, so that no effect is extrapolated far.
+_MAX_FEATURE = 3.0
+# A forecast's standard deviation is at least this, so that it has a logarithm.
+_MIN_STD = 1e-100
+# A feature that varies by less than this, in itself or given the others, counts as constant.
+_CONSTANT_TOLERANCE = 1e-6
+# An effect is kept if it is this many standard errors from zero.
+_MIN_T_RATIO = 4.0
+# Standard errors come from this many stretches of rows, to allow for serial dependence.
+_N_STRETCHES = 40
+# With fewer rows, the stretches would be too short.
+_MIN_ROWS = 400
+# A squared standardised shock is capped at this, so that outliers do not decide the slopes.
+_MAX_SQUARE = 25.0
+_N_SCORING_STEPS = 8
+# Below this correlation at the first lag, there is too little persistence to vary.
+_MIN_PERSISTENCE = 0.5
 
 
 def features_of(law: Law, follows: Array) -> Array:
-    """``(n, d, 4)``, from each row and the one before; NaN where there is none before.
+    """Return the features ``(n, d, 4)`` of each row's forecast and the one before it.
 
-    They are the log spread, its average over the responses, and how far the mean and the spread
-    move.
+    They are the log spread, its average over the responses, how far the mean moves, and how far
+    the log spread moves. They are NaN unless the row ``follows`` the one before by one step.
     """
     mean, std = law.outline()
-    std = np.maximum(std, _LEAST_SCALE)
-    ramp, swing = (np.diff(each, axis=0, prepend=each[:1]) for each in (mean, np.log(std)))
-    logs = np.log(std) - swing / 2
-    common = np.broadcast_to(logs.mean(axis=1, keepdims=True), logs.shape)
-    features = [logs, common, np.log(0.5 + np.abs(ramp) / std), np.abs(swing)]
+    std = np.maximum(std, _MIN_STD)
+    ramp = _changes(mean)
+    log_spread_change = _changes(np.log(std))
+
+    # The spread is taken halfway between the two rows.
+    log_spread = np.log(std) - log_spread_change / 2
+    average_log_spread = log_spread.mean(axis=1, keepdims=True)
+    features = [
+        log_spread,
+        np.broadcast_to(average_log_spread, log_spread.shape),
+        np.log(0.5 + np.abs(ramp) / std),
+        np.abs(log_spread_change),
+    ]
     return np.where(follows[:, None, None], np.stack(features, axis=2), np.nan)
 
 
-def _regress(x: Array, squares: Array) -> tuple[Array, Array]:
-    """A log-linear model of the squares ``(n, d)``: its slopes, and their standard errors."""
-    coef, inverse = np.zeros(x.shape[2]), np.linalg.pinv(np.einsum("ndk,ndl->kl", x, x), _CONSTANT)
-    for _ in range(_STEPS):
-        ratios = np.minimum(squares * np.exp(-x @ coef), _MOST_SQUARE)
-        scores = np.einsum("ndk,nd->nk", x, ratios / (ratios.mean() + TINY) - 1)
-        coef += inverse @ scores.sum(axis=0)
-    stretches = np.add.reduceat(scores, np.arange(0, len(x), len(x) // _STRETCHES))
-    return coef, np.linalg.norm(stretches @ inverse, axis=0)
+def _changes(values: Array) -> Array:
+    """Return each row minus the one before, and zero for the first."""
+    return np.diff(values, axis=0, prepend=values[:1])
 
 
-def _clear_effects(x: Array, squares: Array) -> Array:
-    """Slopes of the log variance, where they are clear, and an intercept that keeps its average."""
-    x, (coef, errors) = x.copy(), _regress(x, squares)
-    while len(kept := np.flatnonzero(coef)):
-        ratios = np.abs(coef[kept]) / (errors[kept] + TINY)
-        if ratios.min() >= _CLEAR:
+def _fit_log_variance(x: Array, squares: Array) -> tuple[Array, Array]:
+    """Fit ``E[squares] = constant * exp(x @ slopes)`` by Fisher scoring.
+
+    ``x`` is ``(n, d, features)`` and ``squares`` is ``(n, d)``. Returns the slopes and their
+    sandwich standard errors, which take stretches of rows to be independent.
+    """
+    slopes = np.zeros(x.shape[2])
+    information = np.einsum("ndk,ndl->kl", x, x)
+    inverse_information = np.linalg.pinv(information, rcond=_CONSTANT_TOLERANCE)
+    for _ in range(_N_SCORING_STEPS):
+        ratios = np.minimum(squares * np.exp(-x @ slopes), _MAX_SQUARE)
+        constant = ratios.mean() + TINY
+        scores = np.einsum("ndk,nd->nk", x, ratios / constant - 1)
+        slopes += inverse_information @ scores.sum(axis=0)
+
+    n_rows = len(x)
+    starts = np.arange(0, n_rows, n_rows // _N_STRETCHES)
+    stretch_scores = np.add.reduceat(scores, starts)
+    standard_errors = np.linalg.norm(stretch_scores @ inverse_information, axis=0)
+    return slopes, standard_errors
+
+
+def _significant_effects(x: Array, shocks: Array) -> Array:
+    """Return the slopes of the shocks' log variance, and then an intercept: ``(features + 1,)``.
+
+    Backward elimination sets the slopes that are not significant to zero. The intercept is
+    relative to the mean square, and keeps the variance right on average.
+    """
+    if not shocks.any():
+        x = 0 * x
+    squares = shocks**2
+    slopes, standard_errors = _fit_log_variance(x, squares)
+    x = x.copy()
+    while slopes.any():
+        kept = np.flatnonzero(slopes)
+        t_ratios = np.abs(slopes[kept]) / (standard_errors[kept] + TINY)
+        if t_ratios.min() >= _MIN_T_RATIO:
             break
-        x[:, :, kept[ratios.argmin()]] = 0
-        coef, errors = (part * x.any(axis=(0, 1)) for part in _regress(x, squares))
-    return np.append(
-        coef, np.log((np.mean(squares * np.exp(-x @ coef)) + TINY) / (squares.mean() + TINY))
-    )
+        weakest = kept[t_ratios.argmin()]
+        x[:, :, weakest] = 0
+        slopes, standard_errors = _fit_log_variance(x, squares)
+        is_in_model = x.any(axis=(0, 1))
+        slopes *= is_in_model
+        standard_errors *= is_in_model
+
+    constant = np.mean(squares * np.exp(-x @ slopes)) + TINY
+    mean_square = squares.mean() + TINY
+    return np.append(slopes, np.log(constant / mean_square))
 
 
 def shift_matrices(shifts: Array, direction: Array) -> Array:
-    """``(n, d, d)``, from each response's shift off the direction, and then the shift along it."""
+    """Return ``Q diag(s_1, ..., s_d) Q + s v v'`` for each row, of shape ``(n, d, d)``.
+
+    ``shifts`` has shape ``(n, d + 1)``, with ``s`` last, and ``direction`` is ``v``.
+    """
     along = np.outer(direction, direction)
     across = np.eye(len(direction)) - along
-    return across * shifts[:, None, :-1] @ across + shifts[:, -1, None, None] * along
+    response_shifts = shifts[:, None, :-1]
+    direction_shifts = shifts[:, -1, None, None]
+    return across * response_shifts @ across + direction_shifts * along
+
+
+class _StandardisedFeatures(NamedTuple):
+    """The covariates of the two kinds of shift, in the order of `RowEffects.slopes`."""
+
+    of_responses: Array  # (n, d, features)
+    of_direction: Array  # (n, 1, features)
 
 
 @stored("RowEffects")
 @dataclass(frozen=True, eq=False)
 class RowEffects:
-    """Moves the partial correlations at the first lag, on Fisher's scale.
+    """How a row's features shift its partial correlation at the first lag, on Fisher's scale.
 
     The most persistent direction, which is usually the total's, has slopes of its own.
     """
 
+    #: The features' means in each season.
     centres: Annotated[Array, floats("slots", "d", "features")]
-    factors: Annotated[Array, floats("features")]  # that standardise them
+    #: One over the features' standard deviations, or zero for a feature that is constant.
+    factors: Annotated[Array, floats("features")]
+    #: The unit vector ``v``, or zero if no direction stands out.
     direction: Annotated[Array, floats("d")]
-    slopes: Annotated[Array, floats("kinds", "columns")]  # off it and along it; intercepts last
+    #: One row for the responses' shifts, and one for the direction's. Intercepts come last.
+    slopes: Annotated[Array, floats("kinds", "columns")]
 
     def _check_stored(self) -> None:
-        fits = len(self.factors) == _N_FEATURES and self.slopes.shape == (2, _N_FEATURES + 1)
-        require(fits, "a feature is missing")
+        has_factors = len(self.factors) == _N_FEATURES
+        has_slopes = self.slopes.shape == (2, _N_FEATURES + 1)
+        require(has_factors and has_slopes, "a feature is missing")
 
     @classmethod
-    def none(cls, n_slots: int, d: int) -> Self:
-        centres, slopes = np.zeros((n_slots, d, _N_FEATURES)), np.zeros((2, _N_FEATURES + 1))
-        return cls(centres, np.zeros(_N_FEATURES), np.zeros(d), slopes)
+    def none(cls, n_seasons: int, d: int) -> Self:
+        """Return effects that shift nothing."""
+        return cls(
+            centres=np.zeros((n_seasons, d, _N_FEATURES)),
+            factors=np.zeros(_N_FEATURES),
+            direction=np.zeros(d),
+            slopes=np.zeros((2, _N_FEATURES + 1)),
+        )
 
-    def _standardised(self, features: Array, slots: Array) -> tuple[Array, Array]:
-        """Each response's features, and the direction's."""
-        values = np.nan_to_num((features - self.centres[slots]) * self.factors)
-        values = np.clip(values, -_FARTHEST, _FARTHEST)
-        return values, (self.direction**2 @ values)[:, None] * _OWN_FEATURES
+    def _standardised(self, features: Array, seasons: Array) -> _StandardisedFeatures:
+        """Centre, scale and clip the features. A missing one is taken to be at its mean."""
+        values = np.nan_to_num((features - self.centres[seasons]) * self.factors)
+        values = np.clip(values, -_MAX_FEATURE, _MAX_FEATURE)
+        averages = self.direction**2 @ values
+        return _StandardisedFeatures(values, averages[:, None] * _DIRECTION_FEATURES)
 
-    def shifts(self, features: Array, slots: Array) -> Array:
-        """``(n, d + 1)``, for `shift_matrices`."""
-        pairs = zip(self._standardised(features, slots), self.slopes, strict=True)
-        return np.hstack([x @ slopes[:-1] + slopes[-1] for x, slopes in pairs])
+    def shifts(self, features: Array, seasons: Array) -> Array:
+        """Return each row's ``(s_1, ..., s_d, s)`` for `shift_matrices`: ``(n, d + 1)``."""
+        standardised = self._standardised(features, seasons)
+        columns = []
+        for x, coefficients in zip(standardised, self.slopes, strict=True):
+            slopes = coefficients[:-1]
+            intercept = coefficients[-1]
+            columns.append(x @ slopes + intercept)
+        return np.hstack(columns)
 
-    def fitted(self, features: Array, slots: Array, shocks: Array, fisher: Array) -> Self:
-        """``shocks`` are what the first lags leave, or NaN. ``fisher`` is the first's average."""
-        rows = ~np.isnan(shocks + features[:, :, 0]).any(axis=1)
-        values, vectors = np.linalg.eigh((fisher + fisher.T) / 2)
-        persistence, direction = np.tanh([values.mean(), values[-1]]), vectors[:, -1]
-        if rows.sum() < _FEWEST_ROWS or persistence[0] < _LEAST_PERSISTENCE:
+    def _with_scaling_of(self, features: Array, seasons: Array) -> Self:
+        """Return these effects, with the centres and factors that standardise these features."""
+        n_seasons = len(self.centres)
+        # A season that has no rows keeps the overall mean.
+        centres = np.tile(features.mean(axis=0), (n_seasons, 1, 1))
+        for season in np.unique(seasons):
+            centres[season] = features[seasons == season].mean(axis=0)
+
+        spreads = (features - centres[seasons]).std(axis=(0, 1))
+        varies = spreads > _CONSTANT_TOLERANCE
+        factors = np.zeros(len(spreads))
+        factors[varies] = 1 / spreads[varies]
+        return replace(self, centres=centres, factors=factors)
+
+    def fitted(self, features: Array, seasons: Array, shocks: Array, fisher: Array) -> Self:
+        """Return the effects that explain the size of the shocks, or ``self`` if data are too weak.
+
+        ``shocks`` ``(n, d)`` are the forward errors that the first lags leave, or NaN. ``fisher``
+        ``(d, d)`` is the first lag's partial correlation, averaged over the seasons.
+        """
+        is_complete = ~np.isnan(shocks + features[:, :, 0]).any(axis=1)
+        eigenvalues, eigenvectors = np.linalg.eigh((fisher + fisher.T) / 2)
+        # The typical correlation, and the direction's.
+        correlations = np.tanh([eigenvalues.mean(), eigenvalues[-1]])
+        if is_complete.sum() < _MIN_ROWS or correlations[0] < _MIN_PERSISTENCE:
             return self
-        if len(values) > 1 and values[-1] - values[-2] < _DISTINCT:
+
+        direction = eigenvectors[:, -1]
+        if len(eigenvalues) > 1 and eigenvalues[-1] - eigenvalues[-2] < _MIN_EIGENVALUE_GAP:
             direction = 0 * direction
-        features, slots, along = features[rows], slots[rows], shocks[rows] @ direction[:, None]
-        centres = np.tile(features.mean(axis=0), (len(self.centres), 1, 1))
-        for slot in np.unique(slots):
-            centres[slot] = features[slots == slot].mean(axis=0)
-        spreads = (features - centres[slots]).std(axis=(0, 1))
-        factors = (spreads > _CONSTANT) / np.maximum(spreads, _CONSTANT)
-        centred = replace(self, centres=centres, factors=factors, direction=direction)
-        parts = shocks[rows] - along * direction, along
-        pairs = zip(centred._standardised(features, slots), parts, strict=True)
-        slopes = np.array([_clear_effects(x * part.any(), part**2) for x, part in pairs])
-        # A shock's log variance falls by twice the correlation for each unit on Fisher's scale.
-        return replace(centred, slopes=-slopes / (2 * persistence[:, None]))
+
+        features = features[is_complete]
+        seasons = seasons[is_complete]
+        effects = replace(self._with_scaling_of(features, seasons), direction=direction)
+        x = effects._standardised(features, seasons)
+
+        shocks_along = shocks[is_complete] @ direction[:, None]
+        shocks_across = shocks[is_complete] - shocks_along * direction
+        slopes_across = _significant_effects(x.of_responses, shocks_across)
+        slopes_along = _significant_effects(x.of_direction, shocks_along)
+        log_variance_slopes = np.array([slopes_across, slopes_along])
+
+        # A shock's log variance is log(1 - tanh(z)^2), whose derivative in z is -2 tanh(z).
+        slopes = -log_variance_slopes / (2 * correlations[:, None])
+        return replace(effects, slopes=slopes)
