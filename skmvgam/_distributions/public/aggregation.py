@@ -1,8 +1,8 @@
-"""How a forecast was made from others, so that it can be scored against their outcomes."""
+"""How a forecast was made from another, so that it can be scored against that one's outcomes."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,75 +15,120 @@ from skmvgam._utils.arrays import Array
 
 
 def weighted_sums(y: Array, matrix: Array) -> Array:
-    """A sum with a missing part is missing."""
-    return np.where(np.isnan(y) @ (matrix != 0).T, np.nan, np.nan_to_num(y) @ matrix.T)
+    """Return ``y @ matrix.T``, with NaN just where a sum has a missing part."""
+    is_part = matrix != 0
+    has_missing_part = np.isnan(y) @ is_part.T
+    sums = np.nan_to_num(y) @ matrix.T
+    return np.where(has_missing_part, np.nan, sums)
+
+
+def _row_labels(y: Any) -> pd.Index | None:
+    """Return the index of ``y``, or None if it has none or only a range of numbers."""
+    labels = index_of(y)
+    return None if isinstance(labels, pd.RangeIndex) else labels
 
 
 class Parts(NamedTuple):
-    """Each response is a weighted sum of these."""
+    """The original responses, of which a forecast's responses are weighted sums."""
 
     names: list[str]
+    #: The weights, of shape ``(responses, parts)``.
     matrix: Array
 
     def equals(self, other: "Parts") -> bool:
         return self.names == other.names and np.array_equal(self.matrix, other.matrix)
 
-    def then(self, matrix: Array) -> "Parts":
+    def aggregated(self, matrix: Array) -> "Parts":
+        """Return the same parts, weighted for ``matrix`` times the present responses."""
         return Parts(self.names, matrix @ self.matrix)
+
+    def without_unused(self) -> "Parts":
+        """Return the parts that have a weight in some response."""
+        used = np.flatnonzero(self.matrix.any(axis=0))
+        names = [self.names[j] for j in used]
+        return Parts(names, self.matrix[:, used])
 
 
 class Reduction(NamedTuple):
-    """Each row is a function of several earlier ones."""
+    """How each row of a forecast is a function of a group of original rows, as a day's peak is."""
 
     how: str | Reducer
-    index: pd.Index  # of the earlier rows
+    #: The labels of the original rows.
+    index: pd.Index
+    #: For each row of the forecast, the positions of its original rows.
     groups: Sequence[Array]
+    #: The responses of the original forecast.
     names: list[str]
+    #: How the original forecast was itself made.
     aggregation: "Aggregation"
-    by_hand: bool  # whether only the user can apply it, as when the earlier rows are ramps
+    #: Whether only the user can apply the function to ``y``, as when the original rows are ramps.
+    needs_reduced_y: bool
 
     @classmethod
-    def joined(cls, each: Sequence["Reduction"]) -> "Reduction":
-        first, starts = each[0], np.cumsum([0, *(len(own.index) for own in each)])
-        groups = [
-            rows + start for own, start in zip(each, starts, strict=False) for rows in own.groups
-        ]
-        differ = any(
-            (own.how, own.names, own.by_hand) != (first.how, first.names, False) for own in each
-        )
-        index = first.index.append([own.index for own in each[1:]])
-        return first._replace(index=index, groups=groups, by_hand=differ)
+    def joined(cls, reductions: Sequence["Reduction"]) -> "Reduction":
+        """Return the reduction of several forecasts that are put one after another."""
+        first = reductions[0]
+        groups = []
+        n_earlier_rows = 0
+        needs_reduced_y = False
+        for reduction in reductions:
+            groups += [rows + n_earlier_rows for rows in reduction.groups]
+            n_earlier_rows += len(reduction.index)
+            differs = reduction.how != first.how or reduction.names != first.names
+            if differs or reduction.needs_reduced_y:
+                needs_reduced_y = True
 
-    def is_asked_for(self, y: Any, n_rows: int) -> bool:
-        """Whether ``y`` has the earlier rows, rather than one for each group."""
-        if (labels := index_of(y)) is None or isinstance(labels, pd.RangeIndex):
-            return n_rows != len(as_frame(y, "y")) == len(self.index)
+        later_indexes = [reduction.index for reduction in reductions[1:]]
+        index = first.index.append(later_indexes)
+        return first._replace(index=index, groups=groups, needs_reduced_y=needs_reduced_y)
+
+    def applies_to(self, y: Any, n_rows: int) -> bool:
+        """Tell whether ``y`` has the original rows, rather than one for each of ``n_rows`` groups.
+
+        With labels, it does if it has several rows of the longest group. Without, lengths decide.
+        """
+        labels = _row_labels(y)
+        if labels is None:
+            n_given = len(as_frame(y, "y"))
+            return n_given != n_rows and n_given == len(self.index)
+
         longest = max(self.groups, key=len, default=np.zeros(0, dtype=int))
-        return bool(len(longest) > 1 and self.index[longest].isin(labels).sum() > 1)
+        if len(longest) <= 1:
+            return False
+        n_found = self.index[longest].isin(labels).sum()
+        return bool(n_found > 1)
 
     def outcomes(self, y: Any, allow_missing: bool) -> Array:
-        if self.by_hand:
+        """Apply the function to the original rows of ``y``, and return ``(groups, responses)``."""
+        if self.needs_reduced_y:
             raise ValueError(
                 "y has several rows for one row of this forecast, which is a function of ramps or "
                 "a mix of functions. Apply that function to y first."
             )
-        used = np.concatenate(self.groups)
-        if index_of(y) is None or isinstance(index_of(y), pd.RangeIndex):
-            y = as_frame(y, "y").set_axis(self.index) if has_names(y) else np.asarray(y)[used]
-        values = self.aggregation.outcomes(
-            y, self.names, self.index[used], len(used), allow_missing
-        )
-        parts = np.split(values, np.cumsum([len(rows) for rows in self.groups])[:-1])
-        how: Any = REDUCERS.get(self.how) if isinstance(self.how, str) else self.how
+        rows = np.concatenate(self.groups)
+        if _row_labels(y) is None:
+            y = as_frame(y, "y").set_axis(self.index) if has_names(y) else np.asarray(y)[rows]
+        labels = self.index[rows]
+        values = self.aggregation.outcomes(y, self.names, labels, len(rows), allow_missing)
+
+        sizes = np.array([len(group) for group in self.groups])
+        by_group = np.split(values, np.cumsum(sizes)[:-1])
+        reducer = REDUCERS[self.how] if isinstance(self.how, str) else self.how
+        # The function may warn of missing values, but its result for those is not used.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            reduced = np.vstack([how(part[None], axis=1) for part in parts])
-        counts = np.array([[len(part) if self.how == "mean" else 1] for part in parts])
-        return np.where([np.isnan(part).any(axis=0) for part in parts], np.nan, reduced / counts)
+            reduced = np.vstack([reducer(group[None], axis=1) for group in by_group])
+
+        divisors = sizes if self.how == "mean" else np.ones_like(sizes)
+        has_missing = [np.isnan(group).any(axis=0) for group in by_group]
+        return np.where(has_missing, np.nan, reduced / divisors[:, None])
 
 
 @dataclass(frozen=True)
 class Aggregation:
-    """Responses may be sums of parts, or of the results of a reduction."""
+    """How a forecast was made: by a reduction over rows, then by sums of responses.
+
+    Either step may be absent. The default describes a forecast that comes straight from a model.
+    """
 
     parts: Parts | None = None
     reduction: Reduction | None = None
@@ -92,49 +137,75 @@ class Aggregation:
 
     @classmethod
     def joined(cls, aggregations: Sequence["Aggregation"]) -> "Aggregation":
-        """What is left when forecasts are joined: the parts that they all have."""
+        """Return the aggregation of several forecasts that are put one after another.
+
+        The parts are kept if all have the same ones, and the reductions if all have one.
+        """
         parts = aggregations[0].parts
-        for other in (aggregation.parts for aggregation in aggregations):
-            if not (parts and other and parts.equals(other)):
+        for other in aggregations:
+            if parts is None or other.parts is None or not parts.equals(other.parts):
                 parts = None
-        reductions = [
-            aggregation.reduction for aggregation in aggregations if aggregation.reduction
-        ]
-        reduction = Reduction.joined(reductions) if len(reductions) == len(aggregations) else None
-        return cls(parts, reduction, all(aggregation.counts_rows for aggregation in aggregations))
+
+        reduction = None
+        reductions = [each.reduction for each in aggregations if each.reduction]
+        if len(reductions) == len(aggregations):
+            reduction = Reduction.joined(reductions)
+
+        counts_rows = all(each.counts_rows for each in aggregations)
+        return cls(parts, reduction, counts_rows)
 
     def aggregated(self, names: list[str], matrix: Array) -> "Aggregation":
-        parts = Parts(names, matrix) if self.parts is None else self.parts.then(matrix)
-        return Aggregation(parts, self.reduction, self.counts_rows)
+        """Return the aggregation after the responses ``names`` are combined by ``matrix``."""
+        if self.parts is None:
+            return replace(self, parts=Parts(names, matrix))
+        return replace(self, parts=self.parts.aggregated(matrix))
 
     def take(self, rows: Array) -> "Aggregation":
-        own = self.reduction
-        reduction = own and own._replace(groups=[own.groups[i] for i in rows])
-        return Aggregation(self.parts, reduction, self.counts_rows)
+        """Return the aggregation of some of the forecast's rows."""
+        if self.reduction is None:
+            return self
+        groups = [self.reduction.groups[row] for row in rows]
+        return replace(self, reduction=self.reduction._replace(groups=groups))
 
     def _parts_in(self, y: Any, names: Sequence[str]) -> Parts | None:
-        """The parts that ``y`` gives, if it does not give the responses themselves."""
+        """Return the parts to read from ``y``, or None to read the responses ``names`` directly."""
         if self.parts is None:
             return None
-        frame, (every, matrix) = as_frame(y, "y"), self.parts
-        if not has_names(y) or every == [f"y{j}" for j in range(len(every))] != column_names(frame):
-            is_whole = len(names) != frame.shape[1] == len(every)
-            return self.parts if is_whole and not set(names) <= set(column_names(frame)) else None
-        used, given = np.asarray(matrix.any(axis=0)), set(column_names(frame))
-        parts = Parts(
-            [name for name, uses in zip(every, used, strict=True) if uses], matrix[:, used]
-        )
+        frame = as_frame(y, "y")
+        part_names = self.parts.names
+        n_parts = len(part_names)
+
+        # Unless both y and the parts have names to match, the number of columns decides.
+        has_default_names = part_names == [f"y{j}" for j in range(n_parts)]
+        if not has_names(y) or (has_default_names and part_names != column_names(frame)):
+            n_columns = frame.shape[1]
+            if n_columns != n_parts or n_columns == len(names):
+                return None
+            has_responses = set(names) <= set(column_names(frame))
+            return None if has_responses else self.parts
+
+        columns = set(column_names(frame))
         # A column that has a part's name is that part, even if a sum has taken the name.
-        is_direct = set(names) <= given and not set(names) & set(every)
-        return parts if set(parts.names) <= given and not is_direct else None
+        if columns.issuperset(names) and set(names).isdisjoint(part_names):
+            return None
+        parts = self.parts.without_unused()
+        return parts if columns.issuperset(parts.names) else None
 
     def outcomes(
         self, y: Any, names: Sequence[str], index: pd.Index | None, n_rows: int, allow_missing: bool
     ) -> Array:
-        if self.reduction and self.reduction.is_asked_for(y, n_rows):
+        """Return the outcomes ``(n_rows, len(names))`` of a forecast with these names and index.
+
+        ``y`` may hold them directly, or hold the original rows or responses.
+        """
+        if self.reduction and self.reduction.applies_to(y, n_rows):
+            parts = self.parts
             values = self.reduction.outcomes(y, allow_missing)
-            return values if self.parts is None else weighted_sums(values, self.parts.matrix)
-        parts = self._parts_in(y, names)
-        wanted = names if parts is None else parts.names
-        values = read_outcomes(y, wanted, n_rows, index, allow_missing, self.counts_rows)
-        return values if parts is None else weighted_sums(values, parts.matrix)
+        else:
+            parts = self._parts_in(y, names)
+            wanted = names if parts is None else parts.names
+            values = read_outcomes(y, wanted, n_rows, index, allow_missing, self.counts_rows)
+
+        if parts is None:
+            return values
+        return weighted_sums(values, parts.matrix)

@@ -16,129 +16,192 @@ from skmvgam._input.time.times import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
 
+def _as_strings(labels: Any) -> list[str]:
+    return [str(label) for label in labels]
+
+
 def read_names(chosen: Any, names: Sequence[str]) -> list[int]:
-    """The positions of one response or of several."""
+    """Return the positions among ``names`` of one response or of several."""
     chosen = [chosen] if np.isscalar(chosen) else list(chosen)
     if not chosen:
         raise ValueError("No response is named.")
-    check_unique_names([str(name) for name in chosen], "The list of responses")
+    check_unique_names(_as_strings(chosen), "The list of responses")
     return [position_of(name, names) for name in chosen]
 
 
 def _read_series(series: pd.Series, names: Sequence[str]) -> dict[Any, Any] | list[Any]:
-    """A Series holds weights under the responses' names, or else it lists the members."""
+    """Return one aggregate as ``{response: weight}``, or as a list of its members.
+
+    A Series of numbers holds weights, unless those numbers are the names of distinct responses.
+    """
     is_numeric = series.dtype.kind in "biuf"
-    lists_members = not is_numeric or (series.is_unique and {str(v) for v in series} <= set(names))
-    if lists_members and is_numeric and {str(label) for label in series.index} <= set(names):
+    if not is_numeric:
+        return list(series)
+
+    responses = set(names)
+    labels = _as_strings(series.index)
+    lists_members = series.is_unique and responses.issuperset(_as_strings(series))
+    if not lists_members:
+        check_unique_names(labels, "The weights")
+        return series.to_dict()
+    if responses.issuperset(labels):
         raise ValueError(
             "A Series whose labels and values are both names of responses could be weights or a "
             "list of members. Pass series.to_dict() or list(series)."
         )
-    check_unique_names([] if lists_members else [str(n) for n in series.index], "The weights")
-    return list(series) if lists_members else series.to_dict()
+    return list(series)
+
+
+def _read_aggregate(members: Any, names: Sequence[str]) -> Array:
+    """Return the weights ``(d,)`` of one aggregate, from its members or their weights by name."""
+    if isinstance(members, pd.Series):
+        members = _read_series(members, names)
+
+    weights = np.zeros(len(names))
+    if isinstance(members, Mapping):
+        positions = read_names(members.keys(), names)
+        weights[positions] = list(members.values())
+    elif isinstance(members, Real) and str(members) not in names:
+        raise ValueError("Name each aggregate: {name: {response: weight}}.")
+    else:
+        weights[read_names(members, names)] = 1
+    return weights
 
 
 def read_aggregation(weights: Any, names: Sequence[str]) -> tuple[Array, list[str]]:
-    """The ``(k, d)`` matrix of an aggregation, and the names of its rows."""
+    """Return the ``(k, d)`` matrix of an aggregation, and the names of its rows."""
+    d = len(names)
     if isinstance(weights, pd.Series):
-        weights = {"a0" if weights.name is None else weights.name: weights}
+        label = "a0" if weights.name is None else weights.name
+        weights = {label: weights}
     if isinstance(weights, pd.DataFrame):
-        check_unique_names([str(label) for label in weights.index], "The aggregation")
+        check_unique_names(_as_strings(weights.index), "The aggregation")
         weights = dict(weights.iterrows())
+
     if isinstance(weights, Mapping):
-        matrix = np.zeros((len(weights), len(names)))
-        for row, members in zip(matrix, weights.values(), strict=True):
-            members = _read_series(members, names) if isinstance(members, pd.Series) else members
-            if isinstance(members, Mapping):
-                row[read_names(members.keys(), names)] = [value for _, value in members.items()]
-            elif isinstance(members, Real) and str(members) not in names:
-                raise ValueError("Name each aggregate: {name: {response: weight}}.")
-            else:
-                row[read_names(members, names)] = 1
-        labels = [str(label) for label in weights]
+        matrix = np.zeros((len(weights), d))
+        for row, members in enumerate(weights.values()):
+            matrix[row] = _read_aggregate(members, names)
+        labels = _as_strings(weights)
     elif np.asarray(weights).dtype.kind in "US":
         raise ValueError("Name each aggregate: {name: [responses]}.")
     else:
         matrix = np.atleast_2d(np.array(weights, dtype=float))
         labels = [f"a{i}" for i in range(len(matrix))]
-    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
-        raise ValueError(f"The weights must have shape (k, {len(names)}); got {matrix.shape}.")
+
+    if matrix.ndim != 2 or matrix.shape[1] != d or not len(matrix):
+        raise ValueError(f"The weights must have shape (k, {d}); got {matrix.shape}.")
     find_missing(matrix.ravel(), "The aggregation", allow=False)
-    if not matrix.any(axis=1).all():
-        raise ValueError(
-            f"Aggregate {labels[matrix.any(axis=1).argmin()]!r} has only zero weights."
-        )
+    has_weights = matrix.any(axis=1)
+    if not has_weights.all():
+        label = labels[has_weights.argmin()]
+        raise ValueError(f"Aggregate {label!r} has only zero weights.")
     return matrix, labels
 
 
 def read_observed(
     observed: Any, names: Sequence[str], n_rows: int, index: pd.Index | None
 ) -> tuple[list[int], Array]:
-    """The positions of the responses to condition on, and their values ``(n, m)``."""
+    """Return the positions of the ``m`` responses to condition on, and their values ``(n, m)``."""
     if not isinstance(observed, Mapping | pd.DataFrame):
         raise TypeError("condition() takes {response: values}, or a frame.")
     positions = read_names(observed.keys(), names)
     if len(positions) == len(names):
         raise ValueError("Every response is given, so none is left to forecast.")
+
     values = np.empty((n_rows, len(positions)))
     for j, (name, given) in enumerate(observed.items()):
         if isinstance(given, pd.Series):
             given = matched_rows(given, index, n_rows, f"observed[{name!r}]")
-        if np.shape(given) not in ((), (n_rows,)):
-            raise ValueError(f"{name!r} needs one value or {n_rows}; got shape {np.shape(given)}.")
-        column = given if isinstance(given, pd.Series) else pd.Series(np.atleast_1d(given))
-        values[:, j] = as_numbers(convert_column(column, str(name)), str(name))
+        shape = np.shape(given)
+        if shape not in ((), (n_rows,)):
+            raise ValueError(f"{name!r} needs one value or {n_rows}; got shape {shape}.")
+        if not isinstance(given, pd.Series):
+            given = pd.Series(np.atleast_1d(given))
+        column = convert_column(given, str(name))
+        values[:, j] = as_numbers(column, str(name))
         find_missing(values[:, j], f"Response {name!r}", allow=False)
     return positions, values
 
 
 def read_probabilities(q: Any, name: str = "q") -> Array:
+    """Return one probability or a list of them as an array, of no dimension or of one."""
     levels = np.asarray(q, dtype=float)
-    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+    is_inside = (levels > 0) & (levels < 1)
+    if levels.ndim > 1 or not is_inside.all():
         raise ValueError(f"{name} must be one probability, or a list, inside (0, 1); got {q!r}.")
     return levels
 
 
 def read_thresholds(y: Any, names: Sequence[str], n_rows: int) -> Array | None:
-    """One value for all the rows, or one for each response. None if ``y`` gives each row's."""
+    """Return thresholds ``(n_rows, d)``, if ``y`` is one value or one for each response.
+
+    Returns None if ``y`` gives each row's values instead.
+    """
     d = len(names)
-    if isinstance(y, pd.Series) and set(names) <= {str(label) for label in y.index}:
-        y = y.to_dict() if d > 1 or len(y) != n_rows else y
+    if isinstance(y, pd.Series):
+        has_responses = set(names) <= set(_as_strings(y.index))
+        could_be_column = d <= 1 and len(y) == n_rows
+        if could_be_column or not has_responses:
+            return None
+        y = y.to_dict()
+
     if isinstance(y, Mapping):
-        given = {str(name): value for name, value in y.items()}
-        y = [list(given.values())[position_of(name, list(given))] for name in names]
-    elif isinstance(y, pd.Series) or hasattr(y, "columns") or np.shape(y) not in ((), (d,), (1, d)):
+        by_name = {str(name): value for name, value in y.items()}
+        given_names = list(by_name)
+        given_values = list(by_name.values())
+        y = [given_values[position_of(name, given_names)] for name in names]
+    elif hasattr(y, "columns") or np.shape(y) not in ((), (d,), (1, d)):
         return None
-    values = np.broadcast_to(np.asarray(y, dtype=float), (n_rows, d))
-    find_missing(values[:1].ravel(), "y", allow=False)
-    return values
+
+    thresholds = np.asarray(y, dtype=float)
+    thresholds = np.broadcast_to(thresholds, (n_rows, d))
+    find_missing(thresholds[:1].ravel(), "y", allow=False)
+    return thresholds
+
+
+def _group_by_frequency(positions: Array, frequency: Any, index: pd.Index) -> Any:
+    """Return a pandas grouping of the rows' positions, by periods of their times."""
+    if not is_time_index(index):
+        raise ValueError(f"by={frequency!r} is a frequency, but the forecast has no time index.")
+    times = as_times(index, "The forecast's index")
+    series = pd.Series(positions, index=times)
+    try:
+        return series.groupby(pd.Grouper(freq=frequency))
+    except ValueError:
+        message = f"by={frequency!r} is not a frequency such as '1D', or a known name."
+        raise ValueError(message) from None
+
+
+def _group_by_labels(positions: Array, by: Any, index: pd.Index | None) -> Any:
+    """Return a pandas grouping of the rows' positions, by a label for each row."""
+    n_rows = len(positions)
+    if isinstance(by, pd.Series):
+        by = matched_rows(by, index, n_rows, "by")
+    if np.shape(by) != (n_rows,):
+        raise ValueError(f"by must be a frequency such as '1D', or {n_rows} labels; got {by!r}.")
+
+    keys = as_column(by).reset_index(drop=True)
+    n_missing = keys.isna().sum()
+    if n_missing:
+        raise ValueError(f"by has {n_missing} missing label(s).")
+    return pd.Series(positions).groupby(keys, observed=True)
 
 
 def read_groups(by: Any, index: pd.Index | None, n_rows: int) -> tuple[list[Array], pd.Index]:
-    """The rows of each group, and the groups' labels, from a frequency or a label for each row."""
+    """Return the rows of each group that has any, and the labels of those groups.
+
+    ``by`` is a frequency, a label for each row, or None for one group under its first row's label.
+    """
     labels = pd.RangeIndex(n_rows) if index is None else index
-    positions = pd.Series(np.arange(n_rows))
+    positions = np.arange(n_rows)
     if by is None:
-        return [positions.to_numpy()], labels[:1]
+        return [positions], labels[:1]
+
     if isinstance(by, str | pd.offsets.BaseOffset | datetime.timedelta):
-        if not is_time_index(labels):
-            raise ValueError(f"by={by!r} is a frequency, but the forecast has no time index.")
-        positions.index = as_times(labels, "The forecast's index")
-        try:
-            grouped = positions.groupby(pd.Grouper(freq=by))
-        except ValueError:
-            raise ValueError(
-                f"by={by!r} is not a frequency such as '1D', or a known name."
-            ) from None
+        grouped = _group_by_frequency(positions, by, labels)
     else:
-        by = matched_rows(by, index, n_rows, "by") if isinstance(by, pd.Series) else by
-        if np.shape(by) != (n_rows,):
-            raise ValueError(
-                f"by must be a frequency such as '1D', or {n_rows} labels; got {by!r}."
-            )
-        if (keys := as_column(by).reset_index(drop=True)).isna().any():
-            raise ValueError(f"by has {keys.isna().sum()} missing label(s).")
-        grouped = positions.groupby(keys, observed=True)
+        grouped = _group_by_labels(positions, by, index)
     sizes = grouped.size()
     groups = [np.sort(rows.to_numpy()) for _, rows in grouped if len(rows)]
     return groups, sizes.index[sizes > 0]

@@ -21,7 +21,8 @@ from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_between, check_integer, random_generator
 from skmvgam._utils.arrays import Array
 
-_KINDS: dict[type[Law], type["JointDistribution"]] = {}
+# The public class that holds each kind of law. Subclasses of `JointDistribution` enter themselves.
+_PUBLIC_CLASSES: dict[type[Law], type["JointDistribution"]] = {}
 
 
 class JointDistribution(Labelled):
@@ -60,11 +61,13 @@ class JointDistribution(Labelled):
     _law: Law
 
     def __init_subclass__(cls, laws: Sequence[type[Law]] = ()) -> None:
-        _KINDS.update(dict.fromkeys(laws, cls))
+        for kind in laws:
+            _PUBLIC_CLASSES[kind] = cls
 
-    def _hold(self, law: Law, names: Sequence[Any] | None, index: Any) -> Self:
+    def _set_law(self, law: Law, names: Sequence[Any] | None, index: Any) -> Self:
+        """Store a law and its labels, and return this forecast."""
         self._law = law
-        self._label(law.shape, names, index)
+        self._set_labels(law.shape, names, index)
         return self
 
     def __len__(self) -> int:
@@ -72,39 +75,44 @@ class JointDistribution(Labelled):
 
     def _take(self, rows: slice | Array) -> Self:
         index = None if self._index is None else self._index[rows]
-        taken = copy(self)._hold(self._law.take(rows), self.names, index)
-        taken.origin = None if self.origin is None else self.origin[rows]
+        law = self._law.take(rows)
+        taken = copy(self)._set_law(law, self.names, index)
+        if self.origin is not None:
+            taken.origin = self.origin[rows]
         return taken
 
     def _derived(self, law: Law, names: list[str], aggregation: Aggregation) -> "JointDistribution":
-        """Other responses, in the same rows."""
+        """Return a forecast of other responses, in the same rows."""
         derived = labelled(law, names, self._index, aggregation)
         derived.origin = self.origin
         return derived
 
-    def _existing(self, moments: Array, what: str) -> Array:
-        lacking = np.isnan(np.einsum("njj->nj", moments) if moments.ndim == 3 else moments)
-        if lacking.any():
-            raise NoMomentError(
-                f"{_no_moment(lacking, self.names, what)} Use quantile or interval."
-            )
+    def _require_moments(self, moments: Array, what: str) -> Array:
+        """Return moments ``(n, d)`` or ``(n, d, d)``, or raise if a response's does not exist."""
+        marginal = moments
+        if moments.ndim == 3:
+            marginal = np.einsum("njj->nj", moments)
+        is_lacking = np.isnan(marginal)
+        if is_lacking.any():
+            problem = _no_moment_message(is_lacking, self.names, what)
+            raise NoMomentError(f"{problem} Use quantile or interval.")
         return moments
 
     def mean(self) -> Array:
         """The means, of shape ``(n, d)``. A moment that does not exist is an error."""
-        return self._existing(self._law.mean(), "mean")
+        return self._require_moments(self._law.mean(), "mean")
 
     def std(self) -> Array:
         """The standard deviations, of shape ``(n, d)``."""
-        return self._existing(self._law.std(), "variance")
+        return self._require_moments(self._law.std(), "variance")
 
     def cov(self) -> Array:
         """The covariance matrices, of shape ``(n, d, d)``."""
-        return self._existing(self._law.cov(), "variance")
+        return self._require_moments(self._law.cov(), "variance")
 
     def corr(self) -> Array:
         """The correlation matrices, of shape ``(n, d, d)``."""
-        return self._existing(self._law.corr(), "variance")
+        return self._require_moments(self._law.corr(), "variance")
 
     def logpdf(self, y: Any) -> Array:
         """The joint log density at ``y``, of shape ``(n,)``. On a bound it is a log probability."""
@@ -120,7 +128,9 @@ class JointDistribution(Labelled):
         ``y`` may also be one threshold, or one for each response, as a list or by name.
         """
         thresholds = read_thresholds(y, self.names, len(self))
-        return self._law.marginal_cdf(outcomes_for(self, y) if thresholds is None else thresholds)
+        if thresholds is None:
+            thresholds = outcomes_for(self, y)
+        return self._law.marginal_cdf(thresholds)
 
     def quantile(self, q: Any) -> Array:
         """Marginal quantiles.
@@ -151,7 +161,9 @@ class JointDistribution(Labelled):
         lower, upper : ndarray of shape (n, d)
         """
         check_between("level", level, 0, 1)
-        lower, upper = self.quantile([(1 - level) / 2, (1 + level) / 2])
+        lower_level = (1 - level) / 2
+        upper_level = (1 + level) / 2
+        lower, upper = self.quantile([lower_level, upper_level])
         return lower, upper
 
     def sample(self, size: int = 1, random_state: Any = None) -> Array:
@@ -169,9 +181,11 @@ class JointDistribution(Labelled):
         ndarray of shape (size, n, d)
         """
         check_integer("size", size, 1)
-        rng, d = random_generator(random_state), len(self.names)
+        rng = random_generator(random_state)
+        d = len(self.names)
         draws = np.empty((size, len(self), d))
-        for rows, block in self._law.blocks(d * (size + d)):
+        numbers_per_row = d * (size + d)
+        for rows, block in self._law.blocks(numbers_per_row):
             draws[:, rows] = block.draw(size, rng).transpose(2, 0, 1)
         return draws
 
@@ -190,7 +204,9 @@ class JointDistribution(Labelled):
             Of ``k`` responses.
         """
         matrix, names, aggregation = self._read_weights(weights)
-        return self._derived(self._law.linear(matrix, np.zeros(len(matrix))), names, aggregation)
+        no_shift = np.zeros(len(matrix))
+        law = self._law.linear(matrix, no_shift)
+        return self._derived(law, names, aggregation)
 
     def select(self, names: Any) -> "JointDistribution":
         """The joint distribution of some responses.
@@ -204,8 +220,9 @@ class JointDistribution(Labelled):
         -------
         JointDistribution
         """
-        positions, chosen, aggregation = self._selection(names)
-        return self._derived(self._law.select(positions), chosen, aggregation)
+        selection = self._read_selection(names)
+        law = self._law.select(selection.positions)
+        return self._derived(law, selection.names, selection.aggregation)
 
     def condition(self, observed: Any) -> "JointDistribution":
         """The distribution of the other responses, given the values of some.
@@ -220,9 +237,10 @@ class JointDistribution(Labelled):
         JointDistribution
         """
         given, values = read_observed(observed, self.names, len(self), self._index)
-        rest = [j for j in range(len(self.names)) if j not in given]
-        _, names, aggregation = self._selection([self.names[j] for j in rest])
-        return self._derived(self._law.condition(given, values, rest), names, aggregation)
+        other_names = [name for j, name in enumerate(self.names) if j not in given]
+        others = self._read_selection(other_names)
+        law = self._law.condition(given, values, others.positions)
+        return self._derived(law, others.names, others.aggregation)
 
     def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
         """A labelled table of the margins.
@@ -239,55 +257,147 @@ class JointDistribution(Labelled):
             A moment that does not exist is NaN.
         """
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
-        values = np.stack([self._law.mean(), self._law.std(), *self._law.quantile(levels)], axis=2)
-        statistics = ["mean", "std", *(f"q{level:g}" for level in levels)]
+        law = self._law
+        values = np.stack([law.mean(), law.std(), *law.quantile(levels)], axis=2)
+
+        quantile_names = [f"q{level:g}" for level in levels]
+        statistics = ["mean", "std", *quantile_names]
         columns = pd.MultiIndex.from_product(
             [self.names, statistics], names=["response", "statistic"]
         )
-        return pd.DataFrame(values.reshape(len(self), len(columns)), self.index, columns)
+        table = values.reshape(len(self), len(columns))
+        return pd.DataFrame(table, self.index, columns)
 
 
-def _no_moment(lacking: Array, names: Sequence[str], what: str) -> str:
+def _no_moment_message(is_lacking: Array, names: Sequence[str], what: str) -> str:
+    """Say which responses lack a moment, and in how many rows, from flags ``(n, d)``."""
+    responses = np.array(names)[is_lacking.any(axis=0)]
+    n_rows = is_lacking.any(axis=1).sum()
     return (
-        f"The {what} of {listing(np.array(names)[lacking.any(axis=0)])} does not exist in "
-        f"{lacking.any(axis=1).sum()} row(s): in the user's units the tail is too heavy."
+        f"The {what} of {listing(responses)} does not exist in "
+        f"{n_rows} row(s): in the user's units the tail is too heavy."
     )
 
 
 def point_forecast(dist: JointDistribution, flat: bool, return_std: bool) -> Any:
-    """What ``predict`` returns: the mean, or with a warning the median."""
-    means, columns = dist._law.mean(), 0 if flat else slice(None)
-    spreads = dist.std()[:, columns] if return_std else None
-    if np.isnan(means).any():
-        message = f"{_no_moment(np.isnan(means), dist.names, 'mean')} The median is given instead."
-        warnings.warn(message, UserWarning, stacklevel=3)
-    means = dist._law.usual(means)[:, columns]
-    return (means, spreads) if return_std else means
+    """Return what ``predict`` does: the mean, or with a warning the median where there is none.
+
+    The shape is ``(n, d)``, or ``(n,)`` if ``flat``. With ``return_std``, the standard deviations
+    are a second result.
+    """
+    columns = 0 if flat else slice(None)
+    means = dist._law.mean()
+    stds = dist.std()[:, columns] if return_std else None
+
+    is_lacking = np.isnan(means)
+    if is_lacking.any():
+        problem = _no_moment_message(is_lacking, dist.names, "mean")
+        warnings.warn(f"{problem} The median is given instead.", UserWarning, stacklevel=3)
+    points = dist._law.usual(means)[:, columns]
+    if return_std:
+        return points, stds
+    return points
 
 
 def labelled(
     law: Law, names: Sequence[Any] | None, index: Any, aggregation: Aggregation | None = None
 ) -> JointDistribution:
-    """The forecast that a user sees for a law. Without ``index`` it pairs with any rows."""
-    dist = object.__new__(_KINDS[type(law)])._hold(law, names, index)
+    """Make the forecast that a user sees, from a law and its labels.
+
+    A law is a batch of ``n`` joint distributions of ``d`` responses, on plain arrays. A wrapper
+    takes one out of a forecast with `law_of`, changes it, and labels it again with this function.
+
+    Parameters
+    ----------
+    law : Law
+        The distributions.
+    names : list of str or None
+        The ``d`` responses' names. None gives ``y0, y1, ...``.
+    index : array-like of shape (n,) or None
+        The rows' labels. With None, the forecast pairs with any ``n`` outcomes, by position.
+    aggregation : Aggregation, default=None
+        How the forecast was made from another, so that it can be scored against that one's
+        outcomes. A wrapper leaves it out.
+
+    Returns
+    -------
+    JointDistribution
+        Of the subclass for this kind of law, such as `~skmvgam.distributions.GaussianDistribution`.
+
+    See Also
+    --------
+    law_of : Take the law out of a forecast.
+
+    Examples
+    --------
+    Double a forecast's spread, and keep its mean:
+
+    >>> import numpy as np
+    >>> from skmvgam._distributions.public.base import labelled, law_of
+    >>> from skmvgam.distributions import GaussianDistribution
+    >>> dist = GaussianDistribution([[10.0]], [[9.0]], names=["load"])
+    >>> law = law_of(dist).affine(shift=-dist.mean(), factors=np.array([[2.0]]))
+    >>> wider = labelled(law, dist.names, dist.index)
+    >>> wider
+    <GaussianDistribution: 1 rows of load>
+    >>> wider.mean(), wider.std()
+    (array([[10.]]), array([[6.]]))
+    """
+    public_class = _PUBLIC_CLASSES[type(law)]
+    # The constructors are bypassed, since they take a user's parameters and not a law.
+    dist = object.__new__(public_class)
+    dist._set_law(law, names, index)
     dist._aggregation = aggregation or dist._aggregation
     return dist
 
 
 def law_of(dist: JointDistribution) -> Law:
-    """The mathematics inside a forecast."""
+    """Take the law out of a forecast: its distributions on plain arrays, without labels.
+
+    Parameters
+    ----------
+    dist : JointDistribution
+        A forecast of ``n`` rows and ``d`` responses.
+
+    Returns
+    -------
+    Law
+        The forecast's own law, not a copy. Its methods take and return arrays, in the order of the
+        forecast's rows and names, and do not check their arguments. Those that transform it, such
+        as ``affine``, ``linear`` and ``take``, return a new law.
+
+    See Also
+    --------
+    labelled : Make a forecast of a law.
+
+    Examples
+    --------
+    >>> from skmvgam._distributions.public.base import law_of
+    >>> from skmvgam.distributions import GaussianDistribution
+    >>> dist = GaussianDistribution([[10, 20]], [[9, 6], [6, 16]], names=["north", "south"])
+    >>> law = law_of(dist)
+    >>> law.shape
+    (1, 2)
+    >>> law.select([1]).std()
+    array([[4.]])
+    """
     return dist._law
 
 
 def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDistribution:
-    return copy(dist)._hold(dist._law, dist.names, index)
+    """Return the same forecast under other row labels."""
+    return copy(dist)._set_law(dist._law, dist.names, index)
 
 
 def as_backtest(
     dist: JointDistribution, index: pd.Index, origin: pd.Index, counts_rows: bool
 ) -> JointDistribution:
-    """With ``counts_rows``, the labels are positions in the data."""
-    backtest = labelled(dist._law, dist.names, index, Aggregation(counts_rows=counts_rows))
+    """Return the forecast with a backtest's row labels and origins.
+
+    With ``counts_rows``, the labels are positions in the data.
+    """
+    aggregation = Aggregation(counts_rows=counts_rows)
+    backtest = labelled(dist._law, dist.names, index, aggregation)
     backtest.origin = origin
     return backtest
 
@@ -295,8 +405,17 @@ def as_backtest(
 def aggregate_outcomes(
     y: Array, dist: JointDistribution, weights: Any
 ) -> tuple[Array, JointDistribution]:
-    """Apply one aggregation to outcomes and forecasts."""
-    return weighted_sums(y, read_aggregation(weights, dist.names)[0]), dist.aggregate(weights)
+    """Apply one aggregation to outcomes and to their forecast, and return both."""
+    matrix, _ = read_aggregation(weights, dist.names)
+    return weighted_sums(y, matrix), dist.aggregate(weights)
+
+
+def _as_one_kind(laws: list[Law]) -> list[Law]:
+    """Convert each law to any other kind among them of which it is a special case."""
+    kinds = {type(law) for law in laws}
+    for kind in kinds:
+        laws = [kind.adopt(law) for law in laws]
+    return laws
 
 
 def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution:
@@ -323,18 +442,22 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     parts = list(distributions)
     if not parts:
         raise ValueError("There are no forecasts to concatenate.")
-    laws, first = [part._law for part in parts], parts[0]
-    for kind in {type(law) for law in laws}:
-        laws = [kind.adopt(law) for law in laws]
-    if len(set(map(type, laws))) > 1 or any(part.names != first.names for part in parts):
+    first, *others = parts
+    laws = _as_one_kind([part._law for part in parts])
+    kinds = {type(law) for law in laws}
+    names_differ = any(part.names != first.names for part in others)
+    if len(kinds) > 1 or names_differ:
         raise ValueError("Only forecasts of one kind, of the same responses, can be concatenated.")
-    has_labels = all(part._index is not None for part in parts)
-    index = first.index.append([part.index for part in parts[1:]]) if has_labels else None
-    filled = [law for law in laws if len(law)]
-    law = filled[0].concatenate(filled) if filled else laws[0]
-    joined = labelled(
-        law, first.names, index, Aggregation.joined([part._aggregation for part in parts])
-    )
-    if first.origin is not None and all(part.origin is not None for part in parts):
-        joined.origin = first.origin.append([part.origin for part in parts[1:]])
+
+    index = None
+    if all(part._index is not None for part in parts):
+        index = first.index.append([part.index for part in others])
+    with_rows = [law for law in laws if len(law)]
+    law = with_rows[0].concatenate(with_rows) if with_rows else laws[0]
+    aggregation = Aggregation.joined([part._aggregation for part in parts])
+
+    joined = labelled(law, first.names, index, aggregation)
+    later_origins = [part.origin for part in others]
+    if first.origin is not None and all(origin is not None for origin in later_origins):
+        joined.origin = first.origin.append(later_origins)
     return joined

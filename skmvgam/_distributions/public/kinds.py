@@ -16,11 +16,17 @@ from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._input.columns import find_missing
 from skmvgam._utils.arrays import Array
 
-_SYMMETRY_TOLERANCE = 1e-6  # of a correlation, which allows matrices made in single precision
+# The asymmetry allowed in a correlation, which admits matrices made in single precision.
+_SYMMETRY_TOLERANCE = 1e-6
 
 
 def _read_parameters(mean: Any, matrix: Any, what: str) -> tuple[Array, Scale]:
-    location, matrices = np.array(mean, dtype=float), np.asarray(matrix, dtype=float)
+    """Check a user's means and matrices, and return them as a location ``(n, d)`` and a scale.
+
+    ``what`` is the name of the matrices' argument, for messages.
+    """
+    location = np.array(mean, dtype=float)
+    matrices = np.asarray(matrix, dtype=float)
     if location.ndim != 2:
         raise ValueError(f"mean must have shape (n, d); got {location.shape}.")
     n, d = location.shape
@@ -28,16 +34,17 @@ def _read_parameters(mean: Any, matrix: Any, what: str) -> tuple[Array, Scale]:
         raise ValueError(f"{what} must have shape {(d, d)} or {(n, d, d)}; got {matrices.shape}.")
     find_missing(location.ravel(), "mean", allow=False)
     find_missing(matrices.ravel(), what, allow=False)
+
     matrices = matrices.reshape(-1, d, d)
     try:
         scale = TriangularScale(np.linalg.cholesky(matrices))
     except np.linalg.LinAlgError:
         raise ValueError(f"{what} must be positive definite.") from None
+
     spread = np.sqrt(scale.diagonal())
-    if (
-        abs(matrices - matrices.transpose(0, 2, 1))
-        > _SYMMETRY_TOLERANCE * spread[:, None] * spread[..., None]
-    ).any():
+    asymmetry = abs(matrices - matrices.transpose(0, 2, 1))
+    tolerance = _SYMMETRY_TOLERANCE * spread[:, None] * spread[..., None]
+    if (asymmetry > tolerance).any():
         raise ValueError(f"{what} must be symmetric.")
     return location, scale
 
@@ -66,7 +73,8 @@ class GaussianDistribution(JointDistribution, laws=[GaussianLaw]):
     def __init__(
         self, mean: Any, cov: Any, *, names: Sequence[Any] | None = None, index: Any = None
     ) -> None:
-        self._hold(GaussianLaw(*_read_parameters(mean, cov, "cov")), names, index)
+        location, scale = _read_parameters(mean, cov, "cov")
+        self._set_law(GaussianLaw(location, scale), names, index)
 
 
 class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
@@ -105,9 +113,11 @@ class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
     ) -> None:
         location, matrices = _read_parameters(mean, scale, "scale")
         n_rows = len(location)
-        if np.shape(df) not in ((), (n_rows,)) or not np.all(np.isfinite(df) & np.greater(df, 2)):
+        has_valid_shape = np.shape(df) in ((), (n_rows,))
+        if not has_valid_shape or not np.all(np.isfinite(df) & np.greater(df, 2)):
             raise ValueError(f"df must be one finite number above 2, or {n_rows} of them.")
-        self._hold(StudentLaw.of(location, matrices, df), names, index)
+        law = StudentLaw.of(location, matrices, df)
+        self._set_law(law, names, index)
 
     @property
     def df(self) -> Array:
@@ -183,10 +193,12 @@ class SampledDistribution(JointDistribution, laws=[SampledLaw, EmpiricalLaw]):
         array([[2.]])
         """
         values = np.asarray(samples, dtype=float)
-        values = values[:, :, None] if values.ndim == 2 else values
+        if values.ndim == 2:
+            values = values[:, :, None]
         if values.ndim != 3 or len(values) < 2 or not values.size:
             raise ValueError(
                 f"samples must have shape (size, n, d), with size 2 or more; got {values.shape}."
             )
         find_missing(values.ravel(), "samples", allow=False)
-        return labelled(EmpiricalLaw(values.transpose(1, 2, 0).copy()), names, index)
+        draws = values.transpose(1, 2, 0).copy()
+        return labelled(EmpiricalLaw(draws), names, index)

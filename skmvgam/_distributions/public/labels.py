@@ -1,7 +1,7 @@
 """The names and row labels that forecasts and paths share."""
 
 from collections.abc import Sequence
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,15 +13,36 @@ from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.time.times import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
-_CALENDAR = ("hour", "weekday", "month")
+# The values of ``by`` that name a part of each row's time.
+_CALENDAR_GROUPS = ("hour", "weekday", "month")
+# The values of ``by`` that need each row's origin.
+_BACKTEST_GROUPS = ("origin", "lead")
+
 _Forecast = TypeVar("_Forecast", bound="Labelled")
+
+
+class _Aggregates(NamedTuple):
+    """New responses that are weighted sums of a forecast's."""
+
+    matrix: Array  # (k, d)
+    names: list[str]
+    aggregation: Aggregation
+
+
+class _Selection(NamedTuple):
+    """Some of a forecast's responses."""
+
+    positions: list[int]
+    names: list[str]
+    aggregation: Aggregation
 
 
 class Labelled:
     """``n`` rows of named responses."""
 
     names: list[str]
-    _index: pd.Index | None  # None for rows that have no labels to be checked against
+    # It is None for rows that have no labels to be checked against.
+    _index: pd.Index | None
     origin: pd.Index | None = None
     _aggregation = Aggregation()
 
@@ -29,12 +50,19 @@ class Labelled:
         raise NotImplementedError
 
     def _take(self, rows: slice | Array) -> Self:
+        """Return a forecast of the rows at these positions."""
         raise NotImplementedError
 
-    def _label(self, shape: tuple[int, int], names: Sequence[Any] | None, index: Any) -> None:
+    def _set_labels(self, shape: tuple[int, int], names: Sequence[Any] | None, index: Any) -> None:
+        """Store the names and the row labels, and check them against the shape ``(n, d)``."""
         n, d = shape
-        self.names = [f"y{j}" for j in range(d)] if names is None else [str(n) for n in names]
-        self._index = index if index is None or isinstance(index, pd.Index) else pd.Index(index)
+        if names is None:
+            names = [f"y{j}" for j in range(d)]
+        self.names = [str(name) for name in names]
+        if index is not None and not isinstance(index, pd.Index):
+            index = pd.Index(index)
+        self._index = index
+
         check_unique_names(self.names, "names")
         if len(self.names) != d or len(self.index) != n:
             raise ValueError(f"names and index must have lengths {d} and {n}.")
@@ -42,7 +70,9 @@ class Labelled:
     @property
     def index(self) -> pd.Index:
         """The rows' labels."""
-        return pd.RangeIndex(len(self)) if self._index is None else self._index
+        if self._index is None:
+            return pd.RangeIndex(len(self))
+        return self._index
 
     @property
     def loc(self) -> "_ByLabel[Self]":
@@ -53,69 +83,108 @@ class Labelled:
         return f"<{type(self).__name__}: {len(self)} rows of {', '.join(self.names)}>"
 
     def __getitem__(self, rows: Any) -> Self:
-        given = np.asarray([rows.start or 0, rows.stop or 0] if isinstance(rows, slice) else rows)
-        if isinstance(rows, tuple) or (given.size and given.dtype.kind not in "biu"):
+        """Return a forecast of some rows, chosen by position, slice or mask."""
+        rows = self._read_rows(rows)
+        taken = self._take(rows)
+        if self._aggregation.reduction:
+            positions = np.arange(len(self))[rows]
+            taken._aggregation = self._aggregation.take(positions)
+        return taken
+
+    def _read_rows(self, rows: Any) -> slice | Array:
+        """Check the argument of ``dist[rows]``, and return it as a slice or as positions."""
+        if isinstance(rows, slice):
+            given = np.asarray([rows.start or 0, rows.stop or 0])
+        else:
+            given = np.asarray(rows)
+        has_labels = given.size > 0 and given.dtype.kind not in "biu"
+        if isinstance(rows, tuple) or has_labels:
             raise TypeError(
                 "dist[...] takes row positions or a mask. For labels use dist.loc[...], and for "
                 "responses dist.select(names)."
             )
         if given.dtype == bool:
             check_same_rows(self._index, index_of(rows), ("the forecast", "mask"))
-        if not isinstance(rows, slice):
-            rows = np.atleast_1d(np.arange(len(self))[given if given.size else []])
-        taken = self._take(rows)
-        if self._aggregation.reduction:
-            taken._aggregation = self._aggregation.take(np.arange(len(self))[rows])
-        return taken
 
-    def _read_weights(self, weights: Any) -> tuple[Array, list[str], Aggregation]:
+        if isinstance(rows, slice):
+            return rows
+        if not given.size:
+            return np.zeros(0, dtype=int)
+        return np.atleast_1d(np.arange(len(self))[given])
+
+    def _read_weights(self, weights: Any) -> _Aggregates:
+        """Read the argument of ``aggregate``."""
         matrix, names = read_aggregation(weights, self.names)
-        return matrix, names, self._aggregation.aggregated(self.names, matrix)
+        aggregation = self._aggregation.aggregated(self.names, matrix)
+        return _Aggregates(matrix, names, aggregation)
 
-    def _selection(self, names: Any) -> tuple[list[int], list[str], Aggregation]:
-        positions, aggregation = read_names(names, self.names), self._aggregation
+    def _read_selection(self, names: Any) -> _Selection:
+        """Read the argument of ``select``."""
+        positions = read_names(names, self.names)
+        chosen = [self.names[j] for j in positions]
+        aggregation = self._aggregation
         if aggregation.parts or aggregation.reduction:
-            aggregation = aggregation.aggregated(self.names, np.eye(len(self.names))[positions])
-        return positions, [self.names[j] for j in positions], aggregation
+            matrix = np.eye(len(self.names))[positions]
+            aggregation = aggregation.aggregated(self.names, matrix)
+        return _Selection(positions, chosen, aggregation)
 
 
 class _ByLabel(Generic[_Forecast]):
+    """What ``dist.loc`` returns."""
+
     def __init__(self, forecast: _Forecast) -> None:
         self._forecast = forecast
 
     def __getitem__(self, labels: Any) -> _Forecast:
+        """Return a forecast of the rows that pandas finds under these labels."""
         index = self._forecast.index
         positions = pd.Series(np.arange(len(index)), index)
         if isinstance(labels, tuple) and index.nlevels == 1:
             raise TypeError("dist.loc[...] takes rows alone. Choose responses with select(names).")
+
+        # pandas cannot slice labels that repeat out of order, as those of overlapping folds do.
         if isinstance(labels, slice) and not (index.is_unique or index.is_monotonic_increasing):
-            return self._forecast[np.sort(positions.sort_index().loc[labels].to_numpy())]
-        return self._forecast[np.atleast_1d(positions.loc[labels])]
+            in_slice = positions.sort_index().loc[labels]
+            rows = np.sort(in_slice.to_numpy())
+        else:
+            rows = np.atleast_1d(positions.loc[labels])
+        return self._forecast[rows]
 
 
 def row_labels_of(dist: Labelled) -> pd.Index | None:
-    """A forecast's index, or None if it only counts rows that came without labels."""
+    """Return a forecast's index, or None if it only counts rows that came without labels."""
     return dist._index
 
 
 def outcomes_for(dist: Labelled, y: Any, allow_missing: bool = False) -> Array:
-    """What a user gave as ``y``, matched with a forecast by its labels: ``(n, d)``."""
+    """Return what a user gave as ``y``, matched with a forecast by its labels: ``(n, d)``."""
     return dist._aggregation.outcomes(y, dist.names, dist._index, len(dist), allow_missing)
+
+
+def _named_group_labels(dist: Labelled, by: str) -> Any:
+    """Return each row's hour, weekday, month, origin or lead, whichever ``by`` names."""
+    index = dist.index
+    if is_time_index(index):
+        index = as_times(index, "The index")
+    if by in _CALENDAR_GROUPS:
+        if not is_time_index(index):
+            raise ValueError(f"by={by!r} needs a forecast with a time index.")
+        return getattr(index, by)
+
+    origin = dist.origin
+    if origin is None:
+        raise ValueError(f"by={by!r} needs a backtest, whose rows have an origin.")
+    if by == "origin":
+        return origin
+
+    kind = index.dtype.kind
+    if kind != origin.dtype.kind or kind == "O":
+        raise ValueError("by='lead' needs the rows' times as their index. Use X.set_index.")
+    return index - origin
 
 
 def groups_of(dist: Labelled, by: Any) -> tuple[list[Array], pd.Index]:
     """As `read_groups`, where ``by`` may also name a part of the time, "origin" or "lead"."""
-    if isinstance(by, str) and by in (*_CALENDAR, "origin", "lead"):
-        rows, origin = dist.index, dist.origin
-        rows = as_times(rows, "The index") if is_time_index(rows) else rows
-        if by in _CALENDAR and not is_time_index(rows):
-            raise ValueError(f"by={by!r} needs a forecast with a time index.")
-        if by not in _CALENDAR and origin is None:
-            raise ValueError(f"by={by!r} needs a backtest, whose rows have an origin.")
-        if by == "lead" and (origin is None or not rows.dtype.kind == origin.dtype.kind != "O"):
-            raise ValueError("by='lead' needs the rows' times as their index. Use X.set_index.")
-        labels = (
-            getattr(rows, by) if by in _CALENDAR else origin if by == "origin" else rows - origin
-        )
-        by = pd.Index(labels, name=by)
+    if isinstance(by, str) and by in _CALENDAR_GROUPS + _BACKTEST_GROUPS:
+        by = pd.Index(_named_group_labels(dist, by), name=by)
     return read_groups(by, dist._index, len(dist))

@@ -47,7 +47,8 @@ class PathDistribution(Labelled):
     """
 
     _paths: LinkedPaths
-    _rows: JointDistribution | None  # if they have been worked out
+    # The value of `rows`, or None until it has been computed.
+    _rows: JointDistribution | None
 
     def __init__(self) -> None:
         raise TypeError("Paths come from TemporalCopula().fit(past, y).link(dist).")
@@ -55,23 +56,27 @@ class PathDistribution(Labelled):
     def __len__(self) -> int:
         return self._paths.shape[0]
 
-    def _with(
+    def _derived(
         self, paths: LinkedPaths, names: list[str], index: pd.Index, aggregation: Aggregation
     ) -> Self:
-        new = copy(self)
-        new._paths, new._aggregation, new._rows = paths, aggregation, None
-        new._label(paths.shape, names, index)
+        """Return other paths, on some or all of these rows, which keep their origins."""
+        derived = copy(self)
+        derived._paths = paths
+        derived._aggregation = aggregation
+        derived._rows = None
+        derived._set_labels(paths.shape, names, index)
         if self.origin is not None:
-            new.origin = self.origin[self.index.get_indexer(index)]
-        return new
+            positions = self.index.get_indexer(index)
+            derived.origin = self.origin[positions]
+        return derived
 
     def _take(self, rows: slice | Array) -> Self:
         positions = np.arange(len(self))[rows]
-        if not len(positions) or (np.diff(positions) <= 0).any():
+        is_increasing = (np.diff(positions) > 0).all()
+        if not len(positions) or not is_increasing:
             raise ValueError("Paths need at least one row, in order of time and without repeats.")
-        return self._with(
-            self._paths.take(positions), self.names, self.index[rows], self._aggregation
-        )
+        paths = self._paths.take(positions)
+        return self._derived(paths, self.names, self.index[rows], self._aggregation)
 
     @property
     def rows(self) -> JointDistribution:
@@ -82,7 +87,8 @@ class PathDistribution(Labelled):
         """
         if self._rows is None:
             with blas_threads():
-                self._rows = labelled(self._paths.rows(), self.names, self.index, self._aggregation)
+                law = self._paths.rows()
+            self._rows = labelled(law, self.names, self.index, self._aggregation)
             self._rows.origin = self.origin
         return self._rows
 
@@ -101,11 +107,14 @@ class PathDistribution(Labelled):
         ndarray of shape (size, n, d)
         """
         check_integer("size", size, 1)
-        draws, start = np.empty((size, *self._paths.shape)), 0
+        draws = np.empty((size, *self._paths.shape))
+        rng = random_generator(random_state)
+        start = 0
         with blas_threads():
-            for block in self._paths.stream(size, random_generator(random_state)):
-                draws[:, start : start + len(block)] = block.transpose(2, 0, 1)
-                start += len(block)
+            for block in self._paths.stream(size, rng):
+                stop = start + len(block)
+                draws[:, start:stop] = block.transpose(2, 0, 1)
+                start = stop
         return draws
 
     def to_frame(self, size: int = 1, random_state: Any = None) -> pd.DataFrame:
@@ -123,10 +132,15 @@ class PathDistribution(Labelled):
         DataFrame of shape (size * n, 2 + d)
             With the columns ``scenario`` and ``time``, and one for each response.
         """
-        if taken := {"scenario", "time"} & set(self.names):
-            raise ValueError(f"A response is named {taken.pop()!r}, as is a column of this table.")
-        draws = self.sample(size, random_state).reshape(-1, len(self.names))
-        rows = pd.MultiIndex.from_product([range(size), self.index], names=["scenario", "time"])
+        keys = ["scenario", "time"]
+        clashes = set(keys) & set(self.names)
+        if clashes:
+            name = clashes.pop()
+            raise ValueError(f"A response is named {name!r}, as is a column of this table.")
+
+        draws = self.sample(size, random_state)
+        draws = draws.reshape(-1, len(self.names))
+        rows = pd.MultiIndex.from_product([range(size), self.index], names=keys)
         return pd.DataFrame(draws, rows, self.names).reset_index()
 
     def aggregate(self, weights: Any) -> Self:
@@ -142,7 +156,8 @@ class PathDistribution(Labelled):
         PathDistribution
         """
         matrix, names, aggregation = self._read_weights(weights)
-        return self._with(self._paths.linear(matrix), names, self.index, aggregation)
+        paths = self._paths.linear(matrix)
+        return self._derived(paths, names, self.index, aggregation)
 
     def select(self, names: Any) -> Self:
         """The paths of some responses.
@@ -156,9 +171,10 @@ class PathDistribution(Labelled):
         -------
         PathDistribution
         """
-        positions, chosen, aggregation = self._selection(names)
-        paths = self._paths.linear(np.eye(len(self.names))[positions])
-        return self._with(paths, chosen, self.index, aggregation)
+        selection = self._read_selection(names)
+        identity = np.eye(len(self.names))
+        paths = self._paths.linear(identity[selection.positions])
+        return self._derived(paths, selection.names, self.index, selection.aggregation)
 
     def diff(self) -> Self:
         """The paths of the ramps: each row minus the one before, also across a gap.
@@ -170,7 +186,8 @@ class PathDistribution(Labelled):
         """
         if len(self) < 2:
             raise ValueError("Ramps need at least two rows.")
-        return self._with(self._paths.diff(), self.names, self.index[1:], self._aggregation)
+        ramps = self._paths.diff()
+        return self._derived(ramps, self.names, self.index[1:], self._aggregation)
 
     def reduce(
         self, how: Any, by: Any = None, *, n_samples: int | None = None, random_state: Any = 0
@@ -202,10 +219,14 @@ class PathDistribution(Labelled):
         if n_samples is not None:
             check_integer("n_samples", n_samples, 2)
         groups, labels = groups_of(self, by)
+        rng = random_generator(random_state)
         with blas_threads():
-            law = self._paths.reduce(how, groups, n_samples, random_generator(random_state))
-        of_ramps = self._paths.combination is not None
-        reduction = Reduction(how, self.index, groups, self.names, self._aggregation, of_ramps)
+            law = self._paths.reduce(how, groups, n_samples, rng)
+
+        are_ramps = self._paths.combination is not None
+        reduction = Reduction(
+            how, self.index, groups, self.names, self._aggregation, needs_reduced_y=are_ramps
+        )
         return labelled(law, self.names, labels, Aggregation(reduction=reduction))
 
     def condition(self, y: Any) -> Self:
@@ -222,26 +243,42 @@ class PathDistribution(Labelled):
         PathDistribution
             Of ``n - m`` rows.
         """
-        labels, count = index_of(y), len(as_frame(y, "y"))
-        if not count:
+        n_rows = len(as_frame(y, "y"))
+        if not n_rows:
             return self
+        outcomes = self._first_outcomes(y, n_rows)
+        n_given = len(outcomes)
+        if n_given == len(self):
+            observed_rows = np.flatnonzero(any_observed(outcomes))
+            n_given = int(observed_rows.max(initial=-1)) + 1
+        if n_given == len(self):
+            raise ValueError("The last row is given, so none is left to forecast.")
+
+        paths = self._paths
+        if n_given:
+            with blas_threads():
+                paths = paths.condition(outcomes[:n_given])
+        return self._derived(paths, self.names, self.index[n_given:], self._aggregation)
+
+    def _first_outcomes(self, y: Any, n_rows: int) -> Array:
+        """Return the outcomes ``(m, d)`` of the rows up to the last one that ``y`` has.
+
+        ``y`` has ``n_rows`` rows. If they have labels, any row that they skip is NaN.
+        """
+        labels = index_of(y)
         if labels is not None and not is_default_index(labels):
-            index, labels = comparable(self.index), comparable(labels)
-            if (outside := ~labels.isin(index)).any():
+            index = comparable(self.index)
+            labels = comparable(labels)
+            unknown = labels[~labels.isin(index)]
+            if len(unknown):
                 raise ValueError(
-                    f"y has the row {labels[outside][0]}, which the paths do not. To learn from "
+                    f"y has the row {unknown[0]}, which the paths do not. To learn from "
                     "earlier rows, link their forecasts too."
                 )
-            count = int(np.flatnonzero(index.isin(labels))[-1]) + 1
-            y = y.set_axis(labels).reindex(index[:count])
-        outcomes = outcomes_for(self[:count], y, allow_missing=True)
-        if count == len(self):
-            count = int(np.flatnonzero(any_observed(outcomes)).max(initial=-1)) + 1
-        if count == len(self):
-            raise ValueError("The last row is given, so none is left to forecast.")
-        with blas_threads():
-            paths = self._paths.condition(outcomes[:count]) if count else self._paths
-        return self._with(paths, self.names, self.index[count:], self._aggregation)
+            given_rows = np.flatnonzero(index.isin(labels))
+            n_rows = int(given_rows[-1]) + 1
+            y = y.set_axis(labels).reindex(index[:n_rows])
+        return outcomes_for(self[:n_rows], y, allow_missing=True)
 
     def logpdf(self, y: Any, by: Any = None, *, missing: str = "raise") -> Array:
         """The joint log density of each group of rows, each without the others.
@@ -261,27 +298,33 @@ class PathDistribution(Labelled):
         """
         check_choice("missing", missing, ("raise", "drop"))
         outcomes = outcomes_for(self, y, allow_missing=missing == "drop")
-        groups = groups_of(self, by)[0]
+        groups, _ = groups_of(self, by)
         return self._paths.score_groups(outcomes, groups, lambda part, paths: paths.logpdf(part))
 
 
 def linked(paths: LinkedPaths, rows: JointDistribution) -> PathDistribution:
-    """The paths that a user sees, for the forecast that was linked."""
-    new = object.__new__(PathDistribution)._with(paths, rows.names, rows.index, rows._aggregation)
-    new._rows, new.origin = rows, rows.origin
-    return new
+    """Return the paths that a user sees, labelled as the forecast ``rows`` that they link."""
+    empty = object.__new__(PathDistribution)
+    dist = empty._derived(paths, rows.names, rows.index, rows._aggregation)
+    dist._rows = rows
+    dist.origin = rows.origin
+    return dist
 
 
 def paths_of(dist: JointDistribution | PathDistribution) -> Paths:
-    """The mathematics inside paths, or a plain forecast's rows side by side."""
-    return dist._paths if isinstance(dist, PathDistribution) else UnlinkedPaths(law_of(dist))
+    """Return a forecast's paths on plain arrays. A `JointDistribution` gives its rows, unlinked."""
+    if isinstance(dist, PathDistribution):
+        return dist._paths
+    return UnlinkedPaths(law_of(dist))
 
 
 def as_rows(dist: Any, what: str) -> JointDistribution:
-    """A user's forecast, or the rows of their paths."""
+    """Return a user's forecast, or the rows of their paths. ``what`` names the caller."""
     if not isinstance(dist, JointDistribution | PathDistribution):
         raise TypeError(
             f"{what} takes a forecast from predict_dist as dist; got {type(dist).__name__}. For "
             "scoring=, wrap a score in make_dist_scorer."
         )
-    return dist.rows if isinstance(dist, PathDistribution) else dist
+    if isinstance(dist, PathDistribution):
+        return dist.rows
+    return dist
