@@ -38,8 +38,9 @@ def _free_responses(dist: JointDistribution) -> list[str]:
     Of a total and its parts, for example, the one whose name comes last is left out.
     """
     names = sorted(dist.names)
-    first_row = law_of(dist[:1].select(names))
-    is_free = independent_columns(first_row.mixing())
+    first_row = dist[:1].select(names)
+    mixing = law_of(first_row).mixing()
+    is_free = independent_columns(mixing)
     return [names[j] for j in np.flatnonzero(is_free)]
 
 
@@ -54,18 +55,23 @@ def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
 
     # The weights are those of the regression of every response on the free ones.
     mixing = law.mixing()
-    matrix = np.linalg.solve(mixing[np.ix_(free, free)], mixing[free]).T
+    among_free = mixing[np.ix_(free, free)]
+    free_with_all = mixing[free]
+    matrix = np.linalg.solve(among_free, free_with_all).T
     scales = mixing.diagonal() ** 0.5
-    is_rounding = np.abs(matrix) * scales[free] < _ROUNDING * scales[:, None]
+    contributions = np.abs(matrix) * scales[free]
+    is_rounding = contributions < _ROUNDING * scales[:, None]
     matrix[is_rounding] = 0
 
     first_and_last = law.take(np.array([0, n - 1]))
     mean, std = first_and_last.outline()
-    rebuilt = first_and_last.select(free).linear(matrix, np.zeros(d))
+    no_shift = np.zeros(d)
+    rebuilt = first_and_last.select(free).linear(matrix, no_shift)
     rebuilt_mean, rebuilt_std = rebuilt.outline()
-    error = np.abs(rebuilt_mean - mean) + np.abs(rebuilt_std - std)
+    mean_error = np.abs(rebuilt_mean - mean)
+    std_error = np.abs(rebuilt_std - std)
     tolerance = _ROUNDING**0.5 * std + _ROUNDING**2 * np.abs(mean)
-    if (error > tolerance).any():
+    if (mean_error + std_error > tolerance).any():
         raise dependent_responses()
     return law.select(free), matrix
 
@@ -81,7 +87,8 @@ def _normals(law: Law, outcomes: Array, follows: Array) -> Array:
     is_complete = ~np.isnan(outcomes).any(axis=1)
     rows = np.flatnonzero(is_complete)
     if len(rows):
-        follows_complete_row = follows[rows] & _follows(np.diff(rows))
+        is_adjacent = _follows(np.diff(rows))
+        follows_complete_row = follows[rows] & is_adjacent
         normals[rows] = impute_along_time(law.take(rows), outcomes[rows], follows_complete_row)
     return np.clip(normals, -_MAX_NORMAL, _MAX_NORMAL)
 
@@ -145,9 +152,12 @@ class TemporalCopula(BaseEstimator):
     _persistence: Persistence
 
     def _check_stored(self) -> None:
+        """Check that the process has one variable for each free response, in each season."""
         free = set(self._free)
         n_free = len(free)
-        shapes_agree = self._persistence.fisher.shape[1:3] == (self._grid.n_slots, n_free)
+        n_seasons = self._grid.n_slots
+        fisher = self._persistence.fisher
+        shapes_agree = fisher.shape[1:3] == (n_seasons, n_free)
         are_distinct = len(self._free) == n_free
         are_responses = free <= set(self.responses_)
         require(shapes_agree and are_distinct and are_responses, "the responses differ")
@@ -169,7 +179,8 @@ class TemporalCopula(BaseEstimator):
     def autocorrelation_(self) -> pd.Series:
         n_lags = max(2 * self._grid.n_slots, _MIN_REPORTED_LAGS)
         values = self._persistence.autocorrelation(n_lags)
-        return pd.Series(values, name="autocorrelation").rename_axis("lag")
+        series = pd.Series(values, name="autocorrelation")
+        return series.rename_axis("lag")
 
     def fit(self, dist: Any, y: Any) -> Self:
         """Learn from forecasts and their outcomes, such as a backtest.
@@ -229,14 +240,16 @@ class TemporalCopula(BaseEstimator):
 
         # The forecast may list its responses in another order than the process does.
         free = [j for j, name in enumerate(dist.names) if name in self._free]
-        order = np.array([self._free.index(dist.names[j]) for j in free])
+        free_names = [dist.names[j] for j in free]
+        order = np.array([self._free.index(name) for name in free_names])
         steps, seasons = self._grid.read(dist.index)
         with blas_threads():
             law, matrix = _as_sums(law_of(dist), free)
             features = None
             if self._persistence.effects.slopes.any():
                 features = features_of(law, _follows(steps))
-                features = features[:, np.argsort(order)]
+                in_process_order = np.argsort(order)
+                features = features[:, in_process_order]
             timeline, positions = self._persistence.along(steps, seasons, features)
 
         paths = LinkedPaths(law, order, timeline, positions, matrix)

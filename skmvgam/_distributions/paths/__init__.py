@@ -9,5 +9,5 @@ Read the modules in this order:
 - `lattice`: the recursion that parametrises the autoregression by partial correlations.
 - `process`: the autoregression, with its simulation and its Kalman filter.
 - `base` and `linked`: the joint distribution of many rows, on the scale of the responses.
-- `estimate`, `roughness` and `censored`: how the autoregression is fitted.
+- `estimate`, `partial_correlation`, `roughness` and `censored`: how the autoregression is fitted.
 """

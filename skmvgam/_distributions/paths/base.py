@@ -13,6 +13,8 @@ from skmvgam._utils.parallel import blas_threads
 
 #: A function ``f(samples, axis)`` that combines the rows of a group.
 Reducer = Callable[..., Array]
+#: A function of one group's outcomes and paths.
+PathScore = Callable[[Array, "Paths"], float]
 #: The reductions that have names. Each can also combine its own results on parts of a group, which
 #: is why a mean is listed as a sum: whoever uses it divides at the end.
 REDUCERS: dict[str, Reducer] = {"sum": np.sum, "mean": np.sum, "max": np.max, "min": np.min}
@@ -45,9 +47,7 @@ class Paths(ABC):
         for number, rows in enumerate(groups):
             yield number, self.take(rows)
 
-    def score_groups(
-        self, y: Array, groups: Sequence[Array], score: Callable[[Array, Self], float]
-    ) -> Array:
+    def score_groups(self, y: Array, groups: Sequence[Array], score: PathScore) -> Array:
         """Return ``score(outcomes, paths)`` for each group, or NaN if it has no outcome."""
         scores = np.full(len(groups), np.nan)
         with blas_threads():
@@ -59,7 +59,8 @@ class Paths(ABC):
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Return draws of all the rows, of shape ``(n, k, size)``."""
-        return np.concatenate(list(self.stream(size, rng)))
+        blocks = list(self.stream(size, rng))
+        return np.concatenate(blocks)
 
     def reduced_draws(self, how: str | Reducer, size: int, rng: np.random.Generator) -> Array:
         """Return draws of a function of all the rows, of shape ``(k, size)``."""
@@ -87,7 +88,8 @@ class Paths(ABC):
             count = int(min(batch_size, size - start))
             result = how(self.draw(count, rng).transpose(2, 0, 1), axis=1)
             reduced = np.asarray(result, dtype=float)
-            if reduced.shape != (count, k) or not np.isfinite(reduced).all():
+            is_finite = np.isfinite(reduced).all()
+            if reduced.shape != (count, k) or not is_finite:
                 raise ValueError(
                     f"how(samples, axis) must reduce samples of shape {(count, n, k)} along "
                     f"axis 1, to finite values of shape {(count, k)}; got shape {reduced.shape}."
@@ -115,4 +117,5 @@ class UnlinkedPaths(Paths):
             yield block.scenarios(size, rng)
 
     def logpdf(self, y: Array) -> float:
-        return float(np.nansum(self.law.observed_logpdf(y)))
+        row_logpdfs = self.law.observed_logpdf(y)
+        return float(np.nansum(row_logpdfs))

@@ -28,7 +28,8 @@ def impute_along_time(law: Law, y: Array, follows: Array) -> Array:
     if not law.has_point_masses:
         return normals
     low, high = law.score_range(y)
-    censored_rows = np.flatnonzero((low < high).any(axis=1))
+    is_censored = low < high
+    censored_rows = np.flatnonzero(is_censored.any(axis=1))
     if not len(censored_rows):
         return normals
 
@@ -60,7 +61,8 @@ def _first_autocorrelation(normals: Array, follows: Array) -> float:
     later = normals[follows]
     earlier = np.roll(normals, 1, axis=0)[follows]
     sum_of_squares = np.vdot(later, later) + np.vdot(earlier, earlier)
-    phi = 2 * np.vdot(later, earlier) / (sum_of_squares + TINY)
+    sum_of_products = np.vdot(later, earlier)
+    phi = 2 * sum_of_products / (sum_of_squares + TINY)
     return np.clip(phi, -_MAX_PERSISTENCE, _MAX_PERSISTENCE)
 
 
@@ -79,6 +81,8 @@ def _given_neighbours(
     n_neighbours = is_present.sum(axis=0)
 
     shock_variance = 1 - phi**2
-    root_precision = np.sqrt(1 + n_neighbours * phi**2 / shock_variance)
-    centre = phi / shock_variance * neighbours.sum(axis=0) / root_precision
+    precision = 1 + n_neighbours * phi**2 / shock_variance
+    root_precision = np.sqrt(precision)
+    neighbour_sum = neighbours.sum(axis=0)
+    centre = phi / shock_variance * neighbour_sum / root_precision
     return root_precision, centre

@@ -61,6 +61,7 @@ def next_errors(rotation: Array, forward: Array, backward: Array) -> tuple[Array
     minus_partial_transposed = rotation[..., d:, :d]
     backward_root = rotation[..., d:, d:]
 
-    next_forward = np.linalg.solve(forward_root, forward - partial @ backward)
+    residual = forward - partial @ backward
+    next_forward = np.linalg.solve(forward_root, residual)
     next_backward = minus_partial_transposed @ next_forward + backward_root @ backward
     return next_forward, next_backward

@@ -89,19 +89,34 @@ class LinkedPaths(Paths):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._row_weights.shape[0], len(self.matrix)
+        n = self._row_weights.shape[0]
+        return n, self.k
+
+    @property
+    def d(self) -> int:
+        """The number of the law's responses."""
+        return len(self.order)
+
+    @property
+    def k(self) -> int:
+        """The number of responses, once they are combined."""
+        return len(self.matrix)
+
+    @property
+    def _n_source_rows(self) -> int:
+        return len(self.positions)
 
     @property
     def _row_weights(self) -> sparse.csr_array:
         """``combination`` as a matrix, even where it is the identity."""
         if self.combination is None:
-            return sparse.eye_array(len(self.positions), format="csr")
+            return sparse.eye_array(self._n_source_rows, format="csr")
         return self.combination
 
     @property
     def _keeps_responses(self) -> bool:
         """Whether ``matrix`` is the identity."""
-        return np.array_equal(self.matrix, np.eye(len(self.order)))
+        return np.array_equal(self.matrix, np.eye(self.d))
 
     def _with_source_rows(self, rows: Array, combination: sparse.csr_array | None) -> Self:
         law = self.law.take(rows)
@@ -125,7 +140,8 @@ class LinkedPaths(Paths):
     def diff(self) -> Self:
         """Return the paths of each row minus the one before."""
         weights = self._row_weights
-        return replace(self, combination=weights[1:] - weights[:-1])
+        differences = weights[1:] - weights[:-1]
+        return replace(self, combination=differences)
 
     def _initial_belief(self) -> Belief:
         """Return the belief at the first source row."""
@@ -145,14 +161,17 @@ class LinkedPaths(Paths):
 
     def _stream_source_rows(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Yield draws of ``y @ matrix.T``, of shape ``(rows, k, size)``, block by block."""
-        d = len(self.order)
+        d = self.d
         numbers_per_row = d * (size + d)
-        blocks = list(row_blocks(len(self.positions), numbers_per_row))
+        blocks = list(row_blocks(self._n_source_rows, numbers_per_row))
         positions = [self.positions[rows] for rows in blocks]
-        simulated = self.timeline.simulate(self._initial_belief(), positions, size, rng)
+        belief = self._initial_belief()
+        simulated = self.timeline.simulate(belief, positions, size, rng)
+
         keeps_responses = self._keeps_responses
         for rows, normals in zip(blocks, simulated, strict=True):
-            values = self.law.take(rows).from_normals(normals[:, self.order])
+            law = self.law.take(rows)
+            values = law.from_normals(normals[:, self.order])
             yield values if keeps_responses else self.matrix @ values
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -165,8 +184,7 @@ class LinkedPaths(Paths):
         row_starts = weights.indptr[:-1]
         first_sources = np.minimum.reduceat(weights.indices, row_starts)
         last_sources = np.maximum.reduceat(weights.indices, row_starts)
-        n_sources = len(self.positions)
-        k = len(self.matrix)
+        k = self.k
 
         # The buffer holds the draws of the source rows from start to stop.
         buffer = np.zeros((0, k * size))
@@ -179,7 +197,7 @@ class LinkedPaths(Paths):
             ready_weights = weights[n_done:n_ready, start:stop]
             yield (ready_weights @ buffer).reshape(-1, k, size)
 
-            first_needed = first_sources[n_ready:].min(initial=n_sources)
+            first_needed = first_sources[n_ready:].min(initial=self._n_source_rows)
             new_start = min(first_needed, stop)
             buffer = buffer[new_start - start :]
             start = new_start
@@ -188,12 +206,13 @@ class LinkedPaths(Paths):
     def _loadings(self, matrix: Array) -> Array:
         """Return the slopes of ``matrix @ y_t`` on ``u_t``, to first order: ``(n, k, d)``."""
         slopes = matrix @ self.law.normal_root()
-        return slopes[:, :, np.argsort(self.order)]
+        in_process_order = np.argsort(self.order)
+        return slopes[:, :, in_process_order]
 
     def _gaussian_sums(self, groups: Sequence[Array]) -> GaussianLaw:
         """Return the exact law of the sum of each group's rows, if ``law`` is Gaussian."""
         n_groups = len(groups)
-        k = len(self.matrix)
+        k = self.k
         means = np.empty((n_groups, k))
         covariances = np.empty((n_groups, k, k))
         for number, paths in self.split(groups):
@@ -201,15 +220,17 @@ class LinkedPaths(Paths):
             loadings = weights[:, None, None] * paths._loadings(self.matrix)
             belief = paths._initial_belief()
             shift, covariance = self.timeline.moments_of_sum(belief, paths.positions, loadings)
-            unconditional_mean = self.matrix @ (weights @ paths.law.mean())
+            source_mean = weights @ paths.law.mean()
+            unconditional_mean = self.matrix @ source_mean
             means[number] = shift + unconditional_mean
             covariances[number] = covariance
-        return GaussianLaw(means, TriangularScale.of_covariance(covariances))
+        scale = TriangularScale.of_covariance(covariances)
+        return GaussianLaw(means, scale)
 
     def _default_size(self, n_groups: int) -> int:
         """Return the number of scenarios to draw, for a result with this many rows."""
-        drawn_per_scenario = len(self.positions) * len(self.order)
-        kept_per_scenario = n_groups * len(self.matrix)
+        drawn_per_scenario = self._n_source_rows * self.d
+        kept_per_scenario = n_groups * self.k
         affordable = _NUMBERS_DRAWN // drawn_per_scenario
         time_limit = np.clip(affordable, _LONG_PATH_DRAWS, _SHORT_PATH_DRAWS)
         memory_limit = max(_MAX_NUMBERS_KEPT // kept_per_scenario, _MIN_DRAWS)
@@ -227,22 +248,25 @@ class LinkedPaths(Paths):
         A Gaussian's sums and means are exact. Anything else is a sample of ``size`` scenarios.
         """
         n_groups = len(groups)
-        if isinstance(self.law, GaussianLaw) and how in ("sum", "mean"):
+        k = self.k
+        is_gaussian = isinstance(self.law, GaussianLaw)
+        if is_gaussian and how in ("sum", "mean"):
             divisors = np.ones((n_groups, 1))
             if how == "mean":
                 divisors[:, 0] = [len(rows) for rows in groups]
             no_shift = np.zeros((1, 1))
-            return self._gaussian_sums(groups).affine(no_shift, 1 / divisors)
+            sums = self._gaussian_sums(groups)
+            return sums.affine(no_shift, 1 / divisors)
 
         size = size or self._default_size(n_groups)
-        draws = np.empty((n_groups, len(self.matrix), size))
+        draws = np.empty((n_groups, k, size))
         for number, paths in self.split(groups):
             draws[number] = paths.reduced_draws(how, size, rng)
         return EmpiricalLaw(draws)
 
     def rows(self) -> Law:
         """Return the law of each row by itself: in closed form if there is one, else a sample."""
-        no_shift = np.zeros(len(self.matrix))
+        no_shift = np.zeros(self.k)
         if self.combination is None and self.belief is None:
             if self._keeps_responses:
                 return self.law
@@ -259,7 +283,8 @@ class LinkedPaths(Paths):
                 return conditional.linear(self.matrix, no_shift)
 
         size = self._default_size(n_rows)
-        return EmpiricalLaw(self.draw(size, np.random.default_rng(0)))
+        rng = np.random.default_rng(0)
+        return EmpiricalLaw(self.draw(size, rng))
 
     def _conditional_copula(self) -> Law | None:
         """Return the source rows' law given the belief, or None unless it has a Gaussian copula.
@@ -273,8 +298,9 @@ class LinkedPaths(Paths):
         if not isinstance(uncensored.latent, GaussianLaw):
             return None
 
-        identity = np.eye(len(self.order))
-        latent = replace(self, law=uncensored.latent, matrix=identity).rows()
+        identity = np.eye(self.d)
+        latent_paths = replace(self, law=uncensored.latent, matrix=identity)
+        latent = latent_paths.rows()
         assert isinstance(latent, GaussianLaw)
         conditional = replace(uncensored, latent=latent, standard=False)
         if isinstance(law, CensoredLaw):
@@ -288,7 +314,8 @@ class LinkedPaths(Paths):
     def _exact_observations(self, y: Array) -> dict[int, _ExactObservation]:
         """Return what the outcomes that are not NaN say, for each row that has any."""
         observations = {}
-        patterns, codes = np.unique(~np.isnan(y), axis=0, return_inverse=True)
+        is_observed = ~np.isnan(y)
+        patterns, codes = np.unique(is_observed, axis=0, return_inverse=True)
         for code, pattern in enumerate(patterns):
             columns = np.flatnonzero(pattern)
             if not len(columns):
@@ -302,7 +329,8 @@ class LinkedPaths(Paths):
             paths = self.take(rows)
             no_shift = np.zeros(len(columns))
             outcomes = y[np.ix_(rows, columns)]
-            normals = paths.law.linear(matrix, no_shift).to_normals(outcomes)
+            observed_law = paths.law.linear(matrix, no_shift)
+            normals = observed_law.to_normals(outcomes)
             loadings = polar_factor(paths._loadings(matrix))
             for i, row in enumerate(rows.tolist()):
                 observations[row] = _ExactObservation(loadings[i], normals[i])
@@ -317,12 +345,14 @@ class LinkedPaths(Paths):
             return np.zeros(y.shape, dtype=bool), observations
 
         law = self._unconditional_rows()
-        low, high = law.score_range(law.usual(y))
+        filled_y = law.usual(y)
+        low, high = law.score_range(filled_y)
         is_censored = (low < high) & ~np.isnan(y)
 
         # A normal score has unit variance, so its loading has unit length.
         loadings = self._loadings(self.matrix)
-        loadings /= np.linalg.norm(loadings, axis=2, keepdims=True) + TINY
+        lengths = np.linalg.norm(loadings, axis=2, keepdims=True)
+        loadings /= lengths + TINY
         for row, column in np.argwhere(is_censored).tolist():
             cell = (row, column)
             observation = _CensoredObservation(loadings[cell], low[cell], high[cell])
@@ -342,12 +372,14 @@ class LinkedPaths(Paths):
                 "before diff."
             )
         is_censored, censored = self._censored_observations(y)
-        exact = self._exact_observations(np.where(is_censored, np.nan, y))
+        uncensored_y = np.where(is_censored, np.nan, y)
+        exact = self._exact_observations(uncensored_y)
+        observed_rows = exact.keys() | censored.keys()
 
         timeline = self.timeline
         belief = self.belief
         copula_logpdf = 0.0
-        for row in sorted(exact.keys() | censored.keys()):
+        for row in sorted(observed_rows):
             position = int(self.positions[row])
             belief = timeline.belief_at(position, belief)
             if row in exact:
@@ -359,7 +391,8 @@ class LinkedPaths(Paths):
             unlinked = timeline.belief_at(position, earlier=None)
             if row in exact:
                 unlinked, _ = timeline.observe(unlinked, *exact[row])
-            for observation in sorted(censored[row], key=_CensoredObservation.probit):
+            least_likely_first = sorted(censored[row], key=_CensoredObservation.probit)
+            for observation in least_likely_first:
                 belief, linked_log_mass = timeline.observe_range(belief, *observation)
                 unlinked, unlinked_log_mass = timeline.observe_range(unlinked, *observation)
                 copula_logpdf += linked_log_mass - unlinked_log_mass
@@ -376,4 +409,5 @@ class LinkedPaths(Paths):
         n_given = len(y)
         past = self.take(rows[:n_given])
         future = self.take(rows[n_given:])
-        return replace(future, belief=past._filter(y).belief)
+        belief = past._filter(y).belief
+        return replace(future, belief=belief)

@@ -54,7 +54,8 @@ class Persistence:
     effects: RowEffects
 
     def _check_stored(self) -> None:
-        shapes_agree = self.effects.centres.shape[:2] == self.fisher.shape[1:3]
+        seasons_and_variables = self.fisher.shape[1:3]
+        shapes_agree = self.effects.centres.shape[:2] == seasons_and_variables
         require(self.fisher.size and shapes_agree, "the effects do not fit the correlations")
 
     @property
@@ -73,7 +74,8 @@ class Persistence:
     def _unshifted_timeline(self, n_steps: int) -> "Timeline":
         """Return a timeline that starts in the first season, and has no row effects."""
         seasons = np.arange(n_steps) % self.n_seasons
-        return Timeline(self, seasons, shifts=np.zeros((n_steps, 0)))
+        no_shifts = np.zeros((n_steps, 0))
+        return Timeline(self, seasons, no_shifts)
 
     @cached_property
     def memory(self) -> int:
@@ -127,7 +129,8 @@ class Persistence:
             d = features.shape[1]
             shifts = np.zeros((n_steps, d + 1))
             has_no_gap = steps_to_row == 1
-            shifts[positions] = self.effects.shifts(features, seasons) * has_no_gap[:, None]
+            row_shifts = self.effects.shifts(features, seasons)
+            shifts[positions] = row_shifts * has_no_gap[:, None]
         return Timeline(self, step_seasons, shifts), positions
 
 
@@ -180,8 +183,10 @@ class Timeline:
             start = number * _CHUNK_SIZE
             steps = slice(start, start + _CHUNK_SIZE)
             direction = self.persistence.effects.direction
-            fisher = self.persistence.fisher[0, self.seasons[steps]]
-            chunk = rotations(fisher + shift_matrices(self.shifts[steps], direction))
+            first_lag = self.persistence.fisher[0]
+            fisher = first_lag[self.seasons[steps]]
+            fisher = fisher + shift_matrices(self.shifts[steps], direction)
+            chunk = rotations(fisher)
             self._cache.clear()
             self._cache[number] = chunk
         return chunk[within_chunk]
@@ -195,7 +200,8 @@ class Timeline:
         forward = shock
         # Entry l - 1 starts as b_(l-1)(t-1), and the stage for lag l turns it into b_l(t).
         backward = list(earlier)
-        for lag in range(len(earlier), 0, -1):
+        n_lags = len(earlier)
+        for lag in range(n_lags, 0, -1):
             rotation = self._rotation(position, lag)
             if rotation is not None:
                 rotated = rotation @ np.vstack([forward, backward[lag - 1]])
@@ -208,7 +214,8 @@ class Timeline:
 
         ``state`` is a vector or has several columns. The shock is zero by default.
         """
-        errors = list(state.reshape(self.persistence.n_lags, self.d, -1))
+        n_lags = self.persistence.n_lags
+        errors = list(state.reshape(n_lags, self.d, -1))
         if shock is None:
             shock = np.zeros(errors[0].shape)
         errors = self._run_lattice(position, errors, shock)
@@ -221,7 +228,9 @@ class Timeline:
             return belief._replace(position=position)
 
         zero_state = np.zeros((self.state_size, self.d))
-        shock_loadings = self.transition(position, zero_state, shock=np.eye(self.d))
+        unit_shocks = np.eye(self.d)
+        shock_loadings = self.transition(position, zero_state, unit_shocks)
+
         covariance = self.transition(position, belief.covariance)
         covariance = self.transition(position, covariance.T)
         covariance += shock_loadings @ shock_loadings.T
@@ -230,10 +239,12 @@ class Timeline:
 
     def belief_at(self, position: int, earlier: Belief | None) -> Belief:
         """Return the belief at a position, from an earlier one, or from None for no information."""
-        prior = Belief(position, mean=np.zeros(self.state_size), covariance=None)
+        zero_mean = np.zeros(self.state_size)
+        prior = Belief(position, zero_mean, covariance=None)
         if earlier is None or earlier.covariance is None:
             return prior
-        if position - earlier.position > self.persistence.memory:
+        n_steps = position - earlier.position
+        if n_steps > self.persistence.memory:
             return prior
 
         belief = earlier
@@ -261,8 +272,10 @@ class Timeline:
         """
         d = self.d
         cross_covariance = self._covariance_with_row(belief) @ loadings.T
-        root = np.linalg.cholesky(loadings @ cross_covariance[:d])
-        innovation = values - loadings @ belief.mean[:d]
+        innovation_covariance = loadings @ cross_covariance[:d]
+        root = np.linalg.cholesky(innovation_covariance)
+        predicted = loadings @ belief.mean[:d]
+        innovation = values - predicted
 
         right_sides = np.column_stack([innovation, cross_covariance.T])
         whitened = solve_triangular(root, right_sides, lower=True)
@@ -275,7 +288,8 @@ class Timeline:
 
         mean = belief.mean + white_innovation @ gains
         covariance = self._state_covariance(belief) - gains.T @ gains
-        return Belief(belief.position, mean, covariance), log_ratio
+        updated = Belief(belief.position, mean, covariance)
+        return updated, log_ratio
 
     def observe_range(
         self, belief: Belief, loading: Array, low: Array, high: Array
@@ -287,7 +301,8 @@ class Timeline:
         """
         d = self.d
         cross_covariance = self._covariance_with_row(belief) @ loading
-        std = np.sqrt(max(loading @ cross_covariance[:d], TINY))
+        prior_variance = loading @ cross_covariance[:d]
+        std = np.sqrt(max(prior_variance, TINY))
         centre = loading @ belief.mean[:d]
 
         standard_low = (low - centre) / std
@@ -296,8 +311,10 @@ class Timeline:
 
         gain = cross_covariance / std
         mean = belief.mean + shift * gain
-        covariance = self._state_covariance(belief) - (1 - variance) * np.outer(gain, gain)
-        return Belief(belief.position, mean, covariance), float(log_probability)
+        fall_in_covariance = (1 - variance) * np.outer(gain, gain)
+        covariance = self._state_covariance(belief) - fall_in_covariance
+        updated = Belief(belief.position, mean, covariance)
+        return updated, float(log_probability)
 
     def simulate(
         self, belief: Belief, blocks: list[Array], size: int, rng: np.random.Generator

@@ -65,7 +65,8 @@ def features_of(law: Law, follows: Array) -> Array:
         np.log(0.5 + np.abs(ramp) / std),
         np.abs(log_spread_change),
     ]
-    return np.where(follows[:, None, None], np.stack(features, axis=2), np.nan)
+    stacked = np.stack(features, axis=2)
+    return np.where(follows[:, None, None], stacked, np.nan)
 
 
 def _changes(values: Array) -> Array:
@@ -83,15 +84,18 @@ def _fit_log_variance(x: Array, squares: Array) -> tuple[Array, Array]:
     information = np.einsum("ndk,ndl->kl", x, x)
     inverse_information = np.linalg.pinv(information, rcond=_CONSTANT_TOLERANCE)
     for _ in range(_N_SCORING_STEPS):
-        ratios = np.minimum(squares * np.exp(-x @ slopes), _MAX_SQUARE)
+        ratios = squares * np.exp(-x @ slopes)
+        ratios = np.minimum(ratios, _MAX_SQUARE)
         constant = ratios.mean() + TINY
         scores = np.einsum("ndk,nd->nk", x, ratios / constant - 1)
         slopes += inverse_information @ scores.sum(axis=0)
 
     n_rows = len(x)
-    starts = np.arange(0, n_rows, n_rows // _N_STRETCHES)
+    stretch_length = n_rows // _N_STRETCHES
+    starts = np.arange(0, n_rows, stretch_length)
     stretch_scores = np.add.reduceat(scores, starts)
-    standard_errors = np.linalg.norm(stretch_scores @ inverse_information, axis=0)
+    influences = stretch_scores @ inverse_information
+    standard_errors = np.linalg.norm(influences, axis=0)
     return slopes, standard_errors
 
 
@@ -118,9 +122,11 @@ def _significant_effects(x: Array, shocks: Array) -> Array:
         slopes *= is_in_model
         standard_errors *= is_in_model
 
-    constant = np.mean(squares * np.exp(-x @ slopes)) + TINY
+    ratios = squares * np.exp(-x @ slopes)
+    constant = ratios.mean() + TINY
     mean_square = squares.mean() + TINY
-    return np.append(slopes, np.log(constant / mean_square))
+    intercept = np.log(constant / mean_square)
+    return np.append(slopes, intercept)
 
 
 def shift_matrices(shifts: Array, direction: Array) -> Array:
@@ -176,7 +182,8 @@ class RowEffects:
 
     def _standardised(self, features: Array, seasons: Array) -> _StandardisedFeatures:
         """Centre, scale and clip the features. A missing one is taken to be at its mean."""
-        values = np.nan_to_num((features - self.centres[seasons]) * self.factors)
+        values = (features - self.centres[seasons]) * self.factors
+        values = np.nan_to_num(values)
         values = np.clip(values, -_MAX_FEATURE, _MAX_FEATURE)
         averages = self.direction**2 @ values
         return _StandardisedFeatures(values, averages[:, None] * _DIRECTION_FEATURES)
@@ -195,11 +202,14 @@ class RowEffects:
         """Return these effects, with the centres and factors that standardise these features."""
         n_seasons = len(self.centres)
         # A season that has no rows keeps the overall mean.
-        centres = np.tile(features.mean(axis=0), (n_seasons, 1, 1))
+        overall_mean = features.mean(axis=0)
+        centres = np.tile(overall_mean, (n_seasons, 1, 1))
         for season in np.unique(seasons):
-            centres[season] = features[seasons == season].mean(axis=0)
+            in_season = seasons == season
+            centres[season] = features[in_season].mean(axis=0)
 
-        spreads = (features - centres[seasons]).std(axis=(0, 1))
+        deviations = features - centres[seasons]
+        spreads = deviations.std(axis=(0, 1))
         varies = spreads > _CONSTANT_TOLERANCE
         factors = np.zeros(len(spreads))
         factors[varies] = 1 / spreads[varies]
@@ -211,20 +221,26 @@ class RowEffects:
         ``shocks`` ``(n, d)`` are the forward errors that the first lags leave, or NaN. ``fisher``
         ``(d, d)`` is the first lag's partial correlation, averaged over the seasons.
         """
-        is_complete = ~np.isnan(shocks + features[:, :, 0]).any(axis=1)
-        eigenvalues, eigenvectors = np.linalg.eigh((fisher + fisher.T) / 2)
+        is_missing = np.isnan(shocks + features[:, :, 0])
+        is_complete = ~is_missing.any(axis=1)
+        symmetric_part = (fisher + fisher.T) / 2
+        eigenvalues, eigenvectors = np.linalg.eigh(symmetric_part)
         # The typical correlation, and the direction's.
         correlations = np.tanh([eigenvalues.mean(), eigenvalues[-1]])
-        if is_complete.sum() < _MIN_ROWS or correlations[0] < _MIN_PERSISTENCE:
+        typical_correlation = correlations[0]
+        n_complete = is_complete.sum()
+        if n_complete < _MIN_ROWS or typical_correlation < _MIN_PERSISTENCE:
             return self
 
         direction = eigenvectors[:, -1]
-        if len(eigenvalues) > 1 and eigenvalues[-1] - eigenvalues[-2] < _MIN_EIGENVALUE_GAP:
+        gaps = np.diff(eigenvalues)
+        if len(gaps) and gaps[-1] < _MIN_EIGENVALUE_GAP:
             direction = 0 * direction
 
         features = features[is_complete]
         seasons = seasons[is_complete]
-        effects = replace(self._with_scaling_of(features, seasons), direction=direction)
+        effects = self._with_scaling_of(features, seasons)
+        effects = replace(effects, direction=direction)
         x = effects._standardised(features, seasons)
 
         shocks_along = shocks[is_complete] @ direction[:, None]

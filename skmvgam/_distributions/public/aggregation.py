@@ -35,8 +35,10 @@ class Parts(NamedTuple):
     #: The weights, of shape ``(responses, parts)``.
     matrix: Array
 
-    def equals(self, other: "Parts") -> bool:
-        return self.names == other.names and np.array_equal(self.matrix, other.matrix)
+    def equals(self, other: "Parts | None") -> bool:
+        if other is None or self.names != other.names:
+            return False
+        return np.array_equal(self.matrix, other.matrix)
 
     def aggregated(self, matrix: Array) -> "Parts":
         """Return the same parts, weighted for ``matrix`` times the present responses."""
@@ -44,7 +46,8 @@ class Parts(NamedTuple):
 
     def without_unused(self) -> "Parts":
         """Return the parts that have a weight in some response."""
-        used = np.flatnonzero(self.matrix.any(axis=0))
+        is_used = self.matrix.any(axis=0)
+        used = np.flatnonzero(is_used)
         names = [self.names[j] for j in used]
         return Parts(names, self.matrix[:, used])
 
@@ -74,8 +77,9 @@ class Reduction(NamedTuple):
         for reduction in reductions:
             groups += [rows + n_earlier_rows for rows in reduction.groups]
             n_earlier_rows += len(reduction.index)
-            differs = reduction.how != first.how or reduction.names != first.names
-            if differs or reduction.needs_reduced_y:
+            function_differs = reduction.how != first.how
+            names_differ = reduction.names != first.names
+            if function_differs or names_differ or reduction.needs_reduced_y:
                 needs_reduced_y = True
 
         later_indexes = [reduction.index for reduction in reductions[1:]]
@@ -92,11 +96,12 @@ class Reduction(NamedTuple):
             n_given = len(as_frame(y, "y"))
             return n_given != n_rows and n_given == len(self.index)
 
-        longest = max(self.groups, key=len, default=np.zeros(0, dtype=int))
+        no_rows = np.zeros(0, dtype=int)
+        longest = max(self.groups, key=len, default=no_rows)
         if len(longest) <= 1:
             return False
-        n_found = self.index[longest].isin(labels).sum()
-        return bool(n_found > 1)
+        is_in_y = self.index[longest].isin(labels)
+        return bool(is_in_y.sum() > 1)
 
     def outcomes(self, y: Any, allow_missing: bool) -> Array:
         """Apply the function to the original rows of ``y``, and return ``(groups, responses)``."""
@@ -107,16 +112,28 @@ class Reduction(NamedTuple):
             )
         rows = np.concatenate(self.groups)
         if _row_labels(y) is None:
-            y = as_frame(y, "y").set_axis(self.index) if has_names(y) else np.asarray(y)[rows]
+            if has_names(y):
+                frame = as_frame(y, "y")
+                y = frame.set_axis(self.index)
+            else:
+                y = np.asarray(y)[rows]
         labels = self.index[rows]
         values = self.aggregation.outcomes(y, self.names, labels, len(rows), allow_missing)
+        return self._reduce(values)
 
+    def _reduce(self, values: Array) -> Array:
+        """Return ``(groups, responses)``, from the groups' rows one after another.
+
+        A result is NaN if any of its values is.
+        """
         sizes = np.array([len(group) for group in self.groups])
-        by_group = np.split(values, np.cumsum(sizes)[:-1])
+        ends = np.cumsum(sizes)
+        by_group = np.split(values, ends[:-1])
         reducer = REDUCERS[self.how] if isinstance(self.how, str) else self.how
         # The function may warn of missing values, but its result for those is not used.
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            reduced = np.vstack([reducer(group[None], axis=1) for group in by_group])
+            results = [reducer(group[None], axis=1) for group in by_group]
+        reduced = np.vstack(results)
 
         divisors = sizes if self.how == "mean" else np.ones_like(sizes)
         has_missing = [np.isnan(group).any(axis=0) for group in by_group]
@@ -143,7 +160,7 @@ class Aggregation:
         """
         parts = aggregations[0].parts
         for other in aggregations:
-            if parts is None or other.parts is None or not parts.equals(other.parts):
+            if parts is not None and not parts.equals(other.parts):
                 parts = None
 
         reduction = None
@@ -158,14 +175,16 @@ class Aggregation:
         """Return the aggregation after the responses ``names`` are combined by ``matrix``."""
         if self.parts is None:
             return replace(self, parts=Parts(names, matrix))
-        return replace(self, parts=self.parts.aggregated(matrix))
+        parts = self.parts.aggregated(matrix)
+        return replace(self, parts=parts)
 
     def take(self, rows: Array) -> "Aggregation":
         """Return the aggregation of some of the forecast's rows."""
         if self.reduction is None:
             return self
         groups = [self.reduction.groups[row] for row in rows]
-        return replace(self, reduction=self.reduction._replace(groups=groups))
+        reduction = self.reduction._replace(groups=groups)
+        return replace(self, reduction=reduction)
 
     def _parts_in(self, y: Any, names: Sequence[str]) -> Parts | None:
         """Return the parts to read from ``y``, or None to read the responses ``names`` directly."""
@@ -177,7 +196,8 @@ class Aggregation:
 
         # Unless both y and the parts have names to match, the number of columns decides.
         has_default_names = part_names == [f"y{j}" for j in range(n_parts)]
-        if not has_names(y) or (has_default_names and part_names != column_names(frame)):
+        parts_are_unnamed = has_default_names and part_names != column_names(frame)
+        if parts_are_unnamed or not has_names(y):
             n_columns = frame.shape[1]
             if n_columns != n_parts or n_columns == len(names):
                 return None
@@ -186,7 +206,9 @@ class Aggregation:
 
         columns = set(column_names(frame))
         # A column that has a part's name is that part, even if a sum has taken the name.
-        if columns.issuperset(names) and set(names).isdisjoint(part_names):
+        has_responses = columns.issuperset(names)
+        reuses_a_name = not set(names).isdisjoint(part_names)
+        if has_responses and not reuses_a_name:
             return None
         parts = self.parts.without_unused()
         return parts if columns.issuperset(parts.names) else None

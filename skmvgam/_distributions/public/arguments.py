@@ -22,7 +22,9 @@ def _as_strings(labels: Any) -> list[str]:
 
 def read_names(chosen: Any, names: Sequence[str]) -> list[int]:
     """Return the positions among ``names`` of one response or of several."""
-    chosen = [chosen] if np.isscalar(chosen) else list(chosen)
+    if np.isscalar(chosen):
+        chosen = [chosen]
+    chosen = list(chosen)
     if not chosen:
         raise ValueError("No response is named.")
     check_unique_names(_as_strings(chosen), "The list of responses")
@@ -40,7 +42,8 @@ def _read_series(series: pd.Series, names: Sequence[str]) -> dict[Any, Any] | li
 
     responses = set(names)
     labels = _as_strings(series.index)
-    lists_members = series.is_unique and responses.issuperset(_as_strings(series))
+    values = _as_strings(series)
+    lists_members = series.is_unique and responses.issuperset(values)
     if not lists_members:
         check_unique_names(labels, "The weights")
         return series.to_dict()
@@ -64,7 +67,8 @@ def _read_aggregate(members: Any, names: Sequence[str]) -> Array:
     elif isinstance(members, Real) and str(members) not in names:
         raise ValueError("Name each aggregate: {name: {response: weight}}.")
     else:
-        weights[read_names(members, names)] = 1
+        positions = read_names(members, names)
+        weights[positions] = 1
     return weights
 
 
@@ -89,7 +93,8 @@ def read_aggregation(weights: Any, names: Sequence[str]) -> tuple[Array, list[st
         matrix = np.atleast_2d(np.array(weights, dtype=float))
         labels = [f"a{i}" for i in range(len(matrix))]
 
-    if matrix.ndim != 2 or matrix.shape[1] != d or not len(matrix):
+    has_d_columns = matrix.shape[1:] == (d,)
+    if not has_d_columns or not len(matrix):
         raise ValueError(f"The weights must have shape (k, {d}); got {matrix.shape}.")
     find_missing(matrix.ravel(), "The aggregation", allow=False)
     has_weights = matrix.any(axis=1)
@@ -140,18 +145,21 @@ def read_thresholds(y: Any, names: Sequence[str], n_rows: int) -> Array | None:
     """
     d = len(names)
     if isinstance(y, pd.Series):
-        has_responses = set(names) <= set(_as_strings(y.index))
+        labels = set(_as_strings(y.index))
+        has_responses = labels.issuperset(names)
         could_be_column = d <= 1 and len(y) == n_rows
         if could_be_column or not has_responses:
             return None
         y = y.to_dict()
 
+    threshold_shapes = ((), (d,), (1, d))
     if isinstance(y, Mapping):
         by_name = {str(name): value for name, value in y.items()}
         given_names = list(by_name)
         given_values = list(by_name.values())
-        y = [given_values[position_of(name, given_names)] for name in names]
-    elif hasattr(y, "columns") or np.shape(y) not in ((), (d,), (1, d)):
+        positions = [position_of(name, given_names) for name in names]
+        y = [given_values[position] for position in positions]
+    elif hasattr(y, "columns") or np.shape(y) not in threshold_shapes:
         return None
 
     thresholds = np.asarray(y, dtype=float)
@@ -198,10 +206,14 @@ def read_groups(by: Any, index: pd.Index | None, n_rows: int) -> tuple[list[Arra
     if by is None:
         return [positions], labels[:1]
 
-    if isinstance(by, str | pd.offsets.BaseOffset | datetime.timedelta):
+    is_frequency = isinstance(by, str | pd.offsets.BaseOffset | datetime.timedelta)
+    if is_frequency:
         grouped = _group_by_frequency(positions, by, labels)
     else:
         grouped = _group_by_labels(positions, by, index)
     sizes = grouped.size()
-    groups = [np.sort(rows.to_numpy()) for _, rows in grouped if len(rows)]
+    groups = []
+    for _, rows in grouped:
+        if len(rows):
+            groups.append(np.sort(rows.to_numpy()))
     return groups, sizes.index[sizes > 0]

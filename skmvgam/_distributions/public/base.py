@@ -74,7 +74,10 @@ class JointDistribution(Labelled):
         return len(self._law)
 
     def _take(self, rows: slice | Array) -> Self:
-        index = None if self._index is None else self._index[rows]
+        """Return a forecast of the rows at these positions, with their labels and origins."""
+        index = self._index
+        if index is not None:
+            index = index[rows]
         law = self._law.take(rows)
         taken = copy(self)._set_law(law, self.names, index)
         if self.origin is not None:
@@ -116,11 +119,13 @@ class JointDistribution(Labelled):
 
     def logpdf(self, y: Any) -> Array:
         """The joint log density at ``y``, of shape ``(n,)``. On a bound it is a log probability."""
-        return self._law.logpdf(outcomes_for(self, y))
+        outcomes = outcomes_for(self, y)
+        return self._law.logpdf(outcomes)
 
     def marginal_logpdf(self, y: Any) -> Array:
         """Each response's own log density at ``y``, of shape ``(n, d)``."""
-        return self._law.marginal_logpdf(outcomes_for(self, y))
+        outcomes = outcomes_for(self, y)
+        return self._law.marginal_logpdf(outcomes)
 
     def marginal_cdf(self, y: Any) -> Array:
         """Each response's probability of being at most ``y``, of shape ``(n, d)``.
@@ -146,7 +151,9 @@ class JointDistribution(Labelled):
         """
         levels = read_probabilities(q)
         quantiles = self._law.quantile(np.atleast_1d(levels))
-        return quantiles if levels.ndim else quantiles[0]
+        if levels.ndim == 0:
+            return quantiles[0]
+        return quantiles
 
     def interval(self, level: float = 0.9) -> tuple[Array, Array]:
         """Central marginal intervals.
@@ -258,7 +265,8 @@ class JointDistribution(Labelled):
         """
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
         law = self._law
-        values = np.stack([law.mean(), law.std(), *law.quantile(levels)], axis=2)
+        moments = [law.mean(), law.std()]
+        values = np.stack([*moments, *law.quantile(levels)], axis=2)
 
         quantile_names = [f"q{level:g}" for level in levels]
         statistics = ["mean", "std", *quantile_names]
@@ -271,7 +279,8 @@ class JointDistribution(Labelled):
 
 def _no_moment_message(is_lacking: Array, names: Sequence[str], what: str) -> str:
     """Say which responses lack a moment, and in how many rows, from flags ``(n, d)``."""
-    responses = np.array(names)[is_lacking.any(axis=0)]
+    is_affected = is_lacking.any(axis=0)
+    responses = np.array(names)[is_affected]
     n_rows = is_lacking.any(axis=1).sum()
     return (
         f"The {what} of {listing(responses)} does not exist in "
@@ -287,7 +296,9 @@ def point_forecast(dist: JointDistribution, flat: bool, return_std: bool) -> Any
     """
     columns = 0 if flat else slice(None)
     means = dist._law.mean()
-    stds = dist.std()[:, columns] if return_std else None
+    stds = None
+    if return_std:
+        stds = dist.std()[:, columns]
 
     is_lacking = np.isnan(means)
     if is_lacking.any():
@@ -386,7 +397,8 @@ def law_of(dist: JointDistribution) -> Law:
 
 def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDistribution:
     """Return the same forecast under other row labels."""
-    return copy(dist)._set_law(dist._law, dist.names, index)
+    relabelled = copy(dist)
+    return relabelled._set_law(dist._law, dist.names, index)
 
 
 def as_backtest(
@@ -407,7 +419,8 @@ def aggregate_outcomes(
 ) -> tuple[Array, JointDistribution]:
     """Apply one aggregation to outcomes and to their forecast, and return both."""
     matrix, _ = read_aggregation(weights, dist.names)
-    return weighted_sums(y, matrix), dist.aggregate(weights)
+    sums = weighted_sums(y, matrix)
+    return sums, dist.aggregate(weights)
 
 
 def _as_one_kind(laws: list[Law]) -> list[Law]:
@@ -451,13 +464,19 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
 
     index = None
     if all(part._index is not None for part in parts):
-        index = first.index.append([part.index for part in others])
+        later_indexes = [part.index for part in others]
+        index = first.index.append(later_indexes)
+
     with_rows = [law for law in laws if len(law)]
-    law = with_rows[0].concatenate(with_rows) if with_rows else laws[0]
-    aggregation = Aggregation.joined([part._aggregation for part in parts])
+    law = laws[0]
+    if with_rows:
+        law = with_rows[0].concatenate(with_rows)
+    aggregations = [part._aggregation for part in parts]
+    aggregation = Aggregation.joined(aggregations)
 
     joined = labelled(law, first.names, index, aggregation)
     later_origins = [part.origin for part in others]
-    if first.origin is not None and all(origin is not None for origin in later_origins):
+    others_have_origins = all(origin is not None for origin in later_origins)
+    if first.origin is not None and others_have_origins:
         joined.origin = first.origin.append(later_origins)
     return joined

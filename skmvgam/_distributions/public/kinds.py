@@ -30,7 +30,8 @@ def _read_parameters(mean: Any, matrix: Any, what: str) -> tuple[Array, Scale]:
     if location.ndim != 2:
         raise ValueError(f"mean must have shape (n, d); got {location.shape}.")
     n, d = location.shape
-    if matrices.shape not in ((d, d), (n, d, d)):
+    valid_shapes = ((d, d), (n, d, d))
+    if matrices.shape not in valid_shapes:
         raise ValueError(f"{what} must have shape {(d, d)} or {(n, d, d)}; got {matrices.shape}.")
     find_missing(location.ravel(), "mean", allow=False)
     find_missing(matrices.ravel(), what, allow=False)
@@ -74,7 +75,8 @@ class GaussianDistribution(JointDistribution, laws=[GaussianLaw]):
         self, mean: Any, cov: Any, *, names: Sequence[Any] | None = None, index: Any = None
     ) -> None:
         location, scale = _read_parameters(mean, cov, "cov")
-        self._set_law(GaussianLaw(location, scale), names, index)
+        law = GaussianLaw(location, scale)
+        self._set_law(law, names, index)
 
 
 class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
@@ -111,10 +113,12 @@ class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
         names: Sequence[Any] | None = None,
         index: Any = None,
     ) -> None:
+        """Check the parameters, and hold them as a law."""
         location, matrices = _read_parameters(mean, scale, "scale")
         n_rows = len(location)
         has_valid_shape = np.shape(df) in ((), (n_rows,))
-        if not has_valid_shape or not np.all(np.isfinite(df) & np.greater(df, 2)):
+        is_valid = has_valid_shape and np.all(np.isfinite(df) & np.greater(df, 2))
+        if not is_valid:
             raise ValueError(f"df must be one finite number above 2, or {n_rows} of them.")
         law = StudentLaw.of(location, matrices, df)
         self._set_law(law, names, index)

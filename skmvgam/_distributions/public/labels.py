@@ -94,7 +94,9 @@ class Labelled:
     def _read_rows(self, rows: Any) -> slice | Array:
         """Check the argument of ``dist[rows]``, and return it as a slice or as positions."""
         if isinstance(rows, slice):
-            given = np.asarray([rows.start or 0, rows.stop or 0])
+            start = rows.start or 0
+            stop = rows.stop or 0
+            given = np.asarray([start, stop])
         else:
             given = np.asarray(rows)
         has_labels = given.size > 0 and given.dtype.kind not in "biu"
@@ -110,7 +112,8 @@ class Labelled:
             return rows
         if not given.size:
             return np.zeros(0, dtype=int)
-        return np.atleast_1d(np.arange(len(self))[given])
+        positions = np.arange(len(self))
+        return np.atleast_1d(positions[given])
 
     def _read_weights(self, weights: Any) -> _Aggregates:
         """Read the argument of ``aggregate``."""
@@ -124,7 +127,8 @@ class Labelled:
         chosen = [self.names[j] for j in positions]
         aggregation = self._aggregation
         if aggregation.parts or aggregation.reduction:
-            matrix = np.eye(len(self.names))[positions]
+            identity = np.eye(len(self.names))
+            matrix = identity[positions]
             aggregation = aggregation.aggregated(self.names, matrix)
         return _Selection(positions, chosen, aggregation)
 
@@ -158,7 +162,9 @@ def row_labels_of(dist: Labelled) -> pd.Index | None:
 
 def outcomes_for(dist: Labelled, y: Any, allow_missing: bool = False) -> Array:
     """Return what a user gave as ``y``, matched with a forecast by its labels: ``(n, d)``."""
-    return dist._aggregation.outcomes(y, dist.names, dist._index, len(dist), allow_missing)
+    aggregation = dist._aggregation
+    n_rows = len(dist)
+    return aggregation.outcomes(y, dist.names, dist._index, n_rows, allow_missing)
 
 
 def _named_group_labels(dist: Labelled, by: str) -> Any:
@@ -186,5 +192,6 @@ def _named_group_labels(dist: Labelled, by: str) -> Any:
 def groups_of(dist: Labelled, by: Any) -> tuple[list[Array], pd.Index]:
     """As `read_groups`, where ``by`` may also name a part of the time, "origin" or "lead"."""
     if isinstance(by, str) and by in _CALENDAR_GROUPS + _BACKTEST_GROUPS:
-        by = pd.Index(_named_group_labels(dist, by), name=by)
+        labels = _named_group_labels(dist, by)
+        by = pd.Index(labels, name=by)
     return read_groups(by, dist._index, len(dist))

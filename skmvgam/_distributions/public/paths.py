@@ -71,12 +71,14 @@ class PathDistribution(Labelled):
         return derived
 
     def _take(self, rows: slice | Array) -> Self:
+        """Return the paths of the rows at these positions, which must increase."""
         positions = np.arange(len(self))[rows]
         is_increasing = (np.diff(positions) > 0).all()
         if not len(positions) or not is_increasing:
             raise ValueError("Paths need at least one row, in order of time and without repeats.")
         paths = self._paths.take(positions)
-        return self._derived(paths, self.names, self.index[rows], self._aggregation)
+        index = self.index[rows]
+        return self._derived(paths, self.names, index, self._aggregation)
 
     @property
     def rows(self) -> JointDistribution:
@@ -107,7 +109,8 @@ class PathDistribution(Labelled):
         ndarray of shape (size, n, d)
         """
         check_integer("size", size, 1)
-        draws = np.empty((size, *self._paths.shape))
+        n, d = self._paths.shape
+        draws = np.empty((size, n, d))
         rng = random_generator(random_state)
         start = 0
         with blas_threads():
@@ -140,8 +143,10 @@ class PathDistribution(Labelled):
 
         draws = self.sample(size, random_state)
         draws = draws.reshape(-1, len(self.names))
-        rows = pd.MultiIndex.from_product([range(size), self.index], names=keys)
-        return pd.DataFrame(draws, rows, self.names).reset_index()
+        scenarios = range(size)
+        rows = pd.MultiIndex.from_product([scenarios, self.index], names=keys)
+        table = pd.DataFrame(draws, rows, self.names)
+        return table.reset_index()
 
     def aggregate(self, weights: Any) -> Self:
         """The paths of linear combinations of the responses.
@@ -187,7 +192,8 @@ class PathDistribution(Labelled):
         if len(self) < 2:
             raise ValueError("Ramps need at least two rows.")
         ramps = self._paths.diff()
-        return self._derived(ramps, self.names, self.index[1:], self._aggregation)
+        later_times = self.index[1:]
+        return self._derived(ramps, self.names, later_times, self._aggregation)
 
     def reduce(
         self, how: Any, by: Any = None, *, n_samples: int | None = None, random_state: Any = 0
@@ -225,9 +231,15 @@ class PathDistribution(Labelled):
 
         are_ramps = self._paths.combination is not None
         reduction = Reduction(
-            how, self.index, groups, self.names, self._aggregation, needs_reduced_y=are_ramps
+            how=how,
+            index=self.index,
+            groups=groups,
+            names=self.names,
+            aggregation=self._aggregation,
+            needs_reduced_y=are_ramps,
         )
-        return labelled(law, self.names, labels, Aggregation(reduction=reduction))
+        aggregation = Aggregation(reduction=reduction)
+        return labelled(law, self.names, labels, aggregation)
 
     def condition(self, y: Any) -> Self:
         """The paths of the later rows, given the outcomes of the first ones.
@@ -250,7 +262,8 @@ class PathDistribution(Labelled):
         n_given = len(outcomes)
         if n_given == len(self):
             observed_rows = np.flatnonzero(any_observed(outcomes))
-            n_given = int(observed_rows.max(initial=-1)) + 1
+            last_observed = observed_rows.max(initial=-1)
+            n_given = int(last_observed) + 1
         if n_given == len(self):
             raise ValueError("The last row is given, so none is left to forecast.")
 
@@ -258,7 +271,8 @@ class PathDistribution(Labelled):
         if n_given:
             with blas_threads():
                 paths = paths.condition(outcomes[:n_given])
-        return self._derived(paths, self.names, self.index[n_given:], self._aggregation)
+        later_times = self.index[n_given:]
+        return self._derived(paths, self.names, later_times, self._aggregation)
 
     def _first_outcomes(self, y: Any, n_rows: int) -> Array:
         """Return the outcomes ``(m, d)`` of the rows up to the last one that ``y`` has.
@@ -277,7 +291,8 @@ class PathDistribution(Labelled):
                 )
             given_rows = np.flatnonzero(index.isin(labels))
             n_rows = int(given_rows[-1]) + 1
-            y = y.set_axis(labels).reindex(index[:n_rows])
+            y = y.set_axis(labels)
+            y = y.reindex(index[:n_rows])
         return outcomes_for(self[:n_rows], y, allow_missing=True)
 
     def logpdf(self, y: Any, by: Any = None, *, missing: str = "raise") -> Array:
@@ -297,9 +312,14 @@ class PathDistribution(Labelled):
         ndarray of shape (n_groups,)
         """
         check_choice("missing", missing, ("raise", "drop"))
-        outcomes = outcomes_for(self, y, allow_missing=missing == "drop")
+        allow_missing = missing == "drop"
+        outcomes = outcomes_for(self, y, allow_missing)
         groups, _ = groups_of(self, by)
-        return self._paths.score_groups(outcomes, groups, lambda part, paths: paths.logpdf(part))
+
+        def group_logpdf(values: Array, paths: Paths) -> float:
+            return paths.logpdf(values)
+
+        return self._paths.score_groups(outcomes, groups, group_logpdf)
 
 
 def linked(paths: LinkedPaths, rows: JointDistribution) -> PathDistribution:
