@@ -9,20 +9,31 @@ from sklearn.datasets import fetch_file
 
 
 def cache_folder(data_home: str | os.PathLike[str] | None) -> Path:
-    return Path(data_home or os.environ.get("SKMVGAM_DATA") or "~/skmvgam_data").expanduser()
+    """Return the folder that the caller names, or else the environment's, or else the default."""
+    folder = data_home or os.environ.get("SKMVGAM_DATA") or "~/skmvgam_data"
+    return Path(folder).expanduser()
 
 
 def _checksums() -> dict[str, str]:
-    lines = files("skmvgam.datasets").joinpath("files.sha256").read_text().splitlines()
+    """Return the SHA-256 of every file that can be downloaded, by the file's name."""
+    listing = files("skmvgam.datasets").joinpath("files.sha256")
+    lines = listing.read_text().splitlines()
     return {name: checksum for checksum, name in map(str.split, lines)}
 
 
 def cached_file(name: str, base_url: str, folder: Path, download: bool) -> Path:
-    path, checksum = folder / name, _checksums()[name]
+    """Return the path of a file in the cache, once its checksum has been verified.
+
+    A file that is missing is fetched from ``base_url + name``, if ``download`` allows it.
+    """
+    path = folder / name
+    checksum = _checksums()[name]
     if path.exists():
-        if hashlib.sha256(path.read_bytes()).hexdigest() != checksum:
+        found = hashlib.sha256(path.read_bytes()).hexdigest()
+        if found != checksum:
             raise OSError(f"{path} fails its SHA-256 checksum. Delete it, to download it again.")
         return path
+
     advice = (
         f"{name} is not in the cache, {folder}. Run again with a network connection, or save "
         f"{base_url}{name} there. To use another folder, set data_home or SKMVGAM_DATA. "
@@ -32,6 +43,7 @@ def cached_file(name: str, base_url: str, folder: Path, download: bool) -> Path:
         raise OSError(advice)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        return Path(fetch_file(base_url + name, folder, name, checksum, n_retries=0))
+        url = base_url + name
+        return Path(fetch_file(url, folder, name, checksum, n_retries=0))
     except OSError as error:
         raise OSError(f"The download failed ({error}). {advice}") from error

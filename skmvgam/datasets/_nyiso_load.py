@@ -1,6 +1,7 @@
 """Hourly load of New York's 11 zones, with its day-ahead forecasts."""
 
 import os
+from pathlib import Path
 
 import pandas as pd
 from pandas.tseries.holiday import USFederalHolidayCalendar
@@ -13,14 +14,28 @@ _URL = (
     "https://raw.githubusercontent.com/PrincetonUniversity/PGscen/"
     "306500d33bd853611883bdaf0f4df8bd67cf45b7/data/NYISO/Load/"
 )
-_ACTUAL = "load_actual_1h_zone_2018_2019_utc.csv", _URL + "Actual/"
-_FORECASTS = "load_day_ahead_forecast_zone_2018_2019_utc.csv", _URL + "Day-ahead/"
+_LOAD_FILE = "load_actual_1h_zone_2018_2019_utc.csv"
+_LOAD_URL = _URL + "Actual/"
+_FORECAST_FILE = "load_day_ahead_forecast_zone_2018_2019_utc.csv"
+_FORECAST_URL = _URL + "Day-ahead/"
 _DESCRIPTION = """Hourly load of the 11 zones of the New York ISO, 2018 and 2019, in MW.
 
 From the GitHub repository PrincetonUniversity/PGscen, by Carmona and Yang, under the MIT licence.
 Each day-ahead forecast was issued 12 to 35 hours before its hour, so no covariate uses weather that
 was not yet known.
 """
+
+
+def _with_forecasts(load: pd.DataFrame, forecast_path: Path) -> pd.DataFrame:
+    """Return the issue time, the zones' forecasts and their loads, in the hours that have all."""
+    published = pd.read_csv(
+        forecast_path, index_col="Forecast_time", parse_dates=["Issue_time", "Forecast_time"]
+    )
+    issued = published["Issue_time"].rename("issued")
+    zones = load.columns
+    forecasts = published[zones].astype(float).add_prefix("forecast_")
+    table = pd.concat([issued, forecasts, load], axis=1, join="inner")
+    return table.dropna().sort_index().rename_axis("time")
 
 
 def fetch_nyiso_load(
@@ -61,15 +76,18 @@ def fetch_nyiso_load(
     (17519, 11)
     """
     folder = cache_folder(data_home)
-    paths = [cached_file(*file, folder, download_if_missing) for file in (_ACTUAL, _FORECASTS)]
-    load = pd.read_csv(paths[0], index_col="Time", parse_dates=["Time"])
-    times = ["Issue_time", "Forecast_time"]
-    issues = pd.read_csv(paths[1], index_col=times[1], parse_dates=times)
-    forecasts = issues[load.columns].astype(float).add_prefix("forecast_")
-    table = pd.concat([issues[times[0]].rename("issued"), forecasts, load], axis=1, join="inner")
-    table = table.dropna().sort_index().rename_axis("time")
+    load_path = cached_file(_LOAD_FILE, _LOAD_URL, folder, download_if_missing)
+    forecast_path = cached_file(_FORECAST_FILE, _FORECAST_URL, folder, download_if_missing)
+    paths = [load_path, forecast_path]
+
+    load = pd.read_csv(load_path, index_col="Time", parse_dates=["Time"])
+    zones = load.columns
+    table = _with_forecasts(load, forecast_path)
+
     holidays = USFederalHolidayCalendar().holidays("2017-12-01", "2020-01-31")
     calendar = CalendarFeatures(tz="America/New_York", holidays=holidays)
-    X = calendar.fit_transform(table.drop(columns=load.columns)).drop(columns="trend")
-    y, frame = table[load.columns], X.join(load).reset_index()
+    covariates = table.drop(columns=zones)
+    X = calendar.fit_transform(covariates).drop(columns="trend")
+    y = table[zones]
+    frame = X.join(load).reset_index()
     return Bunch(X=X, y=y, data=X, target=y, frame=frame, files=paths, DESCR=_DESCRIPTION)
