@@ -1,6 +1,6 @@
 """What an adaptive model has corrected."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,27 @@ from skmvgam.distributions import JointDistribution
 
 
 def _mean_correlation(dist: JointDistribution) -> Array:
-    """Of each response with the others."""
-    d = len(dist.names)
-    sums = [block.corr().sum(axis=2) for _, block in law_of(dist).blocks(d * d)]
-    return (np.concatenate(sums) - 1) / max(d - 1, 1)
+    """Return each response's average correlation with the others, ``(n, d)``."""
+    n_responses = len(dist.names)
+    blocks = law_of(dist).blocks(width=n_responses**2)
+    sums = [block.corr().sum(axis=2) for _, block in blocks]
+
+    # Each sum includes the response's correlation with itself.
+    n_others = max(n_responses - 1, 1)
+    return (np.concatenate(sums) - 1) / n_others
+
+
+class _CentreAndWidth(NamedTuple):
+    """The median of each margin, and the width of its central 90% interval. Each is ``(n, d)``."""
+
+    median: Array
+    width: Array
+
+
+def _centre_and_width(dist: JointDistribution) -> _CentreAndWidth:
+    lower, median, upper = dist.quantile([0.05, 0.5, 0.95])
+    # With TINY, the ratio of two widths that are both zero is one.
+    return _CentreAndWidth(median, width=upper - lower + TINY)
 
 
 def adaptation(model: Any, X: Any, y: Any) -> pd.DataFrame:
@@ -49,14 +66,18 @@ def adaptation(model: Any, X: Any, y: Any) -> pd.DataFrame:
     """
     if not is_adaptive(model):
         raise TypeError(f"adaptation needs an AdaptiveRegressor; got {type(model).__name__}.")
-    tracked, plain = forecast(model, X, y), forecast(model, X, tracked=False)
-    after, before = (dist.quantile([0.05, 0.5, 0.95]) for dist in (tracked, plain))
+
+    corrected = forecast(model, X, y)
+    uncorrected = forecast(model, X, tracked=False)
+    after = _centre_and_width(corrected)
+    before = _centre_and_width(uncorrected)
     corrections = {
-        "mean": after[1] - before[1],
-        "spread": (after[2] - after[0] + TINY) / (before[2] - before[0] + TINY),
-        "dependence": _mean_correlation(tracked) - _mean_correlation(plain),
+        "mean": after.median - before.median,
+        "spread": after.width / before.width,
+        "dependence": _mean_correlation(corrected) - _mean_correlation(uncorrected),
     }
-    columns = pd.MultiIndex.from_product(
-        [list(corrections), tracked.names], names=["correction", "response"]
-    )
-    return pd.DataFrame(np.hstack(list(corrections.values())), tracked.index, columns)
+
+    labels = [list(corrections), corrected.names]
+    columns = pd.MultiIndex.from_product(labels, names=["correction", "response"])
+    values = np.hstack(list(corrections.values()))
+    return pd.DataFrame(values, index=corrected.index, columns=columns)

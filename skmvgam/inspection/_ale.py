@@ -1,140 +1,90 @@
 """Accumulated local effects, with bands from the posterior of the coefficients."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from skmvgam._compose.stages import FittedPipeline
-from skmvgam._distributions.core.base import NoMomentError
-from skmvgam._distributions.public.base import labelled
-from skmvgam._estimators.fitted import NewRows
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
-from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.core.fits import Key
 from skmvgam._model.parameters import MEAN
-from skmvgam._solver.linalg import symmetric_root
-from skmvgam._terms.formula.design import design_of
-from skmvgam._utils.arrays import Array, join_columns, row_blocks
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
 from skmvgam.inspection._ale_grid import Grid
 from skmvgam.inspection._bands import with_bands
-from skmvgam.inspection._jacobian import output_jacobian
+from skmvgam.inspection._local_effects import LocalEffects
 from skmvgam.inspection._outputs import Output
 
+# Every posterior draw needs a new forecast of the moved rows, so few of them are used.
 _SIMULATED_ROWS_PER_BIN = 16
 
 
-def _first_appearance(stages: FittedPipeline, X: Any, feature: Any) -> tuple[int, Any, int]:
-    """The first step whose input has the feature, that input, and the feature's position in it."""
+class _FeatureSource(NamedTuple):
+    """Where a feature first appears in a pipeline."""
+
+    step: int  # the first step whose input has it
+    X: Any  # that input
+    position: int  # the feature's, among the columns of that input
+
+
+def _find_feature(pipeline: FittedPipeline, X: Any, feature: Any) -> _FeatureSource:
+    """Pass ``X`` through the pipeline's steps until it has the feature, by name or position."""
+    n_transformers = len(pipeline.steps)
     known: list[str] = []
-    for step in range(len(stages.steps) + 1):
+    for step in range(n_transformers + 1):
         columns = Columns(as_frame(X))
         if str(feature) in columns:
-            return step, X, columns.position(str(feature))
-        if is_integer(feature) and 0 <= feature < len(columns.names):
-            return step, X, int(feature)
+            return _FeatureSource(step, X, columns.position(str(feature)))
+        n_columns = len(columns.names)
+        if is_integer(feature) and 0 <= feature < n_columns:
+            return _FeatureSource(step, X, int(feature))
+
         known += columns.names
-        if step < len(stages.steps):
-            X = stages.steps[step].transform(X)
+        if step < n_transformers:
+            X = pipeline.steps[step].transform(X)
     raise ValueError(f"X has no column {feature!r}. {suggestion(feature, known)}")
 
 
-class _Effect:
-    """The output on a grid's moved rows, and the covariance of its bins' differences."""
+def _can_simulate_mean(pipeline: FittedPipeline, response: str) -> bool:
+    """Tell whether a response's mean is additive, on the warped scale, in the last estimator."""
+    located = pipeline.predictors.get(Key(MEAN, response))
+    if located is None:
+        return False
+    is_in_last_step = located.step == len(pipeline.steps)
+    return is_in_last_step and not located.fitted.model.warps_means
 
-    def __init__(
-        self, stages: FittedPipeline, output: Output, grid: Grid, inputs: dict[int, NewRows]
-    ) -> None:
-        self._stages, self._output, self._inputs = stages, output, inputs
-        self._differences, self._model = grid.differences(), stages.last.model
-        self._table = inputs[len(stages.steps)].table
-        self._eta = self._model.predictors(self._table)
-        self._means = np.zeros((len(self._table), len(stages.names)))
-        self._inverse_transform = self._model.inverse_transform(self._table)
-        #: Whether the mean acts on the output, but does not just add to it.
-        self.draws_mean = bool(self._model.transforms) or output.kind == "quantile"
-        if output.kind == "mean" or self.draws_mean:
-            self._means = stages.last.means(inputs[len(stages.steps)])
 
-    def steps(self, changes: Mapping[Key, Array]) -> Array:
-        """With these added to the predictors."""
-        eta = {key: values + changes.get(key, 0) for key, values in self._eta.items()}
-        moves = [changes.get(Key(MEAN, name), np.zeros(1))[:, None] for name in self._model.names]
-        law = self._inverse_transform.apply(self._model.law(eta, self._means + join_columns(moves)))
-        return self._differences @ self._output.of(labelled(law, self._model.names, None))
+def _posterior_covariance(
+    pipeline: FittedPipeline,
+    output: Output,
+    effects: LocalEffects,
+    simulate: Callable[[], Array],
+) -> Array:
+    """Return the covariance of the local effects, ``(n_bins, n_bins)``; NaN if it is unknown.
 
-    def _delta_method(self, slopes: Callable[[slice], dict[Key, Array]], keys: list[Key]) -> Array:
-        """Propagate the posterior, given the output's row-wise slope in each predictor."""
-        n_bins, n_rows = self._differences.shape
-        located = {key: self._stages.predictors[key] for key in keys}
-        located = {key: at for key, at in located.items() if at.step in self._inputs}
-        designs = {
-            k: design_of(at.component.predictor, self._inputs[at.step].table)
-            for k, at in located.items()
-        }
-        jacobians: dict[Fit, Array] = {
-            at.fit: np.zeros((n_bins, len(at.fit.solution.coef))) for at in located.values()
-        }
-        width = max([len(self._stages.names) ** 2, *(design.size for design in designs.values())])
-        for rows in row_blocks(n_rows, width):
-            differences, block_slopes = self._differences[:, rows], slopes(rows)
-            for key, at in located.items():
-                jacobians[at.fit][:, at.coefs] += (
-                    differences @ (designs[key].block(rows) * block_slopes[key]).T
-                )
-        parts = (j @ fit.covariance @ j.T for fit, j in jacobians.items())
-        return sum(parts, start=np.zeros((n_bins, n_bins)))
+    The delta method is used where it applies. ``simulate`` gives the covariance elsewhere.
+    """
+    if effects.simulates_mean:
+        covariance = simulate()
+        if not _can_simulate_mean(pipeline, output.responses[0]):
+            covariance.fill(np.nan)
+        return covariance
 
-    def mean_covariance(self) -> Array:
-        key = Key(MEAN, self._output.responses[0])
-        if key not in self._stages.predictors:  # a foreign regressor has no posterior
-            return np.full((self._differences.shape[0],) * 2, np.nan)
-        return self._delta_method(lambda rows: {key: np.ones(1)}, [key])
+    is_copula = not pipeline.last.model.keeps_means
+    if output.kind == "mean":
+        covariance = effects.mean_covariance()
+        # A copula's margins add to the first stage's mean.
+        if is_copula:
+            covariance += simulate()
+        return covariance
 
-    def cholesky_covariance(self) -> Array:
-        model, output = self._model, self._output
-        a, b = (model.dependence.order.index(output.responses[i]) for i in (0, -1))
-        place = {name: j for j, name in enumerate(model.dependence.order[: max(a, b) + 1])}
-        keys = [k for k in model.dependence.predictor_keys() if k.response in place]
-        keys = [k for k in keys if k in self._stages.predictors]  # a mean model reports none
-        scale = model.dependence.cholesky(self._eta, model.names)
-        factor = model.dependence.variance_ratio ** {"std": 0.5, "corr": 0}.get(output.kind, 1)
-
-        def slopes(rows: slice) -> dict[Key, Array]:
-            jacobian = output_jacobian(scale.take(rows), output.kind, a, b)
-            return {
-                k: factor * jacobian[:, place[k.response], place[k.predecessor or k.response]]
-                for k in keys
-            }
-
-        return self._delta_method(slopes, keys)
-
-    def simulated_covariance(self, n_draws: int, rng: np.random.Generator) -> Array:
-        """For a copula or a warp, whose moments have no handy Jacobian."""
-        changes, everything = {}, slice(0, len(self._table))
-        model, responses = self._model, set(self._output.responses)
-        keys = {key for name in responses for key in model.margin_keys(name)}
-        keys.update(model.dependence.predictor_keys() if len(responses) > 1 or not keys else ())
-        keys.update(Key(MEAN, name) for name in responses if self.draws_mean)
-        for fit in model.fits:
-            if any(component.key in keys for component in fit.components):
-                root = symmetric_root(fit.covariance)
-                draws = rng.standard_normal((n_draws, len(root))) @ root.T
-                for component, at in fit.slices():
-                    rows = slice(0, 1) if component.predictor.is_constant else everything
-                    changes[component.key] = draws[:, at] @ design_of(
-                        component.predictor, self._table
-                    ).block(rows)
-        try:
-            steps = np.array(
-                [self.steps({k: v[i] for k, v in changes.items()}) for i in range(n_draws)]
-            )
-        except NoMomentError:  # a moment that may be infinite has no band
-            return np.full((self._differences.shape[0],) * 2, np.nan)
-        return np.atleast_2d(np.cov(steps, rowvar=False))
+    if is_copula:
+        return simulate()
+    return effects.cholesky_covariance()
 
 
 def ale(
@@ -181,7 +131,8 @@ def ale(
     -------
     DataFrame of shape (n_points, 5)
         ``x``, ``effect``, ``se``, ``lower`` and ``upper``. The last three are NaN where the output
-        depends on a mean that has no posterior here: a foreign one, or under a warp, a column.
+        depends on a mean that has no posterior here: that of an external regressor or, under a
+        warp, one that arrives as a column.
 
     Examples
     --------
@@ -196,44 +147,44 @@ def ale(
     check_integer("bins", bins, 1)
     check_integer("n_draws", n_draws, 2)
     check_between("level", level, 0, 1)
-    stages = FittedPipeline(model)
-    output = Output.read(output, stages.names)
-    start, X, position = _first_appearance(stages, X, feature)
-    frame = as_frame(X)
+    pipeline = FittedPipeline(model)
+    output = Output.read(output, pipeline.names)
+
+    source = _find_feature(pipeline, X, feature)
+    frame = as_frame(source.X)
     if not len(frame):
         raise ValueError("X has no rows to average over.")
-    name = str(frame.columns[position])
-    grid = Grid.of(frame.iloc[:, position], name, bins)
+    name = str(frame.columns[source.position])
+    column = frame.iloc[:, source.position]
+    grid = Grid.of(column, name, bins)
 
-    def on(grid: Grid) -> _Effect:
-        moved = grid.moved(frame, position)
-        return _Effect(
-            stages, output, grid, stages.inputs(moved if has_names(X) else moved.to_numpy(), start)
-        )
+    def effects_on(grid: Grid) -> LocalEffects:
+        moved = grid.moved(frame, source.position)
+        moved_X = moved if has_names(source.X) else moved.to_numpy()
+        inputs = pipeline.inputs(moved_X, source.step)
+        return LocalEffects(pipeline, output, grid, inputs)
 
-    steps, covariance = np.zeros(0), np.zeros((0, 0))
-    if len(grid.rows):
+    def simulate() -> Array:
+        thinned = effects_on(grid.thinned(_SIMULATED_ROWS_PER_BIN))
+        rng = random_generator(random_state)
+        return thinned.simulated_covariance(n_draws, rng)
+
+    # A feature with one value has no bins.
+    local = np.zeros(0)
+    covariance = np.zeros((0, 0))
+    if grid.n_bins:
         with blas_threads():
-            effect = on(grid)
-            steps = effect.steps({})
-            covariance = np.zeros((len(steps),) * 2)
-            if effect.draws_mean:
-                own = stages.predictors.get(Key(MEAN, output.responses[0]))
-                has_posterior = (
-                    own and own.step == len(stages.steps) and not own.fitted.model.warps_means
-                )
-                covariance += 0 if has_posterior else np.nan
-            elif output.kind == "mean":
-                covariance = effect.mean_covariance()
-            if effect.draws_mean or not stages.last.model.keeps_means:
-                few = on(grid.thinned(_SIMULATED_ROWS_PER_BIN))
-                covariance += few.simulated_covariance(n_draws, random_generator(random_state))
-            elif output.kind != "mean":
-                covariance += effect.cholesky_covariance()
-    matrix = grid.accumulation(center)
-    x = frame.iloc[grid.examples, position].to_numpy(dtype=object if grid.is_factor else float)
-    result = with_bands(
-        {"x": x}, matrix @ steps, ((matrix @ covariance) * matrix).sum(axis=1), level
-    )
+            effects = effects_on(grid)
+            local = effects.values(shifts={})
+            covariance = _posterior_covariance(pipeline, output, effects, simulate)
+
+    # The effect is A local, so its variances are the diagonal of A covariance A'.
+    accumulation = grid.accumulation(centred=center)
+    effect = accumulation @ local
+    variance = ((accumulation @ covariance) * accumulation).sum(axis=1)
+
+    dtype = object if grid.is_factor else float
+    x = column.iloc[grid.point_rows].to_numpy(dtype=dtype)
+    result = with_bands({"x": x}, effect, variance, level)
     result.attrs = {"x": name, "effect": f"ALE on the {output}"}
     return result

@@ -43,9 +43,14 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     """
     check_choice("missing", missing, ("raise", "drop"))
     dist = as_rows(dist, "Calibration")
-    outcomes, law = outcomes_for(dist, y, allow_missing=missing == "drop"), law_of(dist)
+    outcomes = outcomes_for(dist, y, allow_missing=missing == "drop")
+    law = law_of(dist)
+
+    # A missing outcome is scored as if it were the median, and that score is discarded.
     scores = law.normal_scores(law.usual(outcomes))
-    return pd.DataFrame(np.where(np.isnan(outcomes), np.nan, scores), dist.index, dist.names)
+    is_missing = np.isnan(outcomes)
+    residuals = np.where(is_missing, np.nan, scores)
+    return pd.DataFrame(residuals, index=dist.index, columns=dist.names)
 
 
 def calibration(
@@ -89,16 +94,36 @@ def calibration(
     """
     residuals = quantile_residuals(y, dist, missing=missing)
     if by is None:
-        return _table(residuals, levels)
+        return _summarise(residuals, levels)
+
     groups, labels = groups_of(dist, by)
-    tables = [_table(residuals.iloc[rows], levels) for rows in groups]
-    return pd.concat(tables, keys=labels, names=[labels.name or "group"])
+    tables = [_summarise(residuals.iloc[rows], levels) for rows in groups]
+    level_name = labels.name or "group"
+    return pd.concat(tables, keys=labels, names=[level_name])
 
 
-def _table(residuals: pd.DataFrame, levels: Sequence[float]) -> pd.DataFrame:
-    counts, ranks, uniform = residuals.count(), residuals.rank(method="first"), ndtr(residuals)
-    table = residuals.agg(["mean", "std", "skew", "kurtosis"]).T.rename_axis("response")
-    table["ks"] = np.maximum(ranks / counts - uniform, uniform - (ranks - 1) / counts).max()
-    for level in np.atleast_1d(read_probabilities(levels, "levels")):
-        table[f"coverage_{level:g}"] = (residuals.abs() <= ndtri((1 + level) / 2)).sum() / counts
+def _kolmogorov_smirnov(residuals: pd.DataFrame) -> pd.Series:
+    """Return the largest gap between each column's empirical cdf and the standard normal's."""
+    counts = residuals.count()
+    ranks = residuals.rank(method="first")
+    nominal = ndtr(residuals)
+
+    # At each residual, the empirical cdf jumps from (rank - 1) / n to rank / n.
+    above = ranks / counts - nominal
+    below = nominal - (ranks - 1) / counts
+    return np.maximum(above, below).max()
+
+
+def _summarise(residuals: pd.DataFrame, levels: Sequence[float]) -> pd.DataFrame:
+    """Return the table of `calibration` for one group of rows, with a line for each response."""
+    moments = residuals.agg(["mean", "std", "skew", "kurtosis"])
+    table = moments.T.rename_axis("response")
+    table["ks"] = _kolmogorov_smirnov(residuals)
+
+    counts = residuals.count()
+    probabilities = read_probabilities(levels, "levels")
+    for level in np.atleast_1d(probabilities):
+        half_width = ndtri((1 + level) / 2)
+        is_inside = residuals.abs() <= half_width
+        table[f"coverage_{level:g}"] = is_inside.sum() / counts
     return table

@@ -1,7 +1,8 @@
 """The additive terms themselves: their shapes, and their parts in a prediction."""
 
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from skmvgam._compose.stages import FittedPipeline, LocatedPredictor
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
-from skmvgam._model.core.fits import Key, place_terms
+from skmvgam._model.core.fits import Fit, Key, place_terms
 from skmvgam._terms.bases.axes import Interval
 from skmvgam._terms.formula.design import combine_bases
 from skmvgam._terms.formula.parser import parse
@@ -19,76 +20,177 @@ from skmvgam._terms.formula.terms import BoundTerm
 from skmvgam._utils.arrays import Array
 from skmvgam.inspection._bands import with_bands
 
+# The default number of grid points along each variable falls, so that the grid stays small.
+_CURVE_POINTS = 100  # for one variable
+_SURFACE_POINTS = 30  # for two
+_VOLUME_POINTS = 10  # for more
 
-def _chosen(
-    stages: FittedPipeline, response: Any, parameter: str | None, predecessor: Any
+
+class _FittedTerm(NamedTuple):
+    """A term, the predictor and the fit that it is in, and where its coefficients are there."""
+
+    term: BoundTerm
+    key: Key
+    fit: Fit
+    coefs: slice
+
+
+class _TermGrid(NamedTuple):
+    """A term on a full grid over its variables."""
+
+    columns: dict[str, Array]  # each variable as it is shown to the user, (n_grid,)
+    design: Array  # the term's model matrix, (n_coefs, n_grid)
+
+
+def _response_name(pipeline: FittedPipeline, response: Any) -> str | None:
+    """Check a response that a user named, and return its name as text. None stays None."""
+    if response is None:
+        return None
+    return pipeline.names[position_of(response, pipeline.names)]
+
+
+def _matching_predictors(
+    pipeline: FittedPipeline, response: Any, parameter: str | None, predecessor: Any
 ) -> dict[Key, LocatedPredictor]:
-    """The predictors that match what is given."""
+    """Return the predictors with this response, parameter and predecessor. None matches any."""
     if parameter is not None:
-        position_of(
-            parameter, list({key.parameter.name: None for key in stages.predictors}), "parameter"
-        )
-    names = [
-        n if n is None else stages.names[position_of(n, stages.names)]
-        for n in (response, predecessor)
-    ]
+        known = dict.fromkeys(key.parameter.name for key in pipeline.predictors)
+        position_of(parameter, list(known), what="parameter")
+    response = _response_name(pipeline, response)
+    predecessor = _response_name(pipeline, predecessor)
+
     return {
         key: located
-        for key, located in stages.predictors.items()
-        if all(
-            wanted in (None, part)
-            for wanted, part in zip((names[0], parameter, names[1]), key.labels(), strict=True)
-        )
+        for key, located in pipeline.predictors.items()
+        if response in (None, key.response)
+        and parameter in (None, key.parameter.name)
+        and predecessor in (None, key.predecessor)
     }
 
 
-def _place(key: Key) -> str:
-    return " ".join(filter(None, (key.parameter.name, *key[1:])))
+def _responses_of(key: Key) -> list[str]:
+    """Return a predictor's response, and then its predecessor if it has one."""
+    return [name for name in (key.response, key.predecessor) if name]
 
 
-def _answers_to(term: BoundTerm, key: Key, text: str) -> bool:
-    """A term answers to its formula text, with or without its options and placeholders."""
+def _describe(key: Key) -> str:
+    """Name a predictor for an error message, as in "dependence R02 R01"."""
+    return " ".join([key.parameter.name, *_responses_of(key)])
+
+
+def _is_named_by(fitted: _FittedTerm, text: str) -> bool:
+    """Tell whether ``text`` is the term's formula, with or without its options and placeholders."""
+    key = fitted.key
+    label = fitted.term.label
     with suppress(FormulaError):
-        asked = parse(text).resolve(key.response, key.predecessor).terms
-        if len(asked) == 1 and term.bases:
-            (own,) = parse(term.label).terms
-            bare = type(own)(own.kind, own.atoms, own.by)
-            return asked[0] in (own, bare)
-    return text == term.label
+        formula = parse(text).resolve(key.response, key.predecessor)
+        if len(formula.terms) == 1:
+            (own,) = parse(label).terms
+            without_options = replace(own, options=())
+            return formula.terms[0] in (own, without_options)
+    return text == label
 
 
-def _find_term(model: Any, term: str, *where: Any) -> tuple[LocatedPredictor, BoundTerm, slice]:
-    """The one term that answers to this text, and the place of its coefficients in its fit."""
-    available = [
-        (located, placed.term, placed.coefs)
-        for located in _chosen(FittedPipeline(model), *where).values()
-        for placed in place_terms(located.fit.components)
-        if placed.component is located.component and placed.term.bases
-    ]
-    found = [item for item in available if _answers_to(item[1], item[0].component.key, term)]
+def _terms_in(predictors: dict[Key, LocatedPredictor]) -> list[_FittedTerm]:
+    """Return all the terms of these predictors, apart from the intercepts."""
+    terms = []
+    for key, located in predictors.items():
+        fit = located.fit
+        for placed in place_terms(fit.components):
+            term = placed.term
+            is_own = placed.component is located.component
+            is_intercept = not term.bases
+            if is_own and not is_intercept:
+                terms.append(_FittedTerm(term, key, fit, placed.coefs))
+    return terms
+
+
+def _find_term(predictors: dict[Key, LocatedPredictor], text: str) -> _FittedTerm:
+    """Return the one term of these predictors that ``text`` names, or raise a ValueError."""
+    available = _terms_in(predictors)
+    found = [fitted for fitted in available if _is_named_by(fitted, text)]
     if not found:
-        labels = [bound.label for _, bound, _ in available]
-        raise ValueError(f"The model has no term {term!r} there. {suggestion(term, labels)}")
+        labels = [fitted.term.label for fitted in available]
+        raise ValueError(f"The model has no term {text!r} there. {suggestion(text, labels)}")
     if len(found) > 1:
-        places = (_place(located.component.key) for located, _, _ in found)
+        places = [_describe(fitted.key) for fitted in found]
         raise ValueError(
-            f"{term!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
+            f"{text!r} is in {listing(places, 6)}. Give response, parameter or predecessor."
         )
     return found[0]
 
 
-def _on_grid(term: BoundTerm, n_points: int) -> tuple[dict[str, Array], Array]:
-    """A grid over the term's variables, and its columns there. A numeric ``by`` is one."""
-    points = {name: axis.grid(n_points) for name, axis in term.grid_axes().items()}
-    mesh = np.indices([len(values) for values, _ in points.values()]).reshape(len(points), -1)
-    values = {name: points[name][0][i] for name, i in zip(points, mesh, strict=True)}
-    by = (
-        term.by.evaluate(values.pop("by"), False) if term.by and "by" in values else np.ones((1, 1))
-    )
-    columns = iter(values.values())
-    matrices = [b.evaluate(b.points([next(columns) for _ in b.axes]), False) for b in term.bases]
-    design = (by[:, None] * combine_bases(term, matrices)).reshape(term.size, -1)
-    return {name: points[name][1][i] for name, i in zip(points, mesh, strict=True)}, design
+def _default_n_points(term: BoundTerm) -> int:
+    """Return the number of grid points along each numeric variable.
+
+    It depends on the number of variables, not counting ``by`` or the factors inside a smooth.
+    """
+    n_variables = 0
+    for name, axis in term.grid_axes().items():
+        is_smoothed_factor = term.is_smooth and not isinstance(axis, Interval)
+        if name != "by" and not is_smoothed_factor:
+            n_variables += 1
+
+    if n_variables == 1:
+        return _CURVE_POINTS
+    if n_variables == 2:
+        return _SURFACE_POINTS
+    return _VOLUME_POINTS
+
+
+def _design_at(term: BoundTerm, values: dict[str, Array]) -> Array:
+    """Return the term's model matrix, ``(n_coefs, n_grid)``, at values along its `grid_axes`."""
+    if term.by and "by" in values:
+        by = term.by.evaluate(values["by"], hold_edges=False)
+    else:
+        # A numeric `by` is held at one.
+        by = np.ones((1, 1))
+
+    # Each basis in turn takes as many of the other variables as it has axes.
+    variables = (column for name, column in values.items() if name != "by")
+    matrices = []
+    for basis in term.bases:
+        own = [next(variables) for _ in basis.axes]
+        points = basis.points(own)
+        matrices.append(basis.evaluate(points, hold_edges=False))
+
+    by_level = by[:, None] * combine_bases(term, matrices)
+    return by_level.reshape(term.size, -1)
+
+
+def _on_grid(term: BoundTerm, n_points: int) -> _TermGrid:
+    """Evaluate a term's basis functions at every combination of its variables' grid points."""
+    # An axis gives its points twice: coded for the basis, and as they are shown to the user.
+    axes = term.grid_axes()
+    grids = {name: axis.grid(n_points) for name, axis in axes.items()}
+    shape = [len(coded) for coded, _ in grids.values()]
+    mesh = np.indices(shape).reshape(len(shape), -1)
+
+    values = {}
+    columns = {}
+    for name, indices in zip(grids, mesh, strict=True):
+        coded, shown = grids[name]
+        values[name] = coded[indices]
+        columns[name] = shown[indices]
+    return _TermGrid(columns, _design_at(term, values))
+
+
+def _plot_attrs(term: BoundTerm, key: Key) -> dict[str, Any]:
+    """Return the ``attrs`` of a partial effect: its labels, and where a surface had data."""
+    axes = term.grid_axes()
+    attrs: dict[str, Any] = {}
+    for name, axis in axes.items():
+        variable = axis.variable
+        attrs[name] = str(variable) if variable.transforms else variable.column
+
+    responses = ", ".join(_responses_of(key))
+    attrs["effect"] = f"Effect on {key.parameter.label} of {responses}"
+    attrs["term"] = term.label
+    if term.occupancy is not None:
+        points = term.occupancy.points(list(axes.values()))
+        named_points = zip(axes, points, strict=True)
+        attrs["data_at"] = {name: values.tolist() for name, values in named_points}
+    return attrs
 
 
 def partial_effect(
@@ -139,25 +241,21 @@ def partial_effect(
     ['x', 'effect', 'se', 'lower', 'upper']
     """
     check_between("level", level, 0, 1)
-    located, bound, own = _find_term(model, term, response, parameter, predecessor)
-    axes = bound.grid_axes()
-    counted = [
-        a for n, a in axes.items() if n != "by" and (isinstance(a, Interval) or not bound.is_smooth)
-    ]
-    n_points = {1: 100, 2: 30}.get(len(counted), 10) if n_points is None else n_points
+    pipeline = FittedPipeline(model)
+    predictors = _matching_predictors(pipeline, response, parameter, predecessor)
+    bound, key, fit, coefs = _find_term(predictors, term)
+    if n_points is None:
+        n_points = _default_n_points(bound)
     check_integer("n_points", n_points, 2)
-    grid, design = _on_grid(bound, n_points)
-    solution, key = located.fit.solution, located.component.key
-    variance = (located.fit.covariance[own, own] @ design * design).sum(axis=0)
-    result = with_bands(grid, solution.coef[own] @ design, variance, level)
-    target = f"{key.parameter.label} of {', '.join(filter(None, key[1:]))}"
-    names = {
-        n: str(m.variable) if m.variable.transforms else m.variable.column for n, m in axes.items()
-    }
-    result.attrs = names | {"effect": f"Effect on {target}", "term": bound.label}
-    if bound.occupancy is not None:
-        points = bound.occupancy.points(list(axes.values()))
-        result.attrs["data_at"] = {n: v.tolist() for n, v in zip(axes, points, strict=True)}
+
+    # At a grid point with design column x, the effect is coef' x, and its variance x' V x.
+    columns, design = _on_grid(bound, n_points)
+    covariance = fit.covariance[coefs, coefs]
+    effect = fit.solution.coef[coefs] @ design
+    variance = (covariance @ design * design).sum(axis=0)
+
+    result = with_bands(columns, effect, variance, level)
+    result.attrs = _plot_attrs(bound, key)
     return result
 
 
@@ -195,15 +293,23 @@ def term_contributions(
     >>> np.allclose(parts.sum(axis=1), model.predict(data.X[:5])[:, 0])
     True
     """
-    stages, labels, columns = FittedPipeline(model), [], []
-    inputs = stages.inputs(X)
-    for key, located in _chosen(stages, response, parameter, None).items():
-        for label, values in located.term_values(inputs[located.step].table):
-            labels.append((key.response, key.parameter.name, key.predecessor or "", label))
+    pipeline = FittedPipeline(model)
+    inputs = pipeline.inputs(X)
+    predictors = _matching_predictors(pipeline, response, parameter, predecessor=None)
+
+    labels = []
+    columns = []
+    for key, located in predictors.items():
+        table = inputs[located.step].table
+        predecessor = key.predecessor or ""
+        for term, values in located.term_values(table):
+            label = (key.response, key.parameter.name, predecessor, term)
+            labels.append(label)
             columns.append(values)
     if not columns:
         raise ValueError("The model has no additive term there.")
-    header = pd.MultiIndex.from_tuples(
-        labels, names=["response", "parameter", "predecessor", "term"]
-    )
-    return pd.DataFrame(np.column_stack(columns), index_of(X), header)
+
+    levels = ["response", "parameter", "predecessor", "term"]
+    header = pd.MultiIndex.from_tuples(labels, names=levels)
+    contributions = np.column_stack(columns)
+    return pd.DataFrame(contributions, index=index_of(X), columns=header)
