@@ -11,10 +11,11 @@ from skmvgam._distributions.public.paths import PathDistribution
 from skmvgam._input.parameters import check_between
 from skmvgam._utils.arrays import Array
 from skmvgam.metrics import _from_samples
-from skmvgam.metrics._scoring import Sampler, Scoring, in_blocks
+from skmvgam.metrics._scoring import Sampler, Scoring, in_blocks, sampling_width
 
 # Where draws are few or costly, each is paired with this many others.
 _PAIRINGS = 16
+
 _Forecast = JointDistribution | PathDistribution
 
 
@@ -130,28 +131,37 @@ def variogram_score(
     """
     check_between("p", p, 0, 2, closed=True)
     scoring = Scoring(y, dist, missing, per_row, sample_weight)
-    sampler, d = Sampler(n_samples, random_state), len(dist.names)
-    j, k = np.triu_indices(d, 1)
+    sampler = Sampler(n_samples, random_state)
+    n_responses = len(dist.names)
+    j, k = np.triu_indices(n_responses, 1)
 
+    # Both scores below double the sum over j < k, to count each pair in both orders.
     def of_path(y: Array, paths: Paths) -> float:
-        return 2 * _from_samples.variogram(*sampler.of_path(y, paths), p).sum()
+        outcomes, draws = sampler.of_path(y, paths)
+        return 2 * _from_samples.variogram(outcomes, draws, p).sum()
 
     def sampled(y: Array, block: Law) -> Array:
         return _from_samples.variogram(y, sampler.of_rows(block), p)
 
     def score(y: Array, block: Law) -> Array:
+        """Return each row's score over its observed pairs, ``(n,)``, exactly if the law allows."""
         moments = block.difference_moments(p)
         if moments is None:
-            pairs = in_blocks(sampled, 8 * max(d, 8) * n_samples)(y, block)
+            width = sampling_width(n_responses, n_samples)
+            pairs = in_blocks(sampled, width)(y, block)
         else:
-            pairs = (np.abs(y[:, j] - y[:, k]) ** p - moments) ** 2
+            powers = np.abs(y[:, j] - y[:, k]) ** p
+            pairs = (powers - moments) ** 2
+
         observed = np.isfinite(y)
-        total = 2 * np.where(observed[:, j] & observed[:, k], pairs, 0).sum(axis=1)
-        return np.where(observed.any(axis=1), total, np.nan)
+        both_observed = observed[:, j] & observed[:, k]
+        total = 2 * np.where(both_observed, pairs, 0).sum(axis=1)
+        any_observed = observed.any(axis=1)
+        return np.where(any_observed, total, np.nan)
 
     if scoring.is_of_paths(by):
         return scoring.of_groups(of_path, by)
-    return scoring.of_rows(in_blocks(score, d * d))
+    return scoring.of_rows(in_blocks(score, width=n_responses**2))
 
 
 def energy_score(
@@ -208,15 +218,18 @@ def energy_score(
     1.4
     """
     scoring = Scoring(y, dist, missing, per_row, sample_weight)
-    sampler, pairings = Sampler(n_samples, random_state), _PAIRINGS if scoring.is_finite else 1
+    sampler = Sampler(n_samples, random_state)
+    pairings = _PAIRINGS if scoring.is_empirical else 1
 
     def of_path(y: Array, paths: Paths) -> float:
-        return _from_samples.energy(*sampler.of_path(y, paths), _PAIRINGS).item()
+        outcomes, draws = sampler.of_path(y, paths)
+        return _from_samples.energy(outcomes, draws, _PAIRINGS).item()
 
     def sampled(y: Array, block: Law) -> Array:
         return _from_samples.energy(y, sampler.of_rows(block), pairings)
 
     if scoring.is_of_paths(by):
         return scoring.of_groups(of_path, by)
-    score = in_blocks(sampled, 8 * max(len(dist.names), 8) * n_samples)
+    width = sampling_width(len(dist.names), n_samples)
+    score = in_blocks(sampled, width)
     return scoring.of_rows(lambda y, law: law.score_observed(y, score))

@@ -13,6 +13,9 @@ from skmvgam._utils.arrays import Array
 from skmvgam.metrics import _from_samples
 from skmvgam.metrics._scoring import Sampler, Scoring, in_blocks
 
+# The memory allowed for each draw of a row, in numbers, when the CRPS is estimated from samples.
+_WIDTH_PER_DRAW = 64
+
 _Forecast = JointDistribution | PathDistribution
 
 
@@ -127,7 +130,10 @@ def crps(
 
     def score(y: Array, law: Law) -> Array:
         exact = law.crps(y)
-        return in_blocks(sampled, 64 * n_samples)(y, law) if exact is None else exact
+        if exact is not None:
+            return exact
+        estimate = in_blocks(sampled, width=_WIDTH_PER_DRAW * n_samples)
+        return estimate(y, law)
 
     return scoring.of_margins(score, per_response)
 
@@ -186,7 +192,10 @@ def pinball_loss(
 
     def score(y: Array, law: Law) -> Array:
         errors = y - law.quantile(levels)
-        return (errors * (levels[:, None, None] - (errors < 0))).mean(axis=0)
+        # The loss of an error e is q e above the quantile, and (q - 1) e below it.
+        slope = levels[:, None, None]
+        losses = errors * np.where(errors < 0, slope - 1, slope)
+        return losses.mean(axis=0)
 
     return scoring.of_margins(score, per_response)
 
@@ -245,7 +254,8 @@ def coverage(
     scoring = Scoring(y, dist, missing, per_row, sample_weight)
 
     def score(y: Array, law: Law) -> Array:
-        lower, upper = law.quantile(np.array([1 - level, 1 + level]) / 2)
+        probabilities = np.array([1 - level, 1 + level]) / 2
+        lower, upper = law.quantile(probabilities)
         return (lower <= y) & (y <= upper)
 
     return scoring.of_margins(score, per_response, averaged=True)

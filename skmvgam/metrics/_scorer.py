@@ -16,34 +16,57 @@ from skmvgam._input.names import position_of
 from skmvgam.metrics._joint import energy_score, log_score, variogram_score
 from skmvgam.metrics._marginal import coverage, crps, marginal_log_score, pinball_loss
 
-_MARGINAL = marginal_log_score, crps, pinball_loss, coverage
-_METRICS: dict[str, Any] = {
-    metric.__name__: metric for metric in (log_score, variogram_score, energy_score, *_MARGINAL)
-}
+_BUILT_IN = (
+    log_score,
+    variogram_score,
+    energy_score,
+    marginal_log_score,
+    crps,
+    pinball_loss,
+    coverage,
+)
+_METRICS: dict[str, Any] = {metric.__name__: metric for metric in _BUILT_IN}
+_DEFAULT_LEVEL = 0.9  # as in the signature of `coverage`
 
 
 class _DistributionScorer:
+    """The scorer that `make_dist_scorer` returns. It is a class so that it can be pickled."""
+
     def __init__(self, metric: Callable[..., Any], aggregate: Any, kwargs: dict[str, Any]) -> None:
-        self._metric, self._aggregate, self._kwargs = metric, aggregate, kwargs
+        self._metric = metric
+        self._aggregate = aggregate
+        self._kwargs = kwargs
         self._weight_request: bool | str | None = True
 
     def __repr__(self) -> str:
+        metric_name = getattr(self._metric, "__name__", self._metric)
         arguments = "".join(f", {name}={value!r}" for name, value in self._kwargs.items())
-        return f"make_dist_scorer({getattr(self._metric, '__name__', self._metric)}{arguments})"
+        return f"make_dist_scorer({metric_name}{arguments})"
 
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Forecast the rows of ``X``, and return minus the loss against ``y``."""
         dist = forecast(estimator, X, y)
         if self._aggregate is not None:
-            outcomes = outcomes_for(dist, y, allow_missing=self._kwargs.get("missing") == "drop")
+            allow_missing = self._kwargs.get("missing") == "drop"
+            outcomes = outcomes_for(dist, y, allow_missing=allow_missing)
             y, dist = aggregate_outcomes(outcomes, dist, self._aggregate)
-        weights = {} if sample_weight is None else {"sample_weight": sample_weight}
+
+        # A user's own metric need not take weights, so they are passed only if there are any.
+        weights = {}
+        if sample_weight is not None:
+            weights["sample_weight"] = sample_weight
         value = float(self._metric(y, dist, **self._kwargs, **weights))
+
         if self._metric is coverage:
-            return -abs(value - self._kwargs.get("level", 0.9))
+            nominal = self._kwargs.get("level", _DEFAULT_LEVEL)
+            return -abs(value - nominal)
         return -value
 
     def _accept_sample_weight(self) -> bool:
-        """Searches ask this of each scorer in a dict when metadata routing is off."""
+        """Tell whether the metric takes weights.
+
+        When metadata routing is off, scikit-learn's searches ask this of each scorer in a dict.
+        """
         return "sample_weight" in signature(self._metric).parameters
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
@@ -54,6 +77,7 @@ class _DistributionScorer:
         return self
 
     def get_metadata_routing(self) -> MetadataRequest:
+        """Return the request for weights that scikit-learn's metadata routing reads."""
         request = MetadataRequest(owner=repr(self))
         if self._accept_sample_weight():
             request.score.add_request(param="sample_weight", alias=self._weight_request)
@@ -98,6 +122,7 @@ def make_dist_scorer(
     if isinstance(metric, partial) and not metric.args:
         kwargs = metric.keywords | kwargs
         metric = metric.func
+
     if np.isscalar(aggregate):
         raise TypeError(
             f"aggregate must be a dict or a matrix; got {aggregate!r}. Name other arguments."
@@ -106,5 +131,7 @@ def make_dist_scorer(
         raise TypeError(f"metric must be a function f(y, dist) or its name; got {metric!r}.")
     if kwargs.get("per_row") or kwargs.get("per_response"):
         raise ValueError("A scorer returns one number, so per_row and per_response cannot be set.")
-    signature(metric).bind(None, None, **kwargs)  # a mistyped argument fails now, not in each fold
+
+    # A mistyped argument fails now, and not in each fold.
+    signature(metric).bind(None, None, **kwargs)
     return _DistributionScorer(metric, aggregate, kwargs)
