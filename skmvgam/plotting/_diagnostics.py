@@ -12,26 +12,46 @@ from skmvgam.distributions import JointDistribution
 from skmvgam.inspection import quantile_residuals
 from skmvgam.model_selection import Comparison
 from skmvgam.plotting._style import (
-    COLOURS,
+    BLUE,
     GREY,
+    SKY_BLUE,
     Axes,
-    axes,
+    as_label,
+    axes_or_new,
     line_style,
     moving_averages,
-    plain,
+    reference_line,
     side_legend,
 )
 
-_MOST_NAMED, _WORST = 8, 5
+_MAX_NAMED = 8  # more coloured lines than this are hard to tell apart
+_N_WORST = 5  # the number of responses that are named, when there are more
+_BOX_HEIGHT = 0.5  # as a share of the distance between two models
+_PALE_GREY = "#DDDDDD"  # for the pooled histogram, behind the lines
 
 
-def _styles(residuals: pd.DataFrame) -> dict[str, dict[str, Any]]:
-    """Of many responses, the worst calibrated are named, and the others are grey."""
-    named = list(residuals)
-    if len(named) > _MOST_NAMED:
-        levels = (residuals.rank() - 0.5) / residuals.count()
-        named = list(((residuals - ndtri(levels)) ** 2).mean().nlargest(_WORST).index)
-    styles = {name: {"label": plain(name), **line_style(i)} for i, name in enumerate(named)}
+def _named_responses(residuals: pd.DataFrame) -> list[str]:
+    """Return all the responses or, of many, those furthest from the diagonal of a QQ plot."""
+    if len(residuals.columns) <= _MAX_NAMED:
+        return list(residuals)
+
+    levels = (residuals.rank() - 0.5) / residuals.count()
+    squared_gaps = (residuals - ndtri(levels)) ** 2
+    worst = squared_gaps.mean().nlargest(_N_WORST)
+    return list(worst.index)
+
+
+def _response_styles(residuals: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Return each response's arguments for ``ax.plot``.
+
+    Of many responses, the worst calibrated are named. The others are grey, and share one label.
+    """
+    styles = {}
+    for number, name in enumerate(_named_responses(residuals)):
+        style = line_style(number)
+        style["label"] = as_label(name)
+        styles[name] = style
+
     others = [name for name in residuals if name not in styles]
     for name in others:
         label = f"{len(others)} better ones" if name == others[0] else None
@@ -65,16 +85,20 @@ def plot_qq(y: Any, dist: JointDistribution, *, ax: "Axes | None" = None) -> Axe
     >>> plot_qq(data.y, data.truth).get_ylabel()
     'Quantile residual'
     """
-    ax = axes(ax, (7, 5))
+    ax = axes_or_new(ax, size=(7, 5))
     table = quantile_residuals(y, dist, missing="drop")
-    for name, style in _styles(table).items():
+    for name, style in _response_styles(table).items():
         residuals = np.sort(table[name].dropna())
-        normal = ndtri((np.arange(len(residuals)) + 0.5) / len(residuals))
-        ax.plot(
-            normal, residuals, linewidth=1.2, marker="o" if len(residuals) < 2 else None, **style
-        )
+        n_rows = len(residuals)
+        levels = (np.arange(n_rows) + 0.5) / n_rows
+        # A line through one point would be invisible.
+        marker = "o" if n_rows < 2 else None
+        normal_quantiles = ndtri(levels)
+        ax.plot(normal_quantiles, residuals, linewidth=1.2, marker=marker, **style)
+
     ax.axline((0, 0), slope=1, color=GREY, linewidth=3, alpha=0.4, zorder=0)
-    ax.set(xlabel="Standard normal quantile", ylabel="Quantile residual")
+    ax.set_xlabel("Standard normal quantile")
+    ax.set_ylabel("Quantile residual")
     side_legend(ax)
     return ax
 
@@ -108,19 +132,72 @@ def plot_pit(y: Any, dist: JointDistribution, *, bins: int = 20, ax: "Axes | Non
     >>> plot_pit(data.y, data.truth).get_ylabel()
     'Density'
     """
-    ax, edges = axes(ax, (7, 5)), np.linspace(0, 1, bins + 1)
-    table = quantile_residuals(y, dist, missing="drop").dropna(axis=1, how="all")
-    densities = {
-        n: np.histogram(ndtr(v.dropna()), edges, density=True)[0] for n, v in table.items()
-    }
+    ax = axes_or_new(ax, size=(7, 5))
+    edges = np.linspace(0, 1, bins + 1)
+    table = quantile_residuals(y, dist, missing="drop")
+    table = table.dropna(axis=1, how="all")
+
+    densities = {}
+    for name, residuals in table.items():
+        pit = ndtr(residuals.dropna())
+        densities[name], _ = np.histogram(pit, edges, density=True)
     pooled = np.mean(list(densities.values()), axis=0)
-    ax.stairs(pooled, edges, fill=True, color="#DDDDDD", label="All")
-    for name, style in _styles(table).items() if len(table) >= bins else ():
-        ax.plot(edges[:-1] + 0.5 / bins, densities[name], linewidth=1, **style)
+    ax.stairs(pooled, edges, fill=True, color=_PALE_GREY, label="All")
+
+    if len(table) >= bins:
+        midpoints = edges[:-1] + 0.5 / bins
+        for name, style in _response_styles(table).items():
+            ax.plot(midpoints, densities[name], linewidth=1, **style)
+
     ax.axhline(1, color=GREY)
-    ax.set(xlabel="Forecast probability of a lower outcome", ylabel="Density", xlim=(0, 1))
+    ax.set_xlabel("Forecast probability of a lower outcome")
+    ax.set_ylabel("Density")
+    ax.set_xlim(0, 1)
     side_legend(ax)
     return ax
+
+
+def _model_column(scores: pd.DataFrame, model: str) -> Any:
+    """Return the label of the column that a user named. Labels are compared as text."""
+    names = [str(name) for name in scores]
+    position = position_of(model, names, what="model")
+    return scores.columns[position]
+
+
+def _relative_to(scores: pd.DataFrame, reference: Any) -> pd.DataFrame:
+    """Return the other models' scores, minus those of the reference model."""
+    others = scores.drop(columns=reference)
+    return others.sub(scores[reference], axis=0)
+
+
+def _draw_boxes(ax: Axes, medians: pd.Series, boxes: pd.DataFrame, whiskers: pd.DataFrame) -> None:
+    """Draw a horizontal box plot for each model in the index of ``medians``, from the top down.
+
+    ``boxes`` and ``whiskers`` are tables from `Comparison.differences`.
+    """
+    models = medians.index
+    rows = np.arange(len(models))
+
+    whiskers = whiskers.set_index("model").loc[models]
+    lowest = whiskers["lower"].to_numpy()
+    highest = whiskers["upper"].to_numpy()
+    ax.hlines(rows, lowest, highest, color=BLUE)
+
+    boxes = boxes.set_index("model").loc[models]
+    left = boxes["lower"].to_numpy()
+    right = boxes["upper"].to_numpy()
+    widths = right - left
+    ax.barh(rows, widths, _BOX_HEIGHT, left, color=SKY_BLUE, edgecolor=BLUE, zorder=2)
+
+    tops = rows - _BOX_HEIGHT / 2
+    bottoms = rows + _BOX_HEIGHT / 2
+    ax.vlines(medians.to_numpy(), tops, bottoms, color="black", zorder=3)
+
+    labels = [as_label(name) for name in models]
+    ax.set_yticks(rows, labels)
+    # Bars would otherwise leave no margin at their base.
+    ax.use_sticky_edges = False
+    ax.set_ylim(len(models) - 0.4, -0.6)
 
 
 def plot_score_differences(
@@ -161,32 +238,27 @@ def plot_score_differences(
     """
     comparison = comparison.overall
     resamples = comparison.bootstrap(score).dropna(axis=1, how="all")
-    if resamples.shape[1] < 2:
+    if len(resamples.columns) < 2:
         raise ValueError(
             f"Fewer than two models have a bootstrapped {score}. Is there only one block?"
         )
-    names = [str(name) for name in resamples]
-    reference = resamples.columns[0 if baseline is None else position_of(baseline, names, "model")]
-    differences = resamples.drop(columns=reference).sub(resamples[reference], axis=0)
-    ax, rows = axes(ax, (7, 1.5 + 0.35 * differences.shape[1])), np.arange(differences.shape[1])
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # one warning will do
-        box = comparison.differences(score, baseline=reference, level=0.5).set_index("model")
-    whiskers = comparison.differences(score, baseline=reference).set_index("model")
-    ends = (
-        table.loc[differences.columns, ["lower", "upper"]].to_numpy().T for table in (whiskers, box)
-    )
-    (low, high), (lower, upper), median = *ends, differences.median().to_numpy()
-    ax.hlines(rows, low, high, color=COLOURS[0])
-    ax.barh(rows, upper - lower, 0.5, lower, color=COLOURS[5], edgecolor=COLOURS[0], zorder=2)
-    ax.vlines(median, rows - 0.25, rows + 0.25, color="black", zorder=3)
+    reference = resamples.columns[0]
+    if baseline is not None:
+        reference = _model_column(resamples, baseline)
+    medians = _relative_to(resamples, reference).median()
+    height = 1.5 + 0.35 * len(medians)
+    ax = axes_or_new(ax, size=(7, height))
+
+    # Both calls would give the same warning, and one will do.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        boxes = comparison.differences(score, baseline=reference, level=0.5)
+    whiskers = comparison.differences(score, baseline=reference)
+
+    _draw_boxes(ax, medians, boxes, whiskers)
     ax.axvline(0, color=GREY, linestyle="--")
-    ax.set_yticks(rows, [plain(name) for name in differences])
-    ax.use_sticky_edges = False
-    ax.set(
-        xlabel=plain(f"{score}, minus that of {reference}"),
-        ylabel="Model",
-        ylim=(len(rows) - 0.4, -0.6),
-    )
+    label = f"{score}, minus that of {reference}"
+    ax.set_xlabel(as_label(label))
+    ax.set_ylabel("Model")
     return ax
 
 
@@ -230,14 +302,18 @@ def plot_loss(
     >>> plot_loss(comparison, window="1D").get_ylabel()
     'log_score'
     """
-    position_of(score, list(comparison.table.columns), "score")
-    losses: pd.DataFrame = comparison.losses[score].dropna(axis=1, how="all").sort_index()
-    ax, label = axes(ax, (9, 4)), score
+    position_of(score, list(comparison.table.columns), what="score")
+    losses: pd.DataFrame = comparison.losses[score]
+    losses = losses.dropna(axis=1, how="all").sort_index()
+    ax = axes_or_new(ax, size=(9, 4))
+
+    label = score
     if baseline is not None:
-        reference = losses.columns[position_of(baseline, [str(name) for name in losses], "model")]
-        losses = losses.drop(columns=reference).sub(losses[reference], axis=0)
+        reference = _model_column(losses, baseline)
+        losses = _relative_to(losses, reference)
         label = f"{score}, minus that of {reference}"
-        ax.axhline(0, color=GREY, linewidth=0.6)
+        reference_line(ax)
+
     moving_averages(ax, losses, window)
-    ax.set_ylabel(plain(label))
+    ax.set_ylabel(as_label(label))
     return ax

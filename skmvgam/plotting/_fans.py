@@ -1,7 +1,7 @@
 """Fans of intervals, along the rows or across the responses, and scenarios over them."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,82 +16,186 @@ from skmvgam._input.time.times import usual_step
 from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
-    COLOURS,
+    BLUE,
+    VERMILION,
     Axes,
-    axes,
+    as_label,
+    axes_or_new,
+    label_categories,
     one_row,
-    plain,
     side_legend,
     time_axis,
 )
 
-_GAP = 1.5  # usual steps
-_BAR = 0.3  # of a step: half the width at which a lone row is drawn
-_MOST_LABELS = 48
+_FIGURE_SIZE = (9, 4)  # in inches
+_GAP = 1.5  # rows that are more than this many usual steps apart are not joined
+_LONE_HALF_WIDTH = 0.3  # in usual steps: a row between two gaps is drawn as a bar
+_MICROSECONDS_PER_HOUR = 3_600_000_000  # the step, if there is only one time
+_MAX_NAMED_RESPONSES = 48  # as many labels as fit under the axes
+_MAX_NAME_CHARACTERS = 60  # as many characters as fit there side by side
+_MAX_LARGE_POINTS = 50  # more outcomes than this get smaller markers
 
 
-def _observed(y: Any, dist: Labelled, name: str) -> Array:
-    """One response's outcomes, from a table of them all or of its parts, or from its own column."""
-    frame, j = as_frame(y, "y"), dist.names.index(name)
-    is_table = frame.shape[1] > 1 or (has_names(y) and column_names(frame) == dist.names)
-    if has_names(y) and name in column_names(frame) and not set(dist.names) <= set(frame):
-        return read_outcomes(y, [name], len(dist), row_labels_of(dist), allow_missing=True)[:, 0]
+class _Curves(NamedTuple):
+    """Several curves over the same points."""
+
+    x: Array  # (n_points,)
+    values: Array  # (n_curves, n_points)
+
+
+def _response_name(dist: Labelled, response: Any) -> str:
+    """Return the name of the response to draw. It may be left out if there is only one."""
+    names = dist.names
+    if response is not None:
+        return names[position_of(response, names)]
+    if len(names) > 1:
+        raise ValueError(f"Name the response to draw: one of {listing(names)}.")
+    return names[0]
+
+
+def _outcomes_of_response(y: Any, dist: Labelled, name: str) -> Array:
+    """Return one response's outcomes, ``(n,)``.
+
+    ``y`` may have all the responses, only some, the parts of an aggregate, or just one column.
+    """
+    frame = as_frame(y, "y")
+    given = column_names(frame)
+    is_named = has_names(y)
+
+    def read(columns: list[str]) -> Array:
+        labels = row_labels_of(dist)
+        outcomes = read_outcomes(y, columns, len(dist), labels, allow_missing=True)
+        return outcomes[:, 0]
+
+    has_every_response = set(dist.names) <= set(frame)
+    if is_named and name in given and not has_every_response:
+        return read([name])
+
+    is_sole_response = is_named and given == dist.names
+    is_table = len(given) > 1 or is_sole_response
     if is_table:
-        return outcomes_for(dist, y, allow_missing=True)[:, j]
-    return read_outcomes(y, column_names(frame), len(dist), row_labels_of(dist), True)[:, 0]
+        outcomes = outcomes_for(dist, y, allow_missing=True)
+        return outcomes[:, dist.names.index(name)]
+    return read(given)
 
 
-def _in_one_row(y: Any, row: JointDistribution) -> Array:
-    """From a table, or from one value for each response."""
+def _outcomes_of_row(y: Any, row: JointDistribution) -> Array:
+    """Return one row's outcomes, ``(d,)``, from a table or from one value for each response."""
     if isinstance(y, pd.Series):
         y = y.to_frame(row.index[0]).T
-    return outcomes_for(row, np.atleast_2d(y) if np.ndim(y) == 1 else y, allow_missing=True)[0]
+    elif np.ndim(y) == 1:
+        y = np.atleast_2d(y)
+    return outcomes_for(row, y, allow_missing=True)[0]
 
 
-def _response(dist: Labelled, response: Any) -> str:
-    if response is None and len(dist.names) > 1:
-        raise ValueError(f"Name the response to draw: one of {listing(dist.names)}.")
-    return dist.names[0 if response is None else position_of(response, dist.names)]
+def _broken_at_gaps(x: Array, values: Array) -> _Curves:
+    """Sort curves ``(n_curves, n)`` by ``x``, and insert NaN wherever ``x`` has a gap.
+
+    Matplotlib breaks lines and bands at NaN. A point between two gaps would then be invisible, so
+    it becomes a short level stretch.
+    """
+    order = np.argsort(x, kind="stable")
+    is_time = x.dtype.kind == "M"
+    if is_time:
+        x = x.astype("datetime64[us]")
+    positions = x[order].astype(float)
+
+    step: float = _MICROSECONDS_PER_HOUR if is_time else 1
+    if len(set(positions)) > 1:
+        step = usual_step(positions)
+    is_gap = np.diff(positions) > _GAP * step
+    run_starts = np.flatnonzero(is_gap) + 1
+    rows = np.arange(len(x))
+    runs = np.split(rows, run_starts)
+
+    n_curves = len(values)
+    separator = np.full((n_curves, 1), np.nan)
+    x_parts = []
+    value_parts = []
+    for run in runs:
+        run_x = positions[run]
+        run_values = values[:, order[run]]
+        if len(run) <= 1:
+            half_width = _LONE_HALF_WIDTH * step
+            run_x = run_x + np.array([-half_width, half_width])
+            run_values = np.repeat(run_values, 2, axis=1)
+        x_parts += [run_x, run_x[-1:]]
+        value_parts += [run_values, separator]
+
+    # No separator is needed after the last run.
+    joined_x = np.concatenate(x_parts[:-1])
+    if is_time:
+        joined_x = joined_x.astype("datetime64[us]")
+    return _Curves(joined_x, np.hstack(value_parts[:-1]))
 
 
-def _broken_at_gaps(x: Array, values: Array) -> tuple[Array, Array]:
-    """Sort the columns of ``values``, put NaN in each gap, and give a lone row some width."""
-    order, is_time = np.argsort(x, kind="stable"), x.dtype.kind == "M"
-    numbers = (x.astype("M8[us]") if is_time else x)[order].astype(float)
-    step = usual_step(numbers) if len(set(numbers)) > 1 else 3_600_000_000 if is_time else 1
-    places, parts = [], []
-    for rows in np.split(np.arange(len(x)), np.flatnonzero(np.diff(numbers) > _GAP * step) + 1):
-        own = numbers[rows] if len(rows) > 1 else numbers[rows] + step * np.array([-_BAR, _BAR])
-        shown = np.broadcast_to(values[:, order[rows]], (len(values), len(own)))
-        places += [own, own[-1:]]
-        parts += [shown, np.full((len(values), 1), np.nan)]
-    joined = np.concatenate(places[:-1])
-    return joined.astype("M8[us]") if is_time else joined, np.hstack(parts[:-1])
-
-
-def _levels(levels: Sequence[float]) -> tuple[list[float], list[float]]:
-    """From the widest in, and the quantiles that they need, with the median last."""
-    widest = sorted(np.atleast_1d(levels), reverse=True)
-    return widest, [*((1 + side * level) / 2 for level in widest for side in (-1, 1)), 0.5]
+def _fan_probabilities(levels: list[float]) -> list[float]:
+    """Return the probabilities of each interval's lower and upper end, and last the median's."""
+    probabilities = []
+    for level in levels:
+        lower = (1 - level) / 2
+        upper = (1 + level) / 2
+        probabilities += [lower, upper]
+    return [*probabilities, 0.5]
 
 
 def _draw_fan(ax: Axes, x: Array, quantiles: Array, levels: list[float]) -> None:
-    x, (*bounds, median) = _broken_at_gaps(x, quantiles)
+    """Draw the bands and the median. ``levels`` run from the widest, which is palest, inwards.
+
+    ``quantiles`` is ``(2 * len(levels) + 1, len(x))``, in the order of `_fan_probabilities`.
+    """
+    curves = _broken_at_gaps(x, quantiles)
+    blues = import_extra("matplotlib", "plot").colormaps["Blues"]
     shades = np.linspace(0.2, 0.55, len(levels))
-    blues = import_extra("matplotlib", "plot").colormaps["Blues"](shades)
-    for level, lower, upper, colour in zip(levels, bounds[::2], bounds[1::2], blues, strict=True):
-        ax.fill_between(x, lower, upper, color=colour, linewidth=0, label=f"{100 * level:g}%")
-    ax.plot(x, median, color=COLOURS[0], linewidth=1, label="Median")
-    if quantiles.shape[1] == 1:
+    colours = blues(shades)
+    for i, level in enumerate(levels):
+        lower = curves.values[2 * i]
+        upper = curves.values[2 * i + 1]
+        label = f"{100 * level:g}%"
+        ax.fill_between(curves.x, lower, upper, color=colours[i], linewidth=0, label=label)
+
+    median = curves.values[-1]
+    ax.plot(curves.x, median, color=BLUE, linewidth=1, label="Median")
+    # A single bar would otherwise fill the axes.
+    if len(x) == 1:
         ax.margins(x=2)
 
 
-def _across_responses(ax: Axes, dist: JointDistribution) -> Array:
-    x, labels = np.arange(len(dist.names)), [plain(name) for name in dist.names]
-    shown = slice(None, None, -(-len(labels) // _MOST_LABELS))
-    ax.set_xticks(x[shown], labels[shown], rotation=90 if len("".join(labels)) > 60 else 0)
-    ax.set(xlabel="Response", ylabel="Forecast", title=plain(dist.index[0]))
-    return x
+def _draw_outcomes(ax: Axes, x: Array, outcomes: Array | None) -> None:
+    """Draw the outcomes, if there are any, as points on top of everything else."""
+    if outcomes is None:
+        return
+    size = 3 if len(x) > _MAX_LARGE_POINTS else 6
+    ax.plot(x, outcomes, ".", color="black", ms=size, label="Observed", zorder=5)
+
+
+def _fan_across_responses(ax: Axes, row: JointDistribution, y: Any, levels: list[float]) -> None:
+    """Draw the fan of one row, with its responses along the x axis."""
+    labels = [as_label(name) for name in row.names]
+    label_categories(ax, labels, _MAX_NAMED_RESPONSES, _MAX_NAME_CHARACTERS)
+    ax.set_xlabel("Response")
+    ax.set_ylabel("Forecast")
+    ax.set_title(as_label(row.index[0]))
+
+    x = np.arange(len(labels))
+    quantiles = row.quantile(_fan_probabilities(levels))
+    outcomes = None if y is None else _outcomes_of_row(y, row)
+    _draw_fan(ax, x, quantiles[:, 0], levels)
+    _draw_outcomes(ax, x, outcomes)
+
+
+def _fan_along_rows(
+    ax: Axes, dist: JointDistribution, name: str, y: Any, levels: list[float]
+) -> None:
+    """Draw the fan of one response, with the rows along the x axis."""
+    x = time_axis(ax, dist.index)
+    ax.set_ylabel(as_label(name))
+
+    margin = dist.select(name)
+    quantiles = margin.quantile(_fan_probabilities(levels))
+    outcomes = None if y is None else _outcomes_of_response(y, dist, name)
+    _draw_fan(ax, x, quantiles[:, :, 0], levels)
+    _draw_outcomes(ax, x, outcomes)
 
 
 def plot_fan(
@@ -137,21 +241,23 @@ def plot_fan(
     >>> plot_fan(data.truth, at="2014-01-10 18:00").get_xlabel()
     'Response'
     """
-    dist, (levels, tails) = as_rows(dist, "plot_fan"), _levels(levels)
+    dist = as_rows(dist, "plot_fan")
+    widest_first = sorted(np.atleast_1d(levels), reverse=True)
     if at is not None and response is not None:
         raise ValueError("Give response to draw along the rows, or at to draw one row; not both.")
-    if at is not None or (response is None and len(dist) == 1 < len(dist.names)):
-        row, ax = one_row(dist, 0 if at is None else at), axes(ax, (9, 4))
-        x, quantiles = _across_responses(ax, row), row.quantile(tails)[:, 0]
-        seen = None if y is None else _in_one_row(y, row)
+
+    is_one_row_of_many_responses = len(dist) == 1 and len(dist.names) > 1
+    if at is None and response is None and is_one_row_of_many_responses:
+        at = 0
+
+    if at is not None:
+        row = one_row(dist, at)
+        ax = axes_or_new(ax, _FIGURE_SIZE)
+        _fan_across_responses(ax, row, y, widest_first)
     else:
-        name, ax = _response(dist, response), axes(ax, (9, 4))
-        x, quantiles = time_axis(ax, dist.index), dist.select(name).quantile(tails)[:, :, 0]
-        seen = None if y is None else _observed(y, dist, name)
-        ax.set_ylabel(plain(name))
-    _draw_fan(ax, x, quantiles, levels)
-    if seen is not None:
-        ax.plot(x, seen, ".", color="black", ms=3 if len(x) > 50 else 6, label="Observed", zorder=5)
+        name = _response_name(dist, response)
+        ax = axes_or_new(ax, _FIGURE_SIZE)
+        _fan_along_rows(ax, dist, name, y, widest_first)
     side_legend(ax)
     return ax
 
@@ -200,11 +306,17 @@ def plot_paths(
     'R01'
     """
     check_integer("size", size, 1)
-    name = _response(as_rows(paths, "plot_paths"), response)
-    ax = plot_fan(as_rows(paths, "plot_paths"), name, y=y, levels=levels, ax=ax)
-    draws = paths.select(name).sample(size, random_state)[:, :, 0]
-    x, draws = _broken_at_gaps(time_axis(ax, paths.index), draws)
-    lines = ax.plot(x, draws.T, color=COLOURS[1], linewidth=0.7, alpha=min(1, 3 / size**0.6))
+    dist = as_rows(paths, "plot_paths")
+    name = _response_name(dist, response)
+    ax = plot_fan(dist, name, y=y, levels=levels, ax=ax)
+
+    draws = paths.select(name).sample(size, random_state)
+    x = time_axis(ax, paths.index)
+    x, scenarios = _broken_at_gaps(x, draws[:, :, 0])
+
+    # The more scenarios there are, the fainter each is.
+    alpha = min(1, 3 / size**0.6)
+    lines = ax.plot(x, scenarios.T, color=VERMILION, linewidth=0.7, alpha=alpha)
     lines[0].set_label("Scenarios")
     side_legend(ax)
     return ax

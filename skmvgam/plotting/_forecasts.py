@@ -1,7 +1,7 @@
 """Plots of one row's standard deviations and correlations."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,17 +15,45 @@ from skmvgam.plotting._style import (
     GREY,
     SEQUENTIAL,
     Axes,
-    axes,
+    as_label,
+    axes_or_new,
     label_matrix,
     one_row,
-    plain,
 )
 
+_MIN_CELL_INCHES = 0.3  # a smaller cell has no room for its number
+_DARK_CORRELATION = 0.6  # a stronger one has a dark cell, which needs white text
+_NODE_AREA = 220  # in square points
+_NAME_OFFSET_X = 11  # in points, from the middle of a node: just clear of its edge
+_NAME_OFFSET_Y = 13  # further, since a name is centred vertically
 
-def _one_row(dist: JointDistribution, at: Any) -> tuple[Array, Array, str]:
-    """The standard deviations, the correlations and the label of one row."""
+_Coordinates = Mapping[Any, tuple[float, float]]
+
+
+class _RowMoments(NamedTuple):
+    """The second moments of one row of a forecast, and that row's label."""
+
+    std: Array  # (d,)
+    corr: Array  # (d, d)
+    title: str
+
+
+def _moments_at(dist: JointDistribution, at: Any) -> _RowMoments:
     row = one_row(as_rows(dist, "This plot"), at)
-    return row.std()[0], row.corr()[0], plain(row.index[0])
+    std = row.std()[0]
+    corr = row.corr()[0]
+    title = as_label(row.index[0])
+    return _RowMoments(std, corr, title)
+
+
+def _write_correlations(ax: Axes, corr: Array) -> None:
+    """Write the numbers in the cells below the diagonal."""
+    for row in range(len(corr)):
+        for column in range(row):
+            value = corr[row, column]
+            colour = "white" if abs(value) > _DARK_CORRELATION else "black"
+            text = f"{value:.2f}"
+            ax.text(column, row, text, ha="center", va="center", fontsize=7, color=colour)
 
 
 def plot_correlation(dist: JointDistribution, at: Any = 0, *, ax: "Axes | None" = None) -> Axes:
@@ -52,22 +80,105 @@ def plot_correlation(dist: JointDistribution, at: Any = 0, *, ax: "Axes | None" 
     >>> plot_correlation(data.truth, "2014-01-10 18:00").get_title()
     '2014-01-10 18:00:00'
     """
-    std, corr, title = _one_row(dist, at)
-    ax, d = axes(ax, (8.5, 7)), len(std)
+    std, corr, title = _moments_at(dist, at)
+    n_responses = len(std)
+    ax = axes_or_new(ax, size=(8.5, 7))
     image = ax.imshow(corr, cmap=DIVERGING, vmin=-1, vmax=1)
     ax.figure.colorbar(image, ax=ax, label="Correlation", shrink=0.8)
+
+    row_labels = []
+    for name, value in zip(dist.names, std, strict=True):
+        # Rounding first gives three digits, but shows 1234 as 1230 and not as 1.23e+03.
+        rounded = float(f"{value:.3g}")
+        row_labels.append(f"{as_label(name)} ({rounded:g})")
     label_matrix(ax, dist.names)
-    labels = [
-        f"{plain(name)} ({float(f'{value:.3g}'):g})"
-        for name, value in zip(dist.names, std, strict=True)
-    ]
-    ax.set_yticks(range(d), labels)
-    ax.set(title=title, xlabel="Response", ylabel="Response (standard deviation)")
-    if min(ax.bbox.size) / ax.figure.dpi / d > 0.3:
-        for j, k in np.transpose(np.tril_indices(d, -1)).tolist():
-            colour = "white" if abs(corr[j, k]) > 0.6 else "black"
-            ax.text(k, j, f"{corr[j, k]:.2f}", ha="center", va="center", fontsize=7, color=colour)
+    ax.set_yticks(range(n_responses), row_labels)
+    ax.set_title(title)
+    ax.set_xlabel("Response")
+    ax.set_ylabel("Response (standard deviation)")
+
+    axes_inches = min(ax.bbox.size) / ax.figure.dpi
+    if axes_inches / n_responses > _MIN_CELL_INCHES:
+        _write_correlations(ax, corr)
     return ax
+
+
+def _node_positions(names: list[str], coordinates: _Coordinates | None) -> Array:
+    """Return each response's place, ``(d, 2)``: as given, or clockwise around a circle."""
+    if coordinates is None:
+        n_nodes = len(names)
+        angles = 2 * np.pi * np.arange(n_nodes) / n_nodes
+        x = np.sin(angles)
+        y = np.cos(angles)
+        return np.column_stack([x, y])
+
+    places = {str(name): place for name, place in coordinates.items()}
+    absent = [name for name in names if name not in places]
+    if absent:
+        raise ValueError(f"coordinates has no place for {listing(absent)}.")
+    return np.array([places[name] for name in names], dtype=float)
+
+
+def _strongest_pairs(corr: Array, pairs: Array, n_kept: int) -> Array:
+    """Return ``n_kept`` of the pairs ``(n_pairs, 2)``, so that each response keeps its strongest.
+
+    Each response ranks the others by absolute correlation. A pair has the better of the two ranks
+    that its ends give each other, and the absolute correlation breaks ties.
+    """
+    strength = np.abs(corr)
+    strongest_first = np.argsort(-strength, axis=1, kind="stable")
+    ranks = np.argsort(strongest_first, axis=1)
+
+    j, k = pairs.T
+    better_rank = np.minimum(ranks[j, k], ranks[k, j])
+    tie_breaker = -strength[j, k]
+    order = np.lexsort([tie_breaker, better_rank])
+    return pairs[order[:n_kept]]
+
+
+def _draw_edges(ax: Axes, points: Array, corr: Array, pairs: Array) -> Any:
+    """Join the pairs of nodes, the strongest on top, and return the collection of lines."""
+    j, k = pairs.T
+    values = corr[j, k]
+    weakest_first = np.argsort(np.abs(values))
+    values = values[weakest_first]
+    segments = points[pairs[weakest_first]]
+    widths = 0.5 + 4 * values**2
+
+    collections = import_extra("matplotlib.collections", "plot")
+    edges = collections.LineCollection(
+        segments, array=values, cmap=DIVERGING, clim=(-1, 1), linewidths=widths
+    )
+    ax.add_collection(edges)
+    return edges
+
+
+def _name_nodes(ax: Axes, names: list[str], points: Array) -> None:
+    """Write each name beside its node, on the side away from the centre of the network."""
+    centre = points.mean(axis=0)
+    for name, point in zip(names, points, strict=True):
+        dx, dy = point - centre
+        angle = np.arctan2(dy, dx)
+        rightward = np.cos(angle)
+        upward = np.sin(angle)
+        is_nearly_vertical = abs(rightward) < 0.1
+        if is_nearly_vertical:
+            alignment = "center"
+        elif dx > 0:
+            alignment = "left"
+        else:
+            alignment = "right"
+
+        ax.annotate(
+            as_label(name),
+            point,
+            xytext=(_NAME_OFFSET_X * rightward, _NAME_OFFSET_Y * upward),
+            textcoords="offset points",
+            ha=alignment,
+            va="center",
+            fontsize="small",
+            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
+        )
 
 
 def plot_network(
@@ -108,49 +219,23 @@ def plot_network(
     >>> plot_network(data.truth, at=36).get_title()
     '2014-01-01 18:00:00'
     """
-    std, corr, title = _one_row(dist, at)
-    angles = 2 * np.pi * np.arange(len(std)) / len(std)
-    points = np.column_stack([np.sin(angles), np.cos(angles)])
-    if coordinates is not None:
-        places = {str(name): place for name, place in coordinates.items()}
-        if absent := [name for name in dist.names if name not in places]:
-            raise ValueError(f"coordinates has no place for {listing(absent)}.")
-        points = np.array([places[name] for name in dist.names], dtype=float)
-    ax = axes(ax, (8.5, 6.5))
-    pairs = np.argwhere(np.triu(np.abs(corr) >= threshold, 1))
+    std, corr, title = _moments_at(dist, at)
+    points = _node_positions(dist.names, coordinates)
+    ax = axes_or_new(ax, size=(8.5, 6.5))
+
+    is_strong = np.abs(corr) >= threshold
+    pairs = np.argwhere(np.triu(is_strong, k=1))
     if max_edges is not None and len(pairs) > max_edges:
-        ranks = np.argsort(np.argsort(-np.abs(corr), axis=1, kind="stable"), axis=1)
-        first = np.lexsort(
-            [-np.abs(corr[tuple(pairs.T)]), np.minimum(ranks, ranks.T)[tuple(pairs.T)]]
-        )
         caption = f"Each response's strongest edges: {max_edges} of {len(pairs)}"
         ax.text(0.5, 0, caption, transform=ax.transAxes, ha="center", color=GREY, fontsize="small")
-        pairs = pairs[first[:max_edges]]
-    pairs = pairs[np.argsort(np.abs(corr[tuple(pairs.T)]))]
-    strengths = corr[tuple(pairs.T)]
-    edges = import_extra("matplotlib.collections", "plot").LineCollection(
-        points[pairs],
-        array=strengths,
-        cmap=DIVERGING,
-        clim=(-1, 1),
-        linewidths=0.5 + 4 * strengths**2,
-    )
-    ax.add_collection(edges)
-    nodes = ax.scatter(
-        points[:, 0], points[:, 1], s=220, c=std, cmap=SEQUENTIAL, edgecolors="white", zorder=3
-    )
-    for name, point, outward in zip(dist.names, points, points - points.mean(axis=0), strict=True):
-        angle = np.arctan2(outward[1], outward[0])
-        ax.annotate(
-            plain(name),
-            point,
-            xytext=(11 * np.cos(angle), 13 * np.sin(angle)),
-            textcoords="offset points",
-            ha="center" if abs(np.cos(angle)) < 0.1 else "left" if outward[0] > 0 else "right",
-            va="center",
-            fontsize="small",
-            bbox={"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 0.5},
-        )
+        pairs = _strongest_pairs(corr, pairs, max_edges)
+    edges = _draw_edges(ax, points, corr, pairs)
+
+    x = points[:, 0]
+    y = points[:, 1]
+    nodes = ax.scatter(x, y, s=_NODE_AREA, c=std, cmap=SEQUENTIAL, edgecolors="white", zorder=3)
+    _name_nodes(ax, dist.names, points)
+
     ax.figure.colorbar(edges, ax=ax, label="Correlation (edges)", shrink=0.7)
     ax.figure.colorbar(nodes, ax=ax, label="Standard deviation (nodes)", shrink=0.7)
     ax.margins(0.15)

@@ -1,15 +1,24 @@
 """A plot of what tracking has corrected."""
 
+from typing import NamedTuple
+
 import pandas as pd
 
 from skmvgam._input.parameters import check_choice
-from skmvgam.plotting._style import GREY, Axes, axes, moving_averages
+from skmvgam.plotting._style import Axes, axes_or_new, moving_averages, reference_line
 
-#: Each correction's label, and its value where nothing is corrected.
+
+class _Correction(NamedTuple):
+    """A correction's label, and its value where nothing is corrected."""
+
+    label: str
+    neutral: float
+
+
 _CORRECTIONS = {
-    "mean": ("Shift of the mean", 0),
-    "spread": ("Factor on the spread", 1),
-    "dependence": ("Change in average correlation", 0),
+    "mean": _Correction("Shift of the mean", neutral=0),
+    "spread": _Correction("Factor on the spread", neutral=1),
+    "dependence": _Correction("Change in average correlation", neutral=0),
 }
 
 
@@ -52,8 +61,10 @@ def plot_adaptation(
     check_choice("correction", correction, _CORRECTIONS)
     if not isinstance(corrections, pd.DataFrame) or correction not in corrections:
         raise TypeError("plot_adaptation takes the result of skmvgam.inspection.adaptation.")
-    ax, (label, neutral) = axes(ax, (9, 4)), _CORRECTIONS[correction]
+
+    label, neutral = _CORRECTIONS[correction]
+    ax = axes_or_new(ax, size=(9, 4))
     moving_averages(ax, corrections[correction], window)
-    ax.axhline(neutral, color=GREY, linewidth=0.6)
+    reference_line(ax, neutral)
     ax.set_ylabel(label)
     return ax
