@@ -41,29 +41,32 @@ def untracked(stages: FittedPipeline, X: Any) -> tuple[Untracked, Array, Inverse
 
     A response's terms are those of its mean and its location, or else the mean itself.
     """
-    inputs, fitted = stages.inputs(X), stages.last
+    inputs = stages.inputs(X)
+    fitted = stages.last
     rows = inputs[len(stages.steps)]
-    terms: dict[str, list[Array]] = {name: [] for name in stages.names}
+
     # Where the terms add up to the mean, they need not be evaluated twice.
     adds_up = not (fitted.regressors or fitted.model.warps_means) and len(inputs) == 1
-    means = np.zeros((len(rows.table), len(terms))) if adds_up else fitted.means(rows)
+    shape = len(rows.table), len(stages.names)
+    means = np.zeros(shape) if adds_up else fitted.means(rows)
+    terms: dict[str, list[Array]] = {name: [] for name in stages.names}
     for key, located in stages.predictors.items():
-        if key.parameter.role.is_level:
-            parts = [values for _, values in located.term_values(inputs[located.step].table)]
-            terms[key.response] += parts
-            if key.parameter == MEAN and adds_up:
-                means[:, stages.names.index(key.response)] = sum(parts)
-    law = fitted.model.law(fitted.model.predictors(rows.table), means)
+        if not key.parameter.role.is_level:
+            continue
+        table = inputs[located.step].table
+        parts = [values for _, values in located.term_values(table)]
+        terms[key.response] += parts
+        if key.parameter == MEAN and adds_up:
+            means[:, stages.names.index(key.response)] = sum(parts)
+    for mean, parts in zip(means.T, terms.values(), strict=True):
+        if fitted.regressors or not parts:
+            parts.append(mean)
+
+    predictors = fitted.model.predictors(rows.table)
+    law = fitted.model.law(predictors, means)
     assert isinstance(law, Correlated)
-    own = [
-        [*parts, means[:, j]] if fitted.regressors or not parts else parts
-        for j, parts in enumerate(terms.values())
-    ]
-    return (
-        Untracked(law, [np.array(parts) for parts in own]),
-        means,
-        fitted.model.inverse_transform(rows.table),
-    )
+    forecast = Untracked(law, [np.array(parts) for parts in terms.values()])
+    return forecast, means, fitted.model.inverse_transform(rows.table)
 
 
 def run_trackers(
@@ -74,16 +77,31 @@ def run_trackers(
     What a bound hides is drawn from the row's forecast. The model's own is stale, so with bounds
     a first tracker corrects it, only to draw better values for the second.
     """
-    stages, later = FittedPipeline(model), []
+    stages = FittedPipeline(model)
+    fitted = stages.last.model
     own, _, inverse_transform = untracked(stages, X)
-    law, fitted = own.law, stages.last.model
     if fitted.transforms:
         check_outcomes(fitted.transforms, fitted.names, inverse_transform, y)
+
+    law = own.law
+    updated = []
     for tracker in trackers:
-        outcomes = uncovered(law, inverse_transform, y, ticks.time) if fitted.transforms else y
+        outcomes = y
+        if fitted.transforms:
+            outcomes = uncovered(law, inverse_transform, y, ticks.time)
         tracker, law = tracker.run(ticks, own, outcomes, progress)
-        later.append(tracker)
-    return tuple(later), inverse_transform.apply(law)
+        updated.append(tracker)
+    return tuple(updated), inverse_transform.apply(law)
+
+
+def _means_without_folds(steps: Pipeline) -> list[str]:
+    """The ``cv`` parameters of the additive means that would be judged on their own rows."""
+    params = steps.get_params()
+    return [
+        f"{name}__cv"
+        for name, step in params.items()
+        if isinstance(step, MeanGAMRegressor) and step.cv is None
+    ]
 
 
 def _fit_transformers(model: Any, X: Any, y: Any, cross_fits: bool) -> Any:
@@ -91,12 +109,11 @@ def _fit_transformers(model: Any, X: Any, y: Any, cross_fits: bool) -> Any:
     while isinstance(model, Pipeline):
         if len(model) > 1:
             head = model[:-1]
-            params = head.get_params() if cross_fits else {}
-            plain = [
-                n for n, v in params.items() if isinstance(v, MeanGAMRegressor) and v.cv is None
-            ]
-            X = head.set_params(**{f"{name}__cv": N_FOLDS for name in plain}).fit_transform(X, y)
-            model.steps[:-1] = head.set_params(**{f"{name}__cv": None for name in plain}).steps
+            folds = _means_without_folds(head) if cross_fits else []
+            head.set_params(**dict.fromkeys(folds, N_FOLDS))
+            X = head.fit_transform(X, y)
+            head.set_params(**dict.fromkeys(folds, None))
+            model.steps[:-1] = head.steps
         model = model.steps[-1][1]
     return X
 
@@ -106,21 +123,35 @@ def fit_tracked(
 ) -> tuple[tuple[Tracker, ...], Array]:
     """Fit the model in place, and learn its trackers. Also flags the rows that it has absorbed."""
     cross_fits = "mean" in track and len(as_frame(X)) >= FEWEST_ROWS_FOR_FOLDS
-    fit = TrackedFit(final_step(model), _fit_transformers(model, X, y, cross_fits), y)
+    transformed = _fit_transformers(model, X, y, cross_fits)
+    fit = TrackedFit(final_step(model), transformed, y)
+
     rows = FittedPipeline(model).complete_rows(X)
-    X = X if len(rows) == len(fit.y) else take_rows_of(X, rows)
-    ticks, outcomes, tracked = ticks.take(rows), fit.y[rows], np.full(fit.y.shape, np.nan)
+    if len(rows) < len(fit.y):
+        X = take_rows_of(X, rows)
+    ticks = ticks.take(rows)
+    outcomes = fit.y[rows]
+    held_out_means = fit.out_of_sample_means[rows]
+
+    # The mean's tracker is learned on a preliminary fit, from out-of-fold errors.
     with blas_threads():
-        pilot, means, inverse_transform = untracked(FittedPipeline(model), X)
-        bias = fit.out_of_sample_means[rows] - means
-        if FittedPipeline(model).last.model.transforms:
-            honest = pilot.law.affine(np.nan_to_num(bias), np.ones((1, len(pilot.terms))))
-            outcomes = uncovered(honest, inverse_transform, outcomes, ticks.time)
+        stages = FittedPipeline(model)
+        preliminary, means, inverse_transform = untracked(stages, X)
+        bias = held_out_means - means
+        if stages.last.model.transforms:
+            same_scale = np.ones((1, len(preliminary.terms)))
+            held_out = preliminary.law.affine(np.nan_to_num(bias), same_scale)
+            outcomes = uncovered(held_out, inverse_transform, outcomes, ticks.time)
         training = Training(pace, ticks, outcomes, track)
-        change = training.follow_mean(pilot, bias, "Tracking" if verbose else None)
-    del pilot
-    tracked[rows] = fit.out_of_sample_means[rows] + np.where(np.isnan(outcomes), 0, change)
-    fit.finish(tracked if "mean" in track else None)
+        change = training.follow_mean(preliminary, bias, "Tracking" if verbose else None)
+    del preliminary, stages
+
+    # The spread is then fitted to the errors that tracking leaves.
+    tracked_means = np.full(fit.y.shape, np.nan)
+    tracked_means[rows] = held_out_means + np.where(np.isnan(outcomes), 0, change)
+    fit.finish(tracked_means if "mean" in track else None)
     with blas_threads():
-        tracker = training.finish(untracked(FittedPipeline(model), X)[0].law)
-    return (tracker,) * (1 + inverse_transform.has_bounds), any_observed(fit.y)
+        final, _, _ = untracked(FittedPipeline(model), X)
+        tracker = training.finish(final.law)
+    n_trackers = 2 if inverse_transform.has_bounds else 1
+    return (tracker,) * n_trackers, any_observed(fit.y)
