@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from skmvgam._utils.schema import SCHEMAS
+
 #: Real data and reference results that may not be redistributed. Tests that need them skip.
 SHARED = Path(os.environ.get("SKMVGAM_SHARED", Path(__file__).parent.parent / "shared"))
 RAW = sorted(SHARED.glob("data/*/raw/*.csv"))
@@ -54,6 +56,14 @@ def _loopback_only(monkeypatch):
         return resolve(host, *args, **kwargs)
 
     monkeypatch.setattr(socket, "getaddrinfo", local_only)
+
+
+@pytest.fixture(autouse=True)
+def _forget_example_classes():
+    """A docstring's class would otherwise count as one that the package stores."""
+    yield
+    for name in [name for name in SCHEMAS if name.startswith("example.")]:
+        del SCHEMAS[name]
 
 
 @pytest.fixture(autouse=True)

@@ -8,8 +8,11 @@ from skmvgam._model.margins.base import Fitter, Margin
 from skmvgam._model.margins.normal import LOCATION, SCALE, location_and_scale, residual_moments
 from skmvgam._model.parameters import Parameter, Role, declare
 from skmvgam._solver.families.base import LOG_2PI, Derivatives, Family, outer_product
+from skmvgam._solver.families.gaussian import Gaussian
 from skmvgam._terms.bases.axes import Interval
 from skmvgam._terms.bases.base import SplineBasis
+from skmvgam._terms.bases.one_variable import CurveBasis, LinearBasis
+from skmvgam._terms.bases.variables import Variable
 from skmvgam._terms.smooths.base import (
     OptionError,
     Penalised,
@@ -31,13 +34,16 @@ __all__ = [
     "SCALE",
     "Affine",
     "Composed",
+    "CurveBasis",
     "CurveSmooth",
     "Derivatives",
     "Family",
     "Fitter",
+    "Gaussian",
     "IncreasingMap",
     "Interval",
     "Law",
+    "LinearBasis",
     "Margin",
     "OptionError",
     "Parameter",
@@ -51,6 +57,7 @@ __all__ = [
     "Spline",
     "SplineBasis",
     "SplineSmooth",
+    "Variable",
     "Wrapping",
     "b_splines",
     "check_whole",

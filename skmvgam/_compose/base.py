@@ -44,7 +44,7 @@ class Wrapping:
     Examples
     --------
     >>> from skmvgam import MeanGAMRegressor
-    >>> from skmvgam._compose.base import Wrapping
+    >>> from skmvgam.extend import Wrapping
     >>> model = MeanGAMRegressor("x0").fit([[0], [1], [2], [3]], [0.0, 1.1, 1.9, 3.0])
     >>> wrapping = Wrapping(model, notes=lambda: ["Demand is in GW."])
     >>> wrapping.estimator
@@ -88,7 +88,7 @@ def wrapped(estimator: Any) -> Wrapping | None:
     Examples
     --------
     >>> from skmvgam import MCDCovarianceRegressor, predict_dist
-    >>> from skmvgam._compose.base import Wrapping, wrapped
+    >>> from skmvgam.extend import Wrapping, wrapped
     >>> from skmvgam.datasets import make_net_demand
     >>> class Holder:
     ...     def __init__(self, model):

@@ -32,7 +32,7 @@ class Role(Enum):
 
     Examples
     --------
-    >>> from skmvgam._model.parameters import Role
+    >>> from skmvgam.extend import Role
     >>> Role.LOCATION.is_level, Role.SPREAD.is_level
     (True, False)
     """
@@ -98,7 +98,7 @@ class Parameter:
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._model.margins.normal import SCALE
+    >>> from skmvgam.extend import SCALE
     >>> SCALE.name, SCALE.label, SCALE.argument
     ('scale', 'log scale', 'scale')
     >>> SCALE.inverse_link(np.zeros(2))
@@ -180,8 +180,7 @@ def declare(
 
     Examples
     --------
-    >>> from skmvgam._model.margins.normal import LOCATION
-    >>> from skmvgam._model.parameters import Role, declare
+    >>> from skmvgam.extend import LOCATION, Role, declare
     >>> declare("location", Role.LOCATION, argument="location") is LOCATION
     True
     >>> declare("location", Role.SHAPE)

@@ -37,7 +37,7 @@ class Shape:
     >>> from dataclasses import dataclass
     >>> from typing import Annotated
     >>> import numpy as np
-    >>> from skmvgam._utils.schema import Shape
+    >>> from skmvgam.extend import Shape
     >>> @dataclass(frozen=True)
     ... class Tally:
     ...     labels: Annotated[np.ndarray, Shape("O", ("levels",))]
@@ -69,7 +69,7 @@ def floats(*axes: str, finite: bool = True) -> Shape:
     --------
     >>> from typing import Annotated
     >>> import numpy as np
-    >>> from skmvgam._utils.schema import floats
+    >>> from skmvgam.extend import floats
     >>> SquareMatrix = Annotated[np.ndarray, floats("p", "p")]
     >>> floats("p", "p")
     Shape(kind='f', axes=('p', 'p'), finite=True)
@@ -186,7 +186,7 @@ def stored(
     >>> import tempfile
     >>> from sklearn.base import BaseEstimator
     >>> from skmvgam import load, save
-    >>> from skmvgam._utils.schema import stored
+    >>> from skmvgam.extend import stored
     >>> @stored("example.Average", estimator=True)
     ... class Average(BaseEstimator):
     ...     mean_: float
@@ -197,11 +197,6 @@ def stored(
     ...     save(Average().fit(None, [1.0, 2.0, 6.0]), f"{folder}/model.skmvgam")
     ...     load(f"{folder}/model.skmvgam").mean_
     3.0
-
-    A name stays taken until Python exits, so this example gives its own back.
-
-    >>> from skmvgam._utils.schema import SCHEMAS
-    >>> del SCHEMAS["example.Average"]
     """
 
     def register(cls: _Class) -> _Class:
@@ -234,7 +229,7 @@ def require(condition: Any, problem: str) -> None:
     Examples
     --------
     >>> from dataclasses import dataclass
-    >>> from skmvgam._utils.schema import require
+    >>> from skmvgam.extend import require
     >>> @dataclass(frozen=True)
     ... class Range:
     ...     lower: float

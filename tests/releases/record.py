@@ -44,7 +44,8 @@ def signatures():
                 value = inspect.getattr_static(member, attribute)
                 function = inspect.unwrap(getattr(value, "fget", value))
                 own = str(getattr(function, "__module__", "")).startswith("skmvgam")
-                if own and (attribute == "__init__" or not attribute.startswith("_")):
+                is_public = attribute == "__init__" or not attribute.startswith("_")
+                if own and is_public and callable(function):
                     found[f"{path}.{attribute}"] = parameters_of(function)
     return found
 

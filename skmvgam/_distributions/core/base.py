@@ -62,8 +62,7 @@ class Law(ABC):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._distributions.core.base import Law
-    >>> from skmvgam._distributions.public.base import law_of
+    >>> from skmvgam.extend import Law, law_of
     >>> from skmvgam.distributions import GaussianDistribution
     >>> law = law_of(GaussianDistribution([[0.0, 1.0]], [[9.0, 0.0], [0.0, 16.0]]))
     >>> isinstance(law, Law), law.shape

@@ -39,7 +39,7 @@ class IncreasingMap(ABC):
 
     >>> from dataclasses import dataclass
     >>> import numpy as np
-    >>> from skmvgam._distributions.core.maps import IncreasingMap
+    >>> from skmvgam.extend import IncreasingMap
     >>> @dataclass(frozen=True, eq=False)
     ... class LogNormal(IncreasingMap):
     ...     sigma: np.ndarray
@@ -127,7 +127,7 @@ class Affine(IncreasingMap):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._distributions.core.maps import Affine
+    >>> from skmvgam.extend import Affine
     >>> affine = Affine(shift=np.array([[10.0], [20.0]]), factor=np.array([[2.0]]))
     >>> affine(np.array([[-1.0, 0.0, 1.0]]))
     array([[ 8., 10., 12.],
@@ -166,7 +166,7 @@ class Composed(IncreasingMap):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._distributions.core.maps import Affine, Composed
+    >>> from skmvgam.extend import Affine, Composed
     >>> double = Affine(shift=np.zeros((1, 1)), factor=np.full((1, 1), 2.0))
     >>> add_ten = Affine(shift=np.full((1, 1), 10.0), factor=np.ones((1, 1)))
     >>> z = np.array([[0.0, 1.0]])

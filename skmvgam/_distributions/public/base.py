@@ -344,7 +344,7 @@ def labelled(
     Double a forecast's spread, and keep its mean:
 
     >>> import numpy as np
-    >>> from skmvgam._distributions.public.base import labelled, law_of
+    >>> from skmvgam.extend import labelled, law_of
     >>> from skmvgam.distributions import GaussianDistribution
     >>> dist = GaussianDistribution([[10.0]], [[9.0]], names=["load"])
     >>> law = law_of(dist).affine(shift=-dist.mean(), factors=np.array([[2.0]]))
@@ -383,7 +383,7 @@ def law_of(dist: JointDistribution) -> Law:
 
     Examples
     --------
-    >>> from skmvgam._distributions.public.base import law_of
+    >>> from skmvgam.extend import law_of
     >>> from skmvgam.distributions import GaussianDistribution
     >>> dist = GaussianDistribution([[10, 20]], [[9, 6], [6, 16]], names=["north", "south"])
     >>> law = law_of(dist)

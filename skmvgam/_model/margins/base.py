@@ -48,8 +48,7 @@ class Fitter(Protocol):
     --------
     A margin's ``fit`` would call this for a family whose predictors are a location and a log scale.
 
-    >>> from skmvgam._model.margins.base import Fitter
-    >>> from skmvgam._model.margins.normal import residual_moments
+    >>> from skmvgam.extend import Fitter, residual_moments
     >>> def fit_to_residuals(fitter: Fitter, family):
     ...     residuals = fitter.y - fitter.mean
     ...     starts = residual_moments(fitter)
@@ -135,11 +134,8 @@ class Margin(ABC):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._model.margins.base import Margin
-    >>> from skmvgam._model.margins.normal import (
-    ...     LOCATION, SCALE, location_and_scale, residual_moments
-    ... )
-    >>> from skmvgam._solver.families.gaussian import Gaussian
+    >>> from skmvgam.extend import LOCATION, SCALE, Gaussian, Margin, location_and_scale
+    >>> from skmvgam.extend import residual_moments
     >>> class MyNormal(Margin):
     ...     parameters = (LOCATION, SCALE)
     ...

@@ -34,7 +34,7 @@ def location_and_scale(values: Values, mean: Array) -> Affine:
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._model.margins.normal import LOCATION, SCALE, location_and_scale
+    >>> from skmvgam.extend import LOCATION, SCALE, location_and_scale
     >>> values = {LOCATION: np.array([[1.0]]), SCALE: np.array([[2.0]])}
     >>> to_response = location_and_scale(values, mean=np.array([[10.0], [20.0]]))
     >>> to_response(np.array([[0.0, 1.0]]))
@@ -66,7 +66,7 @@ def residual_moments(fitter: Fitter) -> dict[Parameter, float]:
     --------
     >>> from types import SimpleNamespace
     >>> import numpy as np
-    >>> from skmvgam._model.margins.normal import LOCATION, SCALE, residual_moments
+    >>> from skmvgam.extend import LOCATION, SCALE, residual_moments
     >>> fitter = SimpleNamespace(  # stands in for the one that a margin is given
     ...     y=np.array([9.0, 13.0]),
     ...     mean=np.full(2, 10.0),

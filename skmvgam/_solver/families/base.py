@@ -18,11 +18,28 @@ _MIN_ERFCX_ARGUMENT = -20.0
 
 
 class Derivatives(NamedTuple):
-    """Row-wise derivatives of the log density in ``q`` predictors. Every array is ``(n,)``."""
+    """Row-wise derivatives of the log density in ``q`` predictors. Every array is ``(n,)``.
+
+    Attributes
+    ----------
+    value : ndarray of shape (n,)
+        The log density.
+    gradient : list of ndarray
+        Its derivative in each predictor.
+    curvature : dict
+        Minus its second derivative in predictors ``(a, b)``, with ``a <= b``. Others are zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import Derivatives
+    >>> error = np.array([1.0, -2.0])  # of a normal density with unit variance
+    >>> Derivatives(-(error**2) / 2, [error], {(0, 0): np.ones(2)}).value
+    array([-0.5, -2. ])
+    """
 
     value: Array
     gradient: list[Array]
-    #: Minus the second derivative in predictors ``(a, b)``, with ``a <= b``. Absent pairs are zero.
     curvature: dict[tuple[int, int], Array]
 
 
@@ -30,6 +47,22 @@ class Family(ABC):
     """A log density. It sees only ``y``, ``(columns, n)``, and the predictors ``eta``, ``(q, n)``.
 
     A subclass can be made without arguments.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import LOG_2PI, Derivatives, Family
+    >>> class UnitNormal(Family):
+    ...     n_predictors = 1
+    ...     def simulate(self, eta, rng):
+    ...         return rng.normal(eta)
+    ...     def log_density(self, y, eta):
+    ...         return -(LOG_2PI + (y[0] - eta[0]) ** 2) / 2
+    ...     def derivatives(self, y, eta, expected):
+    ...         curvature = {(0, 0): np.ones(y.shape[1])}
+    ...         return Derivatives(self.log_density(y, eta), [y[0] - eta[0]], curvature)
+    >>> UnitNormal().derivatives(np.ones((1, 1)), np.zeros((1, 1)), expected=True).gradient
+    [array([1.])]
     """
 
     n_predictors: ClassVar[int]
@@ -102,6 +135,24 @@ def normal_tail_derivatives(depth: Derivatives, expected: bool) -> Derivatives:
 
 
 def outer_product(gradient: list[Array]) -> dict[tuple[int, int], Array]:
-    """Return the products of scores, which estimate an expected curvature with no closed form."""
+    """Return the products of scores, which estimate an expected curvature with no closed form.
+
+    Parameters
+    ----------
+    gradient : list of ndarray of shape (n,)
+        The derivative of the log density in each predictor.
+
+    Returns
+    -------
+    dict
+        For each pair of predictors ``(a, b)`` with ``a <= b``, an array of shape ``(n,)``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import outer_product
+    >>> outer_product([np.array([2.0]), np.array([3.0])])
+    {(0, 0): array([4.]), (0, 1): array([6.]), (1, 1): array([9.])}
+    """
     pairs = combinations_with_replacement(range(len(gradient)), 2)
     return {(a, b): gradient[a] * gradient[b] for a, b in pairs}

@@ -18,8 +18,20 @@ from skmvgam._utils.arrays import Array
 class Gaussian(Family):
     """A normal density. Its predictors are the location and the spread, ``power * log(std)``.
 
-    ``floor`` is added to every squared error. It bounds the likelihood where errors are exactly
-    zero, and is too small to matter elsewhere.
+    Parameters
+    ----------
+    floor : float, default=0.0
+        It is added to every squared error. It bounds the likelihood where errors are exactly
+        zero, and should be too small to matter elsewhere.
+    power : float, default=2.0
+        With 2 the spread is the log variance, and with 1 the log standard deviation.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import Gaussian
+    >>> Gaussian().log_density(y=np.zeros((1, 1)), eta=np.zeros((2, 1))).round(3)
+    array([-0.919])
     """
 
     floor: float = 0.0

@@ -82,8 +82,7 @@ class Interval(Axis):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._terms.bases.axes import Interval
-    >>> from skmvgam._terms.bases.variables import Variable
+    >>> from skmvgam.extend import Interval, Variable
     >>> temperature = Interval(Variable("temp"), lower=10.0, upper=30.0)
     >>> temperature.to_unit(np.array([10.0, 15.0, 40.0]))
     array([0.  , 0.25, 1.5 ])

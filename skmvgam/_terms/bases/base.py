@@ -80,9 +80,7 @@ class SplineBasis(Basis):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._terms.bases.axes import Interval
-    >>> from skmvgam._terms.bases.base import SplineBasis
-    >>> from skmvgam._terms.bases.variables import Variable
+    >>> from skmvgam.extend import Interval, SplineBasis, Variable
     >>> class Cosines(SplineBasis):
     ...     def __init__(self, interval, coefficients):
     ...         self.interval = interval

@@ -16,7 +16,23 @@ from skmvgam._utils.schema import floats, require, stored
 @stored("LinearBasis")
 @dataclass(frozen=True, eq=False)
 class LinearBasis(Basis):
-    """The single function ``x - origin``."""
+    """The single function ``x - origin``.
+
+    Parameters
+    ----------
+    axis : Interval
+        The variable, and its range in training.
+    origin : float, default=0.0
+        Where the function is zero.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import Interval, LinearBasis, Variable
+    >>> basis = LinearBasis(Interval(Variable("x"), 0.0, 4.0), origin=1.0)
+    >>> basis.evaluate(np.array([1.0, 3.0]), hold_edges=False)
+    array([[0., 2.]])
+    """
 
     axis: Interval
     origin: float = 0.0
@@ -41,7 +57,23 @@ class LinearBasis(Basis):
 @stored("CurveBasis")
 @dataclass(frozen=True, eq=False)
 class CurveBasis(SplineBasis):
-    """Piecewise polynomials of the variable, once its range is mapped to [0, 1]."""
+    """Piecewise polynomials of the variable, once its range is mapped to [0, 1].
+
+    Parameters
+    ----------
+    axis : Interval
+        The variable, and its range in training.
+    functions : Piecewise
+        The ``k`` functions on [0, 1].
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmvgam.extend import CurveBasis, Interval, Variable, b_splines
+    >>> basis = CurveBasis(Interval(Variable("x"), 0.0, 4.0), b_splines(6, 3))
+    >>> basis.evaluate(np.array([1.0, 3.0]), hold_edges=False).shape
+    (6, 2)
+    """
 
     axis: Interval
     functions: Piecewise

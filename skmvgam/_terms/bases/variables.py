@@ -45,7 +45,21 @@ def quote(name: str) -> str:
 @stored("Variable")
 @dataclass(frozen=True)
 class Variable:
-    """A column, after zero or more transforms (innermost first)."""
+    """A column, after zero or more transforms.
+
+    Parameters
+    ----------
+    column : str
+        The column's name.
+    transforms : tuple of str, default=()
+        The functions that are applied to it, innermost first.
+
+    Examples
+    --------
+    >>> from skmvgam.extend import Variable
+    >>> str(Variable("wind", ("abs", "sqrt")))
+    'sqrt(abs(wind))'
+    """
 
     column: str
     transforms: tuple[str, ...] = ()

@@ -42,7 +42,7 @@ class OptionError(Exception):
 
     Examples
     --------
-    >>> from skmvgam._terms.smooths.base import OptionError
+    >>> from skmvgam.extend import OptionError
     >>> error = OptionError("m", "m must be even", advice="Try m=2.")
     >>> error.option, str(error)
     ('m', 'm must be even')
@@ -73,7 +73,7 @@ def check_whole(option: str, value: Any, low: int, high: int) -> None:
 
     Examples
     --------
-    >>> from skmvgam._terms.smooths.base import OptionError, check_whole
+    >>> from skmvgam.extend import OptionError, check_whole
     >>> check_whole("m", 3, low=1, high=4)
     >>> try:
     ...     check_whole("m", 2.5, low=1, high=4)
@@ -117,8 +117,7 @@ class Site:
     --------
     >>> import numpy as np
     >>> from skmvgam import MeanGAMRegressor
-    >>> from skmvgam._terms.smooths.base import Penalised, Smooth
-    >>> from skmvgam._terms.bases.one_variable import LinearBasis
+    >>> from skmvgam.extend import LinearBasis, Penalised, Smooth
     >>> class Verbose(Smooth):
     ...     name = "verbose"
     ...
@@ -174,11 +173,7 @@ class Penalised(NamedTuple):
     Five functions, of which the first is not penalised:
 
     >>> import numpy as np
-    >>> from skmvgam._terms.bases.axes import Interval
-    >>> from skmvgam._terms.bases.one_variable import CurveBasis
-    >>> from skmvgam._terms.bases.variables import Variable
-    >>> from skmvgam._terms.smooths.base import Penalised
-    >>> from skmvgam._terms.smooths.p_spline import b_splines
+    >>> from skmvgam.extend import CurveBasis, Interval, Penalised, Variable, b_splines
     >>> basis = CurveBasis(Interval(Variable("x"), 0.0, 10.0), b_splines(5, degree=3))
     >>> penalised = Penalised((basis,), np.array([[0.0, 1.0, 1.0, 1.0, 1.0]]))
     >>> penalised.penalties.shape
@@ -222,8 +217,7 @@ class Smooth(ABC):
 
     >>> import numpy as np
     >>> from skmvgam import MeanGAMRegressor
-    >>> from skmvgam._terms.bases.one_variable import LinearBasis
-    >>> from skmvgam._terms.smooths.base import Penalised, Smooth
+    >>> from skmvgam.extend import LinearBasis, Penalised, Smooth
     >>> class Ridge(Smooth):
     ...     name = "ridge"
     ...
@@ -299,12 +293,7 @@ class Spline(NamedTuple):
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._terms.bases.axes import Interval
-    >>> from skmvgam._terms.bases.one_variable import CurveBasis
-    >>> from skmvgam._terms.bases.variables import Variable
-    >>> from skmvgam._terms.smooths.base import Spline
-    >>> from skmvgam._terms.smooths.p_spline import b_splines
-    >>> from skmvgam._terms.splines.penalties import Roughness
+    >>> from skmvgam.extend import CurveBasis, Interval, Roughness, Spline, Variable, b_splines
     >>> basis = CurveBasis(Interval(Variable("x"), 0.0, 10.0), b_splines(6, degree=3))
     >>> second_differences = np.diff(np.eye(6), n=2, axis=0)
     >>> spline = Spline(basis, Roughness(second_differences, nullity=2))
@@ -343,10 +332,7 @@ class SplineSmooth(Smooth):
 
     >>> import numpy as np
     >>> from skmvgam import MeanGAMRegressor
-    >>> from skmvgam._terms.bases.one_variable import CurveBasis
-    >>> from skmvgam._terms.smooths.base import Spline, SplineSmooth
-    >>> from skmvgam._terms.smooths.p_spline import b_splines
-    >>> from skmvgam._terms.splines.penalties import Roughness
+    >>> from skmvgam.extend import CurveBasis, Roughness, Spline, SplineSmooth, b_splines
     >>> class BrokenLine(SplineSmooth):
     ...     name = "broken"
     ...     min_k = 3

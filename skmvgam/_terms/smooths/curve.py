@@ -75,9 +75,7 @@ class CurveSmooth(SplineSmooth):
 
     >>> import numpy as np
     >>> from skmvgam import MeanGAMRegressor
-    >>> from skmvgam._terms.smooths.curve import CurveSmooth
-    >>> from skmvgam._terms.smooths.p_spline import b_splines
-    >>> from skmvgam._terms.splines.penalties import Roughness
+    >>> from skmvgam.extend import CurveSmooth, Roughness, b_splines
     >>> class Quadratic(CurveSmooth):
     ...     name = "quadratic"
     ...     min_k = 3

@@ -34,7 +34,7 @@ def b_splines(k: int, degree: int) -> Piecewise:
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._terms.smooths.p_spline import b_splines
+    >>> from skmvgam.extend import b_splines
     >>> functions = b_splines(4, degree=3)
     >>> functions(np.array([0.5])).round(3)
     array([[0.021, 0.479, 0.479, 0.021]])

@@ -35,7 +35,7 @@ class Roughness:
     Examples
     --------
     >>> import numpy as np
-    >>> from skmvgam._terms.splines.penalties import Roughness
+    >>> from skmvgam.extend import Roughness
     >>> second_differences = Roughness(np.diff(np.eye(5), 2, axis=0), nullity=2)
     >>> second_differences.root @ np.arange(5)  # a straight line is not penalised
     array([0., 0., 0.])

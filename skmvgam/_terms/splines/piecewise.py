@@ -41,7 +41,7 @@ class Piecewise:
     The functions ``1``, ``x`` and ``x ** 2`` on [0, 1], at a point inside and a point outside:
 
     >>> import numpy as np
-    >>> from skmvgam._terms.splines.piecewise import Piecewise
+    >>> from skmvgam.extend import Piecewise
     >>> powers = Piecewise(np.array([0.0, 1.0]), np.eye(3)[None])
     >>> powers(np.array([0.5, 2.0]))
     array([[1.  , 0.5 , 0.25],
