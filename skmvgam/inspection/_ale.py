@@ -14,7 +14,7 @@ from skmvgam._model.core.fits import Key
 from skmvgam._model.parameters import MEAN
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
-from skmvgam.inspection._ale_grid import Grid
+from skmvgam.inspection._ale_grid import AleGrid
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._local_effects import LocalEffects
 from skmvgam.inspection._outputs import Output
@@ -156,9 +156,9 @@ def ale(
         raise ValueError("X has no rows to average over.")
     name = str(frame.columns[source.position])
     column = frame.iloc[:, source.position]
-    grid = Grid.of(column, name, bins)
+    grid = AleGrid.of(column, name, bins)
 
-    def effects_on(grid: Grid) -> LocalEffects:
+    def effects_on(grid: AleGrid) -> LocalEffects:
         moved = grid.moved(frame, source.position)
         moved_X = moved if has_names(source.X) else moved.to_numpy()
         inputs = pipeline.inputs(moved_X, source.step)

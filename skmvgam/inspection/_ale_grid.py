@@ -28,7 +28,7 @@ def _bin_edges(values: Array, distinct: Array, n_bins: int) -> Array:
 
 
 @dataclass(frozen=True)
-class Grid:
+class AleGrid:
     """Points along a feature, and the moves of rows between them.
 
     Bin ``b`` lies between points ``b`` and ``b + 1``. Move ``i`` takes row ``rows[i]`` of the data
@@ -46,7 +46,7 @@ class Grid:
         return len(self.point_rows) - 1
 
     @classmethod
-    def of(cls, column: pd.Series, name: str, n_bins: int) -> "Grid":
+    def of(cls, column: pd.Series, name: str, n_bins: int) -> "AleGrid":
         """Make the grid of a factor's levels, or of a numeric feature's quantiles."""
         values = convert_column(column, name)
         find_missing(values, f"Column {name!r}", allow=False)
@@ -55,7 +55,7 @@ class Grid:
         return cls._of_numbers(values, n_bins)
 
     @classmethod
-    def _of_levels(cls, codes: Array) -> "Grid":
+    def _of_levels(cls, codes: Array) -> "AleGrid":
         """Make a point of each level that occurs.
 
         The step between two neighbouring levels is averaged over the rows of both.
@@ -74,7 +74,7 @@ class Grid:
         return cls(point_rows, rows, bins, mass, is_factor=True)
 
     @classmethod
-    def _of_numbers(cls, values: Array, n_bins: int) -> "Grid":
+    def _of_numbers(cls, values: Array, n_bins: int) -> "AleGrid":
         """Make points at quantiles of the values. Each row is moved across the bin it is in."""
         distinct, first_rows = np.unique(values, return_index=True)
         edges = _bin_edges(values, distinct, n_bins)
@@ -97,7 +97,7 @@ class Grid:
         rows = np.arange(len(values))
         return cls(point_rows, rows, bins, mass, is_factor=False)
 
-    def thinned(self, per_bin: int) -> "Grid":
+    def thinned(self, per_bin: int) -> "AleGrid":
         """Return the same points, with at most ``per_bin`` evenly spread moves in each bin."""
         chosen = []
         for bin_number in range(self.n_bins):

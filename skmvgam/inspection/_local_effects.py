@@ -13,7 +13,7 @@ from skmvgam._model.parameters import MEAN
 from skmvgam._solver.linalg import symmetric_root
 from skmvgam._terms.formula.design import design_of
 from skmvgam._utils.arrays import Array, join_columns, row_blocks
-from skmvgam.inspection._ale_grid import Grid
+from skmvgam.inspection._ale_grid import AleGrid
 from skmvgam.inspection._jacobian import output_jacobian
 from skmvgam.inspection._outputs import Output
 
@@ -31,7 +31,7 @@ class LocalEffects:
     """
 
     def __init__(
-        self, pipeline: FittedPipeline, output: Output, grid: Grid, inputs: dict[int, NewRows]
+        self, pipeline: FittedPipeline, output: Output, grid: AleGrid, inputs: dict[int, NewRows]
     ) -> None:
         """Evaluate the last estimator's predictors on the moved rows."""
         self._pipeline = pipeline
