@@ -79,7 +79,7 @@ class _Probes(NamedTuple):
 def _probe(transformer: Any, law: Law) -> _Probes:
     """Evaluate the inverse transform around the values that ``law`` makes likely."""
     d = law.shape[1]
-    means, spreads = law.outline()
+    means, spreads = law.centre_and_spread()
     centre = np.median(means, axis=0)
     spread = spreads.max(axis=0) + means.std(axis=0)
 

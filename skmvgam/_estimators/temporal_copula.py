@@ -39,8 +39,8 @@ def _free_responses(dist: JointDistribution) -> list[str]:
     """
     names = sorted(dist.names)
     first_row = dist[:1].select(names)
-    mixing = law_of(first_row).mixing()
-    is_free = independent_columns(mixing)
+    pattern = law_of(first_row).dependence_pattern()
+    is_free = independent_columns(pattern)
     return [names[j] for j in np.flatnonzero(is_free)]
 
 
@@ -54,20 +54,20 @@ def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
         return law, np.eye(d)
 
     # The weights are those of the regression of every response on the free ones.
-    mixing = law.mixing()
-    among_free = mixing[np.ix_(free, free)]
-    free_with_all = mixing[free]
+    pattern = law.dependence_pattern()
+    among_free = pattern[np.ix_(free, free)]
+    free_with_all = pattern[free]
     matrix = np.linalg.solve(among_free, free_with_all).T
-    scales = mixing.diagonal() ** 0.5
+    scales = pattern.diagonal() ** 0.5
     contributions = np.abs(matrix) * scales[free]
     is_rounding = contributions < _ROUNDING * scales[:, None]
     matrix[is_rounding] = 0
 
     first_and_last = law.take(np.array([0, n - 1]))
-    mean, std = first_and_last.outline()
+    mean, std = first_and_last.centre_and_spread()
     no_shift = np.zeros(d)
     rebuilt = first_and_last.select(free).linear(matrix, no_shift)
-    rebuilt_mean, rebuilt_std = rebuilt.outline()
+    rebuilt_mean, rebuilt_std = rebuilt.centre_and_spread()
     mean_error = np.abs(rebuilt_mean - mean)
     std_error = np.abs(rebuilt_std - std)
     tolerance = _ROUNDING**0.5 * std + _ROUNDING**2 * np.abs(mean)

@@ -47,7 +47,7 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     law = law_of(dist)
 
     # A missing outcome is scored as if it were the median, and that score is discarded.
-    scores = law.normal_scores(law.usual(outcomes))
+    scores = law.normal_scores(law.filled_with_median(outcomes))
     is_missing = np.isnan(outcomes)
     residuals = np.where(is_missing, np.nan, scores)
     return pd.DataFrame(residuals, index=dist.index, columns=dist.names)

@@ -125,7 +125,7 @@ class Scoring:
         law = self._law
         observed = np.isfinite(self._y)
         # A missing outcome is scored as if it were the median, and that score is discarded.
-        filled = law.usual(self._y)
+        filled = law.filled_with_median(self._y)
         values = np.where(observed, score(filled, law), np.nan)
         if per_response:
             return self._report_by_response(values, observed)

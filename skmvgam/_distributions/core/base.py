@@ -118,11 +118,11 @@ class Law(ABC):
     def cov(self) -> Array:
         """Return the covariance matrices, as a new array ``(n, d, d)``."""
 
-    def mixing(self) -> Array:
+    def dependence_pattern(self) -> Array:
         """Return a ``(d, d)`` matrix that is singular just if responses are sums of one another."""
         return np.eye(self.n_responses)
 
-    def outline(self) -> tuple[Array, Array]:
+    def centre_and_spread(self) -> tuple[Array, Array]:
         """Return a centre and a spread for each response, both ``(n, d)``, which always exist.
 
         They are the mean and the standard deviation. Where the latter does not exist, they are the
@@ -184,7 +184,7 @@ class Law(ABC):
         """Whether a single value of some response may have a positive probability."""
         return False
 
-    def usual(self, y: Array) -> Array:
+    def filled_with_median(self, y: Array) -> Array:
         """Return ``y`` with each NaN replaced by the median of its response."""
         missing = np.isnan(y)
         if not missing.any():

@@ -123,7 +123,7 @@ class Elliptical(Correlated):
             columns.append(points[:, 0])
         return np.hstack(columns)
 
-    def mixing(self) -> Array:
+    def dependence_pattern(self) -> Array:
         first_row = self.take(slice(0, 1))
         return first_row.cov()[0]
 

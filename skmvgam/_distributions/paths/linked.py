@@ -345,7 +345,7 @@ class LinkedPaths(Paths):
             return np.zeros(y.shape, dtype=bool), observations
 
         law = self._unconditional_rows()
-        filled_y = law.usual(y)
+        filled_y = law.filled_with_median(y)
         low, high = law.score_range(filled_y)
         is_censored = (low < high) & ~np.isnan(y)
 

@@ -51,7 +51,7 @@ def features_of(law: Law, follows: Array) -> Array:
     They are the log spread, its average over the responses, how far the mean moves, and how far
     the log spread moves. They are NaN unless the row ``follows`` the one before by one step.
     """
-    mean, std = law.outline()
+    mean, std = law.centre_and_spread()
     std = np.maximum(std, _MIN_STD)
     ramp = _changes(mean)
     log_spread_change = _changes(np.log(std))

@@ -304,7 +304,7 @@ def point_forecast(dist: JointDistribution, flat: bool, return_std: bool) -> Any
     if is_lacking.any():
         problem = _no_moment_message(is_lacking, dist.names, "mean")
         warnings.warn(f"{problem} The median is given instead.", UserWarning, stacklevel=3)
-    points = dist._law.usual(means)[:, columns]
+    points = dist._law.filled_with_median(means)[:, columns]
     if return_std:
         return points, stds
     return points

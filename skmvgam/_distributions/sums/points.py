@@ -82,7 +82,7 @@ class PointLaw(Law):
         return np.concatenate(blocks)
 
     def normal_root(self) -> Array:
-        _, spread = self.outline()
+        _, spread = self.centre_and_spread()
         spread = spread + _LEAST_SPREAD
         root = self._correlation_power(0.5)
         return spread[:, :, None] * root

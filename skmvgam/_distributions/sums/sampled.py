@@ -94,7 +94,7 @@ class SampledLaw(PointLaw):
         shift = self.shift[:, :, None]
         return self.matrix @ points + shift
 
-    def mixing(self) -> Array:
+    def dependence_pattern(self) -> Array:
         matrix = self.matrix[0]
         return matrix @ matrix.T
 

@@ -135,8 +135,8 @@ class CensoredLaw(Source):
     def cov(self) -> Array:
         return self._clamped.cov()
 
-    def outline(self) -> tuple[Array, Array]:
-        return self.free.outline()
+    def centre_and_spread(self) -> tuple[Array, Array]:
+        return self.free.centre_and_spread()
 
     def crps(self, y: Array) -> Array:
         return self._clamped.crps(y)
