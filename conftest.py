@@ -15,6 +15,27 @@ from skmvgam._utils.schema import SCHEMAS
 SHARED = Path(os.environ.get("SKMVGAM_SHARED", Path(__file__).parent.parent / "shared"))
 RAW = sorted(SHARED.glob("data/*/raw/*.csv"))
 
+#: The quick tier: the core claims of the package, without the slow tests of these files.
+QUICK = {
+    "test_calendar",
+    "test_derivatives",
+    "test_distributions",
+    "test_formula",
+    "test_input",
+    "test_labels",
+    "test_lags",
+    "test_layout",
+    "test_margins",
+    "test_mean",
+    "test_metrics",
+    "test_mgcv_agreement",
+    "test_model_selection",
+    "test_path_arrays",
+    "test_releases",
+    "test_selection",
+    "test_step_control",
+}
+
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile(
     "quick",
@@ -27,8 +48,11 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m selects by marker
 def pytest_collection_modifyitems(items):
     for item in items:
+        if item.path.stem in QUICK and not item.get_closest_marker("slow"):
+            item.add_marker(pytest.mark.quick)
         if item.get_closest_marker("shared") or ".fetch_" in item.name:
             item.add_marker(pytest.mark.skipif(not RAW, reason="needs the real data"))
         if item.get_closest_marker("explain") or item.name.endswith("_explain.explain"):
