@@ -5,7 +5,6 @@ import os
 import socket
 import sys
 import threading
-import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
@@ -18,6 +17,9 @@ from sklearn import config_context, get_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from skmvgam._utils.silence import ignoring_warnings
+from skmvgam._utils.worker_warnings import WorkerWarning, recorded_warnings
+
 _Result = TypeVar("_Result")
 
 # Holds `is_limited`, inside `blas_threads`, and `run`, while the thread works on a task.
@@ -26,19 +28,8 @@ _this_thread = threading.local()
 _MAX_THREADS = 8
 # The longest wait, in seconds, for running tasks to notice that they are cancelled.
 _CANCEL_TIMEOUT = 30
-# A registry of warnings, so that the default filter shows a worker's warning only once.
-_SHOWN: dict[Any, Any] = {}
 # Makes reading and changing the BLAS limit one step.
 _BLAS_LOCK = threading.Lock()
-
-
-class _Warning(NamedTuple):
-    """A warning that was given in a worker process, to be given again in the caller's."""
-
-    text: str
-    category: type[Warning]
-    filename: str
-    lineno: int
 
 
 @cache
@@ -93,48 +84,6 @@ def in_place_of_blas(function: Callable[[Any], _Result], tasks: Sequence[Any]) -
         n_threads = min(allowed, _MAX_THREADS)
         with ThreadPoolExecutor(n_threads) as pool:
             return list(pool.map(limited, tasks))
-
-
-class _WarningRecorder:
-    """In a worker process, keeps each thread's warnings for the caller, whose filters apply."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._stack = ExitStack()
-        # By the identifier of each thread that is running a task.
-        self._found: dict[int, list[_Warning]] = {}
-
-    def _keep(self, message: Any, category: Any, filename: str, lineno: int, *_: Any) -> None:
-        """Record a warning, in place of ``warnings.showwarning``."""
-        # A thread that a task has started has no list, so it uses that of any running task.
-        fallback: list[_Warning] = next(iter(self._found.values()), [])
-        found = self._found.get(threading.get_ident(), fallback)
-        found.append(_Warning(str(message), category, filename, lineno))
-
-    @contextmanager
-    def __call__(self) -> Iterator[list[_Warning]]:
-        """Yield the list that collects this thread's warnings.
-
-        Warning filters belong to the whole process, so the first task to start changes them, and
-        the last to end restores them.
-        """
-        thread = threading.get_ident()
-        found: list[_Warning] = []
-        with self._lock:
-            if not self._found:
-                self._stack.enter_context(warnings.catch_warnings(action="always"))
-                warnings.showwarning = self._keep  # type: ignore[assignment]
-            self._found[thread] = found
-        try:
-            yield found
-        finally:
-            with self._lock:
-                del self._found[thread]
-                if not self._found:
-                    self._stack.close()
-
-
-_recorded_warnings = _WarningRecorder()
 
 
 class _Cancelled(Exception):
@@ -219,7 +168,7 @@ def _this_process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
-def _call(parcel: _Parcel, shared: Any) -> tuple[Any, list[_Warning]]:
+def _call(parcel: _Parcel, shared: Any) -> tuple[Any, list[WorkerWarning]]:
     """Run one job under the caller's configuration, and return its result and its warnings.
 
     This stands in for scikit-learn's own ``Parallel``, which would reset the warning filters in
@@ -229,7 +178,7 @@ def _call(parcel: _Parcel, shared: Any) -> tuple[Any, list[_Warning]]:
 
     # In the caller's own process, warnings reach its filters directly.
     is_local = job.caller == _this_process()
-    recorder: Any = nullcontext([]) if is_local else _recorded_warnings()
+    recorder: Any = nullcontext([]) if is_local else recorded_warnings()
     with job.run.task(), blas_threads(), config_context(**job.config), recorder as found:
         result = job.function(shared, job.task)
         return result, found
@@ -242,8 +191,7 @@ def _on_dask(backend: Any, parcels: list[_Parcel], shared: Any) -> Generator[Any
     workers. ``shared`` is sent once, as a task that the scheduler can replay if a worker dies.
     """
     submit = partial(backend.client.submit, pure=False, **backend.submit_kwargs)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Sending large graph")
+    with ignoring_warnings(start="Sending large graph"):
         handle = submit(_unwrap, _Parcel(shared))
         futures = [submit(_call, parcel, handle) for parcel in parcels]
     try:
@@ -335,8 +283,8 @@ def run_tasks(
         try:
             with closing(_in_workers(parcels, shared, n_jobs)) as finished:
                 for result, found in finished:
-                    for text, category, filename, lineno in found:
-                        warnings.warn_explicit(text, category, filename, lineno, registry=_SHOWN)
+                    for warning in found:
+                        warning.give()
                     results.append(result)
                     advance(len(results))
         except BaseException:
