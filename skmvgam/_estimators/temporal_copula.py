@@ -18,7 +18,7 @@ from skmvgam._distributions.public.base import JointDistribution, law_of
 from skmvgam._distributions.public.labels import outcomes_for
 from skmvgam._distributions.public.paths import PathDistribution, as_rows, linked
 from skmvgam._input.names import listing
-from skmvgam._input.time.cycle import TimeGrid
+from skmvgam._input.time.grid import TimeGrid
 from skmvgam._solver.linalg import independent_columns
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -106,7 +106,7 @@ class TemporalCopula(BaseEstimator):
     ----------
     period : str, Timedelta, int or None, default="1D"
         The cycle through which persistence may vary, on the local clock of the fitted times. One
-        that is not 2 to 336 whole steps long has no effect.
+        that is not 2 to 336 whole steps long has no effect, and gets a warning.
 
     Attributes
     ----------
@@ -155,7 +155,7 @@ class TemporalCopula(BaseEstimator):
         """Check that the process has one variable for each free response, in each season."""
         free = set(self._free)
         n_free = len(free)
-        n_seasons = self._grid.n_slots
+        n_seasons = self._grid.seasons.count
         fisher = self._persistence.fisher
         shapes_agree = fisher.shape[1:3] == (n_seasons, n_free)
         are_distinct = len(self._free) == n_free
@@ -167,7 +167,7 @@ class TemporalCopula(BaseEstimator):
 
     @property
     def step_(self) -> pd.Timedelta:
-        return pd.Timedelta(self._grid.step, "us")
+        return self._grid.step.nominal
 
     @property
     def n_lags_(self) -> int:
@@ -177,7 +177,7 @@ class TemporalCopula(BaseEstimator):
 
     @property
     def autocorrelation_(self) -> pd.Series:
-        n_lags = max(2 * self._grid.n_slots, _MIN_REPORTED_LAGS)
+        n_lags = max(2 * self._grid.seasons.count, _MIN_REPORTED_LAGS)
         values = self._persistence.autocorrelation(n_lags)
         series = pd.Series(values, name="autocorrelation")
         return series.rename_axis("lag")
@@ -209,7 +209,9 @@ class TemporalCopula(BaseEstimator):
             law = law_of(dist).select(columns)
             normals = _normals(law, outcomes, follows)
             features = features_of(law, follows)
-            persistence = estimate_persistence(normals, features, seasons, follows, grid.n_slots)
+            persistence = estimate_persistence(
+                normals, features, seasons, follows, grid.seasons.count
+            )
 
         self.responses_ = list(dist.names)
         self._free = free
@@ -253,4 +255,4 @@ class TemporalCopula(BaseEstimator):
             timeline, positions = self._persistence.along(steps, seasons, features)
 
         paths = LinkedPaths(law, order, timeline, positions, matrix)
-        return linked(paths, dist)
+        return linked(paths, dist, self._grid.step)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from skmvgam._input.names import confusable
 from skmvgam._input.time_text import as_iso
 from skmvgam._utils.arrays import Array
 
@@ -73,12 +74,7 @@ class Factor:
 
     def strays(self) -> list[str]:
         """The levels that differ from another only in case or spaces."""
-        spellings: dict[str, list[str]] = {}
-        for level in self.present():
-            plain = "".join(level.casefold().split())
-            spellings.setdefault(plain, []).append(level)
-        confusable = [levels for levels in spellings.values() if len(levels) > 1]
-        return [level for levels in confusable for level in levels]
+        return confusable(self.present())
 
     def is_time_text(self) -> bool:
         return not self.declared and all(map(is_date_text, self.levels[:200]))

@@ -104,6 +104,11 @@ def _from_array(data: Any, what: str) -> pd.DataFrame:
         array = np.where(np.ma.getmaskarray(data), np.nan, array)
     if what == "y" and array.ndim == 1:
         array = array[:, None]
+    if array.ndim == 0:
+        raise ValueError(
+            f"{what} must be a table with a row for each time, but is the scalar {data!r}. To "
+            "forecast a horizon, pass its rows, with their times and covariates."
+        )
     if array.ndim != 2:
         raise ValueError(
             f"{what} must be a table of rows and columns, but has shape {array.shape}. "

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
+from unicodedata import normalize
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:
@@ -38,3 +39,13 @@ def repeated(names: Iterable[str]) -> list[str]:
             twice[name] = None
         seen.add(name)
     return list(twice)
+
+
+def confusable(names: Iterable[str]) -> list[str]:
+    """The names that differ from another only in case, spaces, a final stop or their encoding."""
+    spellings: dict[str, list[str]] = {}
+    for name in names:
+        letters = normalize("NFKC", name).casefold()
+        plain = "".join(letters.split()).removesuffix(".")
+        spellings.setdefault(plain, []).append(name)
+    return [name for alike in spellings.values() if len(alike) > 1 for name in alike]

@@ -133,7 +133,7 @@ class EquationState:
             self.precision = self.weights * np.exp(-clipped)
 
 
-class Step(NamedTuple):
+class BoostingStep(NamedTuple):
     """Which element moved, along which base learner, and the log-likelihood that it gained."""
 
     element: int
@@ -212,7 +212,7 @@ class Booster:
             curvature = np.append(curvature, _LOG_VARIANCE_CURVATURE)
         return np.maximum(curvature, TINY)[:, None]
 
-    def step(self) -> Step:
+    def step(self) -> BoostingStep:
         """Take the update that gains most, and describe it. Without a finite gain nothing moves."""
         stop_if_cancelled()
         gradients = self._gradients()
@@ -220,7 +220,7 @@ class Booster:
         best = self._best_update(gradients, updates)
         element = int(self._searched[best.position])
         if not np.isfinite(best.gain):
-            return Step(element, best.learner, gain=-np.inf, validation_gain=0.0)
+            return BoostingStep(element, best.learner, gain=-np.inf, validation_gain=0.0)
 
         columns = self._slices[best.learner]
         coef_change = updates[best.position, columns]
@@ -232,7 +232,7 @@ class Booster:
         self.coef[element, columns] += coef_change
         if element == self._variance_element:
             self._curvature = self._mean_curvature()
-        return Step(element, best.learner, best.gain, validation_gain)
+        return BoostingStep(element, best.learner, best.gain, validation_gain)
 
     def _gradients(self) -> Array:
         """Return the log-likelihood's gradient in the coefficients, ``(searched, p)``."""

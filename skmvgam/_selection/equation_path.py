@@ -11,7 +11,7 @@ from skmvgam._model.core.fits import Fit, Formulas, Key
 from skmvgam._model.core.problem import Control, check_size
 from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.equations import equation_errors, fit_equation
-from skmvgam._selection.booster import Booster, EquationState, Step, equal_edf_smoother
+from skmvgam._selection.booster import Booster, BoostingStep, EquationState, equal_edf_smoother
 from skmvgam._solver.families.base import LOG_2PI
 from skmvgam._solver.linalg import weighted_product
 from skmvgam._terms.formula.binding import Setting, bind_term
@@ -57,7 +57,7 @@ class EquationPath:
     initial_loss: float = 0.0  # minus that fit's log-likelihood on the validation rows
     coef: Array | None = None  # see `Booster`
     learners: list[Term] = field(default_factory=list)  # the candidates that could be bound
-    steps: list[Step] = field(default_factory=list)
+    steps: list[BoostingStep] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def candidates_of(self, key: Key) -> Sequence[Term]:

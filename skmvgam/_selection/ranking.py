@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvgam._model.core.fits import Formulas, Key
-from skmvgam._selection.booster import Step
+from skmvgam._selection.booster import BoostingStep
 from skmvgam._selection.equation_path import (
     BoostingProblem,
     Candidates,
@@ -161,7 +161,7 @@ class _PathMerger:
         self._steps_per_round = max(self._equal_share // 2, open_share, 1)
         return n_final
 
-    def _merged_steps(self) -> list[Step]:
+    def _merged_steps(self) -> list[BoostingStep]:
         origins = zip(self._merged.equations, self._merged.positions, strict=True)
         return [self._paths[j].steps[position] for j, position in origins]
 

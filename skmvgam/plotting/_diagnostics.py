@@ -1,6 +1,5 @@
 """Plots of calibration and of scores."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from skmvgam._input.names import position_of
+from skmvgam._utils.silence import ignoring_warnings
 from skmvgam.distributions import JointDistribution
 from skmvgam.inspection import quantile_residuals
 from skmvgam.model_selection import Comparison
@@ -250,7 +250,7 @@ def plot_score_differences(
     ax = axes_or_new(ax, size=(7, height))
 
     # Both calls would give the same warning, and one will do.
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
+    with ignoring_warnings(UserWarning):
         boxes = comparison.differences(score, baseline=reference, level=0.5)
     whiskers = comparison.differences(score, baseline=reference)
 

@@ -12,7 +12,7 @@ from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.names import listing, position_of
 from skmvgam._input.parameters import check_integer, import_extra
 from skmvgam._input.responses import read_outcomes
-from skmvgam._input.time.times import usual_step
+from skmvgam._input.time.steps import usual_gap
 from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 from skmvgam.plotting._style import (
@@ -102,7 +102,7 @@ def _broken_at_gaps(x: Array, values: Array) -> _Curves:
 
     step: float = _MICROSECONDS_PER_HOUR if is_time else 1
     if len(set(positions)) > 1:
-        step = usual_step(positions)
+        step = usual_gap(positions)
     is_gap = np.diff(positions) > _GAP * step
     run_starts = np.flatnonzero(is_gap) + 1
     rows = np.arange(len(x))

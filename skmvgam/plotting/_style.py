@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._input.parameters import import_extra, is_integer
-from skmvgam._input.time.times import as_times, is_time_index
+from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
 

@@ -1,5 +1,7 @@
 """Paths: known autoregressions, closed forms against samples, and awkward calendars."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,7 +115,10 @@ def test_densities_sums_ramps_and_conditionals_match_a_dense_gaussian(rows):
     assert paths.aggregate(TOTAL).reduce("sum").std() ** 2 == pytest.approx(cov.sum())
     assert paths.reduce("mean").cov().sum() == pytest.approx(cov.sum() / n**2)
     ramps = np.kron(np.diff(np.eye(n), axis=0), np.eye(3))
-    variances = paths.diff().rows.std().ravel() ** 2  # a long gap forgets all but a millionth
+    has_gaps = (np.diff(rows) > 1).any()
+    with pytest.warns(UserWarning, match="span a gap") if has_gaps else nullcontext():
+        changes = paths.diff()
+    variances = changes.rows.std().ravel() ** 2  # a long gap forgets all but a millionth
     np.testing.assert_allclose(variances, np.diag(ramps @ cov @ ramps.T), rtol=1e-6)
     seen, given_ = [0, 1, 2, 3, 5], y[:2].mask(np.arange(6).reshape(2, 3) == 4)
     gain = np.linalg.solve(cov[np.ix_(seen, seen)], cov[seen, 6:]).T

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from skmvgam import AdaptiveRegressor, MeanGAMRegressor, make_pipeline, metrics
-from skmvgam._input.time.times import as_times
+from skmvgam._input.time.stamps import as_times
 from skmvgam.model_selection import RollingOriginSplit, compare
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import KINDS, make, simulate

@@ -1,6 +1,5 @@
 """How a forecast was made from another, so that it can be scored against that one's outcomes."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ from skmvgam._distributions.paths.base import REDUCERS, Reducer
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of
 from skmvgam._input.responses import read_outcomes
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.silence import ignoring_warnings
 
 
 def weighted_sums(y: Array, matrix: Array) -> Array:
@@ -131,7 +131,7 @@ class Reduction(NamedTuple):
         by_group = np.split(values, ends[:-1])
         reducer = REDUCERS[self.how] if isinstance(self.how, str) else self.how
         # The function may warn of missing values, but its result for those is not used.
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with ignoring_warnings(RuntimeWarning):
             results = [reducer(group[None], axis=1) for group in by_group]
         reduced = np.vstack(results)
 

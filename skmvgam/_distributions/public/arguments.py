@@ -1,6 +1,5 @@
 """Read the arguments of a forecast's methods."""
 
-import datetime
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
@@ -12,7 +11,8 @@ from skmvgam._input.columns import as_numbers, convert_column, find_missing
 from skmvgam._input.frames import as_column, check_unique_names
 from skmvgam._input.names import position_of
 from skmvgam._input.pairing import matched_rows
-from skmvgam._input.time.times import as_times, is_time_index
+from skmvgam._input.time.frequencies import is_frequency, period_labels, read_frequency
+from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
 
@@ -168,17 +168,13 @@ def read_thresholds(y: Any, names: Sequence[str], n_rows: int) -> Array | None:
     return thresholds
 
 
-def _group_by_frequency(positions: Array, frequency: Any, index: pd.Index) -> Any:
-    """Return a pandas grouping of the rows' positions, by periods of their times."""
+def _periods_of(index: pd.Index, by: Any) -> pd.DatetimeIndex:
+    """Return the label of the period that each row's time falls in."""
     if not is_time_index(index):
-        raise ValueError(f"by={frequency!r} is a frequency, but the forecast has no time index.")
+        raise ValueError(f"by={by!r} is a frequency, but the forecast has no time index.")
+    frequency = read_frequency("by", by, anchored=True)
     times = as_times(index, "The forecast's index")
-    series = pd.Series(positions, index=times)
-    try:
-        return series.groupby(pd.Grouper(freq=frequency))
-    except ValueError:
-        message = f"by={frequency!r} is not a frequency such as '1D', or a known name."
-        raise ValueError(message) from None
+    return period_labels(times, frequency).rename(index.name)
 
 
 def _group_by_labels(positions: Array, by: Any, index: pd.Index | None) -> Any:
@@ -206,11 +202,9 @@ def read_groups(by: Any, index: pd.Index | None, n_rows: int) -> tuple[list[Arra
     if by is None:
         return [positions], labels[:1]
 
-    is_frequency = isinstance(by, str | pd.offsets.BaseOffset | datetime.timedelta)
-    if is_frequency:
-        grouped = _group_by_frequency(positions, by, labels)
-    else:
-        grouped = _group_by_labels(positions, by, index)
+    if is_frequency(by):
+        by = _periods_of(labels, by)
+    grouped = _group_by_labels(positions, by, index)
     sizes = grouped.size()
     groups = []
     for _, rows in grouped:

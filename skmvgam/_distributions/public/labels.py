@@ -10,7 +10,7 @@ from skmvgam._distributions.public.aggregation import Aggregation
 from skmvgam._distributions.public.arguments import read_aggregation, read_groups, read_names
 from skmvgam._input.frames import check_unique_names, index_of
 from skmvgam._input.pairing import check_same_rows
-from skmvgam._input.time.times import as_times, is_time_index
+from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
 # The values of ``by`` that name a part of each row's time.

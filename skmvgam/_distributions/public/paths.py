@@ -1,5 +1,6 @@
 """Forecasts whose rows are linked along time."""
 
+import warnings
 from copy import copy
 from typing import Any, Self
 
@@ -14,8 +15,23 @@ from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_f
 from skmvgam._input.frames import as_frame, index_of
 from skmvgam._input.pairing import comparable, is_default_index
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
+from skmvgam._input.time.stamps import as_times
+from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.parallel import blas_threads
+
+
+def _warn_of_gaps(index: pd.Index, step: Step) -> None:
+    times = as_times(index, "The index")
+    n_steps, _ = step.between(times)
+    gaps = np.flatnonzero(n_steps > 1)
+    if len(gaps):
+        message = (
+            f"{len(gaps)} change(s) span a gap in the times, such as that from {times[gaps[0]]} to "
+            f"{times[gaps[0] + 1]}, and are no ramps of one step. Forecast the absent rows too, or "
+            "leave these changes out."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)
 
 
 class PathDistribution(Labelled):
@@ -47,6 +63,7 @@ class PathDistribution(Labelled):
     """
 
     _paths: LinkedPaths
+    _step: Step
     # The value of `rows`, or None until it has been computed.
     _rows: JointDistribution | None
 
@@ -182,7 +199,9 @@ class PathDistribution(Labelled):
         return self._derived(paths, selection.names, self.index, selection.aggregation)
 
     def diff(self) -> Self:
-        """The paths of the ramps: each row minus the one before, also across a gap.
+        """The paths of the ramps: each row minus the one before.
+
+        A change across a gap in the times is kept, with a warning.
 
         Returns
         -------
@@ -191,6 +210,7 @@ class PathDistribution(Labelled):
         """
         if len(self) < 2:
             raise ValueError("Ramps need at least two rows.")
+        _warn_of_gaps(self.index, self._step)
         ramps = self._paths.diff()
         later_times = self.index[1:]
         return self._derived(ramps, self.names, later_times, self._aggregation)
@@ -322,11 +342,12 @@ class PathDistribution(Labelled):
         return self._paths.score_groups(outcomes, groups, group_logpdf)
 
 
-def linked(paths: LinkedPaths, rows: JointDistribution) -> PathDistribution:
+def linked(paths: LinkedPaths, rows: JointDistribution, step: Step) -> PathDistribution:
     """Return the paths that a user sees, labelled as the forecast ``rows`` that they link."""
     empty = object.__new__(PathDistribution)
     dist = empty._derived(paths, rows.names, rows.index, rows._aggregation)
     dist._rows = rows
+    dist._step = step
     dist.origin = rows.origin
     return dist
 

@@ -1,42 +1,95 @@
-"""The one rule for what a forecast may know: outcomes up to its issue time, less a delay."""
+"""The times that an adaptive model has seen, and what each new row may know of them."""
 
+import warnings
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from skmvgam._input.frames import as_frame
+from skmvgam._input.names import listing
 from skmvgam._input.parameters import is_integer
-from skmvgam._input.time.ticks import NEVER, Pace, Ticks
-from skmvgam._input.time.times import (
+from skmvgam._input.time.cutoffs import (
+    check_issues,
+    cutoffs_by_rows,
+    cutoffs_by_time,
+    read_look_back,
+)
+from skmvgam._input.time.cycle import Seasons, read_period, steps_in
+from skmvgam._input.time.durations import Duration, read_length
+from skmvgam._input.time.finding import (
+    WithTimes,
+    find_times,
+    has_time_index,
+    read_times,
+    time_columns,
+    warn_of_other_times,
+)
+from skmvgam._input.time.stamps import (
     DAY,
     check_increasing,
     check_same_kind,
-    has_time_index,
+    from_microseconds,
     microseconds,
-    on_local_clock,
-    read_length,
-    read_times,
-    slots_of,
-    usual_step,
-    zone_name,
 )
+from skmvgam._input.time.steps import ELAPSED, Step
+from skmvgam._input.time.ticks import NEVER, Pace, Ticks
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
 _MOST_ROWS_IN_A_DAY = 288.0  # faster rows are tracked on shorter time scales
-_MOST_SLOTS, _SHARED_SLOTS = 168, 144
+# A cycle of more rows than a week has hours is cut into fewer seasons, which rows then share.
+_MOST_SEASONS = 168
+_SHARED_SEASONS = 144
 _SPARE_STATES = 8
 
 
-def check_issues(issues: pd.DatetimeIndex, times: pd.DatetimeIndex) -> None:
-    check_same_kind(issues.tz, times.tz, "The issue times", "the rows' times")
-    if (late := issues > times).any():
+class RowTimes(NamedTuple):
+    """When some rows happen, and when they are forecast. Counted rows are microseconds apart."""
+
+    times: pd.DatetimeIndex
+    issues: pd.DatetimeIndex
+
+    def take(self, rows: Array) -> "RowTimes":
+        return RowTimes(self.times[rows], self.issues[rows])
+
+
+def _offered_times(X: WithTimes, y: Any, time: Any, issued: Any) -> pd.DatetimeIndex | None:
+    """The table's own times; or else those that it had before a pipeline; or else those of y."""
+    times = find_times(X.table, time, issued)
+    if times is None:
+        times = X.times
+    if times is None and has_time_index(y):
+        times = read_times(as_frame(y, "y"), what="y")
+    if times is not None and len(times) != len(as_frame(X.table)):
         raise ValueError(
-            f"{late.sum()} row(s) have an issue time after their own time, such as the row at "
-            f"{times[late][0]}, which is issued at {issues[late][0]}."
+            f"X has {len(as_frame(X.table))} rows and y has {len(times)}: inconsistent numbers."
         )
+    return times
+
+
+def _warn_of_counting(reason: str) -> None:
+    message = (
+        f"{reason}, so the rows are taken to follow those that have been absorbed, and a row that "
+        "is given twice counts twice. Give X a time index, or name its column with time=. After a "
+        "transformer that returns arrays, use skmvgam.make_pipeline."
+    )
+    warnings.warn(message, UserWarning, stacklevel=5)
+
+
+def _times_if_usable(X: WithTimes, y: Any) -> pd.DatetimeIndex | None:
+    """For training rows that could also be counted. Times that go unused get a warning."""
+    try:
+        times = _offered_times(X, y, time=None, issued=None)
+        if times is not None:
+            check_increasing(times)
+    except ValueError as error:
+        _warn_of_counting(f"The times cannot be used ({error})")
+        return None
+    if times is None and (several := time_columns(X.table)):
+        _warn_of_counting(f"X has several columns of times, {listing(several)}")
+    return times
 
 
 @stored("Clock")
@@ -47,84 +100,141 @@ class Clock:
     time: str | None  # the column, as is the next
     issued: str | None
     is_timed: bool
-    zone: str | None
-    delay_rows: int
-    delay: float
-    step: float
-    period: float
-    n_slots: int
+    needs_times: bool  # otherwise rows that come without are taken to follow the last
+    step: Step
+    delay: int | Duration  # an int counts rows
+    seasons: Seasons
     recent: Annotated[Array, floats("rows")]  # the times of the latest rows, observed or not
     last: float  # the time of the last outcome
 
     def _check_stored(self) -> None:
-        require(min(self.delay_rows, self.delay) >= 0 and len(self.recent), "the delay is negative")
-        require(min(self.step, self.period, self.n_slots) > 0, "a size is not positive")
-        pd.Timestamp(0, tz=self.zone)
+        is_negative = isinstance(self.delay, int) and self.delay < 0
+        require(not is_negative and len(self.recent), "the delay is negative")
 
     @classmethod
-    def of(cls, X: Any, delay: Any, issued: Any, time: Any, period: Any) -> tuple[Self, Pace]:
-        """A clock that has seen no row, for training rows ``X``."""
-        delay_rows, delay_time = read_length("delay", delay, 0)
-        period_rows, period_time = (1, 0.0) if period is None else read_length("period", period, 1)
-        is_timed = has_time_index(X) or not is_integer(delay) or (time, issued) != (None, None)
-        zone, step = None, 1.0
-        if is_timed:
-            times = read_times(X, time)
-            zone, step = zone_name(times.tz), usual_step(microseconds(times))
-        cycle = max(period_time * is_timed or period_rows * step, step)
-        n_slots = slots if (slots := round(cycle / step)) <= _MOST_SLOTS else _SHARED_SLOTS
-        time, issued = (name if name is None else str(name) for name in (time, issued))
-        rule = is_timed, zone, delay_rows, delay_time
-        clock = cls(time, issued, *rule, step, cycle, n_slots, np.full(1, NEVER), NEVER)
-        ticks = clock.read(X)
-        leads, n_kept = ticks.time - ticks.due, 2 * ticks.backlog() + _SPARE_STATES
-        day = min(DAY / step if is_timed else n_slots, _MOST_ROWS_IN_A_DAY)
-        day = max(day, float(np.median(leads)) / step, 1.0)
-        pace = Pace(step, day, n_slots, cycle, float(leads.max()), n_kept + int(day), is_timed)
-        return replace(clock, recent=np.full(pace.n_kept + delay_rows, NEVER)), pace
+    def of(cls, X: WithTimes, y: Any, delay: Any, issued: Any, time: Any, period: Any) -> Self:
+        """A clock for these training rows, which has not yet seen them."""
+        length = read_length("delay", delay, 0)
+        cycle = read_period(period)
+        is_named = time is not None or issued is not None
+        needs_times = is_named or has_time_index(X.table) or not is_integer(delay)
+        if needs_times:
+            times = _offered_times(X, y, time, issued)
+            times = read_times(X.table, time, issued=issued) if times is None else times
+        else:
+            times = _times_if_usable(X, y)
 
-    def _times(self, X: Any) -> tuple[Array, Array, Array]:
-        """The rows' times, their issue times, and their times on the local clock."""
-        if not self.is_timed:
-            counts = max(self.recent[-1], -1) + 1 + np.arange(len(as_frame(X)), dtype=float)
-            return counts, counts, counts
-        times = read_times(X, self.time)
-        check_same_kind(times.tz, self.zone, "These times", "the training times")
-        check_increasing(times)
-        issues = times if self.issued is None else read_times(X, self.issued)
-        check_issues(issues, times)
-        return microseconds(times), microseconds(issues), on_local_clock(times, self.zone)
+        if times is None:
+            step = Step(ELAPSED, 1.0)
+            cycle = cycle if isinstance(cycle, int) else 1
+        else:
+            warn_of_other_times(X.table, time, "AdaptiveRegressor", issued)
+            step = Step.of(times)
+            if isinstance(length, Duration) and len(times):
+                # The delay will also serve later rows, so the year ahead is searched for changes.
+                ahead = times.max() + pd.to_timedelta(np.arange(366), "D")
+                length = read_look_back("delay", delay, step, ahead, may_be_zero=True)
 
-    def _counted_back(self, times: Array, issues: Array, skips: bool) -> Array:
-        earlier = self.recent[self.recent < times[0]]
-        if skips and len(earlier):
-            unseen = earlier[-1] + self.step * (1 + np.arange(self.delay_rows))
-            earlier = np.append(earlier, unseen[unseen < times[0]])
-        rows = np.concatenate([[NEVER], earlier, times])
-        return rows[
-            np.maximum(np.searchsorted(rows, issues, side="right") - 1 - self.delay_rows, 0)
-        ]
+        n_seasons = max(round(steps_in(cycle, step)), 1)
+        if n_seasons > _MOST_SEASONS:
+            n_seasons = _SHARED_SEASONS
+        return cls(
+            time=None if time is None else str(time),
+            issued=None if issued is None else str(issued),
+            is_timed=times is not None,
+            needs_times=needs_times,
+            step=step,
+            delay=length,
+            seasons=Seasons.of(cycle, step, n_seasons),
+            recent=np.full(1, NEVER),
+            last=NEVER,
+        )
 
-    def read(self, X: Any, skips: bool = False) -> Ticks:
-        """With ``skips``, a gap before the first row holds rows that have not been given yet."""
-        times, issues, local = self._times(X)
-        if not len(times):
+    def paced(self, ticks: Ticks) -> tuple[Self, Pace]:
+        """The time scales of the training rows, and a clock with room for as many as they need."""
+        step = self.step.size
+        leads = ticks.time - ticks.due
+        rows_in_day = DAY / step if self.is_timed else self.seasons.count
+        rows_in_day = min(rows_in_day, _MOST_ROWS_IN_A_DAY)
+        rows_in_day = max(rows_in_day, float(np.median(leads)) / step, 1.0)
+        pace = Pace(
+            step=step,
+            day=rows_in_day,
+            n_slots=self.seasons.count,
+            visit=self.seasons.length,
+            lead=float(leads.max()),
+            n_kept=2 * ticks.backlog() + _SPARE_STATES + int(rows_in_day),
+            is_timed=self.is_timed,
+        )
+        delay_rows = self.delay if isinstance(self.delay, int) else 0
+        return replace(self, recent=np.full(pace.n_kept + delay_rows, NEVER)), pace
+
+    def _following(self, n_rows: int, first: int = 1) -> pd.DatetimeIndex:
+        """The times of the rows that come next after the latest one."""
+        latest = self.recent[-1:] if self.is_timed else np.maximum(self.recent[-1:], -1)
+        start = from_microseconds(latest, self.step.zone)
+        return self.step.shift(start, first + np.arange(n_rows))
+
+    def read(self, X: WithTimes, y: Any = None, absorbs: bool = False) -> RowTimes:
+        """Find the rows' times. With ``absorbs``, counting rows that have times gets a warning."""
+        n_rows = len(as_frame(X.table))
+        if not n_rows:
             raise ValueError("X has no rows (0 samples).")
-        due = issues - self.delay - self.delay_rows * self.step
-        cutoff = self._counted_back(times, issues, skips) if self.delay_rows else due
-        if (own := cutoff >= times).any():
+
+        times = _offered_times(X, y, self.time, self.issued) if self.is_timed else None
+        if times is None and self.needs_times:
+            times = read_times(X.table, self.time, issued=self.issued)
+        if times is None:
+            if self.is_timed:
+                _warn_of_counting("The model was fitted with times, but these rows have none")
+            elif absorbs and (X.times is not None or any(map(has_time_index, (X.table, y)))):
+                _warn_of_counting("These rows have times, but the model was fitted without")
+            counted = self._following(n_rows)
+            return RowTimes(counted, counted)
+
+        check_same_kind(times.tz, self.step.zone, "These times", "the training times")
+        check_increasing(times)
+        issues = times if self.issued is None else read_times(X.table, self.issued)
+        check_issues(issues, times)
+        return RowTimes(times, issues)
+
+    def _rows_before(self, first: float, n_unseen: int) -> Array:
+        """The times of earlier rows. A gap before ``first`` holds up to ``n_unseen`` more."""
+        earlier = self.recent[self.recent < first]
+        if not n_unseen or not len(earlier) or earlier[-1] == NEVER:
+            return earlier
+        latest = from_microseconds(earlier[-1:], self.step.zone)
+        unseen = microseconds(self.step.shift(latest, 1 + np.arange(n_unseen)))
+        return np.append(earlier, unseen[unseen < first])
+
+    def ticks(self, rows: RowTimes, skips: bool = False) -> Ticks:
+        """With ``skips``, a gap before the first row holds rows that have not been given yet."""
+        times = microseconds(rows.times)
+        due = cutoffs_by_time(rows.issues, self.delay, self.step)
+        cutoffs = due
+        if isinstance(self.delay, int) and self.delay:
+            earlier = self._rows_before(times[0], self.delay if skips else 0)
+            every_row = np.append(earlier, times)
+            cutoffs = cutoffs_by_rows(microseconds(rows.issues), self.delay, every_row)
+
+        sees_itself = cutoffs >= times
+        if sees_itself.any():
             raise ValueError(
-                f"With no delay, {own.sum()} row(s) would see their own outcome. Give a delay of "
-                "at least one row, or issue times that are earlier than their rows."
+                f"With no delay, {sees_itself.sum()} row(s) would see their own outcome. Give a "
+                "delay of at least one row, or issue times that are earlier than their rows."
             )
-        return Ticks(times, cutoff, due, slots_of(local, self.period, self.n_slots))
+        return Ticks(times, cutoffs, due, self.seasons.at(rows.times))
 
     def after(self, ticks: Ticks, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""
-        recent = np.append(self.recent[self.recent < ticks.time[0]], ticks.time)
-        recent = np.append(np.full(len(self.recent), NEVER), recent)[-len(self.recent) :]
-        return replace(self, recent=recent, last=float(ticks.time[observed].max(initial=self.last)))
+        size = len(self.recent)
+        earlier = self.recent[self.recent < ticks.time[0]]
+        recent = np.concatenate([np.full(size, NEVER), earlier, ticks.time])[-size:]
+        last = float(ticks.time[observed].max(initial=self.last))
+        return replace(self, recent=recent, last=last)
 
     def label(self, time: float) -> pd.Timestamp | int:
         """A time as users know it."""
-        return pd.Timestamp(int(time), unit="us", tz=self.zone) if self.is_timed else int(time)
+        if not self.is_timed:
+            return int(time)
+        return pd.Timestamp(int(time), unit="us", tz=self.step.zone)

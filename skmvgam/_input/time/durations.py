@@ -1,0 +1,209 @@
+"""The one reader of a length of time: a delay, lag, half-life, period, block or horizon."""
+
+import datetime
+import re
+from dataclasses import astuple, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._input.parameters import check_integer, is_integer
+from skmvgam._input.time.stamps import DAY, HOUR, in_zone, local_clock
+from skmvgam._utils.schema import require, stored
+
+#: The average month of the Gregorian calendar, in microseconds.
+MEAN_MONTH = 365.2425 * DAY / 12
+_SECOND = HOUR / 3600
+
+
+@stored("Duration")
+@dataclass(frozen=True)
+class Duration:
+    """Months, days and business days follow the local clock. Microseconds are elapsed time."""
+
+    months: int = 0
+    days: int = 0
+    business_days: int = 0
+    microseconds: float = 0.0
+
+    def _check_stored(self) -> None:
+        require(min(astuple(self)) >= 0, "a length is negative")
+
+    def __add__(self, other: "Duration") -> "Duration":
+        return Duration(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    @property
+    def nominal(self) -> float:
+        """The average length, in microseconds."""
+        days = self.days + self.business_days * 7 / 5
+        return self.months * MEAN_MONTH + days * DAY + self.microseconds
+
+    def shift(self, times: pd.DatetimeIndex, count: int = 1) -> pd.DatetimeIndex:
+        """The times that are ``count`` of these later."""
+        if count and (self.months or self.days or self.business_days):
+            clock = local_clock(times)
+            if self.months:
+                clock += pd.DateOffset(months=count * self.months)
+            if self.business_days:
+                clock += pd.offsets.BusinessDay(count * self.business_days)
+            clock += pd.Timedelta(days=count * self.days)
+            times = in_zone(clock, times.tz)
+        return times + pd.Timedelta(round(count * self.microseconds), "us")
+
+
+# pandas' codes for frequencies, in which case matters: "MS" is a month, and "ms" a millisecond.
+_CODES = {
+    "M MS ME": Duration(months=1),
+    "Q QS QE": Duration(months=3),
+    "Y YS YE A AS": Duration(months=12),
+    "ms L": Duration(microseconds=_SECOND / 1000),
+    "m T": Duration(microseconds=60 * _SECOND),
+}
+# Words and other abbreviations, in any case.
+_WORDS = {
+    "y yr yrs year years": Duration(months=12),
+    "q quarter quarters": Duration(months=3),
+    "mo mon mth month months": Duration(months=1),
+    "w wk wks week weeks": Duration(days=7),
+    "d day days": Duration(days=1),
+    "b bd bday bdays businessday businessdays weekday weekdays": Duration(business_days=1),
+    "h hr hrs hour hours": Duration(microseconds=HOUR),
+    "min mins minute minutes": Duration(microseconds=60 * _SECOND),
+    "s sec secs second seconds": Duration(microseconds=_SECOND),
+}
+_BY_CODE = {name: unit for names, unit in _CODES.items() for name in names.split()}
+_BY_WORD = {name: unit for names, unit in _WORDS.items() for name in names.split()}
+_PART = re.compile(r"(\d+\.?\d*|\.\d+)?([A-Za-z]+)")
+_ISO_DATE = re.compile(r"P((?:\d+[YMWD])*)(?:T(.+))?")
+_ANCHOR = re.compile(r"-[A-Za-z]{3}$")  # as in "W-MON" and "QS-JAN"
+_OFFSETS = [
+    ((pd.offsets.MonthBegin, pd.offsets.MonthEnd), Duration(months=1)),
+    ((pd.offsets.QuarterBegin, pd.offsets.QuarterEnd), Duration(months=3)),
+    ((pd.offsets.YearBegin, pd.offsets.YearEnd), Duration(months=12)),
+    ((pd.offsets.Week,), Duration(days=7)),
+    ((pd.offsets.Day,), Duration(days=1)),
+]
+_RELATIVE_UNITS = ("years", "months", "weeks", "days", "hours", "minutes", "seconds")
+
+
+def _multiple(unit: Duration, count: float) -> Duration:
+    """A fraction of days is elapsed time. A fraction of months or business days means nothing."""
+    if count == int(count):
+        return Duration(*(int(count) * part for part in astuple(unit)))
+    months = count * unit.months
+    if unit.business_days or months != int(months):
+        raise ValueError
+    if months:
+        return Duration(months=int(months))
+    return Duration(microseconds=float(round(count * unit.nominal)))
+
+
+def _from_elapsed(length: pd.Timedelta) -> Duration:
+    """A ``Timedelta`` cannot tell a day from 24 hours, and whole days are the likelier meaning."""
+    if length is pd.NaT:
+        raise ValueError
+    days, rest = divmod(length, pd.Timedelta(days=1))
+    if rest:
+        return Duration(microseconds=length / pd.Timedelta(1, "us"))
+    return Duration(days=int(days))
+
+
+def _from_text(text: str) -> Duration:
+    """Read ``"36h"``, ``"2 weeks"``, ``"1h30min"``, ``"MS"``, ``"P1M"`` or ``"01:30:00"``."""
+    compact = _ANCHOR.sub("", "".join(text.split())).removeprefix("+")
+    iso = _ISO_DATE.fullmatch(compact)
+    if iso:
+        compact = iso[1] + (iso[2] or "").replace("M", "min")
+
+    parts = _PART.findall(compact)
+    units = [_BY_CODE.get(name) or _BY_WORD.get(name.lower()) for _, name in parts]
+    if parts and None not in units and "".join(map("".join, parts)) == compact:
+        total = Duration()
+        for (count, _), unit in zip(parts, units, strict=True):
+            assert unit is not None
+            total += _multiple(unit, float(count or 1))
+        # Days with hours, as in "1D12h", are elapsed time throughout.
+        if total.days and total.microseconds and not (total.months or total.business_days):
+            return Duration(microseconds=total.nominal)
+        return total
+
+    # pandas would take a bare number for nanoseconds, and "Ms" for milliseconds.
+    if not re.search("[A-Za-z:]", text) or re.search(r"(?<![A-Za-z])(MS|Ms|mS)\b", text):
+        raise ValueError
+    length = pd.Timedelta(f"1{text}" if text.isalpha() else text)
+    return _from_elapsed(length)
+
+
+def _from_relative(parts: dict[str, Any], count: int = 1) -> Duration:
+    """Read the arguments of a ``DateOffset``, or the attributes of a ``relativedelta``."""
+    if not set(parts) <= set(_RELATIVE_UNITS):
+        raise ValueError
+    lengths = (_multiple(_BY_WORD[unit], count * size) for unit, size in parts.items())
+    return sum(lengths, start=Duration())
+
+
+def _from_offset(offset: pd.offsets.BaseOffset) -> Duration:
+    """The length of an offset, without its anchor: a month, not the way to the next month."""
+    for kinds, unit in _OFFSETS:
+        if isinstance(offset, kinds):
+            return _multiple(unit, offset.n)
+    if type(offset) is pd.offsets.BusinessDay:
+        return Duration(business_days=offset.n)
+    if isinstance(offset, pd.offsets.Tick):
+        return Duration(microseconds=offset.nanos / 1000)
+    if type(offset) is pd.DateOffset:
+        return _from_relative(offset.kwds or {"days": 1}, offset.n)
+    raise ValueError
+
+
+def _is_relativedelta(value: Any) -> bool:
+    return type(value).__name__ == "relativedelta"
+
+
+def _from_any(value: Any) -> Duration:
+    if isinstance(value, str):
+        return _from_text(value)
+    if isinstance(value, pd.offsets.BaseOffset):
+        return _from_offset(value)
+    if isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in "MY":
+        return Duration(months=int(value.astype("timedelta64[M]").astype(int)))
+    if isinstance(value, datetime.timedelta | np.timedelta64):
+        return _from_elapsed(pd.Timedelta(value))
+    if _is_relativedelta(value):
+        parts = {name: part for name, part in vars(value).items() if part and name[0] != "_"}
+        return _from_relative(parts)
+    raise ValueError
+
+
+def as_duration(value: Any) -> Duration | None:
+    """The length that a value stands for, or None if it is no length or is negative."""
+    try:
+        duration = _from_any(value)
+    except (ValueError, OverflowError):
+        return None
+    return duration if min(astuple(duration)) >= 0 else None
+
+
+def read_duration(name: str, value: Any, may_be_zero: bool = False) -> Duration:
+    """Read text, a ``Timedelta`` or an offset. ``name`` is the argument's, for the error."""
+    duration = as_duration(value)
+    if duration is None or not (duration.nominal or may_be_zero):
+        raise ValueError(
+            f"{name} must be a positive duration, such as '24h', '7D', '2B' (business days) or "
+            f"'1MS' (months); got {value!r}."
+        )
+    return duration
+
+
+def read_length(name: str, value: Any, least: int) -> int | Duration:
+    """A count of at least ``least``, or else a duration."""
+    if is_integer(value):
+        check_integer(name, value, least)
+        return int(value)
+    return read_duration(name, value, may_be_zero=not least)
+
+
+def names_the_calendar(value: Any) -> bool:
+    """Whether a value is of a type that can only mean days on the local clock."""
+    return type(value) is pd.DateOffset or _is_relativedelta(value)

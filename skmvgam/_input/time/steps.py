@@ -1,0 +1,236 @@
+"""The spacing of rows: minutes to months, and business days.
+
+Days and months are not all equally long, and business days skip weekends. So each unit has an
+*axis*, a scale of time on which its steps are equal. Counting and shifting are arithmetic there.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._input.time.durations import MEAN_MONTH, Duration
+from skmvgam._input.time.stamps import (
+    DAY,
+    HOUR,
+    from_microseconds,
+    in_zone,
+    local_clock,
+    microseconds,
+    zone_name,
+)
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require, stored
+
+ELAPSED = "elapsed"
+CLOCK = "clock"
+BUSINESS = "business"
+#: Rows keep their distance from the start of the month, or from its end.
+MONTH = "month"
+MONTH_END = "month end"
+#: On the axis of months, each has room for the longest.
+AXIS_MONTH = 31 * DAY
+
+# A step must divide this share of the gaps between rows. The rest may be stray stamps.
+_MOST_GAPS = 0.9
+_CANDIDATES = 10  # the commonest gaps, which are tried as the step
+# The first or last business day of a month lies this far from the usual day at most.
+_MONTH_JITTER = 3 * DAY
+_SHORTEST_MONTH = 25 * DAY  # between two such days
+# One weekend without rows may be an outage.
+_FEWEST_WEEKENDS = 2
+# Daily or coarser rows may be off by this share of a step, as local midnights are in UTC.
+_SLACK = 0.12
+_THURSDAY = np.datetime64("1970-01-01")
+
+
+def _month_starts(months: Array) -> Array:
+    return months.astype("int64").astype("datetime64[M]").astype("datetime64[us]").astype(float)
+
+
+def _month_numbers(clock: Array) -> Array:
+    return clock.astype("int64").astype("datetime64[us]").astype("datetime64[M]").astype(float)
+
+
+def _to_axis(clock: Array, unit: str) -> Array:
+    """Map local clock times to a unit's axis. A weekend is the last moment of its Friday."""
+    if unit == BUSINESS:
+        days, time_of_day = np.divmod(clock, DAY)
+        dates = _THURSDAY + days.astype(int)
+        weekdays = np.busday_offset(dates, 0, roll="backward")
+        time_of_day = np.where(dates == weekdays, time_of_day, DAY - 1)
+        return np.busday_count(_THURSDAY, weekdays) * DAY + time_of_day
+    if unit in (MONTH, MONTH_END):
+        anchors = _month_numbers(clock) + (unit == MONTH_END)
+        return anchors * AXIS_MONTH + (clock - _month_starts(anchors))
+    return clock
+
+
+def _from_axis(axis: Array, unit: str) -> Array:
+    """The inverse of `_to_axis`. A day that a short month lacks is the nearest one that it has."""
+    if unit == BUSINESS:
+        days, time_of_day = np.divmod(axis, DAY)
+        dates = np.busday_offset(_THURSDAY, days.astype(int))
+        return (dates - _THURSDAY).astype(float) * DAY + time_of_day
+    if unit in (MONTH, MONTH_END):
+        months, within = np.divmod(axis, AXIS_MONTH)
+        days, time_of_day = np.divmod(within, DAY)
+        start = _month_starts(months)
+        n_days = (_month_starts(months + 1) - start) / DAY
+        if unit == MONTH_END:
+            days -= AXIS_MONTH / DAY - n_days
+        return start + np.clip(days, 0, n_days - 1) * DAY + time_of_day
+    return axis
+
+
+class _Spacing(NamedTuple):
+    size: float
+    share: float  # of the gaps, that are whole multiples of it
+
+
+def _spacing(axis: Array) -> _Spacing:
+    """The longest gap that divides most of the others; or if none does, the median gap."""
+    gaps = np.diff(axis)
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
+        return _Spacing(1.0, 0.0)
+    median = float(np.quantile(gaps, 0.5, method="lower"))
+    values, counts = np.unique(gaps[gaps <= median], return_counts=True)
+    commonest = values[np.argsort(-counts, kind="stable")[:_CANDIDATES]]
+    for size in np.sort(commonest)[::-1]:
+        share = np.mean(gaps % size == 0)
+        if share >= _MOST_GAPS:
+            return _Spacing(float(size), float(share))
+    return _Spacing(median, float(np.mean(gaps % median == 0)))
+
+
+def usual_gap(values: Array) -> float:
+    """The step between sorted numbers, of which some may be absent."""
+    return _spacing(values).size
+
+
+def _monthly(clock: Array, spacing: _Spacing) -> tuple[str, float] | None:
+    """The unit and size of the step, if the rows keep their place in the month."""
+    if spacing.size < _SHORTEST_MONTH:
+        return None
+    months = _month_numbers(clock)
+    jitters = {}
+    for unit in (MONTH, MONTH_END):
+        within = _to_axis(clock, unit) - months * AXIS_MONTH
+        jitters[unit] = np.quantile(np.abs(within - np.median(within)), _MOST_GAPS)
+    unit = min(jitters, key=jitters.__getitem__)
+    # A few rows that are exactly 28 or 30 days apart also stay near one day of the month.
+    allowed = 0 if spacing.share == 1 else _MONTH_JITTER
+    if jitters[unit] > allowed:
+        return None
+    return unit, usual_gap(months) * AXIS_MONTH
+
+
+def _skips_weekends(clock: Array) -> bool:
+    dates = _THURSDAY + (clock // DAY).astype(int)
+    # Weeks are counted from a Monday, which is three days before the epoch.
+    n_weekends = len(np.unique((clock // DAY + 3) // 7)) - 1
+    return bool(np.is_busday(dates).all()) and n_weekends >= _FEWEST_WEEKENDS
+
+
+def _follows_clock(instants: Array, clock: Array) -> bool:
+    """Whether rows keep their clock time through a clock change, as against their distance."""
+    elapsed = _spacing(instants)
+    local = _spacing(clock)
+    if local.size <= HOUR:
+        return False
+    if local.share != elapsed.share:
+        return local.share > elapsed.share
+    # No clock change has shown which. Rows that are round in UTC are taken to be kept in it.
+    return bool(instants[0] % min(elapsed.size, DAY)) or instants[0] == clock[0]
+
+
+@stored("Step")
+@dataclass(frozen=True)
+class Step:
+    """The distance between rows: ``size`` microseconds on the axis of ``unit``."""
+
+    unit: str
+    size: float
+    zone: str | None = None
+
+    def _check_stored(self) -> None:
+        require(self.unit in (ELAPSED, CLOCK, BUSINESS, MONTH, MONTH_END), "the unit is unknown")
+        require(self.size > 0, "a size is not positive")
+        pd.Timestamp(0, tz=self.zone)
+
+    @classmethod
+    def of(cls, times: pd.DatetimeIndex) -> Self:
+        """Infer it from times in any order, with gaps and repeats."""
+        zone = zone_name(times.tz)
+        times = times.unique().sort_values()
+        instants = microseconds(times)
+        clock = microseconds(local_clock(times))
+        spacing = _spacing(clock)
+
+        monthly = _monthly(clock, spacing)
+        if monthly is not None:
+            return cls(*monthly, zone)
+        if spacing.size == DAY and _skips_weekends(clock):
+            return cls(BUSINESS, DAY, zone)
+        if _follows_clock(instants, clock):
+            return cls(CLOCK, spacing.size, zone)
+        return cls(ELAPSED, usual_gap(instants), zone)
+
+    def __str__(self) -> str:
+        if self.is_monthly:
+            return f"{self.size / AXIS_MONTH:g} month(s)"
+        if self.unit == BUSINESS:
+            return "one business day"
+        return str(pd.Timedelta(self.size, "us"))
+
+    @property
+    def is_monthly(self) -> bool:
+        return self.unit in (MONTH, MONTH_END)
+
+    @property
+    def nominal(self) -> pd.Timedelta:
+        """The usual length, in which a month has its average one."""
+        stretch = MEAN_MONTH / AXIS_MONTH if self.is_monthly else 1
+        return pd.Timedelta(round(self.size * stretch), "us")
+
+    def axis(self, times: pd.DatetimeIndex) -> Array:
+        """The times on the scale on which all steps are ``size`` long."""
+        if self.unit == ELAPSED:
+            return microseconds(times)
+        return _to_axis(microseconds(local_clock(times, self.zone)), self.unit)
+
+    def times(self, axis: Array) -> pd.DatetimeIndex:
+        """The inverse of `axis`."""
+        if self.unit == ELAPSED:
+            return from_microseconds(axis, self.zone)
+        return in_zone(from_microseconds(_from_axis(axis, self.unit)), self.zone)
+
+    def shift(self, times: pd.DatetimeIndex, count: Array | float) -> pd.DatetimeIndex:
+        """The times that are ``count`` steps later."""
+        return self.times(self.axis(times) + count * self.size)
+
+    def between(self, times: pd.DatetimeIndex) -> tuple[Array, Array]:
+        """The whole steps from each sorted time to the next, and flags where they are not whole."""
+        distances = np.diff(self.axis(times)) / self.size
+        steps = np.round(distances).astype(int)
+        slack = _SLACK * np.sqrt(steps) if self.size >= DAY else 0
+        return steps, (steps < 1) | (np.abs(distances - steps) > slack)
+
+    def count(self, duration: Duration) -> float:
+        """How many steps a duration holds, on average."""
+        if self.is_monthly:
+            return duration.nominal / MEAN_MONTH / (self.size / AXIS_MONTH)
+        if self.unit == BUSINESS:
+            # A whole week has five, and a few days are taken to be business days.
+            weeks, days = divmod(round(duration.nominal / DAY), 7)
+            return duration.business_days or 5 * weeks + min(days, 5)
+        return duration.nominal / self.size
+
+    def before(self, times: pd.DatetimeIndex, duration: Duration) -> pd.DatetimeIndex:
+        """The times a duration earlier. On rows at months' ends, a month leads to the last one."""
+        if self.unit != MONTH_END or not duration.months:
+            return duration.shift(times, -1)
+        earlier = self.times(self.axis(times) - duration.months * AXIS_MONTH)
+        return replace(duration, months=0).shift(earlier, -1)
