@@ -2,5 +2,6 @@
 
 from skmvgam.preprocessing._calendar import CalendarFeatures
 from skmvgam.preprocessing._lags import make_lags
+from skmvgam.preprocessing._reshape import to_long, to_wide
 
-__all__ = ["CalendarFeatures", "make_lags"]
+__all__ = ["CalendarFeatures", "make_lags", "to_long", "to_wide"]

@@ -17,15 +17,21 @@ from skmvgam._input.frames import (
     output_is_renamed,
     with_columns,
 )
-from skmvgam._input.time.times import (
-    read_times,
-    read_timestamp,
-    sole_time_column,
-    zone_name,
-)
+from skmvgam._input.parameters import check_choice
+from skmvgam._input.time.finding import read_times, warn_of_other_times
+from skmvgam._input.time.stamps import in_zone, local_clock, read_timestamp, zone_name
+from skmvgam._input.time.steps import MONTH_END, Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, require, stored
 from skmvgam.preprocessing._holidays import holiday_dates, subdivision_note
+from skmvgam.preprocessing._special_days import (
+    COUNT,
+    FLAGS,
+    Days,
+    count_between,
+    dates_covered,
+    read_extras,
+)
 
 _WEEKDAYS = ["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]
 _FEATURES = ["tod", "doy", "dow", "trend", "daytype"]
@@ -38,12 +44,12 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
 
     They are ``tod``, the local clock time in hours; ``doy``, the day of the year; ``dow``, the
     weekday as a factor; ``trend``, years since the first training time; and ``daytype``, which is
-    ``dow``, or ``"Holiday"``.
+    ``dow``, or ``"Holiday"``. ``extra`` adds more.
 
     Parameters
     ----------
     time : str, default=None
-        The timestamp column; by default the ``DatetimeIndex``, or the only column of datetimes.
+        The timestamp column; by default the time index, or the only column of times.
     tz : str, default=None
         The time zone of the calendar, such as ``"Europe/London"``. By default it is that of the
         training times.
@@ -53,6 +59,14 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
     naive_tz : str, default=None
         The zone of timestamps that have none, such as ``"UTC"``. By default they are read as
         local clock time, and are an error if the training times had a zone.
+    extra : "all" or list of str, default=()
+        More columns. Four are 1 on some working days, which are Monday to Friday but for holidays,
+        and otherwise 0: ``"bridge"``, a single one between days off; ``"before_holiday"`` and
+        ``"after_holiday"``; and ``"christmas"``, from 24 December to 2 January. ``"n_holidays"``
+        counts the holidays inside a row, for rows of a week, a month or any other step.
+    stamp : {"auto", "start", "end"}, default="auto"
+        For ``"n_holidays"``, whether a row's date is the first or the last that it covers. By
+        default it is the first, unless the rows are at the ends of months.
 
     Attributes
     ----------
@@ -81,6 +95,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
     tz_: str | None
     _needs_zone: bool  # whether the training times had one
     _listed: list[str]  # the holidays, if they came as an iterator
+    _step: Step | None  # of the training rows, if holidays are counted
     n_features_in_: int
     feature_names_in_: Annotated[Array, Shape("O", ("features",))]
 
@@ -95,27 +110,42 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         tz: str | None = None,
         holidays: Any = None,
         naive_tz: str | None = None,
+        extra: Any = (),
+        stamp: str = "auto",
     ) -> None:
         self.time = time
         self.tz = tz
         self.holidays = holidays
         self.naive_tz = naive_tz
+        self.extra = extra
+        self.stamp = stamp
 
     def _local_times(self, X: Any, zone: str | None) -> pd.DatetimeIndex:
-        column = sole_time_column(X) if self.time is None else self.time
-        times = read_times(X, column, need_zone=zone is None)
+        """The rows' times, in ``zone`` if they are instants."""
+        times = read_times(X, self.time, need_zone=zone is None)
+        if not len(times):
+            raise ValueError("X has no rows.")
         try:
-            if times.tz is None and self.naive_tz is not None:
-                first = np.ones(len(times), dtype=bool)
-                times = times.tz_localize(
-                    self.naive_tz, ambiguous=first, nonexistent="shift_forward"
-                )
+            if times.tz is None:
+                times = in_zone(times, self.naive_tz)
             pd.Timestamp(0, tz=zone)
         except (KeyError, ValueError) as error:
             raise ValueError(
                 f"Unknown time zone: {error}. Use a name such as 'Europe/Paris'."
             ) from None
         return times if times.tz is None or zone is None else times.tz_convert(zone)
+
+    def _listed_holidays(self, year: int, zone: str | None) -> list[str]:
+        """Check the holidays. An iterator can be read only once, so its dates are returned."""
+        dates = holiday_dates(self.holidays, [year], zone)
+        if note := subdivision_note(self.holidays, year):
+            warnings.warn(note, UserWarning, stacklevel=3)
+        if not isinstance(self.holidays, Iterator):
+            return []
+        listed = [str(day) for day in dates.date] or getattr(self, "_listed", [])
+        if not listed:
+            raise ValueError("holidays is an iterator that is used up. Pass a list.")
+        return listed
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Record the time zone, and the origin of the trend.
@@ -131,27 +161,57 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         -------
         self
         """
+        check_choice("stamp", self.stamp, ("auto", "start", "end"))
+        counts_holidays = COUNT in read_extras(self.extra)
         times = self._local_times(X, self.tz)
-        if not len(times):
-            raise ValueError("X has no rows.")
-        zone, year = zone_name(times.tz or pd.Timestamp(0, tz=self.tz).tz), times[0].year
-        listed: list[str] = []
+        zone = zone_name(times.tz or pd.Timestamp(0, tz=self.tz).tz)
         self._local_times(X, zone)  # a zone that has no name is refused now
-        dates = holiday_dates(self.holidays, [year], zone)
-        if isinstance(self.holidays, Iterator):
-            listed = [str(day) for day in dates.date] or getattr(self, "_listed", [])
-            if not listed:
-                raise ValueError("holidays is an iterator that is used up. Pass a list.")
-        if note := subdivision_note(self.holidays, year):
-            warnings.warn(note, UserWarning, stacklevel=2)
-        self.origin_, self.tz_ = times.tz_localize(None).min().isoformat(), zone
-        self._listed, self._needs_zone = listed, times.tz is not None
+        if counts_holidays and times.nunique() < 2:
+            raise ValueError(f"{COUNT} needs rows at two times or more, to find how long each is.")
+        listed = self._listed_holidays(times[0].year, zone)
+        warn_of_other_times(X, self.time, "CalendarFeatures")
+
+        self.origin_ = local_clock(times).min().isoformat()
+        self.tz_ = zone
+        self._listed = listed
+        self._needs_zone = times.tz is not None
+        self._step = Step.of(times) if counts_holidays else None
         self.feature_names_in_ = np.array(column_names(as_frame(X)), dtype=object)
         self.n_features_in_ = len(self.feature_names_in_)
         return self
 
+    def _holidays_around(self, first: pd.Timestamp, last: pd.Timestamp) -> pd.DatetimeIndex:
+        """The holidays from the day before one date to the day after another, at least."""
+        day = pd.Timedelta(days=1)
+        years = list(range((first - day).year, (last + day).year + 1))
+        return holiday_dates(self._listed or self.holidays, years, self.tz_)
+
+    def _count_holidays(self, dates: pd.DatetimeIndex) -> Array:
+        if self._step is None:
+            raise ValueError(f"{COUNT} was added to extra after the fit. Fit again.")
+        is_month_end = self.stamp == "auto" and self._step.unit == MONTH_END
+        first, beyond = dates_covered(dates, self._step, ends=is_month_end or self.stamp == "end")
+        return count_between(first, beyond, self._holidays_around(first.min(), beyond.max()))
+
+    def _features(self, clock: pd.DatetimeIndex) -> dict[str, Any]:
+        """The new columns, from times on the local clock."""
+        dates = clock.normalize()
+        days = Days(dates, self._holidays_around(dates.min(), dates.max()))
+        day_types = np.where(days.is_holiday(), len(_WEEKDAYS), clock.day_of_week)
+        features = {
+            "tod": np.asarray((clock - dates) / pd.Timedelta(hours=1)),
+            "doy": np.asarray(clock.day_of_year, dtype=np.int64),
+            "dow": pd.Categorical.from_codes(clock.day_of_week, _WEEKDAYS),
+            "trend": np.asarray((clock - pd.Timestamp(self.origin_)) / _YEAR),
+            "daytype": pd.Categorical.from_codes(day_types, [*_WEEKDAYS, "Holiday"]),
+        }
+        for name in read_extras(self.extra):
+            values = self._count_holidays(dates) if name == COUNT else FLAGS[name](days)
+            features[name] = values.astype(np.int64)
+        return features
+
     def transform(self, X: Any) -> pd.DataFrame:
-        """Append ``tod``, ``doy``, ``dow``, ``trend`` and ``daytype``.
+        """Append ``tod``, ``doy``, ``dow``, ``trend``, ``daytype`` and any extra columns.
 
         Parameters
         ----------
@@ -160,12 +220,10 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
 
         Returns
         -------
-        DataFrame of shape (n, n_features + 5)
+        DataFrame of shape (n, n_features + 5 + n_extra)
         """
         check_is_fitted(self)
-        frame, times = as_frame(X), self._local_times(X, self.tz_)
-        if not len(times):
-            raise ValueError("X has no rows.")
+        times = self._local_times(X, self.tz_)
         if times.tz is not None and self.tz_ is None:
             raise ValueError("These times have a zone, but the training times had none. Set tz.")
         if times.tz is None and self._needs_zone:
@@ -173,21 +231,10 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
                 "These times have no zone, but the training times had one. Use tz_localize, or "
                 "set naive_tz."
             )
-        clock = times.tz_localize(None)
-        days = clock.normalize()
-        years = clock.year.unique().tolist()
-        holiday = days.isin(holiday_dates(self._listed or self.holidays, years, self.tz_))
-        features = (
-            np.asarray((clock - days) / pd.Timedelta(hours=1)),
-            np.asarray(clock.day_of_year, dtype=np.int64),
-            pd.Categorical.from_codes(clock.day_of_week, _WEEKDAYS),
-            np.asarray((clock - pd.Timestamp(self.origin_)) / _YEAR),
-            pd.Categorical.from_codes(
-                np.where(holiday, 7, clock.day_of_week), [*_WEEKDAYS, "Holiday"]
-            ),
-        )
-        frame = in_training_order(frame, list(self.feature_names_in_), output_is_renamed(self))
-        return labelled_like(with_columns(frame, dict(zip(_FEATURES, features, strict=True))), X)
+        trained = list(self.feature_names_in_)
+        frame = in_training_order(as_frame(X), trained, only=output_is_renamed(self))
+        features = self._features(local_clock(times))
+        return labelled_like(with_columns(frame, features), X)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the columns that ``transform`` returns.
@@ -199,8 +246,8 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
 
         Returns
         -------
-        ndarray of shape (n_features + 5,)
+        ndarray of shape (n_features + 5 + n_extra,)
         """
         check_is_fitted(self)
         names = self.feature_names_in_ if input_features is None else input_features
-        return np.array([*names, *_FEATURES], dtype=object)
+        return np.array([*names, *_FEATURES, *read_extras(self.extra)], dtype=object)

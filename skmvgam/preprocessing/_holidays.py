@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import import_extra
-from skmvgam._input.time.times import read_timestamp
+from skmvgam._input.time.stamps import read_timestamp
 
 # A country's list is incomplete if it lacks a day that this share of its subdivisions keep.
 _MOST = 0.75
@@ -26,29 +26,33 @@ def _country(code: str, years: list[int]) -> Any:
 def subdivision_note(holidays: Any, year: int) -> str | None:
     """Advice, if this is a country in which most people have holidays that its list lacks."""
     calendar = _country(holidays, [year]) if isinstance(holidays, str) else holidays
-    country, parts = getattr(calendar, "country", None), getattr(calendar, "subdivisions", ())
+    country = getattr(calendar, "country", None)
+    parts = getattr(calendar, "subdivisions", ())
     if not isinstance(country, str) or not parts or calendar.subdiv:
         return None
-    counts = Counter(day for part in parts for day in _country(f"{country}-{part}", [year]))
-    common = _country(country, [year])
-    lacking = sorted(
-        d for d, count in counts.items() if count >= _MOST * len(parts) and d not in common
-    )
+
+    codes = [f"{country}-{part}" for part in parts]
+    counts = Counter(day for code in codes for day in _country(code, [year]))
+    widely_kept = {day for day, count in counts.items() if count >= _MOST * len(parts)}
+    lacking = sorted(widely_kept - set(_country(country, [year])))
     if not lacking:
         return None
     return (
         f"The holidays of {country!r} lack {listing(lacking, most=4)}, which most of it keeps. "
-        f"Name a subdivision: {listing(f'{country}-{part}' for part in parts)}."
+        f"Name a subdivision: {listing(codes)}."
     )
 
 
 def _local_date(value: Any, zone: str | None) -> Any:
     """Midnight in its own zone is that date. Any other instant is read on the local clock."""
     time = read_timestamp(value, "holidays")
-    return (time.tz_convert(zone) if zone and time.tz and time != time.normalize() else time).date()
+    if zone and time.tz and time != time.normalize():
+        time = time.tz_convert(zone)
+    return time.date()
 
 
 def holiday_dates(holidays: Any, years: list[int], zone: str | None) -> pd.DatetimeIndex:
+    """The dates that the argument stands for, in these years at least."""
     dates = [] if holidays is None else holidays
     if isinstance(dates, str):
         dates = _country(dates, years)

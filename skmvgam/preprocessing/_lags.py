@@ -1,51 +1,170 @@
 """Lagged and smoothed values that would have been known."""
 
-from typing import Any
+import warnings
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from skmvgam._input.frames import as_frame, check_unique_names, index_of
+from skmvgam._input.names import listing
 from skmvgam._input.pairing import check_same_rows
-from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import numeric_matrix
-from skmvgam._input.time.clock import check_issues
-from skmvgam._input.time.times import (
+from skmvgam._input.time.cutoffs import (
+    check_issues,
+    cutoffs_by_rows,
+    cutoffs_by_time,
+    read_look_back,
+)
+from skmvgam._input.time.durations import Duration, names_the_calendar, read_duration, read_length
+from skmvgam._input.time.finding import read_times, time_column, warn_of_other_times
+from skmvgam._input.time.long import read_series, series_candidates
+from skmvgam._input.time.stamps import (
+    HOUR,
     as_times,
     check_increasing,
     check_same_kind,
     microseconds,
-    read_duration,
-    read_times,
-    sole_time_column,
-    usual_step,
 )
+from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import Array
 
-_MICROSECOND = pd.Timedelta("1us")
+_ELAPSED_UNITS = {"h": HOUR, "min": HOUR / 60, "s": HOUR / 3600, "us": 1.0}
 
 
-def _durations(name: str, given: Any) -> list[tuple[str, float]]:
-    """Each one's label, and its length."""
-    found = []
-    for value in given if pd.api.types.is_list_like(given) else [given]:
-        length = read_duration(name, value)
-        unit = next((u for u in ("h", "min", "s") if not length % pd.Timedelta(1, u)), "us")
-        is_plain = isinstance(value, str) and value.isalnum()
-        label = value if is_plain else f"{length // pd.Timedelta(1, unit)}{unit}"
-        found.append((label, length / _MICROSECOND))
-    return found
+def _label(value: Any, duration: Duration) -> str:
+    """How a column's name shows a duration: as it was written, if a formula can spell that."""
+    if isinstance(value, str) and value.isalnum():
+        return value
+    if duration.months or duration.business_days or names_the_calendar(value):
+        counts = {"MS": duration.months, "B": duration.business_days, "D": duration.days}
+        label = "".join(f"{count}{unit}" for unit, count in counts.items() if count)
+        length = duration.microseconds
+    else:
+        label = ""
+        length = duration.nominal
+    for unit, size in _ELAPSED_UNITS.items():
+        if length and not length % size:
+            return f"{label}{length / size:.0f}{unit}"
+    return label
 
 
-def _issue_times(issued: Any, targets: pd.DatetimeIndex, tables: list[Any]) -> pd.DatetimeIndex:
+def _listed(given: Any) -> list[Any]:
+    return list(given) if is_list_like(given) else [given]
+
+
+def _is_table(value: Any) -> bool:
+    return hasattr(value, "columns")
+
+
+class _History(NamedTuple):
+    """One series' values ``(m, k)``, in order of time."""
+
+    times: pd.DatetimeIndex
+    values: Array
+
+    def at(self, wanted: Array) -> Array:
+        """The values at exactly these times."""
+        known = microseconds(self.times)
+        latest = np.searchsorted(known, wanted, side="right") - 1
+        found = known[latest] == wanted
+        return np.where(found[:, None], self.values[latest], np.nan)
+
+    def latest(self, cutoffs: Array) -> Array:
+        """The last values up to these times."""
+        latest = np.searchsorted(microseconds(self.times), cutoffs, side="right") - 1
+        return np.where(latest[:, None] >= 0, self.values[latest], np.nan)
+
+    def smoothed(self, halflife: Duration) -> "_History":
+        """A missing value is left out, and the weights of the others depend on their age alone."""
+        length = pd.Timedelta(round(halflife.nominal), "us")
+        smooth = np.full(self.values.shape, np.nan)
+        for j, seen in enumerate(~np.isnan(self.values.T)):
+            if seen.any():
+                times = self.times[seen].as_unit("ns")
+                window = pd.Series(self.values[seen, j]).ewm(halflife=length, times=times)
+                smooth[seen, j] = window.mean()
+        return _History(self.times, pd.DataFrame(smooth).ffill().to_numpy())
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The table that is lagged. A wide one has a single history, of all its columns."""
+
+    table: pd.DataFrame
+    time: Any
+    series: Any
+    times: pd.DatetimeIndex
+    columns: list[Any]
+    histories: dict[str | None, _History]
+
+    @classmethod
+    def read(cls, frame: Any, time: Any, series: Any, issued: Any) -> Self:
+        """Find the times and the series, and convert the other columns to numbers."""
+        table = as_frame(frame, "y")
+        issued = issued if np.isscalar(issued) else None
+        warn_of_other_times(table, time, "make_lags", issued)
+        time = time_column(table, time, issued)
+        times = read_times(table, time, issued=issued, what="frame")
+        if series is None and not times.is_unique:
+            series = _series_column(table, times, time)
+
+        data = table.drop(columns=[time, issued, series], errors="ignore")
+        if data.empty:
+            raise ValueError("frame has no values to lag.")
+        values = numeric_matrix(data, "Column {!r}", allow_missing=True)
+
+        histories = {}
+        for name, rows in _rows_by_series(table, series, "frame", len(table)).items():
+            rows = rows[np.argsort(microseconds(times[rows]), kind="stable")]
+            check_increasing(times[rows], "frame" if name is None else f"The series {name!r}")
+            histories[name] = _History(times[rows], values[rows])
+        return cls(table, time, series, times, list(data), histories)
+
+
+def _series_column(table: pd.DataFrame, times: pd.DatetimeIndex, time: Any) -> Any:
+    """For a table whose times repeat, the column that names the series."""
+    candidates = series_candidates(table, times, time)
+    if len(candidates) != 1:
+        raise ValueError(
+            f"frame must not repeat a time, but {times[times.duplicated()][0]} is repeated. If it "
+            "is a long table, name the column of its series with series=."
+        )
+    return candidates[0]
+
+
+def _rows_by_series(table: Any, series: Any, what: str, n_rows: int) -> dict[str | None, Array]:
+    """The positions of each series' rows. Without a column of series, all belong to None."""
+    if series is None:
+        return {None: np.arange(n_rows)}
+    if not _is_table(table):
+        raise ValueError(f"frame is a long table, so at must be one too, with {series!r}.")
+    codes, names = read_series(table, series, what)
+    groups = pd.Series(codes).groupby(codes).indices
+    return {name: groups[code] for code, name in enumerate(names)}
+
+
+def _target_times(at: Any, source: _Source, issued: Any) -> pd.DatetimeIndex:
+    """The times of the rows that are wanted."""
+    if not _is_table(at):
+        return as_times(at, "at")
+    has_same_column = source.time is not None and source.time in [*at.columns, *at.index.names]
+    time = source.time if has_same_column else None
+    return read_times(at, time, issued=issued if np.isscalar(issued) else None, what="at")
+
+
+def _issue_times(issued: Any, targets: pd.DatetimeIndex, table: Any) -> pd.DatetimeIndex:
+    """When each wanted row is forecast. ``table`` has those rows, and may have the column."""
     if issued is None:
         return targets
-    if pd.api.types.is_list_like(issued):
+    if is_list_like(issued):
         if isinstance(index_of(issued), pd.DatetimeIndex):
             check_same_rows(targets, issued.index, ("at", "issued"))
         issues = as_times(issued, "issued")
-    elif table := [t for t in tables if isinstance(t, pd.DataFrame) and issued in t.columns]:
-        issues = read_times(table[0], issued)
+    elif _is_table(table) and issued in table.columns:
+        issues = read_times(table, issued)
     else:
         issues = as_times([issued], "issued").repeat(len(targets))
     if len(issues) != len(targets):
@@ -54,29 +173,43 @@ def _issue_times(issued: Any, targets: pd.DatetimeIndex, tables: list[Any]) -> p
     return issues
 
 
-def _cutoffs(issues: Array, delay: Any, times: Array) -> Array:
-    if is_integer(delay):
-        check_integer("delay", delay, 0)
-        return issues - delay * usual_step(times)
-    return issues - read_duration("delay", delay, may_be_zero=True) / _MICROSECOND
+def _cutoffs(
+    history: _History, issues: pd.DatetimeIndex, delay: int | Duration, step: Step
+) -> tuple[Array, Array]:
+    """Each row's cutoff, and flags where a count of rows would have known less."""
+    cutoffs = cutoffs_by_time(issues, delay, step)
+    if isinstance(delay, Duration) or not delay:
+        return cutoffs, np.zeros(len(cutoffs), dtype=bool)
+    known = microseconds(history.times)
+    by_rows = cutoffs_by_rows(microseconds(issues), delay, known)
+    if step.is_monthly:
+        # A month's first business day may come a little after the cutoff that stands for it.
+        cutoffs = np.maximum(cutoffs, by_rows)
+    n_known, n_known_by_rows = np.searchsorted(known, [cutoffs, by_rows], side="right")
+    # Beyond the end of the table, rows are yet to come, and not absent.
+    is_inside = microseconds(issues) <= known[-1]
+    return cutoffs, is_inside & (n_known != n_known_by_rows)
 
 
-def _last_values(values: Array, times: Array, wanted: Array, exactly: bool) -> Array:
-    at = np.searchsorted(times, wanted, side="right") - 1
-    found = (times[at] == wanted) if exactly else at >= 0
-    return np.where(found[:, None], values[at], np.nan)
+def _check_known(label: str, lagged: Array, cutoffs: Array, targets: pd.DatetimeIndex) -> None:
+    """Refuse a lag that leads to a time after a row's cutoff."""
+    too_recent = lagged > cutoffs
+    if too_recent.any():
+        shortest = (microseconds(targets) - cutoffs).max() / HOUR
+        raise ValueError(
+            f"The lag {label} would not have been known in {too_recent.sum()} row(s), such as "
+            f"{targets[too_recent][0]}. The shortest that is always known is {shortest:g}h."
+        )
 
 
-def _smoothed(values: Array, times: pd.DatetimeIndex, halflife: float) -> Array:
-    """A missing value is left out, and the weights of the others depend on their age alone."""
-    smooth = np.full(values.shape, np.nan)
-    for j, seen in enumerate(~np.isnan(values.T)):
-        if seen.any():
-            window = pd.Series(values[seen, j]).ewm(
-                halflife=halflife * _MICROSECOND, times=times[seen].as_unit("ns")
-            )
-            smooth[seen, j] = window.mean()
-    return pd.DataFrame(smooth).ffill().to_numpy()
+def _warn_of_absent_rows(delay: Any, step: Step, affected: pd.DatetimeIndex) -> None:
+    if len(affected):
+        message = (
+            f"delay={delay} counts steps of {step} here, but rows in AdaptiveRegressor. The two "
+            f"differ in {len(affected)} row(s) after a gap, such as {affected[0]}. Give both the "
+            "same duration as their delay."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)
 
 
 def make_lags(
@@ -88,6 +221,7 @@ def make_lags(
     delay: Any = 0,
     *,
     time: Any = None,
+    series: Any = None,
 ) -> pd.DataFrame:
     """Lagged and exponentially smoothed columns, found by time and never by position.
 
@@ -98,21 +232,29 @@ def make_lags(
     Parameters
     ----------
     frame : DataFrame or Series of shape (m, k)
-        The series, with a ``DatetimeIndex`` or one column of times. Gaps are allowed.
-    lags : list of str or Timedelta, default=()
-        Elapsed times, such as ``"24h"``. One that would not have been known is an error.
-    halflives : list of str or Timedelta, default=()
+        The series, with a time index or one column of times. Gaps are allowed. It may be a long
+        table, each of whose series is lagged by itself.
+    lags : list of durations, default=()
+        Such as ``"24h"``, ``"2B"`` (business days) or ``"12MS"`` (months). Between rows that are
+        under a day apart, ``"1D"`` is 24 elapsed hours, and ``pandas.DateOffset(days=1)`` follows
+        the local clock. A lag that would not have been known is an error.
+    halflives : list of durations, default=()
         For each, a weighted mean of the known values, whose weights halve in that time.
     at : array-like of shape (n,) or DataFrame, default=None
-        The times wanted, which may lie in the future, or a frame that has them as its index. By
-        default they are those of ``frame``.
+        The times wanted, which may lie in the future, or a table that has them. By default they
+        are those of ``frame``. For a long table, it is a long table too.
     issued : array-like of shape (n,), time or str, default=None
         When each row is forecast; one time for all rows; or the name of such a column of ``at``, or
         else of ``frame``. By default it is each row's own time.
-    delay : str, Timedelta or int, default=0
-        How long a value takes to be known. An int counts the usual steps between rows.
+    delay : duration or int, default=0
+        How long a value takes to be known. An int counts the usual steps between rows, such as
+        business days or months. `~skmvgam.AdaptiveRegressor` counts the rows themselves, and there
+        is a warning where absent rows make the two differ.
     time : str, default=None
         The timestamp column of ``frame``, if it has several.
+    series : str, default=None
+        The column that names the series, in a long table. If times repeat, it is by default the
+        only column of text or categories that tells their rows apart.
 
     Returns
     -------
@@ -131,38 +273,50 @@ def make_lags(
     2024-01-04        40.0   30.000000
     2024-01-05         NaN   22.727273
     """
-    table = as_frame(frame, "y")
-    time = sole_time_column(table) if time is None else time
-    given, series = read_times(table, time), table.drop(columns=[time], errors="ignore")
-    if np.isscalar(issued):
-        series = series.drop(columns=[issued], errors="ignore")
-    if series.empty:
-        raise ValueError("frame has no values to lag.")
-    order = np.argsort(microseconds(given), kind="stable")
-    times, values = given[order], numeric_matrix(series, "Column {!r}", True)[order]
-    check_increasing(times, "frame")
-    targets = given
-    if at is not None:
-        is_table = isinstance(at, pd.DataFrame)
-        targets = read_times(at, time if time in at else None) if is_table else as_times(at, "at")
-    check_same_kind(targets.tz, times.tz, "The times in at", "those of frame")
-    issues = _issue_times(issued, targets, [table if at is None else at])
-    known, wanted = microseconds(times), microseconds(targets)
-    cutoffs, parts, names = _cutoffs(microseconds(issues), delay, known), [], []
-    for label, lag in _durations("Each lag", lags):
-        if (early := wanted - lag > cutoffs).any():
-            raise ValueError(
-                f"The lag {label} would not have been known in {early.sum()} row(s), such as "
-                f"{targets[early][0]}. The shortest that is always known is "
-                f"{(wanted - cutoffs).max() * _MICROSECOND / pd.Timedelta('1h'):g}h."
-            )
-        parts.append(_last_values(values, known, wanted - lag, exactly=True))
-        names += [f"lag{label}_{name}" for name in series]
-    for label, halflife in _durations("Each halflife", halflives):
-        parts.append(_last_values(_smoothed(values, times, halflife), known, cutoffs, False))
-        names += [f"ewm{label}_{name}" for name in series]
+    source = _Source.read(frame, time, series, issued)
+    if at is None:
+        at = source.table
+        targets = source.times
+    else:
+        at = as_frame(at) if _is_table(at) else at
+        targets = _target_times(at, source, issued)
+    check_same_kind(targets.tz, source.times.tz, "The times in at", "those of frame")
+    issues = _issue_times(issued, targets, at)
+    groups = _rows_by_series(at, source.series, "at", len(targets))
+    if unknown := groups.keys() - source.histories.keys():
+        raise ValueError(
+            f"at has the series {listing(sorted(map(str, unknown)))}, which frame does not."
+        )
+
+    step = Step.of(source.times)
+    length = read_length("delay", delay, 0)
+    if isinstance(length, Duration):
+        length = read_look_back("delay", delay, step, issues, may_be_zero=True)
+    cutoffs = np.empty(len(targets))
+    differs = np.empty(len(targets), dtype=bool)
+    for name, rows in groups.items():
+        cutoffs[rows], differs[rows] = _cutoffs(source.histories[name], issues[rows], length, step)
+
+    names = []
+    parts = []
+    for value in _listed(lags):
+        lag = read_look_back("Each lag", value, step, targets)
+        label = _label(value, lag)
+        lagged = cutoffs_by_time(targets, lag, step)
+        _check_known(label, lagged, cutoffs, targets)
+        names += [f"lag{label}_{column}" for column in source.columns]
+        parts.append([source.histories[name].at(lagged[rows]) for name, rows in groups.items()])
+    for value in _listed(halflives):
+        halflife = read_duration("Each halflife", value)
+        names += [f"ewm{_label(value, halflife)}_{column}" for column in source.columns]
+        smoothed = {name: source.histories[name].smoothed(halflife) for name in groups}
+        parts.append([smoothed[name].latest(cutoffs[rows]) for name, rows in groups.items()])
     if not parts:
         raise ValueError("Give at least one of lags and halflives.")
     check_unique_names(names, "The result")
-    index = table.index if at is None else at.index if isinstance(at, pd.DataFrame) else targets
-    return pd.DataFrame(np.hstack(parts), index, names)
+    _warn_of_absent_rows(delay, step, targets[differs])
+
+    result = np.empty((len(targets), len(names)))
+    for rows, blocks in zip(groups.values(), zip(*parts, strict=True), strict=True):
+        result[rows] = np.hstack(blocks)
+    return pd.DataFrame(result, at.index if _is_table(at) else targets, names)
