@@ -7,11 +7,10 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin, clone
-from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._adaptive.tracked_model import final_step, fit_tracked, run_trackers
+from skmvgam._adaptive.tracked_model import final_step, fit_tracked, run_trackers, without_own_times
 from skmvgam._adaptive.tracking.tracker import TRACKABLE, Tracker
 from skmvgam._compose.base import Wrapping, wrapped
 from skmvgam._compose.pipeline import summary_of
@@ -24,6 +23,9 @@ from skmvgam._input.names import listing, position_of
 from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._input.time.clock import Clock
+from skmvgam._input.time.finding import TakesTimes, WithTimes
+from skmvgam._input.time.stamps import microseconds
+from skmvgam._input.time.strays import check_no_stray
 from skmvgam._input.time.ticks import Ticks
 from skmvgam._model.reporting.summary import Summary
 from skmvgam._utils.arrays import Array, any_observed, average_rows
@@ -41,7 +43,7 @@ def _read_track(track: Any) -> list[str]:
 
 
 @stored("AdaptiveRegressor", estimator=True)
-class AdaptiveRegressor(RegressorMixin, BaseEstimator):
+class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     """Corrects a model's mean, spread and correlations from the errors seen since it was fitted.
 
     A row's forecast may use the outcomes whose time is at most its issue time minus ``delay``.
@@ -54,12 +56,13 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         Any of the four estimators, or a Pipeline that ends in one. By default it is
         ``MCDCovarianceRegressor()``.
     delay : str, Timedelta or int, default=1
-        How long an outcome takes to be known: elapsed time, such as ``"24h"``, or a number of rows.
+        How long an outcome takes to be known: a duration, such as ``"24h"``, ``"2B"`` (business
+        days) or ``"1MS"`` (a month), or a number of rows.
     issued : str, default=None
         The column of the times at which forecasts are made. By default it is each row's own time.
     time : str, default=None
-        The timestamp column; by default the ``DatetimeIndex``. If there are no times, and ``delay``
-        counts rows, each call's rows are taken to follow those that have been absorbed.
+        The timestamp column; by default the time index, or the only column of times. If there are
+        no times, and ``delay`` counts rows, each call's rows follow those that have been absorbed.
     period : str, Timedelta, int or None, default="1D"
         The cycle whose positions, such as the hours of a day, may drift apart. It follows the
         local clock of the training times.
@@ -110,8 +113,8 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
     def _check_stored(self) -> None:
         names = list(FittedPipeline(self.estimator_).names)
         sizes = {(len(each.staleness.missed), each.pace.n_slots) for each in self._trackers}
-        same = names == self.responses_ and sizes == {(len(names), self._clock.n_slots)}
-        require(same, "the responses differ")
+        expected = len(names), self._clock.seasons.count
+        require(names == self.responses_ and sizes == {expected}, "the responses differ")
 
     def __init__(
         self,
@@ -142,18 +145,6 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
     def last_time_(self) -> pd.Timestamp | int:
         return self._clock.label(self._clock.last)
 
-    def _covariates(self, model: Any, X: Any, y: Any) -> tuple[Any, Any]:
-        """A foreign mean takes every column, so the times that serve the tracker are set aside."""
-        mean = getattr(getattr(model, "estimator", model), "mean", None)
-        frame = as_frame(X)
-        own = [c for c in frame if c in (self.time, self.issued) and c is not None]
-        if not own or not hasattr(mean, "fit") or isinstance(mean, Pipeline):
-            return X, y
-        if self.time not in own:
-            return frame.drop(columns=own), y
-        frame = frame.drop(columns=own).set_axis(pd.Index(frame[self.time]))
-        return frame, y if index_of(y) is None else y.set_axis(frame.index)
-
     def fit(self, X: Any, y: Any) -> Self:
         """Fit the estimator, learn how fast to adapt, and end up to date with these rows.
 
@@ -169,35 +160,46 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         self
         """
         model = MCDCovarianceRegressor() if self.estimator is None else clone(self.estimator)
-        verbose, track = (
-            bool(self.verbose or final_step(model).verbose),
-            _read_track(self.track),
-        )
+        verbose = bool(final_step(model).verbose or self.verbose)
+        track = _read_track(self.track)
         if y is None:
             raise ValueError("AdaptiveRegressor requires y to be passed, but the target y is None.")
-        clock, pace = Clock.of(X, self.delay, self.issued, self.time, self.period)
-        ticks, frame = clock.read(X), as_frame(X)
+        timed = WithTimes.of(X)
+        X = timed.table
+        frame = as_frame(X)
+
+        clock = Clock.of(timed, y, self.delay, self.issued, self.time, self.period)
+        rows = clock.read(timed, y)
+        check_no_stray(rows.times, clock.step)
+        ticks = clock.ticks(rows)
+        clock, pace = clock.paced(ticks)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
-        rows = self._covariates(model, X, y)
-        trackers, observed = fit_tracked(model, *rows, pace, ticks, track, verbose)
+        covariates, responses = without_own_times(model, X, y, self.time, self.issued)
+        trackers, observed = fit_tracked(model, covariates, responses, pace, ticks, track, verbose)
+
         self.__dict__.pop("feature_names_in_", None)
         if has_names(X) and all(isinstance(label, str) for label in frame.columns):
             self.feature_names_in_ = np.array(column_names(frame), dtype=object)
-        self.estimator_, self.n_features_in_ = model, frame.shape[1]
+        self.estimator_ = model
+        self.n_features_in_ = frame.shape[1]
         self.responses_ = list(FittedPipeline(model).names)
-        self._clock, self._trackers = clock.after(ticks, observed), trackers
+        self._clock = clock.after(ticks, observed)
+        self._trackers = trackers
         return self
 
     def _outcomes(self, X: Any, y: Any) -> Array:
+        """Return ``(n, d)``. A column of ``y`` that is no response and no covariate is an error."""
         check_is_fitted(self)
-        names, frame = self.responses_, as_frame(y, "y")
-        given, known = column_names(frame), {*names, *column_names(as_frame(X))}
-        if has_names(y) and set(names) <= set(given) and (other := set(given) - known):
+        names = self.responses_
+        frame = as_frame(X)
+        given = set(column_names(as_frame(y, "y")))
+        unknown = given - {*names, *column_names(frame)}
+        if has_names(y) and given.issuperset(names) and unknown:
             raise ValueError(
-                f"y has the response(s) {listing(sorted(other))}, which the model was not fitted "
+                f"y has the response(s) {listing(sorted(unknown))}, which the model was not fitted "
                 f"to. Its responses are {listing(names)}."
             )
-        return read_outcomes(y, names, len(as_frame(X)), index_of(X), allow_missing=True)
+        return read_outcomes(y, names, len(frame), index_of(X), allow_missing=True)
 
     def _run(
         self, X: Any, ticks: Ticks, y: Array, label: str | None = None
@@ -221,7 +223,8 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
     def update(self, X: Any, y: Any) -> Self:
         """Absorb later outcomes, with no refit. If this fails, the model is left as it was.
 
-        Rows no later than ``last_time_`` are skipped with a warning, so a job can run twice.
+        Rows no later than ``last_time_`` are skipped with a warning, so a job can run twice. No
+        rows are no change. A time that lies far after its neighbours is an error.
 
         Parameters
         ----------
@@ -234,35 +237,48 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
+        check_is_fitted(self)
+        timed = WithTimes.of(X)
+        X = timed.table
+        if not len(as_frame(X)) and not len(as_frame(y, "y")):
+            return self
         outcomes = self._outcomes(X, y)
-        later = np.flatnonzero(self._clock.read(X).time > self._clock.last)
+        rows = self._clock.read(timed, y, absorbs=True)
+
+        later = np.flatnonzero(microseconds(rows.times) > self._clock.last)
         if skipped := len(outcomes) - len(later):
             message = (
                 f"{skipped} row(s) are no later than last_time_={self.last_time_}, and are skipped."
             )
             warnings.warn(message, UserWarning, stacklevel=2)
-            if not len(later):
-                return self
-            X, outcomes = take_rows_of(X, later), outcomes[later]
-        ticks, observed = self._clock.read(X), any_observed(outcomes)
-        trackers, rows = self._trackers, np.flatnonzero(observed)
-        if len(rows) and len(
-            rows := rows[FittedPipeline(self).complete_rows(take_rows_of(X, rows))]
-        ):
-            absorbed = take_rows_of(X, rows), ticks.take(rows), outcomes[rows]
-            trackers, _ = self._run(*absorbed, "Update")
-        self._clock, self._trackers = self._clock.after(ticks, observed), trackers
+        if not len(later):
+            return self
+        rows = rows.take(later)
+        ticks = self._clock.ticks(rows)
+        observed = any_observed(outcomes[later])
+        if self._clock.is_timed:
+            check_no_stray(rows.times[observed], self._clock.step, self.last_time_)
+
+        # A row is absorbed if it has an outcome, and all the covariates.
+        usable = np.flatnonzero(observed)
+        if len(usable):
+            usable = usable[FittedPipeline(self).complete_rows(take_rows_of(X, later[usable]))]
+        if len(usable):
+            absorbed = later[usable]
+            X = take_rows_of(X, absorbed)
+            self._trackers, _ = self._run(X, ticks.take(usable), outcomes[absorbed], "Update")
+        self._clock = self._clock.after(ticks, observed)
         return self
 
-    def _replay(self, X: Any, outcomes: Array) -> Law:
-        ticks = self._clock.read(X)
+    def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> Law:
+        ticks = self._clock.ticks(self._clock.read(X, y))
         if ticks.time[0] <= self._clock.last:
             raise ValueError(
                 f"Only rows later than last_time_={self.last_time_} can be replayed or scored, but "
                 f"the first is at {self._clock.label(ticks.time[0])}. Validate an adaptive model "
                 "with a RollingOriginSplit or a TimeSeriesSplit."
             )
-        return self._forecast(X, ticks, outcomes, "Replay")
+        return self._forecast(X.table, ticks, outcomes, "Replay")
 
     def replay(self, X: Any, y: Any) -> JointDistribution:
         """Forecast later rows, each as it would have been forecast. The model is not changed.
@@ -279,7 +295,9 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         JointDistribution
             ``n`` forecasts of ``d`` responses.
         """
-        return labelled(self._replay(X, self._outcomes(X, y)), self.responses_, index_of(X))
+        timed = WithTimes.of(X)
+        law = self._replay(timed, y, self._outcomes(timed.table, y))
+        return labelled(law, self.responses_, index_of(timed.table))
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast from what has been absorbed. The spread grows with the time since then.
@@ -295,9 +313,11 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
             ``n`` forecasts of ``d`` responses.
         """
         check_is_fitted(self)
-        ticks = self._clock.read(X, skips=True)
+        timed = WithTimes.of(X)
+        ticks = self._clock.ticks(self._clock.read(timed), skips=True)
         nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
-        return labelled(self._forecast(X, ticks, nothing), self.responses_, index_of(X))
+        law = self._forecast(timed.table, ticks, nothing)
+        return labelled(law, self.responses_, index_of(timed.table))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean, from what has been absorbed.
@@ -314,9 +334,9 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n,) or (n, d)
             Shaped like the ``y`` of ``fit``. With ``return_std``, a pair of them.
         """
-        return point_forecast(
-            self.predict_dist(X), FittedPipeline(self).last.layout.flat, return_std
-        )
+        dist = self.predict_dist(X)
+        is_flat = FittedPipeline(self).last.layout.flat
+        return point_forecast(dist, is_flat, return_std)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of the outcomes that are observed, in a replay. Larger is better.
@@ -334,9 +354,11 @@ class AdaptiveRegressor(RegressorMixin, BaseEstimator):
         -------
         float
         """
-        outcomes = self._outcomes(X, y)
-        weights = read_weights(sample_weight, len(outcomes), index_of(X))
-        return average_rows(self._replay(X, outcomes).observed_logpdf(outcomes), weights)
+        timed = WithTimes.of(X)
+        outcomes = self._outcomes(timed.table, y)
+        weights = read_weights(sample_weight, len(outcomes), index_of(timed.table))
+        law = self._replay(timed, y, outcomes)
+        return average_rows(law.observed_logpdf(outcomes), weights)
 
     def summary(self) -> Summary:
         """Describe the model inside, and what is tracked.

@@ -4,6 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skmvgam._adaptive.tracking.hidden import uncovered
@@ -14,9 +15,11 @@ from skmvgam._distributions.transformed.inverse_transform import InverseTransfor
 from skmvgam._estimators.base import BaseAdditiveRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import FEWEST_ROWS_FOR_FOLDS, N_FOLDS, TrackedFit
-from skmvgam._input.frames import as_frame, take_rows_of
+from skmvgam._input.frames import as_frame, index_of, take_rows_of
+from skmvgam._input.time.finding import time_column
 from skmvgam._input.time.ticks import Pace, Ticks
 from skmvgam._model.core.transforms import check_outcomes
+from skmvgam._model.mean.composite import open_parts, takes_only_numbers
 from skmvgam._model.parameters import MEAN
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.parallel import blas_threads
@@ -34,6 +37,30 @@ def final_step(model: Any) -> BaseAdditiveRegressor:
             "search goes around the AdaptiveRegressor."
         )
     return model
+
+
+def without_own_times(model: Any, X: Any, y: Any, time: Any, issued: Any) -> tuple[Any, Any]:
+    """An external mean takes every column, so the times that serve the tracker are set aside.
+
+    They stay for a pipeline that may make covariates of them.
+    """
+    mean = getattr(getattr(model, "estimator", model), "mean", None)
+    if not hasattr(mean, "fit"):
+        return X, y
+    if takes_only_numbers(mean):
+        time = time_column(X, time, issued)
+    elif isinstance(mean, Pipeline):
+        return X, y
+
+    frame = as_frame(X)
+    own = [label for label in frame if label is not None and label in (time, issued)]
+    if not own:
+        return X, y
+    covariates = frame.drop(columns=own)
+    if time not in own:
+        return covariates, y
+    index = pd.Index(frame[time])
+    return covariates.set_axis(index), y if index_of(y) is None else y.set_axis(index)
 
 
 def untracked(stages: FittedPipeline, X: Any) -> tuple[Untracked, Array, InverseTransform]:
@@ -96,10 +123,9 @@ def run_trackers(
 
 def _means_without_folds(steps: Pipeline) -> list[str]:
     """The ``cv`` parameters of the additive means that would be judged on their own rows."""
-    params = steps.get_params()
     return [
-        f"{name}__cv"
-        for name, step in params.items()
+        f"{prefix}cv"
+        for prefix, step in open_parts(steps).items()
         if isinstance(step, MeanGAMRegressor) and step.cv is None
     ]
 

@@ -8,9 +8,9 @@ from typing import Any
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._distributions.public.base import JointDistribution, with_row_labels
+from skmvgam._compose.rows import for_rows_of, with_times_for
+from skmvgam._distributions.public.base import JointDistribution
 from skmvgam._estimators.base import BaseAdditiveRegressor
-from skmvgam._input.frames import index_of
 
 
 @dataclass(frozen=True)
@@ -178,25 +178,28 @@ def forecast(estimator: Any, X: Any, y: Any = None, tracked: bool = True) -> Joi
     An adaptive model replays the outcomes ``y`` if they are given. With ``tracked=False`` it is
     passed over, and the forecast is that of the model inside it.
     """
+    return _forecast(estimator, X, y, tracked, given=X)
+
+
+def _forecast(estimator: Any, X: Any, y: Any, tracked: bool, given: Any) -> JointDistribution:
+    """``given`` is the user's own table, of which earlier steps have made ``X``."""
     wrapping = wrapped(estimator)
+    transformed = X
     if wrapping is None:
         if not hasattr(estimator, "predict_dist"):
             raise _no_distribution(estimator)
         dist = estimator.predict_dist(X)
     elif wrapping.track is not None and tracked:
-        dist = wrapping.track(X, y)
+        dist = wrapping.track(with_times_for(estimator, X, given), y)
     else:
         # Only an adaptive model further in has any use for the outcomes.
         inner_y = None
         if y is not None and is_adaptive(estimator):
             inner_y = wrapping.convert(y)
-        inner = forecast(wrapping.estimator, transform_through(wrapping.steps, X), inner_y, tracked)
+        transformed = transform_through(wrapping.steps, X)
+        inner = _forecast(wrapping.estimator, transformed, inner_y, tracked, given)
         dist = wrapping.adjust(inner, X)
-
-    index = index_of(X)
-    if index is None:
-        return dist
-    return with_row_labels(dist, index)
+    return for_rows_of(dist, X, transformed)
 
 
 def is_adaptive(estimator: Any) -> bool:

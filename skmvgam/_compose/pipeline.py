@@ -8,6 +8,7 @@ from sklearn.utils.metaestimators import available_if
 
 from skmvgam._compose.base import (
     Wrapping,
+    forecast,
     layers,
     predict_dist,
     transform_through,
@@ -15,8 +16,11 @@ from skmvgam._compose.base import (
     unwrap_additive,
     wrapped,
 )
+from skmvgam._compose.rows import with_times_for
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._input.frames import as_frame
+from skmvgam._input.time.finding import TakesTimes
 from skmvgam._model.reporting.summary import Summary, with_earlier_means
 from skmvgam._utils.schema import stored
 from skmvgam.distributions import JointDistribution
@@ -58,6 +62,10 @@ def summary_of(model: Any) -> Summary:
     return summary
 
 
+def _takes_times(chain: Any) -> bool:
+    return isinstance(chain[-1], TakesTimes)
+
+
 def _last_step_has(method: str) -> Callable[[Any], bool]:
     def check(chain: Any) -> bool:
         _, last = chain.steps[-1]
@@ -70,7 +78,8 @@ def _last_step_has(method: str) -> Callable[[Any], bool]:
 class Pipeline(pipeline.Pipeline):
     """A scikit-learn ``Pipeline`` that also has ``predict_dist`` and ``summary``.
 
-    If it ends in an `AdaptiveRegressor`, it has ``update`` and ``replay`` too.
+    If it ends in an `AdaptiveRegressor`, it has ``update`` and ``replay`` too, and that step gets
+    the rows' times even after a transformer that returns arrays.
 
     Parameters
     ----------
@@ -92,6 +101,57 @@ class Pipeline(pipeline.Pipeline):
     >>> Pipeline([("mean", mean), ("cov", spread)]).fit(data.X, data.y).n_features_in_
     22
     """
+
+    def _fit(self, X: Any, *args: Any, **kwargs: Any) -> Any:
+        """scikit-learn fits the transformers here, and gives the result to the last step."""
+        transformed = super()._fit(X, *args, **kwargs)
+        return with_times_for(self[-1], transformed, X)
+
+    def _for_last_step(self, X: Any) -> Any:
+        transformed = transform_through(_pipeline(self).steps, X)
+        return with_times_for(self[-1], transformed, X)
+
+    @available_if(_last_step_has("predict"))
+    def predict(self, X: Any, **params: Any) -> Any:
+        """Transform ``X``, and make the last step's point forecast.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+        **params
+            Further arguments, as in scikit-learn.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, d)
+        """
+        if not _takes_times(self):
+            return super().predict(X, **params)
+        return self[-1].predict(self._for_last_step(X), **params)
+
+    @available_if(_last_step_has("score"))
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
+        """Transform ``X``, and return the last step's score.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The outcomes.
+        sample_weight : array-like of shape (n,), default=None
+            Weights for the average.
+        **params
+            Further arguments, as in scikit-learn.
+
+        Returns
+        -------
+        float
+        """
+        if not _takes_times(self) or params:
+            return super().score(X, y, sample_weight, **params)
+        return self[-1].score(self._for_last_step(X), y, sample_weight)
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Transform ``X``, and forecast the joint distribution.
@@ -122,8 +182,9 @@ class Pipeline(pipeline.Pipeline):
         -------
         self
         """
-        transformers = _pipeline(self).steps
-        X = transform_through(transformers, X)
+        # Transformers refuse a table that has no rows.
+        if len(as_frame(X)):
+            X = self._for_last_step(X)
         self[-1].update(X, y)
         return self
 
@@ -142,9 +203,7 @@ class Pipeline(pipeline.Pipeline):
         -------
         JointDistribution
         """
-        transformers = _pipeline(self).steps
-        X = transform_through(transformers, X)
-        return self[-1].replay(X, y)
+        return forecast(self, X, y)
 
     def summary(self) -> Summary:
         """The summary of the last step, with the means that an earlier step gave it.

@@ -1,6 +1,5 @@
 """scikit-learn's ``TransformedTargetRegressor``."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -18,6 +17,7 @@ from skmvgam._distributions.public.base import JointDistribution, labelled, law_
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._input.responses import read_responses
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.silence import ignoring_warnings
 
 # A transform is probed at these many spreads from the centre, in random directions.
 _DISTANCES = np.geomspace(0.1, 30, 64)[:, None]
@@ -36,7 +36,7 @@ def _call(method: Callable[[Array], Any], points: Array) -> Array:
     """
     with (
         np.errstate(all="ignore"),
-        warnings.catch_warnings(action="ignore"),
+        ignoring_warnings(),
         config_context(assume_finite=True),
     ):
         images = np.asarray(method(points), dtype=float)
