@@ -19,17 +19,22 @@ from skmvgam.model_selection._split import origins_of
 
 
 def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution:
+    """Fit a clone on one fold's training rows, and forecast its test rows."""
     estimator, X, y, params = shared
     train, test = split
     n_rows = len(as_frame(X))
-    by_row = {k: take_rows_of(v, train) for k, v in params.items() if np.shape(v)[:1] == (n_rows,)}
-    fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **params | by_row)
+    own_params = {
+        name: take_rows_of(value, train) if np.shape(value)[:1] == (n_rows,) else value
+        for name, value in params.items()
+    }
+    fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **own_params)
     return forecast(fitted, take_rows_of(X, test), take_rows_of(y, test))
 
 
 def count_rows(X: Any, y: Any) -> int:
     """The number of rows, once ``X`` and ``y`` are known to pair up."""
-    n_rows, n_outcomes = len(as_frame(X)), len(as_frame(y, "y"))
+    n_rows = len(as_frame(X))
+    n_outcomes = len(as_frame(y, "y"))
     if n_rows != n_outcomes:
         raise ValueError(f"X and y have inconsistent numbers of rows: {n_rows} and {n_outcomes}.")
     check_same_rows(index_of(X), index_of(y), ("X", "y"))
@@ -51,6 +56,7 @@ def run_backtest(
     n_jobs: int | None,
     progress: str | None,
 ) -> JointDistribution:
+    """As `backtest`, for splits that have been read already."""
     require_distribution(estimator)
     shared = (estimator, X, y, params or {})
     parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
@@ -110,6 +116,5 @@ def backtest(
     (672, True)
     """
     splits = read_splits(cv, X, y, count_rows(X, y), "cv")
-    return run_backtest(
-        estimator, X, y, cv, splits, params, n_jobs, "Backtest" if verbose else None
-    )
+    progress = "Backtest" if verbose else None
+    return run_backtest(estimator, X, y, cv, splits, params, n_jobs, progress)

@@ -14,15 +14,18 @@ from skmvgam._distributions.core.base import UnresolvedLevelError
 from skmvgam._distributions.public.base import aggregate_outcomes, labelled, law_of, with_row_labels
 from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
 from skmvgam._distributions.public.paths import PathDistribution
-from skmvgam._input.frames import Columns, as_frame, take_rows_of
+from skmvgam._input.frames import Columns, as_column, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import read_splits
-from skmvgam._input.time.times import has_time_index, read_times
+from skmvgam._input.time.finding import find_times, has_time_index, read_times, warn_of_other_times
+from skmvgam._input.time.frequencies import is_frequency
+from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
 from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
-from skmvgam.model_selection._comparison import Comparison, comparison_of, split_into
+from skmvgam.model_selection._blocks import block_numbers
+from skmvgam.model_selection._comparison import Bootstrap, Comparison, comparison_of, split_into
 
 _TABLE: dict[str, Callable[..., Any]] = {
     "log_score": scores.log_score,
@@ -61,30 +64,49 @@ def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, 
 
 
 def _score_rows(shared: tuple[Any, ...], task: tuple[int, Array, JointDistribution]) -> Array:
+    """Each metric in each row, ``(metrics, rows)``, with NaN where the forecast cannot give it."""
     metrics, missing = shared
     seed, y, dist = task
+    offered = {"random_state": seed, "missing": missing}
     values = np.full((len(metrics), len(y)), np.nan)
     for row, metric in zip(values, metrics.values(), strict=True):
-        offered = {"random_state": seed, "missing": missing}
-        options = {k: v for k, v in offered.items() if k in signature(metric).parameters}
+        accepted = signature(metric).parameters
+        options = {name: value for name, value in offered.items() if name in accepted}
         with suppress(NoDensityError, UnresolvedLevelError):
             row[:] = metric(y, dist, per_row=True, **options)
     return values
 
 
-def _block_numbers(X: Any, column: Any, tested: Array, block: Any) -> Array:
-    if is_integer(block) or (block is None and column is None and not has_time_index(X)):
-        size = max(round(len(tested) ** 0.5), 1) if block is None else block
-        check_integer("block", size, 1)
-        return np.argsort(np.argsort(tested, kind="stable")) // size
-    try:
-        length = pd.Timedelta("7D" if block is None else block)
-    except ValueError:
-        length = pd.Timedelta(0)
-    if length < pd.Timedelta(seconds=1):
-        raise ValueError(f"block must be an int, or a duration such as '7D'; got {block!r}.")
-    times = read_times(X, column)[tested]
-    return np.asarray((times - times.min()) // length)
+def _losses(
+    dist: JointDistribution,
+    y: Any,
+    aggregate: Any,
+    metrics: Mapping[str, Callable[..., Any]],
+    missing: str,
+    n_jobs: int | None,
+) -> Array:
+    """Score one forecast against the outcomes of its own rows, in tasks: ``(metrics, rows)``."""
+    unlabelled = with_row_labels(dist, None)
+    outcomes = outcomes_for(unlabelled, y, allow_missing=missing == "drop")
+    if aggregate is not None:
+        outcomes, dist = aggregate_outcomes(outcomes, dist, aggregate)
+    size = max(_NUMBERS_PER_TASK // len(dist.names), 1)
+    tasks = []
+    for start in range(0, len(dist), size):
+        rows = slice(start, start + size)
+        tasks.append((start, outcomes[rows], dist[rows]))
+    return np.hstack(run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs))
+
+
+def _times_of(X: Any, y: Any, time: Any, block: Any) -> pd.DatetimeIndex | None:
+    """The times of all rows, from X or else from y. Only a duration as the block requires them."""
+    times = find_times(X, time)
+    if times is not None:
+        warn_of_other_times(X, time, "compare")
+        return times
+    if has_time_index(y):
+        return read_times(y, what="y")
+    return None if block is None or is_integer(block) else read_times(X)
 
 
 def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -> JointDistribution:
@@ -100,16 +122,19 @@ def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -
 
 
 def _groups(
-    by: Any, dist: JointDistribution, X: Any, clock: Any, tested: Array
+    by: Any, dist: JointDistribution, X: Any, times: pd.DatetimeIndex | None, tested: Array
 ) -> tuple[list[Array], pd.Index]:
     """``by`` may also be a column of ``X``, or a label for each of its rows."""
     columns = Columns(as_frame(X))
     if isinstance(by, str) and by in columns:
         by = pd.Index(columns[by])
-    if isinstance(by, str):
-        dist = dist if clock is None else with_row_labels(dist, read_times(X, clock)[tested])
+    if is_frequency(by):
+        # A lead is counted from the origin, which may be a number of rows.
+        counts_rows = by == "lead" and dist.origin is not None and not is_time_index(dist.origin)
+        if times is not None and not counts_rows:
+            dist = with_row_labels(dist, times[tested])
     elif not isinstance(by, pd.Series) and np.shape(by) == (len(columns.frame),):
-        by = pd.Index(by)[tested]
+        by = pd.Index(as_column(by) if hasattr(by, "to_list") else by)[tested]
     return groups_of(dist, by)
 
 
@@ -152,9 +177,10 @@ def compare(
         or each test row; or as in `~skmvgam.inspection.calibration`, such as by ``"lead"``.
     block : str, Timedelta or int, default=None
         The bootstrap's block length, as a duration or in rows. By default a week, or without
-        timestamps the square root of the number of test rows.
+        timestamps the square root of the number of test rows; and longer for a score whose
+        differences are still autocorrelated from one such block to the next.
     time : str, default=None
-        The timestamp column; by default that of ``cv``, or the ``DatetimeIndex``.
+        The timestamp column; by default that of ``cv``, the time index, or the only such column.
     n_resamples : int, default=2000
         The number of bootstrap resamples.
     missing : {"raise", "drop"}, default="raise"
@@ -193,43 +219,38 @@ def compare(
     if metrics is not None and not isinstance(metrics, Mapping):
         raise TypeError('metrics must be a dict of functions, such as {"crps": crps}.')
     check_integer("n_resamples", n_resamples, 1)
-    n_rows, labels, metrics = count_rows(X, y), row_labels(X, y), dict(metrics or _TABLE)
+    metrics = dict(metrics or _TABLE)
+    n_rows = count_rows(X, y)
+    labels = row_labels(X, y)
+    times = _times_of(X, y, getattr(cv, "time", None) if time is None else time, block)
     splits = [] if cv is None else read_splits(cv, X, y, n_rows, "cv")
     tested = np.concatenate([test for _, test in splits]) if splits else None
+
     forecasts: dict[str, JointDistribution] = {}
     losses = []
     for name, model in models.items():
-        model = model.rows if isinstance(model, PathDistribution) else model
-        if not isinstance(model, JointDistribution):
+        dist = model.rows if isinstance(model, PathDistribution) else model
+        if not isinstance(dist, JointDistribution):
             if not splits:
                 raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
-            model = run_backtest(
-                model, X, y, cv, splits, None, n_jobs, str(name) if verbose else None
-            )
-        forecasts[name], tested = model, _positions(model, labels, tested, name)
-        model = _in_order_of(next(iter(forecasts.values())), model, name)
-        unlabelled = with_row_labels(model, None)
-        outcomes = outcomes_for(unlabelled, take_rows_of(y, tested), missing == "drop")
-        if aggregate is not None:
-            outcomes, model = aggregate_outcomes(outcomes, model, aggregate)
-        size = max(_NUMBERS_PER_TASK // len(model.names), 1)
-        tasks = [
-            (i, outcomes[i : i + size], model[i : i + size]) for i in range(0, len(model), size)
-        ]
-        losses.append(np.hstack(run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs)))
+            progress = str(name) if verbose else None
+            dist = run_backtest(model, X, y, cv, splits, None, n_jobs, progress)
+        forecasts[name] = dist
+        tested = _positions(dist, labels, tested, name)
+        first = next(iter(forecasts.values()))
+        dist = _in_order_of(first, dist, name)
+        losses.append(_losses(dist, take_rows_of(y, tested), aggregate, metrics, missing, n_jobs))
     assert tested is not None
+
     columns = pd.MultiIndex.from_product([list(metrics), list(models)], names=["score", "model"])
-    frame = pd.DataFrame(
-        np.stack(losses, axis=1).reshape(len(columns), -1).T, labels[tested], columns
-    )
-    clock = getattr(cv, "time", None) if time is None else time
-    blocks = _block_numbers(X, clock, tested, block)
-    comparison = comparison_of(frame, forecasts, blocks, n_resamples, random_state)
+    values = np.stack(losses, axis=1).reshape(len(columns), -1)
+    frame = pd.DataFrame(values.T, labels[tested], columns)
+    blocks = block_numbers(times, tested, block)
+    bootstrap = Bootstrap(n_resamples, random_state, follows_autocorrelation=block is None)
+    comparison = comparison_of(frame, forecasts, blocks, bootstrap)
     if by is None:
         return comparison
-    groups, keys = _groups(by, next(iter(forecasts.values())), X, clock, tested)
-    parts = [
-        comparison_of(frame.iloc[rows], forecasts, blocks[rows], n_resamples, random_state)
-        for rows in groups
-    ]
+
+    groups, keys = _groups(by, first, X, times, tested)
+    parts = [comparison_of(frame.iloc[rows], forecasts, blocks[rows], bootstrap) for rows in groups]
     return split_into(comparison, keys.rename(keys.name or "group"), parts)

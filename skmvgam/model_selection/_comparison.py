@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,8 @@ from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_between, random_generator
 from skmvgam._utils.arrays import Array
 from skmvgam.distributions import JointDistribution
+from skmvgam.model_selection._blocks import ENOUGH_BLOCKS, blocks_to_join, joined
 
-# With fewer blocks, an interval holds its level only if the blocks' scores are nearly normal.
-_ENOUGH_BLOCKS = 8
 _LEAST_DF = 1.0  # two blocks have one degree of freedom, however unequal they are
 
 
@@ -49,18 +48,25 @@ class Comparison:
     def __init__(
         self, losses: pd.DataFrame, forecasts: dict[str, JointDistribution], resamples: pd.DataFrame
     ) -> None:
-        self.losses, self.forecasts, self._resamples = losses, forecasts, resamples
+        self.losses = losses
+        self.forecasts = forecasts
         self.overall = self
+        self._resamples = resamples
         self._parts: dict[Any, Comparison] = {}
-        self._n_blocks = np.inf  # how many equal ones the blocks are worth
-        names = losses.columns.unique("score")
-        means = losses.mean().to_numpy().reshape(len(names), len(forecasts))
-        self.table = pd.DataFrame(means.T, pd.Index(list(forecasts), name="model"), list(names))
+        # For each score, how many equal blocks its own are worth.
+        self._n_blocks: dict[str, float] = {}
+
+        scores = losses.columns.unique("score")
+        means = losses.mean().to_numpy().reshape(len(scores), len(forecasts))
+        models = pd.Index(list(forecasts), name="model")
+        self.table = pd.DataFrame(means.T, models, list(scores))
 
     @property
     def origin(self) -> pd.Index | None:
-        origins = (dist.origin for dist in self.forecasts.values())
-        return next((o for o in origins if o is not None and len(o) == len(self.losses)), None)
+        for dist in self.forecasts.values():
+            if dist.origin is not None and len(dist.origin) == len(self.losses):
+                return dist.origin
+        return None
 
     def __repr__(self) -> str:
         return self.table.to_string(float_format="{:.6g}".format)
@@ -83,10 +89,13 @@ class Comparison:
         position_of(score, list(self.table.columns), "score")
         return self._resamples[score].copy()
 
-    def _widening(self, level: float) -> float:
-        """Resamples of few blocks vary too little, and the estimate of that variation is noisy."""
-        df, upper = max(self._n_blocks - 1, _LEAST_DF), (1 + level) / 2
-        return float(np.sqrt(1 + 1 / df) * stats.t.ppf(upper, df) / stats.norm.ppf(upper))
+    def _pairs(self, baseline: str | None) -> list[tuple[Any, Any]]:
+        """Each model that is compared, and its baseline."""
+        models = list(self.table.index)
+        if baseline is None:
+            return [(later, earlier) for earlier, later in combinations(models, 2)]
+        other = models[position_of(baseline, [str(model) for model in models], "model")]
+        return [(model, other) for model in models if model != other]
 
     def differences(
         self, score: str = "log_score", *, baseline: str | None = None, level: float = 0.95
@@ -113,30 +122,40 @@ class Comparison:
         """
         check_between("level", level, 0, 1)
         if self._parts:
-            each = {
-                k: p.differences(score, baseline=baseline, level=level)
-                for k, p in self._parts.items()
+            by_group = {
+                group: part.differences(score, baseline=baseline, level=level)
+                for group, part in self._parts.items()
             }
             name = self.table.index.names[0]
-            return pd.concat(each, names=[name]).reset_index(name).reset_index(drop=True)
-        resamples, models = self.bootstrap(score), list(self.table.index)
-        pairs = [(later, earlier) for earlier, later in combinations(models, 2)]
-        if baseline is not None:
-            other = models[position_of(baseline, [str(model) for model in models], "model")]
-            pairs = [(model, other) for model in models if model != other]
-        if round(self._n_blocks) < _ENOUGH_BLOCKS and pairs:
+            return pd.concat(by_group, names=[name]).reset_index(name).reset_index(drop=True)
+
+        resamples = self.bootstrap(score)
+        pairs = self._pairs(baseline)
+        n_blocks = self._n_blocks.get(score, np.inf)
+        if np.round(n_blocks) < ENOUGH_BLOCKS and pairs:
             message = (
-                f"The test rows make only {round(self._n_blocks)} block(s), such as weeks, and "
-                f"intervals need {_ENOUGH_BLOCKS}. Test on a longer period. If errors persist for "
-                "much less than a block, give compare a shorter block=."
+                f"The test rows make only {round(n_blocks)} block(s), each a week or as long as "
+                f"the scores persist, and intervals need {ENOUGH_BLOCKS}. Test on a longer period. "
+                "If errors persist for much less than a block, give compare a shorter block=."
             )
             warnings.warn(message, UserWarning, stacklevel=2)
-        tails, widening, rows = np.array([1 - level, 1 + level]) / 2, self._widening(level), []
-        for a, b in pairs:
-            difference = self.table.loc[a, score] - self.table.loc[b, score]
-            ends = (resamples[a] - resamples[b]).quantile(tails)
-            rows.append((a, b, difference, *(difference + widening * (ends - difference))))
+
+        tails = np.array([1 - level, 1 + level]) / 2
+        widening = _widening(n_blocks, level)
+        rows = []
+        for model, other in pairs:
+            difference = self.table.loc[model, score] - self.table.loc[other, score]
+            ends = (resamples[model] - resamples[other]).quantile(tails)
+            lower, upper = difference + widening * (ends - difference)
+            rows.append((model, other, difference, lower, upper))
         return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
+
+
+def _widening(n_blocks: float, level: float) -> float:
+    """Resamples of few blocks vary too little, and the estimate of that variation is noisy."""
+    df = max(n_blocks - 1, _LEAST_DF)
+    upper = (1 + level) / 2
+    return float(np.sqrt(1 + 1 / df) * stats.t.ppf(upper, df) / stats.norm.ppf(upper))
 
 
 def _resample(
@@ -144,30 +163,54 @@ def _resample(
 ) -> pd.DataFrame:
     """Means over resampled blocks, the same blocks for every model. One block gives NaN."""
     grouped = losses.groupby(blocks)
-    sums, counts = grouped.sum().to_numpy(), grouped.count().to_numpy()
-    chances = np.full(len(sums), 1 / len(sums))
-    picks = random_generator(random_state).multinomial(len(sums), chances, n_resamples)
+    sums = grouped.sum().to_numpy()
+    counts = grouped.count().to_numpy()
+    n_blocks = len(sums)
+    chances = np.full(n_blocks, 1 / n_blocks)
+    picks = random_generator(random_state).multinomial(n_blocks, chances, n_resamples)
+
     totals = picks @ counts
+    totals = np.where((totals > 0) & (n_blocks > 1), totals, np.nan)
     with np.errstate(invalid="ignore"):
-        means = picks @ sums / np.where((totals > 0) & (len(sums) > 1), totals, np.nan)
+        means = picks @ sums / totals
     return pd.DataFrame(means, columns=losses.columns)
 
 
+class Bootstrap(NamedTuple):
+    """How test rows are resampled."""
+
+    n_resamples: int
+    random_state: Any
+    follows_autocorrelation: bool  # whether blocks are joined where a score persists beyond them
+
+
 def comparison_of(
-    losses: pd.DataFrame,
-    forecasts: dict[str, JointDistribution],
-    blocks: Array,
-    n_resamples: int,
-    random_state: Any,
+    losses: pd.DataFrame, forecasts: dict[str, JointDistribution], blocks: Array, how: Bootstrap
 ) -> Comparison:
-    comparison = Comparison(losses, forecasts, _resample(losses, blocks, n_resamples, random_state))
-    sizes = losses.notna().any(axis=1).groupby(blocks).sum().to_numpy(dtype=float)
-    comparison._n_blocks = sizes.sum() ** 2 / max(sizes @ sizes, 1)
+    """Resample the rows' losses, whose columns are ``(score, model)``, by numbered blocks."""
+    scores_by_length: dict[int, list[str]] = {}
+    for score in losses.columns.unique("score"):
+        length = blocks_to_join(losses[score], blocks) if how.follows_autocorrelation else 1
+        scores_by_length.setdefault(length, []).append(score)
+
+    resamples = []
+    n_blocks: dict[str, float] = {}
+    is_scored = losses.notna().any(axis=1)
+    for length, scores in scores_by_length.items():
+        runs = joined(blocks, length)
+        resamples.append(_resample(losses[scores], runs, how.n_resamples, how.random_state))
+        sizes = is_scored.groupby(runs).sum().to_numpy(dtype=float)
+        # Kish's effective number: as many equal blocks would give a mean the same variance.
+        n_blocks |= dict.fromkeys(scores, sizes.sum() ** 2 / max(sizes @ sizes, 1))
+
+    comparison = Comparison(losses, forecasts, pd.concat(resamples, axis=1)[losses.columns])
+    comparison._n_blocks = n_blocks
     return comparison
 
 
 def split_into(overall: Comparison, labels: pd.Index, parts: Sequence[Comparison]) -> Comparison:
     split = Comparison(overall.losses, overall.forecasts, overall._resamples)
-    split.overall, split._parts = overall, dict(zip(labels, parts, strict=True))
+    split.overall = overall
+    split._parts = dict(zip(labels, parts, strict=True))
     split.table = pd.concat([part.table for part in parts], keys=labels, names=[labels.name])
     return split

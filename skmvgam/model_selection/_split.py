@@ -1,79 +1,54 @@
 """Rolling-origin splits."""
 
-import datetime
 from collections.abc import Iterator
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.frequencies import to_offset
 from sklearn.model_selection import BaseCrossValidator
 
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits
-from skmvgam._input.time.times import (
-    as_times,
-    has_time_index,
-    is_time_index,
-    read_times,
-    read_timestamp,
-)
+from skmvgam._input.time.finding import find_times, read_times, warn_of_other_times
+from skmvgam._input.time.frequencies import Frequency, read_frequency, shift
+from skmvgam._input.time.stamps import as_times, in_zone, is_time_index, read_timestamp
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
-# For each fold: the start of training, its end, the origin, and the end of testing.
-_Bounds = Iterator[tuple[Any, Any, Any, Any]]
-_MONTHS = [
-    ((pd.offsets.MonthBegin, pd.offsets.MonthEnd), 1),
-    ((pd.offsets.QuarterBegin, pd.offsets.QuarterEnd), 3),
-    ((pd.offsets.YearBegin, pd.offsets.YearEnd), 12),
-]
+
+class _Bounds(NamedTuple):
+    """One fold's periods, as times or as counts of rows. Neither period includes its end."""
+
+    train_start: Any  # None for the start of the data
+    train_end: Any
+    origin: Any
+    test_end: Any
 
 
-def _read_offset(name: str, value: Any) -> Any:
+class _Fold(NamedTuple):
+    train: Array
+    test: Array
+    origin: Any
+
+
+def _read_size(name: str, value: Any) -> Frequency | None:
+    """Only the step has an anchor. The other sizes are lengths, which may be absent."""
+    if name != "step" and value is None:
+        return None
+    if name == "gap" and is_integer(value) and not value:
+        return None
     if is_integer(value):
         raise ValueError(
             f"start is a time, so {name} must be a calendar offset such as 'MS' or '7D', not "
             f"{value!r}. To count rows, give start and every size as ints."
         )
-    if isinstance(value, datetime.timedelta | np.timedelta64):  # only pandas 2 makes these days
-        days, rest = divmod(value := pd.Timedelta(value), pd.Timedelta(days=1))
-        value = value if rest else pd.offsets.Day(days)
-    try:
-        offset = to_offset(value)
-    except (ValueError, TypeError) as error:
-        raise ValueError(
-            f"{name}={value!r} is not a pandas offset such as 'MS' or '7D': {error}"
-        ) from None
-    months = next((n for kinds, n in _MONTHS if isinstance(offset, kinds)), None)
-    if name != "step" and months:  # a length, not the distance to the next anchor
-        offset = pd.DateOffset(months=months * offset.n)
-    elif name != "step" and isinstance(offset, pd.offsets.Week):
-        offset = pd.DateOffset(weeks=offset.n)
-    probe = pd.Timestamp("2001-01-01")
-    if probe + offset < probe or (probe + offset == probe and name != "gap"):
-        raise ValueError(f"{name} must be positive; got {value!r}.")
-    return offset
+    return read_frequency(name, value, anchored=name == "step", may_be_zero=name == "gap")
 
 
-def _in_zone(naive: pd.Timestamp, zone: Any) -> pd.Timestamp:
-    """A repeated clock time means its first occurrence, and a skipped one the moment after."""
-    return (
-        naive
-        if zone is None
-        else naive.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-    )
-
-
-def _shift(time: pd.Timestamp, offset: Any, times: int) -> pd.Timestamp:
-    """Days and longer follow the local clock. Hours and shorter are elapsed time."""
-    if times == 0 or offset is None:
-        return time
-    if isinstance(offset, pd.offsets.Tick) and not isinstance(offset, pd.offsets.Day):
-        return time + times * offset
-    return _in_zone(time.tz_localize(None) + times * offset, time.tz)
+def _moved(time: pd.Timestamp, size: Frequency | None, count: int) -> pd.Timestamp:
+    return time if size is None else shift(pd.DatetimeIndex([time]), size, count)[0]
 
 
 @stored("RollingOriginSplit")
@@ -97,7 +72,7 @@ class RollingOriginSplit(BaseCrossValidator):
     window : offset, int or None, default=None
         The length of a sliding training period. By default it grows.
     time : str, default=None
-        The timestamp column; by default the ``DatetimeIndex``.
+        The timestamp column; by default the time index, or the only column of times.
     on_empty : {"raise", "skip"}, default="raise"
         What to do with a fold that a gap in the data leaves without rows.
 
@@ -129,44 +104,57 @@ class RollingOriginSplit(BaseCrossValidator):
         self.time = time
         self.on_empty = on_empty
 
-    def _row_bounds(self, n_rows: int) -> _Bounds:
-        for name, least in (("step", 1), ("horizon", 1), ("gap", 0), ("window", 1)):
-            if getattr(self, name) is not None or name in ("step", "gap"):
-                check_integer(f"start counts rows, so {name}", getattr(self, name), least)
+    def _row_bounds(self, n_rows: int) -> Iterator[_Bounds]:
+        """The folds' bounds, where ``start`` counts rows."""
+        check_integer("start counts rows, so step", self.step, 1)
+        check_integer("start counts rows, so gap", self.gap, 0)
+        for name, size in (("horizon", self.horizon), ("window", self.window)):
+            if size is not None:
+                check_integer(f"start counts rows, so {name}", size, 1)
         if not 0 < self.start < n_rows:
             raise ValueError(f"start={self.start} is outside the data, which has {n_rows} rows.")
-        for origin in range(self.start, n_rows, self.step):
-            end = origin - self.gap
-            begin = None if self.window is None else end - self.window
-            yield begin, end, origin, origin + (self.horizon or self.step)
 
-    def _time_bounds(self, times: pd.DatetimeIndex) -> _Bounds:
+        for origin in range(self.start, n_rows, self.step):
+            train_end = origin - self.gap
+            train_start = None if self.window is None else train_end - self.window
+            yield _Bounds(train_start, train_end, origin, origin + (self.horizon or self.step))
+
+    def _first_origin(self, times: pd.DatetimeIndex) -> pd.Timestamp:
+        """``start``, in the zone of the data."""
         start = read_timestamp(self.start, "start")
-        if start.tz is not None and times.tz is None:
+        if start.tz is None:
+            start = in_zone(pd.DatetimeIndex([start]), times.tz)[0]
+        elif times.tz is None:
             raise ValueError("start has a time zone, but the times in X have none.")
-        start = _in_zone(start, times.tz) if start.tz is None else start.tz_convert(times.tz)
+        else:
+            start = start.tz_convert(times.tz)
         first, last = times.min(), times.max()
         if not first < start <= last:
             raise ValueError(
                 f"start={start} is outside the data, which runs from {first} to {last}."
             )
-        step = _read_offset("step", self.step)
-        gap = (
-            None
-            if self.gap is None or (is_integer(self.gap) and not self.gap)
-            else _read_offset("gap", self.gap)
-        )
-        horizon = None if self.horizon is None else _read_offset("horizon", self.horizon)
-        window = None if self.window is None else _read_offset("window", self.window)
+        return start
+
+    def _time_bounds(self, times: pd.DatetimeIndex) -> Iterator[_Bounds]:
+        """The folds' bounds, where ``start`` is a time."""
+        start = self._first_origin(times)
+        step = _read_size("step", self.step)
+        gap = _read_size("gap", self.gap)
+        horizon = _read_size("horizon", self.horizon)
+        window = _read_size("window", self.window)
+        last = times.max()
+
         for number in count():
-            origin = _shift(start, step, number)
+            origin = _moved(start, step, number)
             if origin > last:
                 return
-            end = _shift(origin, gap, -1)
-            stop = (
-                _shift(start, step, number + 1) if horizon is None else _shift(origin, horizon, 1)
-            )
-            yield None if window is None else _shift(end, window, -1), end, origin, stop
+            train_end = _moved(origin, gap, -1)
+            train_start = None if window is None else _moved(train_end, window, -1)
+            if horizon is None:
+                test_end = _moved(start, step, number + 1)
+            else:
+                test_end = _moved(origin, horizon, 1)
+            yield _Bounds(train_start, train_end, origin, test_end)
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield each fold's training and test rows.
@@ -183,33 +171,50 @@ class RollingOriginSplit(BaseCrossValidator):
         train, test : ndarray of int
             Row positions, in order of time.
         """
-        yield from ((train, test) for train, test, _ in self._folds(X))
+        for fold in self._folds(X):
+            yield fold.train, fold.test
 
-    def _folds(self, X: Any) -> list[tuple[Array, Array, Any]]:
-        """Each one's training rows, test rows and origin."""
+    def _in_order(self, X: Any) -> tuple[Array, pd.Index, Iterator[_Bounds]]:
+        """The rows' positions in order of time, their times or counts, and the folds' bounds."""
+        if not is_integer(self.start):
+            times = read_times(X, self.time)
+            order = np.argsort(times.asi8, kind="stable")
+            return order, times[order], self._time_bounds(times)
+
+        # Rows can be counted in anything that has a length, such as a list of texts.
+        is_table = hasattr(X, "columns") or isinstance(X, pd.Series)
+        found = find_times(X, self.time) if is_table or self.time is not None else None
+        if found is None:
+            n_rows = len(X) if hasattr(X, "__len__") else len(as_frame(X))
+            return np.arange(n_rows), pd.RangeIndex(n_rows), self._row_bounds(n_rows)
+        order = np.argsort(found.asi8, kind="stable")
+        # Rows with one timestamp all count as the first of them.
+        counts = found[order].searchsorted(found[order])
+        return order, pd.Index(counts), self._row_bounds(len(order))
+
+    def _folds(self, X: Any) -> list[_Fold]:
+        """Each fold's training rows, test rows and origin."""
         check_choice("on_empty", self.on_empty, ("raise", "skip"))
         if X is None:
             raise ValueError("RollingOriginSplit needs X to find its folds.")
-        by_rows = is_integer(self.start)
-        if by_rows and self.time is None and not has_time_index(X):
-            order = clock = np.arange(len(X) if hasattr(X, "__len__") else len(as_frame(X)))
-        else:
-            times = read_times(X, self.time)
-            order = np.argsort(times.asi8, kind="stable")
-            # When rows are counted, those with one timestamp all count as the first of them.
-            clock = times[order].searchsorted(times[order]) if by_rows else times[order]
+        order, clock, every_bounds = self._in_order(X)
+        if hasattr(X, "columns"):
+            warn_of_other_times(X, self.time, "RollingOriginSplit")
+
+        def rows_between(start: Any, end: Any) -> Array:
+            first = 0 if start is None else (clock < start).sum()
+            return order[first : (clock < end).sum()]
+
         folds = []
-        for begin, end, origin, stop in (
-            self._row_bounds(len(order)) if by_rows else self._time_bounds(times)
-        ):
-            train = order[0 if begin is None else (clock < begin).sum() : (clock < end).sum()]
-            test = order[(clock < origin).sum() : (clock < stop).sum()]
+        for bounds in every_bounds:
+            train = rows_between(bounds.train_start, bounds.train_end)
+            test = rows_between(bounds.origin, bounds.test_end)
             if len(train) and len(test):
-                folds.append((train, test, origin))
+                folds.append(_Fold(train, test, bounds.origin))
             elif self.on_empty == "raise":
                 lacking = "test" if len(train) else "training"
                 raise ValueError(
-                    f"The fold at {origin} is empty: it has no {lacking} "
+                    f"The fold at {bounds.origin} is empty: it has no {lacking} "
                     'rows. Change its sizes, or set on_empty="skip" to pass over gaps in the data.'
                 )
         if not folds:
@@ -236,8 +241,10 @@ class RollingOriginSplit(BaseCrossValidator):
 def origins_of(cv: Any, X: Any, labels: pd.Index, splits: Splits) -> pd.Index:
     """For each test row of each split in turn, the splitter's origin or the first test row."""
     if isinstance(cv, RollingOriginSplit) and not is_integer(cv.start):
-        origins = pd.DatetimeIndex([origin for *_, origin in cv._folds(X)])
+        origins = pd.DatetimeIndex([fold.origin for fold in cv._folds(X)])
     else:
         origins = labels[[test[0] for _, test in splits]]
-        origins = as_times(origins, "The index") if is_time_index(origins) else origins
-    return origins.repeat([len(test) for _, test in splits]).to_flat_index().rename("origin")
+        if is_time_index(origins):
+            origins = as_times(origins, "The index")
+    sizes = [len(test) for _, test in splits]
+    return origins.repeat(sizes).to_flat_index().rename("origin")

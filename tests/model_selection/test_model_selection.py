@@ -83,7 +83,7 @@ def test_every_training_time_precedes_every_test_time(convert, start):
         ),
         (RollingOriginSplit("2020-02-01", time="x"), X, "must hold timestamps"),
         (RollingOriginSplit("2020-02-01", time="tim"), X.reset_index(), "Did you mean 'time'"),
-        (RollingOriginSplit("2020-02-01"), X.reset_index(), "no DatetimeIndex"),
+        (RollingOriginSplit("2020-02-01"), X.reset_index(drop=True), "no DatetimeIndex"),
         (RollingOriginSplit("2020-02-01T00:00Z"), X, "time zone"),
         (RollingOriginSplit("2020-02-01", step=30), X, "calendar offset"),
         (RollingOriginSplit("2020-02-01", step="-1D"), X, "positive"),
