@@ -19,7 +19,7 @@ from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.responses import check_responses, read_responses, read_weights
 from skmvgam._input.table import Table
-from skmvgam._input.time.times import find_times, has_time_index
+from skmvgam._input.time.finding import has_time_index, times_as_guide
 from skmvgam._model.core.fits import Key
 from skmvgam._model.core.observations import Observations
 from skmvgam._model.mean.stage import MeanStage
@@ -42,10 +42,10 @@ def _is_one_dimensional(y: Any) -> bool:
 
 def _times_of(X: Any, y: Any) -> Array | None:
     """Return the rows' times, if any: those of ``X``, or of ``y`` if ``X`` has no index."""
-    times = find_times(X)
+    times = times_as_guide(X)
     if times is None and index_of(X) is None and has_time_index(y):
-        return find_times(as_frame(y, "y"))
-    return times
+        times = times_as_guide(as_frame(y, "y"))
+    return None if times is None else times.asi8
 
 
 def _read_pair(pair: Any, order: Sequence[str]) -> tuple[str, str]:

@@ -9,7 +9,7 @@ from skmvgam._estimators.arguments import FitArguments
 from skmvgam._input.columns import as_numbers, convert_column
 from skmvgam._input.names import listing
 from skmvgam._model.core.fits import Key
-from skmvgam._model.mean.external import is_frozen
+from skmvgam._model.mean.composite import is_frozen
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.parameters import MEAN
 from skmvgam._terms.bases.variables import Variable

@@ -1,33 +1,33 @@
 """Means from any scikit-learn regressor."""
 
-from inspect import Parameter, signature
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from sklearn import config_context
-from sklearn.base import clone
-from sklearn.compose import TransformedTargetRegressor
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 
-from skmvgam._input.frames import index_of, take_rows_of
+from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.names import listing
 from skmvgam._input.splits import Splits, average_over_folds, fold_masks
+from skmvgam._input.time.finding import time_columns
 from skmvgam._model.core.fitted_mean import FittedMean, predict_regressors
 from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.problem import Control
+from skmvgam._model.mean.composite import (
+    fit_weighted,
+    for_response,
+    formulas_that_lose_names,
+    has_formulas,
+    innermost_of,
+    is_frozen,
+)
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 
-
-class _Innermost(NamedTuple):
-    """The regressor at the end of any pipelines, searches and target transforms."""
-
-    regressor: Any
-    #: What the names of its arguments must start with, for the outermost ``fit`` to pass them on.
-    prefix: str
+_ABOUT_TIMES = re.compile("DateTime64|datetime|Timestamp|convert string to float: '[0-9]{4}-")
 
 
 class _Task(NamedTuple):
@@ -47,42 +47,6 @@ class _FittedClone(NamedTuple):
 
     regressor: Any
     means: Array
-
-
-def is_frozen(regressor: Any) -> bool:
-    return isinstance(regressor, FrozenEstimator)
-
-
-def _innermost(regressor: Any) -> _Innermost:
-    """Return the regressor inside any wrappers. A ``FrozenEstimator`` is not opened."""
-    prefix = ""
-    while not is_frozen(regressor):
-        if isinstance(regressor, Pipeline):
-            step_name, regressor = regressor.steps[-1]
-            prefix += f"{step_name}__"
-        elif hasattr(regressor, "refit") and hasattr(regressor, "estimator"):
-            # Searches share no public base class, so they are known by their attributes.
-            regressor = regressor.estimator
-        elif isinstance(regressor, TransformedTargetRegressor) and regressor.regressor is not None:
-            regressor = regressor.regressor
-        else:
-            break
-    return _Innermost(regressor, prefix)
-
-
-def _weight_arguments(regressor: Any, weights: Array) -> dict[str, Array]:
-    """Return the keyword arguments of ``fit`` that carry the weights, if any are needed."""
-    innermost, prefix = _innermost(regressor)
-    if (weights == 1).all() or is_frozen(innermost):
-        return {}
-
-    parameters = signature(innermost.fit).parameters
-    kinds = [parameter.kind for parameter in parameters.values()]
-    takes_weights = "sample_weight" in parameters or Parameter.VAR_KEYWORD in kinds
-    if not takes_weights:
-        name = type(innermost).__name__
-        raise ValueError(f"The mean regressor {name} does not take sample_weight.")
-    return {f"{prefix}sample_weight": weights}
 
 
 def _check_responses(innermost: Any, n_predicted: int, names: Array, all_names: list[str]) -> None:
@@ -105,13 +69,28 @@ def _check_responses(innermost: Any, n_predicted: int, names: Array, all_names: 
         )
 
 
+@contextmanager
+def _naming_time_columns(X: Any) -> Iterator[None]:
+    """NumPy's error for a table of times and numbers names no column, so this one does."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        columns = [name for name in time_columns(X) if name in as_frame(X)]
+        if not columns or not _ABOUT_TIMES.search(str(error)):
+            raise
+        raise ValueError(
+            f"The mean regressor cannot take the times in {listing(columns)}. Drop them inside it, "
+            "with a ColumnTransformer, or make them the index."
+        ) from error
+
+
 def _fit_clone(observed: Observations, task: _Task) -> _FittedClone:
     """Fit a clone to the task's training rows, and return it with its means of the test rows.
 
     Rows with a missing outcome or no weight are left out. A frozen regressor is used as it is.
     """
     regressor = task.regressor
-    innermost = _innermost(regressor).regressor
+    innermost = innermost_of(regressor).regressor
     names = np.atleast_1d(np.array(observed.names)[task.responses])
     weights = observed.table.weights
     y = observed.y[:, task.responses]
@@ -122,14 +101,14 @@ def _fit_clone(observed: Observations, task: _Task) -> _FittedClone:
     X = take_rows_of(observed.X, train)
     y = y[train]
 
-    # The formulas of a skmvgam estimator may name the responses.
-    if hasattr(type(innermost), "predict_dist"):
+    if has_formulas(regressor):
         y = pd.DataFrame(y, index=index_of(X), columns=names)
-
-    with config_context(enable_metadata_routing=False):
-        arguments = _weight_arguments(regressor, weights[train])
-        if not is_frozen(regressor):
-            regressor = clone(regressor).fit(X, y, **arguments)
+        is_vector = isinstance(task.responses, int) and not hasattr(innermost, "predict_dist")
+        y = y[names[0]] if is_vector else y
+    if not is_frozen(regressor):
+        regressor = for_response(regressor, str(names[0]))
+        with _naming_time_columns(X):
+            regressor = fit_weighted(regressor, X, y, weights[train])
 
     X_test = take_rows_of(observed.X, np.flatnonzero(task.test))
     means = predict_regressors([regressor], X_test)
@@ -142,12 +121,13 @@ def _response_groups(regressor: Any, y: Array) -> list[Any]:
 
     One clone takes all responses if it can. Otherwise each response has a clone of its own.
     """
-    innermost = _innermost(regressor).regressor
+    innermost = innermost_of(regressor).regressor
     if is_frozen(innermost):
         return [slice(None)]
 
     n_responses = y.shape[1]
-    if n_responses > 1 and hasattr(regressor, "__sklearn_tags__"):
+    may_share = n_responses > 1 and not formulas_that_lose_names(regressor)
+    if may_share and hasattr(regressor, "__sklearn_tags__"):
         is_multi_output = get_tags(regressor).target_tags.multi_output
         if is_multi_output and np.isfinite(y).all():
             return [slice(None)]
