@@ -1,6 +1,5 @@
 """Explain one output with interpret-community."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from io import StringIO
@@ -12,6 +11,7 @@ import pandas as pd
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of
 from skmvgam._input.parameters import check_choice, check_integer, import_extra, random_generator
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.silence import ignoring_warnings
 from skmvgam.inspection._output_regressor import OutputRegressor
 
 _DEFAULT_ROWS = {"permutation": 2000, "shap": 50, "mimic": 2000}
@@ -106,7 +106,7 @@ class _Standardised:
 
 def _import_explainers() -> None:
     """On import the package warns of deprecations, and prints about libraries not used here."""
-    with warnings.catch_warnings(action="ignore"), redirect_stdout(StringIO()):
+    with ignoring_warnings(), redirect_stdout(StringIO()):
         for module in ("", ".adapter", ".mimic.models", ".permutation"):
             import_extra(f"interpret_community{module}", "explain")
 
@@ -117,7 +117,7 @@ def _seeded_and_quiet(seed: int) -> Iterator[None]:
     state = np.random.get_state()  # noqa: NPY002
     np.random.seed(seed)  # noqa: NPY002
     try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        with ignoring_warnings(DeprecationWarning):
             yield
     finally:
         np.random.set_state(state)  # noqa: NPY002
