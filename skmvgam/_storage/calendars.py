@@ -1,6 +1,8 @@
 """Calendars of the holidays package, which are dicts that fill in as they are asked."""
 
 import datetime
+from copy import deepcopy
+from inspect import signature
 from typing import Any
 
 from skmvgam._input.parameters import import_extra
@@ -8,11 +10,19 @@ from skmvgam._storage.document import Node
 
 # The arguments of a calendar that are stored. It has an attribute of the same name for each.
 _OPTIONS = ("subdiv", "observed", "language", "categories", "years", "expand")
+# In this many years, every date falls on a weekend at least once.
+_YEARS_COMPARED = 8
 
 
 def is_calendar(value: Any) -> bool:
     """Tell a calendar by the name of its base class, without importing the holidays package."""
     return any(cls.__name__ == "HolidayBase" for cls in type(value).__mro__)
+
+
+def _own_option_names(calendar: Any) -> list[str]:
+    """The arguments that only this country's class has, such as Norway's ``include_sundays``."""
+    parameters = signature(type(calendar).__init__).parameters
+    return [name for name in parameters if name not in _OPTIONS and name in vars(calendar)]
 
 
 def _as_published(node: Node) -> Any:
@@ -32,7 +42,13 @@ def _as_published(node: Node) -> Any:
     if code not in supported:
         raise ValueError(f"no holidays are known for {code!r}")
     options = {name: node["options"][name] for name in _OPTIONS}
-    return make(code, **options)
+    calendar = make(code, **options)
+    own_options = node.get("own_options")
+    if not own_options:
+        return calendar
+    if not set(own_options) <= set(_own_option_names(calendar)):
+        raise ValueError(f"the calendar of {code!r} has an unknown option")
+    return type(calendar)(**options, **own_options)
 
 
 def calendar_from(node: Node) -> Any:
@@ -65,13 +81,33 @@ def _published_node(calendar: Any) -> Node | None:
     code = getattr(calendar, "market", None) or getattr(calendar, "country", None)
     if not code:
         return None
-    return {"type": "calendar", "options": options, "is_market": is_market, "code": code}
+    own_options = {name: getattr(calendar, name) for name in _own_option_names(calendar)}
+    return {
+        "type": "calendar",
+        "options": options,
+        "own_options": own_options,
+        "is_market": is_market,
+        "code": code,
+    }
+
+
+def _agree_in_other_years(calendar: Any, published: Any) -> bool:
+    """Whether both would mark the same days in years that the user's has not yet filled in."""
+    latest = max(calendar.years, default=datetime.date.today().year)
+    years = range(latest + 1, latest + 1 + _YEARS_COMPARED)
+    marked = []
+    for each in map(deepcopy, (calendar, published)):
+        for year in years:
+            each.get(datetime.date(year, 1, 1))
+        marked.append({day for day in each if day.year in years})
+    changed = set(calendar) ^ set(published)
+    return marked[0] ^ marked[1] <= changed
 
 
 def calendar_node(calendar: Any) -> Node | None:
     """Return a node that says how to make a calendar again, with the user's own changes.
 
-    The result is None for a class of the user's own.
+    The result is None for a class of the user's own, or one whose rules have been changed.
     """
     node = _published_node(calendar)
     if node is None:
@@ -81,6 +117,9 @@ def calendar_node(calendar: Any) -> Node | None:
     published = _as_published(node)
     for year in calendar.years:
         published.get(datetime.date(year, 1, 1))
+
+    if not _agree_in_other_years(calendar, published):
+        return None
 
     # Plain dicts do not fill in further years while they are compared.
     own_days = dict(calendar)

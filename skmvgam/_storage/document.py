@@ -6,6 +6,12 @@ from typing import Any, TypeAlias
 #: A JSON object whose ``type`` says how to read it. Other values are scalars.
 Node: TypeAlias = dict[str, Any]
 
+# The types of node that are made anew wherever they stand, and so may not be shared.
+_PLAIN_TYPES = (
+    "array", "list", "tuple", "labels", "dict", "frame", "float", "time", "calendar", "duration",
+    "offset", "relative_offset",
+)  # fmt: skip
+
 
 def link(value: Any, earlier: dict[int, Node]) -> Any:
     """Return a copy of a tree in which each reference is replaced by the node that it refers to.
@@ -22,10 +28,25 @@ def link(value: Any, earlier: dict[int, Node]) -> Any:
 
     node = {key: link(item, earlier) for key, item in value.items()}
     if "arguments" in node and "id" in node:
+        if node.get("type") in _PLAIN_TYPES:
+            raise ValueError(f"a {node['type']} has an id, which only an object of a class may")
         if node["id"] in earlier:
             raise ValueError("two objects have the same id")
         earlier[node["id"]] = node
     return node
+
+
+def unshared_size(value: Any, sizes: dict[int, int]) -> int:
+    """Count the values in a linked tree, once for each way to reach them.
+
+    ``sizes`` collects the count of each list and dict by its ``id``, so each is visited once.
+    """
+    if not isinstance(value, list | dict):
+        return 1
+    if id(value) not in sizes:
+        children = value.values() if isinstance(value, dict) else value
+        sizes[id(value)] = 1 + sum(unshared_size(child, sizes) for child in children)
+    return sizes[id(value)]
 
 
 def objects(value: Any, seen: set[int]) -> Iterator[Node]:

@@ -15,7 +15,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 from sklearn.utils import Bunch
 
-from skmvgam._input.time.times import zone_name
+from skmvgam._input.time.stamps import zone_name
 from skmvgam._storage.calendars import calendar_node, is_calendar
 from skmvgam._storage.checks import check_agreement, check_fields
 from skmvgam._storage.document import Node

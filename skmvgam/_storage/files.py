@@ -7,6 +7,7 @@ import struct
 import uuid
 import zipfile
 import zlib
+from functools import partial
 from math import inf
 from pathlib import Path
 from typing import IO, Any
@@ -16,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._input.parameters import check_between
 from skmvgam._storage.decode import Decoder
-from skmvgam._storage.document import link
+from skmvgam._storage.document import link, unshared_size
 from skmvgam._storage.encode import Encoder
 from skmvgam._storage.migrations import FORMAT_VERSION, migrate
 from skmvgam._utils.arrays import Array
@@ -32,6 +33,8 @@ _ZIP_START = b"PK\x03\x04"
 _ZIP_END = b"PK\x05\x06"
 # The size of that record in bytes, if the archive has no comment.
 _ZIP_END_SIZE = 22
+# Read and write for all, less what the user's umask forbids.
+_NEW_FILE_MODE = 0o666
 # What reading a damaged file may raise.
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, EOFError, ValueError, TypeError, LookupError, AttributeError,
@@ -95,8 +98,10 @@ def save(model: Any, path: str | os.PathLike[str]) -> None:
 
     # The whole file is written under another name, and renaming it is atomic.
     scratch = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    mode = target.stat().st_mode if target.exists() else _NEW_FILE_MODE
     try:
-        with scratch.open("xb") as file:
+        # It is no more open than its target, from the moment that it exists.
+        with open(scratch, "xb", opener=partial(os.open, mode=mode & 0o777)) as file:
             _write_archive(file, text, encoder.arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -158,6 +163,8 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
         array_bytes = _read_member(archive, _ARRAYS)
 
     tree = link(document["model"], earlier={})
+    if unshared_size(tree, sizes={}) > max_bytes:
+        raise _Refusal(f"is too large: its repeated parts exceed the limit max_bytes={max_bytes}")
     migrate(tree, version)
     model = Decoder(array_bytes).decode(tree)
     if not isinstance(model, BaseEstimator):
@@ -174,7 +181,7 @@ def load(path: str | os.PathLike[str], *, max_bytes: int = 2**32) -> Any:
     path : path
         The file to read.
     max_bytes : int, default=2**32
-        Refuse a file whose contents are larger than this.
+        Refuse a file whose contents are larger than this, or would be if nothing were shared.
 
     Returns
     -------
