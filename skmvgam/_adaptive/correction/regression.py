@@ -1,0 +1,173 @@
+"""A ridge regression of the error on its summaries, for each series and lead.
+
+The coefficients are fitted at a few leads, the *knots*, and interpolated between them in the log
+of the lead. A knot learns from the leads around it, so the cost grows as the log of the horizon.
+
+All that the regression needs of its rows is their weighted *products*, ``sum_t w_t v_t v_t'``, where
+``v_t`` holds a row's features and then its response. Those of ``d`` series are ``(d, p + 1, p + 1)``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvgam._utils.arrays import TINY, Array
+
+# Each knot is this many times the last, up to the horizon; and beyond it, this many.
+_KNOT_RATIO = 1.65
+_FAR_KNOT_RATIO = 3.0
+#: The penalties that are tried, each as a number of rows.
+PENALTIES = (3.0, 30.0, 300.0, 3000.0)
+# A series' own coefficients are pulled toward those of all series by this many rows more.
+_POOLING = 500.0
+# The penalty of a feature that is always zero, relative to errors of size one.
+_LEAST_PENALTY = 1e-9
+_N_REWEIGHTINGS = 2
+# Multiples of these irrational numbers, less their whole parts, spread evenly between 0 and 1.
+_GOLDEN = (5**0.5 - 1) / 2
+_SILVER = 2**0.5 - 1
+
+
+def knots_up_to(horizon: int, reach: int) -> Array:
+    """Return the knots, which include the lead one and the longest lead, ``reach``."""
+    near = min(horizon, reach)
+    n_near = round(np.log(near) / np.log(_KNOT_RATIO))
+    n_far = int(np.ceil(np.log(reach / near) / np.log(_FAR_KNOT_RATIO)))
+    leads = np.append(np.geomspace(1, near, n_near + 1), np.geomspace(near, reach, n_far + 1))
+    return np.unique(np.rint(leads).astype(int))
+
+
+def leads_around(knots: Array, positions: Array) -> Array:
+    """Return the lead ``(knots, n)`` from which each knot learns of the row at each position.
+
+    They spread evenly over halfway to the neighbouring knots. A single lead would not do: at a
+    whole cycle, the latest error is also the latest of the target's season.
+    """
+    numbers = np.arange(len(knots))
+    offsets = (positions * _GOLDEN + numbers[:, None] * _SILVER) % 1 - 0.5
+    log_leads = np.interp(numbers[:, None] + offsets, numbers, np.log(knots))
+    return np.rint(np.exp(log_leads)).astype(int)
+
+
+def thinned(positions: Array, share: float) -> Array:
+    """Flag a share of the positions, which favours no season and depends on no other row."""
+    return positions * _SILVER % 1 < share
+
+
+def between_knots(knots: Array, leads: Array) -> tuple[Array, Array, Array]:
+    """Return the knots on either side of each lead, and the weight of the later one."""
+    place = np.interp(np.log(leads), np.log(knots), np.arange(len(knots)))
+    earlier = place.astype(int)
+    later = np.minimum(earlier + 1, len(knots) - 1)
+    return earlier, later, place - earlier
+
+
+def products_of(rows: Array, weights: Array) -> Array:
+    """Return the products of ``rows``, ``(..., n, p + 1)``, under ``weights``, ``(..., n)``."""
+    return (rows * weights[..., None]).swapaxes(-1, -2) @ rows
+
+
+def _ridge(products: Array, penalty: Array | float, prior: Array | float) -> Array:
+    """Return the coefficients ``(..., p)`` under a pull toward ``prior``.
+
+    Each is pulled by ``penalty`` times its feature's mean square, so its units do not matter.
+    """
+    gram = products[..., :-1, :-1]
+    moment = products[..., :-1, -1]
+    total_weight = gram[..., :1, 0]
+    mean_squares = np.einsum("...ii->...i", gram) / (total_weight + TINY)
+    pull = penalty * (mean_squares + _LEAST_PENALTY)
+    penalised = gram + pull[..., None] * np.eye(gram.shape[-1])
+    return np.linalg.solve(penalised, (moment + pull * prior)[..., None])[..., 0]
+
+
+def coefficients_of(products: Array, penalties: Array | float) -> Array:
+    """Return the coefficients ``(..., d, p)``, given one penalty for each ``(d, p + 1, p + 1)``.
+
+    The series are first fitted together, and then each is pulled toward that fit.
+    """
+    penalty = np.asarray(penalties)[..., None, None]
+    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, prior=0.0)
+    return _ridge(products, penalty + _POOLING, prior=pooled)
+
+
+def residuals_of(rows: Array, coefficients: Array) -> Array:
+    """Return the responses of ``rows``, ``(..., n, p + 1)``, less their fitted values."""
+    fitted = rows[..., :-1] @ coefficients[..., None]
+    return rows[..., -1] - fitted[..., 0]
+
+
+def lengths_of(rows: Array) -> Array:
+    """Return the Euclidean length of each row's features."""
+    features = rows[..., :-1]
+    return np.sqrt(np.einsum("...p,...p->...", features, features))
+
+
+def robust_weights(
+    residuals: Array, lengths: Array, usual_miss: Array, usual_length: Array
+) -> Array:
+    """Return weights ``(..., n)`` under which no row has more than a usual pull on the fit.
+
+    The first factor is Huber's, which moves the fit toward the median. The second is Mallows's,
+    which limits the leverage of the features.
+    """
+    for_residual = 1 / np.maximum(np.abs(residuals) / usual_miss[..., None], 1)
+    for_features = 1 / np.maximum(lengths / usual_length[..., None], 1)
+    return for_residual * for_features
+
+
+class KnotFit(NamedTuple):
+    """The regressions of all ``d`` series at one knot."""
+
+    penalty: float
+    products: Array
+    coefficients: Array  # (d, p)
+    #: ``(folds, d, p)``: the coefficients without each fold's rows.
+    held_out: Array
+    #: ``(d,)``: the mean absolute residual, out of fold, and the mean length of the features.
+    usual_miss: Array
+    usual_length: Array
+
+
+def _known_mean(values: Array, is_known: Array) -> Array:
+    """Return each series' mean over its known rows. It is one where there is none, or it is zero."""
+    means = (values * is_known).sum(axis=-1) / np.maximum(is_known.sum(axis=-1), 1)
+    return np.where(means > _LEAST_PENALTY, means, 1.0)
+
+
+def _held_out_fit(by_fold: Array) -> tuple[float, Array]:
+    """Return the penalty whose fits best forecast the folds that they leave out, and those fits."""
+    without = by_fold.sum(axis=0) - by_fold
+    candidates = [coefficients_of(without, penalty) for penalty in PENALTIES]
+    losses = []
+    for coefficients in candidates:
+        # With c = (coefficients, -1), the sum of squared residuals is c' products c.
+        minus_one = np.full((*coefficients.shape[:-1], 1), -1.0)
+        contrast = np.concatenate([coefficients, minus_one], axis=-1)
+        losses.append(np.vdot(contrast, by_fold @ contrast[..., None]))
+    best = int(np.argmin(losses))
+    return PENALTIES[best], candidates[best]
+
+
+def fit_knot(rows: Array, is_known: Array, recency: Array, folds: list[Array]) -> KnotFit:
+    """Fit ``rows``, ``(d, n, p + 1)``, by iteratively reweighted least squares.
+
+    ``is_known`` is ``(d, n)``, and ``recency`` has a weight for each row. ``folds`` has the
+    positions of each fold's rows.
+    """
+    lengths = lengths_of(rows)
+    usual_length = _known_mean(lengths, is_known)
+    rows_by_fold = [rows[:, fold] for fold in folds]
+    residuals = rows[..., -1].copy()
+    for _ in range(_N_REWEIGHTINGS):
+        usual_miss = _known_mean(np.abs(residuals), is_known)
+        weights = is_known * recency * robust_weights(residuals, lengths, usual_miss, usual_length)
+        by_fold = np.array(list(map(products_of, rows_by_fold, [weights[:, f] for f in folds])))
+        penalty, held_out = _held_out_fit(by_fold)
+        for fold, own_rows, coefficients in zip(folds, rows_by_fold, held_out, strict=True):
+            residuals[:, fold] = residuals_of(own_rows, coefficients)
+
+    products = by_fold.sum(axis=0)
+    usual_miss = _known_mean(np.abs(residuals), is_known)
+    coefficients = coefficients_of(products, penalty)
+    return KnotFit(penalty, products, coefficients, held_out, usual_miss, usual_length)
