@@ -54,10 +54,10 @@ class _Standardised(NamedTuple):
     slope: Array
 
 
-def _standardise(y: Array, eta: Array) -> _Standardised:
+def _standardise(y: Array, eta: Array, usual_delta: float) -> _Standardised:
     """Return the steps from the outcomes ``(1, n)`` to their angles, at predictors ``(4, n)``."""
     location, log_scale, skew, log_delta = eta
-    delta = np.exp(log_delta)
+    delta = usual_delta * np.exp(log_delta)
     rate = np.exp(-log_scale) / delta
     z = (y[0] - location) * rate
     damping = 1 / (1 + z**2)
@@ -67,10 +67,10 @@ def _standardise(y: Array, eta: Array) -> _Standardised:
     return _Standardised(rate, z, damping, stretched, angle, slope)
 
 
-def _z_and_angle(y: Array, eta: Array) -> tuple[Array, Array]:
+def _z_and_angle(y: Array, eta: Array, usual_delta: float) -> tuple[Array, Array]:
     """Return only ``z`` and the angle, each ``(n,)``, for when no derivative is needed."""
     location, log_scale, skew, log_delta = eta
-    delta = np.exp(log_delta)
+    delta = usual_delta * np.exp(log_delta)
     z = (y[0] - location) * np.exp(-log_scale) / delta
     angle = delta * np.arcsinh(z) - skew
     return z, angle
@@ -134,6 +134,8 @@ class SinhArcsinh(Family):
 
     floor: float = 0.0
     n_predictors = 4
+    #: ``delta`` where its predictor is zero.
+    usual_delta: ClassVar[float] = 1.0
     prior_precision = (0.0, 0.0, 4.0, 4.0)
     usual_ranges: ClassVar = {2: (-1.0, 1.0), 3: (-0.7, 0.7)}
 
@@ -146,17 +148,30 @@ class SinhArcsinh(Family):
         return y[None]
 
     def log_density(self, y: Array, eta: Array) -> Array:
-        z, angle = _z_and_angle(y, eta)
+        z, angle = _z_and_angle(y, eta, self.usual_delta)
         return self._log_density_at(z, angle, log_scale=eta[1])
 
     def _relative_floor(self, log_scale: Array) -> Array:
         """Return the floor in units of the squared scale."""
         return self.floor * np.exp(-2 * log_scale)
 
+    def _f(self, angle: Array) -> Array:
+        """Return the angle's own log density, without its constant."""
+        return log_cosh(angle) - np.sinh(angle) ** 2 / 2
+
+    def _f_slopes(self, angle: Array) -> tuple[Array, Array]:
+        """Return the first and the second derivative of `_f`."""
+        tanh = np.tanh(angle)
+        return tanh - np.sinh(2 * angle) / 2, 1 - tanh**2 - np.cosh(2 * angle)
+
+    def _score(self, angle: Array) -> tuple[Array, Array, Array]:
+        """Return the normal score, and its first and second derivatives in the angle."""
+        score = np.sinh(angle)
+        return score, np.cosh(angle), score
+
     def _log_density_at(self, z: Array, angle: Array, log_scale: Array) -> Array:
-        square = np.sinh(angle) ** 2 + self._relative_floor(log_scale)
-        deviance = LOG_2PI + np.log1p(z**2) + square
-        return log_cosh(angle) - log_scale - 0.5 * deviance
+        deviance = LOG_2PI + np.log1p(z**2) + self._relative_floor(log_scale)
+        return self._f(angle) - log_scale - 0.5 * deviance
 
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
         """Return the log density and its derivatives.
@@ -165,15 +180,14 @@ class SinhArcsinh(Family):
         ``f = log(cosh) - sinh^2 / 2`` and ``g(z) = -log(1 + z^2) / 2``.
         """
         log_scale = eta[1]
-        at = _standardise(y, eta)
+        at = _standardise(y, eta, self.usual_delta)
         z = at.z
         angle = at.angle
         damping = at.damping
         value = self._log_density_at(z, angle, log_scale)
 
         # d_angle is the derivative of f in the angle. d_f and d_g are derivatives in z.
-        tanh = np.tanh(angle)
-        d_angle = tanh - np.sinh(2 * angle) / 2
+        d_angle, d2_angle = self._f_slopes(angle)
         d_f = d_angle * at.slope
         d_g = -z * damping
         d_z = d_f + d_g
@@ -184,7 +198,6 @@ class SinhArcsinh(Family):
         if expected:
             return Derivatives(value, gradient, outer_product(gradient))
 
-        d2_angle = 1 - tanh**2 - np.cosh(2 * angle)
         d2_f = d2_angle * at.slope**2 - d_f * z * damping
         d2_g = -(1 - z**2) * damping**2
         d2_z = d2_f + d2_g
@@ -193,22 +206,19 @@ class SinhArcsinh(Family):
         return Derivatives(value, gradient, curvature)
 
     def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
-        _, angle = _z_and_angle(y, eta)
-        depth = -sides * np.sinh(angle)
+        _, angle = _z_and_angle(y, eta, self.usual_delta)
+        depth = -sides * self._score(angle)[0]
         return log_normal_tail(depth)
 
     def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
-        """Return ``log Phi(depth)`` and its derivatives, where ``depth = -side * sinh(angle)``."""
-        at = _standardise(y, eta)
-        depth = -sides * np.sinh(at.angle)
-        d_angle = -sides * np.cosh(at.angle)
+        """Return ``log Phi(depth)`` and its derivatives, where ``depth = -side * score``."""
+        at = _standardise(y, eta, self.usual_delta)
+        depth, d_angle, d2_angle = (-sides * each for each in self._score(at.angle))
         d_z = d_angle * at.slope
         gradient = _gradient(at, d_angle, d_z)
 
         curvature = {}
         if not expected:
-            # A sinh is its own second derivative.
-            d2_angle = depth
             d2_z = d2_angle * at.slope**2 - d_z * at.z * at.damping
             curvature = _curvature(at, d_angle, d2_angle, d_z, d2_z)
 
@@ -236,7 +246,7 @@ class SinhArcsinhMap(IncreasingMap):
         return np.sinh(angle), log_slope
 
 
-def fit_shash(fitter: Fitter) -> Values:
+def fit_shash(fitter: Fitter, family: type[SinhArcsinh] = SinhArcsinh) -> Values:
     """Fit the family to the residuals, and return the values of its four parameters."""
     residuals = (fitter.y - fitter.mean)[None]
     starts = residual_moments(fitter)
@@ -249,7 +259,7 @@ def fit_shash(fitter: Fitter) -> Values:
     if fitter.varies([SKEW, KURTOSIS]):
         floor = floor * _VARYING_SHAPE_FLOOR
     starts = starts | {SKEW: 0, KURTOSIS: 0}
-    return fitter.fit(SinhArcsinh(floor), residuals, starts)
+    return fitter.fit(family(floor), residuals, starts)
 
 
 @stored("ShashMargin")

@@ -57,6 +57,25 @@ class _Sinh(IncreasingMap):
 
 
 @dataclass(frozen=True, eq=False)
+class _SignedPower(IncreasingMap):
+    power: Array
+    has_heavy_tails = True
+
+    def __call__(self, z: Array) -> Array:
+        size = np.minimum(np.abs(z), np.exp(MAX_EXPONENT / self.power))
+        return np.sign(z) * size**self.power
+
+    def inverse(self, y: Array) -> tuple[Array, Array]:
+        z = np.sign(y) * np.abs(y) ** (1 / self.power)
+        log_size = np.log(np.maximum(np.abs(y), TINY))
+        log_slope = (1 / self.power - 1) * log_size - np.log(self.power)
+        return z, log_slope
+
+    def kinks(self) -> list[Array]:
+        return [np.zeros((1, 1))]
+
+
+@dataclass(frozen=True, eq=False)
 class _Expit(IncreasingMap):
     def __call__(self, z: Array) -> Array:
         return expit(z)
@@ -141,6 +160,24 @@ class AsinhWarp(Warp):
 
     def map(self, lower: Array, upper: Array) -> IncreasingMap:
         return _Sinh()
+
+
+@stored("RootWarp")
+@dataclass(frozen=True)
+class RootWarp(Warp):
+    """A root that keeps the sign. Unlike a logarithm, it takes zeros and leaves moments finite."""
+
+    name = "sqrt"
+    degree: int = 2
+
+    def _check_stored(self) -> None:
+        require(self.degree > 1, "the degree is not above one")
+
+    def __str__(self) -> str:
+        return f"a warp by the power 1/{self.degree}"
+
+    def map(self, lower: Array, upper: Array) -> IncreasingMap:
+        return _SignedPower(np.full((1, 1), float(self.degree)))
 
 
 @stored("LogitWarp")
