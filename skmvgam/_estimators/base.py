@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any, Self
+from copy import copy
+from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.fitted import FittedModel, Layout
 from skmvgam._input.frames import Columns, index_of
 from skmvgam._input.names import listing
-from skmvgam._input.parameters import check_choice, check_integer, is_integer
+from skmvgam._input.parameters import check_choice, check_integer, check_n_jobs
 from skmvgam._input.responses import read_weights
 from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
@@ -28,6 +29,8 @@ from skmvgam._utils.arrays import Array, average_rows
 from skmvgam._utils.parallel import blas_threads
 from skmvgam._utils.schema import OPTIONAL, Shape, floats, require
 from skmvgam.distributions import JointDistribution
+
+_Estimator = TypeVar("_Estimator", bound="BaseAdditiveRegressor")
 
 
 def _unconverged_responses(model: Model) -> list[str]:
@@ -174,10 +177,7 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         check_choice("missing", self.missing, ("raise", "drop"))
         check_choice("warm_start", self.warm_start, (False, True))
-        if self.n_jobs is None:
-            return
-        if not is_integer(self.n_jobs) or self.n_jobs == 0:
-            raise ValueError(f"n_jobs must be None or a non-zero integer; got {self.n_jobs!r}.")
+        check_n_jobs(self.n_jobs)
 
     def _read_training(self, X: Any, y: Any, sample_weight: Any) -> FitArguments:
         self._check_settings()
@@ -349,3 +349,10 @@ def fitted_model(estimator: BaseAdditiveRegressor) -> FittedModel:
         ignores_unknown=estimator._ignores_unknown(),
         allows_missing=estimator._allows_missing(),
     )
+
+
+def with_model(estimator: _Estimator, model: Model) -> _Estimator:
+    """Return a copy of a fitted estimator, with another model of the same terms."""
+    changed = copy(estimator)
+    changed._model = model
+    return changed

@@ -11,6 +11,8 @@ from skmvgam._estimators.two_stage import BaseTwoStageRegressor, variance_texts,
 from skmvgam._input.parameters import check_between, check_choice
 from skmvgam._model.core.fits import Fit, Formulas, Key
 from skmvgam._model.core.margin_fit import fit_margins
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.censored_copula import fit_censored_copula
 from skmvgam._model.covariance.dependence import CopulaDependence, GaussianDependence
 from skmvgam._model.covariance.equations import equation_keys
@@ -22,7 +24,37 @@ from skmvgam._model.parameters import VARIANCE
 from skmvgam._model.reporting.mean_errors import with_mean_errors
 from skmvgam._selection.procedure import ModelSpecification
 from skmvgam._terms.formula.syntax import Formula
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
+
+
+def copula_formulas(data: FitArguments, dependence: Any, band: int | None) -> dict[Key, Formula]:
+    """Return the formulas of the normal scores' Cholesky model, for both T and D."""
+    formulas = data.dependence(dependence, band, data.names)
+
+    # A score's variance is one, so what its predecessors leave varies with their effect on it.
+    # Each log variance therefore gets the terms of its equation's elements of T.
+    for j in range(len(data.names)):
+        *element_keys, variance_key = equation_keys(data.names, j)
+        terms = []
+        for key in element_keys:
+            terms += [term for term in formulas[key].terms if term.kind != "offset"]
+        formulas[variance_key] = Formula().plus(*terms)
+    return formulas
+
+
+def fit_copula(
+    names: tuple[str, ...],
+    scores: Residuals,
+    sides: Array | None,
+    formulas: Formulas,
+    control: Control,
+    previous: Sequence[Fit],
+) -> tuple[list[Fit], CopulaDependence]:
+    """Fit the normal scores. That of an outcome on a bound, which ``sides`` flags, is censored."""
+    if sides is not None and sides.any():
+        return fit_censored_copula(names, scores, sides, formulas, control, previous)
+    return CopulaDependence.fit(names, scores, formulas, control, previous)
 
 
 @stored("GaussianCopulaMarginals", estimator=True)
@@ -37,8 +69,9 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
     ----------
     mean : str, dict, regressor or None, default=None
         As in `MCDCovarianceRegressor`.
-    marginal : {"gaussian", "shash", "shash-gpd"}, default="shash"
-        Gaussian location-scale, sinh-arcsinh, or sinh-arcsinh with generalised Pareto tails.
+    marginal : {"gaussian", "shash", "shash-gpd", "johnson"}, default="shash"
+        Gaussian location-scale; sinh-arcsinh; sinh-arcsinh with generalised Pareto tails; or
+        Johnson's unbounded law, which suits errors with spikes.
     scale : str or dict, default="auto"
         The formula for the log scale.
     skew : str or dict, default="1"
@@ -64,7 +97,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         Limits for every response, or ``{response: (lower, upper)}``. Each is a number, None, or the
         name of a column, such as ``"capacity_{y}"``. An outcome on a bound is censored there, so
         the forecast has a point mass on it. An outcome outside is an error.
-    warp : {None, "log", "asinh", "logit"} or dict, default=None
+    warp : {None, "log", "sqrt", "asinh", "logit"} or dict, default=None
         As in `MCDCovarianceRegressor`. ``"logit"`` needs both bounds, which it widens by an
         estimated share of their range, so that they keep their point masses.
     handle_unknown : {"error", "ignore"}, default="error"
@@ -105,8 +138,9 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
     If ``F_j`` is a margin's cdf and ``Phi`` the standard normal one, the scores
     ``z_j = Phi^-1(F_j(y_j))`` are jointly normal. A sinh-arcsinh margin has
     ``z = sinh(delta asinh((y - location) / (delta scale)) - skew)``, where ``delta`` is
-    ``exp(kurtosis)``. The chance that a value in a Pareto tail is over ``x`` beyond the tail's
-    start is ``(1 + shape x / tail_scale)^(-1 / shape)``.
+    ``exp(kurtosis)``. A Johnson margin has no outer ``sinh``, and twice that ``delta``. The chance
+    that a value in a Pareto tail is over ``x`` beyond the tail's start is ``(1 + shape x /
+    tail_scale)^(-1 / shape)``.
 
     References
     ----------
@@ -187,23 +221,9 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
                 formulas |= data.per_response(given, parameter.argument, parameter)
         return formulas
 
-    def _copula_formulas(self, data: FitArguments) -> dict[Key, Formula]:
-        """Return the formulas of the normal scores' Cholesky model, for both T and D."""
-        formulas = data.dependence(self.dependence, self.dependence_band, data.names)
-
-        # A score's variance is one, so what its predecessors leave varies with their effect on it.
-        # Each log variance therefore gets the terms of its equation's elements of T.
-        for j in range(len(data.names)):
-            *element_keys, variance_key = equation_keys(data.names, j)
-            terms = []
-            for key in element_keys:
-                terms += [term for term in formulas[key].terms if term.kind != "offset"]
-            formulas[variance_key] = Formula().plus(*terms)
-        return formulas
-
     def _mean_stage(self, data: FitArguments, scales: Formulas) -> MeanStage:
         """Return the first stage. A censored mean is fitted together with these ``scales``."""
-        transforms = read_transforms(self.warp, self.bounds, data)
+        transforms = read_transforms(self.warp, self.bounds, data.names, data.columns)
         stage = read_mean(self.mean, self.mean_cv, data)
         return replace(stage, transforms=transforms, scales=scales)
 
@@ -212,10 +232,10 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         names = data.names
         margin = self._margin()
         margin_formulas = self._margin_formulas(margin, data)
-        copula_formulas = self._copula_formulas(data)
+        of_copula = copula_formulas(data, self.dependence, self.dependence_band)
         stage = self._mean_stage(data, scales=margin_formulas)
         control = self._control()
-        observed, mean = self._first_stage(data, stage, margin_formulas | copula_formulas, previous)
+        observed, mean = self._first_stage(data, stage, margin_formulas | of_copula, previous)
 
         means = mean.out_of_sample_means(observed.y)
         warm_starts = previous or mean.warm_starts
@@ -223,15 +243,9 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
             margin, observed, means, margin_formulas, control, warm_starts
         )
 
-        # An outcome on a bound has a censored score.
-        if observed.sides is not None and observed.sides.any():
-            copula_fits, dependence = fit_censored_copula(
-                names, scores, observed.sides, copula_formulas, control, previous
-            )
-        else:
-            copula_fits, dependence = CopulaDependence.fit(
-                names, scores, copula_formulas, control, previous
-            )
+        copula_fits, dependence = fit_copula(
+            names, scores, observed.sides, of_copula, control, previous
+        )
 
         fits = (*mean.fits, *margin_fits, *copula_fits)
         model = Model(names, fits, dependence, margins)

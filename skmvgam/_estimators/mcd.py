@@ -62,7 +62,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
         The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.
-    warp : {None, "log", "asinh"} or dict, default=None
+    warp : {None, "log", "sqrt", "asinh"} or dict, default=None
         Model this function of each response, or ``{response: warp}``. Formulas and an external
         mean act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
     handle_unknown : {"error", "ignore"}, default="error"
@@ -191,7 +191,9 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         stage = replace(
             read_mean(self.mean, self.mean_cv, data),
             resists_outliers=dependence_type.has_heavy_tails,
-            transforms=read_transforms(self.warp, bounds=None, data=data),
+            transforms=read_transforms(
+                self.warp, bounds=None, names=data.names, columns=data.columns
+            ),
         )
         return ModelSpecification(
             stage=stage,

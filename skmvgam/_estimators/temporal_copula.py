@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.scales import dependent_responses
-from skmvgam._distributions.paths.censored import impute_along_time
+from skmvgam._distributions.paths.censored import normals_along_time
 from skmvgam._distributions.paths.estimate import estimate_persistence
 from skmvgam._distributions.paths.linked import LinkedPaths
 from skmvgam._distributions.paths.process import Persistence
@@ -26,8 +26,6 @@ from skmvgam._utils.schema import require, stored
 
 # A weight that moves a response by less than this share of its standard deviation is rounding.
 _ROUNDING = 1e-6
-# Normals are clipped at this size, since a larger one says no more.
-_MAX_NORMAL = 8.0
 # ``autocorrelation_`` covers two cycles, and at least this many lags.
 _MIN_REPORTED_LAGS = 24
 
@@ -79,18 +77,6 @@ def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
 def _follows(steps: Array) -> Array:
     """Flag the ``n`` rows that are one step after the row before, from the ``n - 1`` steps."""
     return np.append(False, steps == 1)
-
-
-def _normals(law: Law, outcomes: Array, follows: Array) -> Array:
-    """Map outcomes ``(n, d)`` to independent normals. A row that has a NaN is all NaN."""
-    normals = np.full(outcomes.shape, np.nan)
-    is_complete = ~np.isnan(outcomes).any(axis=1)
-    rows = np.flatnonzero(is_complete)
-    if len(rows):
-        is_adjacent = _follows(np.diff(rows))
-        follows_complete_row = follows[rows] & is_adjacent
-        normals[rows] = impute_along_time(law.take(rows), outcomes[rows], follows_complete_row)
-    return np.clip(normals, -_MAX_NORMAL, _MAX_NORMAL)
 
 
 @stored("TemporalCopula", estimator=True)
@@ -207,7 +193,7 @@ class TemporalCopula(BaseEstimator):
         outcomes = outcomes[:, columns]
         with blas_threads():
             law = law_of(dist).select(columns)
-            normals = _normals(law, outcomes, follows)
+            normals = normals_along_time(law, outcomes, follows)
             features = features_of(law, follows)
             persistence = estimate_persistence(
                 normals, features, seasons, follows, grid.seasons.count

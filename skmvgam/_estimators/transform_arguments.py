@@ -1,34 +1,34 @@
 """Read the arguments ``warp`` and ``bounds``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from skmvgam._estimators.arguments import FitArguments
-from skmvgam._input.names import suggestion
+from skmvgam._input.frames import Columns
+from skmvgam._input.names import position_of, suggestion
 from skmvgam._model.core.transforms import ResponseTransform
 from skmvgam._model.margins.warps import WARPS
 
 
-def _per_response(given: Any, data: FitArguments) -> dict[str, Any]:
+def _per_response(given: Any, names: Sequence[str]) -> dict[str, Any]:
     """Return an argument's value for each response. One that a dict leaves out gets None."""
     if not isinstance(given, Mapping):
-        return dict.fromkeys(data.names, given)
-    chosen = {data.response_name(name): value for name, value in given.items()}
-    return dict.fromkeys(data.names) | chosen
+        return dict.fromkeys(names, given)
+    chosen = {names[position_of(name, names)]: value for name, value in given.items()}
+    return dict.fromkeys(names) | chosen
 
 
-def _read_bound(bound: Any, name: str, data: FitArguments, unbounded: float) -> float | str | None:
+def _read_bound(bound: Any, name: str, columns: Columns, unbounded: float) -> float | str | None:
     """Return one bound of the response ``name``, as a number, a column's name or None.
 
     ``unbounded`` is the infinity that means the same as None on this side.
     """
     if isinstance(bound, str):
         column = bound.replace("{y}", name)
-        if column not in data.columns:
-            advice = suggestion(column, data.columns.names)
+        if column not in columns:
+            advice = suggestion(column, columns.names)
             raise ValueError(f"X has no column {column!r}, which bounds names. {advice}")
         return column
 
@@ -41,7 +41,7 @@ def _read_bound(bound: Any, name: str, data: FitArguments, unbounded: float) -> 
     return float(bound)
 
 
-def _read_transform(warp: Any, pair: Any, name: str, data: FitArguments) -> ResponseTransform:
+def _read_transform(warp: Any, pair: Any, name: str, columns: Columns) -> ResponseTransform:
     """Check one response's warp and pair of bounds, and return them as an unfitted transform."""
     if not isinstance(warp, str | None) or warp not in WARPS:
         choices = ", ".join(map(repr, WARPS))
@@ -52,8 +52,8 @@ def _read_transform(warp: Any, pair: Any, name: str, data: FitArguments) -> Resp
         pair = (None, None)
     if not isinstance(pair, tuple | list | np.ndarray) or len(pair) != 2:
         raise ValueError(f"bounds must be (lower, upper), or a dict of such pairs; got {pair!r}.")
-    lower = _read_bound(pair[0], name, data, unbounded=-np.inf)
-    upper = _read_bound(pair[1], name, data, unbounded=np.inf)
+    lower = _read_bound(pair[0], name, columns, unbounded=-np.inf)
+    upper = _read_bound(pair[1], name, columns, unbounded=np.inf)
 
     if isinstance(lower, float) and isinstance(upper, float) and lower >= upper:
         raise ValueError(f"The lower bound of {name!r} must be below its upper one; got {pair!r}.")
@@ -65,8 +65,10 @@ def _read_transform(warp: Any, pair: Any, name: str, data: FitArguments) -> Resp
     return ResponseTransform(warp_type(), lower, upper)
 
 
-def read_transforms(warp: Any, bounds: Any, data: FitArguments) -> tuple[ResponseTransform, ...]:
-    """Return an unfitted transform for each response, in the order of ``y``."""
-    warps = _per_response(warp, data)
-    pairs = _per_response(bounds, data)
-    return tuple(_read_transform(warps[name], pairs[name], name, data) for name in data.names)
+def read_transforms(
+    warp: Any, bounds: Any, names: Sequence[str], columns: Columns
+) -> tuple[ResponseTransform, ...]:
+    """Return an unfitted transform for each of the responses ``names``."""
+    warps = _per_response(warp, names)
+    pairs = _per_response(bounds, names)
+    return tuple(_read_transform(warps[name], pairs[name], name, columns) for name in names)

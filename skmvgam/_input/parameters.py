@@ -60,3 +60,8 @@ def import_extra(module: str, extra: str) -> ModuleType:
                 f"skmvgam[{extra}] asks for versions that work together."
             )
         raise ImportError(f"{problem} {remedy}") from error
+
+
+def check_n_jobs(n_jobs: Any) -> None:
+    if n_jobs is not None and (not is_integer(n_jobs) or n_jobs == 0):
+        raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")

@@ -17,6 +17,20 @@ from skmvgam._utils.arrays import TINY, Array
 _N_ROUNDS = 20
 # This limit on phi keeps the conditional precision finite.
 _MAX_PERSISTENCE = 0.99
+# Normals are clipped at this size, since a larger one says no more.
+_MAX_NORMAL = 8.0
+
+
+def normals_along_time(law: Law, outcomes: Array, follows: Array) -> Array:
+    """Map outcomes ``(n, d)`` to independent normals. A row that has a NaN is all NaN."""
+    normals = np.full(outcomes.shape, np.nan)
+    is_complete = ~np.isnan(outcomes).any(axis=1)
+    rows = np.flatnonzero(is_complete)
+    if len(rows):
+        is_adjacent = np.append(False, np.diff(rows) == 1)
+        follows_complete_row = follows[rows] & is_adjacent
+        normals[rows] = impute_along_time(law.take(rows), outcomes[rows], follows_complete_row)
+    return np.clip(normals, -_MAX_NORMAL, _MAX_NORMAL)
 
 
 def impute_along_time(law: Law, y: Array, follows: Array) -> Array:

@@ -59,11 +59,21 @@ def _min_pairs(d: int) -> int:
     return max(MIN_PAIRS, 2 * d + 2)
 
 
+def has_enough_pairs(normals: Array, follows: Array) -> bool:
+    """Tell whether `estimate_persistence` has enough complete rows that follow a complete one."""
+    is_complete = ~np.isnan(normals).any(axis=1)
+    n_pairs = (follows & is_complete & np.roll(is_complete, 1)).sum()
+    return bool(n_pairs >= _min_pairs(normals.shape[1]))
+
+
 class _LatticeFit:
     """Estimates one lag after another, from the errors that the earlier lags leave."""
 
-    def __init__(self, normals: Array, calendar: _Calendar) -> None:
+    def __init__(
+        self, normals: Array, calendar: _Calendar, least_far: float = _MIN_FAR_CORRELATION
+    ) -> None:
         """Start at lag zero, where the forward and the backward errors are the normals."""
+        self._least_far = least_far
         self._seasons = calendar.seasons
         self._follows = calendar.follows
         self._n_seasons = calendar.n_seasons
@@ -119,7 +129,7 @@ class _LatticeFit:
         fisher = estimate_lag(complete_pairs, _FAR_THRESHOLD)
         n_seasons, d, _ = fisher.shape
         sum_of_squares = (fisher**2).sum()
-        if sum_of_squares < _MIN_FAR_CORRELATION**2 * n_seasons * d:
+        if sum_of_squares < self._least_far**2 * n_seasons * d:
             fisher[:] = 0
         return fisher
 
@@ -179,18 +189,23 @@ def _estimate_row_effects(normals: Array, features: Array, calendar: _Calendar) 
 
 
 def estimate_persistence(
-    normals: Array, features: Array, seasons: Array, follows: Array, n_seasons: int
+    normals: Array,
+    features: Array,
+    seasons: Array,
+    follows: Array,
+    n_seasons: int,
+    least_far: float = _MIN_FAR_CORRELATION,
 ) -> Persistence:
     """Return the autoregression fitted to normals ``(n, d)``, with NaN in the rows that have none.
 
     ``features`` are those of `features_of`. ``follows`` flags the rows that are one step after the
-    row before.
+    row before. A far lag is dropped if its correlation is below ``least_far``.
     """
     n, d = normals.shape
     calendar = _Calendar(seasons, follows, n_seasons)
     effects = _estimate_row_effects(normals, features, calendar)
 
-    lattice = _LatticeFit(normals, calendar)
+    lattice = _LatticeFit(normals, calendar, least_far)
     if effects.slopes.any():
         shifts = effects.shifts(features, seasons)
         lattice.add_lag(_RowShifts(shifts, effects.direction))

@@ -18,7 +18,7 @@ from skmvgam._distributions.public.arguments import (
 )
 from skmvgam._distributions.public.labels import Labelled, outcomes_for
 from skmvgam._input.names import listing
-from skmvgam._input.parameters import check_between, check_integer, random_generator
+from skmvgam._input.parameters import check_between, check_choice, check_integer, random_generator
 from skmvgam._utils.arrays import Array
 
 # The public class that holds each kind of law. Subclasses of `JointDistribution` enter themselves.
@@ -39,8 +39,9 @@ class JointDistribution(Labelled):
     index : pandas.Index of shape (n,)
         The rows' labels.
     origin : pandas.Index of shape (n,) or None
-        For a backtest, each row's origin: its time if the splitter has one, and otherwise the
-        label of its fold's first test row.
+        For a `~skmvgam.Forecaster`, the last time that was known to each row's forecast. For any
+        other backtest it is the fold's origin: its time if the splitter has one, and otherwise
+        the label of its first test row.
 
     Examples
     --------
@@ -80,14 +81,13 @@ class JointDistribution(Labelled):
             index = index[rows]
         law = self._law.take(rows)
         taken = copy(self)._set_law(law, self.names, index)
-        if self.origin is not None:
-            taken.origin = self.origin[rows]
+        taken._take_origins(self, rows)
         return taken
 
     def _derived(self, law: Law, names: list[str], aggregation: Aggregation) -> "JointDistribution":
         """Return a forecast of other responses, in the same rows."""
         derived = labelled(law, names, self._index, aggregation)
-        derived.origin = self.origin
+        derived._take_origins(self)
         return derived
 
     def _require_moments(self, moments: Array, what: str) -> Array:
@@ -249,13 +249,18 @@ class JointDistribution(Labelled):
         law = self._law.condition(given, values, others.positions)
         return self._derived(law, others.names, others.aggregation)
 
-    def to_frame(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> pd.DataFrame:
+    def to_frame(
+        self, quantiles: Sequence[float] = (0.05, 0.5, 0.95), *, layout: str = "wide"
+    ) -> pd.DataFrame:
         """A labelled table of the margins.
 
         Parameters
         ----------
         quantiles : list of float, default=(0.05, 0.5, 0.95)
             The quantiles to add after the mean and the standard deviation.
+        layout : {"wide", "long"}, default="wide"
+            ``"long"`` gives a row for each time and series, time after time. Its columns are
+            ``time``, ``series``, ``origin`` and ``lead`` if there are any, and the statistics.
 
         Returns
         -------
@@ -263,6 +268,7 @@ class JointDistribution(Labelled):
             Columns are ``(response, statistic)``; statistics are ``mean``, ``std``, ``q0.05``, ...
             A moment that does not exist is NaN.
         """
+        check_choice("layout", layout, ("wide", "long"))
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
         law = self._law
         moments = [law.mean(), law.std()]
@@ -270,11 +276,23 @@ class JointDistribution(Labelled):
 
         quantile_names = [f"q{level:g}" for level in levels]
         statistics = ["mean", "std", *quantile_names]
+        if layout == "long":
+            long = pd.DataFrame(values.reshape(-1, len(statistics)), columns=statistics)
+            return self._long_keys().join(long)
         columns = pd.MultiIndex.from_product(
             [self.names, statistics], names=["response", "statistic"]
         )
         table = values.reshape(len(self), len(columns))
         return pd.DataFrame(table, self.index, columns)
+
+    def _long_keys(self) -> pd.DataFrame:
+        """Return the columns that say which row and response each row of a long table is."""
+        d = len(self.names)
+        keys = {"time": self.index.to_flat_index().repeat(d), "series": self.names * len(self)}
+        for name, labels in (("origin", self.origin), ("lead", self.lead)):
+            if labels is not None:
+                keys[name] = labels.repeat(d)
+        return pd.DataFrame(keys)
 
 
 def _no_moment_message(is_lacking: Array, names: Sequence[str], what: str) -> str:
@@ -401,16 +419,26 @@ def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDis
     return relabelled._set_law(dist._law, dist.names, index)
 
 
+def with_origins(dist: JointDistribution, origin: pd.Index, leads: pd.Index) -> JointDistribution:
+    """Give a forecaster's new forecast its origins, and its leads in steps of equal length."""
+    dist.origin = origin
+    dist._whole_leads = leads
+    return dist
+
+
 def as_backtest(
-    dist: JointDistribution, index: pd.Index, origin: pd.Index, counts_rows: bool
+    dist: JointDistribution, index: pd.Index, origin: pd.Index | None, counts_rows: bool
 ) -> JointDistribution:
     """Return the forecast with a backtest's row labels and origins.
 
-    With ``counts_rows``, the labels are positions in the data.
+    With ``counts_rows``, the labels are positions in the data. Without ``origin`` it keeps its own.
     """
     aggregation = Aggregation(counts_rows=counts_rows)
     backtest = labelled(dist._law, dist.names, index, aggregation)
-    backtest.origin = origin
+    if origin is None:
+        backtest._take_origins(dist)
+    else:
+        backtest.origin = origin
     return backtest
 
 
@@ -429,6 +457,12 @@ def _as_one_kind(laws: list[Law]) -> list[Law]:
     for kind in kinds:
         laws = [kind.adopt(law) for law in laws]
     return laws
+
+
+def _joined_labels(parts: list[pd.Index | None]) -> pd.Index | None:
+    """Put labels end to end, unless a part has none."""
+    present = [part for part in parts if part is not None]
+    return present[0].append(present[1:]) if len(present) == len(parts) else None
 
 
 def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution:
@@ -462,11 +496,7 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     if len(kinds) > 1 or names_differ:
         raise ValueError("Only forecasts of one kind, of the same responses, can be concatenated.")
 
-    index = None
-    if all(part._index is not None for part in parts):
-        later_indexes = [part.index for part in others]
-        index = first.index.append(later_indexes)
-
+    index = _joined_labels([part._index for part in parts])
     with_rows = [law for law in laws if len(law)]
     law = laws[0]
     if with_rows:
@@ -475,8 +505,6 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     aggregation = Aggregation.joined(aggregations)
 
     joined = labelled(law, first.names, index, aggregation)
-    later_origins = [part.origin for part in others]
-    others_have_origins = all(origin is not None for origin in later_origins)
-    if first.origin is not None and others_have_origins:
-        joined.origin = first.origin.append(later_origins)
+    joined.origin = _joined_labels([part.origin for part in parts])
+    joined._whole_leads = _joined_labels([part._whole_leads for part in parts])
     return joined

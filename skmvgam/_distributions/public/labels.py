@@ -44,6 +44,8 @@ class Labelled:
     # It is None for rows that have no labels to be checked against.
     _index: pd.Index | None
     origin: pd.Index | None = None
+    # A forecaster's leads, in which all steps are equally long, as months and weekends are not.
+    _whole_leads: pd.Index | None = None
     _aggregation = Aggregation()
 
     def __len__(self) -> int:
@@ -73,6 +75,23 @@ class Labelled:
         if self._index is None:
             return pd.RangeIndex(len(self))
         return self._index
+
+    @property
+    def lead(self) -> pd.Index | None:
+        """The time from each row's origin to the row, or None if the rows have no origin."""
+        if self.origin is None:
+            return None
+        index = as_times(self.index, "The index") if is_time_index(self.index) else self.index
+        kind = index.dtype.kind
+        is_subtractable = kind == self.origin.dtype.kind and kind != "O"
+        if is_subtractable and (kind == "M" or self._whole_leads is None):
+            return (index - self.origin).rename("lead")
+        return self._whole_leads
+
+    def _take_origins(self, source: "Labelled", rows: slice | Array = slice(None)) -> None:
+        """Take on the origins and the leads of some rows of another forecast."""
+        self.origin = None if source.origin is None else source.origin[rows]
+        self._whole_leads = None if source._whole_leads is None else source._whole_leads[rows]
 
     @property
     def loc(self) -> "_ByLabel[Self]":
@@ -183,10 +202,10 @@ def _named_group_labels(dist: Labelled, by: str) -> Any:
     if by == "origin":
         return origin
 
-    kind = index.dtype.kind
-    if kind != origin.dtype.kind or kind == "O":
+    leads = dist.lead if dist._whole_leads is None else dist._whole_leads
+    if leads is None:
         raise ValueError("by='lead' needs the rows' times as their index. Use X.set_index.")
-    return index - origin
+    return leads
 
 
 def groups_of(dist: Labelled, by: Any) -> tuple[list[Array], pd.Index]:
@@ -195,3 +214,8 @@ def groups_of(dist: Labelled, by: Any) -> tuple[list[Array], pd.Index]:
         labels = _named_group_labels(dist, by)
         by = pd.Index(labels, name=by)
     return read_groups(by, dist._index, len(dist))
+
+
+def is_forecasters(dist: Labelled) -> bool:
+    """Tell whether a forecaster made it, so that its rows are times with origins of their own."""
+    return dist._whole_leads is not None

@@ -35,7 +35,9 @@ def _warn_of_gaps(index: pd.Index, step: Step) -> None:
 
 
 class PathDistribution(Labelled):
-    """One joint distribution of ``n`` rows of ``d`` responses, from `TemporalCopula.link`.
+    """One joint distribution of ``n`` rows of ``d`` responses, linked along time.
+
+    It comes from `Forecaster.predict_paths` or `TemporalCopula.link`.
 
     ``paths[rows]`` and ``paths.loc[labels]`` take rows, which must stay in order of time. Wherever
     a method takes ``by``, it is a frequency such as ``"1D"``, which follows the index's local
@@ -63,7 +65,7 @@ class PathDistribution(Labelled):
     """
 
     _paths: LinkedPaths
-    _step: Step
+    _step: Step | None
     # The value of `rows`, or None until it has been computed.
     _rows: JointDistribution | None
 
@@ -83,8 +85,7 @@ class PathDistribution(Labelled):
         derived._rows = None
         derived._set_labels(paths.shape, names, index)
         if self.origin is not None:
-            positions = self.index.get_indexer(index)
-            derived.origin = self.origin[positions]
+            derived._take_origins(self, self.index.get_indexer(index))
         return derived
 
     def _take(self, rows: slice | Array) -> Self:
@@ -108,7 +109,7 @@ class PathDistribution(Labelled):
             with blas_threads():
                 law = self._paths.rows()
             self._rows = labelled(law, self.names, self.index, self._aggregation)
-            self._rows.origin = self.origin
+            self._rows._take_origins(self)
         return self._rows
 
     def sample(self, size: int = 1, random_state: Any = None) -> Array:
@@ -210,7 +211,8 @@ class PathDistribution(Labelled):
         """
         if len(self) < 2:
             raise ValueError("Ramps need at least two rows.")
-        _warn_of_gaps(self.index, self._step)
+        if self._step is not None:
+            _warn_of_gaps(self.index, self._step)
         ramps = self._paths.diff()
         later_times = self.index[1:]
         return self._derived(ramps, self.names, later_times, self._aggregation)
@@ -342,13 +344,13 @@ class PathDistribution(Labelled):
         return self._paths.score_groups(outcomes, groups, group_logpdf)
 
 
-def linked(paths: LinkedPaths, rows: JointDistribution, step: Step) -> PathDistribution:
+def linked(paths: LinkedPaths, rows: JointDistribution, step: Step | None) -> PathDistribution:
     """Return the paths that a user sees, labelled as the forecast ``rows`` that they link."""
     empty = object.__new__(PathDistribution)
     dist = empty._derived(paths, rows.names, rows.index, rows._aggregation)
     dist._rows = rows
     dist._step = step
-    dist.origin = rows.origin
+    dist._take_origins(rows)
     return dist
 
 

@@ -13,7 +13,7 @@ from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
-_MOST_SEASONS = 336  # a week of half-hours
+MOST_SEASONS = 336  # a week of half-hours
 _FEWEST_STEPS = 3  # that show rows to be on a longer step, rather than merely to have gaps
 
 
@@ -46,11 +46,11 @@ class TimeGrid:
             raise ValueError("There is too little history: the forecast has one row.")
         step = Step.of(times)
         n_steps = round(steps_in(length, step), 6)
-        is_cycle = n_steps == int(n_steps) and 1 < n_steps <= _MOST_SEASONS
+        is_cycle = n_steps == int(n_steps) and 1 < n_steps <= MOST_SEASONS
         if not is_cycle and n_steps > 1 and period != "1D":
             message = (
                 f"period={period!r} is {n_steps:g} steps of {step}, and is not used: a cycle needs "
-                f"a whole number of steps, up to {_MOST_SEASONS}."
+                f"a whole number of steps, up to {MOST_SEASONS}."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
         return cls(step, Seasons.of(length, step, int(n_steps) if is_cycle else 1))

@@ -190,6 +190,11 @@ class Step:
         return self.unit in (MONTH, MONTH_END)
 
     @property
+    def days_in_week(self) -> int:
+        """How many days of a week have rows."""
+        return 5 if self.unit == BUSINESS else 7
+
+    @property
     def nominal(self) -> pd.Timedelta:
         """The usual length, in which a month has its average one."""
         stretch = MEAN_MONTH / AXIS_MONTH if self.is_monthly else 1

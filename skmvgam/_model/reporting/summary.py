@@ -136,14 +136,14 @@ def _coefficients_table(fits: Sequence[Fit]) -> pd.DataFrame:
     return table.astype(dict.fromkeys(numeric, float))
 
 
-def _convergence_table(fits: Sequence[Fit], n_rows: int) -> pd.DataFrame:
+def _convergence_table(fits: Sequence[Fit], n_rows: int | None) -> pd.DataFrame:
     """Return a table with a row for each fit of a model that was given ``n_rows`` rows."""
     rows = []
     for fit in fits:
         names = [component.key.parameter.name for component in fit.components]
         parameters = ", ".join(dict.fromkeys(names))
         responses = ", ".join(fit.responses())
-        n_dropped = fit.n_dropped(n_rows)
+        n_dropped = 0 if n_rows is None else fit.n_dropped(n_rows)
         solution = fit.solution
         row = (responses, parameters, fit.n_rows, n_dropped, solution.n_iter, solution.converged)
         rows.append(row)
@@ -185,7 +185,9 @@ class Summary:
     ['Intercept', 'dow', 's(tod)']
     """
 
-    def __init__(self, title: str, model: Model, n_rows: int, notes: Sequence[str] = ()) -> None:
+    def __init__(
+        self, title: str, model: Model, n_rows: int | None, notes: Sequence[str] = ()
+    ) -> None:
         self._title = title
         self.terms = _terms_table(model.fits)
         self.coefficients = _coefficients_table(model.fits)

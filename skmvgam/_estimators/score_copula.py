@@ -1,0 +1,55 @@
+"""The dependence between normal scores whose margins were fitted elsewhere."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._distributions.core.base import Law
+from skmvgam._estimators.arguments import FitArguments
+from skmvgam._estimators.copula import copula_formulas, fit_copula
+from skmvgam._input.table import Table
+from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.core.problem import Control
+from skmvgam._model.core.residuals import FLOOR, Residuals
+from skmvgam._model.covariance.dependence import CopulaDependence
+from skmvgam._model.mean.stage import MeanStage
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require, stored
+
+
+@stored("ScoreCopula")
+@dataclass(frozen=True, eq=False)
+class ScoreCopula:
+    """An additive Cholesky model of the scores, rescaled to a correlation matrix."""
+
+    fits: tuple[Fit, ...]
+    dependence: CopulaDependence
+
+    def _check_stored(self) -> None:
+        keys = {component.key for fit in self.fits for component in fit.components}
+        require(keys == set(self.dependence.predictor_keys()), "a predictor is missing")
+
+    @classmethod
+    def fit(
+        cls, X: pd.DataFrame, scores: pd.DataFrame, sides: Array, formula: Any, control: Control
+    ) -> Self:
+        """Fit scores ``(n, d)``, which may be NaN. ``sides`` flags those that are on a bound."""
+        data = FitArguments(X, scores, sample_weight=None, allow_missing=True)
+        formulas = copula_formulas(data, formula, band=None)
+        table = data.observations(MeanStage({}), formulas.values()).table
+        residuals = Residuals(
+            table, np.ascontiguousarray(data.y.T), np.full(len(data.names), FLOOR)
+        )
+        fits, dependence = fit_copula(data.names, residuals, sides, formulas, control, previous=())
+        return cls(tuple(fits), dependence)
+
+    def latent(self, table: Table) -> Law:
+        """Return the law of the scores in the table's rows."""
+        eta: dict[Key, Array] = {}
+        for fit in self.fits:
+            eta |= fit.predict(table)
+        names = self.dependence.order
+        zeros = np.zeros((len(table), len(names)))
+        return self.dependence.latent(zeros, self.dependence.cholesky(eta, names))
