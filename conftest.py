@@ -18,6 +18,7 @@ RAW = sorted(SHARED.glob("data/*/raw/*.csv"))
 #: The quick tier: the core claims of the package, without the slow tests of these files.
 QUICK = {
     "test_calendar",
+    "test_correction",
     "test_derivatives",
     "test_distributions",
     "test_formula",

@@ -8,16 +8,21 @@ over the rows ``s <= t`` that have a value. With seasons, each season has a mean
 ``t - s`` counts only that season's rows. A half-life of zero gives the latest value.
 """
 
-from typing import Annotated, NamedTuple, TypeAlias
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
 
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import floats
+from skmvgam._utils.schema import floats, stored
 
-#: The means and then their total weights. The last axis has all the columns that are averaged.
-Totals: TypeAlias = Annotated[Array, floats("two", "seasons", "columns", finite=False)]
+
+@stored("Totals")
+class Totals(NamedTuple):
+    """Running means and their total weights. The last axis has all that is averaged."""
+
+    means: Annotated[Array, floats("seasons", "columns", finite=False)]
+    weights: Annotated[Array, floats("seasons", "columns")]
 
 
 class Turns:
@@ -60,19 +65,21 @@ class RunningMean(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, values: Array, halflife: float, turns: Turns, start: Array | None) -> "RunningMean":
+    def of(
+        cls, values: Array, halflife: float, turns: Turns, start: Totals | None
+    ) -> "RunningMean":
         """Average ``values``, going on from the `Totals` ``start`` if there are any."""
         n_columns = int(np.prod(values.shape[1:]))
         table = np.full((1 + turns.n_turns, turns.n_seasons, n_columns), np.nan)
         table[1 + turns.own, turns.seasons] = values.reshape(len(values), n_columns)
         if start is not None:
-            table[0] = start[0]
+            table[0] = start.means
 
         # The earlier mean enters as one value, with the weight of all that it stands for.
         has_value = ~np.isnan(table)
         weights = has_value.astype(float)
         if start is not None:
-            weights[0] = start[1]
+            weights[0] = start.weights
         sums = np.where(has_value, table, 0) * weights
         if halflife:
             recursion = [1, -(0.5 ** (1 / halflife))]
@@ -102,18 +109,19 @@ class RunningMean(NamedTuple):
         """Return the mean of each of ``seasons``, as it stood after each of ``rows``."""
         return self.means[self.turns.count(rows, seasons), seasons]
 
-    def totals_before(self, row: int) -> Array:
+    def totals_before(self, row: int) -> Totals:
         """Return the `Totals` from which the rows from ``row`` on can be averaged again."""
         seasons = np.arange(self.turns.n_seasons)
         turns = self.turns.count(row - 1, seasons)
-        totals = np.array([self.means[turns, seasons], self.weights[turns, seasons]])
-        return totals.reshape(2, len(seasons), totals[0, 0].size)
+        means, weights = self.means[turns, seasons], self.weights[turns, seasons]
+        shape = (len(seasons), means[0].size)
+        return Totals(means.reshape(shape), weights.reshape(shape))
 
 
 class Averager:
     """Makes the named running means of one stretch of rows, each resumed from earlier totals."""
 
-    def __init__(self, n_rows: int, earlier: dict[str, Array]) -> None:
+    def __init__(self, n_rows: int, earlier: dict[str, Totals]) -> None:
         self._earlier = earlier
         self._one_season = Turns(np.zeros(n_rows, dtype=int), 1)
         self._made: dict[str, RunningMean] = {}
@@ -125,6 +133,6 @@ class Averager:
         self._made[name] = RunningMean.of(values, halflife, turns, self._earlier.get(name))
         return self._made[name]
 
-    def totals_before(self, row: int) -> dict[str, Array]:
+    def totals_before(self, row: int) -> dict[str, Totals]:
         """Return what a stretch that starts at ``row`` needs as ``earlier``."""
         return {name: mean.totals_before(row) for name, mean in self._made.items()}

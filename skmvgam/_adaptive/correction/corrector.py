@@ -1,12 +1,14 @@
 """Forecast the next errors and their sizes, as a pure function of a fit and of the rows so far.
 
-The rows' weights in the regression depend only on the fit, and on their age. So the products of
-any stretch of rows can be added at any time, and a stretch that may yet be corrected can be left
-out of what is kept. A *position* numbers a row from the start of the history, and a *row* from
-the start of the stretch that has been summarised.
+A row's weight depends on its age, and on coefficients that change only at fixed positions. So the
+products of any stretch of rows can be added at any time, and a stretch that may yet be corrected
+can be left out of what is kept. A *position* numbers a row from the start of the history, and a
+*row* from the start of the stretch that has been summarised.
 """
 
-from dataclasses import dataclass
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -17,14 +19,17 @@ from skmvgam._utils.arrays import Array, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-# The half-life of the regression, in paces. Training rows older than three of them are left out.
-_MEMORY = 180
-_MEMORIES_KEPT = 3
+# The half-life of the regression, in paces. Training rows older than four of them are left out.
+_MEMORY = 120
+_MEMORIES_KEPT = 4
 # A knot is fitted to about this many rows of all series together, within these limits for each.
 _ROWS_OF_ALL_SERIES = 120_000
 _ROWS_OF_ONE_SERIES = (2000, 12_000)
 # The summaries are not learnt from until they have run for this many paces.
 _WARM_UP = 5
+
+# After training, the coefficients that judge new rows are fitted again this often in one memory.
+_REFRESHES = 8
 
 
 class Correction(NamedTuple):
@@ -41,11 +46,13 @@ class Learnt(NamedTuple):
     """The regression's products of all the rows before the position ``end``, weighted by age."""
 
     products: Annotated[Array, floats("knots", "d", "columns", "columns")]
+    #: The coefficients as they stood at the start of the period that ``end`` is in.
+    coefficients: Annotated[Array, floats("knots", "d", "p")]
     end: int
 
 
 def _pairs(summaries: Summaries, origins: Array, targets: Array) -> tuple[Array, Array]:
-    """Return the regression's rows ``(d, m, p + 1)``, and flags ``(d, m)`` for those to learn from."""
+    """Return the regression's rows ``(d, m, p + 1)``, and flags for those to learn from."""
     responses = summaries.errors[targets] - summaries.baseline[origins]
     is_known = ~np.isnan(responses + summaries.errors[origins])
     responses = np.where(is_known, responses, 0)
@@ -64,15 +71,20 @@ class Corrector:
     #: The share of the rows that is learnt from, and the position of the first origin that is.
     share: float
     first_origin: int
+    #: The position after the training rows, at which the first period starts.
+    first_period: int
+    #: The strength of the pull on the coefficients, and what it is toward.
     penalties: Annotated[Array, floats("knots")]
-    #: The fit to the training rows, by which later rows are weighted. See `regression.KnotFit`.
+    prior: Annotated[Array, floats("knots", "p")]
+    #: The fit to the training rows. See `regression.KnotFit`.
     coefficients: Annotated[Array, floats("knots", "d", "p")]
     usual_miss: Annotated[Array, floats("knots", "d")]
-    usual_length: Annotated[Array, floats("knots", "d")]
+    #: The mean of `Summaries.roughness` in training.
+    roughness: Annotated[Array, floats("d")]
 
     def _check_stored(self) -> None:
         require(len(self.knots) and (np.diff(self.knots, prepend=0) > 0).all(), "knots repeat")
-        sizes = [self.memory, self.penalties.min(), self.usual_miss.min(), self.usual_length.min()]
+        sizes = [self.memory, self.penalties.min(), self.usual_miss.min()]
         require(min(sizes) > 0, "a size is not positive")
 
     @property
@@ -99,27 +111,67 @@ class Corrector:
         recency = 0.5 ** ((n_rows - targets) / memory)
         by_fold = [np.flatnonzero(folds[targets] == fold) for fold in range(folds.max() + 1)]
         fits = []
-        for leads in regression.leads_around(knots, targets):
+        for knot, leads in zip(knots, regression.leads_around(knots, targets), strict=True):
             stop_if_cancelled()
             origins = targets - leads
             rows, is_known = _pairs(summaries, np.maximum(origins, 0), targets)
             is_known = is_known & (origins >= first_origin)
-            fits.append(regression.fit_knot(rows, is_known, recency, by_fold))
+            fits.append(
+                regression.fit_knot(rows, is_known, recency, by_fold, summaries.priors(knot), knot)
+            )
 
-        fit = regression.KnotFit(*map(np.array, zip(*fits, strict=True)))
-        penalties = np.asarray(fit.penalty)
-        weighting = (fit.coefficients, fit.usual_miss, fit.usual_length)
-        corrector = cls(knots, memory, share, first_origin, penalties, *weighting)
-        return corrector, fit.held_out.swapaxes(0, 1)
+        penalties, priors, coefficients, held_out, usual_miss = map(
+            np.array, zip(*fits, strict=True)
+        )
+        roughness = summaries.roughness(targets).mean(axis=0)
+        corrector = cls(
+            knots,
+            memory,
+            share,
+            first_origin,
+            n_rows,
+            penalties,
+            priors,
+            coefficients,
+            usual_miss,
+            roughness,
+        )
+        return corrector, held_out.swapaxes(0, 1)
 
     def nothing_learnt(self, end: int) -> Learnt:
-        """Return the products of no rows, to which those from a little before ``end`` can be added."""
+        """Return the products of no rows, which end a few memories before ``end``."""
         n_knots, d, p = self.coefficients.shape
         start = max(end - round(_MEMORIES_KEPT * self.memory), 0)
-        return Learnt(np.zeros((n_knots, d, p + 1, p + 1)), start)
+        return Learnt(np.zeros((n_knots, d, p + 1, p + 1)), self.coefficients, start)
+
+    def moved(self, n_steps: int) -> Self:
+        """Return the corrector for positions that are counted from this many steps earlier."""
+        return replace(
+            self, first_origin=self.first_origin + n_steps, first_period=self.first_period + n_steps
+        )
+
+    def periods(
+        self, learnt: Learnt, summaries: Summaries, start: int, end: int
+    ) -> Iterator[Learnt]:
+        """Yield what has been learnt at the start of each later period, and last at ``end``."""
+        length = max(round(self.memory / _REFRESHES), 1)
+        n_begun = max((learnt.end - self.first_period) // length + 1, 1)
+        for boundary in range(self.first_period + n_begun * length, end + 1, length):
+            learnt = self._with_rows(learnt, summaries, start, boundary)
+            learnt = learnt._replace(coefficients=self._solved(learnt))
+            yield learnt
+        yield self._with_rows(learnt, summaries, start, end)
+
+    def _solved(self, learnt: Learnt) -> Array:
+        return regression.coefficients_of(learnt.products, self.penalties, self.prior)
 
     def learn(self, learnt: Learnt, summaries: Summaries, start: int, end: int) -> Learnt:
-        """Add the rows before the position ``end``. The summaries begin at the position ``start``."""
+        """Add the rows before the position ``end``. The summaries begin at ``start``."""
+        (last,) = deque(self.periods(learnt, summaries, start, end), maxlen=1)
+        return last
+
+    def _with_rows(self, learnt: Learnt, summaries: Summaries, start: int, end: int) -> Learnt:
+        """As `learn`, for rows that are all in one period."""
         if end <= learnt.end:
             return learnt
         n_knots, d, p = self.coefficients.shape
@@ -137,18 +189,15 @@ class Corrector:
             rows = rows.reshape(d, n_knots, len(targets), p + 1).swapaxes(0, 1)
             is_known = is_known.reshape(d, n_knots, len(targets)).swapaxes(0, 1)
 
-            residuals = regression.residuals_of(rows, self.coefficients)
-            lengths = regression.lengths_of(rows)
-            weights = regression.robust_weights(
-                residuals, lengths, self.usual_miss, self.usual_length
-            )
+            residuals = regression.residuals_of(rows, learnt.coefficients)
+            weights = regression.robust_weights(residuals, self.usual_miss)
             weights *= is_known & (origins >= self.first_origin)[:, None]
             weights *= 0.5 ** ((end - targets) / self.memory)
             products += regression.products_of(rows, weights)
-        return Learnt(products, end)
+        return Learnt(products, learnt.coefficients, end)
 
     def _growth(self, leads: Array) -> Array:
-        """Return the usual miss at the ``leads``, ``(m, d)``. Beyond the knots it grows as before."""
+        """Return the usual miss at leads ``(m, d)``. Beyond the knots it grows as before."""
         log_miss = np.log(np.maximum.accumulate(self.usual_miss, axis=0))
         earlier, later, weight = regression.between_knots(self.knots, leads)
         series = np.arange(leads.shape[1])
@@ -178,21 +227,40 @@ class Corrector:
                 )
 
         sizes = summaries.sizes(origins, targets)
-        return Correction(shift, sizes.usual * self._growth(leads), sizes)
+        # The usual size is half of changes and half of deviations. Changes decide the first leads,
+        # and deviations the later ones, which matters once their ratio is no longer as in training.
+        share_of_changes = 3 / (3 + leads)
+        by_lead = np.exp((summaries.roughness(origins) - self.roughness) * (share_of_changes - 0.5))
+        return Correction(shift, sizes.usual * by_lead * self._growth(leads), sizes)
 
     def forecast(
         self, learnt: Learnt, summaries: Summaries, start: int, origins: Array, targets: Array
     ) -> Correction:
-        """Forecast the errors at the positions ``targets``, each from all the rows to its origin."""
+        """Forecast the errors at the positions ``targets``, each from the rows to its origin."""
         parts = []
         order = np.argsort(origins, kind="stable")
         for pairs in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
             origin = int(origins[pairs[0]])
             learnt = self.learn(learnt, summaries, start, end=origin + 1)
-            coefficients = regression.coefficients_of(learnt.products, self.penalties)
+            coefficients = self._solved(learnt)
             rows = (origins[pairs] - start, targets[pairs] - start)
             parts.append(self.apply(coefficients, summaries, *rows))
         return joined(parts, order)
+
+    def forecast_by_period(
+        self, learnt: Learnt, summaries: Summaries, start: int, origins: Array, targets: Array
+    ) -> Correction:
+        """As `forecast`, but far quicker, with the coefficients of each target's period.
+
+        The targets increase, and none has been learnt from.
+        """
+        parts = []
+        for later in self.periods(learnt, summaries, start, int(targets[-1]) + 1):
+            pairs = slice(*np.searchsorted(targets, [learnt.end, later.end]))
+            rows = (origins[pairs] - start, targets[pairs] - start)
+            parts.append(self.apply(learnt.coefficients, summaries, *rows))
+            learnt = later
+        return joined(parts, np.arange(len(targets)))
 
     def forecast_held_out(
         self, held_out: Array, summaries: Summaries, folds: Array, origins: Array, targets: Array

@@ -3,10 +3,12 @@
 The coefficients are fitted at a few leads, the *knots*, and interpolated between them in the log
 of the lead. A knot learns from the leads around it, so the cost grows as the log of the horizon.
 
-All that the regression needs of its rows is their weighted *products*, ``sum_t w_t v_t v_t'``, where
-``v_t`` holds a row's features and then its response. Those of ``d`` series are ``(d, p + 1, p + 1)``.
+All that the regression needs of its rows is their weighted *products*, ``sum_t w_t v_t v_t'``,
+where ``v_t`` holds a row's features and then its response. Those of ``d`` series are ``(d, p + 1, p
++ 1)``.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +18,23 @@ from skmvgam._utils.arrays import TINY, Array
 # Each knot is this many times the last, up to the horizon; and beyond it, this many.
 _KNOT_RATIO = 1.65
 _FAR_KNOT_RATIO = 3.0
-#: The penalties that are tried, each as a number of rows.
-PENALTIES = (3.0, 30.0, 300.0, 3000.0)
+# The penalties that are tried, each as a number of rows.
+_PENALTIES = (3.0, 30.0, 300.0)
 # A series' own coefficients are pulled toward those of all series by this many rows more.
 _POOLING = 500.0
 # The penalty of a feature that is always zero, relative to errors of size one.
 _LEAST_PENALTY = 1e-9
 _N_REWEIGHTINGS = 2
 # Multiples of these irrational numbers, less their whole parts, spread evenly between 0 and 1.
-_GOLDEN = (5**0.5 - 1) / 2
-_SILVER = 2**0.5 - 1
+_IRRATIONALS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1)
+
+
+def evenly_spread(positions: Array, sequence: int = 0) -> Array:
+    """Return a number between 0 and 1 for each position, from one of three unrelated sequences.
+
+    Unlike random draws, they favour no season, and depend on no other row.
+    """
+    return positions * _IRRATIONALS[sequence] % 1
 
 
 def knots_up_to(horizon: int, reach: int) -> Array:
@@ -44,14 +53,14 @@ def leads_around(knots: Array, positions: Array) -> Array:
     whole cycle, the latest error is also the latest of the target's season.
     """
     numbers = np.arange(len(knots))
-    offsets = (positions * _GOLDEN + numbers[:, None] * _SILVER) % 1 - 0.5
+    offsets = (evenly_spread(positions) + evenly_spread(numbers, 1)[:, None]) % 1 - 0.5
     log_leads = np.interp(numbers[:, None] + offsets, numbers, np.log(knots))
     return np.rint(np.exp(log_leads)).astype(int)
 
 
 def thinned(positions: Array, share: float) -> Array:
-    """Flag a share of the positions, which favours no season and depends on no other row."""
-    return positions * _SILVER % 1 < share
+    """Flag a share of the positions."""
+    return evenly_spread(positions, 2) < share
 
 
 def between_knots(knots: Array, leads: Array) -> tuple[Array, Array, Array]:
@@ -81,13 +90,13 @@ def _ridge(products: Array, penalty: Array | float, prior: Array | float) -> Arr
     return np.linalg.solve(penalised, (moment + pull * prior)[..., None])[..., 0]
 
 
-def coefficients_of(products: Array, penalties: Array | float) -> Array:
+def coefficients_of(products: Array, penalties: Array | float, prior: Array) -> Array:
     """Return the coefficients ``(..., d, p)``, given one penalty for each ``(d, p + 1, p + 1)``.
 
-    The series are first fitted together, and then each is pulled toward that fit.
+    The series are first fitted together, toward ``prior``, and then each is pulled toward that fit.
     """
     penalty = np.asarray(penalties)[..., None, None]
-    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, prior=0.0)
+    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, prior[..., None, :])
     return _ridge(products, penalty + _POOLING, prior=pooled)
 
 
@@ -97,77 +106,73 @@ def residuals_of(rows: Array, coefficients: Array) -> Array:
     return rows[..., -1] - fitted[..., 0]
 
 
-def lengths_of(rows: Array) -> Array:
-    """Return the Euclidean length of each row's features."""
-    features = rows[..., :-1]
-    return np.sqrt(np.einsum("...p,...p->...", features, features))
-
-
-def robust_weights(
-    residuals: Array, lengths: Array, usual_miss: Array, usual_length: Array
-) -> Array:
-    """Return weights ``(..., n)`` under which no row has more than a usual pull on the fit.
-
-    The first factor is Huber's, which moves the fit toward the median. The second is Mallows's,
-    which limits the leverage of the features.
-    """
-    for_residual = 1 / np.maximum(np.abs(residuals) / usual_miss[..., None], 1)
-    for_features = 1 / np.maximum(lengths / usual_length[..., None], 1)
-    return for_residual * for_features
+def robust_weights(residuals: Array, usual_miss: Array) -> Array:
+    """Return Huber's weights ``(..., n)``, which move the fit from the mean toward the median."""
+    return 1 / np.maximum(np.abs(residuals) / usual_miss[..., None], 1)
 
 
 class KnotFit(NamedTuple):
     """The regressions of all ``d`` series at one knot."""
 
     penalty: float
-    products: Array
+    prior: Array  # (p,)
     coefficients: Array  # (d, p)
     #: ``(folds, d, p)``: the coefficients without each fold's rows.
     held_out: Array
-    #: ``(d,)``: the mean absolute residual, out of fold, and the mean length of the features.
+    #: ``(d,)``: the mean absolute residual, out of fold.
     usual_miss: Array
-    usual_length: Array
 
 
 def _known_mean(values: Array, is_known: Array) -> Array:
-    """Return each series' mean over its known rows. It is one where there is none, or it is zero."""
+    """Return each series' mean over its known rows. One stands in for zero, or no rows."""
     means = (values * is_known).sum(axis=-1) / np.maximum(is_known.sum(axis=-1), 1)
     return np.where(means > _LEAST_PENALTY, means, 1.0)
 
 
-def _held_out_fit(by_fold: Array) -> tuple[float, Array]:
-    """Return the penalty whose fits best forecast the folds that they leave out, and those fits."""
+def _penalties_for(n_independent: float, n_features: int) -> list[float]:
+    """With few independent rows a weak penalty could win by chance, and so is not tried."""
+    enough = [each for each in _PENALTIES if each * n_independent >= n_features**2]
+    return enough or [_PENALTIES[-1]]
+
+
+def _held_out_fit(
+    by_fold: Array, penalties: list[float], priors: Array
+) -> tuple[float, Array, Array]:
+    """Return the penalty and the prior that best forecast the folds left out, and their fits."""
     without = by_fold.sum(axis=0) - by_fold
-    candidates = [coefficients_of(without, penalty) for penalty in PENALTIES]
+    candidates = []
     losses = []
-    for coefficients in candidates:
+    for penalty, prior in product(penalties, priors):
+        coefficients = coefficients_of(without, penalty, prior)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
         minus_one = np.full((*coefficients.shape[:-1], 1), -1.0)
         contrast = np.concatenate([coefficients, minus_one], axis=-1)
         losses.append(np.vdot(contrast, by_fold @ contrast[..., None]))
-    best = int(np.argmin(losses))
-    return PENALTIES[best], candidates[best]
+        candidates.append((penalty, prior, coefficients))
+    return candidates[np.argmin(losses)]
 
 
-def fit_knot(rows: Array, is_known: Array, recency: Array, folds: list[Array]) -> KnotFit:
+def fit_knot(
+    rows: Array, is_known: Array, recency: Array, folds: list[Array], priors: Array, lead: int
+) -> KnotFit:
     """Fit ``rows``, ``(d, n, p + 1)``, by iteratively reweighted least squares.
 
     ``is_known`` is ``(d, n)``, and ``recency`` has a weight for each row. ``folds`` has the
     positions of each fold's rows.
     """
-    lengths = lengths_of(rows)
-    usual_length = _known_mean(lengths, is_known)
+    # The errors of origins that are less than a lead apart overlap.
+    penalties = _penalties_for(is_known.sum() / lead, priors.shape[1])
     rows_by_fold = [rows[:, fold] for fold in folds]
-    residuals = rows[..., -1].copy()
+    residuals = residuals_of(rows, priors[0])
     for _ in range(_N_REWEIGHTINGS):
         usual_miss = _known_mean(np.abs(residuals), is_known)
-        weights = is_known * recency * robust_weights(residuals, lengths, usual_miss, usual_length)
+        weights = is_known * recency * robust_weights(residuals, usual_miss)
         by_fold = np.array(list(map(products_of, rows_by_fold, [weights[:, f] for f in folds])))
-        penalty, held_out = _held_out_fit(by_fold)
+        penalty, prior, held_out = _held_out_fit(by_fold, penalties, priors)
         for fold, own_rows, coefficients in zip(folds, rows_by_fold, held_out, strict=True):
             residuals[:, fold] = residuals_of(own_rows, coefficients)
 
     products = by_fold.sum(axis=0)
     usual_miss = _known_mean(np.abs(residuals), is_known)
-    coefficients = coefficients_of(products, penalty)
-    return KnotFit(penalty, products, coefficients, held_out, usual_miss, usual_length)
+    coefficients = coefficients_of(products, penalty, prior)
+    return KnotFit(penalty, prior, coefficients, held_out, usual_miss)

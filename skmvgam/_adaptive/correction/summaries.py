@@ -4,11 +4,12 @@ Every feature is a difference, so a shift of all the errors moves the forecast b
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from skmvgam._adaptive.correction.averages import Averager, RunningMean, Turns
+from skmvgam._adaptive.correction.averages import Averager, RunningMean, Totals, Turns
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
 
@@ -16,15 +17,18 @@ from skmvgam._utils.schema import Shape, floats, require, stored
 _LEVEL = 3
 _PRESENT_SIZE = 0.5
 _USUAL_SIZE = 14
-# The recent means have half-lives from this many steps to this many paces, each four times the last.
+# The recent means have half-lives from this many steps to this many paces, each four times the
+# last.
 _SHORTEST_STEPS = 3
 _LONGEST = 40
 # Half-lives of the seasonal means, in turns: of the main cycle, of any other, and of the size.
-_MAIN_CYCLE = (0, 3, 20)
+_MAIN_CYCLE = (0, 2, 7, 28)
 _OTHER_CYCLES = (3,)
 _SEASONAL_SIZE = 28
 # A deviation from the level is damped from this many times its usual size on.
-_SPIKE = 3
+_SPIKE = 2
+# What the damping takes off is a feature too, up to this many times the usual error in training.
+_LARGEST_SPIKE = 20
 # No size is taken to be less than this share of the usual one in training, nor a spike's limit less
 # than the second. A series that has stood still would otherwise be taken to stay so.
 _LEAST_SIZE = 0.02
@@ -43,6 +47,10 @@ class Rhythm:
 
     def _check_stored(self) -> None:
         require(self.pace > 0 and min(self.n_seasons, default=0) > 0, "a size is not positive")
+
+    def share_in_usual_size(self, n_steps: Array) -> Array:
+        """Return the weight in the errors' usual size of all the rows that are this old or more."""
+        return 0.5 ** (n_steps / (_USUAL_SIZE * self.pace))
 
     def halflives(self) -> list[float]:
         """Return the half-lives of the recent means, in steps."""
@@ -78,11 +86,17 @@ class Sizes(NamedTuple):
     seasonal: Array
 
 
+def _mean_of_others(values: Array) -> Array:
+    """For each series in ``(n, d)``, return the mean of the others, with NaN counted as zero."""
+    values = np.nan_to_num(values)
+    return (values.sum(axis=1, keepdims=True) - values) / max(values.shape[1] - 1, 1)
+
+
 class Summaries:
     """The running means of a stretch of errors ``(n, d)``, whose usual size is about one."""
 
     def __init__(
-        self, errors: Array, ahead: KnownAhead, rhythm: Rhythm, earlier: dict[str, Array]
+        self, errors: Array, ahead: KnownAhead, rhythm: Rhythm, earlier: dict[str, Totals]
     ) -> None:
         """``earlier`` has the totals of the rows before these."""
         self.errors = errors
@@ -104,11 +118,11 @@ class Summaries:
         #: ``(n, d)``: the steps since each series' latest outcome.
         self.ages = np.nan_to_num(self._steps_so_far() - steps)
 
-    def totals_before(self, row: int) -> dict[str, Array]:
+    def totals_before(self, row: int) -> dict[str, Totals]:
         """Return the totals from which the rows from ``row`` on can be summarised again."""
         totals = self._average.totals_before(row)
         # Steps are counted from the first row of a stretch.
-        totals["steps known"][0] -= row
+        totals["steps known"].means[...] -= row
         return totals
 
     def _steps_so_far(self) -> Array:
@@ -120,13 +134,19 @@ class Summaries:
         return np.where(is_known, values, np.nan)
 
     def _damped(self) -> Array:
-        """Return the errors with their spikes cut down, since a spike says little of what follows."""
+        """Return the errors with their spikes cut down, since those say little of what follows."""
         pace = self._rhythm.pace
-        level = self._average("level", self.errors, _LEVEL * pace).after
-        deviations = self.errors - level
-        size = self._average("deviation", np.abs(deviations), _USUAL_SIZE * pace).after
-        limit = _SPIKE * np.maximum(size, _LEAST_LIMIT)
-        return level + limit * np.arcsinh(deviations / limit)
+        damped = self.errors
+        # A spike also lifts the level and the size that it is judged by, but less so the second
+        # time.
+        for turn in range(2):
+            level = self._average(f"level {turn}", damped, _LEVEL * pace).after
+            size = self._average(
+                f"deviation {turn}", np.abs(damped - level), _USUAL_SIZE * pace
+            ).after
+            limit = _SPIKE * np.maximum(size, _LEAST_LIMIT)
+            damped = level + limit * np.arcsinh((self.errors - level) / limit)
+        return damped
 
     def _summarise_sizes(self, damped: Array, deviations: Array) -> None:
         pace = self._rhythm.pace
@@ -156,12 +176,15 @@ class Summaries:
     def _summarise_origins(self, damped: Array, deviations: Array) -> None:
         """Make the features that depend on the origin alone. A gap holds them as they were."""
         pace = self._rhythm.pace
-        baseline, *slower = (
+        recent = [
             self._average(f"recent {halflife:g}", damped, halflife).after
             for halflife in self._rhythm.halflives()
-        )
-        recent = [self.errors, damped, self._previous, *slower]
-        plain = [values - baseline for values in recent]
+        ]
+        baseline = recent[-1]
+        # The latest error is split into bands, each of which lasts about four times as long.
+        plain = [faster - slower for faster, slower in pairwise([damped, *recent])]
+        spikes = np.clip(self.errors - damped, -_LARGEST_SPIKE, _LARGEST_SPIKE)
+        plain += [spikes, damped - self._previous]
         # A season's mean is worth less where the origin's own error has already shown it.
         plain += [mean.before for _, mean in self._seasonal]
 
@@ -173,13 +196,15 @@ class Summaries:
             means = self._average(f"slope {number}", products, halflife).after
             slopes.append(means[..., 0] / means[..., 1])
 
-        of_today = [damped - baseline, deviations]
+        of_today = [damped - recent[0], deviations]
+        plain += [_mean_of_others(values) for values in of_today]
         parts = [[baseline], plain, slopes, of_today]
         stacked = np.nan_to_num(np.stack([each for part in parts for each in part], axis=-1))
         held = np.nan_to_num(self._average("origins", self._where_known(stacked), 0).after)
         ends = np.cumsum([len(part) for part in parts])
         baselines, self._plain, self._slopes, self._of_today = np.split(held, ends[:-1], axis=-1)
-        #: ``(n, d)``: the error that is expected from each origin, before the regression adds to it.
+        #: ``(n, d)``: the error that is expected from each origin, before the regression adds to
+        #: it.
         self.baseline = baselines[..., 0]
 
     def _size_in_season(self, origins: Array, targets: Array) -> Array:
@@ -206,11 +231,33 @@ class Summaries:
         features[np.isnan(features)] = 0
         return features
 
+    def priors(self, lead: int) -> Array:
+        """Return two guesses at the coefficients, ``(2, p)``, for a history too short to tell.
+
+        Under the first, each band fades at its own half-life. The second is a random walk.
+        """
+        no_rows = np.zeros(0, dtype=int)
+        priors = np.zeros((2, self.features(no_rows, no_rows).shape[-1]))
+        halflives = np.array(self._rhythm.halflives())
+        bands = slice(1, 1 + len(halflives))
+        priors[0, bands] = 0.5 ** (lead / halflives)
+        priors[1, bands] = 1
+        return priors
+
+    def usual_size(self, origins: Array) -> Array:
+        """Return the geometric mean of the usual change and the usual deviation, ``(m, d)``."""
+        sizes = np.nan_to_num(self._usual_sizes[origins], nan=1.0) + _LEAST_SIZE
+        return np.sqrt(sizes.prod(axis=-1))
+
+    def roughness(self, origins: Array) -> Array:
+        """Return the log of the usual change over the usual deviation, ``(m, d)``."""
+        sizes = np.nan_to_num(self._usual_sizes[origins], nan=1.0) + _LEAST_SIZE
+        return np.log(sizes[..., 0] / sizes[..., 1])
+
     def sizes(self, origins: Array, targets: Array) -> Sizes:
         """Return the sizes of the errors, as they were known at the origins."""
-        usual_sizes = np.nan_to_num(self._usual_sizes[origins], nan=1.0) + _LEAST_SIZE
         present_sizes = np.nan_to_num(self._present_sizes[origins], nan=1.0) + _LEAST_SIZE
-        usual = np.sqrt(usual_sizes.prod(axis=-1))
+        usual = self.usual_size(origins)
         present = np.log(present_sizes / usual[..., None])
         seasonal = np.log(self._size_in_season(origins, targets) / usual)
         return Sizes(usual, present[..., 0], present[..., 1], seasonal)
