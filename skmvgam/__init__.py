@@ -17,6 +17,7 @@ from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.selector import BoostingEffectSelector
 from skmvgam._estimators.temporal_copula import TemporalCopula
+from skmvgam._forecaster.estimator import Forecaster
 from skmvgam._storage.files import load, save
 from skmvgam._terms.formula.syntax import FormulaError
 from skmvgam._utils.version import __version__
@@ -24,6 +25,7 @@ from skmvgam._utils.version import __version__
 __all__ = [
     "AdaptiveRegressor",
     "BoostingEffectSelector",
+    "Forecaster",
     "FormulaError",
     "GaussianCopulaMarginals",
     "MCDCovarianceRegressor",

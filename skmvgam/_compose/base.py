@@ -22,7 +22,7 @@ class Wrapping:
     Parameters
     ----------
     estimator : fitted estimator
-        The estimator inside, which may be another wrapper.
+        The estimator inside, which may be another wrapper. An opaque one that tracks may give None.
     steps : sequence of fitted transformers, default=()
         The transformers that ``X`` goes through before it reaches the estimator.
     adjust : callable, optional
@@ -134,7 +134,8 @@ def unwrap(estimator: Any) -> tuple[list[Any], Any]:
 
 
 def transform_through(steps: Sequence[Any], X: Any) -> Any:
-    for step in steps:
+    """Transform ``X``. A forecaster may be given None, which no step has anything to do with."""
+    for step in steps if X is not None else ():
         X = step.transform(X)
     return X
 
@@ -191,6 +192,8 @@ def _forecast(estimator: Any, X: Any, y: Any, tracked: bool, given: Any) -> Join
         dist = estimator.predict_dist(X)
     elif wrapping.track is not None and tracked:
         dist = wrapping.track(with_times_for(estimator, X, given), y)
+    elif wrapping.estimator is None and wrapping.opaque:
+        raise TypeError(wrapping.opaque)
     else:
         # Only an adaptive model further in has any use for the outcomes.
         inner_y = None

@@ -23,7 +23,7 @@ from skmvgam._input.frames import as_frame
 from skmvgam._input.time.finding import TakesTimes
 from skmvgam._model.reporting.summary import Summary, with_earlier_means
 from skmvgam._utils.schema import stored
-from skmvgam.distributions import JointDistribution
+from skmvgam.distributions import JointDistribution, PathDistribution
 
 #: Named here, so that a new parameter in scikit-learn does not change the stored format.
 STORED_PARAMETERS = ("steps", "transform_input", "memory", "verbose")
@@ -48,6 +48,9 @@ def _pipeline(chain: pipeline.Pipeline) -> Wrapping:
 
 def summary_of(model: Any) -> Summary:
     """Return the last estimator's summary, with what earlier steps and wrappers add to it."""
+    _, last = unwrap(model)
+    if hasattr(last, "predict_paths"):
+        return last.summary()
     steps, last = unwrap_additive(model)
     summary = last.summary()
 
@@ -78,8 +81,8 @@ def _last_step_has(method: str) -> Callable[[Any], bool]:
 class Pipeline(pipeline.Pipeline):
     """A scikit-learn ``Pipeline`` that also has ``predict_dist`` and ``summary``.
 
-    If it ends in an `AdaptiveRegressor`, it has ``update`` and ``replay`` too, and that step gets
-    the rows' times even after a transformer that returns arrays.
+    If it ends in a `Forecaster` or an `AdaptiveRegressor`, it has ``update`` and ``replay`` too,
+    and that step gets the rows' times even after a transformer that returns arrays.
 
     Parameters
     ----------
@@ -169,7 +172,7 @@ class Pipeline(pipeline.Pipeline):
 
     @available_if(_last_step_has("update"))
     def update(self, X: Any, y: Any) -> Self:
-        """Transform ``X``, and let an `AdaptiveRegressor` at the end absorb the outcomes.
+        """Transform ``X``, and let the last step absorb the outcomes.
 
         Parameters
         ----------
@@ -183,14 +186,14 @@ class Pipeline(pipeline.Pipeline):
         self
         """
         # Transformers refuse a table that has no rows.
-        if len(as_frame(X)):
+        if X is not None and len(as_frame(X)):
             X = self._for_last_step(X)
         self[-1].update(X, y)
         return self
 
     @available_if(_last_step_has("replay"))
-    def replay(self, X: Any, y: Any) -> JointDistribution:
-        """Transform ``X``, and forecast each row as an `AdaptiveRegressor` at the end would have.
+    def replay(self, X: Any, y: Any, origins: Any = None) -> JointDistribution:
+        """Transform ``X``, and forecast each row as the last step would have at the time.
 
         Parameters
         ----------
@@ -198,12 +201,31 @@ class Pipeline(pipeline.Pipeline):
             The covariates of later rows.
         y : DataFrame or array-like of shape (n,) or (n, d)
             Their outcomes, with NaN where there is none.
+        origins : str or list of times, default=None
+            As in `Forecaster.replay`. No other estimator takes them.
 
         Returns
         -------
         JointDistribution
         """
-        return forecast(self, X, y)
+        if origins is None:
+            return forecast(self, X, y)
+        return self[-1].replay(self._for_last_step(X), y, origins=origins)
+
+    @available_if(_last_step_has("predict_paths"))
+    def predict_paths(self, X: Any) -> PathDistribution:
+        """Transform ``X``, and let a `Forecaster` at the end forecast all the rows together.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features)
+            The covariates.
+
+        Returns
+        -------
+        PathDistribution
+        """
+        return self[-1].predict_paths(self._for_last_step(X))
 
     def summary(self) -> Summary:
         """The summary of the last step, with the means that an earlier step gave it.

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._distributions.public.base import JointDistribution, with_row_labels
+from skmvgam._distributions.public.labels import is_forecasters
 from skmvgam._input.frames import as_frame, index_of
 from skmvgam._input.pairing import is_default_index
 from skmvgam._input.time.finding import TakesTimes, WithTimes, times_if_clear
@@ -51,8 +52,10 @@ def for_rows_of(dist: JointDistribution, X: Any, transformed: Any) -> JointDistr
     """Label the forecast of ``transformed`` by the rows of ``X`` that it stands for.
 
     Rows that a step has reordered are put back. If it has added or dropped some, they keep the
-    labels that it gave them.
+    labels that it gave them. A forecaster's rows are times, and so stay as they are.
     """
+    if is_forecasters(dist):
+        return dist
     index = index_of(X)
     if transformed is not X and (index is not None or hasattr(X, "columns")):
         n_rows = len(as_frame(X, "y"))

@@ -12,6 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 from skmvgam._compose.base import forecast
 from skmvgam._distributions.public.base import aggregate_outcomes
 from skmvgam._distributions.public.labels import outcomes_for
+from skmvgam._forecaster.composition import by_time
 from skmvgam._input.names import position_of
 from skmvgam.metrics._joint import energy_score, log_score, variogram_score
 from skmvgam.metrics._marginal import coverage, crps, marginal_log_score, pinball_loss
@@ -46,6 +47,7 @@ class _DistributionScorer:
     def __call__(self, estimator: Any, X: Any, y: Any, sample_weight: Any = None) -> float:
         """Forecast the rows of ``X``, and return minus the loss against ``y``."""
         dist = forecast(estimator, X, y)
+        y = by_time(estimator, X, y).outcomes
         if self._aggregate is not None:
             allow_missing = self._kwargs.get("missing") == "drop"
             outcomes = outcomes_for(dist, y, allow_missing=allow_missing)

@@ -9,13 +9,15 @@ from sklearn.base import clone
 
 from skmvgam._compose.base import forecast, require_distribution
 from skmvgam._distributions.public.base import as_backtest
+from skmvgam._distributions.public.labels import is_forecasters
+from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.pairing import check_same_rows, is_default_index
 from skmvgam._input.splits import read_splits
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, concatenate
-from skmvgam.model_selection._split import origins_of
+from skmvgam.model_selection._split import origins_of, timed_table
 
 
 def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution:
@@ -62,8 +64,18 @@ def run_backtest(
     parts = run_tasks(_forecast_fold, shared, splits, n_jobs=n_jobs, progress=progress)
     tested = np.concatenate([test for _, test in splits])
     labels = row_labels(X, y)
-    origins = origins_of(cv, X, labels, splits)
-    return as_backtest(concatenate(parts), labels[tested], origins, is_default_index(labels))
+    dist = concatenate(parts)
+    if not is_forecasters(dist):
+        origins = origins_of(cv, X, labels, splits)
+    elif by_time(estimator, X, y).is_long:
+        return dist
+    elif len(dist) == len(tested):
+        origins = None
+    else:
+        raise ValueError(
+            "A fold tests one time in several rows, but a Forecaster gives one for each."
+        )
+    return as_backtest(dist, labels[tested], origins, is_default_index(labels))
 
 
 def backtest(
@@ -78,14 +90,14 @@ def backtest(
 ) -> JointDistribution:
     """Fit a clone on each fold's training rows, and forecast its test rows.
 
-    An adaptive model replays them.
+    A `~skmvgam.Forecaster` or an adaptive model replays them.
 
     Parameters
     ----------
     estimator : estimator
         Anything that `~skmvgam.predict_dist` can reach.
     X : DataFrame or array-like of shape (n, n_features)
-        The covariates.
+        The covariates. For a forecaster it may be None.
     y : DataFrame or array-like of shape (n,) or (n, d)
         The responses.
     cv : int, splitter or list of splits
@@ -102,6 +114,7 @@ def backtest(
     JointDistribution
         All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays,
         and its ``origin`` says when each was forecast. Scores find its rows in ``y`` by themselves.
+        A long table gives a row for each time, to be scored against its wide form.
 
     Examples
     --------
@@ -115,6 +128,7 @@ def backtest(
     >>> len(dist), crps(data.y, dist) > 0
     (672, True)
     """
+    X = timed_table(X, y)
     splits = read_splits(cv, X, y, count_rows(X, y), "cv")
     progress = "Backtest" if verbose else None
     return run_backtest(estimator, X, y, cv, splits, params, n_jobs, progress)

@@ -12,8 +12,9 @@ import pandas as pd
 from skmvgam import metrics as scores
 from skmvgam._distributions.core.base import UnresolvedLevelError
 from skmvgam._distributions.public.base import aggregate_outcomes, labelled, law_of, with_row_labels
-from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
+from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for, row_labels_of
 from skmvgam._distributions.public.paths import PathDistribution
+from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import Columns, as_column, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import read_splits
@@ -23,9 +24,10 @@ from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
-from skmvgam.model_selection._backtest import count_rows, row_labels, run_backtest
+from skmvgam.model_selection._backtest import backtest, count_rows, row_labels, run_backtest
 from skmvgam.model_selection._blocks import block_numbers
 from skmvgam.model_selection._comparison import Bootstrap, Comparison, comparison_of, split_into
+from skmvgam.model_selection._split import timed_table
 
 _TABLE: dict[str, Callable[..., Any]] = {
     "log_score": scores.log_score,
@@ -220,6 +222,18 @@ def compare(
         raise TypeError('metrics must be a dict of functions, such as {"crps": crps}.')
     check_integer("n_resamples", n_resamples, 1)
     metrics = dict(metrics or _TABLE)
+    X = timed_table(X, y)
+    tables = (by_time(model, X, y) for model in models.values())
+    long = next((table for table in tables if table.is_long), None)
+    if long is not None:
+        # Forecasters give a row for each time, so they are scored against the wide table.
+        models = {
+            name: model
+            if isinstance(model, Labelled)
+            else backtest(model, X, y, cv=cv, n_jobs=n_jobs, verbose=verbose)
+            for name, model in models.items()
+        }
+        X, y, cv, time = long.outcomes[[]], long.outcomes, None, None
     n_rows = count_rows(X, y)
     labels = row_labels(X, y)
     times = _times_of(X, y, getattr(cv, "time", None) if time is None else time, block)

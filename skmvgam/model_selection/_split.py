@@ -11,7 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits
-from skmvgam._input.time.finding import find_times, read_times, warn_of_other_times
+from skmvgam._input.time.finding import find_times, read_times, time_columns, warn_of_other_times
 from skmvgam._input.time.frequencies import Frequency, read_frequency, shift
 from skmvgam._input.time.stamps import as_times, in_zone, is_time_index, read_timestamp
 from skmvgam._utils.arrays import Array
@@ -163,7 +163,9 @@ class RollingOriginSplit(BaseCrossValidator):
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The data, with its timestamps.
-        y, groups : None
+        y : DataFrame or Series, default=None
+            Used for its times, if ``X`` is None.
+        groups : None
             Ignored.
 
         Yields
@@ -171,7 +173,7 @@ class RollingOriginSplit(BaseCrossValidator):
         train, test : ndarray of int
             Row positions, in order of time.
         """
-        for fold in self._folds(X):
+        for fold in self._folds(timed_table(X, y)):
             yield fold.train, fold.test
 
     def _in_order(self, X: Any) -> tuple[Array, pd.Index, Iterator[_Bounds]]:
@@ -228,14 +230,24 @@ class RollingOriginSplit(BaseCrossValidator):
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The data, with its timestamps.
-        y, groups : None
+        y : DataFrame or Series, default=None
+            Used for its times, if ``X`` is None.
+        groups : None
             Ignored.
 
         Returns
         -------
         int
         """
-        return sum(1 for _ in self.split(X))
+        return sum(1 for _ in self.split(X, y))
+
+
+def timed_table(X: Any, y: Any) -> Any:
+    """Return ``X``. A forecaster needs none, and then the times of ``y`` stand in."""
+    if X is not None or y is None:
+        return X
+    frame = as_frame(y, "y")
+    return frame[time_columns(frame)]
 
 
 def origins_of(cv: Any, X: Any, labels: pd.Index, splits: Splits) -> pd.Index:

@@ -41,8 +41,10 @@ LAYERS = [
     "_estimators",
     "preprocessing",
     "_compose",
+    "_adaptive.correction",
     "_adaptive.tracking",
     "_adaptive",
+    "_forecaster",
     "metrics",
     "model_selection",
     "inspection",
@@ -62,6 +64,7 @@ ARRAYS_ONLY = {
     "_distributions.paths",
     "_model.parameters",
     "_model.margins",
+    "_adaptive.correction",
     "_adaptive.tracking",
 }
 MOST_PRIVATE_PACKAGES = 12

@@ -1,0 +1,1 @@
+"""`Forecaster`: from a raw table and a horizon to joint forecasts."""

@@ -1,0 +1,71 @@
+"""How pipelines, searches, scorers and backtests reach a forecaster, whose rows are times."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+from sklearn.pipeline import Pipeline
+
+from skmvgam._compose.base import Wrapping, transform_through, unwrap, wrapped
+from skmvgam._compose.rows import with_times_for
+from skmvgam._distributions.public.base import JointDistribution
+from skmvgam._forecaster.estimator import Forecaster, operation_of
+from skmvgam._forecaster.operation import Operation
+from skmvgam._forecaster.tables import read_rows, wide_outcomes
+from skmvgam._input.frames import has_names
+
+
+@wrapped.register
+def _forecaster(forecaster: Forecaster) -> Wrapping:
+    def track(X: Any, y: Any) -> JointDistribution:
+        return forecaster.predict_dist(X) if y is None else forecaster.replay(X, y)
+
+    opaque = (
+        "A Forecaster's forecast also depends on recent errors, so this would misdescribe it. Use "
+        "inspection.decompose, ale or partial_effect."
+    )
+    return Wrapping(None, opaque=opaque, track=track)
+
+
+def forecaster_in(estimator: Any) -> Forecaster | None:
+    """Return the forecaster that a pipeline or a search ends in, fitted or not, if it has one."""
+    while not isinstance(estimator, Forecaster):
+        if isinstance(estimator, Pipeline):
+            estimator = estimator[-1]
+        elif hasattr(estimator, "estimator"):
+            estimator = getattr(estimator, "best_estimator_", estimator.estimator)
+        else:
+            return None
+    return estimator
+
+
+def reach_forecaster(model: Any, X: Any, caller: str) -> tuple[Operation, Any]:
+    """Return the fitted forecaster inside any wrappers, and ``X`` as it reaches that."""
+    steps, last = unwrap(model)
+    if not isinstance(last, Forecaster):
+        raise TypeError(f"{caller} takes a Forecaster; got a {type(last).__name__}.")
+    return operation_of(last), with_times_for(last, transform_through(steps, X), X)
+
+
+class ByTime(NamedTuple):
+    """A user's outcomes, as a forecaster's rows need them."""
+
+    #: With a row for each time, and a column for each series.
+    outcomes: Any
+    #: The time of each of the user's rows, if they have times.
+    row_times: pd.DatetimeIndex | None
+    is_long: bool
+
+
+def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
+    """Return ``y`` for scoring an estimator's forecast. Only a forecaster's needs any change."""
+    forecaster = forecaster_in(estimator)
+    if forecaster is None:
+        return ByTime(y, None, is_long=False)
+    _, rows = read_rows(X, y, forecaster.time, forecaster.series)
+    if rows is None or rows.times is None:
+        return ByTime(y, None, is_long=False)
+    wide = wide_outcomes(rows, forecaster.series)
+    outcomes = wide.values.set_axis(wide.times)
+    if wide.long is None and not has_names(y) and hasattr(forecaster, "formulas_"):
+        outcomes = outcomes.set_axis(forecaster.responses_, axis=1)
+    return ByTime(outcomes, rows.times, wide.long is not None)

@@ -1,0 +1,406 @@
+"""The scikit-learn class: it reads the arguments, calls the model, and gives the warnings."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from skmvgam._distributions.public.base import JointDistribution, law_of, point_forecast
+from skmvgam._distributions.public.paths import PathDistribution, linked
+from skmvgam._forecaster.choices import Arguments
+from skmvgam._forecaster.history import History
+from skmvgam._forecaster.ledger import Ledger
+from skmvgam._forecaster.model import ForecastModel
+from skmvgam._forecaster.operation import Issue, Operation
+from skmvgam._forecaster.reporting import summary_of_forecaster
+from skmvgam._forecaster.tables import TableLayout, Wide
+from skmvgam._forecaster.training import train
+from skmvgam._input.frames import index_of
+from skmvgam._input.parameters import check_n_jobs
+from skmvgam._input.responses import read_weights
+from skmvgam._input.time.durations import read_length
+from skmvgam._input.time.finding import TakesTimes
+from skmvgam._model.core.problem import Control
+from skmvgam._model.reporting.summary import Summary
+from skmvgam._utils.arrays import Array, average_rows
+from skmvgam._utils.parallel import blas_threads
+from skmvgam._utils.schema import OPTIONAL, Shape, require, stored
+
+
+def _warn(notes: Sequence[str], stacklevel: int = 3) -> None:
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=stacklevel)
+
+
+@stored("Forecaster", estimator=True)
+class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
+    """Joint forecasts of many series, from a raw table and a horizon.
+
+    It writes an additive model of each series' calendar and covariates, corrects it from recent
+    errors for each lead, and joins what is left across the series and along time. A forecast uses
+    the outcomes that `fit` and `update` were given. The newest of them is its *origin*, and a row's
+    *lead* is the time since.
+
+    Parameters
+    ----------
+    horizon : int, str or Timedelta, default=24
+        How far ahead it learns to forecast: a number of steps, or a duration such as ``"36h"``.
+    holidays : str or list of dates, default=None
+        As in `~skmvgam.preprocessing.CalendarFeatures`, such as ``"US"`` or ``"GB-SCT"``.
+    tz : str, default=None
+        The time zone of the calendar. By default it is that of the training times.
+    bounds : (lower, upper), dict or None, default=None
+        Limits for every series, or ``{series: (lower, upper)}``. Each is a number, None, or the
+        name of a column, such as ``"capacity_{y}"``. Use ``(0, None)`` for counts, and for any
+        series that is often zero: the forecast then has a point mass there.
+    time : str, default=None
+        The timestamp column; by default the time index, or the only column of times. Without any
+        times, rows are consecutive steps.
+    series : str, default=None
+        The column that names the series, in a long table.
+    mean : str, dict or regressor, default="auto"
+        A formula in place of the automatic one, ``{series: formula}``, or any regressor.
+    variance : str or dict, default="auto"
+        The formula for the log of the spread, relative to the size of recent errors. It may use
+        ``lead``, in steps.
+    dependence : str or dict, default="auto"
+        The formula for the dependence between the series, as in `GaussianCopulaMarginals`. It may
+        use ``lead`` too.
+    n_jobs : int, default=None
+        The number of joblib workers, among which the series are shared.
+    verbose : int, default=0
+        Show progress bars.
+
+    Attributes
+    ----------
+    responses_ : list of str
+        The series' names.
+    last_time_ : Timestamp or int
+        The time of the newest outcome, or without times its row number.
+    step_ : Timedelta or None
+        The usual time between rows.
+    horizon_ : int
+        The horizon in steps.
+    formulas_ : dict
+        What was fitted as ``"mean"``, ``"variance"`` and ``"dependence"``, in the forms that those
+        arguments accept.
+    n_features_in_ : int
+        The number of columns of ``X``, without its times and series.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they have any.
+
+    See Also
+    --------
+    skmvgam.inspection.decompose : Split a forecast into its reasons.
+    skmvgam.plotting.plot_forecast : Draw the recent outcomes and the forecast.
+
+    Examples
+    --------
+    >>> from skmvgam import Forecaster
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=30, n_regions=2, random_state=0)  # simulated half-hours
+    >>> weather = data.X[["temp_R01", "temp_R02"]]
+    >>> model = Forecaster("12h").fit(weather[:-48], data.y[:-48])
+    >>> model = model.update(weather[-48:-24], data.y[-48:-24])
+    >>> model.predict_dist(weather[-24:]).quantile([0.05, 0.95]).shape
+    (2, 24, 2)
+    >>> model.predict_paths(weather[-24:]).aggregate({"both": ["R01", "R02"]}).reduce("max")
+    <SampledDistribution: 1 rows of both>
+    """
+
+    _model: ForecastModel
+    _ledger: Ledger
+    _layout: TableLayout
+    _notes: tuple[str, ...]
+    formulas_: dict[str, Any]
+    n_features_in_: int
+    feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
+
+    def _check_stored(self) -> None:
+        centre = self._model.centre
+        ledger = self._ledger
+        n_knots, d, p = centre.corrector.coefficients.shape
+        require(
+            self._layout.names == centre.names and ledger.means.shape[1] == d, "the series differ"
+        )
+        require(ledger.covariates.shape[1] == len(centre.covariates.names), "the columns differ")
+        require(
+            ledger.learnt.products.shape == (n_knots, d, p + 1, p + 1), "the regressions differ"
+        )
+
+    def __init__(
+        self,
+        horizon: Any = 24,
+        *,
+        holidays: Any = None,
+        tz: str | None = None,
+        bounds: Any = None,
+        time: Any = None,
+        series: Any = None,
+        mean: Any = "auto",
+        variance: Any = "auto",
+        dependence: Any = "auto",
+        n_jobs: int | None = None,
+        verbose: int = 0,
+    ) -> None:
+        self.horizon = horizon
+        self.holidays = holidays
+        self.tz = tz
+        self.bounds = bounds
+        self.time = time
+        self.series = series
+        self.mean = mean
+        self.variance = variance
+        self.dependence = dependence
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.multi_output = True
+        tags.input_tags.allow_nan = True
+        # `score` is a log density, not R².
+        tags.regressor_tags.poor_score = True
+        return tags
+
+    @property
+    def responses_(self) -> list[str]:
+        return list(self._layout.names)
+
+    @property
+    def last_time_(self) -> Any:
+        return self._model.centre.calendar.timetable.label(self._ledger.last)
+
+    @property
+    def step_(self) -> pd.Timedelta | None:
+        step = self._model.centre.calendar.timetable.step
+        return None if step is None else step.nominal
+
+    @property
+    def horizon_(self) -> int:
+        return self._model.horizon
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Choose and fit the model. If this fails, the estimator is left as it was.
+
+        Rows may be absent, unsorted or NaN in either table, and series may start and end at
+        different times. Covariates that reach beyond the last outcome are kept for the next
+        forecast.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            Covariates that are known ahead, numeric or categorical. A column
+            ``<anything>_<series>`` belongs to that series, and any other to all.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            The outcomes, with a column for each series; or in a long table, one column.
+
+        Returns
+        -------
+        self
+        """
+        read_length("horizon", self.horizon, 1)
+        check_n_jobs(self.n_jobs)
+        if y is None:
+            raise ValueError("Forecaster requires y to be passed, but the target y is None.")
+        layout, wide_X, wide_y = TableLayout.of(X, y, self.time, self.series)
+        arguments = Arguments(self.mean, self.variance, self.dependence, self.bounds)
+        control = Control(check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose))
+        with blas_threads():
+            history = History.read(wide_X, wide_y, self.horizon, self.holidays, self.tz)
+            trained = train(history, arguments, control)
+            ledger = Operation(trained.model, trained.ledger, layout).with_later_covariates(wide_X)
+        _warn(trained.notes)
+
+        self.__dict__.pop("feature_names_in_", None)
+        if layout.is_named and layout.columns:
+            self.feature_names_in_ = np.array(layout.columns, dtype=object)
+        self.n_features_in_ = len(layout.columns)
+        self.formulas_ = trained.formulas
+        self._model = trained.model
+        self._ledger = ledger
+        self._layout = layout
+        self._notes = tuple(trained.notes)
+        return self
+
+    def update(self, X: Any, y: Any) -> Self:
+        """Take in later outcomes and covariates, in any order. A failed call changes nothing.
+
+        A value that is given again replaces the old one, and NaN replaces nothing. Within 14 days
+        of ``last_time_``, or 14 steps if that is longer, a late or corrected value leaves the model
+        as if it had been right at once. Older rows are skipped, with a warning.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            The covariates.
+        y : DataFrame or array-like of shape (n,) or (n, d), or None
+            The outcomes, of all the series or of some.
+
+        Returns
+        -------
+        self
+        """
+        with blas_threads():
+            ledger, notes = operation_of(self).updated(X, y)
+        _warn(notes)
+        self._ledger = ledger
+        return self
+
+    def future(self) -> pd.Index:
+        """The times of the next horizon.
+
+        Returns
+        -------
+        DatetimeIndex of shape (horizon,)
+            Without times, the rows' numbers.
+        """
+        operation = operation_of(self)
+        return operation.timetable.labels(operation.future())
+
+    def _forecast(self, X: Any) -> tuple[JointDistribution, Issue, Wide | None]:
+        operation = operation_of(self)
+        wide_X, _ = self._layout.read(X, None)
+        with blas_threads():
+            issue = operation.ahead(wide_X)
+            dist = operation.distribution(issue)
+        _warn(issue.notes, stacklevel=4)
+        return dist, issue, wide_X
+
+    def predict_dist(self, X: Any = None) -> JointDistribution:
+        """Forecast the joint distribution of the series in each later row.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            The rows to forecast, after ``last_time_``; by default those of `future`. Rows without
+            times are the next steps. A row beyond the horizon gets a warning.
+
+        Returns
+        -------
+        JointDistribution
+            With an ``origin`` and a ``lead``. A long ``X`` gives one row for each of its times.
+        """
+        dist, _, _ = self._forecast(X)
+        return dist
+
+    def predict_paths(self, X: Any = None) -> PathDistribution:
+        """Forecast all the rows together, for scenarios, totals, peaks and ramps.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            As in `predict_dist`.
+
+        Returns
+        -------
+        PathDistribution
+            In order of time. Each row has the distribution that `predict_dist` gives it.
+        """
+        dist, issue, _ = self._forecast(X)
+        _, in_order = np.unique(issue.targets, return_index=True)
+        dist = dist[in_order]
+        with blas_threads():
+            seasons = self._model.centre.calendar.at(issue.targets[in_order]).seasons[:, 0]
+            paths = self._model.along_leads.link(
+                law_of(dist), issue.outlook.leads[in_order], seasons
+            )
+        return linked(paths, dist, self._model.centre.calendar.timetable.step)
+
+    def predict(self, X: Any = None) -> Array:
+        """Forecast the mean.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            As in `predict_dist`.
+
+        Returns
+        -------
+        ndarray of shape (n,) or (n, d)
+            In the layout of ``y``. A long ``X`` gets one value for each row. Any other gets, after
+            a fit to a long table, the rows of ``to_frame(layout="long")``.
+        """
+        dist, _, wide_X = self._forecast(X)
+        layout = self._layout
+        with blas_threads():
+            means = point_forecast(dist, flat=False, return_std=False)
+        if wide_X is not None and wide_X.long is not None:
+            long = wide_X.long
+            columns = pd.Index(layout.names).get_indexer(long.names)
+            return means[long.rows, columns[long.series]]
+        return means.ravel() if layout.is_flat or layout.is_long else means
+
+    def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Issue]:
+        operation = operation_of(self)
+        wide_X, wide_y = self._layout.read(X, y)
+        if wide_y is None:
+            raise ValueError("A replay needs the outcomes, but y is None.")
+        with blas_threads():
+            issue = operation.replayed(wide_X, wide_y, origins)
+            dist = operation.distribution(issue)
+        _warn(issue.notes, stacklevel=4)
+        return dist, issue
+
+    def replay(self, X: Any, y: Any, origins: Any = None) -> JointDistribution:
+        """Make the forecasts that live use would have made. The model is not changed.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            The covariates of rows after ``last_time_``.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            Their outcomes, with NaN where there is none.
+        origins : str, Timedelta, int or list of times, default=None
+            The last time that is known to each forecast, or how often one is made, starting at
+            ``last_time_``. By default the horizons lie end to end, so each row is forecast once.
+
+        Returns
+        -------
+        JointDistribution
+            The rows of ``y`` within a horizon of each origin, with their ``origin`` and ``lead``.
+            Scores find its rows in a wide ``y`` by their times.
+        """
+        dist, _ = self._replay(X, y, origins)
+        return dist
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The mean log density of the outcomes that are observed, in a replay. Larger is better.
+
+        Parameters
+        ----------
+        X : DataFrame or array-like of shape (n, n_features), or None
+            The covariates of rows after ``last_time_``.
+        y : DataFrame or array-like of shape (n,) or (n, d)
+            Their outcomes.
+        sample_weight : array-like of shape (n_times,), default=None
+            Weights for the average.
+
+        Returns
+        -------
+        float
+        """
+        dist, issue = self._replay(X, y, origins=None)
+        weights = read_weights(sample_weight, len(dist), index_of(y))
+        with blas_threads():
+            return average_rows(law_of(dist).observed_logpdf(issue.outcomes), weights)
+
+    def summary(self) -> Summary:
+        """Describe the fit: the formulas that it chose, their terms, and its warnings.
+
+        Returns
+        -------
+        skmvgam.inspection.Summary
+        """
+        return summary_of_forecaster(operation_of(self), self.formulas_, self._notes)
+
+
+def operation_of(forecaster: Forecaster) -> Operation:
+    """Return a forecaster as it stands. Other packages reach its model only through this."""
+    check_is_fitted(forecaster, "formulas_")
+    return Operation(forecaster._model, forecaster._ledger, forecaster._layout)

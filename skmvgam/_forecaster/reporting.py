@@ -1,0 +1,63 @@
+"""The summary of a forecaster."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from skmvgam._estimators.base import fitted_model
+from skmvgam._forecaster.mean import AdditiveMean
+from skmvgam._forecaster.operation import Operation
+from skmvgam._input.names import listing
+from skmvgam._model.parameters import MEAN
+from skmvgam._model.reporting.summary import Summary
+
+
+def _formula_lines(argument: str, formulas: Any) -> Iterator[str]:
+    """Yield a line for each distinct formula. A series' own name is written as ``{y}``."""
+    if argument == "dependence" or isinstance(formulas, str):
+        yield f"{argument}: {formulas}"
+        return
+    if not isinstance(formulas, Mapping):
+        yield f"{argument}: a {type(formulas).__name__}"
+        return
+    names_by_text: dict[str, list[str]] = {}
+    for name, formula in formulas.items():
+        text = str(formula)
+        for ending in ("__", ",", "`", ")", " "):
+            text = text.replace(f"_{name}{ending}", f"_{{y}}{ending}")
+        names_by_text.setdefault(text, []).append(name)
+    for text, names in names_by_text.items():
+        whose = f" of {listing(names)}" if len(names_by_text) > 1 else ""
+        yield f"{argument}{whose}: {text}"
+
+
+def summary_of_forecaster(
+    operation: Operation, formulas: dict[str, Any], notes: Sequence[str]
+) -> Summary:
+    model = operation.model
+    centre = model.centre
+    timetable = operation.timetable
+    step = "" if timetable.step is None else f" of {timetable.step}"
+    title = (
+        f"Forecaster: {len(centre.names)} series, {model.horizon} step(s){step} ahead of "
+        f"{timetable.label(operation.ledger.last)}"
+    )
+
+    fits = [mean.fit for mean in centre.means if isinstance(mean, AdditiveMean)]
+    for margin in model.spread.margins:
+        own_fits = fitted_model(margin).model.fits
+        # Its first fit passes on a mean of zero, and its last is the copula of one series.
+        fits += [fit for fit in own_fits[:-1] if fit.components[0].key.parameter != MEAN]
+    fits += model.copula.fits
+    # The notes that concern the user are among the forecaster's own.
+    fits = [replace(fit, notes=()) for fit in fits]
+    described = replace(
+        fitted_model(model.spread.margins[0]).model,
+        names=centre.names,
+        fits=tuple(fits),
+        transforms=centre.transforms,
+    )
+    lines = [
+        line for argument, given in formulas.items() for line in _formula_lines(argument, given)
+    ]
+    return Summary(title, described, None, [*lines, *described.facts(), *notes])

@@ -1,0 +1,279 @@
+"""Read a forecaster's ``X`` and ``y``, wide or long, as tables with a row for each time."""
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._input.frames import as_frame, check_unique_names, column_names, has_names, index_of
+from skmvgam._input.names import listing, suggestion
+from skmvgam._input.pairing import check_same_rows
+from skmvgam._input.responses import numeric_matrix
+from skmvgam._input.time.finding import (
+    WithTimes,
+    column_or_level,
+    has_time_index,
+    read_times,
+    time_column,
+    time_columns,
+    warn_of_other_times,
+)
+from skmvgam._input.time.long import LongTable
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import stored
+
+
+class Rows(NamedTuple):
+    """One of the user's tables, with its keys set apart from its values."""
+
+    values: pd.DataFrame
+    times: pd.DatetimeIndex | None
+    #: Each row's series, in a long table.
+    series: pd.Series | pd.Index | None
+    labels: pd.Index | None
+    is_named: bool
+
+    def as_long(self, column: Any, what: str) -> LongTable:
+        if self.times is None:
+            raise ValueError(f"{what} is a long table, and so needs times. Name them with time=.")
+        assert self.series is not None
+        keyed = self.values.set_axis(self.times).assign(**{str(column): self.series.array})
+        return LongTable.read(keyed, str(column), None, what)
+
+
+class Wide(NamedTuple):
+    """A table with a column for each series or covariate. Its times may repeat, in any order."""
+
+    values: pd.DataFrame
+    times: pd.DatetimeIndex | None
+    #: The table as it was given, if that was long.
+    long: LongTable | None = None
+    labels: pd.Index | None = None
+
+
+def _has_key(frame: pd.DataFrame, name: Any) -> bool:
+    return name is not None and (str(name) in column_names(frame) or name in frame.index.names)
+
+
+def _as_table(data: Any, what: str) -> pd.DataFrame:
+    """A list of times, such as ``future()``, is a table without columns."""
+    if isinstance(data, pd.Index):
+        return pd.DataFrame(index=data)
+    return as_frame(data, "y" if isinstance(data, pd.Series) else what)
+
+
+def _rows_of(data: Any, time: Any, series: Any, what: str) -> Rows:
+    data, times = WithTimes.of(data)
+    frame = _as_table(data, what)
+    check_unique_names(column_names(frame), what)
+    time = time if _has_key(frame, time) else None
+    stamps = [] if has_time_index(frame) and what == "y" else time_columns(frame)
+    if time is not None or stamps or has_time_index(frame):
+        times = read_times(frame, time, what=what)
+        if not has_time_index(frame):
+            warn_of_other_times(frame, time, "Forecaster")
+
+    of_series = column_or_level(frame, series, "series", what) if _has_key(frame, series) else None
+    keys = {str(key) for key in (time_column(frame, time), series, *stamps) if key is not None}
+    values = frame.set_axis(column_names(frame), axis=1)
+    values = values.drop(columns=keys.intersection(values.columns))
+    return Rows(values, times, of_series, index_of(data), has_names(data))
+
+
+def _with_keys_of(rows: Rows, other: Rows, names: tuple[str, str]) -> Rows:
+    """Give a table that has no times those of another, with which its rows must then pair."""
+    if len(rows.values) != len(other.values):
+        raise ValueError(
+            f"X and y have inconsistent numbers of rows: {names[0]} has {len(rows.values)}, and "
+            f"{names[1]} has {len(other.values)}. They can differ only if both have times."
+        )
+    check_same_rows(other.labels, rows.labels, (names[1], names[0]))
+    series = other.series if rows.series is None else rows.series
+    return rows._replace(times=other.times, series=series)
+
+
+def read_rows(X: Any, y: Any, time: Any, series: Any) -> tuple[Rows | None, Rows | None]:
+    """Return both tables, or None for either. One takes the keys that only the other has."""
+    covariates = None if X is None else _rows_of(X, time, series, "X")
+    outcomes = None if y is None else _rows_of(y, time, series, "y")
+    if covariates is None or outcomes is None:
+        return covariates, outcomes
+
+    # A single column of outcomes stands beside a long X, whether or not it has the times too.
+    is_beside = covariates.series is not None and outcomes.series is None
+    is_beside = is_beside and outcomes.values.shape == (len(covariates.values), 1)
+    if outcomes.times is None or is_beside:
+        outcomes = _with_keys_of(outcomes, covariates, ("y", "X"))
+    elif covariates.times is None:
+        covariates = _with_keys_of(covariates, outcomes, ("X", "y"))
+    return covariates, outcomes
+
+
+def wide_outcomes(rows: Rows, series: Any) -> Wide:
+    """Return ``y`` with a column of floats for each series."""
+    long = None
+    values, times = rows.values, rows.times
+    if rows.series is not None:
+        if values.shape[1] != 1:
+            raise ValueError(
+                "A long y needs one column of outcomes, beside its times and series, but has "
+                f"{listing(values.columns) or 'none'}. Put the covariates in X."
+            )
+        long = rows.as_long(series, "y")
+        times = long.times
+        values = pd.DataFrame(long.by_series(values.columns[0]), times)
+    elif times is not None and times.has_duplicates:
+        labels = [name for name, dtype in values.dtypes.items() if dtype.kind not in "biuf"]
+        if labels:
+            raise ValueError(
+                f"y repeats its times, and has text in {listing(labels)}. If it is a long table, "
+                "name the column of its series with series=."
+            )
+    numbers = numeric_matrix(values, "Series {!r} in y", allow_missing=True)
+    return Wide(pd.DataFrame(numbers, columns=values.columns), times, long, rows.labels)
+
+
+def _is_shared(long: LongTable, column: str) -> bool:
+    """Whether several series have the column, and agree in it at every time."""
+    by_time = long.values[column].groupby(long.rows, observed=True)
+    return bool((by_time.nunique() <= 1).all() and (by_time.count() > 1).any())
+
+
+@stored("TableLayout")
+@dataclass(frozen=True)
+class TableLayout:
+    """What the training tables looked like, by which later ones are read."""
+
+    time: str | None
+    series: str | None
+    names: tuple[str, ...]
+    #: Whether ``y`` had one dimension, and whether it was long.
+    is_flat: bool
+    is_long: bool
+    #: The columns of ``X``, without its keys, and whether they came with names.
+    columns: tuple[str, ...]
+    is_named: bool
+    #: Those of a long ``X`` that are the same for all series.
+    shared: tuple[str, ...]
+
+    @classmethod
+    def of(cls, X: Any, y: Any, time: Any, series: Any) -> tuple[Self, Wide | None, Wide]:
+        """Return the layout of the training tables, and the tables."""
+        time, series = (None if key is None else str(key) for key in (time, series))
+        covariates, outcomes = read_rows(X, y, time, series)
+        assert outcomes is not None
+        searched = X if has_names(WithTimes.of(X).table) else y
+        if time is not None and outcomes.times is None:
+            read_times(WithTimes.of(searched).table, time)
+        is_long = any(
+            rows is not None and rows.series is not None for rows in (covariates, outcomes)
+        )
+        if series is not None and not is_long:
+            column_or_level(WithTimes.of(searched).table, series, "series")
+
+        wide_y = wide_outcomes(outcomes, series)
+        is_flat = np.ndim(y) == 1 if hasattr(y, "shape") else np.asarray(y).ndim == 1
+        names = tuple(wide_y.values.columns)
+        layout = cls(time, series, names, is_flat, wide_y.long is not None, (), True, ())
+        if covariates is None:
+            return layout, None, wide_y
+
+        columns = tuple(covariates.values.columns)
+        shared: tuple[str, ...] = ()
+        if covariates.series is not None:
+            long = covariates.as_long(series, "X")
+            shared = tuple(column for column in columns if _is_shared(long, column))
+        layout = replace(layout, columns=columns, is_named=covariates.is_named, shared=shared)
+        return layout, layout._covariates(covariates), wide_y
+
+    def read(self, X: Any, y: Any) -> tuple[Wide | None, Wide | None]:
+        """Return later tables, with the training names. ``y`` has a column for every series."""
+        covariates, outcomes = read_rows(X, y, self.time, self.series)
+        wide_X = None if covariates is None else self._covariates(covariates)
+        return wide_X, None if outcomes is None else self._outcomes(outcomes)
+
+    def _covariates(self, rows: Rows) -> Wide:
+        values = rows.values
+        is_by_position = not rows.is_named or not (self.is_named or set(values) & set(self.columns))
+        if is_by_position and values.shape[1]:
+            if values.shape[1] != len(self.columns):
+                raise ValueError(
+                    f"X has {values.shape[1]} features, but Forecaster is expecting "
+                    f"{len(self.columns)} features as input."
+                )
+            if self.is_named != rows.is_named:
+                message = (
+                    "Only one of X and the data that Forecaster was fitted on has feature names, "
+                    "so columns are matched by position."
+                )
+                warnings.warn(message, UserWarning, stacklevel=5)
+            values = values.set_axis(list(self.columns), axis=1)
+        if rows.series is None:
+            return Wide(values, rows.times, labels=rows.labels)
+
+        long = rows._replace(values=values).as_long(self.series, "X")
+        self._check_known(long.names, "X")
+        spread = {}
+        for column in values.columns.intersection(self.columns):
+            if column in self.shared:
+                spread[column] = long.shared(column)
+            else:
+                spread |= {
+                    f"{column}_{name}": each for name, each in long.by_series(column).items()
+                }
+        return Wide(pd.DataFrame(spread, long.times), long.times, long)
+
+    def _check_known(self, names: list[str], what: str) -> None:
+        unknown = [name for name in names if name not in self.names]
+        if unknown:
+            raise ValueError(
+                f"{what} has the series {listing(unknown)}, which the model was not fitted to. "
+                f"{suggestion(unknown[0], self.names)} To forecast a new series, fit again with "
+                "its history in y; until then, leave it out."
+            )
+
+    def _outcomes(self, rows: Rows) -> Wide:
+        wide = wide_outcomes(rows, self.series)
+        values = wide.values
+        unnamed = [f"y{j}" for j in range(len(self.names))]
+        has_no_names = not rows.is_named or list(self.names) == unnamed
+        if wide.long is None and has_no_names and not set(values) & set(self.names) - set(unnamed):
+            if values.shape[1] != len(self.names):
+                raise ValueError(
+                    f"y has {values.shape[1]} column(s), for {len(self.names)} series."
+                )
+            values = values.set_axis(list(self.names), axis=1)
+        self._check_known(list(values.columns), "y")
+        return wide._replace(values=values.reindex(columns=list(self.names)))
+
+
+def on_grid(values: Array, positions: Array, start: int, grid: Array) -> Array:
+    """Return ``grid``, whose rows begin at ``start``, with the values that are not NaN written in.
+
+    Where a position repeats, its last value counts.
+    """
+    if len(np.unique(positions)) < len(positions):
+        latest = pd.DataFrame(values).groupby(positions).last()
+        values, positions = latest.to_numpy(dtype=float), latest.index.to_numpy()
+    grid = grid.copy()
+    rows = positions - start
+    grid[rows] = np.where(np.isnan(values), grid[rows], values)
+    return grid
+
+
+def clash_notes(values: Array, table: Wide, what: str) -> list[str]:
+    """Name a time that has different values. If most do, the table is not what it was taken for."""
+    if table.times is None or table.times.is_unique or not values.size:
+        return []
+    clashes = (pd.DataFrame(values).groupby(table.times).nunique() > 1).any(axis=1)
+    if not clashes.any():
+        return []
+    problem = (
+        f"{what} has different values for {clashes.sum()} time(s), such as {clashes.idxmax()}."
+    )
+    if clashes.mean() > 0.5:
+        raise ValueError(f"{problem} If it is a long table, name its series' column with series=.")
+    advice = " If clocks went back then, give the times a zone." if table.times.tz is None else ""
+    return [f"{problem} The last is used.{advice}"]

@@ -1,0 +1,156 @@
+"""Number a forecaster's times by their steps from the first. Such a number is a *position*."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._input.columns import is_date_text
+from skmvgam._input.time.durations import Duration, read_length
+from skmvgam._input.time.frequencies import is_frequency, read_frequency, shift
+from skmvgam._input.time.stamps import DAY, as_times, check_same_kind, microseconds
+from skmvgam._input.time.steps import Step
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require, stored
+
+# A daily or longer row may be this share of a step from its place, as local midnights are in UTC.
+_SLACK = 0.12
+# An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
+_OPEN = 14
+_ROUNDING = 1e-9  # of a step
+_UNITS = ("s", "ms", "us", "ns")
+
+
+@stored("Timetable")
+@dataclass(frozen=True)
+class Timetable:
+    """The times of the positions. Without a step, rows have no times and are simply counted."""
+
+    step: Step | None
+    #: Where position zero lies on the step's axis.
+    anchor: float = 0.0
+    #: The name and the resolution of the user's times.
+    name: str | None = None
+    unit: str = "us"
+
+    def _check_stored(self) -> None:
+        require(self.unit in _UNITS, "the unit is unknown")
+
+    @classmethod
+    def of(cls, times: pd.DatetimeIndex | None) -> Self:
+        if times is None:
+            return cls(None)
+        step = Step.of(times)
+        axis = np.sort(step.axis(times))
+        # The usual place within a step decides, since the first row may be a stray one.
+        offsets = (axis - axis[0] + step.size / 2) % step.size - step.size / 2
+        anchor = axis[0] + np.quantile(offsets, 0.5, method="lower")
+        name = None if times.name is None else str(times.name)
+        return cls(step, float(anchor), name, times.unit)
+
+    def _steps_from_anchor(self, times: pd.DatetimeIndex, what: str) -> Array:
+        if self.step is None:
+            raise ValueError(f"{what} has times, but the model was fitted to rows that had none.")
+        check_same_kind(times.tz, self.step.zone, f"The times of {what}", "the training times")
+        return (self.step.axis(times) - self.anchor) / self.step.size
+
+    def _slack(self) -> float:
+        assert self.step is not None
+        return _SLACK if self.step.size >= DAY else 0.0
+
+    def positions(self, times: pd.DatetimeIndex, what: str) -> Array:
+        """Return the position of each time, and refuse one that lies between two steps."""
+        positions = np.rint(self._steps_from_anchor(times, what)).astype(int)
+        assert self.step is not None
+        distances = np.abs(
+            microseconds(times) - microseconds(self.step.times(self._axis(positions)))
+        )
+        is_off = distances > self._slack() * self.step.size
+        if is_off.any():
+            nearest = self.labels(positions[is_off][:1])[0]
+            raise ValueError(
+                f"{what} has the time {times[is_off][0]}, which is not on the steps of y. Those "
+                f"are {self.step} apart, and the nearest is {nearest}. Resample or round the times."
+            )
+        return positions
+
+    def latest_positions(self, times: pd.DatetimeIndex, what: str) -> Array:
+        """Return the last position at or before each time."""
+        steps = self._steps_from_anchor(times, what)
+        positions = np.floor(steps + self._slack()).astype(int)
+        assert self.step is not None
+        # A weekend is the last moment of its Friday, and so within the slack of the Monday.
+        ahead = microseconds(self.step.times(self._axis(positions))) - microseconds(times)
+        return positions - (ahead > self._slack() * self.step.size)
+
+    def _axis(self, positions: Array) -> Array:
+        assert self.step is not None
+        return self.anchor + positions * self.step.size
+
+    def labels(self, positions: Array) -> pd.Index:
+        """Return the times of the positions, or without times the positions themselves."""
+        if self.step is None:
+            return pd.Index(positions)
+        return self.step.times(self._axis(positions)).as_unit(self.unit).rename(self.name)
+
+    def label(self, position: int) -> Any:
+        return self.labels(np.array([position]))[0]
+
+    def lengths(self, n_steps: Array) -> pd.Index:
+        """Return how long these numbers of steps are, with a month of average length."""
+        if self.step is None:
+            return pd.Index(n_steps, name="lead")
+        return pd.TimedeltaIndex(n_steps * self.step.nominal.to_timedelta64(), name="lead")
+
+    def count(self, horizon: Any) -> int:
+        """Return the steps in the argument ``horizon``."""
+        length = read_length("horizon", horizon, 1)
+        if not isinstance(length, Duration):
+            return length
+        if self.step is None:
+            raise ValueError(
+                f"horizon={horizon!r} is a duration, but the rows have no times. Give y a time "
+                "index, or give the horizon as a number of rows."
+            )
+        n_steps = self.step.count(length)
+        if n_steps < 1 - _SLACK:
+            raise ValueError(f"horizon={horizon!r} is shorter than the step, {self.step}.")
+        return int(np.ceil(n_steps - self._slack() - _ROUNDING))
+
+    @property
+    def n_open(self) -> int:
+        """How many steps before the latest outcome another can still be given."""
+        if self.step is None:
+            return _OPEN
+        return max(int(np.ceil(self.step.count(Duration(days=_OPEN)))), _OPEN)
+
+    def origins(self, given: Any, first: int, last: int) -> Array:
+        """Read the argument of ``replay``, for rows from after position ``first`` to ``last``."""
+        if isinstance(given, int | np.integer) and not isinstance(given, bool | np.timedelta64):
+            read_length("origins", given, 1)
+            return np.arange(first, last, given)
+        if self.step is None:
+            if is_frequency(given):
+                raise ValueError("The rows have no times, so origins must count rows.")
+            return np.unique(np.asarray(given, dtype=int))
+        if is_frequency(given) and not (isinstance(given, str) and is_date_text(given)):
+            return self._every(given, first, last)
+        times = as_times(given, "origins")
+        if times.tz is None and self.step.zone is not None:
+            times = times.tz_localize(self.step.zone)
+        return np.unique(self.latest_positions(times, "origins"))
+
+    def _every(self, given: Any, first: int, last: int) -> Array:
+        """Return ``first``, and the positions that are whole periods after it."""
+        frequency = read_frequency("origins", given, anchored=False)
+        start, end = self.labels(np.array([first, last]))
+        assert self.step is not None
+        if isinstance(frequency, Duration):
+            n_steps = self.step.count(frequency)
+            if n_steps <= 1 or self.step.is_monthly or not (frequency.days or frequency.months):
+                return np.unique(np.arange(first, last, max(n_steps, 1)).astype(int))
+        times = [start]
+        while times[-1] < end:
+            times.append(shift(pd.DatetimeIndex([start]), frequency, len(times))[0])
+        return np.unique(self.latest_positions(pd.DatetimeIndex(times[:-1]), "origins"))

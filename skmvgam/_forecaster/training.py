@@ -1,0 +1,130 @@
+"""Fit a forecaster: the means, their correction, the margins, and what joins them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skmvgam._estimators.base import fitted_model
+from skmvgam._forecaster.calibration import banded, expected_after_training
+from skmvgam._forecaster.choices import Arguments, Choices
+from skmvgam._forecaster.history import History
+from skmvgam._forecaster.joining import AlongLeads, fit_dependence
+from skmvgam._forecaster.ledger import Ledger
+from skmvgam._forecaster.mean import AdditiveMean
+from skmvgam._forecaster.mean_fit import MeanSetting, fit_mean
+from skmvgam._forecaster.model import ForecastModel, joint_law
+from skmvgam._forecaster.rehearsal import Rehearsal
+from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_margin, spread_columns
+from skmvgam._model.core.problem import Control
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.parallel import run_tasks
+from skmvgam._utils.silence import ignoring_warnings
+
+_N_FOLDS = 5
+# The rows are dealt to the folds in stretches of this many paces, which outlast most errors.
+_FOLD_STRETCH = 14
+
+
+class Trained(NamedTuple):
+    model: ForecastModel
+    ledger: Ledger
+    formulas: dict[str, Any]
+    notes: list[str]
+
+
+def _quietly(shared: tuple[Callable[[Any, Any], Any], Any], task: Any) -> Any:
+    """Run a fit without its warnings. Those that concern the user are read from its notes."""
+    function, argument = shared
+    with ignoring_warnings(UserWarning):
+        return function(argument, task)
+
+
+def _for_each_series(
+    function: Callable[[Any, Any], Any], shared: Any, tasks: list[Any], control: Control, label: str
+) -> list[Any]:
+    progress = control.progress(label)
+    return run_tasks(_quietly, (function, shared), tasks, n_jobs=control.n_jobs, progress=progress)
+
+
+def _folds(history: History) -> Array:
+    n_stretches = max(round(len(history) / (_FOLD_STRETCH * history.rhythm.pace)), _N_FOLDS)
+    return np.arange(len(history)) * n_stretches // len(history) % _N_FOLDS
+
+
+def _fit_errors(
+    history: History, choices: Choices, rehearsal: Rehearsal, control: Control
+) -> ForecastModel:
+    """Fit the margins, then the copula across the series, and then the paths along the leads."""
+    names = history.names
+    calendar = history.calendar
+    outlook, outcomes = rehearsal.scattered()
+    columns = spread_columns(outlook, names, calendar.names["lead"])
+    standardised = Standardised.of(outlook, outcomes)
+    tasks = [
+        SpreadTask(
+            series.name,
+            standardised.series(j),
+            choices.families[j],
+            series.variance,
+            series.near_bounds,
+        )
+        for j, series in enumerate(choices.series)
+    ]
+    margins = _for_each_series(fit_margin, columns, tasks, control, "Margins")
+    spread = Spread(names, calendar.names["lead"], tuple(margins))
+
+    scores = spread.scores(outlook, outcomes)
+    sides = outlook.transform.sides(outcomes)
+    n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.horizon
+    in_training = expected_after_training(banded(scores, sides, np.arange(len(scores))), n_horizons)
+    copula = fit_dependence(columns, scores, sides, names, choices.dependence, control)
+
+    outlook, outcomes, seasons = rehearsal.whole_horizons()
+    law = joint_law(spread, copula, outlook)
+    n_seasons = calendar.cycle if calendar.is_within_days else 1
+    along_leads = AlongLeads.fit(law, outcomes, outlook.leads, seasons, n_seasons)
+    return ForecastModel(
+        horizon=history.horizon,
+        centre=rehearsal.centre,
+        spread=spread,
+        in_training=in_training,
+        copula=copula,
+        along_leads=along_leads,
+    )
+
+
+def _formula_notes(model: ForecastModel, choices: Choices) -> list[str]:
+    """Return what the fits have to say of the formulas that the user wrote."""
+    notes: list[str] = []
+    for series, mean, margin in zip(
+        choices.series, model.centre.means, model.spread.margins, strict=True
+    ):
+        if series.has_own_mean and isinstance(mean, AdditiveMean):
+            notes += mean.fit.notes
+        if series.has_own_variance:
+            notes += fitted_model(margin).model.notes()
+    if choices.has_own_dependence:
+        notes += [note for fit in model.copula.fits for note in fit.notes]
+    return notes
+
+
+def train(history: History, arguments: Arguments, control: Control) -> Trained:
+    choices = Choices(history, arguments)
+    used = choices.used_covariates()
+    folds = _folds(history)
+    setting = MeanSetting(folds, history.calendar.names, history.horizon)
+    tasks = [series.mean_task() for series in choices.series]
+    means = _for_each_series(fit_mean, setting, tasks, control, "Means")
+    rehearsal = Rehearsal(history, folds, means, choices.transforms, used)
+    centre, ledger = rehearsal.handed_over()
+    model = replace(_fit_errors(history, choices, rehearsal, control), centre=centre)
+
+    notes = [
+        *history.notes,
+        *history.shortness_notes(),
+        *history.gap_notes(used),
+        *_formula_notes(model, choices),
+    ]
+    return Trained(model, model.settled(ledger), choices.formulas(), list(dict.fromkeys(notes)))

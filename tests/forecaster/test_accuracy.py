@@ -1,0 +1,86 @@
+"""On simulated tables of every step, it beats the last cycle, with honest intervals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from skmvgam import Forecaster
+from tests.forecaster.tables import LEVELS, demand
+
+pytestmark = pytest.mark.slow
+
+
+def replayed(X, y, n_train, horizon, cycle, **arguments):
+    """Return the absolute error over that of repeating the last cycle, and the 90% coverage."""
+    model = Forecaster(horizon, **arguments).fit(X[:n_train], y[:n_train])
+    lower, median, upper = model.replay(X[n_train:], y[n_train:]).quantile(LEVELS)
+    values = y.to_numpy()
+    rows = np.arange(n_train, len(y))
+    last_cycle = values[rows - cycle * ((rows - n_train) % horizon // cycle + 1)]
+    ratio = np.abs(median - values[rows]).mean() / np.abs(last_cycle - values[rows]).mean()
+    return ratio, ((lower <= values[rows]) & (values[rows] <= upper)).mean()
+
+
+@pytest.mark.parametrize(
+    ("step", "n_train", "n_test", "horizon", "cycle", "d"),
+    [
+        ("h", 672, 672, 24, 24, 2),
+        ("h", 672, 672, 24, 24, 1),
+        ("15min", 2688, 1344, 48, 96, 1),
+        ("D", 730, 210, 14, 7, 2),
+        ("B", 500, 200, 5, 5, 2),
+        ("MS", 120, 48, 12, 12, 3),
+        ("ME", 50, 36, 6, 12, 3),
+    ],
+)
+@pytest.mark.parametrize("n_covariates", [0, 3])
+def test_it_beats_the_last_cycle(step, n_train, n_test, horizon, cycle, d, n_covariates):
+    results = []
+    for seed in range(4):
+        X, y = demand(n_train + n_test, step, d, seed)
+        results.append(replayed(X.iloc[:, :n_covariates], y, n_train, horizon, cycle))
+    ratio, coverage = np.mean(results, axis=0)
+    assert ratio < 0.9 and 0.84 < coverage < 0.96
+
+
+def test_growth_in_proportion_gets_a_warp():
+    _, y = demand(144, "MS", 1)
+    months = np.arange(144)[:, None]
+    y = y * np.exp(0.015 * months + 0.3 * np.sin(months * np.pi / 6))
+    assert "a warp by the power" in str(Forecaster(12).fit(None, y[:120]).summary())
+    assert replayed(y[[]], y, 120, 12, 12)[0] < 0.9
+
+
+@pytest.mark.parametrize("rate", [0.3, 8])
+def test_counts_have_the_right_chance_of_zero(rate):
+    X, level = demand(900, "D")
+    counts = np.random.default_rng(0).poisson(rate * np.exp((level - level.mean()) / 10))
+    y = pd.DataFrame(counts, level.index)
+    replay = Forecaster(7, bounds=(0, None)).fit(X[:600], y[:600]).replay(X[600:], y[600:])
+    assert replay.quantile(1e-6).min() >= 0
+    assert replay.marginal_cdf(0).mean() == pytest.approx((counts[600:] == 0).mean(), abs=0.06)
+    assert replay.mean().mean() == pytest.approx(counts[600:].mean(), rel=0.15)
+
+
+def test_sums_and_totals_are_covered():
+    X, y = demand(24 * 200, d=3)
+    n_train = 24 * 80
+    model = Forecaster(12).fit(X[:n_train], y[:n_train])
+    inside = []
+    for end in range(n_train, len(y) - 12, 29):
+        rows = slice(end, end + 12)
+        model.update(X[end - 29 : end], y[end - 29 : end])
+        draws = model.predict_paths(X[rows]).sample(300, random_state=end).sum(axis=(1, 2))
+        lower, upper = np.quantile(draws, [0.05, 0.95])
+        inside.append(lower < y[rows].sum().sum() < upper)
+    assert 0.8 < np.mean(inside) < 0.98
+
+
+def test_the_spread_follows_a_lasting_change():
+    X, y = demand(24 * 150)
+    n_train = 24 * 60
+    y.iloc[n_train:] += 6 * np.random.default_rng(0).normal(size=y[n_train:].shape)
+    replay = Forecaster(12).fit(X[:n_train], y[:n_train]).replay(X[n_train:], y[n_train:])
+    lower, upper = replay[-24 * 40 :].interval(0.9)
+    outcomes = y[-24 * 40 :].to_numpy()
+    assert 0.83 < ((lower < outcomes) & (outcomes < upper)).mean() < 0.96
