@@ -4,6 +4,7 @@ from skmvgam._model.reporting.summary import Summary
 from skmvgam.inspection._adaptation import adaptation
 from skmvgam.inspection._ale import ale
 from skmvgam.inspection._calibration import calibration, quantile_residuals
+from skmvgam.inspection._decompose import decompose
 from skmvgam.inspection._explain import explain
 from skmvgam.inspection._output_regressor import OutputRegressor
 from skmvgam.inspection._terms import partial_effect, term_contributions
@@ -14,6 +15,7 @@ __all__ = [
     "adaptation",
     "ale",
     "calibration",
+    "decompose",
     "explain",
     "partial_effect",
     "quantile_residuals",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._compose.stages import FittedPipeline
+from skmvgam._forecaster.composition import forecaster_in
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.parameters import check_between, check_integer, is_integer, random_generator
@@ -17,6 +18,7 @@ from skmvgam._utils.parallel import blas_threads
 from skmvgam.inspection._ale_grid import AleGrid
 from skmvgam.inspection._bands import with_bands
 from skmvgam.inspection._local_effects import LocalEffects
+from skmvgam.inspection._of_forecaster import for_lasting_change
 from skmvgam.inspection._outputs import Output
 
 # Every posterior draw needs a new forecast of the moved rows, so few of them are used.
@@ -107,7 +109,8 @@ def ale(
     Parameters
     ----------
     model : fitted estimator
-        A skmvgam estimator, alone or inside pipelines and searches.
+        A skmvgam estimator, alone or inside pipelines and searches. Of a `~skmvgam.Forecaster` it
+        takes the means, under a lasting change: the feature's running means move with it.
     X : DataFrame or array-like of shape (n, n_features)
         The rows to average over, usually the training rows.
     feature : str or int
@@ -147,6 +150,8 @@ def ale(
     check_integer("bins", bins, 1)
     check_integer("n_draws", n_draws, 2)
     check_between("level", level, 0, 1)
+    if forecaster_in(model) is not None:
+        model, X = for_lasting_change(model, X, feature, output)
     pipeline = FittedPipeline(model)
     output = Output.read(output, pipeline.names)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._compose.stages import FittedPipeline, LocatedPredictor
+from skmvgam._forecaster.composition import forecaster_in
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.parameters import check_between, check_integer
@@ -19,6 +20,7 @@ from skmvgam._terms.formula.syntax import FormulaError
 from skmvgam._terms.formula.terms import BoundTerm
 from skmvgam._utils.arrays import Array
 from skmvgam.inspection._bands import with_bands
+from skmvgam.inspection._of_forecaster import models_of_series
 
 # The default number of grid points along each variable falls, so that the grid stays small.
 _CURVE_POINTS = 100  # for one variable
@@ -65,6 +67,21 @@ def _matching_predictors(
         if response in (None, key.response)
         and parameter in (None, key.parameter.name)
         and predecessor in (None, key.predecessor)
+    }
+
+
+def _predictors_of_series(
+    model: Any, response: Any, parameter: str | None
+) -> dict[Key, LocatedPredictor]:
+    """Return a forecaster's predictors of one series, with this parameter. None matches any."""
+    predictors: dict[Key, LocatedPredictor] = {}
+    # The margin has a mean too, which is zero, so the true one is put over it.
+    for estimator in reversed(models_of_series(model, response)):
+        predictors |= FittedPipeline(estimator).predictors
+    if parameter is not None:
+        position_of(parameter, [key.parameter.name for key in predictors], what="parameter")
+    return {
+        key: each for key, each in predictors.items() if parameter in (None, key.parameter.name)
     }
 
 
@@ -241,8 +258,10 @@ def partial_effect(
     ['x', 'effect', 'se', 'lower', 'upper']
     """
     check_between("level", level, 0, 1)
-    pipeline = FittedPipeline(model)
-    predictors = _matching_predictors(pipeline, response, parameter, predecessor)
+    if forecaster_in(model) is None:
+        predictors = _matching_predictors(FittedPipeline(model), response, parameter, predecessor)
+    else:
+        predictors = _predictors_of_series(model, response, parameter)
     bound, key, fit, coefs = _find_term(predictors, term)
     if n_points is None:
         n_points = _default_n_points(bound)

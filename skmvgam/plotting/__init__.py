@@ -3,6 +3,7 @@
 from skmvgam.plotting._diagnostics import plot_loss, plot_pit, plot_qq, plot_score_differences
 from skmvgam.plotting._effects import plot_ale, plot_term
 from skmvgam.plotting._fans import plot_fan, plot_paths
+from skmvgam.plotting._forecaster import plot_by_lead, plot_decomposition, plot_forecast
 from skmvgam.plotting._forecasts import plot_correlation, plot_network
 from skmvgam.plotting._selection import plot_boosting_path, plot_n_effects, plot_selected_effects
 from skmvgam.plotting._tracking import plot_adaptation
@@ -11,8 +12,11 @@ __all__ = [
     "plot_adaptation",
     "plot_ale",
     "plot_boosting_path",
+    "plot_by_lead",
     "plot_correlation",
+    "plot_decomposition",
     "plot_fan",
+    "plot_forecast",
     "plot_loss",
     "plot_n_effects",
     "plot_network",

@@ -1,5 +1,7 @@
 """Everything that a user can read from a stored model, as JSON."""
 
+from copy import copy
+
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
@@ -41,6 +43,12 @@ def behaviour_of(model):
         paths = model.link(STANDARD[:5])
         found = {"sum": paths.reduce("sum").cov(), "logpdf": paths.logpdf(Y[:5])}
         return as_json(found | {"autocorrelation_": model.autocorrelation_.to_numpy()})
+    if isinstance(model, skmvgam.Forecaster):
+        later = X[list(model.feature_names_in_)][200:]
+        model = copy(model).update(later[:-3], Y[model.responses_][200:-3])
+        paths = model.predict_paths(later[-3:])
+        found = {"quantiles": paths.rows.quantile([0.1, 0.9]), "logpdf": paths.logpdf(Y)}
+        return as_json(found | {"parts": inspection.decompose(model, later[-3:]).to_numpy()})
     last = model[-1] if isinstance(model, skmvgam.Pipeline) else model
     summary = last.summary()
     later = X.index[-1] - X.index[0] + pd.Timedelta("1D")  # than any row that was absorbed

@@ -54,6 +54,7 @@ def models():
         "joint": make("mcd", joint=True),
         "copula": make("copula", marginal="shash-gpd", tail_probability=0.1, dependence="x"),
         "gaussian_margins": make("copula", marginal="gaussian"),
+        "johnson": make("copula", marginal="johnson", warp={"b": "sqrt"}),
         "few_tail_points": make("copula", marginal="shash-gpd", tail_probability=0.035),
         "bounded": make(
             "copula",
@@ -106,6 +107,19 @@ def along_time():
     return skmvgam.TemporalCopula().fit(STANDARD, errors)
 
 
+def forecasters():
+    """With a bound and a factor; and with a regressor as the mean."""
+    covariates = X[["x", "g"]]
+    regressor = skmvgam.make_pipeline(skmvgam.MeanGAMRegressor("x"))
+    bounded = skmvgam.Forecaster(3, mean="x + g", bounds={"b": (None, 100)})
+    return {
+        "forecaster": bounded.fit(covariates[:200], Y[["a", "b"]][:200]),
+        "forecaster_of_regressor": skmvgam.Forecaster(3, mean=regressor).fit(
+            X[["x"]][:200], Y["a"][:200]
+        ),
+    }
+
+
 def fitted(name):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(too few tail points|rows that validate)")
@@ -118,6 +132,8 @@ if __name__ == "__main__":
     for name in models():
         skmvgam.save(fitted(name), folder / f"{name}.skmvgam")
     skmvgam.save(along_time(), folder / "along_time.skmvgam")
+    for name, model in forecasters().items():
+        skmvgam.save(model, folder / f"{name}.skmvgam")
     write(folder / "schema.json", schemas())
     files = sorted(folder.glob("*.skmvgam"))
     write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})

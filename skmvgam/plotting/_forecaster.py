@@ -1,0 +1,231 @@
+"""A forecaster's fan, its reasons, and its scores against the lead."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam import metrics
+from skmvgam._compose.base import predict_dist
+from skmvgam._distributions.public.labels import groups_of
+from skmvgam._distributions.public.paths import as_rows
+from skmvgam._forecaster.composition import reach_forecaster
+from skmvgam._input.names import listing, position_of
+from skmvgam._input.parameters import check_integer
+from skmvgam._utils.arrays import Array
+from skmvgam.plotting._fans import plot_fan
+from skmvgam.plotting._style import (
+    GREY,
+    Axes,
+    as_label,
+    axes_or_new,
+    line_style,
+    reference_line,
+    side_legend,
+    time_axis,
+)
+
+_FIGURE_SIZE = (9, 4)  # in inches
+_HORIZONS_SHOWN = 3
+_SCORES: dict[str, Callable[..., Any]] = {
+    "crps": metrics.crps,
+    "log_score": metrics.log_score,
+    "coverage": metrics.coverage,
+}
+# Leads are given in the longest unit of which the last has at least this many.
+_LEAD_UNITS = {"days": "1D", "hours": "1h", "minutes": "1min", "seconds": "1s"}
+_UNITS_IN_LEAD = 3
+
+
+def plot_forecast(
+    model: Any,
+    X: Any = None,
+    series: Any = None,
+    *,
+    y: Any = None,
+    history: int | None = None,
+    levels: Sequence[float] = (0.5, 0.9, 0.99),
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Draw a forecaster's recent outcomes, and the fan of its forecast.
+
+    Parameters
+    ----------
+    model : fitted Forecaster
+        Alone, or inside pipelines and searches.
+    X : DataFrame or array-like of shape (n, n_features), default=None
+        The rows to forecast, as in `~skmvgam.Forecaster.predict_dist`.
+    series : str, default=None
+        The series to draw; by default the first.
+    y : DataFrame or array-like of shape (n,) or (n, d), default=None
+        Outcomes of the forecast's rows, to draw as points.
+    history : int, default=None
+        How many steps before the forecast to draw, of those that the model keeps. By default it is
+        three horizons.
+    levels : list of float, default=(0.5, 0.9, 0.99)
+        The intervals' probabilities.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam import Forecaster
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.plotting import plot_forecast
+    >>> data = make_net_demand(n_days=20, n_regions=1, random_state=0)
+    >>> plot_forecast(Forecaster("12h").fit(None, data.y)).get_ylabel()
+    'R01'
+    """
+    operation, _ = reach_forecaster(model, None, "plot_forecast")
+    names = operation.layout.names
+    j = 0 if series is None else position_of(series, names, "series")
+    history = _HORIZONS_SHOWN * operation.model.horizon if history is None else history
+    check_integer("history", history, 1)
+    dist = predict_dist(model, X)
+    ax = plot_fan(dist, names[j], y=y, levels=levels, ax=ax)
+
+    ledger = operation.ledger
+    positions = np.arange(max(ledger.last + 1 - history, ledger.start), ledger.last + 1)
+    labels = operation.timetable.labels(positions)
+    if operation.timetable.step is None and dist.index.dtype.kind in "iu":
+        # Rows without times are numbered as the forecast's own are.
+        labels += dist.index[0] - ledger.last - 1
+    x = time_axis(ax, labels)
+    outcomes = ledger.outcomes[positions - ledger.start, j]
+    ax.plot(x, outcomes, ".-", color="black", linewidth=1, ms=2, label="Known")
+    ax.axvline(x[-1], color=GREY, linewidth=0.6)
+    side_legend(ax)
+    return ax
+
+
+def plot_decomposition(
+    parts: pd.DataFrame, series: Any = None, *, ax: "Axes | None" = None
+) -> Axes:
+    """Draw what each part of a forecast adds to its level, and their sum.
+
+    Parameters
+    ----------
+    parts : DataFrame
+        The result of `~skmvgam.inspection.decompose`.
+    series : str, default=None
+        The series to draw; not needed if there is only one.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam import Forecaster
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.inspection import decompose
+    >>> from skmvgam.plotting import plot_decomposition
+    >>> data = make_net_demand(n_days=20, n_regions=1, random_state=0)
+    >>> parts = decompose(Forecaster("12h").fit(None, data.y))
+    >>> plot_decomposition(parts, "R01").get_title()
+    'R01'
+    """
+    if not isinstance(parts, pd.DataFrame) or parts.columns.names != ["series", "part"]:
+        raise TypeError("plot_decomposition takes the result of inspection.decompose.")
+    names = list(parts.columns.unique("series"))
+    if series is None and len(names) > 1:
+        raise ValueError(f"Name the series to draw: one of {listing(names)}.")
+    name = names[0 if series is None else position_of(series, names, "series")]
+    own = parts[name].sort_index()
+    level = own.pop("level").mean()
+
+    ax = axes_or_new(ax, _FIGURE_SIZE)
+    x = time_axis(ax, own.index)
+    marker = "o" if len(x) == 1 else None
+    for number, (part, values) in enumerate(own.items()):
+        ax.plot(x, values, label=as_label(part), linewidth=1.2, marker=marker, **line_style(number))
+    ax.plot(x, own.sum(axis=1), color=GREY, linewidth=3, marker=marker, label="All parts", zorder=1)
+    reference_line(ax)
+    ax.set_title(as_label(name))
+    ax.set_ylabel(f"Added to the level, {level:.5g}")
+    side_legend(ax)
+    return ax
+
+
+def _lead_axis(leads: pd.Index) -> tuple[Array, str]:
+    """Return the leads as numbers, and the label of their axis."""
+    if not isinstance(leads, pd.TimedeltaIndex):
+        return leads.to_numpy(), "Lead (rows)"
+    fitting = (
+        unit
+        for unit, size in _LEAD_UNITS.items()
+        if leads.max() >= _UNITS_IN_LEAD * pd.Timedelta(size)
+    )
+    unit = next(fitting, "seconds")
+    return np.asarray(leads / pd.Timedelta(_LEAD_UNITS[unit])), f"Lead ({unit})"
+
+
+def plot_by_lead(
+    y: Any,
+    dist: Any,
+    score: str | Callable[..., Any] = "crps",
+    *,
+    level: float = 0.9,
+    ax: "Axes | None" = None,
+) -> Axes:
+    """Draw the mean score, or the coverage, of replays or backtests against the lead.
+
+    Parameters
+    ----------
+    y : DataFrame or array-like of shape (n, d)
+        The outcomes. A frame's rows and columns are matched by label, and NaN is left out.
+    dist : JointDistribution or dict
+        A forecast whose rows have an ``origin``, or ``{name: forecast}``.
+    score : {"crps", "log_score", "coverage"} or callable, default="crps"
+        What to draw. A function is ``f(y, dist, per_row=True)``.
+    level : float, default=0.9
+        The probability in the intervals whose coverage is drawn.
+    ax : matplotlib Axes, default=None
+        Where to draw; by default a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+
+    Examples
+    --------
+    >>> from skmvgam import Forecaster
+    >>> from skmvgam.datasets import make_net_demand
+    >>> from skmvgam.plotting import plot_by_lead
+    >>> y = make_net_demand(n_days=25, n_regions=1, random_state=0).y
+    >>> replay = Forecaster("12h").fit(None, y[:-240]).replay(None, y[-240:])
+    >>> plot_by_lead(y, replay, "coverage").get_xlabel()
+    'Lead (hours)'
+    """
+    options: dict[str, Any] = {}
+    if isinstance(score, str):
+        position_of(score, list(_SCORES), "score")
+        options = {"missing": "drop"} | ({"level": level} if score == "coverage" else {})
+        score = _SCORES[score]
+    forecasts = dist if isinstance(dist, Mapping) else {"Forecast": dist}
+    by_lead = {}
+    for name, each in forecasts.items():
+        rows = as_rows(each, "plot_by_lead")
+        groups, leads = groups_of(rows, "lead")
+        scores = pd.Series(score(y, rows, per_row=True, **options))
+        by_lead[name] = pd.Series([scores.iloc[group].mean() for group in groups], leads)
+
+    table = pd.DataFrame(by_lead).sort_index()
+    x, label = _lead_axis(table.index)
+    ax = axes_or_new(ax)
+    for number, (name, values) in enumerate(table.items()):
+        ax.plot(x, values, marker=".", label=as_label(name), **line_style(number))
+    ax.set_xlabel(label)
+    ax.set_ylabel(as_label(getattr(score, "__name__", "score")))
+    if score is metrics.coverage:
+        reference_line(ax, level)
+    if isinstance(dist, Mapping):
+        side_legend(ax)
+    return ax
