@@ -62,6 +62,13 @@ def test_regional_forecast_beats_a_constant_covariance(tmp_path):
 
 
 @pytest.mark.shared
+def test_a_raw_table_is_plotted_in_under_ten_lines(tmp_path):
+    run("raw_table.py", tmp_path)
+    assert (tmp_path / "forecast.png").exists()
+    assert len((ROOT / "examples" / "raw_table.py").read_text("utf-8").splitlines()) < 10
+
+
+@pytest.mark.shared
 def test_explain_us14(tmp_path):
     assert "+5 °C" in run("explain_us14.py", tmp_path)
     assert len(list(tmp_path.rglob("*.png"))) == 3
