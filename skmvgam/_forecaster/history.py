@@ -51,7 +51,7 @@ def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
         )
 
 
-def _timetable_and_positions(y: Wide, has_outcome: Array) -> tuple[Timetable, Array]:
+def _timetable_and_positions(y: Wide, has_outcome: Array, tz: Any) -> tuple[Timetable, Array]:
     """Return the timetable, which starts at the first outcome, and the positions of y's rows."""
     if y.times is None:
         return Timetable(None), np.arange(len(has_outcome)) - has_outcome.argmax()
@@ -61,7 +61,7 @@ def _timetable_and_positions(y: Wide, has_outcome: Array) -> tuple[Timetable, Ar
             f"y has only {len(known)} distinct time(s), and needs {FEWEST_OUTCOMES}. If it "
             "is a long table, name the column of its series with series=."
         )
-    timetable = Timetable.of(y.times[y.times >= known[0]])
+    timetable = Timetable.of(y.times[y.times >= known[0]], tz)
     assert timetable.step is not None
     check_no_stray(known, timetable.step)
     positions = timetable.positions(y.times, "y")
@@ -105,7 +105,7 @@ class History:
         _check_outcomes(values, names)
         notes = clash_notes(values, y, "y")
         has_outcome = any_observed(values)
-        timetable, positions = _timetable_and_positions(y, has_outcome)
+        timetable, positions = _timetable_and_positions(y, has_outcome, tz)
         n_rows = int(positions[has_outcome].max()) + 1
         outcomes = _laid_out(values, positions, n_rows)
         _check_outcomes(outcomes, names)

@@ -75,10 +75,7 @@ class AlongLeads:
             n_seasons = 1
         seasons = seasons % n_seasons
         features = features_of(law, follows)
-        # Small correlations at far leads add up in a horizon's total, so none is dropped.
-        persistence = estimate_persistence(
-            normals, features, seasons, follows, n_seasons, least_far=0
-        )
+        persistence = estimate_persistence(normals, features, seasons, follows, n_seasons, n_leads)
         return cls(persistence)
 
     @classmethod

@@ -9,7 +9,15 @@ import pandas as pd
 from skmvgam._input.columns import is_date_text
 from skmvgam._input.time.durations import Duration, read_length
 from skmvgam._input.time.frequencies import is_frequency, read_frequency, shift
-from skmvgam._input.time.stamps import DAY, as_times, check_same_kind, microseconds
+from skmvgam._input.time.stamps import (
+    DAY,
+    as_times,
+    check_same_kind,
+    check_zone,
+    in_zone,
+    microseconds,
+    zone_name,
+)
 from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
@@ -30,24 +38,26 @@ class Timetable:
     step: Step | None
     #: Where position zero lies on the step's axis.
     anchor: float = 0.0
-    #: The name and the resolution of the user's times.
+    #: The name, the zone and the resolution of the user's times.
     name: str | None = None
+    zone: str | None = None
     unit: str = "us"
 
     def _check_stored(self) -> None:
         require(self.unit in _UNITS, "the unit is unknown")
+        pd.Timestamp(0, tz=self.zone)
 
     @classmethod
-    def of(cls, times: pd.DatetimeIndex | None) -> Self:
-        if times is None:
-            return cls(None)
-        step = Step.of(times)
+    def of(cls, times: pd.DatetimeIndex, tz: str | None) -> Self:
+        """Days and months are those of the clock in ``tz``, whatever zone the times are kept in."""
+        check_zone(tz)
+        step = Step.of(times if tz is None or times.tz is None else times.tz_convert(tz))
         axis = np.sort(step.axis(times))
         # The usual place within a step decides, since the first row may be a stray one.
         offsets = (axis - axis[0] + step.size / 2) % step.size - step.size / 2
         anchor = axis[0] + np.quantile(offsets, 0.5, method="lower")
         name = None if times.name is None else str(times.name)
-        return cls(step, float(anchor), name, times.unit)
+        return cls(step, float(anchor), name, zone_name(times.tz), times.unit)
 
     def _steps_from_anchor(self, times: pd.DatetimeIndex, what: str) -> Array:
         if self.step is None:
@@ -92,7 +102,8 @@ class Timetable:
         """Return the times of the positions, or without times the positions themselves."""
         if self.step is None:
             return pd.Index(positions)
-        return self.step.times(self._axis(positions)).as_unit(self.unit).rename(self.name)
+        times = self.step.times(self._axis(positions)).as_unit(self.unit).rename(self.name)
+        return times if self.zone is None else times.tz_convert(self.zone)
 
     def label(self, position: int) -> Any:
         return self.labels(np.array([position]))[0]
@@ -138,14 +149,14 @@ class Timetable:
             return self._every(given, first, last)
         times = as_times(given, "origins")
         if times.tz is None and self.step.zone is not None:
-            times = times.tz_localize(self.step.zone)
+            times = in_zone(times, self.zone)
         return np.unique(self.latest_positions(times, "origins"))
 
     def _every(self, given: Any, first: int, last: int) -> Array:
         """Return ``first``, and the positions that are whole periods after it."""
         frequency = read_frequency("origins", given, anchored=False)
-        start, end = self.labels(np.array([first, last]))
         assert self.step is not None
+        start, end = self.step.times(self._axis(np.array([first, last])))
         if isinstance(frequency, Duration):
             n_steps = self.step.count(frequency)
             if n_steps <= 1 or self.step.is_monthly or not (frequency.days or frequency.months):

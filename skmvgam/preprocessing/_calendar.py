@@ -19,7 +19,7 @@ from skmvgam._input.frames import (
 )
 from skmvgam._input.parameters import check_choice
 from skmvgam._input.time.finding import read_times, warn_of_other_times
-from skmvgam._input.time.stamps import in_zone, local_clock, read_timestamp, zone_name
+from skmvgam._input.time.stamps import check_zone, in_zone, local_clock, read_timestamp, zone_name
 from skmvgam._input.time.steps import MONTH_END, Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, require, stored
@@ -125,14 +125,10 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         times = read_times(X, self.time, need_zone=zone is None)
         if not len(times):
             raise ValueError("X has no rows.")
-        try:
-            if times.tz is None:
-                times = in_zone(times, self.naive_tz)
-            pd.Timestamp(0, tz=zone)
-        except (KeyError, ValueError) as error:
-            raise ValueError(
-                f"Unknown time zone: {error}. Use a name such as 'Europe/Paris'."
-            ) from None
+        check_zone(zone)
+        if times.tz is None:
+            check_zone(self.naive_tz)
+            times = in_zone(times, self.naive_tz)
         return times if times.tz is None or zone is None else times.tz_convert(zone)
 
     def _listed_holidays(self, year: int, zone: str | None) -> list[str]:

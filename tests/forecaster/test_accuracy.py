@@ -77,10 +77,18 @@ def test_sums_and_totals_are_covered():
 
 
 def test_the_spread_follows_a_lasting_change():
-    X, y = demand(24 * 150)
+    """Errors grow fourfold. It catches up in weeks, is then rather wide, and settles in months."""
+    X, y = demand(24 * 210)
     n_train = 24 * 60
     y.iloc[n_train:] += 6 * np.random.default_rng(0).normal(size=y[n_train:].shape)
     replay = Forecaster(12).fit(X[:n_train], y[:n_train]).replay(X[n_train:], y[n_train:])
-    lower, upper = replay[-24 * 40 :].interval(0.9)
-    outcomes = y[-24 * 40 :].to_numpy()
-    assert 0.83 < ((lower < outcomes) & (outcomes < upper)).mean() < 0.96
+    lower, upper = replay.interval(0.9)
+    inside = (lower < y[n_train:]) & (y[n_train:] < upper)
+    by_month = inside.to_numpy().reshape(5, -1).mean(axis=1)
+    assert by_month[1:].min() > 0.83 and by_month[-1] < 0.96
+
+
+def test_a_steady_trend_is_carried_on():
+    line = np.arange(112.0) + 0.3 * np.random.default_rng(0).normal(size=112)
+    y = pd.Series(line, pd.date_range("2000", periods=112, freq="MS"))
+    np.testing.assert_allclose(Forecaster(12).fit(None, y[:100]).predict(), y[100:], atol=3)

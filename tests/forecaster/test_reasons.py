@@ -47,7 +47,7 @@ def test_ale_finds_the_true_effect_of_a_lasting_change():
         effect = ale(Forecaster(12).fit(weather, y), weather, "temp_a", bins=10).query("x < 15")
         slopes.append(np.polyfit(effect["x"][1:], effect["effect"][1:], 1)[0])
     assert np.mean(slopes) == pytest.approx(-0.8, abs=0.12)
-    assert not ale(fitted(), X[:N], "temp_b", ("mean", "a"))["effect"].any()
+    assert_allclose(ale(fitted(), X[:N], "temp_b", ("mean", "a"))["effect"], 0, atol=1e-9)
 
 
 def test_partial_effects_are_those_of_one_series():

@@ -166,3 +166,11 @@ def test_a_short_history_warns_and_says_how_much_it_needs(capsys):
         model = Forecaster(6, verbose=1).fit(None, Y[:30])
     assert np.isfinite(model.predict_paths().sample(2)).all()
     assert "Means" in capsys.readouterr().err
+
+
+def test_days_that_are_kept_in_utc_follow_the_local_clock():
+    _, y = demand(235, "D", tz="Europe/Berlin")
+    local = Forecaster(14).fit(None, y)
+    in_utc = Forecaster(14, tz="Europe/Berlin").fit(None, y.tz_convert("UTC"))
+    assert in_utc.future().equals(local.future().tz_convert("UTC"))
+    assert_allclose(in_utc.predict(), local.predict())

@@ -25,6 +25,8 @@ _POOLING = 500.0
 # The penalty of a feature that is always zero, relative to errors of size one.
 _LEAST_PENALTY = 1e-9
 _N_REWEIGHTINGS = 2
+# On few rows, a weak penalty is chosen only if it cuts the squared error by this factor.
+_HANDICAP = 2
 # Multiples of these irrational numbers, less their whole parts, spread evenly between 0 and 1.
 _IRRATIONALS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1)
 
@@ -129,25 +131,23 @@ def _known_mean(values: Array, is_known: Array) -> Array:
     return np.where(means > _LEAST_PENALTY, means, 1.0)
 
 
-def _penalties_for(n_independent: float, n_features: int) -> list[float]:
-    """With few independent rows a weak penalty could win by chance, and so is not tried."""
-    enough = [each for each in _PENALTIES if each * n_independent >= n_features**2]
-    return enough or [_PENALTIES[-1]]
-
-
 def _held_out_fit(
-    by_fold: Array, penalties: list[float], priors: Array
+    by_fold: Array, least_penalty: float, priors: Array
 ) -> tuple[float, Array, Array]:
-    """Return the penalty and the prior that best forecast the folds left out, and their fits."""
+    """Return the penalty and the prior that best forecast the folds left out, and their fits.
+
+    A penalty below ``least_penalty`` could win by chance, and so must win by far.
+    """
     without = by_fold.sum(axis=0) - by_fold
     candidates = []
     losses = []
-    for penalty, prior in product(penalties, priors):
+    for penalty, prior in product(_PENALTIES, priors):
         coefficients = coefficients_of(without, penalty, prior)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
         minus_one = np.full((*coefficients.shape[:-1], 1), -1.0)
         contrast = np.concatenate([coefficients, minus_one], axis=-1)
-        losses.append(np.vdot(contrast, by_fold @ contrast[..., None]))
+        loss = np.vdot(contrast, by_fold @ contrast[..., None])
+        losses.append(loss * (_HANDICAP if penalty < least_penalty else 1))
         candidates.append((penalty, prior, coefficients))
     return candidates[np.argmin(losses)]
 
@@ -161,14 +161,17 @@ def fit_knot(
     positions of each fold's rows.
     """
     # The errors of origins that are less than a lead apart overlap.
-    penalties = _penalties_for(is_known.sum() / lead, priors.shape[1])
+    n_independent = max(is_known.sum() / lead, 1)
+    least_penalty = priors.shape[1] ** 2 / n_independent
     rows_by_fold = [rows[:, fold] for fold in folds]
     residuals = residuals_of(rows, priors[0])
     for _ in range(_N_REWEIGHTINGS):
         usual_miss = _known_mean(np.abs(residuals), is_known)
         weights = is_known * recency * robust_weights(residuals, usual_miss)
         by_fold = np.array(list(map(products_of, rows_by_fold, [weights[:, f] for f in folds])))
-        penalty, prior, held_out = _held_out_fit(by_fold, penalties, priors)
+        penalty, prior, held_out = _held_out_fit(
+            by_fold, min(least_penalty, _PENALTIES[-1]), priors
+        )
         for fold, own_rows, coefficients in zip(folds, rows_by_fold, held_out, strict=True):
             residuals[:, fold] = residuals_of(own_rows, coefficients)
 

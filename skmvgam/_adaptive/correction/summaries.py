@@ -232,16 +232,22 @@ class Summaries:
         return features
 
     def priors(self, lead: int) -> Array:
-        """Return two guesses at the coefficients, ``(2, p)``, for a history too short to tell.
+        """Return three guesses at the coefficients, ``(3, p)``, for a history too short to tell.
 
-        Under the first, each band fades at its own half-life. The second is a random walk.
+        Under the first, each band fades at its own half-life. The second is a random walk, and the
+        third goes on along the errors' recent slope.
         """
         no_rows = np.zeros(0, dtype=int)
-        priors = np.zeros((2, self.features(no_rows, no_rows).shape[-1]))
+        priors = np.zeros((3, self.features(no_rows, no_rows).shape[-1]))
         halflives = np.array(self._rhythm.halflives())
-        bands = slice(1, 1 + len(halflives))
-        priors[0, bands] = 0.5 ** (lead / halflives)
-        priors[1, bands] = 1
+        bands = priors[:, 1 : 1 + len(halflives)]
+        bands[0] = 0.5 ** (lead / halflives)
+        bands[1:] = 1
+        # A running mean lags behind a straight line by 1 / (2^(1 / halflife) - 1) steps. So the
+        # second band, over the difference of its two lags, is the slope.
+        fast_lag, slow_lag = 1 / (2 ** (1 / halflives[:2]) - 1)
+        bands[2, 0] = bands[0, 0]
+        bands[2, 1] += (lead + (1 - bands[0, 0]) * fast_lag) / (slow_lag - fast_lag)
         return priors
 
     def usual_size(self, origins: Array) -> Array:

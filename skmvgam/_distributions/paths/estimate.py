@@ -194,25 +194,26 @@ def estimate_persistence(
     seasons: Array,
     follows: Array,
     n_seasons: int,
-    least_far: float = _MIN_FAR_CORRELATION,
+    horizon: int | None = None,
 ) -> Persistence:
     """Return the autoregression fitted to normals ``(n, d)``, with NaN in the rows that have none.
 
     ``features`` are those of `features_of`. ``follows`` flags the rows that are one step after the
-    row before. A far lag is dropped if its correlation is below ``least_far``.
+    row before. If the rows are runs of one ``horizon`` each, the lags try to span it. Small
+    correlations are then kept too, since they add up in the horizon's total.
     """
     n, d = normals.shape
     calendar = _Calendar(seasons, follows, n_seasons)
     effects = _estimate_row_effects(normals, features, calendar)
 
-    lattice = _LatticeFit(normals, calendar, least_far)
+    lattice = _LatticeFit(normals, calendar, least_far=0 if horizon else _MIN_FAR_CORRELATION)
     if effects.slopes.any():
         shifts = effects.shifts(features, seasons)
         lattice.add_lag(_RowShifts(shifts, effects.direction))
     else:
         lattice.add_lag()
 
-    wanted_lags = max(n_seasons + 2, _MIN_LAGS)
+    wanted_lags = horizon or max(n_seasons + 2, _MIN_LAGS)
     affordable_lags = _MAX_STATE_SIZE // d
     estimable_lags = n // _ROWS_PER_LAG
     max_lags = min(wanted_lags, _MAX_LAGS, affordable_lags, estimable_lags)

@@ -37,6 +37,15 @@ def zone_name(zone: Any) -> str | None:
     return f"dateutil/{file[1]}" if file else str(zone)
 
 
+def check_zone(zone: Any) -> None:
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, ValueError) as error:
+        raise ValueError(
+            f"Unknown time zone: {error}. Use a name such as 'Europe/Paris'."
+        ) from None
+
+
 def is_time_dtype(dtype: Any) -> bool:
     return dtype.kind == "M" or isinstance(dtype, pd.PeriodDtype)
 
