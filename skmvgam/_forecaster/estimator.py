@@ -214,7 +214,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         with blas_threads():
             history = History.read(wide_X, wide_y, self.horizon, self.holidays, self.tz)
             trained = train(history, arguments, control)
-            ledger = Operation(trained.model, trained.ledger, layout).with_later_covariates(wide_X)
+            ledger = Operation(trained.model, trained.ledger, layout).with_later_rows(
+                wide_X, wide_y
+            )
         _warn(trained.notes)
 
         self.__dict__.pop("feature_names_in_", None)

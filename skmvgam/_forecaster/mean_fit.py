@@ -34,6 +34,7 @@ from skmvgam._model.mean.composite import for_response
 from skmvgam._solver.least_squares import LeastSquares, refit_without
 from skmvgam._terms.formula.design import design_of, split_design
 from skmvgam._utils.arrays import TINY, Array, row_blocks
+from skmvgam._utils.silence import ignoring_warnings
 
 # Huber's weights fall once a residual is this many times the median one.
 _HUBER = 1.5
@@ -205,7 +206,8 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     estimator = MeanGAMRegressor(task.mean, handle_unknown="ignore")
 
     def fit_to(y: Array) -> tuple[Fit, _Refitter]:
-        estimator.fit(frame, pd.Series(y, name=task.name))
+        with ignoring_warnings(UserWarning):
+            estimator.fit(frame, pd.Series(y, name=task.name))
         fit = fitted_model(estimator).model.fits[0]
         return fit, _Refitter(fit, table, setting.folds[used], n_folds)
 
@@ -262,6 +264,6 @@ def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
 
 
 def fit_mean(setting: MeanSetting, task: MeanTask) -> MeanResult:
-    """Fit one series' mean. The estimators' warnings are the caller's to pass on."""
+    """Fit one series' mean. An additive one gives no warnings, but keeps them as its notes."""
     fit = _fit_additive if isinstance(task.mean, str) else _fit_regressor
     return fit(setting, task)

@@ -47,14 +47,19 @@ class Operation:
     def timetable(self) -> Timetable:
         return self.model.centre.calendar.timetable
 
+    @property
+    def _next(self) -> int:
+        """The position of the next row. Without times, rows that had no outcome count too."""
+        return self.ledger.end if self.timetable.step is None else self.ledger.last + 1
+
     def future(self) -> Array:
         """Return the positions of the next horizon."""
-        return self.ledger.last + 1 + np.arange(self.model.horizon)
+        return self._next + np.arange(self.model.horizon)
 
     def _positions(self, table: Wide, what: str) -> Array:
         """Rows without times are the next ones."""
         if table.times is None:
-            return self.ledger.last + 1 + np.arange(len(table.values))
+            return self._next + np.arange(len(table.values))
         positions = self.timetable.positions(table.times, what)
         if positions.max(initial=0) > self.ledger.last + _MOST_STEPS_AHEAD:
             raise ValueError(f"{what} has the time {table.times.max()}, which is too far ahead.")
@@ -89,13 +94,20 @@ class Operation:
         merged = on_grid(outcomes.values, positions, ledger.start, ledger.outcomes)
         return replace(ledger, outcomes=merged)
 
-    def with_later_covariates(self, X: Wide | None) -> Ledger:
-        """Return the ledger with the training covariates that come after the last outcome."""
-        if X is None or X.times is None:
-            return self.ledger
+    def with_later_rows(self, X: Wide | None, y: Wide) -> Ledger:
+        """Return the ledger with the rows of the training tables that follow the last outcome."""
+        last = self.ledger.last
         covariates, _ = self._given(X, None)
-        assert covariates is not None
-        return self._with_rows(covariates.take(covariates.positions > self.ledger.last), None)
+        end = 0
+        if y.times is None:
+            has_outcome = any_observed(y.values.to_numpy())
+            end = last + 1 + int(has_outcome[::-1].argmax())
+            if covariates is not None:
+                covariates = covariates._replace(positions=np.arange(end - len(has_outcome), end))
+        if covariates is not None:
+            covariates = covariates.take(covariates.positions > last)
+            self._check_no_stray(covariates, after=last)
+        return self._with_rows(covariates, None, end)
 
     def _labels(self, table: Wide | None, rows: Array, positions: Array) -> pd.Index:
         """Return the user's labels for some of a table's rows, or else their positions'."""
@@ -109,17 +121,20 @@ class Operation:
         is_missing = np.isnan(ledger.covariates[np.unique(positions) - ledger.start])
         return missing_notes(is_missing, self.model.centre.covariates.names, rows)
 
-    def _check_no_stray(self, outcomes: Given) -> None:
+    def _check_no_stray(self, given: Given, after: int) -> None:
+        """Refuse a mistyped time among the rows that are newer than the position ``after``."""
         step = self.timetable.step
-        last = self.ledger.last
-        positions = outcomes.positions[any_observed(outcomes.values)]
-        newer = np.unique(positions[positions > last])
+        positions = given.positions[any_observed(given.values)]
+        newer = np.unique(positions[positions > after])
         if step is not None and len(newer):
-            check_no_stray(self.timetable.labels(newer), step, self.timetable.label(last))
+            check_no_stray(self.timetable.labels(newer), step, self.timetable.label(after))
 
     def updated(self, X: Any, y: Any) -> tuple[Ledger, list[str]]:
         """Return the ledger once it has taken these rows, and the warnings to give."""
         covariates, outcomes = self._given(*self.layout.read(X, y))
+        counts_rows = self.timetable.step is None
+        if outcomes is None and counts_rows:
+            raise ValueError("The rows have no times, so an update needs y to say where they are.")
         first_open = self.model.first_open(self.ledger)
         too_old = []
         for given in (covariates, outcomes):
@@ -136,10 +151,14 @@ class Operation:
 
         if covariates is not None:
             covariates = covariates.take(covariates.positions >= first_open)
+        newest = self.ledger.end - 1
         if outcomes is not None:
             outcomes = outcomes.take(outcomes.positions >= first_open)
-            self._check_no_stray(outcomes)
-        ledger = self._with_rows(covariates, outcomes)
+            self._check_no_stray(outcomes, after=self.ledger.last)
+            newest = outcomes.positions.max(initial=newest)
+        if covariates is not None:
+            self._check_no_stray(covariates, after=newest)
+        ledger = self._with_rows(covariates, outcomes, end=newest + 1 if counts_rows else 0)
         if outcomes is not None:
             with_outcomes = outcomes.positions[any_observed(outcomes.values)]
             notes += self._missing_notes(ledger, with_outcomes, "row(s) with outcomes")
@@ -176,7 +195,7 @@ class Operation:
         index = self._labels(X, np.arange(len(targets)), targets)
         issue = self._issue(ledger, np.full(len(targets), ledger.last), targets, index)
 
-        n_beyond = (targets > ledger.last + self.model.horizon).sum()
+        n_beyond = (targets > self.future()[-1]).sum()
         if n_beyond:
             issue.notes.append(
                 f"{n_beyond} row(s) lie beyond the horizon, which ends at "

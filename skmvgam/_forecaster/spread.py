@@ -20,6 +20,7 @@ from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.parser import parse
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
+from skmvgam._utils.silence import ignoring_warnings
 
 #: The columns ``<name>__<series>`` that a formula for the spread may use.
 OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
@@ -69,7 +70,7 @@ class SpreadTask(NamedTuple):
 
 
 def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
-    """Fit the law of one series' standardised errors."""
+    """Fit the law of one series' standardised errors. Its warnings are kept as its notes."""
     errors, *limits = task.standardised
     rows = np.flatnonzero(~np.isnan(errors))
     formulas = [parse(text).resolve(task.name) for text in (task.scale, task.near_bounds)]
@@ -93,7 +94,8 @@ def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
         bounds=tuple(bounds),
         handle_unknown="ignore",
     )
-    return margin.fit(frame, pd.Series(errors[rows], name=task.name))
+    with ignoring_warnings(UserWarning):
+        return margin.fit(frame, pd.Series(errors[rows], name=task.name))
 
 
 @stored("Spread")

@@ -20,7 +20,6 @@ from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_mar
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
-from skmvgam._utils.silence import ignoring_warnings
 
 _N_FOLDS = 5
 # The rows are dealt to the folds in stretches of this many paces, which outlast most errors.
@@ -34,18 +33,11 @@ class Trained(NamedTuple):
     notes: list[str]
 
 
-def _quietly(shared: tuple[Callable[[Any, Any], Any], Any], task: Any) -> Any:
-    """Run a fit without its warnings. Those that concern the user are read from its notes."""
-    function, argument = shared
-    with ignoring_warnings(UserWarning):
-        return function(argument, task)
-
-
 def _for_each_series(
     function: Callable[[Any, Any], Any], shared: Any, tasks: list[Any], control: Control, label: str
 ) -> list[Any]:
     progress = control.progress(label)
-    return run_tasks(_quietly, (function, shared), tasks, n_jobs=control.n_jobs, progress=progress)
+    return run_tasks(function, shared, tasks, n_jobs=control.n_jobs, progress=progress)
 
 
 def _folds(history: History) -> Array:

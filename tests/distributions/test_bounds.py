@@ -277,7 +277,7 @@ def test_backtests_comparisons_and_plots():
         ({"bounds": (0.1, None)}, r"'a' has \d+ outcome.* below its lower"),
         ({"warp": "log"}, r"'a' has \d+ outcome.* zero or negative.*asinh"),
         ({"warp": "logit", "bounds": (0, None)}, "needs both bounds"),
-        ({"warp": "sqrt"}, "warp must be one of"),
+        ({"warp": "cube"}, "warp must be one of"),
         ({"bounds": 0}, r"bounds must be \(lower, upper\)"),
         ({"bounds": (1, 0)}, "must be below"),
         ({"bounds": (np.nan, 1)}, "must be a number"),

@@ -1,5 +1,7 @@
 """Real data, against mgcv and the R packages of the method's authors."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -118,7 +120,10 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     # Fewer draws than the default are quicker, but New York's energy is too near its limit.
     sizes = {"sum": None if name == "new-york" else 1000, "max": 1000}
     pairs = [(y, total.reduce(how, days, n_samples=size)) for how, size in sizes.items()]
-    pairs += [(y.diff(), total.diff()[days[1:] == days[:-1]].rows)]
+    # The US days have gaps between them. The changes from one day to the next are left out.
+    with pytest.warns(UserWarning, match="span a gap") if name == "us14" else nullcontext():
+        ramps = total.diff()
+    pairs += [(y.diff(), ramps[days[1:] == days[:-1]].rows)]
     for pair, limit in zip(pairs, most, strict=True):
         assert metrics.crps(*pair) <= 1.01 * limit and 0.87 <= metrics.coverage(*pair) <= 0.93
 

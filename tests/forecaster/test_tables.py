@@ -174,3 +174,15 @@ def test_days_that_are_kept_in_utc_follow_the_local_clock():
     in_utc = Forecaster(14, tz="Europe/Berlin").fit(None, y.tz_convert("UTC"))
     assert in_utc.future().equals(local.future().tz_convert("UTC"))
     assert_allclose(in_utc.predict(), local.predict())
+
+
+def test_rows_without_times_keep_their_places_after_missing_outcomes():
+    X, y = DAILY_X[["temp_a"]].to_numpy(), DAILY_Y["a"].to_numpy().copy()
+    y[147:150] = y[168:170] = np.nan
+    pieces = Forecaster(5).fit(X[:150], y[:150]).update(X[150:170], y[150:170])
+    assert pieces.last_time_ == 167 and pieces.future()[0] == 170
+    whole = Forecaster(5).fit(X[:147], y[:147]).update(X[147:190], y[147:190])
+    pieces.update(X[170:190], y[170:190])
+    assert_allclose(pieces.predict(X[190:195]), whole.predict(X[190:195]))
+    with pytest.raises(ValueError, match="needs y"):
+        pieces.update(X[190:], None)
