@@ -62,7 +62,8 @@ def results(table, order, time):
 @given(form=st.sampled_from(list(TIMES)), seed=st.integers(0, 9))
 def test_any_library_and_form_of_time(library, form, seed):
     order = np.random.default_rng(seed).permutation(len(X))
-    table = X.reset_index().assign(time=TIMES[form](X.index)).iloc[order].reset_index(drop=True)
+    times = TIMES[form](X.index).to_series(range(len(X)))
+    table = X.reset_index().assign(time=times).iloc[order].reset_index(drop=True)
     splits, found, names = results(in_library(table, library), order, "time")
     usual_splits, usual, usual_names = results(X.iloc[order], order, None)
     np.testing.assert_array_equal(np.concatenate(splits), np.concatenate(usual_splits))
