@@ -10,8 +10,15 @@ from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmvgam._adaptive.tracked_model import final_step, fit_tracked, run_trackers, without_own_times
-from skmvgam._adaptive.tracking.tracker import TRACKABLE, Tracker
+from skmvgam._adaptive.notes import stuck_meter_notes
+from skmvgam._adaptive.tracked_model import (
+    Run,
+    final_step,
+    fit_tracked,
+    run_trackers,
+    without_own_times,
+)
+from skmvgam._adaptive.tracking.base import TRACKABLE, BaseTracker
 from skmvgam._compose.base import Wrapping, wrapped
 from skmvgam._compose.pipeline import summary_of
 from skmvgam._compose.stages import FittedPipeline
@@ -108,11 +115,11 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     n_features_in_: int
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
     _clock: Clock
-    _trackers: tuple[Tracker, ...]  # the last one forecasts
+    _trackers: tuple[BaseTracker, ...]  # the last one forecasts
 
     def _check_stored(self) -> None:
         names = list(FittedPipeline(self.estimator_).names)
-        sizes = {(len(each.staleness.missed), each.pace.n_slots) for each in self._trackers}
+        sizes = {each.shape for each in self._trackers}
         expected = len(names), self._clock.seasons.count
         require(names == self.responses_ and sizes == {expected}, "the responses differ")
 
@@ -172,10 +179,12 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         rows = clock.read(timed, y)
         check_no_stray(rows.times, clock.step)
         ticks = clock.ticks(rows)
-        clock, pace = clock.paced(ticks)
+        clock, cadence = clock.paced(ticks)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
         covariates, responses = without_own_times(model, X, y, self.time, self.issued)
-        trackers, observed = fit_tracked(model, covariates, responses, pace, ticks, track, verbose)
+        trackers, observed = fit_tracked(
+            model, covariates, responses, cadence, ticks, track, verbose
+        )
 
         self.__dict__.pop("feature_names_in_", None)
         if has_names(X) and all(isinstance(label, str) for label in frame.columns):
@@ -201,14 +210,18 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             )
         return read_outcomes(y, names, len(frame), index_of(X), allow_missing=True)
 
-    def _run(
-        self, X: Any, ticks: Ticks, y: Array, label: str | None = None
-    ) -> tuple[tuple[Tracker, ...], Law]:
+    def _run(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Run:
         verbose = self.verbose or final_step(self.estimator_).verbose or len(y) > _LONG_REPLAY
         with blas_threads():
-            return run_trackers(
+            run = run_trackers(
                 self._trackers, self.estimator_, X, ticks, y, label if verbose else None
             )
+        times = ticks.time
+        for note in stuck_meter_notes(
+            self.responses_, y, run.is_stuck, lambda row: self._clock.label(times[row])
+        ):
+            warnings.warn(note, UserWarning, stacklevel=3)
+        return run
 
     def _forecast(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Law:
         if forgotten := int(self._trackers[-1].forgotten(ticks).sum()):
@@ -218,7 +231,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
                 "To see how it would have done on past rows, use backtest."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return self._run(X, ticks, y, label)[1]
+        return self._run(X, ticks, y, label).law
 
     def update(self, X: Any, y: Any) -> Self:
         """Absorb later outcomes, with no refit. If this fails, the model is left as it was.
@@ -266,7 +279,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         if len(usable):
             absorbed = later[usable]
             X = take_rows_of(X, absorbed)
-            self._trackers, _ = self._run(X, ticks.take(usable), outcomes[absorbed], "Update")
+            self._trackers = self._run(X, ticks.take(usable), outcomes[absorbed], "Update").trackers
         self._clock = self._clock.after(ticks, observed)
         return self
 

@@ -1,28 +1,30 @@
 """What a tracker needs of the model that it corrects, which may be a pipeline."""
 
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Untracked
 from skmvgam._adaptive.tracking.hidden import uncovered
-from skmvgam._adaptive.tracking.tracker import Tracker, Training, Untracked
+from skmvgam._adaptive.tracking.training import TrackerTraining
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._estimators.base import BaseAdditiveRegressor
+from skmvgam._estimators.fitted import NewRows
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import FEWEST_ROWS_FOR_FOLDS, N_FOLDS, TrackedFit
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.time.finding import time_column
-from skmvgam._input.time.ticks import Pace, Ticks
+from skmvgam._input.time.ticks import Cadence, Ticks
 from skmvgam._model.core.transforms import check_outcomes
 from skmvgam._model.mean.composite import open_parts, takes_only_numbers
 from skmvgam._model.parameters import MEAN
 from skmvgam._utils.arrays import Array, any_observed
-from skmvgam._utils.parallel import blas_threads
+from skmvgam._utils.parallel import blas_threads, progress_bar
 
 
 def final_step(model: Any) -> BaseAdditiveRegressor:
@@ -63,8 +65,33 @@ def without_own_times(model: Any, X: Any, y: Any, time: Any, issued: Any) -> tup
     return covariates.set_axis(index), y if index_of(y) is None else y.set_axis(index)
 
 
-def untracked(stages: FittedPipeline, X: Any) -> tuple[Untracked, Array, InverseTransform]:
-    """The model's own forecasts and first stage's means, on the warped scale; and the way back.
+class Evaluated(NamedTuple):
+    """A model at some rows, on the warped scale."""
+
+    own: Untracked
+    #: The first stage's means, ``(n, d)``.
+    means: Array
+    inverse_transform: InverseTransform
+    #: ``(n, d)``: flags for the forecasts that rest on an absurd covariate.
+    is_absurd: Array
+
+
+def _resting_on_absurd(stages: FittedPipeline, inputs: dict[int, NewRows]) -> Array:
+    """Flag the forecasts ``(n, d)`` that use a covariate which is far outside its range."""
+    last = inputs[len(stages.steps)]
+    is_absurd = np.zeros((len(last.table), len(stages.names)), dtype=bool)
+    for key, located in stages.predictors.items():
+        absurd = inputs[located.step].absurd
+        for column in absurd.keys() & set(located.component.predictor.columns()):
+            is_absurd[:, stages.names.index(key.response)] |= absurd[column]
+    # An external mean may use any column.
+    for flags in last.absurd.values() if stages.last.regressors else ():
+        is_absurd |= flags[:, None]
+    return is_absurd
+
+
+def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
+    """Evaluate the model without any correction.
 
     A response's terms are those of its mean and its location, or else the mean itself.
     """
@@ -93,32 +120,46 @@ def untracked(stages: FittedPipeline, X: Any) -> tuple[Untracked, Array, Inverse
     law = fitted.model.law(predictors, means)
     assert isinstance(law, Correlated)
     forecast = Untracked(law, [np.array(parts) for parts in terms.values()])
-    return forecast, means, fitted.model.inverse_transform(rows.table)
+    is_absurd = _resting_on_absurd(stages, inputs)
+    return Evaluated(forecast, means, fitted.model.inverse_transform(rows.table), is_absurd)
+
+
+class Run(NamedTuple):
+    """Trackers that have absorbed some rows, and those rows' forecasts in the user's units."""
+
+    trackers: tuple[BaseTracker, ...]
+    law: Law
+    #: ``(n, d)``: flags for the outcomes that came from a stuck meter.
+    is_stuck: Array
 
 
 def run_trackers(
-    trackers: Sequence[Tracker], model: Any, X: Any, ticks: Ticks, y: Array, progress: str | None
-) -> tuple[tuple[Tracker, ...], Law]:
-    """Absorb outcomes in the user's units. Also returns each row's forecast.
+    trackers: Sequence[BaseTracker],
+    model: Any,
+    X: Any,
+    ticks: Ticks,
+    y: Array,
+    progress: str | None,
+) -> Run:
+    """Absorb outcomes in the user's units.
 
     What a bound hides is drawn from the row's forecast. The model's own is stale, so with bounds
     a first tracker corrects it, only to draw better values for the second.
     """
     stages = FittedPipeline(model)
     fitted = stages.last.model
-    own, _, inverse_transform = untracked(stages, X)
+    own, _, inverse_transform, is_absurd = untracked(stages, X)
     if fitted.transforms:
         check_outcomes(fitted.transforms, fitted.names, inverse_transform, y)
 
     law = own.law
     updated = []
     for tracker in trackers:
-        outcomes = y
-        if fitted.transforms:
-            outcomes = uncovered(law, inverse_transform, y, ticks.time)
-        tracker, law = tracker.run(ticks, own, outcomes, progress)
+        values = uncovered(law, inverse_transform, y, ticks.time) if fitted.transforms else y
+        outcomes = Outcomes(y, np.where(is_absurd, np.nan, values))
+        tracker, law, is_stuck = tracker.run(ticks, own, outcomes, progress)
         updated.append(tracker)
-    return tuple(updated), inverse_transform.apply(law)
+    return Run(tuple(updated), inverse_transform.apply(law), is_stuck)
 
 
 def _means_without_folds(steps: Pipeline) -> list[str]:
@@ -145,8 +186,14 @@ def _fit_transformers(model: Any, X: Any, y: Any, cross_fits: bool) -> Any:
 
 
 def fit_tracked(
-    model: Any, X: Any, y: Any, pace: Pace, ticks: Ticks, track: Collection[str], verbose: bool
-) -> tuple[tuple[Tracker, ...], Array]:
+    model: Any,
+    X: Any,
+    y: Any,
+    cadence: Cadence,
+    ticks: Ticks,
+    track: Collection[str],
+    verbose: bool,
+) -> tuple[tuple[BaseTracker, ...], Array]:
     """Fit the model in place, and learn its trackers. Also flags the rows that it has absorbed."""
     cross_fits = "mean" in track and len(as_frame(X)) >= FEWEST_ROWS_FOR_FOLDS
     transformed = _fit_transformers(model, X, y, cross_fits)
@@ -160,16 +207,17 @@ def fit_tracked(
     held_out_means = fit.out_of_sample_means[rows]
 
     # The mean's tracker is learned on a preliminary fit, from out-of-fold errors.
-    with blas_threads():
+    with blas_threads(), progress_bar(1, "Tracking" if verbose else None) as advance:
         stages = FittedPipeline(model)
-        preliminary, means, inverse_transform = untracked(stages, X)
+        preliminary, means, inverse_transform, _ = untracked(stages, X)
         bias = held_out_means - means
         if stages.last.model.transforms:
             same_scale = np.ones((1, len(preliminary.terms)))
             held_out = preliminary.law.affine(np.nan_to_num(bias), same_scale)
             outcomes = uncovered(held_out, inverse_transform, outcomes, ticks.time)
-        training = Training(pace, ticks, outcomes, track)
-        change = training.follow_mean(preliminary, bias, "Tracking" if verbose else None)
+        training = TrackerTraining(cadence, ticks, Outcomes(fit.y[rows], outcomes), track)
+        change = training.follow_mean(preliminary, bias)
+        advance(1)
     del preliminary, stages
 
     # The spread is then fitted to the errors that tracking leaves.
@@ -177,7 +225,6 @@ def fit_tracked(
     tracked_means[rows] = held_out_means + np.where(np.isnan(outcomes), 0, change)
     fit.finish(tracked_means if "mean" in track else None)
     with blas_threads():
-        final, _, _ = untracked(FittedPipeline(model), X)
-        tracker = training.finish(final.law)
+        tracker = training.finish(untracked(FittedPipeline(model), X).own)
     n_trackers = 2 if inverse_transform.has_bounds else 1
     return (tracker,) * n_trackers, any_observed(fit.y)

@@ -13,6 +13,7 @@ from skmvgam._estimators.term_columns import (
     similar_level_notes,
 )
 from skmvgam._input.columns import Factor
+from skmvgam._input.extremes import Extent, numeric_columns
 from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.pairing import check_same_rows
@@ -112,6 +113,19 @@ class FitArguments:
         self._automatic = AutomaticFormula(self.columns, responses, has_weight, self._times)
         self._automatic_formulas: dict[int, Formula] = {}
         self._reviewed_texts: set[str] = set()
+
+    def extents(self, names: Iterable[str]) -> dict[str, Extent]:
+        """Return the ranges of these columns, without any that only grows or falls with time."""
+        order = None if self._times is None else np.argsort(self._times, kind="stable")
+        extents = {}
+        for name, values in numeric_columns(self.columns.frame, names).items():
+            if order is not None or self.mean_source.has_rows_in_order:
+                in_order = values if order is None else values[order]
+                changes = np.diff(in_order[np.isfinite(in_order)])
+                if (changes >= 0).all() or (changes <= 0).all():
+                    continue
+            extents[name] = Extent.of(values)
+        return extents
 
     def response_name(self, given: Any) -> str:
         """Return the name of the response that a key of the user's dict refers to."""

@@ -24,6 +24,7 @@ from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
 from skmvgam._model.model import Model
 from skmvgam._model.reporting.summary import Summary
+from skmvgam._terms.bases.axes import Interval
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._utils.arrays import Array, average_rows
 from skmvgam._utils.parallel import blas_threads
@@ -70,6 +71,18 @@ def _per_response_attributes(model: Model, n_rows: int) -> dict[str, Array]:
         "edf_": np.array(list(edf.values())),
         "n_dropped_": np.array(list(n_dropped.values())),
     }
+
+
+def _measured_columns(model: Model) -> list[str]:
+    """Return the columns that the model takes as quantities, and not as levels or bounds."""
+    columns: set[str] = set()
+    for _, component, _ in model.components():
+        columns.update(variable.column for variable in component.predictor.offsets)
+        for term in component.predictor.terms:
+            columns.update(
+                axis.variable.column for axis in term.axes() if isinstance(axis, Interval)
+            )
+    return sorted(columns)
 
 
 def _is_public_fitted_attribute(name: str) -> bool:
@@ -214,8 +227,9 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
 
         columns = tuple(data.columns.names)
         n_rows = int((data.weights > 0).sum())
+        measured = columns if attributes.get("mean_estimators_") else _measured_columns(model)
         common = {
-            "_layout": Layout(columns, data.named, data.flat, n_rows),
+            "_layout": Layout(columns, data.named, data.flat, n_rows, data.extents(measured)),
             "_notes": notes,
             "responses_": list(model.names),
             "n_features_in_": len(columns),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._distributions.core.base import Law
+from skmvgam._input.extremes import Extent, numeric_columns
 from skmvgam._input.frames import Columns, as_frame, has_names
 from skmvgam._input.names import suggestion
 from skmvgam._input.table import Table
@@ -31,6 +32,7 @@ class Layout:
     named: bool  # whether X had column names
     flat: bool  # whether y had one dimension
     n_rows: int  # of positive weight
+    extents: dict[str, Extent]  # of the columns in which a far value calls for a warning
 
 
 class NewRows(NamedTuple):
@@ -39,6 +41,7 @@ class NewRows(NamedTuple):
     X: Any  # as the user gave them, for an external regressor
     frame: pd.DataFrame  # with columns named as in training
     table: Table  # the columns that the formulas use, converted
+    absurd: dict[str, Array]  # flags for the values far outside their training range, by column
 
 
 @dataclass(frozen=True)
@@ -81,7 +84,7 @@ class FittedModel:
     def read(self, X: Any) -> NewRows:
         """Check and convert new rows, and add the ``mean__`` columns that the model makes."""
         frame = self._frame(X)
-        rows = NewRows(X, frame, self._table(frame))
+        rows = NewRows(X, frame, self._table(frame), self._absurd(frame))
         mean_columns = self.mean_columns()
         if not mean_columns:
             return rows
@@ -91,7 +94,23 @@ class FittedModel:
         if self.model.transforms:
             means = self.model.inverse_transform(rows.table).to_user(means)
         columns = {name: np.ascontiguousarray(means[:, j]) for name, j in mean_columns.items()}
-        return NewRows(X, frame, rows.table.with_columns(columns))
+        return rows._replace(table=rows.table.with_columns(columns))
+
+    def _absurd(self, frame: pd.DataFrame) -> dict[str, Array]:
+        """Flag the values that lie very far outside their training range, and warn of them."""
+        flags = {}
+        for name, values in numeric_columns(frame, self.layout.extents).items():
+            extent = self.layout.extents[name]
+            is_absurd = extent.absurd(values)
+            if is_absurd.any():
+                flags[name] = is_absurd
+                message = (
+                    f"Column {name!r} has {is_absurd.sum()} value(s) far outside its training "
+                    f"range of {extent}, such as {values[is_absurd][0]:g}. The forecasts of "
+                    "those rows cannot be trusted."
+                )
+                warnings.warn(message, UserWarning, stacklevel=4)
+        return flags
 
     def complete(self, X: Any) -> Array:
         """Flag the rows ``(n,)`` that a fit would have used, had their outcomes been observed."""

@@ -236,7 +236,9 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         if self.joint:
             # The joint fit takes the responses and their two-stage fits in Cholesky order.
             positions = [data.names.index(name) for name in order]
-            y = observed.y.T[positions]
+            # Under a tracker, the errors around the mean are those that tracking leaves.
+            y = observed.y if mean.tracked is None else observed.y - mean.tracked + mean.in_sample
+            y = y.T[positions]
             mean_fits = [mean.fits[j] for j in positions]
             problem = JointProblem(y, residuals, [*mean_fits, *equation_fits], control, previous)
             joint_fit, dependence = dependence.fit_jointly(problem)

@@ -11,6 +11,9 @@ from skmvgam._model.mean.stage import MeanStage
 class MeanSource:
     """Where a fit gets its mean from. This one fits it as asked; `TrackedFit` has its own."""
 
+    #: Whether the rows are known to be in order of time, even if they have no times.
+    has_rows_in_order = False
+
     def plan(self, stage: MeanStage) -> MeanStage:
         """Return the first stage to fit, given the one that the user asked for."""
         return stage

@@ -24,6 +24,8 @@ FEWEST_ROWS_FOR_FOLDS = 40
 class _CrossFitted(MeanSource):
     """Fits the warps and the mean once, with folds, and then hands the same fits out again."""
 
+    has_rows_in_order = True
+
     n_rows: int
     mean: FittedMean | None = None
     warped: Observations | None = None

@@ -38,6 +38,10 @@ class Dates(NamedTuple):
     seasons: Array
     days: Array
 
+    def take(self, rows: Array) -> "Dates":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Dates(columns, self.seasons[rows], self.days[rows])
+
 
 @stored("RowCalendar")
 @dataclass(frozen=True)

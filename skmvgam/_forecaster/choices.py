@@ -9,15 +9,17 @@ import pandas as pd
 from skmvgam._estimators.mean_argument import is_additive
 from skmvgam._estimators.transform_arguments import read_transforms
 from skmvgam._estimators.two_stage import is_auto
-from skmvgam._forecaster.centre import rows_of, table_of
 from skmvgam._forecaster.covariates import source_of
+from skmvgam._forecaster.foresight import rows_of, table_of
 from skmvgam._forecaster.formulas import AutomaticFormulas, automatic_dependence
 from skmvgam._forecaster.history import History
-from skmvgam._forecaster.mean_fit import MeanTask
+from skmvgam._forecaster.mean_fit import MeanTask, warped
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import position_of
 from skmvgam._model.core.transforms import ResponseTransform, check_outcomes, inverse_transform_of
+from skmvgam._model.margins.warps import Warp
 from skmvgam._terms.formula.parser import parse
+from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 
 # A root would open a wide gap above zero, which harms if more than this share of rows are there.
@@ -107,8 +109,24 @@ class SeriesChoice:
         return "johnson" if None in (self.transform.lower, self.transform.upper) else "shash"
 
     def mean_task(self) -> MeanTask:
+        """Return the task of the mean, without the covariates that are known only to the origin."""
+        is_observed = self._history.is_observed
+        mean = self.mean
+        if isinstance(mean, str) and any(map(is_observed, self._mean_columns)):
+            formula = parse(mean).resolve(self.name)
+            terms = [t for t in formula.terms if not any(map(is_observed, Formula((t,)).columns()))]
+            mean = str(Formula(tuple(terms)))
+        return self._task(mean, [name for name in self._mean_columns if not is_observed(name)])
+
+    def nowcast_task(self, warp: Warp) -> MeanTask | None:
+        """Return the task of the mean with all its covariates, if that is another."""
+        if not any(map(self._history.is_observed, self._mean_columns)):
+            return None
+        task = self._task(self.mean, self._mean_columns)
+        return task._replace(y=warped(warp, task.y), may_warp=False)
+
+    def _task(self, mean: Any, needed: list[str]) -> MeanTask:
         history = self._history
-        needed = self._mean_columns
         # An unknown name is left to the estimator, which suggests a known one.
         are_known = set(needed) <= set(history.columns)
         kept = [*history.dates.columns, *needed] if are_known else list(history.columns)
@@ -125,7 +143,7 @@ class SeriesChoice:
         is_positive = np.mean(known <= 0) <= most_zeros
         may_warp = bool(is_positive) and self.transform.upper is None
         columns = {name: history.columns[name] for name in kept}
-        return MeanTask(self.name, self.mean, columns, self._y, is_used, may_warp)
+        return MeanTask(self.name, mean, columns, self._y, is_used, may_warp)
 
 
 class Choices:
@@ -136,6 +154,9 @@ class Choices:
         self._given_mean = arguments.mean
         covariates = Columns(pd.DataFrame(columns=list(history.covariates.names)))
         self.transforms = read_transforms(None, arguments.bounds, history.names, covariates)
+        for column in (name for each in self.transforms for name in each.columns()):
+            if history.is_observed(column):
+                raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
         self.series = [
             SeriesChoice(history, j, arguments, each) for j, each in enumerate(self.transforms)
         ]

@@ -10,7 +10,7 @@ from skmvgam._compose.rows import with_times_for
 from skmvgam._distributions.public.base import JointDistribution
 from skmvgam._forecaster.estimator import Forecaster, operation_of
 from skmvgam._forecaster.operation import Operation
-from skmvgam._forecaster.tables import read_rows, wide_outcomes
+from skmvgam._forecaster.tables import Keys, read_rows, wide_outcomes
 from skmvgam._input.frames import has_names
 
 
@@ -61,7 +61,7 @@ def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
     forecaster = forecaster_in(estimator)
     if forecaster is None:
         return ByTime(y, None, is_long=False)
-    _, rows = read_rows(X, y, forecaster.time, forecaster.series)
+    _, rows = read_rows(X, y, Keys(forecaster.time, forecaster.series, forecaster.issued))
     if rows is None or rows.times is None:
         return ByTime(y, None, is_long=False)
     wide = wide_outcomes(rows, forecaster.series)

@@ -1,7 +1,7 @@
 """A forecaster's covariates: read as numbers, filled where they are missing, and smoothed."""
 
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -9,19 +9,19 @@ import pandas as pd
 
 from skmvgam._adaptive.correction.averages import Averager, Totals, Turns
 from skmvgam._forecaster.calendar import Named
+from skmvgam._forecaster.filling import Doubt, Filling
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
+from skmvgam._input.extremes import Extent
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import floats, require, stored
+from skmvgam._utils.schema import Shape, floats, require, stored
 
 #: The endings of a covariate's running means, and their half-lives in paces. Buildings, water and
 #: habits all answer to the weather of the last hours and of the last day.
 SMOOTHED = {"__fast": 1 / 8, "__slow": 1.0}
 #: The level of a factor whose value is missing, or was not seen in training.
 UNKNOWN = "(unknown)"
-# A missing value is its season's mean, with this half-life in turns, plus the latest departure from
-# that mean, which fades with this half-life in paces.
-_SEASONAL_TURNS = 3
-_FADING = 1.0
+# A doubt of less than this share of a covariate's range is ignored.
+_LEAST_DOUBT = 0.01
 
 
 def source_of(column: str, names: Container[str]) -> str | None:
@@ -30,10 +30,31 @@ def source_of(column: str, names: Container[str]) -> str | None:
     return next((name for name in candidates if name in names), None)
 
 
-class Derived(NamedTuple):
-    """The columns that formulas may use, and the running means that made them."""
+class Filled(NamedTuple):
+    """Covariates in ``n`` rows. Along the middle axis are each one and its running means."""
 
-    columns: Named
+    #: ``(n, 3, c)``. A missing factor stays NaN.
+    values: Array
+    #: ``(n, 3, c)``: the standard deviations of what was filled in.
+    doubts: Array
+    #: ``(n, c)``
+    is_missing: Array
+
+    def take(self, rows: slice | Array) -> "Filled":
+        return Filled(*(part[rows] for part in self))
+
+    def as_certain(self) -> "Filled":
+        return self._replace(doubts=0 * self.doubts, is_missing=np.zeros_like(self.is_missing))
+
+    def held(self) -> Array:
+        """Return the values as they would come to be, if each covariate stayed as it is."""
+        return np.broadcast_to(self.values[:, :1], self.values.shape)
+
+
+class Derived(NamedTuple):
+    """Consecutive rows, and the running means that made them."""
+
+    filled: Filled
     averager: Averager
 
 
@@ -44,18 +65,24 @@ class Covariates:
 
     names: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]
+    #: Flags those that are known only up to the origin.
+    is_observed: Annotated[Array, Shape("b", ("c",))]
     #: The training medians, which stand in until a covariate has had a value.
     usual: Annotated[Array, floats("c")]
+    extents: tuple[Extent, ...]
     pace: float
+    doubt: Doubt | None = None
 
     def _check_stored(self) -> None:
-        require(len(self.names) == len(self.usual), "the numbers of columns differ")
+        sizes = {len(self.names), len(self.usual), len(self.extents)}
+        require(self.doubt and sizes == {self.doubt.shocks.shape[1]}, "the columns differ")
         require(self.pace > 0, "a size is not positive")
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, pace: float) -> Self:
+    def fit(cls, frame: pd.DataFrame, pace: float, observed: Container[str]) -> Self:
         levels = {}
         usual = np.zeros(frame.shape[1])
+        extents = []
         for j, (name, values) in enumerate(frame.items()):
             column = convert_column(values, name)
             if isinstance(column, Factor) and (column.declared or column.numbers is None):
@@ -65,21 +92,47 @@ class Covariates:
                         "with pandas.to_numeric, or read the file with the right decimal= mark."
                     )
                 levels[name] = tuple(column.present())
+                extents.append(Extent(0.0, float(len(levels[name]))))
                 continue
             numbers = as_numbers(column, name)
-            if np.isfinite(numbers).any():
-                usual[j] = np.median(numbers[np.isfinite(numbers)])
-        return cls(tuple(frame.columns), levels, usual, pace)
+            extents.append(Extent.of_sound(numbers))
+            sound = numbers[
+                np.isfinite(numbers) & (extents[-1].beyond(np.nan_to_num(numbers)) <= 0)
+            ]
+            usual[j] = np.median(sound) if len(sound) else 0
+        is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
+        return cls(tuple(frame.columns), levels, is_observed, usual, tuple(extents), pace)
+
+    @property
+    def _is_factor(self) -> Array:
+        return np.array([name in self.levels for name in self.names], dtype=bool)
+
+    def with_doubt(self, values: Array, turns: Turns) -> Self:
+        """Learn from consecutive training rows how wrong a filled value may be."""
+        filling = Filling(values, turns, 0, Averager(len(values), {}), self.usual, self.pace)
+        return replace(self, doubt=Doubt.of(filling, self._is_factor))
 
     def only(self, kept: Array) -> Self:
         """Return the covariates that the mask flags."""
-        names = tuple(name for name, is_kept in zip(self.names, kept, strict=True) if is_kept)
-        levels = {name: each for name, each in self.levels.items() if name in names}
-        return type(self)(names, levels, self.usual[kept], self.pace)
+        places = np.flatnonzero(kept)
+        names = tuple(self.names[j] for j in places)
+        return replace(
+            self,
+            names=names,
+            levels={name: each for name, each in self.levels.items() if name in names},
+            is_observed=self.is_observed[kept],
+            usual=self.usual[kept],
+            extents=tuple(self.extents[j] for j in places),
+            doubt=self.doubt and self.doubt.only(kept),
+        )
 
-    def read(self, frame: pd.DataFrame) -> Array:
-        """Return the values ``(n, c)``. An absent column, an infinity and a new level are NaN."""
+    def read(self, frame: pd.DataFrame, rows: str) -> tuple[Array, list[str]]:
+        """Return the values ``(n, c)``, and warnings of the absurd ones among these ``rows``.
+
+        Those are NaN, as are an absent column, an infinity and a new level.
+        """
         values = np.full((len(frame), len(self.names)), np.nan)
+        notes = []
         for j, name in enumerate(self.names):
             if name not in frame.columns:
                 continue
@@ -89,43 +142,68 @@ class Covariates:
                 codes = pd.Index(self.levels[name]).get_indexer(list(factor.levels))
                 codes = np.append(codes, -1)[factor.codes]
                 values[:, j] = np.where(codes < 0, np.nan, codes)
-            else:
-                values[:, j] = as_numbers(column, name)
-        values[np.isinf(values)] = np.nan
-        return values
-
-    def _filled(self, values: Array, turns: Turns, first: int, average: Averager) -> Array:
-        """Forecast each missing value from the earlier ones. The rows begin at ``first``."""
-        seasonal = average("seasonal", values, _SEASONAL_TURNS, turns).before
-        latest = average("latest", values, 0).before
-        # Until a season has had a value, the latest one stands in for its mean.
-        expected = np.where(np.isnan(seasonal), latest, seasonal)
-        expected = np.where(np.isnan(expected), self.usual, expected)
-
-        positions = first + np.arange(len(values))[:, None]
-        departure = average("departure", values - expected, 0).after
-        seen_at = average("seen at", np.where(np.isnan(values), np.nan, positions), 0).after
-        fading = 0.5 ** ((positions - seen_at) / (_FADING * self.pace))
-        return np.where(np.isnan(values), expected + np.nan_to_num(departure * fading), values)
+                continue
+            numbers = as_numbers(column, name)
+            numbers = np.where(np.isinf(numbers), np.nan, numbers)
+            is_absurd = self.extents[j].absurd(numbers)
+            values[:, j] = np.where(is_absurd, np.nan, numbers)
+            if is_absurd.any():
+                notes.append(
+                    f"The covariate {name!r} is absurd in {is_absurd.sum()} {rows}, with values "
+                    f"such as {numbers[is_absurd][0]:g} beside a training range of "
+                    f"{self.extents[j]}. They are taken as missing."
+                )
+        return values, notes
 
     def derive(
         self, values: Array, turns: Turns, first: int, earlier: dict[str, Totals]
     ) -> Derived:
-        """Return the columns of consecutive rows, going on from the totals ``earlier``."""
+        """Fill and smooth consecutive rows from the position ``first``, after those ``earlier``."""
         average = Averager(len(values), earlier)
+        is_missing = np.isnan(values)
         if not self.names:
-            return Derived({}, average)
-        filled = self._filled(values, turns, first, average)
-        variants = {"": filled}
-        for ending, halflife in SMOOTHED.items():
-            variants[ending] = average(ending, filled, halflife * self.pace).after
+            nothing = np.zeros((len(values), 1 + len(SMOOTHED), 0))
+            return Derived(Filled(nothing, nothing, is_missing), average)
 
+        assert self.doubt is not None
+        filling = Filling(values, turns, first, average, self.usual, self.pace)
+        filled = np.where(self._is_factor, values, filling.filled())
+        doubts = np.zeros(values.shape)
+        rows = np.flatnonzero(is_missing.any(axis=1))
+        doubts[rows] = self.doubt.at(filling.ages[rows], turns.seasons[rows]) * is_missing[rows]
+        both = np.stack([filled, doubts], axis=1)
+        smoothed = [average(end, both, life * self.pace).after for end, life in SMOOTHED.items()]
+        filled, doubts = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
+        return Derived(Filled(filled, doubts, is_missing), average)
+
+    def are_doubtful(self, filled: Filled) -> Array:
+        """Flag the rows ``(n,)`` in which a covariate that should be known ahead is not."""
+        widths = np.array([extent.upper - extent.lower for extent in self.extents])
+        has_doubt = (filled.doubts > _LEAST_DOUBT * widths).any(axis=1)
+        has_doubt = np.where(self._is_factor, filled.is_missing, has_doubt)
+        return np.asarray((has_doubt & ~self.is_observed).any(axis=1))
+
+    def possible(self, filled: Filled) -> Array:
+        """Return values ``(members, n, 3, c)`` that span what the missing ones may have been."""
+        assert self.doubt is not None
+        shocks = self.doubt.shocks[:, None, None]
+        lower, upper = np.array(self.extents).T
+        values = filled.values
+        moved = np.clip(
+            values + shocks * filled.doubts, np.fmin(lower, values), np.fmax(upper, values)
+        )
+        return np.where(
+            self._is_factor, np.where(filled.is_missing[:, None], shocks, values), moved
+        )
+
+    def columns(self, values: Array) -> Named:
+        """Return the columns that formulas may use, from values ``(n, 3, c)``."""
         columns: Named = {}
-        for ending, matrix in reversed(variants.items()):
+        for place, ending in reversed(list(enumerate(["", *SMOOTHED]))):
             for j, name in enumerate(self.names):
                 if name not in self.levels:
-                    columns[name + ending] = np.ascontiguousarray(matrix[:, j])
+                    columns[name + ending] = np.ascontiguousarray(values[:, place, j])
         for name, levels in self.levels.items():
-            codes = np.nan_to_num(values[:, self.names.index(name)], nan=len(levels))
+            codes = np.nan_to_num(values[:, 0, self.names.index(name)], nan=len(levels))
             columns[name] = Factor(codes.astype(int), (*levels, UNKNOWN), declared=True)
-        return Derived(columns, average)
+        return columns

@@ -13,12 +13,12 @@ from sklearn.utils.validation import check_is_fitted
 from skmvgam._distributions.public.base import JointDistribution, law_of, point_forecast
 from skmvgam._distributions.public.paths import PathDistribution, linked
 from skmvgam._forecaster.choices import Arguments
-from skmvgam._forecaster.history import History
+from skmvgam._forecaster.history import History, TableSetting
 from skmvgam._forecaster.ledger import Ledger
 from skmvgam._forecaster.model import ForecastModel
-from skmvgam._forecaster.operation import Issue, Operation
+from skmvgam._forecaster.operation import Forecasts, Operation
 from skmvgam._forecaster.reporting import summary_of_forecaster
-from skmvgam._forecaster.tables import TableLayout, Wide
+from skmvgam._forecaster.tables import Keys, TableLayout, Wide
 from skmvgam._forecaster.training import train
 from skmvgam._input.frames import index_of
 from skmvgam._input.parameters import check_n_jobs
@@ -63,6 +63,13 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         times, rows are consecutive steps.
     series : str, default=None
         The column that names the series, in a long table.
+    issued : str, default=None
+        The column of the times at which the covariates were issued, if they are forecasts. One time
+        may then have several rows, and a forecast uses the newest issue at or before its origin.
+        `predict_dist` also takes a later issue, for a time for which it is given no earlier one.
+    observed : list of str, default=()
+        The columns that are known only up to the origin, such as measured weather. Their later
+        values are never read. ``"temp_{y}"`` stands for that of every series.
     mean : str, dict or regressor, default="auto"
         A formula in place of the automatic one, ``{series: formula}``, or any regressor.
     variance : str or dict, default="auto"
@@ -122,16 +129,14 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
 
     def _check_stored(self) -> None:
-        centre = self._model.centre
-        ledger = self._ledger
-        n_knots, d, p = centre.corrector.coefficients.shape
-        require(
-            self._layout.names == centre.names and ledger.means.shape[1] == d, "the series differ"
-        )
-        require(ledger.covariates.shape[1] == len(centre.covariates.names), "the columns differ")
-        require(
-            ledger.learnt.products.shape == (n_knots, d, p + 1, p + 1), "the regressions differ"
-        )
+        foresight = self._model.foresight
+        sheet = self._ledger.sheet
+        n_knots, d, p = self._model.centre.corrector.coefficients.shape
+        is_same = self._layout.names == foresight.names and sheet.outcomes.shape[1] == d
+        require(is_same, "the series differ")
+        require(sheet.covariates.shape[1] == len(foresight.covariates.names), "the columns differ")
+        products = self._ledger.memory.learnt.products
+        require(products.shape == (n_knots, d, p + 1, p + 1), "the regressions differ")
 
     def __init__(
         self,
@@ -142,6 +147,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         bounds: Any = None,
         time: Any = None,
         series: Any = None,
+        issued: Any = None,
+        observed: Any = (),
         mean: Any = "auto",
         variance: Any = "auto",
         dependence: Any = "auto",
@@ -154,6 +161,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self.bounds = bounds
         self.time = time
         self.series = series
+        self.issued = issued
+        self.observed = observed
         self.mean = mean
         self.variance = variance
         self.dependence = dependence
@@ -174,11 +183,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
 
     @property
     def last_time_(self) -> Any:
-        return self._model.centre.calendar.timetable.label(self._ledger.last)
+        return self._model.foresight.calendar.timetable.label(self._ledger.sheet.last)
 
     @property
     def step_(self) -> pd.Timedelta | None:
-        step = self._model.centre.calendar.timetable.step
+        step = self._model.foresight.calendar.timetable.step
         return None if step is None else step.nominal
 
     @property
@@ -208,11 +217,15 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         check_n_jobs(self.n_jobs)
         if y is None:
             raise ValueError("Forecaster requires y to be passed, but the target y is None.")
-        layout, wide_X, wide_y = TableLayout.of(X, y, self.time, self.series)
+        layout, wide_X, wide_y = TableLayout.of(X, y, Keys(self.time, self.series, self.issued))
+        observed = layout.observed_among(
+            self.observed, [] if wide_X is None else list(wide_X.values)
+        )
+        setting = TableSetting(self.horizon, self.holidays, self.tz, observed)
         arguments = Arguments(self.mean, self.variance, self.dependence, self.bounds)
         control = Control(check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose))
         with blas_threads():
-            history = History.read(wide_X, wide_y, self.horizon, self.holidays, self.tz)
+            history = History.read(wide_X, wide_y, setting)
             trained = train(history, arguments, control)
             ledger = Operation(trained.model, trained.ledger, layout).with_later_rows(
                 wide_X, wide_y
@@ -265,14 +278,14 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         operation = operation_of(self)
         return operation.timetable.labels(operation.future())
 
-    def _forecast(self, X: Any) -> tuple[JointDistribution, Issue, Wide | None]:
+    def _forecast(self, X: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
         operation = operation_of(self)
         wide_X, _ = self._layout.read(X, None)
         with blas_threads():
-            issue = operation.ahead(wide_X)
-            dist = operation.distribution(issue)
-        _warn(issue.notes, stacklevel=4)
-        return dist, issue, wide_X
+            made = operation.ahead(wide_X)
+            dist = operation.distribution(made)
+        _warn(made.notes, stacklevel=4)
+        return dist, made, wide_X
 
     def predict_dist(self, X: Any = None) -> JointDistribution:
         """Forecast the joint distribution of the series in each later row.
@@ -304,15 +317,15 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         PathDistribution
             In order of time. Each row has the distribution that `predict_dist` gives it.
         """
-        dist, issue, _ = self._forecast(X)
-        _, in_order = np.unique(issue.targets, return_index=True)
+        dist, made, _ = self._forecast(X)
+        _, in_order = np.unique(made.targets, return_index=True)
         dist = dist[in_order]
         with blas_threads():
-            seasons = self._model.centre.calendar.at(issue.targets[in_order]).seasons[:, 0]
+            seasons = self._model.foresight.calendar.at(made.targets[in_order]).seasons[:, 0]
             paths = self._model.along_leads.link(
-                law_of(dist), issue.outlook.leads[in_order], seasons
+                law_of(dist), made.outlook.leads[in_order], seasons
             )
-        return linked(paths, dist, self._model.centre.calendar.timetable.step)
+        return linked(paths, dist, self._model.foresight.calendar.timetable.step)
 
     def predict(self, X: Any = None) -> Array:
         """Forecast the mean.
@@ -328,26 +341,27 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
             In the layout of ``y``. A long ``X`` gets one value for each row. Any other gets, after
             a fit to a long table, the rows of ``to_frame(layout="long")``.
         """
-        dist, _, wide_X = self._forecast(X)
+        dist, made, wide_X = self._forecast(X)
         layout = self._layout
         with blas_threads():
             means = point_forecast(dist, flat=False, return_std=False)
         if wide_X is not None and wide_X.long is not None:
             long = wide_X.long
             columns = pd.Index(layout.names).get_indexer(long.names)
-            return means[long.rows, columns[long.series]]
+            rows = made.index.get_indexer(long.times)[long.rows]
+            return means[rows, columns[long.series]]
         return means.ravel() if layout.is_flat or layout.is_long else means
 
-    def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Issue]:
+    def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Forecasts]:
         operation = operation_of(self)
         wide_X, wide_y = self._layout.read(X, y)
         if wide_y is None:
             raise ValueError("A replay needs the outcomes, but y is None.")
         with blas_threads():
-            issue = operation.replayed(wide_X, wide_y, origins)
-            dist = operation.distribution(issue)
-        _warn(issue.notes, stacklevel=4)
-        return dist, issue
+            made = operation.replayed(wide_X, wide_y, origins)
+            dist = operation.distribution(made)
+        _warn(made.notes, stacklevel=4)
+        return dist, made
 
     def replay(self, X: Any, y: Any, origins: Any = None) -> JointDistribution:
         """Make the forecasts that live use would have made. The model is not changed.
@@ -387,10 +401,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         -------
         float
         """
-        dist, issue = self._replay(X, y, origins=None)
+        dist, made = self._replay(X, y, origins=None)
         weights = read_weights(sample_weight, len(dist), index_of(y))
         with blas_threads():
-            return average_rows(law_of(dist).observed_logpdf(issue.outcomes), weights)
+            return average_rows(law_of(dist).observed_logpdf(made.outcomes), weights)
 
     def summary(self) -> Summary:
         """Describe the fit: the formulas that it chose, their terms, and its warnings.

@@ -1,17 +1,22 @@
 """The training rows of a forecaster, checked and laid on consecutive steps."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from skmvgam._adaptive.correction.averages import Turns
+from skmvgam._adaptive.correction.stuck import RunLimits
 from skmvgam._adaptive.correction.summaries import Rhythm
+from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._forecaster.calendar import Dates, Named, RowCalendar
 from skmvgam._forecaster.covariates import Covariates, source_of
+from skmvgam._forecaster.issues import Issues
+from skmvgam._forecaster.notes import missing_notes, without_absurd
 from skmvgam._forecaster.tables import Wide, clash_notes, on_grid
 from skmvgam._forecaster.timetable import Timetable
+from skmvgam._input.extremes import Extent
 from skmvgam._input.names import listing
 from skmvgam._input.responses import MAX_RESPONSES
 from skmvgam._input.time.long import owner_of
@@ -23,10 +28,8 @@ FEWEST_OUTCOMES = 8
 # A history is short if it has fewer cycles or horizons than this.
 _ENOUGH_CYCLES = 3
 _ENOUGH_HORIZONS = 5
-# Rows that have no cycle, or a very short one, are summarised at this pace, in steps.
-_PLAIN_PACE = 7
-# The pace is cut until the history holds this many.
-_PACES_IN_HISTORY = 28
+# A training outcome is absurd beyond a gap of this many times the range of the others.
+_FAR_OUTCOME = 10.0
 # A history may span this many steps for each one that has an outcome, or this many in all.
 _MOST_STEPS_PER_OUTCOME = 100
 _MOST_STEPS_IF_SPARSE = 100_000
@@ -80,12 +83,25 @@ def _laid_out(values: Array, positions: Array, n_rows: int) -> Array:
     return on_grid(values[is_inside], positions[is_inside], 0, empty)
 
 
+class TableSetting(NamedTuple):
+    """The forecaster's arguments that say how its tables are to be understood."""
+
+    horizon: Any
+    holidays: Any
+    tz: Any
+    #: The names of the covariates that are known only up to the origin.
+    observed: list[str]
+
+
 @dataclass(frozen=True, eq=False)
 class History:
     """``n`` rows, from the first outcome to the last."""
 
     names: tuple[str, ...]
+    #: ``(n, d)``: the meters' readings, and those of them that are neither stuck nor absurd.
+    readings: Array
     outcomes: Array
+    run_limits: RunLimits
     #: In steps.
     horizon: int
     calendar: RowCalendar
@@ -94,43 +110,75 @@ class History:
     covariates: Covariates
     #: The covariates as they were given, ``(n, c)``.
     given: Array
+    issues: Issues | None
     #: The calendar, the covariates with their gaps filled, and their running means.
     columns: Named
     notes: list[str]
 
     @classmethod
-    def read(cls, X: Wide | None, y: Wide, horizon: Any, holidays: Any, tz: Any) -> Self:
+    def read(cls, X: Wide | None, y: Wide, setting: TableSetting) -> Self:
         names = tuple(y.values.columns)
         values = y.values.to_numpy(dtype=float)
         _check_outcomes(values, names)
         notes = clash_notes(values, y, "y")
+        extents = [Extent.of_sound(own, _FAR_OUTCOME) for own in values.T]
+        values, absurd_notes = without_absurd(values, names, extents, _FAR_OUTCOME)
         has_outcome = any_observed(values)
-        timetable, positions = _timetable_and_positions(y, has_outcome, tz)
+        timetable, positions = _timetable_and_positions(y, has_outcome, setting.tz)
         n_rows = int(positions[has_outcome].max()) + 1
-        outcomes = _laid_out(values, positions, n_rows)
+        readings = _laid_out(values, positions, n_rows)
+        run_limits = RunLimits.of(readings, timetable.day)
+        is_stuck = run_limits.faults_in(readings)
+        notes += absurd_notes + stuck_meter_notes(names, readings, is_stuck, timetable.label)
+        outcomes = np.where(is_stuck, np.nan, readings)
         _check_outcomes(outcomes, names)
 
         frame = pd.DataFrame() if X is None else X.values
         known = np.flatnonzero(any_observed(outcomes))
-        calendar = RowCalendar.fit(timetable, known, holidays, tz, taken=frame.columns)
-        dates = calendar.at(np.arange(n_rows))
-        pace = calendar.cycle if calendar.cycle >= 4 else _PLAIN_PACE
-        rhythm = Rhythm(max(min(pace, n_rows / _PACES_IN_HISTORY), 1), calendar.n_seasons)
-
-        covariates = Covariates.fit(frame, rhythm.pace)
-        given = np.full((n_rows, frame.shape[1]), np.nan)
-        if X is not None and frame.shape[1]:
-            numbers = covariates.read(frame)
-            notes += clash_notes(numbers, X, "X")
-            where = positions if X.times is None else timetable.positions(X.times, "X")
-            given = _laid_out(numbers, where, n_rows)
-        turns = Turns(dates.seasons[:, 0], rhythm.n_seasons[0])
-        columns = dates.columns | covariates.derive(given, turns, 0, {}).columns
-
-        n_steps = timetable.count(horizon)
-        return cls(
-            names, outcomes, n_steps, calendar, dates, rhythm, covariates, given, columns, notes
+        calendar = RowCalendar.fit(
+            timetable, known, setting.holidays, setting.tz, taken=frame.columns
         )
+        dates = calendar.at(np.arange(n_rows))
+        rhythm = Rhythm.of(n_rows, calendar.cycle, calendar.n_seasons)
+
+        covariates = Covariates.fit(frame, rhythm.pace, setting.observed)
+        given = np.full((n_rows, frame.shape[1]), np.nan)
+        issues = None
+        if X is not None and frame.shape[1]:
+            numbers, absurd_notes = covariates.read(frame, "training row(s)")
+            notes += absurd_notes + clash_notes(numbers, X, "X")
+            if X.issues is not None:
+                issues = Issues.of(numbers, X, timetable)
+                given = issues.newest(0, n_rows, np.inf, covariates.is_observed)
+            else:
+                where = positions if X.times is None else timetable.positions(X.times, "X")
+                given = _laid_out(numbers, where, n_rows)
+        turns = Turns(dates.seasons[:, 0], rhythm.n_seasons[0])
+        covariates = covariates.with_doubt(given, turns)
+        filled = covariates.derive(given, turns, 0, {}).filled
+        return cls(
+            names=names,
+            readings=readings,
+            outcomes=outcomes,
+            run_limits=run_limits,
+            horizon=timetable.count(setting.horizon),
+            calendar=calendar,
+            dates=dates,
+            rhythm=rhythm,
+            covariates=covariates,
+            given=given,
+            issues=issues,
+            columns=dates.columns | covariates.columns(filled.values),
+            notes=notes,
+        )
+
+    @property
+    def day(self) -> float:
+        return self.calendar.timetable.day
+
+    def is_observed(self, column: str) -> bool:
+        """Tell whether a column is made from a covariate that is known only up to the origin."""
+        return bool((self.sources_of([column]) & self.covariates.is_observed).any())
 
     def __len__(self) -> int:
         return len(self.outcomes)
@@ -163,15 +211,3 @@ class History:
         """Warn of the flagged covariates that are missing where there are outcomes."""
         is_missing = np.isnan(self.given[any_observed(self.outcomes)]) & used
         return missing_notes(is_missing, self.covariates.names, "training row(s)")
-
-
-def missing_notes(is_missing: Array, names: tuple[str, ...], rows: str) -> list[str]:
-    """Name the covariates that are flagged in any row of ``is_missing``, ``(n, c)``."""
-    if not is_missing.any():
-        return []
-    lacking = np.array(names)[is_missing.any(axis=0)]
-    n_lacking = is_missing.any(axis=1).sum()
-    return [
-        f"The covariate(s) {listing(lacking)} are missing or unknown in {n_lacking} "
-        f"of {len(is_missing)} {rows}, and are forecast there from their earlier values."
-    ]

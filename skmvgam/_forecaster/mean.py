@@ -84,6 +84,10 @@ class AdditiveMean:
         return fitted_model(self.estimator).model.fits[0]
 
     @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self._predictor.columns())
+
+    @property
     def _predictor(self) -> Predictor:
         return self.fit.components[0].predictor
 

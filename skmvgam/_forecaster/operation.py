@@ -6,13 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._distributions.public.base import JointDistribution, labelled, with_origins
-from skmvgam._forecaster.centre import Given, Outlook
-from skmvgam._forecaster.history import missing_notes
-from skmvgam._forecaster.ledger import Ledger
+from skmvgam._forecaster.centre import Outlook
+from skmvgam._forecaster.issues import Issues
+from skmvgam._forecaster.ledger import Given, Ledger, Sheet
 from skmvgam._forecaster.model import ForecastModel
-from skmvgam._forecaster.tables import TableLayout, Wide, on_grid
+from skmvgam._forecaster.notes import absurd_outcome_notes, missing_notes, without_absurd
+from skmvgam._forecaster.prospects import Prospects
+from skmvgam._forecaster.review import Review, first_open
+from skmvgam._forecaster.tables import TableLayout, Wide
 from skmvgam._forecaster.timetable import Timetable
+from skmvgam._input.names import listing
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._model.core.transforms import check_outcomes
 from skmvgam._utils.arrays import Array, any_observed
@@ -21,7 +26,7 @@ from skmvgam._utils.arrays import Array, any_observed
 _MOST_STEPS_AHEAD = 1_000_000
 
 
-class Issue(NamedTuple):
+class Forecasts(NamedTuple):
     """Forecasts of ``m`` rows, before they are made a distribution."""
 
     outlook: Outlook
@@ -45,12 +50,17 @@ class Operation:
 
     @property
     def timetable(self) -> Timetable:
-        return self.model.centre.calendar.timetable
+        return self.model.foresight.calendar.timetable
+
+    @property
+    def last(self) -> int:
+        """The position of the newest outcome."""
+        return self.ledger.sheet.last
 
     @property
     def _next(self) -> int:
         """The position of the next row. Without times, rows that had no outcome count too."""
-        return self.ledger.end if self.timetable.step is None else self.ledger.last + 1
+        return self.ledger.sheet.end if self.timetable.step is None else self.last + 1
 
     def future(self) -> Array:
         """Return the positions of the next horizon."""
@@ -61,53 +71,69 @@ class Operation:
         if table.times is None:
             return self._next + np.arange(len(table.values))
         positions = self.timetable.positions(table.times, what)
-        if positions.max(initial=0) > self.ledger.last + _MOST_STEPS_AHEAD:
+        if positions.max(initial=0) > self.last + _MOST_STEPS_AHEAD:
             raise ValueError(f"{what} has the time {table.times.max()}, which is too far ahead.")
         return positions
 
-    def _given(self, X: Wide | None, y: Wide | None) -> tuple[Given | None, Given | None]:
-        covariates = outcomes = None
-        if X is not None:
-            covariates = Given(self.model.centre.covariates.read(X.values), self._positions(X, "X"))
-        if y is not None:
-            if y.times is None and self.timetable.step is not None and len(y.values):
-                raise ValueError(
-                    "Neither X nor y has times, but the training rows had. Give y a "
-                    "time index, so that no row is counted twice or in the wrong place."
-                )
-            outcomes = Given(y.values.to_numpy(dtype=float), self._positions(y, "y"))
-        return covariates, outcomes
+    def _covariates(self, X: Wide | None, rows: str) -> tuple[Given | Issues | None, list[str]]:
+        if X is None:
+            return None, []
+        values, notes = self.model.foresight.covariates.read(X.values, rows)
+        positions = self._positions(X, "X")
+        if X.issues is None:
+            return Given(values, positions).take(any_observed(values)), notes
+        if X.times is None:
+            raise ValueError("X has issue times, but no times of its own.")
+        return Issues.of(values, X, self.timetable), notes
 
-    def _with_rows(self, covariates: Given | None, outcomes: Given | None, end: int = 0) -> Ledger:
-        """Return the ledger with these rows, and with any others up to the position ``end``."""
-        centre = self.model.centre
-        if covariates is not None:
-            covariates = covariates.take(any_observed(covariates.values))
+    def _outcomes(self, y: Wide) -> tuple[Given, list[str]]:
+        """A code such as -999 is no outcome. Any other value may be the first of a new level."""
+        if y.times is None and self.timetable.step is not None and len(y.values):
+            raise ValueError(
+                "Neither X nor y has times, but the training rows had. Give y a "
+                "time index, so that no row is counted twice or in the wrong place."
+            )
+        foresight = self.model.foresight
+        values = y.values.to_numpy(dtype=float)
+        values, notes = without_absurd(values, foresight.names, foresight.extents, far=np.inf)
+        return Given(values, self._positions(y, "y")), notes
+
+    def _with_rows(
+        self, covariates: Given | Issues | None, outcomes: Given | None, end: int = 0
+    ) -> Sheet:
+        """Return the sheet with these rows, and with any others up to the position ``end``."""
+        foresight = self.model.foresight
         if outcomes is None or not any_observed(outcomes.values).any():
-            return centre.with_covariates(self.ledger, covariates, end)
+            return self.ledger.sheet.with_covariates(covariates, end, foresight)
 
         outcomes = outcomes.take(any_observed(outcomes.values))
         positions = outcomes.positions
-        ledger = centre.with_covariates(self.ledger, covariates, max(end, positions.max() + 1))
-        bounds = centre.transform_at(ledger, positions)
-        check_outcomes(centre.transforms, centre.names, bounds, outcomes.values)
-        merged = on_grid(outcomes.values, positions, ledger.start, ledger.outcomes)
-        return replace(ledger, outcomes=merged)
+        sheet = self.ledger.sheet.with_covariates(
+            covariates, max(end, positions.max() + 1), foresight
+        )
+        columns = {}
+        if any(transform.columns() for transform in foresight.transforms):
+            filled = Prospects(foresight, sheet).filled.take(positions - sheet.start)
+            columns = foresight.covariates.columns(filled.values)
+        bounds = foresight.transform(columns, len(positions))
+        check_outcomes(foresight.transforms, foresight.names, bounds, outcomes.values)
+        return sheet.with_outcomes_of(outcomes)
 
     def with_later_rows(self, X: Wide | None, y: Wide) -> Ledger:
         """Return the ledger with the rows of the training tables that follow the last outcome."""
-        last = self.ledger.last
-        covariates, _ = self._given(X, None)
+        last = self.last
         end = 0
         if y.times is None:
             has_outcome = any_observed(y.values.to_numpy())
             end = last + 1 + int(has_outcome[::-1].argmax())
-            if covariates is not None:
-                covariates = covariates._replace(positions=np.arange(end - len(has_outcome), end))
+        covariates, _ = self._covariates(X, "training row(s)")
         if covariates is not None:
+            if y.times is None:
+                earlier = self._next - (end - len(y.values))
+                covariates = covariates._replace(positions=covariates.positions - earlier)
             covariates = covariates.take(covariates.positions > last)
             self._check_no_stray(covariates, after=last)
-        return self._with_rows(covariates, None, end)
+        return self.ledger._replace(sheet=self._with_rows(covariates, None, end))
 
     def _labels(self, table: Wide | None, rows: Array, positions: Array) -> pd.Index:
         """Return the user's labels for some of a table's rows, or else their positions'."""
@@ -117,11 +143,17 @@ class Operation:
             return table.labels[rows]
         return self.timetable.labels(positions)
 
-    def _missing_notes(self, ledger: Ledger, positions: Array, rows: str) -> list[str]:
-        is_missing = np.isnan(ledger.covariates[np.unique(positions) - ledger.start])
-        return missing_notes(is_missing, self.model.centre.covariates.names, rows)
+    def _stuck_notes(self, review: Review, outcomes: Given) -> list[str]:
+        """Name the meters that are stuck in any of these rows."""
+        sheet = review.sheet
+        positions = np.unique(outcomes.positions[any_observed(outcomes.values)])
+        readings = sheet.outcomes[positions - sheet.start]
+        is_stuck = review.findings.is_stuck(positions, sheet.last) & ~np.isnan(readings)
+        return stuck_meter_notes(
+            self.layout.names, readings, is_stuck, lambda row: self.timetable.label(positions[row])
+        )
 
-    def _check_no_stray(self, given: Given, after: int) -> None:
+    def _check_no_stray(self, given: Given | Issues, after: int) -> None:
         """Refuse a mistyped time among the rows that are newer than the position ``after``."""
         step = self.timetable.step
         positions = given.positions[any_observed(given.values)]
@@ -129,43 +161,54 @@ class Operation:
         if step is not None and len(newer):
             check_no_stray(self.timetable.labels(newer), step, self.timetable.label(after))
 
+    def _too_old_notes(self, tables: list[Given | Issues | None], earliest: int) -> list[str]:
+        too_old = {
+            position
+            for given in filter(None, tables)
+            for position in given.positions[
+                (given.positions < earliest) & any_observed(given.values)
+            ]
+        }
+        note = (
+            f"{len(too_old)} row(s) are earlier than {self.timetable.label(earliest)}, which is "
+            "too long ago to be changed, and are skipped. To use them, fit again."
+        )
+        return [note] if too_old else []
+
     def updated(self, X: Any, y: Any) -> tuple[Ledger, list[str]]:
         """Return the ledger once it has taken these rows, and the warnings to give."""
-        covariates, outcomes = self._given(*self.layout.read(X, y))
+        wide_X, wide_y = self.layout.read(X, y)
+        covariates, notes = self._covariates(wide_X, "row(s)")
         counts_rows = self.timetable.step is None
-        if outcomes is None and counts_rows:
+        if wide_y is None and counts_rows:
             raise ValueError("The rows have no times, so an update needs y to say where they are.")
-        first_open = self.model.first_open(self.ledger)
-        too_old = []
-        for given in (covariates, outcomes):
-            if given is not None:
-                too_old += list(
-                    given.positions[(given.positions < first_open) & any_observed(given.values)]
-                )
-        notes = []
-        if too_old:
-            notes.append(
-                f"{len(set(too_old))} row(s) are earlier than {self.timetable.label(first_open)}, "
-                "which is too long ago to be changed, and are skipped. To use them, fit again."
-            )
+        no_rows = Given(self.ledger.sheet.outcomes[:0], np.zeros(0, dtype=int))
+        outcomes, of_outcomes = (no_rows, []) if wide_y is None else self._outcomes(wide_y)
+        earliest = int(first_open(self.model, self.ledger, self.last))
+        notes += of_outcomes + self._too_old_notes([covariates, outcomes], earliest)
 
+        outcomes = outcomes.take(outcomes.positions >= earliest)
+        self._check_no_stray(outcomes, after=self.last)
+        newest = outcomes.positions.max(initial=self.ledger.sheet.end - 1)
         if covariates is not None:
-            covariates = covariates.take(covariates.positions >= first_open)
-        newest = self.ledger.end - 1
-        if outcomes is not None:
-            outcomes = outcomes.take(outcomes.positions >= first_open)
-            self._check_no_stray(outcomes, after=self.ledger.last)
-            newest = outcomes.positions.max(initial=newest)
-        if covariates is not None:
+            covariates = covariates.take(covariates.positions >= earliest)
             self._check_no_stray(covariates, after=newest)
-        ledger = self._with_rows(covariates, outcomes, end=newest + 1 if counts_rows else 0)
-        if outcomes is not None:
-            with_outcomes = outcomes.positions[any_observed(outcomes.values)]
-            notes += self._missing_notes(ledger, with_outcomes, "row(s) with outcomes")
-        return self.model.settled(ledger), notes
+        sheet = self._with_rows(covariates, outcomes, end=newest + 1 if counts_rows else 0)
+        review = Review(self.model, self.ledger._replace(sheet=sheet))
+        ledger, summaries = review.settled()
+
+        positions = np.unique(outcomes.positions[any_observed(outcomes.values)])
+        is_missing = np.isnan(sheet.covariates[positions - sheet.start])
+        notes += missing_notes(
+            is_missing, self.model.foresight.covariates.names, "row(s) with outcomes"
+        )
+        notes += self._stuck_notes(review, outcomes)
+        is_absurd = summaries.is_absurd[positions - summaries.start]
+        readings = sheet.outcomes[positions - sheet.start]
+        return ledger, notes + absurd_outcome_notes(self.layout.names, readings, is_absurd)
 
     def _check_later(self, positions: Array, what: str, advice: str) -> None:
-        last = self.ledger.last
+        last = self.last
         if not len(positions):
             raise ValueError(f"{what} has no rows (0 samples) to forecast.")
         if positions.min() <= last:
@@ -175,42 +218,73 @@ class Operation:
                 f"{self.timetable.label(positions.min())}. {advice}"
             )
 
-    def _issue(self, ledger: Ledger, origins: Array, targets: Array, index: pd.Index) -> Issue:
-        outlook = self.model.outlook(ledger, origins, targets)
-        notes = self._missing_notes(ledger, targets, "row(s) to forecast")
-        return Issue(
-            outlook, origins, targets, index, ledger.outcomes[targets - ledger.start], notes
+    def _forecasts(
+        self, review: Review, origins: Array, targets: Array, index: pd.Index
+    ) -> Forecasts:
+        outlook, is_missing = review.outlook(origins, targets)
+        covariates = self.model.foresight.covariates
+        notes = missing_notes(
+            is_missing & ~covariates.is_observed, covariates.names, "row(s) to forecast"
         )
+        outcomes = review.sheet.outcomes[targets - review.sheet.start]
+        return Forecasts(outlook, origins, targets, index, outcomes, notes)
 
-    def ahead(self, X: Wide | None) -> Issue:
+    def _live_notes(self, review: Review, targets: Array) -> list[str]:
+        """Warn of stuck meters, of issues that go unused, and of rows beyond the horizon."""
+        notes = []
+        is_stuck = ~np.isnan(review.findings.stuck_at(np.array([self.last]))[0])
+        if is_stuck.any():
+            names = listing(np.array(self.layout.names)[is_stuck])
+            notes.append(f"The meter of {names} looks stuck, and is forecast to stay so.")
+        issues = review.sheet.issues
+        if issues is not None and (n_late := issues.passed_over(self.last, targets)):
+            notes.append(
+                f"{n_late} row(s) have an issue from after the origin, "
+                f"last_time_={self.timetable.label(self.last)}, and are forecast from an earlier "
+                "one. To use a later issue, give it alone as X."
+            )
+        if n_beyond := (targets > self.future()[-1]).sum():
+            notes.append(
+                f"{n_beyond} row(s) lie beyond the horizon, which ends at "
+                f"{self.timetable.label(self.future()[-1])}. Their forecasts are wider, and less "
+                "sharp than those of a model with a longer horizon."
+            )
+        return notes
+
+    def ahead(self, X: Wide | None) -> Forecasts:
         """Forecast the rows of ``X``, or else the next horizon."""
-        covariates, _ = self._given(X, None)
-        targets = self.future() if covariates is None else covariates.positions
+        targets = self.future() if X is None else self._positions(X, "X")
         advice = (
             "A forecast is for later rows. For those that would have been made in the past, fit to "
             "the rows before them, and use replay."
         )
         self._check_later(targets, "X", advice)
-        ledger = self._with_rows(covariates, None, end=targets.max() + 1)
-        index = self._labels(X, np.arange(len(targets)), targets)
-        issue = self._issue(ledger, np.full(len(targets), ledger.last), targets, index)
+        rows = np.arange(len(targets))
+        if X is not None:
+            known = self.model.foresight.covariates
+            observed = np.array(known.names, dtype=object)[known.is_observed]
+            X = X._replace(values=X.values.drop(columns=observed, errors="ignore"))
+            if X.issues is not None:
+                targets, rows = np.unique(targets, return_index=True)
 
-        n_beyond = (targets > self.future()[-1]).sum()
-        if n_beyond:
-            issue.notes.append(
-                f"{n_beyond} row(s) lie beyond the horizon, which ends at "
-                f"{self.timetable.label(self.future()[-1])}. Their forecasts are wider, and less "
-                "sharp than those of a model with a longer horizon."
-            )
-        return issue
+        covariates, notes = self._covariates(X, "row(s) to forecast")
+        if isinstance(covariates, Issues):
+            covariates = covariates.in_hand(self.last)
+        sheet = self._with_rows(covariates, None, end=targets.max() + 1)
+        if sheet.issues is not None:
+            sheet = replace(sheet, issues=sheet.issues.in_hand(self.last))
+        review = Review(self.model, self.ledger._replace(sheet=sheet))
+        origins = np.full(len(targets), self.last)
+        made = self._forecasts(review, origins, targets, self._labels(X, rows, targets))
+        return made._replace(notes=notes + made.notes + self._live_notes(review, targets))
 
-    def replayed(self, X: Wide | None, y: Wide, given_origins: Any) -> Issue:
+    def replayed(self, X: Wide | None, y: Wide, given_origins: Any) -> Forecasts:
         """Forecast the rows of ``y`` from each origin, with the outcomes up to it."""
-        covariates, outcomes = self._given(X, y)
-        assert outcomes is not None
+        covariates, notes = self._covariates(X, "row(s)")
+        outcomes, of_outcomes = self._outcomes(y)
         advice = "Only later rows can be replayed, so split by time, as RollingOriginSplit does."
         self._check_later(outcomes.positions, "y", advice)
-        last, horizon = self.ledger.last, self.model.horizon
+        last, horizon = self.last, self.model.horizon
         if covariates is not None:
             covariates = covariates.take(covariates.positions > last)
 
@@ -227,17 +301,20 @@ class Operation:
             raise ValueError("No row of y lies within a horizon after any of the origins.")
         rows = np.concatenate(list(map(np.arange, firsts, ends)))
 
-        ledger = self._with_rows(covariates, outcomes, end=positions[-1] + 1)
+        sheet = self._with_rows(covariates, outcomes, end=positions[-1] + 1)
+        review = Review(self.model, self.ledger._replace(sheet=sheet))
         origins = np.repeat(origins, ends - firsts)
         if given_origins is None:
             as_given = np.argsort(first_rows)
             rows, origins = rows[as_given], origins[as_given]
         targets = positions[rows]
-        return self._issue(ledger, origins, targets, self._labels(y, first_rows[rows], targets))
+        made = self._forecasts(review, origins, targets, self._labels(y, first_rows[rows], targets))
+        notes += of_outcomes + made.notes + self._stuck_notes(review, outcomes)
+        return made._replace(notes=notes)
 
-    def distribution(self, issue: Issue) -> JointDistribution:
-        dist = labelled(self.model.law(issue.outlook), self.layout.names, issue.index)
-        origins = self.timetable.labels(issue.origins).rename("origin")
-        if isinstance(issue.index, pd.DatetimeIndex) and issue.index.tz is not None:
-            origins = origins.tz_convert(issue.index.tz)
-        return with_origins(dist, origins, self.timetable.lengths(issue.targets - issue.origins))
+    def distribution(self, made: Forecasts) -> JointDistribution:
+        dist = labelled(self.model.law(made.outlook), self.layout.names, made.index)
+        origins = self.timetable.labels(made.origins).rename("origin")
+        if isinstance(made.index, pd.DatetimeIndex) and made.index.tz is not None:
+            origins = origins.tz_convert(made.index.tz)
+        return with_origins(dist, origins, self.timetable.lengths(made.targets - made.origins))

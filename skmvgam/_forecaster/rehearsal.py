@@ -8,16 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._adaptive.correction.averages import Averager
-from skmvgam._adaptive.correction.corrector import Corrector
+from skmvgam._adaptive.correction.averages import Averager, Turns
+from skmvgam._adaptive.correction.corrector import RUN_IN_PACES, Corrector, reach_for
 from skmvgam._adaptive.correction.regression import knots_up_to
-from skmvgam._adaptive.correction.summaries import KnownAhead, Summaries
+from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
+from skmvgam._distributions.core.matrices import shrunk_correlation
 from skmvgam._forecaster.calibration import Record
-from skmvgam._forecaster.centre import Centre, Outlook, outlook_of, rows_of, table_of, within_bounds
+from skmvgam._forecaster.centre import Centre, Outlook, readings_of, summaries_of
+from skmvgam._forecaster.foresight import Foreseen, Foresight, rows_of, within_bounds
 from skmvgam._forecaster.history import History
-from skmvgam._forecaster.ledger import Ledger
+from skmvgam._forecaster.ledger import Ledger, Memory, Sheet
+from skmvgam._forecaster.mean import COVARIATES
 from skmvgam._forecaster.mean_fit import MeanResult
-from skmvgam._model.core.transforms import ResponseTransform, inverse_transform_of
+from skmvgam._forecaster.prospects import Prospect, Prospects
 from skmvgam._utils.arrays import Array
 
 # The recent rows are the last of this many paces, but at least this many horizons, and at most this
@@ -25,18 +28,9 @@ from skmvgam._utils.arrays import Array
 _RECENT_PACES = 730
 _RECENT_HORIZONS = 15
 _RECENT_ROWS = 100_000
-# Leads are learnt up to this many horizons or paces, whichever is longer, and this share of the
-# rows.
-_REACH_HORIZONS = 3
-_REACH_PACES = 14
-_REACH_SHARE = 0.2
-# The errors' unit is their distance from a level with this half-life, in paces.
-_LEVEL_PACES = 14
-# A mean may be exact, and its errors mere rounding, so the unit is at least this share of the
-# outcomes.
-_LEAST_UNIT = 1e-9
-# The ledger's running means start this many paces before its first row.
-_RUN_IN_PACES = 120
+# The regression's half-life, and the time after which it judges new rows afresh, in paces.
+_MEMORY = 120
+_PERIOD = 15
 # The margins learn from this many forecasts, and a short history gives this many for each row.
 _MARGIN_ROWS = 6000
 _MARGIN_USES = 2
@@ -55,85 +49,124 @@ def _first_recent_row(history: History) -> int:
     return max(int(ends.min() - min(wanted, _RECENT_ROWS)), 0)
 
 
-def _units(outcomes: Array, errors: Array, pace: float) -> Array:
-    level = Averager(len(errors), {})("level", errors, _LEVEL_PACES * pace).after
-    least = _LEAST_UNIT * np.nanmax(np.abs(outcomes), axis=0)
-    return np.maximum(np.nanmean(np.abs(errors - level), axis=0), np.where(least, least, 1))
+def _moved(held_out: Foreseen, to: Foreseen, plain: Foreseen) -> Foreseen:
+    """Move the folds' means by as much as other covariates move those of the whole fit."""
+    means = held_out.means + to.means - plain.means
+    return to._replace(means=means, guides=held_out.guides + to.guides - plain.guides)
 
 
 class Rehearsal:
-    """The recent training rows, numbered from zero, and the `centre` that is fitted to them."""
+    """The recent training rows, and the `centre` that is fitted to them."""
 
     def __init__(
-        self,
-        history: History,
-        folds: Array,
-        means: list[MeanResult],
-        transforms: tuple[ResponseTransform, ...],
-        used: Array,
+        self, history: History, folds: Array, foresight: Foresight, means: list[MeanResult]
     ) -> None:
-        """``used`` flags the covariates that forecasts need."""
         self._history = history
-        self._used = used
+        self._foresight = foresight
+        self._folds = folds
         self._start = _first_recent_row(history)
-        recent = slice(self._start, None)
-        self._folds = folds[recent]
-        self._outcomes = history.outcomes[recent]
-        self._columns = rows_of(history.columns, recent)
-        self._is_known = ~np.isnan(self._outcomes)
-        n_rows = len(self._outcomes)
-        pace = history.rhythm.pace
+        self._prospects = Prospects(foresight, self._sheet(history.outcomes, self._start))
+        self._held_out = self._out_of_fold(means)
+        sheet = replace(self._prospects.sheet, foreseen=self._with_doubts())
+        self._is_known = ~np.isnan(history.outcomes)
 
-        transforms = tuple(
-            replace(own, warp=mean.warp) for own, mean in zip(transforms, means, strict=True)
-        )
-        transform = inverse_transform_of(transforms, history.names, table_of(self._columns, n_rows))
-        self._means = within_bounds(
-            np.column_stack([mean.held_out[recent] for mean in means]), transform
-        )
-        inner = transform.to_inner(self._outcomes)
-        errors = inner - self._means
-        units = _units(inner, errors, pace)
+        rhythm = history.rhythm
+        no_doubts = np.full(len(history.names), np.inf)
+        readings = readings_of(sheet, foresight, no_doubts)
+        screen = ErrorScreen.fit(readings, history.run_limits, rhythm.pace, history.day)
+        noticed = Noticed.nothing(self._start, len(history.names))
+        self._findings = Findings(screen, readings_of(sheet, foresight, screen.units), noticed)
+        self._summaries = summaries_of(sheet, self._findings, rhythm, None, sheet.last)
+        self._foreseen = sheet.foreseen
 
-        guides = np.stack([mean.held_out_guides[recent] for mean in means], axis=1) / units[:, None]
-        self._ahead = KnownAhead(guides, history.dates.seasons[recent], history.dates.days[recent])
-        self._summaries = Summaries(errors / units, self._ahead, history.rhythm, {})
-        wanted_reach = max(_REACH_HORIZONS * history.horizon, _REACH_PACES * pace)
-        reach = max(int(min(wanted_reach, _REACH_SHARE * n_rows)), 1)
+        reach = reach_for(history.horizon, rhythm.pace, len(sheet.outcomes))
         knots = knots_up_to(history.horizon, reach)
-        self._corrector, self._held_out = Corrector.fit(self._summaries, knots, pace, self._folds)
+        corrector, self._coefficients = Corrector.fit(
+            self._summaries, knots, folds[self._start :], _MEMORY, _PERIOD
+        )
+        self.centre = Centre(screen, rhythm, corrector, len(history), np.ones(len(screen.units)))
 
-        self.centre = Centre(
-            names=history.names,
-            calendar=history.calendar,
-            covariates=history.covariates.only(used),
-            transforms=transforms,
-            means=tuple(each.mean for each in means),
-            units=units,
-            rhythm=history.rhythm,
-            n_rows=len(history),
-            optimism=np.ones(len(units)),
-            corrector=self._corrector.moved(self._start),
+    def _sheet(self, outcomes: Array, start: int) -> Sheet:
+        history, foresight = self._history, self._foresight
+        used = np.isin(history.covariates.names, foresight.covariates.names)
+        issues = history.issues and history.issues.between(start, len(history))
+        return Sheet(
+            start=start,
+            outcomes=outcomes[start:],
+            covariates=history.given[start:, used],
+            issues=issues and issues._replace(values=issues.values[:, used]),
+            totals={},
+            seasons=history.dates.seasons[start:],
+            days=history.dates.days[start:],
+            foreseen=foresight.unforeseen(len(history) - start),
+        )
+
+    def _out_of_fold(self, results: list[MeanResult]) -> Foreseen:
+        recent = slice(self._start, None)
+        means = np.column_stack([each.held_out[recent] for each in results])
+        transform = self._foresight.transform(rows_of(self._history.columns, recent), len(means))
+        guides = np.stack([each.held_out_guides[recent] for each in results], axis=1)
+        blank = self._foresight.unforeseen(len(means))
+        return blank._replace(means=within_bounds(means, transform), guides=guides)
+
+    def _plain(self, positions: Array) -> Foreseen:
+        """Evaluate the whole fit on the covariates from which the folds' means were made."""
+        filled = self._prospects.filled.take(positions - self._start).as_certain()
+        return self._foresight.evaluate(self._foresight.calendar.at(positions), filled)
+
+    def _with_doubts(self) -> Foreseen:
+        """Return the folds' means, with what missing and observed covariates add to them."""
+        foresight = self._foresight
+        is_needed = foresight.covariates.are_doubtful(self._prospects.filled) | any(
+            foresight.nowcasts
+        )
+        positions = self._prospects.sheet.with_outcomes
+        positions = positions[is_needed[positions - self._start]]
+        if not len(positions):
+            return self._held_out
+        rows = positions - self._start
+        moved = _moved(
+            self._held_out.take(rows), self._prospects.evaluate(positions), self._plain(positions)
+        )
+        return self._held_out.with_rows(rows, moved)
+
+    def _prospect(self, origins: Array, targets: Array) -> Prospect:
+        prospects, foresight = self._prospects, self._foresight
+        dates = self._history.dates.take(targets)
+        filled = prospects.as_issued(origins, targets)
+        foreseen = self._foreseen.take(targets - self._start)
+        if prospects.sheet.issues is not None:
+            held_out = self._held_out.take(targets - self._start)
+            foreseen = _moved(held_out, foresight.evaluate(dates, filled), self._plain(targets))
+        columns = prospects.columns(dates, filled, origins)
+        return Prospect(
+            dates, filled, columns, foreseen, foresight.transform(columns, len(targets))
         )
 
     def _forecast(self, origins: Array, leads: Array) -> tuple[Outlook, Array]:
-        """Return forecasts that are made out of fold, and their outcomes."""
+        """Return forecasts that are made out of fold, and the outcomes to judge them by."""
+        centre, summaries = self.centre, self._summaries
         targets = origins + leads
-        correction = self._corrector.forecast_held_out(
-            self._held_out, self._summaries, self._folds, origins, targets
+        prospect = self._prospect(origins, targets)
+        pairs = centre.pairs(prospect, origins, targets)
+        correction = centre.corrector.apply_each(
+            self._coefficients, self._folds[origins], summaries, pairs
         )
-        columns = rows_of(self._columns, targets)
-        transform = self.centre.transform(columns, len(targets))
-        outlook = outlook_of(
-            columns, leads, self._means[targets], correction, self.centre.units, transform
-        )
+        regime = self._findings.regime(targets, as_of=len(self._history))
+        placed = centre.placed(correction, summaries, origins, prospect.foreseen, regime)
+
         # A series that had not yet begun had no errors to be forecast from.
         has_begun = np.maximum.accumulate(self._is_known, axis=0)[origins]
-        return outlook, np.where(has_begun, self._outcomes[targets], np.nan)
+        # A missing covariate widens a forecast in its own right, and so is kept out of the spread.
+        is_doubtful = placed.doubts > placed.scales / 2
+        is_judged = has_begun & self._is_known[targets]
+        is_doubtful &= 2 * (is_doubtful & is_judged).sum(axis=0) < is_judged.sum(axis=0)
+        outcomes = np.where(is_judged & ~is_doubtful, self._history.outcomes[targets], np.nan)
+        return Outlook(prospect.columns, leads, placed, prospect.transform), outcomes
 
     def scattered(self) -> tuple[Outlook, Array]:
         """Forecast rows that spread evenly over the outcomes, each from a lead of its own."""
-        corrector = self._corrector
+        corrector = self.centre.corrector
         candidates = np.flatnonzero(self._is_known.any(axis=1))
         candidates = candidates[candidates > corrector.first_origin]
         # A row counts for more if it has a series that few rows have.
@@ -153,16 +186,24 @@ class Rehearsal:
 
     def whole_horizons(self) -> tuple[Outlook, Array, Array]:
         """Forecast all the leads from one origin after another. The last result has the seasons."""
-        n_leads = max(min(self._history.horizon, self._corrector.reach), 2)
-        n_rows = len(self._outcomes)
-        candidates = np.arange(self._corrector.first_origin, n_rows - n_leads)
-        n_wanted = min(max(_PATH_ROWS // n_leads, _FEWEST_PATHS), _PATH_USES * n_rows // n_leads)
-        chosen = np.random.default_rng(0).choice(
-            candidates, min(n_wanted, len(candidates)), replace=False
-        )
+        corrector = self.centre.corrector
+        n_leads = max(min(self._history.horizon, corrector.reach), 2)
+        end = self._summaries.end
+        candidates = np.arange(corrector.first_origin, end - n_leads)
+        n_most = _PATH_USES * (end - self._start) // n_leads
+        n_wanted = min(max(_PATH_ROWS // n_leads, _FEWEST_PATHS), n_most, len(candidates))
+        chosen = np.random.default_rng(0).choice(candidates, n_wanted, replace=False)
         origins = np.repeat(np.sort(chosen), n_leads)
         leads = np.tile(np.arange(1, n_leads + 1), len(chosen))
-        return *self._forecast(origins, leads), self._ahead.seasons[origins + leads, 0]
+        return *self._forecast(origins, leads), self._history.dates.seasons[origins + leads, 0]
+
+    def correlation_of_doubts(self) -> Array:
+        """Return the correlation of the covariates' effects, about their recent seasonal means."""
+        effects = self._held_out.guides[..., COVARIATES]
+        turns = Turns(self._prospects.sheet.seasons[:, 0], self._history.rhythm.n_seasons[0])
+        return shrunk_correlation(
+            effects - Averager(len(effects), {})("", effects, 3, turns).before
+        )
 
     def handed_over(self) -> tuple[Centre, Ledger]:
         """Return the centre for later forecasts, and its ledger, which has yet to be settled.
@@ -170,26 +211,25 @@ class Rehearsal:
         The regression has learnt from errors that were made out of fold. The summaries that go on
         from here are of the errors of the whole fit, since that makes the later forecasts.
         """
-        history = self._history
-        corrector = self._corrector
-        n_settled = max(len(self._outcomes) - 1 - history.calendar.timetable.n_open, 0)
-        learnt = corrector.learn(corrector.nothing_learnt(n_settled), self._summaries, 0, n_settled)
-        learnt = learnt._replace(end=self._start + n_settled)
+        history, centre = self._history, self.centre
+        corrector = centre.corrector
+        first_open = len(history) - 1 - history.calendar.timetable.n_open
+        final = max(first_open - centre.screen.hindsight, self._start)
+        learnt = corrector.nothing_learnt(final, self._start)
+        learnt = corrector.learn(learnt, self._summaries, min(final, self._summaries.end))
 
-        first = max(learnt.end - corrector.reach - round(_RUN_IN_PACES * history.rhythm.pace), 0)
-        nothing = np.zeros(len(history.names))
-        ledger = Ledger(
-            start=first,
-            outcomes=history.outcomes[first:],
-            covariates=history.given[first:, self._used],
-            means=self._means[:0],
-            ahead=self._ahead.take(slice(0)),
-            covariate_totals={},
-            error_totals={},
-            learnt=learnt,
-            record=Record(nothing, nothing),
+        run_in = round(RUN_IN_PACES * history.rhythm.pace)
+        start = max(centre.screen.first_needed(first_open, corrector.reach) - run_in, 0)
+        prospects = Prospects(self._foresight, self._sheet(history.readings, start))
+        prospects.evaluate(prospects.sheet.with_outcomes)
+        sheet = prospects.sheet
+        noticed = Noticed.nothing(start, len(history.names))
+        findings = centre.findings(sheet, self._foresight, noticed)
+        in_sample = summaries_of(sheet, findings, centre.rhythm, None, sheet.last)
+        out_of_fold, of_whole = (
+            s.usual_size(np.array([s.end - 1]))[0] for s in (self._summaries, in_sample)
         )
-        ledger = self.centre.with_means(ledger, first_row=0)
-        last = np.array([-1])
-        optimism = self._summaries.usual_size(last) / self.centre.summaries(ledger).usual_size(last)
-        return replace(self.centre, optimism=optimism[0]), ledger
+
+        nothing = np.zeros(len(history.names))
+        memory = Memory(start, {}, learnt._replace(end=final), Record(nothing, nothing))
+        return replace(centre, optimism=out_of_fold / of_whole), Ledger(sheet, noticed, memory)

@@ -7,6 +7,7 @@ from typing import Any
 from skmvgam._estimators.base import fitted_model
 from skmvgam._forecaster.mean import AdditiveMean
 from skmvgam._forecaster.operation import Operation
+from skmvgam._forecaster.review import Review
 from skmvgam._input.names import listing
 from skmvgam._model.parameters import MEAN
 from skmvgam._model.reporting.summary import Summary
@@ -31,19 +32,30 @@ def _formula_lines(argument: str, formulas: Any) -> Iterator[str]:
         yield f"{argument}{whose}: {text}"
 
 
+def _jump_lines(operation: Operation) -> Iterator[str]:
+    """Yield a line for each series that is being followed at a new level."""
+    review = Review(operation.model, operation.ledger)
+    latest = {jump.series: jump for jump in review.findings.jumps(operation.last)}
+    for j, jump in latest.items():
+        if not jump.is_return:
+            when = operation.timetable.label(jump.start)
+            name = operation.layout.names[j]
+            yield f"{name!r} stepped to a new level at {when}, and is followed there."
+
+
 def summary_of_forecaster(
     operation: Operation, formulas: dict[str, Any], notes: Sequence[str]
 ) -> Summary:
     model = operation.model
-    centre = model.centre
+    foresight = model.foresight
     timetable = operation.timetable
     step = "" if timetable.step is None else f" of {timetable.step}"
     title = (
-        f"Forecaster: {len(centre.names)} series, {model.horizon} step(s){step} ahead of "
-        f"{timetable.label(operation.ledger.last)}"
+        f"Forecaster: {len(foresight.names)} series, {model.horizon} step(s){step} ahead of "
+        f"{timetable.label(operation.last)}"
     )
 
-    fits = [mean.fit for mean in centre.means if isinstance(mean, AdditiveMean)]
+    fits = [mean.fit for mean in foresight.whole_means if isinstance(mean, AdditiveMean)]
     for margin in model.spread.margins:
         own_fits = fitted_model(margin).model.fits
         # Its first fit passes on a mean of zero, and its last is the copula of one series.
@@ -53,11 +65,13 @@ def summary_of_forecaster(
     fits = [replace(fit, notes=()) for fit in fits]
     described = replace(
         fitted_model(model.spread.margins[0]).model,
-        names=centre.names,
+        names=foresight.names,
         fits=tuple(fits),
-        transforms=centre.transforms,
+        transforms=foresight.transforms,
     )
     lines = [
         line for argument, given in formulas.items() for line in _formula_lines(argument, given)
     ]
-    return Summary(title, described, None, [*lines, *described.facts(), *notes])
+    return Summary(
+        title, described, None, [*lines, *described.facts(), *_jump_lines(operation), *notes]
+    )

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._forecaster.calendar import Named, frame_of
-from skmvgam._forecaster.centre import Outlook, table_of, warped_bounds
+from skmvgam._forecaster.centre import Outlook
+from skmvgam._forecaster.foresight import table_of, warped_bounds
 from skmvgam._model.core.margin_fit import margin_values
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.parser import parse
@@ -26,12 +28,13 @@ from skmvgam._utils.silence import ignoring_warnings
 OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
 # A normal score is clipped at this size, so that one absurd reading decides nothing.
 _MAX_SCORE = 5.0
+_SCORES = ndtri([[0.05, 0.5, 0.95]])
 
 
 def spread_columns(outlook: Outlook, names: tuple[str, ...], lead: str) -> Named:
     """Return the columns of the targets, with those of the forecast itself."""
-    sizes = outlook.sizes
-    matrices = (outlook.centres, sizes.jumps, sizes.swings, sizes.seasonal)
+    sizes = outlook.placed.sizes
+    matrices = (outlook.placed.centres, sizes.jumps, sizes.swings, sizes.seasonal)
     columns: Named = {lead: outlook.leads.astype(float)}
     for kind, matrix in zip(OF_FORECAST, matrices, strict=True):
         for name, values in zip(names, matrix.T, strict=True):
@@ -52,9 +55,8 @@ class Standardised(NamedTuple):
         lower, upper = warped_bounds(transform, outcomes.shape)
         sides = transform.sides(outcomes)
         inner = np.select([sides < 0, sides > 0], [lower, upper], transform.to_inner(outcomes))
-        return cls(
-            *((values - outlook.centres) / outlook.scales for values in (inner, lower, upper))
-        )
+        placed = outlook.placed
+        return cls(*((each - placed.centres) / placed.scales for each in (inner, lower, upper)))
 
     def series(self, j: int) -> "Standardised":
         return Standardised(*(values[:, j] for values in self))
@@ -124,12 +126,27 @@ class Spread:
 
     def maps(self, outlook: Outlook) -> list[IncreasingMap]:
         """Return the map from each series' normal score to its outcome on the warped scale."""
+        return self.maps_and_doubts(outlook)[0]
+
+    def maps_and_doubts(self, outlook: Outlook) -> tuple[list[IncreasingMap], Array]:
+        """As `maps`, with the sizes ``(m, d)`` of the doubts beside those of the other errors."""
         table = table_of(self.columns(outlook), len(outlook.leads))
+        placed = outlook.placed
         no_mean = np.zeros((1, 1))
         maps: list[IncreasingMap] = []
+        doubts = np.zeros(placed.doubts.shape)
         for j, estimator in enumerate(self.margins):
             model = fitted_model(estimator).model
             values = margin_values(model.predictors(table), model.margin_keys(model.names[0]))
             standard = model.margins[0].map(values, no_mean)
-            maps.append(Composed(standard, Affine(outlook.centres[:, [j]], outlook.scales[:, [j]])))
-        return maps
+            centres, scales = placed.centres[:, [j]], placed.scales[:, [j]]
+            if placed.doubts[:, j].any():
+                # The variances add, as the 90% interval measures them, and the median stays.
+                stretch = 1 if outlook.stretch is None else outlook.stretch[:, [j]]
+                low, median, high = np.hsplit(standard(stretch * _SCORES), 3)
+                width = scales * (high - low) / np.ptp(_SCORES)
+                doubts[:, [j]] = placed.doubts[:, [j]] / width
+                widened = scales * np.hypot(1, doubts[:, [j]])
+                centres, scales = centres + (scales - widened) * median, widened
+            maps.append(Composed(standard, Affine(centres, scales)))
+        return maps, doubts

@@ -1,6 +1,7 @@
 """Read a forecaster's ``X`` and ``y``, wide or long, as tables with a row for each time."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
@@ -21,6 +22,7 @@ from skmvgam._input.time.finding import (
     warn_of_other_times,
 )
 from skmvgam._input.time.long import LongTable
+from skmvgam._input.time.stamps import as_times
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
@@ -34,13 +36,19 @@ class Rows(NamedTuple):
     series: pd.Series | pd.Index | None
     labels: pd.Index | None
     is_named: bool
+    issues: pd.DatetimeIndex | None = None
 
     def as_long(self, column: Any, what: str) -> LongTable:
         if self.times is None:
             raise ValueError(f"{what} is a long table, and so needs times. Name them with time=.")
         assert self.series is not None
         keyed = self.values.set_axis(self.times).assign(**{str(column): self.series.array})
-        return LongTable.read(keyed, str(column), None, what)
+        long = LongTable.read(keyed, str(column), None, what)
+        if self.issues is None:
+            return long
+        # Each issue of a time is a row of its own.
+        rows, distinct = pd.MultiIndex.from_arrays([self.times, self.issues]).factorize(sort=True)
+        return replace(long, rows=rows, times=distinct.get_level_values(0).rename(self.times.name))
 
 
 class Wide(NamedTuple):
@@ -51,6 +59,8 @@ class Wide(NamedTuple):
     #: The table as it was given, if that was long.
     long: LongTable | None = None
     labels: pd.Index | None = None
+    #: When each row was issued.
+    issues: pd.DatetimeIndex | None = None
 
 
 def _has_key(frame: pd.DataFrame, name: Any) -> bool:
@@ -64,22 +74,34 @@ def _as_table(data: Any, what: str) -> pd.DataFrame:
     return as_frame(data, "y" if isinstance(data, pd.Series) else what)
 
 
-def _rows_of(data: Any, time: Any, series: Any, what: str) -> Rows:
+class Keys(NamedTuple):
+    """The columns that the user has named, or None."""
+
+    time: Any
+    series: Any
+    issued: Any
+
+
+def _rows_of(data: Any, keys: Keys, what: str) -> Rows:
+    time, series, issued = keys
     data, times = WithTimes.of(data)
     frame = _as_table(data, what)
     check_unique_names(column_names(frame), what)
     time = time if _has_key(frame, time) else None
-    stamps = [] if has_time_index(frame) and what == "y" else time_columns(frame)
+    stamps = [] if has_time_index(frame) and what == "y" else time_columns(frame, issued)
     if time is not None or stamps or has_time_index(frame):
-        times = read_times(frame, time, what=what)
+        times = read_times(frame, time, issued=issued, what=what)
         if not has_time_index(frame):
-            warn_of_other_times(frame, time, "Forecaster")
+            warn_of_other_times(frame, time, "Forecaster", issued)
 
     of_series = column_or_level(frame, series, "series", what) if _has_key(frame, series) else None
-    keys = {str(key) for key in (time_column(frame, time), series, *stamps) if key is not None}
+    own = (time_column(frame, time, issued), series, issued, *stamps)
     values = frame.set_axis(column_names(frame), axis=1)
-    values = values.drop(columns=keys.intersection(values.columns))
-    return Rows(values, times, of_series, index_of(data), has_names(data))
+    values = values.drop(columns=[str(key) for key in own if key is not None], errors="ignore")
+    issues = None
+    if issued is not None and what == "X" and values.size:
+        issues = as_times(column_or_level(frame, issued, "issue time"), f"Column {issued!r}")
+    return Rows(values, times, of_series, index_of(data), has_names(data), issues)
 
 
 def _with_keys_of(rows: Rows, other: Rows, names: tuple[str, str]) -> Rows:
@@ -94,10 +116,10 @@ def _with_keys_of(rows: Rows, other: Rows, names: tuple[str, str]) -> Rows:
     return rows._replace(times=other.times, series=series)
 
 
-def read_rows(X: Any, y: Any, time: Any, series: Any) -> tuple[Rows | None, Rows | None]:
+def read_rows(X: Any, y: Any, keys: Keys) -> tuple[Rows | None, Rows | None]:
     """Return both tables, or None for either. One takes the keys that only the other has."""
-    covariates = None if X is None else _rows_of(X, time, series, "X")
-    outcomes = None if y is None else _rows_of(y, time, series, "y")
+    covariates = None if X is None else _rows_of(X, keys, "X")
+    outcomes = None if y is None else _rows_of(y, keys, "y")
     if covariates is None or outcomes is None:
         return covariates, outcomes
 
@@ -148,6 +170,7 @@ class TableLayout:
 
     time: str | None
     series: str | None
+    issued: str | None
     names: tuple[str, ...]
     #: Whether ``y`` had one dimension, and whether it was long.
     is_flat: bool
@@ -159,10 +182,10 @@ class TableLayout:
     shared: tuple[str, ...]
 
     @classmethod
-    def of(cls, X: Any, y: Any, time: Any, series: Any) -> tuple[Self, Wide | None, Wide]:
+    def of(cls, X: Any, y: Any, keys: Keys) -> tuple[Self, Wide | None, Wide]:
         """Return the layout of the training tables, and the tables."""
-        time, series = (None if key is None else str(key) for key in (time, series))
-        covariates, outcomes = read_rows(X, y, time, series)
+        time, series, issued = (None if key is None else str(key) for key in keys)
+        covariates, outcomes = read_rows(X, y, Keys(time, series, issued))
         assert outcomes is not None
         searched = X if has_names(WithTimes.of(X).table) else y
         if time is not None and outcomes.times is None:
@@ -173,10 +196,13 @@ class TableLayout:
         if series is not None and not is_long:
             column_or_level(WithTimes.of(searched).table, series, "series")
 
+        if issued is not None and (covariates is None or covariates.times is None):
+            raise ValueError("issued needs covariates that have times, beside their issue times.")
+
         wide_y = wide_outcomes(outcomes, series)
         is_flat = np.ndim(y) == 1 if hasattr(y, "shape") else np.asarray(y).ndim == 1
         names = tuple(wide_y.values.columns)
-        layout = cls(time, series, names, is_flat, wide_y.long is not None, (), True, ())
+        layout = cls(time, series, issued, names, is_flat, wide_y.long is not None, (), True, ())
         if covariates is None:
             return layout, None, wide_y
 
@@ -190,7 +216,7 @@ class TableLayout:
 
     def read(self, X: Any, y: Any) -> tuple[Wide | None, Wide | None]:
         """Return later tables, with the training names. ``y`` has a column for every series."""
-        covariates, outcomes = read_rows(X, y, self.time, self.series)
+        covariates, outcomes = read_rows(X, y, Keys(self.time, self.series, self.issued))
         wide_X = None if covariates is None else self._covariates(covariates)
         return wide_X, None if outcomes is None else self._outcomes(outcomes)
 
@@ -211,7 +237,7 @@ class TableLayout:
                 warnings.warn(message, UserWarning, stacklevel=5)
             values = values.set_axis(list(self.columns), axis=1)
         if rows.series is None:
-            return Wide(values, rows.times, labels=rows.labels)
+            return Wide(values, rows.times, labels=rows.labels, issues=rows.issues)
 
         long = rows._replace(values=values).as_long(self.series, "X")
         self._check_known(long.names, "X")
@@ -223,7 +249,27 @@ class TableLayout:
                 spread |= {
                     f"{column}_{name}": each for name, each in long.by_series(column).items()
                 }
-        return Wide(pd.DataFrame(spread, long.times), long.times, long)
+        issues = None
+        if rows.issues is not None:
+            issues = rows.issues[np.unique(long.rows, return_index=True)[1]]
+        frame = pd.DataFrame({name: each.array for name, each in spread.items()}, long.times)
+        return Wide(frame, long.times, long, issues=issues)
+
+    def observed_among(self, given: Any, covariates: list[str]) -> list[str]:
+        """Read the argument ``observed``. A long table's column stands for that of each series."""
+        wanted = [given] if isinstance(given, str) else given
+        if not isinstance(wanted, Collection):
+            raise ValueError(f"observed must list some columns of X; got {given!r}.")
+        found: list[str] = []
+        for name in map(str, wanted):
+            is_of_long = name in self.columns and name not in covariates
+            pattern = name + "_{y}" if is_of_long else name
+            own = {pattern.replace("{y}", series) for series in self.names}.intersection(covariates)
+            if not own:
+                advice = suggestion(name, self.columns)
+                raise ValueError(f"observed names {name!r}, which is no covariate of X. {advice}")
+            found += own
+        return found
 
     def _check_known(self, names: list[str], what: str) -> None:
         unknown = [name for name in names if name not in self.names]
@@ -265,7 +311,7 @@ def on_grid(values: Array, positions: Array, start: int, grid: Array) -> Array:
 
 def clash_notes(values: Array, table: Wide, what: str) -> list[str]:
     """Name a time that has different values. If most do, the table is not what it was taken for."""
-    if table.times is None or table.times.is_unique or not values.size:
+    if table.times is None or table.times.is_unique or table.issues is not None or not values.size:
         return []
     clashes = (pd.DataFrame(values).groupby(table.times).nunique() > 1).any(axis=1)
     if not clashes.any():
@@ -274,6 +320,9 @@ def clash_notes(values: Array, table: Wide, what: str) -> list[str]:
         f"{what} has different values for {clashes.sum()} time(s), such as {clashes.idxmax()}."
     )
     if clashes.mean() > 0.5:
-        raise ValueError(f"{problem} If it is a long table, name its series' column with series=.")
+        of_issues = " If it has several issues, name their column with issued=." * (what == "X")
+        raise ValueError(
+            f"{problem} If it is a long table, name its series' column with series=.{of_issues}"
+        )
     advice = " If clocks went back then, give the times a zone." if table.times.tz is None else ""
     return [f"{problem} The last is used.{advice}"]

@@ -94,6 +94,11 @@ class Timetable:
         ahead = microseconds(self.step.times(self._axis(positions))) - microseconds(times)
         return positions - (ahead > self._slack() * self.step.size)
 
+    def first_positions(self, times: pd.DatetimeIndex, what: str) -> Array:
+        """Return the first position at or after each time."""
+        positions = self.latest_positions(times, what)
+        return positions + (microseconds(self.labels(positions)) < microseconds(times))
+
     def _axis(self, positions: Array) -> Array:
         assert self.step is not None
         return self.anchor + positions * self.step.size
@@ -128,6 +133,11 @@ class Timetable:
         if n_steps < 1 - _SLACK:
             raise ValueError(f"horizon={horizon!r} is shorter than the step, {self.step}.")
         return int(np.ceil(n_steps - self._slack() - _ROUNDING))
+
+    @property
+    def day(self) -> float:
+        """The steps in a day, or one if they are longer."""
+        return 1.0 if self.step is None else max(DAY / self.step.size, 1.0)
 
     @property
     def n_open(self) -> int:

@@ -6,24 +6,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skmvgam._adaptive.correction.corrector import folds_of
 from skmvgam._estimators.base import fitted_model
 from skmvgam._forecaster.calibration import banded, expected_after_training
-from skmvgam._forecaster.choices import Arguments, Choices
+from skmvgam._forecaster.choices import Arguments, Choices, SeriesChoice
+from skmvgam._forecaster.foresight import Foresight
 from skmvgam._forecaster.history import History
 from skmvgam._forecaster.joining import AlongLeads, fit_dependence
 from skmvgam._forecaster.ledger import Ledger
 from skmvgam._forecaster.mean import AdditiveMean
-from skmvgam._forecaster.mean_fit import MeanSetting, fit_mean
+from skmvgam._forecaster.mean_fit import MeanResult, MeanSetting, fit_mean
 from skmvgam._forecaster.model import ForecastModel, joint_law
 from skmvgam._forecaster.rehearsal import Rehearsal
+from skmvgam._forecaster.review import Review
 from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_margin, spread_columns
+from skmvgam._input.extremes import Extent
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
-
-_N_FOLDS = 5
-# The rows are dealt to the folds in stretches of this many paces, which outlast most errors.
-_FOLD_STRETCH = 14
 
 
 class Trained(NamedTuple):
@@ -40,13 +40,8 @@ def _for_each_series(
     return run_tasks(function, shared, tasks, n_jobs=control.n_jobs, progress=progress)
 
 
-def _folds(history: History) -> Array:
-    n_stretches = max(round(len(history) / (_FOLD_STRETCH * history.rhythm.pace)), _N_FOLDS)
-    return np.arange(len(history)) * n_stretches // len(history) % _N_FOLDS
-
-
 def _fit_errors(
-    history: History, choices: Choices, rehearsal: Rehearsal, control: Control
+    history: History, choices: Choices, foresight: Foresight, rehearsal: Rehearsal, control: Control
 ) -> ForecastModel:
     """Fit the margins, then the copula across the series, and then the paths along the leads."""
     names = history.names
@@ -74,15 +69,18 @@ def _fit_errors(
     copula = fit_dependence(columns, scores, sides, names, choices.dependence, control)
 
     outlook, outcomes, seasons = rehearsal.whole_horizons()
-    law = joint_law(spread, copula, outlook)
+    of_doubts = rehearsal.correlation_of_doubts()
+    law = joint_law(spread, copula, of_doubts, outlook)
     n_seasons = calendar.cycle if calendar.is_within_days else 1
     along_leads = AlongLeads.fit(law, outcomes, outlook.leads, seasons, n_seasons)
     return ForecastModel(
         horizon=history.horizon,
+        foresight=foresight,
         centre=rehearsal.centre,
         spread=spread,
         in_training=in_training,
         copula=copula,
+        of_doubts=of_doubts,
         along_leads=along_leads,
     )
 
@@ -91,7 +89,7 @@ def _formula_notes(model: ForecastModel, choices: Choices) -> list[str]:
     """Return what the fits have to say of the formulas that the user wrote."""
     notes: list[str] = []
     for series, mean, margin in zip(
-        choices.series, model.centre.means, model.spread.margins, strict=True
+        choices.series, model.foresight.whole_means, model.spread.margins, strict=True
     ):
         if series.has_own_mean and isinstance(mean, AdditiveMean):
             notes += mean.fit.notes
@@ -102,21 +100,46 @@ def _formula_notes(model: ForecastModel, choices: Choices) -> list[str]:
     return notes
 
 
-def train(history: History, arguments: Arguments, control: Control) -> Trained:
-    choices = Choices(history, arguments)
-    used = choices.used_covariates()
-    folds = _folds(history)
+def _fit_means(
+    history: History, choices: Choices, folds: Array, control: Control
+) -> tuple[Foresight, list[MeanResult]]:
     setting = MeanSetting(folds, history.calendar.names, history.horizon)
     tasks = [series.mean_task() for series in choices.series]
-    means = _for_each_series(fit_mean, setting, tasks, control, "Means")
-    rehearsal = Rehearsal(history, folds, means, choices.transforms, used)
+    results = _for_each_series(fit_mean, setting, tasks, control, "Means")
+    warps = [result.warp for result in results]
+
+    wanted = list(map(SeriesChoice.nowcast_task, choices.series, warps))
+    nowcasts = {}
+    if tasks := [task for task in wanted if task]:
+        fitted = _for_each_series(fit_mean, setting, tasks, control, "Observed covariates")
+        nowcasts = {task.name: each.mean for task, each in zip(tasks, fitted, strict=True)}
+    foresight = Foresight(
+        names=history.names,
+        calendar=history.calendar,
+        covariates=history.covariates.only(choices.used_covariates()),
+        transforms=tuple(
+            replace(own, warp=warp) for own, warp in zip(choices.transforms, warps, strict=True)
+        ),
+        extents=tuple(map(Extent.of, history.outcomes.T)),
+        means=tuple(result.mean for result in results),
+        nowcasts=tuple(map(nowcasts.get, history.names)),
+    )
+    return foresight, results
+
+
+def train(history: History, arguments: Arguments, control: Control) -> Trained:
+    choices = Choices(history, arguments)
+    folds = folds_of(len(history), history.rhythm.pace)
+    foresight, means = _fit_means(history, choices, folds, control)
+    rehearsal = Rehearsal(history, folds, foresight, means)
     centre, ledger = rehearsal.handed_over()
-    model = replace(_fit_errors(history, choices, rehearsal, control), centre=centre)
+    model = replace(_fit_errors(history, choices, foresight, rehearsal, control), centre=centre)
 
     notes = [
         *history.notes,
         *history.shortness_notes(),
-        *history.gap_notes(used),
+        *history.gap_notes(choices.used_covariates()),
         *_formula_notes(model, choices),
     ]
-    return Trained(model, model.settled(ledger), choices.formulas(), list(dict.fromkeys(notes)))
+    ledger, _ = Review(model, ledger).settled()
+    return Trained(model, ledger, choices.formulas(), list(dict.fromkeys(notes)))

@@ -21,6 +21,11 @@ def _seasons(period: float, count: int, zone: str | None) -> Node:
     return _new("Seasons", width=width, count=count)
 
 
+def _layout(**fields: Any) -> Node:
+    """Format 2 did not record the columns' ranges."""
+    return _new("Layout", extents={"type": "dict", "items": []}, **fields)
+
+
 def _time_grid(step: float, n_slots: int, zone: str | None) -> Node:
     return _new("TimeGrid", step=_step(step, zone), seasons=_seasons(step * n_slots, n_slots, zone))
 
@@ -47,7 +52,11 @@ def _clock(
 
 
 # For each record of format 2 that changed, a function from its fields to its node in format 3.
-_RECORDS: dict[str, Callable[..., Node]] = {"Clock": _clock, "TimeGrid": _time_grid}
+_RECORDS: dict[str, Callable[..., Node]] = {
+    "Clock": _clock,
+    "Layout": _layout,
+    "TimeGrid": _time_grid,
+}
 # The parameters that format 3 added to an estimator, with their defaults.
 _NEW_PARAMETERS: dict[str, dict[str, Any]] = {
     "CalendarFeatures": {"extra": {"type": "tuple", "items": []}, "stamp": "auto"},

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 
 Array: TypeAlias = np.ndarray[Any, np.dtype[Any]]
+_Rows = TypeVar("_Rows", bound=Any)
 
 #: Stands in for zero under a logarithm or a division.
 TINY = 1e-300
@@ -95,3 +96,17 @@ def any_observed(values: Array) -> Array:
     """Flag the rows of a matrix that are not all NaN."""
     all_missing = np.isnan(values).all(axis=1)
     return np.asarray(~all_missing)
+
+
+def grouped(keys: Array) -> list[Array]:
+    """Return the places of each distinct key, in the keys' order."""
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+def rejoined(parts: Sequence[_Rows], groups: Sequence[Array]) -> _Rows:
+    """Undo `grouped`, for arrays or named tuples of them, each of which has one group's rows."""
+    first = parts[0]
+    if isinstance(first, tuple):
+        return type(first)(*(rejoined(own, groups) for own in zip(*parts, strict=True)))
+    return cast(_Rows, np.concatenate(parts)[np.argsort(np.concatenate(groups))])

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmvgam._forecaster.centre import Centre, table_of
 from skmvgam._forecaster.composition import reach_forecaster
 from skmvgam._forecaster.covariates import source_of
+from skmvgam._forecaster.foresight import Foresight, table_of
 from skmvgam._input.table import Table
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -20,20 +20,29 @@ _REGRESSOR = "regressor"
 _RECENT_ERRORS = "recent errors"
 
 
-def _parts_of_mean(centre: Centre, j: int, table: Table) -> dict[str, Array]:
+def _label(covariate: str) -> str:
+    """A covariate may have the name of one of the fixed parts."""
+    return f"{covariate} (X)" if covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS) else covariate
+
+
+def _observed_by(foresight: Foresight, j: int) -> list[str]:
+    """Return the covariates of one series that are known only up to the origin."""
+    nowcast, covariates = foresight.nowcasts[j], foresight.covariates
+    used = {source_of(column, covariates.names) for column in nowcast.columns} if nowcast else set()
+    flagged = zip(covariates.names, covariates.is_observed, strict=True)
+    return [name for name, is_observed in flagged if is_observed and name in used]
+
+
+def _parts_of_mean(foresight: Foresight, j: int, table: Table) -> dict[str, Array]:
     """Return the level, the calendar and each covariate. A term of several is shared equally."""
-    mean = centre.means[j]
+    mean = foresight.means[j]
     parts: dict[str, Array] = defaultdict(lambda: np.zeros(len(table)))
     parts[_LEVEL] += mean.level
     parts[_CALENDAR] += 0
     for columns, values in mean.parts(table):
-        sources = {source_of(column, centre.covariates.names) for column in columns}
+        sources = {source_of(column, foresight.covariates.names) for column in columns}
         names = sorted(name for name in sources if name is not None)
-        # A covariate may have the name of one of the fixed parts.
-        labels = [
-            f"{name} (X)" if name in (_LEVEL, _CALENDAR, _RECENT_ERRORS) else name for name in names
-        ]
-        labels = labels or [_CALENDAR if columns else _REGRESSOR]
+        labels = list(map(_label, names)) or [_CALENDAR if columns else _REGRESSOR]
         for label in labels:
             parts[label] += values / len(labels)
     return dict(parts)
@@ -58,7 +67,8 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         Columns are ``(series, part)``. The ``"level"`` is that at the end of training, and
         ``"recent errors"`` has all that the outcomes have since added to it. A covariate's part
         includes its running means, and its interactions with the calendar. One with another
-        covariate is shared equally. A user's own regressor is the single part ``"regressor"``.
+        covariate is shared equally, and so is what the ``observed`` ones say. A user's own
+        regressor is the single part ``"regressor"``.
 
     Examples
     --------
@@ -72,18 +82,21 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
     ['level', 'calendar', 'temp_R01', 'recent errors']
     """
     operation, X = reach_forecaster(model, X, "decompose")
-    centre = operation.model.centre
+    foresight = operation.model.foresight
     with blas_threads():
-        issue = operation.ahead(operation.layout.read(X, None)[0])
-        maps = operation.model.spread.maps(issue.outlook)
-    for note in issue.notes:
+        made = operation.ahead(operation.layout.read(X, None)[0])
+        maps = operation.model.spread.maps(made.outlook)
+    for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
-    table = table_of(issue.outlook.columns, len(issue.targets))
+    table = table_of(made.outlook.columns, len(made.targets))
     columns: dict[tuple[str, str], Array] = {}
-    for j, name in enumerate(centre.names):
-        parts = _parts_of_mean(centre, j, table)
+    for j, name in enumerate(foresight.names):
+        parts = _parts_of_mean(foresight, j, table)
+        observed = _observed_by(foresight, j)
+        for column in observed:
+            parts[_label(column)] = made.outlook.placed.of_signs[:, j] / len(observed)
         median = maps[j](np.zeros((1, 1)))[:, 0]
         parts[_RECENT_ERRORS] = median - sum(parts.values())
         columns |= {(name, part): values for part, values in parts.items()}
-    return pd.DataFrame(columns, issue.index).rename_axis(columns=["series", "part"])
+    return pd.DataFrame(columns, made.index).rename_axis(columns=["series", "part"])

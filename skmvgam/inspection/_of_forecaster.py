@@ -21,7 +21,7 @@ from skmvgam.inspection._outputs import Output
 
 
 def _additive_mean(operation: Operation, j: int) -> BaseAdditiveRegressor:
-    mean = operation.model.centre.means[j]
+    mean = operation.model.foresight.whole_means[j]
     if not isinstance(mean, AdditiveMean):
         raise TypeError(
             f"The mean is a {type(mean.estimator).__name__}, which has no additive terms."
@@ -36,7 +36,7 @@ def models_of_series(model: Any, response: Any) -> list[BaseAdditiveRegressor]:
     if response is None and len(names) > 1:
         raise ValueError(f"Name the series with response=: one of {listing(names)}.")
     j = 0 if response is None else position_of(response, names)
-    mean = operation.model.centre.means[j]
+    mean = operation.model.foresight.whole_means[j]
     margin = operation.model.spread.margins[j]
     return [mean.estimator, margin] if isinstance(mean, AdditiveMean) else [margin]
 
@@ -50,16 +50,16 @@ def _with_running_means(frame: pd.DataFrame, feature: str, sign: int) -> pd.Data
 def for_lasting_change(model: Any, X: Any, feature: Any, output: Any) -> tuple[Any, pd.DataFrame]:
     """Return one series' mean as a model, and its rows, in which a feature takes its past along."""
     operation, X = reach_forecaster(model, X, "ale")
-    centre = operation.model.centre
-    wanted = Output.read(output, centre.names)
+    foresight = operation.model.foresight
+    wanted = Output.read(output, foresight.names)
     if wanted.kind != "mean":
         raise ValueError(
             "A Forecaster's spread follows its recent errors, so ale takes only its means. For the "
             'rest, use partial_effect with parameter="scale".'
         )
-    j = centre.names.index(wanted.responses[0])
+    j = foresight.names.index(wanted.responses[0])
     estimator = _additive_mean(operation, j)
-    warp = ResponseTransform(centre.transforms[j].warp)
+    warp = ResponseTransform(foresight.transforms[j].warp)
     if not warp.is_plain:
         estimator = with_model(
             estimator, replace(fitted_model(estimator).model, transforms=(warp,))
@@ -71,10 +71,13 @@ def for_lasting_change(model: Any, X: Any, feature: Any, output: Any) -> tuple[A
     positions = np.arange(len(wide.values))
     if wide.times is not None:
         positions = operation.timetable.positions(wide.times, "X")
-    columns = centre.columns_alone(centre.covariates.read(wide.values), positions)
+    values, _ = foresight.covariates.read(wide.values, "row(s)")
+    columns = foresight.columns_alone(values, positions)
     # A forecast holds the trend where training left it.
-    trend = centre.calendar.names["trend"]
-    held = centre.calendar.at(np.minimum(positions, centre.n_rows - 1)).columns[trend]
+    trend = foresight.calendar.names["trend"]
+    held = foresight.calendar.at(np.minimum(positions, operation.model.centre.n_rows - 1)).columns[
+        trend
+    ]
 
     frame = frame_of(columns | {trend: held})
     unused = wide.values.drop(columns=wide.values.columns.intersection(frame.columns))

@@ -89,14 +89,14 @@ def plot_forecast(
     dist = predict_dist(model, X)
     ax = plot_fan(dist, names[j], y=y, levels=levels, ax=ax)
 
-    ledger = operation.ledger
-    positions = np.arange(max(ledger.last + 1 - history, ledger.start), ledger.last + 1)
+    sheet = operation.ledger.sheet
+    positions = np.arange(max(sheet.last + 1 - history, sheet.start), sheet.last + 1)
     labels = operation.timetable.labels(positions)
     if operation.timetable.step is None and dist.index.dtype.kind in "iu":
         # Rows without times are numbered as the forecast's own are.
-        labels += dist.index[0] - ledger.last - 1
+        labels += dist.index[0] - sheet.last - 1
     x = time_axis(ax, labels)
-    outcomes = ledger.outcomes[positions - ledger.start, j]
+    outcomes = sheet.outcomes[positions - sheet.start, j]
     ax.plot(x, outcomes, ".-", color="black", linewidth=1, ms=2, label="Known")
     ax.axvline(x[-1], color=GREY, linewidth=0.6)
     side_legend(ax)

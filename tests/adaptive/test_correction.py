@@ -17,8 +17,14 @@ RHYTHM = Rhythm(8.0, (8,))
 
 def summaries(errors, start=0, earlier=None):
     rows = start + np.arange(len(errors))
-    ahead = KnownAhead(np.zeros((*errors.shape, 1)), rows[:, None] % 8, rows // 8)
-    return Summaries(errors, ahead, RHYTHM, earlier or {})
+    ahead = KnownAhead(
+        np.zeros((*errors.shape, 1)), np.zeros((*errors.shape, 0)), rows[:, None] % 8, rows // 8
+    )
+    return Summaries(errors, ahead, RHYTHM, start, earlier)
+
+
+def features(stretch, origins, lead):
+    return stretch.features(stretch.pairs(origins, origins + lead))
 
 
 def gappy(seed, shape=(120, 2)):
@@ -28,7 +34,7 @@ def gappy(seed, shape=(120, 2)):
 
 def fit(errors):
     folds = np.arange(len(errors)) * 5 // len(errors)
-    return Corrector.fit(summaries(errors), knots_up_to(8, 24), RHYTHM.pace, folds)[0]
+    return Corrector.fit(summaries(errors), knots_up_to(8, 24), folds, 120, 15)[0]
 
 
 @given(st.integers(0, 99), st.sampled_from([0.5, 3, 40]), st.integers(1, 5))
@@ -53,19 +59,17 @@ def test_summaries_can_be_resumed_at_any_row(seed, row):
     whole = summaries(errors)
     rest = summaries(errors[row:], row, whole.totals_before(row))
     origins = np.arange(row, 115)
-    expected = whole.features(origins, origins + 5)
-    np.testing.assert_allclose(rest.features(origins - row, origins - row + 5), expected, atol=1e-9)
-    np.testing.assert_array_equal(rest.ages[-1], whole.ages[-1])
+    expected = features(whole, origins, 5)
+    np.testing.assert_allclose(features(rest, origins, 5), expected, atol=1e-9)
+    np.testing.assert_array_equal(rest.ages(origins), whole.ages(origins))
 
 
 def test_a_shift_of_the_errors_moves_the_baseline_alone():
     errors = gappy(0)
     origins = np.arange(20, 110)
     before, after = summaries(errors), summaries(errors + 50)
-    np.testing.assert_allclose(
-        after.features(origins, origins + 3), before.features(origins, origins + 3), atol=1e-9
-    )
-    np.testing.assert_allclose(after.baseline[origins], before.baseline[origins] + 50)
+    np.testing.assert_allclose(features(after, origins, 3), features(before, origins, 3), atol=1e-9)
+    np.testing.assert_allclose(after.baseline(origins), before.baseline(origins) + 50)
 
 
 @pytest.mark.parametrize(("horizon", "reach"), [(1, 1), (1, 50), (36, 336), (168, 100)])
@@ -80,7 +84,10 @@ def test_an_autoregression_is_forecast_nearly_as_well_as_by_the_truth(lead):
     errors = persistent(np.random.default_rng(0), (6000, 3), 0.85)
     corrector = fit(errors[:4000])
     origins = np.arange(4000, 5900)
-    correction = corrector.apply(corrector.coefficients, summaries(errors), origins, origins + lead)
+    stretch = summaries(errors)
+    correction = corrector.apply(
+        corrector.coefficients, stretch, stretch.pairs(origins, origins + lead)
+    )
     miss = np.abs(errors[origins + lead] - correction.shift).mean()
     best = np.abs(errors[origins + lead] - 0.85**lead * errors[origins]).mean()
     assert miss < 1.05 * best
@@ -92,8 +99,8 @@ def test_rows_can_be_learnt_in_any_pieces(ends):
     corrector, stretch = fit(errors), summaries(errors)
     in_pieces = start = corrector.nothing_learnt(0)
     for end in [*sorted(ends), 400]:
-        in_pieces = corrector.learn(in_pieces, stretch, 0, end)
-    at_once = corrector.learn(start, stretch, 0, 400)
+        in_pieces = corrector.learn(in_pieces, stretch, end)
+    at_once = corrector.learn(start, stretch, 400)
     np.testing.assert_allclose(in_pieces.products, at_once.products, atol=1e-9)
 
 
@@ -103,7 +110,9 @@ def test_the_regression_follows_a_change_of_persistence():
     corrector, stretch = fit(errors[:2000]), summaries(errors)
     origins = np.arange(4500, 4999, 5)
     learnt = corrector.nothing_learnt(2000)
-    live = corrector.forecast(learnt, stretch, 0, origins, origins + 1).shift
-    fixed = corrector.apply(corrector.coefficients, stretch, origins, origins + 1).shift
+    live = corrector.forecast(learnt, stretch, stretch.pairs(origins, origins + 1)).shift
+    fixed = corrector.apply(
+        corrector.coefficients, stretch, stretch.pairs(origins, origins + 1)
+    ).shift
     misses = [np.abs(errors[origins + 1] - shift).mean() for shift in (live, fixed)]
     assert misses[0] < 0.75 * misses[1]

@@ -48,6 +48,7 @@ LAYERS = [
     "metrics",
     "model_selection",
     "inspection",
+    "_storage.format2_tracker",
     "_storage",
     "datasets",
     "plotting",
@@ -66,6 +67,7 @@ ARRAYS_ONLY = {
     "_model.margins",
     "_adaptive.correction",
     "_adaptive.tracking",
+    "_storage.format2_tracker",
 }
 MOST_PRIVATE_PACKAGES = 12
 PUBLIC = ["skmvgam", *(f"skmvgam.{name}" for name in LAYERS if not name.startswith("_"))]

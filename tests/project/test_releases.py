@@ -8,6 +8,17 @@ import pytest
 from tests.releases.record import FOLDER, forecast_of, signatures
 
 CURRENT = signatures()
+#: The tracker of 0.2 ignored the lead, and a new fit no longer makes one. Its files are held to
+#: their exact forecasts in tests/storage.
+CORRECTED = {"tracked"}
+
+
+def assert_much_the_same(found, released):
+    """The means differ by a small part of the spread, and the spreads by a small share."""
+    spread = np.array(released["std"])
+    assert (np.abs(np.ravel(found["mean"]) - released["mean"]) < 0.25 * spread).all()
+    np.testing.assert_allclose(np.ravel(found["std"]), spread, rtol=0.15)
+    np.testing.assert_allclose(np.ravel(found["corr"]), released["corr"], atol=0.15)
 
 
 def recorded(file):
@@ -31,6 +42,9 @@ def test_a_released_call_still_means_the_same(name, released):
 
 @pytest.mark.parametrize(("name", "released"), recorded("forecasts"))
 def test_a_released_model_still_gives_its_forecast(name, released):
+    if name in CORRECTED:
+        assert_much_the_same(forecast_of(name), released)
+        return
     for quantity, values in forecast_of(name).items():
         np.testing.assert_allclose(
             np.ravel(values), released[quantity], 1e-7, 1e-7, err_msg=quantity

@@ -45,6 +45,7 @@ def behaviour_of(model):
         return as_json(found | {"autocorrelation_": model.autocorrelation_.to_numpy()})
     if isinstance(model, skmvgam.Forecaster):
         later = X[list(model.feature_names_in_)][200:]
+        later = later.assign(issued=later.index[0] - pd.Timedelta("1D"))
         model = copy(model).update(later[:-3], Y[model.responses_][200:-3])
         paths = model.predict_paths(later[-3:])
         found = {"quantiles": paths.rows.quantile([0.1, 0.9]), "logpdf": paths.logpdf(Y)}

@@ -108,12 +108,17 @@ def along_time():
 
 
 def forecasters():
-    """With a bound and a factor; and with a regressor as the mean."""
-    covariates = X[["x", "g"]]
+    """With a bound, a factor, issues, an observed column and a jump; and with a regressor."""
+    covariates = X[["x", "g", "z"]].assign(issued=X.index.floor("D") - pd.Timedelta("1D"))
+    stepped = Y[["a", "b"]].assign(a=Y["a"] + 200 * (np.arange(len(Y)) >= 100))
     regressor = skmvgam.make_pipeline(skmvgam.MeanGAMRegressor("x"))
-    bounded = skmvgam.Forecaster(3, mean="x + g", bounds={"b": (None, 100)})
+    bounded = skmvgam.Forecaster(
+        3, mean="x + g + z", bounds={"b": (None, 100)}, issued="issued", observed="z"
+    )
     return {
-        "forecaster": bounded.fit(covariates[:200], Y[["a", "b"]][:200]),
+        "forecaster": bounded.fit(covariates[:100], stepped[:100]).update(
+            covariates[100:200], stepped[100:200]
+        ),
         "forecaster_of_regressor": skmvgam.Forecaster(3, mean=regressor).fit(
             X[["x"]][:200], Y["a"][:200]
         ),
@@ -134,6 +139,8 @@ if __name__ == "__main__":
     skmvgam.save(along_time(), folder / "along_time.skmvgam")
     for name, model in forecasters().items():
         skmvgam.save(model, folder / f"{name}.skmvgam")
+    frozen = skmvgam.load(folder.with_name("format2") / "adaptive.skmvgam")
+    skmvgam.save(frozen, folder / "adaptive_of_format2.skmvgam")
     write(folder / "schema.json", schemas())
     files = sorted(folder.glob("*.skmvgam"))
     write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})

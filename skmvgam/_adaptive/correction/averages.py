@@ -46,12 +46,12 @@ class Turns:
         return np.searchsorted(self._keys, keys, side="right") - self._firsts[seasons]
 
 
-def _forward_filled(values: Array) -> Array:
+def forward_filled(values: Array) -> Array:
     """Replace each NaN by the latest number before it along the first axis, if there is one."""
     is_missing = np.isnan(values)
     if not is_missing[1:].any():
         return values
-    positions = np.arange(len(values)).reshape(-1, 1, 1)
+    positions = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
     latest = np.maximum.accumulate(np.where(is_missing, 0, positions), axis=0)
     return np.take_along_axis(values, latest, axis=0)
 
@@ -89,7 +89,7 @@ class RunningMean(NamedTuple):
         # A mean stays as it is through a gap, in which its weight may underflow.
         np.divide(sums[1:], weights[1:], out=table[1:], where=has_value[1:])
         shape = (*table.shape[:2], *values.shape[1:])
-        return cls(turns, _forward_filled(table).reshape(shape), weights.reshape(shape))
+        return cls(turns, forward_filled(table).reshape(shape), weights.reshape(shape))
 
     @property
     def after(self) -> Array:

@@ -2,34 +2,39 @@
 
 A row's weight depends on its age, and on coefficients that change only at fixed positions. So the
 products of any stretch of rows can be added at any time, and a stretch that may yet be corrected
-can be left out of what is kept. A *position* numbers a row from the start of the history, and a
-*row* from the start of the stretch that has been summarised.
+can be left out of what is kept. A *position* numbers a row from the start of the history.
 """
 
-from collections import deque
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from skmvgam._adaptive.correction import regression
-from skmvgam._adaptive.correction.summaries import Sizes, Summaries
-from skmvgam._utils.arrays import Array, row_blocks
+from skmvgam._adaptive.correction.summaries import OriginPairs, Sizes, Summaries
+from skmvgam._utils.arrays import Array, grouped, rejoined, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-# The half-life of the regression, in paces. Training rows older than four of them are left out.
-_MEMORY = 120
+# Training rows that are older than this many of the regression's half-lives are left out.
 _MEMORIES_KEPT = 4
 # A knot is fitted to about this many rows of all series together, within these limits for each.
 _ROWS_OF_ALL_SERIES = 120_000
 _ROWS_OF_ONE_SERIES = (2000, 12_000)
 # The summaries are not learnt from until they have run for this many paces.
 _WARM_UP = 5
-
-# After training, the coefficients that judge new rows are fitted again this often in one memory.
-_REFRESHES = 8
+#: After a fit, the running means start afresh this many paces before the rows that are kept.
+RUN_IN_PACES = 120
+_N_FOLDS = 5
+_FOLD_STRETCH = 14  # paces
+# Leads are learnt up to this many horizons or paces, whichever is longer, and this share of the
+# rows.
+_REACH_HORIZONS = 3
+_REACH_PACES = 14
+_REACH_SHARE = 0.2
+# Whatever training showed, the errors grow at least as this power of a lead that it never had.
+_LEAST_GROWTH = 0.02
 
 
 class Correction(NamedTuple):
@@ -39,6 +44,8 @@ class Correction(NamedTuple):
     #: ``(m, d)``: the size of what the shift leaves, up to a factor for each series.
     scale: Array
     sizes: Sizes
+    #: ``(m, d)``: the part of the shift that comes from the signs.
+    of_signs: Array
 
 
 @stored("Learnt")
@@ -51,12 +58,16 @@ class Learnt(NamedTuple):
     end: int
 
 
-def _pairs(summaries: Summaries, origins: Array, targets: Array) -> tuple[Array, Array]:
+def _rows(summaries: Summaries, origins: Array, targets: Array) -> tuple[Array, Array]:
     """Return the regression's rows ``(d, m, p + 1)``, and flags for those to learn from."""
-    responses = summaries.errors[targets] - summaries.baseline[origins]
-    is_known = ~np.isnan(responses + summaries.errors[origins])
+    origins = np.maximum(origins, summaries.start)
+    responses = summaries.errors[targets - summaries.start] - summaries.baseline(origins)
+    is_known = ~np.isnan(responses + summaries.errors[origins - summaries.start])
     responses = np.where(is_known, responses, 0)
-    rows = np.concatenate([summaries.features(origins, targets), responses[..., None]], axis=-1)
+    pairs = summaries.pairs(origins, targets)
+    rows = np.concatenate([summaries.features(pairs), responses[..., None]], axis=-1)
+    # As in weighted least squares, a row counts for less where errors are expected to be large.
+    rows /= summaries.expected_size(pairs)[..., None]
     return np.ascontiguousarray(rows.swapaxes(0, 1)), is_known.T
 
 
@@ -68,6 +79,8 @@ class Corrector:
     knots: Annotated[Array, Shape("i", ("knots",))]
     #: The half-life of a row's weight, in steps.
     memory: float
+    #: After training, the coefficients that judge new rows are fitted again after this many steps.
+    period: int
     #: The share of the rows that is learnt from, and the position of the first origin that is.
     share: float
     first_origin: int
@@ -84,7 +97,7 @@ class Corrector:
 
     def _check_stored(self) -> None:
         require(len(self.knots) and (np.diff(self.knots, prepend=0) > 0).all(), "knots repeat")
-        sizes = [self.memory, self.penalties.min(), self.usual_miss.min()]
+        sizes = [self.memory, self.period, self.penalties.min(), self.usual_miss.min()]
         require(min(sizes) > 0, "a size is not positive")
 
     @property
@@ -94,27 +107,32 @@ class Corrector:
 
     @classmethod
     def fit(
-        cls, summaries: Summaries, knots: Array, pace: float, folds: Array
+        cls, summaries: Summaries, knots: Array, folds: Array, memory: float, period: float
     ) -> tuple[Self, Array]:
-        """Fit a history that starts at position zero, whose rows are in these ``folds``.
+        """Fit a history whose rows are in these ``folds``.
 
-        The second result has the coefficients without each fold, ``(folds, knots, d, p)``.
+        ``memory`` and ``period`` are in paces. The second result has the coefficients without each
+        fold, ``(folds, knots, d, p)``.
         """
         n_rows, d = summaries.errors.shape
-        memory = _MEMORY * pace
-        first_origin = min(round(_WARM_UP * pace), n_rows // 5)
-        targets = np.arange(max(n_rows - round(_MEMORIES_KEPT * memory), 0), n_rows)
+        pace = summaries.rhythm.pace
+        memory *= pace
+        first_origin = summaries.start + min(round(_WARM_UP * pace), n_rows // 5)
+        targets = np.arange(summaries.start, summaries.end)[-round(_MEMORIES_KEPT * memory) :]
         n_wanted = np.clip(_ROWS_OF_ALL_SERIES / d, *_ROWS_OF_ONE_SERIES)
         share = min(float(n_wanted / len(targets)), 1.0)
         targets = targets[regression.thinned(targets, share)]
 
-        recency = 0.5 ** ((n_rows - targets) / memory)
-        by_fold = [np.flatnonzero(folds[targets] == fold) for fold in range(folds.max() + 1)]
+        recency = 0.5 ** ((summaries.end - targets) / memory)
+        by_fold = [
+            np.flatnonzero(folds[targets - summaries.start] == fold)
+            for fold in range(folds.max() + 1)
+        ]
         fits = []
         for knot, leads in zip(knots, regression.leads_around(knots, targets), strict=True):
             stop_if_cancelled()
             origins = targets - leads
-            rows, is_known = _pairs(summaries, np.maximum(origins, 0), targets)
+            rows, is_known = _rows(summaries, origins, targets)
             is_known = is_known & (origins >= first_origin)
             fits.append(
                 regression.fit_knot(rows, is_known, recency, by_fold, summaries.priors(knot), knot)
@@ -127,9 +145,10 @@ class Corrector:
         corrector = cls(
             knots,
             memory,
+            max(round(period * pace), 1),
             share,
             first_origin,
-            n_rows,
+            summaries.end,
             penalties,
             priors,
             coefficients,
@@ -138,45 +157,41 @@ class Corrector:
         )
         return corrector, held_out.swapaxes(0, 1)
 
-    def nothing_learnt(self, end: int) -> Learnt:
-        """Return the products of no rows, which end a few memories before ``end``."""
+    def nothing_learnt(self, end: int, first: int = 0) -> Learnt:
+        """Return the products of no rows, a few memories before ``end``, from ``first`` on."""
         n_knots, d, p = self.coefficients.shape
-        start = max(end - round(_MEMORIES_KEPT * self.memory), 0)
-        return Learnt(np.zeros((n_knots, d, p + 1, p + 1)), self.coefficients, start)
+        start = max(end - round(_MEMORIES_KEPT * self.memory), first)
+        return Learnt(np.zeros((n_knots, d, p + 1, p + 1)), self.coefficients.copy(), start)
 
-    def moved(self, n_steps: int) -> Self:
-        """Return the corrector for positions that are counted from this many steps earlier."""
-        return replace(
-            self, first_origin=self.first_origin + n_steps, first_period=self.first_period + n_steps
-        )
-
-    def periods(
-        self, learnt: Learnt, summaries: Summaries, start: int, end: int
-    ) -> Iterator[Learnt]:
-        """Yield what has been learnt at the start of each later period, and last at ``end``."""
-        length = max(round(self.memory / _REFRESHES), 1)
+    def periods(self, learnt: Learnt, summaries: Summaries, end: int) -> list[Learnt]:
+        """Return ``learnt``, and what has been learnt at the start of each period up to ``end``."""
+        length = self.period
         n_begun = max((learnt.end - self.first_period) // length + 1, 1)
+        periods = [learnt]
         for boundary in range(self.first_period + n_begun * length, end + 1, length):
-            learnt = self._with_rows(learnt, summaries, start, boundary)
-            learnt = learnt._replace(coefficients=self._solved(learnt))
-            yield learnt
-        yield self._with_rows(learnt, summaries, start, end)
+            learnt = self._with_rows(periods[-1], summaries, boundary)
+            periods.append(learnt._replace(coefficients=self._solved(learnt)))
+        return periods
 
     def _solved(self, learnt: Learnt) -> Array:
         return regression.coefficients_of(learnt.products, self.penalties, self.prior)
 
-    def learn(self, learnt: Learnt, summaries: Summaries, start: int, end: int) -> Learnt:
-        """Add the rows before the position ``end``. The summaries begin at ``start``."""
-        (last,) = deque(self.periods(learnt, summaries, start, end), maxlen=1)
-        return last
+    def learn(self, learnt: Learnt, summaries: Summaries, end: int) -> Learnt:
+        """Add the rows before the position ``end``."""
+        return self._with_rows(self.periods(learnt, summaries, end)[-1], summaries, end)
 
-    def _with_rows(self, learnt: Learnt, summaries: Summaries, start: int, end: int) -> Learnt:
+    def learn_from(self, periods: list[Learnt], summaries: Summaries, end: int) -> Learnt:
+        """As `learn`, going on from the last of the `periods` that starts by ``end``."""
+        begun = [learnt for learnt in periods[1:] if learnt.end <= end]
+        return self.learn([periods[0], *begun][-1], summaries, end)
+
+    def _with_rows(self, learnt: Learnt, summaries: Summaries, end: int) -> Learnt:
         """As `learn`, for rows that are all in one period."""
         if end <= learnt.end:
             return learnt
         n_knots, d, p = self.coefficients.shape
         positions = np.arange(learnt.end, end)
-        has_outcome = ~np.isnan(summaries.errors[positions - start]).all(axis=1)
+        has_outcome = ~np.isnan(summaries.errors[positions - summaries.start]).all(axis=1)
         positions = positions[has_outcome & regression.thinned(positions, self.share)]
 
         products = learnt.products * 0.5 ** ((end - learnt.end) / self.memory)
@@ -184,8 +199,7 @@ class Corrector:
             stop_if_cancelled()
             targets = positions[block]
             origins = targets - regression.leads_around(self.knots, targets)
-            origin_rows = np.maximum(origins.ravel() - start, 0)
-            rows, is_known = _pairs(summaries, origin_rows, np.tile(targets - start, n_knots))
+            rows, is_known = _rows(summaries, origins.ravel(), np.tile(targets, n_knots))
             rows = rows.reshape(d, n_knots, len(targets), p + 1).swapaxes(0, 1)
             is_known = is_known.reshape(d, n_knots, len(targets)).swapaxes(0, 1)
 
@@ -196,7 +210,7 @@ class Corrector:
             products += regression.products_of(rows, weights)
         return Learnt(products, learnt.coefficients, end)
 
-    def _growth(self, leads: Array) -> Array:
+    def growth(self, leads: Array) -> Array:
         """Return the usual miss at leads ``(m, d)``. Beyond the knots it grows as before."""
         log_miss = np.log(np.maximum.accumulate(self.usual_miss, axis=0))
         earlier, later, weight = regression.between_knots(self.knots, leads)
@@ -206,77 +220,76 @@ class Corrector:
         # The exponent is 0 for errors that return to their level, and 1/2 for a random walk.
         middle = (len(self.knots) - 1) // 2
         log_span = np.log(self.reach / self.knots[middle])
-        exponent = np.minimum((log_miss[-1] - log_miss[middle]) / log_span, 1) if log_span else 0.5
+        exponent = (log_miss[-1] - log_miss[middle]) / log_span if log_span else 0.5
+        exponent = np.clip(exponent, _LEAST_GROWTH, 1)
         return np.exp(within) * np.maximum(leads / self.reach, 1) ** exponent
 
-    def apply(
-        self, coefficients: Array, summaries: Summaries, origins: Array, targets: Array
-    ) -> Correction:
-        """Forecast the errors at the rows ``targets``, with ``coefficients``, ``(knots, d, p)``."""
+    def apply(self, coefficients: Array, summaries: Summaries, pairs: OriginPairs) -> Correction:
+        """Forecast the errors with ``coefficients``, ``(knots, d, p)``."""
         _, d, p = coefficients.shape
         series = np.arange(d)
         # A series that has fallen silent is forecast from its own latest outcome.
-        leads = (targets - origins)[:, None] + summaries.ages[origins]
-        shift = summaries.baseline[origins]
-        for block in row_blocks(len(targets), width=d * p):
-            features = summaries.features(origins[block], targets[block])
+        leads = pairs.leads[:, None] + summaries.ages(pairs.origins)
+        shift = summaries.baseline(pairs.origins)
+        of_signs = np.zeros(shift.shape)
+        for block in row_blocks(len(leads), width=d * p):
+            features = summaries.features(pairs.take(block))
             earlier, later, weight = regression.between_knots(self.knots, leads[block])
-            for knot, share in ((earlier, 1 - weight), (later, weight)):
-                shift[block] += share * np.einsum(
-                    "mdp,mdp->md", features, coefficients[knot, series]
-                )
+            blended = coefficients[earlier, series] * (1 - weight[..., None])
+            blended += coefficients[later, series] * weight[..., None]
+            terms = features * blended
+            shift[block] += terms.sum(axis=-1)
+            of_signs[block] = terms[..., p - summaries.n_of_signs :].sum(axis=-1)
 
-        sizes = summaries.sizes(origins, targets)
+        sizes = summaries.sizes(pairs)
         # The usual size is half of changes and half of deviations. Changes decide the first leads,
         # and deviations the later ones, which matters once their ratio is no longer as in training.
         share_of_changes = 3 / (3 + leads)
-        by_lead = np.exp((summaries.roughness(origins) - self.roughness) * (share_of_changes - 0.5))
-        return Correction(shift, sizes.usual * by_lead * self._growth(leads), sizes)
+        roughness = summaries.roughness(pairs.origins) - self.roughness
+        by_lead = np.exp(roughness * (share_of_changes - 0.5))
+        return Correction(shift, sizes.usual * by_lead * self.growth(leads), sizes, of_signs)
 
-    def forecast(
-        self, learnt: Learnt, summaries: Summaries, start: int, origins: Array, targets: Array
+    def apply_each(
+        self,
+        coefficients: Sequence[Array] | Array,
+        chosen: Array,
+        summaries: Summaries,
+        pairs: OriginPairs,
     ) -> Correction:
-        """Forecast the errors at the positions ``targets``, each from the rows to its origin."""
+        """As `apply`, where ``chosen`` says which of the coefficients serve each pair."""
+        groups = grouped(chosen)
+        parts = [
+            self.apply(coefficients[chosen[group[0]]], summaries, pairs.take(group))
+            for group in groups
+        ]
+        return rejoined(parts, groups)
+
+    def forecast(self, learnt: Learnt, summaries: Summaries, pairs: OriginPairs) -> Correction:
+        """Forecast the errors, with all that the rows up to each origin teach."""
+        groups = grouped(pairs.origins)
         parts = []
-        order = np.argsort(origins, kind="stable")
-        for pairs in np.split(order, np.flatnonzero(np.diff(origins[order])) + 1):
-            origin = int(origins[pairs[0]])
-            learnt = self.learn(learnt, summaries, start, end=origin + 1)
-            coefficients = self._solved(learnt)
-            rows = (origins[pairs] - start, targets[pairs] - start)
-            parts.append(self.apply(coefficients, summaries, *rows))
-        return joined(parts, order)
+        for group in groups:
+            learnt = self.learn(learnt, summaries, end=int(pairs.origins[group[0]]) + 1)
+            parts.append(self.apply(self._solved(learnt), summaries, pairs.take(group)))
+        return rejoined(parts, groups)
 
     def forecast_by_period(
-        self, learnt: Learnt, summaries: Summaries, start: int, origins: Array, targets: Array
+        self, periods: list[Learnt], summaries: Summaries, pairs: OriginPairs, ends: Array
     ) -> Correction:
-        """As `forecast`, but far quicker, with the coefficients of each target's period.
-
-        The targets increase, and none has been learnt from.
-        """
-        parts = []
-        for later in self.periods(learnt, summaries, start, int(targets[-1]) + 1):
-            pairs = slice(*np.searchsorted(targets, [learnt.end, later.end]))
-            rows = (origins[pairs] - start, targets[pairs] - start)
-            parts.append(self.apply(learnt.coefficients, summaries, *rows))
-            learnt = later
-        return joined(parts, np.arange(len(targets)))
-
-    def forecast_held_out(
-        self, held_out: Array, summaries: Summaries, folds: Array, origins: Array, targets: Array
-    ) -> Correction:
-        """Forecast training errors, each with the coefficients that left out its origin's fold."""
-        by_fold = [np.flatnonzero(folds[origins] == fold) for fold in range(len(held_out))]
-        parts = [
-            self.apply(coefficients, summaries, origins[pairs], targets[pairs])
-            for coefficients, pairs in zip(held_out, by_fold, strict=True)
-        ]
-        return joined(parts, np.concatenate(by_fold))
+        """As `forecast`, but quicker: each pair learns from the whole periods before its end."""
+        chosen = np.searchsorted([learnt.end for learnt in periods[1:]], ends, side="right")
+        return self.apply_each(
+            [learnt.coefficients for learnt in periods], chosen, summaries, pairs
+        )
 
 
-def joined(parts: list[Correction], order: Array) -> Correction:
-    """Join corrections, whose pairs end to end are those at the places ``order``."""
-    places = np.argsort(order)
-    flat_parts = [(part.shift, part.scale, *part.sizes) for part in parts]
-    shift, scale, *sizes = (np.concatenate(each)[places] for each in zip(*flat_parts, strict=True))
-    return Correction(shift, scale, Sizes(*sizes))
+def folds_of(n_rows: int, pace: float) -> Array:
+    """Deal consecutive rows to the folds, in stretches that outlast most errors."""
+    n_stretches = max(round(n_rows / (_FOLD_STRETCH * pace)), _N_FOLDS)
+    return np.arange(n_rows) * n_stretches // n_rows % _N_FOLDS
+
+
+def reach_for(horizon: int, pace: float, n_rows: int) -> int:
+    """Return the longest lead to learn from a history of ``n_rows``."""
+    wanted = max(_REACH_HORIZONS * horizon, _REACH_PACES * pace)
+    return max(int(min(wanted, _REACH_SHARE * n_rows)), 1)

@@ -20,6 +20,8 @@ _KNOT_RATIO = 1.65
 _FAR_KNOT_RATIO = 3.0
 # The penalties that are tried, each as a number of rows.
 _PENALTIES = (3.0, 30.0, 300.0)
+# Errors that have no memory at all call for this one, toward coefficients of zero.
+_PENALTY_IF_WHITE = 3000.0
 # A series' own coefficients are pulled toward those of all series by this many rows more.
 _POOLING = 500.0
 # The penalty of a feature that is always zero, relative to errors of size one.
@@ -141,7 +143,7 @@ def _held_out_fit(
     without = by_fold.sum(axis=0) - by_fold
     candidates = []
     losses = []
-    for penalty, prior in product(_PENALTIES, priors):
+    for penalty, prior in [*product(_PENALTIES, priors), (_PENALTY_IF_WHITE, 0 * priors[0])]:
         coefficients = coefficients_of(without, penalty, prior)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
         minus_one = np.full((*coefficients.shape[:-1], 1), -1.0)

@@ -13,10 +13,14 @@ from skmvgam._adaptive.correction.averages import Averager, RunningMean, Totals,
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
 
+# Rows that have no cycle, or a very short one, are summarised at this pace, in steps.
+_PLAIN_PACE = 7
+# The pace is cut until the history holds this many.
+_PACES_IN_HISTORY = 28
 # Half-lives, in paces: of the errors' level, and of their size now and as a rule.
 _LEVEL = 3
 _PRESENT_SIZE = 0.5
-_USUAL_SIZE = 14
+_USUAL_SIZE = 7
 # The recent means have half-lives from this many steps to this many paces, each four times the
 # last.
 _SHORTEST_STEPS = 3
@@ -29,6 +33,10 @@ _SEASONAL_SIZE = 28
 _SPIKE = 2
 # What the damping takes off is a feature too, up to this many times the usual error in training.
 _LARGEST_SPIKE = 20
+# An error is set aside if it is this many times the size of the latest ones, and of the usual one.
+_ABSURD = 40
+# An error is quiet if its noise is less than this.
+_QUIET = 1.2
 # No size is taken to be less than this share of the usual one in training, nor a spike's limit less
 # than the second. A series that has stood still would otherwise be taken to stay so.
 _LEAST_SIZE = 0.02
@@ -48,6 +56,12 @@ class Rhythm:
     def _check_stored(self) -> None:
         require(self.pace > 0 and min(self.n_seasons, default=0) > 0, "a size is not positive")
 
+    @classmethod
+    def of(cls, n_rows: int, cycle: float, n_seasons: tuple[int, ...]) -> "Rhythm":
+        """Choose the pace for a history of ``n_rows``, whose main cycle has this many steps."""
+        pace = cycle if cycle >= 4 else _PLAIN_PACE
+        return cls(float(max(min(pace, n_rows / _PACES_IN_HISTORY), 1)), n_seasons)
+
     def share_in_usual_size(self, n_steps: Array) -> Array:
         """Return the weight in the errors' usual size of all the rows that are this old or more."""
         return 0.5 ** (n_steps / (_USUAL_SIZE * self.pace))
@@ -60,10 +74,12 @@ class Rhythm:
 
 @stored("KnownAhead")
 class KnownAhead(NamedTuple):
-    """What is known of ``n`` rows before their outcomes are."""
+    """What is known of ``n`` rows, apart from their outcomes."""
 
     #: Parts of the mean, whose changes the regression may strengthen or damp.
     guides: Annotated[Array, floats("n", "d", "guides")]
+    #: Guides that are known only with the outcomes, and so are never read at a target.
+    signs: Annotated[Array, floats("n", "d", "signs")]
     #: The row's season in each cycle.
     seasons: Annotated[Array, Shape("i", ("n", "cycles"))]
     #: A number that the rows of one day share. Prices and weather forecasts are made by the day.
@@ -71,6 +87,20 @@ class KnownAhead(NamedTuple):
 
     def take(self, rows: slice | Array) -> "KnownAhead":
         return KnownAhead(*(part[rows] for part in self))
+
+    def followed_by(self, later: "KnownAhead") -> "KnownAhead":
+        return KnownAhead(*map(np.concatenate, zip(self, later, strict=True)))
+
+
+class OriginPairs(NamedTuple):
+    """``m`` forecasts: the positions of their origins, their leads, and their targets."""
+
+    origins: Array
+    leads: Array
+    targets: KnownAhead
+
+    def take(self, rows: slice | Array) -> "OriginPairs":
+        return OriginPairs(self.origins[rows], self.leads[rows], self.targets.take(rows))
 
 
 class Sizes(NamedTuple):
@@ -86,6 +116,16 @@ class Sizes(NamedTuple):
     seasonal: Array
 
 
+def are_absurd(errors: Array, average: Averager, pace: float) -> Array:
+    """Flag the errors ``(n, d)``, of usual size one, that are too large to be believed.
+
+    On a log scale no single error can lift the limit, but a lasting change soon does.
+    """
+    logs = np.log1p(np.abs(errors))
+    latest = average("log size", logs, _PRESENT_SIZE * pace).before
+    return logs > np.log(_ABSURD) + np.maximum(latest, np.log(2))
+
+
 def _mean_of_others(values: Array) -> Array:
     """For each series in ``(n, d)``, return the mean of the others, with NaN counted as zero."""
     values = np.nan_to_num(values)
@@ -96,15 +136,32 @@ class Summaries:
     """The running means of a stretch of errors ``(n, d)``, whose usual size is about one."""
 
     def __init__(
-        self, errors: Array, ahead: KnownAhead, rhythm: Rhythm, earlier: dict[str, Totals]
+        self,
+        errors: Array,
+        ahead: KnownAhead,
+        rhythm: Rhythm,
+        start: int = 0,
+        earlier: dict[str, Totals] | None = None,
+        noise: Array | None = None,
     ) -> None:
-        """``earlier`` has the totals of the rows before these."""
-        self.errors = errors
+        """The rows begin at the position ``start``. ``earlier`` has the totals of those before.
+
+        ``noise`` says how many times larger than usual each error may well be. It is taken out.
+        """
+        self.start = start
+        self.end = start + len(errors)
+        #: How many of the features, the last ones, are made of the signs.
+        self.n_of_signs = 2 * ahead.signs.shape[-1]
         self._ahead = ahead
-        self._rhythm = rhythm
-        self._average = Averager(len(errors), earlier)
+        self.rhythm = rhythm
+        self._average = Averager(len(errors), earlier or {})
         self._turns = list(map(Turns, ahead.seasons.T, rhythm.n_seasons))
-        self._is_known = ~np.isnan(errors)
+        self._noise = np.ones(errors.shape) if noise is None else noise
+        #: ``(n, d)``: flags for the errors that are set aside.
+        self.is_absurd = are_absurd(errors / self._noise, self._average, rhythm.pace)
+        #: ``(n, d)``: the errors without those, and without their noise.
+        self.errors = self._without_noise(np.where(self.is_absurd, np.nan, errors))
+        self._is_known = ~np.isnan(self.errors)
 
         damped = self._damped()
         level = self._average("damped level", damped, _LEVEL * rhythm.pace).after
@@ -114,19 +171,45 @@ class Summaries:
         self._summarise_guides()
         self._summarise_origins(damped, deviations)
 
-        steps = self._average("steps known", self._where_known(self._steps_so_far()), 0).after
-        #: ``(n, d)``: the steps since each series' latest outcome.
-        self.ages = np.nan_to_num(self._steps_so_far() - steps)
+        positions = start + np.arange(len(errors), dtype=float)[:, None]
+        latest = self._average("latest position", self._where_known(positions), 0).after
+        noise = self._average("latest noise", self._where_known(self._noise), 0).after
+        self._latest_noise = np.nan_to_num(noise, nan=1.0)
+        self._ages = np.nan_to_num(positions - latest)
 
-    def totals_before(self, row: int) -> dict[str, Totals]:
-        """Return the totals from which the rows from ``row`` on can be summarised again."""
-        totals = self._average.totals_before(row)
-        # Steps are counted from the first row of a stretch.
-        totals["steps known"].means[...] -= row
-        return totals
+    def totals_before(self, position: int) -> dict[str, Totals]:
+        """Return the totals from which the rows from ``position`` on can be summarised again."""
+        return self._average.totals_before(position - self.start)
 
-    def _steps_so_far(self) -> Array:
-        return np.arange(len(self.errors), dtype=float)[:, None]
+    def pairs(self, origins: Array, targets: Array) -> OriginPairs:
+        """Pair positions that are both among these rows."""
+        return OriginPairs(origins, targets - origins, self._ahead.take(targets - self.start))
+
+    def ages(self, origins: Array) -> Array:
+        """Return the steps since each series' latest outcome, ``(m, d)``."""
+        return self._ages[origins - self.start]
+
+    def baseline(self, origins: Array) -> Array:
+        """Return the error ``(m, d)`` that is expected before the regression adds to it."""
+        return self._baseline[origins - self.start]
+
+    def is_same_day(self, pairs: OriginPairs) -> Array:
+        return pairs.targets.days == self._ahead.days[pairs.origins - self.start]
+
+    def _without_noise(self, errors: Array) -> Array:
+        """Shrink noisy errors toward the level of the quiet ones, until they are of usual size."""
+        quiet = np.where(self._noise < _QUIET, errors, np.nan)
+        level = self._average("quiet level", quiet, _LEVEL * self.rhythm.pace).after
+        self._quiet_level = np.nan_to_num(level)
+        return errors + (errors - self._quiet_level) * (1 / self._noise - 1)
+
+    def noise(self, origins: Array) -> Array:
+        """Return the noise ``(m, d)`` of each series' latest error."""
+        return self._latest_noise[origins - self.start]
+
+    def with_noise(self, errors: Array, origins: Array, noise: Array) -> Array:
+        """Put noise back into forecasts of errors, ``(m, d)``."""
+        return errors + (errors - self._quiet_level[origins - self.start]) * (noise - 1)
 
     def _where_known(self, values: Array) -> Array:
         """Return values ``(n, d, ...)`` with NaN where a series has no outcome."""
@@ -135,7 +218,7 @@ class Summaries:
 
     def _damped(self) -> Array:
         """Return the errors with their spikes cut down, since those say little of what follows."""
-        pace = self._rhythm.pace
+        pace = self.rhythm.pace
         damped = self.errors
         # A spike also lifts the level and the size that it is judged by, but less so the second
         # time.
@@ -149,7 +232,7 @@ class Summaries:
         return damped
 
     def _summarise_sizes(self, damped: Array, deviations: Array) -> None:
-        pace = self._rhythm.pace
+        pace = self.rhythm.pace
         self._previous = self._average("latest", damped, 0).before
         sizes = np.abs(np.stack([damped - self._previous, deviations], axis=-1))
         self._present_sizes = self._average("present sizes", sizes, _PRESENT_SIZE * pace).after
@@ -168,17 +251,21 @@ class Summaries:
     def _summarise_guides(self) -> None:
         """The errors say what the guides' past values were worth, so only their changes matter."""
         guides = self._where_known(self._ahead.guides)
-        pace = self._rhythm.pace
+        pace = self.rhythm.pace
         self._latest_guides = self._average("latest guides", guides, 0).after
         self._level_guides = self._average("level guides", guides, _LEVEL * pace).after
         self._seasonal_guides = self._average("seasonal guides", guides, _LEVEL, self._turns[0])
+        signs = self._where_known(self._ahead.signs)
+        self._level_signs = self._average("level signs", signs, _LEVEL * pace).after
+        self._latest_signs = self._average("latest signs", signs, 0).after
+        self._seasonal_signs = self._average("seasonal signs", signs, _LEVEL, self._turns[0])
 
     def _summarise_origins(self, damped: Array, deviations: Array) -> None:
         """Make the features that depend on the origin alone. A gap holds them as they were."""
-        pace = self._rhythm.pace
+        pace = self.rhythm.pace
         recent = [
             self._average(f"recent {halflife:g}", damped, halflife).after
-            for halflife in self._rhythm.halflives()
+            for halflife in self.rhythm.halflives()
         ]
         baseline = recent[-1]
         # The latest error is split into bands, each of which lasts about four times as long.
@@ -203,29 +290,28 @@ class Summaries:
         held = np.nan_to_num(self._average("origins", self._where_known(stacked), 0).after)
         ends = np.cumsum([len(part) for part in parts])
         baselines, self._plain, self._slopes, self._of_today = np.split(held, ends[:-1], axis=-1)
-        #: ``(n, d)``: the error that is expected from each origin, before the regression adds to
-        #: it.
-        self.baseline = baselines[..., 0]
+        self._baseline = baselines[..., 0]
 
-    def _size_in_season(self, origins: Array, targets: Array) -> Array:
-        size = self._seasonal_size.at(origins, self._ahead.seasons[targets, 0])
+    def _size_in_season(self, pairs: OriginPairs) -> Array:
+        size = self._seasonal_size.at(pairs.origins - self.start, pairs.targets.seasons[:, 0])
         return np.nan_to_num(size, nan=1.0) + _LEAST_SIZE
 
-    def features(self, origins: Array, targets: Array) -> Array:
-        """Return the features ``(m, d, p)`` of ``m`` pairs of rows. The first is the constant."""
-        ahead = self._ahead
-        target = ahead.take(targets)
-        seasonal = [mean.at(origins, target.seasons[:, cycle]) for cycle, mean in self._seasonal]
-        is_today = target.days == ahead.days[origins]
+    def features(self, pairs: OriginPairs) -> Array:
+        """Return the features ``(m, d, p)``. The first is the constant."""
+        rows = pairs.origins - self.start
+        target = pairs.targets
+        seasonal = [mean.at(rows, target.seasons[:, cycle]) for cycle, mean in self._seasonal]
         columns = [
             np.ones((*seasonal[0].shape, 1)),
-            self._plain[origins],
-            self._slopes[origins] * self._size_in_season(origins, targets)[..., None],
-            self._of_today[origins] * is_today[:, None, None],
+            self._plain[rows],
+            self._slopes[rows] * self._size_in_season(pairs)[..., None],
+            self._of_today[rows] * self.is_same_day(pairs)[:, None, None],
             np.stack(seasonal, axis=-1),
-            target.guides - self._latest_guides[origins],
-            target.guides - self._level_guides[origins],
-            target.guides - self._seasonal_guides.at(origins, target.seasons[:, 0]),
+            target.guides - self._latest_guides[rows],
+            target.guides - self._level_guides[rows],
+            target.guides - self._seasonal_guides.at(rows, target.seasons[:, 0]),
+            self._latest_signs[rows] - self._level_signs[rows],
+            self._seasonal_signs.at(rows, target.seasons[:, 0]) - self._level_signs[rows],
         ]
         features = np.concatenate(columns, axis=-1)
         features[np.isnan(features)] = 0
@@ -238,8 +324,8 @@ class Summaries:
         third goes on along the errors' recent slope.
         """
         no_rows = np.zeros(0, dtype=int)
-        priors = np.zeros((3, self.features(no_rows, no_rows).shape[-1]))
-        halflives = np.array(self._rhythm.halflives())
+        priors = np.zeros((3, self.features(self.pairs(no_rows, no_rows)).shape[-1]))
+        halflives = np.array(self.rhythm.halflives())
         bands = priors[:, 1 : 1 + len(halflives)]
         bands[0] = 0.5 ** (lead / halflives)
         bands[1:] = 1
@@ -252,18 +338,25 @@ class Summaries:
 
     def usual_size(self, origins: Array) -> Array:
         """Return the geometric mean of the usual change and the usual deviation, ``(m, d)``."""
-        sizes = np.nan_to_num(self._usual_sizes[origins], nan=1.0) + _LEAST_SIZE
+        sizes = np.nan_to_num(self._usual_sizes[origins - self.start], nan=1.0) + _LEAST_SIZE
         return np.sqrt(sizes.prod(axis=-1))
 
     def roughness(self, origins: Array) -> Array:
         """Return the log of the usual change over the usual deviation, ``(m, d)``."""
-        sizes = np.nan_to_num(self._usual_sizes[origins], nan=1.0) + _LEAST_SIZE
+        sizes = np.nan_to_num(self._usual_sizes[origins - self.start], nan=1.0) + _LEAST_SIZE
         return np.log(sizes[..., 0] / sizes[..., 1])
 
-    def sizes(self, origins: Array, targets: Array) -> Sizes:
+    def expected_size(self, pairs: OriginPairs) -> Array:
+        """Return a rough size ``(m, d)`` of the errors at the targets, which is about one."""
+        sizes = self.sizes(pairs)
+        size = sizes.usual * np.exp((sizes.swings + sizes.seasonal) / 2)
+        return (size + _LEAST_LIMIT) / (1 + _LEAST_LIMIT)
+
+    def sizes(self, pairs: OriginPairs) -> Sizes:
         """Return the sizes of the errors, as they were known at the origins."""
-        present_sizes = np.nan_to_num(self._present_sizes[origins], nan=1.0) + _LEAST_SIZE
-        usual = self.usual_size(origins)
+        present_sizes = self._present_sizes[pairs.origins - self.start]
+        present_sizes = np.nan_to_num(present_sizes, nan=1.0) + _LEAST_SIZE
+        usual = self.usual_size(pairs.origins)
         present = np.log(present_sizes / usual[..., None])
-        seasonal = np.log(self._size_in_season(origins, targets) / usual)
+        seasonal = np.log(self._size_in_season(pairs) / usual)
         return Sizes(usual, present[..., 0], present[..., 1], seasonal)

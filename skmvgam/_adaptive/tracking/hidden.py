@@ -15,7 +15,7 @@ _FOLD = np.uint64(31)
 _KEPT_BITS = 52
 
 
-def _uniforms_at(times: Array, n_responses: int) -> Array:
+def uniforms_at(times: Array, n_responses: int) -> Array:
     """Return a uniform number, strictly between 0 and 1, for each time and response: ``(n, d)``.
 
     Each is a hash of the two, so that a draw does not depend on how rows are batched.
@@ -59,7 +59,7 @@ def uncovered(
     scores = np.where(sides > 0, upper, 0)
     scores = np.where(sides < 0, lower, scores)
     n_responses = y.shape[1]
-    uniforms = _uniforms_at(times, n_responses)
+    uniforms = uniforms_at(times, n_responses)
     scores = impute_scores(scores, sides, uniforms)
     drawn = law.at_scores(scores)
     imputed = np.where(sides, drawn, warped)

@@ -1,172 +1,170 @@
-"""The three trackers in turn. Each sees what the ones before it leave of an error."""
+"""The tracker: a window of plain rows, totals of the earlier ones, and the three corrections."""
 
-from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.tracking.dependence import DependenceTracker, unit_rows
-from skmvgam._adaptive.tracking.follower import Series
-from skmvgam._adaptive.tracking.mean import MeanTracker, TermScaling, handed_over, typical
-from skmvgam._adaptive.tracking.rows import Outline, run_in_blocks
-from skmvgam._adaptive.tracking.spread import SpreadTracker
-from skmvgam._adaptive.tracking.staleness import Staleness
-from skmvgam._adaptive.tracking.trail import trimmed
+from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
+from skmvgam._adaptive.correction.summaries import OriginPairs
+from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Outline, Tracked, Untracked
+from skmvgam._adaptive.tracking.correlations import Correlations, whitened
+from skmvgam._adaptive.tracking.guides import Guides
+from skmvgam._adaptive.tracking.shifts import Shifts
+from skmvgam._adaptive.tracking.widths import Widths
+from skmvgam._adaptive.tracking.window import Window
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._input.time.ticks import NEVER, Pace, Ticks
-from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import require, stored
-
-TRACKABLE = ("mean", "spread", "dependence")
-# An error whose forecast was this much wider for being stale has another correlation.
-_TOO_STALE = 1.1
+from skmvgam._distributions.core.matrices import with_added_part
+from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.parallel import progress_bar
+from skmvgam._utils.schema import floats, require, stored
 
 
-class Untracked(NamedTuple):
-    """A model's own forecasts of some rows."""
+class _Centres(NamedTuple):
+    """The corrected means of ``n`` rows. Each array is ``(n, d)``."""
 
-    law: Correlated
-    terms: Sequence[Array]  # for each response, the parts of its mean: (its own number, n)
-
-
-def _scores(law: Correlated, mean: Array, y: Array, factors: Array, widening: Array) -> Array:
-    """Standardised latent errors, for outcomes ``y`` from which the correction has been taken."""
-    usable = ~np.isnan(y) & (widening < _TOO_STALE)
-    scores = law.standardised(np.where(usable, mean + (y - mean) / factors, mean))
-    return np.where(usable, scores, np.nan)
+    centres: Array
+    #: The factors on the spreads, and the part of those that comes from the lead.
+    factors: Array
+    by_lead: Array
+    #: Flags the forecasts that follow a stuck meter.
+    is_stuck: Array
 
 
-@stored("Tracker")
+def latent_scores(law: Correlated, means: Array, errors: Array) -> Array:
+    """Return the standardised latent variables of these errors, with NaN where they are."""
+    is_known = ~np.isnan(errors)
+    return np.where(is_known, law.standardised(means + np.where(is_known, errors, 0)), np.nan)
+
+
+@stored("ErrorTracker")
 @dataclass(frozen=True, eq=False)
-class Tracker:
-    """All that has been absorbed. A part that is not tracked is None."""
+class ErrorTracker(BaseTracker):
+    """A part that is not tracked is None."""
 
-    pace: Pace
-    staleness: Staleness
-    mean: MeanTracker | None
-    spread: SpreadTracker | None
-    dependence: DependenceTracker | None
+    guides: Guides
+    screen: ErrorScreen
+    shifts: Shifts | None
+    widths: Widths | None
+    correlations: Correlations | None
+    #: The largest factors of `Shifts` that were usual, and the correlation of what larger ones add.
+    usual_factors: Annotated[Array, floats("d")]
+    missed: Annotated[Array, floats("d", "d")]
+    window: Window
+    noticed: Noticed
 
     def _check_stored(self) -> None:
-        sizes = {len(self.staleness.missed)}
-        sizes |= {len(self.mean.units)} if self.mean else set()
-        sizes |= {len(self.spread.usual_size)} if self.spread else set()
-        sizes |= {self.dependence.averages.states.shape[1]} if self.dependence else set()
+        sizes = {len(self.missed), len(self.screen.units), self.window.cells.means.shape[1]}
+        sizes |= {len(self.shifts.usual_miss)} if self.shifts else set()
+        sizes |= {len(self.widths.scales)} if self.widths else set()
+        sizes |= {self.correlations.means.shape[1]} if self.correlations else set()
         require(len(sizes) == 1, "the numbers of responses differ")
+        starts = [part.start for part in (self.shifts, self.widths) if part]
+        require(min(starts, default=self.window.start) >= self.window.start, "rows are missing")
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.missed), self.window.rhythm.n_seasons[0]
 
     def facts(self) -> list[str]:
-        """What was learned, for a summary."""
         facts = []
-        if self.mean:
-            share = self.mean.follower.blend.weights.latest()[0].sum(axis=1).mean()
-            widest = self.staleness.growth[-1].mean() ** 0.5
+        if self.shifts:
             facts.append(
-                f"The mean takes on {share:.0%} of a lasting error from its filters. The spread "
-                f"below is that of tracked errors, and stale ones are {widest:.2f} times as large."
+                "The spread below is that of tracked errors at the usual lead. At "
+                f"{self.shifts.corrector.reach} rows they are {self.shifts.widest.mean():.2f} "
+                "times as large."
             )
-        if self.spread:
-            facts.append(
-                f"The spread is recalibrated over about {0.5 / self.spread.rate:.0f} rows."
-            )
-        if self.dependence:
-            share = self.dependence.shares.sum()
-            facts.append(f"The correlations are {share:.0%} those of recent errors.")
+        if self.widths:
+            facts.append("The spread follows the sizes of recent errors.")
+        if self.correlations:
+            facts.append("The correlations follow those of recent errors, as far as those differ.")
         return facts
 
     def forgotten(self, ticks: Ticks) -> Array:
-        """Flag the rows that would have to look further back than the states that are kept."""
-        return (ticks.cutoff > NEVER) & (ticks.cutoff < self.staleness.last_seen.earliest_cutoff)
+        _, is_blind = self.window.pairs(ticks, self.window.ahead, self.noticed.checked)
+        return is_blind & (ticks.cutoff > NEVER)
 
-    def _step(
-        self, ticks: Ticks, law: Correlated, terms: Array, y: Array
-    ) -> tuple[Self, tuple[Array, ...]]:
-        outline, mean, spread, dependence = Outline.of(law), self.mean, self.spread, self.dependence
-        staleness, stale = self.staleness.run(self.pace, ticks, ~np.isnan(y))
-        widening, correction = staleness.widening(self.pace, stale), np.zeros(y.shape)
-        factors, roots = widening if mean or spread else np.ones(y.shape), np.zeros((0, 0, 0))
-        if mean:
-            rows = Series(ticks, y - outline.mean, outline.scale, terms, stale)
-            mean, correction, gross = mean.run(rows, widening)
-            y = np.where(gross, np.nan, y - correction)
-        if spread:
-            spread, swings = spread.run(ticks, np.abs(outline.standardise(y)) / widening, stale)
-            factors = widening * swings
-        if dependence:
-            scores = _scores(law, outline.mean, y, factors, widening)
-            dependence, roots = dependence.run(ticks, law.correlation_root(), scores)
-            roots = unit_rows(staleness.with_missed(roots, widening))
-        shift = correction + (1 - factors) * outline.mean
-        return type(self)(self.pace, staleness, mean, spread, dependence), (shift, factors, roots)
+    def first_needed(self, first_open: int) -> int:
+        """Return the first position that forecasts from ``first_open`` on can depend on."""
+        return self.screen.first_needed(
+            first_open, self.shifts.corrector.reach if self.shifts else 0
+        )
+
+    def settled(self, findings: Findings) -> Self:
+        """Return the tracker with no more of its window than later forecasts need."""
+        window = self.window
+        first_open = window.first_open
+        start = self.first_needed(first_open)
+        return replace(
+            self,
+            shifts=self.shifts and self.shifts.settled(findings, window, first_open),
+            widths=self.widths and self.widths.settled(findings, window, first_open),
+            correlations=self.correlations and self.correlations.settled(window, first_open),
+            window=window.starting_at(start),
+            noticed=findings.noticed(first_open, start),
+        )
+
+    def _centres(
+        self, findings: Findings, pairs: OriginPairs, means: Array
+    ) -> tuple[Shifts | None, _Centres]:
+        ones = np.ones(means.shape)
+        if self.shifts is None:
+            return None, _Centres(means, ones, ones, ~ones.astype(bool))
+        shifts, shifted = self.shifts.run(findings, self.window, pairs)
+        offsets, gains = findings.regime_known_at(pairs.origins)
+        centres = offsets + gains * (means + self.screen.units * shifted.shifts)
+        stuck_at = findings.stuck_at(pairs.origins)
+        is_stuck = ~np.isnan(stuck_at)
+        centres = np.where(is_stuck, stuck_at, centres)
+        return shifts, _Centres(centres, gains * shifted.factors, shifted.factors, is_stuck)
 
     def run(
-        self, ticks: Ticks, model: Untracked, y: Array, progress: str | None = None
-    ) -> tuple[Self, Correlated]:
-        """Absorb outcomes ``(n, d)``, with NaN for none. Also returns each row's forecast."""
-        ticks = ticks._replace(cutoff=np.where(self.forgotten(ticks), NEVER, ticks.cutoff))
-        law, terms = model.law, self.mean.scaling.apply(model.terms) if self.mean else y
+        self, ticks: Ticks, own: Untracked, outcomes: Outcomes, progress: str | None = None
+    ) -> Tracked:
+        law = own.law
+        outline = Outline.of(law)
+        means = outline.mean
+        ahead = self.guides.known_ahead(ticks, own.terms, self.window.rhythm)
+        window = self.window.extended(ticks, ahead, outcomes, means)
+        pairs, is_blind = window.pairs(ticks, ahead, self.noticed.checked)
+        findings = Findings(self.screen, window.readings(), self.noticed)
+        rows = np.flatnonzero(any_observed(outcomes.given))
+        positions = window.absorbed[window.absorbed >= self.window.end]
+        places = positions - window.start
 
-        def step(tracker: Self, rows: slice) -> tuple[Self, tuple[Array, ...]]:
-            return tracker._step(ticks.take(rows), law.take(rows), terms[rows], y[rows])
+        with progress_bar(len(means), progress) as advance:
+            shifts, made = replace(self, window=window)._centres(findings, pairs, means)
+            advance(len(means))
+        # The errors are brought to the size that the model's own spread describes.
+        factors = made.factors
+        errors = (outcomes.values - made.centres) / factors
+        errors[made.is_stuck | is_blind[:, None]] = np.nan
+        window.cells.origins[places] = pairs.origins[rows]
+        window.cells.scores[places] = outline.standardise(means + errors)[rows]
 
-        n_kept = max(self.pace.n_kept, 2 * ticks.backlog()) if np.isfinite(y).any() else 0
-        tracker = replace(self, pace=replace(self.pace, n_kept=max(self.pace.n_kept, n_kept)))
-        tracker, (shift, factors, roots) = run_in_blocks(
-            step, tracker, ticks, y.shape[1], tracker.pace.n_kept, progress
-        )
-        law = law.with_correlation(roots) if self.dependence else law
-        law = law.with_tail_df(self.spread.df) if self.spread else law
-        return tracker, law.affine(shift, factors)
+        widths = self.widths
+        if widths:
+            widths, by_size = widths.run(findings, window, pairs)
+            factors = factors * by_size
+            errors /= by_size
+        if self.correlations:
+            roots = own.law.correlation_root()
+            scores = latent_scores(own.law, means, errors)
+            white = whitened(roots[rows], scores[rows], ticks.time[rows], law.latent_df)
+            window.cells.whitened[places] = white
+            corrected = self.correlations.corrected(roots, window, pairs.origins)
+            added = np.sqrt(np.maximum((made.by_lead / self.usual_factors) ** 2 - 1, 0))
+            corrected = with_added_part(corrected, added, self.missed)
+            law = law.with_correlation(np.where(is_blind[:, None, None], roots, corrected))
+        if widths:
+            law = law.with_tail_df(widths.df)
 
-
-class Training:
-    """Learns a tracker in two steps, between which the model's spread is fitted again."""
-
-    def __init__(self, pace: Pace, ticks: Ticks, y: Array, track: Collection[str]) -> None:
-        self._pace, self._ticks, self._track, self._y = pace, ticks, track, y
-        self._mean: MeanTracker | None = None
-
-    def follow_mean(self, pilot: Untracked, bias: Array, progress: str | None) -> Array:
-        """Returns what to add to the honest means, which exceed the pilot's by ``bias``.
-
-        What they then leave is the tracked error, as large as a fresh forecast's would be.
-        """
-        pace, ticks, d = self._pace, self._ticks, self._y.shape[1]
-        outline = Outline.of(pilot.law)
-        errors = self._y - outline.mean - bias
-        self._staleness, self._stale = Staleness.blank(pace, d).run(pace, ticks, ~np.isnan(errors))
-        self._widening, self._y_less_drift = np.ones(errors.shape), self._y - bias
-        if "mean" not in self._track:
-            return np.zeros(errors.shape)
-        units = typical(outline.scale)
-        scaling = TermScaling.of(pilot.terms, units)
-        rows = Series(ticks, errors, outline.scale, scaling.apply(pilot.terms), self._stale)
-        mean, self._staleness = MeanTracker.learn(pace, scaling, units, rows, self._staleness)
-        rows = rows._replace(values=handed_over(errors, errors + bias, rows.terms))
-        self._widening = self._staleness.widening(pace, self._stale)
-
-        def step(tracker: MeanTracker, block: slice) -> tuple[MeanTracker, tuple[Array, ...]]:
-            tracker, *results = tracker.run(rows.take(block), self._widening[block])
-            return tracker, tuple(results)
-
-        self._mean, (correction, gross) = run_in_blocks(step, mean, ticks, d, pace.n_kept, progress)
-        left = (rows.values - correction) / self._widening
-        self._y_less_drift = np.where(gross, np.nan, outline.mean + left)
-        return errors - left
-
-    def finish(self, law: Correlated) -> Tracker:
-        """``law`` is the model's, now that its spread describes the tracked errors."""
-        pace, ticks, y, outline = self._pace, self._ticks, self._y_less_drift, Outline.of(law)
-        mean = self._mean and replace(self._mean, usual_scale=typical(outline.scale))
-        spread, dependence, factors = None, None, np.ones(y.shape)
-        if "spread" in self._track:
-            sizes = np.abs(outline.standardise(y))
-            spread, factors = SpreadTracker.train(
-                pace, ticks, sizes, self._stale, law.tail_df, law.has_free_tails
-            )
-        if "dependence" in self._track and y.shape[1] > 1:
-            scores = _scores(law, outline.mean, y, factors, self._widening)
-            dependence = DependenceTracker.train(
-                pace, ticks, lambda rows: law.take(rows).correlation_root(), scores, law.latent_df
-            )
-        return trimmed(Tracker(pace, self._staleness, mean, spread, dependence), pace.n_kept)
+        centres = np.where(is_blind[:, None], means, made.centres)
+        factors = np.where(is_blind[:, None], shifts.widest if shifts else 1, factors)
+        is_stuck = np.zeros(means.shape, dtype=bool)
+        is_stuck[rows] = findings.is_stuck(positions, window.end) & ~np.isnan(outcomes.given[rows])
+        tracker = self
+        if len(rows):
+            tracker = replace(self, shifts=shifts, widths=widths, window=window).settled(findings)
+        return Tracked(tracker, law.affine(centres - factors * means, factors), is_stuck)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import TINY, Array
 
 
 def transposed(matrices: Array) -> Array:
@@ -23,3 +23,34 @@ def triangular_root(root: Array) -> Array:
     """
     upper = np.linalg.qr(transposed(root), mode="r")
     return np.swapaxes(upper, 1, 2)
+
+
+def shrunk_correlation(values: Array) -> Array:
+    """Return the correlation about zero of ``(n, d)`` values, shrunk as by ``d`` more rows.
+
+    NaN counts as zero.
+    """
+    n, d = values.shape
+    filled = np.nan_to_num(values)
+    filled = filled / np.sqrt((filled**2).sum(axis=0) + TINY)
+    correlation = filled.T @ filled * n / (n + d)
+    np.fill_diagonal(correlation, 1)
+    return correlation
+
+
+def with_added_part(roots: Array, sizes: Array, correlation: Array) -> Array:
+    """Return triangular roots ``(n, d, d)`` of the correlations of a sum of independent parts.
+
+    The first part has unit variances and the triangular ``roots``. The second has the standard
+    deviations ``sizes``, ``(n, d)``, and one ``correlation``.
+    """
+    rows = np.flatnonzero(sizes.any(axis=1))
+    added = sizes[rows, :, None] * np.linalg.cholesky(correlation)
+    mixed = roots.copy()
+    mixed[rows] = unit_rows(triangular_root(np.concatenate([roots[rows], added], axis=2)))
+    return mixed
+
+
+def unit_rows(roots: Array) -> Array:
+    """Return the roots of the correlations, from roots ``(n, d, d)`` of the covariances."""
+    return roots / np.sqrt((roots * roots).sum(axis=2, keepdims=True))

@@ -34,7 +34,7 @@ from skmvgam._input.time.stamps import (
     microseconds,
 )
 from skmvgam._input.time.steps import ELAPSED, Step
-from skmvgam._input.time.ticks import NEVER, Pace, Ticks
+from skmvgam._input.time.ticks import NEVER, Cadence, Ticks
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
@@ -42,7 +42,7 @@ _MOST_ROWS_IN_A_DAY = 288.0  # faster rows are tracked on shorter time scales
 # A cycle of more rows than a week has hours is cut into fewer seasons, which rows then share.
 _MOST_SEASONS = 168
 _SHARED_SEASONS = 144
-_SPARE_STATES = 8
+_SPARE_ROWS = 8
 
 
 class RowTimes(NamedTuple):
@@ -150,24 +150,15 @@ class Clock:
             last=NEVER,
         )
 
-    def paced(self, ticks: Ticks) -> tuple[Self, Pace]:
-        """The time scales of the training rows, and a clock with room for as many as they need."""
-        step = self.step.size
-        leads = ticks.time - ticks.due
-        rows_in_day = DAY / step if self.is_timed else self.seasons.count
-        rows_in_day = min(rows_in_day, _MOST_ROWS_IN_A_DAY)
-        rows_in_day = max(rows_in_day, float(np.median(leads)) / step, 1.0)
-        pace = Pace(
-            step=step,
-            day=rows_in_day,
-            n_slots=self.seasons.count,
-            visit=self.seasons.length,
-            lead=float(leads.max()),
-            n_kept=2 * ticks.backlog() + _SPARE_STATES + int(rows_in_day),
-            is_timed=self.is_timed,
-        )
+    def paced(self, ticks: Ticks) -> tuple[Self, Cadence]:
+        """The rhythm of the training rows, and a clock with room for as many as they need."""
+        rows_in_day = DAY / self.step.size if self.is_timed else self.seasons.count
+        rows_in_day = max(min(rows_in_day, _MOST_ROWS_IN_A_DAY), 1.0)
+        n_open = 2 * ticks.backlog() + _SPARE_ROWS + int(rows_in_day)
+        has_week = self.is_timed and self.seasons.count > 1 and self.seasons.length == DAY
+        cadence = Cadence(rows_in_day, self.seasons.count, has_week, n_open)
         delay_rows = self.delay if isinstance(self.delay, int) else 0
-        return replace(self, recent=np.full(pace.n_kept + delay_rows, NEVER)), pace
+        return replace(self, recent=np.full(n_open + delay_rows, NEVER)), cadence
 
     def _following(self, n_rows: int, first: int = 1) -> pd.DatetimeIndex:
         """The times of the rows that come next after the latest one."""
@@ -223,7 +214,9 @@ class Clock:
                 f"With no delay, {sees_itself.sum()} row(s) would see their own outcome. Give a "
                 "delay of at least one row, or issue times that are earlier than their rows."
             )
-        return Ticks(times, cutoffs, due, self.seasons.at(rows.times))
+        turns, seasons = self.seasons.turns_at(rows.times)
+        steps = self.step.axis(rows.times) / self.step.size
+        return Ticks(times, cutoffs, due, seasons, turns, steps)
 
     def after(self, ticks: Ticks, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from skmvgam._input.time.durations import Duration, read_length
@@ -48,10 +49,18 @@ class Seasons:
     def length(self) -> float:
         return self.width.size * self.count
 
-    def at_axis(self, axis: Array) -> Array:
-        """The season of each point of the axis. One that is a little early stays in its season."""
+    def _counted(self, axis: Array) -> Array:
+        """Count the seasons up to each point. One that is a little early stays in its season."""
         width = self.width.size
-        return ((axis + width / 4) // width % self.count).astype(int)
+        return ((axis + width / 4) // width).astype(int)
+
+    def at_axis(self, axis: Array) -> Array:
+        """The season of each point of the axis."""
+        return self._counted(axis) % self.count
+
+    def turns_at(self, times: pd.DatetimeIndex) -> tuple[Array, Array]:
+        """The number of each time's cycle, and its season."""
+        return np.divmod(self._counted(self.width.axis(times)), self.count)
 
     def at(self, times: pd.DatetimeIndex) -> Array:
         return self.at_axis(self.width.axis(times))

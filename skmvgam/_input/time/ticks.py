@@ -1,12 +1,10 @@
 """When rows happen and what each may know, as plain numbers."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import require, stored
 
 #: Before any time. A row with this cutoff knows no outcome.
 NEVER = -1e18
@@ -18,7 +16,9 @@ class Ticks(NamedTuple):
     time: Array
     cutoff: Array  # a row's forecast may use the outcomes up to this time
     due: Array  # and would have the one at this time, had there been no gap
-    slot: Array  # its position in the cycle
+    slot: Array  # its season
+    turn: Array  # the number of its cycle
+    steps: Array  # its time in steps, which need not be whole
 
     def take(self, rows: slice | Array) -> "Ticks":
         return Ticks(*(part[rows] for part in self))
@@ -29,20 +29,13 @@ class Ticks(NamedTuple):
         return int((np.arange(len(self.time)) - known).max(initial=0)) + 1
 
 
-@stored("Pace")
-@dataclass(frozen=True)
-class Pace:
-    """The rhythm of the training rows, which sets the time scale of every tracker."""
+class Cadence(NamedTuple):
+    """The rhythm of the training rows, which sets a tracker's scales of time."""
 
-    step: float  # the usual time between rows
-    day: float  # the rows in a day; or in the usual lead, if that is longer
-    n_slots: int
-    visit: float  # the usual time between the rows of one slot
-    lead: float  # the longest time from a cutoff to its row
-    n_kept: int  # how many of the latest states are kept
-    #: Otherwise a row's time is only its position, on which its mean must not depend.
-    is_timed: bool
-
-    def _check_stored(self) -> None:
-        sizes = self.step, self.day, self.n_slots, self.visit, self.lead, self.n_kept
-        require(min(sizes) > 0, "a size is not positive")
+    #: The rows in a day, or without times in a cycle.
+    day: float
+    n_seasons: int
+    #: Whether the cycle is a day of several rows.
+    has_week: bool
+    #: How many of the latest rows a forecast may have to look back over.
+    n_open: int

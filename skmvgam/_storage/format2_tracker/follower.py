@@ -5,28 +5,17 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.tracking.blend import Blend
-from skmvgam._adaptive.tracking.kalman import KalmanBank
-from skmvgam._adaptive.tracking.screen import Screen
-from skmvgam._adaptive.tracking.staleness import ages_within, at_ages
-from skmvgam._input.time.ticks import Pace, Ticks
-from skmvgam._utils.arrays import TINY, Array, row_blocks
+from skmvgam._input.time.ticks import Ticks
+from skmvgam._storage.format2_tracker.blend import Blend
+from skmvgam._storage.format2_tracker.kalman import KalmanBank
+from skmvgam._storage.format2_tracker.screen import Screen
+from skmvgam._storage.format2_tracker.staleness import at_ages
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
 # The first bank has levels alone. One of them shows a step within days, and one is the lasting
 # level that the others fade to. Those two and the one between them can raise an alarm.
 _QUICK, _LASTING = 2, 4
-_ALARMED = slice(_QUICK, _LASTING + 1)
-# Memories of the other banks, in their own rows: of a slot's level, of its terms' weights, and of
-# the weights for all slots.
-_SLOT_LEVELS, _SLOT_TERMS, _TERMS = (0.2, 5.0, 30.0), (3.0, 30.0), (4.0, 30.0, 400.0)
-# Such a level is believed where its gap from the blend is a fifth beyond nearly all of those in
-# training, and at least twice what nine in ten were within.
-_RARE_GAPS = {0.9: 2.1, 0.998: 1.2}
-_LEAST_GAP = 1e-6
-# Learning looks at no more than the last so many rows, and so many values of terms.
-_LEARNED_ROWS, _LEARNED_TERMS = 40_000, 6_000_000
-_SAMPLED_ROWS = 4000  # enough to see how a forecast ages
 
 
 class Series(NamedTuple):
@@ -37,22 +26,6 @@ class Series(NamedTuple):
     noise: Array  # how much they scatter, relative to an average row
     terms: Array  # (n, d, p): a constant, then standardised terms
     staleness: Array  # how many rows older than it might be the last known outcome is
-
-    def take(self, rows: slice | Array) -> "Series":
-        return Series(self.ticks.take(rows), *(part[rows] for part in self[1:]))
-
-
-def _blank_banks(pace: Pace, d: int, p: int) -> tuple[KalmanBank, ...]:
-    quick = 3 + 2 * pace.day
-    levels = (0.2, 0.7 * quick**0.5, quick, 3.5 * quick, 12 * quick)
-    plans = [(levels, 1, 1), (_SLOT_LEVELS, 1, pace.n_slots)][: 1 + (pace.n_slots > 1)]
-    plans += [(_TERMS, p, 1), (_SLOT_TERMS, p, pace.n_slots)][: len(plans) * (p > 1)]
-    return tuple(
-        KalmanBank.blank(
-            np.array(memories), pace.visit if slots > 1 else pace.step, d, size, pace.n_kept, slots
-        )
-        for memories, size, slots in plans
-    )
 
 
 def _forecasts(banks: tuple[KalmanBank, ...], rows: Series) -> Array:
@@ -118,47 +91,3 @@ class Follower:
         blend = self.blend.absorb(rows.ticks, faded / noise[..., None], values / noise)
         correction = self._correction(forecasts, faded, blend.weights.known(rows.ticks))
         return replace(self, screen=screen, banks=banks, blend=blend), correction, values
-
-
-class Lesson(NamedTuple):
-    """A follower that is ready for the rows that it was learned from, and how it fared on them."""
-
-    follower: Follower
-    errors: Array  # (ages, m, d), over the noise: of a sample of the rows, at each staleness
-
-
-def learn_follower(pace: Pace, rows: Series) -> Lesson:
-    """The filters run once, and keep all their states, so that any staleness can be tried."""
-    _, d, p = rows.terms.shape
-    rows = rows.take(
-        slice(-max(min(_LEARNED_ROWS, _LEARNED_TERMS // (d * p)), _SAMPLED_ROWS), None)
-    )
-    n = len(rows.values)
-    values = Screen.blank(d, pace.n_slots).run(rows.ticks.slot, rows.values, rows.noise)[1]
-    blank = _blank_banks(pace, d, p)
-    banks = tuple(bank.absorb(rows.ticks, values, rows.noise, rows.terms) for bank in blank)
-    values = np.where(rows.staleness < max(pace.lead / pace.step / 4, 1), values, np.nan)
-    blocks = row_blocks(n, 4 * d * p)
-    fresh = np.concatenate([_forecasts(banks, rows.take(block)) for block in blocks])
-    blend = Blend.learn(pace, fresh / rows.noise[..., None], values / rows.noise)
-    weights = blend.weights.latest()
-    gaps = np.abs(fresh[..., _ALARMED] - (weights * fresh).sum(axis=2, keepdims=True))
-    rare = [margin * np.quantile(gaps, level, axis=0) for level, margin in _RARE_GAPS.items()]
-    alarm = np.max(rare, axis=0, initial=_LEAST_GAP)
-    # A slow level has shown little of its range, which is at least that of a mean of quick ones.
-    rates = banks[0].rates[_ALARMED]
-    alarm = np.maximum(alarm, alarm[:, :1] * (rates / rates[0]) ** 0.25)
-    sample = np.sort(np.random.default_rng(0).permutation(n)[:_SAMPLED_ROWS])
-    chosen, fresh, values = rows.take(sample), fresh[sample], values[sample]
-    follower = Follower(Screen.blank(d, pace.n_slots), blank, blend, np.ones((1, 1)), alarm)
-    fading, errors = [np.ones(fresh.shape[2])], []
-    for age in ages_within(n):
-        ticks = chosen.ticks._replace(cutoff=chosen.ticks.cutoff - age * pace.step)
-        stale = _forecasts(banks, chosen._replace(ticks=ticks))
-        if age:
-            then, now = (_deviations(each) / chosen.noise[..., None] for each in (stale, fresh))
-            left = (then * now).sum(axis=(0, 1)) / ((then**2).sum(axis=(0, 1)) + TINY)
-            fading.append(np.clip(left, 0, fading[-1]) if pace.is_timed else fading[0])
-        correction = follower._correction(stale, _faded(stale, fading[-1]), weights)
-        errors.append((values - correction) / chosen.noise)
-    return Lesson(replace(follower, fading=np.array(fading)), np.array(errors))

@@ -5,8 +5,8 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._adaptive.tracking.trail import Trail
 from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
 
@@ -29,17 +29,6 @@ class KalmanBank:
         n_slots, d, n_rates, p, _ = self.covariance.shape
         fits = self.weights.states.shape[1:] == (d, n_rates * p) and self.weights.n_slots == n_slots
         require(fits and self.visit > 0, "the weights do not fit their covariance")
-
-    @classmethod
-    def blank(
-        cls, memories: Array, visit: float, d: int, p: int, n_kept: int, n_slots: int
-    ) -> Self:
-        """A filter forgets in about as many of its rows as its memory. Terms have variance one."""
-        rates = 1 / (p * np.asarray(memories) ** 2)
-        steady = np.sqrt(rates)[:, None, None] * np.eye(p)
-        weights = Trail.blank(np.zeros((d, len(rates) * p)), n_kept, n_slots)
-        covariance = np.tile(steady, (n_slots, d, 1, 1, 1))
-        return cls(rates, visit, weights, covariance, np.full(n_slots, NEVER))
 
     def absorb(self, ticks: Ticks, values: Array, noise: Array, terms: Array) -> Self:
         """``values`` and their standard deviations are ``(n, d)``, and ``terms`` ``(n, d, p)``."""

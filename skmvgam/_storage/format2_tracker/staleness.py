@@ -5,20 +5,15 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._adaptive.tracking.blend import correlation_of
-from skmvgam._adaptive.tracking.trail import Trail
-from skmvgam._input.time.ticks import NEVER, Pace, Ticks
-from skmvgam._utils.arrays import TINY, Array
+from skmvgam._input.time.ticks import Ticks
+from skmvgam._storage.format2_tracker.pace import Pace
+from skmvgam._storage.format2_tracker.trail import Trail
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
 # Whatever training showed, a year without outcomes adds this share to the variance.
 _YEARLY_GROWTH, _YEAR = 0.1, 365.0
 _MOST_YEARS = 10.0
-
-
-def ages_within(n_rows: float) -> Array:
-    """The stalenesses that are tabulated: 0, 1, 3, 7, ... rows, up to a third of those given."""
-    return 2.0 ** np.arange(int(np.log2(n_rows / 3 + 1)) + 1) - 1
 
 
 def _between(table: Array, staleness: Array) -> tuple[Array, Array, Array]:
@@ -46,17 +41,6 @@ class Staleness:
     def _check_stored(self) -> None:
         fits = self.last_seen.states.shape[1:] == (len(self.missed), 1)
         require(fits and len(self.growth) and self.growth.min() >= 1, "the growth does not fit")
-
-    @classmethod
-    def blank(cls, pace: Pace, d: int) -> Self:
-        return cls(Trail.blank(np.full((d, 1), NEVER), pace.n_kept), np.ones((1, d)), np.eye(d))
-
-    def learned(self, errors: Array) -> Self:
-        """From the errors of the same rows at each tabulated staleness, ``(ages, m, d)``."""
-        squares = np.nansum(errors**2, axis=1) + TINY
-        growth = np.maximum.accumulate(squares / squares[0], axis=0)
-        missed = (errors[1:] - errors[0]).reshape(-1, errors.shape[2])
-        return replace(self, growth=growth, missed=correlation_of(missed))
 
     def run(self, pace: Pace, ticks: Ticks, seen: Array) -> tuple[Self, Array]:
         """Note what is observed. Also returns each forecast's staleness in rows, ``(n, d)``."""

@@ -30,10 +30,6 @@ class Screen:
     def _check_stored(self) -> None:
         require((self.square > 0).all() and len(self.slot_levels), "a variance is not positive")
 
-    @classmethod
-    def blank(cls, d: int, n_slots: int) -> Self:
-        return cls(np.zeros(d), np.ones(d), np.zeros(d), *np.zeros((2, n_slots, d)))
-
     def run(self, slots: Array, values: Array, noise: Array) -> tuple[Self, Array]:
         """The values, ``(n, d)``, with far ones pulled in and lone gross ones made NaN."""
         level, square, side, screened = self.level, self.square, self.side, values.copy()

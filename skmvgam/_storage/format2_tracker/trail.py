@@ -32,11 +32,6 @@ class Trail:
         require(0 <= self.slots.min() <= self.slots.max() < self.n_slots, "a slot is unknown")
         require(self.times[0] == NEVER and (np.diff(self.times) >= 0).all(), "it is out of order")
 
-    @classmethod
-    def blank(cls, state: Array, n_kept: int, n_slots: int = 1) -> Self:
-        slots = np.arange(2 * n_slots + n_kept) % n_slots
-        return cls(np.full(len(slots), NEVER), slots, np.tile(state, (len(slots), 1, 1)), n_slots)
-
     def slots_of(self, ticks: Ticks) -> Array:
         return ticks.slot % self.n_slots
 

@@ -1,0 +1,125 @@
+"""The latest absorbed rows as plain data, on consecutive steps."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+
+from skmvgam._adaptive.correction.screen import Readings
+from skmvgam._adaptive.correction.summaries import KnownAhead, OriginPairs, Rhythm
+from skmvgam._adaptive.tracking.base import Outcomes
+from skmvgam._input.time.ticks import Ticks
+from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.schema import floats, require, stored
+
+
+@stored("Cells")
+class WindowCells(NamedTuple):
+    """What is kept of ``n`` rows. It is NaN where no row was absorbed."""
+
+    #: As in `Ticks`.
+    times: Annotated[Array, floats("n", finite=False)]
+    steps: Annotated[Array, floats("n", finite=False)]
+    #: As in `Outcomes`, and the model's own means.
+    given: Annotated[Array, floats("n", "d", finite=False)]
+    values: Annotated[Array, floats("n", "d", finite=False)]
+    means: Annotated[Array, floats("n", "d", finite=False)]
+    #: The origin of the row's own forecast, and what `widths` and `correlations` see of its error.
+    origins: Annotated[Array, floats("n", finite=False)]
+    scores: Annotated[Array, floats("n", "d", finite=False)]
+    whitened: Annotated[Array, floats("n", "d", finite=False)]
+
+    @classmethod
+    def empty(cls, n: int, d: int) -> "WindowCells":
+        per_row = ("times", "steps", "origins")
+        return cls(*(np.full(n if name in per_row else (n, d), np.nan) for name in cls._fields))
+
+
+@stored("Window")
+@dataclass(frozen=True, eq=False)
+class Window:
+    """Rows from the position ``start``. The last of them has been absorbed, unless none has."""
+
+    start: int
+    cells: WindowCells
+    ahead: KnownAhead
+    #: A longer gap takes only this many positions, so that sparse rows need little memory.
+    longest_gap: int
+    #: How many of the latest absorbed rows can still be the origin of a forecast.
+    n_open: int
+    rhythm: Rhythm
+
+    def _check_stored(self) -> None:
+        require(self.ahead.guides.shape[:2] == self.cells.means.shape, "the rows differ")
+        require(len(self.rhythm.n_seasons) == self.ahead.seasons.shape[1], "the cycles differ")
+        require(
+            min(self.longest_gap, self.n_open) > 0 and len(self.absorbed), "there is no outcome"
+        )
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.cells.times)
+
+    @property
+    def absorbed(self) -> Array:
+        """The positions of the absorbed rows."""
+        return self.start + np.flatnonzero(~np.isnan(self.cells.times))
+
+    @property
+    def first_open(self) -> int:
+        """The earliest position that a later forecast may have as its origin."""
+        absorbed = self.absorbed[-self.n_open :]
+        return int(absorbed[0]) - (self.n_open - len(absorbed))
+
+    def rows(self, first: int, last: int) -> slice:
+        return slice(first - self.start, last + 1 - self.start)
+
+    def readings(self) -> Readings:
+        cells = self.cells
+        return Readings(
+            self.start, cells.given, cells.values, cells.means, np.ones(cells.means.shape)
+        )
+
+    def extended(self, ticks: Ticks, ahead: KnownAhead, outcomes: Outcomes, means: Array) -> Self:
+        """Return the window with those of the rows that have an outcome."""
+        rows = np.flatnonzero(any_observed(outcomes.given))
+        steps = ticks.steps[rows]
+        # Each row is placed from the one before, so irregular times never share a position.
+        before = self.cells.steps[-1:] if len(self.cells.steps) else steps[:1]
+        gaps = np.clip(np.rint(np.diff(steps, prepend=before)), 1, self.longest_gap).astype(int)
+        places = np.cumsum(gaps) - 1
+
+        new = WindowCells.empty(gaps.sum(), means.shape[1])
+        for own, given in zip(new, (ticks.time, ticks.steps, *outcomes, means), strict=False):
+            own[places] = given[rows]
+        cells = WindowCells(*map(np.concatenate, zip(self.cells, new, strict=True)))
+
+        # The seasons go round through a gap, up to the row that ends it.
+        ending = np.repeat(np.arange(len(rows)), gaps)
+        filled = ahead.take(rows[ending])
+        to_go = places[ending] - np.arange(gaps.sum())
+        filled = filled._replace(seasons=(filled.seasons - to_go[:, None]) % self.rhythm.n_seasons)
+        return replace(self, cells=cells, ahead=self.ahead.followed_by(filled))
+
+    def starting_at(self, start: int) -> Self:
+        """Return the rows from ``start`` on, of which any before the first are empty."""
+        n_empty = max(self.start - start, 0)
+        rows = slice(max(start - self.start, 0), None)
+        empty = WindowCells.empty(n_empty, self.cells.means.shape[1])
+        cells = (
+            np.concatenate([pad, own[rows]]) for pad, own in zip(empty, self.cells, strict=True)
+        )
+        ahead = self.ahead.take(np.zeros(n_empty, dtype=int)).followed_by(self.ahead.take(rows))
+        return replace(self, start=start, cells=WindowCells(*cells), ahead=ahead)
+
+    def pairs(self, ticks: Ticks, ahead: KnownAhead, first: int) -> tuple[OriginPairs, Array]:
+        """Pair each row with the last absorbed one that it may know, from position ``first`` on.
+
+        The second result flags the rows that have none. The earliest stands in as their origin.
+        """
+        positions = self.absorbed[self.absorbed >= first]
+        rows = positions - self.start
+        latest = np.searchsorted(self.cells.times[rows], ticks.cutoff, side="right") - 1
+        chosen = np.maximum(latest, 0)
+        leads = np.maximum(np.rint(ticks.steps - self.cells.steps[rows[chosen]]), 1)
+        return OriginPairs(positions[chosen], leads, ahead), latest < 0

@@ -1,0 +1,41 @@
+"""What a forecaster tells its user of values that are missing or absurd."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from skmvgam._input.extremes import Extent
+from skmvgam._input.names import listing
+from skmvgam._utils.arrays import Array
+
+
+def missing_notes(is_missing: Array, names: tuple[str, ...], rows: str) -> list[str]:
+    """Name the covariates that are flagged in any row of ``is_missing``, ``(n, c)``."""
+    if not is_missing.any():
+        return []
+    lacking = np.array(names)[is_missing.any(axis=0)]
+    n_lacking = is_missing.any(axis=1).sum()
+    return [
+        f"The covariate(s) {listing(lacking)} are missing or unknown in {n_lacking} of "
+        f"{len(is_missing)} {rows}. They are forecast there from their earlier values, and the "
+        "model allows for that doubt."
+    ]
+
+
+def absurd_outcome_notes(names: Sequence[str], values: Array, is_absurd: Array) -> list[str]:
+    """Name each series that has flagged ``values``, ``(n, d)``."""
+    return [
+        f"The series {name!r} has {flags.sum()} outcome(s) too far from the others to be believed, "
+        f"such as {own[flags][0]:g}. Nothing is learnt from them."
+        for name, own, flags in zip(names, values.T, is_absurd.T, strict=True)
+        if flags.any()
+    ]
+
+
+def without_absurd(
+    values: Array, names: Sequence[str], extents: Sequence[Extent], far: float
+) -> tuple[Array, list[str]]:
+    """Return outcomes ``(n, d)`` with NaN for the absurd ones, and the warnings."""
+    flags = [extent.absurd(own, far) for extent, own in zip(extents, values.T, strict=True)]
+    is_absurd = np.column_stack(flags)
+    return np.where(is_absurd, np.nan, values), absurd_outcome_notes(names, values, is_absurd)
