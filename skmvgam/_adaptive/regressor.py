@@ -54,8 +54,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     """Corrects a model's mean, spread and correlations from the errors seen since it was fitted.
 
     A row's forecast may use the outcomes whose time is at most its issue time minus ``delay``.
-    How fast to adapt is learned from out-of-fold errors on the training rows, and the estimator's
-    spread is fitted to what tracking leaves of them.
+    How to correct each lead is learned from out-of-fold errors on the training rows, and the
+    estimator's spread is fitted to what tracking leaves of them.
 
     Parameters
     ----------
@@ -90,11 +90,6 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         The number of columns of ``X``.
     feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they are all text.
-
-    References
-    ----------
-    The mean's filters follow de Vilmarest, Browell, Fasiolo, Goude and Wintenberger, "Adaptive
-    probabilistic forecasting of electricity (net-)load", arXiv:2301.10090.
 
     Examples
     --------

@@ -103,6 +103,14 @@ class RowCalendar:
         return max(round(length / DAY / self.step_in_days), 1)
 
     @property
+    def year(self) -> float | None:
+        """The steps in a year, unless the main cycle is the year already, or there are no times."""
+        step = self.timetable.step
+        if step is None or self.step_in_days > 1:
+            return None
+        return _YEAR / step.size * step.days_in_week / 7
+
+    @property
     def n_seasons(self) -> tuple[int, ...]:
         """Rows within days also have a cycle for working days and days off, and one of a week."""
         if self.is_within_days:

@@ -53,6 +53,7 @@ class ByTime(NamedTuple):
     outcomes: Any
     #: The time of each of the user's rows, if they have times.
     row_times: pd.DatetimeIndex | None
+    #: Whether one time has several rows, as in a long table or one of issues.
     is_long: bool
 
 
@@ -68,4 +69,7 @@ def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
     outcomes = wide.values.set_axis(wide.times)
     if wide.long is None and not has_names(y) and hasattr(forecaster, "formulas_"):
         outcomes = outcomes.set_axis(forecaster.responses_, axis=1)
-    return ByTime(outcomes, rows.times, wide.long is not None)
+    has_issues = forecaster.issued is not None and outcomes.index.has_duplicates
+    if has_issues:
+        outcomes = outcomes.groupby(level=0).last()
+    return ByTime(outcomes, rows.times, wide.long is not None or has_issues)

@@ -9,11 +9,11 @@ import pandas as pd
 
 from skmvgam._adaptive.correction.averages import Averager, Totals, Turns
 from skmvgam._forecaster.calendar import Named
-from skmvgam._forecaster.filling import Doubt, Filling
+from skmvgam._forecaster.filling import Climate, Doubt, Filling
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
 from skmvgam._input.extremes import Extent
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import Shape, floats, require, stored
+from skmvgam._utils.schema import Shape, require, stored
 
 #: The endings of a covariate's running means, and their half-lives in paces. Buildings, water and
 #: habits all answer to the weather of the last hours and of the last day.
@@ -67,23 +67,23 @@ class Covariates:
     levels: dict[str, tuple[str, ...]]
     #: Flags those that are known only up to the origin.
     is_observed: Annotated[Array, Shape("b", ("c",))]
-    #: The training medians, which stand in until a covariate has had a value.
-    usual: Annotated[Array, floats("c")]
     extents: tuple[Extent, ...]
     pace: float
+    #: How a missing value is filled, once that has been learnt.
+    climate: Climate | None = None
     doubt: Doubt | None = None
 
     def _check_stored(self) -> None:
-        sizes = {len(self.names), len(self.usual), len(self.extents)}
+        sizes = {len(self.names), len(self.is_observed), len(self.extents)}
+        sizes.add(self.climate.coefficients.shape[2] if self.climate else -1)
         require(self.doubt and sizes == {self.doubt.shocks.shape[1]}, "the columns differ")
         require(self.pace > 0, "a size is not positive")
 
     @classmethod
     def fit(cls, frame: pd.DataFrame, pace: float, observed: Container[str]) -> Self:
         levels = {}
-        usual = np.zeros(frame.shape[1])
         extents = []
-        for j, (name, values) in enumerate(frame.items()):
+        for name, values in frame.items():
             column = convert_column(values, name)
             if isinstance(column, Factor) and (column.declared or column.numbers is None):
                 if example := column.number_text():
@@ -94,23 +94,20 @@ class Covariates:
                 levels[name] = tuple(column.present())
                 extents.append(Extent(0.0, float(len(levels[name]))))
                 continue
-            numbers = as_numbers(column, name)
-            extents.append(Extent.of_sound(numbers))
-            sound = numbers[
-                np.isfinite(numbers) & (extents[-1].beyond(np.nan_to_num(numbers)) <= 0)
-            ]
-            usual[j] = np.median(sound) if len(sound) else 0
+            extents.append(Extent.of_sound(as_numbers(column, name)))
         is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
-        return cls(tuple(frame.columns), levels, is_observed, usual, tuple(extents), pace)
+        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), pace)
 
     @property
     def _is_factor(self) -> Array:
         return np.array([name in self.levels for name in self.names], dtype=bool)
 
-    def with_doubt(self, values: Array, turns: Turns) -> Self:
-        """Learn from consecutive training rows how wrong a filled value may be."""
-        filling = Filling(values, turns, 0, Averager(len(values), {}), self.usual, self.pace)
-        return replace(self, doubt=Doubt.of(filling, self._is_factor))
+    def with_filling(self, values: Array, turns: Turns, year: float | None) -> Self:
+        """Learn from consecutive training rows how to fill a value, and how wrong that may be."""
+        climate = Climate.of(values, turns, year)
+        anomalies = values - climate.at(0, turns.seasons)
+        filling = Filling(anomalies, turns, 0, Averager(len(values), {}), self.pace)
+        return replace(self, climate=climate, doubt=Doubt.of(filling, values, self._is_factor))
 
     def only(self, kept: Array) -> Self:
         """Return the covariates that the mask flags."""
@@ -121,7 +118,7 @@ class Covariates:
             names=names,
             levels={name: each for name, each in self.levels.items() if name in names},
             is_observed=self.is_observed[kept],
-            usual=self.usual[kept],
+            climate=self.climate and self.climate.only(kept),
             extents=tuple(self.extents[j] for j in places),
             doubt=self.doubt and self.doubt.only(kept),
         )
@@ -165,12 +162,17 @@ class Covariates:
             nothing = np.zeros((len(values), 1 + len(SMOOTHED), 0))
             return Derived(Filled(nothing, nothing, is_missing), average)
 
-        assert self.doubt is not None
-        filling = Filling(values, turns, first, average, self.usual, self.pace)
-        filled = np.where(self._is_factor, values, filling.filled())
-        doubts = np.zeros(values.shape)
+        assert self.climate is not None and self.doubt is not None
+        climate = self.climate.at(first, turns.seasons)
+        filling = Filling(values - climate, turns, first, average, self.pace)
+        filled, doubts = values.copy(), np.zeros(values.shape)
         rows = np.flatnonzero(is_missing.any(axis=1))
-        doubts[rows] = self.doubt.at(filling.ages[rows], turns.seasons[rows]) * is_missing[rows]
+        shares, deviations = self.doubt.at(filling.ages[rows], turns.seasons[rows])
+        forecasts = np.clip(
+            climate[rows] + shares * filling.forecasts(rows), *np.array(self.extents).T
+        )
+        filled[rows] = np.where(is_missing[rows] & ~self._is_factor, forecasts, values[rows])
+        doubts[rows] = deviations * is_missing[rows]
         both = np.stack([filled, doubts], axis=1)
         smoothed = [average(end, both, life * self.pace).after for end, life in SMOOTHED.items()]
         filled, doubts = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)

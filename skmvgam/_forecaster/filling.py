@@ -1,4 +1,8 @@
-"""Forecast a missing covariate from its own past, and say how wrong that may be."""
+"""Forecast a missing covariate from its own past, and say how wrong that may be.
+
+A value is its *climate*, plus an anomaly. The anomaly is forecast from the latest ones, and as much
+of that forecast is kept as proved right in training at the same age.
+"""
 
 from typing import Annotated, NamedTuple
 
@@ -7,13 +11,14 @@ from scipy.special import ndtri
 
 from skmvgam._adaptive.correction.averages import Averager, Turns
 from skmvgam._distributions.core.matrices import shrunk_correlation
-from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.arrays import TINY, Array, grouped
 from skmvgam._utils.schema import floats, require, stored
 
-# A missing value is its season's mean, with this half-life in turns, plus the latest departure from
-# that mean, which fades with this half-life in paces.
+# A missing anomaly is its season's mean, with this half-life in turns, plus the latest departure
+# from that mean, which fades with this half-life in paces.
 _SEASONAL_TURNS = 3
 _FADING = 1.0
+_CLIMATE_RIDGE = 0.5  # rows
 # The doubt is measured on this many rows. A season's own is drawn to that of all as by this many.
 _MEASURED_ROWS = 3000
 _PRIOR_ROWS = 2
@@ -21,16 +26,61 @@ _PRIOR_ROWS = 2
 _N_PAIRS = 8
 
 
+def _harmonics(positions: Array, year: float) -> Array:
+    """Return a constant, and the waves of a year and of half a year, ``(n, 5)``."""
+    angles = 2 * np.pi * np.outer(positions / year, [1, 2])
+    return np.column_stack([np.ones(len(positions)), np.cos(angles), np.sin(angles)])
+
+
+@stored("Climate")
+class Climate(NamedTuple):
+    """Each covariate's usual value in each season. It follows the year, if one has been seen."""
+
+    #: In steps.
+    year: float
+    coefficients: Annotated[Array, floats("seasons", "harmonics", "c")]
+
+    def _check_stored(self) -> None:
+        require(self.year > 0 and self.coefficients.shape[1] == 5, "the harmonics differ")
+
+    @classmethod
+    def of(cls, values: Array, turns: Turns, year: float | None) -> "Climate":
+        """Fit consecutive rows from position zero. Without a ``year`` it is constant."""
+        positions = np.arange(len(values))
+        harmonics = _harmonics(positions, year or 1)
+        coefficients = np.zeros((turns.n_seasons, harmonics.shape[1], values.shape[1]))
+        for j, own in enumerate(values.T):
+            known = np.flatnonzero(~np.isnan(own))
+            n_months = len(np.unique(known * 12 // (year or np.inf) % 12))
+            n_used = harmonics.shape[1] if n_months == 12 else 1
+            coefficients[:, 0, j] = average = own[known].mean() if len(known) else 0
+            for rows in map(known.__getitem__, grouped(turns.seasons[known])) if len(known) else ():
+                design = harmonics[rows, :n_used]
+                gram = design.T @ design + _CLIMATE_RIDGE * np.eye(n_used)
+                fit = np.linalg.solve(gram, design.T @ (own[rows] - average))
+                coefficients[turns.seasons[rows[0]], :n_used, j] += fit
+        return cls(year or 1.0, coefficients)
+
+    def only(self, kept: Array) -> "Climate":
+        return Climate(self.year, self.coefficients[..., kept])
+
+    def at(self, first: int, seasons: Array) -> Array:
+        """Return the values ``(n, c)`` of consecutive rows from the position ``first``."""
+        harmonics = _harmonics(first + np.arange(len(seasons)), self.year)
+        return sum(
+            wave[:, None] * self.coefficients[seasons, k] for k, wave in enumerate(harmonics.T)
+        )
+
+
 class Filling:
-    """The running means of ``n`` consecutive rows of covariates, from the position ``first``."""
+    """The running means of ``n`` consecutive rows of anomalies, from the position ``first``."""
 
     def __init__(
-        self, values: Array, turns: Turns, first: int, average: Averager, usual: Array, pace: float
+        self, values: Array, turns: Turns, first: int, average: Averager, pace: float
     ) -> None:
         self.values = values
         self.turns = turns
         self.pace = pace
-        self._usual = usual
         self._seasonal = average("seasonal", values, _SEASONAL_TURNS, turns)
         self._latest = average("latest", values, 0)
         self._expected = self._expected_from(self._seasonal.before, self._latest.before)
@@ -43,24 +93,24 @@ class Filling:
 
     def _expected_from(self, seasonal: Array, latest: Array) -> Array:
         """Until a season has had a value, the latest one stands in for its mean."""
-        expected = np.where(np.isnan(seasonal), latest, seasonal)
-        return np.where(np.isnan(expected), self._usual, expected)
+        return np.nan_to_num(np.where(np.isnan(seasonal), latest, seasonal))
 
     def _faded(self, departures: Array, ages: Array) -> Array:
         return np.nan_to_num(departures) * 0.5 ** (ages / (_FADING * self.pace))
 
-    def filled(self) -> Array:
-        forecasts = self._expected + self._faded(self._departures, self.ages)
-        return np.where(np.isnan(self.values), forecasts, self.values)
+    def forecasts(self, rows: Array) -> Array:
+        """Forecast these rows' anomalies from the earlier ones."""
+        return self._expected[rows] + self._faded(self._departures[rows], self.ages[rows])
 
-    def misses(self, rows: Array, age: int) -> Array:
-        """Return the errors that filling these rows would have made after ``age`` missing ones."""
+    def tried(self, rows: Array, age: int) -> tuple[Array, Array]:
+        """Return the rows' anomalies, and their forecasts had the last ``age`` been missing."""
         origins = np.maximum(rows - age, 0)
         seasonal = self._seasonal.at(origins, self.turns.seasons[rows])
         forecasts = self._expected_from(seasonal, self._latest.after[origins])
         forecasts += self._faded(self._departures[origins], np.array(age))
         is_comparable = (rows >= age)[:, None] & (self.ages[origins] == 0)
-        return np.where(is_comparable, self.values[rows] - forecasts, np.nan)
+        is_comparable &= ~np.isnan(self.values[rows])
+        return np.where(is_comparable, self.values[rows], np.nan), forecasts * is_comparable
 
 
 def _mean_squares(misses: Array, prior: Array, n_prior: float) -> Array:
@@ -88,7 +138,8 @@ def _shocks(misses: Array, values: Array, is_factor: Array) -> Array:
 class Doubt(NamedTuple):
     """The standard deviation of a filled value is a factor for its age times one for its season."""
 
-    #: At the ages 1, 2, 4 and so on.
+    #: At the ages 1, 2, 4 and so on, as is the share of a forecast that is kept.
+    shares: Annotated[Array, floats("ages", "c")]
     by_age: Annotated[Array, floats("ages", "c")]
     by_season: Annotated[Array, floats("seasons", "c")]
     #: How many standard deviations each member of an ensemble adds.
@@ -98,35 +149,49 @@ class Doubt(NamedTuple):
         require(all(map(len, self)), "a table is empty")
 
     @classmethod
-    def of(cls, filling: Filling, is_factor: Array) -> "Doubt":
-        values = filling.values
-        n_rows = len(values)
+    def of(cls, filling: Filling, codes: Array, is_factor: Array) -> "Doubt":
+        """Learn from the training rows. A factor's ``codes`` are as they were given."""
+        n_rows = len(codes)
         rows = np.random.default_rng(0).permutation(n_rows)[:_MEASURED_ROWS]
-        # Past the ages that training can show, a value is as far off as any other one is.
-        others = np.random.default_rng(1).permutation(values)
-        unrelated = _mean_squares(values - others, np.zeros(len(is_factor)), 1)
-        ages = 2 ** np.arange(int(np.log2(max(n_rows / 3, 1))) + 1)
-        shown = [_mean_squares(filling.misses(rows, age), unrelated, 1) for age in ages.tolist()]
-        by_age = np.maximum.accumulate([*shown, shown[-1], unrelated], axis=0)
+        of_climate = _mean_squares(filling.values, np.zeros(len(is_factor)), 1)
 
-        misses = filling.misses(rows, round(filling.pace))
-        of_all = _mean_squares(misses, unrelated, 1) + TINY
+        def measured(age: int) -> tuple[Array, Array]:
+            anomalies, forecasts = filling.tried(rows, age)
+            share = np.nansum(anomalies * forecasts, axis=0) / ((forecasts**2).sum(axis=0) + TINY)
+            share = np.clip(share, 0, 1)
+            return share, anomalies - share * forecasts
+
+        ages = 2 ** np.arange(int(np.log2(max(n_rows / 3, 1))) + 1)
+        shares, misses = zip(*map(measured, ages.tolist()), strict=True)
+        # Past the ages that training can show, its climate is itself in doubt.
+        squares = [*(_mean_squares(each, of_climate, 1) for each in misses), 2 * of_climate]
+        by_age = np.sqrt(np.maximum.accumulate(squares, axis=0))
+        by_age = np.insert(by_age, -1, by_age[-2], axis=0)
+
+        _, after_pace = measured(round(filling.pace))
+        of_all = _mean_squares(after_pace, of_climate, 1) + TINY
         seasons = filling.turns.seasons[rows]
         by_season = [
-            _mean_squares(misses[seasons == season], of_all, _PRIOR_ROWS) / of_all
+            _mean_squares(after_pace[seasons == season], of_all, _PRIOR_ROWS) / of_all
             for season in range(filling.turns.n_seasons)
         ]
-        return cls(np.sqrt(by_age), np.sqrt(by_season), _shocks(misses, values, is_factor))
+        kept = np.array([*shares, shares[-1], shares[-1]])
+        return cls(kept, by_age, np.sqrt(by_season), _shocks(after_pace, codes, is_factor))
 
     def only(self, kept: Array) -> "Doubt":
         return Doubt(*(table[:, kept] for table in self))
 
-    def at(self, ages: Array, seasons: Array) -> Array:
-        """Return the standard deviations at these ages ``(n, c)``, in these seasons ``(n,)``."""
+    def at(self, ages: Array, seasons: Array) -> tuple[Array, Array]:
+        """Return the shares and the standard deviations, at ages ``(n, c)`` in seasons ``(n,)``."""
         places = np.log2(np.maximum(ages, 1))
         doublings = np.arange(len(self.by_age))
-        by_age = [
-            np.interp(own, doublings, table)
-            for own, table in zip(places.T, self.by_age.T, strict=True)
-        ]
-        return np.column_stack(by_age) * self.by_season[seasons]
+        shares, by_age = (
+            np.column_stack(
+                [
+                    np.interp(own, doublings, each)
+                    for own, each in zip(places.T, table.T, strict=True)
+                ]
+            )
+            for table in (self.shares, self.by_age)
+        )
+        return shares, by_age * self.by_season[seasons]

@@ -154,7 +154,7 @@ class History:
                 where = positions if X.times is None else timetable.positions(X.times, "X")
                 given = _laid_out(numbers, where, n_rows)
         turns = Turns(dates.seasons[:, 0], rhythm.n_seasons[0])
-        covariates = covariates.with_doubt(given, turns)
+        covariates = covariates.with_filling(given, turns, calendar.year)
         filled = covariates.derive(given, turns, 0, {}).filled
         return cls(
             names=names,

@@ -18,12 +18,10 @@ from skmvgam._input.time.stamps import (
     microseconds,
     zone_name,
 )
-from skmvgam._input.time.steps import Step
+from skmvgam._input.time.steps import SLACK, Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
-# A daily or longer row may be this share of a step from its place, as local midnights are in UTC.
-_SLACK = 0.12
 # An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
 _OPEN = 14
 _ROUNDING = 1e-9  # of a step
@@ -67,7 +65,7 @@ class Timetable:
 
     def _slack(self) -> float:
         assert self.step is not None
-        return _SLACK if self.step.size >= DAY else 0.0
+        return SLACK if self.step.size >= DAY else 0.0
 
     def positions(self, times: pd.DatetimeIndex, what: str) -> Array:
         """Return the position of each time, and refuse one that lies between two steps."""
@@ -130,7 +128,7 @@ class Timetable:
                 "index, or give the horizon as a number of rows."
             )
         n_steps = self.step.count(length)
-        if n_steps < 1 - _SLACK:
+        if n_steps < 1 - SLACK:
             raise ValueError(f"horizon={horizon!r} is shorter than the step, {self.step}.")
         return int(np.ceil(n_steps - self._slack() - _ROUNDING))
 

@@ -55,3 +55,25 @@ def fitted():
 
 def quantiles(model, rows):
     return model.predict_dist(rows).quantile(LEVELS)
+
+
+def pinball_and_coverage(dist, y):
+    """The mean loss over the deciles, and the share of outcomes within the 90% interval."""
+    outcomes = y.loc[dist.index, list(dist.names)].to_numpy()
+    levels = np.arange(1, 10)[:, None, None] / 10
+    misses = outcomes - dist.quantile(levels.ravel())
+    lower, upper = dist.interval(0.9)
+    inside = (lower < outcomes) & (outcomes < upper)
+    return np.maximum(levels * misses, (levels - 1) * misses).mean(), inside.mean()
+
+
+def issues_of(weather, hours=6, n_leads=30, seed=0):
+    """Forecasts of the weather, made every few hours, whose errors grow with their lead."""
+    rng = np.random.default_rng(seed)
+    firsts = np.arange(-n_leads, len(weather), hours)
+    rows = firsts[:, None] + np.arange(1, n_leads + 1)
+    errors = 0.6 * rng.normal(size=(*rows.shape, weather.shape[1])).cumsum(axis=1)
+    issued = weather.index[0] + pd.to_timedelta(np.repeat(firsts, n_leads), "h")
+    is_inside = ((rows >= 0) & (rows < len(weather))).ravel()
+    table = weather.iloc[rows.ravel()[is_inside]] + np.vstack(errors)[is_inside]
+    return table.assign(issued=issued[is_inside])

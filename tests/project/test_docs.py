@@ -81,7 +81,7 @@ def test_the_daily_job_can_run_twice_and_after_a_missed_day(tmp_path):
     lines = run("daily_forecast.py", tmp_path, "morning", *days).splitlines()
     assert len(lines) == 3 and lines[1] == lines[2]
     table = pd.read_csv(next(tmp_path.rglob("*03-04.csv")), header=[0, 1], index_col=0)
-    assert table.shape == (24, 55) and table.notna().all(axis=None)
+    assert table.shape == (35, 55) and table.notna().all(axis=None)
 
 
 def test_dask_cluster(tmp_path):

@@ -14,6 +14,8 @@ from skmvgam._utils.schema import require, stored
 # What it costs to change the gain, and to change the offset with it, in nats a row.
 _MULTIPLYING = 0.1
 _BOTH = 0.5
+# A line would pass through much of any fewer rows than this.
+_FEWEST_FOR_BOTH = 12
 _N_REWEIGHTINGS = 8
 
 
@@ -94,14 +96,15 @@ class Evidence(NamedTuple):
         before = old.applied(self.expected)
         added = np.median(self.values - before)
         (factor,) = _least_absolute(before[:, None], self.values)
-        centre = self.expected.mean()
-        line = np.column_stack([np.ones(len(before)), self.expected - centre])
-        level, slope = _least_absolute(line, self.values)
         handicaps = {
             Regime(old.offsets + added, old.gains): 0.0,
             Regime(factor * old.offsets, factor * old.gains): _MULTIPLYING,
-            Regime(level - slope * centre, slope): _BOTH,
         }
+        if len(before) >= _FEWEST_FOR_BOTH:
+            centre = self.expected.mean()
+            line = np.column_stack([np.ones(len(before)), self.expected - centre])
+            level, slope = _least_absolute(line, self.values)
+            handicaps[Regime(level - slope * centre, slope)] = _BOTH
         possible = [regime for regime in handicaps if regime.gains > 0]
         return min(possible, key=lambda regime: self.costs(regime).mean() + handicaps[regime])
 

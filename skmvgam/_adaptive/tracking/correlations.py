@@ -25,6 +25,8 @@ _HALFLIVES = (30.0, 3.0)
 # fitted to those rows, and later ones will gain more.
 _QUICK_SHARES = (0.1, 0.2, 0.3)
 _JUDGED_ROWS = 2000
+# Chance is measured on the last so many paces.
+_JUDGED_PACES = 1000
 # The two shares add up to no more than this, which keeps the result positive definite.
 _MOST_SHARE = 0.95
 # A score beyond this says more of its own margin than of the correlations.
@@ -99,7 +101,9 @@ class Correlations:
         gains = 1 - 0.5 ** (block / (np.array(_HALFLIVES) * pace))
         # Errors persist, so chance is measured on whole paces, which are nearly independent.
         size = min(block * _BLOCKS_PER_PACE, n)
-        of_pace = _squares(_surprises(white, size)).mean()
+        begun = white[np.isnan(white[:, 0]).argmin() :]
+        squares = _squares(_surprises(begun[-_JUDGED_PACES * size :], size))
+        of_pace = squares.sum() / max(len(squares), 1)
         noise = max(float(of_pace * size / block * gains[0] / 2), TINY)
         blank = cls(block, gains, noise, 0.0, 0, np.zeros((2, d, d)))
 

@@ -69,20 +69,24 @@ class Shifts:
     ) -> tuple[Self, Shifted]:
         """Learn from a history, and forecast ``pairs`` out of fold. ``scales`` are the model's."""
         n_rows, d = summaries.errors.shape
+        start = summaries.start
         folds = folds_of(n_rows, pace)
         corrector, held_out = Corrector.fit(
             summaries, _knots(pairs.leads, pace, n_rows), folds, _MEMORY, _PERIOD
         )
 
         def forecast(pairs: OriginPairs) -> Array:
-            return corrector.apply_each(held_out, folds[pairs.origins], summaries, pairs).shift
+            return corrector.apply_each(
+                held_out, folds[pairs.origins - start], summaries, pairs
+            ).shift
 
         known = np.flatnonzero(~np.isnan(summaries.errors).all(axis=1))
-        targets = np.random.default_rng(0).permutation(known[known > 0])[:_COMPARED_ROWS]
+        rows = np.random.default_rng(0).permutation(known[known > 0])[:_COMPARED_ROWS]
+        targets = start + rows
         by_day = []
         for leads in leads_around(corrector.knots, targets):
-            tried = summaries.pairs(np.maximum(targets - leads, 0), targets)
-            misses = np.abs(summaries.errors[targets] - forecast(tried)) / scales[targets]
+            tried = summaries.pairs(np.maximum(targets - leads, start), targets)
+            misses = np.abs(summaries.errors[rows] - forecast(tried)) / scales[targets]
             misses /= corrector.growth(leads[:, None] + summaries.ages(tried.origins))
             by_day.append(_relative_sizes(misses, summaries.is_same_day(tried)))
 
@@ -115,6 +119,11 @@ class Shifts:
         start = max(screen.first_needed(first_open, self.corrector.reach), self.start)
         learnt = self.corrector.learn_from(periods, summaries, first_open - screen.hindsight)
         return replace(self, start=start, totals=summaries.totals_before(start), learnt=learnt)
+
+    def of_earlier_rows(self, findings: Findings, window: Window, pairs: OriginPairs) -> Shifted:
+        """Forecast rows from before those that were fitted, and learn nothing from them."""
+        frozen = replace(self, learnt=self.learnt._replace(end=window.end))
+        return frozen.run(findings, window, pairs)[1]
 
     def settled(self, findings: Findings, window: Window, first_open: int) -> Self:
         """Learn for good from the rows that no origin from ``first_open`` on can read anew."""

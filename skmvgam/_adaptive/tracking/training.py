@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from skmvgam._adaptive.correction.averages import Averager
 from skmvgam._adaptive.correction.corrector import RUN_IN_PACES
 from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
 from skmvgam._adaptive.correction.stuck import RunLimits
-from skmvgam._adaptive.correction.summaries import KnownAhead, Rhythm, Summaries
+from skmvgam._adaptive.correction.summaries import KnownAhead, Rhythm, Summaries, are_absurd
 from skmvgam._adaptive.tracking.base import Outcomes, Outline, Untracked
 from skmvgam._adaptive.tracking.correlations import Correlations, whitened
 from skmvgam._adaptive.tracking.guides import Guides
@@ -18,12 +19,15 @@ from skmvgam._adaptive.tracking.widths import RecentSizes, Widths, usual_sizes
 from skmvgam._adaptive.tracking.window import Window, WindowCells
 from skmvgam._distributions.core.matrices import shrunk_correlation
 from skmvgam._input.time.ticks import Cadence, Ticks
-from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.arrays import Array, any_observed, rejoined
 
 # A gap takes at most this many paces, and fewer if the rows would take this many positions each.
 _LONGEST_GAP = 60
 _POSITIONS_PER_ROW = 4
 _DAYS_IN_WEEK = 7
+# The tracker learns from the latest rows that hold this many errors, and from this many at least.
+_RECENT_ERRORS = 500_000
+_RECENT_ROWS = 5000
 
 
 def _longest_gap(steps: Array, pace: float) -> int:
@@ -86,21 +90,39 @@ class TrackerTraining:
             self._screen = self._screen.without_alarms()
         findings = Findings(self._screen, window.readings(), Noticed.nothing(0, d))
         errors = findings.errors(0, window.end - 1)
-        self._summaries = Summaries(errors, window.ahead, self._rhythm)
+        is_absurd = are_absurd(errors, Averager(len(errors), {}), pace)
         own_errors = np.full(means.shape, np.nan)
-        own_errors[self._is_absorbed] = self._summaries.errors[self._positions]
+        own_errors[self._is_absorbed] = np.where(is_absurd, np.nan, errors)[self._positions]
 
-        shifts, factors = Shifted(np.zeros(means.shape), np.ones(means.shape))
+        self._first = max(window.end - max(_RECENT_ERRORS // d, _RECENT_ROWS), 0)
+        self._recent = np.flatnonzero(self._pairs.origins >= self._first)
+        shifts, factors = np.zeros(means.shape), np.ones(means.shape)
+        self._missed = np.eye(d)
         if "mean" in self._track:
-            scales = self._on_window(outline.scale)
-            self._shifts, (shifts, factors) = Shifts.fit(self._summaries, self._pairs, scales, pace)
-            shifts[self._is_blind] = 0
-            factors[self._is_blind] = self._shifts.widest
+            shifts, factors = self._fit_shifts(findings, window, errors, outline.scale)
         self._usual_factors = np.quantile(factors, 0.9, axis=0)
-        self._missed = shrunk_correlation(shifts - self._summaries.baseline(self._pairs.origins))
         self._left = self._screen.units * (own_errors - shifts) / factors
         self._pilot_means = outline.mean
         return self._outcomes.values - means - self._left
+
+    def _fit_shifts(
+        self, findings: Findings, window: Window, errors: Array, scales: Array
+    ) -> Shifted:
+        rows, pairs = slice(self._first, None), self._pairs.take(self._recent)
+        self._summaries = Summaries(
+            errors[rows], window.ahead.take(rows), self._rhythm, self._first
+        )
+        self._shifts, shifted = Shifts.fit(
+            self._summaries, pairs, self._on_window(scales), self._rhythm.pace
+        )
+        self._missed = shrunk_correlation(shifted.shifts - self._summaries.baseline(pairs.origins))
+        if self._first:
+            earlier = np.flatnonzero(self._pairs.origins < self._first)
+            before = self._shifts.of_earlier_rows(findings, window, self._pairs.take(earlier))
+            shifted = rejoined([before, shifted], [earlier, self._recent])
+        shifted.shifts[self._is_blind] = 0
+        shifted.factors[self._is_blind] = self._shifts.widest
+        return shifted
 
     def finish(self, own: Untracked) -> ErrorTracker:
         """``own`` is the model's forecast, now that its spread describes the tracked errors."""
@@ -117,18 +139,22 @@ class TrackerTraining:
         cells.origins[...] = self._on_window(self._pairs.origins.astype(float))
 
         widths = correlations = None
+        recent, rows = self._recent, slice(self._first, None)
+        law, outline, errors = law.take(recent), outline.take(recent), errors[recent]
         if "spread" in self._track:
-            usual = usual_sizes(cells.scores)
-            sizes = RecentSizes(
-                np.abs(cells.scores) / usual, window.ahead.seasons[:, 0], rhythm, 0, {}
-            )
-            recent = sizes.at(self._pairs)
+            usual = usual_sizes(cells.scores[rows])
+            sizes = np.abs(cells.scores[rows]) / usual
+            running = RecentSizes(sizes, window.ahead.seasons[rows, 0], rhythm, self._first, {})
+            known = running.at(self._pairs.take(recent))
             scores = outline.standardise(outline.mean + errors)
-            widths = Widths.fit(usual, *recent, scores, law.tail_df, law.has_free_tails)
-            errors = errors / widths.factors(*recent)
+            widths = Widths.fit(usual, *known, scores, law.tail_df, law.has_free_tails)
+            errors = errors / widths.factors(*known)
         if "dependence" in self._track and d > 1:
             scores = latent_scores(law, outline.mean, errors)
-            white = whitened(law.correlation_root(), scores, self._ticks.time, law.latent_df)
+            white = np.full(self._left.shape, np.nan)
+            white[recent] = whitened(
+                law.correlation_root(), scores, self._ticks.time[recent], law.latent_df
+            )
             cells.whitened[...] = self._on_window(white)
             correlations = Correlations.fit(cells.whitened, cells.origins, rhythm.pace)
 
@@ -153,9 +179,11 @@ class TrackerTraining:
         start = min(needed, max(needed - round(RUN_IN_PACES * self._rhythm.pace), 0))
         shifts = tracker.shifts
         if shifts:
-            final = max(first_open - tracker.screen.hindsight, 0)
+            final = max(first_open - tracker.screen.hindsight, self._first)
             corrector = shifts.corrector
-            learnt = corrector.learn(corrector.nothing_learnt(final), self._summaries, final)
+            learnt = corrector.learn(
+                corrector.nothing_learnt(final, self._first), self._summaries, final
+            )
             shifts = replace(shifts, start=start, learnt=learnt)
         started = replace(
             tracker,

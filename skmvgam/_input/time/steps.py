@@ -41,7 +41,7 @@ _SHORTEST_MONTH = 25 * DAY  # between two such days
 # One weekend without rows may be an outage.
 _FEWEST_WEEKENDS = 2
 # Daily or coarser rows may be off by this share of a step, as local midnights are in UTC.
-_SLACK = 0.12
+SLACK = 0.12
 _THURSDAY = np.datetime64("1970-01-01")
 
 
@@ -220,7 +220,7 @@ class Step:
         """The whole steps from each sorted time to the next, and flags where they are not whole."""
         distances = np.diff(self.axis(times)) / self.size
         steps = np.round(distances).astype(int)
-        slack = _SLACK * np.sqrt(steps) if self.size >= DAY else 0
+        slack = SLACK * np.sqrt(steps) if self.size >= DAY else 0
         return steps, (steps < 1) | (np.abs(distances - steps) > slack)
 
     def count(self, duration: Duration) -> float:

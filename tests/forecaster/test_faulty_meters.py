@@ -1,0 +1,117 @@
+"""Meters that stick, jump or give nonsense, in simulated tables."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from skmvgam import Forecaster
+from tests.forecaster.tables import LEVELS, demand, pinball_and_coverage
+
+DAY, TRAINED = 24, 24 * 60
+X, Y = demand(TRAINED + 45 * DAY)
+FAULT = TRAINED + 5 * DAY + 8
+
+
+@cache
+def model():
+    return Forecaster(24).fit(X[:TRAINED], Y[:TRAINED])
+
+
+def between(y, first_day, end_day):
+    """Forecasts of series a on these days after the fault's own, one from each midnight."""
+    origins = TRAINED + DAY * (5 + np.arange(first_day, end_day)) - 1
+    return model().replay(X[TRAINED:], y[TRAINED:], origins=y.index[origins]).select(["a"])
+
+
+def with_fault(change, n_rows=None):
+    y = Y.copy()
+    rows = slice(FAULT, n_rows and FAULT + n_rows)
+    y.iloc[rows, 0] = change(y.iloc[rows, 0])
+    return y
+
+
+@pytest.mark.parametrize("n_days", [1, 8])
+@pytest.mark.parametrize("reading", [0.0, Y.iloc[FAULT - 1, 0]], ids=["zeroed", "frozen"])
+def test_a_stuck_meter_is_named_and_followed_and_then_does_no_harm(reading, n_days):
+    y = with_fault(lambda _: reading, n_days * DAY)
+    with pytest.warns(match="meter of 'a' looks stuck"):
+        during, after = between(y, 1, 2), between(y, n_days + 1, n_days + 31)
+    assert np.abs(during.quantile(0.5) - reading).max() < 1
+    loss, coverage = pinball_and_coverage(after, Y)
+    assert loss < 1.1 * pinball_and_coverage(between(Y, n_days + 1, n_days + 31), Y)[0]
+    assert 0.85 < coverage < 0.96
+
+
+def test_once_it_ends_an_outage_is_a_gap():
+    stuck, absent = with_fault(lambda _: 0.0, 50), with_fault(lambda _: np.nan, 50)
+    with pytest.warns(match="stuck in 50 row"):
+        forecast = between(stuck, 3, 20)
+    assert_allclose(forecast.quantile(LEVELS), between(absent, 3, 20).quantile(LEVELS), rtol=1e-9)
+
+
+def test_a_meter_that_is_stuck_in_training_is_left_out_and_still_followed():
+    y = Y[:TRAINED].copy()
+    y.iloc[500:600, 0] = y.iloc[-30:, 0] = 0.0
+    with pytest.warns(match="meter of 'a' looks stuck in 130 row"):
+        fitted = Forecaster(24).fit(X[:TRAINED], y)
+    with pytest.warns(match="'a' looks stuck, and is forecast to stay so"):
+        assert np.abs(fitted.predict(X[TRAINED:][:24])[:, 0]).max() < 1
+    later = slice(TRAINED, None)
+    losses = [
+        pinball_and_coverage(each.replay(X[later], Y[later])[DAY:], Y)[0]
+        for each in (fitted, model())
+    ]
+    assert losses[0] < 1.1 * losses[1]
+
+
+@pytest.mark.parametrize(("shift", "factor"), [(30, 1), (-60, 1), (0, 2), (0, 1e-3), (-150, 3)])
+def test_a_lasting_step_is_followed_within_days(shift, factor):
+    y = with_fault(lambda values: shift + factor * values)
+    for days in [(3, 10), (10, 40)]:
+        loss, coverage = pinball_and_coverage(between(y, *days), y)
+        usual_loss, usual_coverage = pinball_and_coverage(between(Y, *days), Y)
+        assert loss < 1.3 * factor * usual_loss and abs(coverage - usual_coverage) < 0.1
+
+
+def test_a_step_is_in_the_summary_until_it_is_taken_back():
+    y = with_fault(lambda values: values / 2, 4 * DAY)
+    live = Forecaster(24)
+    vars(live).update(vars(model()))
+    during, after = slice(TRAINED, FAULT + 3 * DAY), slice(TRAINED, FAULT + 5 * DAY)
+    assert f"'a' stepped to a new level at {y.index[FAULT]}" in str(
+        live.update(X[TRAINED:], y[during]).summary()
+    )
+    assert "stepped" not in str(live.update(None, y[after]).summary())
+    losses = [pinball_and_coverage(between(each, 5, 35), Y)[0] for each in (y, Y)]
+    assert losses[0] < 1.1 * losses[1]
+
+
+@pytest.mark.parametrize(("reading", "n_rows"), [(-999.0, 30), (1e12, 1)])
+def test_an_absurd_outcome_is_named_and_is_a_gap(reading, n_rows):
+    forecasts = []
+    for y in (with_fault(lambda _: reading, n_rows), with_fault(lambda _: np.nan, n_rows)):
+        live = Forecaster(24)
+        vars(live).update(vars(model()))
+        rows = slice(TRAINED, FAULT + 40)
+        with (
+            pytest.warns(match="'a' has .* too far") if y.notna().all(axis=None) else np.errstate()
+        ):
+            live.update(X[rows], y[rows])
+        forecasts.append(live.predict_dist(X[rows.stop :][:24]).quantile(LEVELS))
+    assert_allclose(*forecasts, rtol=1e-9)
+
+
+def test_an_absurd_outcome_in_training_is_left_out():
+    y = Y[:TRAINED].copy()
+    y.iloc[[100, 900], 0] = [1e9, -9999]
+    with pytest.warns(match="'a' has 2 outcome"):
+        fitted = Forecaster(24).fit(X[:TRAINED], y)
+    assert np.abs(fitted.predict(X[TRAINED:][:24]) - model().predict(X[TRAINED:][:24])).max() < 1
+
+
+def test_a_series_that_comes_back_at_another_level_is_followed():
+    y = with_fault(lambda values: values.where(np.arange(len(values)) > 25 * DAY) + 40)
+    loss, coverage = pinball_and_coverage(between(y, 28, 40), y)
+    assert loss < 1.4 * pinball_and_coverage(between(Y, 28, 40), Y)[0] and coverage > 0.8
