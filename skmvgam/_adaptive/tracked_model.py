@@ -26,6 +26,9 @@ from skmvgam._model.parameters import MEAN
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.parallel import blas_threads, progress_bar
 
+# Each is a round of EM, which about halves the error that the values behind a bound leave.
+_TRACKERS_WITH_BOUNDS = 3
+
 
 def final_step(model: Any) -> BaseAdditiveRegressor:
     """The end of a model that need not be fitted."""
@@ -144,7 +147,7 @@ def run_trackers(
     """Absorb outcomes in the user's units.
 
     What a bound hides is drawn from the row's forecast. The model's own is stale, so with bounds
-    a first tracker corrects it, only to draw better values for the second.
+    each tracker but the last corrects it, only to draw better values for the next.
     """
     stages = FittedPipeline(model)
     fitted = stages.last.model
@@ -226,5 +229,5 @@ def fit_tracked(
     fit.finish(tracked_means if "mean" in track else None)
     with blas_threads():
         tracker = training.finish(untracked(FittedPipeline(model), X).own)
-    n_trackers = 2 if inverse_transform.has_bounds else 1
+    n_trackers = _TRACKERS_WITH_BOUNDS if inverse_transform.has_bounds else 1
     return (tracker,) * n_trackers, any_observed(fit.y)

@@ -67,9 +67,10 @@ class Climate(NamedTuple):
     def at(self, first: int, seasons: Array) -> Array:
         """Return the values ``(n, c)`` of consecutive rows from the position ``first``."""
         harmonics = _harmonics(first + np.arange(len(seasons)), self.year)
-        return sum(
-            wave[:, None] * self.coefficients[seasons, k] for k, wave in enumerate(harmonics.T)
-        )
+        values = np.zeros((len(seasons), self.coefficients.shape[-1]))
+        for k, wave in enumerate(harmonics.T):
+            values += wave[:, None] * self.coefficients[seasons, k]
+        return values
 
 
 class Filling:

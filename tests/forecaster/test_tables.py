@@ -126,8 +126,9 @@ def test_formulas_and_regressors_may_be_the_users_own():
 
 
 def test_a_bound_may_be_a_column():
-    X = DAILY_X.assign(limit=np.where(np.arange(200) < 195, 104.0, 90.0))
-    model = Forecaster(7, bounds=(None, "limit")).fit(X[:-7], DAILY_Y[:-7].clip(upper=104))
+    X = DAILY_X.assign(limit=np.where(np.arange(200) < 195, DAILY_Y.max(axis=None) - 1, 90.0))
+    y = DAILY_Y[:-7].clip(upper=X["limit"].max())
+    model = Forecaster(7, bounds=(None, "limit")).fit(X[:-7], y)
     assert_allclose(model.predict_dist(X[-7:]).quantile(0.999)[-5:], 90)
     with pytest.raises(ValueError, match="above its upper bound"):
         model.update(X[-7:], DAILY_Y[-7:] + 50)

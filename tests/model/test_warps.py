@@ -83,6 +83,7 @@ def test_a_warped_t_has_no_mean_but_everything_else(warp):
     assert metrics.coverage(Y, peaks) == pytest.approx(0.9, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_mean_columns_are_in_the_users_units():
     own = model(warp="log", variance="log(mean__{y})").fit(X, Y)
     first = model().fit(X, LOGS).predict(X)

@@ -21,6 +21,8 @@ _FAULTY_SHARE = 0.02
 # A run is a fault once it is this many times as long as the rest, or else from this length on.
 _MARGIN = 3.0
 _SHORTEST = 3.0
+# Rounded readings repeat by chance. A fault is a run that would be rarer than this, for each row.
+_CHANCE = 1e-8
 
 
 @stored("Runs")
@@ -68,7 +70,9 @@ def _limits_of(readings: Array, n_natural: float) -> tuple[float, float, float]:
     distinct, codes = np.unique(values, return_inverse=True)
     resting = distinct[np.bincount(codes, lengths - 1).argmax()]
     rests = values == resting
-    elsewhere = _limit(lengths[~rests & (lengths > 1)], n_natural)
+    # If a share p of the readings is repeated, a run of k has the chance p^(k - 1).
+    by_chance = 1 + np.log(_CHANCE) / np.log((lengths > 1).sum() / len(readings))
+    elsewhere = max(_limit(lengths[~rests & (lengths > 1)], n_natural), by_chance)
     at_rest = max(_limit(lengths[rests], n_natural), elsewhere)
 
     # What a series does for half of its history is no fault.

@@ -6,7 +6,13 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from skmvgam._adaptive.correction.averages import Totals
-from skmvgam._adaptive.correction.corrector import Corrector, Learnt, folds_of, reach_for
+from skmvgam._adaptive.correction.corrector import (
+    Correction,
+    Corrector,
+    Learnt,
+    folds_of,
+    reach_for,
+)
 from skmvgam._adaptive.correction.regression import between_knots, knots_up_to, leads_around
 from skmvgam._adaptive.correction.screen import Findings
 from skmvgam._adaptive.correction.summaries import OriginPairs, Summaries
@@ -24,6 +30,8 @@ _COMMON_LEAD = 0.3
 # they are this many standard errors apart.
 _COMPARED_ROWS = 2000
 _CLEAR = 3
+# So few rows cannot tell one lead from another, and give only the level of the errors.
+_TOO_FEW_ROWS = 20
 
 
 class Shifted(NamedTuple):
@@ -41,6 +49,11 @@ def _knots(leads: Array, pace: float, n_rows: int) -> Array:
     common = distinct[counts >= _COMMON_LEAD * len(leads)]
     own = np.clip(np.concatenate([common - 1, common, common + 1]), 1, reach)
     return np.union1d(knots_up_to(max(horizon, round(pace)), reach), own).astype(int)
+
+
+def _believed(correction: Correction, summaries: Summaries, pairs: OriginPairs) -> Array:
+    is_early = pairs.origins[:, None] < _TOO_FEW_ROWS
+    return np.where(is_early, summaries.baseline(pairs.origins), correction.shift)
 
 
 @stored("Shifts")
@@ -76,9 +89,10 @@ class Shifts:
         )
 
         def forecast(pairs: OriginPairs) -> Array:
-            return corrector.apply_each(
+            correction = corrector.apply_each(
                 held_out, folds[pairs.origins - start], summaries, pairs
-            ).shift
+            )
+            return _believed(correction, summaries, pairs)
 
         known = np.flatnonzero(~np.isnan(summaries.errors).all(axis=1))
         rows = np.random.default_rng(0).permutation(known[known > 0])[:_COMPARED_ROWS]
@@ -144,7 +158,7 @@ class Shifts:
             correction = self.corrector.forecast_by_period(
                 periods, summaries, these, these.origins + 1
             )
-            shifted.shifts[rows] = correction.shift
+            shifted.shifts[rows] = _believed(correction, summaries, these)
             shifted.factors[rows] = self.factors(summaries, these)
             if rows is not epochs[-1] or len(periods) > 1:
                 state = state._settled(findings, summaries, periods, min(as_of, window.first_open))
