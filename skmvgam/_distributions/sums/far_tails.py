@@ -26,6 +26,8 @@ TIERS = np.array([1e-2, 2e-4, 2e-6, 1e-9])
 N_TAIL_POINTS = 3 * 2**10
 # The low bits of an integer that are enough to hold the index of a point.
 _INDEX_BITS = 2 ** N_TAIL_POINTS.bit_length() - 1
+# The middle of a row's sums is found from this many of them.
+_MIDDLING = 8
 # This keeps a uniform point from 0 and 1, where its normal score is infinite.
 _EDGE = 1e-12
 
@@ -210,9 +212,12 @@ def _falling_order(values: Array) -> Array:
     """Return flat indices, ``(n, m)``, that sort each row of ``values`` from the largest down."""
     # Non-negative floats sort as the integers that have their bits. With each point's index put in
     # the lowest bits, a plain sort gives the order, and is far quicker than argsort.
-    largest = values.max(axis=1, keepdims=True)
-    gaps = np.subtract(largest, values, dtype=np.float64)
-    keys = gaps.view(np.int64) & ~_INDEX_BITS
+    # They are measured from a middling value, so that one huge point cannot make the rest tie.
+    middle = np.median(values[:, :: N_TAIL_POINTS // _MIDDLING], axis=1, keepdims=True)
+    keys = np.subtract(middle, values, dtype=np.float64).view(np.int64)
+    # Flipping the other bits of a negative float puts those in order too.
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max
+    keys &= ~_INDEX_BITS
     keys |= np.arange(N_TAIL_POINTS)
     keys.sort()
     keys &= _INDEX_BITS
