@@ -33,6 +33,9 @@ _CENSORED_TOLERANCE = 0.1
 _INFORMATION = 2.0
 # Outside its usual range, a shape is pulled back five times as hard as a row can pull it out.
 _FENCE_PRECISION = 5 * _INFORMATION
+# The range is made this many times as wide, if the log likelihood rises this steeply beyond it.
+_WIDENING = 3.0
+_CLEAR_PRESSURE = 50.0
 
 
 def margin_values(eta: Mapping[Key, Array], keys: Iterable[Key]) -> Values:
@@ -92,13 +95,25 @@ def _offsets(problem: PenalisedProblem) -> Array:
     return np.array(offsets)
 
 
-def _range_priors(problem: PenalisedProblem, family: Family) -> list[Fence]:
+def _range_priors(problem: PenalisedProblem, family: Family, widening: float) -> list[Fence]:
     """Return the priors that keep each varying predictor near the family's usual range for it."""
     fences = []
     for position, (low, high) in family.usual_ranges.items():
         if not problem.predictors[position].is_constant:
-            fences.append(Fence(position, _FENCE_PRECISION, low, high))
+            fences.append(Fence(position, _FENCE_PRECISION, widening * low, widening * high))
     return fences
+
+
+def _holding_back(
+    objective: Likelihood, fences: list[Fence], fit: Fit, weights: Array
+) -> list[str]:
+    """Name the parameters that many rows press against their fences."""
+    eta = objective.predictors(fit.solution.coef)
+    return [
+        fit.components[fence.predictor].key.parameter.name
+        for fence in fences
+        if weights @ np.abs(fence.excess(eta)) * fence.precision > _CLEAR_PRESSURE
+    ]
 
 
 @dataclass
@@ -186,15 +201,24 @@ class MarginFitter:
 
         designs = [design_of(predictor, table) for predictor in problem.predictors]
         offsets = _offsets(problem)
-        fences = _range_priors(problem, family)
-        objective = Likelihood(family, y, designs, offsets, table.weights, fences)
-
-        initial_values = list(starts.values())
-        cold = problem.constants(initial_values)
-        start = problem.start(objective, cold, self.previous)
-        fit = problem.solve(
-            objective, start, control, _pseudo_observations(problem, y, offsets, is_censored)
-        )
+        pseudo_observations = _pseudo_observations(problem, y, offsets, is_censored)
+        cold = problem.constants(list(starts.values()))
+        previous = self.previous
+        for widening in (1, _WIDENING):
+            fences = _range_priors(problem, family, widening)
+            objective = Likelihood(family, y, designs, offsets, table.weights, fences)
+            start = problem.start(objective, cold, previous)
+            fit = problem.solve(objective, start, control, pseudo_observations)
+            held_back = _holding_back(objective, fences, fit, table.weights) if fences else []
+            if not held_back:
+                break
+            previous = [fit]
+        else:
+            note = (
+                f"The {' and '.join(held_back)} of {self.response!r} is held back at the end of "
+                "its range in many rows. A warp, or another marginal, may suit it better."
+            )
+            fit = with_notes(fit, note)
 
         if control.check_bases and is_penalised:
             scores = objective.scores(fit.solution.coef)
