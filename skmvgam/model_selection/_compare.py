@@ -27,6 +27,7 @@ from skmvgam.distributions import JointDistribution, NoDensityError
 from skmvgam.model_selection._backtest import backtest, count_rows, row_labels, run_backtest
 from skmvgam.model_selection._blocks import block_numbers
 from skmvgam.model_selection._comparison import Bootstrap, Comparison, comparison_of, split_into
+from skmvgam.model_selection._reduced import on_reduced_rows, reduced_rows
 from skmvgam.model_selection._split import timed_table
 
 _TABLE: dict[str, Callable[..., Any]] = {
@@ -162,7 +163,8 @@ def compare(
     Parameters
     ----------
     models : dict
-        ``{name: estimator or backtest}``.
+        ``{name: estimator or backtest}``. Forecasts of totals or peaks, from ``reduce``, are scored
+        against the same function of ``y``.
     X : DataFrame or array-like of shape (n, n_features)
         The covariates.
     y : DataFrame or array-like of shape (n,) or (n, d)
@@ -234,6 +236,9 @@ def compare(
             for name, model in models.items()
         }
         X, y, cv, time = long.outcomes[[]], long.outcomes, None, None
+    if any(reduced_rows(model, y) is not None for model in models.values()):
+        models, X, y = on_reduced_rows(models, X, y, missing)
+        cv = None
     n_rows = count_rows(X, y)
     labels = row_labels(X, y)
     times = _times_of(X, y, getattr(cv, "time", None) if time is None else time, block)
