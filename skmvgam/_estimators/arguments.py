@@ -73,7 +73,9 @@ class FitArguments:
     warnings, which the estimator gives at the end of its fit.
     """
 
-    def __init__(self, X: Any, y: Any, sample_weight: Any, allow_missing: bool) -> None:
+    def __init__(
+        self, X: Any, y: Any, sample_weight: Any, allow_missing: bool, shrinks: bool = False
+    ) -> None:
         """Check everything that does not depend on the formulas."""
         self.X = X
         self.columns = Columns(as_frame(X))
@@ -102,9 +104,10 @@ class FitArguments:
 
         has_weight = self.weights > 0
         used_y = self.y if has_weight.all() else self.y[has_weight]
-        check_responses(used_y, names)
+        check_responses(used_y, names, shrinks=shrinks)
 
         self.allow_missing = allow_missing
+        self.shrinks = shrinks
         self.notes: list[str] = []
         self.mean_source = MeanSource()
         self._times = _times_of(X, y)
@@ -152,7 +155,7 @@ class FitArguments:
             rows_per_coefficient = _ROWS_PER_OTHER_COEFFICIENT
 
         if rows_per_coefficient not in self._automatic_formulas:
-            reserved_rows = len(self.names) + 2
+            reserved_rows = 2 if self.shrinks else len(self.names) + 2
             formula, notes = self._automatic.formula(rows_per_coefficient, reserved_rows)
             self._automatic_formulas[rows_per_coefficient] = formula
             self.notes += notes

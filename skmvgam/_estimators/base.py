@@ -186,6 +186,10 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
     def _ignores_unknown(self) -> bool:
         return self._option("handle_unknown", default="error") == "ignore"
 
+    def _shrinks(self) -> bool:
+        """Tell whether the constant part of the dependence is shrunk."""
+        return False
+
     def _check_settings(self) -> None:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
         check_choice("missing", self.missing, ("raise", "drop"))
@@ -198,7 +202,7 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        return FitArguments(X, y, sample_weight, allow_missing=self._allows_missing())
+        return FitArguments(X, y, sample_weight, self._allows_missing(), self._shrinks())
 
     def _control(self) -> Control:
         check_integer("max_iter", self.max_iter, 1)

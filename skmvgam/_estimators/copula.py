@@ -16,6 +16,7 @@ from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.censored_copula import fit_censored_copula
 from skmvgam._model.covariance.dependence import CopulaDependence, GaussianDependence
 from skmvgam._model.covariance.equations import equation_keys
+from skmvgam._model.covariance.shrinkage import with_shrinkage
 from skmvgam._model.margins.base import MARGINS, Margin
 from skmvgam._model.margins.normal import SCALE
 from skmvgam._model.mean.stage import MeanStage
@@ -50,10 +51,12 @@ def fit_copula(
     formulas: Formulas,
     control: Control,
     previous: Sequence[Fit],
+    shrinks: bool,
 ) -> tuple[list[Fit], CopulaDependence]:
     """Fit the normal scores. That of an outcome on a bound, which ``sides`` flags, is censored."""
     if sides is not None and sides.any():
-        return fit_censored_copula(names, scores, sides, formulas, control, previous)
+        return fit_censored_copula(names, scores, sides, formulas, control, previous, shrinks)
+    scores = with_shrinkage(scores) if shrinks else scores
     return CopulaDependence.fit(names, scores, formulas, control, previous)
 
 
@@ -100,6 +103,8 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
     warp : {None, "log", "sqrt", "asinh", "logit"} or dict, default=None
         As in `MCDCovarianceRegressor`. ``"logit"`` needs both bounds, which it widens by an
         estimated share of their range, so that they keep their point masses.
+    shrinkage : {None, "auto"}, default=None
+        As in `MCDCovarianceRegressor`, for the copula.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -178,6 +183,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         location: Any = "1",
         bounds: Any = None,
         warp: Any = None,
+        shrinkage: str | None = None,
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -198,6 +204,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         self.location = location
         self.bounds = bounds
         self.warp = warp
+        self.shrinkage = shrinkage
         self.handle_unknown = handle_unknown
         self.missing = missing
         self.max_iter = max_iter
@@ -244,7 +251,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         )
 
         copula_fits, dependence = fit_copula(
-            names, scores, observed.sides, of_copula, control, previous
+            names, scores, observed.sides, of_copula, control, previous, data.shrinks
         )
 
         fits = (*mean.fits, *margin_fits, *copula_fits)

@@ -16,6 +16,7 @@ from skmvgam._model.core.problem import check_smooth_sizes
 from skmvgam._model.core.residuals import lost_rows_notes, training_residuals
 from skmvgam._model.covariance.dependence import Dependence, GaussianDependence, StudentDependence
 from skmvgam._model.covariance.joint_fit import JointProblem
+from skmvgam._model.covariance.shrinkage import with_shrinkage
 from skmvgam._model.model import Model
 from skmvgam._model.parameters import VARIANCE
 from skmvgam._model.reporting.mean_errors import with_mean_errors
@@ -65,6 +66,10 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
     warp : {None, "log", "sqrt", "asinh"} or dict, default=None
         Model this function of each response, or ``{response: warp}``. Formulas and an external
         mean act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
+    shrinkage : {None, "auto"}, default=None
+        ``"auto"`` shrinks the constant part of the dependence toward a mixture of simple
+        structures, such as a few common factors or a chain, which held-out rows choose. Use it with
+        under about 50 rows for each response; it also works with fewer rows than responses.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -144,6 +149,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         mean_cv: Any = "auto",
         order: Any = None,
         warp: Any = None,
+        shrinkage: str | None = None,
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -160,6 +166,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         self.mean_cv = mean_cv
         self.order = order
         self.warp = warp
+        self.shrinkage = shrinkage
         self.handle_unknown = handle_unknown
         self.missing = missing
         self.max_iter = max_iter
@@ -214,6 +221,10 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
             )
         if stage.cv is not None:
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
+        if self.shrinkage is not None:
+            raise ValueError(
+                "joint=True estimates all of T with the mean: unset shrinkage, or joint."
+            )
         check_smooth_sizes(stage.formulas | spec.formulas)
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
@@ -227,6 +238,8 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         observed, mean = self._first_stage(data, spec.stage, spec.formulas, previous)
         residuals = training_residuals(observed, mean, order)
         data.notes += lost_rows_notes(residuals, spec.formulas, order)
+        if data.shrinks:
+            residuals = with_shrinkage(residuals)
 
         warm_starts = () if self.joint else previous
         equation_fits, dependence = spec.dependence_type.fit(

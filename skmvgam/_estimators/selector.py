@@ -207,6 +207,9 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
     def _inner_estimator(self) -> BaseAdditiveRegressor | None:
         return self.estimator if isinstance(self.estimator, BaseAdditiveRegressor) else None
 
+    def _shrinks(self) -> bool:
+        return self._configured_estimator()._shrinks()
+
     def _configured_estimator(self) -> BaseTwoStageRegressor:
         """Return a clone of the estimator, with the options that were set on the selector."""
         estimator = MCDCovarianceRegressor() if self.estimator is None else self.estimator

@@ -14,6 +14,7 @@ from skmvgam._model.core.residuals import review_residuals
 from skmvgam._model.mean.folds import cross_fitting_notes
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
+from skmvgam._model.reporting.curtailment import curtailment_notes
 from skmvgam._model.reporting.stuck import stuck_notes
 from skmvgam._selection.procedure import ModelSpecification
 
@@ -44,10 +45,18 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
     mean: Any
     mean_cv: Any
     warp: Any
+    shrinkage: str | None
     mean_estimators_: list[Any]
 
     def _inner_estimator(self) -> BaseAdditiveRegressor | None:
         return self.mean if is_additive(self.mean) else None
+
+    def _shrinks(self) -> bool:
+        if self.shrinkage is not None and not (
+            isinstance(self.shrinkage, str) and self.shrinkage == "auto"
+        ):
+            raise ValueError(f"shrinkage must be None or 'auto'; got {self.shrinkage!r}.")
+        return self.shrinkage is not None
 
     def _first_stage(
         self,
@@ -73,7 +82,7 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
         mean = source.fit(lambda: stage.fit(observed, control, previous))
 
         means_are_given = stage.given and mean.tracked is None
-        data.notes += review_residuals(observed, mean.means, means_are_given)
+        data.notes += review_residuals(observed, mean.means, means_are_given, data.shrinks)
         data.notes += cross_fitting_notes(observed, mean)
         return observed.with_means(mean.means), mean
 
@@ -81,7 +90,7 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
         self, model: Model, data: FitArguments, observed: Observations, mean: FittedMean
     ) -> dict[str, Any]:
         """Give the model its response transforms, and return what `_fit` has to return."""
-        data.notes += stuck_notes(model, observed)
+        data.notes += stuck_notes(model, observed) + curtailment_notes(observed)
         model = replace(model, transforms=observed.transforms, warps_means=mean.warps_means)
         return {"_model": model, "mean_estimators_": mean.regressors}
 

@@ -15,6 +15,7 @@ from skmvgam._utils.arrays import Array
 
 #: Line ``j`` of the Cholesky factor has ``j`` coefficients at least, so storage grows as d cubed.
 MAX_RESPONSES = 500
+_FEWEST_IF_SHRUNK = 5  # rows
 # Responses are dependent if their correlation matrix has an eigenvalue below this.
 _DEPENDENCE_TOLERANCE = 1e-10
 # A response is involved if its projection on that null space is longer than this.
@@ -136,16 +137,19 @@ def _redundant(null: Array) -> list[int]:
     return redundant
 
 
-def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> None:
-    """Refuse responses that can have no joint density."""
+def check_responses(
+    y: Array, names: Sequence[str], what: str = "responses", shrinks: bool = False
+) -> None:
+    """Refuse responses that can have no joint density. Shrinkage gives one to few rows too."""
     labels = np.array(names)
     finite = np.isfinite(y)
     counts = finite.sum(axis=0)
-    needed = max(len(names) + 1, 3)
+    needed = _FEWEST_IF_SHRUNK if shrinks else max(len(names) + 1, 3)
     if (counts < needed).any():
+        advice = ' With shrinkage="auto", an estimator needs fewer.' * (needed > _FEWEST_IF_SHRUNK)
         raise ValueError(
             f"Too few rows: with n_samples={counts.min()} for {listing(labels[counts < needed])}, "
-            f"{len(names)} response(s) need at least {needed}."
+            f"{len(names)} response(s) need at least {needed}.{advice}"
         )
 
     flat = np.nanmax(y, axis=0) == np.nanmin(y, axis=0)
@@ -156,7 +160,8 @@ def check_responses(y: Array, names: Sequence[str], what: str = "responses") -> 
         )
 
     complete = finite.all(axis=1)
-    if complete.sum() < needed:
+    # A mean takes up some of the rows, so under shrinkage a few more prove nothing.
+    if complete.sum() < (2 * len(names) if shrinks else needed):
         return
     null = _null_space(y if complete.all() else y[complete])
     if null.size:

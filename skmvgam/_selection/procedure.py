@@ -170,7 +170,7 @@ class _Procedure:
         try:
             self._mean = model.stage.fit(train, self._exact_control)
             # Only its errors matter here, since the final fit gives the warnings.
-            review_residuals(train, self._mean.means, model.stage.given)
+            review_residuals(train, self._mean.means, model.stage.given, shrinks=False)
         except ValueError as error:
             error.add_note(f"This is in the {len(train.y)} training rows of the first split of cv.")
             raise

@@ -130,7 +130,7 @@ class PenalisedProblem:
         self.table = table
         self.predictors = [component.predictor for component in components]
         self.size = sum(predictor.size for predictor in self.predictors)
-        self._notes = list(notes)
+        self.notes = list(notes)
         self._placed = list(place_terms(components))
 
         keys = [component.key for component in components]
@@ -252,5 +252,5 @@ class PenalisedProblem:
             raise ValueError(message) from None
 
         aliasing_notes = _aliasing_notes(self.components, solution.aliased)
-        notes = (*self._notes, *aliasing_notes)
+        notes = (*self.notes, *aliasing_notes)
         return Fit(tuple(self.components), solution, n_rows, notes)

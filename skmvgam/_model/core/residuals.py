@@ -57,6 +57,13 @@ class EquationResiduals(NamedTuple):
     values: Array
 
 
+class Shrunk(NamedTuple):
+    """Two estimates ``(d, d)`` of the residuals' covariance: for new rows, and of those seen."""
+
+    covariance: Array
+    sample: Array
+
+
 @dataclass(frozen=True)
 class Residuals:
     """The residuals of all responses, in Cholesky order."""
@@ -66,6 +73,8 @@ class Residuals:
     values: Array
     #: ``(d,)``: what is added to each squared error. See `Gaussian`.
     floors: Array
+    #: If given, it fixes the constant part of T.
+    shrunk: Shrunk | None = None
 
     @cached_property
     def _observed(self) -> Array | None:
@@ -240,11 +249,11 @@ def _find_suspects(observed: Observations, means: Array) -> _Suspects:
     return suspects
 
 
-def _check_joint_density(observed: Observations, means: Array) -> None:
+def _check_joint_density(observed: Observations, means: Array, shrinks: bool) -> None:
     """Refuse residuals that can have no joint density."""
     used = observed.table.weights > 0
     residuals = observed.y - means if used.all() else observed.y[used] - means[used]
-    check_responses(residuals, observed.names, "residuals of the responses")
+    check_responses(residuals, observed.names, "residuals of the responses", shrinks)
 
 
 def _poor_mean_notes(
@@ -267,7 +276,7 @@ def _poor_mean_notes(
     return []
 
 
-def review_residuals(observed: Observations, means: Array, given: bool) -> list[str]:
+def review_residuals(observed: Observations, means: Array, given: bool, shrinks: bool) -> list[str]:
     """Refuse residuals that have no joint density, and return notes on suspicious ones.
 
     ``given`` tells whether ``means``, ``(n, d)``, came from ``mean__`` columns.
@@ -281,7 +290,7 @@ def review_residuals(observed: Observations, means: Array, given: bool) -> list[
             "has memorised the training rows, cross-fit it."
         )
     elif len(observed.names) > 1:
-        _check_joint_density(observed, means)
+        _check_joint_density(observed, means, shrinks)
 
     if worse_than_constant:
         notes += _poor_mean_notes(worse_than_constant, observed, means, given)

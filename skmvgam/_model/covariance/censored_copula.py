@@ -21,6 +21,7 @@ from skmvgam._model.core.fits import Fit, Formulas
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.dependence import CopulaDependence
+from skmvgam._model.covariance.shrinkage import with_shrinkage
 from skmvgam._solver.linalg import symmetric_power
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 
@@ -30,6 +31,8 @@ _ENOUGH_ROWS = 10_000
 _MOST_COPIES = 8
 # The rounds of EM under a constant correlation, with one Gibbs sweep in each.
 _CONSTANT_ROUNDS = 16
+# Under shrinkage, that correlation is drawn to the identity by this many rows for each response.
+_PRIOR_ROWS = 0.1
 # The further rounds, which refit the equations, if the correlation depends on covariates.
 _VARYING_ROUNDS = 6
 # The Gibbs sweeps in each of those further rounds.
@@ -66,7 +69,7 @@ class _ImputedScores:
         drawn = gibbs_impute(low, high, whitening, self._rng, n_sweeps=n_sweeps, start=start)
         self._values[rows] = drawn
 
-    def run_constant_rounds(self, weights: Array) -> None:
+    def run_constant_rounds(self, weights: Array, n_prior_rows: float) -> None:
         """Alternate between estimating one correlation for all rows, and redrawing under it."""
         is_unknown = self._low < self._high
         has_unknown = is_unknown.any(axis=1)
@@ -75,6 +78,7 @@ class _ImputedScores:
 
         for _ in range(_CONSTANT_ROUNDS):
             products = (self._values.T * weights) @ self._values
+            products += n_prior_rows * np.eye(len(products))
             lengths = np.sqrt(products.diagonal()) + TINY
             correlation = products / lengths / lengths[:, None]
             whitening = symmetric_power(correlation, -0.5)
@@ -128,6 +132,7 @@ def fit_censored_copula(
     formulas: Formulas,
     control: Control,
     previous: Sequence[Fit],
+    shrinks: bool,
 ) -> tuple[list[Fit], CopulaDependence]:
     """Return the fits of the copula's equations, and the copula.
 
@@ -145,7 +150,13 @@ def fit_censored_copula(
     scores = replace(scores, table=table, values=values)
 
     imputed = _ImputedScores(scores.values.T, sides[rows])
-    imputed.run_constant_rounds(weights)
+    imputed.run_constant_rounds(weights, n_prior_rows=_PRIOR_ROWS * len(names) * shrinks)
+    if shrinks:
+        # One copy of the rows, at their whole weights, chooses the shrinkage.
+        drawn = Residuals(
+            table.with_weights(weights * n_copies), imputed.for_fitting(), scores.floors
+        )
+        scores = replace(scores, shrunk=with_shrinkage(drawn, slice(n)).shrunk)
 
     correlation_varies = any(formula.terms for formula in formulas.values())
     if correlation_varies:

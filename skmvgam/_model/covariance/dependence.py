@@ -15,6 +15,7 @@ from skmvgam._model.core.fits import Fit, Formulas, Key, unconverged
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.equations import Sweep, by_equation, equation_keys
+from skmvgam._model.covariance.fixed_intercepts import with_new_errors_variance
 from skmvgam._model.covariance.joint_fit import JointProblem
 from skmvgam._model.covariance.student_sweeps import StudentSweeps
 from skmvgam._model.margins.base import Margin
@@ -56,7 +57,7 @@ class Dependence(ABC):
         equations = by_equation(formulas, order)
         sweep = Sweep(residuals, control)
         fitted = sweep.run(equations, previous, label="Covariance")
-        return fitted.fits, cls(order)
+        return [with_new_errors_variance(fit, residuals.shrunk) for fit in fitted.fits], cls(order)
 
     @classmethod
     def score_gaussian_fit(cls, train: Callable[[], Distances], test: Distances) -> Array:
@@ -164,7 +165,7 @@ class StudentDependence(Dependence):
         """Return the fit of each equation, and the dependence with its degrees of freedom."""
         equations = by_equation(formulas, order)
         fits, df = StudentSweeps(residuals, equations, control).solve(previous)
-        return fits, cls(order, df)
+        return [with_new_errors_variance(fit, residuals.shrunk) for fit in fits], cls(order, df)
 
     @classmethod
     def score_gaussian_fit(cls, train: Callable[[], Distances], test: Distances) -> Array:

@@ -23,6 +23,7 @@ from skmvgam._model.covariance.equation_objective import (
     free_elements,
     student_dispersion,
 )
+from skmvgam._model.covariance.fixed_intercepts import FixedIntercepts
 from skmvgam._model.covariance.shared_design import SharedDesign, can_share_design
 from skmvgam._model.covariance.starting_values import ColdStart, constant_start, fit_variance_alone
 from skmvgam._model.parameters import DEPENDENCE, VARIANCE
@@ -42,8 +43,8 @@ _OVERFIT_ELEMENTS_PER_ROW = 1 / 3
 _OVERFIT_MIN_ELEMENTS = 10
 _OVERFIT_NOTE = (
     "There are under three rows for each predecessor of some responses, so the joint density and "
-    "conditional forecasts will be overconfident. Use more rows or fewer responses, or give "
-    'dependence a dict that sets distant pairs to "0".'
+    "conditional forecasts will be overconfident. Use more rows or fewer responses, or set "
+    'shrinkage="auto".'
 )
 
 
@@ -139,7 +140,8 @@ class Sweep:
         # If the equations can share a design, the longest is fitted first, and provides it.
         sweep = self
         results: list[FittedEquation] = []
-        if self.coupling is None and can_share_design(equations, self.residuals):
+        is_plain = self.coupling is None and self.residuals.shrunk is None
+        if is_plain and can_share_design(equations, self.residuals):
             longest = tasks.pop(0)
             results += run_tasks(_fit_equation, self, [longest], n_jobs=1)
             longest_fit = results[0].fit
@@ -165,6 +167,11 @@ class _Equation:
         self._rows, self._table, self._residuals = sweep.residuals.of_equation(formulas)
         self._floor = float(sweep.residuals.floors[self._j])
         self._problem = PenalisedProblem.bind(formulas, self._table)
+        self._fixed = None
+        if sweep.residuals.shrunk is not None:
+            self._fixed = FixedIntercepts.of(self._problem, sweep.residuals.shrunk)
+            self._problem = self._fixed.taken_out_of(self._problem)
+            self._residuals = self._fixed.applied_to(self._residuals)
         self._free = free_elements(self._problem.components)
 
         # The regression is of minus the residual, so that its slopes are the elements of T.
@@ -199,6 +206,8 @@ class _Equation:
         has_smooths = len(self._problem.penalties) > 0
         if control.check_bases and has_smooths:
             fit = with_basis_checks(fit, self._table, self._scores(eta))
+        if self._fixed is not None:
+            fit = self._fixed.put_back(fit)
         return FittedEquation(fit, self._squares(eta))
 
     def _cold_start(self) -> ColdStart:
