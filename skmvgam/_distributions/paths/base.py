@@ -62,6 +62,10 @@ class Paths(ABC):
         blocks = list(self.stream(size, rng))
         return np.concatenate(blocks)
 
+    @abstractmethod
+    def n_moments(self) -> Array:
+        """As `Law.n_moments`."""
+
     def reduced_draws(self, how: str | Reducer, size: int, rng: np.random.Generator) -> Array:
         """Return draws of a function of all the rows, of shape ``(k, size)``."""
         if isinstance(how, str):
@@ -110,6 +114,9 @@ class UnlinkedPaths(Paths):
 
     def take(self, rows: Array) -> Self:
         return type(self)(self.law.take(rows))
+
+    def n_moments(self) -> Array:
+        return self.law.n_moments()
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         numbers_per_row = size * self.shape[1]

@@ -9,9 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvgam._distributions.paths.lattice import next_errors, rotations
-from skmvgam._distributions.paths.partial_correlation import MIN_PAIRS, Pairs, estimate_lag
+from skmvgam._distributions.paths.partial_correlation import (
+    MIN_PAIRS,
+    Pairs,
+    common_correlation,
+    estimate_lag,
+)
 from skmvgam._distributions.paths.process import Persistence
 from skmvgam._distributions.paths.roughness import RowEffects, shift_matrices
+from skmvgam._distributions.paths.slow import Errors, SlowStage, estimate_slow_stage
 from skmvgam._utils.arrays import Array, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 
@@ -31,6 +37,9 @@ _NEAR_THRESHOLD = 4.0
 _FAR_THRESHOLD = 6.0
 # The least correlation that is kept at a far lag. It gains each response 0.001 nats.
 _MIN_FAR_CORRELATION = 0.05
+# The lags' small correlations are kept if their sum is this many standard errors from zero.
+_SMALL_THRESHOLD = 3.0
+_MOST_SLOW_STAGES = 2
 
 # The rows are dealt to two halves in stretches of this many cycles, such as a week of days,
 _CYCLES_PER_STRETCH = 7
@@ -90,6 +99,11 @@ class _LatticeFit:
         self._backward = normals
         #: For each lag so far, the partial correlations ``(seasons, d, d)`` on Fisher's scale.
         self.fisher: list[Array] = []
+        #: For each lag, the common correlation that stands in for a negligible one, or zero.
+        self.small: list[float] = []
+        self._small_variance: list[float] = []
+        #: The errors that the last lag of any other correlation leaves.
+        self._clear = (0, normals, normals)
 
     def add_lag(self, row_shifts: _RowShifts | None = None) -> int:
         """Estimate the next lag, and return its number of pairs. If too few, no lag is added."""
@@ -112,7 +126,39 @@ class _LatticeFit:
             errors = self._errors_by_row(pairs, rows, fisher, row_shifts)
         self.forward, self._backward = errors
         self.fisher.append(fisher)
+        if not self.small[-1] or len(self.fisher) == 1:
+            self._clear = (len(self.fisher), self.forward, self._backward)
         return n_pairs
+
+    def _has_small_sum(self, n_lags: int) -> bool:
+        """Tell whether the first lags' small correlations add up to more than chance."""
+        variance = sum(self._small_variance[:n_lags])
+        return abs(sum(self.small[:n_lags])) > _SMALL_THRESHOLD * variance**0.5
+
+    def finished(self, is_first: Array | None) -> tuple[Array, tuple[SlowStage, ...]]:
+        """Return the lags up to the last clear one, and the slow stages that their errors call for.
+
+        Small correlations are each worth nothing, but may add up in a long total. In runs from
+        the rows that ``is_first`` flags, all the lags are kept if those do.
+        """
+        n_lags, forward, backward = self._clear
+        if is_first is not None and self._has_small_sum(len(self.fisher)):
+            n_lags, forward, backward = len(self.fisher), self.forward, self._backward
+        fisher = np.array(self.fisher[:n_lags])
+        if not self._has_small_sum(n_lags):
+            fisher[np.flatnonzero(self.small[:n_lags])] = 0
+
+        rows = np.arange(len(forward))
+        starts = 0 * rows if is_first is None else np.maximum.accumulate(rows * is_first)
+        errors = Errors(forward, backward, self._halves, starts)
+        stages: list[SlowStage] = []
+        while len(stages) < _MOST_SLOW_STAGES:
+            stage = estimate_slow_stage(errors, _min_pairs(forward.shape[1]))
+            if stage is None:
+                break
+            stages.append(stage)
+            errors = errors.after(stage)
+        return fisher, tuple(stages)
 
     def _estimate(self, pairs: Array, rows: Array) -> Array:
         """Return the next lag's partial correlations ``(seasons, d, d)``, from these rows."""
@@ -123,15 +169,15 @@ class _LatticeFit:
             halves=self._halves[rows],
             n_seasons=self._n_seasons,
         )
-        if lag <= _N_NEAR_LAGS:
-            return estimate_lag(complete_pairs, _NEAR_THRESHOLD)
-
-        fisher = estimate_lag(complete_pairs, _FAR_THRESHOLD)
+        is_near = lag <= _N_NEAR_LAGS
+        fisher = estimate_lag(complete_pairs, _NEAR_THRESHOLD if is_near else _FAR_THRESHOLD)
         n_seasons, d, _ = fisher.shape
-        sum_of_squares = (fisher**2).sum()
-        if sum_of_squares < self._least_far**2 * n_seasons * d:
-            fisher[:] = 0
-        return fisher
+        least = 0 if is_near else self._least_far
+        is_clear = (fisher**2).sum() > least**2 * n_seasons * d
+        small = 0.0 if is_clear else common_correlation(complete_pairs)
+        self.small.append(small)
+        self._small_variance.append(0 if is_clear else 1 / (len(rows) * d))
+        return fisher if is_clear else np.zeros(fisher.shape) + small * np.eye(d)
 
     def _errors_by_season(self, pairs: Array, rows: Array, fisher: Array) -> Array:
         """Return the next forward and backward errors ``(2, n, d)``, with one rotation a season.
@@ -194,15 +240,16 @@ def estimate_persistence(
     seasons: Array,
     follows: Array,
     n_seasons: int,
-    horizon: int | None = None,
+    is_first: Array | None = None,
 ) -> Persistence:
     """Return the autoregression fitted to normals ``(n, d)``, with NaN in the rows that have none.
 
     ``features`` are those of `features_of`. ``follows`` flags the rows that are one step after the
-    row before. If the rows are runs of one ``horizon`` each, the lags try to span it. Small
-    correlations are then kept too, since they add up in the horizon's total.
+    row before. If the rows are the runs of several issues, ``is_first`` flags where each begins,
+    and the lags try to span them.
     """
     n, d = normals.shape
+    horizon = 0 if is_first is None else np.diff(np.flatnonzero(is_first), append=n).max()
     calendar = _Calendar(seasons, follows, n_seasons)
     effects = _estimate_row_effects(normals, features, calendar)
 
@@ -222,8 +269,15 @@ def estimate_persistence(
         if n_pairs < _min_pairs(d):
             break
 
-    # The order is the last lag that has any correlation, or one if none has.
-    fisher = lattice.fisher
-    while len(fisher) > 1 and not fisher[-1].any():
-        fisher.pop()
-    return Persistence(np.array(fisher), effects)
+    fisher, slow = lattice.finished(is_first)
+    return Persistence(fisher, effects, slow)
+
+
+def first_lag_gain(normals: Array, follows: Array, seasons: Array, n_seasons: int) -> float:
+    """Return the log density that the first lag adds to a pair of rows, under these seasons."""
+    lattice = _LatticeFit(normals, _Calendar(seasons, follows, n_seasons))
+    lattice.add_lag()
+    rows = ~np.isnan(lattice.forward[:, 0])
+    # log cosh z = -log(1 - r^2) / 2, for the correlation r = tanh z.
+    by_season = np.log(np.cosh(np.linalg.svd(lattice.fisher[0], compute_uv=False))).sum(axis=1)
+    return float((by_season[seasons[rows]] - (lattice.forward[rows] ** 2).sum(axis=1) / 2).mean())

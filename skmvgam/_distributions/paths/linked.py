@@ -21,6 +21,7 @@ from skmvgam._distributions.core.scales import TriangularScale
 from skmvgam._distributions.paths.base import Paths, Reducer
 from skmvgam._distributions.paths.process import Belief, Timeline
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
+from skmvgam._distributions.sums.points import fewest_of_parts
 from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._solver.linalg import independent_columns, polar_factor
@@ -117,6 +118,9 @@ class LinkedPaths(Paths):
     def _keeps_responses(self) -> bool:
         """Whether ``matrix`` is the identity."""
         return np.array_equal(self.matrix, np.eye(self.d))
+
+    def n_moments(self) -> Array:
+        return fewest_of_parts(self.law.n_moments(), self.matrix)
 
     def _with_source_rows(self, rows: Array, combination: sparse.csr_array | None) -> Self:
         law = self.law.take(rows)
@@ -262,7 +266,8 @@ class LinkedPaths(Paths):
         draws = np.empty((n_groups, k, size))
         for number, paths in self.split(groups):
             draws[number] = paths.reduced_draws(how, size, rng)
-        return EmpiricalLaw(draws)
+        # Nothing is known of the tails of a user's own function.
+        return EmpiricalLaw(draws, self.n_moments() if isinstance(how, str) else None)
 
     def rows(self) -> Law:
         """Return the law of each row by itself: in closed form if there is one, else a sample."""
@@ -284,7 +289,7 @@ class LinkedPaths(Paths):
 
         size = self._default_size(n_rows)
         rng = np.random.default_rng(0)
-        return EmpiricalLaw(self.draw(size, rng))
+        return EmpiricalLaw(self.draw(size, rng), self.n_moments())
 
     def _conditional_copula(self) -> Law | None:
         """Return the source rows' law given the belief, or None unless it has a Gaussian copula.

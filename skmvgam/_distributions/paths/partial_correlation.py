@@ -23,7 +23,6 @@ MIN_PAIRS = 30
 
 # Pairs are weighted as under a t, since a few jumps would otherwise roughen every path.
 _ROBUST_DF = 8.0
-_N_REWEIGHTINGS = 3
 # A season whose pairs are this many times as far out as usual has a break, not outliers.
 _BREAK_RATIO = 2.5
 
@@ -35,6 +34,9 @@ _SPARE_ROWS = 8
 # A component is kept only if noise alone is this unlikely to give it. For a small component, that
 # is stricter than the threshold in standard errors.
 _SIGNIFICANCE_LEVEL = 3e-5
+# One difference of two halves is so rough a measure of noise that it could hide any correlation. It
+# is believed up to this many times the noise of independent normal pairs.
+_MOST_INFLATION = 2.0
 
 
 class Pairs(NamedTuple):
@@ -145,6 +147,8 @@ def _shrink(estimates: Array, n_free_matrices: int, n_pairs: int, threshold: flo
         # A correlation's variance is taken to be at least one over the number of its pairs.
         min_noise = df * len(whole) / n_pairs
         sum_of_squares = (whole**2).sum() + TINY
+        if df == 1:
+            observed_noise = min(observed_noise, _MOST_INFLATION * min_noise)
         noise = max(observed_noise, min_noise)
         noise_share = noise / sum_of_squares
 
@@ -204,23 +208,25 @@ def _robust_weights(pairs: Pairs) -> Array:
     rows_by_season = _rows_by_group(pairs.seasons, pairs.n_seasons)
     large_seasons = [rows for rows in rows_by_season if len(rows) >= MIN_PAIRS]
 
-    weights = np.ones(n_pairs)
-    for _ in range(_N_REWEIGHTINGS):
-        moments = errors.T * weights @ errors / n_pairs
-        whitening = symmetric_power(moments, -0.5)
-        whitened = errors @ whitening
-        distances = (whitened**2).sum(axis=1)
-        overall_median = np.median(distances) + TINY
-        for rows in large_seasons:
-            ratio = np.median(distances[rows]) / overall_median
-            if ratio > _BREAK_RATIO:
-                distances[rows] /= ratio
-        weights = (_ROBUST_DF + pair_size) / (_ROBUST_DF + distances)
+    whitened = errors @ symmetric_power(errors.T @ errors / n_pairs, -0.5)
+    distances = (whitened**2).sum(axis=1)
+    overall_median = np.median(distances) + TINY
+    for rows in large_seasons:
+        ratio = np.median(distances[rows]) / overall_median
+        if ratio > _BREAK_RATIO:
+            distances[rows] /= ratio
+    weights = (_ROBUST_DF + pair_size) / (_ROBUST_DF + distances)
 
     squares = (errors**2).sum(axis=1)
     total = squares.sum() + TINY
     weighted_total = weights @ squares + TINY
     return weights * total / weighted_total
+
+
+def common_correlation(pairs: Pairs) -> float:
+    """Return the correlation that all responses and seasons have on average, however small."""
+    forward, backward = np.hsplit(pairs.errors, 2)
+    return 2 * np.vdot(forward, backward) / (np.vdot(pairs.errors, pairs.errors) + TINY)
 
 
 def estimate_lag(pairs: Pairs, threshold: float) -> Array:
@@ -243,6 +249,6 @@ def estimate_lag(pairs: Pairs, threshold: float) -> Array:
     typical_count = np.median(counts[counts > 0])
     if n_seasons > 1 and typical_count >= min_count:
         seasonal = _partial_correlation(moments.by_season)
-        deviations = seasonal - seasonal.mean(axis=1, keepdims=True)
+        deviations = seasonal - (seasonal * counts).sum(axis=1, keepdims=True) / counts.sum()
         fisher += _shrink(deviations, n_seasons - 1, n_pairs, threshold)
     return fisher

@@ -12,9 +12,10 @@ The *state* stacks the row's normals and its backward errors at each lag but the
 
     x_t = (u_t, b_1(t), ..., b_(p-1)(t))
 
-Its ``p d`` entries are independent and standard normal, if nothing has been observed. One step
-sets ``f_p(t) = e_t`` and applies the stages from lag ``p`` down to lag 1, which gives
-``u_t = f_0(t)`` and the new backward errors. That step is linear, and is written::
+The state of any `slow` stage comes after those. All its entries are independent and standard
+normal, if nothing has been observed. One step sets ``f_p(t) = e_t`` and applies the stages from lag
+``p`` down to lag 1, which gives ``u_t = f_0(t)`` and the new backward errors. That step is linear,
+and is written::
 
     x_t = F_t x_(t-1) + G_t e_t
 """
@@ -30,6 +31,7 @@ from scipy.linalg import solve_triangular
 from skmvgam._distributions.core.truncated import moments_between
 from skmvgam._distributions.paths.lattice import rotations
 from skmvgam._distributions.paths.roughness import RowEffects, shift_matrices
+from skmvgam._distributions.paths.slow import SlowStage
 from skmvgam._solver.linalg import any_root
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import floats, require, stored
@@ -52,11 +54,15 @@ class Persistence:
     #: The partial correlations at each lag and in each season, on Fisher's scale.
     fisher: Annotated[Array, floats("lags", "slots", "d", "d")]
     effects: RowEffects
+    #: The stages that follow the last lag.
+    slow: tuple[SlowStage, ...] = ()
 
     def _check_stored(self) -> None:
         seasons_and_variables = self.fisher.shape[1:3]
         shapes_agree = self.effects.centres.shape[:2] == seasons_and_variables
         require(self.fisher.size and shapes_agree, "the effects do not fit the correlations")
+        d = self.fisher.shape[2]
+        require(all(len(stage.fisher) == d for stage in self.slow), "a slow stage does not fit")
 
     @property
     def n_lags(self) -> int:
@@ -106,12 +112,18 @@ class Persistence:
         return total / (self.n_seasons * d)
 
     def along(
-        self, steps: Array, seasons: Array, features: Array | None
+        self,
+        steps: Array,
+        seasons: Array,
+        features: Array | None,
+        is_first: Array | None = None,
+        is_cyclic: bool = True,
     ) -> tuple["Timeline", Array]:
         """Return a timeline for ``n`` rows, and the rows' positions on it, of shape ``(n,)``.
 
         ``steps`` holds the ``n - 1`` numbers of steps from each row to the next. ``features`` are
-        those of `features_of`, or None if there are no row effects.
+        those of `features_of`, or None if there are no row effects. The process starts afresh at
+        the rows that ``is_first`` flags. Seasons that are not cyclic are held through a gap.
         """
         if (steps > 1).any():
             steps = np.minimum(steps, self.memory)
@@ -120,8 +132,8 @@ class Persistence:
         n_steps = positions[-1] + 1
 
         # Seasons in a gap are counted back from the next row, since the gap may be shortened.
-        offsets = np.repeat(seasons - positions, steps_to_row)
-        step_seasons = (offsets + np.arange(n_steps)) % self.n_seasons
+        to_go = np.repeat(positions, steps_to_row) - np.arange(n_steps)
+        step_seasons = (np.repeat(seasons, steps_to_row) - is_cyclic * to_go) % self.n_seasons
 
         if features is None:
             shifts = np.zeros((n_steps, 0))
@@ -131,7 +143,8 @@ class Persistence:
             has_no_gap = steps_to_row == 1
             row_shifts = self.effects.shifts(features, seasons)
             shifts[positions] = row_shifts * has_no_gap[:, None]
-        return Timeline(self, step_seasons, shifts), positions
+        restarts = () if is_first is None else positions[is_first].tolist()
+        return Timeline(self, step_seasons, shifts, frozenset(restarts)), positions
 
 
 class Belief(NamedTuple):
@@ -155,6 +168,8 @@ class Timeline:
     seasons: Array
     #: The shifts of the first lag's correlation, ``(steps, d + 1)``; or ``(steps, 0)`` for none.
     shifts: Array
+    #: The positions at which nothing earlier matters.
+    restarts: frozenset[int] = frozenset()
     # The shifted rotations of the chunk of steps that was used last, under that chunk's number.
     _cache: dict[int, Array] = field(default_factory=dict, init=False, repr=False)
 
@@ -164,7 +179,7 @@ class Timeline:
 
     @property
     def state_size(self) -> int:
-        return self.persistence.n_lags * self.d
+        return (self.persistence.n_lags + len(self.persistence.slow)) * self.d
 
     def _rotation(self, position: int, lag: int) -> Array | None:
         """Return one stage's rotation ``(2d, 2d)``, or None if it changes nothing."""
@@ -192,30 +207,39 @@ class Timeline:
         return chunk[within_chunk]
 
     def _run_lattice(self, position: int, earlier: list[Array], shock: Array) -> list[Array]:
-        """Return the backward errors ``b_0(t), ..., b_(p-1)(t)``, each of shape ``(d, m)``.
+        """Return the backward errors ``b_0(t), ..., b_(p-1)(t)`` and the slow states.
 
-        ``earlier`` holds the same errors at ``t - 1``, and ``shock`` is ``e_t``.
+        Each is ``(d, m)``. ``earlier`` holds the same at ``t - 1``, and ``shock`` is ``e_t``.
         """
         d = self.d
         forward = shock
         # Entry l - 1 starts as b_(l-1)(t-1), and the stage for lag l turns it into b_l(t).
         backward = list(earlier)
-        n_lags = len(earlier)
+        n_lags = self.persistence.n_lags
+        slow = list(enumerate(self.persistence.slow, start=n_lags))
+        for place, stage in reversed(slow):
+            forward, backward[place] = np.vsplit(
+                stage.rotation @ np.vstack([forward, backward[place]]), 2
+            )
         for lag in range(n_lags, 0, -1):
             rotation = self._rotation(position, lag)
             if rotation is not None:
                 rotated = rotation @ np.vstack([forward, backward[lag - 1]])
                 forward = rotated[:d]
                 backward[lag - 1] = rotated[d:]
-        return [forward, *backward[:-1]]
+        passed_on = backward[n_lags - 1]
+        for place, stage in slow:
+            backward[place], passed_on = stage.mixed(backward[place], passed_on)
+        return [forward, *backward[: n_lags - 1], *backward[n_lags:]]
 
     def transition(self, position: int, state: Array, shock: Array | None = None) -> Array:
         """Return ``F_t @ state + G_t @ shock``, where ``t`` is this position.
 
         ``state`` is a vector or has several columns. The shock is zero by default.
         """
-        n_lags = self.persistence.n_lags
-        errors = list(state.reshape(n_lags, self.d, -1))
+        if position in self.restarts:
+            return np.zeros(state.shape)
+        errors = list(state.reshape(self.state_size // self.d, self.d, -1))
         if shock is None:
             shock = np.zeros(errors[0].shape)
         errors = self._run_lattice(position, errors, shock)
@@ -224,8 +248,8 @@ class Timeline:
     def predict(self, belief: Belief) -> Belief:
         """Return the belief one step later, with mean ``F m`` and covariance ``F V F' + G G'``."""
         position = belief.position + 1
-        if belief.covariance is None:
-            return belief._replace(position=position)
+        if belief.covariance is None or position in self.restarts:
+            return Belief(position, np.zeros(self.state_size), covariance=None)
 
         zero_state = np.zeros((self.state_size, self.d))
         unit_shocks = np.eye(self.d)
@@ -335,6 +359,8 @@ class Timeline:
             for row, row_position in enumerate(block.tolist()):
                 while position < row_position:
                     position += 1
+                    if position in self.restarts:
+                        errors = list(rng.standard_normal((len(errors), d, size)))
                     shock = rng.standard_normal((d, size))
                     errors = self._run_lattice(position, errors, shock)
                 normals[row] = errors[0]
