@@ -2,6 +2,7 @@
 
 from skmvgam._distributions.core.base import NoDensityError
 from skmvgam._distributions.public.base import JointDistribution, concatenate
+from skmvgam._distributions.public.from_quantiles import from_quantiles
 from skmvgam._distributions.public.kinds import (
     CopulaDistribution,
     GaussianDistribution,
@@ -19,4 +20,5 @@ __all__ = [
     "SampledDistribution",
     "StudentTDistribution",
     "concatenate",
+    "from_quantiles",
 ]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.paths.base import Paths
-from skmvgam._distributions.public.base import law_of
+from skmvgam._distributions.public.base import law_of, warn_of_moments
 from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
 from skmvgam._distributions.public.paths import PathDistribution, as_rows, paths_of
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
@@ -55,13 +55,22 @@ class Sampler:
         check_integer("n_samples", n_samples, 2)
         self._n_samples = n_samples
         self._rng = random_generator(random_state)
+        self._is_checked = False
+
+    def _check(self, law: Law | Paths) -> None:
+        """The first rows stand for all, since a tail's weight seldom differs between them."""
+        if not self._is_checked:
+            warn_of_moments(law, order=1, what="A score from samples")
+        self._is_checked = True
 
     def of_rows(self, law: Law) -> Array:
         """Return draws ``(n, d, n_samples)``. A law that is a finite sample gives all of it."""
+        self._check(law)
         return law.scenarios(self._n_samples, self._rng)
 
     def of_path(self, y: Array, paths: Paths) -> FlatPath:
         """Draw paths, and keep the times and responses at which ``y`` is observed."""
+        self._check(paths)
         observed = ~np.isnan(y)
         draws = paths.draw(self._n_samples, self._rng)[observed]
         return FlatPath(y[observed][None], draws[None])

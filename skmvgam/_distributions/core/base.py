@@ -118,6 +118,10 @@ class Law(ABC):
     def cov(self) -> Array:
         """Return the covariance matrices, as a new array ``(n, d, d)``."""
 
+    def n_moments(self) -> Array:
+        """Count how many of its mean and its variance each response has in all rows, ``(d,)``."""
+        return np.full(self.n_responses, 2)
+
     def dependence_pattern(self) -> Array:
         """Return a ``(d, d)`` matrix that is singular just if responses are sums of one another."""
         return np.eye(self.n_responses)

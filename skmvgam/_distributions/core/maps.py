@@ -66,6 +66,11 @@ class IncreasingMap(ABC):
     def inverse(self, y: Array) -> tuple[Array, Array]:
         """Return the latent values ``z`` that give ``y``, and ``log(dz / dy)`` there."""
 
+    def preimage(self, y: Array) -> tuple[Array, Array]:
+        """Return the least and greatest latent values that give ``y``. They differ on a flat."""
+        z, _ = self.inverse(y)
+        return z, z
+
     def kinks(self) -> list[Array]:
         """Return the latent values, each ``(n, 1)``, at which the map is not smooth."""
         return []
@@ -187,6 +192,12 @@ class Composed(IncreasingMap):
         z, first_log_slope = self.first.inverse(intermediate)
         return z, first_log_slope + second_log_slope
 
+    def preimage(self, y: Array) -> tuple[Array, Array]:
+        low, high = self.second.preimage(y)
+        if low is high:
+            return self.first.preimage(low)
+        return self.first.preimage(low)[0], self.first.preimage(high)[1]
+
     def kinks(self) -> list[Array]:
         kinks = list(self.first.kinks())
         for kink in self.second.kinks():
@@ -207,6 +218,10 @@ class Mirrored(IncreasingMap):
     def inverse(self, y: Array) -> tuple[Array, Array]:
         z, log_slope = self.original.inverse(-y)
         return -z, log_slope
+
+    def preimage(self, y: Array) -> tuple[Array, Array]:
+        low, high = self.original.preimage(-y)
+        return -high, -low
 
     def kinks(self) -> list[Array]:
         return [-kink for kink in self.original.kinks()]
@@ -281,6 +296,10 @@ class Either(IncreasingMap):
         z = np.where(self.use_first, first_z, second_z)
         log_slope = np.where(self.use_first, first_log_slope, second_log_slope)
         return z, log_slope
+
+    def preimage(self, y: Array) -> tuple[Array, Array]:
+        low, high = np.where(self.use_first, self.first.preimage(y), self.second.preimage(y))
+        return low, high
 
     def kinks(self) -> list[Array]:
         return [*self.first.kinks(), *self.second.kinks()]

@@ -52,6 +52,11 @@ def _reflect_to_lower_tail(low: Array, high: Array) -> _ReflectedRange:
     return _ReflectedRange(sign, log_below, log_mass)
 
 
+def log_mass_between(low: Array, high: Array) -> Array:
+    """Return the log probability of each range."""
+    return _reflect_to_lower_tail(low, high).log_mass
+
+
 class TruncatedDraw(NamedTuple):
     """Draws from ranges, and the log probabilities of those ranges."""
 

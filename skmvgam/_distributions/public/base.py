@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._distributions.core.base import Law, NoMomentError
+from skmvgam._distributions.paths.base import Paths
 from skmvgam._distributions.public.aggregation import Aggregation, weighted_sums
 from skmvgam._distributions.public.arguments import (
     read_aggregation,
@@ -17,6 +18,7 @@ from skmvgam._distributions.public.arguments import (
     read_thresholds,
 )
 from skmvgam._distributions.public.labels import Labelled, outcomes_for
+from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_between, check_choice, check_integer, random_generator
 from skmvgam._utils.arrays import Array
@@ -99,6 +101,10 @@ class JointDistribution(Labelled):
         if is_lacking.any():
             problem = _no_moment_message(is_lacking, self.names, what)
             raise NoMomentError(f"{problem} Use quantile or interval.")
+        if isinstance(self._law, EmpiricalLaw):
+            warn_of_moments(
+                self._law, order=1 if what == "mean" else 2, what=f"The sample's {what}"
+            )
         return moments
 
     def mean(self) -> Array:
@@ -295,6 +301,17 @@ class JointDistribution(Labelled):
         return pd.DataFrame(keys)
 
 
+def warn_of_moments(law: Law | Paths, order: int, what: str) -> None:
+    """Warn if ``what`` is estimated from samples, and needs a moment that does not exist."""
+    if (law.n_moments() < order).any():
+        message = (
+            f"{what} needs a {'mean' if order == 1 else 'variance'} that does not exist, since the "
+            "forecast's tail is too heavy. A few extreme draws may decide it. Use quantiles, the "
+            "pinball loss or the log score."
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
+
+
 def _no_moment_message(is_lacking: Array, names: Sequence[str], what: str) -> str:
     """Say which responses lack a moment, and in how many rows, from flags ``(n, d)``."""
     is_affected = is_lacking.any(axis=0)
@@ -419,6 +436,11 @@ def with_row_labels(dist: JointDistribution, index: pd.Index | None) -> JointDis
     return relabelled._set_law(dist._law, dist.names, index)
 
 
+def with_law(dist: JointDistribution, law: Law) -> JointDistribution:
+    """Return a forecast of the same rows and responses, under another law."""
+    return dist._derived(law, dist.names, dist._aggregation)
+
+
 def with_origins(dist: JointDistribution, origin: pd.Index, leads: pd.Index) -> JointDistribution:
     """Give a forecaster's new forecast its origins, and its leads in steps of equal length."""
     dist.origin = origin
@@ -435,9 +457,8 @@ def as_backtest(
     """
     aggregation = Aggregation(counts_rows=counts_rows)
     backtest = labelled(dist._law, dist.names, index, aggregation)
-    if origin is None:
-        backtest._take_origins(dist)
-    else:
+    backtest._take_origins(dist)
+    if origin is not None:
         backtest.origin = origin
     return backtest
 
@@ -507,4 +528,5 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     joined = labelled(law, first.names, index, aggregation)
     joined.origin = _joined_labels([part.origin for part in parts])
     joined._whole_leads = _joined_labels([part._whole_leads for part in parts])
+    joined._tracked_leads = _joined_labels([part._tracked_leads for part in parts])
     return joined

@@ -46,6 +46,8 @@ class Labelled:
     origin: pd.Index | None = None
     # A forecaster's leads, in which all steps are equally long, as months and weekends are not.
     _whole_leads: pd.Index | None = None
+    # A tracker's leads, in steps. Each of its rows has a cutoff of its own, and no origin.
+    _tracked_leads: pd.Index | None = None
     _aggregation = Aggregation()
 
     def __len__(self) -> int:
@@ -90,8 +92,10 @@ class Labelled:
 
     def _take_origins(self, source: "Labelled", rows: slice | Array = slice(None)) -> None:
         """Take on the origins and the leads of some rows of another forecast."""
-        self.origin = None if source.origin is None else source.origin[rows]
-        self._whole_leads = None if source._whole_leads is None else source._whole_leads[rows]
+        self.origin, self._whole_leads, self._tracked_leads = (
+            None if labels is None else labels[rows]
+            for labels in (source.origin, source._whole_leads, source._tracked_leads)
+        )
 
     @property
     def loc(self) -> "_ByLabel[Self]":
@@ -219,3 +223,22 @@ def groups_of(dist: Labelled, by: Any) -> tuple[list[Array], pd.Index]:
 def is_forecasters(dist: Labelled) -> bool:
     """Tell whether a forecaster made it, so that its rows are times with origins of their own."""
     return dist._whole_leads is not None
+
+
+def tracked_leads_of(dist: Labelled) -> Array | None:
+    """Return the steps from each row's last known outcome to the row, if a tracker made it."""
+    return None if dist._tracked_leads is None else dist._tracked_leads.to_numpy()
+
+
+def with_tracked_leads(dist: _Forecast, leads: Array) -> _Forecast:
+    """Give a tracker's new forecast its leads."""
+    dist._tracked_leads = pd.Index(leads)
+    return dist
+
+
+def first_reduced_rows(dist: Labelled, y: Any) -> pd.Index | None:
+    """Return the label of each group's first row, if the forecast reduces the rows of ``y``."""
+    reduction = dist._aggregation.reduction
+    if reduction is None or not reduction.applies_to(y, len(dist)):
+        return None
+    return reduction.index[[rows[0] for rows in reduction.groups]]

@@ -76,16 +76,15 @@ class PathDistribution(Labelled):
         return self._paths.shape[0]
 
     def _derived(
-        self, paths: LinkedPaths, names: list[str], index: pd.Index, aggregation: Aggregation
+        self, paths: LinkedPaths, names: list[str], rows: slice | Array, aggregation: Aggregation
     ) -> Self:
         """Return other paths, on some or all of these rows, which keep their origins."""
         derived = copy(self)
         derived._paths = paths
         derived._aggregation = aggregation
         derived._rows = None
-        derived._set_labels(paths.shape, names, index)
-        if self.origin is not None:
-            derived._take_origins(self, self.index.get_indexer(index))
+        derived._set_labels(paths.shape, names, self.index[rows])
+        derived._take_origins(self, rows)
         return derived
 
     def _take(self, rows: slice | Array) -> Self:
@@ -95,8 +94,7 @@ class PathDistribution(Labelled):
         if not len(positions) or not is_increasing:
             raise ValueError("Paths need at least one row, in order of time and without repeats.")
         paths = self._paths.take(positions)
-        index = self.index[rows]
-        return self._derived(paths, self.names, index, self._aggregation)
+        return self._derived(paths, self.names, positions, self._aggregation)
 
     @property
     def rows(self) -> JointDistribution:
@@ -180,7 +178,7 @@ class PathDistribution(Labelled):
         """
         matrix, names, aggregation = self._read_weights(weights)
         paths = self._paths.linear(matrix)
-        return self._derived(paths, names, self.index, aggregation)
+        return self._derived(paths, names, slice(None), aggregation)
 
     def select(self, names: Any) -> Self:
         """The paths of some responses.
@@ -197,7 +195,7 @@ class PathDistribution(Labelled):
         selection = self._read_selection(names)
         identity = np.eye(len(self.names))
         paths = self._paths.linear(identity[selection.positions])
-        return self._derived(paths, selection.names, self.index, selection.aggregation)
+        return self._derived(paths, selection.names, slice(None), selection.aggregation)
 
     def diff(self) -> Self:
         """The paths of the ramps: each row minus the one before.
@@ -211,11 +209,15 @@ class PathDistribution(Labelled):
         """
         if len(self) < 2:
             raise ValueError("Ramps need at least two rows.")
-        if self._step is not None:
-            _warn_of_gaps(self.index, self._step)
         ramps = self._paths.diff()
-        later_times = self.index[1:]
-        return self._derived(ramps, self.names, later_times, self._aggregation)
+        later = np.arange(1, len(self))
+        if not self.index.is_unique and self.origin is not None:
+            # There is no ramp from one of several overlapping issues to the next.
+            later = later[self.origin[1:] == self.origin[:-1]]
+            ramps = ramps.take(later - 1)
+        elif self._step is not None:
+            _warn_of_gaps(self.index, self._step)
+        return self._derived(ramps, self.names, later, self._aggregation)
 
     def reduce(
         self, how: Any, by: Any = None, *, n_samples: int | None = None, random_state: Any = 0
@@ -280,6 +282,8 @@ class PathDistribution(Labelled):
         n_rows = len(as_frame(y, "y"))
         if not n_rows:
             return self
+        if not self.index.is_unique:
+            raise ValueError("These paths have overlapping issues. Condition one issue at a time.")
         outcomes = self._first_outcomes(y, n_rows)
         n_given = len(outcomes)
         if n_given == len(self):
@@ -293,8 +297,7 @@ class PathDistribution(Labelled):
         if n_given:
             with blas_threads():
                 paths = paths.condition(outcomes[:n_given])
-        later_times = self.index[n_given:]
-        return self._derived(paths, self.names, later_times, self._aggregation)
+        return self._derived(paths, self.names, slice(n_given, None), self._aggregation)
 
     def _first_outcomes(self, y: Any, n_rows: int) -> Array:
         """Return the outcomes ``(m, d)`` of the rows up to the last one that ``y`` has.
@@ -347,7 +350,8 @@ class PathDistribution(Labelled):
 def linked(paths: LinkedPaths, rows: JointDistribution, step: Step | None) -> PathDistribution:
     """Return the paths that a user sees, labelled as the forecast ``rows`` that they link."""
     empty = object.__new__(PathDistribution)
-    dist = empty._derived(paths, rows.names, rows.index, rows._aggregation)
+    empty._index = rows.index
+    dist = empty._derived(paths, rows.names, slice(None), rows._aggregation)
     dist._rows = rows
     dist._step = step
     dist._take_origins(rows)

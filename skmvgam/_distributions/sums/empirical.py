@@ -1,7 +1,7 @@
 """A law that is a finite sample, such as a user's own scenarios."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from skmvgam._distributions.core.base import NoDensityError, UnresolvedLevelError
 from skmvgam._distributions.core.matrices import transposed
-from skmvgam._distributions.sums.points import PointLaw, between_points
+from skmvgam._distributions.sums.points import PointLaw, between_points, fewest_of_parts
 from skmvgam._utils.arrays import Array, row_blocks
 
 # A quantile needs half a scenario to be expected beyond it. This allows for rounding.
@@ -21,6 +21,8 @@ class EmpiricalLaw(PointLaw):
     """A sample of ``m`` equally likely scenarios, each of which runs through all the rows."""
 
     samples: Array  # (n, d, m)
+    #: The `n_moments` of the law that they were drawn from, if that is known.
+    true_moments: Array | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -33,7 +35,10 @@ class EmpiricalLaw(PointLaw):
         return self.samples.shape[2]
 
     def take(self, rows: slice | Array) -> Self:
-        return type(self)(self.samples[rows])
+        return replace(self, samples=self.samples[rows])
+
+    def n_moments(self) -> Array:
+        return super().n_moments() if self.true_moments is None else self.true_moments
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -41,7 +46,7 @@ class EmpiricalLaw(PointLaw):
         if len(sizes) > 1:
             raise ValueError("Only samples of one size can be concatenated. Set n_samples.")
         samples = [part.samples for part in parts]
-        return cls(np.concatenate(samples))
+        return cls(np.concatenate(samples), np.min([part.n_moments() for part in parts], axis=0))
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
         n, d = self.shape
@@ -138,8 +143,8 @@ class EmpiricalLaw(PointLaw):
         shift = shift[:, :, None]
         factors = factors[:, :, None]
         samples = shift + factors * self.samples
-        return type(self)(samples)
+        return replace(self, samples=samples)
 
     def linear(self, matrix: Array, shift: Array) -> Self:
         samples = matrix @ self.samples + shift[:, None]
-        return type(self)(samples)
+        return type(self)(samples, fewest_of_parts(self.n_moments(), matrix))

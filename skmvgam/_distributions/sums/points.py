@@ -32,6 +32,11 @@ def between_points(ordered: Array, positions: Array) -> Array:
     return low + (positions - below) * (high - low)
 
 
+def fewest_of_parts(n_moments: Array, matrix: Array) -> Array:
+    """Return `Law.n_moments` for the sums ``matrix @ y``, from those of ``y``."""
+    return np.where(matrix != 0, n_moments, 2).min(axis=1)
+
+
 def _score_correlation(points: Array) -> Array:
     """Return the correlations, ``(n, d, d)``, of the normal scores of the points' ranks."""
     n, d, m = points.shape

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from skmvgam._distributions.core.base import NoDensityError
 from skmvgam._distributions.core.matrices import diagonals, transposed
 from skmvgam._distributions.sums.far_tails import normal_points
-from skmvgam._distributions.sums.points import PointLaw
+from skmvgam._distributions.sums.points import PointLaw, fewest_of_parts
 from skmvgam._distributions.sums.source import N_POINTS, Source
 from skmvgam._distributions.sums.sum_tails import SumTails, is_far
 from skmvgam._solver.linalg import polar_factor
@@ -104,6 +104,9 @@ class SampledLaw(PointLaw):
         part_lacks = np.isnan(part_moments)[:, None]
         has_lacking_part = has_part & part_lacks
         return np.asarray(has_lacking_part.any(axis=2))
+
+    def n_moments(self) -> Array:
+        return fewest_of_parts(self.source.n_moments(), self.matrix[0])
 
     def mean(self) -> Array:
         part_means = self.source.mean()

@@ -44,12 +44,12 @@ class TabulatedCopula:
 
     def __init__(self, table: Array, root: Array) -> None:
         """Store each line of each margin as a slope and an intercept in the knots' index."""
-        # Each margin is measured from its median, in units of its first step above that.
+        # Each margin is measured from its median, in units of its rise around that.
         middle = _N_KNOTS // 2
         self._centres = table[..., middle, None]
-        above_middle = table[..., middle + 1, None]
-        first_step = above_middle - self._centres
-        self._units = np.abs(first_step) + TINY
+        rise = table[..., middle + 1, None] - table[..., middle - 1, None]
+        # On a point mass there is none, and the whole range serves.
+        self._units = np.where(rise > 0, rise, np.ptp(table, axis=-1, keepdims=True)) + TINY
         table = (table - self._centres) / self._units
         table = np.clip(table, -_LARGEST_SINGLE, _LARGEST_SINGLE)
         _centre_chords(table)

@@ -5,11 +5,16 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import ndtr
 
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.maps import Clamped, Composed
-from skmvgam._distributions.core.truncated import filled, gibbs_impute, own_generator
+from skmvgam._distributions.core.truncated import (
+    filled,
+    gibbs_impute,
+    log_mass_between,
+    own_generator,
+)
 from skmvgam._distributions.sums.sampled import SampledLaw
 from skmvgam._distributions.sums.source import QuickColour, ScaledPoints, Source
 from skmvgam._distributions.transformed.mapped import MappedLaw
@@ -51,16 +56,19 @@ def beyond_bounds(y: Array, lower: Array, upper: Array) -> BoundFlags:
     return BoundFlags(below, above)
 
 
-def _as_ranges(values: Array, censored: BoundFlags) -> tuple[Array, Array]:
+def _as_ranges(ends: tuple[Array, Array], censored: BoundFlags) -> tuple[Array, Array]:
     """Return the ends ``low`` and ``high`` of latent values, which are open beyond a bound."""
-    low = np.where(censored.lower, -np.inf, values)
-    high = np.where(censored.upper, np.inf, values)
+    low = np.where(censored.lower, -np.inf, ends[0])
+    high = np.where(censored.upper, np.inf, ends[1])
     return low, high
 
 
 @dataclass(frozen=True, eq=False)
 class CensoredLaw(Source):
-    """The law of ``clip(y, lower, upper)``, where ``y`` follows the uncensored law ``free``."""
+    """The law of ``clip(y, lower, upper)``, where ``y`` follows the uncensored law ``free``.
+
+    A flat piece of one of its maps is a point mass too.
+    """
 
     free: MappedLaw
     lower: Array  # (n, d), and may be infinite
@@ -135,6 +143,9 @@ class CensoredLaw(Source):
     def cov(self) -> Array:
         return self._clamped.cov()
 
+    def n_moments(self) -> Array:
+        return self._clamped.n_moments()
+
     def centre_and_spread(self) -> tuple[Array, Array]:
         return self.free.centre_and_spread()
 
@@ -147,8 +158,8 @@ class CensoredLaw(Source):
         To this is added the log probability that the others are on their bounds, given those.
         """
         clipped = self._clip(y)
-        z, log_slope = self.free.to_latent(clipped)
-        low, high = _as_ranges(z, self._on_bounds(y))
+        _, log_slope = self.free.to_latent(clipped)
+        low, high = _as_ranges(self.free.latent_ranges(clipped), self._on_bounds(y))
         is_censored = low < high
         log_slope = np.where(is_censored, 0, log_slope)
         log_jacobian = log_slope.sum(axis=1)
@@ -161,9 +172,8 @@ class CensoredLaw(Source):
 
     def marginal_logpdf(self, y: Array) -> Array:
         """Return each response's log density, or on a bound its log probability, ``(n, d)``."""
-        # A range that is open below has the mass Phi(high), and one that is open above Phi(-low).
         low, high = self.score_range(y)
-        log_mass = log_ndtr(np.minimum(high, -low))
+        log_mass = log_mass_between(low, high)
         log_density = self.free.marginal_logpdf(self._clip(y))
         values = np.where(low < high, log_mass, log_density)
 
@@ -171,15 +181,15 @@ class CensoredLaw(Source):
         return np.where(is_impossible, -np.inf, values)
 
     def marginal_cdf(self, y: Array) -> Array:
-        at_upper = self._on_bounds(y).upper
-        below_lower = self._beyond_bounds(y).lower
-        cdf = self.free.marginal_cdf(self._clip(y))
-        cdf = np.where(at_upper, 1, cdf)
-        return np.where(below_lower, 0, cdf)
+        _, high = self.score_range(y)
+        return np.where(self._beyond_bounds(y).lower, 0, ndtr(high))
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
-        scores = self.free.normal_scores(self._clip(y))
-        return _as_ranges(scores, self._on_bounds(y))
+        free = self.free
+        low, high = free.latent_ranges(self._clip(y))
+        if not free.standard:
+            low, high = free.latent.normal_scores(low), free.latent.normal_scores(high)
+        return _as_ranges((low, high), self._on_bounds(y))
 
     def normal_scores(self, y: Array) -> Array:
         low, high = self.score_range(y)
@@ -273,11 +283,9 @@ class CensoredLaw(Source):
         if outside.any():
             raise ValueError(f"{int(outside.sum())} of the given values are outside their bounds.")
 
-        censored = on_bounds(values, lower, upper)
-        if censored.either().any():
-            clipped = np.clip(values, lower, upper)
-            z, _ = self.free.to_latent(clipped, given)
-            low, high = _as_ranges(z, censored)
+        ends = self.free.latent_ranges(np.clip(values, lower, upper), given)
+        low, high = _as_ranges(ends, on_bounds(values, lower, upper))
+        if (low < high).any():
             free = self._free_given_ranges(given, low, high, rest)
         else:
             free = self.free.condition(given, values, rest)

@@ -195,6 +195,21 @@ class MappedLaw(Source, Correlated):
             log_slope[:, i, None] = column_log_slope
         return z, log_slope
 
+    def latent_ranges(
+        self, y: Array, responses: Sequence[int] | None = None
+    ) -> tuple[Array, Array]:
+        """As `to_latent`, but return the least and the greatest latent values that give ``y``."""
+        low, high = np.empty((2, *y.shape))
+        for i, j in enumerate(responses or range(y.shape[1])):
+            low[:, i, None], high[:, i, None] = self.maps[j].preimage(y[:, i, None])
+        return low, high
+
+    def n_moments(self) -> Array:
+        has_light_tails = not any(each.may_explode for each in self.maps)
+        if has_light_tails and isinstance(self.latent, GaussianLaw):
+            return super().n_moments()
+        return np.isfinite([self.mean(), self.std()]).all(axis=1).sum(axis=0)
+
     def _from_latent(self, z: Array) -> Array:
         """Take latent points to points of the responses, ``(n, d, size)``."""
         size = z.shape[2]

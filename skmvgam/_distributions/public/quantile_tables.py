@@ -1,0 +1,106 @@
+"""Read a long table of quantiles, as forecasting libraries and ``to_frame`` write one."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._input.frames import as_frame, column_names
+from skmvgam._input.names import listing
+from skmvgam._input.responses import numeric_matrix
+from skmvgam._input.time.finding import column_or_level, read_times
+from skmvgam._input.time.long import read_series
+from skmvgam._input.time.stamps import as_times, holds_times
+from skmvgam._utils.arrays import Array
+
+# The names that libraries give to the column of origins, and to that of levels.
+_ORIGINS = ("origin", "cutoff")
+_LEVELS = ("level", "quantile")
+
+
+class QuantileTable(NamedTuple):
+    """Quantiles ``(levels, n, d)``, with NaN for any that the table lacks, and their labels."""
+
+    values: Array
+    names: list[str]
+    index: pd.Index
+    origin: pd.Index | None
+
+
+def _level_in(label: str) -> float:
+    """Return the level that a name such as ``"0.1"`` or ``"q0.1"`` stands for, or NaN."""
+    return float(pd.to_numeric(label.removeprefix("q").removeprefix("_"), errors="coerce"))
+
+
+def _columns_of(frame: pd.DataFrame, levels: Array) -> Array:
+    """Return each row's quantiles ``(rows, levels)``, from a column for each level or for all."""
+    named = np.array([_level_in(label) for label in frame.columns])
+    matches = np.isclose(levels[:, None], named)
+    if matches.any(axis=1).all():
+        chosen = frame.iloc[:, matches.argmax(axis=1)]
+        return numeric_matrix(chosen, "Column {!r}", allow_missing=True)
+
+    numbers = frame.select_dtypes("number", exclude="timedelta")
+    of_levels = numbers.columns.intersection(_LEVELS)
+    if len(of_levels) == 1 and numbers.shape[1] == 2:
+        is_level = np.isclose(numbers[of_levels].to_numpy(dtype=float), levels)
+        return np.where(is_level, numbers.drop(columns=of_levels).to_numpy(dtype=float), np.nan)
+    absent = levels[~matches.any(axis=1)][0]
+    raise ValueError(
+        f"The table has no column for the level {absent:g}. Name it '{absent:g}' or 'q{absent:g}', "
+        "or give one column of values beside one called 'level'."
+    )
+
+
+def _series_column(frame: pd.DataFrame) -> Any:
+    """Return the only column or level of labels that varies, or else the first, or None."""
+    labels = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufmM"]
+    labels += [name for name in frame.index.names if name is not None]
+    values = {name: column_or_level(frame, name, "series") for name in labels}
+    labels = [name for name in labels if not holds_times(values[name])]
+    varying = [name for name in labels if values[name].nunique() > 1]
+    if len(varying) > 1:
+        raise ValueError(
+            f"Name the column of the series with series=. It could be {listing(varying)}."
+        )
+    return next(iter(varying or labels), None)
+
+
+def read_quantile_table(
+    table: Any, levels: Array, origin: Any, time: Any, series: Any
+) -> QuantileTable:
+    """``origin`` is the name of a column, one time, or a time for each of the table's rows."""
+    frame = as_frame(table, "quantiles")
+    frame = frame.set_axis(column_names(frame), axis=1)
+    keys = [*frame.columns, *frame.index.names]
+    if origin is None:
+        origin = next((name for name in _ORIGINS if name in keys), None)
+    named = origin if isinstance(origin, str) and origin in keys else None
+    times = read_times(frame, time, issued=named, what="The table")
+    row_keys = [times]
+    if origin is not None:
+        given = column_or_level(frame, named, "origin") if named else origin
+        origins = as_times(given, "origin")
+        row_keys.insert(0, origins.repeat(len(frame)) if len(origins) == 1 else origins)
+        if len(row_keys[0]) != len(frame):
+            raise ValueError(f"origin has {len(origins)} times, for a table of {len(frame)} rows.")
+    rows, distinct = pd.MultiIndex.from_arrays(row_keys).factorize(sort=True)
+
+    series = _series_column(frame) if series is None else series
+    codes, names = (0 * rows, ["y0"]) if series is None else read_series(frame, series, "The table")
+    columns = _columns_of(frame.drop(columns=str(series), errors="ignore"), levels)
+    places, numbers = np.nonzero(~np.isnan(columns))
+    cells = (numbers, rows[places], codes[places])
+    is_repeated = pd.MultiIndex.from_arrays(cells).duplicated()
+    if is_repeated.any():
+        row = places[is_repeated][0]
+        raise ValueError(
+            f"The table has {names[codes[row]]!r} at {times[row]} more than once. If it holds "
+            "several forecasts or series, name their columns with origin= and series=."
+        )
+    values = np.full((len(levels), len(distinct), len(names)), np.nan)
+    values[cells] = columns[places, numbers]
+    index = distinct.get_level_values(-1).rename(times.name)
+    return QuantileTable(
+        values, names, index, None if origin is None else distinct.get_level_values(0)
+    )
