@@ -24,6 +24,7 @@ from skmvgam._compose.pipeline import summary_of
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.public.base import JointDistribution, labelled, point_forecast
+from skmvgam._distributions.public.labels import with_tracked_leads
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of, take_rows_of
 from skmvgam._input.names import listing, position_of
@@ -278,7 +279,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         self._clock = self._clock.after(ticks, observed)
         return self
 
-    def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> Law:
+    def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> tuple[Law, Ticks]:
         ticks = self._clock.ticks(self._clock.read(X, y))
         if ticks.time[0] <= self._clock.last:
             raise ValueError(
@@ -286,7 +287,12 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
                 f"the first is at {self._clock.label(ticks.time[0])}. Validate an adaptive model "
                 "with a RollingOriginSplit or a TimeSeriesSplit."
             )
-        return self._forecast(X.table, ticks, outcomes, "Replay")
+        return self._forecast(X.table, ticks, outcomes, "Replay"), ticks
+
+    def _labelled(self, law: Law, X: WithTimes, ticks: Ticks, known: Array) -> JointDistribution:
+        """``known`` has the time of the last outcome that each row could use."""
+        leads = np.rint((ticks.time - known) / self._clock.step.size).astype(int)
+        return with_tracked_leads(labelled(law, self.responses_, index_of(X.table)), leads)
 
     def replay(self, X: Any, y: Any) -> JointDistribution:
         """Forecast later rows, each as it would have been forecast. The model is not changed.
@@ -304,8 +310,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             ``n`` forecasts of ``d`` responses.
         """
         timed = WithTimes.of(X)
-        law = self._replay(timed, y, self._outcomes(timed.table, y))
-        return labelled(law, self.responses_, index_of(timed.table))
+        law, ticks = self._replay(timed, y, self._outcomes(timed.table, y))
+        return self._labelled(law, timed, ticks, ticks.cutoff)
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast from what has been absorbed. The spread grows with the time since then.
@@ -325,7 +331,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         ticks = self._clock.ticks(self._clock.read(timed), skips=True)
         nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
         law = self._forecast(timed.table, ticks, nothing)
-        return labelled(law, self.responses_, index_of(timed.table))
+        return self._labelled(law, timed, ticks, np.minimum(ticks.cutoff, self._clock.last))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean, from what has been absorbed.
@@ -365,7 +371,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         timed = WithTimes.of(X)
         outcomes = self._outcomes(timed.table, y)
         weights = read_weights(sample_weight, len(outcomes), index_of(timed.table))
-        law = self._replay(timed, y, outcomes)
+        law, _ = self._replay(timed, y, outcomes)
         return average_rows(law.observed_logpdf(outcomes), weights)
 
     def summary(self) -> Summary:

@@ -1,14 +1,19 @@
 """The dependence between normal scores whose margins were fitted elsewhere."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.core.base import Correlated, Law
+from skmvgam._distributions.core.matrices import triangular_root
+from skmvgam._distributions.transformed.censored import CensoredLaw
+from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.copula import copula_formulas, fit_copula
+from skmvgam._input.frames import Columns
+from skmvgam._input.names import listing
 from skmvgam._input.table import Table
 from skmvgam._model.core.fits import Fit, Key
 from skmvgam._model.core.problem import Control
@@ -36,13 +41,15 @@ class ScoreCopula:
         cls, X: pd.DataFrame, scores: pd.DataFrame, sides: Array, formula: Any, control: Control
     ) -> Self:
         """Fit scores ``(n, d)``, which may be NaN. ``sides`` flags those that are on a bound."""
-        data = FitArguments(X, scores, sample_weight=None, allow_missing=True)
+        data = FitArguments(X, scores, sample_weight=None, allow_missing=True, shrinks=True)
         formulas = copula_formulas(data, formula, band=None)
         table = data.observations(MeanStage({}), formulas.values()).table
         residuals = Residuals(
             table, np.ascontiguousarray(data.y.T), np.full(len(data.names), FLOOR)
         )
-        fits, dependence = fit_copula(data.names, residuals, sides, formulas, control, previous=())
+        fits, dependence = fit_copula(
+            data.names, residuals, sides, formulas, control, previous=(), shrinks=True
+        )
         return cls(tuple(fits), dependence)
 
     def latent(self, table: Table) -> Law:
@@ -53,3 +60,27 @@ class ScoreCopula:
         names = self.dependence.order
         zeros = np.zeros((len(table), len(names)))
         return self.dependence.latent(zeros, self.dependence.cholesky(eta, names))
+
+    def joining(self, law: Law, covariates: pd.DataFrame, names: list[str]) -> Law:
+        """Return the margins of ``law``, whose responses have these names, under this copula."""
+        free = law.free if isinstance(law, CensoredLaw) else law
+        if not isinstance(free, Correlated):
+            raise ValueError(
+                "dependence cannot replace that of a forecast made of samples. Make one of its "
+                "quantiles first, with distributions.from_quantiles."
+            )
+        columns = Columns(covariates)
+        needed = {
+            name for fit in self.fits for own in fit.components for name in own.predictor.columns()
+        }
+        if absent := sorted(name for name in needed if name not in columns):
+            raise ValueError(f"dependence uses the column(s) {listing(absent)}, which X lacks.")
+        latent = self.latent(Table.read(columns, needed, ignore_unknown=True))
+        assert isinstance(latent, Correlated)
+        order = [self.dependence.order.index(name) for name in names]
+        joined = free.with_correlation(triangular_root(latent.correlation_root()[:, order]))
+        return (
+            replace(law, free=joined)
+            if isinstance(law, CensoredLaw) and isinstance(joined, MappedLaw)
+            else joined
+        )

@@ -1,5 +1,6 @@
 """Learn how forecast errors persist, and link forecasts along time."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
@@ -14,11 +15,21 @@ from skmvgam._distributions.paths.estimate import estimate_persistence
 from skmvgam._distributions.paths.linked import LinkedPaths
 from skmvgam._distributions.paths.process import Persistence
 from skmvgam._distributions.paths.roughness import features_of
-from skmvgam._distributions.public.base import JointDistribution, law_of
+from skmvgam._distributions.public.base import JointDistribution, law_of, with_law
 from skmvgam._distributions.public.labels import outcomes_for
 from skmvgam._distributions.public.paths import PathDistribution, as_rows, linked
+from skmvgam._estimators.forecast_rows import (
+    covariates_of,
+    has_issues,
+    issue_rows,
+    known_leads,
+    order_of_issues,
+)
+from skmvgam._estimators.joining import AlongLeads, fit_dependence, scores_of
+from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._input.names import listing
 from skmvgam._input.time.grid import TimeGrid
+from skmvgam._model.core.problem import Control
 from skmvgam._solver.linalg import independent_columns
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -28,6 +39,10 @@ from skmvgam._utils.schema import require, stored
 _ROUNDING = 1e-6
 # ``autocorrelation_`` covers two cycles, and at least this many lags.
 _MIN_REPORTED_LAGS = 24
+# The leads that were fitted are those up to this quantile. A link warns if over a quarter of its
+# rows have leads of more than this many times those.
+_USUAL_LEADS = 0.99
+_LEAD_MARGIN = 2
 
 
 def _free_responses(dist: JointDistribution) -> list[str]:
@@ -74,11 +89,6 @@ def _as_sums(law: Law, free: list[int]) -> tuple[Law, Array]:
     return law.select(free), matrix
 
 
-def _follows(steps: Array) -> Array:
-    """Flag the ``n`` rows that are one step after the row before, from the ``n - 1`` steps."""
-    return np.append(False, steps == 1)
-
-
 @stored("TemporalCopula", estimator=True)
 class TemporalCopula(BaseEstimator):
     """Learns how errors persist, and turns forecasts of single rows into paths.
@@ -86,13 +96,23 @@ class TemporalCopula(BaseEstimator):
     Each row's outcome is mapped to independent normal variables, which follow a periodic vector
     autoregression whose covariance at one time is exactly the identity. So linking leaves every
     row's forecast as it was. The lags, and how much persistence differs between responses,
-    through the cycle, and with the forecast's own spread and ramps, are chosen from the data.
+    through the cycle, and with the forecast's own spread and ramps, are chosen from the data. So is
+    a slow part, which decides the spread of totals over weeks.
+
+    Forecasts that have an ``origin``, as those of a `Forecaster` or of
+    `~skmvgam.distributions.from_quantiles` do, come in *issues*, which may overlap. It then learns
+    how the errors of one issue go together from lead to lead.
 
     Parameters
     ----------
     period : str, Timedelta, int or None, default="1D"
         The cycle through which persistence may vary, on the local clock of the fitted times. One
         that is not 2 to 336 whole steps long has no effect, and gets a warning.
+    dependence : str, dict or None, default=None
+        A formula for the dependence between the responses, as in `GaussianCopulaMarginals`, which
+        then replaces the forecast's own. It may use the columns of ``X``, the local calendar's
+        ``tod``, ``doy`` and ``dow``, and with issues ``lead``, in steps. Use ``"1"`` for a forecast
+        `~skmvgam.distributions.from_quantiles`, whose responses are independent.
 
     Attributes
     ----------
@@ -136,20 +156,31 @@ class TemporalCopula(BaseEstimator):
     _free: list[str]
     _grid: TimeGrid
     _persistence: Persistence
+    #: As in `AlongLeads`; or None if the fitted rows were one stretch of time.
+    _by_lead: bool | None
+    #: In steps, if the fitted forecasts said what their leads were.
+    _longest_lead: int | None
+    _copula: ScoreCopula | None
 
     def _check_stored(self) -> None:
         """Check that the process has one variable for each free response, in each season."""
         free = set(self._free)
         n_free = len(free)
-        n_seasons = self._grid.seasons.count
+        n_seasons = self._persistence.n_seasons if self._by_lead else self._grid.seasons.count
         fisher = self._persistence.fisher
         shapes_agree = fisher.shape[1:3] == (n_seasons, n_free)
         are_distinct = len(self._free) == n_free
         are_responses = free <= set(self.responses_)
         require(shapes_agree and are_distinct and are_responses, "the responses differ")
+        require(
+            (self._by_lead is None) or self._longest_lead is not None, "the issues have no lead"
+        )
+        has_same_order = not self._copula or list(self._copula.dependence.order) == self._free
+        require(has_same_order, "the responses differ")
 
-    def __init__(self, period: Any = "1D") -> None:
+    def __init__(self, period: Any = "1D", *, dependence: Any = None) -> None:
         self.period = period
+        self.dependence = dependence
 
     @property
     def step_(self) -> pd.Timedelta:
@@ -168,51 +199,85 @@ class TemporalCopula(BaseEstimator):
         series = pd.Series(values, name="autocorrelation")
         return series.rename_axis("lag")
 
-    def fit(self, dist: Any, y: Any) -> Self:
+    def fit(self, dist: Any, y: Any, X: Any = None) -> Self:
         """Learn from forecasts and their outcomes, such as a backtest.
 
         Parameters
         ----------
         dist : JointDistribution
-            ``n`` forecasts with a time index, in order and without repeats. Gaps are allowed.
+            ``n`` forecasts with a time index, in order and without repeats unless they come in
+            issues. Gaps are allowed.
         y : DataFrame or array-like of shape (n, d)
             The outcomes. A row that has a NaN is treated as a gap.
+        X : DataFrame of shape (n, n_features), default=None
+            Covariates for ``dependence``. With a time index, its rows are found by their times.
 
         Returns
         -------
         self
         """
-        dist = as_rows(dist, "TemporalCopula.fit")
-        grid = TimeGrid.of(dist.index, self.period)
-        steps, seasons = grid.read(dist.index)
-        follows = _follows(steps)
+        given = as_rows(dist, "TemporalCopula.fit")
+        order = order_of_issues(given)
+        dist = given[order]
+        is_issued = has_issues(dist)
+        grid = TimeGrid.of(
+            dist.index.unique().sort_values() if is_issued else dist.index, self.period
+        )
+        rows = issue_rows(dist, grid, is_issued)
 
-        outcomes = outcomes_for(dist, y, allow_missing=True)
         free = _free_responses(dist)
         columns = [dist.names.index(name) for name in free]
-        outcomes = outcomes[:, columns]
+        outcomes = outcomes_for(given, y, allow_missing=True)[order][:, columns]
+        copula = by_lead = None
         with blas_threads():
             law = law_of(dist).select(columns)
-            normals = normals_along_time(law, outcomes, follows)
-            features = features_of(law, follows)
-            persistence = estimate_persistence(
-                normals, features, seasons, follows, grid.seasons.count
-            )
+            if self.dependence is not None:
+                covariates = covariates_of(
+                    given, X, order, rows.leads if is_issued else None, grid.step.zone
+                )
+                copula = fit_dependence(
+                    covariates,
+                    *scores_of(law, outcomes),
+                    tuple(free),
+                    self.dependence,
+                    Control(check_bases=False),
+                )
+                law = copula.joining(law, covariates, free)
+            if is_issued:
+                along = AlongLeads.fit(law, outcomes, rows, grid.seasons.count)
+                persistence, by_lead = along.persistence, along.by_lead
+            else:
+                normals = normals_along_time(law, outcomes, rows.follows)
+                features = features_of(law, rows.follows)
+                persistence = estimate_persistence(
+                    normals, features, rows.seasons, rows.follows, grid.seasons.count
+                )
+        for note in dict.fromkeys(
+            note for fit in (copula.fits if copula else ()) for note in fit.notes
+        ):
+            warnings.warn(note, UserWarning, stacklevel=2)
 
+        leads = known_leads(dist, grid)
         self.responses_ = list(dist.names)
         self._free = free
         self._grid = grid
         self._persistence = persistence
+        self._by_lead = by_lead
+        self._longest_lead = None if leads is None else int(np.quantile(leads, _USUAL_LEADS))
+        self._copula = copula
         return self
 
-    def link(self, dist: Any) -> PathDistribution:
+    def link(self, dist: Any, X: Any = None) -> PathDistribution:
         """Join a forecast's rows into paths. Every row keeps the distribution that it had.
 
         Parameters
         ----------
         dist : JointDistribution
             Any number of forecasts of the fitted responses, with a time index, in order and without
-            repeats. They are on the fitted time step, with gaps allowed.
+            repeats. They are on the fitted time step, with gaps allowed. Issues may overlap, and
+            are independent of one another: reduce them with ``by="origin"``.
+        X : DataFrame of shape (n, n_features), default=None
+            Covariates for ``dependence``. With a time index, its rows are found by their times.
 
         Returns
         -------
@@ -226,19 +291,48 @@ class TemporalCopula(BaseEstimator):
                 f"to {listing(self.responses_)}. Link first, and select or aggregate afterwards."
             )
 
+        given, in_order = dist, order_of_issues(dist)
+        dist = given[in_order]
+        is_issued = self._by_lead is not None
+        if not is_issued and dist.index.has_duplicates and has_issues(dist):
+            raise ValueError(
+                "The forecast has overlapping issues, but the copula was fitted to rows without "
+                "origins. Fit it to forecasts that have them, or link one issue at a time."
+            )
+        rows = issue_rows(dist, self._grid, is_issued)
+        self._warn_of_leads(known_leads(dist, self._grid))
+
         # The forecast may list its responses in another order than the process does.
         free = [j for j, name in enumerate(dist.names) if name in self._free]
         free_names = [dist.names[j] for j in free]
         order = np.array([self._free.index(name) for name in free_names])
-        steps, seasons = self._grid.read(dist.index)
         with blas_threads():
             law, matrix = _as_sums(law_of(dist), free)
+            if self._copula is not None:
+                leads = rows.leads if is_issued else None
+                covariates = covariates_of(given, X, in_order, leads, self._grid.step.zone)
+                law = self._copula.joining(law, covariates, free_names)
             features = None
             if self._persistence.effects.slopes.any():
-                features = features_of(law, _follows(steps))
                 in_process_order = np.argsort(order)
-                features = features[:, in_process_order]
-            timeline, positions = self._persistence.along(steps, seasons, features)
+                features = features_of(law, rows.follows)[:, in_process_order]
+            if self._by_lead is None:
+                along = self._persistence.along(np.diff(rows.leads), rows.seasons, features)
+            else:
+                along = AlongLeads(self._persistence, self._by_lead).along(rows, features)
 
-        paths = LinkedPaths(law, order, timeline, positions, matrix)
+        paths = LinkedPaths(law, order, *along, matrix)
+        if self._copula is not None:
+            dist = with_law(dist, paths.rows())
         return linked(paths, dist, self._grid.step)
+
+    def _warn_of_leads(self, leads: Array | None) -> None:
+        longest = self._longest_lead
+        if leads is None or longest is None or np.quantile(leads, 0.75) <= _LEAD_MARGIN * longest:
+            return
+        message = (
+            f"The forecast looks up to {leads.max()} steps ahead, but the copula was fitted to "
+            f"leads of up to {longest}. Errors that are further ahead have more in common, so "
+            "totals will be too narrow. Fit it to forecasts that were made as this one was."
+        )
+        warnings.warn(message, UserWarning, stacklevel=3)

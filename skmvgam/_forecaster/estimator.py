@@ -321,9 +321,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         _, in_order = np.unique(made.targets, return_index=True)
         dist = dist[in_order]
         with blas_threads():
-            seasons = self._model.foresight.calendar.at(made.targets[in_order]).seasons[:, 0]
-            paths = self._model.along_leads.link(
-                law_of(dist), made.outlook.leads[in_order], seasons
+            paths = self._model.paths(
+                law_of(dist), made.targets[in_order], made.outlook.leads[in_order]
             )
         return linked(paths, dist, self._model.foresight.calendar.timetable.step)
 

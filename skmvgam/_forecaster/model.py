@@ -8,11 +8,13 @@ import numpy as np
 from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.maps import Affine, Composed
 from skmvgam._distributions.core.matrices import with_added_part
+from skmvgam._distributions.paths.linked import LinkedPaths
+from skmvgam._distributions.paths.roughness import features_of
 from skmvgam._distributions.transformed.mapped import through_maps
+from skmvgam._estimators.joining import AlongLeads, IssueRows
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.centre import Centre, Outlook
 from skmvgam._forecaster.foresight import Foresight, table_of
-from skmvgam._forecaster.joining import AlongLeads
 from skmvgam._forecaster.spread import Spread
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
@@ -61,3 +63,12 @@ class ForecastModel:
 
     def law(self, outlook: Outlook) -> Law:
         return joint_law(self.spread, self.copula, self.of_doubts, outlook)
+
+    def paths(self, law: Law, targets: Array, leads: Array) -> LinkedPaths:
+        """Join the rows of one origin's forecast, whose leads increase."""
+        seasons = self.foresight.calendar.at(targets).seasons[:, 0]
+        rows = IssueRows(leads, seasons, is_first=leads == leads[0])
+        has_effects = self.along_leads.persistence.effects.slopes.any()
+        features = features_of(law, rows.follows) if has_effects else None
+        d = law.n_responses
+        return LinkedPaths(law, np.arange(d), *self.along_leads.along(rows, features), np.eye(d))

@@ -14,6 +14,7 @@ from scipy.special import ndtri
 from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
+from skmvgam._estimators.joining import MAX_SCORE
 from skmvgam._forecaster.calendar import Named, frame_of
 from skmvgam._forecaster.centre import Outlook
 from skmvgam._forecaster.foresight import table_of, warped_bounds
@@ -26,8 +27,6 @@ from skmvgam._utils.silence import ignoring_warnings
 
 #: The columns ``<name>__<series>`` that a formula for the spread may use.
 OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
-# A normal score is clipped at this size, so that one absurd reading decides nothing.
-_MAX_SCORE = 5.0
 _SCORES = ndtri([[0.05, 0.5, 0.95]])
 
 
@@ -122,7 +121,7 @@ class Spread:
         """Return the outcomes' normal scores ``(m, d)``. On a bound, a score is the bound's."""
         inner = outlook.transform.to_inner(outcomes)
         scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(self.maps(outlook))]
-        return np.clip(np.hstack(scores), -_MAX_SCORE, _MAX_SCORE)
+        return np.clip(np.hstack(scores), -MAX_SCORE, MAX_SCORE)
 
     def maps(self, outlook: Outlook) -> list[IncreasingMap]:
         """Return the map from each series' normal score to its outcome on the warped scale."""

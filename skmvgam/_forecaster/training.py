@@ -8,11 +8,12 @@ import numpy as np
 
 from skmvgam._adaptive.correction.corrector import folds_of
 from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
+from skmvgam._forecaster.calendar import frame_of
 from skmvgam._forecaster.calibration import banded, expected_after_training
 from skmvgam._forecaster.choices import Arguments, Choices, SeriesChoice
 from skmvgam._forecaster.foresight import Foresight
 from skmvgam._forecaster.history import History
-from skmvgam._forecaster.joining import AlongLeads, fit_dependence
 from skmvgam._forecaster.ledger import Ledger
 from skmvgam._forecaster.mean import AdditiveMean
 from skmvgam._forecaster.mean_fit import MeanResult, MeanSetting, fit_mean
@@ -21,6 +22,7 @@ from skmvgam._forecaster.rehearsal import Rehearsal
 from skmvgam._forecaster.review import Review
 from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_margin, spread_columns
 from skmvgam._input.extremes import Extent
+from skmvgam._input.time.grid import MOST_SEASONS
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
@@ -66,13 +68,15 @@ def _fit_errors(
     sides = outlook.transform.sides(outcomes)
     n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.horizon
     in_training = expected_after_training(banded(scores, sides, np.arange(len(scores))), n_horizons)
-    copula = fit_dependence(columns, scores, sides, names, choices.dependence, control)
+    copula = fit_dependence(frame_of(columns), scores, sides, names, choices.dependence, control)
 
     outlook, outcomes, seasons = rehearsal.whole_horizons()
     of_doubts = rehearsal.correlation_of_doubts()
     law = joint_law(spread, copula, of_doubts, outlook)
-    n_seasons = calendar.cycle if calendar.is_within_days else 1
-    along_leads = AlongLeads.fit(law, outcomes, outlook.leads, seasons, n_seasons)
+    n_seasons = calendar.cycle if calendar.is_within_days and calendar.cycle <= MOST_SEASONS else 1
+    along_leads = AlongLeads.fit(
+        law, outcomes, IssueRows(outlook.leads, seasons, outlook.leads == 1), n_seasons
+    )
     return ForecastModel(
         horizon=history.horizon,
         foresight=foresight,

@@ -26,6 +26,10 @@ def _layout(**fields: Any) -> Node:
     return _new("Layout", extents={"type": "dict", "items": []}, **fields)
 
 
+def _persistence(**fields: Any) -> Node:
+    return _new("Persistence", slow={"type": "tuple", "items": []}, **fields)
+
+
 def _time_grid(step: float, n_slots: int, zone: str | None) -> Node:
     return _new("TimeGrid", step=_step(step, zone), seasons=_seasons(step * n_slots, n_slots, zone))
 
@@ -55,14 +59,21 @@ def _clock(
 _RECORDS: dict[str, Callable[..., Node]] = {
     "Clock": _clock,
     "Layout": _layout,
+    "Persistence": _persistence,
     "TimeGrid": _time_grid,
 }
 # The parameters that format 3 added to an estimator, with their defaults.
 _NEW_PARAMETERS: dict[str, dict[str, Any]] = {
     "CalendarFeatures": {"extra": {"type": "tuple", "items": []}, "stamp": "auto"},
+    "GaussianCopulaMarginals": {"shrinkage": None},
+    "MCDCovarianceRegressor": {"shrinkage": None},
+    "TemporalCopula": {"dependence": None},
 }
 # What it added to a fitted estimator's state.
-_NEW_STATE: dict[str, dict[str, Any]] = {"CalendarFeatures": {"_step": None}}
+_NEW_STATE: dict[str, dict[str, Any]] = {
+    "CalendarFeatures": {"_step": None},
+    "TemporalCopula": {"_by_lead": None, "_longest_lead": None, "_copula": None},
+}
 
 
 def migrate(node: Node) -> None:

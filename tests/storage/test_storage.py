@@ -105,7 +105,13 @@ def test_a_file_of_any_format_gives_the_same_forecasts_summary_and_plots(file):
 
 def test_the_current_format_has_fixtures():
     current = {f.stem for f in FIXTURES if f.parent.name == f"format{files.FORMAT_VERSION}"}
-    others = {"along_time", "forecaster", "forecaster_of_regressor", "adaptive_of_format2"}
+    others = {
+        "along_time",
+        "forecaster",
+        "forecaster_of_regressor",
+        "adaptive_of_format2",
+        "slow_and_joined",
+    }
     assert current == {*models(), *others}
 
 

@@ -16,6 +16,7 @@ from sklearn.model_selection import KFold
 import skmvgam
 from skmvgam._storage.migrations import FORMAT_VERSION
 from skmvgam._utils.schema import SCHEMAS, Shape
+from skmvgam.distributions import GaussianDistribution
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
@@ -107,6 +108,17 @@ def along_time():
     return skmvgam.TemporalCopula().fit(STANDARD, errors)
 
 
+def slow_and_joined():
+    """With a slow stage, and a dependence of its own."""
+    rng, hours = (
+        np.random.default_rng(0),
+        pd.date_range(X.index[0], periods=4000, freq=X.index[1] - X.index[0]),
+    )
+    slow = lfilter([0.07], [1, -0.995], rng.normal(size=(4000, 3)), axis=0)
+    dist = GaussianDistribution(np.zeros((4000, 3)), np.eye(3), names=STANDARD.names, index=hours)
+    return skmvgam.TemporalCopula(dependence="1").fit(dist, slow + 0.7 * rng.normal(size=(4000, 3)))
+
+
 def forecasters():
     """With a bound, a factor, issues, an observed column and a jump; and with a regressor."""
     covariates = X[["x", "g", "z"]].assign(issued=X.index.floor("D") - pd.Timedelta("1D"))
@@ -137,6 +149,7 @@ if __name__ == "__main__":
     for name in models():
         skmvgam.save(fitted(name), folder / f"{name}.skmvgam")
     skmvgam.save(along_time(), folder / "along_time.skmvgam")
+    skmvgam.save(slow_and_joined(), folder / "slow_and_joined.skmvgam")
     for name, model in forecasters().items():
         skmvgam.save(model, folder / f"{name}.skmvgam")
     frozen = skmvgam.load(folder.with_name("format2") / "adaptive.skmvgam")
