@@ -1,6 +1,7 @@
 """Bind a formula to training rows: place knots, find levels, and centre the terms."""
 
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ from skmvgam._terms.formula.occupancy import Occupancy
 from skmvgam._terms.formula.smooth_terms import smooths_of
 from skmvgam._terms.formula.syntax import Atom, Formula, Term
 from skmvgam._terms.formula.terms import INTERCEPT, BoundTerm, Predictor
-from skmvgam._terms.smooths.base import Site
+from skmvgam._terms.smooths.base import Penalised, Site, Smooth
 from skmvgam._terms.splines.penalties import tensor_penalties
 from skmvgam._terms.splines.polynomials import orthogonal_polynomials
 from skmvgam._utils.arrays import row_blocks
@@ -160,6 +161,17 @@ class _TermBinder:
             return bound
         return _centred(bound, self._table)
 
+    def _direction(self, smooth: Smooth, site: Site) -> Penalised:
+        """Bind one direction of a tensor product. Terms share it, and so evaluate it only once."""
+        shared = self._table.remember("directions", dict[Hashable, Penalised])
+        key = (smooth, site.variables, site.is_factor, site.for_spread, site.centred)
+        if key in shared:
+            return shared[key]
+        n_notes = len(self.notes)
+        part = smooth.bind(site)
+        # A note names its term, so each term must get its own.
+        return part if len(self.notes) > n_notes else shared.setdefault(key, part)
+
     def smooth(self, term: Term) -> BoundTerm:
         """Return a term of the kind ``s``, ``te`` or ``ti``, bound and with its penalties."""
         table = self._table
@@ -185,8 +197,7 @@ class _TermBinder:
         bases: list[Basis] = []
         direction_penalties = []
         for direction, smooth in enumerate(smooths):
-            own_site = site.only(direction) if in_tensor else site
-            part = smooth.bind(own_site)
+            part = self._direction(smooth, site.only(direction)) if in_tensor else smooth.bind(site)
             bases += part.bases
             direction_penalties.append(part.penalties)
         penalties = tensor_penalties(direction_penalties)

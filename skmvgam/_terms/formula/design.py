@@ -24,6 +24,8 @@ _MAX_GROUPS = 4096
 _ROWS_PER_GROUP = 8
 # A table keeps at most this many numbers of one basis: 4 MB.
 _MAX_KEPT_BASIS = 2**19
+# It keeps any basis of this many, which costs more to set up than to evaluate.
+_MAX_KEPT_SMALL = 2**15
 # If the basis is costly to evaluate it keeps this many: 32 MB.
 _MAX_KEPT_COSTLY = 2**22
 # This is more uses than one response alone makes of its mean's bases.
@@ -38,7 +40,7 @@ def _most_to_keep(basis: Basis, hold_edges: bool) -> int:
     # many fits of each.
     if hold_edges:
         return _MAX_KEPT_BASIS
-    return 0
+    return _MAX_KEPT_SMALL
 
 
 class _BasisDesign:
@@ -61,7 +63,7 @@ class _BasisDesign:
         # A mean's small basis is kept once many responses have asked for it. It is kept block by
         # block, so that rounding does not depend on which of them came first.
         self._blocks: dict[tuple[int, int], Array] | None = None
-        if n_numbers <= _MAX_KEPT_BASIS:
+        if self._whole is None and n_numbers <= _MAX_KEPT_BASIS:
             use_counter = table.remember(("uses", basis), count)
             n_earlier_uses = next(use_counter)
             if n_earlier_uses >= _MANY_USES:
@@ -144,20 +146,20 @@ class TermDesign:
             by = self._by.block(rows)
             _kronecker(by, self.core(rows), out=out)
 
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        """Return the values ``(m, rows)`` for coefficients ``(m, size)``, from the core alone."""
+        # The effect for each level of `by`: (m, copies, rows).
+        effects = coefs.reshape(len(coefs) * self._term.copies, -1) @ self.core(rows)
+        if self._by is None:
+            return effects
+        effects = effects.reshape(len(coefs), self._term.copies, -1)
+        return (effects * self._by.block(rows)).sum(axis=1)
+
     def dot(self, coef: Array) -> Array:
         """Return the term's value in every row, ``(n,)``, without forming all its columns."""
-        term = self._term
-        coef_by_level = coef.reshape(term.copies, -1)
-        numbers_per_row = term.core_size + 2 * term.copies
-
         out = np.empty(self._n_rows)
-        for rows in row_blocks(self._n_rows, numbers_per_row):
-            # The effect for each level of `by`: (copies, rows).
-            effects = coef_by_level @ self.core(rows)
-            if self._by is None:
-                out[rows] = effects[0]
-            else:
-                out[rows] = (effects * self._by.block(rows)).sum(axis=0)
+        for rows in row_blocks(self._n_rows, self._term.core_size + 2 * self._term.copies):
+            out[rows] = self.dots(coef[None], rows)[0]
         return out
 
 

@@ -10,8 +10,8 @@ from scipy import sparse
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
-# For up to this many points, a sparse matrix takes longer to make than to use.
-_FEW_POINTS = 128
+# For up to this many values, a sparse matrix takes longer to make than to use.
+_FEW_VALUES = 2500
 
 
 class _LocalPowers(NamedTuple):
@@ -78,9 +78,9 @@ class Piecewise:
         ndarray of shape (n, p)
             The value of each function at each point.
         """
-        if len(x) <= _FEW_POINTS:
+        if len(x) * self.size <= _FEW_VALUES:
             interval, powers = self._local_powers(x, derivative)
-            return np.einsum("nm,nmp->np", powers, self.coefficients[interval])
+            return (powers[:, None] @ self.coefficients.take(interval, axis=0))[:, 0]
         local_basis = self._local_basis(x, derivative)
         return local_basis @ self._stacked_coefficients()
 
@@ -138,9 +138,10 @@ class Piecewise:
 def _powers(local: Array, n_powers: int, derivative: int) -> Array:
     """Return the given derivative of ``local ** m`` for each ``m``, ``(n, n_powers)``."""
     powers = np.zeros((len(local), n_powers))
-    power = np.ones(len(local))
+    if derivative < n_powers:
+        powers[:, derivative] = perm(derivative)
     # The d-th derivative of x^m is x^(m - d) m! / (m - d)!, or zero if m < d.
-    for m in range(derivative, n_powers):
-        powers[:, m] = power * perm(m, derivative)
-        power = power * local
+    for m in range(derivative + 1, n_powers):
+        factor = local * (m / (m - derivative)) if derivative else local
+        np.multiply(powers[:, m - 1], factor, out=powers[:, m])
     return powers
