@@ -18,6 +18,7 @@ from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals, residuals_of
 from skmvgam._model.mean.additive import mean_with_more
 from skmvgam._model.mean.stage import MeanStage
+from skmvgam._solver.absorb import precision_of
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 
@@ -25,8 +26,8 @@ from skmvgam._utils.parallel import run_tasks
 _FEWEST_ROWS = 10_000
 # Knots and smoothness are kept while the rows grow by no more than this share.
 _MOST_GROWTH = 0.35
-# They are kept only if no more than this share of the new rows lies outside a column's range.
-_MOST_OUTSIDE = 0.02
+# They are kept only while no more than this share of all the rows lies outside a column's range.
+_MOST_OUTSIDE = 0.005
 
 
 class LaterFold(NamedTuple):
@@ -70,7 +71,7 @@ def _stays_in_range(
         if len(known):
             values = new.numbers(name)
             is_outside = (values < known.min()) | (values > known.max())
-            if np.mean(is_outside) > _MOST_OUTSIDE:
+            if is_outside.sum() > _MOST_OUTSIDE * (len(old) + len(new)):
                 return False
     return True
 
@@ -98,7 +99,7 @@ def runs_of(observed: Observations, splits: Splits, columns: Sequence[str]) -> l
         for rows in (test, first_test):
             if np.isin(rows, ranking_rows).any():
                 return False
-        return _stays_in_range(observed, columns, first_train, added)
+        return _stays_in_range(observed, columns, first_train, np.setdiff1d(train, first_train))
 
     runs = [[splits[0]]]
     for train, test in splits[1:]:
@@ -119,9 +120,12 @@ def _update_one_mean(updates: _MeanUpdates, task: _MeanTask) -> list[Fit]:
     """Return one response's mean in every fold of a run, the first included."""
     fit = task.fit
     fits = [fit]
+    precision = precision_of(fit.solution)
     for added in updates.additions:
         y = added.y[:, task.response]
-        fit = mean_with_more(fit, task.noise, added.table, y, updates.resists_outliers)
+        fit, precision = mean_with_more(
+            fit, precision, task.noise, added.table, y, updates.resists_outliers
+        )
         fits.append(without_covariance(fit))
     return fits
 

@@ -89,7 +89,7 @@ class _PathMerger:
     """Extends the equations' paths in rounds, until their merge is known for every step."""
 
     def __init__(self, problem: BoostingProblem, paths: list[EquationPath]) -> None:
-        """Plan the first round, in which every equation takes an equal share of the steps."""
+        """Plan the first round, in which the equations share a third of the steps equally."""
         self._problem = problem
         self._paths = paths
         self._n_steps = problem.settings.n_steps
@@ -97,7 +97,7 @@ class _PathMerger:
 
         # Long equations go first, so that the workers finish together.
         self._unfinished = list(reversed(range(len(paths))))
-        self._steps_per_round = self._equal_share
+        self._steps_per_round = ceil(self._equal_share / 3)
         self._threshold = -np.inf
         no_steps = np.zeros(0, dtype=int)
         self._merged = _MergedSteps(no_steps, no_steps, no_steps)
@@ -116,9 +116,15 @@ class _PathMerger:
         return self._whole_path()
 
     def _extend_paths(self) -> None:
-        """Let each unfinished equation take one round's steps, in parallel."""
+        """Let the half of the unfinished equations that now gain most take a round's steps."""
+        gains = [
+            min((step.gain for step in self._paths[j].steps), default=np.inf)
+            for j in self._unfinished
+        ]
+        middle = sorted(gains)[(len(gains) - 1) // 2]
+        chosen = [j for j, gain in zip(self._unfinished, gains, strict=True) if gain >= middle]
         tasks = []
-        for j in self._unfinished:
+        for j in chosen:
             path = self._paths[j]
             n_left = self._n_steps - len(path.steps)
             n_steps = min(self._steps_per_round, n_left)
@@ -126,7 +132,7 @@ class _PathMerger:
 
         n_jobs = self._problem.control.n_jobs
         extended = run_tasks(extend_path, self._problem, tasks, n_jobs=n_jobs)
-        for j, path in zip(self._unfinished, extended, strict=True):
+        for j, path in zip(chosen, extended, strict=True):
             self._paths[j] = path
 
     def _merge(self) -> None:
@@ -158,7 +164,7 @@ class _PathMerger:
         n_final = min(last_places.values()) + 1
         n_open = self._n_steps - n_final
         open_share = n_open // (_ROUNDS_LEFT * len(self._unfinished))
-        self._steps_per_round = max(self._equal_share // 2, open_share, 1)
+        self._steps_per_round = max(self._equal_share // 3, open_share, 1)
         return n_final
 
     def _merged_steps(self) -> list[BoostingStep]:

@@ -53,20 +53,17 @@ class _Whitened:
         return Expansion(coef, original.value, gradient, hessian)
 
 
-def absorbed(solution: Solution, objective: Objective, is_quadratic: bool = False) -> Solution:
+def absorbed(solution: Solution, objective: Objective) -> Solution:
     """Return the solution, updated with the new rows whose log-likelihood is ``objective``.
 
-    The posterior so far serves as the prior, and the smoothing parameters stay as they are. A
-    quadratic objective needs only one Newton step.
+    The posterior so far serves as the prior, and the smoothing parameters stay as they are.
     """
     whitened = _Whitened(objective, solution)
     # In whitened coordinates the prior is a ridge penalty of one.
     penalty = np.ones(whitened.size)
     prior_mean = np.zeros(whitened.size)
     here = whitened.expand(prior_mean, expected=True)
-    if not is_quadratic:
-        result = newton(whitened, here, penalty, enough=_LAST_STEP_GAIN, budget=_MAX_STEPS)
-        here = result.expansion
+    here = newton(whitened, here, penalty, enough=_LAST_STEP_GAIN, budget=_MAX_STEPS).expansion
 
     factor = linalg.cholesky(here.hessian, penalty)
     if factor is None or whitened.size == 0:
@@ -79,3 +76,27 @@ def absorbed(solution: Solution, objective: Objective, is_quadratic: bool = Fals
     new_root = solve_triangular(factor, whitened.root.T, lower=True, check_finite=False)
     covariance = new_root.T @ new_root
     return replace(solution, coef=coef, covariance=covariance)
+
+
+def precision_of(solution: Solution) -> Array:
+    """Return the inverse of the posterior covariance of the coefficients that are not aliased."""
+    kept = ~solution.aliased
+    covariance = solution.covariance[np.ix_(kept, kept)]
+    factor = linalg.penalised_cholesky(covariance, np.zeros(len(covariance)))
+    return np.linalg.pinv(covariance, hermitian=True) if factor is None else linalg.inverse(factor)
+
+
+def absorbed_squares(
+    solution: Solution, precision: Array, gram: Array, moment: Array
+) -> tuple[Solution, Array]:
+    """As `absorbed`, for least squares, where precisions add. The covariance is not updated.
+
+    ``gram`` and ``moment`` are the new rows' ``X'WX`` and ``X'We``, for their errors ``e``.
+    """
+    kept = ~solution.aliased
+    precision = precision + gram[np.ix_(kept, kept)]
+    factor = linalg.penalised_cholesky(precision, np.zeros(len(precision)))
+    coef = solution.coef.copy()
+    if factor is not None:
+        coef[kept] += linalg.solve(factor, moment[kept])
+    return replace(solution, coef=coef), precision

@@ -12,7 +12,7 @@ from skmvgam._model.core.basis_check import with_basis_checks
 from skmvgam._model.core.fits import Fit, Formulas, fits_with
 from skmvgam._model.core.fitted_mean import FittedMean, Noise
 from skmvgam._model.core.problem import Control, PenalisedProblem, usable_rows
-from skmvgam._solver.absorb import absorbed
+from skmvgam._solver.absorb import absorbed_squares
 from skmvgam._solver.least_squares import LeastSquares, refit_without
 from skmvgam._terms.formula.design import split_design
 from skmvgam._utils.arrays import TINY, Array, scatter
@@ -209,8 +209,10 @@ def out_of_fold_means(fold_means: Array, tested: Sequence[Array]) -> Array:
     return average_over_folds(held_out, tested)
 
 
-def mean_with_more(fit: Fit, noise: Noise, table: Table, y: Array, resists_outliers: bool) -> Fit:
-    """Return the fit of an additive mean, updated with the further rows ``table`` and ``y``.
+def mean_with_more(
+    fit: Fit, precision: Array, noise: Noise, table: Table, y: Array, resists_outliers: bool
+) -> tuple[Fit, Array]:
+    """Return an additive mean and its `precision_of`, updated with further rows.
 
     The smoothing parameters and the error variance stay as they are.
     """
@@ -222,7 +224,7 @@ def mean_with_more(fit: Fit, noise: Noise, table: Table, y: Array, resists_outli
     rows = has_outcome & table.complete(predictor.columns())
     can_update = rows.any() and len(coef) and noise.scale > 0
     if not can_update:
-        return fit
+        return fit, precision
 
     table = table.take(rows)
     design = split_design(predictor, table)
@@ -231,11 +233,9 @@ def mean_with_more(fit: Fit, noise: Noise, table: Table, y: Array, resists_outli
     if resists_outliers:
         weights = weights * _outlier_weights(errors, weights)
 
-    # The sum of squares is a constant in the objective, so zero stands in for it.
     gram, moment = design.products(errors, weights / noise.scale)
-    objective = LeastSquares(gram, moment, squares=0.0, origin=coef, n_rows=len(table))
-    solution = absorbed(fit.solution, objective, is_quadratic=True)
-    return replace(fit, solution=solution)
+    solution, precision = absorbed_squares(fit.solution, precision, gram, moment)
+    return replace(fit, solution=solution), precision
 
 
 def fit_means(
