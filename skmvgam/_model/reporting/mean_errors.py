@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from skmvgam._input.table import Table
 from skmvgam._model.core.fits import Fit
@@ -11,7 +12,9 @@ from skmvgam._model.core.fitted_mean import FittedMean, Noise
 from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.problem import Control
 from skmvgam._model.model import Model
+from skmvgam._terms.bases.axes import joint_cells
 from skmvgam._terms.formula.design import split_design
+from skmvgam._terms.formula.terms import Predictor
 from skmvgam._utils.arrays import Array, row_blocks
 from skmvgam._utils.parallel import run_tasks
 
@@ -22,6 +25,11 @@ _MIN_BLOCK_ROWS = 8192
 # A normal has these quantiles at one standard deviation from its mean. Quantiles are much cheaper
 # than the moments of a skewed margin.
 _ONE_SIGMA_LEVELS = np.array([0.16, 0.84])
+# Of over twice this many rows, about so many are sampled. Each term is also cut into this many
+# cells, which each keep this many rows. A standard error is then right to a few percent at worst.
+_SAMPLED_ROWS = 100_000
+_CELLS = 64
+_ROWS_PER_CELL = 300
 
 
 class _Task(NamedTuple):
@@ -33,6 +41,22 @@ class _Task(NamedTuple):
     variances: Array
     #: A mask of the rows that have a residual.
     has_residual: Array
+
+
+def _sample(predictor: Predictor, table: Table) -> tuple[Array, Array]:
+    """Flag the rows that are to stand for all, and return the chance with which each was taken.
+
+    A row that is rare for any term is always taken, so every coefficient keeps its support.
+    """
+    n = len(table)
+    shares = np.full(n, 1.0 if n < 2 * _SAMPLED_ROWS else _SAMPLED_ROWS / n)
+    if shares[0] < 1:
+        for axes in (term.axes() for term in predictor.terms if term.bases):
+            cells = joint_cells(axes, [round(_CELLS ** (1 / len(axes)))] * len(axes), table)
+            cells, _ = pd.factorize(cells)
+            shares = np.maximum(shares, (_ROWS_PER_CELL / np.bincount(cells))[cells])
+    rows = np.random.default_rng(0).random(n) < shares
+    return rows, np.minimum(shares[rows], 1)
 
 
 def _sandwich_covariance(table: Table, task: _Task) -> Array | None:
@@ -61,9 +85,10 @@ def _sandwich_covariance(table: Table, task: _Task) -> Array | None:
 
     # V (X' W diag(ratios) X / error_variance + S) V, where V is the covariance of least squares,
     # W holds its weights, and S is the prior precision.
-    design = split_design(component.predictor, table)
-    weights = table.weights * outlier_weights * ratios
-    gram, _ = design.products(np.zeros(len(table)), weights)
+    rows, shares = _sample(component.predictor, table)
+    weights = (table.weights * outlier_weights * ratios)[rows] / shares
+    design = split_design(component.predictor, table.take(rows))
+    gram, _ = design.products(np.zeros(len(weights)), weights)
     filling = gram / error_variance + np.diag(solution.prior_precision())
     return covariance @ filling @ covariance
 
