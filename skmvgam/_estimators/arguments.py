@@ -23,6 +23,7 @@ from skmvgam._input.table import Table
 from skmvgam._input.time.finding import has_time_index, times_as_guide
 from skmvgam._model.core.fits import Key
 from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.problem import Control
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.parameters import DEPENDENCE, Parameter, Role
 from skmvgam._terms.formula.automatic import MEAN_PREFIX, AutomaticFormula
@@ -108,6 +109,7 @@ class FitArguments:
 
         self.allow_missing = allow_missing
         self.shrinks = shrinks
+        self.tol = Control.tol
         self.notes: list[str] = []
         self.mean_source = MeanSource()
         self._times = _times_of(X, y)

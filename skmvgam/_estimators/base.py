@@ -204,11 +204,11 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
             )
         return FitArguments(X, y, sample_weight, self._allows_missing(), self._shrinks())
 
-    def _control(self) -> Control:
+    def _control(self, data: FitArguments) -> Control:
         check_integer("max_iter", self.max_iter, 1)
         n_jobs = self._option("n_jobs", default=None)
         verbose = self._option("verbose", default=0)
-        return Control(max_iter=self.max_iter, n_jobs=n_jobs, verbose=bool(verbose))
+        return Control(max_iter=self.max_iter, tol=data.tol, n_jobs=n_jobs, verbose=bool(verbose))
 
     def _previous_fits(self) -> tuple[Fit, ...]:
         """Return the fits to start from, of which there are none without ``warm_start``."""
@@ -374,3 +374,11 @@ def with_model(estimator: _Estimator, model: Model) -> _Estimator:
     changed = copy(estimator)
     changed._model = model
     return changed
+
+
+def fit_roughly(estimator: _Estimator, X: Any, y: Any, tol: float) -> _Estimator:
+    """Fit until a step gains under ``tol`` nats. Its warnings are only kept, as its notes."""
+    data = estimator._read_training(X, y, sample_weight=None)
+    data.tol = tol
+    estimator._set_fitted(data, estimator._fit(data, previous=()), warn=False)
+    return estimator

@@ -241,7 +241,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         margin_formulas = self._margin_formulas(margin, data)
         of_copula = copula_formulas(data, self.dependence, self.dependence_band)
         stage = self._mean_stage(data, scales=margin_formulas)
-        control = self._control()
+        control = self._control(data)
         observed, mean = self._first_stage(data, stage, margin_formulas | of_copula, previous)
 
         means = mean.out_of_sample_means(observed.y)
@@ -270,7 +270,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
             order=data.names,
             formulas=formulas,
             dependence_type=GaussianDependence,
-            control=self._control(),
+            control=self._control(data),
             band=0,
         )
 

@@ -14,7 +14,7 @@ from skmvgam._distributions.paths.estimate import (
     has_enough_pairs,
 )
 from skmvgam._distributions.paths.process import Persistence, Timeline
-from skmvgam._distributions.paths.roughness import RowEffects, features_of
+from skmvgam._distributions.paths.roughness import RowEffects, quick_features_of
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
@@ -117,7 +117,7 @@ class AlongLeads:
         }
         by_lead = max(options, key=lambda key: first_lag_gain(normals, follows, *options[key]))
         seasons, n_seasons = options[by_lead]
-        features = features_of(law, follows)
+        features = quick_features_of(law, follows)
         persistence = estimate_persistence(
             normals, features, seasons, follows, n_seasons, rows.is_first
         )
@@ -134,9 +134,15 @@ class AlongLeads:
         fisher = np.arctanh(correlation) * np.eye(d)[None, None]
         return cls(Persistence(fisher, RowEffects.none(1, d)), by_lead=False)
 
-    def along(self, rows: IssueRows, features: Array | None) -> tuple[Timeline, Array]:
-        """As `Persistence.along`. The issues are independent of one another."""
+    def along(self, law: Law, rows: IssueRows, order: Array) -> tuple[Timeline, Array]:
+        """As `Persistence.along`. The issues are independent of one another.
+
+        ``order`` has the place in the process of each of the law's responses.
+        """
         persistence = self.persistence
+        features = None
+        if persistence.effects.slopes.any():
+            features = quick_features_of(law, rows.follows)[:, np.argsort(order)]
         steps = np.where(rows.is_first[1:], 1, np.diff(rows.leads))
         seasons = rows.seasons % persistence.n_seasons
         if self.by_lead:

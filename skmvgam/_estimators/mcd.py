@@ -207,7 +207,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
             order=order,
             formulas=formulas,
             dependence_type=dependence_type,
-            control=self._control(),
+            control=self._control(data),
             band=self.dependence_band,
         )
 

@@ -190,7 +190,7 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         formulas = data.per_response(self.formula, "formula", MEAN)
         stage = data.mean_source.plan(MeanStage(formulas, cv=cv))
         observed = data.observations(stage)
-        control = self._control()
+        control = self._control(data)
         splits = stage.splits(observed, "cv")
         if splits:
             _check_every_row_is_tested(splits, n_rows=len(data.y))

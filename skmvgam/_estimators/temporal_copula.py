@@ -312,14 +312,13 @@ class TemporalCopula(BaseEstimator):
                 leads = rows.leads if is_issued else None
                 covariates = covariates_of(given, X, in_order, leads, self._grid.step.zone)
                 law = self._copula.joining(law, covariates, free_names)
-            features = None
-            if self._persistence.effects.slopes.any():
-                in_process_order = np.argsort(order)
-                features = features_of(law, rows.follows)[:, in_process_order]
             if self._by_lead is None:
+                features = None
+                if self._persistence.effects.slopes.any():
+                    features = features_of(law, rows.follows)[:, np.argsort(order)]
                 along = self._persistence.along(np.diff(rows.leads), rows.seasons, features)
             else:
-                along = AlongLeads(self._persistence, self._by_lead).along(rows, features)
+                along = AlongLeads(self._persistence, self._by_lead).along(law, rows, order)
 
         paths = LinkedPaths(law, order, *along, matrix)
         if self._copula is not None:

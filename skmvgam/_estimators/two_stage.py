@@ -73,7 +73,7 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
         source = data.mean_source
         stage = source.plan(stage)
         observed = data.observations(stage, formulas.values())
-        control = self._control()
+        control = self._control(data)
         observed = source.warp(stage, observed, control)
 
         # A lone fit is a joint one, whose smoothing parameters are on another scale.

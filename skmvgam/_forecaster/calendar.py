@@ -1,7 +1,8 @@
 """The calendar's columns at a forecaster's positions, and the cycles that its rows go through."""
 
 from collections.abc import Container
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 
 from skmvgam._forecaster.timetable import Timetable
 from skmvgam._input.columns import Factor, convert_column
-from skmvgam._input.time.stamps import DAY, local_clock, microseconds
+from skmvgam._input.time.stamps import DAY, SATURDAY, local_clock, microseconds
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 from skmvgam.preprocessing import CalendarFeatures
@@ -21,10 +22,13 @@ SPECIAL_DAYS = ("bridge", "before_holiday", "after_holiday", "christmas")
 _DAY_KINDS = ("Mon", "Midweek", "Fri", "Sat", "Sun", "Holiday")
 # The kind of each weekday, and last that of a holiday.
 _KIND_OF_DAY = np.array([0, 1, 1, 1, 2, 3, 4, 5])
-_SATURDAY = 5
 _SUNDAY = 6
 _HOLIDAY = 7
 _ROUNDING = 1e-6  # of a step
+# The calendar keeps this many days on each side of the rows that were asked for, within this many
+# rows.
+_KEPT_DAYS = 35
+_MOST_KEPT = 4000
 _YEAR = 365.2425 * DAY
 # The names that the forecaster gives to columns of its own, unless X has them.
 _OWN_NAMES = ("tod", "doy", "dow", "trend", "daytype", "daykind", "dayoff", "n_holidays", "lead")
@@ -74,7 +78,7 @@ class RowCalendar:
         times = pd.DataFrame(index=timetable.labels(known))
         features = CalendarFeatures(tz=tz, holidays=holidays, extra=extra)
         days = features.fit_transform(times)
-        on_weekday = (days["daytype"] == "Holiday") & (days["dow"].cat.codes < _SATURDAY)
+        on_weekday = (days["daytype"] == "Holiday") & (days["dow"].cat.codes < SATURDAY)
         return cls(timetable, features, names, knows_holidays=bool(on_weekday.any()))
 
     @property
@@ -117,8 +121,33 @@ class RowCalendar:
             return self.cycle, 2 * self.cycle, 7 * self.cycle
         return (_HOLIDAY + 1,) if self.is_daily else (self.cycle,)
 
+    @cached_property
+    def _latest(self) -> dict[int, Dates]:
+        """The last stretch of rows that was worked out, by its first position."""
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
     def at(self, positions: Array) -> Dates:
-        """Return the calendar of these rows."""
+        """Return the calendar of these rows. A month around them costs no more, and is kept."""
+        if not len(positions) or not self.step_in_days <= 1:
+            return self._worked_out(positions)
+        low, high = int(positions.min()), int(positions.max())
+        for first, dates in self._latest.copy().items():
+            if first <= low and high < first + len(dates.days):
+                return dates.take(positions - first)
+        if high - low > _MOST_KEPT:
+            return self._worked_out(positions)
+
+        margin = min(round(_KEPT_DAYS / self.step_in_days), _MOST_KEPT)
+        first = low - margin
+        dates = self._worked_out(np.arange(first, high + margin))
+        self._latest.clear()
+        self._latest[first] = dates
+        return dates.take(positions - first)
+
+    def _worked_out(self, positions: Array) -> Dates:
         if self.features is None:
             columns: Named = {self.names["trend"]: positions.astype(float)}
             return Dates(columns, np.zeros((len(positions), 1), dtype=int), positions)
@@ -130,12 +159,12 @@ class RowCalendar:
         day_types = frame["daytype"].cat.codes.to_numpy(dtype=int)
         if not self.knows_holidays:
             day_types = np.where(day_types == _HOLIDAY, _SUNDAY, day_types)
-        is_off = day_types >= _SATURDAY
+        is_off = day_types >= SATURDAY
 
         daytype = columns["daytype"]
         assert isinstance(daytype, Factor)
         columns["daytype"] = replace(daytype, codes=day_types)
-        kinds = _KIND_OF_DAY[np.where(weekdays >= _SATURDAY, weekdays, day_types)]
+        kinds = _KIND_OF_DAY[np.where(weekdays >= SATURDAY, weekdays, day_types)]
         columns["daykind"] = Factor(kinds, _DAY_KINDS, declared=True)
         columns["dayoff"] = is_off.astype(float)
 

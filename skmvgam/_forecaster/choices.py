@@ -69,7 +69,9 @@ class SeriesChoice:
         self.name = history.names[j]
         self.transform = transform
         rows = np.flatnonzero(~np.isnan(self._y))
-        automatic = AutomaticFormulas(history.calendar, rows_of(history.columns, rows), rows)
+        names = [*history.dates.columns, *history.covariates_of(self.name)]
+        columns = rows_of({name: history.columns[name] for name in names}, rows)
+        automatic = AutomaticFormulas(history.calendar, columns, rows)
         self.near_bounds = automatic.near_bounds()
 
         #: A formula or a regressor.

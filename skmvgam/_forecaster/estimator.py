@@ -18,6 +18,7 @@ from skmvgam._forecaster.ledger import Ledger
 from skmvgam._forecaster.model import ForecastModel
 from skmvgam._forecaster.operation import Forecasts, Operation
 from skmvgam._forecaster.reporting import summary_of_forecaster
+from skmvgam._forecaster.spread import TOLERANCE
 from skmvgam._forecaster.tables import Keys, TableLayout, Wide
 from skmvgam._forecaster.training import train
 from skmvgam._input.frames import index_of
@@ -223,7 +224,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         )
         setting = TableSetting(self.horizon, self.holidays, self.tz, observed)
         arguments = Arguments(self.mean, self.variance, self.dependence, self.bounds)
-        control = Control(check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose))
+        control = Control(
+            tol=TOLERANCE, check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose)
+        )
         with blas_threads():
             history = History.read(wide_X, wide_y, setting)
             trained = train(history, arguments, control)

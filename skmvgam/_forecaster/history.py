@@ -1,6 +1,7 @@
 """The training rows of a forecaster, checked and laid on consecutive steps."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -33,6 +34,9 @@ _FAR_OUTCOME = 10.0
 # A history may span this many steps for each one that has an outcome, or this many in all.
 _MOST_STEPS_PER_OUTCOME = 100
 _MOST_STEPS_IF_SPARSE = 100_000
+# Beyond these numbers of values, in the tables and in one forecast, a fit would need over 10 GB.
+_MOST_IN_TABLES = 50_000_000
+_MOST_IN_FORECAST = 200_000
 
 
 def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
@@ -51,6 +55,19 @@ def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
         raise ValueError(
             f"The series {listing(np.array(names)[is_constant])} are constant, so there is nothing "
             "to learn of their errors. Leave them out."
+        )
+
+
+def _check_size(n_rows: int, d: int, n_covariates: int, horizon: int) -> None:
+    if n_rows * (d + n_covariates) > _MOST_IN_TABLES:
+        raise ValueError(
+            f"The tables have {n_rows} steps of {d + n_covariates} columns; the limit is "
+            f"{_MOST_IN_TABLES:,} values. Give the latest years alone, or a longer step."
+        )
+    if horizon * d > _MOST_IN_FORECAST:
+        raise ValueError(
+            f"The horizon has {horizon} steps of {d} series; the limit is {_MOST_IN_FORECAST:,} "
+            "values. Resample to a longer step, or forecast fewer series together."
         )
 
 
@@ -126,6 +143,9 @@ class History:
         has_outcome = any_observed(values)
         timetable, positions = _timetable_and_positions(y, has_outcome, setting.tz)
         n_rows = int(positions[has_outcome].max()) + 1
+        frame = pd.DataFrame() if X is None else X.values
+        horizon = timetable.count(setting.horizon)
+        _check_size(n_rows, len(names), frame.shape[1], horizon)
         readings = _laid_out(values, positions, n_rows)
         run_limits = RunLimits.of(readings, timetable.day)
         is_stuck = run_limits.faults_in(readings)
@@ -133,7 +153,6 @@ class History:
         outcomes = np.where(is_stuck, np.nan, readings)
         _check_outcomes(outcomes, names)
 
-        frame = pd.DataFrame() if X is None else X.values
         known = np.flatnonzero(any_observed(outcomes))
         calendar = RowCalendar.fit(
             timetable, known, setting.holidays, setting.tz, taken=frame.columns
@@ -161,7 +180,7 @@ class History:
             readings=readings,
             outcomes=outcomes,
             run_limits=run_limits,
-            horizon=timetable.count(setting.horizon),
+            horizon=horizon,
             calendar=calendar,
             dates=dates,
             rhythm=rhythm,
@@ -183,10 +202,14 @@ class History:
     def __len__(self) -> int:
         return len(self.outcomes)
 
+    @cached_property
+    def _owners(self) -> list[str | None]:
+        return [owner_of(name, list(self.names)) for name in self.covariates.names]
+
     def covariates_of(self, series: str) -> list[str]:
         """Return the covariates that belong to this series, or to all."""
-        names = list(self.names)
-        return [name for name in self.covariates.names if owner_of(name, names) in (series, None)]
+        owned = zip(self.covariates.names, self._owners, strict=True)
+        return [name for name, owner in owned if owner in (series, None)]
 
     def sources_of(self, columns: list[str]) -> Array:
         """Flag the covariates, ``(c,)``, from which any of these columns is made."""

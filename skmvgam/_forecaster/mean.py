@@ -49,9 +49,7 @@ def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, tabl
             continue
         design = TermDesign(term, table, predictor.hold_edges)
         for rows in row_blocks(len(table), term.size):
-            matrix = np.empty((term.size, rows.stop - rows.start))
-            design.write(rows, matrix)
-            sums[group, :, rows] += coefficients[:, own] @ matrix
+            sums[group, :, rows] += design.dots(coefficients[:, own], rows)
     sums[COVARIATES] += predictor.offset(table)
     return sums
 

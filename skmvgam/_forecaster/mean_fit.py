@@ -14,7 +14,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from skmvgam._adaptive.correction.averages import Averager
-from skmvgam._estimators.base import fitted_model, with_model
+from skmvgam._estimators.base import fit_roughly, fitted_model, with_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._forecaster.calendar import Named, frame_of
 from skmvgam._forecaster.mean import (
@@ -32,13 +32,14 @@ from skmvgam._model.core.problem import PenalisedProblem
 from skmvgam._model.margins.warps import RootWarp, Warp
 from skmvgam._model.mean.composite import for_response
 from skmvgam._solver.least_squares import LeastSquares, refit_without
-from skmvgam._terms.formula.design import design_of, split_design
-from skmvgam._utils.arrays import TINY, Array, row_blocks
-from skmvgam._utils.silence import ignoring_warnings
+from skmvgam._terms.formula.design import split_design
+from skmvgam._utils.arrays import TINY, Array
 
 # Huber's weights fall once a residual is this many times the median one.
 _HUBER = 1.5
 _RHO = 0.95
+# In nats. The smoothing parameters matter little once their criterion is this near its peak.
+_TOLERANCE = 0.1
 #: A root is chosen only if it cuts the absolute error by this share.
 _CLEAR_GAIN = 0.02
 _ROOTS = (RootWarp(2), RootWarp(4))
@@ -106,9 +107,8 @@ class _Refitter:
         penalties = strength * self._penalties
         nothing = (0 * gram, 0 * moment)
         solution = self._fit.solution
-        return np.array(
-            [refit_without(whole, out, penalties, solution) for out in (nothing, *by_fold)]
-        )
+        left_out = [nothing, *by_fold] if len(by_fold) > 1 else [nothing]
+        return np.array([refit_without(whole, out, penalties, solution) for out in left_out])
 
     def _centred(self, y: Array) -> tuple[Array, Array]:
         """Return ``y`` less its offsets and its average, and the coefficients of that average."""
@@ -123,6 +123,19 @@ class _Refitter:
         by_fold = [self._design.products(target, weights * rows) for rows in self._in_fold]
         return self._solve(by_fold, origin, strength=1.0)
 
+    def held_out_means(self, responses: Sequence[Array], weights: Array) -> list[Array]:
+        """Return each row's mean without its fold, for several responses that share ``X'WX``."""
+        targets, origins = map(np.array, zip(*map(self._centred, responses), strict=True))
+        by_fold = []
+        for rows in self._in_fold:
+            gram, _ = self._design.products(targets[0], weights * rows)
+            by_fold.append((gram, self._design.moments(targets * weights * rows)))
+        coefficients = self._solve(by_fold, origins.T, strength=1.0)
+        return [
+            (self.fitted(own[1:]) * np.array(self._in_fold)).sum(axis=0)
+            for own in np.moveaxis(coefficients, -1, 0)
+        ]
+
     def fitted(self, coefficients: Array) -> Array:
         """Return the means ``(m, n)`` of ``m`` sets of coefficients."""
         return self._design.dot(coefficients) + self._predictor.offset(self._table)
@@ -134,8 +147,10 @@ class _Refitter:
 
     def robust(self, y: Array) -> Array:
         """Return the coefficients ``(1 + folds, p)`` after two rounds of reweighting."""
-        first = self.least_squares(y, self.weights_for(y))
-        return self.least_squares(y, self.weights_for(y, first[0]))
+        target, origin = self._centred(y)
+        products = self._design.products(target, self.weights_for(y))
+        (first,) = self._solve([products], origin, strength=1.0)
+        return self.least_squares(y, self.weights_for(y, first))
 
     def to_changes(self, y: Array, follows: Array, robust: Array) -> Array:
         """Fit ``y_t - rho y_(t-1)``, in the rows that are one step after the row before."""
@@ -147,23 +162,11 @@ class _Refitter:
         weights[follows] = _huber_weights(changes[follows])
 
         target, origin = self._centred(y)
-        design = design_of(self._predictor, self._table)
-        sums = np.zeros((len(self._in_fold), design.size + 1, design.size + 1))
-        for block in row_blocks(len(y) - 1, design.size, min_rows=design.size):
-            both = slice(block.start, block.stop + 1)
-            later = slice(block.start + 1, block.stop + 1)
-            rows = np.vstack([design.block(both), target[both]]).T
-            rows = (rows[1:] - _RHO * rows[:-1]) * np.sqrt(weights[later, None])
-            for total, in_fold in zip(sums, self._in_fold, strict=True):
-                own = rows[in_fold[later]]
-                total += own.T @ own
-        by_fold = [(total[:-1, :-1], total[:-1, -1]) for total in sums]
+        design = self._design.differenced(_RHO)
+        target = target[1:] - _RHO * target[:-1]
+        by_fold = [design.products(target, (weights * rows)[1:]) for rows in self._in_fold]
         # The changes' variance is 1 - rho^2 times that of the errors.
         return self._solve(by_fold, origin, strength=1 - _RHO**2)
-
-    def held_out(self, coefficients: Array) -> Array:
-        """Return each row's mean from the fit that left out its fold."""
-        return (self.fitted(coefficients[1:]) * np.array(self._in_fold)).sum(axis=0)
 
 
 def warped(warp: Warp, y: Array) -> Array:
@@ -177,10 +180,11 @@ def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
     """
     lead = min((horizon + 1) // 2, len(y) // 4 + 1)
     weights = refitter.weights_for(y)
+    warps = (Warp(), *_ROOTS)
+    responses = [warped(warp, y) for warp in warps]
+    means = refitter.held_out_means(responses, weights)
     misses = {}
-    for warp in (Warp(), *_ROOTS):
-        z = warped(warp, y)
-        mean = refitter.held_out(refitter.least_squares(z, weights))
+    for warp, z, mean in zip(warps, responses, means, strict=True):
         weighted = np.column_stack([weights * (z - mean), weights])
         sums = Averager(len(z), {})("level", weighted, halflife=2 * lead).after
         level = sums[:, 0] / sums[:, 1]
@@ -206,8 +210,7 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     estimator = MeanGAMRegressor(task.mean, handle_unknown="ignore")
 
     def fit_to(y: Array) -> tuple[Fit, _Refitter]:
-        with ignoring_warnings(UserWarning):
-            estimator.fit(frame, pd.Series(y, name=task.name))
+        fit_roughly(estimator, frame, pd.Series(y, name=task.name), _TOLERANCE)
         fit = fitted_model(estimator).model.fits[0]
         return fit, _Refitter(fit, table, setting.folds[used], n_folds)
 

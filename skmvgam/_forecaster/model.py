@@ -9,7 +9,6 @@ from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.maps import Affine, Composed
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._distributions.paths.linked import LinkedPaths
-from skmvgam._distributions.paths.roughness import features_of
 from skmvgam._distributions.transformed.mapped import through_maps
 from skmvgam._estimators.joining import AlongLeads, IssueRows
 from skmvgam._estimators.score_copula import ScoreCopula
@@ -68,7 +67,6 @@ class ForecastModel:
         """Join the rows of one origin's forecast, whose leads increase."""
         seasons = self.foresight.calendar.at(targets).seasons[:, 0]
         rows = IssueRows(leads, seasons, is_first=leads == leads[0])
-        has_effects = self.along_leads.persistence.effects.slopes.any()
-        features = features_of(law, rows.follows) if has_effects else None
-        d = law.n_responses
-        return LinkedPaths(law, np.arange(d), *self.along_leads.along(rows, features), np.eye(d))
+        order = np.arange(law.n_responses)
+        along = self.along_leads.along(law, rows, order)
+        return LinkedPaths(law, order, *along, np.eye(len(order)))

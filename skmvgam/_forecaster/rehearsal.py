@@ -28,6 +28,10 @@ from skmvgam._utils.arrays import Array
 _RECENT_PACES = 730
 _RECENT_HORIZONS = 15
 _RECENT_ROWS = 100_000
+# Of many series, they hold this many outcomes, or this many paces if that is more. Each outcome
+# takes about a kilobyte once it is summarised.
+_RECENT_OUTCOMES = 500_000
+_FEWEST_PACES = 60
 # The regression's half-life, and the time after which it judges new rows afresh, in paces.
 _MEMORY = 120
 _PERIOD = 15
@@ -44,7 +48,9 @@ _FEWEST_PATHS = 50
 
 def _first_recent_row(history: History) -> int:
     """A series that ended early must still have errors to learn from."""
-    wanted = max(_RECENT_PACES * history.rhythm.pace, _RECENT_HORIZONS * history.horizon)
+    pace = history.rhythm.pace
+    affordable = max(_RECENT_OUTCOMES / len(history.names), _FEWEST_PACES * pace)
+    wanted = max(min(_RECENT_PACES * pace, affordable), _RECENT_HORIZONS * history.horizon)
     ends = len(history) - np.isfinite(history.outcomes)[::-1].argmax(axis=0)
     return max(int(ends.min() - min(wanted, _RECENT_ROWS)), 0)
 
@@ -81,8 +87,10 @@ class Rehearsal:
 
         reach = reach_for(history.horizon, rhythm.pace, len(sheet.outcomes))
         knots = knots_up_to(history.horizon, reach)
-        corrector, self._coefficients = Corrector.fit(
-            self._summaries, knots, folds[self._start :], _MEMORY, _PERIOD
+        self._first_open = len(history) - 1 - history.calendar.timetable.n_open
+        final = max(self._first_open - screen.hindsight, self._start)
+        corrector, self._coefficients, self._learnt = Corrector.fit(
+            self._summaries, knots, folds[self._start :], _MEMORY, _PERIOD, final
         )
         self.centre = Centre(screen, rhythm, corrector, len(history), np.ones(len(screen.units)))
 
@@ -191,7 +199,8 @@ class Rehearsal:
         end = self._summaries.end
         candidates = np.arange(corrector.first_origin, end - n_leads)
         n_most = _PATH_USES * (end - self._start) // n_leads
-        n_wanted = min(max(_PATH_ROWS // n_leads, _FEWEST_PATHS), n_most, len(candidates))
+        n_rows = min(_PATH_ROWS, _RECENT_OUTCOMES // len(self._history.names))
+        n_wanted = min(max(n_rows // n_leads, _FEWEST_PATHS), n_most, len(candidates))
         chosen = np.random.default_rng(0).choice(candidates, n_wanted, replace=False)
         origins = np.repeat(np.sort(chosen), n_leads)
         leads = np.tile(np.arange(1, n_leads + 1), len(chosen))
@@ -212,14 +221,10 @@ class Rehearsal:
         from here are of the errors of the whole fit, since that makes the later forecasts.
         """
         history, centre = self._history, self.centre
-        corrector = centre.corrector
-        first_open = len(history) - 1 - history.calendar.timetable.n_open
-        final = max(first_open - centre.screen.hindsight, self._start)
-        learnt = corrector.nothing_learnt(final, self._start)
-        learnt = corrector.learn(learnt, self._summaries, min(final, self._summaries.end))
-
         run_in = round(RUN_IN_PACES * history.rhythm.pace)
-        start = max(centre.screen.first_needed(first_open, corrector.reach) - run_in, 0)
+        start = max(
+            centre.screen.first_needed(self._first_open, centre.corrector.reach) - run_in, 0
+        )
         prospects = Prospects(self._foresight, self._sheet(history.readings, start))
         prospects.evaluate(prospects.sheet.with_outcomes)
         sheet = prospects.sheet
@@ -231,5 +236,5 @@ class Rehearsal:
         )
 
         nothing = np.zeros(len(history.names))
-        memory = Memory(start, {}, learnt._replace(end=final), Record(nothing, nothing))
+        memory = Memory(start, {}, self._learnt, Record(nothing, nothing))
         return replace(centre, optimism=out_of_fold / of_whole), Ledger(sheet, noticed, memory)

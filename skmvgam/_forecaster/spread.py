@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
-from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.base import fit_roughly, fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.joining import MAX_SCORE
 from skmvgam._forecaster.calendar import Named, frame_of
@@ -23,10 +23,11 @@ from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.parser import parse
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
-from skmvgam._utils.silence import ignoring_warnings
 
 #: The columns ``<name>__<series>`` that a formula for the spread may use.
 OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
+#: The margins and the copula are fitted until a step gains under this many nats, in all the rows.
+TOLERANCE = 0.01
 _SCORES = ndtri([[0.05, 0.5, 0.95]])
 
 
@@ -95,8 +96,7 @@ def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
         bounds=tuple(bounds),
         handle_unknown="ignore",
     )
-    with ignoring_warnings(UserWarning):
-        return margin.fit(frame, pd.Series(errors[rows], name=task.name))
+    return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)
 
 
 @stored("Spread")

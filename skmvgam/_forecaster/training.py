@@ -138,6 +138,7 @@ def train(history: History, arguments: Arguments, control: Control) -> Trained:
     rehearsal = Rehearsal(history, folds, foresight, means)
     centre, ledger = rehearsal.handed_over()
     model = replace(_fit_errors(history, choices, foresight, rehearsal, control), centre=centre)
+    del rehearsal  # whose summaries are as large as those that settling makes
 
     notes = [
         *history.notes,

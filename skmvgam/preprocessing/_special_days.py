@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._input.names import listing, position_of
-from skmvgam._input.time.stamps import DAY
+from skmvgam._input.time.stamps import DAY, SATURDAY
 from skmvgam._input.time.steps import CLOCK, ELAPSED, Step
 from skmvgam._utils.arrays import Array
 
-_SATURDAY = 5
 _ONE_DAY = pd.Timedelta(days=1)
 
 
@@ -26,7 +25,7 @@ class Days:
         return np.asarray((self.dates + days_later * _ONE_DAY).isin(self._holidays))
 
     def is_working(self, days_later: int = 0) -> Array:
-        is_weekday = (self.dates.day_of_week + days_later) % 7 < _SATURDAY
+        is_weekday = (self.dates.day_of_week + days_later) % 7 < SATURDAY
         return np.asarray(is_weekday & ~self.is_holiday(days_later))
 
 

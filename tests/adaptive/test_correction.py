@@ -32,9 +32,12 @@ def gappy(seed, shape=(120, 2)):
     return np.where(rng.random(shape) < 0.3, np.nan, rng.normal(size=shape))
 
 
-def fit(errors):
+def fit(errors, final=0):
     folds = np.arange(len(errors)) * 5 // len(errors)
-    return Corrector.fit(summaries(errors), knots_up_to(8, 24), folds, 120, 15)[0]
+    corrector, _, learnt = Corrector.fit(
+        summaries(errors), knots_up_to(8, 24), folds, 120, 15, final
+    )
+    return corrector, learnt
 
 
 @given(st.integers(0, 99), st.sampled_from([0.5, 3, 40]), st.integers(1, 5))
@@ -82,7 +85,7 @@ def test_the_knots_learn_from_every_short_lead_and_none_beyond_the_reach(horizon
 @pytest.mark.parametrize("lead", [1, 4, 7, 20])
 def test_an_autoregression_is_forecast_nearly_as_well_as_by_the_truth(lead):
     errors = persistent(np.random.default_rng(0), (6000, 3), 0.85)
-    corrector = fit(errors[:4000])
+    corrector, _ = fit(errors[:4000])
     origins = np.arange(4000, 5900)
     stretch = summaries(errors)
     correction = corrector.apply(
@@ -96,8 +99,8 @@ def test_an_autoregression_is_forecast_nearly_as_well_as_by_the_truth(lead):
 @given(st.lists(st.integers(0, 400), max_size=4))
 def test_rows_can_be_learnt_in_any_pieces(ends):
     errors = gappy(1, (400, 2))
-    corrector, stretch = fit(errors), summaries(errors)
-    in_pieces = start = corrector.nothing_learnt(0)
+    (corrector, start), stretch = fit(errors), summaries(errors)
+    in_pieces = start
     for end in [*sorted(ends), 400]:
         in_pieces = corrector.learn(in_pieces, stretch, end)
     at_once = corrector.learn(start, stretch, 400)
@@ -107,9 +110,8 @@ def test_rows_can_be_learnt_in_any_pieces(ends):
 def test_the_regression_follows_a_change_of_persistence():
     rng = np.random.default_rng(0)
     errors = np.vstack([persistent(rng, (2000, 2), 0.1), persistent(rng, (3000, 2), 0.9)])
-    corrector, stretch = fit(errors[:2000]), summaries(errors)
+    (corrector, learnt), stretch = fit(errors[:2000], final=2000), summaries(errors)
     origins = np.arange(4500, 4999, 5)
-    learnt = corrector.nothing_learnt(2000)
     live = corrector.forecast(learnt, stretch, stretch.pairs(origins, origins + 1)).shift
     fixed = corrector.apply(
         corrector.coefficients, stretch, stretch.pairs(origins, origins + 1)

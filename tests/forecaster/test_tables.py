@@ -138,6 +138,8 @@ def test_a_bound_may_be_a_column():
     ("arguments", "y", "message"),
     [
         ({}, DAILY_Y[:5], "n_samples=5.*at least 8"),
+        ({"horizon": 10**6}, DAILY_Y, "1000000 steps of 2 series; the limit"),
+        ({}, pd.DataFrame(np.eye(501)), "501 series; the limit"),
         ({}, DAILY_Y.assign(b=1.0), "'b' are constant"),
         ({}, long(slice(N)).drop(columns="temp"), "series="),
         ({}, pd.concat([DAILY_Y, DAILY_Y + 1]), "different values"),

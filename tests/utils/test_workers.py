@@ -12,7 +12,7 @@ import pytest
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from skmvgam import load
+from skmvgam import Forecaster, load
 from skmvgam._model.covariance import equations
 from skmvgam._utils import parallel as _parallel
 from skmvgam.model_selection import backtest
@@ -39,6 +39,7 @@ def client():
 JOBS = {
     "fit": lambda: make("mcd", family="t", mean_cv=3).fit(X, Y).predict_dist(X),
     "selection": lambda: make("selector", cv=3).fit(X, Y).predict_dist(X),
+    "forecaster": lambda: Forecaster(6).fit(X[:-6], Y[:-6]).predict_dist(X[-6:]),
     "backtest": lambda: backtest(make("copula"), X, Y, cv=6),
 }
 

@@ -51,9 +51,9 @@ def forward_filled(values: Array) -> Array:
     is_missing = np.isnan(values)
     if not is_missing[1:].any():
         return values
-    positions = np.arange(len(values)).reshape(-1, *[1] * (values.ndim - 1))
-    latest = np.maximum.accumulate(np.where(is_missing, 0, positions), axis=0)
-    return np.take_along_axis(values, latest, axis=0)
+    places = np.arange(values.size).reshape(values.shape)
+    places[1:] *= ~is_missing[1:]
+    return values.take(np.maximum.accumulate(places, axis=0))
 
 
 class RunningMean(NamedTuple):
@@ -71,7 +71,8 @@ class RunningMean(NamedTuple):
         """Average ``values``, going on from the `Totals` ``start`` if there are any."""
         n_columns = int(np.prod(values.shape[1:]))
         table = np.full((1 + turns.n_turns, turns.n_seasons, n_columns), np.nan)
-        table[1 + turns.own, turns.seasons] = values.reshape(len(values), n_columns)
+        places = (slice(1, None), 0) if turns.n_seasons == 1 else (1 + turns.own, turns.seasons)
+        table[places] = values.reshape(len(values), n_columns)
         if start is not None:
             table[0] = start.means
 
@@ -80,14 +81,14 @@ class RunningMean(NamedTuple):
         weights = has_value.astype(float)
         if start is not None:
             weights[0] = start.weights
-        sums = np.where(has_value, table, 0) * weights
-        if halflife:
+        if halflife and n_columns:
+            sums = np.where(has_value, table, 0)
+            sums[0] *= weights[0]
             recursion = [1, -(0.5 ** (1 / halflife))]
             sums = lfilter([1], recursion, sums, axis=0)
             weights = lfilter([1], recursion, weights, axis=0)
-
-        # A mean stays as it is through a gap, in which its weight may underflow.
-        np.divide(sums[1:], weights[1:], out=table[1:], where=has_value[1:])
+            # A mean stays as it is through a gap, in which its weight may underflow.
+            np.divide(sums[1:], weights[1:], out=table[1:], where=has_value[1:])
         shape = (*table.shape[:2], *values.shape[1:])
         return cls(turns, forward_filled(table).reshape(shape), weights.reshape(shape))
 
@@ -107,7 +108,9 @@ class RunningMean(NamedTuple):
 
     def at(self, rows: Array, seasons: Array) -> Array:
         """Return the mean of each of ``seasons``, as it stood after each of ``rows``."""
-        return self.means[self.turns.count(rows, seasons), seasons]
+        n_turns, n_seasons, *shape = self.means.shape
+        places = self.turns.count(rows, seasons) * n_seasons + seasons
+        return self.means.reshape(n_turns * n_seasons, *shape).take(places, axis=0)
 
     def totals_before(self, row: int) -> Totals:
         """Return the `Totals` from which the rows from ``row`` on can be averaged again."""

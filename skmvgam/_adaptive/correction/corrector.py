@@ -107,12 +107,19 @@ class Corrector:
 
     @classmethod
     def fit(
-        cls, summaries: Summaries, knots: Array, folds: Array, memory: float, period: float
-    ) -> tuple[Self, Array]:
+        cls,
+        summaries: Summaries,
+        knots: Array,
+        folds: Array,
+        memory: float,
+        period: float,
+        final: int,
+    ) -> tuple[Self, Array, Learnt]:
         """Fit a history whose rows are in these ``folds``.
 
         ``memory`` and ``period`` are in paces. The second result has the coefficients without each
-        fold, ``(folds, knots, d, p)``.
+        fold, ``(folds, knots, d, p)``. The third is what the rows before the position ``final``
+        teach.
         """
         n_rows, d = summaries.errors.shape
         pace = summaries.rhythm.pace
@@ -124,19 +131,23 @@ class Corrector:
         targets = targets[regression.thinned(targets, share)]
 
         recency = 0.5 ** ((summaries.end - targets) / memory)
+        as_of_final = (targets < final) * 0.5 ** ((final - summaries.end) / memory)
         by_fold = [
             np.flatnonzero(folds[targets - summaries.start] == fold)
             for fold in range(folds.max() + 1)
         ]
         fits = []
+        products = []
         for knot, leads in zip(knots, regression.leads_around(knots, targets), strict=True):
             stop_if_cancelled()
             origins = targets - leads
             rows, is_known = _rows(summaries, origins, targets)
             is_known = is_known & (origins >= first_origin)
-            fits.append(
-                regression.fit_knot(rows, is_known, recency, by_fold, summaries.priors(knot), knot)
+            *fit, weights = regression.fit_knot(
+                rows, is_known, recency, by_fold, summaries.priors(knot), knot
             )
+            fits.append(fit)
+            products.append(regression.products_of(rows, weights * as_of_final))
 
         penalties, priors, coefficients, held_out, usual_miss = map(
             np.array, zip(*fits, strict=True)
@@ -155,13 +166,11 @@ class Corrector:
             usual_miss,
             roughness,
         )
-        return corrector, held_out.swapaxes(0, 1)
-
-    def nothing_learnt(self, end: int, first: int = 0) -> Learnt:
-        """Return the products of no rows, a few memories before ``end``, from ``first`` on."""
-        n_knots, d, p = self.coefficients.shape
-        start = max(end - round(_MEMORIES_KEPT * self.memory), first)
-        return Learnt(np.zeros((n_knots, d, p + 1, p + 1)), self.coefficients.copy(), start)
+        return (
+            corrector,
+            held_out.swapaxes(0, 1),
+            Learnt(np.array(products), coefficients.copy(), final),
+        )
 
     def periods(self, learnt: Learnt, summaries: Summaries, end: int) -> list[Learnt]:
         """Return ``learnt``, and what has been learnt at the start of each period up to ``end``."""

@@ -125,6 +125,8 @@ class KnotFit(NamedTuple):
     held_out: Array
     #: ``(d,)``: the mean absolute residual, out of fold.
     usual_miss: Array
+    #: ``(d, n)``: the weights that the rows ended with.
+    weights: Array
 
 
 def _known_mean(values: Array, is_known: Array) -> Array:
@@ -180,4 +182,4 @@ def fit_knot(
     products = by_fold.sum(axis=0)
     usual_miss = _known_mean(np.abs(residuals), is_known)
     coefficients = coefficients_of(products, penalty, prior)
-    return KnotFit(penalty, prior, coefficients, held_out, usual_miss)
+    return KnotFit(penalty, prior, coefficients, held_out, usual_miss, weights)

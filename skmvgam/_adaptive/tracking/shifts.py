@@ -78,14 +78,18 @@ class Shifts:
 
     @classmethod
     def fit(
-        cls, summaries: Summaries, pairs: OriginPairs, scales: Array, pace: float
+        cls, summaries: Summaries, pairs: OriginPairs, scales: Array, final: int
     ) -> tuple[Self, Shifted]:
-        """Learn from a history, and forecast ``pairs`` out of fold. ``scales`` are the model's."""
+        """Learn from a history, and forecast ``pairs`` out of fold. ``scales`` are the model's.
+
+        The rows from the position ``final`` on will be learnt from again, once they are settled.
+        """
+        pace = summaries.rhythm.pace
         n_rows, d = summaries.errors.shape
         start = summaries.start
         folds = folds_of(n_rows, pace)
-        corrector, held_out = Corrector.fit(
-            summaries, _knots(pairs.leads, pace, n_rows), folds, _MEMORY, _PERIOD
+        corrector, held_out, learnt = Corrector.fit(
+            summaries, _knots(pairs.leads, pace, n_rows), folds, _MEMORY, _PERIOD, final
         )
 
         def forecast(pairs: OriginPairs) -> Array:
@@ -104,7 +108,7 @@ class Shifts:
             misses /= corrector.growth(leads[:, None] + summaries.ages(tried.origins))
             by_day.append(_relative_sizes(misses, summaries.is_same_day(tried)))
 
-        unscaled = cls(corrector, np.array(by_day), np.ones(d), 0, {}, corrector.nothing_learnt(0))
+        unscaled = cls(corrector, np.array(by_day), np.ones(d), 0, {}, learnt)
         misses = unscaled.factors(summaries, pairs)
         usual_miss = np.exp(np.log(misses).mean(axis=0))
         return replace(unscaled, usual_miss=usual_miss), Shifted(

@@ -109,13 +109,10 @@ class TrackerTraining:
         self, findings: Findings, window: Window, errors: Array, scales: Array
     ) -> Shifted:
         rows, pairs = slice(self._first, None), self._pairs.take(self._recent)
-        self._summaries = Summaries(
-            errors[rows], window.ahead.take(rows), self._rhythm, self._first
-        )
-        self._shifts, shifted = Shifts.fit(
-            self._summaries, pairs, self._on_window(scales), self._rhythm.pace
-        )
-        self._missed = shrunk_correlation(shifted.shifts - self._summaries.baseline(pairs.origins))
+        final = max(window.first_open - self._screen.hindsight, self._first)
+        summaries = Summaries(errors[rows], window.ahead.take(rows), self._rhythm, self._first)
+        self._shifts, shifted = Shifts.fit(summaries, pairs, self._on_window(scales), final)
+        self._missed = shrunk_correlation(shifted.shifts - summaries.baseline(pairs.origins))
         if self._first:
             earlier = np.flatnonzero(self._pairs.origins < self._first)
             before = self._shifts.of_earlier_rows(findings, window, self._pairs.take(earlier))
@@ -177,17 +174,9 @@ class TrackerTraining:
         first_open = window.first_open
         needed = tracker.first_needed(first_open)
         start = min(needed, max(needed - round(RUN_IN_PACES * self._rhythm.pace), 0))
-        shifts = tracker.shifts
-        if shifts:
-            final = max(first_open - tracker.screen.hindsight, self._first)
-            corrector = shifts.corrector
-            learnt = corrector.learn(
-                corrector.nothing_learnt(final, self._first), self._summaries, final
-            )
-            shifts = replace(shifts, start=start, learnt=learnt)
         started = replace(
             tracker,
-            shifts=shifts,
+            shifts=tracker.shifts and replace(tracker.shifts, start=start),
             widths=tracker.widths and replace(tracker.widths, start=start),
             correlations=tracker.correlations and tracker.correlations.settled(window, first_open),
             window=window.starting_at(start),

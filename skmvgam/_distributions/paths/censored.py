@@ -14,7 +14,7 @@ from skmvgam._distributions.core.truncated import own_generator, redraw
 from skmvgam._utils.arrays import TINY, Array
 
 # Each round of stochastic EM estimates phi, and then draws every censored value once.
-_N_ROUNDS = 50
+_N_ROUNDS = 40
 # This limit on phi keeps the conditional precision finite.
 _MAX_PERSISTENCE = 0.99
 # Normals are clipped at this size, since a larger one says no more.

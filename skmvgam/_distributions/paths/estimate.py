@@ -27,6 +27,8 @@ _MIN_LAGS = 8
 _MAX_LAGS = 50
 # The state has lags times responses numbers, and the filter holds their covariance matrix.
 _MAX_STATE_SIZE = 700
+# Row effects need a decomposition for each row, which issues of more responses cannot afford.
+_MOST_WITH_EFFECTS = 30
 # A short history supports only one lag for this many rows.
 _ROWS_PER_LAG = 10
 
@@ -113,8 +115,7 @@ class _LatticeFit:
         follows = self._follows[:, None]
         earlier_backward = np.where(follows, earlier_backward, np.nan)
         pairs = np.hstack([self.forward, earlier_backward])
-        is_incomplete = np.isnan(pairs).any(axis=1)
-        rows = np.flatnonzero(~is_incomplete)
+        rows = np.flatnonzero(~np.isnan(pairs @ np.ones(2 * d)))
         n_pairs = len(rows)
         if n_pairs < _min_pairs(d):
             return n_pairs
@@ -164,7 +165,7 @@ class _LatticeFit:
         """Return the next lag's partial correlations ``(seasons, d, d)``, from these rows."""
         lag = len(self.fisher) + 1
         complete_pairs = Pairs(
-            errors=pairs[rows],
+            errors=pairs.take(rows, axis=0),
             seasons=self._seasons[rows],
             halves=self._halves[rows],
             n_seasons=self._n_seasons,
@@ -187,9 +188,11 @@ class _LatticeFit:
         n, d = self.forward.shape
         errors = np.full((2, n, d), np.nan)
         seasons = self._seasons[rows]
+        if (fisher == fisher[0]).all():
+            fisher, seasons = fisher[:1], 0 * seasons
         for season, rotation in enumerate(rotations(fisher)):
             in_season = rows[seasons == season]
-            forward, backward = np.split(pairs[in_season].T, 2)
+            forward, backward = np.split(pairs.take(in_season, axis=0).T, 2)
             forward, backward = next_errors(rotation, forward, backward)
             errors[0, in_season] = forward.T
             errors[1, in_season] = backward.T
@@ -251,7 +254,9 @@ def estimate_persistence(
     n, d = normals.shape
     horizon = 0 if is_first is None else np.diff(np.flatnonzero(is_first), append=n).max()
     calendar = _Calendar(seasons, follows, n_seasons)
-    effects = _estimate_row_effects(normals, features, calendar)
+    effects = RowEffects.none(n_seasons, d)
+    if not horizon or d <= _MOST_WITH_EFFECTS:
+        effects = _estimate_row_effects(normals, features, calendar)
 
     lattice = _LatticeFit(normals, calendar, least_far=0 if horizon else _MIN_FAR_CORRELATION)
     if effects.slopes.any():

@@ -22,9 +22,9 @@ from skmvgam._utils.arrays import TINY, Array
 MIN_PAIRS = 30
 
 # Pairs are weighted as under a t, since a few jumps would otherwise roughen every path.
-_ROBUST_DF = 8.0
+_ROBUST_DF = 12.0
 # A season whose pairs are this many times as far out as usual has a break, not outliers.
-_BREAK_RATIO = 2.5
+_BREAK_RATIO = 1.8
 
 # A season's moments borrow this many rows for each response from the pooled moments.
 _BORROWED_ROWS = 0.3
@@ -165,7 +165,7 @@ def _rows_by_group(codes: Array, n_groups: int) -> list[Array]:
     """Return the rows that have each code from 0 to ``n_groups - 1``."""
     sizes = np.bincount(codes, minlength=n_groups)
     ends = sizes.cumsum()
-    order = np.argsort(codes, kind="stable")
+    order = np.argsort(codes.astype(np.int16), kind="stable")  # which sorts by radix
     return np.split(order, ends[:-1])
 
 
@@ -179,7 +179,7 @@ def _second_moments(pairs: Pairs, weights: Array) -> _Moments:
     cells = _rows_by_group(cell_of_pair, 2 * n_seasons)
     for cell, rows in enumerate(cells):
         half, season = divmod(cell, n_seasons)
-        errors = pairs.errors[rows]
+        errors = pairs.errors.take(rows, axis=0)
         sums[half, season] = errors.T * weights[rows] @ errors
         counts[half, season] = len(rows)
     sums[2] = sums[0] + sums[1]
@@ -209,7 +209,7 @@ def _robust_weights(pairs: Pairs) -> Array:
     large_seasons = [rows for rows in rows_by_season if len(rows) >= MIN_PAIRS]
 
     whitened = errors @ symmetric_power(errors.T @ errors / n_pairs, -0.5)
-    distances = (whitened**2).sum(axis=1)
+    distances = np.einsum("nk,nk->n", whitened, whitened)
     overall_median = np.median(distances) + TINY
     for rows in large_seasons:
         ratio = np.median(distances[rows]) / overall_median
@@ -217,7 +217,7 @@ def _robust_weights(pairs: Pairs) -> Array:
             distances[rows] /= ratio
     weights = (_ROBUST_DF + pair_size) / (_ROBUST_DF + distances)
 
-    squares = (errors**2).sum(axis=1)
+    squares = np.einsum("nk,nk->n", errors, errors)
     total = squares.sum() + TINY
     weighted_total = weights @ squares + TINY
     return weights * total / weighted_total

@@ -16,8 +16,10 @@ from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from scipy.special import ndtr
 
 from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import floats, require, stored
 
@@ -51,7 +53,17 @@ def features_of(law: Law, follows: Array) -> Array:
     They are the log spread, its average over the responses, how far the mean moves, and how far
     the log spread moves. They are NaN unless the row ``follows`` the one before by one step.
     """
-    mean, std = law.centre_and_spread()
+    return _features(*law.centre_and_spread(), follows)
+
+
+def quick_features_of(law: Law, follows: Array) -> Array:
+    """As `features_of`, from three quantiles in place of the moments, which need quadrature."""
+    free = law.free if isinstance(law, CensoredLaw) else law
+    low, median, high = free.quantile(ndtr(np.array([-1.0, 0.0, 1.0])))
+    return _features(median, (high - low) / 2, follows)
+
+
+def _features(mean: Array, std: Array, follows: Array) -> Array:
     std = np.maximum(std, _MIN_STD)
     ramp = _changes(mean)
     log_spread_change = _changes(np.log(std))

@@ -16,6 +16,8 @@ from skmvgam._utils.arrays import Array
 #: Times are floats of microseconds since 1970, which hold them exactly for over two centuries.
 HOUR = 3_600_000_000.0
 DAY = 24 * HOUR
+#: Its number among the weekdays, which start from Monday's zero.
+SATURDAY = 5
 
 _ISO = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d.*)?)?|\d{4}|\d{8}(T\d\d.*)?")
 _USUAL = re.compile(r"\d{4}-\d\d-\d\d([ T]([01]\d|2[0-3]):[\d:.]+(Z|[-+][\d:]+)?)?")
