@@ -70,11 +70,15 @@ def quantile_trees(name: str) -> Result:
     return Result(seconds, figures={"pinball": np.mean(losses)})
 
 
-def prices(market: str, family: str, smooth: bool, warp: str | None = None) -> Result:
+def prices(
+    market: str, family: str, smooth: bool, warp: str | None, shrinkage: str | None
+) -> Result:
     table, hours = competition_table(f"prices/{market}"), [f"h{hour:02d}" for hour in range(24)]
     mean = "offset(asinh(forecast_{y}))" if warp else "offset(forecast_{y})"
     variance = "s(forecast_{y}, k=5) + s(spread, k=5)" if smooth else "1"
-    model = MCDCovarianceRegressor(mean, variance=variance, family=family, warp=warp, n_jobs=2)
+    model = MCDCovarianceRegressor(
+        mean, variance=variance, family=family, warp=warp, shrinkage=shrinkage, n_jobs=2
+    )
     seconds, _ = timed(lambda: model.fit(table[:363], table[hours][:363]))
     return Result(seconds, model.predict_dist(table[363:]), table[hours][363:])
 
@@ -89,11 +93,14 @@ def sections() -> dict[str, dict[str, Callable[[], Result]]]:
             "richer": partial(power, name, **RICHER[name]),
             "quantile trees": partial(quantile_trees, name),
         }
+    options = [(None, None), ("asinh", None), (None, "auto")]
     for market in ("DE", "BE"):
         found[f"prices-{market}"] = {
-            f"{'smooth' if smooth else 'constant'} {family}, warp={warp}": partial(
-                prices, market, family, smooth, warp
+            f"{'smooth' if smooth else 'constant'} {family}, {warp=}, {shrinkage=}": partial(
+                prices, market, family, smooth, warp, shrinkage
             )
-            for warp, family, smooth in product((None, "asinh"), ("gaussian", "t"), (False, True))
+            for (warp, shrinkage), family, smooth in product(
+                options, ("gaussian", "t"), (False, True)
+            )
         }
     return found

@@ -112,6 +112,8 @@ def test_a_table_as_chronos_writes_it():
         from_quantiles(table[:-1], LEVELS)
     with pytest.raises(ValueError, match="'a' at 2024-03-30 20:00.* more than once"):
         from_quantiles(pd.concat([table, table[:1]]), LEVELS)
+    with pytest.raises(ValueError, match=r"Column '0\.1'"):
+        from_quantiles(table.assign(**{"0.1": table["0.1"].map("({:.0f})".format)}), LEVELS)
     with pytest.raises(ValueError, match=r"no column for the level 0\.95"):
         from_quantiles(table, [0.5, 0.95])
 

@@ -55,6 +55,8 @@ def test_a_total_has_its_true_spread_whatever_the_order_of_the_rows(tmp_path):
     paths = skmvgam.load(tmp_path / "copula").link(dist[:72])
     true_variance = (((1 - 0.9 ** np.arange(1, 37)) / 0.1) ** 2).sum()
     assert_allclose(paths.reduce("sum", by="origin").std(), true_variance**0.5, rtol=0.08)
+    with pytest.raises(ValueError, match="count one time twice"):
+        paths.reduce("sum")
     ramps = paths.diff()
     assert len(ramps) == 70
     assert_allclose(ramps[:1].rows.std(), np.sqrt(1 + 0.1**2), rtol=0.15)

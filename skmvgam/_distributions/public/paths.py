@@ -249,6 +249,11 @@ class PathDistribution(Labelled):
         if n_samples is not None:
             check_integer("n_samples", n_samples, 2)
         groups, labels = groups_of(self, by)
+        if not self.index.is_unique and any(self.index[rows].has_duplicates for rows in groups):
+            raise ValueError(
+                "These paths have overlapping issues, so a group would count one time twice. "
+                'Reduce each issue by itself, with by="origin".'
+            )
         rng = random_generator(random_state)
         with blas_threads():
             law = self._paths.reduce(how, groups, n_samples, rng)

@@ -55,6 +55,7 @@ def _columns_of(frame: pd.DataFrame, levels: Array) -> Array:
 def _series_column(frame: pd.DataFrame) -> Any:
     """Return the only column or level of labels that varies, or else the first, or None."""
     labels = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufmM"]
+    labels = [name for name in labels if np.isnan(_level_in(name))]
     labels += [name for name in frame.index.names if name is not None]
     values = {name: column_or_level(frame, name, "series") for name in labels}
     labels = [name for name in labels if not holds_times(values[name])]
