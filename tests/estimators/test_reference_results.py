@@ -96,18 +96,18 @@ def test_the_boosting_path_matches_covmoduk(gefcom):
     assert path["gain"].sum() == pytest.approx(expected["gain"].sum(), rel=0.005)
 
 
-#: Log score, CRPS, the gain from linking, and the CRPS of a day's energy, its peak and ramps.
-#: New York's gain is what the model reaches; a hand-tuned prototype with wider rows had 10.7.
+#: Log score, CRPS, the log score of linked hours, and the CRPS of a day's energy, peak and ramps.
+#: The third is that of release 0.2. The mere gain from linking falls as the hours get better.
 TRACKED = {
-    "us14": (102.05, 5200, 15.0, (55_759, 3664, 894)),
-    "new-york": (55.05, 330, 10.3, (4143, 257, 59.4)),
+    "us14": (101.80, 5200, 86.64, (55_759, 3664, 894)),
+    "new-york": (54.42, 330, 44.06, (4143, 257, 59.4)),
 }
 
 
 @pytest.mark.parametrize("name", TRACKED)
 def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name):
     past, dist, y = tracked_forecasts(name)
-    log_score, crps, gain, most = TRACKED[name]
+    log_score, crps, of_linked, most = TRACKED[name]
     assert metrics.log_score(y, dist) <= log_score and metrics.crps(y, dist) <= crps
     table = calibration(y, dist)
     assert table["coverage_0.9"].between(0.88, 0.92).all()
@@ -115,7 +115,7 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
 
     dist, days = whole_days(name, dist)
     paths = TemporalCopula().fit(past, y).link(dist)
-    assert (paths.logpdf(y, days).sum() - dist.logpdf(y).sum()) / len(dist) >= gain
+    assert -paths.logpdf(y, days).sum() / len(dist) <= of_linked
     total = paths.aggregate({"all": list(y)})
     # Fewer draws than the default are quicker, but New York's energy is too near its limit.
     sizes = {"sum": None if name == "new-york" else 1000, "max": 1000}

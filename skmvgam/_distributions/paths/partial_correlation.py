@@ -22,9 +22,9 @@ from skmvgam._utils.arrays import TINY, Array
 MIN_PAIRS = 30
 
 # Pairs are weighted as under a t, since a few jumps would otherwise roughen every path.
-_ROBUST_DF = 12.0
+_ROBUST_DF = 8.0
 # A season whose pairs are this many times as far out as usual has a break, not outliers.
-_BREAK_RATIO = 1.8
+_BREAK_RATIO = 2.5
 
 # A season's moments borrow this many rows for each response from the pooled moments.
 _BORROWED_ROWS = 0.3
