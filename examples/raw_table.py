@@ -1,8 +1,9 @@
-"""From a raw table of New York's hourly load to a plotted forecast. It downloads 3.5 MB once."""
+"""From a raw table to a picture of its forecast. The data are simulated, so nothing is fetched."""
 
 from skmvgam import Forecaster, datasets, plotting
 
-data = datasets.fetch_nyiso_load()
-X, y = data.X[["forecast_N.Y.C.", "forecast_WEST"]], data.y[["N.Y.C.", "WEST"]]
-model = Forecaster("36h", holidays="US", tz="America/New_York").fit(X, y[:"2018-12-16"])
-plotting.plot_forecast(model, series="N.Y.C.", y=y).figure.savefig("forecast.png")
+data = datasets.make_net_demand(n_days=90, n_regions=3)
+weather, demand = data.X.filter(regex="^(temp|wsp100|irr)_"), data.y
+model = Forecaster("36h").fit(weather[:-72], demand[:-72])
+plotting.plot_forecast(model, weather[-72:], "R03", y=demand).figure.savefig("raw_table.png")
+print("The forecast is in raw_table.png")
