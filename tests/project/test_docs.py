@@ -41,7 +41,7 @@ def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch, 
     if shown := re.search(r"^```\n\n```text\n(.*?)^```", text, re.S | re.M):
         assert numbers(capsys.readouterr().out) == pytest.approx(numbers(shown[1]), rel=0.005)
     assert {path.name for path in tmp_path.glob("*.png")} == set(
-        re.findall(r"\(images/(\w+\.png)", text)
+        re.findall(r"\((?:docs/)?images/(\w+\.png)", text)
     )
 
 
@@ -61,10 +61,9 @@ def test_regional_forecast_beats_a_constant_covariance(tmp_path):
     assert len(list(tmp_path.rglob("*.png"))) == 8
 
 
-@pytest.mark.shared
 def test_a_raw_table_is_plotted_in_under_ten_lines(tmp_path):
     run("raw_table.py", tmp_path)
-    assert (tmp_path / "forecast.png").exists()
+    assert (tmp_path / "raw_table.png").exists()
     assert len((ROOT / "examples" / "raw_table.py").read_text("utf-8").splitlines()) < 10
 
 
