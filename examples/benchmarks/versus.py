@@ -122,10 +122,11 @@ def report(title: str, table: pd.DataFrame, seconds: dict[str, float]) -> None:
 
 
 def forecasts_of(task: Task, methods: list[str], keep: Path | None) -> dict[str, Forecasts]:
+    # A table's pickle changes as pandas caches things in it, so its text is hashed instead.
+    key = joblib.hash(vars(task) | {"X": task.X.to_csv(), "y": task.y.to_csv()})[:8]
     forecasts = {}
     for method in methods:
-        name = f"{task.name}, {joblib.hash(vars(task))[:8]}, {method}"
-        path = keep and keep / f"{name}.pickle"
+        path = keep and keep / f"{task.name}, {key}, {method}.pickle"
         if path and path.exists():
             forecasts[method] = pickle.loads(path.read_bytes())
             continue
