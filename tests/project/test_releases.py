@@ -1,16 +1,19 @@
 """A program written for an earlier release keeps working, with the same results."""
 
 import json
+from functools import cache
 
 import numpy as np
 import pytest
 
-from tests.releases.record import FOLDER, forecast_of, signatures
+from tests.releases import record
+from tests.releases.record import FOLDER, signatures
 
 CURRENT = signatures()
-#: The tracker of 0.2 ignored the lead, and a new fit no longer makes one. Its files are held to
-#: their exact forecasts in tests/storage.
-CORRECTED = {"tracked"}
+#: The tracker of 0.2 ignored the lead, and a new fit no longer makes one. What "auto" chooses may
+#: be corrected. Stored models are held to their exact forecasts in tests/storage.
+MAY_DIFFER = {"0.2.0-tracked", "0.3.0-shrunk", "0.3.0-forecaster"}
+forecast_of = cache(record.forecast_of)
 
 
 def assert_much_the_same(found, released):
@@ -41,8 +44,8 @@ def test_a_released_call_still_means_the_same(name, released):
 
 
 @pytest.mark.parametrize(("name", "released"), recorded("forecasts"))
-def test_a_released_model_still_gives_its_forecast(name, released):
-    if name in CORRECTED:
+def test_a_released_model_still_gives_its_forecast(name, released, request):
+    if request.node.callspec.id in MAY_DIFFER:
         assert_much_the_same(forecast_of(name), released)
         return
     for quantity, values in forecast_of(name).items():

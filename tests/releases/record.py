@@ -26,9 +26,14 @@ EVERY_TERM = (
 )
 
 
+def text_of(default):
+    """A function's repr holds its address, which differs from run to run."""
+    return "a function" if inspect.isfunction(default) else repr(default)
+
+
 def parameters_of(function):
     return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        [p.name, p.kind.name, None if p.default is p.empty else text_of(p.default)]
         for p in inspect.signature(function).parameters.values()
     ]
 
@@ -69,6 +74,9 @@ def models():
         "warp": make("mcd", warp="asinh"),
         "bounds": make("copula", marginal="gaussian", bounds=(-30, 30), warp="logit"),
         "tracked": skmvgam.AdaptiveRegressor(make("mcd", family="t"), delay="12h"),
+        "johnson": make("copula", marginal="johnson"),
+        "shrunk": make("mcd", shrinkage="auto"),
+        "forecaster": skmvgam.Forecaster(4),
     }
 
 
