@@ -1,6 +1,7 @@
 """The Gaussian mean: the rows are read once, and everything else works on their cross-products."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -9,12 +10,13 @@ from skmvgam._solver import linalg
 from skmvgam._solver.likelihood import BlockedDesigns
 from skmvgam._solver.objective import Design, Expansion
 from skmvgam._solver.solver import Solution
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, row_blocks
 
 # Rows that a fold leaves out keep this much of their weight, with a target of zero. A level that
 # only they contain is then predicted by the overall mean, rather than making the system singular.
 _LEFT_OUT_WEIGHT = 1e-8
-_TILE = 256
+# A sparse product copies its dense factor's transpose, which stays in the cache if it is this wide.
+_STRIP = 16
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,18 @@ class LeastSquares:
         return Expansion(coef, value, gradient, self.gram)
 
 
+class DenseDesign(Design, Protocol):
+    """A design that can be multiplied by coefficients at less cost than it can be formed."""
+
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        """Return ``coefs @ block(rows)``, for ``coefs`` of shape ``(m, size)``."""
+        ...
+
+
 class _Differenced:
     """A design's rows from the second on, each less ``rho`` times the one before."""
 
-    def __init__(self, design: Design, rho: float) -> None:
+    def __init__(self, design: DenseDesign, rho: float) -> None:
         self._design = design
         self._rho = rho
         self.size = design.size
@@ -65,6 +75,9 @@ class _Differenced:
     def block(self, rows: slice) -> Array:
         matrix = self._design.block(slice(rows.start, rows.stop + 1))
         return matrix[:, 1:] - self._rho * matrix[:, :-1]
+
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        return coefs @ self.block(rows)
 
 
 class SplitDesign:
@@ -77,10 +90,11 @@ class SplitDesign:
     place in it. ``tabulated``, ``(p,)``, flags the columns that it holds. ``dense`` has the rest.
     """
 
-    def __init__(self, table: Array, codes: Array, tabulated: Array, dense: Design) -> None:
+    def __init__(self, table: Array, codes: Array, tabulated: Array, dense: DenseDesign) -> None:
         self._table = table
         self._codes = codes
         self._tabulated = tabulated
+        self._dense_design = dense
         self._dense = BlockedDesigns([dense], len(codes))
         self._n_codes = table.shape[1]
 
@@ -89,8 +103,13 @@ class SplitDesign:
         fitted_by_code = coefs[:, self._tabulated] @ self._table
         fitted = fitted_by_code[:, self._codes]
         dense_coefs = coefs[:, ~self._tabulated]
-        for rows, (matrix,) in self._dense:
-            fitted[:, rows] += dense_coefs @ matrix
+        n_rows = len(self._codes)
+        if self._dense.is_cached(slice(0, n_rows)):
+            for rows, (matrix,) in self._dense:
+                fitted[:, rows] += dense_coefs @ matrix
+        else:
+            for rows in row_blocks(n_rows, self._dense.size):
+                fitted[:, rows] += self._dense_design.dots(dense_coefs, rows)
         return fitted
 
     def moments(self, weighted: Array) -> Array:
@@ -108,8 +127,7 @@ class SplitDesign:
         distinct, codes = np.unique(pairs, return_inverse=True)
         later, earlier = np.divmod(distinct, self._n_codes)
         table = self._table[:, later] - rho * self._table[:, earlier]
-        (dense,) = self._dense.designs
-        return SplitDesign(table, codes, self._tabulated, _Differenced(dense, rho))
+        return SplitDesign(table, codes, self._tabulated, _Differenced(self._dense_design, rho))
 
     def products(self, y: Array, weights: Array) -> tuple[Array, Array]:
         """Return ``X'WX``, ``(p, p)``, and ``X'Wy``, ``(p,)``. Rows of weight zero cost nothing."""
@@ -154,14 +172,6 @@ class SplitDesign:
         return sums
 
 
-def _transposed(matrix: Array) -> Array:
-    """Copy a wide matrix's transpose in tiles that fit the cache, which is eight times as fast."""
-    result = np.empty(matrix.shape[::-1])
-    for start in range(0, len(result), _TILE):
-        result[start : start + _TILE] = matrix[:, start : start + _TILE].T
-    return result
-
-
 class _DenseSums:
     """Running sums over the rows, for the dense columns ``X`` of a `SplitDesign`.
 
@@ -191,7 +201,9 @@ class _DenseSums:
             n_rows = len(weights)
             column_starts = np.arange(n_rows + 1)
             membership = sparse.csc_array((weights, codes, column_starts), shape=(n_codes, n_rows))
-            self.by_code += membership @ _transposed(matrix)
+            for start in range(0, len(matrix), _STRIP):
+                strip = slice(start, start + _STRIP)
+                self.by_code[:, strip] += membership @ matrix[strip].T
 
 
 def refit_without(

@@ -17,7 +17,7 @@ MAX_EXPONENT = 300.0
 # 16 MB of float64: large enough to hide Python's overhead, small enough to stay near the cache.
 _BLOCK_ELEMENTS = 2**21
 # However narrow the work arrays are, a block has no more rows than this.
-_MAX_BLOCK_ROWS = 2**16
+_MAX_BLOCK_ROWS = 2**14
 
 
 def row_blocks(n_rows: int, width: int, min_rows: int = 1) -> Iterator[slice]:

@@ -37,6 +37,9 @@ from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array, scatter
 from skmvgam._utils.parallel import run_tasks
 
+# An equation with this many rows starts from a fit to this share of them.
+_MANY_ROWS = 200_000
+_SAMPLED_SHARE = 1 / 16
 # With this many elements of T for each row, new errors have over twice the fitted variance.
 _OVERFIT_ELEMENTS_PER_ROW = 1 / 3
 # An equation with fewer elements than this gives no warning of that.
@@ -225,12 +228,15 @@ class _Equation:
         """Return a warm start, if there is one that beats the cold start, and else the cold one.
 
         Newton steps are costly for an equation with many predecessors, or among many. If it has no
-        earlier fit, a preliminary fit of its variance alone gives the warm start.
+        earlier fit, a preliminary fit of its variance alone gives the warm start. Where it is the
+        rows that are many, a fit to a sample of them does.
         """
         problem = self._problem
         shares_design = self._sweep.shared_design is not None
         is_costly = self._j >= WIDE or shares_design
         variance = problem.predictors[-1]
+        if not previous and not is_costly and len(self._table) >= _MANY_ROWS:
+            previous = self._fits_to_sample(cold)
         if previous or variance.is_constant or not is_costly:
             return problem.start(self._likelihood, cold.coef, previous)
 
@@ -238,6 +244,24 @@ class _Equation:
         start = problem.start(self._likelihood, cold.coef, [preliminary])
         # A shared design's T is already weighted by about the right variances.
         return replace(start, is_near=shares_design)
+
+    def _fits_to_sample(self, cold: ColdStart) -> list[Fit]:
+        """Return the fit to a sample of the rows, or none if those cannot determine one."""
+        rows = np.flatnonzero(np.random.default_rng(0).random(len(self._table)) < _SAMPLED_SHARE)
+        table = self._table.take(rows)
+        problem = PenalisedProblem(self._problem.components, table, notes=[])
+        likelihood, _ = equation_objective(
+            problem.predictors,
+            table,
+            self._residuals[:, rows],
+            self._family,
+            self._y[:, rows],
+            None,
+        )
+        try:
+            return [problem.solve(likelihood, Start(cold.coef), self._sweep.control)]
+        except ValueError:
+            return []
 
     def _pseudo_observations(self, errors: Array) -> dict[Key, PseudoObservations]:
         """Return each predictor's pseudo-observations, given the cold start's errors."""

@@ -25,9 +25,9 @@ _MIN_BLOCK_ROWS = 8192
 # A normal has these quantiles at one standard deviation from its mean. Quantiles are much cheaper
 # than the moments of a skewed margin.
 _ONE_SIGMA_LEVELS = np.array([0.16, 0.84])
-# Of over twice this many rows, about so many are sampled. Each term is also cut into this many
+# Of over four times this many rows, about so many are sampled. Each term is also cut into this many
 # cells, which each keep this many rows. A standard error is then right to a few percent at worst.
-_SAMPLED_ROWS = 100_000
+_SAMPLED_ROWS = 50_000
 _CELLS = 64
 _ROWS_PER_CELL = 300
 
@@ -49,7 +49,7 @@ def _sample(predictor: Predictor, table: Table) -> tuple[Array, Array]:
     A row that is rare for any term is always taken, so every coefficient keeps its support.
     """
     n = len(table)
-    shares = np.full(n, 1.0 if n < 2 * _SAMPLED_ROWS else _SAMPLED_ROWS / n)
+    shares = np.full(n, 1.0 if n < 4 * _SAMPLED_ROWS else _SAMPLED_ROWS / n)
     if shares[0] < 1:
         for axes in (term.axes() for term in predictor.terms if term.bases):
             cells = joint_cells(axes, [round(_CELLS ** (1 / len(axes)))] * len(axes), table)

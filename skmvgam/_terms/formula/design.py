@@ -13,7 +13,7 @@ import pandas as pd
 from skmvgam._input.table import Table
 from skmvgam._solver.least_squares import SplitDesign
 from skmvgam._terms.bases.axes import Axis
-from skmvgam._terms.bases.base import Basis
+from skmvgam._terms.bases.base import Basis, SplineBasis
 from skmvgam._terms.bases.variables import Variable
 from skmvgam._terms.formula.terms import BoundTerm, Predictor
 from skmvgam._utils.arrays import Array, consecutive_slices, row_blocks
@@ -52,6 +52,7 @@ class _BasisDesign:
         self._hold_edges = hold_edges
         self._values, self._codes = basis.read(table)
         n_numbers = basis.size * len(table)
+        self._is_large = n_numbers > _MAX_KEPT_BASIS
 
         # The basis at every one of the values: the distinct ones, if there are codes.
         self._whole: Array | None = None
@@ -63,7 +64,7 @@ class _BasisDesign:
         # A mean's small basis is kept once many responses have asked for it. It is kept block by
         # block, so that rounding does not depend on which of them came first.
         self._blocks: dict[tuple[int, int], Array] | None = None
-        if self._whole is None and n_numbers <= _MAX_KEPT_BASIS:
+        if self._whole is None and not self._is_large:
             use_counter = table.remember(("uses", basis), count)
             n_earlier_uses = next(use_counter)
             if n_earlier_uses >= _MANY_USES:
@@ -90,6 +91,12 @@ class _BasisDesign:
         if key not in self._blocks:
             self._blocks[key] = self._evaluate_block(rows)
         return self._blocks[key]
+
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        """Return ``coefs @ block(rows)``. Splines that are not kept are combined first."""
+        if self._whole is None and self._is_large and isinstance(self._basis, SplineBasis):
+            return self._basis.combine(coefs.T).evaluate(self._values[rows], self._hold_edges)
+        return coefs @ self.block(rows)
 
 
 def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
@@ -146,10 +153,22 @@ class TermDesign:
             by = self._by.block(rows)
             _kronecker(by, self.core(rows), out=out)
 
+    def _core_dots(self, coefs: Array, rows: slice) -> Array:
+        """Return ``coefs @ core(rows)``, by summing over one basis at a time, from the last."""
+        term = self._term
+        if not self._bases:
+            return coefs @ self.core(rows)
+        padded = np.hstack([np.zeros((len(coefs), term.skipped)), coefs]) if term.skipped else coefs
+        sums = self._bases[-1].dots(padded.reshape(-1, term.bases[-1].size), rows)
+        for basis in reversed(self._bases[:-1]):
+            matrix = basis.block(rows)
+            sums = np.einsum("mkn,kn->mn", sums.reshape(-1, *matrix.shape), matrix)
+        return sums if term.centre is None else sums - (coefs @ term.centre)[:, None]
+
     def dots(self, coefs: Array, rows: slice) -> Array:
         """Return the values ``(m, rows)`` for coefficients ``(m, size)``, from the core alone."""
         # The effect for each level of `by`: (m, copies, rows).
-        effects = coefs.reshape(len(coefs) * self._term.copies, -1) @ self.core(rows)
+        effects = self._core_dots(coefs.reshape(len(coefs) * self._term.copies, -1), rows)
         if self._by is None:
             return effects
         effects = effects.reshape(len(coefs), self._term.copies, -1)
@@ -179,6 +198,13 @@ class TermsDesign:
         for term, columns in zip(self._terms, self.slices, strict=True):
             term.write(rows, matrix[columns])
         return matrix
+
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        """Return ``coefs @ block(rows)``, without forming that block."""
+        total = np.zeros((len(coefs), rows.stop - rows.start))
+        for term, columns in zip(self._terms, self.slices, strict=True):
+            total += term.dots(coefs[:, columns], rows)
+        return total
 
 
 def design_of(predictor: Predictor, table: Table) -> TermsDesign:
