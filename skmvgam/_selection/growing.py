@@ -52,6 +52,11 @@ class _MeanTask(NamedTuple):
     noise: Noise
 
 
+def _added(rows: Array, earlier: Array) -> Array:
+    """Return ``np.setdiff1d(rows, earlier)``, but sort only the few rows that are left."""
+    return np.unique(rows[~np.isin(rows, earlier)])
+
+
 def _stays_in_range(
     observed: Observations, columns: Sequence[str], first_rows: Array, added_rows: Array
 ) -> bool:
@@ -90,7 +95,7 @@ def runs_of(observed: Observations, splits: Splits, columns: Sequence[str]) -> l
         if not len(first_train) <= len(last_train) < len(train) <= most_rows:
             return False
 
-        added = np.setdiff1d(train, last_train)
+        added = _added(train, last_train)
         keeps_every_row = len(added) == len(train) - len(last_train)
         if not keeps_every_row:
             return False
@@ -99,7 +104,7 @@ def runs_of(observed: Observations, splits: Splits, columns: Sequence[str]) -> l
         for rows in (test, first_test):
             if np.isin(rows, ranking_rows).any():
                 return False
-        return _stays_in_range(observed, columns, first_train, np.setdiff1d(train, first_train))
+        return _stays_in_range(observed, columns, first_train, _added(train, first_train))
 
     runs = [[splits[0]]]
     for train, test in splits[1:]:
@@ -151,7 +156,7 @@ def later_folds(
     """Return the residuals of each fold after a run's first, given the mean of the first."""
     additions = []
     for (earlier_train, _), (train, _) in pairwise(run):
-        added_rows = np.setdiff1d(train, earlier_train)
+        added_rows = _added(train, earlier_train)
         additions.append(observed.take(added_rows))
 
     # Only least squares can be updated. Any other mean is refitted.
