@@ -13,7 +13,7 @@ html_theme = "furo"
 default_role = "py:obj"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 plot_include_source = True
 plot_formats = ["png"]
 plot_html_show_source_link = plot_html_show_formats = False
