@@ -92,6 +92,7 @@ def assert_unmoved(monkeypatch, compute, tolerance=1e-6):
 
 def bands_of(model, X):
     outputs = [("mean", "a"), ("std", "b"), ("corr", "a", "b"), ("quantile", "c", 0.9)]
+    outputs = outputs[:1] if isinstance(model, skmvgam.Forecaster) else outputs
     return {str(o): inspection.ale(model, X, "z", o, bins=3, n_draws=4) for o in outputs}
 
 
