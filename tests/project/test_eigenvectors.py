@@ -48,6 +48,8 @@ def other_eigenvectors(original):
 
 def other_singular_vectors(original):
     def decompose(*args, **kwargs):
+        if not kwargs.get("compute_uv", True):
+            return original(*args, **kwargs)
         left, values, right = original(*args, **kwargs)
         rank, shared = values.shape[-1], mixing(values)
         for vectors in (left, right.swapaxes(-1, -2)):
