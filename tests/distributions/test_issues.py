@@ -93,3 +93,20 @@ def test_leads_beyond_those_fitted_get_a_warning():
     copula = TemporalCopula().fit(model.fit(X[:600], y[:600]).replay(X[600:-48], y[600:-48]), y)
     with pytest.warns(UserWarning, match="48 steps ahead.* leads of up to 1"):
         copula.link(model.update(X[600:-48], y[600:-48]).predict_dist(X[-48:]))
+
+
+@pytest.mark.parametrize(("n_lasting", "n_quick"), [(1, 20), (20, 1)], ids=["shared", "own"])
+def test_a_total_is_right_where_shared_errors_last_otherwise_than_own_ones(n_lasting, n_quick):
+    rng, (n_issues, horizon, d) = np.random.default_rng(0), (100, 24, 20)
+    errors = (
+        0.45 * rng.normal(size=(n_issues, 1, n_lasting))
+        + 0.7 * rng.normal(size=(n_issues, horizon, n_quick))
+        + 0.55 * rng.normal(size=(n_issues, horizon, d))
+    )
+    hours = pd.date_range("2022", periods=n_issues * horizon, freq="h")
+    quantiles = stats.norm.ppf(LEVELS)[:, None, None] + np.zeros((len(hours), d))
+    origins = hours.floor("D") - pd.Timedelta("1h")
+    dist = from_quantiles(quantiles, LEVELS, index=hours, origin=origins)
+    paths = TemporalCopula(dependence="1").fit(dist, errors.reshape(-1, d)).link(dist[:horizon])
+    totals = paths.sample(3000, random_state=0).sum(axis=(1, 2))
+    assert totals.std() == pytest.approx(errors.sum(axis=(1, 2)).std(), rel=0.12)

@@ -36,6 +36,15 @@ def test_totals_have_their_true_spread(parts, step, lengths):
         assert copula.link(dist[:n]).reduce("sum").std().item() == pytest.approx(truth, rel=0.25)
 
 
+def test_a_faint_slow_error_is_seldom_missed():
+    parts = [(0.95, 0.8), (0.05, 0.995)]
+    lags = np.abs(np.subtract.outer(np.arange(720), np.arange(720)))
+    truth = sum(share * a**lags for share, a in parts).sum() ** 0.5
+    fits = (fitted(parts, seed=seed) for seed in range(8))
+    spreads = np.array([copula.link(dist[:720]).reduce("sum").std() for copula, dist, _ in fits])
+    assert (np.abs(spreads / truth - 1) < 0.25).sum() >= 7
+
+
 def test_draws_sums_and_densities_describe_one_process():
     copula, dist, y = fitted(QUICK_AND_SLOW, n=8000, d=2)
     assert copula.autocorrelation_[48] > 0.08

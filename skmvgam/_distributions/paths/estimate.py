@@ -13,12 +13,13 @@ from skmvgam._distributions.paths.partial_correlation import (
     MIN_PAIRS,
     Pairs,
     common_correlation,
+    correlation_of_sum,
     estimate_lag,
 )
 from skmvgam._distributions.paths.process import Persistence
 from skmvgam._distributions.paths.roughness import RowEffects, shift_matrices
 from skmvgam._distributions.paths.slow import Errors, SlowStage, estimate_slow_stage
-from skmvgam._utils.arrays import Array, row_blocks
+from skmvgam._utils.arrays import TINY, Array, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 
 # The lags that are tried reach a little beyond one cycle, but to this many for a short cycle,
@@ -42,6 +43,8 @@ _MIN_FAR_CORRELATION = 0.05
 # The lags' small correlations are kept if their sum is this many standard errors from zero.
 _SMALL_THRESHOLD = 3.0
 _MOST_SLOW_STAGES = 2
+# Beyond this, the sum's correlation is plain in the matrix, whose robust estimate is the better.
+_LARGEST_OF_SUM = 0.5
 
 # The rows are dealt to two halves in stretches of this many cycles, such as a week of days,
 _CYCLES_PER_STRETCH = 7
@@ -80,11 +83,9 @@ def has_enough_pairs(normals: Array, follows: Array) -> bool:
 class _LatticeFit:
     """Estimates one lag after another, from the errors that the earlier lags leave."""
 
-    def __init__(
-        self, normals: Array, calendar: _Calendar, least_far: float = _MIN_FAR_CORRELATION
-    ) -> None:
+    def __init__(self, normals: Array, calendar: _Calendar, spans_issues: bool = False) -> None:
         """Start at lag zero, where the forward and the backward errors are the normals."""
-        self._least_far = least_far
+        self._spans_issues = spans_issues
         self._seasons = calendar.seasons
         self._follows = calendar.follows
         self._n_seasons = calendar.n_seasons
@@ -104,6 +105,8 @@ class _LatticeFit:
         #: For each lag, the common correlation that stands in for a negligible one, or zero.
         self.small: list[float] = []
         self._small_variance: list[float] = []
+        #: For each lag, what the responses' sum has beyond all that, and the variance of this.
+        self._of_sum: list[tuple[float, float]] = []
         #: The errors that the last lag of any other correlation leaves.
         self._clear = (0, normals, normals)
 
@@ -120,16 +123,41 @@ class _LatticeFit:
         if n_pairs < _min_pairs(d):
             return n_pairs
 
-        fisher = self._estimate(pairs, rows)
+        complete = Pairs(pairs[rows], self._seasons[rows], self._halves[rows], self._n_seasons)
+        fisher = self._estimate(complete)
+        excess = self._excess_of_sum(complete, fisher)
+        self._of_sum.append((excess, 1 / n_pairs))
+        # Adding c / d to every entry adds c in the direction of the sum.
         if row_shifts is None:
-            errors = self._errors_by_season(pairs, rows, fisher)
+            errors = self._errors_by_season(pairs, rows, fisher + excess / d)
         else:
-            errors = self._errors_by_row(pairs, rows, fisher, row_shifts)
+            errors = self._errors_by_row(pairs, rows, fisher + excess / d, row_shifts)
         self.forward, self._backward = errors
         self.fisher.append(fisher)
         if not self.small[-1] or len(self.fisher) == 1:
             self._clear = (len(self.fisher), self.forward, self._backward)
         return n_pairs
+
+    def _excess_of_sum(self, pairs: Pairs, fisher: Array) -> float:
+        """Return the partial correlation of the responses' sum that these matrices leave out.
+
+        Where errors that the series share last longer than their own, that is spread thinly over
+        all the entries and lags, and yet decides an issue's total.
+        """
+        d = fisher.shape[-1]
+        if d == 1 or not self._spans_issues:
+            return 0.0
+        correlation = correlation_of_sum(pairs)
+        implied = fisher.sum(axis=(1, 2))[pairs.seasons].mean() / d
+        if max(abs(correlation), abs(np.tanh(implied))) > _LARGEST_OF_SUM:
+            return 0.0
+        return float(np.arctanh(correlation) - implied)
+
+    def _shrunk_excesses(self) -> Array:
+        """Return the lags' excesses, less the share of noise in their sum or their squares."""
+        excesses, variances = np.transpose(self._of_sum)
+        noise_share = variances.sum() / max(excesses.sum() ** 2, excesses @ excesses, TINY)
+        return excesses * max(1 - noise_share, 0)
 
     def _has_small_sum(self, n_lags: int) -> bool:
         """Tell whether the first lags' small correlations add up to more than chance."""
@@ -143,11 +171,13 @@ class _LatticeFit:
         the rows that ``is_first`` flags, all the lags are kept if those do.
         """
         n_lags, forward, backward = self._clear
-        if is_first is not None and self._has_small_sum(len(self.fisher)):
+        excesses = self._shrunk_excesses()
+        if excesses.any() or (self._spans_issues and self._has_small_sum(len(self.fisher))):
             n_lags, forward, backward = len(self.fisher), self.forward, self._backward
         fisher = np.array(self.fisher[:n_lags])
         if not self._has_small_sum(n_lags):
             fisher[np.flatnonzero(self.small[:n_lags])] = 0
+        fisher += excesses[:n_lags, None, None, None] / forward.shape[1]
 
         rows = np.arange(len(forward))
         starts = 0 * rows if is_first is None else np.maximum.accumulate(rows * is_first)
@@ -161,23 +191,17 @@ class _LatticeFit:
             errors = errors.after(stage)
         return fisher, tuple(stages)
 
-    def _estimate(self, pairs: Array, rows: Array) -> Array:
-        """Return the next lag's partial correlations ``(seasons, d, d)``, from these rows."""
+    def _estimate(self, pairs: Pairs) -> Array:
+        """Return the next lag's partial correlations ``(seasons, d, d)``."""
         lag = len(self.fisher) + 1
-        complete_pairs = Pairs(
-            errors=pairs.take(rows, axis=0),
-            seasons=self._seasons[rows],
-            halves=self._halves[rows],
-            n_seasons=self._n_seasons,
-        )
         is_near = lag <= _N_NEAR_LAGS
-        fisher = estimate_lag(complete_pairs, _NEAR_THRESHOLD if is_near else _FAR_THRESHOLD)
+        fisher = estimate_lag(pairs, _NEAR_THRESHOLD if is_near else _FAR_THRESHOLD)
         n_seasons, d, _ = fisher.shape
-        least = 0 if is_near else self._least_far
+        least = 0 if is_near or self._spans_issues else _MIN_FAR_CORRELATION
         is_clear = (fisher**2).sum() > least**2 * n_seasons * d
-        small = 0.0 if is_clear else common_correlation(complete_pairs)
+        small = 0.0 if is_clear else common_correlation(pairs)
         self.small.append(small)
-        self._small_variance.append(0 if is_clear else 1 / (len(rows) * d))
+        self._small_variance.append(0 if is_clear else 1 / (len(pairs.errors) * d))
         return fisher if is_clear else np.zeros(fisher.shape) + small * np.eye(d)
 
     def _errors_by_season(self, pairs: Array, rows: Array, fisher: Array) -> Array:
@@ -258,7 +282,7 @@ def estimate_persistence(
     if not horizon or d <= _MOST_WITH_EFFECTS:
         effects = _estimate_row_effects(normals, features, calendar)
 
-    lattice = _LatticeFit(normals, calendar, least_far=0 if horizon else _MIN_FAR_CORRELATION)
+    lattice = _LatticeFit(normals, calendar, spans_issues=bool(horizon))
     if effects.slopes.any():
         shifts = effects.shifts(features, seasons)
         lattice.add_lag(_RowShifts(shifts, effects.direction))

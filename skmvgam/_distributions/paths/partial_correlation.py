@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtr
 
 from skmvgam._distributions.paths.lattice import MAX_CORRELATION, transposed
 from skmvgam._solver.linalg import symmetric_function, symmetric_power
@@ -31,9 +31,9 @@ _BORROWED_ROWS = 0.3
 # Seasons are estimated apart only if they have this many more rows than there are responses.
 _SPARE_ROWS = 8
 
-# A component is kept only if noise alone is this unlikely to give it. For a small component, that
-# is stricter than the threshold in standard errors.
-_SIGNIFICANCE_LEVEL = 3e-5
+# A small component's sum of squares is far from normal. So it must also be as unlikely as a normal
+# variable at the threshold, or at this many standard errors if that is less.
+_STRICTEST = 4.0
 # One difference of two halves is so rough a measure of noise that it could hide any correlation. It
 # is believed up to this many times the noise of independent normal pairs.
 _MOST_INFLATION = 2.0
@@ -154,7 +154,7 @@ def _shrink(estimates: Array, n_free_matrices: int, n_pairs: int, threshold: flo
 
         # Without a signal, 1 / noise_share is about a chi-squared variable over its df.
         normal_limit = 1 + threshold * (2 / df) ** 0.5
-        chi_squared_limit = chdtri(df, _SIGNIFICANCE_LEVEL) / df
+        chi_squared_limit = chdtri(df, ndtr(-min(threshold, _STRICTEST))) / df
         critical_value = max(normal_limit, chi_squared_limit)
         if noise_share < 1 / critical_value:
             shrunk += (1 - noise_share) * whole
@@ -227,6 +227,12 @@ def common_correlation(pairs: Pairs) -> float:
     """Return the correlation that all responses and seasons have on average, however small."""
     forward, backward = np.hsplit(pairs.errors, 2)
     return 2 * np.vdot(forward, backward) / (np.vdot(pairs.errors, pairs.errors) + TINY)
+
+
+def correlation_of_sum(pairs: Pairs) -> float:
+    """Return the `common_correlation` of the responses' sum."""
+    sums = pairs.errors.reshape(len(pairs.errors), 2, -1).sum(axis=-1)
+    return common_correlation(pairs._replace(errors=sums))
 
 
 def estimate_lag(pairs: Pairs, threshold: float) -> Array:

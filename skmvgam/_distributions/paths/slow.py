@@ -29,8 +29,9 @@ from skmvgam._utils.schema import floats, require, stored
 _HALFLIFE_RATIO = 1.6
 _SHORTEST = 2.0
 _LONGEST_SHARE = 0.02
-# A component is kept if its sum of squares is this many standard errors above its noise.
-_THRESHOLD = 4.0
+# A component is kept if its sum of squares is this many standard errors above its noise. That is
+# lenient, since a slow error that is missed makes long totals far too narrow.
+_THRESHOLD = 2.0
 _N_ROUNDS = 3
 
 
