@@ -1,8 +1,10 @@
 """Meters that stick, jump or give nonsense, in simulated tables."""
 
+from copy import deepcopy
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -44,11 +46,49 @@ def test_a_stuck_meter_is_named_and_followed_and_then_does_no_harm(reading, n_da
     assert 0.85 < coverage < 0.96
 
 
-def test_once_it_ends_an_outage_is_a_gap():
-    stuck, absent = with_fault(lambda _: 0.0, 50), with_fault(lambda _: np.nan, 50)
-    with pytest.warns(match="stuck in 50 row"):
+def noise_near_zero(values):
+    return np.abs(np.random.default_rng(0).normal(0, 0.3, len(values)))
+
+
+@pytest.mark.parametrize("reading", [np.zeros_like, noise_near_zero])
+@pytest.mark.parametrize("n_rows", [1, 50])
+def test_once_it_ends_an_outage_is_a_gap(reading, n_rows):
+    stuck, absent = with_fault(reading, n_rows), with_fault(lambda _: np.nan, n_rows)
+    with pytest.warns(match=f"stuck in {n_rows} row"):
         forecast = between(stuck, 3, 20)
     assert_allclose(forecast.quantile(LEVELS), between(absent, 3, 20).quantile(LEVELS), rtol=1e-9)
+
+
+def test_a_dead_meter_that_reads_noise_is_followed():
+    with pytest.warns(match="meter of 'a' looks stuck"):
+        during = between(with_fault(noise_near_zero, 5 * DAY), 1, 5)
+    assert np.abs(during.quantile(0.5)).max() < 2
+
+
+def test_a_last_reading_of_zero_is_set_aside():
+    rows = slice(TRAINED, FAULT + 1)
+    with pytest.warns(match="stuck in 1 row"):
+        updated = deepcopy(model()).update(X[rows], with_fault(np.zeros_like, 1)[rows])
+    ahead = slice(FAULT + 1, FAULT + 4)
+    assert_allclose(updated.predict(X[ahead]), Y[ahead], rtol=0.1)
+
+
+def test_a_series_that_drifts_through_zero_has_no_dead_meter():
+    y = with_fault(lambda values: values - np.linspace(0, 2 * values.mean(), len(values)))
+    assert (y["a"].abs() < 1).any()
+    between(y, 1, 39)  # a warning would be an error
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_a_step_in_solar_power_is_followed_in_spite_of_the_nights(factor):
+    rng = np.random.default_rng(0)
+    sun = np.maximum(np.sin((Y.index.hour - 6) * np.pi / 12), 0).round(6)
+    sky = pd.DataFrame({"sun": sun * rng.uniform(0.4, 1, len(Y))}, Y.index)
+    y = 40 * sky["sun"] * rng.normal(1, 0.08, len(Y))
+    y.iloc[FAULT:] *= factor
+    fitted = Forecaster(24, bounds=(0, None)).fit(sky[:TRAINED], y[:TRAINED])
+    forecast = fitted.replay(sky[TRAINED:], y[TRAINED:])[10 * DAY : 20 * DAY]
+    assert forecast.quantile(0.5).sum() == pytest.approx(y[forecast.index].sum(), rel=0.1)
 
 
 def test_a_meter_that_is_stuck_in_training_is_left_out_and_still_followed():

@@ -50,18 +50,23 @@ class Stretch(NamedTuple):
     noise: Array
     #: The position from which each value is known to be stuck.
     stuck_from: Array
+    #: Flags the values that are a dead meter's, unless a jump accounts for them.
+    is_near_zero: Array
 
     def errors(self, jumps: list[Jump], delay: int) -> Array:
-        """Return the errors, without those known to be stuck by ``delay`` steps later."""
-        errors = Regime.of(jumps, self.positions).undone(self.values) - self.means
-        return np.where(self.stuck_from <= self.positions + delay, np.nan, errors)
+        """Return the errors, without those known to be faulty by ``delay`` steps later."""
+        regime = Regime.of(jumps, self.positions)
+        is_faulty = self.stuck_from <= self.positions + delay
+        if delay:
+            is_faulty |= self.is_near_zero & ~regime.lowers(self.means)
+        return np.where(is_faulty, np.nan, regime.undone(self.values) - self.means)
 
     def evidence(self, first: int, now: int, level: float, usual_miss: float) -> Evidence:
         """Return the sound rows from ``first`` to ``now``, whose errors were at ``level``."""
         rows = slice(*np.searchsorted(self.positions, [first, now + 1]))
         is_sound = ~np.isnan(self.values[rows]) & (self.stuck_from[rows] > now)
-        positions, values, means, noise, _ = (part[rows][is_sound] for part in self)
-        return Evidence(positions, values, means + level, usual_miss * noise)
+        positions, values, means, noise, _, is_near_zero = (part[rows][is_sound] for part in self)
+        return Evidence(positions, values, means + level, usual_miss * noise, is_near_zero)
 
 
 def _windows(values: Array, ends: Array, length: int) -> Array:
@@ -187,8 +192,11 @@ class Alarm:
         moved = (old.undone(new.applied(rows.expected)) - rows.expected) / rows.usual_misses
         size = np.sqrt(np.mean(moved**2))
         allowed = max(_UNEXPLAINED * size * min(old.gains / new.gains, 1), _USUAL_MISSES)
+        # Readings near zero are a jump only if they keep the series' shape, as in a new unit.
+        keeps_shape = not new.offsets or rows.is_near_zero.mean() < 0.5
         return bool(
-            size * self.usual_miss > limit
+            keeps_shape
+            and size * self.usual_miss > limit
             and np.median(rows.misses(new)) <= allowed
             and self._latest(rows).favours(new, old) >= 0
         )

@@ -56,6 +56,10 @@ class Regime(NamedTuple):
     def applied(self, values: Array) -> Array:
         return self.offsets + self.gains * values
 
+    def lowers(self, means: Array) -> Array:
+        """Tell where it takes a series so far down that readings near zero are no fault."""
+        return np.abs(self.applied(means)) < np.abs(means) / 2
+
     def undone(self, values: Array) -> Array:
         return (values - self.offsets) / self.gains
 
@@ -79,6 +83,8 @@ class Evidence(NamedTuple):
     #: What they would have been without any jump, and how far from that as a rule.
     expected: Array
     usual_misses: Array
+    #: Flags the values that may be those of a dead meter.
+    is_near_zero: Array
 
     def since(self, position: int) -> "Evidence":
         return Evidence(*(part[self.positions >= position] for part in self))

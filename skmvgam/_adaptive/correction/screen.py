@@ -1,6 +1,6 @@
-"""Turn a feed's readings into errors that can be learnt from: no stuck meter, and no jump.
+"""Turn a feed's readings into errors that can be learnt from: no faulty meter, and no jump.
 
-Both faults show only some rows after they begin, and those rows are then read anew. So the errors
+Most faults show only some rows after they begin, and those rows are then read anew. So the errors
 depend on the position *as of* which they are read, and change at the few where something is found.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from skmvgam._adaptive.correction.alarm import Alarm, Checkpoints, Stretch
 from skmvgam._adaptive.correction.averages import Averager, forward_filled
+from skmvgam._adaptive.correction.dead import have_stayed
 from skmvgam._adaptive.correction.jumps import Jump, Regime
 from skmvgam._adaptive.correction.stuck import RunLimits, Runs
 from skmvgam._utils.arrays import Array, grouped
@@ -25,6 +26,8 @@ _LARGEST_ERROR = 100
 _LEAST_UNIT = 1e-9
 # An epoch spans no more than this many errors, so that memory stays flat.
 _MOST_ERRORS = 200_000
+# A meter is forecast to stay dead after this many readings.
+_DEAD_READINGS = 3
 
 
 class Readings(NamedTuple):
@@ -45,6 +48,8 @@ class Noticed(NamedTuple):
 
     #: The runs before the first row that is kept.
     runs: Runs
+    #: When each series had last passed by zero before that row.
+    passed: Annotated[Array, floats("d", finite=False)]
     #: The rows before this position have been checked, with these jumps and levels as the result.
     checked: int
     jumps: tuple[Jump, ...]
@@ -57,7 +62,7 @@ class Noticed(NamedTuple):
 
     @classmethod
     def nothing(cls, start: int, d: int) -> "Noticed":
-        return cls(Runs.none(d), start, (), np.full(d, np.nan))
+        return cls(Runs.none(d), np.full(d, -np.inf), start, (), np.full(d, np.nan))
 
 
 def _units(values: Array, errors: Array, pace: float) -> Array:
@@ -70,9 +75,13 @@ def _units(values: Array, errors: Array, pace: float) -> Array:
     return np.where(units, units, 1.0)
 
 
-def _stretches(readings: Readings, units: Array, stuck_from: Array) -> list[Stretch]:
+def _stretches(
+    readings: Readings, units: Array, resting: Array, stuck_from: Array, is_near_zero: Array
+) -> list[Stretch]:
+    """A series at rest, such as solar power at night, says nothing of its gain."""
     positions = readings.start + np.arange(len(stuck_from))
-    columns = (readings.values / units, readings.means / units, readings.noise, stuck_from)
+    values = np.where(readings.given == resting, np.nan, readings.values)
+    columns = (values / units, readings.means / units, readings.noise, stuck_from, is_near_zero)
     return [Stretch(positions, *own) for own in zip(*(part.T for part in columns), strict=True)]
 
 
@@ -97,7 +106,8 @@ class ErrorScreen:
         is_stuck = run_limits.faults_in(readings.given)
         values = np.where(is_stuck, np.nan, readings.values)
         units = _units(values, (values - readings.means) / readings.noise, pace)
-        stretches = _stretches(readings, units, np.where(is_stuck, -np.inf, np.inf))
+        stuck_from = np.where(is_stuck, -np.inf, np.inf)
+        stretches = _stretches(readings, units, run_limits.resting, stuck_from, is_stuck)
         return cls(units, run_limits, tuple(Alarm.of(s, Checkpoints.of(day)) for s in stretches))
 
     def without_alarms(self) -> Self:
@@ -131,11 +141,18 @@ class Findings:
         positions = self._start + np.arange(len(readings.given))[:, None]
         found = self._start + screen.run_limits.found_at(self._runs.at(slice(1, None)))
         self._stuck_from = np.where(found - positions < screen.hindsight, found, np.inf)
+        floors = screen.run_limits.floors
+        self._passed = floors.last_passed(readings.given, self._start, noticed.passed)
+        is_abrupt = positions - self._passed[1:] > screen.hindsight
+        self._is_near_zero = floors.are_near(readings.given) & is_abrupt
 
         self._checks = screen.checkpoints.between(noticed.checked, self._start + len(positions))
         self._jumps: list[Jump] = []
         levels = []
-        for j, stretch in enumerate(_stretches(readings, screen.units, self._stuck_from)):
+        stretches = _stretches(
+            readings, screen.units, screen.run_limits.resting, self._stuck_from, self._is_near_zero
+        )
+        for j, stretch in enumerate(stretches):
             earlier = [jump for jump in noticed.jumps if jump.series == j]
             jumps, own = screen.alarms[j].scan(stretch, earlier, self._checks, noticed.levels[j])
             self._jumps += [jump._replace(series=j) for jump in jumps]
@@ -174,15 +191,25 @@ class Findings:
         """Return the latest offsets and gains, as they were known at each origin."""
         return self._regime([jump._replace(start=jump.found) for jump in self._jumps], origins)
 
-    def is_stuck(self, positions: Array, as_of: Array | int) -> Array:
-        """Flag the rows ``(m, d)`` that are part of a stuck run, or in a gap after one."""
-        return self._stuck_from[positions - self._start] <= np.reshape(as_of, (-1, 1))
+    def _is_dead(self, positions: Array, regime: Regime) -> Array:
+        rows = positions - self._start
+        return self._is_near_zero[rows] & ~regime.lowers(self._readings.means[rows])
+
+    def is_stuck(self, positions: Array, as_of: int) -> Array:
+        """Flag the rows ``(m, d)`` that are dead, part of a stuck run, or in a gap after one."""
+        is_dead = self._is_dead(positions, self.regime(positions, as_of))
+        return is_dead | (self._stuck_from[positions - self._start] <= as_of)
 
     def stuck_at(self, origins: Array) -> Array:
         """Return the value ``(m, d)`` at which each meter is then stuck, or else NaN."""
-        return np.where(
-            self.is_stuck(origins, origins), self._latest[origins - self._start], np.nan
-        )
+        rows = origins - self._start
+        is_stuck = self._stuck_from[rows] <= origins[:, None]
+        if self._is_near_zero.any():
+            is_known = ~np.isnan(self._readings.given)
+            stays = have_stayed(self._is_near_zero, is_known, _DEAD_READINGS, self.screen.hindsight)
+            means = forward_filled(np.where(is_known, self._readings.means, np.nan))[rows]
+            is_stuck |= stays[rows] & ~self.regime_known_at(origins).lowers(means)
+        return np.where(is_stuck, self._latest[rows], np.nan)
 
     def errors(self, first: int, as_of: int) -> Array:
         """Return the errors from the position ``first`` to ``as_of``, in their units."""
@@ -207,4 +234,5 @@ class Findings:
         kept = [jump for jump in jumps if jump.start > start or jump is in_force[jump.series]]
         runs = Runs(*(part.copy() for part in self._runs.at(start - self._start)))
         levels = self._levels[np.searchsorted(self._checks, checked)].copy()
-        return Noticed(runs, checked, tuple(kept), levels)
+        passed = self._passed[start - self._start].copy()
+        return Noticed(runs, passed, checked, tuple(kept), levels)

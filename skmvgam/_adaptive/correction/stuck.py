@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from skmvgam._adaptive.correction.averages import forward_filled
+from skmvgam._adaptive.correction.dead import Floors
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, stored
 
@@ -84,19 +85,22 @@ def _limits_of(readings: Array, n_natural: float) -> tuple[float, float, float]:
 
 @stored("RunLimits")
 class RunLimits(NamedTuple):
-    """How many equal readings make each meter stuck."""
+    """How many equal readings make each meter stuck, and which readings make it dead."""
 
     #: The value that the series most often stays at, if it ever stays.
     resting: Annotated[Array, floats("d", finite=False)]
     at_rest: Annotated[Array, floats("d")]
     elsewhere: Annotated[Array, floats("d")]
+    floors: Floors
 
     @classmethod
     def of(cls, readings: Array, day: float) -> Self:
         """Learn from the readings ``(n, d)``, of which a day has ``day``."""
         steps_per_run = max(_STEPS_PER_RUN, _DAYS_PER_RUN * day)
         known = [own[~np.isnan(own)] for own in readings.T]
-        return cls(*np.array([_limits_of(own, len(own) / steps_per_run) for own in known]).T.copy())
+        limits = np.array([_limits_of(own, len(own) / steps_per_run) for own in known])
+        resting, at_rest, elsewhere = limits.T.copy()
+        return cls(resting, at_rest, elsewhere, Floors.of(known, steps_per_run))
 
     def are_exceeded(self, runs: Runs) -> Array:
         return runs.counts >= np.where(runs.values == self.resting, self.at_rest, self.elsewhere)
@@ -113,6 +117,7 @@ class RunLimits(NamedTuple):
         return np.where(found <= next_flagged(is_last), found, np.inf)
 
     def faults_in(self, readings: Array) -> Array:
-        """Flag the readings ``(n, d)`` of a whole history that are stuck."""
+        """Flag the readings ``(n, d)`` of a whole history that are stuck or dead."""
         runs = Runs.none(readings.shape[1]).continued(readings).at(slice(1, None))
-        return np.isfinite(self.found_at(runs)) & ~np.isnan(readings)
+        is_stuck = np.isfinite(self.found_at(runs)) & ~np.isnan(readings)
+        return is_stuck | self.floors.are_near(readings)
