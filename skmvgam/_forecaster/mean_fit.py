@@ -266,7 +266,16 @@ def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
     return MeanResult(whole, Warp(), means, guides)
 
 
+def _own_folds(folds: Array, is_used: Array) -> Array:
+    """Return the common folds, unless one would leave out too much of a short series."""
+    n_folds = folds.max() + 1
+    if np.bincount(folds[is_used]).max() <= 2 * is_used.sum() / n_folds:
+        return folds
+    ranks = np.maximum(np.cumsum(is_used) - 1, 0)
+    return ranks * n_folds // is_used.sum()
+
+
 def fit_mean(setting: MeanSetting, task: MeanTask) -> MeanResult:
     """Fit one series' mean. An additive one gives no warnings, but keeps them as its notes."""
     fit = _fit_additive if isinstance(task.mean, str) else _fit_regressor
-    return fit(setting, task)
+    return fit(setting._replace(folds=_own_folds(setting.folds, task.is_used)), task)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from skmvgam._adaptive.correction.averages import Averager, Turns
-from skmvgam._adaptive.correction.corrector import RUN_IN_PACES, Corrector, reach_for
+from skmvgam._adaptive.correction.corrector import RUN_IN_PACES, Corrector, reach_for, warm_up
 from skmvgam._adaptive.correction.regression import knots_up_to
 from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
 from skmvgam._distributions.core.matrices import shrunk_correlation
@@ -163,8 +163,9 @@ class Rehearsal:
         regime = self._findings.regime(targets, as_of=len(self._history))
         placed = centre.placed(correction, summaries, origins, prospect.foreseen, regime)
 
-        # A series that had not yet begun had no errors to be forecast from.
-        has_begun = np.maximum.accumulate(self._is_known, axis=0)[origins]
+        # A series that begins late needs a warm-up of its own, before its errors' size is known.
+        n_seen = np.cumsum(self._is_known, axis=0)
+        has_begun = n_seen[origins] > warm_up(n_seen[-1], summaries.rhythm.pace)
         # A missing covariate widens a forecast in its own right, and so is kept out of the spread.
         is_doubtful = placed.doubts > placed.scales / 2
         is_judged = has_begun & self._is_known[targets]

@@ -1,11 +1,13 @@
 """On simulated tables of every step, it beats the last cycle, with honest intervals."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from skmvgam import Forecaster
-from tests.forecaster.tables import LEVELS, demand
+from tests.forecaster.tables import LEVELS, demand, pinball_and_coverage
 
 pytestmark = pytest.mark.slow
 
@@ -92,3 +94,21 @@ def test_a_steady_trend_is_carried_on():
     line = np.arange(112.0) + 0.3 * np.random.default_rng(0).normal(size=112)
     y = pd.Series(line, pd.date_range("2000", periods=112, freq="MS"))
     np.testing.assert_allclose(Forecaster(12).fit(None, y[:100]).predict(), y[100:], atol=3)
+
+
+@pytest.mark.parametrize("n_rows", [72, 300])
+def test_a_series_that_began_late_does_about_as_well_as_it_would_alone(n_rows):
+    X, y = demand(24 * 80)
+    end = 24 * 70
+    late = y[:end].copy()
+    late.iloc[: end - n_rows, 0] = np.nan
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the short history
+        beside, alone = (
+            Forecaster(24).fit(X[:end], table).replay(X[end:], y[end:]).select(["a"])
+            for table in (late, late[-n_rows:])
+        )
+    assert (
+        np.diff(beside.interval(0.9), axis=0).mean()
+        < 2 * np.diff(alone.interval(0.9), axis=0).mean()
+    )
+    assert pinball_and_coverage(beside, y)[1] > 0.75

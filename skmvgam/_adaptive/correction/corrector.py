@@ -124,7 +124,7 @@ class Corrector:
         n_rows, d = summaries.errors.shape
         pace = summaries.rhythm.pace
         memory *= pace
-        first_origin = summaries.start + min(round(_WARM_UP * pace), n_rows // 5)
+        first_origin = summaries.start + int(warm_up(n_rows, pace))
         targets = np.arange(summaries.start, summaries.end)[-round(_MEMORIES_KEPT * memory) :]
         n_wanted = np.clip(_ROWS_OF_ALL_SERIES / d, *_ROWS_OF_ONE_SERIES)
         share = min(float(n_wanted / len(targets)), 1.0)
@@ -290,6 +290,11 @@ class Corrector:
         return self.apply_each(
             [learnt.coefficients for learnt in periods], chosen, summaries, pairs
         )
+
+
+def warm_up(n_rows: Array | int, pace: float) -> Array:
+    """Return how many of a history's first rows serve only to start the running means."""
+    return np.minimum(round(_WARM_UP * pace), n_rows // 5)
 
 
 def folds_of(n_rows: int, pace: float) -> Array:
