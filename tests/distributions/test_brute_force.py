@@ -41,6 +41,7 @@ FITTED = {
     "log-t": (mcd(family="t", warp="log"), np.exp(1 + 0.4 * errors(3))),
     "asinh-t": (mcd(family="t", warp="asinh"), np.sinh(errors(4))),
     "johnson": (margins(marginal="johnson"), errors(3)),
+    "log-johnson": (margins(marginal="johnson", warp="log"), np.exp(0.3 * errors(4))),
     "heavy pareto": (margins(marginal="shash-gpd"), errors(2.5)),
     "bounded": (margins(marginal="gaussian", bounds=(-0.5, 2)), errors(1000).clip(-0.5, 2)),
 }
@@ -114,7 +115,7 @@ def test_a_sums_score_is_right_or_says_that_its_mean_does_not_exist(kind):
     total = dist.aggregate({"total": NAMES})
     first, second = dist.sample(N_DRAWS, random_state=2).sum(axis=2).reshape(2, -1)
     outcome = np.quantile(first, 0.8)
-    has_mean = kind not in ("log-t", "asinh-t")
+    has_mean = kind not in ("log-t", "asinh-t", "log-johnson")
     with nullcontext() if has_mean else pytest.warns(UserWarning, match="mean that does not exist"):
         score = metrics.crps(np.array([[outcome]]), total, n_samples=40_000)
     if has_mean:

@@ -76,31 +76,42 @@ class Quadrature(NamedTuple):
     def variance(self) -> Array:
         return self.average(self.deviations() ** 2)
 
+    def _has_converged(self, order: int, is_used: Array) -> Array:
+        """Tell whether the outermost of these nodes add nothing to a moment, ``(n, 1)``."""
+        terms = self.weights * np.abs(np.where(is_used, self.values, 0)) ** order
+        outermost_part = np.zeros((len(terms), 1))
+        # Each side has its own last node, since one may overflow long before the other.
+        for outward in (self.nodes, -self.nodes):
+            last = np.where(is_used, outward, 0).max(axis=1, keepdims=True)
+            is_outermost = outward > last - 1
+            outermost_part += (terms * is_outermost).sum(axis=1, keepdims=True)
+        return outermost_part <= _CONVERGED * terms.sum(axis=1, keepdims=True)
+
+    def reach(self, order: int) -> Array:
+        """Return how many standard deviations out a moment is summed, ``(n, 1)``.
+
+        A moment that diverges only impossibly far out stops short of there. The reach is zero for
+        one that is infinite: the function overflows sooner, or has not converged by then.
+        """
+        overflowed = np.abs(self.values) >= HUGE
+        is_usable = ~overflowed & (self.weights > 0)
+        is_possible = np.abs(self.nodes) < _IMPOSSIBLE
+        cases = [
+            (overflowed & is_possible).any(axis=1, keepdims=True),
+            self._has_converged(order, is_usable),
+            self._has_converged(order, is_usable & is_possible),
+        ]
+        return np.select(cases, [0, np.inf, _IMPOSSIBLE], default=0)
+
     def up_to_moment(self, order: int) -> "Quadrature":
         """Return a copy whose values are NaN in the rows where this moment is infinite.
 
-        It is taken to be infinite if the function overflows at a node that is not impossibly far
-        out, or if the outermost nodes still add to it. Other overflowed values become zero.
+        Elsewhere, values that have overflowed or are beyond its `reach` become zero.
         """
-        overflowed = np.abs(self.values) >= HUGE
-        values = np.where(overflowed, 0, self.values)
-        terms = self.weights * np.abs(values) ** order
-
-        distance = np.abs(self.nodes)
-        is_far = distance > _IMPOSSIBLE
-        overflows_early = (overflowed & ~is_far).any(axis=1)
-
-        # The outermost nodes are within one standard deviation of the last that can be used.
-        is_unusable = overflowed | (self.weights == 0)
-        distance = np.where(is_unusable, 0, distance)
-        greatest = distance.max(axis=1, keepdims=True)
-        is_outermost = is_far & (distance > greatest - 1)
-        outermost_part = (terms * is_outermost).sum(axis=1)
-        diverges = outermost_part > _CONVERGED * terms.sum(axis=1)
-
-        is_infinite = diverges | overflows_early
-        values = np.where(is_infinite[:, None], np.nan, values)
-        return self._replace(values=values)
+        reach = self.reach(order)
+        is_left_out = (np.abs(self.values) >= HUGE) | (np.abs(self.nodes) >= reach)
+        values = np.where(is_left_out, 0, self.values)
+        return self._replace(values=np.where(reach > 0, values, np.nan))
 
     def hermite_coefficients(self) -> Array:
         """Return the response's coefficients on the orthonormal Hermite polynomials.

@@ -93,20 +93,26 @@ class MappedResponse:
         variance = self.quadrature(order=2).variance()
         return np.sqrt(variance)
 
+    def _reach_of_mean(self) -> Array:
+        """Return the normal score up to which the mean is summed, or zero if there is no mean."""
+        if not isinstance(self.latent, GaussianLaw):
+            first_values = self.quadrature(order=1).values[:, :1]
+            return np.where(np.isnan(first_values), 0, np.inf)
+        if self.map_.may_explode:
+            return self.quadrature(order=0).reach(order=1)
+        return np.full((1, 1), np.inf)
+
     def crps(self, y: Array, scores: Array) -> Array:
         """Return the CRPS, ``(n,)``, of outcomes ``y`` that have these scores, both ``(n, 1)``.
 
         It is twice the pinball loss, averaged over the levels of all quantiles.
         """
         kinks = [scores]
-        last_score = np.full((1, 1), np.inf)
-        is_gaussian = isinstance(self.latent, GaussianLaw)
-        if self.map_.may_explode or not is_gaussian:
-            first_values = self.quadrature(order=1).values[:, :1]
-            has_mean = ~np.isnan(first_values)
-            last_score = np.where(has_mean, last_score, _LAST_SCORE)
-            if not has_mean.all():
-                kinks += [-last_score, last_score]
+        reach = self._reach_of_mean()
+        has_mean = reach > 0
+        last_score = np.where(has_mean, reach, _LAST_SCORE)
+        if not has_mean.all():
+            kinks += [-last_score, last_score]
 
         quadrature = self.quadrature(order=0, kinks=kinks)
         nodes = quadrature.nodes
