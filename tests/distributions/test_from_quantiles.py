@@ -134,3 +134,87 @@ def test_a_table_as_chronos_writes_it():
 def test_bad_quantiles_are_named(values, levels, options, message):
     with pytest.raises(ValueError, match=message):
         from_quantiles(values, levels, **options)
+
+
+CAPS = SKEWED[-1] + np.arange(1.0, 17).reshape(8, 2) / 100
+
+
+def capped_table():
+    keys = {"item_id": np.repeat(["a", "b"], 8), "time": HOURS.append(HOURS), "cap": CAPS.T.ravel()}
+    columns = {str(level): q.T.ravel() for level, q in zip(LEVELS, SKEWED, strict=True)}
+    return pd.DataFrame(keys | columns)
+
+
+def caps_of(dist):
+    return dist.select(["a", "b"]).quantile(0.9999)
+
+
+@pytest.mark.parametrize("form", ["name", "column", "reordered", "by series", "wide", "melted"])
+def test_bounds_follow_the_rows_of_an_unsorted_frame(form):
+    table = capped_table()[::-1]
+    bounds = {
+        "column": (0, table["cap"]),
+        "reordered": (0, table["cap"].sort_values()),
+        "by series": {name: (0, rows["cap"]) for name, rows in table.groupby("item_id")},
+        "wide": (0, pd.DataFrame(CAPS, HOURS, ["a", "b"])),
+    }.get(form, (0, "cap"))
+    if form == "melted":
+        table = table.melt(["item_id", "time", "cap"], var_name="level")
+    for names in (None, ["a", "b"]):
+        dist = from_quantiles(table, LEVELS, bounds=bounds, names=names)
+        assert_allclose(caps_of(dist), CAPS)
+
+
+def test_a_column_of_bounds_is_not_mistaken_for_numbered_series():
+    table = capped_table().assign(item_id=np.repeat([1, 2], 8))
+    dist = from_quantiles(table, LEVELS, series="item_id", bounds=(0, table["cap"]))
+    assert_allclose(dist.quantile(0.9999), CAPS)
+
+
+def test_bounds_are_matched_by_label_or_by_their_only_fitting_shape():
+    flat = np.broadcast_to(SKEWED[:, :1, :1], SKEWED.shape)
+    by_row = np.linspace(6, 7, 8)
+    assert_allclose(caps_of(made(flat, bounds=(0, pd.Series({"b": 7, "a": 6})))), [[6, 7]] * 8)
+    assert_allclose(caps_of(made(flat, bounds=(0, [6, 7]))), [[6, 7]] * 8)
+    for bound in (by_row, pd.Series(by_row, HOURS)[::-1]):
+        assert_allclose(caps_of(made(flat, bounds=(0, bound))).T, [by_row] * 2)
+    alone = from_quantiles(flat[..., 0], LEVELS, bounds=(0, by_row))
+    assert_allclose(alone.quantile(0.9999).ravel(), by_row)
+
+
+@pytest.mark.parametrize(
+    ("quantiles", "bounds", "message"),
+    [
+        (SKEWED[:, :2], (0, [90, 99]), r"rows or for the series.*\(2, 1\)"),
+        (SKEWED, (0, [90, 95, 99]), r"shape \(3,\), for 8 row"),
+        (SKEWED, (0, pd.Series({"y0": 99})), "neither the series 'y1'"),
+        (SKEWED, pd.Series({"y0": 90, "y1": 99}), r"must be \(lower, upper\)"),
+        (SKEWED, (0, "cap"), "not a frame"),
+        (SKEWED, (0, np.ma.masked_array(CAPS, SCALES == 6)), "bound is missing.*'y1' in row 2"),
+        (capped_table(), (0, "cpa"), "Did you mean 'cap'"),
+        (capped_table()[::-1], (0, CAPS), "not in order"),
+        (
+            capped_table()[::8].assign(item_id=["8", "0"]),
+            (0, pd.Series({8: 90, 0: 99})),
+            "could be",
+        ),
+    ],
+)
+def test_unclear_bounds_are_refused(quantiles, bounds, message):
+    with pytest.raises(ValueError, match=message):
+        from_quantiles(quantiles, LEVELS, bounds=bounds)
+
+
+def test_masked_quantiles_are_missing():
+    masked = np.ma.masked_equal(SKEWED, SKEWED[0, 2, 1])
+    for values in (masked, list(masked), [list(level) for level in masked]):
+        with pytest.raises(ValueError, match="missing.*'y1' in row 2"):
+            from_quantiles(values, LEVELS)
+
+
+@pytest.mark.parametrize("column", ["item_id", "time", "origin"])
+def test_a_missing_label_is_located(column):
+    table = capped_table().assign(origin=HOURS[0])
+    table[column] = table[column].where(table.index != 4)
+    with pytest.raises(ValueError, match="missing.*in row 4"):
+        from_quantiles(table, LEVELS)

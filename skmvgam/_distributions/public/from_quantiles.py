@@ -1,7 +1,7 @@
 """Make a forecast of any model's quantiles."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,12 @@ from skmvgam._distributions.core.quantile_map import QuantileMap
 from skmvgam._distributions.core.scales import TriangularScale
 from skmvgam._distributions.public.arguments import read_probabilities
 from skmvgam._distributions.public.base import JointDistribution, labelled, with_origins
-from skmvgam._distributions.public.quantile_tables import QuantileTable, read_quantile_table
+from skmvgam._distributions.public.quantile_bounds import read_bounds
+from skmvgam._distributions.public.quantile_tables import (
+    QuantileTable,
+    as_floats,
+    read_quantile_table,
+)
 from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._input.names import position_of
@@ -35,7 +40,7 @@ def _read_levels(levels: Any) -> Array:
 def _read_array(
     quantiles: Any, n_levels: int, names: Any, index: Any, origin: Any
 ) -> QuantileTable:
-    values = np.array(quantiles, dtype=float)
+    values = as_floats(quantiles)
     values = values[..., None] if values.ndim == 2 else values
     if values.ndim != 3 or len(values) != n_levels or not values.size:
         raise ValueError(
@@ -61,25 +66,14 @@ def _where(table: QuantileTable, flags: Any) -> str:
     return f"{flags.sum()} forecast(s), such as that of {first}"
 
 
-def _read_bounds(bounds: Any, table: QuantileTable) -> tuple[Array, Array]:
-    """Return the lower and the upper bounds, ``(n, d)``."""
-    limits = np.zeros((2, *table.values.shape[1:])) + np.array([-np.inf, np.inf])[:, None, None]
-    by_columns: list[tuple[Any, Any]] = [] if bounds is None else [(slice(None), bounds)]
-    if isinstance(bounds, Mapping):
-        by_columns = [(position_of(name, table.names), pair) for name, pair in bounds.items()]
-    for columns, pair in by_columns:
-        try:
-            for limit, given in zip(limits, pair, strict=True):
-                limit[:, columns] = limit[:, columns] if given is None else given
-        except (TypeError, ValueError):
-            raise ValueError(
-                "bounds must be (lower, upper), or a dict of those by name. Each is a number, "
-                f"None, or an array with a value for each forecast; got {pair!r}."
-            ) from None
-    lower, upper = limits
-    if not (lower <= upper).all():
-        raise ValueError(f"The bounds cross, or are NaN, in {_where(table, ~(lower <= upper))}.")
-    return lower, upper
+def _check_bounds(lower: Array, upper: Array, table: QuantileTable) -> None:
+    is_missing = np.isnan(lower) | np.isnan(upper)
+    if is_missing.any():
+        raise ValueError(
+            f"A bound is missing in {_where(table, is_missing)}. Use an infinity for no bound."
+        )
+    if (lower > upper).any():
+        raise ValueError(f"The bounds cross in {_where(table, lower > upper)}.")
 
 
 def _below_bound(values: Array, scores: Array, bound: Array) -> Array:
@@ -133,7 +127,7 @@ def from_quantiles(
 
     Quantiles that cross are sorted, and those beyond a bound are moved onto it, each with a
     warning. Equal ones are a point mass, which at either end takes in the whole tail, and
-    reaches to where the next two quantiles point. A missing or infinite one is an
+    reaches to where the next two quantiles point. A missing, masked or infinite one is an
     error that names its row.
 
     Parameters
@@ -152,8 +146,10 @@ def from_quantiles(
         The last time that was known to each row's forecast, or to all. For a frame it may name a
         column, by default ``origin`` or ``cutoff``.
     bounds : (lower, upper), dict or None, default=None
-        Limits for every response, or ``{response: (lower, upper)}``. Each is a number, None, or an
-        array with a value for each forecast.
+        Limits for every response, or ``{response: (lower, upper)}``. Each is a number, None, or the
+        name of a column of the frame. It may also be a Series, labelled by series, by time or as
+        the frame's rows; a DataFrame with a column for each series; or an array of shape ``(n,)``,
+        ``(d,)`` or ``(n, d)``. One that could be read in two ways is refused.
     time, series : str, default=None
         A frame's columns of times and of series, if it has several that could be.
 
@@ -178,7 +174,7 @@ def from_quantiles(
             table = table._replace(names=[str(names[0])])
         elif names is not None:
             columns = [position_of(name, table.names, "series") for name in names]
-            table = table._replace(values=table.values[..., columns], names=list(map(str, names)))
+            table = table.select(columns)
     else:
         table = _read_array(quantiles, len(levels), names, index, origin)
 
@@ -186,7 +182,8 @@ def from_quantiles(
     is_lacking = ~np.isfinite(values).all(axis=0)
     if is_lacking.any():
         raise ValueError(f"A quantile is missing or infinite in {_where(table, is_lacking)}.")
-    lower, upper = _read_bounds(bounds, table)
+    lower, upper = read_bounds(bounds, table)
+    _check_bounds(lower, upper, table)
     repairs = {
         "cross in {}, and are sorted": (np.diff(values, axis=0) < 0).any(axis=0),
         "pass a bound in {}, and are moved onto it": ((values < lower) | (values > upper)).any(

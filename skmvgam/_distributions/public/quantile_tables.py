@@ -18,6 +18,15 @@ _ORIGINS = ("origin", "cutoff")
 _LEVELS = ("level", "quantile")
 
 
+class QuantileFrame(NamedTuple):
+    """A long frame, and where each of its rows stands among the quantiles."""
+
+    frame: pd.DataFrame
+    rows: Array
+    #: For each series, the positions of its rows in the frame.
+    of_series: list[Array]
+
+
 class QuantileTable(NamedTuple):
     """Quantiles ``(levels, n, d)``, with NaN for any that the table lacks, and their labels."""
 
@@ -25,11 +34,38 @@ class QuantileTable(NamedTuple):
     names: list[str]
     index: pd.Index
     origin: pd.Index | None
+    source: QuantileFrame | None = None
+
+    def select(self, columns: list[int]) -> "QuantileTable":
+        """Return the table of the series at these positions."""
+        source = self.source
+        if source is not None:
+            source = source._replace(of_series=[source.of_series[j] for j in columns])
+        names = [self.names[j] for j in columns]
+        return self._replace(values=self.values[..., columns], names=names, source=source)
+
+
+def as_floats(values: Any) -> Array:
+    """Return an array of floats, in which masked entries are NaN, even those inside lists."""
+    if isinstance(values, list | tuple) and values and pd.api.types.is_list_like(values[0]):
+        return np.array([as_floats(part) for part in values])
+    return np.ma.array(values, dtype=float).filled(np.nan)
 
 
 def _level_in(label: str) -> float:
     """Return the level that a name such as ``"0.1"`` or ``"q0.1"`` stands for, or NaN."""
     return float(pd.to_numeric(label.removeprefix("q").removeprefix("_"), errors="coerce"))
+
+
+def _with_numeric_levels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Convert a column of levels that holds text, as ``melt`` makes of the columns' names."""
+    for name in frame.columns.intersection(_LEVELS):
+        if frame[name].dtype.kind not in "biuf":
+            codes, labels = pd.factorize(frame[name], use_na_sentinel=False)
+            levels = np.array([_level_in(str(label)) for label in labels])
+            if ((levels > 0) & (levels < 1)).any():
+                frame = frame.assign(**{name: levels[codes]})
+    return frame
 
 
 def _columns_of(frame: pd.DataFrame, levels: Array) -> Array:
@@ -42,13 +78,14 @@ def _columns_of(frame: pd.DataFrame, levels: Array) -> Array:
 
     numbers = frame.select_dtypes("number", exclude="timedelta")
     of_levels = numbers.columns.intersection(_LEVELS)
-    if len(of_levels) == 1 and numbers.shape[1] == 2:
+    of_values = ["value"] if "value" in numbers else numbers.columns.difference(of_levels)
+    if len(of_levels) == len(of_values) == 1:
         is_level = np.isclose(numbers[of_levels].to_numpy(dtype=float), levels)
-        return np.where(is_level, numbers.drop(columns=of_levels).to_numpy(dtype=float), np.nan)
+        return np.where(is_level, numbers[of_values].to_numpy(dtype=float), np.nan)
     absent = levels[~matches.any(axis=1)][0]
     raise ValueError(
         f"The table has no column for the level {absent:g}. Name it '{absent:g}' or 'q{absent:g}', "
-        "or give one column of values beside one called 'level'."
+        "or give a column of numbers called 'value' beside one called 'level'."
     )
 
 
@@ -73,6 +110,7 @@ def read_quantile_table(
     """``origin`` is the name of a column, one time, or a time for each of the table's rows."""
     frame = as_frame(table, "quantiles")
     frame = frame.set_axis(column_names(frame), axis=1)
+    frame = _with_numeric_levels(frame)
     keys = [*frame.columns, *frame.index.names]
     if origin is None:
         origin = next((name for name in _ORIGINS if name in keys), None)
@@ -102,6 +140,6 @@ def read_quantile_table(
     values = np.full((len(levels), len(distinct), len(names)), np.nan)
     values[cells] = columns[places, numbers]
     index = distinct.get_level_values(-1).rename(times.name)
-    return QuantileTable(
-        values, names, index, None if origin is None else distinct.get_level_values(0)
-    )
+    issues = None if origin is None else distinct.get_level_values(0)
+    of_series = [np.flatnonzero(codes == j) for j in range(len(names))]
+    return QuantileTable(values, names, index, issues, QuantileFrame(frame, rows, of_series))

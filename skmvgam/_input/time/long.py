@@ -38,8 +38,12 @@ def read_series(table: Any, series: Any, what: str) -> tuple[Array, list[str]]:
     """Each row's series as a number, and the series' names in order of their first rows."""
     values = column_or_level(table, series, "series", what)
     codes, distinct = pd.factorize(values)
-    if (codes < 0).any():
-        raise ValueError(f"Column {series!r} has {(codes < 0).sum()} missing series name(s).")
+    is_missing = codes < 0
+    if is_missing.any():
+        raise ValueError(
+            f"Column {series!r} has {is_missing.sum()} missing series name(s). The first is in "
+            f"row {is_missing.argmax()}, counting from 0."
+        )
     # The numbers 1 and 1.0 name one series.
     merged, names = pd.factorize(pd.Index([label_of(value) for value in distinct], dtype=object))
     if alike := confusable(names):

@@ -137,7 +137,11 @@ def _from_column(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIn
     """The timestamps of a column of any type."""
     n_missing = int(values.isna().sum())
     if n_missing:
-        raise ValueError(f"{what} has {n_missing} missing (NaT) value(s).")
+        first = values.isna().argmax()
+        raise ValueError(
+            f"{what} has {n_missing} missing (NaT) value(s). The first is in row {first}, "
+            "counting from 0."
+        )
     if isinstance(values.dtype, pd.PeriodDtype):
         return pd.DatetimeIndex(values.dt.to_timestamp())
     if isinstance(values.dtype, pd.CategoricalDtype | pd.ArrowDtype):
