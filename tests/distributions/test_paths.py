@@ -14,7 +14,7 @@ from skmvgam import AdaptiveRegressor, TemporalCopula, load, metrics, plotting, 
 from skmvgam._distributions.public.base import labelled, law_of
 from skmvgam.distributions import GaussianDistribution, NoDensityError, SampledDistribution
 from skmvgam.inspection import calibration
-from skmvgam.model_selection import RollingOriginSplit, backtest
+from skmvgam.model_selection import RollingOriginSplit, backtest, compare
 from tests.data import make, stream
 from tests.forecasts import forecast
 
@@ -230,3 +230,24 @@ def test_a_backtest_of_an_adaptive_model_is_linked_stored_and_drawn(kind, tmp_pa
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_ramps_that_are_scored_against_levels_warn():
+    hours = pd.date_range("2024", periods=500, freq="h")
+    errors = lfilter([0.6], [1, -0.8], np.random.default_rng(0).normal(size=500))
+    y = pd.DataFrame({"a": 10 + errors}, hours)
+    dist = GaussianDistribution(np.full((500, 1), 10.0), [[1.0]], names=["a"], index=hours)
+    ramps = TemporalCopula().fit(dist, y).link(dist).diff()
+
+    def compared(y, dist):
+        return compare({"ramps": dist}, y[[]], y, n_resamples=20)
+
+    def of_total(y, dist):
+        return metrics.crps(y, dist[:48].aggregate({"total": ["a"]}).rows)
+
+    for score in (metrics.coverage, calibration, compared, of_total):
+        with pytest.warns(UserWarning, match=r"against y\.diff\(\)"):
+            score(y, ramps)
+        score(y.diff(), ramps)
+    # Ramps that are merely far wilder than forecast are not levels.
+    metrics.coverage(20 * y.diff(), ramps)

@@ -151,6 +151,8 @@ class Aggregation:
     reduction: Reduction | None = None
     #: Whether the row labels are positions in data that had none of their own.
     counts_rows: bool = False
+    #: Whether each row is a change from the one before.
+    of_ramps: bool = False
 
     @classmethod
     def joined(cls, aggregations: Sequence["Aggregation"]) -> "Aggregation":
@@ -169,7 +171,8 @@ class Aggregation:
             reduction = Reduction.joined(reductions)
 
         counts_rows = all(each.counts_rows for each in aggregations)
-        return cls(parts, reduction, counts_rows)
+        of_ramps = all(each.of_ramps for each in aggregations)
+        return cls(parts, reduction, counts_rows, of_ramps)
 
     def aggregated(self, names: list[str], matrix: Array) -> "Aggregation":
         """Return the aggregation after the responses ``names`` are combined by ``matrix``."""

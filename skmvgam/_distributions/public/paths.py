@@ -2,6 +2,7 @@
 
 import warnings
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,13 @@ from skmvgam._input.time.stamps import as_times
 from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.parallel import blas_threads
+
+# Levels are taken for what they are if a response has at least this many changes,
+_FEWEST_CHANGES = 6
+# over this share of its outcomes is far from the forecast of ramps,
+_MANY_FAR = 1 / 3
+# and under this share of their changes is.
+_FEW_FAR = 0.1
 
 
 def _warn_of_gaps(index: pd.Index, step: Step) -> None:
@@ -217,7 +225,8 @@ class PathDistribution(Labelled):
             ramps = ramps.take(later - 1)
         elif self._step is not None:
             _warn_of_gaps(self.index, self._step)
-        return self._derived(ramps, self.names, later, self._aggregation)
+        aggregation = replace(self._aggregation, of_ramps=True)
+        return self._derived(ramps, self.names, later, aggregation)
 
     def reduce(
         self, how: Any, by: Any = None, *, n_samples: int | None = None, random_state: Any = 0
@@ -380,3 +389,25 @@ def as_rows(dist: Any, what: str) -> JointDistribution:
     if isinstance(dist, PathDistribution):
         return dist.rows
     return dist
+
+
+def warn_of_levels(dist: JointDistribution | PathDistribution, outcomes: Array) -> None:
+    """Warn if ramps are scored against outcomes ``(n, d)`` whose changes fit them far better."""
+    if not dist._aggregation.of_ramps or len(dist) <= _FEWEST_CHANGES:
+        return
+    lower, upper = as_rows(dist, "A score").interval(0.9)
+    width = upper - lower
+
+    def n_far(values: Array) -> Array:
+        return ((values < lower - width) | (values > upper + width)).sum(axis=0)
+
+    changes = np.diff(outcomes, axis=0, prepend=np.nan)
+    n_changes = np.isfinite(changes).sum(axis=0)
+    outcomes_miss = n_far(outcomes) > _MANY_FAR * np.isfinite(outcomes).sum(axis=0)
+    changes_fit = (n_changes >= _FEWEST_CHANGES) & (n_far(changes) < _FEW_FAR * n_changes)
+    if (outcomes_miss & changes_fit).any():
+        message = (
+            "This is a forecast of ramps, but y seems to hold levels: they lie far outside it, "
+            "and their changes do not. Score it against y.diff()."
+        )
+        warnings.warn(message, UserWarning, stacklevel=4)
