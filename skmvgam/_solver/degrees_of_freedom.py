@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import digamma
+from scipy.special import digamma, fdtrc, gammainc
 
 from skmvgam._utils.arrays import TINY, Array
 
@@ -17,6 +17,10 @@ MAX_DF = 1000.0
 _PRECISION = 1e-10
 # The most Newton steps for the scale.
 _MAX_STEPS = 100
+# The far tail holds this share of a t.
+_FAR_TAIL = 0.001
+# It clearly has too many rows if so many would fall there with less than this chance.
+_CLEAR = 1e-3
 
 
 class Distances(NamedTuple):
@@ -87,3 +91,18 @@ def fit_degrees_of_freedom(
     df = float(np.exp(log_df))
     scale = float(np.exp(log_scale))
     return df, scale
+
+
+def is_held_by_floor(rows: Distances, df: float) -> bool:
+    """Tell whether the estimate ``df`` is on its floor, and the rows' tail is clearly heavier.
+
+    The likelihood cannot tell, since a sharp centre draws it to few degrees of freedom too.
+    """
+    if not np.isclose(df, MIN_DF):
+        return False
+    distance, dimension, weights = (values[rows.dimension > 0] for values in rows)
+    is_far = fdtrc(dimension, df, distance / dimension) < _FAR_TAIL
+    n_far = weights @ is_far
+    n_expected = _FAR_TAIL * weights.sum()
+    # This is the chance that a Poisson count reaches `n_far`.
+    return bool(gammainc(n_far, n_expected) < _CLEAR)

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
-from skmvgam import GaussianCopulaMarginals
+from skmvgam import GaussianCopulaMarginals, MCDCovarianceRegressor
 
 
 def test_a_strong_varying_skew_is_recovered():
@@ -26,3 +27,18 @@ def test_a_logit_warp_warns_of_curtailment_but_not_of_a_growing_plant():
     model.fit(X, share * X["limit"])
     with pytest.warns(UserWarning, match="curtailment"):
         model.fit(X, np.minimum(100 * share, X["limit"]))
+
+
+def t_errors(df, n=3000):
+    """Evenly spaced quantiles, in a random order."""
+    return np.random.default_rng(0).permutation(stats.t.ppf((np.arange(n) + 0.5) / n, df))
+
+
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_t_warns_only_of_tails_that_are_clearly_beyond_its_floor(joint):
+    X = np.zeros((3000, 1))
+    model = MCDCovarianceRegressor("1", variance="1", family="t", joint=joint)
+    assert model.fit(X, t_errors(2)).df_ == pytest.approx(2.1)
+    with pytest.warns(UserWarning, match="far tails are understated"):
+        model.fit(X, t_errors(1.5))
+    assert "far tails are understated" in str(model.summary())

@@ -10,11 +10,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._model.core.fits import Fit, Formulas, unconverged
+from skmvgam._model.core.fits import Fit, Formulas, unconverged, with_notes
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals
 from skmvgam._model.covariance.equations import Coupling, FittedSweep, Sweep
-from skmvgam._solver.degrees_of_freedom import fit_degrees_of_freedom
+from skmvgam._solver.degrees_of_freedom import (
+    MIN_DF,
+    Distances,
+    fit_degrees_of_freedom,
+    is_held_by_floor,
+)
 from skmvgam._utils.arrays import Array
 
 # Until the last sweep, the equations' tolerance is this share of the latest change.
@@ -32,6 +37,11 @@ _MAX_EXTRAPOLATION = 2.0
 # If so many sweeps in a row fail to halve the change, the smoothing parameters are held, and
 # mixing starts afresh.
 _PATIENCE = 2
+
+_FLOOR_NOTE = (
+    f"The t's degrees of freedom are on their floor of {MIN_DF}, and the data want fewer, so far "
+    "tails are understated. Check the largest errors for faulty values, or transform the response."
+)
 
 
 class _AndersonMixer:
@@ -91,7 +101,7 @@ class StudentSweeps:
         for _ in range(self._control.max_iter):
             if change < _CHANGE_TOLERANCE_FACTOR * self._control.tol:
                 final = self._sweep(coupling, fits, self._control)
-                return final.fits, coupling.df
+                return self._noted(final.fits, coupling), coupling.df
 
             rough = self._rough_control(change)
             fits, squares = self._sweep(coupling, fits, rough)
@@ -100,7 +110,15 @@ class StudentSweeps:
             change = float(df_plus_dimension * (move**2).sum())
             self._restart_if_stalled(change)
             coupling = self._estimate_coupling(self._mixer.mix(move, squares))
-        return [unconverged(fit) for fit in fits], coupling.df
+        fits = [unconverged(fit) for fit in fits]
+        return self._noted(fits, coupling), coupling.df
+
+    def _noted(self, fits: list[Fit], coupling: Coupling) -> list[Fit]:
+        """Return the fits, with a note if the errors' tails are heavier than the t can be."""
+        rows = Distances(coupling.distance, self._dimension, self._weights)
+        if not is_held_by_floor(rows, coupling.df):
+            return fits
+        return [with_notes(fits[0], _FLOOR_NOTE), *fits[1:]]
 
     def _restart_if_stalled(self, change: float) -> None:
         """Record a change. If those have stalled, hold the smoothing and start mixing afresh.
