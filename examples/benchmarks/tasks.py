@@ -1,5 +1,6 @@
 """The tables on which forecasters are compared: two that `datasets` fetches, and your own."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -56,6 +57,27 @@ def spread_evenly(first: int, last: int, n_origins: int) -> np.ndarray:
     return np.arange(first, last + 1, spacing)[:n_origins]
 
 
+def on_grid(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a row for every step. A row that is given twice counts once, and none is lost."""
+    is_copy = table.reset_index(allow_duplicates=True).duplicated().to_numpy()
+    table = table[~is_copy].sort_index()
+    times = table.index.to_series()
+    if table.index.has_duplicates:
+        raise ValueError(
+            f"The time {times[times.duplicated()].iloc[0]} has several rows. Keep one, or if "
+            "clocks went back then, pass --local and the zone, as in --tz Europe/Berlin."
+        )
+    step = times.diff().mode()[0]
+    phase = (times - times.iloc[0]) % step
+    strays = times[phase != phase.mode()[0]]
+    if len(strays):
+        raise ValueError(
+            f"{len(strays)} time(s), such as {strays.iloc[0]}, are off the others' steps of "
+            f"{step}. Correct or delete those rows."
+        )
+    return table.asfreq(step)
+
+
 def task_of(
     name: str,
     table: pd.DataFrame,
@@ -67,8 +89,11 @@ def task_of(
     bounds: tuple[float, float] | None = None,
 ) -> Task:
     """The columns that are not among ``series`` are covariates. Testing starts at ``test``."""
-    table = table.sort_index()
-    table = table.asfreq(table.index.to_series().diff().mode()[0])
+    numeric = list(table.select_dtypes("number"))
+    for own in series:
+        if own not in numeric:
+            raise ValueError(f"{own!r} is no column of numbers. Choose --series from {numeric}.")
+    table = on_grid(table)
     first = table.index.searchsorted(pd.Timestamp(test, tz=table.index.tz))
     if not 0 < first <= len(table) - horizon:
         raise ValueError(f"The table has no rows before {test}, or no whole horizon after it.")
@@ -88,8 +113,33 @@ def fetched(name: str, horizon: int, n_origins: int) -> Task:
     return task_of(name, table, series, "2019", horizon, n_origins, holidays="US")
 
 
-def read_table(path: Path, zone: str | None) -> pd.DataFrame:
-    """Read a CSV file whose first column has the times. With a ``zone``, naive ones are UTC."""
-    table = pd.read_csv(path, index_col=0)
-    times = pd.to_datetime(table.index, utc=zone is not None)
-    return table.set_axis(times if zone is None else times.tz_convert(zone))
+def _read_times(text: pd.Index, zone: str | None, is_local: bool, form: str) -> pd.DatetimeIndex:
+    instants = pd.to_datetime(text, format=form, utc=True, errors="coerce")
+    if instants.hasnans:
+        raise ValueError(
+            f"{text[instants.isna()][0]!r} is no time in the format {form}. Correct it, or pass "
+            'the format, as in --format "%d/%m/%Y %H:%M".'
+        )
+    offsets = text.str.extract(r":\d\d\s*(Z|[-+]\d\d:?\d*)$", expand=False).dropna()
+    if zone is None:
+        if is_local or offsets.nunique() > 1:
+            raise ValueError("The times follow a local clock. Name it, as in --tz Europe/Berlin.")
+        return pd.to_datetime(text, format=form)
+    if is_local and offsets.empty:
+        return instants.tz_localize(None).tz_localize(zone, ambiguous="infer")
+    return instants.tz_convert(zone)
+
+
+def read_table(path: Path, zone: str | None, is_local: bool, form: str) -> pd.DataFrame:
+    """Read a CSV file whose first column has the times.
+
+    With a ``zone``, naive times are in UTC, unless they are said to be local.
+    """
+    header, _, rows = path.read_text(errors="replace").partition("\n")
+    separator = max(",;\t", key=header.count)
+    decimal = "," if separator != "," and re.search(r"\d,\d", rows) else "."
+    table = pd.read_csv(path, sep=separator, decimal=decimal, index_col=0, na_values="-")
+    table = table[table.index.notna() | table.notna().any(axis=1)]
+    if len(table) < 2:
+        raise ValueError("The file has fewer than two rows.")
+    return table.set_axis(_read_times(table.index.map(str), zone, is_local, form))

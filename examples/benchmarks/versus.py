@@ -17,6 +17,7 @@ import warnings
 from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
+from zoneinfo import ZoneInfoNotFoundError
 
 import joblib
 import numpy as np
@@ -117,6 +118,7 @@ def report(title: str, table: pd.DataFrame, seconds: dict[str, float]) -> None:
         low, high = values.quantile([0.025, 0.975])
         cells[method][name] = f"{values[0]:.3f} ({low:.2f} to {high:.2f})"
     for method, own in seconds.items():
+        cells[method]["pinball, absolute"] = f"{np.exp(table[method, 'pinball'][0]):.4g}"
         cells[method]["CPU s"] = f"{own:.1f}, or {own / seconds[yardstick]:.3f} times"
     print(f"\n{title}; losses over {yardstick}'s\n{pd.DataFrame(cells).to_string()}", flush=True)
 
@@ -150,7 +152,9 @@ def parser_of_tasks(description: str | None) -> argparse.ArgumentParser:
     parser.add_argument("--series", nargs="+", help="a file's columns to forecast; by default all")
     parser.add_argument("--test", help="a file's first time to test; by default its last third")
     parser.add_argument("--holidays", help="a file's country, such as US")
-    parser.add_argument("--tz", help="a file's local time zone, if its times are in UTC")
+    parser.add_argument("--tz", help="a file's local time zone; times without an offset are UTC")
+    parser.add_argument("--local", action="store_true", help="its times are on the clock of --tz")
+    parser.add_argument("--format", default="ISO8601", help="of its times, such as %%d/%%m/%%Y")
     parser.add_argument("--bounds", nargs=2, type=float, help="limits on a file's series")
     parser.add_argument("--horizon", type=int, default=36, help="in steps")
     parser.add_argument("--origins", type=int, default=44, help="how many forecasts to make")
@@ -160,12 +164,12 @@ def parser_of_tasks(description: str | None) -> argparse.ArgumentParser:
 def read_task(name: str, arguments: argparse.Namespace) -> Task:
     if name in ("us", "new-york"):
         return fetched(name, arguments.horizon, arguments.origins)
-    table = read_table(Path(name), arguments.tz)
+    table = read_table(Path(name), arguments.tz, arguments.local, arguments.format)
     return task_of(
         Path(name).name,
         table,
         series=arguments.series or list(table),
-        test=arguments.test or str(table.index[len(table) * 2 // 3].date()),
+        test=arguments.test or str(table.index.sort_values()[len(table) * 2 // 3].date()),
         horizon=arguments.horizon,
         n_origins=arguments.origins,
         holidays=arguments.holidays,
@@ -190,7 +194,12 @@ def main() -> None:
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--keep", type=Path, help="a folder of forecasts, so that a run can resume")
     arguments = parser.parse_args()
-    tasks = [read_task(name, arguments) for name in arguments.tables]
+    tasks = []
+    for name in arguments.tables:
+        try:
+            tasks.append(read_task(name, arguments))
+        except (OSError, ValueError, ZoneInfoNotFoundError) as error:
+            sys.exit(f"{name}: {error}")
     with threadpool_limits(1), warnings.catch_warnings(action="ignore"):
         compare(tasks, arguments.methods, arguments.keep)
 
