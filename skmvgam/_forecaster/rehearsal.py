@@ -9,7 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from skmvgam._adaptive.correction.averages import Averager, Turns
-from skmvgam._adaptive.correction.corrector import RUN_IN_PACES, Corrector, reach_for, warm_up
+from skmvgam._adaptive.correction.corrector import (
+    RUN_IN_PACES,
+    WARM_UP,
+    Corrector,
+    have_begun,
+    reach_for,
+)
 from skmvgam._adaptive.correction.regression import knots_up_to
 from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
 from skmvgam._distributions.core.matrices import shrunk_correlation
@@ -151,6 +157,16 @@ class Rehearsal:
             dates, filled, columns, foreseen, foresight.transform(columns, len(targets))
         )
 
+    def _settling(self, origins: Array) -> Array:
+        """Return factors ``(m, d)`` that give a young series' errors the size that they end with.
+
+        In its first days that size is still growing, so errors would seem far larger than it says.
+        """
+        summaries = self._summaries
+        is_young = np.cumsum(self._is_known, axis=0)[origins] <= WARM_UP * summaries.rhythm.pace
+        final = summaries.usual_size(np.array([summaries.end - 1]))
+        return np.where(is_young, final / summaries.usual_size(origins), 1.0)
+
     def _forecast(self, origins: Array, leads: Array) -> tuple[Outlook, Array]:
         """Return forecasts that are made out of fold, and the outcomes to judge them by."""
         centre, summaries = self.centre, self._summaries
@@ -160,12 +176,11 @@ class Rehearsal:
         correction = centre.corrector.apply_each(
             self._coefficients, self._folds[origins], summaries, pairs
         )
+        correction = correction._replace(scale=correction.scale * self._settling(origins))
         regime = self._findings.regime(targets, as_of=len(self._history))
         placed = centre.placed(correction, summaries, origins, prospect.foreseen, regime)
 
-        # A series that begins late needs a warm-up of its own, before its errors' size is known.
-        n_seen = np.cumsum(self._is_known, axis=0)
-        has_begun = n_seen[origins] > warm_up(n_seen[-1], summaries.rhythm.pace)
+        has_begun = have_begun(self._is_known, summaries.rhythm.pace)[origins]
         # A missing covariate widens a forecast in its own right, and so is kept out of the spread.
         is_doubtful = placed.doubts > placed.scales / 2
         is_judged = has_begun & self._is_known[targets]

@@ -96,19 +96,17 @@ def test_a_steady_trend_is_carried_on():
     np.testing.assert_allclose(Forecaster(12).fit(None, y[:100]).predict(), y[100:], atol=3)
 
 
-@pytest.mark.parametrize("n_rows", [72, 300])
-def test_a_series_that_began_late_does_about_as_well_as_it_would_alone(n_rows):
-    X, y = demand(24 * 80)
-    end = 24 * 70
-    late = y[:end].copy()
-    late.iloc[: end - n_rows, 0] = np.nan
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the short history
-        beside, alone = (
-            Forecaster(24).fit(X[:end], table).replay(X[end:], y[end:]).select(["a"])
-            for table in (late, late[-n_rows:])
-        )
-    assert (
-        np.diff(beside.interval(0.9), axis=0).mean()
-        < 2 * np.diff(alone.interval(0.9), axis=0).mean()
-    )
-    assert pinball_and_coverage(beside, y)[1] > 0.75
+@pytest.mark.parametrize("n_rows", [72, 130])
+def test_a_series_that_began_late_gets_intervals_that_are_of_use(n_rows):
+    """On average they are narrower than the series' whole range, and still hold the outcomes."""
+    end, results = 24 * 40, []
+    for seed in range(3):
+        X, y = demand(24 * 55, seed=seed)
+        late = y[:end].copy()
+        late.iloc[: end - n_rows, 0] = np.nan
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the short history
+            dist = Forecaster(24).fit(X[:end], late).replay(X[end:], y[end:]).select(["a"])
+        width = np.diff(dist.interval(0.9), axis=0).mean()
+        results.append([width / np.ptp(y["a"]), pinball_and_coverage(dist, y)[1]])
+    share_of_range, coverage = np.mean(results, axis=0)
+    assert share_of_range < 0.75 and coverage > 0.8

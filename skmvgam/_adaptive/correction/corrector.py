@@ -23,7 +23,7 @@ _MEMORIES_KEPT = 4
 _ROWS_OF_ALL_SERIES = 120_000
 _ROWS_OF_ONE_SERIES = (2000, 12_000)
 # The summaries are not learnt from until they have run for this many paces.
-_WARM_UP = 5
+WARM_UP = 5
 #: After a fit, the running means start afresh this many paces before the rows that are kept.
 RUN_IN_PACES = 120
 _N_FOLDS = 5
@@ -124,7 +124,8 @@ class Corrector:
         n_rows, d = summaries.errors.shape
         pace = summaries.rhythm.pace
         memory *= pace
-        first_origin = summaries.start + int(warm_up(n_rows, pace))
+        first_origin = summaries.start + int(_warm_up(n_rows, pace))
+        has_begun = have_begun(~np.isnan(summaries.errors), pace)
         targets = np.arange(summaries.start, summaries.end)[-round(_MEMORIES_KEPT * memory) :]
         n_wanted = np.clip(_ROWS_OF_ALL_SERIES / d, *_ROWS_OF_ONE_SERIES)
         share = min(float(n_wanted / len(targets)), 1.0)
@@ -143,6 +144,7 @@ class Corrector:
             origins = targets - leads
             rows, is_known = _rows(summaries, origins, targets)
             is_known = is_known & (origins >= first_origin)
+            is_known &= has_begun[np.maximum(origins - summaries.start, 0)].T
             *fit, weights = regression.fit_knot(
                 rows, is_known, recency, by_fold, summaries.priors(knot), knot
             )
@@ -152,7 +154,9 @@ class Corrector:
         penalties, priors, coefficients, held_out, usual_miss = map(
             np.array, zip(*fits, strict=True)
         )
-        roughness = summaries.roughness(targets).mean(axis=0)
+        counted = has_begun[targets - summaries.start]
+        roughness = (summaries.roughness(targets) * counted).sum(axis=0)
+        roughness /= np.maximum(counted.sum(axis=0), 1)
         corrector = cls(
             knots,
             memory,
@@ -292,9 +296,15 @@ class Corrector:
         )
 
 
-def warm_up(n_rows: Array | int, pace: float) -> Array:
+def _warm_up(n_rows: Array | int, pace: float) -> Array:
     """Return how many of a history's first rows serve only to start the running means."""
-    return np.minimum(round(_WARM_UP * pace), n_rows // 5)
+    return np.minimum(round(WARM_UP * pace), n_rows // 5)
+
+
+def have_begun(is_known: Array, pace: float) -> Array:
+    """Flag the rows ``(n, d)`` after each series' own warm-up, since one may begin late."""
+    n_seen = np.cumsum(is_known, axis=0)
+    return n_seen > _warm_up(n_seen[-1], pace)
 
 
 def folds_of(n_rows: int, pace: float) -> Array:
