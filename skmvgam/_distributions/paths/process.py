@@ -27,6 +27,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.linalg.blas import drot
 
 from skmvgam._distributions.core.truncated import moments_between
 from skmvgam._distributions.paths.lattice import rotations
@@ -76,6 +77,12 @@ class Persistence:
     def stages(self) -> list[Array | None]:
         """Each lag's rotations ``(seasons, 2d, 2d)``, or None if it only passes its errors on."""
         return [rotations(fisher) if fisher.any() else None for fisher in self.fisher]
+
+    @cached_property
+    def are_scalar(self) -> Array:
+        """Flag the later lags whose matrix is one multiple of the identity in every season."""
+        multiples = self.fisher[:, :1, :1, :1] * np.eye(self.fisher.shape[-1])
+        return (self.fisher == multiples).all(axis=(1, 2, 3)) & (np.arange(self.n_lags) > 0)
 
     def _unshifted_timeline(self, n_steps: int) -> "Timeline":
         """Return a timeline that starts in the first season, and has no row effects."""
@@ -223,7 +230,13 @@ class Timeline:
             )
         for lag in range(n_lags, 0, -1):
             rotation = self._rotation(position, lag)
-            if rotation is not None:
+            if rotation is None:
+                continue
+            if self.persistence.are_scalar[lag - 1]:
+                # Most far lags turn each response's own plane alike, which is far cheaper.
+                rotated = drot(forward.ravel(), backward[lag - 1].ravel(), *rotation[0, [0, d]])
+                forward, backward[lag - 1] = (each.reshape(forward.shape) for each in rotated)
+            else:
                 rotated = rotation @ np.vstack([forward, backward[lag - 1]])
                 forward = rotated[:d]
                 backward[lag - 1] = rotated[d:]
