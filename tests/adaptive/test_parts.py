@@ -110,3 +110,14 @@ def test_a_sound_range_leaves_out_a_code_and_keeps_a_heavy_tail(code, share):
     rain = rng.exponential(size=5000) ** 2 * (rng.random(5000) < 0.2)
     spoilt = np.append(rain, np.full(round(5000 * share), code))
     assert Extent.of_sound(spoilt) == Extent.of(rain)
+
+
+def test_zero_is_no_fault_in_a_series_that_comes_near_it_by_nature():
+    far = 100 + 10 * np.random.default_rng(0).normal(size=(3000, 1))
+    far[1000] = 0.3
+    assert np.flatnonzero(RunLimits.of(far, 24).faults_in(far)).tolist() == [1000]
+    passing, closing = far.copy(), far.copy()
+    passing[2000] = 15
+    closing[::168] = 0
+    for series in (passing, closing):
+        assert not RunLimits.of(series, 24).faults_in(series).any()

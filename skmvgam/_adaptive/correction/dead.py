@@ -6,6 +6,7 @@ Such a meter may read noise, and so never repeat itself. One reading is enough t
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, stored
@@ -27,9 +28,10 @@ def _typical(readings: Array, n_natural: float) -> float:
         return np.nan
     is_near = np.abs(readings / median) < _NEAR
     n_spells = (np.diff(is_near, prepend=0) > 0).sum()
-    n_passing = (~is_near & (readings / median < _PASSING)).sum()
     # A spell may begin and end with a part of a reading.
-    is_far = n_spells <= max(_FAULTS, n_natural) and n_passing <= 2 * n_spells
+    is_in_spell = binary_dilation(is_near)
+    passes = (readings[~is_in_spell] / median < _PASSING).any()
+    is_far = n_spells <= max(_FAULTS, n_natural) and not passes
     return float(median) if is_far and is_near.mean() <= _FAULTY_SHARE else np.nan
 
 
