@@ -203,7 +203,7 @@ def run(study: Study, n_steps: int, folder: Path) -> None:
     )
     intervals = {s: regions.differences(s, baseline=best).set_index("model") for s in regions.table}
     pd.concat(intervals, names=["score"]).to_csv(folder / "intervals.csv")
-    print(f"\nLog score minus that of {best}, with 95% intervals from week-long blocks")
+    print(f"\nLog score minus that of {best}, with 95% intervals from blocks of rows")
     print(intervals["log_score"].drop(columns="baseline").round(3).to_string())
     X = study.before(study.test_start)[0]
     save_pictures(study, selectors["Full"], X, regions, best, folder)
