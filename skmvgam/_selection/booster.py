@@ -26,6 +26,8 @@ _MAX_LOG_ZETA = 40.0
 _MAX_LOG_VARIANCE = 2 * MAX_EXPONENT
 # The expected curvature of one normal row's log density in its log variance.
 _LOG_VARIANCE_CURVATURE = 0.5
+# Bounds that are found in single precision are raised by this factor, to remain bounds.
+_SLACK = 1.001
 
 
 def _combined_penalty(gram: Array, penalties: Array, edf: float) -> Array:
@@ -148,7 +150,15 @@ class _Update(NamedTuple):
     gain: float
     position: int  # of its element, among those that are searched
     learner: int
+    coef_change: Array
     change: Array  # (n,), what it adds to the element on the training rows
+
+
+def _single(values: Array) -> tuple[Array, Array]:
+    """Return lines ``(..., n)`` in single precision, and the factors taken out of them."""
+    largest = np.maximum(values.max(axis=-1, initial=TINY), -values.min(axis=-1, initial=0))
+    scaled = np.empty(values.shape, dtype=np.float32)
+    return np.multiply(values, 1 / largest[..., None], out=scaled), largest
 
 
 class Booster:
@@ -184,9 +194,13 @@ class Booster:
         self._searches_variance = self._variance_element in self._searched
 
         searched_in_t = self._searched[self._searched < self._variance_element]
-        self._predecessors = train.predecessors[searched_in_t]
-        self._squared_predecessors = self._predecessors**2
-        self._scores = np.empty((len(self._searched), len(train.error)))
+        predecessors = train.predecessors[searched_in_t]
+        self._squared_predecessors = predecessors**2
+
+        # A step's time goes on reading these, so the search for candidates has half-size copies.
+        self._predecessors, self._predecessor_sizes = _single(predecessors)
+        self._basis, self._basis_sizes = _single(train.basis)
+        self._scores = np.empty((len(self._searched), len(train.error)), dtype=np.float32)
 
         if coef is None:
             self.coef = np.zeros((len(allowed), len(train.basis)))
@@ -215,57 +229,69 @@ class Booster:
     def step(self) -> BoostingStep:
         """Take the update that gains most, and describe it. Without a finite gain nothing moves."""
         stop_if_cancelled()
-        gradients = self._gradients()
-        updates = gradients @ self._smoother / self._curvature
-        best = self._best_update(gradients, updates)
+        best = self._best_update()
         element = int(self._searched[best.position])
         if not np.isfinite(best.gain):
             return BoostingStep(element, best.learner, gain=-np.inf, validation_gain=0.0)
 
         columns = self._slices[best.learner]
-        coef_change = updates[best.position, columns]
-        validation_change = coef_change @ self._validation.basis[columns]
+        validation_change = best.coef_change @ self._validation.basis[columns]
         validation_gain = self._validation.gain(element, validation_change)
 
         self._train.add(element, best.change)
         self._validation.add(element, validation_change)
-        self.coef[element, columns] += coef_change
+        self.coef[element, columns] += best.coef_change
         if element == self._variance_element:
             self._curvature = self._mean_curvature()
         return BoostingStep(element, best.learner, best.gain, validation_gain)
 
-    def _gradients(self) -> Array:
+    def _rough_gradients(self, of_error: Array, of_variance: Array) -> Array:
         """Return the log-likelihood's gradient in the coefficients, ``(searched, p)``."""
-        train = self._train
         n_in_t = len(self._predecessors)
-        weighted_error = train.precision * train.error
+        of_error, error_size = _single(of_error)
+        np.multiply(self._predecessors, of_error, out=self._scores[:n_in_t])
+        sizes = self._predecessor_sizes * error_size
+        if self._searches_variance:
+            self._scores[-1], variance_size = _single(of_variance)
+            sizes = np.append(sizes, variance_size)
+        return np.dot(self._scores, self._basis.T) * np.outer(sizes, self._basis_sizes)
 
+    def _update(self, position: int, learner: int, scores: Array) -> _Update:
+        """Return one candidate's exact update, given its element's score in each row."""
+        columns = self._slices[learner]
+        basis = self._train.basis[columns]
+        gradient = np.dot(basis, scores)
+        coef_change = gradient @ self._smoother[columns, columns] / self._curvature[position]
+        change = np.dot(coef_change, basis)
+        gain = self._train.gain(self._searched[position], change)
+        return _Update(gain, position, learner, coef_change, change)
+
+    def _best_update(self) -> _Update:
+        """Return the allowed update that gains most."""
         # A row's score is -precision * error * predecessor for an element of T, and
         # (precision * error² - weight) / 2 for the log variance.
-        np.multiply(self._predecessors, -weighted_error, out=self._scores[:n_in_t])
-        if self._searches_variance:
-            self._scores[-1] = (weighted_error * train.error - train.weights) / 2
-        return np.dot(self._scores, train.basis.T)
+        train = self._train
+        of_error = -train.precision * train.error
+        of_variance = -(of_error * train.error + train.weights) / 2
+        gradients = self._rough_gradients(of_error, of_variance)
+        updates = gradients @ self._smoother / self._curvature
 
-    def _best_update(self, gradients: Array, updates: Array) -> _Update:
-        """Return the allowed update that gains most. Both arguments are ``(searched, p)``."""
         # The log-likelihood is concave in each predictor, so its first-order change bounds the
         # gain. Only candidates whose bound beats the best gain so far need the exact one.
         starts = [columns.start for columns in self._slices]
-        bounds = np.add.reduceat(gradients * updates, starts, axis=1)
+        bounds = _SLACK * np.add.reduceat(gradients * updates, starts, axis=1)
         bounds[~self._allowed] = -np.inf
-        largest_first = np.argsort(-bounds, axis=None, kind="stable")
-        n_learners = len(starts)
 
         best: _Update | None = None
-        for flat_index in largest_first:
-            position, learner = divmod(int(flat_index), n_learners)
+        for flat_index in np.argsort(-bounds, axis=None, kind="stable"):
+            position, learner = divmod(int(flat_index), len(starts))
             if best is not None and bounds[position, learner] <= best.gain:
                 break
-            columns = self._slices[learner]
-            change = updates[position, columns] @ self._train.basis[columns]
-            gain = self._train.gain(self._searched[position], change)
-            if best is None or gain > best.gain:
-                best = _Update(gain, position, learner, change)
+            element = self._searched[position]
+            is_variance = element == self._variance_element
+            scores = of_variance if is_variance else of_error * train.predecessors[element]
+            update = self._update(position, learner, scores)
+            if best is None or update.gain > best.gain:
+                best = update
         assert best is not None
         return best
