@@ -182,11 +182,35 @@ class TermDesign:
         return out
 
 
+class _KeptTerm:
+    """A term's whole matrix, ``(size, n)``, with the methods of `TermDesign`."""
+
+    def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
+        self._matrix = np.empty((term.size, len(table)))
+        TermDesign(term, table, hold_edges).write(slice(0, len(table)), self._matrix)
+
+    def write(self, rows: slice, out: Array) -> None:
+        out[...] = self._matrix[:, rows]
+
+    def dots(self, coefs: Array, rows: slice) -> Array:
+        return coefs @ self._matrix[:, rows]
+
+    def dot(self, coef: Array) -> Array:
+        return coef @ self._matrix
+
+
+def _term_design(term: BoundTerm, table: Table, hold_edges: bool) -> TermDesign | _KeptTerm:
+    """The small terms of a covariance model serve many fits, so the table keeps their matrices."""
+    if hold_edges and 0 < term.size * len(table) <= _MAX_KEPT_SMALL:
+        return table.remember(("term", term), lambda: _KeptTerm(term, table, hold_edges))
+    return TermDesign(term, table, hold_edges)
+
+
 class TermsDesign:
     """Several terms side by side. ``slices`` has each one's place among the ``size`` columns."""
 
     def __init__(self, terms: Sequence[BoundTerm], table: Table, hold_edges: bool) -> None:
-        self._terms = [TermDesign(term, table, hold_edges) for term in terms]
+        self._terms = [_term_design(term, table, hold_edges) for term in terms]
         sizes = [term.size for term in terms]
         self.slices = consecutive_slices(sizes)
         self.size = sum(sizes)
@@ -218,7 +242,7 @@ def evaluate(predictor: Predictor, coef: Array, table: Table) -> Array:
         return np.array([coef.sum()])
     total = np.zeros(len(table)) + predictor.offset(table)
     for term, columns in zip(predictor.terms, predictor.slices(), strict=True):
-        total += TermDesign(term, table, predictor.hold_edges).dot(coef[columns])
+        total += _term_design(term, table, predictor.hold_edges).dot(coef[columns])
     return total
 
 
