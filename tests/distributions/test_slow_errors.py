@@ -26,20 +26,30 @@ def fitted(parts, step="h", n=24 * 730, d=1, seed=0):
     return TemporalCopula().fit(dist, y), dist, pd.DataFrame(y, index, dist.names)
 
 
+def true_spread(parts, n):
+    lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    return sum(share * a**lags for share, a in parts).sum() ** 0.5
+
+
 @pytest.mark.parametrize("parts", [QUICK_AND_SLOW, [(0.9, 0.5), (0.1, 0.995)], [(1, 0.8)]])
 @pytest.mark.parametrize(("step", "lengths"), [("h", (24, 168, 720)), ("15min", (96,))])
 def test_totals_have_their_true_spread(parts, step, lengths):
     copula, dist, _ = fitted(parts, step)
     for n in lengths:
-        lags = np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
-        truth = sum(share * a**lags for share, a in parts).sum() ** 0.5
+        truth = true_spread(parts, n)
         assert copula.link(dist[:n]).reduce("sum").std().item() == pytest.approx(truth, rel=0.25)
+
+
+def test_a_slow_error_is_found_behind_one_of_middling_speed():
+    parts = [(0.4, 0.5), (0.4, 0.95), (0.2, 0.998)]
+    copula, dist, _ = fitted(parts, d=3)
+    month = copula.link(dist[:720]).reduce("sum")
+    assert_allclose(month.std(), true_spread(parts, 720), rtol=0.25)
 
 
 def test_a_faint_slow_error_is_seldom_missed():
     parts = [(0.95, 0.8), (0.05, 0.995)]
-    lags = np.abs(np.subtract.outer(np.arange(720), np.arange(720)))
-    truth = sum(share * a**lags for share, a in parts).sum() ** 0.5
+    truth = true_spread(parts, 720)
     fits = (fitted(parts, seed=seed) for seed in range(8))
     spreads = np.array([copula.link(dist[:720]).reduce("sum").std() for copula, dist, _ in fits])
     assert (np.abs(spreads / truth - 1) < 0.25).sum() >= 7

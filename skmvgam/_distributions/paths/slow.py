@@ -7,9 +7,10 @@ which keeps most of what it held. With ``b`` the backward error that the earlier
     r(t)       = -P' f_l(t) + D s(t-1)
     s(t)       =   a r(t) + c b(t),        c = (1 - a^2)^(1/2)
 
-and ``a b(t) - c r(t)`` is passed on. Each step is a rotation, so no row's covariance changes. With
+and ``c r(t) - a b(t)`` is passed on. Each step is orthogonal, so no row's covariance changes. With
 ``a = 0`` it is an ordinary stage. Since ``s`` is nearly a running mean of ``b``, one such stage
-after one lag gives the sum of a quick and a slow first-order autoregression.
+after one lag gives the sum of a quick and a slow first-order autoregression. What is slower still
+is passed on with its sign intact, for the next stage to find.
 """
 
 from dataclasses import dataclass
@@ -53,7 +54,7 @@ class SlowStage:
     def mixed(self, rotated: Array, backward: Array) -> tuple[Array, Array]:
         """Return ``s(t)`` and what is passed on, from ``r(t)`` and ``b(t)``."""
         taken = np.sqrt(1 - self.kept**2)
-        return self.kept * rotated + taken * backward, self.kept * backward - taken * rotated
+        return self.kept * rotated + taken * backward, taken * rotated - self.kept * backward
 
 
 class Errors(NamedTuple):
