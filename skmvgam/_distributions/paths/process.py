@@ -45,6 +45,8 @@ _MAX_MEMORY = 10_000
 _N_TRIAL_STATES = 4
 # Where each step has its own rotation at the first lag, this many are computed together.
 _CHUNK_SIZE = 64
+# A belief's factor is made square again once it has this many columns for each row.
+_MOST_COLUMNS = 1.5
 
 
 @stored("Persistence")
@@ -155,12 +157,34 @@ class Persistence:
 
 
 class Belief(NamedTuple):
-    """The normal distribution of the state at one position, given what has been observed."""
+    """The normal distribution of the state at one position, given what has been observed.
+
+    Its covariance is ``I - W W'``. Each observation adds a column to ``W``, so after a few rows
+    that is far smaller than the covariance itself.
+    """
 
     position: int
-    mean: Array
-    #: None stands for the identity, which it is until something is observed.
-    covariance: Array | None
+    mean: Array  # (state_size,)
+    #: ``W``, of shape ``(state_size, observations)``.
+    explained: Array
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether nothing has been observed."""
+        return not self.explained.size
+
+    def covariance(self, n_columns: int) -> Array:
+        """Return the first columns of ``cov(x_t)``. The first ``d`` are ``cov(x_t, u_t)``."""
+        identity = np.eye(len(self.mean), n_columns)
+        return identity - self.explained @ self.explained[:n_columns].T
+
+    def updated(self, shift: Array, gains: Array) -> "Belief":
+        """Move the mean by ``shift``, and take ``gains @ gains.T`` off the covariance."""
+        explained = np.hstack([self.explained, gains])
+        if explained.shape[1] > _MOST_COLUMNS * len(explained):
+            # With W' = Q R, the square matrix R' has the same product as W.
+            explained = np.linalg.qr(explained.T, mode="r").T
+        return Belief(self.position, self.mean + shift, explained)
 
 
 @dataclass(frozen=True, eq=False)
@@ -258,48 +282,32 @@ class Timeline:
         errors = self._run_lattice(position, errors, shock)
         return np.vstack(errors).reshape(state.shape)
 
+    def _blank(self, position: int) -> Belief:
+        return Belief(position, np.zeros(self.state_size), np.zeros((self.state_size, 0)))
+
     def predict(self, belief: Belief) -> Belief:
-        """Return the belief one step later, with mean ``F m`` and covariance ``F V F' + G G'``."""
+        """Return the belief one step later.
+
+        Its mean is ``F m``. Since ``F F' + G G' = I``, its covariance is ``I - (F W) (F W)'``.
+        """
         position = belief.position + 1
-        if belief.covariance is None or position in self.restarts:
-            return Belief(position, np.zeros(self.state_size), covariance=None)
-
-        zero_state = np.zeros((self.state_size, self.d))
-        unit_shocks = np.eye(self.d)
-        shock_loadings = self.transition(position, zero_state, unit_shocks)
-
-        covariance = self.transition(position, belief.covariance)
-        covariance = self.transition(position, covariance.T)
-        covariance += shock_loadings @ shock_loadings.T
-        mean = self.transition(position, belief.mean)
-        return Belief(position, mean, covariance)
+        if belief.is_blank or position in self.restarts:
+            return self._blank(position)
+        moved = self.transition(position, np.column_stack([belief.mean, belief.explained]))
+        return Belief(position, moved[:, 0], moved[:, 1:])
 
     def belief_at(self, position: int, earlier: Belief | None) -> Belief:
         """Return the belief at a position, from an earlier one, or from None for no information."""
-        zero_mean = np.zeros(self.state_size)
-        prior = Belief(position, zero_mean, covariance=None)
-        if earlier is None or earlier.covariance is None:
-            return prior
+        if earlier is None or earlier.is_blank:
+            return self._blank(position)
         n_steps = position - earlier.position
         if n_steps > self.persistence.memory:
-            return prior
+            return self._blank(position)
 
         belief = earlier
         while belief.position < position:
             belief = self.predict(belief)
         return belief
-
-    def _state_covariance(self, belief: Belief) -> Array:
-        """Return ``cov(x_t)``, of shape ``(state_size, state_size)``."""
-        if belief.covariance is None:
-            return np.eye(self.state_size)
-        return belief.covariance
-
-    def _covariance_with_row(self, belief: Belief) -> Array:
-        """Return ``cov(x_t, u_t)``, of shape ``(state_size, d)``."""
-        if belief.covariance is None:
-            return np.eye(self.state_size, self.d)
-        return belief.covariance[:, : self.d]
 
     def observe(self, belief: Belief, loadings: Array, values: Array) -> tuple[Belief, float]:
         """Update the belief with ``loadings @ u_t = values``, as the Kalman filter does.
@@ -308,7 +316,7 @@ class Timeline:
         log density under the belief, minus their log density as independent standard normals.
         """
         d = self.d
-        cross_covariance = self._covariance_with_row(belief) @ loadings.T
+        cross_covariance = belief.covariance(d) @ loadings.T
         innovation_covariance = loadings @ cross_covariance[:d]
         root = np.linalg.cholesky(innovation_covariance)
         predicted = loadings @ belief.mean[:d]
@@ -322,11 +330,7 @@ class Timeline:
         fall_in_squares = values @ values - white_innovation @ white_innovation
         half_log_determinant = np.log(root.diagonal()).sum()
         log_ratio = fall_in_squares / 2 - half_log_determinant
-
-        mean = belief.mean + white_innovation @ gains
-        covariance = self._state_covariance(belief) - gains.T @ gains
-        updated = Belief(belief.position, mean, covariance)
-        return updated, log_ratio
+        return belief.updated(white_innovation @ gains, gains.T), log_ratio
 
     def observe_range(
         self, belief: Belief, loading: Array, low: Array, high: Array
@@ -337,7 +341,7 @@ class Timeline:
         result is the range's log probability under the old belief.
         """
         d = self.d
-        cross_covariance = self._covariance_with_row(belief) @ loading
+        cross_covariance = belief.covariance(d) @ loading
         prior_variance = loading @ cross_covariance[:d]
         std = np.sqrt(max(prior_variance, TINY))
         centre = loading @ belief.mean[:d]
@@ -347,10 +351,7 @@ class Timeline:
         shift, variance, log_probability = moments_between(standard_low, standard_high)
 
         gain = cross_covariance / std
-        mean = belief.mean + shift * gain
-        fall_in_covariance = (1 - variance) * np.outer(gain, gain)
-        covariance = self._state_covariance(belief) - fall_in_covariance
-        updated = Belief(belief.position, mean, covariance)
+        updated = belief.updated(shift * gain, np.sqrt(1 - variance) * gain[:, None])
         return updated, float(log_probability)
 
     def simulate(
@@ -362,8 +363,8 @@ class Timeline:
         """
         d = self.d
         state = rng.standard_normal((self.state_size, size))
-        if belief.covariance is not None:
-            state = belief.mean[:, None] + any_root(belief.covariance) @ state
+        if not belief.is_blank:
+            state = belief.mean[:, None] + any_root(belief.covariance(self.state_size)) @ state
         errors = list(state.reshape(-1, d, size))
 
         position = belief.position
@@ -398,7 +399,7 @@ class Timeline:
                 state_with_sum = self.transition(belief.position, state_with_sum)
 
             term_with_sum = loading @ state_with_sum[:d]
-            state_with_term = self._covariance_with_row(belief) @ loading.T
+            state_with_term = belief.covariance(d) @ loading.T
             term_covariance = loading @ state_with_term[:d]
 
             mean += loading @ belief.mean[:d]
