@@ -8,7 +8,6 @@ where ``v_t`` holds a row's features and then its response. Those of ``d`` serie
 + 1)``.
 """
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -80,18 +79,26 @@ def products_of(rows: Array, weights: Array) -> Array:
     return (rows * weights[..., None]).swapaxes(-1, -2) @ rows
 
 
-def _ridge(products: Array, penalty: Array | float, prior: Array | float) -> Array:
-    """Return the coefficients ``(..., p)`` under a pull toward ``prior``.
+def _ridge(products: Array, penalty: Array, priors: Array) -> Array:
+    """Return the coefficients ``(..., p, k)`` under a pull toward each of ``k`` priors.
 
     Each is pulled by ``penalty`` times its feature's mean square, so its units do not matter.
     """
-    gram = products[..., :-1, :-1]
-    moment = products[..., :-1, -1]
-    total_weight = gram[..., :1, 0]
-    mean_squares = np.einsum("...ii->...i", gram) / (total_weight + TINY)
+    penalised = products[..., :-1, :-1].copy()
+    diagonal = np.einsum("...ii->...i", penalised)
+    total_weight = diagonal[..., :1]
+    mean_squares = diagonal / (total_weight + TINY)
     pull = penalty * (mean_squares + _LEAST_PENALTY)
-    penalised = gram + pull[..., None] * np.eye(gram.shape[-1])
-    return np.linalg.solve(penalised, (moment + pull * prior)[..., None])[..., 0]
+    diagonal += pull
+    moment = products[..., :-1, -1:]
+    return np.linalg.solve(penalised, moment + pull[..., None] * priors)
+
+
+def _under_priors(products: Array, penalties: Array | float, priors: Array) -> Array:
+    """As `coefficients_of`, for priors ``(..., p, k)``. They share one factorisation."""
+    penalty = np.asarray(penalties)[..., None, None]
+    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, priors[..., None, :, :])
+    return _ridge(products, penalty + _POOLING, priors=pooled)
 
 
 def coefficients_of(products: Array, penalties: Array | float, prior: Array) -> Array:
@@ -99,9 +106,7 @@ def coefficients_of(products: Array, penalties: Array | float, prior: Array) -> 
 
     The series are first fitted together, toward ``prior``, and then each is pulled toward that fit.
     """
-    penalty = np.asarray(penalties)[..., None, None]
-    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, prior[..., None, :])
-    return _ridge(products, penalty + _POOLING, prior=pooled)
+    return _under_priors(products, penalties, prior[..., None])[..., 0]
 
 
 def residuals_of(rows: Array, coefficients: Array) -> Array:
@@ -145,14 +150,14 @@ def _held_out_fit(
     without = by_fold.sum(axis=0) - by_fold
     candidates = []
     losses = []
-    for penalty, prior in [*product(_PENALTIES, priors), (_PENALTY_IF_WHITE, 0 * priors[0])]:
-        coefficients = coefficients_of(without, penalty, prior)
+    choices = dict.fromkeys(_PENALTIES, priors) | {_PENALTY_IF_WHITE: 0 * priors[:1]}
+    for penalty, tried in choices.items():
+        fits = _under_priors(without, penalty, tried.T)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
-        minus_one = np.full((*coefficients.shape[:-1], 1), -1.0)
-        contrast = np.concatenate([coefficients, minus_one], axis=-1)
-        loss = np.vdot(contrast, by_fold @ contrast[..., None])
-        losses.append(loss * (_HANDICAP if penalty < least_penalty else 1))
-        candidates.append((penalty, prior, coefficients))
+        contrasts = np.concatenate([fits, np.full_like(fits[..., :1, :], -1)], axis=-2)
+        squares = np.einsum("fdpk,fdpk->k", contrasts, by_fold @ contrasts)
+        losses += list(squares * (_HANDICAP if penalty < least_penalty else 1))
+        candidates += [(penalty, prior, fits[..., k]) for k, prior in enumerate(tried)]
     return candidates[np.argmin(losses)]
 
 

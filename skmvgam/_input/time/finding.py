@@ -42,7 +42,8 @@ def _holding_times(X: Any, issued: Any = None) -> dict[Any, pd.Series | pd.Index
     if isinstance(index, pd.MultiIndex):
         parts += zip(index.names, index.levels, strict=True)
     not_numeric = [dtype.kind not in "biuf" for dtype in frame.dtypes]
-    parts += frame.iloc[:, not_numeric].items()
+    if any(not_numeric):
+        parts += frame.iloc[:, not_numeric].items()
     return {
         name: values for name, values in parts if name not in (None, issued) and holds_times(values)
     }

@@ -133,7 +133,7 @@ def _coefficients_table(fits: Sequence[Fit]) -> pd.DataFrame:
     rows = [row for fit in fits for row in _coefficient_rows(fit)]
     numeric = ["estimate", "se", "z", "p"]
     table = pd.DataFrame(rows, columns=[*_KEY, "coefficient", *numeric])
-    return table.astype(dict.fromkeys(numeric, float))
+    return table if rows else table.astype(dict.fromkeys(numeric, float))
 
 
 def _convergence_table(fits: Sequence[Fit], n_rows: int | None) -> pd.DataFrame:
