@@ -40,7 +40,7 @@ def morning(now: pd.Timestamp, file: Path) -> None:
     skmvgam.save(model.update(X[X.index > since], y[y.index > since]), file)
 
     model.predict_dist().to_frame().to_csv(file.with_name(f"forecast_{now:%Y-%m-%d}.csv"))
-    peak = model.predict_paths().aggregate({"state": list(y)}).reduce("max")
+    peak = model.predict_paths().aggregate({"state": list(y)}).reduce("max", n_samples=4000)
     lower, upper = peak.interval(0.9)
     print(
         f"Issued {now:%Y-%m-%d}: the state's peak load in the next 35 hours is {lower.item():,.0f} "

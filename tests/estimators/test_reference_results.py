@@ -1,7 +1,5 @@
 """Real data, against mgcv and the R packages of the method's authors."""
 
-from contextlib import nullcontext
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +13,7 @@ from skmvgam import (
     TemporalCopula,
     metrics,
 )
+from skmvgam.distributions import SampledDistribution
 from skmvgam.inspection import calibration
 
 pytestmark = [pytest.mark.shared, pytest.mark.slow]
@@ -116,15 +115,16 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     dist, days = whole_days(name, dist)
     paths = TemporalCopula().fit(past, y).link(dist)
     assert -paths.logpdf(y, days).sum() / len(dist) <= of_linked
+    # One set of scenarios answers all three questions, since a year of them is slow to draw.
     total = paths.aggregate({"all": list(y)})
-    # Fewer draws than the default are quicker, but New York's energy is too near its limit.
-    sizes = {"sum": None if name == "new-york" else 1000, "max": 1000}
-    pairs = [(y, total.reduce(how, days, n_samples=size)) for how, size in sizes.items()]
-    # The US days have gaps between them. The changes from one day to the next are left out.
-    with pytest.warns(UserWarning, match="span a gap") if name == "us14" else nullcontext():
-        ramps = total.diff()
-    pairs += [(y.diff(), ramps[days[1:] == days[:-1]].rows)]
-    for pair, limit in zip(pairs, most, strict=True):
+    n_draws = 2000 if name == "new-york" else 1000  # whose energy is near its limit
+    scenarios = total.sample(n_draws, random_state=0).reshape(n_draws, -1, 24)
+    outcomes = y.loc[dist.index].sum(axis=1).to_numpy().reshape(-1, 24)
+    for view, limit in zip((np.sum, np.max, np.diff), most, strict=True):
+        forecast = SampledDistribution.from_samples(
+            view(scenarios, axis=-1).reshape(n_draws, -1, 1)
+        )
+        pair = view(outcomes, axis=-1).reshape(-1, 1), forecast
         assert metrics.crps(*pair) <= 1.01 * limit and 0.87 <= metrics.coverage(*pair) <= 0.93
 
 

@@ -1,10 +1,14 @@
 """The code in the README and the manual runs, and so do the examples."""
 
+import io
 import os
 import re
+import runpy
 import subprocess
 import sys
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -45,7 +49,8 @@ def test_a_pages_code_runs_and_writes_its_pictures(page, tmp_path, monkeypatch, 
     )
 
 
-def run(script, folder, *arguments):
+def launch(script, folder, *arguments):
+    """Return what an example prints in a process of its own."""
     command = [sys.executable, str(ROOT / "examples" / script), *arguments]
     environment = os.environ | {"PYTHONUTF8": "1"}
     done = subprocess.run(
@@ -53,6 +58,14 @@ def run(script, folder, *arguments):
     )
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def run(script, folder, *arguments):
+    """As `launch`, in this process, which saves the seconds of importing."""
+    argv = mock.patch.object(sys, "argv", [script, *arguments])
+    with chdir(folder), argv, redirect_stdout(io.StringIO()) as output:
+        runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+    return output.getvalue()
 
 
 def test_regional_forecast_beats_a_constant_covariance(tmp_path):
@@ -75,9 +88,9 @@ def test_explain_us14(tmp_path):
 
 @pytest.mark.shared
 def test_the_daily_job_can_run_twice_and_after_a_missed_day(tmp_path):
-    run("daily_forecast.py", tmp_path, "fit", "2018-03-01")
+    launch("daily_forecast.py", tmp_path, "fit", "2018-03-01")
     days = "2018-03-02", "2018-03-04", "2018-03-04"
-    lines = run("daily_forecast.py", tmp_path, "morning", *days).splitlines()
+    lines = launch("daily_forecast.py", tmp_path, "morning", *days).splitlines()
     assert len(lines) == 3 and lines[1] == lines[2]
     table = pd.read_csv(next(tmp_path.rglob("*03-04.csv")), header=[0, 1], index_col=0)
     assert table.shape == (35, 55) and table.notna().all(axis=None)
@@ -85,12 +98,12 @@ def test_the_daily_job_can_run_twice_and_after_a_missed_day(tmp_path):
 
 def test_dask_cluster(tmp_path):
     pytest.importorskip("distributed")
-    assert "Backtest log score" in run("dask_cluster.py", tmp_path)
+    assert "Backtest log score" in launch("dask_cluster.py", tmp_path)
 
 
 def test_the_study_resumes(tmp_path):
     arguments = ["--days", "70", "--regions", "2", "--steps", "20"]
-    run("paper_study.py", tmp_path, *arguments)
+    launch("paper_study.py", tmp_path, *arguments)
     folder = tmp_path / "output" / "paper_study" / "simulated"
     table = pd.read_csv(folder / "regions.csv")
     assert len(table) == 13 and table.notna().all(axis=None)
@@ -101,7 +114,7 @@ def test_the_study_resumes(tmp_path):
     lost = next(folder.rglob("Full t *.joblib"))
     kept = {path: path.stat().st_mtime_ns for path in folder.rglob("*.joblib") if path != lost}
     lost.unlink()
-    run("paper_study.py", tmp_path, *arguments)
+    launch("paper_study.py", tmp_path, *arguments)
     assert lost.exists() and kept == {path: path.stat().st_mtime_ns for path in kept}
     pd.testing.assert_frame_equal(pd.read_csv(folder / "regions.csv"), table)
 
@@ -109,6 +122,6 @@ def test_the_study_resumes(tmp_path):
 def test_the_benchmark_reports_a_missing_peer(tmp_path, monkeypatch):
     pytest.importorskip("resource")
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert "missing: not installed" in run(
+    assert "missing: not installed" in launch(
         "benchmarks/run.py", tmp_path, "paper-mean", "--skip", "skmvgam"
     )
