@@ -128,6 +128,19 @@ def test_a_step_is_in_the_summary_until_it_is_taken_back():
     assert losses[0] < 1.1 * losses[1]
 
 
+@pytest.mark.parametrize("n_fading", [1, 15 * DAY], ids=["at once", "slowly"])
+def test_a_spell_of_larger_swings_does_no_harm_once_it_has_ended(n_fading):
+    """It outlasts its probation, as a fortnight of high prices may."""
+    X, clean = demand(TRAINED + 70 * DAY)
+    forecaster = Forecaster(24).fit(X[:TRAINED], clean[:TRAINED])
+    ages = np.arange(len(clean)) - FAULT
+    shares = (ages >= 0) * np.clip(1 - (ages - 14 * DAY) / n_fading, 0, 1)
+    y = clean.assign(a=clean["a"] + 2 * shares * (clean["a"] - 85))
+    replays = [forecaster.replay(X[TRAINED:], each[TRAINED:]) for each in (y, clean)]
+    losses = [pinball_and_coverage(each[-25 * DAY :].select(["a"]), clean)[0] for each in replays]
+    assert losses[0] < 1.15 * losses[1]
+
+
 @pytest.mark.parametrize(("reading", "n_rows"), [(-999.0, 30), (1e12, 1)])
 def test_an_absurd_outcome_is_named_and_is_a_gap(reading, n_rows):
     forecasts = []

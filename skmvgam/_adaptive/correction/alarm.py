@@ -2,7 +2,8 @@
 
 At fixed checkpoints, the errors of a short and of a long window are compared with their level of
 some days before. Where they have moved far more than in training, and an offset or a gain accounts
-for that, there is a jump. It is on probation for some days, since most such moves end again.
+for that, there is a jump. It is on probation for some days, since most such moves end again. Even
+later, a gain is given up if the series is again as it was fitted.
 """
 
 from collections.abc import Iterator
@@ -233,6 +234,18 @@ class Alarm:
                 return Jump(0, last.start, now, float(new.offsets), float(new.gains))
         return None
 
+    def _relapse(self, rows: Evidence, old: Regime, now: int, level: float) -> Jump | None:
+        """Give up a gain, if the long window and the latest rows are both as they were fitted.
+
+        The alarm can miss that, since a gain shrinks every later move, and the errors' ``level``
+        takes up a slow one. The new offset cancels that level.
+        """
+        fitted = Regime(np.array(-level), np.array(1.0))
+        judged = (rows.since(now + 1 - self.checkpoints.long), self._latest(rows))
+        if all(each.favours(fitted, old) > _RETURNING for each in judged):
+            return Jump(0, rows.start_of(fitted, old), now, float(-level), 1.0, is_return=True)
+        return None
+
     def _tries(
         self, stretch: Stretch, jumps: list[Jump], checks: Array, levels: Array
     ) -> Iterator[tuple[int, Jump | None]]:
@@ -247,8 +260,9 @@ class Alarm:
             first = jumps[-1].start
             is_on_probation = (checks < first + checkpoints.memory) & (not jumps[-1].is_return)
         old = Regime.of(jumps, stretch.positions[-1:]).take(0)
+        has_gain = bool(old.gains != 1)
 
-        for number in np.flatnonzero(are_raised.any(axis=1) | is_on_probation).tolist():
+        for number in np.flatnonzero(are_raised.any(axis=1) | is_on_probation | has_gain).tolist():
             now = int(checks[number])
             earliest = max(now + 1 - checkpoints.hindsight, first)
             rows = stretch.evidence(earliest, now, levels[number], self.usual_miss)
@@ -256,6 +270,8 @@ class Alarm:
                 continue
             if is_on_probation[number]:
                 yield number, self._review(rows, jumps, now)
+            if has_gain:
+                yield number, self._relapse(rows, old, now, levels[number])
             for window in np.flatnonzero(are_raised[number]).tolist():
                 yield number, self._new_jump(rows, old, now, window)
 
