@@ -183,7 +183,7 @@ class Belief(NamedTuple):
         explained = np.hstack([self.explained, gains])
         if explained.shape[1] > _MOST_COLUMNS * len(explained):
             # With W' = Q R, the square matrix R' has the same product as W.
-            explained = np.linalg.qr(explained.T, mode="r").T
+            explained = np.asarray(np.linalg.qr(explained.T, mode="r")).T
         return Belief(self.position, self.mean + shift, explained)
 
 
