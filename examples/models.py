@@ -167,7 +167,7 @@ def tracked_forecasts(name: str) -> tuple[JointDistribution, JointDistribution, 
     """A backtest before 2019, the forecasts of 2019 from one fit, and all the outcomes."""
     study, model = adaptive(name)
     X, y = study.before(study.test_start)
-    cv = RollingOriginSplit("2018-01-01" if name == "us14" else "2018-07-01", step="12MS")
+    cv = RollingOriginSplit("2018-01-01" if name == "us14" else "2018-07-01", step="6MS")
     past = backtest(model, X, y, cv=cv)
     return past, model.fit(X, y).replay(*study.since(study.test_start)), study.y
 
