@@ -61,6 +61,6 @@ def _find_pieces(x: Array, knots: Array) -> Array:
 
 
 def _gather(table: Array, columns: Array) -> Array:
-    """As ``np.take_along_axis``, which is several times slower than one flat index."""
+    """As ``np.take_along_axis``, by one flat index, which is quicker."""
     row_starts = table.shape[1] * np.arange(len(table))
     return table.ravel().take(row_starts[:, None] + columns)

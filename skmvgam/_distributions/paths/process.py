@@ -269,17 +269,12 @@ class Timeline:
             backward[place], passed_on = stage.mixed(backward[place], passed_on)
         return [forward, *backward[: n_lags - 1], *backward[n_lags:]]
 
-    def transition(self, position: int, state: Array, shock: Array | None = None) -> Array:
-        """Return ``F_t @ state + G_t @ shock``, where ``t`` is this position.
-
-        ``state`` is a vector or has several columns. The shock is zero by default.
-        """
+    def transition(self, position: int, state: Array) -> Array:
+        """Return ``F_t @ state``, where ``t`` is this position. ``state`` may have many columns."""
         if position in self.restarts:
             return np.zeros(state.shape)
         errors = list(state.reshape(self.state_size // self.d, self.d, -1))
-        if shock is None:
-            shock = np.zeros(errors[0].shape)
-        errors = self._run_lattice(position, errors, shock)
+        errors = self._run_lattice(position, errors, shock=np.zeros(errors[0].shape))
         return np.vstack(errors).reshape(state.shape)
 
     def _blank(self, position: int) -> Belief:

@@ -133,6 +133,7 @@ def _coefficients_table(fits: Sequence[Fit]) -> pd.DataFrame:
     rows = [row for fit in fits for row in _coefficient_rows(fit)]
     numeric = ["estimate", "se", "z", "p"]
     table = pd.DataFrame(rows, columns=[*_KEY, "coefficient", *numeric])
+    # Only an empty table needs its types set, which is slow.
     return table if rows else table.astype(dict.fromkeys(numeric, float))
 
 
