@@ -1,5 +1,7 @@
 """Real data, against mgcv and the R packages of the method's authors."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,8 +117,12 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
     dist, days = whole_days(name, dist)
     paths = TemporalCopula().fit(past, y).link(dist)
     assert -paths.logpdf(y, days).sum() / len(dist) <= of_linked
-    # One set of scenarios answers all three questions, since a year of them is slow to draw.
     total = paths.aggregate({"all": list(y)})
+    # The US days have gaps between them, so the ramps below stay within each day.
+    with pytest.warns(UserWarning, match="span a gap") if name == "us14" else nullcontext():
+        total.diff()
+
+    # One set of scenarios answers all three questions, since a year of them is slow to draw.
     n_draws = 2000 if name == "new-york" else 1000  # whose energy is near its limit
     scenarios = total.sample(n_draws, random_state=0).reshape(n_draws, -1, 24)
     outcomes = y.loc[dist.index].sum(axis=1).to_numpy().reshape(-1, 24)
