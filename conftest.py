@@ -26,6 +26,7 @@ QUICK = {
     "test_labels",
     "test_lags",
     "test_layout",
+    "test_linalg",
     "test_margins",
     "test_mean",
     "test_metrics",

@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg.lapack import dpotrs
 
+from skmvgam._solver import lapack
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 
 # A column is aliased if earlier ones leave less than this share of its sum of squares.
@@ -30,15 +31,11 @@ def _writable_diagonal(matrix: Array) -> Array:
 
 def cholesky(matrix: Array, diagonal: Array) -> Array | None:
     """Return the lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
-    total = matrix.copy()
-    _writable_diagonal(total)[...] += diagonal
-    try:
-        factor = np.linalg.cholesky(total)
-    except np.linalg.LinAlgError:
-        return None
-    if not np.isfinite(factor.diagonal()).all():
-        return None
-    return factor
+    factor = np.ascontiguousarray(np.tril(matrix), dtype=float)
+    _writable_diagonal(factor)[...] += diagonal
+    if lapack.factorise(factor) and np.isfinite(factor.diagonal()).all():
+        return factor
+    return None
 
 
 def penalised_cholesky(hessian: Array, penalty: Array) -> Array | None:
@@ -76,16 +73,16 @@ def solve(factor: Array, vector: Array) -> Array:
     if not len(vector):
         return vector
     # The transpose is an upper factor in Fortran order, which LAPACK reads without a copy.
-    return cho_solve((factor.T, False), vector, check_finite=False)
+    solution, _ = dpotrs(factor.T, vector, lower=False)
+    return solution
 
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of the matrix whose lower Cholesky factor is given."""
-    if not len(factor):
-        return factor.copy()
-    upper, _ = lapack.dpotri(factor.T, lower=False)
-    full = upper.T + upper
-    _writable_diagonal(full)[...] = upper.diagonal()
+    lower = factor.copy()
+    lapack.invert(lower)
+    full = lower + lower.T
+    _writable_diagonal(full)[...] = lower.diagonal()
     return full
 
 
@@ -124,9 +121,14 @@ def independent_columns(gram: Array) -> Array:
 def weighted_product(left: Array, weight: Array, right: Array) -> Array:
     """Return ``left @ diag(weight) @ right.T``, by symmetry or by scaling the smaller side."""
     is_symmetric = left is right
-    if is_symmetric and len(left) > _FEW_COLUMNS and weight.min() >= 0:
-        scaled = left * np.sqrt(weight)
-        return np.dot(scaled, scaled.T)
+    if is_symmetric and len(left) > _FEW_COLUMNS:
+        scaled = left * np.sqrt(np.abs(weight))
+        product = np.dot(scaled, scaled.T)
+        # Negative weights, such as an outlier's under a t, are few. They were added in error.
+        if weight.min(initial=0) < 0:
+            negative = scaled.compress(weight < 0, axis=1)
+            product -= 2 * np.dot(negative, negative.T)
+        return product
     if len(left) <= len(right):
         return np.dot(left * weight, right.T)
     return np.dot(right * weight, left.T).T
