@@ -113,18 +113,21 @@ def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
     return product.reshape(-1, n_rows)
 
 
-def combine_bases(term: BoundTerm, matrices: Sequence[Array]) -> Array:
+def combine_bases(term: BoundTerm, matrices: Sequence[Array], out: Array | None = None) -> Array:
     """Return a term's columns before ``by`` multiplies them, ``(core_size, n)``.
 
-    ``matrices`` has the values of each of its bases, ``(size, n)``.
+    ``matrices`` has the values of each of its bases, ``(size, n)``. The columns are written into
+    ``out`` if that is given, which spares a copy.
     """
     core = matrices[0]
     for matrix in matrices[1:]:
         core = _kronecker(core, matrix)
     core = core[term.skipped :]
-    if term.centre is None:
-        return core
-    return core - term.centre[:, None]
+    if term.centre is not None:
+        return np.subtract(core, term.centre[:, None], out=out)
+    if out is not None:
+        out[...] = core
+    return core
 
 
 class TermDesign:
@@ -138,17 +141,17 @@ class TermDesign:
         if term.by is not None:
             self._by = _BasisDesign(term.by, table, hold_edges)
 
-    def core(self, rows: slice) -> Array:
-        """Return the term's columns before ``by`` multiplies them, ``(core_size, rows)``."""
-        if not self._bases:
-            return np.ones((1, rows.stop - rows.start))
+    def core(self, rows: slice, out: Array | None = None) -> Array:
+        """Return the term's columns before ``by`` multiplies them, as `combine_bases` does."""
         matrices = [basis.block(rows) for basis in self._bases]
-        return combine_bases(self._term, matrices)
+        if not matrices:
+            matrices = [np.ones((1, rows.stop - rows.start))]
+        return combine_bases(self._term, matrices, out)
 
     def write(self, rows: slice, out: Array) -> None:
         """Write the term's columns into ``out``, a contiguous array of shape ``(size, rows)``."""
         if self._by is None:
-            out[...] = self.core(rows)
+            self.core(rows, out)
         else:
             by = self._by.block(rows)
             _kronecker(by, self.core(rows), out=out)
