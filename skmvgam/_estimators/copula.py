@@ -256,7 +256,8 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
 
         fits = (*mean.fits, *margin_fits, *copula_fits)
         model = Model(names, fits, dependence, margins)
-        model = with_mean_errors(model, observed, mean, control)
+        if not data.mean_source.is_preliminary:
+            model = with_mean_errors(model, observed, mean, control)
         return self._fitted_attributes(model, data, observed, mean)
 
     def _selection_start(self, data: FitArguments) -> ModelSpecification:

@@ -259,7 +259,8 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         else:
             fits = (*mean.fits, *equation_fits)
             model = Model.of_residuals(data.names, fits, dependence)
-            model = with_mean_errors(model, observed, mean, control)
+            if not data.mean_source.is_preliminary:
+                model = with_mean_errors(model, observed, mean, control)
         return self._fitted_attributes(model, data, observed, mean)
 
     def _selection_start(self, data: FitArguments) -> ModelSpecification:

@@ -13,6 +13,8 @@ class MeanSource:
 
     #: Whether the rows are known to be in order of time, even if they have no times.
     has_rows_in_order = False
+    #: Whether a later fit replaces this one, so that nobody will read its standard errors.
+    is_preliminary = False
 
     def plan(self, stage: MeanStage) -> MeanStage:
         """Return the first stage to fit, given the one that the user asked for."""

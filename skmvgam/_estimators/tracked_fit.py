@@ -29,6 +29,7 @@ class _CrossFitted(MeanSource):
     n_rows: int
     mean: FittedMean | None = None
     warped: Observations | None = None
+    is_preliminary: bool = True
 
     def plan(self, stage: MeanStage) -> MeanStage:
         has_own_folds = stage.cv is not None
@@ -91,7 +92,7 @@ class TrackedFit:
         previous: tuple[Fit, ...] = ()
         if tracked_means is not None:
             mean = replace(self._mean, tracked=tracked_means)
-            data.mean_source = replace(self._source, mean=mean)
+            data.mean_source = replace(self._source, mean=mean, is_preliminary=False)
             previous = estimator._model.fits
         attributes = estimator._fit(data, previous)
         estimator._set_fitted(data, attributes)

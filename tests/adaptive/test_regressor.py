@@ -19,6 +19,7 @@ from sklearn.preprocessing import StandardScaler
 
 import skmvgam
 from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor, MeanGAMRegressor, inspection, metrics
+from skmvgam._estimators.base import fitted_model
 from skmvgam.distributions import concatenate
 from skmvgam.model_selection import RollingOriginSplit, backtest, compare
 from skmvgam.preprocessing import CalendarFeatures
@@ -369,3 +370,10 @@ def test_progress_is_shown_when_asked_for_or_long(capsys, monkeypatch):
     monkeypatch.setattr("skmvgam._adaptive.regressor._LONG_REPLAY", 50)
     model.replay(X, y)
     assert "Replay" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("track", [("mean", "spread"), ("spread",)])
+def test_the_means_standard_errors_allow_for_the_fitted_variance(track):
+    model = AdaptiveRegressor(PLAIN, track=track).fit(*drifting())
+    first_mean = fitted_model(model.estimator_).model.fits[0]
+    assert not np.allclose(first_mean.covariance, first_mean.solution.covariance)
