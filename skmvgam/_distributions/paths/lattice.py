@@ -20,6 +20,7 @@ A partial correlation is held on Fisher's scale, where any matrix is valid. The 
 """
 
 import numpy as np
+from scipy.linalg.blas import drot
 
 from skmvgam._utils.arrays import Array
 
@@ -48,6 +49,28 @@ def rotations(fisher: Array) -> Array:
     forward_equation = [forward_root, partial]
     backward_equation = [-transposed(partial), backward_root]
     return np.block([forward_equation, backward_equation])
+
+
+def rotated(rotation: Array, forward: Array, backward: Array) -> tuple[Array, Array]:
+    """Apply a stage: return ``f_(l-1)(t)`` and ``b_l(t)``, from ``f_l(t)`` and ``b_(l-1)(t-1)``.
+
+    All four have shape ``(d, m)``, for ``m`` cases.
+    """
+    d = len(forward)
+    both = np.dot(rotation, np.concatenate([forward, backward]))
+    return both[:d], both[d:]
+
+
+def rotated_alike(rotation: Array, forward: Array, backward: Array) -> tuple[Array, Array]:
+    """As `rotated`, but in place, where ``P`` is a multiple of the identity.
+
+    Most far lags are so. They turn each response's own plane alike, which is far cheaper.
+    """
+    cosine, sine = rotation[0, 0], rotation[0, len(forward)]
+    new_forward, new_backward = drot(
+        forward.ravel(), backward.ravel(), cosine, sine, overwrite_x=True, overwrite_y=True
+    )
+    return new_forward.reshape(forward.shape), new_backward.reshape(forward.shape)
 
 
 def next_errors(rotation: Array, forward: Array, backward: Array) -> tuple[Array, Array]:

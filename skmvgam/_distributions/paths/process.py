@@ -27,10 +27,9 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.blas import drot
 
 from skmvgam._distributions.core.truncated import moments_between
-from skmvgam._distributions.paths.lattice import rotations
+from skmvgam._distributions.paths.lattice import rotated, rotated_alike, rotations
 from skmvgam._distributions.paths.roughness import RowEffects, shift_matrices
 from skmvgam._distributions.paths.slow import SlowStage
 from skmvgam._solver.linalg import any_root
@@ -240,30 +239,21 @@ class Timeline:
     def _run_lattice(self, position: int, earlier: list[Array], shock: Array) -> list[Array]:
         """Return the backward errors ``b_0(t), ..., b_(p-1)(t)`` and the slow states.
 
-        Each is ``(d, m)``. ``earlier`` holds the same at ``t - 1``, and ``shock`` is ``e_t``.
+        Each is ``(d, m)``. ``earlier`` holds the same at ``t - 1``, and ``shock`` is ``e_t``. Both
+        are overwritten.
         """
-        d = self.d
         forward = shock
         # Entry l - 1 starts as b_(l-1)(t-1), and the stage for lag l turns it into b_l(t).
         backward = list(earlier)
         n_lags = self.persistence.n_lags
         slow = list(enumerate(self.persistence.slow, start=n_lags))
         for place, stage in reversed(slow):
-            forward, backward[place] = np.vsplit(
-                stage.rotation @ np.vstack([forward, backward[place]]), 2
-            )
+            forward, backward[place] = rotated(stage.rotation, forward, backward[place])
         for lag in range(n_lags, 0, -1):
             rotation = self._rotation(position, lag)
-            if rotation is None:
-                continue
-            if self.persistence.are_scalar[lag - 1]:
-                # Most far lags turn each response's own plane alike, which is far cheaper.
-                rotated = drot(forward.ravel(), backward[lag - 1].ravel(), *rotation[0, [0, d]])
-                forward, backward[lag - 1] = (each.reshape(forward.shape) for each in rotated)
-            else:
-                rotated = rotation @ np.vstack([forward, backward[lag - 1]])
-                forward = rotated[:d]
-                backward[lag - 1] = rotated[d:]
+            if rotation is not None:
+                rotate = rotated_alike if self.persistence.are_scalar[lag - 1] else rotated
+                forward, backward[lag - 1] = rotate(rotation, forward, backward[lag - 1])
         passed_on = backward[n_lags - 1]
         for place, stage in slow:
             backward[place], passed_on = stage.mixed(backward[place], passed_on)
@@ -273,9 +263,9 @@ class Timeline:
         """Return ``F_t @ state``, where ``t`` is this position. ``state`` may have many columns."""
         if position in self.restarts:
             return np.zeros(state.shape)
-        errors = list(state.reshape(self.state_size // self.d, self.d, -1))
+        errors = list(state.copy().reshape(self.state_size // self.d, self.d, -1))
         errors = self._run_lattice(position, errors, shock=np.zeros(errors[0].shape))
-        return np.vstack(errors).reshape(state.shape)
+        return np.concatenate(errors).reshape(state.shape)
 
     def _blank(self, position: int) -> Belief:
         return Belief(position, np.zeros(self.state_size), np.zeros((self.state_size, 0)))

@@ -12,8 +12,8 @@ import numpy as np
 from skmvgam._distributions.core.maps import Composed, IncreasingMap
 from skmvgam._model.margins.base import Fitter, Margin, Values
 from skmvgam._model.margins.normal import LOCATION, SCALE, location_and_scale
-from skmvgam._model.margins.shash import KURTOSIS, SKEW, SinhArcsinh, fit_shash
-from skmvgam._utils.arrays import MAX_EXPONENT, Array
+from skmvgam._model.margins.shash import KURTOSIS, SKEW, SinhArcsinh, fit_shash, quick_sinh
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
 # ``delta`` at a kurtosis predictor of zero, toward which it is shrunk. The tails are then about
@@ -33,8 +33,7 @@ class JohnsonMap(IncreasingMap):
     has_heavy_tails = True
 
     def __call__(self, z: Array) -> Array:
-        exponent = np.clip((z + self.skew) / self.delta, -MAX_EXPONENT, MAX_EXPONENT)
-        return self.delta * np.sinh(exponent)
+        return self.delta * quick_sinh((z + self.skew) / self.delta)
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         standard = y / self.delta
