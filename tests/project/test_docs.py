@@ -101,9 +101,10 @@ def test_dask_cluster(tmp_path):
     assert "Backtest log score" in launch("dask_cluster.py", tmp_path)
 
 
-def test_the_study_resumes(tmp_path):
+def test_the_study_resumes(tmp_path, monkeypatch):
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # workers would each spend seconds on imports
     arguments = ["--days", "70", "--regions", "2", "--steps", "20"]
-    launch("paper_study.py", tmp_path, *arguments)
+    run("paper_study.py", tmp_path, *arguments)
     folder = tmp_path / "output" / "paper_study" / "simulated"
     table = pd.read_csv(folder / "regions.csv")
     assert len(table) == 13 and table.notna().all(axis=None)
@@ -114,7 +115,7 @@ def test_the_study_resumes(tmp_path):
     lost = next(folder.rglob("Full t *.joblib"))
     kept = {path: path.stat().st_mtime_ns for path in folder.rglob("*.joblib") if path != lost}
     lost.unlink()
-    launch("paper_study.py", tmp_path, *arguments)
+    run("paper_study.py", tmp_path, *arguments)
     assert lost.exists() and kept == {path: path.stat().st_mtime_ns for path in kept}
     pd.testing.assert_frame_equal(pd.read_csv(folder / "regions.csv"), table)
 

@@ -4,6 +4,7 @@ import json
 import zipfile
 from inspect import signature
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -61,19 +62,21 @@ def damaged(value):
 
 def damages(document, done):
     """For each field of each kind of object: remove it, change it, and add one beside it."""
-    for position, node in enumerate(objects(document, set())):
+    for node in list(objects(document, set())):
         for part in ("arguments", "state") if "id" in node else ():
             is_checked = part == "state" or (
                 "state" not in node and "Split" not in node["type"] and "." not in node["type"]
             )
-            for name, value in (node.get(part) or {}).items():
+            fields = node.get(part) or {}
+            for name, value in fields.items():
                 if (node["type"], name) not in done and name not in EXTRAS:
                     done.add((node["type"], name))
-                    edits = [] if name in OPTIONAL else [lambda fields, n=name: fields.pop(n)]
+                    without = {key: own for key, own in fields.items() if key != name}
+                    edits = [] if name in OPTIONAL else [without]
                     changes = damaged(value) if is_checked else ()
-                    edits += [lambda fields, n=name, v=v: fields.update({n: v}) for v in changes]
-                    edits += [lambda fields: fields.update(other=1)] if part == "arguments" else []
-                    yield from ((position, part, name, edit) for edit in edits)
+                    edits += [fields | {name: change} for change in changes]
+                    edits += [fields | {"other": 1}] if part == "arguments" else []
+                    yield from ((node, part, name, edited) for edited in edits)
 
 
 @pytest.mark.parametrize("folder", sorted(FOLDER.glob("format*")), ids=lambda folder: folder.name)
@@ -84,13 +87,11 @@ def test_a_file_with_any_field_missing_or_wrong_is_refused(folder, tmp_path):
 
 
 def accepted_damage(file, done, tmp_path):
-    (whole, data), accepted = read(file), []
-    text = json.dumps(whole)
-    for position, part, name, edit in damages(whole, done):
-        document = json.loads(text)
-        node = list(objects(document, set()))[position]
-        edit(node[part])
-        write(tmp_path / "model", document, data)
+    (document, data), accepted = read(file), []
+    for node, part, name, edited in damages(document, done):
+        (tmp_path / "model").unlink(missing_ok=True)  # to overwrite a file is slower
+        with mock.patch.dict(node, {part: edited}):
+            write(tmp_path / "model", document, data)
         try:
             load(tmp_path / "model")
             accepted.append(f"{node['type']}.{name}")
