@@ -101,6 +101,7 @@ def test_dask_cluster(tmp_path):
     assert "Backtest log score" in launch("dask_cluster.py", tmp_path)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # 70 days are too few for the paper's formula
 def test_the_study_resumes(tmp_path, monkeypatch):
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # workers would each spend seconds on imports
     arguments = ["--days", "70", "--regions", "2", "--steps", "20"]
