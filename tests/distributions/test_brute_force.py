@@ -74,13 +74,14 @@ def along_time():
 
 def assert_counts_agree(dist, draws, levels=LEVELS, n_points=np.inf):
     """Each level lies between the shares of the draws below its quantile, and up to it."""
-    for level, quantile in zip(levels, dist.quantile(levels), strict=True):
+    by_cell = np.moveaxis(draws, 0, -1).copy()  # far quicker to count
+    for level, quantile in zip(levels, dist.quantile(levels)[..., None], strict=True):
         tail = min(level, 1 - level)
         # Five standard errors, and the few percent to which a sum's tail is sampled.
         slack = 5 * np.sqrt(tail * (1 / len(draws) + 1 / n_points)) + min(0.15 * tail, 0.005)
         rounding = 1e-5 * (1 + np.abs(quantile))
-        assert ((draws < quantile - rounding).mean(axis=0) <= level + slack).all(), level
-        assert ((draws <= quantile + rounding).mean(axis=0) >= level - slack).all(), level
+        assert ((by_cell < quantile - rounding).mean(axis=-1) <= level + slack).all(), level
+        assert ((by_cell <= quantile + rounding).mean(axis=-1) >= level - slack).all(), level
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -8,6 +8,7 @@ over the rows ``s <= t`` that have a value. With seasons, each season has a mean
 ``t - s`` counts only that season's rows. A half-life of zero gives the latest value.
 """
 
+from math import prod
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -69,7 +70,7 @@ class RunningMean(NamedTuple):
         cls, values: Array, halflife: float, turns: Turns, start: Totals | None
     ) -> "RunningMean":
         """Average ``values``, going on from the `Totals` ``start`` if there are any."""
-        n_columns = int(np.prod(values.shape[1:]))
+        n_columns = prod(values.shape[1:])
         table = np.full((1 + turns.n_turns, turns.n_seasons, n_columns), np.nan)
         places = (slice(1, None), 0) if turns.n_seasons == 1 else (1 + turns.own, turns.seasons)
         table[places] = values.reshape(len(values), n_columns)

@@ -76,7 +76,9 @@ def between_knots(knots: Array, leads: Array) -> tuple[Array, Array, Array]:
 
 def products_of(rows: Array, weights: Array) -> Array:
     """Return the products of ``rows``, ``(..., n, p + 1)``, under ``weights``, ``(..., n)``."""
-    return (rows * weights[..., None]).swapaxes(-1, -2) @ rows
+    # A matrix times its own transpose takes half the work.
+    scaled = rows * np.sqrt(weights)[..., None]
+    return scaled.swapaxes(-1, -2) @ scaled
 
 
 def _ridge(products: Array, penalty: Array, priors: Array) -> Array:
