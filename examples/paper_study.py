@@ -1,8 +1,8 @@
 """Repeat the study of Gioia, Fasiolo, Browell and Bellio, with more models and baselines.
 
 Effects are selected on a validation period, and every model is then refitted monthly through a
-test period. The adaptive model is fitted only once. docs/benchmarks.md says what the models' names
-mean. Finished steps are kept in the output folder, so an interrupted run resumes.
+test period. The adaptive model is fitted only once. docs/estimator-benchmarks.md says what the
+models' names mean. Finished steps are kept in the output folder, so an interrupted run resumes.
 """
 
 import argparse
