@@ -49,7 +49,7 @@ def _autocorrelation(values: Array, threshold: float) -> float:
         return 0.0
     centred = values - values.mean()
     centred /= np.abs(centred).max()
-    estimate = centred[1:] @ centred[:-1] / (centred @ centred)
+    estimate = float(centred[1:] @ centred[:-1] / (centred @ centred))
     if estimate < threshold / np.sqrt(n):
         return 0.0
     # The estimate is too low by about (1 + 4r) / n (Marriott and Pope, 1954).

@@ -95,7 +95,7 @@ class Errors(NamedTuple):
 def _best_pole(errors: Errors) -> float:
     """Return the pole of the running mean that says most of each response's next error."""
     n_rows = len(errors.starts)
-    longest = min(_LONGEST_SHARE * n_rows, (np.arange(n_rows) - errors.starts).max())
+    longest = min(_LONGEST_SHARE * n_rows, int((np.arange(n_rows) - errors.starts).max()))
     n_tried = int(np.log(max(longest / _SHORTEST, 1)) / np.log(_HALFLIFE_RATIO)) + 1
     poles = 0.5 ** (1 / (_SHORTEST * _HALFLIFE_RATIO ** np.arange(n_tried)))
     gains = []

@@ -119,7 +119,7 @@ class Labelled:
         if isinstance(rows, slice):
             start = rows.start or 0
             stop = rows.stop or 0
-            given = np.asarray([start, stop])
+            given: Array = np.asarray([start, stop])
         else:
             given = np.asarray(rows)
         has_labels = given.size > 0 and given.dtype.kind not in "biu"

@@ -58,8 +58,7 @@ def _clustered_variances(cells: Array, weighted_score: Array, n_cells: int) -> A
     clusters = cells * _N_STRETCHES + stretch
     n_clusters = n_cells * _N_STRETCHES
     sums = np.bincount(clusters, weighted_score, minlength=n_clusters)
-    sums = sums.reshape(-1, _N_STRETCHES)
-    return (sums**2).sum(axis=1)
+    return (sums.reshape(-1, _N_STRETCHES) ** 2).sum(axis=1)
 
 
 def _excess(sums: Array, variances: Array) -> float:

@@ -48,8 +48,8 @@ class RankedColumn(NamedTuple):
         """
         # The number of rows with each value in each fold, (n_values, n_folds).
         n_values = self.ranks.max() + 1
-        counts = np.bincount(self.ranks * n_folds + folds, minlength=n_values * n_folds)
-        counts = counts.reshape(-1, n_folds)
+        cells = self.ranks * n_folds + folds
+        counts = np.bincount(cells, minlength=n_values * n_folds).reshape(-1, n_folds)
         totals = counts.sum(axis=1)
         in_one_fold = counts.max(axis=1) == totals
 
