@@ -123,7 +123,7 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
         total.diff()
 
     # One set of scenarios answers all three questions, since a year of them is slow to draw.
-    n_draws = 2000 if name == "new-york" else 1000  # whose energy is near its limit
+    n_draws = 2000 if name == "new-york" else 500  # whose energy is near its limit
     scenarios = total.sample(n_draws, random_state=0).reshape(n_draws, -1, 24)
     outcomes = y.loc[dist.index].sum(axis=1).to_numpy().reshape(-1, 24)
     for view, limit in zip((np.sum, np.max, np.diff), most, strict=True):

@@ -4,6 +4,7 @@ import ast
 import importlib
 import inspect
 from collections import Counter, defaultdict
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -93,15 +94,21 @@ def is_private(name):
     return name.startswith("_") and not name.endswith("__")
 
 
+@cache
+def nodes(tree):
+    kinds = ast.Import | ast.ImportFrom | ast.ClassDef | ast.Attribute | ast.Call
+    return [node for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
 def imports(tree):
-    for node in ast.walk(tree):
+    for node in nodes(tree):
         if isinstance(node, ast.Import | ast.ImportFrom):
             prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
             yield from ((prefix + alias.name).split(".") for alias in node.names)
 
 
 def attributes_defined(tree):
-    for node in ast.walk(tree):
+    for node in nodes(tree):
         if isinstance(node, ast.ClassDef):
             for member in node.body:
                 targets = getattr(member, "targets", [getattr(member, "target", member)])
@@ -115,7 +122,7 @@ def attributes_defined(tree):
 
 
 def attributes_used(tree):
-    for node in ast.walk(tree):
+    for node in nodes(tree):
         if isinstance(node, ast.Attribute):
             yield node.attr
         elif isinstance(node, ast.Call) and getattr(node.func, "id", "") in (

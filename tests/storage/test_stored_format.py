@@ -61,7 +61,7 @@ def damaged(value):
 
 
 def damages(document, done):
-    """For each field of each kind of object: remove it, change it, and add one beside it."""
+    """For each kind of object: remove each field, change each, and add one."""
     for node in list(objects(document, set())):
         for part in ("arguments", "state") if "id" in node else ():
             is_checked = part == "state" or (
@@ -75,7 +75,8 @@ def damages(document, done):
                     edits = [] if name in OPTIONAL else [without]
                     changes = damaged(value) if is_checked else ()
                     edits += [fields | {name: change} for change in changes]
-                    edits += [fields | {"other": 1}] if part == "arguments" else []
+                    if part == "arguments" and name == next(iter(fields)):
+                        edits.append(fields | {"other": 1})
                     yield from ((node, part, name, edited) for edited in edits)
 
 
