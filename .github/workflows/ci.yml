@@ -22,5 +22,8 @@ jobs:
           fetch-depth: 0 # pip clones this checkout, to try an install from a git URL
       - uses: actions/setup-python@v5
         with:
-          python-version: "3.11"
+          # The last is python3, which takes the oldest dependencies.
+          python-version: |
+            3.14
+            3.11
       - run: .ci/run
