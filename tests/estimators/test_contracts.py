@@ -1,5 +1,6 @@
 """What scikit-learn, joblib and threadpoolctl promise their users still holds through ours."""
 
+import multiprocessing
 import os
 import subprocess
 import sys
@@ -119,6 +120,8 @@ def configuration(shared, task):
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky", "multiprocessing"])
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 def test_results_warnings_and_configuration_are_the_same_on_every_backend(backend):
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_forkserver_preload(["skmvgam"])  # or each new worker imports it
     expected, stopped = backtest(make("mcd"), WHOLE, Y, cv=2), make("mcd", max_iter=1)
     with joblib.parallel_config(backend=backend), config_context(working_memory=7):
         with pytest.warns(DeprecationWarning) as caught:
