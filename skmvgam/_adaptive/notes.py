@@ -14,7 +14,7 @@ def stuck_meter_notes(
     """Name each series that has flagged ``readings``, ``(n, d)``. ``label`` names a row."""
     notes = []
     for j in np.flatnonzero(is_stuck.any(axis=0)).tolist():
-        rows = np.flatnonzero(is_stuck[:, j])
+        rows = np.flatnonzero(is_stuck[:, j]).tolist()
         notes.append(
             f"The meter of {names[j]!r} looks stuck in {len(rows)} row(s) from {label(rows[0])} to "
             f"{label(rows[-1])}, where it last reads {readings[rows[-1], j]:g}. Nothing is learnt "

@@ -24,7 +24,7 @@ from skmvgam._compose.pipeline import summary_of
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.public.base import JointDistribution, labelled, point_forecast
-from skmvgam._distributions.public.labels import with_tracked_leads
+from skmvgam._distributions.public.labels import with_times_of, with_tracked_leads
 from skmvgam._estimators.mcd import MCDCovarianceRegressor
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of, take_rows_of
 from skmvgam._input.names import listing, position_of
@@ -65,12 +65,12 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         ``MCDCovarianceRegressor()``.
     delay : str, Timedelta or int, default=1
         How long an outcome takes to be known: a duration, such as ``"24h"``, ``"2B"`` (business
-        days) or ``"1MS"`` (a month), or a number of rows.
+        days) or ``"1MS"`` (a month), or a number of steps.
     issued : str, default=None
         The column of the times at which forecasts are made. By default it is each row's own time.
     time : str, default=None
         The timestamp column; by default the time index, or the only column of times. If there are
-        no times, and ``delay`` counts rows, each call's rows follow those that have been absorbed.
+        no times, rows are consecutive steps, and each call's follow those that have been absorbed.
     period : str, Timedelta, int or None, default="1D"
         The cycle whose positions, such as the hours of a day, may drift apart. It follows the
         local clock of the training times.
@@ -175,7 +175,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         rows = clock.read(timed, y)
         check_no_stray(rows.times, clock.step)
         ticks = clock.ticks(rows)
-        clock, cadence = clock.paced(ticks)
+        cadence = clock.cadence(ticks)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
         covariates, responses = without_own_times(model, X, y, self.time, self.issued)
         trackers, observed = fit_tracked(
@@ -252,7 +252,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         if not len(as_frame(X)) and not len(as_frame(y, "y")):
             return self
         outcomes = self._outcomes(X, y)
-        rows = self._clock.read(timed, y, absorbs=True)
+        rows = self._clock.read(timed, y)
 
         later = np.flatnonzero(microseconds(rows.times) > self._clock.last)
         if skipped := len(outcomes) - len(later):
@@ -292,7 +292,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     def _labelled(self, law: Law, X: WithTimes, ticks: Ticks, known: Array) -> JointDistribution:
         """``known`` has the time of the last outcome that each row could use."""
         leads = np.rint((ticks.time - known) / self._clock.step.size).astype(int)
-        return with_tracked_leads(labelled(law, self.responses_, index_of(X.table)), leads)
+        dist = with_times_of(labelled(law, self.responses_, index_of(X.table)), X.table)
+        return with_tracked_leads(dist, leads)
 
     def replay(self, X: Any, y: Any) -> JointDistribution:
         """Forecast later rows, each as it would have been forecast. The model is not changed.
@@ -328,7 +329,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         timed = WithTimes.of(X)
-        ticks = self._clock.ticks(self._clock.read(timed), skips=True)
+        ticks = self._clock.ticks(self._clock.read(timed))
         nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
         law = self._forecast(timed.table, ticks, nothing)
         return self._labelled(law, timed, ticks, np.minimum(ticks.cutoff, self._clock.last))

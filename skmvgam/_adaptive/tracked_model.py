@@ -14,9 +14,9 @@ from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._estimators.base import BaseAdditiveRegressor
-from skmvgam._estimators.fitted import NewRows
+from skmvgam._estimators.mean_argument import FEWEST_ROWS_FOR_FOLDS, N_FOLDS
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
-from skmvgam._estimators.tracked_fit import FEWEST_ROWS_FOR_FOLDS, N_FOLDS, TrackedFit
+from skmvgam._estimators.tracked_fit import TrackedFit
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.time.finding import time_column
 from skmvgam._input.time.ticks import Cadence, Ticks
@@ -75,22 +75,6 @@ class Evaluated(NamedTuple):
     #: The first stage's means, ``(n, d)``.
     means: Array
     inverse_transform: InverseTransform
-    #: ``(n, d)``: flags for the forecasts that rest on an absurd covariate.
-    is_absurd: Array
-
-
-def _resting_on_absurd(stages: FittedPipeline, inputs: dict[int, NewRows]) -> Array:
-    """Flag the forecasts ``(n, d)`` that use a covariate which is far outside its range."""
-    last = inputs[len(stages.steps)]
-    is_absurd = np.zeros((len(last.table), len(stages.names)), dtype=bool)
-    for key, located in stages.predictors.items():
-        absurd = inputs[located.step].absurd
-        for column in absurd.keys() & set(located.component.predictor.columns()):
-            is_absurd[:, stages.names.index(key.response)] |= absurd[column]
-    # An external mean may use any column.
-    for flags in last.absurd.values() if stages.last.regressors else ():
-        is_absurd |= flags[:, None]
-    return is_absurd
 
 
 def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
@@ -123,8 +107,7 @@ def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
     law = fitted.model.law(predictors, means)
     assert isinstance(law, Correlated)
     forecast = Untracked(law, [np.array(parts) for parts in terms.values()])
-    is_absurd = _resting_on_absurd(stages, inputs)
-    return Evaluated(forecast, means, fitted.model.inverse_transform(rows.table), is_absurd)
+    return Evaluated(forecast, means, fitted.model.inverse_transform(rows.table))
 
 
 class Run(NamedTuple):
@@ -151,7 +134,7 @@ def run_trackers(
     """
     stages = FittedPipeline(model)
     fitted = stages.last.model
-    own, _, inverse_transform, is_absurd = untracked(stages, X)
+    own, _, inverse_transform = untracked(stages, X)
     if fitted.transforms:
         check_outcomes(fitted.transforms, fitted.names, inverse_transform, y)
 
@@ -159,8 +142,7 @@ def run_trackers(
     updated = []
     for tracker in trackers:
         values = uncovered(law, inverse_transform, y, ticks.time) if fitted.transforms else y
-        outcomes = Outcomes(y, np.where(is_absurd, np.nan, values))
-        tracker, law, is_stuck = tracker.run(ticks, own, outcomes, progress)
+        tracker, law, is_stuck = tracker.run(ticks, own, Outcomes(y, values), progress)
         updated.append(tracker)
     return Run(tuple(updated), inverse_transform.apply(law), is_stuck)
 
@@ -212,7 +194,7 @@ def fit_tracked(
     # The mean's tracker is learned on a preliminary fit, from out-of-fold errors.
     with blas_threads(), progress_bar(1, "Tracking" if verbose else None) as advance:
         stages = FittedPipeline(model)
-        preliminary, means, inverse_transform, _ = untracked(stages, X)
+        preliminary, means, inverse_transform = untracked(stages, X)
         bias = held_out_means - means
         if stages.last.model.transforms:
             same_scale = np.ones((1, len(preliminary.terms)))

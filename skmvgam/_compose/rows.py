@@ -11,6 +11,7 @@ from skmvgam._input.frames import as_frame, index_of
 from skmvgam._input.pairing import is_default_index
 from skmvgam._input.time.finding import TakesTimes, WithTimes, times_if_clear
 from skmvgam._input.time.stamps import microseconds
+from skmvgam._input.time.unread import check_no_unread_times
 from skmvgam._utils.arrays import Array
 
 
@@ -19,6 +20,8 @@ def with_times_for(estimator: Any, transformed: Any, X: Any) -> Any:
     if not isinstance(estimator, TakesTimes) or transformed is X:
         return transformed
     times = times_if_clear(X, getattr(estimator, "issued", None))
+    if times is None and X is not None and times_if_clear(transformed) is None:
+        check_no_unread_times(X, "X")
     if times is None or len(times) != len(as_frame(transformed)):
         return transformed
     return WithTimes(transformed, times)

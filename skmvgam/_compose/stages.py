@@ -96,11 +96,8 @@ class FittedPipeline:
         return inputs
 
     def complete_rows(self, X: Any) -> Array:
-        """Return the positions of the rows that no estimator would drop for a missing covariate."""
+        """Return the positions of the rows in which no estimator lacks a sound covariate."""
         rows = np.arange(len(as_frame(X)))
-        if not self.last.allows_missing:
-            return rows
-
         for step in self.steps:
             if isinstance(step, BaseAdditiveRegressor):
                 X, rows = _drop_incomplete(fitted_model(step), X, rows)

@@ -9,11 +9,11 @@ from skmvgam._estimators.mean_source import MeanSource
 from skmvgam._estimators.term_columns import (
     check_factors,
     distinct_terms,
-    range_limited_values,
-    similar_level_notes,
+    fold_guides,
+    measured_columns,
 )
-from skmvgam._input.columns import Factor
-from skmvgam._input.extremes import Extent, numeric_columns
+from skmvgam._input.columns import as_factor
+from skmvgam._input.extremes import Extent, find_codes, numeric_columns, without_codes
 from skmvgam._input.frames import Columns, as_frame, has_names, index_of
 from skmvgam._input.names import listing, position_of, suggestion
 from skmvgam._input.pairing import check_same_rows
@@ -22,7 +22,7 @@ from skmvgam._input.responses import check_responses, read_responses, read_weigh
 from skmvgam._input.table import Table
 from skmvgam._input.time.finding import has_time_index, times_as_guide
 from skmvgam._model.core.fits import Key
-from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.observations import Guide, Observations
 from skmvgam._model.core.problem import Control
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.parameters import DEPENDENCE, Parameter, Role
@@ -75,9 +75,15 @@ class FitArguments:
     """
 
     def __init__(
-        self, X: Any, y: Any, sample_weight: Any, allow_missing: bool, shrinks: bool = False
+        self, X: Any, y: Any, sample_weight: Any, allow_missing: bool, shrinks: bool, is_raw: bool
     ) -> None:
-        """Check everything that does not depend on the formulas."""
+        """Check everything that does not depend on the formulas.
+
+        ``is_raw`` tells that the values are a user's own, and so may hold codes such as -999.
+        """
+        self.allow_missing = allow_missing
+        self.notes: list[str] = []
+        self._is_raw = is_raw
         self.X = X
         self.columns = Columns(as_frame(X))
         self.named = has_names(X)
@@ -104,13 +110,13 @@ class FitArguments:
         self.weights = read_weights(sample_weight, n_rows, index)
 
         has_weight = self.weights > 0
+        for j, name in enumerate(names):
+            self.y[:, j] = self._without_codes(self.y[:, j], f"Response {name!r} in y", "y")
         used_y = self.y if has_weight.all() else self.y[has_weight]
         check_responses(used_y, names, shrinks=shrinks)
 
-        self.allow_missing = allow_missing
         self.shrinks = shrinks
         self.tol = Control.tol
-        self.notes: list[str] = []
         self.mean_source = MeanSource()
         self._times = _times_of(X, y)
 
@@ -118,6 +124,21 @@ class FitArguments:
         self._automatic = AutomaticFormula(self.columns, responses, has_weight, self._times)
         self._automatic_formulas: dict[int, Formula] = {}
         self._reviewed_texts: set[str] = set()
+
+    def _without_codes(self, values: Array, what: str, table: str) -> Array:
+        if not self._is_raw:
+            return values
+        counted = np.where(self.weights > 0, values, np.nan)
+        cleaned, notes = without_codes(counted, what, table, self.allow_missing)
+        self.notes += notes
+        return cleaned if notes else values
+
+    def _check_regressors_columns(self) -> None:
+        """Refuse codes in the table that goes to an external regressor as it is."""
+        for name, column in self.columns.frame.items():
+            if self._is_raw and column.dtype.kind in "iuf":
+                values = column.to_numpy(dtype=float, na_value=np.nan)[self.weights > 0]
+                without_codes(values, f"Column {name!r}", "X", allow=False)
 
     def extents(self, names: Iterable[str]) -> dict[str, Extent]:
         """Return the ranges of these columns, without any that only grows or falls with time."""
@@ -129,7 +150,7 @@ class FitArguments:
                 changes = np.diff(in_order[np.isfinite(in_order)])
                 if (changes >= 0).all() or (changes <= 0).all():
                     continue
-            extents[name] = Extent.of(values)
+            extents[name] = Extent.of(values[~find_codes(values)])
         return extents
 
     def response_name(self, given: Any) -> str:
@@ -157,7 +178,9 @@ class FitArguments:
             rows_per_coefficient = _ROWS_PER_OTHER_COEFFICIENT
 
         if rows_per_coefficient not in self._automatic_formulas:
-            reserved_rows = 2 if self.shrinks else len(self.names) + 2
+            # The residuals' covariance needs a row for each response, unless it must do without.
+            d = len(self.names)
+            reserved_rows = 2 if self.shrinks and self.weights.sum() <= 2 * d else d + 2
             formula, notes = self._automatic.formula(rows_per_coefficient, reserved_rows)
             self._automatic_formulas[rows_per_coefficient] = formula
             self.notes += notes
@@ -242,13 +265,15 @@ class FitArguments:
                     raise error_at(*atom.place, f"X has no column {name!r}", advice)
         return names, mean_columns
 
-    def _fold_guides(self, stage: MeanStage, table: Table) -> tuple[Array | Factor, ...]:
+    def _fold_guides(self, stage: MeanStage, table: Table) -> tuple[Guide, ...]:
         """Return the columns of which a mean's fold must not hold out a whole season or level."""
         if not is_integer(stage.cv):
             return ()
         if stage.regressor is not None:
-            return self._automatic.seasons_and_factors()
-        return range_limited_values(stage.formulas.values(), table)
+            return tuple(map(Guide, self._automatic.seasons_and_factors()))
+        # A response that has only some of the rows must not lose them all to one fold.
+        gaps = [Guide(as_factor(flags)) for flags in np.isnan(self.y).T if flags.any()]
+        return (*fold_guides(stage.formulas.values(), table), *gaps)
 
     def observations(self, stage: MeanStage, others: Iterable[Formula] = ()) -> Observations:
         """Return the rows to fit, with the columns that the mean and the other formulas use."""
@@ -268,7 +293,16 @@ class FitArguments:
             ignore_unknown=True,
         )
         check_factors(terms, table, mean_columns)
-        self.notes += similar_level_notes(names, table)
+        quantities = [name for name in measured_columns(terms) if name in term_columns]
+        table = table.with_columns(
+            {
+                name: self._without_codes(table.numbers(name), f"Column {name!r}", "X")
+                for name in quantities
+                if not table.is_factor(name)
+            }
+        )
+        if stage.regressor is not None:
+            self._check_regressors_columns()
 
         X = self.X if stage.needs_X else None
         guides = self._fold_guides(stage, table)

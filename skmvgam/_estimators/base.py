@@ -13,9 +13,10 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._distributions.public.base import labelled, law_of, point_forecast
-from skmvgam._distributions.public.labels import outcomes_for
+from skmvgam._distributions.public.labels import outcomes_for, with_times_of
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.fitted import FittedModel, Layout
+from skmvgam._estimators.mean_argument import is_auto
 from skmvgam._input.frames import Columns, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice, check_integer, check_n_jobs
@@ -32,6 +33,12 @@ from skmvgam._utils.schema import OPTIONAL, Shape, floats, require
 from skmvgam.distributions import JointDistribution
 
 _Estimator = TypeVar("_Estimator", bound="BaseAdditiveRegressor")
+
+
+def read_shrinkage(shrinkage: Any) -> bool:
+    if shrinkage is not None and not is_auto(shrinkage):
+        raise ValueError(f"shrinkage must be None or 'auto'; got {shrinkage!r}.")
+    return shrinkage is not None
 
 
 def _unconverged_responses(model: Model) -> list[str]:
@@ -187,8 +194,8 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         return self._option("handle_unknown", default="error") == "ignore"
 
     def _shrinks(self) -> bool:
-        """Tell whether the constant part of the dependence is shrunk."""
-        return False
+        """Tell whether the constant part of the dependence may be shrunk."""
+        raise NotImplementedError
 
     def _check_settings(self) -> None:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))
@@ -196,13 +203,15 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         check_choice("warm_start", self.warm_start, (False, True))
         check_n_jobs(self.n_jobs)
 
-    def _read_training(self, X: Any, y: Any, sample_weight: Any) -> FitArguments:
+    def _read_training(
+        self, X: Any, y: Any, sample_weight: Any, is_raw: bool = True
+    ) -> FitArguments:
         self._check_settings()
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
-        return FitArguments(X, y, sample_weight, self._allows_missing(), self._shrinks())
+        return FitArguments(X, y, sample_weight, self._allows_missing(), self._shrinks(), is_raw)
 
     def _control(self, data: FitArguments) -> Control:
         check_integer("max_iter", self.max_iter, 1)
@@ -311,7 +320,7 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         rows = fitted.read(X)
         with blas_threads():
             law = fitted.law(rows)
-            return labelled(law, fitted.model.names, index_of(X))
+            return with_times_of(labelled(law, fitted.model.names, index_of(X)), X)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of ``y``. Larger is better.
@@ -377,8 +386,8 @@ def with_model(estimator: _Estimator, model: Model) -> _Estimator:
 
 
 def fit_roughly(estimator: _Estimator, X: Any, y: Any, tol: float) -> _Estimator:
-    """Fit until a step gains under ``tol`` nats. Its warnings are only kept, as its notes."""
-    data = estimator._read_training(X, y, sample_weight=None)
+    """Fit screened rows until a step gains under ``tol`` nats. Warnings are only kept, as notes."""
+    data = estimator._read_training(X, y, sample_weight=None, is_raw=False)
     data.tol = tol
     estimator._set_fitted(data, estimator._fit(data, previous=()), warn=False)
     return estimator

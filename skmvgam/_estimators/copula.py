@@ -52,11 +52,14 @@ def fit_copula(
     control: Control,
     previous: Sequence[Fit],
     shrinks: bool,
+    times: Array | None = None,
 ) -> tuple[list[Fit], CopulaDependence]:
     """Fit the normal scores. That of an outcome on a bound, which ``sides`` flags, is censored."""
     if sides is not None and sides.any():
-        return fit_censored_copula(names, scores, sides, formulas, control, previous, shrinks)
-    scores = with_shrinkage(scores) if shrinks else scores
+        return fit_censored_copula(
+            names, scores, sides, formulas, control, previous, shrinks, times
+        )
+    scores = with_shrinkage(scores, times) if shrinks else scores
     return CopulaDependence.fit(names, scores, formulas, control, previous)
 
 
@@ -103,7 +106,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
     warp : {None, "log", "sqrt", "asinh", "logit"} or dict, default=None
         As in `MCDCovarianceRegressor`. ``"logit"`` needs both bounds, which it widens by an
         estimated share of their range, so that they keep their point masses.
-    shrinkage : {None, "auto"}, default=None
+    shrinkage : {"auto", None}, default="auto"
         As in `MCDCovarianceRegressor`, for the copula.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
@@ -183,7 +186,7 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         location: Any = "1",
         bounds: Any = None,
         warp: Any = None,
-        shrinkage: str | None = None,
+        shrinkage: str | None = "auto",
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -251,7 +254,14 @@ class GaussianCopulaMarginals(BaseTwoStageRegressor):
         )
 
         copula_fits, dependence = fit_copula(
-            names, scores, observed.sides, of_copula, control, previous, data.shrinks
+            names,
+            scores,
+            observed.sides,
+            of_copula,
+            control,
+            previous,
+            data.shrinks,
+            observed.times,
         )
 
         fits = (*mean.fits, *margin_fits, *copula_fits)

@@ -1,7 +1,7 @@
 """A fitted estimator as the packages above see it, and how it reads new rows."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,7 +32,7 @@ class Layout:
     named: bool  # whether X had column names
     flat: bool  # whether y had one dimension
     n_rows: int  # of positive weight
-    extents: dict[str, Extent]  # of the columns in which a far value calls for a warning
+    extents: dict[str, Extent]  # of the columns in which a far value is refused
 
 
 class NewRows(NamedTuple):
@@ -41,7 +41,6 @@ class NewRows(NamedTuple):
     X: Any  # as the user gave them, for an external regressor
     frame: pd.DataFrame  # with columns named as in training
     table: Table  # the columns that the formulas use, converted
-    absurd: dict[str, Array]  # flags for the values far outside their training range, by column
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,9 @@ class FittedModel:
     def read(self, X: Any) -> NewRows:
         """Check and convert new rows, and add the ``mean__`` columns that the model makes."""
         frame = self._frame(X)
-        rows = NewRows(X, frame, self._table(frame), self._absurd(frame))
+        rows = NewRows(X, frame, self._table(frame))
+        for _, problem, mend in self._absurd(frame):
+            raise ValueError(f"{problem} {mend}")
         mean_columns = self.mean_columns()
         if not mean_columns:
             return rows
@@ -96,29 +97,39 @@ class FittedModel:
         columns = {name: np.ascontiguousarray(means[:, j]) for name, j in mean_columns.items()}
         return rows._replace(table=rows.table.with_columns(columns))
 
-    def _absurd(self, frame: pd.DataFrame) -> dict[str, Array]:
-        """Flag the values that lie very far outside their training range, and warn of them."""
-        flags = {}
+    def _absurd(self, frame: pd.DataFrame) -> Iterator[tuple[Array, str, str]]:
+        """Yield flags for a column's absurd values, their description and a mend.
+
+        A far value does no harm where its effects hold their edges or repeat, unless it is a code.
+        """
+        continued = self.layout.extents if self.regressors else self.model.continued_columns
         for name, values in numeric_columns(frame, self.layout.extents).items():
             extent = self.layout.extents[name]
-            is_absurd = extent.absurd(values)
+            is_absurd = extent.absurd(values) if name in continued else extent.codes(values)
             if is_absurd.any():
-                flags[name] = is_absurd
-                message = (
+                problem = (
                     f"Column {name!r} has {is_absurd.sum()} value(s) far outside its training "
-                    f"range of {extent}, such as {values[is_absurd][0]:g}. The forecasts of "
-                    "those rows cannot be trusted."
+                    f"range of {extent}, such as {values[is_absurd][0]:g}."
                 )
-                warnings.warn(message, UserWarning, stacklevel=4)
-        return flags
+                mend = (
+                    "If that is a code or a fault, fill it in or leave its row out. If it is true, "
+                    f"forecast for the range's edge: X[{name!r}].clip({extent.lower:g}, "
+                    f"{extent.upper:g})."
+                )
+                yield is_absurd, problem, mend
 
     def complete(self, X: Any) -> Array:
-        """Flag the rows ``(n,)`` that a fit would have used, had their outcomes been observed."""
+        """Flag the rows ``(n,)`` that can be learnt from. An absurd covariate gets a warning."""
         frame = self._frame(X)
-        if not self.allows_missing:
-            return np.ones(len(frame), dtype=bool)
-        table = self._table(frame, allow_missing=True)
-        return table.complete(self._needed_columns())
+        is_complete = np.ones(len(frame), dtype=bool)
+        if self.allows_missing:
+            is_complete = self._table(frame, allow_missing=True).complete(self._needed_columns())
+        for is_absurd, problem, _ in self._absurd(frame):
+            warnings.warn(
+                f"{problem} Nothing is learnt from those rows.", UserWarning, stacklevel=4
+            )
+            is_complete &= ~is_absurd
+        return is_complete
 
     def _frame(self, X: Any) -> pd.DataFrame:
         """Return ``X`` as a frame with the training names. Unnamed columns go by position."""

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from skmvgam._distributions.public.arguments import read_names
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.mean_argument import read_mean
+from skmvgam._estimators.mean_argument import is_auto, read_mean
 from skmvgam._estimators.transform_arguments import read_transforms
 from skmvgam._estimators.two_stage import BaseTwoStageRegressor, variance_texts, without_auto
 from skmvgam._input.names import listing
@@ -16,7 +16,7 @@ from skmvgam._model.core.problem import check_smooth_sizes
 from skmvgam._model.core.residuals import lost_rows_notes, training_residuals
 from skmvgam._model.covariance.dependence import Dependence, GaussianDependence, StudentDependence
 from skmvgam._model.covariance.joint_fit import JointProblem
-from skmvgam._model.covariance.shrinkage import with_shrinkage
+from skmvgam._model.covariance.shrinkage import overfitting_loss, with_shrinkage
 from skmvgam._model.model import Model
 from skmvgam._model.parameters import VARIANCE
 from skmvgam._model.reporting.mean_errors import with_mean_errors
@@ -25,6 +25,8 @@ from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.schema import OPTIONAL, stored
 
 _FAMILIES: dict[str, type[Dependence]] = {"gaussian": GaussianDependence, "t": StudentDependence}
+# In nats for each new row. Beyond it, a 90% joint region holds under about 85%.
+_MOST_JOINT_LOSS = 0.25
 
 
 @stored("MCDCovarianceRegressor", estimator=True)
@@ -55,10 +57,11 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         For ``"t"`` the decomposition is of the scale matrix, and the degrees of freedom are
         estimated. An additive mean then gives little weight to gross outliers.
     joint : bool, default=False
-        Estimate an additive mean together with the covariance, rather than before it.
+        Estimate an additive mean together with the covariance, rather than before it. That is
+        maximum likelihood, without folds or shrinkage, so it refuses too few rows.
     mean_cv : "auto", int, splitter or None, default="auto"
         Fit the covariance to out-of-fold residuals, or with None to in-sample ones. ``"auto"`` is 5
-        for an external regressor and None for an additive mean. An int gives folds by time: one
+        folds, or None for an additive mean of under 40 rows. An int gives folds by time: one
         stretch each, or several shorter ones if that would hold out a whole season or level.
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
@@ -66,10 +69,11 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
     warp : {None, "log", "sqrt", "asinh"} or dict, default=None
         Model this function of each response, or ``{response: warp}``. Formulas and an external
         mean act on its scale. Forecasts, scores and ``mean__`` columns are in the user's units.
-    shrinkage : {None, "auto"}, default=None
+    shrinkage : {"auto", None}, default="auto"
         ``"auto"`` shrinks the constant part of the dependence toward a mixture of simple
-        structures, such as a few common factors or a chain, which held-out rows choose. Use it with
-        under about 50 rows for each response; it also works with fewer rows than responses.
+        structures, such as a few common factors or a chain, which held-out rows choose. It does
+        nothing where rows are plentiful, and works with fewer rows than responses. None is the
+        paper's maximum likelihood.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -149,7 +153,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         mean_cv: Any = "auto",
         order: Any = None,
         warp: Any = None,
-        shrinkage: str | None = None,
+        shrinkage: str | None = "auto",
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -185,6 +189,15 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
             raise ValueError(f"order must name every response, but leaves out {listing(absent)}.")
         return order
 
+    def _shrinks(self) -> bool:
+        return super()._shrinks() and not self.joint
+
+    def _folds(self) -> Any:
+        """Return ``mean_cv``. A joint fit has no first stage, so by default it has no folds."""
+        inner = self._inner_estimator()
+        has_own_folds = inner is not None and not is_auto(inner.get_params()["cv"])
+        return None if self.joint and is_auto(self.mean_cv) and not has_own_folds else self.mean_cv
+
     def _specify(self, data: FitArguments, variance: Any, dependence: Any) -> ModelSpecification:
         """Check the parameters, and return the model to fit, with these formulas for D and T."""
         check_choice("family", self.family, _FAMILIES)
@@ -196,7 +209,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         formulas |= data.dependence(dependence, self.dependence_band, order)
 
         stage = replace(
-            read_mean(self.mean, self.mean_cv, data),
+            read_mean(self.mean, self._folds(), data),
             resists_outliers=dependence_type.has_heavy_tails,
             transforms=read_transforms(
                 self.warp, bounds=None, names=data.names, columns=data.columns
@@ -211,7 +224,7 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
             band=self.dependence_band,
         )
 
-    def _check_joint(self, spec: ModelSpecification) -> None:
+    def _check_joint(self, spec: ModelSpecification, n_rows: float) -> None:
         """Refuse a model whose mean cannot be estimated together with its covariance."""
         stage = spec.stage
         if stage.regressor is not None or stage.given:
@@ -221,9 +234,12 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
             )
         if stage.cv is not None:
             raise ValueError("joint=True has no first-stage residuals to cross-fit: unset mean_cv.")
-        if self.shrinkage is not None:
+        d = len(spec.order)
+        if self.shrinkage is not None and overfitting_loss(d, n_rows) > _MOST_JOINT_LOSS:
             raise ValueError(
-                "joint=True estimates all of T with the mean: unset shrinkage, or joint."
+                f"joint=True cannot shrink the dependence, and {n_rows:.0f} rows are too few for "
+                f"{d} responses without that. Unset joint, or to accept overconfident joint "
+                "forecasts, set shrinkage=None."
             )
         check_smooth_sizes(stage.formulas | spec.formulas)
 
@@ -233,13 +249,13 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         order = spec.order
         control = spec.control
         if self.joint:
-            self._check_joint(spec)
+            self._check_joint(spec, data.weights.sum())
 
         observed, mean = self._first_stage(data, spec.stage, spec.formulas, previous)
         residuals = training_residuals(observed, mean, order)
         data.notes += lost_rows_notes(residuals, spec.formulas, order)
         if data.shrinks:
-            residuals = with_shrinkage(residuals)
+            residuals = with_shrinkage(residuals, observed.times)
 
         warm_starts = () if self.joint else previous
         equation_fits, dependence = spec.dependence_type.fit(

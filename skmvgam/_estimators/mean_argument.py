@@ -1,14 +1,17 @@
 """Read how the user wants the mean to be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._input.columns import as_numbers, convert_column
+from skmvgam._input.copies import copies_of
+from skmvgam._input.extremes import numeric_columns
 from skmvgam._input.names import listing
 from skmvgam._model.core.fits import Key
+from skmvgam._model.core.fitted_mean import predict_regressors
 from skmvgam._model.mean.composite import is_frozen
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.parameters import MEAN
@@ -20,8 +23,25 @@ from skmvgam._terms.formula.syntax import Atom, Formula, Term
 FITTED_TO_ROWS = "skmvgam_means_fitted_to_these_rows"
 # Errors whose sum is under this share of the sum of their sizes cancel too well for chance.
 _CANCELLING_SHARE = 1e-8
-# An external regressor may memorise its rows, so by default it is cross-fitted in so many folds.
-_EXTERNAL_FOLDS = 5
+# This many rows show whether a regressor reads a column.
+_PROBED_ROWS = 200
+#: A mean's errors on its own rows are too small, so by default it is cross-fitted in so many folds.
+N_FOLDS = 5
+#: Fewer rows are too few to share among the folds. An additive mean's residuals are then enlarged
+#: for its degrees of freedom instead.
+FEWEST_ROWS_FOR_FOLDS = 40
+
+
+def is_auto(argument: Any) -> bool:
+    return isinstance(argument, str) and argument.strip() == "auto"
+
+
+def additive_folds(cv: Any, data: FitArguments) -> Any:
+    """Return the folds that the argument ``cv`` stands for, for an additive mean."""
+    if not is_auto(cv):
+        return cv
+    has_enough = data.weights.sum() >= FEWEST_ROWS_FOR_FOLDS
+    return N_FOLDS if has_enough and np.count_nonzero(data.weights) >= 3 * N_FOLDS else None
 
 
 def is_additive(mean: Any) -> bool:
@@ -45,7 +65,7 @@ def _given_mean(supplied: list[str], cv: Any, data: FitArguments) -> MeanStage:
             f"X has the mean column(s) {listing(supplied)}, but not {listing(absent)}. "
             "Supply one for every response, or set mean=."
         )
-    if cv is not None:
+    if cv is not None and not is_auto(cv):
         data.notes.append(
             f"mean_cv has no effect on means that come as {MEAN_PREFIX} columns. "
             "Set cv on the MeanGAMRegressor that makes them."
@@ -61,29 +81,25 @@ def _given_mean(supplied: list[str], cv: Any, data: FitArguments) -> MeanStage:
 
 def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
     """Return the first stage that the arguments ``mean`` and ``mean_cv`` ask for."""
-    cv_is_auto = isinstance(cv, str) and cv == "auto"
     if is_additive(mean):
         mean, own_cv = mean._additive_mean()
-        if cv_is_auto:
-            cv = own_cv
-            cv_is_auto = False
+        cv = own_cv if is_auto(cv) else cv
 
     # A frozen regressor needs no folds, since its errors would be the same in every one.
     if is_frozen(mean):
         return MeanStage({}, regressor=mean, cv=None)
     if _is_regressor(mean):
-        return MeanStage({}, regressor=mean, cv=_EXTERNAL_FOLDS if cv_is_auto else cv)
+        return MeanStage({}, regressor=mean, cv=N_FOLDS if is_auto(cv) else cv)
     if mean is not None and not isinstance(mean, str | Mapping):
         raise TypeError(f"mean must be a formula, a dict of formulas or a regressor; got {mean!r}.")
 
-    if cv_is_auto:
-        cv = None
     if mean is None:
         supplied = [name for name in data.columns.names if name.startswith(MEAN_PREFIX)]
         if supplied:
             return _given_mean(supplied, cv, data)
         mean = "auto"
-    return MeanStage(data.per_response(mean, "mean", MEAN), cv=cv)
+    formulas = data.per_response(mean, "mean", MEAN)
+    return MeanStage(formulas, cv=additive_folds(cv, data))
 
 
 def given_means_are_in_sample(data: FitArguments) -> bool:
@@ -104,3 +120,29 @@ def given_means_are_in_sample(data: FitArguments) -> bool:
 
     total_size = weights @ np.abs(errors)
     return bool(abs(weights @ errors) < _CANCELLING_SHARE * total_size)
+
+
+def check_outcome_is_unread(regressors: Sequence[Any], data: FitArguments) -> None:
+    """Refuse external regressors that read a copy of a response."""
+    if not regressors:
+        return
+    frame = data.columns.frame
+    distinct = [name for name in data.columns.names if data.columns.names.count(name) == 1]
+    copies = copies_of(data.y, numeric_columns(frame, distinct))
+    if not copies:
+        return
+
+    # A pipeline may leave the column out, which shows once it is reversed.
+    given = frame.iloc[:_PROBED_ROWS]
+    probed = given.copy()
+    for position in map(data.columns.position, copies):
+        probed.isetitem(position, given.iloc[::-1, position].array)
+    before, after = (
+        predict_regressors(regressors, each if data.named else each.to_numpy())
+        for each in (given, probed)
+    )
+    if not np.allclose(before, after):
+        raise ValueError(
+            f"The mean regressor reads {listing(copies)}, which is a copy of a response, and will "
+            f"not be known when forecasting. Leave it out: X.drop(columns={copies!r})."
+        )

@@ -12,8 +12,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model
-from skmvgam._estimators.mean_argument import FITTED_TO_ROWS
+from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model, read_shrinkage
+from skmvgam._estimators.mean_argument import FITTED_TO_ROWS, additive_folds
 from skmvgam._input.frames import (
     in_training_order,
     index_of,
@@ -29,6 +29,7 @@ from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import training_residuals
 from skmvgam._model.covariance.dependence import GaussianDependence
+from skmvgam._model.covariance.shrinkage import with_shrinkage
 from skmvgam._model.mean.folds import cross_fitting_notes
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
@@ -45,6 +46,7 @@ class _MeanFit(NamedTuple):
     model: Model
     mean: FittedMean
     observed: Observations
+    splits: Splits
 
 
 def _check_every_row_is_tested(splits: Splits, n_rows: int) -> None:
@@ -57,13 +59,16 @@ def _check_every_row_is_tested(splits: Splits, n_rows: int) -> None:
         )
 
 
-def _with_constant_covariance(observed: Observations, mean: FittedMean, control: Control) -> Model:
-    """Return a model of the means, with a constant covariance from their in-sample residuals."""
+def _with_constant_covariance(
+    observed: Observations, mean: FittedMean, control: Control, shrinks: bool
+) -> Model:
+    """Return a model of the means, with a constant covariance from their residuals."""
     names = observed.names
     keys = GaussianDependence(names).predictor_keys()
     constants = dict.fromkeys(keys, Formula())
-    in_sample_mean = replace(mean, out_of_fold=None)
-    residuals = training_residuals(observed, in_sample_mean, names)
+    residuals = training_residuals(observed, mean, names)
+    if shrinks:
+        residuals = with_shrinkage(residuals, observed.times)
 
     quiet = replace(control, verbose=False)
     equation_fits, dependence = GaussianDependence.fit(names, residuals, constants, quiet, ())
@@ -85,9 +90,11 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
     ----------
     formula : str or dict, default="auto"
         The formula for every response, or ``{response: formula}``.
-    cv : int, splitter or None, default=None
-        With folds, ``fit_transform`` returns out-of-fold means. An int gives folds by time,
-        as ``mean_cv`` does in `MCDCovarianceRegressor`.
+    cv : "auto", int, splitter or None, default="auto"
+        The folds, as ``mean_cv`` in `MCDCovarianceRegressor`. The constant covariance is fitted to
+        their errors, and ``fit_transform`` returns their means. With None, both are in-sample.
+    shrinkage : {"auto", None}, default="auto"
+        As in `MCDCovarianceRegressor`, for the constant covariance.
     handle_unknown : {"error", "ignore"}, default="error"
         ``"ignore"`` gives a factor level that was not seen in training the average effect.
     missing : {"raise", "drop"}, default="raise"
@@ -146,7 +153,8 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         self,
         formula: Any = "auto",
         *,
-        cv: Any = None,
+        cv: Any = "auto",
+        shrinkage: str | None = "auto",
         handle_unknown: str = "error",
         missing: str = "raise",
         max_iter: int = 200,
@@ -156,6 +164,7 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
     ) -> None:
         self.formula = formula
         self.cv = cv
+        self.shrinkage = shrinkage
         self.handle_unknown = handle_unknown
         self.missing = missing
         self.max_iter = max_iter
@@ -180,28 +189,26 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         n_means = len(model.names)
         return replace(model, fits=model.fits[:n_means])
 
-    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
-        # Only `fit_transform` has a use for out-of-fold means.
-        cv = None
-        return {"_model": self._fit_means(data, cv, previous).model}
+    def _shrinks(self) -> bool:
+        return read_shrinkage(self.shrinkage)
 
-    def _fit_means(self, data: FitArguments, cv: Any, previous: Sequence[Fit]) -> _MeanFit:
-        """Fit the means, also in the folds of ``cv`` unless it is None."""
+    def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
+        return {"_model": self._fit_means(data, previous).model}
+
+    def _fit_means(self, data: FitArguments, previous: Sequence[Fit]) -> _MeanFit:
+        """Fit the means, also in the folds of ``cv``."""
         formulas = data.per_response(self.formula, "formula", MEAN)
-        stage = data.mean_source.plan(MeanStage(formulas, cv=cv))
+        stage = data.mean_source.plan(MeanStage(formulas, cv=additive_folds(self.cv, data)))
         observed = data.observations(stage)
         control = self._control(data)
         splits = stage.splits(observed, "cv")
-        if splits:
-            _check_every_row_is_tested(splits, n_rows=len(data.y))
-
         mean = data.mean_source.fit(lambda: stage.fit(observed, control, previous, splits))
         data.notes += cross_fitting_notes(observed, mean)
-        model = _with_constant_covariance(observed, mean, control)
-        return _MeanFit(model, mean, observed)
+        model = _with_constant_covariance(observed, mean, control, data.shrinks)
+        return _MeanFit(model, mean, observed, splits)
 
     def fit_transform(self, X: Any, y: Any, sample_weight: Any = None) -> pd.DataFrame:
-        """Fit, and append the means to ``X``: out-of-fold ones if ``cv`` is set.
+        """Fit, and append the means to ``X``: out-of-fold ones, unless ``cv`` is None.
 
         Parameters
         ----------
@@ -218,7 +225,9 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
             With ``missing="drop"``, a mean is NaN where one of its covariates is.
         """
         data = self._read_training(X, y, sample_weight)
-        model, mean, observed = self._fit_means(data, self.cv, self._previous_fits())
+        model, mean, observed, splits = self._fit_means(data, self._previous_fits())
+        if splits:
+            _check_every_row_is_tested(splits, n_rows=len(data.y))
 
         # Rows that no fit used have no mean yet, so theirs is predicted.
         means = mean.means

@@ -24,6 +24,14 @@ from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
 
+def are_independent(law: Law) -> bool:
+    """Tell whether a law has several responses, and says nothing of how they go together."""
+    free = law.free if isinstance(law, CensoredLaw) else law
+    if not isinstance(free, Correlated) or law.n_responses < 2:
+        return False
+    return not (free.correlation_root() * (1 - np.eye(law.n_responses))).any()
+
+
 @stored("ScoreCopula")
 @dataclass(frozen=True, eq=False)
 class ScoreCopula:
@@ -41,7 +49,9 @@ class ScoreCopula:
         cls, X: pd.DataFrame, scores: pd.DataFrame, sides: Array, formula: Any, control: Control
     ) -> Self:
         """Fit scores ``(n, d)``, which may be NaN. ``sides`` flags those that are on a bound."""
-        data = FitArguments(X, scores, sample_weight=None, allow_missing=True, shrinks=True)
+        data = FitArguments(
+            X, scores, sample_weight=None, allow_missing=True, shrinks=True, is_raw=False
+        )
         formulas = copula_formulas(data, formula, band=None)
         table = data.observations(MeanStage({}), formulas.values()).table
         residuals = Residuals(

@@ -256,7 +256,7 @@ class BoostingEffectSelector(TransformerMixin, BaseAdditiveRegressor):
                 f"The {MEAN_PREFIX} columns were fitted to the rows that validate the selection, "
                 "so its scores are too good, and it may choose the wrong effects. Let the selector "
                 "fit the mean in each split: BoostingEffectSelector(MCDCovarianceRegressor("
-                "mean=formula, mean_cv=5))."
+                "mean=formula))."
             )
 
         formulas = list(start.formulas.values())

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.two_stage import is_auto
+from skmvgam._estimators.mean_argument import is_auto
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits, read_splits
 from skmvgam._model.core.fits import Key

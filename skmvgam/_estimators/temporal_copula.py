@@ -26,7 +26,8 @@ from skmvgam._estimators.forecast_rows import (
     order_of_issues,
 )
 from skmvgam._estimators.joining import AlongLeads, fit_dependence, scores_of
-from skmvgam._estimators.score_copula import ScoreCopula
+from skmvgam._estimators.mean_argument import is_auto
+from skmvgam._estimators.score_copula import ScoreCopula, are_independent
 from skmvgam._input.names import listing
 from skmvgam._input.time.grid import TimeGrid
 from skmvgam._model.core.problem import Control
@@ -108,11 +109,12 @@ class TemporalCopula(BaseEstimator):
     period : str, Timedelta, int or None, default="1D"
         The cycle through which persistence may vary, on the local clock of the fitted times. One
         that is not 2 to 336 whole steps long has no effect, and gets a warning.
-    dependence : str, dict or None, default=None
+    dependence : str, dict or None, default="auto"
         A formula for the dependence between the responses, as in `GaussianCopulaMarginals`, which
         then replaces the forecast's own. It may use the columns of ``X``, the local calendar's
-        ``tod``, ``doy`` and ``dow``, and with issues ``lead``, in steps. Use ``"1"`` for a forecast
-        `~skmvgam.distributions.from_quantiles`, whose responses are independent.
+        ``tod``, ``doy`` and ``dow``, and with issues ``lead``, in steps. None keeps the forecast's
+        own. ``"auto"`` is ``"1"``, a constant, for a forecast whose responses are independent, as
+        one `~skmvgam.distributions.from_quantiles` is; and None for any other.
 
     Attributes
     ----------
@@ -178,7 +180,7 @@ class TemporalCopula(BaseEstimator):
         has_same_order = not self._copula or list(self._copula.dependence.order) == self._free
         require(has_same_order, "the responses differ")
 
-    def __init__(self, period: Any = "1D", *, dependence: Any = None) -> None:
+    def __init__(self, period: Any = "1D", *, dependence: Any = "auto") -> None:
         self.period = period
         self.dependence = dependence
 
@@ -231,7 +233,10 @@ class TemporalCopula(BaseEstimator):
         copula = by_lead = None
         with blas_threads():
             law = law_of(dist).select(columns)
-            if self.dependence is not None:
+            dependence = self.dependence
+            if is_auto(dependence):
+                dependence = "1" if are_independent(law) else None
+            if dependence is not None:
                 covariates = covariates_of(
                     given, X, order, rows.leads if is_issued else None, grid.step.zone
                 )
@@ -239,7 +244,7 @@ class TemporalCopula(BaseEstimator):
                     covariates,
                     *scores_of(law, outcomes),
                     tuple(free),
-                    self.dependence,
+                    dependence,
                     Control(check_bases=False),
                 )
                 law = copula.joining(law, covariates, free)

@@ -2,9 +2,10 @@
 
 from collections.abc import Container, Iterable
 
-from skmvgam._input.columns import Factor
-from skmvgam._input.names import listing
+from skmvgam._input.extremes import Extent
+from skmvgam._input.names import check_spelt_apart
 from skmvgam._input.table import Table
+from skmvgam._model.core.observations import Guide
 from skmvgam._terms.bases.variables import factor_of
 from skmvgam._terms.formula.smooth_terms import smooths_of
 from skmvgam._terms.formula.syntax import Atom, Formula, Term
@@ -21,7 +22,7 @@ def _is_random_effect(term: Term) -> bool:
 
 
 def _check_factor(atom: Atom, table: Table, allow_identifier: bool) -> None:
-    """Refuse a factor that looks like numbers stored as text, or like the rows' identifiers."""
+    """Refuse a factor of numbers stored as text, of rows' identifiers or of misspelt levels."""
     name = atom.variable.column
     is_factor = atom.as_factor or (table.is_factor(name) and atom.degree is None)
     if not is_factor:
@@ -37,6 +38,7 @@ def _check_factor(atom: Atom, table: Table, allow_identifier: bool) -> None:
             f"{example!r}, in {len(table)} rows. If it holds numbers stored as "
             "text, convert it with pandas.to_numeric; if it is an identifier, leave it out."
         )
+    check_spelt_apart(factor.present(), name)
 
 
 def check_factors(terms: Iterable[Term], table: Table, mean_columns: Container[str]) -> None:
@@ -53,34 +55,41 @@ def check_factors(terms: Iterable[Term], table: Table, mean_columns: Container[s
                 _check_factor(atom, table, allow_identifier=is_random and not is_by)
 
 
-def similar_level_notes(names: Iterable[str], table: Table) -> list[str]:
-    """Return a warning for each factor with levels that differ only in case or spaces."""
-    notes = []
-    for name in dict.fromkeys(names):
-        if not table.is_factor(name):
-            continue
-        similar = table.factor(name).strays()
-        if similar:
-            notes.append(
-                f"Column {name!r} has the levels {listing(similar)}, which differ only in case "
-                "or spaces, and get effects of their own. If they are the same, clean them, "
-                "as with str.strip().str.lower()."
-            )
-    return notes
+def measured_columns(terms: Iterable[Term]) -> list[str]:
+    """Return the columns whose numbers are quantities to some term, and no labels."""
+    names = [
+        atom.variable.column
+        for term in terms
+        if not _is_random_effect(term)
+        for atom in term.all_atoms()
+        if not atom.as_factor
+    ]
+    return list(dict.fromkeys(names))
 
 
-def range_limited_values(formulas: Iterable[Formula], table: Table) -> tuple[Array | Factor, ...]:
+def _is_flag(values: Array) -> bool:
+    """Tell whether a number has just two values, and so is a factor in all but name."""
+    lower, upper = Extent.of(values)
+    return lower < upper and not ((values > lower) & (values < upper)).any()
+
+
+def fold_guides(formulas: Iterable[Formula], table: Table) -> list[Guide]:
     """Return the columns that a mean cannot extrapolate in: factors, and smooths' variables."""
-    terms = [term for formula in formulas for term in formula.terms]
-    columns: dict[str, Array | Factor] = {}
-    for term in terms:
-        for atom in term.all_atoms():
+    factors: dict[str, Guide] = {}
+    dimensions: dict[str, int] = {}
+    for term in distinct_terms(formulas):
+        for position, atom in enumerate(term.all_atoms()):
             name = atom.variable.column
             is_by = atom is term.by
             if atom.as_factor or table.is_factor(name):
                 # A random effect expects new levels, such as days, so its folds should too.
                 if is_by or not _is_random_effect(term):
-                    columns[name] = table.factor(name)
+                    factors[name] = Guide(table.factor(name))
             elif term.is_smooth and not is_by:
-                columns.setdefault(name, table[name])
-    return tuple(columns.values())
+                smooths = smooths_of(term)
+                k = smooths[position].k if len(smooths) == len(term.atoms) else None
+                dimensions[name] = max(dimensions.get(name, 1), k or 1)
+            elif term.kind != "offset" and _is_flag(table.numbers(name)):
+                factors[name] = Guide(table.factor(name))
+    numbers = {name: Guide(table[name], k) for name, k in dimensions.items()}
+    return list((numbers | factors).values())

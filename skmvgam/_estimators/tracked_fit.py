@@ -6,6 +6,7 @@ from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import BaseAdditiveRegressor
+from skmvgam._estimators.mean_argument import FEWEST_ROWS_FOR_FOLDS, N_FOLDS
 from skmvgam._estimators.mean_source import MeanSource
 from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.fitted_mean import FittedMean
@@ -13,11 +14,6 @@ from skmvgam._model.core.observations import Observations
 from skmvgam._model.core.problem import Control
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._utils.arrays import Array
-
-#: A mean's errors on its own rows have no drift in them, so a tracker learns from folds' errors.
-N_FOLDS = 5
-#: Fewer rows are too few to share among the folds, so the tracker learns from in-sample errors.
-FEWEST_ROWS_FOR_FOLDS = 40
 
 
 @dataclass
@@ -32,6 +28,7 @@ class _CrossFitted(MeanSource):
     is_preliminary: bool = True
 
     def plan(self, stage: MeanStage) -> MeanStage:
+        # A mean's errors on its own rows have no drift in them, so a tracker always needs folds.
         has_own_folds = stage.cv is not None
         if has_own_folds or stage.given or self.n_rows < FEWEST_ROWS_FOR_FOLDS:
             return stage

@@ -5,8 +5,13 @@ from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import BaseAdditiveRegressor
-from skmvgam._estimators.mean_argument import is_additive
+from skmvgam._estimators.base import BaseAdditiveRegressor, read_shrinkage
+from skmvgam._estimators.mean_argument import (
+    FITTED_TO_ROWS,
+    check_outcome_is_unread,
+    is_additive,
+    is_auto,
+)
 from skmvgam._model.core.fits import Fit, Formulas
 from skmvgam._model.core.fitted_mean import FittedMean
 from skmvgam._model.core.observations import Observations
@@ -17,10 +22,6 @@ from skmvgam._model.model import Model
 from skmvgam._model.reporting.curtailment import curtailment_notes
 from skmvgam._model.reporting.stuck import stuck_notes
 from skmvgam._selection.procedure import ModelSpecification
-
-
-def is_auto(formula: Any) -> bool:
-    return isinstance(formula, str) and formula.strip() == "auto"
 
 
 def without_auto(formula: Any) -> Any:
@@ -52,11 +53,7 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
         return self.mean if is_additive(self.mean) else None
 
     def _shrinks(self) -> bool:
-        if self.shrinkage is not None and not (
-            isinstance(self.shrinkage, str) and self.shrinkage == "auto"
-        ):
-            raise ValueError(f"shrinkage must be None or 'auto'; got {self.shrinkage!r}.")
-        return self.shrinkage is not None
+        return read_shrinkage(self.shrinkage)
 
     def _first_stage(
         self,
@@ -81,7 +78,10 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
             previous = ()
         mean = source.fit(lambda: stage.fit(observed, control, previous))
 
-        means_are_given = stage.given and mean.tracked is None
+        check_outcome_is_unread(mean.regressors, data)
+        # A transformer that changes the means also drops the mark that `fit_transform` gave them.
+        is_marked = data.columns.frame.attrs.get(FITTED_TO_ROWS)
+        means_are_given = stage.given and mean.tracked is None and not is_marked
         data.notes += review_residuals(observed, mean.means, means_are_given, data.shrinks)
         data.notes += cross_fitting_notes(observed, mean)
         return observed.with_means(mean.means), mean

@@ -8,22 +8,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from skmvgam._estimators.calendar_features import CalendarFeatures, calendar_at
 from skmvgam._forecaster.timetable import Timetable
 from skmvgam._input.columns import Factor, convert_column
-from skmvgam._input.time.stamps import DAY, SATURDAY, local_clock, microseconds
-from skmvgam._utils.arrays import Array
+from skmvgam._input.time.special_days import HOLIDAY, SUNDAY
+from skmvgam._input.time.stamps import DAY, local_clock, microseconds
+from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import stored
-from skmvgam.preprocessing import CalendarFeatures
 
 #: Named columns, converted.
 Named = dict[str, Array | Factor]
 
 SPECIAL_DAYS = ("bridge", "before_holiday", "after_holiday", "christmas")
 _DAY_KINDS = ("Mon", "Midweek", "Fri", "Sat", "Sun", "Holiday")
-# The kind of each weekday, and last that of a holiday.
+# The kind of each day of a week that starts after the weekend, and last that of a holiday.
 _KIND_OF_DAY = np.array([0, 1, 1, 1, 2, 3, 4, 5])
-_SUNDAY = 6
-_HOLIDAY = 7
 _ROUNDING = 1e-6  # of a step
 # The calendar keeps this many days on each side of the rows that were asked for, within this many
 # rows.
@@ -41,10 +40,12 @@ class Dates(NamedTuple):
     #: As in `KnownAhead`.
     seasons: Array
     days: Array
+    #: ``(n, k)``: each row's place in the cycles by which a table may be closed, as in `Opening`.
+    slots: Array
 
     def take(self, rows: Array) -> "Dates":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Dates(columns, self.seasons[rows], self.days[rows])
+        return Dates(columns, self.seasons[rows], self.days[rows], self.slots[rows])
 
 
 @stored("RowCalendar")
@@ -61,9 +62,9 @@ class RowCalendar:
 
     @classmethod
     def fit(
-        cls, timetable: Timetable, known: Array, holidays: Any, tz: Any, taken: Container[str]
+        cls, timetable: Timetable, outcomes: Array, holidays: Any, tz: Any, taken: Container[str]
     ) -> Self:
-        """``known`` has the positions of the outcomes, and ``taken`` the columns of ``X``."""
+        """``outcomes`` has a row for each position, and ``taken`` the columns of ``X``."""
         names = {}
         for usual in (*_OWN_NAMES, *SPECIAL_DAYS):
             names[usual] = usual
@@ -75,10 +76,12 @@ class RowCalendar:
                 raise ValueError("holidays and tz need times. Give y a time index, or set time=.")
             return cls(timetable, None, names, knows_holidays=False)
         extra = list(SPECIAL_DAYS) if timetable.step.size <= DAY else ["n_holidays"]
-        times = pd.DataFrame(index=timetable.labels(known))
+        known = np.flatnonzero(any_observed(outcomes))
+        times = timetable.labels(known)
         features = CalendarFeatures(tz=tz, holidays=holidays, extra=extra)
-        days = features.fit_transform(times)
-        on_weekday = (days["daytype"] == "Holiday") & (days["dow"].cat.codes < SATURDAY)
+        features.fit(pd.DataFrame(index=times), outcomes[known])
+        _, days = calendar_at(features, local_clock(times, features.tz_))
+        on_weekday = days.is_holiday() & ~days.is_weekend()
         return cls(timetable, features, names, knows_holidays=bool(on_weekday.any()))
 
     @property
@@ -119,7 +122,7 @@ class RowCalendar:
         """Rows within days also have a cycle for working days and days off, and one of a week."""
         if self.is_within_days:
             return self.cycle, 2 * self.cycle, 7 * self.cycle
-        return (_HOLIDAY + 1,) if self.is_daily else (self.cycle,)
+        return (HOLIDAY + 1,) if self.is_daily else (self.cycle,)
 
     @cached_property
     def _latest(self) -> dict[int, Dates]:
@@ -150,36 +153,39 @@ class RowCalendar:
     def _worked_out(self, positions: Array) -> Dates:
         if self.features is None:
             columns: Named = {self.names["trend"]: positions.astype(float)}
-            return Dates(columns, np.zeros((len(positions), 1), dtype=int), positions)
+            one_season = np.zeros((len(positions), 1), dtype=int)
+            return Dates(columns, one_season, positions, one_season)
 
-        times = self.timetable.labels(positions)
-        frame = self.features.transform(pd.DataFrame(index=times))
-        columns = {str(name): convert_column(values, str(name)) for name, values in frame.items()}
-        weekdays = frame["dow"].cat.codes.to_numpy(dtype=int)
-        day_types = frame["daytype"].cat.codes.to_numpy(dtype=int)
+        clock = local_clock(self.timetable.labels(positions), self.features.tz_)
+        made, days = calendar_at(self.features, clock)
+        columns = {name: convert_column(pd.Series(values), name) for name, values in made.items()}
+        weekdays, is_off = days.weekdays(), ~days.is_working()
+        day_types = np.where(
+            days.is_holiday(), HOLIDAY if self.knows_holidays else SUNDAY, weekdays
+        )
         if not self.knows_holidays:
-            day_types = np.where(day_types == _HOLIDAY, _SUNDAY, day_types)
-        is_off = day_types >= SATURDAY
-
-        daytype = columns["daytype"]
-        assert isinstance(daytype, Factor)
-        columns["daytype"] = replace(daytype, codes=day_types)
-        kinds = _KIND_OF_DAY[np.where(weekdays >= SATURDAY, weekdays, day_types)]
+            daytype = columns["daytype"]
+            assert isinstance(daytype, Factor)
+            codes = np.where(days.is_holiday(), days.weekend_ends(), daytype.codes)
+            columns["daytype"] = replace(daytype, codes=codes)
+        kinds = _KIND_OF_DAY[np.where(days.is_weekend(), weekdays, day_types)]
         columns["daykind"] = Factor(kinds, _DAY_KINDS, declared=True)
         columns["dayoff"] = is_off.astype(float)
+        named = {self.names[name]: values for name, values in columns.items()}
 
         cycle = self.cycle
-        days = positions
+        is_holiday = days.is_holiday() & ~days.is_weekend()
         if self.is_within_days:
-            of_day = (frame["tod"].to_numpy() / 24 * cycle + _ROUNDING).astype(int) % cycle
-            seasons = [of_day, of_day + cycle * is_off, of_day + cycle * weekdays]
-            days = (microseconds(local_clock(times, self.features.tz_)) // DAY).astype(int)
-        elif self.is_daily:
-            seasons = [day_types]
-        else:
-            seasons = [positions % cycle]
-        named = {self.names[name]: values for name, values in columns.items()}
-        return Dates(named, np.column_stack(seasons), days)
+            of_day = (made["tod"] / 24 * cycle + _ROUNDING).astype(int) % cycle
+            of_week = of_day + cycle * weekdays
+            seasons = np.column_stack([of_day, of_day + cycle * is_off, of_week])
+            slots = np.column_stack([of_day, of_week, of_day + cycle * is_holiday])
+            return Dates(named, seasons, (microseconds(clock) // DAY).astype(int), slots)
+        if self.is_daily:
+            slots = np.column_stack([weekdays, is_holiday])
+            return Dates(named, day_types[:, None], positions, slots)
+        of_year = (positions % cycle)[:, None]
+        return Dates(named, of_year, positions, of_year)
 
 
 def frame_of(columns: Named, rows: slice | Array = slice(None)) -> pd.DataFrame:

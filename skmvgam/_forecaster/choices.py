@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skmvgam._estimators.mean_argument import is_additive
+from skmvgam._estimators.mean_argument import is_additive, is_auto
 from skmvgam._estimators.transform_arguments import read_transforms
-from skmvgam._estimators.two_stage import is_auto
 from skmvgam._forecaster.covariates import source_of
 from skmvgam._forecaster.foresight import rows_of, table_of
 from skmvgam._forecaster.formulas import AutomaticFormulas, automatic_dependence
@@ -74,15 +73,16 @@ class SeriesChoice:
         automatic = AutomaticFormulas(history.calendar, columns, rows)
         self.near_bounds = automatic.near_bounds()
 
+        offered = [name for name in history.covariates_of(self.name) if name not in history.copies]
         #: A formula or a regressor.
         self.mean = _own_value(arguments.mean, self.name, history.names)
         self.has_own_mean = not is_auto(self.mean)
         if not self.has_own_mean:
-            self.mean = automatic.mean(automatic.usable(history.covariates_of(self.name)))
+            self.mean = automatic.mean(automatic.usable(offered))
         if isinstance(self.mean, str):
             self._mean_columns = _columns_in(self.mean, "mean", self.name)
         elif hasattr(self.mean, "fit"):
-            own = automatic.usable(history.covariates_of(self.name))
+            own = automatic.usable(offered)
             self._mean_columns = [column for column in history.columns if source_of(column, own)]
         else:
             raise TypeError(

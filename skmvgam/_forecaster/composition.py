@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skmvgam._compose.base import Wrapping, transform_through, unwrap, wrapped
@@ -12,6 +11,8 @@ from skmvgam._forecaster.estimator import Forecaster, operation_of
 from skmvgam._forecaster.operation import Operation
 from skmvgam._forecaster.tables import Keys, read_rows, wide_outcomes
 from skmvgam._input.frames import has_names
+from skmvgam._input.time.steps import Step
+from skmvgam._utils.arrays import any_observed
 
 
 @wrapped.register
@@ -51,20 +52,19 @@ class ByTime(NamedTuple):
 
     #: With a row for each time, and a column for each series.
     outcomes: Any
-    #: The time of each of the user's rows, if they have times.
-    row_times: pd.DatetimeIndex | None
-    #: Whether one time has several rows, as in a long table or one of issues.
-    is_long: bool
+    #: Whether the forecast has other rows than the user's tables. It has fewer than a long table
+    #: or one of issues, and than one with blank rows between its steps.
+    has_other_rows: bool
 
 
 def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
     """Return ``y`` for scoring an estimator's forecast. Only a forecaster's needs any change."""
     forecaster = forecaster_in(estimator)
     if forecaster is None:
-        return ByTime(y, None, is_long=False)
+        return ByTime(y, has_other_rows=False)
     _, rows = read_rows(X, y, Keys(forecaster.time, forecaster.series, forecaster.issued))
     if rows is None or rows.times is None:
-        return ByTime(y, None, is_long=False)
+        return ByTime(y, has_other_rows=False)
     wide = wide_outcomes(rows, forecaster.series)
     outcomes = wide.values.set_axis(wide.times)
     if wide.long is None and not has_names(y) and hasattr(forecaster, "formulas_"):
@@ -72,4 +72,6 @@ def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
     has_issues = forecaster.issued is not None and outcomes.index.has_duplicates
     if has_issues:
         outcomes = outcomes.groupby(level=0).last()
-    return ByTime(outcomes, rows.times, wide.long is not None or has_issues)
+    has_outcome = any_observed(outcomes.to_numpy())
+    has_blanks = Step.of_rows(outcomes.index, has_outcome) != Step.of(outcomes.index)
+    return ByTime(outcomes, wide.long is not None or has_issues or has_blanks)

@@ -12,6 +12,7 @@ from skmvgam._forecaster.calendar import Named
 from skmvgam._forecaster.filling import Climate, Doubt, Filling
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
 from skmvgam._input.extremes import Extent
+from skmvgam._input.names import check_spelt_apart, plain_spelling
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, require, stored
 
@@ -28,6 +29,14 @@ def source_of(column: str, names: Container[str]) -> str | None:
     """Return the covariate among ``names`` that a column is, or is a running mean of."""
     candidates = [column, *(column.removesuffix(ending) for ending in SMOOTHED)]
     return next((name for name in candidates if name in names), None)
+
+
+def _places_among(known: tuple[str, ...], labels: tuple[str, ...]) -> Array:
+    """Return each label's place, or -1. One in another case or with stray spaces is the same."""
+    exact = {label: j for j, label in enumerate(known)}
+    plain = {plain_spelling(label): j for label, j in exact.items()}
+    places = [exact.get(label, plain.get(plain_spelling(label), -1)) for label in labels]
+    return np.array(places, dtype=int)
 
 
 class Filled(NamedTuple):
@@ -102,6 +111,10 @@ class Covariates:
     def _is_factor(self) -> Array:
         return np.array([name in self.levels for name in self.names], dtype=bool)
 
+    def check_levels(self) -> None:
+        for name, levels in self.levels.items():
+            check_spelt_apart(levels, name)
+
     def with_filling(self, values: Array, turns: Turns, year: float | None) -> Self:
         """Learn from consecutive training rows how to fill a value, and how wrong that may be."""
         climate = Climate.of(values, turns, year)
@@ -136,7 +149,7 @@ class Covariates:
             column = convert_column(frame[name], name)
             if name in self.levels:
                 factor = column if isinstance(column, Factor) else as_factor(column)
-                codes = pd.Index(self.levels[name]).get_indexer(list(factor.levels))
+                codes = _places_among(self.levels[name], factor.levels)
                 codes = np.append(codes, -1)[factor.codes]
                 values[:, j] = np.where(codes < 0, np.nan, codes)
                 continue

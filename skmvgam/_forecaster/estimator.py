@@ -50,7 +50,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     Parameters
     ----------
     horizon : int, str or Timedelta, default=24
-        How far ahead it learns to forecast: a number of steps, or a duration such as ``"36h"``.
+        How far ahead it learns to forecast: a number of rows, or a duration such as ``"36h"``.
+        ``"1D"`` is a day on the local clock.
     holidays : str or list of dates, default=None
         As in `~skmvgam.preprocessing.CalendarFeatures`, such as ``"US"`` or ``"GB-SCT"``.
     tz : str, default=None
@@ -93,7 +94,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     step_ : Timedelta or None
         The usual time between rows.
     horizon_ : int
-        The horizon in steps.
+        The horizon in steps, with a day of 24 hours.
     formulas_ : dict
         What was fitted as ``"mean"``, ``"variance"`` and ``"dependence"``, in the forms that those
         arguments accept.
@@ -193,7 +194,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
 
     @property
     def horizon_(self) -> int:
-        return self._model.horizon
+        return self._model.horizon.n_steps
 
     def fit(self, X: Any, y: Any) -> Self:
         """Choose and fit the model. If this fails, the estimator is left as it was.
@@ -218,7 +219,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         check_n_jobs(self.n_jobs)
         if y is None:
             raise ValueError("Forecaster requires y to be passed, but the target y is None.")
-        layout, wide_X, wide_y = TableLayout.of(X, y, Keys(self.time, self.series, self.issued))
+        keys = Keys(self.time, self.series, self.issued)
+        layout, wide_X, wide_y = TableLayout.of(X, y, keys, has_tz=self.tz is not None)
         observed = layout.observed_among(
             self.observed, [] if wide_X is None else list(wide_X.values)
         )
@@ -271,11 +273,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         return self
 
     def future(self) -> pd.Index:
-        """The times of the next horizon.
+        """The times of the next horizon, without those at which the table has no outcomes.
 
         Returns
         -------
-        DatetimeIndex of shape (horizon,)
+        DatetimeIndex of shape (n,)
             Without times, the rows' numbers.
         """
         operation = operation_of(self)
@@ -296,8 +298,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features), or None
-            The rows to forecast, after ``last_time_``; by default those of `future`. Rows without
-            times are the next steps. A row beyond the horizon gets a warning.
+            The rows to forecast, after ``last_time_``; by default those of `future`. They need
+            times if the training rows had them. A row beyond the horizon gets a warning.
 
         Returns
         -------

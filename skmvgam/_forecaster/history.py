@@ -13,14 +13,17 @@ from skmvgam._adaptive.correction.summaries import Rhythm
 from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._forecaster.calendar import Dates, Named, RowCalendar
 from skmvgam._forecaster.covariates import Covariates, source_of
+from skmvgam._forecaster.horizon import Horizon
 from skmvgam._forecaster.issues import Issues
 from skmvgam._forecaster.notes import missing_notes, without_absurd
-from skmvgam._forecaster.tables import Wide, clash_notes, on_grid
+from skmvgam._forecaster.tables import Wide, clash_notes, on_grid, on_steps
 from skmvgam._forecaster.timetable import Timetable
+from skmvgam._input.copies import copies_of
 from skmvgam._input.extremes import Extent
 from skmvgam._input.names import listing
 from skmvgam._input.responses import MAX_RESPONSES
 from skmvgam._input.time.long import owner_of
+from skmvgam._input.time.stamps import repeat_advice
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._utils.arrays import Array, any_observed
 
@@ -71,27 +74,26 @@ def _check_size(n_rows: int, d: int, n_covariates: int, horizon: int) -> None:
         )
 
 
-def _timetable_and_positions(y: Wide, has_outcome: Array, tz: Any) -> tuple[Timetable, Array]:
-    """Return the timetable, which starts at the first outcome, and the positions of y's rows."""
+def _timetable_of(y: Wide, tz: Any) -> Timetable:
+    """Return the timetable of the rows that have outcomes. It starts at the first."""
     if y.times is None:
-        return Timetable(None), np.arange(len(has_outcome)) - has_outcome.argmax()
-    known = y.times[has_outcome].unique().sort_values()
+        return Timetable(None)
+    known = y.times[any_observed(y.values.to_numpy())].unique().sort_values()
     if len(known) < FEWEST_OUTCOMES:
         raise ValueError(
             f"y has only {len(known)} distinct time(s), and needs {FEWEST_OUTCOMES}. If it "
-            "is a long table, name the column of its series with series=."
+            f"is a long table, name the column of its series with series=.{repeat_advice(known)}"
         )
-    timetable = Timetable.of(y.times[y.times >= known[0]], tz)
+    timetable = Timetable.of(known, tz)
     assert timetable.step is not None
     check_no_stray(known, timetable.step)
-    positions = timetable.positions(y.times, "y")
-    n_steps = positions[has_outcome].max() + 1
+    n_steps = timetable.positions(known, "y").max() + 1
     if n_steps > max(_MOST_STEPS_PER_OUTCOME * len(known), _MOST_STEPS_IF_SPARSE):
         raise ValueError(
             f"y has {len(known)} times from {known[0]} to {known[-1]}, which is {n_steps} steps of "
             f"{timetable.step}. Correct any mistyped time, or resample to a longer step."
         )
-    return timetable, positions
+    return timetable
 
 
 def _laid_out(values: Array, positions: Array, n_rows: int) -> Array:
@@ -119,8 +121,9 @@ class History:
     readings: Array
     outcomes: Array
     run_limits: RunLimits
-    #: In steps.
-    horizon: int
+    horizon: Horizon
+    #: The longest lead within the horizon, in steps.
+    n_leads: int
     calendar: RowCalendar
     dates: Dates
     rhythm: Rhythm
@@ -140,12 +143,18 @@ class History:
         notes = clash_notes(values, y, "y")
         extents = [Extent.of_sound(own, _FAR_OUTCOME) for own in values.T]
         values, absurd_notes = without_absurd(values, names, extents, _FAR_OUTCOME)
+        y = y._replace(values=pd.DataFrame(values))
+        timetable = _timetable_of(y, setting.tz)
+        X, y = on_steps(X, y, timetable)
+        values = y.values.to_numpy()
         has_outcome = any_observed(values)
-        timetable, positions = _timetable_and_positions(y, has_outcome, setting.tz)
+        if y.times is None:
+            positions = np.arange(len(values)) - has_outcome.argmax()
+        else:
+            positions = timetable.positions(y.times, "y")
         n_rows = int(positions[has_outcome].max()) + 1
         frame = pd.DataFrame() if X is None else X.values
-        horizon = timetable.count(setting.horizon)
-        _check_size(n_rows, len(names), frame.shape[1], horizon)
+        _check_size(n_rows, len(names), frame.shape[1], timetable.count(setting.horizon))
         readings = _laid_out(values, positions, n_rows)
         run_limits = RunLimits.of(readings, timetable.day)
         is_stuck = run_limits.faults_in(readings)
@@ -153,11 +162,11 @@ class History:
         outcomes = np.where(is_stuck, np.nan, readings)
         _check_outcomes(outcomes, names)
 
-        known = np.flatnonzero(any_observed(outcomes))
         calendar = RowCalendar.fit(
-            timetable, known, setting.holidays, setting.tz, taken=frame.columns
+            timetable, outcomes, setting.holidays, setting.tz, taken=frame.columns
         )
         dates = calendar.at(np.arange(n_rows))
+        horizon = Horizon.of(setting.horizon, calendar, dates.slots, any_observed(readings))
         rhythm = Rhythm.of(n_rows, calendar.cycle, calendar.n_seasons)
 
         covariates = Covariates.fit(frame, rhythm.pace, setting.observed)
@@ -181,6 +190,7 @@ class History:
             outcomes=outcomes,
             run_limits=run_limits,
             horizon=horizon,
+            n_leads=horizon.longest_lead(np.flatnonzero(any_observed(readings))),
             calendar=calendar,
             dates=dates,
             rhythm=rhythm,
@@ -211,6 +221,17 @@ class History:
         owned = zip(self.covariates.names, self._owners, strict=True)
         return [name for name, owner in owned if owner in (series, None)]
 
+    @cached_property
+    def copies(self) -> list[str]:
+        """The covariates that are made of the outcomes, and so cannot be known ahead."""
+        covariates = self.covariates
+        known_ahead = {
+            name: self.given[:, j]
+            for j, name in enumerate(covariates.names)
+            if name not in covariates.levels and not covariates.is_observed[j]
+        }
+        return copies_of(self.readings, known_ahead)
+
     def sources_of(self, columns: list[str]) -> Array:
         """Flag the covariates, ``(c,)``, from which any of these columns is made."""
         names = self.covariates.names
@@ -219,7 +240,7 @@ class History:
 
     def shortness_notes(self) -> list[str]:
         """Warn of the series that have too little history for the whole model."""
-        needed = max(_ENOUGH_CYCLES * self.calendar.cycle, _ENOUGH_HORIZONS * self.horizon)
+        needed = max(_ENOUGH_CYCLES * self.calendar.cycle, _ENOUGH_HORIZONS * self.horizon.n_steps)
         counts = (~np.isnan(self.outcomes)).sum(axis=0)
         short = np.array(self.names)[counts < needed]
         if not len(short):

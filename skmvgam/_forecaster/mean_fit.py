@@ -207,7 +207,7 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     table = every_row.take(used)
     frame = frame_of(task.columns, used)
     n_folds = setting.folds.max() + 1
-    estimator = MeanGAMRegressor(task.mean, handle_unknown="ignore")
+    estimator = MeanGAMRegressor(task.mean, cv=None, handle_unknown="ignore")
 
     def fit_to(y: Array) -> tuple[Fit, _Refitter]:
         fit_roughly(estimator, frame, pd.Series(y, name=task.name), _TOLERANCE)

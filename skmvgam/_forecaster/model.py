@@ -14,6 +14,7 @@ from skmvgam._estimators.joining import AlongLeads, IssueRows
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.centre import Centre, Outlook
 from skmvgam._forecaster.foresight import Foresight, table_of
+from skmvgam._forecaster.horizon import Horizon
 from skmvgam._forecaster.spread import Spread
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
@@ -40,8 +41,9 @@ def joint_law(spread: Spread, copula: ScoreCopula, of_doubts: Array, outlook: Ou
 class ForecastModel:
     """The part of a forecaster that updates leave as it is."""
 
-    #: In steps.
-    horizon: int
+    horizon: Horizon
+    #: The longest lead within the horizon, in steps.
+    n_leads: int
     foresight: Foresight
     centre: Centre
     spread: Spread
@@ -58,7 +60,7 @@ class ForecastModel:
         sizes.add(self.along_leads.persistence.fisher.shape[-1])
         orders = {names, self.spread.names, self.copula.dependence.order}
         require(sizes == {len(names)} and len(orders) == 1, "the series differ")
-        require(self.horizon > 0, "a size is not positive")
+        require(self.n_leads > 0, "a size is not positive")
 
     def law(self, outlook: Outlook) -> Law:
         return joint_law(self.spread, self.copula, self.of_doubts, outlook)

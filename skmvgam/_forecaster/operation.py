@@ -15,15 +15,18 @@ from skmvgam._forecaster.model import ForecastModel
 from skmvgam._forecaster.notes import absurd_outcome_notes, missing_notes, without_absurd
 from skmvgam._forecaster.prospects import Prospects
 from skmvgam._forecaster.review import Review, first_open
-from skmvgam._forecaster.tables import TableLayout, Wide
+from skmvgam._forecaster.tables import TableLayout, Wide, on_steps
 from skmvgam._forecaster.timetable import Timetable
 from skmvgam._input.names import listing
+from skmvgam._input.time.finding import lost_times
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._model.core.transforms import check_outcomes
 from skmvgam._utils.arrays import Array, any_observed
 
 # A row further ahead than this many steps has a mistyped time, and would exhaust the memory.
 _MOST_STEPS_AHEAD = 1_000_000
+# A time that was closed in training is open, if it had an outcome within this many days.
+_REOPENING_DAYS = 7
 
 
 class Forecasts(NamedTuple):
@@ -64,11 +67,15 @@ class Operation:
 
     def future(self) -> Array:
         """Return the positions of the next horizon."""
-        return self._next + np.arange(self.model.horizon)
+        with_outcomes = self.ledger.sheet.with_outcomes
+        last_week = with_outcomes[with_outcomes > self.last - _REOPENING_DAYS * self.timetable.day]
+        return self.model.horizon.after(self._next - 1, last_week)
 
     def _positions(self, table: Wide, what: str) -> Array:
-        """Rows without times are the next ones."""
+        """Without any times, rows are the next ones."""
         if table.times is None:
+            if self.timetable.step is not None and len(table.values):
+                raise lost_times(table.values, what)
             return self._next + np.arange(len(table.values))
         positions = self.timetable.positions(table.times, what)
         if positions.max(initial=0) > self.last + _MOST_STEPS_AHEAD:
@@ -88,11 +95,6 @@ class Operation:
 
     def _outcomes(self, y: Wide) -> tuple[Given, list[str]]:
         """A code such as -999 is no outcome. Any other value may be the first of a new level."""
-        if y.times is None and self.timetable.step is not None and len(y.values):
-            raise ValueError(
-                "Neither X nor y has times, but the training rows had. Give y a "
-                "time index, so that no row is counted twice or in the wrong place."
-            )
         foresight = self.model.foresight
         values = y.values.to_numpy(dtype=float)
         values, notes = without_absurd(values, foresight.names, foresight.extents, far=np.inf)
@@ -121,6 +123,7 @@ class Operation:
 
     def with_later_rows(self, X: Wide | None, y: Wide) -> Ledger:
         """Return the ledger with the rows of the training tables that follow the last outcome."""
+        X, y = on_steps(X, y, self.timetable)
         last = self.last
         end = 0
         if y.times is None:
@@ -177,7 +180,7 @@ class Operation:
 
     def updated(self, X: Any, y: Any) -> tuple[Ledger, list[str]]:
         """Return the ledger once it has taken these rows, and the warnings to give."""
-        wide_X, wide_y = self.layout.read(X, y)
+        wide_X, wide_y = on_steps(*self.layout.read(X, y), self.timetable)
         covariates, notes = self._covariates(wide_X, "row(s)")
         counts_rows = self.timetable.step is None
         if wide_y is None and counts_rows:
@@ -243,10 +246,18 @@ class Operation:
                 f"last_time_={self.timetable.label(self.last)}, and are forecast from an earlier "
                 "one. To use a later issue, give it alone as X."
             )
-        if n_beyond := (targets > self.future()[-1]).sum():
+        future = self.future()
+        is_closed = (targets < future[-1]) & ~np.isin(targets, future) & (targets >= self._next)
+        if is_closed.any():
+            notes.append(
+                f"{is_closed.sum()} row(s), such as {self.timetable.label(targets[is_closed][0])}, "
+                "are at times that have had no outcomes, so their forecasts are a guess. To leave "
+                "them out of totals, give X.reindex(model.future())."
+            )
+        if n_beyond := (targets > future[-1]).sum():
             notes.append(
                 f"{n_beyond} row(s) lie beyond the horizon, which ends at "
-                f"{self.timetable.label(self.future()[-1])}. Their forecasts are wider, and less "
+                f"{self.timetable.label(future[-1])}. Their forecasts are wider, and less "
                 "sharp than those of a model with a longer horizon."
             )
         return notes
@@ -278,25 +289,36 @@ class Operation:
         made = self._forecasts(review, origins, targets, self._labels(X, rows, targets))
         return made._replace(notes=notes + made.notes + self._live_notes(review, targets))
 
+    def _origins(self, given: Any, end: int) -> tuple[Array, Array]:
+        """Return the origins of a replay up to ``end``, and the last position that each covers."""
+        horizon = self.model.horizon
+        if given is None:
+            origins = horizon.end_to_end(self.last, end)
+            return origins, np.append(origins[1:], end)
+        origins = self.timetable.origins(given, self.last, end)
+        if not len(origins):
+            return origins, origins
+        if origins[0] < self.last:
+            raise ValueError(
+                f"The origin {self.timetable.label(origins[0])} is before last_time_="
+                f"{self.timetable.label(self.last)}, whose outcomes the model has already seen."
+            )
+        return origins, horizon.ends(origins)
+
     def replayed(self, X: Wide | None, y: Wide, given_origins: Any) -> Forecasts:
         """Forecast the rows of ``y`` from each origin, with the outcomes up to it."""
+        X, y = on_steps(X, y, self.timetable)
         covariates, notes = self._covariates(X, "row(s)")
         outcomes, of_outcomes = self._outcomes(y)
         advice = "Only later rows can be replayed, so split by time, as RollingOriginSplit does."
         self._check_later(outcomes.positions, "y", advice)
-        last, horizon = self.last, self.model.horizon
+        last = self.last
         if covariates is not None:
             covariates = covariates.take(covariates.positions > last)
 
         positions, first_rows = np.unique(outcomes.positions, return_index=True)
-        every = horizon if given_origins is None else given_origins
-        origins = self.timetable.origins(every, last, int(positions[-1]))
-        if len(origins) and origins[0] < last:
-            raise ValueError(
-                f"The origin {self.timetable.label(origins[0])} is before last_time_="
-                f"{self.timetable.label(last)}, whose outcomes the model has already seen."
-            )
-        firsts, ends = np.searchsorted(positions, [origins + 1, origins + horizon + 1])
+        origins, reached = self._origins(given_origins, end=int(positions[-1]))
+        firsts, ends = np.searchsorted(positions, [origins + 1, reached + 1])
         if not (ends > firsts).any():
             raise ValueError("No row of y lies within a horizon after any of the origins.")
         rows = np.concatenate(list(map(np.arange, firsts, ends)))

@@ -56,7 +56,7 @@ def _first_recent_row(history: History) -> int:
     """A series that ended early must still have errors to learn from."""
     pace = history.rhythm.pace
     affordable = max(_RECENT_OUTCOMES / len(history.names), _FEWEST_PACES * pace)
-    wanted = max(min(_RECENT_PACES * pace, affordable), _RECENT_HORIZONS * history.horizon)
+    wanted = max(min(_RECENT_PACES * pace, affordable), _RECENT_HORIZONS * history.n_leads)
     ends = len(history) - np.isfinite(history.outcomes)[::-1].argmax(axis=0)
     return max(int(ends.min() - min(wanted, _RECENT_ROWS)), 0)
 
@@ -91,8 +91,8 @@ class Rehearsal:
         self._summaries = summaries_of(sheet, self._findings, rhythm, None, sheet.last)
         self._foreseen = sheet.foreseen
 
-        reach = reach_for(history.horizon, rhythm.pace, len(sheet.outcomes))
-        knots = knots_up_to(history.horizon, reach)
+        reach = reach_for(history.n_leads, rhythm.pace, len(sheet.outcomes))
+        knots = knots_up_to(history.n_leads, reach)
         self._first_open = len(history) - 1 - history.calendar.timetable.n_open
         final = max(self._first_open - screen.hindsight, self._start)
         corrector, self._coefficients, self._learnt = Corrector.fit(
@@ -201,7 +201,7 @@ class Rehearsal:
         targets = candidates[np.searchsorted(shares, (np.arange(n_pairs) + 0.5) / n_pairs)]
 
         # The root of the lead is uniform, since the spread changes fastest over the first steps.
-        horizon = min(self._history.horizon, corrector.reach)
+        horizon = min(self._history.n_leads, corrector.reach)
         uniform = np.random.default_rng(0).random(n_pairs)
         root_leads = np.sqrt([0.5, horizon + 0.5, corrector.reach + 0.5])
         leads = np.rint(np.interp(uniform, [0, 1 - _FAR_SHARE, 1], root_leads) ** 2).astype(int)
@@ -211,7 +211,7 @@ class Rehearsal:
     def whole_horizons(self) -> tuple[Outlook, Array, Array]:
         """Forecast all the leads from one origin after another. The last result has the seasons."""
         corrector = self.centre.corrector
-        n_leads = max(min(self._history.horizon, corrector.reach), 2)
+        n_leads = max(min(self._history.n_leads, corrector.reach), 2)
         end = self._summaries.end
         candidates = np.arange(corrector.first_origin, end - n_leads)
         n_most = _PATH_USES * (end - self._start) // n_leads

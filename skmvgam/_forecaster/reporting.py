@@ -51,8 +51,8 @@ def summary_of_forecaster(
     timetable = operation.timetable
     step = "" if timetable.step is None else f" of {timetable.step}"
     title = (
-        f"Forecaster: {len(foresight.names)} series, {model.horizon} step(s){step} ahead of "
-        f"{timetable.label(operation.last)}"
+        f"Forecaster: {len(foresight.names)} series, {model.horizon.n_steps} step(s){step} "
+        f"ahead of {timetable.label(operation.last)}"
     )
 
     fits = [mean.fit for mean in foresight.whole_means if isinstance(mean, AdditiveMean)]

@@ -52,7 +52,7 @@ class Review:
         model, centre, sheet = self._model, self._model.centre, self.sheet
         is_sound = ~np.isnan(summaries.errors[positions - summaries.start])
         outcomes = np.where(is_sound, sheet.outcomes[positions - sheet.start], np.nan)
-        n_leads = min(model.horizon, centre.corrector.reach)
+        n_leads = min(model.n_leads, centre.corrector.reach)
         origins = positions - 1 - (n_leads * evenly_spread(positions, 1)).astype(int)
         is_new = (positions >= centre.n_rows) & (origins >= summaries.start)
         rows = np.flatnonzero(any_observed(outcomes) & is_new)

@@ -94,6 +94,7 @@ def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
         scale=task.scale,
         skew=shape,
         bounds=tuple(bounds),
+        shrinkage=None,
         handle_unknown="ignore",
     )
     return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)

@@ -3,26 +3,35 @@
 import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from skmvgam._forecaster.timetable import Timetable
 from skmvgam._input.frames import as_frame, check_unique_names, column_names, has_names, index_of
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import numeric_matrix
 from skmvgam._input.time.finding import (
     WithTimes,
+    check_no_other_times,
     column_or_level,
     has_time_index,
     read_times,
     time_column,
     time_columns,
-    warn_of_other_times,
 )
 from skmvgam._input.time.long import LongTable
-from skmvgam._input.time.stamps import as_times
+from skmvgam._input.time.stamps import (
+    as_times,
+    check_same_season,
+    has_fixed_offset,
+    repeat_advice,
+    zone_name,
+)
+from skmvgam._input.time.steps import Step
+from skmvgam._input.time.unread import check_no_unread_times
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
@@ -62,6 +71,15 @@ class Wide(NamedTuple):
     #: When each row was issued.
     issues: pd.DatetimeIndex | None = None
 
+    def take(self, rows: Array) -> "Wide":
+        times, labels, issues = (
+            None if each is None else each[rows] for each in (self.times, self.labels, self.issues)
+        )
+        return Wide(self.values.loc[rows], times, None, labels, issues)
+
+
+_Outcomes = TypeVar("_Outcomes", bound=Wide | None)
+
 
 def _has_key(frame: pd.DataFrame, name: Any) -> bool:
     return name is not None and (str(name) in column_names(frame) or name in frame.index.names)
@@ -82,7 +100,7 @@ class Keys(NamedTuple):
     issued: Any
 
 
-def _rows_of(data: Any, keys: Keys, what: str) -> Rows:
+def _rows_of(data: Any, keys: Keys, what: str, most_offsets: float) -> Rows:
     time, series, issued = keys
     data, times = WithTimes.of(data)
     frame = _as_table(data, what)
@@ -90,9 +108,8 @@ def _rows_of(data: Any, keys: Keys, what: str) -> Rows:
     time = time if _has_key(frame, time) else None
     stamps = [] if has_time_index(frame) and what == "y" else time_columns(frame, issued)
     if time is not None or stamps or has_time_index(frame):
-        times = read_times(frame, time, issued=issued, what=what)
-        if not has_time_index(frame):
-            warn_of_other_times(frame, time, "Forecaster", issued)
+        times = read_times(frame, time, issued=issued, most_offsets=most_offsets, what=what)
+        check_no_other_times(frame, time, issued)
 
     of_series = column_or_level(frame, series, "series", what) if _has_key(frame, series) else None
     own = (time_column(frame, time, issued), series, issued, *stamps)
@@ -116,10 +133,12 @@ def _with_keys_of(rows: Rows, other: Rows, names: tuple[str, str]) -> Rows:
     return rows._replace(times=other.times, series=series)
 
 
-def read_rows(X: Any, y: Any, keys: Keys) -> tuple[Rows | None, Rows | None]:
+def read_rows(
+    X: Any, y: Any, keys: Keys, most_offsets: float = np.inf
+) -> tuple[Rows | None, Rows | None]:
     """Return both tables, or None for either. One takes the keys that only the other has."""
-    covariates = None if X is None else _rows_of(X, keys, "X")
-    outcomes = None if y is None else _rows_of(y, keys, "y")
+    covariates = None if X is None else _rows_of(X, keys, "X", most_offsets)
+    outcomes = None if y is None else _rows_of(y, keys, "y", most_offsets)
     if covariates is None or outcomes is None:
         return covariates, outcomes
 
@@ -131,6 +150,19 @@ def read_rows(X: Any, y: Any, keys: Keys) -> tuple[Rows | None, Rows | None]:
     elif covariates.times is None:
         covariates = _with_keys_of(covariates, outcomes, ("X", "y"))
     return covariates, outcomes
+
+
+def _check_not_long(values: pd.DataFrame, times: pd.DatetimeIndex) -> None:
+    """Refuse a column of names among the outcomes. Numbers as text get an error of their own."""
+    for name, column in values.items():
+        if column.dtype.kind in "biuf" or column.isna().all():
+            continue
+        has_numbers = column.astype(str).str.match(r"\s*[-+.,]?\d|True|False").any()
+        if not has_numbers or (times.has_duplicates and column.nunique() < times.nunique()):
+            raise ValueError(
+                f"y has text in {name!r}, such as {column.dropna().iloc[0]!r}. If it is a long "
+                f"table, give series={name!r}. If that is a covariate, put it in X."
+            )
 
 
 def wide_outcomes(rows: Rows, series: Any) -> Wide:
@@ -146,15 +178,12 @@ def wide_outcomes(rows: Rows, series: Any) -> Wide:
         long = rows.as_long(series, "y")
         times = long.times
         values = pd.DataFrame(long.by_series(values.columns[0]), times)
-    elif times is not None and times.has_duplicates:
-        labels = [name for name, dtype in values.dtypes.items() if dtype.kind not in "biuf"]
-        if labels:
-            raise ValueError(
-                f"y repeats its times, and has text in {listing(labels)}. If it is a long table, "
-                "name the column of its series with series=."
-            )
+    elif times is not None and values.shape[1] > 1:
+        _check_not_long(values, times)
     numbers = numeric_matrix(values, "Series {!r} in y", allow_missing=True)
-    return Wide(pd.DataFrame(numbers, columns=values.columns), times, long, rows.labels)
+    return Wide(
+        pd.DataFrame(numbers, columns=values.columns), times, long, None if long else rows.labels
+    )
 
 
 def _is_shared(long: LongTable, column: str) -> bool:
@@ -180,16 +209,22 @@ class TableLayout:
     is_named: bool
     #: Those of a long ``X`` that are the same for all series.
     shared: tuple[str, ...]
+    #: The UTC offset of the training times, if the calendar has no better zone than that.
+    offset: str | None
 
     @classmethod
-    def of(cls, X: Any, y: Any, keys: Keys) -> tuple[Self, Wide | None, Wide]:
+    def of(cls, X: Any, y: Any, keys: Keys, has_tz: bool) -> tuple[Self, Wide | None, Wide]:
         """Return the layout of the training tables, and the tables."""
         time, series, issued = (None if key is None else str(key) for key in keys)
-        covariates, outcomes = read_rows(X, y, Keys(time, series, issued))
+        covariates, outcomes = read_rows(X, y, Keys(time, series, issued), np.inf if has_tz else 1)
         assert outcomes is not None
         searched = X if has_names(WithTimes.of(X).table) else y
         if time is not None and outcomes.times is None:
             read_times(WithTimes.of(searched).table, time)
+        if outcomes.times is None:
+            check_no_unread_times(y, "y")
+            if covariates is not None:
+                check_no_unread_times(WithTimes.of(X).table, "X")
         is_long = any(
             rows is not None and rows.series is not None for rows in (covariates, outcomes)
         )
@@ -202,7 +237,19 @@ class TableLayout:
         wide_y = wide_outcomes(outcomes, series)
         is_flat = np.ndim(y) == 1 if hasattr(y, "shape") else np.asarray(y).ndim == 1
         names = tuple(wide_y.values.columns)
-        layout = cls(time, series, issued, names, is_flat, wide_y.long is not None, (), True, ())
+        zone = None if has_tz or wide_y.times is None else zone_name(wide_y.times.tz)
+        layout = cls(
+            time=time,
+            series=series,
+            issued=issued,
+            names=names,
+            is_flat=is_flat,
+            is_long=wide_y.long is not None,
+            columns=(),
+            is_named=True,
+            shared=(),
+            offset=zone if has_fixed_offset(zone) else None,
+        )
         if covariates is None:
             return layout, None, wide_y
 
@@ -216,7 +263,11 @@ class TableLayout:
 
     def read(self, X: Any, y: Any) -> tuple[Wide | None, Wide | None]:
         """Return later tables, with the training names. ``y`` has a column for every series."""
-        covariates, outcomes = read_rows(X, y, Keys(self.time, self.series, self.issued))
+        keys = Keys(self.time, self.series, self.issued)
+        covariates, outcomes = read_rows(X, y, keys, 1 if self.offset else np.inf)
+        for what, rows in (("X", covariates), ("y", outcomes)):
+            if rows is not None and rows.times is not None:
+                check_same_season(rows.times, self.offset, what)
         wide_X = None if covariates is None else self._covariates(covariates)
         return wide_X, None if outcomes is None else self._outcomes(outcomes)
 
@@ -295,6 +346,33 @@ class TableLayout:
         return wide._replace(values=values.reindex(columns=list(self.names)))
 
 
+def on_steps(X: Wide | None, y: _Outcomes, timetable: Timetable) -> tuple[Wide | None, _Outcomes]:
+    """Return the tables without the rows between two steps that no outcome belongs to.
+
+    Those are the blank rows of ``y``, the rows of ``X`` beside them, and those of an ``X`` that has
+    a shorter step. Any other such row is a mistake, which is refused once its position is sought.
+    """
+    if timetable.step is None:
+        return X, y
+    blank_times: Any = []
+    if y is not None and y.times is not None:
+        is_blank = timetable.is_between_steps(y.times, "y") & y.values.isna().to_numpy().all(axis=1)
+        if is_blank.any():
+            blank_times = y.times[is_blank]
+            y = cast(_Outcomes, y.take(~is_blank))
+    if X is None or X.times is None:
+        return X, y
+
+    is_between = timetable.is_between_steps(X.times, "X")
+    if not is_between.any():
+        return X, y
+    own, step = Step.of(X.times), timetable.step
+    is_shorter = own.size < step.size or own.days_in_week > step.days_in_week
+    if is_shorter and not is_between.all():
+        return X.take(~is_between), y
+    return X.take(~(is_between & X.times.isin(blank_times))), y
+
+
 def on_grid(values: Array, positions: Array, start: int, grid: Array) -> Array:
     """Return ``grid``, whose rows begin at ``start``, with the values that are not NaN written in.
 
@@ -319,10 +397,11 @@ def clash_notes(values: Array, table: Wide, what: str) -> list[str]:
     problem = (
         f"{what} has different values for {clashes.sum()} time(s), such as {clashes.idxmax()}."
     )
+    advice = repeat_advice(table.times)
     if clashes.mean() > 0.5:
         of_issues = " If it has several issues, name their column with issued=." * (what == "X")
         raise ValueError(
-            f"{problem} If it is a long table, name its series' column with series=.{of_issues}"
+            f"{problem}{advice} If it is a long table, name its series' column with series=."
+            + of_issues
         )
-    advice = " If clocks went back then, give the times a zone." if table.times.tz is None else ""
     return [f"{problem} The last is used.{advice}"]

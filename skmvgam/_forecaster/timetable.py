@@ -65,21 +65,28 @@ class Timetable:
 
     def _slack(self) -> float:
         assert self.step is not None
-        return SLACK if self.step.size >= DAY else 0.0
+        return self.step.slack
+
+    def _nearest(self, times: pd.DatetimeIndex, what: str) -> tuple[Array, Array]:
+        """Return the position nearest to each time, and flags for the times between two steps."""
+        positions = np.rint(self._steps_from_anchor(times, what)).astype(int)
+        assert self.step is not None
+        nearest = self.step.times(self._axis(positions))
+        distances = np.abs(microseconds(times) - microseconds(nearest))
+        return positions, distances > self._slack() * self.step.size
+
+    def is_between_steps(self, times: pd.DatetimeIndex, what: str) -> Array:
+        return self._nearest(times, what)[1]
 
     def positions(self, times: pd.DatetimeIndex, what: str) -> Array:
         """Return the position of each time, and refuse one that lies between two steps."""
-        positions = np.rint(self._steps_from_anchor(times, what)).astype(int)
-        assert self.step is not None
-        distances = np.abs(
-            microseconds(times) - microseconds(self.step.times(self._axis(positions)))
-        )
-        is_off = distances > self._slack() * self.step.size
+        positions, is_off = self._nearest(times, what)
         if is_off.any():
             nearest = self.labels(positions[is_off][:1])[0]
             raise ValueError(
                 f"{what} has the time {times[is_off][0]}, which is not on the steps of y. Those "
-                f"are {self.step} apart, and the nearest is {nearest}. Resample or round the times."
+                f"are {self.step} apart, and the nearest is {nearest}. Resample or round the "
+                "times, or to forecast, give X.reindex(model.future())."
             )
         return positions
 
@@ -119,7 +126,7 @@ class Timetable:
 
     def count(self, horizon: Any) -> int:
         """Return the steps in the argument ``horizon``."""
-        length = read_length("horizon", horizon, 1)
+        length = horizon if isinstance(horizon, Duration) else read_length("horizon", horizon, 1)
         if not isinstance(length, Duration):
             return length
         if self.step is None:
@@ -131,6 +138,31 @@ class Timetable:
         if n_steps < 1 - SLACK:
             raise ValueError(f"horizon={horizon!r} is shorter than the step, {self.step}.")
         return int(np.ceil(n_steps - self._slack() - _ROUNDING))
+
+    def _varies(self, length: Duration) -> bool:
+        """Tell whether the number of steps in a duration depends on where it starts."""
+        assert self.step is not None
+        has_months = length.months > 0 and self.step.size == DAY
+        return has_months or (length.follows_clock and self.step.size < DAY)
+
+    def later(self, positions: Array, length: int | Duration, count: int = 1) -> Array:
+        """Return the positions that are ``count`` of these lengths later."""
+        if not isinstance(length, Duration) or not self._varies(length):
+            return positions + count * self.count(length)
+        assert self.step is not None
+        # A month is counted from the next row, so that the end of February leads to that of March.
+        ahead = int(length.months > 0)
+        starts = self.step.times(self._axis(positions + ahead))
+        return self.first_positions(length.shift(starts, count), "the horizon") - ahead
+
+    def every(self, length: int | Duration, first: int, last: int) -> Array:
+        """Return ``first``, and the positions before ``last`` that are whole lengths after it."""
+        if not isinstance(length, Duration) or not self._varies(length):
+            return np.arange(first, last, self.count(length))
+        positions = [first]
+        while positions[-1] < last:
+            positions.append(int(self.later(np.array([first]), length, len(positions))[0]))
+        return np.array(positions[:-1], dtype=int)
 
     @property
     def day(self) -> float:
@@ -154,18 +186,20 @@ class Timetable:
                 raise ValueError("The rows have no times, so origins must count rows.")
             return np.unique(np.asarray(given, dtype=int))
         if is_frequency(given) and not (isinstance(given, str) and is_date_text(given)):
-            return self._every(given, first, last)
+            return self._by_frequency(given, first, last)
         times = as_times(given, "origins")
         if times.tz is None and self.step.zone is not None:
             times = in_zone(times, self.zone)
         return np.unique(self.latest_positions(times, "origins"))
 
-    def _every(self, given: Any, first: int, last: int) -> Array:
+    def _by_frequency(self, given: Any, first: int, last: int) -> Array:
         """Return ``first``, and the positions that are whole periods after it."""
         frequency = read_frequency("origins", given, anchored=False)
         assert self.step is not None
         start, end = self.step.times(self._axis(np.array([first, last])))
         if isinstance(frequency, Duration):
+            if self._varies(frequency):
+                return self.every(frequency, first, last)
             n_steps = self.step.count(frequency)
             if n_steps <= 1 or self.step.is_monthly or not (frequency.days or frequency.months):
                 return np.unique(np.arange(first, last, max(n_steps, 1)).astype(int))

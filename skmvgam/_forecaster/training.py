@@ -21,6 +21,7 @@ from skmvgam._forecaster.model import ForecastModel, joint_law
 from skmvgam._forecaster.rehearsal import Rehearsal
 from skmvgam._forecaster.review import Review
 from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_margin, spread_columns
+from skmvgam._input.copies import copy_notes
 from skmvgam._input.extremes import Extent
 from skmvgam._input.time.grid import MOST_SEASONS
 from skmvgam._model.core.problem import Control
@@ -66,7 +67,7 @@ def _fit_errors(
 
     scores = spread.scores(outlook, outcomes)
     sides = outlook.transform.sides(outcomes)
-    n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.horizon
+    n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.n_leads
     in_training = expected_after_training(banded(scores, sides, np.arange(len(scores))), n_horizons)
     copula = fit_dependence(frame_of(columns), scores, sides, names, choices.dependence, control)
 
@@ -79,6 +80,7 @@ def _fit_errors(
     )
     return ForecastModel(
         horizon=history.horizon,
+        n_leads=history.n_leads,
         foresight=foresight,
         centre=rehearsal.centre,
         spread=spread,
@@ -107,7 +109,7 @@ def _formula_notes(model: ForecastModel, choices: Choices) -> list[str]:
 def _fit_means(
     history: History, choices: Choices, folds: Array, control: Control
 ) -> tuple[Foresight, list[MeanResult]]:
-    setting = MeanSetting(folds, history.calendar.names, history.horizon)
+    setting = MeanSetting(folds, history.calendar.names, history.n_leads)
     tasks = [series.mean_task() for series in choices.series]
     results = _for_each_series(fit_mean, setting, tasks, control, "Means")
     warps = [result.warp for result in results]
@@ -133,6 +135,8 @@ def _fit_means(
 
 def train(history: History, arguments: Arguments, control: Control) -> Trained:
     choices = Choices(history, arguments)
+    used = choices.used_covariates()
+    history.covariates.only(used).check_levels()
     folds = folds_of(len(history), history.rhythm.pace)
     foresight, means = _fit_means(history, choices, folds, control)
     rehearsal = Rehearsal(history, folds, foresight, means)
@@ -140,10 +144,12 @@ def train(history: History, arguments: Arguments, control: Control) -> Trained:
     model = replace(_fit_errors(history, choices, foresight, rehearsal, control), centre=centre)
     del rehearsal  # whose summaries are as large as those that settling makes
 
+    unused_copies = [name for name in history.copies if name not in foresight.covariates.names]
     notes = [
         *history.notes,
         *history.shortness_notes(),
-        *history.gap_notes(choices.used_covariates()),
+        *history.gap_notes(used),
+        *copy_notes(unused_copies, history.names),
         *_formula_notes(model, choices),
     ]
     ledger, _ = Review(model, ledger).settled()

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from skmvgam._input.names import confusable
 from skmvgam._input.time_text import as_iso
 from skmvgam._utils.arrays import Array
 
@@ -71,10 +70,6 @@ class Factor:
     def is_identifier(self) -> bool:
         """Whether nearly every row has a level of its own."""
         return len(self.present()) > max(0.5 * len(self.codes), 8)
-
-    def strays(self) -> list[str]:
-        """The levels that differ from another only in case or spaces."""
-        return confusable(self.present())
 
     def is_time_text(self) -> bool:
         return not self.declared and all(map(is_date_text, self.levels[:200]))

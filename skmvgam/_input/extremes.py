@@ -13,7 +13,11 @@ from skmvgam._utils.schema import require, stored
 # A covariate is absurd beyond this many widths of its range.
 _FAR = 3.0
 # Feeds write these for "no value", so they are absurd from this many widths on.
-_CODES = np.outer([-1, 1], [99, 999, 9999, 99_999, 999_999, 99.9, 999.9, 9999.9, 99.99, 999.99])
+_NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
+_INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
+_CODES = np.outer([-1, 1], [*_NINES, *_INTEGER_LIMITS])
+# So are the fill values of scientific formats, which start here.
+_FILL = 1e20
 _CLEAR = 0.25
 # A column of fewer distinct values than this may have any gaps between them.
 _FEWEST_VALUES = 20
@@ -21,7 +25,8 @@ _FEWEST_VALUES = 20
 
 def _are_codes(values: Array) -> Array:
     """Single precision moves a code such as 99.9 a little."""
-    return np.isin(np.round(np.clip(values, 2 * _CODES.min(), 2 * _CODES.max()), 3), _CODES)
+    rounded = np.round(np.clip(values, -_FILL, _FILL), 3)
+    return np.isin(rounded, np.round(_CODES, 3)) | (np.abs(values) >= _FILL)
 
 
 @stored("ValueRange")
@@ -46,14 +51,12 @@ class Extent(NamedTuple):
         It grows outward from the median, and stops at a gap of ``far`` times its width so far.
         """
         values = values[np.isfinite(values)]
-        is_code = _are_codes(values)
-        plain = values[~is_code]
-        values = values[~(is_code & cls.of(plain).absurd(values))]
+        values = values[~find_codes(values)]
         distinct = np.unique(values)
         if len(distinct) < _FEWEST_VALUES:
             return cls.of(values)
 
-        middle = np.searchsorted(distinct, np.median(values))
+        middle = int(np.searchsorted(distinct, np.median(values)))
         first = min(max(middle - _FEWEST_VALUES // 2, 0), len(distinct) - _FEWEST_VALUES)
         core = [*np.quantile(values, [0.25, 0.75]), *distinct[[first, first + _FEWEST_VALUES - 2]]]
         extent, grown = None, cls(float(min(core[:3])), float(max(core[:2] + core[3:])))
@@ -74,8 +77,38 @@ class Extent(NamedTuple):
             return is_outside
         return is_outside & ((widths > far) | _are_codes(values))
 
+    def codes(self, values: Array) -> Array:
+        """Flag the codes that lie well outside."""
+        return self.absurd(values, far=np.inf)
+
     def __str__(self) -> str:
         return f"{self.lower:.4g} to {self.upper:.4g}"
+
+
+def find_codes(values: Array) -> Array:
+    """Flag the codes for "no value" that lie well outside the range of the other values."""
+    if not _are_codes(np.array(Extent.of(values))).any():
+        return np.zeros(len(values), dtype=bool)
+    is_code = _are_codes(values)
+    return Extent.of(values[~is_code]).codes(values)
+
+
+def without_codes(values: Array, what: str, table: str, allow: bool) -> tuple[Array, list[str]]:
+    """Treat codes as NaN is treated: refuse them, or with ``allow`` return NaN and a warning."""
+    is_code = find_codes(values)
+    if not is_code.any():
+        return values, []
+    code = float(values[is_code][0])
+    problem = (
+        f"{what} has {is_code.sum()} code(s) for a missing value, such as {code:.12g}, beside "
+        f"values from {Extent.of(values[~is_code])}."
+    )
+    if not allow:
+        raise ValueError(
+            f"{problem} Make it NaN, with {table}.mask({table} == {code:.12g}), and fit with "
+            f'missing="drop". If it is a true value, move it a little with {table}.replace.'
+        )
+    return np.where(is_code, np.nan, values), [f"{problem} They are taken as missing."]
 
 
 def numeric_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:

@@ -41,11 +41,22 @@ def repeated(names: Iterable[str]) -> list[str]:
     return list(twice)
 
 
-def confusable(names: Iterable[str]) -> list[str]:
-    """The names that differ from another only in case, spaces, a final stop or their encoding."""
+def plain_spelling(name: str) -> str:
+    """A name without its case, spaces, final stop or choice of encoding."""
+    letters = normalize("NFKC", name).casefold()
+    return "".join(letters.split()).removesuffix(".")
+
+
+def check_spelt_apart(labels: Iterable[str], column: Any, kind: str = "levels") -> None:
+    """Refuse labels that have one plain spelling, since they may or may not be one thing."""
     spellings: dict[str, list[str]] = {}
-    for name in names:
-        letters = normalize("NFKC", name).casefold()
-        plain = "".join(letters.split()).removesuffix(".")
-        spellings.setdefault(plain, []).append(name)
-    return [name for alike in spellings.values() if len(alike) > 1 for name in alike]
+    for label in labels:
+        spellings.setdefault(plain_spelling(label), []).append(label)
+    for alike in spellings.values():
+        if len(alike) > 1:
+            values = f"table[{column!r}]"
+            raise ValueError(
+                f"Column {column!r} has the {kind} {listing(alike)}, which are spelt almost alike. "
+                f"If they are the same, clean them: {values} = {values}.str.strip().str.lower(). "
+                f"If not, rename one with {values}.replace({alike[-1]!r}, ...)."
+            )

@@ -144,7 +144,8 @@ def check_responses(
     labels = np.array(names)
     finite = np.isfinite(y)
     counts = finite.sum(axis=0)
-    needed = _FEWEST_IF_SHRUNK if shrinks else max(len(names) + 1, 3)
+    n_unshrunk = max(len(names) + 1, 3)
+    needed = min(_FEWEST_IF_SHRUNK, n_unshrunk) if shrinks else n_unshrunk
     if (counts < needed).any():
         advice = ' With shrinkage="auto", an estimator needs fewer.' * (needed > _FEWEST_IF_SHRUNK)
         raise ValueError(
@@ -161,7 +162,7 @@ def check_responses(
 
     complete = finite.all(axis=1)
     # A mean takes up some of the rows, so under shrinkage a few more prove nothing.
-    if complete.sum() < (2 * len(names) if shrinks else needed):
+    if complete.sum() < (2 * len(names) if shrinks and what != "responses" else n_unshrunk):
         return
     null = _null_space(y if complete.all() else y[complete])
     if null.size:

@@ -24,6 +24,7 @@ from skmvgam._model.covariance.dependence import CopulaDependence, Dependence
 from skmvgam._model.margins.base import Margin
 from skmvgam._model.margins.shift import ShiftMargin
 from skmvgam._model.parameters import MEAN, Role
+from skmvgam._terms.bases.axes import Interval
 from skmvgam._terms.formula.design import evaluate
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
@@ -118,6 +119,19 @@ class Model:
     def columns(self) -> list[str]:
         """Return the sorted names of the columns that the predictors and the bounds use."""
         return sorted(self._columns)
+
+    @cached_property
+    def continued_columns(self) -> set[str]:
+        """The columns whose effects go on in a straight line beyond their training range."""
+        columns: set[str] = set()
+        for component, _ in self._evaluated:
+            predictor = component.predictor
+            columns.update(variable.column for variable in predictor.offsets)
+            axes = [axis for term in predictor.terms for axis in term.axes()]
+            for axis in [] if predictor.hold_edges else axes:
+                if isinstance(axis, Interval) and not axis.period:
+                    columns.add(axis.variable.column)
+        return columns
 
     @property
     def keeps_means(self) -> bool:

@@ -264,7 +264,7 @@ class Booster:
         gradient = np.dot(basis, scores)
         coef_change = gradient @ self._smoother[columns, columns] / self._curvature[position]
         change = np.dot(coef_change, basis)
-        gain = self._train.gain(self._searched[position], change)
+        gain = self._train.gain(int(self._searched[position]), change)
         return _Update(gain, position, learner, coef_change, change)
 
     def _best_update(self) -> _Update:

@@ -10,43 +10,43 @@ from sklearn import config_context
 
 from skmvgam._storage.calendars import calendar_from
 from skmvgam._storage.checks import check_agreement, check_fields
-from skmvgam._storage.document import Node
-from skmvgam._utils.arrays import Array
+from skmvgam._storage.document import Node, nodes
 from skmvgam._utils.schema import SCHEMAS, Schema
 
 # The only types that arrays are stored in.
 _DTYPES = ("|b1", "<i8", "<f8")
 
 
+def read_arrays(tree: Node, array_bytes: bytes) -> None:
+    """Give each array's node its ``values``, in place, so that a migration can change them."""
+    n_unread = len(array_bytes)
+    for node in list(nodes(tree, seen=set())):
+        if node["type"] != "array":
+            continue
+        if node["dtype"] not in _DTYPES or min(node["shape"], default=0) < 0:
+            raise ValueError("an array has an unknown type or shape")
+        dtype, count = np.dtype(node["dtype"]), prod(node["shape"])
+
+        # Without this limit, arrays that overlap could take far more memory than the file has.
+        n_unread -= count * dtype.itemsize
+        if n_unread < 0:
+            raise ValueError("the arrays are larger than the data stored for them")
+        flat = np.frombuffer(array_bytes, dtype, count, node["offset"])
+        node["values"] = flat.reshape(node["shape"]).copy()
+
+
 class Decoder:
     """Reads a linked document of the current format, and checks each object as it is made."""
 
-    def __init__(self, array_bytes: bytes) -> None:
-        self._array_bytes = array_bytes
-        self._n_unread = len(array_bytes)
+    def __init__(self) -> None:
         # By the id of its node, so that an object which was shared is shared again.
         self._objects: dict[int, Any] = {}
 
-    def _decode_values(self, nodes: dict[str, Any]) -> dict[str, Any]:
-        return {name: self.decode(node) for name, node in nodes.items()}
+    def _decode_values(self, named: dict[str, Any]) -> dict[str, Any]:
+        return {name: self.decode(node) for name, node in named.items()}
 
     def _decode_items(self, node: Node) -> list[Any]:
         return [self.decode(item) for item in node["items"]]
-
-    def _array(self, node: Node) -> Array:
-        """Return a copy of the array that a node locates among the stored bytes."""
-        if node["dtype"] not in _DTYPES or min(node["shape"], default=0) < 0:
-            raise ValueError("an array has an unknown type or shape")
-        dtype = np.dtype(node["dtype"])
-        shape = node["shape"]
-        count = prod(shape)
-
-        # Without this limit, arrays that overlap could take far more memory than the file has.
-        self._n_unread -= count * dtype.itemsize
-        if self._n_unread < 0:
-            raise ValueError("the arrays are larger than the data stored for them")
-        flat = np.frombuffer(self._array_bytes, dtype, count, node["offset"])
-        return flat.reshape(shape).copy()
 
     def _object(self, node: Node, schema: Schema) -> Any:
         """Return the object of a stored class that a node describes, once it passes its checks."""
@@ -98,7 +98,7 @@ class Decoder:
                     self._objects[key] = self._object(node, SCHEMAS[name])
                 return self._objects[key]
             case "array":
-                return self._array(node)
+                return node["values"]
             case "list":
                 return self._decode_items(node)
             case "tuple":

@@ -49,8 +49,8 @@ def unshared_size(value: Any, sizes: dict[int, int]) -> int:
     return sizes[id(value)]
 
 
-def objects(value: Any, seen: set[int]) -> Iterator[Node]:
-    """Yield each object of a stored class in a linked tree, once, and after all that it contains.
+def nodes(value: Any, seen: set[int]) -> Iterator[Node]:
+    """Yield each node in a linked tree, once, and after all that it contains.
 
     ``seen`` collects the ``id`` of each list and dict that has been visited.
     """
@@ -60,6 +60,15 @@ def objects(value: Any, seen: set[int]) -> Iterator[Node]:
 
     children = value.values() if isinstance(value, dict) else value
     for child in children:
-        yield from objects(child, seen)
-    if isinstance(value, dict) and "type" in value and "arguments" in value:
+        yield from nodes(child, seen)
+    if isinstance(value, dict) and "type" in value:
         yield value
+
+
+def objects(value: Any, seen: set[int]) -> Iterator[Node]:
+    """Yield those of the `nodes` that are objects of a stored class."""
+    return (node for node in nodes(value, seen) if "arguments" in node)
+
+
+def new_object(kind: str, /, **arguments: Any) -> Node:
+    return {"type": kind, "arguments": arguments}

@@ -16,7 +16,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._input.parameters import check_between
-from skmvgam._storage.decode import Decoder
+from skmvgam._storage.decode import Decoder, read_arrays
 from skmvgam._storage.document import link, unshared_size
 from skmvgam._storage.encode import Encoder
 from skmvgam._storage.migrations import FORMAT_VERSION, migrate
@@ -165,8 +165,9 @@ def _read(file: IO[bytes], max_bytes: int) -> Any:
     tree = link(document["model"], earlier={})
     if unshared_size(tree, sizes={}) > max_bytes:
         raise _Refusal(f"is too large: its repeated parts exceed the limit max_bytes={max_bytes}")
+    read_arrays(tree, array_bytes)
     migrate(tree, version)
-    model = Decoder(array_bytes).decode(tree)
+    model = Decoder().decode(tree)
     if not isinstance(model, BaseEstimator):
         raise ValueError("it holds no estimator")
     check_is_fitted(model)

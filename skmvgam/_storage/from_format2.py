@@ -3,35 +3,33 @@
 from collections.abc import Callable
 from typing import Any
 
-from skmvgam._storage.document import Node
-
-
-def _new(kind: str, /, **arguments: Any) -> Node:
-    return {"type": kind, "arguments": arguments}
+from skmvgam._storage.document import Node, new_object
 
 
 def _step(size: float, zone: str | None) -> Node:
     """In format 2 every step was elapsed time."""
-    return _new("Step", unit="elapsed", size=size, zone=zone)
+    return new_object("Step", unit="elapsed", size=size, zone=zone)
 
 
 def _seasons(period: float, count: int, zone: str | None) -> Node:
     """In format 2 every cycle had a fixed length on the local clock."""
-    width = _new("Step", unit="clock", size=period / count, zone=zone)
-    return _new("Seasons", width=width, count=count)
+    width = new_object("Step", unit="clock", size=period / count, zone=zone)
+    return new_object("Seasons", width=width, count=count)
 
 
 def _layout(**fields: Any) -> Node:
     """Format 2 did not record the columns' ranges."""
-    return _new("Layout", extents={"type": "dict", "items": []}, **fields)
+    return new_object("Layout", extents={"type": "dict", "items": []}, **fields)
 
 
 def _persistence(**fields: Any) -> Node:
-    return _new("Persistence", slow={"type": "tuple", "items": []}, **fields)
+    return new_object("Persistence", slow={"type": "tuple", "items": []}, **fields)
 
 
 def _time_grid(step: float, n_slots: int, zone: str | None) -> Node:
-    return _new("TimeGrid", step=_step(step, zone), seasons=_seasons(step * n_slots, n_slots, zone))
+    return new_object(
+        "TimeGrid", step=_step(step, zone), seasons=_seasons(step * n_slots, n_slots, zone)
+    )
 
 
 def _clock(
@@ -44,8 +42,8 @@ def _clock(
     **fields: Any,
 ) -> Node:
     """Format 2 had a delay in rows and one in microseconds, of which one was zero."""
-    elapsed = _new("Duration", months=0, days=0, business_days=0, microseconds=delay)
-    return _new(
+    elapsed = new_object("Duration", months=0, days=0, business_days=0, microseconds=delay)
+    return new_object(
         "Clock",
         needs_times=fields["is_timed"],
         step=_step(step, zone),

@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 
-from skmvgam._storage import from_format1, from_format2
+from skmvgam._storage import from_format1, from_format2, from_format3
 from skmvgam._storage.document import Node, objects
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 #: ``MIGRATIONS[v]`` rewrites one object of version ``v``, in place, as version ``v + 1``. The
 #: objects inside it have been rewritten already.
-MIGRATIONS: dict[int, Callable[[Node], None]] = {1: from_format1.migrate, 2: from_format2.migrate}
+MIGRATIONS: dict[int, Callable[[Node], None]] = {
+    1: from_format1.migrate,
+    2: from_format2.migrate,
+    3: from_format3.migrate,
+}
 
 
 def migrate(model: Node, version: int) -> None:

@@ -14,6 +14,7 @@ from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.pairing import check_same_rows, is_default_index
 from skmvgam._input.splits import read_splits
+from skmvgam._input.time.finding import times_if_clear
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, concatenate
@@ -40,6 +41,13 @@ def count_rows(X: Any, y: Any) -> int:
     if n_rows != n_outcomes:
         raise ValueError(f"X and y have inconsistent numbers of rows: {n_rows} and {n_outcomes}.")
     check_same_rows(index_of(X), index_of(y), ("X", "y"))
+    of_X, of_y = times_if_clear(X), times_if_clear(y)
+    if of_X is not None and of_y is not None and (is_other := of_X != of_y).any():
+        row = is_other.argmax()
+        raise ValueError(
+            f"The times of X and y differ: in row {row} they are {of_X[row]} and {of_y[row]}. "
+            "Make them the index of both, and align them: X.reindex(y.index)."
+        )
     return n_rows
 
 
@@ -67,7 +75,7 @@ def run_backtest(
     dist = concatenate(parts)
     if not is_forecasters(dist):
         origins = origins_of(cv, X, labels, splits)
-    elif by_time(estimator, X, y).is_long:
+    elif by_time(estimator, X, y).has_other_rows:
         return dist
     elif len(dist) == len(tested):
         origins = None
@@ -114,7 +122,7 @@ def backtest(
     JointDistribution
         All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays,
         and its ``origin`` says when each was forecast. Scores find its rows in ``y`` by themselves.
-        A long table gives a row for each time, to be scored against its wide form.
+        A long table gives a row for each time.
 
     Examples
     --------

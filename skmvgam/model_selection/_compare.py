@@ -18,7 +18,7 @@ from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import Columns, as_column, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
 from skmvgam._input.splits import read_splits
-from skmvgam._input.time.finding import find_times, has_time_index, read_times, warn_of_other_times
+from skmvgam._input.time.finding import check_no_other_times, find_times, has_time_index, read_times
 from skmvgam._input.time.frequencies import is_frequency
 from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
@@ -105,7 +105,7 @@ def _times_of(X: Any, y: Any, time: Any, block: Any) -> pd.DatetimeIndex | None:
     """The times of all rows, from X or else from y. Only a duration as the block requires them."""
     times = find_times(X, time)
     if times is not None:
-        warn_of_other_times(X, time, "compare")
+        check_no_other_times(X, time)
         return times
     if has_time_index(y):
         return read_times(y, what="y")
@@ -226,7 +226,7 @@ def compare(
     metrics = dict(metrics or _TABLE)
     X = timed_table(X, y)
     tables = (by_time(model, X, y) for model in models.values())
-    long = next((table for table in tables if table.is_long), None)
+    long = next((table for table in tables if table.has_other_rows), None)
     if long is not None:
         # Forecasters give a row for each time, so they are scored against the wide table.
         models = {
@@ -255,7 +255,8 @@ def compare(
             progress = str(name) if verbose else None
             dist = run_backtest(model, X, y, cv, splits, None, n_jobs, progress)
         forecasts[name] = dist
-        tested = _positions(dist, labels, tested, name)
+        is_by_time = times is not None and is_time_index(dist.index) and not is_time_index(labels)
+        tested = _positions(dist, times if is_by_time else labels, tested, name)
         first = next(iter(forecasts.values()))
         dist = _in_order_of(first, dist, name)
         losses.append(_losses(dist, take_rows_of(y, tested), aggregate, metrics, missing, n_jobs))

@@ -11,7 +11,7 @@ from sklearn.model_selection import BaseCrossValidator
 from skmvgam._input.frames import as_frame
 from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits
-from skmvgam._input.time.finding import find_times, read_times, time_columns, warn_of_other_times
+from skmvgam._input.time.finding import check_no_other_times, find_times, read_times, time_columns
 from skmvgam._input.time.frequencies import Frequency, read_frequency, shift
 from skmvgam._input.time.stamps import as_times, in_zone, is_time_index, read_timestamp
 from skmvgam._utils.arrays import Array
@@ -201,7 +201,7 @@ class RollingOriginSplit(BaseCrossValidator):
             raise ValueError("RollingOriginSplit needs X to find its folds.")
         order, clock, every_bounds = self._in_order(X)
         if hasattr(X, "columns"):
-            warn_of_other_times(X, self.time, "RollingOriginSplit")
+            check_no_other_times(X, self.time)
 
         def rows_between(start: Any, end: Any) -> Array:
             first = 0 if start is None else (clock < start).sum()

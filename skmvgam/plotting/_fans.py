@@ -6,7 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skmvgam._distributions.public.labels import Labelled, outcomes_for, row_labels_of
+from skmvgam._distributions.public.labels import (
+    Labelled,
+    outcomes_for,
+    paired_by_time,
+)
 from skmvgam._distributions.public.paths import PathDistribution, as_rows
 from skmvgam._input.frames import as_frame, column_names, has_names
 from skmvgam._input.names import listing, position_of
@@ -58,12 +62,12 @@ def _outcomes_of_response(y: Any, dist: Labelled, name: str) -> Array:
 
     ``y`` may have all the responses, only some, the parts of an aggregate, or just one column.
     """
+    y, labels = paired_by_time(dist, y)
     frame = as_frame(y, "y")
     given = column_names(frame)
     is_named = has_names(y)
 
     def read(columns: list[str]) -> Array:
-        labels = row_labels_of(dist)
         outcomes = read_outcomes(y, columns, len(dist), labels, allow_missing=True)
         return outcomes[:, 0]
 

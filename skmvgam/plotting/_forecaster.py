@@ -84,7 +84,7 @@ def plot_forecast(
     operation, _ = reach_forecaster(model, None, "plot_forecast")
     names = operation.layout.names
     j = 0 if series is None else position_of(series, names, "series")
-    history = _HORIZONS_SHOWN * operation.model.horizon if history is None else history
+    history = _HORIZONS_SHOWN * operation.model.n_leads if history is None else history
     check_integer("history", history, 1)
     dist = predict_dist(model, X)
     ax = plot_fan(dist, names[j], y=y, levels=levels, ax=ax)

@@ -1,6 +1,5 @@
 """Lagged and smoothed values that would have been known."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -14,12 +13,13 @@ from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import numeric_matrix
 from skmvgam._input.time.cutoffs import (
     check_issues,
-    cutoffs_by_rows,
-    cutoffs_by_time,
+    cutoffs_of,
+    earlier_by,
+    read_delay,
     read_look_back,
 )
-from skmvgam._input.time.durations import Duration, names_the_calendar, read_duration, read_length
-from skmvgam._input.time.finding import read_times, time_column, warn_of_other_times
+from skmvgam._input.time.durations import Duration, as_duration, read_duration
+from skmvgam._input.time.finding import check_no_other_times, read_times, time_column
 from skmvgam._input.time.long import read_series, series_candidates
 from skmvgam._input.time.stamps import (
     HOUR,
@@ -27,9 +27,10 @@ from skmvgam._input.time.stamps import (
     check_increasing,
     check_same_kind,
     microseconds,
+    repeat_advice,
 )
 from skmvgam._input.time.steps import Step
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, any_observed
 
 _ELAPSED_UNITS = {"h": HOUR, "min": HOUR / 60, "s": HOUR / 3600, "us": 1.0}
 
@@ -38,7 +39,8 @@ def _label(value: Any, duration: Duration) -> str:
     """How a column's name shows a duration: as it was written, if a formula can spell that."""
     if isinstance(value, str) and value.isalnum():
         return value
-    if duration.months or duration.business_days or names_the_calendar(value):
+    is_relative = type(value).__name__ in ("DateOffset", "relativedelta")
+    if duration.months or duration.business_days or is_relative:
         counts = {"MS": duration.months, "B": duration.business_days, "D": duration.days}
         label = "".join(f"{count}{unit}" for unit, count in counts.items() if count)
         length = duration.microseconds
@@ -97,17 +99,18 @@ class _Source:
     time: Any
     series: Any
     times: pd.DatetimeIndex
+    step: Step
     columns: list[Any]
     histories: dict[str | None, _History]
 
     @classmethod
-    def read(cls, frame: Any, time: Any, series: Any, issued: Any) -> Self:
+    def read(cls, frame: Any, time: Any, series: Any, issued: Any, most_offsets: float) -> Self:
         """Find the times and the series, and convert the other columns to numbers."""
         table = as_frame(frame, "y")
         issued = issued if np.isscalar(issued) else None
-        warn_of_other_times(table, time, "make_lags", issued)
+        check_no_other_times(table, time, issued)
         time = time_column(table, time, issued)
-        times = read_times(table, time, issued=issued, what="frame")
+        times = read_times(table, time, issued=issued, most_offsets=most_offsets, what="frame")
         if series is None and not times.is_unique:
             series = _series_column(table, times, time)
 
@@ -121,7 +124,8 @@ class _Source:
             rows = rows[np.argsort(microseconds(times[rows]), kind="stable")]
             check_increasing(times[rows], "frame" if name is None else f"The series {name!r}")
             histories[name] = _History(times[rows], values[rows])
-        return cls(table, time, series, times, list(data), histories)
+        step = Step.of_rows(times, any_observed(values))
+        return cls(table, time, series, times, step, list(data), histories)
 
 
 def _series_column(table: pd.DataFrame, times: pd.DatetimeIndex, time: Any) -> Any:
@@ -130,7 +134,7 @@ def _series_column(table: pd.DataFrame, times: pd.DatetimeIndex, time: Any) -> A
     if len(candidates) != 1:
         raise ValueError(
             f"frame must not repeat a time, but {times[times.duplicated()][0]} is repeated. If it "
-            "is a long table, name the column of its series with series=."
+            f"is a long table, name the column of its series with series=.{repeat_advice(times)}"
         )
     return candidates[0]
 
@@ -173,24 +177,6 @@ def _issue_times(issued: Any, targets: pd.DatetimeIndex, table: Any) -> pd.Datet
     return issues
 
 
-def _cutoffs(
-    history: _History, issues: pd.DatetimeIndex, delay: int | Duration, step: Step
-) -> tuple[Array, Array]:
-    """Each row's cutoff, and flags where a count of rows would have known less."""
-    cutoffs = cutoffs_by_time(issues, delay, step)
-    if isinstance(delay, Duration) or not delay:
-        return cutoffs, np.zeros(len(cutoffs), dtype=bool)
-    known = microseconds(history.times)
-    by_rows = cutoffs_by_rows(microseconds(issues), delay, known)
-    if step.is_monthly:
-        # A month's first business day may come a little after the cutoff that stands for it.
-        cutoffs = np.maximum(cutoffs, by_rows)
-    n_known, n_known_by_rows = np.searchsorted(known, [cutoffs, by_rows], side="right")
-    # Beyond the end of the table, rows are yet to come, and not absent.
-    is_inside = microseconds(issues) <= known[-1]
-    return cutoffs, is_inside & (n_known != n_known_by_rows)
-
-
 def _check_known(label: str, lagged: Array, cutoffs: Array, targets: pd.DatetimeIndex) -> None:
     """Refuse a lag that leads to a time after a row's cutoff."""
     too_recent = lagged > cutoffs
@@ -202,32 +188,21 @@ def _check_known(label: str, lagged: Array, cutoffs: Array, targets: pd.Datetime
         )
 
 
-def _warn_of_absent_rows(delay: Any, step: Step, affected: pd.DatetimeIndex) -> None:
-    if len(affected):
-        message = (
-            f"delay={delay} counts steps of {step} here, but rows in AdaptiveRegressor. The two "
-            f"differ in {len(affected)} row(s) after a gap, such as {affected[0]}. Give both the "
-            "same duration as their delay."
-        )
-        warnings.warn(message, UserWarning, stacklevel=3)
-
-
 def make_lags(
     frame: Any,
     lags: Any = (),
     halflives: Any = (),
     at: Any = None,
     issued: Any = None,
-    delay: Any = 0,
+    delay: Any = None,
     *,
     time: Any = None,
     series: Any = None,
 ) -> pd.DataFrame:
     """Lagged and exponentially smoothed columns, found by time and never by position.
 
-    A row uses only the values whose time is at most its issue time minus ``delay``. With the
-    defaults, a smoothed value includes the row's own, which suits a temperature. For a response,
-    give the delay with which it is known.
+    A row uses only the values whose time is at most its issue time minus ``delay``. By default it
+    never uses its own.
 
     Parameters
     ----------
@@ -235,9 +210,8 @@ def make_lags(
         The series, with a time index or one column of times. Gaps are allowed. It may be a long
         table, each of whose series is lagged by itself.
     lags : list of durations, default=()
-        Such as ``"24h"``, ``"2B"`` (business days) or ``"12MS"`` (months). Between rows that are
-        under a day apart, ``"1D"`` is 24 elapsed hours, and ``pandas.DateOffset(days=1)`` follows
-        the local clock. A lag that would not have been known is an error.
+        Such as ``"24h"`` (elapsed time), ``"1D"`` (a day on the local clock), ``"2B"`` (business
+        days) or ``"12MS"`` (months). A lag that would not have been known is an error.
     halflives : list of durations, default=()
         For each, a weighted mean of the known values, whose weights halve in that time.
     at : array-like of shape (n,) or DataFrame, default=None
@@ -246,10 +220,10 @@ def make_lags(
     issued : array-like of shape (n,), time or str, default=None
         When each row is forecast; one time for all rows; or the name of such a column of ``at``, or
         else of ``frame``. By default it is each row's own time.
-    delay : duration or int, default=0
+    delay : duration or int, default=None
         How long a value takes to be known. An int counts the usual steps between rows, such as
-        business days or months. `~skmvgam.AdaptiveRegressor` counts the rows themselves, and there
-        is a warning where absent rows make the two differ.
+        business days or months. By default a value is known just after its own time. With 0 a
+        running mean includes the row's own value, which suits a temperature forecast.
     time : str, default=None
         The timestamp column of ``frame``, if it has several.
     series : str, default=None
@@ -273,7 +247,9 @@ def make_lags(
     2024-01-04        40.0   30.000000
     2024-01-05         NaN   22.727273
     """
-    source = _Source.read(frame, time, series, issued)
+    lengths = filter(None, map(as_duration, [*_listed(lags), delay]))
+    most_offsets = 1 if any(length.follows_clock for length in lengths) else np.inf
+    source = _Source.read(frame, time, series, issued, most_offsets)
     if at is None:
         at = source.table
         targets = source.times
@@ -288,21 +264,18 @@ def make_lags(
             f"at has the series {listing(sorted(map(str, unknown)))}, which frame does not."
         )
 
-    step = Step.of(source.times)
-    length = read_length("delay", delay, 0)
-    if isinstance(length, Duration):
-        length = read_look_back("delay", delay, step, issues, may_be_zero=True)
-    cutoffs = np.empty(len(targets))
-    differs = np.empty(len(targets), dtype=bool)
-    for name, rows in groups.items():
-        cutoffs[rows], differs[rows] = _cutoffs(source.histories[name], issues[rows], length, step)
+    step = source.step
+    if delay is None:
+        cutoffs = np.minimum(microseconds(issues), microseconds(targets) - 1)
+    else:
+        cutoffs = cutoffs_of(targets, issues, read_delay(delay, step), step)
 
     names = []
     parts = []
     for value in _listed(lags):
-        lag = read_look_back("Each lag", value, step, targets)
+        lag = read_look_back("Each lag", value, step)
         label = _label(value, lag)
-        lagged = cutoffs_by_time(targets, lag, step)
+        lagged = earlier_by(targets, lag, step)
         _check_known(label, lagged, cutoffs, targets)
         names += [f"lag{label}_{column}" for column in source.columns]
         parts.append([source.histories[name].at(lagged[rows]) for name, rows in groups.items()])
@@ -314,7 +287,6 @@ def make_lags(
     if not parts:
         raise ValueError("Give at least one of lags and halflives.")
     check_unique_names(names, "The result")
-    _warn_of_absent_rows(delay, step, targets[differs])
 
     result = np.empty((len(targets), len(names)))
     for rows, blocks in zip(groups.values(), zip(*parts, strict=True), strict=True):

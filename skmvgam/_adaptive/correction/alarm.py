@@ -85,7 +85,7 @@ def _medians(windows: Array) -> Array:
 
 
 def _is_enough(n_known: Array | int, length: int) -> Array:
-    return np.greater_equal(n_known, max(length / 4, _SHORT_STEPS))
+    return np.asarray(n_known >= max(length / 4, _SHORT_STEPS))
 
 
 def _moves(deviations: Array, means: Array) -> Array:

@@ -189,6 +189,13 @@ class Aggregation:
         reduction = self.reduction._replace(groups=groups)
         return replace(self, reduction=reduction)
 
+    def original_names(self) -> list[str]:
+        """Return the responses of the forecasts from which this one was made."""
+        names = self.parts.names if self.parts else []
+        if self.reduction is None:
+            return names
+        return [*names, *self.reduction.names, *self.reduction.aggregation.original_names()]
+
     def _parts_in(self, y: Any, names: Sequence[str]) -> Parts | None:
         """Return the parts to read from ``y``, or None to read the responses ``names`` directly."""
         if self.parts is None:

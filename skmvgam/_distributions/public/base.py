@@ -21,6 +21,7 @@ from skmvgam._distributions.public.labels import Labelled, outcomes_for
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_between, check_choice, check_integer, random_generator
+from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 
 # The public class that holds each kind of law. Subclasses of `JointDistribution` enter themselves.
@@ -458,6 +459,8 @@ def as_backtest(
     aggregation = Aggregation(counts_rows=counts_rows)
     backtest = labelled(dist._law, dist.names, index, aggregation)
     backtest._take_origins(dist)
+    if is_time_index(dist._index):
+        backtest._times = dist._index
     if origin is not None:
         backtest.origin = origin
     return backtest
@@ -529,4 +532,5 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     joined.origin = _joined_labels([part.origin for part in parts])
     joined._whole_leads = _joined_labels([part._whole_leads for part in parts])
     joined._tracked_leads = _joined_labels([part._tracked_leads for part in parts])
+    joined._times = _joined_labels([part._times for part in parts])
     return joined

@@ -103,7 +103,7 @@ def _law_of(values: Array, levels: Array, lower: Array, upper: Array) -> Law:
     maps = tuple(QuantileMap.through(scores, values[..., j].T) for j in range(d))
     independent = GaussianLaw(np.zeros((n, d)), TriangularScale(np.eye(d)[None]))
     law = MappedLaw(independent, maps, standard=True)
-    has_masses = np.isfinite([lower, upper]).any() or any(each.has_flats for each in maps)
+    has_masses = np.isfinite(np.stack([lower, upper])).any() or any(each.has_flats for each in maps)
     return CensoredLaw(law, lower, upper) if has_masses else law
 
 

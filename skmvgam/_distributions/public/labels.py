@@ -8,8 +8,10 @@ import pandas as pd
 
 from skmvgam._distributions.public.aggregation import Aggregation
 from skmvgam._distributions.public.arguments import read_aggregation, read_groups, read_names
-from skmvgam._input.frames import check_unique_names, index_of
+from skmvgam._input.frames import check_unique_names, has_names, index_of
 from skmvgam._input.pairing import check_same_rows
+from skmvgam._input.time.finding import times_if_clear
+from skmvgam._input.time.long import on_time_index
 from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
@@ -48,6 +50,8 @@ class Labelled:
     _whole_leads: pd.Index | None = None
     # A tracker's leads, in steps. Each of its rows has a cutoff of its own, and no origin.
     _tracked_leads: pd.Index | None = None
+    # The rows' times, where those were a column, and so are not their labels.
+    _times: pd.Index | None = None
     _aggregation = Aggregation()
 
     def __len__(self) -> int:
@@ -91,10 +95,10 @@ class Labelled:
         return self._whole_leads
 
     def _take_origins(self, source: "Labelled", rows: slice | Array = slice(None)) -> None:
-        """Take on the origins and the leads of some rows of another forecast."""
-        self.origin, self._whole_leads, self._tracked_leads = (
+        """Take on the origins, the leads and the times of some rows of another forecast."""
+        self.origin, self._whole_leads, self._tracked_leads, self._times = (
             None if labels is None else labels[rows]
-            for labels in (source.origin, source._whole_leads, source._tracked_leads)
+            for labels in (source.origin, source._whole_leads, source._tracked_leads, source._times)
         )
 
     @property
@@ -183,11 +187,32 @@ def row_labels_of(dist: Labelled) -> pd.Index | None:
     return dist._index
 
 
+def with_times_of(dist: _Forecast, X: Any) -> _Forecast:
+    """Give a new forecast the times of the table that it is for, unless they are its labels."""
+    if hasattr(X, "columns") and not is_time_index(dist._index):
+        times = times_if_clear(X)
+        dist._times = times if times is not None and len(times) == len(dist) else None
+    return dist
+
+
+def paired_by_time(dist: Labelled, y: Any) -> tuple[Any, pd.Index | None]:
+    """Return ``y``, and the labels that find the forecast's rows in it: times, if both have any."""
+    times = dist._index if is_time_index(dist._index) else dist._times
+    if times is None:
+        return y, dist._index
+    by_time = on_time_index(y, {*dist.names, *dist._aggregation.original_names()}, times.name)
+    if by_time is None or (times is dist._times and not by_time.index.is_unique):
+        return y, dist._index
+    # One unnamed column of outcomes stays unnamed.
+    return (by_time if has_names(y) else by_time.iloc[:, 0].rename(None)), as_times(
+        times, "The index"
+    )
+
+
 def outcomes_for(dist: Labelled, y: Any, allow_missing: bool = False) -> Array:
     """Return what a user gave as ``y``, matched with a forecast by its labels: ``(n, d)``."""
-    aggregation = dist._aggregation
-    n_rows = len(dist)
-    return aggregation.outcomes(y, dist.names, dist._index, n_rows, allow_missing)
+    y, labels = paired_by_time(dist, y)
+    return dist._aggregation.outcomes(y, dist.names, labels, len(dist), allow_missing)
 
 
 def _named_group_labels(dist: Labelled, by: str) -> Any:
@@ -239,6 +264,6 @@ def with_tracked_leads(dist: _Forecast, leads: Array) -> _Forecast:
 def first_reduced_rows(dist: Labelled, y: Any) -> pd.Index | None:
     """Return the label of each group's first row, if the forecast reduces the rows of ``y``."""
     reduction = dist._aggregation.reduction
-    if reduction is None or not reduction.applies_to(y, len(dist)):
+    if reduction is None or not reduction.applies_to(paired_by_time(dist, y)[0], len(dist)):
         return None
     return reduction.index[[rows[0] for rows in reduction.groups]]

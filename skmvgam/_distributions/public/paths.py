@@ -12,7 +12,7 @@ from skmvgam._distributions.paths.base import REDUCERS, Paths, UnlinkedPaths
 from skmvgam._distributions.paths.linked import LinkedPaths
 from skmvgam._distributions.public.aggregation import Aggregation, Reduction
 from skmvgam._distributions.public.base import JointDistribution, labelled, law_of
-from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for
+from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for, paired_by_time
 from skmvgam._input.frames import as_frame, index_of
 from skmvgam._input.pairing import comparable, is_default_index
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
@@ -293,9 +293,10 @@ class PathDistribution(Labelled):
         PathDistribution
             Of ``n - m`` rows.
         """
-        n_rows = len(as_frame(y, "y"))
-        if not n_rows:
+        if not len(as_frame(y, "y")):
             return self
+        y, _ = paired_by_time(self, y)
+        n_rows = len(as_frame(y, "y"))
         if not self.index.is_unique:
             raise ValueError("These paths have overlapping issues. Condition one issue at a time.")
         outcomes = self._first_outcomes(y, n_rows)

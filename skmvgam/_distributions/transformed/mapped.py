@@ -208,7 +208,7 @@ class MappedLaw(Source, Correlated):
         has_light_tails = not any(each.may_explode for each in self.maps)
         if has_light_tails and isinstance(self.latent, GaussianLaw):
             return super().n_moments()
-        return np.isfinite([self.mean(), self.std()]).all(axis=1).sum(axis=0)
+        return np.isfinite(np.stack([self.mean(), self.std()])).all(axis=1).sum(axis=0)
 
     def _from_latent(self, z: Array) -> Array:
         """Take latent points to points of the responses, ``(n, d, size)``."""

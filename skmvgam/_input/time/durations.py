@@ -39,9 +39,14 @@ class Duration:
         days = self.days + self.business_days * 7 / 5
         return self.months * MEAN_MONTH + days * DAY + self.microseconds
 
+    @property
+    def follows_clock(self) -> bool:
+        """Whether its length in elapsed time depends on where it starts."""
+        return bool(self.months or self.days or self.business_days)
+
     def shift(self, times: pd.DatetimeIndex, count: int = 1) -> pd.DatetimeIndex:
         """The times that are ``count`` of these later."""
-        if count and (self.months or self.days or self.business_days):
+        if count and self.follows_clock:
             clock = local_clock(times)
             if self.months:
                 clock += pd.DateOffset(months=count * self.months)
@@ -157,10 +162,6 @@ def _from_offset(offset: pd.offsets.BaseOffset) -> Duration:
     raise ValueError
 
 
-def _is_relativedelta(value: Any) -> bool:
-    return type(value).__name__ == "relativedelta"
-
-
 def _from_any(value: Any) -> Duration:
     if isinstance(value, str):
         return _from_text(value)
@@ -170,7 +171,7 @@ def _from_any(value: Any) -> Duration:
         return Duration(months=int(value.astype("timedelta64[M]").astype(int)))
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return _from_elapsed(pd.Timedelta(value))
-    if _is_relativedelta(value):
+    if type(value).__name__ == "relativedelta":
         parts = {name: part for name, part in vars(value).items() if part and name[0] != "_"}
         return _from_relative(parts)
     raise ValueError
@@ -202,8 +203,3 @@ def read_length(name: str, value: Any, least: int) -> int | Duration:
         check_integer(name, value, least)
         return int(value)
     return read_duration(name, value, may_be_zero=not least)
-
-
-def names_the_calendar(value: Any) -> bool:
-    """Whether a value is of a type that can only mean days on the local clock."""
-    return type(value) is pd.DateOffset or _is_relativedelta(value)

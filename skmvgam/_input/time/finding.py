@@ -4,15 +4,16 @@ They are the column or index level that the user names; or else the index, if it
 else the only column or level that does. A column of issue times is never a candidate.
 """
 
-import warnings
+from math import inf
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pandas.api.types import is_string_dtype
 
-from skmvgam._input.columns import is_date_text
 from skmvgam._input.frames import Columns, as_frame, index_of
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.time.stamps import as_times, holds_times, is_time_dtype, is_time_index
+from skmvgam._input.time.unread import check_no_unread_times
 
 
 class WithTimes(NamedTuple):
@@ -75,18 +76,6 @@ def column_or_level(X: Any, name: Any, kind: str, what: str = "X") -> pd.Series 
     raise ValueError(f"{what} has no {kind} column {name!r}. {suggestion(name, columns.names)}")
 
 
-def _spoilt_times(X: Any) -> str:
-    """Name a column of text that is mostly times, and a value in it that is not."""
-    for name, values in as_frame(X).items():
-        if values.dtype.kind != "O":
-            continue
-        is_time = values.map(lambda value: isinstance(value, str) and is_date_text(value))
-        others = values[~is_time.astype(bool)]
-        if 0 < len(others) < len(values) / 2:
-            return f" Column {name!r} would serve, but for values such as {others.iloc[0]!r}."
-    return ""
-
-
 def _no_times(X: Any, issued: Any, what: str) -> ValueError:
     candidates = time_columns(X, issued)
     if candidates:
@@ -94,25 +83,35 @@ def _no_times(X: Any, issued: Any, what: str) -> ValueError:
             f"{what} has no DatetimeIndex, and several columns of times: {listing(candidates)}. "
             "Name the one that has the rows' own with time=."
         )
-    advice = _spoilt_times(X) or " Name its timestamp column with time=."
-    return ValueError(f"{what} has no DatetimeIndex.{advice}")
+    check_no_unread_times(X, what)
+    return ValueError(f"{what} has no DatetimeIndex. Name its timestamp column with time=.")
+
+
+def lost_times(table: Any, what: str) -> ValueError:
+    """The error for later rows without times, of a model that was fitted to rows with them."""
+    check_no_unread_times(table, what)
+    return ValueError(
+        f"{what} has no times, but the training rows had, so it is unclear which rows these are. "
+        f"Give it a DatetimeIndex: pandas.DataFrame({what}).set_axis(times). After a transformer "
+        "that returns arrays, use skmvgam.make_pipeline, which keeps the times."
+    )
 
 
 def read_times(
-    X: Any, time: Any = None, *, issued: Any = None, need_zone: bool = False, what: str = "X"
+    X: Any, time: Any = None, *, issued: Any = None, most_offsets: float = inf, what: str = "X"
 ) -> pd.DatetimeIndex:
     """The times of a table's rows. ``issued`` names a column that is not them."""
     name = time_column(X, time, issued)
     if name is not None:
         values = column_or_level(X, name, "time", what)
         kind = "Index" if isinstance(values, pd.Index) else "Column"
-        return as_times(values, f"{kind} {name!r}", need_zone).rename(name)
+        return as_times(values, f"{kind} {name!r}", most_offsets).rename(name)
 
     index = index_of(X)
     # An index of other text is read too, so that the error shows a value that is not a time.
-    is_text = index is not None and index.nlevels == 1 and index.dtype.kind not in "biuf"
+    is_text = index is not None and index.nlevels == 1 and is_string_dtype(index)
     if has_time_index(X) or (is_text and not time_columns(X, issued)):
-        return as_times(index, f"The index of {what}", need_zone)
+        return as_times(index, f"The index of {what}", most_offsets)
     raise _no_times(X, issued, what)
 
 
@@ -142,8 +141,8 @@ def times_as_guide(X: Any) -> pd.DatetimeIndex | None:
         return None
 
 
-def warn_of_other_times(X: Any, time: Any, who: str, issued: Any = None) -> None:
-    """Warn if ``X`` has other timestamps that are as likely to be the rows' own as those chosen."""
+def check_no_other_times(X: Any, time: Any, issued: Any = None) -> None:
+    """Refuse ``X`` if other timestamps are as likely to be the rows' own as those chosen."""
     if time is not None:
         return
     chosen = time_column(X, issued=issued)
@@ -156,8 +155,7 @@ def warn_of_other_times(X: Any, time: Any, who: str, issued: Any = None) -> None
         others = {name: values for name, values in others.items() if values.is_unique}
     if others:
         source = "the index" if chosen is None else f"the column {chosen!r}"
-        message = (
-            f"{who} takes the rows' times from {source}, but {listing(others)} also holds times. "
-            "Name the right column with time=."
+        raise ValueError(
+            f"The rows' times could be in {source}, but {listing(others)} also holds times. Name "
+            f"the right column with time=, such as time={next(iter(others))!r}."
         )
-        warnings.warn(message, UserWarning, stacklevel=3)

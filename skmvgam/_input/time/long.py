@@ -1,16 +1,22 @@
 """Long tables, which have a row for each series and time, and wide ones, with a column a series."""
 
-import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Self
 
 import pandas as pd
 
 from skmvgam._input.columns import label_of
-from skmvgam._input.frames import as_frame, index_of
-from skmvgam._input.names import confusable, listing
-from skmvgam._input.time.finding import column_or_level, read_times, time_column
-from skmvgam._input.time.stamps import holds_times
+from skmvgam._input.frames import as_frame, column_names, has_names, index_of
+from skmvgam._input.names import check_spelt_apart, listing
+from skmvgam._input.time.finding import (
+    column_or_level,
+    has_time_index,
+    read_times,
+    time_column,
+    time_columns,
+)
+from skmvgam._input.time.stamps import holds_times, repeat_advice
 from skmvgam._utils.arrays import Array
 
 
@@ -46,12 +52,7 @@ def read_series(table: Any, series: Any, what: str) -> tuple[Array, list[str]]:
         )
     # The numbers 1 and 1.0 name one series.
     merged, names = pd.factorize(pd.Index([label_of(value) for value in distinct], dtype=object))
-    if alike := confusable(names):
-        message = (
-            f"Column {series!r} has the series {listing(alike)}, which are spelt almost alike but "
-            "are kept apart. If they are one series, give them one name."
-        )
-        warnings.warn(message, UserWarning, stacklevel=4)
+    check_spelt_apart(names, series, "series")
     return merged[codes], names.tolist()
 
 
@@ -96,7 +97,7 @@ class LongTable:
         time = self.times[clashes["row"].iloc[0]]
         if not by_series:
             raise ValueError(f"Column {column!r} is not shared: the series differ in it at {time}.")
-        advice = " If clocks went back then, give the times a zone." if time.tz is None else ""
+        advice = repeat_advice(self.times)
         raise ValueError(
             f"Series {self.names[clashes['series'].iloc[0]]!r} has several values of {column!r} at "
             f"{time}, so it is unclear which is meant.{advice}"
@@ -125,3 +126,40 @@ def owner_of(column: str, names: list[str]) -> str | None:
     """The series that a column ``<anything>_<series>`` belongs to; the longest name that fits."""
     fitting = [name for name in names if column.endswith(f"_{name}")]
     return max(fitting, key=len, default=None)
+
+
+def _series_key(frame: pd.DataFrame, names: Collection[str]) -> Any:
+    """The column or level whose labels are among ``names``, unless the columns have those."""
+    if not set(column_names(frame)).isdisjoint(names):
+        return None
+    for key in [*filter(None, frame.index.names), *frame.columns]:
+        values = column_or_level(frame, key, "series")
+        if values.dtype.kind not in "fmM" and any(label_of(v) in names for v in values.unique()):
+            return key
+    return None
+
+
+def on_time_index(y: Any, names: Collection[str], time: Any = None) -> pd.DataFrame | None:
+    """Outcomes with their times as the index, and a column for each series; None without times.
+
+    ``names`` are the series that may be wanted, and ``time`` is the likeliest column of times.
+    """
+    if index_of(y) is None and not has_names(y):
+        return None
+    frame = as_frame(y, "y")
+    candidates = [] if has_time_index(frame) else time_columns(frame)
+    if not candidates and not has_time_index(frame):
+        return None
+    time = time if time in candidates else None
+
+    series = _series_key(frame, names) if frame.shape[1] + frame.index.nlevels > 2 else None
+    if series is None:
+        times = read_times(frame, time, what="y")
+        return frame.drop(columns=candidates, errors="ignore").set_axis(times)
+    long = LongTable.read(frame, series, time, "y")
+    if long.values.shape[1] != 1:
+        raise ValueError(
+            "A long y needs one column of outcomes, beside its times and series, but has "
+            f"{listing(long.values.columns) or 'none'}. Select them: y[[time, series, outcome]]."
+        )
+    return pd.DataFrame(long.by_series(long.values.columns[0]), long.times)

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from math import inf
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,13 @@ def is_time_index(index: pd.Index | None) -> bool:
     return index is not None and index.nlevels == 1 and holds_times(index)
 
 
+def _no_clock(what: str) -> ValueError:
+    return ValueError(
+        f"{what} has UTC offsets, which do not say when clocks change. Set tz, or give the "
+        "times their zone: pandas.to_datetime(..., utc=True).tz_convert('Europe/Berlin')."
+    )
+
+
 def _as_iso_text(text: str, what: str) -> tuple[str, int]:
     """ISO 8601 text, and the days to add to it."""
     text = text.strip()
@@ -85,12 +93,13 @@ def _as_iso_text(text: str, what: str) -> tuple[str, int]:
     raise ValueError(
         f"{what} has the text {text!r}, which is ambiguous or not a time. Text is read if "
         "it starts with the year or names the month, as in '2019-04-03 13:00' or "
-        "'3 Apr 2019'. Convert any other with pandas.to_datetime(..., format=...)."
+        "'3 Apr 2019'. Convert any other with pandas.to_datetime(..., format=...), and drop any "
+        "row that has no time."
     )
 
 
-def _parse_text(given: list[str], what: str, need_zone: bool = False) -> pd.DatetimeIndex:
-    """Text with several UTC offsets is read as UTC. With ``need_zone``, offsets are refused."""
+def _parse_text(given: list[str], what: str, most_offsets: float = inf) -> pd.DatetimeIndex:
+    """Text with several UTC offsets is read as UTC."""
     rewritten = [_as_iso_text(value, what) for value in given]
     text = [iso for iso, _ in rewritten]
     extra_days = np.array([days for _, days in rewritten])
@@ -98,8 +107,8 @@ def _parse_text(given: list[str], what: str, need_zone: bool = False) -> pd.Date
     matches = [_ZONED.fullmatch(value) for value in text]
     zoned = [match is not None for match in matches]
     offsets = {match[1] for match in matches if match}
-    if need_zone and not offsets <= _UTC:
-        raise ValueError(f"{what} has UTC offsets, which do not say when clocks change. Set tz.")
+    if len(offsets) > most_offsets and not offsets <= _UTC:
+        raise _no_clock(what)
     if any(zoned) and not all(zoned):
         raise ValueError(
             f"{what} mixes times with a zone, such as {text[zoned.index(True)]!r}, and times "
@@ -122,18 +131,18 @@ def read_timestamp(value: Any, what: str) -> pd.Timestamp:
     return value.start_time if isinstance(value, pd.Period) else pd.Timestamp(value)
 
 
-def _from_objects(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex:
+def _from_objects(values: pd.Series, what: str, most_offsets: float) -> pd.DatetimeIndex:
     """Python's dates and datetimes, each of which may have a zone of its own."""
     zones = {str(getattr(value, "tzinfo", None)) for value in values}
     is_mixed = len(zones) > 1
-    if is_mixed and need_zone:
-        raise ValueError(f"{what} has times in several zones. Set tz.")
     if is_mixed and "None" in zones:
         raise ValueError(f"{what} mixes times with and without a zone.")
+    if is_mixed and len(zones) > most_offsets:
+        raise _no_clock(what)
     return pd.DatetimeIndex(pd.to_datetime(values.tolist(), utc=is_mixed))
 
 
-def _from_column(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIndex:
+def _from_column(values: pd.Series, what: str, most_offsets: float) -> pd.DatetimeIndex:
     """The timestamps of a column of any type."""
     n_missing = int(values.isna().sum())
     if n_missing:
@@ -155,21 +164,24 @@ def _from_column(values: pd.Series, what: str, need_zone: bool) -> pd.DatetimeIn
     if kind == "string":
         # A long table repeats each time, so each is parsed once.
         codes, distinct = pd.factorize(values)
-        return _parse_text(distinct.tolist(), what, need_zone)[codes]
+        return _parse_text(distinct.tolist(), what, most_offsets)[codes]
     if kind not in ("datetime64", "datetime", "date"):
         raise ValueError(f"{what} must hold timestamps, but has values such as {values.iloc[0]!r}.")
     if values.dtype == object:
-        return _from_objects(values, what, need_zone)
+        return _from_objects(values, what, most_offsets)
     return pd.DatetimeIndex(values)
 
 
-def as_times(values: Any, what: str, need_zone: bool = False) -> pd.DatetimeIndex:
-    """One time, or any list of them. With ``need_zone``, bare UTC offsets are refused."""
+def as_times(values: Any, what: str, most_offsets: float = inf) -> pd.DatetimeIndex:
+    """One time, or any list of them.
+
+    A caller that needs the local clock, and has no zone for it, limits the bare UTC offsets.
+    """
     if isinstance(values, pd.DatetimeIndex) and not values.hasnans:
         return values
     listed = values if types.is_list_like(values) else [values]
     column = listed.to_series() if isinstance(listed, pd.Index) else as_column(listed)
-    return _from_column(column, what, need_zone).rename(getattr(values, "name", None))
+    return _from_column(column, what, most_offsets).rename(getattr(values, "name", None))
 
 
 def microseconds(times: pd.DatetimeIndex) -> Array:
@@ -198,6 +210,18 @@ def in_zone(clock: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
     return clock.tz_localize(zone, ambiguous=first, nonexistent="shift_forward")
 
 
+def repeat_advice(times: pd.DatetimeIndex) -> str:
+    """A sentence on why rows that are not of different series might share their times."""
+    if local_clock(times).is_normalized:
+        return (
+            " These are only dates. If another column has the hour or the period, add it, as in "
+            "pandas.to_datetime(date) + (period - 1) * pandas.Timedelta('30min')."
+        )
+    if times.tz is None:
+        return " If clocks went back then, give the times a zone, with tz_localize."
+    return ""
+
+
 def check_increasing(times: pd.DatetimeIndex, what: str = "The rows") -> None:
     """Refuse times that repeat, or that are out of order."""
     wrong = np.flatnonzero(np.diff(microseconds(times)) <= 0)
@@ -205,8 +229,12 @@ def check_increasing(times: pd.DatetimeIndex, what: str = "The rows") -> None:
         return
     first, second = times[wrong[0] : wrong[0] + 2]
     if first == second:
-        raise ValueError(f"{what} must not repeat a time, but {first} is repeated.")
-    raise ValueError(f"{what} must be sorted by time, but {second} comes after {first}.")
+        advice = repeat_advice(times)
+        raise ValueError(f"{what} must not repeat a time, but {first} is repeated.{advice}")
+    raise ValueError(
+        f"{what} must be sorted by time, but {second} comes after {first}. Use sort_index, or "
+        "sort_values."
+    )
 
 
 def check_same_kind(zone: Any, other: Any, what: str, other_what: str) -> None:
@@ -215,3 +243,21 @@ def check_same_kind(zone: Any, other: Any, what: str, other_what: str) -> None:
         raise ValueError(f"{what} have no time zone, but {other_what} do. Use tz_localize.")
     if zone is not None and other is None:
         raise ValueError(f"{what} have a time zone, but {other_what} do not. Use tz_localize.")
+
+
+def has_fixed_offset(zone: str | None) -> bool:
+    """Whether a zone's name is only a UTC offset, which may be that of one season."""
+    return zone is not None and zone.startswith("UTC")
+
+
+def check_same_season(times: pd.DatetimeIndex, zone: str | None, what: str) -> None:
+    """Refuse later times which show that the training times' fixed offset was one season's."""
+    own = zone_name(times.tz)
+    if own is None or not has_fixed_offset(zone) or (zone == "UTC" and not has_fixed_offset(own)):
+        return
+    has_changed = abs(local_clock(times) - local_clock(times, zone)) == pd.Timedelta(hours=1)
+    if has_changed.any():
+        raise ValueError(
+            f"{what} has the time {times[has_changed][0]}, but the training times were in {zone}. "
+            f"If the clocks have changed, set tz and fit again. If not, use tz_convert({zone!r})."
+        )

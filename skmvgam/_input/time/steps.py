@@ -57,7 +57,7 @@ def _to_axis(clock: Array, unit: str) -> Array:
     """Map local clock times to a unit's axis. A weekend is the last moment of its Friday."""
     if unit == BUSINESS:
         days, time_of_day = np.divmod(clock, DAY)
-        dates = _THURSDAY + days.astype(int)
+        dates = days.astype("int64").astype("datetime64[D]")
         weekdays = np.busday_offset(dates, 0, roll="backward")
         time_of_day = np.where(dates == weekdays, time_of_day, DAY - 1)
         return np.busday_count(_THURSDAY, weekdays) * DAY + time_of_day
@@ -128,7 +128,7 @@ def _monthly(clock: Array, spacing: _Spacing) -> tuple[str, float] | None:
 
 
 def _skips_weekends(clock: Array) -> bool:
-    dates = _THURSDAY + (clock // DAY).astype(int)
+    dates = (clock // DAY).astype("int64").astype("datetime64[D]")
     # Weeks are counted from a Monday, which is three days before the epoch.
     n_weekends = len(np.unique((clock // DAY + 3) // 7)) - 1
     return bool(np.is_busday(dates).all()) and n_weekends >= _FEWEST_WEEKENDS
@@ -178,6 +178,12 @@ class Step:
             return cls(CLOCK, spacing.size, zone)
         return cls(ELAPSED, usual_gap(instants), zone)
 
+    @classmethod
+    def of_rows(cls, times: pd.DatetimeIndex, has_value: Array) -> Self:
+        """Infer it from the flagged rows, since blank ones may stand between the readings."""
+        is_usable = len(has_value) == len(times) and times[has_value].nunique() > 1
+        return cls.of(times[has_value] if is_usable else times)
+
     def __str__(self) -> str:
         if self.is_monthly:
             return f"{self.size / AXIS_MONTH:g} month(s)"
@@ -188,6 +194,11 @@ class Step:
     @property
     def is_monthly(self) -> bool:
         return self.unit in (MONTH, MONTH_END)
+
+    @property
+    def slack(self) -> float:
+        """The share of a step by which a row may be off."""
+        return SLACK if self.size >= DAY else 0.0
 
     @property
     def days_in_week(self) -> int:
@@ -220,7 +231,7 @@ class Step:
         """The whole steps from each sorted time to the next, and flags where they are not whole."""
         distances = np.diff(self.axis(times)) / self.size
         steps = np.round(distances).astype(int)
-        slack = SLACK * np.sqrt(steps) if self.size >= DAY else 0
+        slack = self.slack * np.sqrt(np.maximum(steps, 0))
         return steps, (steps < 1) | (np.abs(distances - steps) > slack)
 
     def count(self, duration: Duration) -> float:

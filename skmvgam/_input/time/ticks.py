@@ -15,7 +15,6 @@ class Ticks(NamedTuple):
 
     time: Array
     cutoff: Array  # a row's forecast may use the outcomes up to this time
-    due: Array  # and would have the one at this time, had there been no gap
     slot: Array  # its season
     turn: Array  # the number of its cycle
     steps: Array  # its time in steps, which need not be whole

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,14 @@ def _take_optional(values: Array | None, rows: Array) -> Array | None:
     return None if values is None else values[rows]
 
 
+class Guide(NamedTuple):
+    """A column that a mean cannot extrapolate in, of which no fold may hold out a wide range."""
+
+    values: Array | Factor
+    #: The basis dimension of its smooth. The finer the basis, the shorter the gap that it bridges.
+    k: int = 1
+
+
 @dataclass(frozen=True)
 class Observations:
     """The covariates and outcomes of ``n`` rows and ``d`` responses."""
@@ -30,8 +38,8 @@ class Observations:
     names: tuple[str, ...]
     #: ``(n,)``, as integers.
     times: Array | None = None
-    #: For a mean with a number of folds, the columns that it cannot extrapolate in.
-    guides: tuple[Array | Factor, ...] = ()
+    #: For a mean with a number of folds.
+    guides: tuple[Guide, ...] = ()
     #: The ``mean__`` columns that formulas use but ``X`` lacks, with their responses' positions.
     mean_columns: Mapping[str, int] = field(default_factory=dict)
     #: Means as a tracker would have corrected them. If given, no other mean is fitted.
@@ -53,7 +61,7 @@ class Observations:
         if inverse_transform is not None:
             inverse_transform = inverse_transform.take(rows)
 
-        guides = tuple(guide[rows] for guide in self.guides)
+        guides = tuple(guide._replace(values=guide.values[rows]) for guide in self.guides)
         return replace(
             self,
             X=X,

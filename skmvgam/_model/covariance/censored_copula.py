@@ -133,6 +133,7 @@ def fit_censored_copula(
     control: Control,
     previous: Sequence[Fit],
     shrinks: bool,
+    times: Array | None,
 ) -> tuple[list[Fit], CopulaDependence]:
     """Return the fits of the copula's equations, and the copula.
 
@@ -156,7 +157,7 @@ def fit_censored_copula(
         drawn = Residuals(
             table.with_weights(weights * n_copies), imputed.for_fitting(), scores.floors
         )
-        scores = replace(scores, shrunk=with_shrinkage(drawn, slice(n)).shrunk)
+        scores = replace(scores, shrunk=with_shrinkage(drawn, times, n).shrunk)
 
     correlation_varies = any(formula.terms for formula in formulas.values())
     if correlation_varies:

@@ -46,8 +46,8 @@ _OVERFIT_ELEMENTS_PER_ROW = 1 / 3
 _OVERFIT_MIN_ELEMENTS = 10
 _OVERFIT_NOTE = (
     "There are under three rows for each predecessor of some responses, so the joint density and "
-    "conditional forecasts will be overconfident. Use more rows or fewer responses, or set "
-    'shrinkage="auto".'
+    "conditional forecasts will be overconfident. Use more rows or fewer responses, or leave "
+    'shrinkage at "auto".'
 )
 
 

@@ -122,15 +122,38 @@ class _Folds:
         return best
 
 
-def with_shrinkage(residuals: Residuals, rows: slice = slice(None)) -> Residuals:
+def overfitting_loss(d: int, n_rows: float) -> float:
+    """Return the nats that estimating all the correlations costs in a new row: 1 / 2n for each."""
+    return d * (d - 1) / 2 / (2 * n_rows)
+
+
+def _effective_rows(values: Array, weights: Array) -> float:
+    """Return how many independent rows would estimate a correlation as well as these ``(n, d)``.
+
+    By Bartlett's formula, autocorrelations of ``rho^lag`` multiply its variance by
+    ``(1 + rho²) / (1 - rho²)``.
+    """
+    filled = np.nan_to_num(values)
+    rho = (filled[1:] * filled[:-1]).sum(axis=0) / ((filled**2).sum(axis=0) + TINY)
+    squared = np.mean(rho**2)
+    fewest = (weights @ ~np.isnan(values)).min()
+    return float(fewest * (1 - squared) / (1 + squared)) + TINY
+
+
+def with_shrinkage(
+    residuals: Residuals, times: Array | None, n_rows: int | None = None
+) -> Residuals:
     """Return the residuals with their shrunk covariance, unless the rows are plentiful.
 
-    It is estimated from these ``rows``, which are in order of time if they have any.
+    It is estimated from the first ``n_rows``, or all. Without ``times``, their order stands in.
     """
+    if len(residuals.values) < 2:
+        return residuals
+    rows = slice(n_rows) if times is None else np.argsort(times, kind="stable")
     values, weights = residuals.values.T[rows], residuals.table.weights[rows]
     is_used = (weights > 0) & ~np.isnan(values).all(axis=1)
     values, weights = values[is_used], weights[is_used]
-    if values.shape[1] < 2:
+    if overfitting_loss(values.shape[1], _effective_rows(values, weights)) < _LEAST_GAIN:
         return residuals
     units = np.sqrt(np.nanmean(values**2, axis=0)) + TINY
     values = _completed_and_evened(values / units, weights)

@@ -10,11 +10,13 @@ from skmvgam._input.columns import Factor
 from skmvgam._input.names import listing
 from skmvgam._input.splits import Splits
 from skmvgam._model.core.fitted_mean import FittedMean
-from skmvgam._model.core.observations import Observations
+from skmvgam._model.core.observations import Guide, Observations
 from skmvgam._utils.arrays import Array
 
 # The folds may hold out this share of the rows with no training row like them.
 _TOLERATED_SHARE = 0.04
+# Of a smooth's variable, they may hold out no more than this share of the rows between two knots.
+_KNOT_SHARE = 0.5
 # The blocks of time are halved until each fold has this many, at most.
 _MAX_BLOCKS_PER_FOLD = 256
 # A run of values in one fold counts only if chance would give it less than once in so many fits.
@@ -25,19 +27,32 @@ _SUSPECT_RATIO = 9.0
 _ROUNDING = 1e-12
 
 
-class RankedColumn(NamedTuple):
-    """A column that the mean cannot extrapolate in, as the rank of each row's value."""
+class _RankedColumn(NamedTuple):
+    """A `Guide`, as the rank of each row's value."""
 
     ranks: Array
+    weights: Array
     is_factor: bool
+    tolerated_share: float
 
     @classmethod
-    def of(cls, column: Array | Factor) -> "RankedColumn":
-        if isinstance(column, Factor):
+    def of(cls, guide: Guide, weights: Array) -> "_RankedColumn":
+        if isinstance(guide.values, Factor):
             # The code of a missing value is -1, and ranks start at zero.
-            return cls(column.codes + 1, is_factor=True)
-        _, ranks = np.unique(column, return_inverse=True)
-        return cls(ranks, is_factor=False)
+            return cls(guide.values.codes + 1, weights, True, _TOLERATED_SHARE)
+        _, ranks = np.unique(guide.values, return_inverse=True)
+        return cls(ranks, weights, False, min(_TOLERATED_SHARE, _KNOT_SHARE / guide.k))
+
+    def _counts(self, folds: Array, n_folds: int) -> Array:
+        """Return the weight of the rows with each value in each fold, ``(n_values, n_folds)``."""
+        n_values = self.ranks.max() + 1
+        cells = self.ranks * n_folds + folds
+        return np.bincount(cells, self.weights, n_values * n_folds).reshape(-1, n_folds)
+
+    def is_confined(self, folds: Array, n_folds: int) -> Array:
+        """Flag the rows, ``(n,)``, whose value lies in a single fold."""
+        counts = self._counts(folds, n_folds)
+        return (counts.max(axis=1) == counts.sum(axis=1))[self.ranks]
 
     def extrapolated_share(self, folds: Array, n_folds: int) -> float:
         """Return the share of the rows that would be predicted with no training row like them.
@@ -46,10 +61,8 @@ class RankedColumn(NamedTuple):
         of the levels that lie in a single fold. For a number, they are those of the largest run
         of consecutive values that one fold has to itself.
         """
-        # The number of rows with each value in each fold, (n_values, n_folds).
-        n_values = self.ranks.max() + 1
-        cells = self.ranks * n_folds + folds
-        counts = np.bincount(cells, minlength=n_values * n_folds).reshape(-1, n_folds)
+        counts = self._counts(folds, n_folds)
+        counts = counts[counts.any(axis=1)]
         totals = counts.sum(axis=1)
         in_one_fold = counts.max(axis=1) == totals
 
@@ -64,66 +77,80 @@ class RankedColumn(NamedTuple):
             sizes = run_sizes.max(keepdims=True)
 
         # Random folds would give about n / n_folds**size groups of a given size.
-        n_rows = len(folds)
+        n_rows = self.weights.sum()
         largest_by_chance = np.log(_FITS_PER_FALSE_ALARM * n_rows) / np.log(n_folds)
         n_extrapolated = sizes[sizes > largest_by_chance].sum()
         return float(n_extrapolated / n_rows)
 
 
-def _time_positions(times: Array | None, n_rows: int, n_folds: int) -> Array:
-    """Return how many rows are earlier than each row, ``(n,)``.
+def _time_positions(times: Array | None, weights: Array, n_folds: int) -> Array:
+    """Return the weight of the rows that are earlier than each row, ``(n,)``.
 
     The order of the rows stands in for the times if there are none, or too few distinct ones.
     """
     if times is None or len(pd.unique(times)) < 2 * n_folds:
-        return np.arange(n_rows)
-    return np.sort(times).searchsorted(times)
+        return np.cumsum(weights) - weights
+    order = np.argsort(times, kind="stable")
+    earlier = np.append(0, np.cumsum(weights[order]))
+    return earlier[times[order].searchsorted(times)]
 
 
-def _interleaved_folds(positions: Array, n_blocks: int, n_folds: int) -> Array:
+def _interleaved_folds(positions: Array, n_rows: int, n_blocks: int, n_folds: int) -> Array:
     """Return the fold of each row, ``(n,)``.
 
     The rows are cut into blocks of nearly equal size, which go to the folds in turn.
     """
-    block_size, n_longer = divmod(len(positions), n_blocks)
+    block_size, n_longer = divmod(n_rows, n_blocks)
     sizes = np.full(n_blocks, block_size)
     sizes[:n_longer] += 1
     blocks = np.searchsorted(np.cumsum(sizes), positions, side="right")
-    return blocks % n_folds
+    return np.minimum(blocks, n_blocks - 1) % n_folds
 
 
 def time_folds(
-    n_folds: int, n_rows: int, times: Array | None, columns: Sequence[RankedColumn]
+    n_folds: int, weights: Array, times: Array | None, guides: Sequence[Guide], is_additive: bool
 ) -> Splits:
     """Return the training rows and the test rows of each fold, where folds are blocks of time.
 
     The blocks are as long as they can be without holding out a whole season or level of any of
-    the ``columns``. Long blocks keep related errors together, and show the drift that a forecast
+    the ``guides``. Long blocks keep related errors together, and show the drift that a forecast
     will meet. Rows with one time stay together. Without times, the rows' order stands in for them.
+    A row counts as often as its weight.
     """
+    n_rows = round(weights.sum())
     if n_rows < n_folds:
         raise ValueError(f"Too few rows: n_samples={n_rows} cannot be cut into {n_folds} folds.")
-    positions = _time_positions(times, n_rows, n_folds)
+    positions = _time_positions(times, weights, n_folds)
+    columns = [_RankedColumn.of(guide, weights) for guide in guides]
 
     # If no length of block is good enough, the best is used, and the longest among equals.
     candidates = []
-    shares = []
+    excesses = []
     blocks_per_fold = 1
     while blocks_per_fold <= _MAX_BLOCKS_PER_FOLD:
         n_blocks = min(blocks_per_fold * n_folds, n_rows)
-        folds = _interleaved_folds(positions, n_blocks, n_folds)
-        column_shares = [column.extrapolated_share(folds, n_folds) for column in columns]
-        share = max(column_shares, default=0.0)
+        folds = _interleaved_folds(positions, n_rows, n_blocks, n_folds)
+        excess = max(
+            (each.extrapolated_share(folds, n_folds) / each.tolerated_share for each in columns),
+            default=0.0,
+        )
         candidates.append(folds)
-        shares.append(share)
-        if share <= _TOLERATED_SHARE:
+        excesses.append(excess)
+        if excess <= 1:
             break
         blocks_per_fold *= 2
-    folds = candidates[np.argmin(shares)]
+    folds = candidates[np.argmin(excesses)]
+
+    # Without the only rows of a level, an additive mean would miss its whole effect, which no
+    # forecast will. So they stay. An external regressor might memorise them.
+    stays = np.zeros(len(weights), dtype=bool)
+    for column in columns if is_additive else ():
+        if column.is_factor:
+            stays |= column.is_confined(folds, n_folds)
 
     splits = []
     for fold in np.unique(folds):
-        train = np.flatnonzero(folds != fold)
+        train = np.flatnonzero((folds != fold) | stays)
         test = np.flatnonzero(folds == fold)
         splits.append((train, test))
     return splits
@@ -172,5 +199,5 @@ def cross_fitting_notes(observed: Observations, mean: FittedMean) -> list[str]:
     return [
         f"The out-of-fold errors of {listing(suspects)} are over three times the in-sample ones, "
         "so the forecast may be far too wide. A fold probably holds out a whole season, level or "
-        "range. Cross-fit with KFold(5, shuffle=True), or not at all."
+        "range. Cross-fit with KFold(5, shuffle=True), or with None not at all."
     ]

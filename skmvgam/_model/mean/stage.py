@@ -16,7 +16,7 @@ from skmvgam._model.core.transforms import ResponseTransform, warped_means
 from skmvgam._model.mean.additive import fit_means
 from skmvgam._model.mean.censored import fit_censored_means
 from skmvgam._model.mean.external import fit_regressors
-from skmvgam._model.mean.folds import RankedColumn, time_folds
+from skmvgam._model.mean.folds import time_folds
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array
 
@@ -54,8 +54,8 @@ class MeanStage:
             return read_splits(self.cv, observed.X, observed.y, n_rows, argument)
 
         check_integer(argument, self.cv, 2)
-        columns = [RankedColumn.of(column) for column in observed.guides]
-        return time_folds(self.cv, n_rows, observed.times, columns)
+        weights, is_additive = observed.table.weights, self.regressor is None
+        return time_folds(self.cv, weights, observed.times, observed.guides, is_additive)
 
     def fit(
         self,

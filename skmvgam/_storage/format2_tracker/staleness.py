@@ -47,7 +47,7 @@ class Staleness:
         rows = np.flatnonzero(seen.any(axis=1))
         times = np.where(seen[rows], ticks.time[rows, None], self.last_seen.latest()[0].T)
         trail = self.last_seen.extended(ticks.take(rows), np.maximum.accumulate(times)[..., None])
-        due = np.maximum(ticks.due, ticks.time - pace.lead)
+        due = np.maximum(ticks.cutoff, ticks.time - pace.lead)
         # A day of 23 hours is still a whole row.
         missing = np.floor((due[:, None] - trail.known(ticks)[..., 0]) / pace.step + 0.1)
         return replace(self, last_seen=trail), np.maximum(missing, 0)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._input.columns import Factor, convert_column, is_time
+from skmvgam._input.copies import copies_of, copy_notes
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import listing
 from skmvgam._terms.bases.variables import Variable
@@ -25,12 +26,6 @@ _LINEAR_K = 2
 _LEAST_CYCLIC_K = 4
 # Text with more levels is taken for dates or identifiers, not for groups.
 _MANY_LEVELS = 100
-# A column is a copy of a response if a straight line in it leaves less than this share unexplained.
-_COPY = 1e-12
-# This many rows are enough to show that nearly any column is not a copy.
-_FIRST_ROWS = 100
-# Any two points lie on a line, so it takes this many to show a copy.
-_FEWEST_POINTS = 3
 # With less of the year than this in the history, a season's curve would mostly be a guess.
 _ENOUGH_OF_A_YEAR = 0.5
 
@@ -84,14 +79,12 @@ class AutomaticFormula:
     @cached_property
     def _copies(self) -> list[str]:
         """The covariates that are a response, perhaps in other units."""
-        responses = self._responses.values()
-        copies = []
-        for name, column in self._covariates.items():
-            if isinstance(column, Factor):
-                continue
-            if any(_is_copy(column, response) for response in responses):
-                copies.append(name)
-        return copies
+        numbers = {
+            name: column
+            for name, column in self._covariates.items()
+            if not isinstance(column, Factor)
+        }
+        return copies_of(np.column_stack(list(self._responses.values())), numbers)
 
     @cached_property
     def _seasons(self) -> list[str]:
@@ -240,13 +233,7 @@ class AutomaticFormula:
             notes.append(
                 f'"auto" leaves out {listing(left_out)}: there are too few rows. Write a formula.'
             )
-        renamed = [name for name in self._copies if name not in self._responses]
-        if renamed:
-            notes.append(
-                f'"auto" leaves out {listing(renamed)}: it is a copy of a response, which will not '
-                "be known when forecasting. To use it anyway, write a formula."
-            )
-        return notes
+        return notes + copy_notes(self._copies, self._responses)
 
 
 def _is_number_text(column: Array | Factor) -> bool:
@@ -267,28 +254,6 @@ def _count_values(column: Array | Factor) -> int:
         return len(column.present())
     finite = column[np.isfinite(column)]
     return len(pd.unique(finite))
-
-
-def _is_collinear(column: Array, response: Array) -> bool | None:
-    """Tell whether one is a straight line in the other, or None if these rows cannot show it."""
-    pair = np.array([column, response])
-    is_complete = np.isfinite(pair).all(axis=0)
-    pair = pair[:, is_complete]
-    if pair.shape[1] < _FEWEST_POINTS:
-        return None
-    both_vary = np.ptp(pair, axis=1).all()
-    if not both_vary:
-        return None
-    correlation = np.corrcoef(pair)[0, 1]
-    return bool(correlation**2 > 1 - _COPY)
-
-
-def _is_copy(column: Array, response: Array) -> bool:
-    """Tell whether a column is the response, perhaps in other units."""
-    first = slice(_FIRST_ROWS)
-    if _is_collinear(column[first], response[first]) is False:
-        return False
-    return _is_collinear(column, response) is True
 
 
 def _is_weekday_of(dow: Array | Factor, daytype: Factor) -> bool:

@@ -7,26 +7,54 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._input.names import listing, position_of
-from skmvgam._input.time.stamps import DAY, SATURDAY
+from skmvgam._input.time.holidays import working_week
+from skmvgam._input.time.stamps import DAY
 from skmvgam._input.time.steps import CLOCK, ELAPSED, Step
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import TINY, Array
 
+SUNDAY = 6
+#: The type of day that follows the weekdays.
+HOLIDAY = 7
 _ONE_DAY = pd.Timedelta(days=1)
+# A day of the weekend that is worked counts as the one that is this many after the weekend.
+_MIDWEEK = 3
 
 
 class Days:
-    """Some rows' dates, and the holidays around them."""
+    """Some rows' dates, and which days around them are worked.
 
-    def __init__(self, dates: pd.DatetimeIndex, holidays: pd.DatetimeIndex) -> None:
+    ``week`` is the argument ``holidays`` if the weekend is to be its country's, and else None.
+    """
+
+    def __init__(self, dates: pd.DatetimeIndex, holidays: pd.DatetimeIndex, week: Any) -> None:
         self.dates = dates
-        self._holidays = holidays
+        # Whole weeks from a Monday, with one to spare on each side.
+        first = dates.min() - (dates.min().day_of_week + 7) * _ONE_DAY
+        self._places = np.asarray((dates - first).days)
+        span = pd.date_range(first, periods=7 * (self._places.max() // 7 + 2))
+        self._is_holiday = np.asarray(span.isin(holidays))
+        self._is_weekend, self._is_worked = working_week(week, span)
 
     def is_holiday(self, days_later: int = 0) -> Array:
-        return np.asarray((self.dates + days_later * _ONE_DAY).isin(self._holidays))
+        return self._is_holiday[self._places + days_later]
+
+    def is_weekend(self, days_later: int = 0) -> Array:
+        """Flag the days of the weekend that are not worked."""
+        return (self._is_weekend & ~self._is_worked)[self._places + days_later]
 
     def is_working(self, days_later: int = 0) -> Array:
-        is_weekday = (self.dates.day_of_week + days_later) % 7 < SATURDAY
-        return np.asarray(is_weekday & ~self.is_holiday(days_later))
+        return ~self.is_weekend(days_later) & ~self.is_holiday(days_later)
+
+    def weekend_ends(self) -> Array:
+        """The last weekday of the weekend, in each date's week. Some countries have moved it."""
+        by_week = (self._is_weekend.reshape(-1, 7) * np.arange(7)).max(axis=1)
+        return by_week[self._places // 7]
+
+    def weekdays(self, weekend_end: int = SUNDAY) -> Array:
+        """The weekday that each date acts as, in a week whose weekend ends on this one."""
+        since_weekend = np.asarray(self.dates.day_of_week) - self.weekend_ends()
+        since_weekend[self._is_worked[self._places]] = _MIDWEEK
+        return (weekend_end + since_weekend) % 7
 
 
 def _bridge(days: Days) -> Array:
@@ -91,3 +119,14 @@ def count_between(
         np.searchsorted(listed, dates.to_numpy("datetime64[us]")) for dates in (first, beyond)
     )
     return n_until - n_before
+
+
+def evidence_of_effect(counts: Array, outcomes: Array) -> float:
+    """How well the changes in some counts ``(n,)`` explain those in outcomes ``(n, d)``.
+
+    It is the squared correlation, summed over the series. Changes leave out trends and seasons.
+    """
+    steps = np.diff(counts)
+    changes = np.nan_to_num(np.diff(outcomes, axis=0))
+    sizes = (steps @ steps) * (changes**2).sum(axis=0)
+    return float(((steps @ changes) ** 2 / (sizes + TINY)).sum())
