@@ -97,6 +97,9 @@ class SplitDesign:
         self._dense_design = dense
         self._dense = BlockedDesigns([dense], len(codes))
         self._n_codes = table.shape[1]
+        # The place of each column, once the tabulated ones stand first.
+        self._order = np.argsort(np.argsort(~tabulated, kind="stable"))
+        self._is_interleaved = (np.diff(self._order) != 1).any()
 
     def dot(self, coefs: Array) -> Array:
         """Return the fitted values, ``(m, n)``, of ``m`` coefficient vectors, ``(m, p)``."""
@@ -134,8 +137,10 @@ class SplitDesign:
         dense = self._dense_sums(y, weights)
 
         # For the tabulated columns, the rows that share a code act as one row.
-        weight_by_code = np.bincount(self._codes, weights, minlength=self._n_codes)
-        y_by_code = np.bincount(self._codes, weights * y, minlength=self._n_codes)
+        used = slice(None) if weights.all() else np.flatnonzero(weights > 0)
+        codes, weights = self._codes[used], weights[used]
+        weight_by_code = np.bincount(codes, weights, minlength=self._n_codes)
+        y_by_code = np.bincount(codes, weights * y[used], minlength=self._n_codes)
         # A fold has only some of the codes.
         present = np.flatnonzero(weight_by_code)
         table = self._table.take(present, axis=1)
@@ -145,13 +150,12 @@ class SplitDesign:
         table_moment = self._table @ y_by_code
         cross = self._table @ dense.by_code
 
-        gram = np.block([[table_gram, cross], [cross.T, dense.gram]])
+        gram = np.vstack([np.hstack([table_gram, cross]), np.hstack([cross.T, dense.gram])])
         moment = np.concatenate([table_moment, dense.moment])
 
         # These have the tabulated columns first, so the model's order must be restored.
-        tabulated_first = np.argsort(~self._tabulated, kind="stable")
-        order = np.argsort(tabulated_first)
-        if (np.diff(order) != 1).any():
+        order = self._order
+        if self._is_interleaved:
             gram = gram.take(order, axis=0).take(order, axis=1)
         return gram, moment[order]
 
@@ -164,7 +168,7 @@ class SplitDesign:
                 sums.add(matrix, y[rows], weights[rows], codes[rows])
                 continue
 
-            within_block = np.flatnonzero(weights[rows])
+            within_block = np.flatnonzero(weights[rows] > 0)
             if within_block.size:
                 used = rows.start + within_block
                 matrix = matrix.take(within_block, axis=1)

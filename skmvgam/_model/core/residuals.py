@@ -62,6 +62,8 @@ class Shrunk(NamedTuple):
 
     covariance: Array
     sample: Array
+    #: The inverse of the first one's Cholesky factor, whose lines are proportional to those of T.
+    whitening: Array
 
 
 @dataclass(frozen=True)

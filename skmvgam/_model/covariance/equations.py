@@ -31,6 +31,7 @@ from skmvgam._solver.absorb import absorbed
 from skmvgam._solver.families.base import Family
 from skmvgam._solver.families.gaussian import Gaussian
 from skmvgam._solver.families.student import StudentEquation
+from skmvgam._solver.linalg import cross_products
 from skmvgam._solver.solver import Start
 from skmvgam._solver.wide import WIDE
 from skmvgam._terms.formula.syntax import Formula
@@ -219,7 +220,10 @@ class _Equation:
         if shared_design is not None:
             cold = shared_design.start(self._j, self._table.weights, self._floor)
         else:
-            products = self._sweep.residuals.products(self._rows, self._residuals)
+            if self._fixed is None:
+                products = self._sweep.residuals.products(self._rows, self._residuals)
+            else:
+                products = cross_products(self._residuals, self._table.weights)
             cold = constant_start(self._problem, self._residuals, products, self._free, self._floor)
         errors = cold.errors + self._location_offset
         return ColdStart(cold.coef, errors)
@@ -233,7 +237,7 @@ class _Equation:
         """
         problem = self._problem
         shares_design = self._sweep.shared_design is not None
-        is_costly = self._j >= WIDE or shares_design
+        is_costly = len(problem.predictors) > WIDE or shares_design
         variance = problem.predictors[-1]
         if not previous and not is_costly and len(self._table) >= _MANY_ROWS:
             previous = self._fits_to_sample(cold)

@@ -14,9 +14,18 @@ from skmvgam._utils.arrays import Array
 
 def _regression(shrunk: Shrunk, j: int, free: list[int]) -> Array:
     """Return line ``j`` of T, ``(j + 1,)``, of which only the ``free`` elements are not zero."""
+    if len(free) == j:
+        return shrunk.whitening[j, : j + 1] / shrunk.whitening[j, j]
     line = np.append(np.zeros(j), 1)
     line[free] = -np.linalg.solve(shrunk.covariance[np.ix_(free, free)], shrunk.covariance[free, j])
     return line
+
+
+def _without_intercept(component: Component) -> Component:
+    predictor = component.predictor
+    if not predictor.has_intercept:
+        return component
+    return replace(component, predictor=replace(predictor, terms=predictor.terms[1:]))
 
 
 class FixedIntercepts(NamedTuple):
@@ -25,43 +34,48 @@ class FixedIntercepts(NamedTuple):
     components: list[Component]
     free: list[int]
     values: Array
+    #: The positions of the elements of T that are more than a constant, and so are still fitted.
+    varying: list[int]
 
     @classmethod
     def of(cls, problem: PenalisedProblem, shrunk: Shrunk) -> "FixedIntercepts":
         components = problem.components
         free = free_elements(components)
-        values = _regression(shrunk, len(components) - 1, free)[free]
-        offsets = [np.mean(components[k].predictor.offset(problem.table)) for k in free]
-        return cls(components, free, values - offsets)
+        line = _regression(shrunk, len(components) - 1, free)
+        varying = [k for k, each in enumerate(components[:-1]) if not each.predictor.is_constant]
+        for k in varying:
+            line[k] -= np.mean(components[k].predictor.offset(problem.table))
+        return cls(components, free, line[free], varying)
 
     def taken_out_of(self, problem: PenalisedProblem) -> PenalisedProblem:
-        components = list(self.components)
-        for k in self.free:
-            predictor = components[k].predictor
-            components[k] = replace(
-                components[k], predictor=replace(predictor, terms=predictor.terms[1:])
-            )
-        return PenalisedProblem(components, problem.table, problem.notes)
+        elements = [_without_intercept(self.components[k]) for k in self.varying]
+        return PenalisedProblem([*elements, self.components[-1]], problem.table, problem.notes)
 
     def applied_to(self, residuals: Array) -> Array:
-        """Return the residuals ``(j + 1, n)``, the last less what the intercepts explain of it."""
-        return np.vstack([residuals[:-1], residuals[-1] + self.values @ residuals[self.free]])
+        """Return the residuals of the varying elements, and the last less the intercepts' part."""
+        last = residuals[-1] + self.values @ residuals[self.free]
+        return np.vstack([residuals[self.varying], last])
 
     def put_back(self, fit: Fit) -> Fit:
         """Return the fit with the intercepts, which count as known."""
-        starts = np.cumsum([0, *(each.predictor.size for each in fit.components)])[self.free]
+        components = list(self.components)
+        for k, fitted in zip([*self.varying, -1], fit.components, strict=True):
+            components[k] = replace(fitted, predictor=components[k].predictor)
+
+        starts = np.cumsum([0, *(each.predictor.size for each in components)])
+        size = starts[-1]
+        is_fitted = np.ones(size, dtype=bool)
+        is_fitted[starts[self.free]] = False
+        coef, edf, aliased = np.zeros(size), np.zeros(size), np.zeros(size, dtype=bool)
+        covariance = np.zeros((size, size))
         solution = fit.solution
-        covariance = np.insert(np.insert(solution.covariance, starts, 0, axis=0), starts, 0, axis=1)
-        solution = replace(
-            solution,
-            coef=np.insert(solution.coef, starts, self.values),
-            covariance=covariance,
-            edf=np.insert(solution.edf, starts, 0),
-            aliased=np.insert(solution.aliased, starts, False),
-        )
-        both = zip(fit.components, self.components, strict=True)
-        components = tuple(replace(fitted, predictor=own.predictor) for fitted, own in both)
-        return replace(fit, components=components, solution=solution)
+        coef[~is_fitted] = self.values
+        coef[is_fitted] = solution.coef
+        edf[is_fitted] = solution.edf
+        aliased[is_fitted] = solution.aliased
+        covariance[np.ix_(is_fitted, is_fitted)] = solution.covariance
+        solution = replace(solution, coef=coef, covariance=covariance, edf=edf, aliased=aliased)
+        return replace(fit, components=tuple(components), solution=solution)
 
 
 def with_new_errors_variance(fit: Fit, shrunk: Shrunk | None) -> Fit:
@@ -71,7 +85,9 @@ def with_new_errors_variance(fit: Fit, shrunk: Shrunk | None) -> Fit:
         return fit
     size = len(fit.components)
     line = _regression(shrunk, size - 1, free_elements(fit.components))
-    new, seen = (line @ matrix[:size, :size] @ line for matrix in shrunk)
+    new, seen = (
+        line @ matrix[:size, :size] @ line for matrix in (shrunk.covariance, shrunk.sample)
+    )
     coef = fit.solution.coef.copy()
     coef[-variance.size] += np.log(new / seen)
     return replace(fit, solution=replace(fit.solution, coef=coef))

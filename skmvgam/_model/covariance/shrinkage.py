@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
+from skmvgam._distributions.core.matrices import transposed
 from skmvgam._distributions.core.truncated import gibbs_impute, own_generator
 from skmvgam._model.core.residuals import Residuals, Shrunk
 from skmvgam._model.covariance.structures import structures
@@ -16,23 +18,34 @@ from skmvgam._solver.degrees_of_freedom import fit_degrees_of_freedom
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.parallel import stop_if_cancelled
 
-# The rows are cut into this many stretches, or the second number if there are so many responses.
-_N_FOLDS = (10, 5)
-_MANY_RESPONSES = 100
+# The rows are cut into this many stretches.
+_N_FOLDS = 5
 # Shrinkage is used only if it gains this many nats in a held-out row.
 _LEAST_GAIN = 0.02
-# The mixture is built in this many rounds, each of which may give each structure one of these
-# shares.
-_N_ROUNDS = 2
-_SHARES = (0.03, 0.1, 0.25, 0.5)
+# The mixture takes at most this many steps, and stops once one gains under this many nats in a row.
+_MAX_STEPS = 10
+_TOLERANCE = 0.005
+# A step keeps this part of the old shares, so that the mixture stays positive definite.
+_DAMPING = 0.1
+# Structures may coincide, so this share is added to the diagonal of their information.
+_RIDGE = 1e-8
 # Missing residuals are drawn, and the rows' weights found, in this many rounds.
-_N_PRELIMINARY = 4
+_N_PRELIMINARY = 2
+_N_SWEEPS = 5
 # Those rounds shrink the correlations as by this many rows for each response.
 _PRELIMINARY_ROWS = 0.1
 
 
 def _covariance(values: Array, weights: Array) -> Array:
     return (values.T * weights) @ values / weights.sum()
+
+
+def _pairwise_covariance(filled: Array, is_known: Array, weights: Array) -> Array:
+    """Return each pair's correlation on its own rows, made positive semidefinite."""
+    squares = ((filled**2).T * weights) @ is_known
+    pairwise = (filled.T * weights) @ filled / (np.sqrt(squares * squares.T) + TINY)
+    values, vectors = np.linalg.eigh(pairwise)
+    return (vectors * np.maximum(values, 0)) @ vectors.T
 
 
 def _whitening(covariance: Array) -> Array:
@@ -50,11 +63,14 @@ def _completed_and_evened(values: Array, weights: Array) -> Array:
     rng = own_generator()
     filled, factors = np.nan_to_num(values), np.ones(n)
     share = _PRELIMINARY_ROWS * d / (weights.sum() + _PRELIMINARY_ROWS * d)
-    for _ in range(_N_PRELIMINARY):
-        covariance = _covariance(filled, weights * factors)
+    for round_number in range(_N_PRELIMINARY):
+        if is_missing.any() and not round_number:
+            covariance = _pairwise_covariance(filled, ~is_missing, weights)
+        else:
+            covariance = _covariance(filled, weights * factors)
         whitening = _whitening(covariance + share * np.diag(covariance.diagonal() + TINY))
         if is_missing.any():
-            filled = gibbs_impute(*limits, whitening[None], rng, n_sweeps=2, start=filled)
+            filled = gibbs_impute(*limits, whitening[None], rng, n_sweeps=_N_SWEEPS, start=filled)
         # A row's distance is taken as it would be had the row been left out.
         distances = ((filled @ whitening.T) ** 2).sum(axis=1)
         leverage = factors * distances / (weights * factors).sum()
@@ -64,62 +80,79 @@ def _completed_and_evened(values: Array, weights: Array) -> Array:
     return filled * np.sqrt(factors)[:, None]
 
 
-def _candidates(values: Array, weights: Array, n_rows: float) -> Array:
-    """Return each structure's covariance matrix, ``(structures, d, d)``."""
-    stop_if_cancelled()
-    covariance = _covariance(values, weights)
-    sizes = np.sqrt(covariance.diagonal())
+def _structures_of(covariances: Array, n_rows: float) -> Array:
+    """Return each structure's estimate, ``(m, s, d, d)``, from sample covariances ``(m, d, d)``."""
+    sizes = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
     sizes = np.where(sizes > 0, sizes, 1)
-    correlation = covariance / np.outer(sizes, sizes)
-    np.fill_diagonal(correlation, 1)
-    return np.array(list(structures(correlation, n_rows))) * np.outer(sizes, sizes)
+    units = sizes[:, :, None] * sizes[:, None]
+    correlations = np.where(np.eye(units.shape[1], dtype=bool), 1, covariances / units)
+    return structures(correlations, n_rows) * units[:, None]
 
 
 class _Folds:
     """Judges mixtures of the structures by the rows that each fold leaves out."""
 
     def __init__(self, values: Array, weights: Array) -> None:
-        n, d = values.shape
-        n_folds = min(_N_FOLDS[d >= _MANY_RESPONSES], n)
-        folds = np.arange(n) * n_folds // n
-        self._d = d
-        self._candidates, self._held_out = [], []
-        for fold in range(n_folds):
-            is_out = folds == fold
-            self._candidates.append(_candidates(values[~is_out], weights[~is_out], weights.sum()))
-            # The held-out rows matter only through their products, so d rows stand for them.
-            rows = values[is_out] * np.sqrt(weights[is_out] / weights.sum())[:, None]
-            self._held_out.append(np.transpose(np.linalg.qr(rows, mode="r")))
-        self.n_structures = len(self._candidates[0])
+        n_folds = min(_N_FOLDS, len(values))
+        parts = zip(np.array_split(values, n_folds), np.array_split(weights, n_folds), strict=True)
+        products, sizes = map(
+            np.array, zip(*(((v.T * w) @ v, w.sum()) for v, w in parts), strict=True)
+        )
+        #: The covariance of all the rows, ``(d, d)``.
+        self.sample = products.sum(axis=0) / sizes.sum()
+        of_training = (products.sum(axis=0) - products) / (sizes.sum() - sizes)[:, None, None]
+        estimates = _structures_of(np.array([self.sample, *of_training]), sizes.sum())
+        #: Its structures, ``(s, d, d)``.
+        self.structures = estimates[0]
+        self._of_training = estimates[1:]
+        self._held_out = products * n_folds / sizes.sum()
 
-    def judged(self, shares: Array) -> tuple[float, float]:
-        """Return a row's loss under the best factor on the covariance, and that factor."""
-        distance = log_determinant = 0.0
-        for candidates, rows in zip(self._candidates, self._held_out, strict=True):
-            try:
-                root = np.linalg.cholesky(np.tensordot(shares, candidates, axes=1))
-            except np.linalg.LinAlgError:
-                return np.inf, 1.0
-            distance += (solve_triangular(root, rows, lower=True, check_finite=False) ** 2).sum()
-            log_determinant += 2 * np.log(root.diagonal()).sum() / len(self._candidates)
-        factor = distance / self._d
-        return (log_determinant + self._d * np.log(factor)) / 2, factor
+    def _judged(self, shares: Array) -> tuple[float, float, Array]:
+        """Return a row's loss under the best factor on a mixture, that factor, and the inverses."""
+        mixtures = np.tensordot(self._of_training, shares, axes=(1, 0))
+        signs, log_determinants = np.linalg.slogdet(mixtures)
+        if (signs <= 0).any():
+            return np.inf, 1.0, mixtures
+        inverses = np.linalg.inv(mixtures)
+        d = mixtures.shape[1]
+        factor = max((inverses * self._held_out).sum() / len(mixtures) / d, TINY)
+        return (log_determinants.mean() + d * np.log(factor)) / 2, factor, inverses / factor
 
-    def best_shares(self) -> Array:
-        """Start from the best structure, and mix in any other that lowers the loss."""
-        alone = np.eye(self.n_structures)
-        losses = [self.judged(shares)[0] for shares in alone]
-        best, least = alone[np.argmin(losses)], min(losses)
-        for other in np.tile(alone[np.argsort(losses)], (_N_ROUNDS, 1)):
+    def unshrunk_loss(self) -> float:
+        return self._judged(np.eye(len(self.structures))[0])[0]
+
+    def _scoring_step(self, inverses: Array) -> Array:
+        """Return the shares that Fisher scoring proposes, of which none is negative.
+
+        They regress the held-out covariance H on the structures S, in the metric of the present
+        inverse P: the information is ``tr(P S_k P S_l)``, and the moments are ``tr(P S_k P H)``.
+        """
+        n_structures = len(self.structures)
+        information = np.zeros((n_structures, n_structures))
+        moments = np.zeros(n_structures)
+        for inverse, own, held_out in zip(inverses, self._of_training, self._held_out, strict=True):
+            relative = own @ inverse
+            flipped = transposed(relative).reshape(n_structures, -1)
+            information += relative.reshape(n_structures, -1) @ flipped.T
+            moments += flipped @ (held_out @ inverse).ravel()
+        root = np.linalg.cholesky(information + _RIDGE * np.diag(information.diagonal()))
+        return nnls(root.T, np.linalg.solve(root, moments))[0]
+
+    def best_mixture(self) -> tuple[Array, float]:
+        """Return the shares, which add up to the best factor, and their loss."""
+        shares = np.ones(len(self.structures))
+        least, factor, inverses = self._judged(shares)
+        shares *= factor
+        for _ in range(_MAX_STEPS):
             stop_if_cancelled()
-            start = best
-            for share in _SHARES:
-                tried = (1 - share) * start + share * other
-                loss, _ = self.judged(tried)
-                if loss >= least:
-                    break
-                best, least = tried, loss
-        return best
+            tried = _DAMPING * shares + (1 - _DAMPING) * self._scoring_step(inverses)
+            loss, factor, inverses = self._judged(tried)
+            gain = least - loss
+            if gain > 0:
+                shares, least = factor * tried, loss
+            if gain < _TOLERANCE:
+                break
+        return shares, least
 
 
 def overfitting_loss(d: int, n_rows: float) -> float:
@@ -159,12 +192,10 @@ def with_shrinkage(
     values = _completed_and_evened(values / units, weights)
 
     folds = _Folds(values, weights)
-    shares = folds.best_shares()
-    loss, factor = folds.judged(shares)
-    unshrunk, _ = folds.judged(np.eye(len(shares))[0])
-    if unshrunk - loss < _LEAST_GAIN and len(values) > 3 * values.shape[1]:
+    shares, loss = folds.best_mixture()
+    if len(values) > 3 * values.shape[1] and folds.unshrunk_loss() - loss < _LEAST_GAIN:
         return residuals
-    mixture = np.tensordot(shares, _candidates(values, weights, weights.sum()), axes=1)
     in_units = np.outer(units, units)
-    shrunk = Shrunk(factor * mixture * in_units, _covariance(values, weights) * in_units)
+    mixture = np.tensordot(shares, folds.structures, axes=1)
+    shrunk = Shrunk(mixture * in_units, folds.sample * in_units, _whitening(mixture) / units)
     return replace(residuals, shrunk=shrunk)

@@ -17,6 +17,9 @@ from skmvgam._utils.arrays import Array
 _TOLERATED_SHARE = 0.04
 # Of a smooth's variable, they may hold out no more than this share of the rows between two knots.
 _KNOT_SHARE = 0.5
+# Neighbouring values share a rank where they have more than this many, which is finer than any gap
+# that matters.
+_MOST_RANKS = 1000
 # The blocks of time are halved until each fold has this many, at most.
 _MAX_BLOCKS_PER_FOLD = 256
 # A run of values in one fold counts only if chance would give it less than once in so many fits.
@@ -40,7 +43,8 @@ class _RankedColumn(NamedTuple):
         if isinstance(guide.values, Factor):
             # The code of a missing value is -1, and ranks start at zero.
             return cls(guide.values.codes + 1, weights, True, _TOLERATED_SHARE)
-        _, ranks = np.unique(guide.values, return_inverse=True)
+        distinct, ranks = np.unique(guide.values, return_inverse=True)
+        ranks = ranks * min(len(distinct), _MOST_RANKS) // len(distinct)
         return cls(ranks, weights, False, min(_TOLERATED_SHARE, _KNOT_SHARE / guide.k))
 
     def _counts(self, folds: Array, n_folds: int) -> Array:
@@ -54,8 +58,8 @@ class _RankedColumn(NamedTuple):
         counts = self._counts(folds, n_folds)
         return (counts.max(axis=1) == counts.sum(axis=1))[self.ranks]
 
-    def extrapolated_share(self, folds: Array, n_folds: int) -> float:
-        """Return the share of the rows that would be predicted with no training row like them.
+    def excess(self, folds: Array, n_folds: int) -> float:
+        """Return the share of the rows with no training row like them, over the tolerated one.
 
         ``folds`` is the fold of each row, ``(n,)``. For a factor, the rows that count are those
         of the levels that lie in a single fold. For a number, they are those of the largest run
@@ -80,7 +84,7 @@ class _RankedColumn(NamedTuple):
         n_rows = self.weights.sum()
         largest_by_chance = np.log(_FITS_PER_FALSE_ALARM * n_rows) / np.log(n_folds)
         n_extrapolated = sizes[sizes > largest_by_chance].sum()
-        return float(n_extrapolated / n_rows)
+        return float(n_extrapolated / n_rows / self.tolerated_share)
 
 
 def _time_positions(times: Array | None, weights: Array, n_folds: int) -> Array:
@@ -130,10 +134,7 @@ def time_folds(
     while blocks_per_fold <= _MAX_BLOCKS_PER_FOLD:
         n_blocks = min(blocks_per_fold * n_folds, n_rows)
         folds = _interleaved_folds(positions, n_rows, n_blocks, n_folds)
-        excess = max(
-            (each.extrapolated_share(folds, n_folds) / each.tolerated_share for each in columns),
-            default=0.0,
-        )
+        excess = max((column.excess(folds, n_folds) for column in columns), default=0.0)
         candidates.append(folds)
         excesses.append(excess)
         if excess <= 1:
@@ -149,7 +150,7 @@ def time_folds(
             stays |= column.is_confined(folds, n_folds)
 
     splits = []
-    for fold in np.unique(folds):
+    for fold in np.flatnonzero(np.bincount(folds)):
         train = np.flatnonzero((folds != fold) | stays)
         test = np.flatnonzero(folds == fold)
         splits.append((train, test))
