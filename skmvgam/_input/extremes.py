@@ -15,7 +15,7 @@ _FAR = 3.0
 # Feeds write these for "no value", so they are absurd from this many widths on.
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
 _INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
-_CODES = np.outer([-1, 1], [*_NINES, *_INTEGER_LIMITS])
+_CODES = np.outer([-1, 1], [*_NINES, *_INTEGER_LIMITS]).round(3).ravel()
 # So are the fill values of scientific formats, which start here.
 _FILL = 1e20
 _CLEAR = 0.25
@@ -26,7 +26,7 @@ _FEWEST_VALUES = 20
 def _are_codes(values: Array) -> Array:
     """Single precision moves a code such as 99.9 a little."""
     rounded = np.round(np.clip(values, -_FILL, _FILL), 3)
-    return np.isin(rounded, np.round(_CODES, 3)) | (np.abs(values) >= _FILL)
+    return np.isin(rounded, _CODES) | (np.abs(values) >= _FILL)
 
 
 @stored("ValueRange")
@@ -87,7 +87,8 @@ class Extent(NamedTuple):
 
 def find_codes(values: Array) -> Array:
     """Flag the codes for "no value" that lie well outside the range of the other values."""
-    if not _are_codes(np.array(Extent.of(values))).any():
+    # If there are any, one is the least or the greatest value.
+    if not any(abs(end) >= _FILL or round(end, 3) in _CODES for end in Extent.of(values)):
         return np.zeros(len(values), dtype=bool)
     is_code = _are_codes(values)
     return Extent.of(values[~is_code]).codes(values)

@@ -150,7 +150,12 @@ class SplitDesign:
         table_moment = self._table @ y_by_code
         cross = self._table @ dense.by_code
 
-        gram = np.vstack([np.hstack([table_gram, cross]), np.hstack([cross.T, dense.gram])])
+        p, split = len(self._tabulated), len(table)
+        gram = np.empty((p, p))
+        gram[:split, :split] = table_gram
+        gram[:split, split:] = cross
+        gram[split:, :split] = cross.T
+        gram[split:, split:] = dense.gram
         moment = np.concatenate([table_moment, dense.moment])
 
         # These have the tabulated columns first, so the model's order must be restored.
@@ -163,7 +168,7 @@ class SplitDesign:
         """Return the sums that involve the dense columns, in one pass over the rows."""
         codes = self._codes
         sums = _DenseSums(self._dense.size, self._n_codes)
-        for rows, (matrix,) in self._dense:
+        for rows, (matrix,) in self._dense if self._dense.size else ():
             if weights[rows].all():
                 sums.add(matrix, y[rows], weights[rows], codes[rows])
                 continue

@@ -6,6 +6,7 @@ through ``np.einsum``'s view, since ``np.fill_diagonal`` leaks its matrix in Num
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +30,15 @@ def _writable_diagonal(matrix: Array) -> Array:
     return np.einsum("jj->j", matrix)
 
 
+@lru_cache(maxsize=2)
+def _is_lower(size: int) -> Array:
+    """Flag the lower triangle. For a small matrix, making this mask is most of ``numpy.tril``."""
+    return np.tri(size, dtype=bool)
+
+
 def cholesky(matrix: Array, diagonal: Array) -> Array | None:
     """Return the lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
-    factor = np.ascontiguousarray(np.tril(matrix), dtype=float)
+    factor = np.ascontiguousarray(np.where(_is_lower(len(matrix)), matrix, 0), dtype=float)
     _writable_diagonal(factor)[...] += diagonal
     if lapack.factorise(factor) and np.isfinite(factor.diagonal()).all():
         return factor
