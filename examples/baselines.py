@@ -74,5 +74,5 @@ def baseline(
     own = {r: [c for c in X if "_" not in c or c.endswith(f"_{r}")] for r in y}
     means = Parallel(-1)(delayed(_means)(BASELINES[name], X[own[r]], y[r], origins) for r in y)
     frame = pd.DataFrame(np.transpose(means), X.index, [f"mean__{region}" for region in y])
-    model = MCDCovarianceRegressor(variance="1")
+    model = MCDCovarianceRegressor(variance="1", shrinkage=None)
     return concatenate([model.fit(frame[:a], y[:a]).predict_dist(frame[a:b]) for a, b in folds])

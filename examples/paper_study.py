@@ -61,7 +61,9 @@ class Means:
 
     def __init__(self, study: Study) -> None:
         self._study = study
-        self._model = MeanGAMRegressor(study.mean, cv=5, handle_unknown="ignore", n_jobs=-1)
+        self._model = MeanGAMRegressor(
+            study.mean, cv=5, shrinkage=None, handle_unknown="ignore", n_jobs=-1
+        )
         self._origin: int | None = None
 
     def covariates(self, n_train: int) -> pd.DataFrame:
@@ -78,7 +80,7 @@ class Means:
 
 def select(study: Study, n_steps: int, saved: Checkpoints) -> dict[str, BoostingEffectSelector]:
     """Each selector has the mean's formula, so that no mean has seen the rows that judge it."""
-    mean = {"mean": study.mean, "mean_cv": 5, "handle_unknown": "ignore"}
+    mean = {"mean": study.mean, "mean_cv": 5, "shrinkage": None, "handle_unknown": "ignore"}
     gaussian = MCDCovarianceRegressor(**mean)
     copula = GaussianCopulaMarginals(marginal="gaussian", **mean)
     searches = {
@@ -111,7 +113,7 @@ def assemble(selectors: dict[str, BoostingEffectSelector]) -> dict[str, Any]:
     models["shash+varying cop"] = clone(models["shash+cop"]).set_params(
         dependence=models["Cal+Ren"].dependence
     )
-    models["Constant covariance"] = MCDCovarianceRegressor(variance="1")
+    models["Constant covariance"] = MCDCovarianceRegressor(variance="1", shrinkage=None)
     return {
         name: model.set_params(mean=None, mean_cv="auto", **REFITTED)
         for name, model in models.items()

@@ -13,6 +13,8 @@ from skmvgam import (
 
 MEAN = "g + s(x, k=6)"
 SPREAD = "s(z, k=5)"
+#: The paper's choices: maximum likelihood, on in-sample residuals.
+PAPER = {"mean_cv": None, "shrinkage": None}
 
 
 def simulate(n=400, seed=0, df=None):

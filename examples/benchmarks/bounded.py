@@ -93,7 +93,7 @@ def sections() -> dict[str, dict[str, Callable[[], Result]]]:
             "richer": partial(power, name, **RICHER[name]),
             "quantile trees": partial(quantile_trees, name),
         }
-    options = [(None, None), ("asinh", None), (None, "auto")]
+    options = [(None, "auto"), ("asinh", "auto"), (None, None)]
     for market in ("DE", "BE"):
         found[f"prices-{market}"] = {
             f"{'smooth' if smooth else 'constant'} {family}, {warp=}, {shrinkage=}": partial(

@@ -17,7 +17,7 @@ from sklearn.base import clone
 from trees import pinball, tuned_quantile
 from work import Result, Split
 
-from skmvgam import BoostingEffectSelector
+from skmvgam import BoostingEffectSelector, MCDCovarianceRegressor
 from skmvgam.metrics import log_score
 from skmvgam.model_selection import RollingOriginSplit
 
@@ -87,7 +87,9 @@ def ours(study: Study, every_set: bool) -> Result:
     split, started, fitted = residuals(study), time.perf_counter(), []
     cv, past = RollingOriginSplit(study.validation_start), split.X.index < study.validation_start
     for terms in effect_sets(study)[: None if every_set else 1]:
-        selector = BoostingEffectSelector(candidates=" + ".join(terms), cv=cv, n_jobs=2)
+        selector = BoostingEffectSelector(
+            MCDCovarianceRegressor(shrinkage=None), candidates=" + ".join(terms), cv=cv, n_jobs=2
+        )
         gaussian = selector.fit(split.X, split.y).best_estimator_
         for family in ("gaussian", "t"):
             model = clone(gaussian).set_params(family=family).fit(split.X[past], split.y[past])

@@ -25,6 +25,7 @@ from skmvgam.inspection import ale
 FOUR = ["TVA", "DUK", "CPLE", "SOCO"]
 US_COVARIANCE = {"variance": US_VARIANCE, "dependence": "s(tod)", "dependence_band": 1, "n_jobs": 2}
 SIMULATED_COVARIANCE = US_COVARIANCE | {"variance": "s(tod) + s(doy) + s(wsp100_{y}, k=5)"}
+AS_IN_MGCV = {"cv": None, "shrinkage": None, "n_jobs": 2}
 SMALL_MEAN = "daytype + lag_{y} + s(tod, k=20) + s(doy) + s(temp_{y}) + s(wsp100_{y}) + s(irr_{y})"
 
 
@@ -40,7 +41,7 @@ def margin_rows() -> Split:
 
 def margins(marginal: str) -> Result:
     return margin_rows().fit(
-        GaussianCopulaMarginals(marginal=marginal, scale=US_VARIANCE, n_jobs=2)
+        GaussianCopulaMarginals(marginal=marginal, scale=US_VARIANCE, shrinkage=None, n_jobs=2)
     )
 
 
@@ -86,7 +87,7 @@ def thin_plate(n_rows: int) -> Result:
 SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     "core": {
         "bam, US mean": lambda: peers.bam(Split.of(us14()), "us_mean"),
-        "US mean": lambda: Split.of(us14()).fit(MeanGAMRegressor(US_MEAN, n_jobs=2)),
+        "US mean": lambda: Split.of(us14()).fit(MeanGAMRegressor(US_MEAN, **AS_IN_MGCV)),
         "US covariance": lambda: us_residuals().fit(MCDCovarianceRegressor(**US_COVARIANCE)),
         "3,000 boosting steps": boosting,
         "one ALE with bands": one_ale,
@@ -94,7 +95,7 @@ SECTIONS: dict[str, dict[str, Callable[[], Result]]] = {
     },
     "paper-mean": {
         "bam": lambda: peers.bam(Split.of(simulated()), "paper_mean"),
-        "skmvgam": lambda: Split.of(simulated()).fit(MeanGAMRegressor(PAPER_MEAN, n_jobs=2)),
+        "skmvgam": lambda: Split.of(simulated()).fit(MeanGAMRegressor(PAPER_MEAN, **AS_IN_MGCV)),
     },
     "gaulss": {
         "mgcv": lambda: peers.mgcv_margins("gaulss", margin_rows(), [US_VARIANCE]),

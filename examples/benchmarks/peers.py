@@ -68,7 +68,7 @@ def _joined(model: Any, seconds: float, columns: pd.DataFrame, split: Split) -> 
 
 
 def bam(split: Split, formula: str) -> Result:
-    model = MCDCovarianceRegressor("0 + offset(location_{y})", variance="1")
+    model = MCDCovarianceRegressor("0 + offset(location_{y})", variance="1", shrinkage=None)
     return _joined(model, *_run_mgcv(formula, split, split.y), split)
 
 
@@ -83,7 +83,9 @@ def mgcv_margins(family: str, split: Split, scale: Sequence[str]) -> Result:
         name: f"0 + offset({name}_{{y}})" for name in ("location", "scale", "skew", "kurtosis")
     }
     marginal = "gaussian" if family == "gaulss" else "shash"
-    model = GaussianCopulaMarginals(fixed.pop("location"), marginal=marginal, location="0", **fixed)
+    model = GaussianCopulaMarginals(
+        fixed.pop("location"), marginal=marginal, location="0", shrinkage=None, **fixed
+    )
     return _joined(model, seconds, eta, split)
 
 
@@ -114,7 +116,7 @@ def pygam(split: Split, mean: str) -> Result:
         search = partial(model.gridsearch, values[:n], y, lam=[0.01, 0.1, 1, 100], progress=False)
         seconds += timed(search)[0]
         columns[f"location_{name}"] = offset + model.predict(values)
-    model = MCDCovarianceRegressor("0 + offset(location_{y})", variance="1")
+    model = MCDCovarianceRegressor("0 + offset(location_{y})", variance="1", shrinkage=None)
     return _joined(model, seconds, pd.DataFrame(columns, index=X.index), split)
 
 

@@ -12,7 +12,10 @@ from skmvgam.model_selection import RollingOriginSplit
 
 def full_selection() -> Result:
     study = simulated()
-    model, cv = MCDCovarianceRegressor(PAPER_MEAN), RollingOriginSplit(study.validation_start)
+    model, cv = (
+        MCDCovarianceRegressor(PAPER_MEAN, mean_cv=None),
+        RollingOriginSplit(study.validation_start),
+    )
     selector = BoostingEffectSelector(model, candidates=PAPER_FULL, cv=cv, n_jobs=2)
     result = Split.of(study).fit(selector)
     result.note = f"{selector.n_effects_} of {len(selector.ranking_)} effects"

@@ -1,7 +1,7 @@
 """The base class of the estimators that fit additive models."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from copy import copy
 from typing import Annotated, Any, Self, TypeVar
 
@@ -41,10 +41,10 @@ def read_shrinkage(shrinkage: Any) -> bool:
     return shrinkage is not None
 
 
-def _unconverged_responses(model: Model) -> list[str]:
+def unconverged_responses(fits: Iterable[Fit]) -> list[str]:
     """Return the responses that have a fit which did not converge, without repeats."""
     responses: list[str] = []
-    for fit in model.fits:
+    for fit in fits:
         if not fit.solution.converged:
             responses += fit.responses()
     return list(dict.fromkeys(responses))
@@ -234,7 +234,7 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
         """
         model: Model = attributes["_model"]
         notes = tuple(dict.fromkeys([*data.notes, *model.notes()]))
-        unconverged = _unconverged_responses(model)
+        unconverged = unconverged_responses(model.fits)
         if warn:
             _give_warnings(notes, unconverged)
 

@@ -87,8 +87,8 @@ def fold_guides(formulas: Iterable[Formula], table: Table) -> list[Guide]:
                     factors[name] = Guide(table.factor(name))
             elif term.is_smooth and not is_by:
                 smooths = smooths_of(term)
-                k = smooths[position].k if len(smooths) == len(term.atoms) else None
-                dimensions[name] = max(dimensions.get(name, 1), k or 1)
+                k = smooths[position].dimension if len(smooths) == len(term.atoms) else 1
+                dimensions[name] = max(dimensions.get(name, 1), k)
             elif term.kind != "offset" and _is_flag(table.numbers(name)):
                 factors[name] = Guide(table.factor(name))
     numbers = {name: Guide(table[name], k) for name, k in dimensions.items()}

@@ -2,6 +2,7 @@
 
 from collections.abc import Container
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from skmvgam._forecaster.calendar import Named
 from skmvgam._forecaster.filling import Climate, Doubt, Filling
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
 from skmvgam._input.extremes import Extent
+from skmvgam._input.frames import other_spelling
 from skmvgam._input.names import check_spelt_apart, plain_spelling
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, require, stored
@@ -98,7 +100,8 @@ class Covariates:
                 if example := column.number_text():
                     raise ValueError(
                         f"Column {name!r} holds numbers as text, such as {example!r}. Convert it "
-                        "with pandas.to_numeric, or read the file with the right decimal= mark."
+                        f"with pandas.to_numeric(X[{name!r}], errors='coerce'), or read the file "
+                        "with the right decimal= mark. If they are levels, use astype('category')."
                     )
                 levels[name] = tuple(column.present())
                 extents.append(Extent(0.0, float(len(levels[name]))))
@@ -110,6 +113,17 @@ class Covariates:
     @property
     def _is_factor(self) -> Array:
         return np.array([name in self.levels for name in self.names], dtype=bool)
+
+    @cached_property
+    def aliases(self) -> dict[str, str]:
+        """The columns by their spellings in a formula, as ``temp_a`` is of ``("temp", "a")``."""
+        aliases = {}
+        for name in self.names:
+            spelling = other_spelling(name)
+            if spelling and spelling not in self.names:
+                endings = [""] if name in self.levels else ["", *SMOOTHED]
+                aliases |= {spelling + ending: name + ending for ending in endings}
+        return aliases
 
     def check_levels(self) -> None:
         for name, levels in self.levels.items():
@@ -221,4 +235,4 @@ class Covariates:
         for name, levels in self.levels.items():
             codes = np.nan_to_num(values[:, 0, self.names.index(name)], nan=len(levels))
             columns[name] = Factor(codes.astype(int), (*levels, UNKNOWN), declared=True)
-        return columns
+        return columns | {alias: columns[name] for alias, name in self.aliases.items()}

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -22,6 +23,7 @@ from skmvgam._forecaster.spread import TOLERANCE
 from skmvgam._forecaster.tables import Keys, TableLayout, Wide
 from skmvgam._forecaster.training import train
 from skmvgam._input.frames import index_of
+from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_n_jobs
 from skmvgam._input.responses import read_weights
 from skmvgam._input.time.durations import read_length
@@ -236,6 +238,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
                 wide_X, wide_y
             )
         _warn(trained.notes)
+        if trained.unconverged:
+            names = listing(trained.unconverged)
+            message = f"The fit did not converge for {names}. Simplify the formulas."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
         self.__dict__.pop("feature_names_in_", None)
         if layout.is_named and layout.columns:

@@ -20,6 +20,7 @@ from skmvgam._forecaster.tables import Wide, clash_notes, on_grid, on_steps
 from skmvgam._forecaster.timetable import Timetable
 from skmvgam._input.copies import copies_of
 from skmvgam._input.extremes import Extent
+from skmvgam._input.frames import other_spelling
 from skmvgam._input.names import listing
 from skmvgam._input.responses import MAX_RESPONSES
 from skmvgam._input.time.long import owner_of
@@ -214,7 +215,8 @@ class History:
 
     @cached_property
     def _owners(self) -> list[str | None]:
-        return [owner_of(name, list(self.names)) for name in self.covariates.names]
+        spellings = [other_spelling(name) or name for name in self.covariates.names]
+        return [owner_of(name, list(self.names)) for name in spellings]
 
     def covariates_of(self, series: str) -> list[str]:
         """Return the covariates that belong to this series, or to all."""
@@ -230,12 +232,13 @@ class History:
             for j, name in enumerate(covariates.names)
             if name not in covariates.levels and not covariates.is_observed[j]
         }
-        return copies_of(self.readings, known_ahead)
+        return copies_of(self.readings, known_ahead, are_measured=True)
 
     def sources_of(self, columns: list[str]) -> Array:
         """Flag the covariates, ``(c,)``, from which any of these columns is made."""
         names = self.covariates.names
-        sources = {source_of(column, names) for column in columns}
+        aliases = self.covariates.aliases
+        sources = {source_of(aliases.get(column, column), names) for column in columns}
         return np.array([name in sources for name in names], dtype=bool)
 
     def shortness_notes(self) -> list[str]:

@@ -9,7 +9,14 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._forecaster.timetable import Timetable
-from skmvgam._input.frames import as_frame, check_unique_names, column_names, has_names, index_of
+from skmvgam._input.frames import (
+    as_frame,
+    check_unique_names,
+    column_names,
+    has_names,
+    index_of,
+    other_spelling,
+)
 from skmvgam._input.names import listing, suggestion
 from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import numeric_matrix
@@ -315,7 +322,8 @@ class TableLayout:
         for name in map(str, wanted):
             is_of_long = name in self.columns and name not in covariates
             pattern = name + "_{y}" if is_of_long else name
-            own = {pattern.replace("{y}", series) for series in self.names}.intersection(covariates)
+            filled = {pattern.replace("{y}", series) for series in self.names}
+            own = [each for each in covariates if filled & {each, other_spelling(each)}]
             if not own:
                 advice = suggestion(name, self.columns)
                 raise ValueError(f"observed names {name!r}, which is no covariate of X. {advice}")

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmvgam._adaptive.correction.corrector import folds_of
-from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.base import fitted_model, unconverged_responses
 from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
 from skmvgam._forecaster.calendar import frame_of
 from skmvgam._forecaster.calibration import banded, expected_after_training
@@ -24,6 +24,7 @@ from skmvgam._forecaster.spread import Spread, SpreadTask, Standardised, fit_mar
 from skmvgam._input.copies import copy_notes
 from skmvgam._input.extremes import Extent
 from skmvgam._input.time.grid import MOST_SEASONS
+from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
@@ -34,6 +35,8 @@ class Trained(NamedTuple):
     ledger: Ledger
     formulas: dict[str, Any]
     notes: list[str]
+    #: The series for which a formula of the user's own did not converge.
+    unconverged: list[str]
 
 
 def _for_each_series(
@@ -91,19 +94,19 @@ def _fit_errors(
     )
 
 
-def _formula_notes(model: ForecastModel, choices: Choices) -> list[str]:
-    """Return what the fits have to say of the formulas that the user wrote."""
-    notes: list[str] = []
+def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
+    """Return the fits of the formulas that the user wrote, who is told what they have to say."""
+    fits: list[Fit] = []
     for series, mean, margin in zip(
         choices.series, model.foresight.whole_means, model.spread.margins, strict=True
     ):
         if series.has_own_mean and isinstance(mean, AdditiveMean):
-            notes += mean.fit.notes
+            fits.append(mean.fit)
         if series.has_own_variance:
-            notes += fitted_model(margin).model.notes()
+            fits += fitted_model(margin).model.fits
     if choices.has_own_dependence:
-        notes += [note for fit in model.copula.fits for note in fit.notes]
-    return notes
+        fits += model.copula.fits
+    return fits
 
 
 def _fit_means(
@@ -144,13 +147,15 @@ def train(history: History, arguments: Arguments, control: Control) -> Trained:
     model = replace(_fit_errors(history, choices, foresight, rehearsal, control), centre=centre)
     del rehearsal  # whose summaries are as large as those that settling makes
 
+    own_fits = _fits_of_own_formulas(model, choices)
     unused_copies = [name for name in history.copies if name not in foresight.covariates.names]
     notes = [
         *history.notes,
         *history.shortness_notes(),
         *history.gap_notes(used),
         *copy_notes(unused_copies, history.names),
-        *_formula_notes(model, choices),
+        *(note for fit in own_fits for note in fit.notes),
     ]
     ledger, _ = Review(model, ledger).settled()
-    return Trained(model, ledger, choices.formulas(), list(dict.fromkeys(notes)))
+    notes = list(dict.fromkeys(notes))
+    return Trained(model, ledger, choices.formulas(), notes, unconverged_responses(own_fits))

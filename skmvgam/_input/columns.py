@@ -19,6 +19,7 @@ _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "empty
 _TIME_KINDS = {"datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period"}
 # More levels than any plausible factor whose labels are decimal numbers.
 _MANY_LEVELS = 20
+_FEWEST_NUMBERS = 10
 # Single precision keeps three decimals of a code below this, and too few of a larger one.
 _SHORT_CODES = 1e4
 # Integers beyond this do not fit a float64. With few distinct ones, they are taken for codes.
@@ -76,13 +77,18 @@ class Factor:
 
     def number_text(self) -> str | None:
         """An example, if the labels look like measurements that were stored as text."""
-        if self.numbers is not None or len(self.levels) <= _MANY_LEVELS or self.is_time_text():
+        if self.numbers is not None or len(self.levels) < _FEWEST_NUMBERS or self.is_time_text():
             return None
         sample = self.levels[:: len(self.levels) // 500 + 1]
         numeric = [level for level in sample if _NUMBER_TEXT.fullmatch(level)]
+        if len(numeric) <= 0.8 * len(sample):
+            return None
         decimals = [level for level in numeric if "." in level or "," in level]
-        mostly_numeric = len(numeric) > 0.8 * len(sample)
-        return decimals[0] if decimals and mostly_numeric else None
+        if decimals and len(self.levels) > _MANY_LEVELS:
+            return decimals[0]
+        # Whole numbers may be codes, unless a mark such as "n/a" is what has made them text.
+        marks = [level for level in self.levels if not any(map(str.isdigit, level))]
+        return marks[0] if marks and not self.declared else None
 
 
 def as_factor(values: pd.Series | Array) -> Factor:

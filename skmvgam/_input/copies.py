@@ -4,6 +4,7 @@ from collections.abc import Container, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from skmvgam._input.names import listing
 from skmvgam._utils.arrays import Array
@@ -72,8 +73,23 @@ def _mostly_agrees(column: Array, outcome: Array) -> bool:
     return bool(is_fine and agrees.mean() >= _MOST_PAIRS)
 
 
-def copies_of(outcomes: Array, columns: Mapping[str, Array]) -> list[str]:
-    """Return the columns that are one of the outcomes ``(n, d)`` in any units, or a sum of them."""
+def _is_monotone(column: Array, outcome: Array) -> bool:
+    """Tell whether the two rank their rows alike, or in reverse, and not merely as time does."""
+    changes = np.diff(outcome)
+    if min((changes > 0).sum(), (changes < 0).sum()) < _FEWEST_PAIRS:
+        return False
+    ranks, of_outcome = (rankdata(each, "dense") for each in (column, outcome))
+    is_same = (ranks == of_outcome).all() or not np.ptp(ranks + of_outcome)
+    return bool(is_same and ranks.max() > _FEWEST_PAIRS)
+
+
+def copies_of(
+    outcomes: Array, columns: Mapping[str, Array], are_measured: bool = False
+) -> list[str]:
+    """Return the columns that are one of the outcomes ``(n, d)`` in any units, or a sum of them.
+
+    Outcomes that ``are_measured`` have noise, so any monotone function of one is a copy too.
+    """
     rows = np.flatnonzero(np.isfinite(outcomes).any(axis=1))
     n_wanted = max(_SAMPLE, 2 * _ROWS_PER_WEIGHT * outcomes.shape[1])
     rows = rows[:: max(len(rows) // n_wanted, 1)]
@@ -92,7 +108,8 @@ def copies_of(outcomes: Array, columns: Mapping[str, Array]) -> list[str]:
         is_known = np.isfinite(X[:, i] + candidates[:, j])
         column, outcome = X[is_known, i], candidates[is_known, j]
         is_linear = _are_linear(column[:, None], outcome[:, None]).item()
-        is_copy[i] |= is_linear or _mostly_agrees(column, outcome)
+        is_monotone = are_measured and _is_monotone(column, outcome)
+        is_copy[i] |= is_linear or is_monotone or _mostly_agrees(column, outcome)
     return [name for name, flag in zip(columns, is_copy, strict=True) if flag]
 
 

@@ -187,7 +187,7 @@ def with_columns(frame: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
     return joined
 
 
-def _other_spelling(name: str) -> str | None:
+def other_spelling(name: str) -> str | None:
     """``x3`` for the label 3, and ``temp_a`` for ``("temp", "a")``."""
     if name.isdigit():
         return f"x{name}"
@@ -208,7 +208,7 @@ class Columns:
         self._positions: dict[str, int] = {}
         spellings = []
         for i, name in enumerate(self.names):
-            if spelling := _other_spelling(name):
+            if spelling := other_spelling(name):
                 self._positions[spelling] = i
                 spellings.append(spelling)
         self._positions |= {name: i for i, name in enumerate(self.names)}

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from skmvgam._distributions.public.arguments import read_probabilities
 from skmvgam._distributions.public.base import law_of
 from skmvgam._distributions.public.labels import groups_of, outcomes_for
-from skmvgam._distributions.public.paths import as_rows, warn_of_levels
+from skmvgam._distributions.public.paths import as_rows, check_not_levels
 from skmvgam._input.parameters import check_choice
 from skmvgam.distributions import JointDistribution
 
@@ -44,7 +44,7 @@ def quantile_residuals(y: Any, dist: JointDistribution, *, missing: str = "raise
     check_choice("missing", missing, ("raise", "drop"))
     dist = as_rows(dist, "Calibration")
     outcomes = outcomes_for(dist, y, allow_missing=missing == "drop")
-    warn_of_levels(dist, outcomes)
+    check_not_levels(dist, outcomes)
     law = law_of(dist)
 
     # A missing outcome is scored as if it were the median, and that score is discarded.

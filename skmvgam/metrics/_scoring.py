@@ -10,7 +10,12 @@ from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.paths.base import Paths
 from skmvgam._distributions.public.base import law_of, warn_of_moments
 from skmvgam._distributions.public.labels import groups_of, outcomes_for, row_labels_of
-from skmvgam._distributions.public.paths import PathDistribution, as_rows, paths_of, warn_of_levels
+from skmvgam._distributions.public.paths import (
+    PathDistribution,
+    as_rows,
+    check_not_levels,
+    paths_of,
+)
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
 from skmvgam._input.responses import read_weights
@@ -89,7 +94,7 @@ class Scoring:
         check_choice("missing", missing, ("raise", "drop"))
         allow_missing = missing == "drop"
         self._y = outcomes_for(dist, y, allow_missing)
-        warn_of_levels(dist, self._y)
+        check_not_levels(dist, self._y)
         self._per_row = per_row
         labels = row_labels_of(dist)
         self._weights = read_weights(sample_weight, len(dist), labels)

@@ -12,7 +12,13 @@ import pandas as pd
 from skmvgam import metrics as scores
 from skmvgam._distributions.core.base import UnresolvedLevelError
 from skmvgam._distributions.public.base import aggregate_outcomes, labelled, law_of, with_row_labels
-from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for, row_labels_of
+from skmvgam._distributions.public.labels import (
+    Labelled,
+    groups_of,
+    outcomes_for,
+    paired_by_time,
+    row_labels_of,
+)
 from skmvgam._distributions.public.paths import PathDistribution
 from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import Columns, as_column, as_frame, take_rows_of
@@ -236,6 +242,10 @@ def compare(
             for name, model in models.items()
         }
         X, y, cv, time = long.outcomes[[]], long.outcomes, None, None
+    if all(isinstance(model, Labelled) and is_time_index(model.index) for model in models.values()):
+        wide, _ = paired_by_time(next(iter(models.values())), y)
+        if len(as_frame(wide, "y")) < len(as_frame(y, "y")):
+            X, y, time = wide[[]], wide, None
     if any(reduced_rows(model, y) is not None for model in models.values()):
         models, X, y = on_reduced_rows(models, X, y, missing)
         cv = None

@@ -108,11 +108,11 @@ def test_an_absurd_covariate_is_named_and_its_rows_are_a_gap(mean):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_any_estimator_warns_of_an_absurd_covariate(kind):
+def test_any_estimator_refuses_an_absurd_covariate(kind):
     X, y = simulate(400)
     model = make(kind).fit(X, y)
     model.predict(X.assign(x=X["x"] + 2, noise=1e9))
-    with pytest.warns(match="Column 'x' has 1 value.* far outside its training range"):
+    with pytest.raises(ValueError, match="Column 'x' has 1 value.* far outside its training"):
         skmvgam.predict_dist(model, X[:1].assign(x=-999.0))
 
 

@@ -26,12 +26,13 @@ from skmvgam.preprocessing import CalendarFeatures
 from tests.data import KINDS, assert_same_forecast, make, simulate, stream
 
 PLAIN = MCDCovarianceRegressor("s(x, k=6)", variance="x")
+HOUR = pd.Timedelta("1h")
 RULES = {
     "next row": {},
-    "three rows": {"delay": 3},
+    "three steps": {"delay": 3},
     "a day": {"delay": "24h"},
     "issued": {"issued": "issued", "delay": "1h"},
-    "issued, in rows": {"issued": "issued", "delay": 2},
+    "issued, in steps": {"issued": "issued", "delay": 2},
 }
 TRAINED = 720
 
@@ -62,9 +63,7 @@ def is_known(rule, X, row):
     """Flag the rows whose outcomes this row's forecast may use."""
     issue = X["issued"].iloc[row] if "issued" in RULES[rule] else X.index[row]
     delay = RULES[rule].get("delay", 1)
-    if isinstance(delay, str):
-        return X.index <= issue - pd.Timedelta(delay)
-    return np.arange(len(X)) < (X.index <= issue).sum() - delay
+    return X.index <= issue - (pd.Timedelta(delay) if isinstance(delay, str) else delay * HOUR)
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -122,7 +121,7 @@ def test_the_state_does_not_grow(tmp_path):
     [
         (lambda X, y: (X[::-1], y[::-1]), "sorted by time"),
         (lambda X, y: (X.iloc[[0, 0]], y.iloc[[0, 0]]), "is repeated"),
-        (lambda X, y: (X.reset_index(drop=True), y.to_numpy()), "no DatetimeIndex"),
+        (lambda X, y: (X.reset_index(drop=True), y.to_numpy()), "X has no times"),
         (lambda X, y: (X.set_axis(X.index.where(X["x"] > 0)), y.to_numpy()), "missing .NaT."),
         (lambda X, y: (X.assign(issued=X["issued"].where(X["x"] > 0)), y), "missing .NaT."),
         (lambda X, y: (X.assign(issued=X.index[5]), y), "issue time after their own"),

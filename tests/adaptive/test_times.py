@@ -88,7 +88,7 @@ def test_in_scikit_learns_pipeline_the_times_come_from_y():
     model = pipeline.make_pipeline(StandardScaler(), tracker("x0")).fit(X[:200], y[:200])
     assert model[-1].last_time_ == X.index[199]
     assert skmvgam.predict_dist(model, X[200:]).index.equals(X.index[200:])
-    with pytest.warns(UserWarning, match="these rows have none"):
+    with pytest.raises(ValueError, match="no times.*skmvgam.make_pipeline"):
         model.predict(X[200:])
 
 
@@ -104,10 +104,10 @@ def test_a_horizon_in_place_of_a_table_gets_the_remedy():
         tracker().fit(*walk()).predict(24)
 
 
-def test_a_calendar_warns_where_it_may_have_taken_issue_times():
+def test_a_calendar_does_not_take_what_may_be_issue_times():
     X, _ = walk()
     table = pd.DataFrame({"target": X.index.astype(str), "issued": X.index.floor("6h")})
-    with pytest.warns(UserWarning, match="'target' also holds times"):
+    with pytest.raises(ValueError, match="'target' also holds times"):
         CalendarFeatures().fit(table)
 
 

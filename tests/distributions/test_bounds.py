@@ -18,7 +18,7 @@ from skmvgam.datasets import make_renewables
 from skmvgam.distributions import GaussianDistribution, StudentTDistribution, concatenate
 from skmvgam.inspection import ale, calibration
 from skmvgam.model_selection import RollingOriginSplit, backtest, compare
-from tests.data import stream
+from tests.data import PAPER, stream
 from tests.forecasts import COV, NAMES
 
 FOLDER = Path(__file__).parents[1] / "mgcv"
@@ -60,7 +60,9 @@ def half_censored(n, seed=0):
 def test_a_censored_normal_agrees_with_survreg(case, response, options):
     data = pd.read_csv(FOLDER / "censored_data.csv")
     expected = pd.read_csv(FOLDER / "censored.csv").query("case == @case")
-    model = GaussianCopulaMarginals("x + g", marginal="gaussian", **{"scale": "1"} | options)
+    model = GaussianCopulaMarginals(
+        "x + g", marginal="gaussian", **{"scale": "1"} | options | PAPER
+    )
     found = model.fit(data, data[response]).summary().coefficients.set_index("parameter")
     np.testing.assert_allclose(found.loc["mean", "estimate"], expected["estimate"], atol=1e-4)
     np.testing.assert_allclose(found.loc["mean", "se"], expected["se"], rtol=2e-3)

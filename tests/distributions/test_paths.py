@@ -246,7 +246,7 @@ def test_ramps_that_are_scored_against_levels_warn():
         return metrics.crps(y, dist[:48].aggregate({"total": ["a"]}).rows)
 
     for score in (metrics.coverage, calibration, compared, of_total):
-        with pytest.warns(UserWarning, match=r"against y\.diff\(\)"):
+        with pytest.raises(ValueError, match=r"against y\.diff\(\)"):
             score(y, ramps)
         score(y.diff(), ramps)
     # Ramps that are merely far wilder than forecast are not levels.

@@ -17,6 +17,7 @@ from skmvgam import (
 )
 from skmvgam.distributions import SampledDistribution
 from skmvgam.inspection import calibration
+from tests.data import PAPER
 
 pytestmark = [pytest.mark.shared, pytest.mark.slow]
 
@@ -43,7 +44,9 @@ def test_us_demand_matches_bam_and_scm():
         rms(outcomes - mean.predict(new)), reference("us14_bam")["rmse_2019"], rtol=0.02
     )
     np.testing.assert_allclose(mean.edf_, reference("us14_bam")["edf"], rtol=0.02)
-    model = MCDCovarianceRegressor(variance=US_VARIANCE, dependence="s(tod)", dependence_band=1)
+    model = MCDCovarianceRegressor(
+        variance=US_VARIANCE, dependence="s(tod)", dependence_band=1, **PAPER
+    )
     assert -model.fit(mean.transform(X), y).score(mean.transform(new), outcomes) == pytest.approx(
         104.74, abs=0.05
     )
@@ -52,7 +55,9 @@ def test_us_demand_matches_bam_and_scm():
 def test_hourly_residuals_match_scm(gefcom):
     (train, test), expected = gefcom, reference("gefcom14_residuals14")
     variance = {f"res_h{hour}": f"dow + s(doy) + s(temps_h{hour}, k=5)" for hour in range(6, 20)}
-    model = MCDCovarianceRegressor("1", variance=variance, dependence="s(doy)", dependence_band=1)
+    model = MCDCovarianceRegressor(
+        "1", variance=variance, dependence="s(doy)", dependence_band=1, **PAPER
+    )
     dist = model.fit(train, train[list(variance)]).predict_dist(test)
     assert -dist.logpdf(test).mean() == pytest.approx(expected["log_score"].mean(), abs=0.02)
     assert rms(rms(np.log(dist.std() / expected.filter(like="std_")))) < 0.02
@@ -79,7 +84,7 @@ def test_the_boosting_path_matches_covmoduk(gefcom):
     y = table[[f"res_h{hour}" for hour in range(0, 24, 4)]]
     path = (
         BoostingEffectSelector(
-            MCDCovarianceRegressor("0"),
+            MCDCovarianceRegressor("0", **PAPER),
             candidates="s(doy) + s(temps_h12) + s(t)",
             n_steps=200,
             step="gradient",

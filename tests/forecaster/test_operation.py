@@ -82,7 +82,7 @@ def test_rows_that_are_too_old_are_skipped_and_a_failed_update_changes_nothing()
         model.update(None, Y[N : N + 1].shift(freq="3650D"))
     with pytest.raises(ValueError, match="far after"):
         model.update(X[N : N + 1].shift(freq="3650D"), None)
-    with pytest.raises(ValueError, match="Neither X nor y has times"):
+    with pytest.raises(ValueError, match="y has no times, but the training rows had"):
         model.update(None, Y[N:].to_numpy())
     model.update(X[:0], Y[:0])
     assert_allclose(quantiles(model, X[N : N + 12]), before, rtol=0)

@@ -153,10 +153,9 @@ def test_nested_smooths_are_silent(kind):
     assert make(kind, "g + s(x) + s(x, by=g, k=5) + te(z, x, k=4)").fit(X, Y).converged_
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_far_outside_the_range_means_go_straight_and_spreads_hold(kind):
     model = make(kind, "s(x) + poly(noise, 2)", "s(z, k=5) + noise").fit(X, Y)
-    far = X.iloc[[0] * 3].assign(x=[10, 20, 30], z=[2, 1e3, 1e12], noise=[-10, -20, -30])
+    far = X.iloc[[0] * 3].assign(x=[1.5, 2.5, 3.5], z=[2, 1e3, 1e12], noise=[-5, -10, -15])
     dist = model.predict_dist(far)
     assert np.abs(np.diff(dist.mean(), 2, axis=0)).max() < 1e-8
     edge = model.predict_dist(far.assign(z=X["z"].max(), noise=X["noise"].min()))

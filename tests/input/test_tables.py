@@ -176,8 +176,7 @@ def test_holidays_that_need_more_said():
     with pytest.raises(ValueError, match="column of dates"):
         holidays_found(pd.DataFrame({"ds": ["2023-12-25"]}))
     pytest.importorskip("holidays")
-    with pytest.warns(UserWarning, match="'GB' lack '2023-04-10'.*'GB-ENG'"):
-        holidays_found("GB")
+    assert holidays_found("GB") == holidays_found("GB-ENG")
     assert "04-10" in holidays_found("GB-ENG") and "07-04" in holidays_found("US")
     assert "10-03" in holidays_found("DE")
 
@@ -211,7 +210,7 @@ def test_a_structured_array_has_names():
 @pytest.mark.parametrize("kind", KINDS)
 def test_stray_levels_are_named(kind):
     strays = X.assign(g=X["g"].astype(str).mask(X["z"] > 0.5, "Low ").mask(X["z"] < -0.5, "low"))
-    with pytest.warns(UserWarning, match="'Low ', 'low', which differ only in case or spaces"):
+    with pytest.raises(ValueError, match="'Low ', 'low', which are spelt almost alike"):
         make(kind).fit(strays, Y)
 
 

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from skmvgam._input.time.cutoffs import cutoffs_by_rows, cutoffs_by_time
+from skmvgam._input.time.cutoffs import cutoffs_of
 from skmvgam._input.time.cycle import Seasons
 from skmvgam._input.time.durations import Duration, read_duration
 from skmvgam._input.time.finding import find_times, read_times
@@ -45,11 +45,11 @@ def test_the_step_is_found_in_spite_of_gaps_and_order(grid):
 
 @settings(max_examples=60)
 @given(grids(), st.integers(1, 5))
-def test_steps_and_rows_give_one_cutoff_without_gaps(grid, delay):
-    times, _ = grid
-    by_steps = cutoffs_by_time(times, delay, Step.of(times))
-    by_rows = cutoffs_by_rows(microseconds(times), delay, microseconds(times))
-    assert (by_steps[delay:] == by_rows[delay:]).all()
+def test_a_whole_number_as_the_delay_counts_steps_with_or_without_rows(grid, delay):
+    times, kept = grid
+    cutoffs = cutoffs_of(times[kept], times[kept], delay, Step.of(times))
+    latest = np.searchsorted(microseconds(times), cutoffs, side="right") - 1
+    assert (latest == np.maximum(kept - delay, -1)).all()
 
 
 @settings(max_examples=60)

@@ -84,7 +84,8 @@ def test_folds_go_by_time_whatever_the_order_of_the_rows():
     pd.testing.assert_frame_equal(found.sort_index(), direct, check_freq=False)
     times = np.repeat(np.arange(50), 7)
     assert all(
-        not set(times[train]) & set(times[test]) for train, test in time_folds(3, 350, times, [])
+        not set(times[train]) & set(times[test])
+        for train, test in time_folds(3, np.ones(350), times, [], True)
     )
 
 

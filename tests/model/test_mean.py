@@ -39,7 +39,7 @@ def test_a_fine_pattern_beside_a_trend_is_not_smoothed_away(model):
 
 @pytest.mark.parametrize("options", [{}, {"mean_cv": 5}, {"variance": "s(tod)"}], ids=str)
 @pytest.mark.parametrize(
-    "spikes", [{40: 1e7}, {3: -9999, 500: 2000, 501: 2000, 900: 0}], ids=["one", "several"]
+    "spikes", [{40: 1e7}, {3: -9000, 500: 2000, 501: 2000, 900: 0}], ids=["one", "several"]
 )
 def test_the_mean_of_a_t_resists_gross_outliers(options, spikes):
     X = pd.DataFrame({"tod": np.arange(1500) % 24})

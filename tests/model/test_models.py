@@ -17,7 +17,7 @@ from skmvgam._solver import newton
 from skmvgam.datasets import make_net_demand
 from skmvgam.inspection import quantile_residuals
 from skmvgam.metrics import coverage, log_score
-from tests.data import KINDS, MEAN, assert_same_forecast, make, simulate
+from tests.data import KINDS, MEAN, PAPER, assert_same_forecast, make, simulate
 
 X, Y = simulate(1500)
 NUMBERS = X[["x", "z"]]
@@ -45,7 +45,11 @@ def test_the_papers_formula_approaches_the_truth_and_is_calibrated():
 
 def test_a_constant_model_is_the_sample_covariance_in_any_order():
     for order in (None, ["c", "a", "b"]):
-        dist = MCDCovarianceRegressor("1", variance="1", order=order).fit(X, Y).predict_dist(X[:2])
+        dist = (
+            MCDCovarianceRegressor("1", variance="1", order=order, **PAPER)
+            .fit(X, Y)
+            .predict_dist(X[:2])
+        )
         assert dist.names == ["a", "b", "c"]
         np.testing.assert_allclose(dist.cov()[0], Y.cov(ddof=0), rtol=1e-8)
     np.testing.assert_allclose(
@@ -135,13 +139,13 @@ def test_the_joint_fit_weights_the_mean_and_has_one_posterior():
 
 def test_missing_responses_use_what_is_observed():
     y = Y.assign(a=Y["a"].mask(X["noise"] > 1), c=Y["c"].mask(X["noise"] < -0.5))
-    model = make("mcd", missing="drop").fit(X, y)
+    model = make("mcd", missing="drop", **PAPER).fit(X, y)
     assert list(model.n_dropped_) == [y["a"].isna().sum()] * 2 + [y.isna().any(axis=1).sum()]
     for j, name in enumerate(y):
         seen = y[name].notna()
         alone = make("mcd").fit(X[seen], y.loc[seen, [name]])
         np.testing.assert_allclose(model.predict(X)[:, j], alone.predict(X)[:, 0])
-    first = make("mcd").fit(X[y["a"].notna()], y[["a"]].dropna())
+    first = make("mcd", **PAPER).fit(X[y["a"].notna()], y[["a"]].dropna())
     assert_same_forecast(model.predict_dist(X).select("a"), first.predict_dist(X))
     assert str(y["a"].isna().sum()) in str(model.summary())
 
@@ -185,7 +189,7 @@ def test_a_fitted_model_does_not_carry_its_rows(kind):
 
 
 def test_the_static_copula_is_the_correlation_of_the_normal_scores():
-    dist = make("copula").fit(X, Y).predict_dist(X)
+    dist = make("copula", **PAPER).fit(X, Y).predict_dist(X)
     np.testing.assert_allclose(
         law_of(dist).latent.corr()[5], quantile_residuals(Y, dist).corr(), atol=1e-7
     )
@@ -215,7 +219,7 @@ def test_tails_match_scipy():
     y = pd.Series(stats.t(3).rvs(20_000, random_state=0))
     data = pd.DataFrame(index=y.index)
     dist = (
-        GaussianCopulaMarginals("1", marginal="shash-gpd", scale="1")
+        GaussianCopulaMarginals("1", marginal="shash-gpd", scale="1", **PAPER)
         .fit(data, y)
         .predict_dist(data[:1])
     )

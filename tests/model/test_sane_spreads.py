@@ -13,6 +13,7 @@ from skmvgam._solver.families.gaussian import Gaussian
 from skmvgam._solver.likelihood import Fence, Likelihood
 from skmvgam._solver.prior import Prior, WithPrior
 from skmvgam.metrics import crps
+from tests.data import PAPER
 from tests.solver.test_derivatives import Dense, finite_differences
 
 
@@ -99,7 +100,7 @@ def test_a_variance_is_not_drawn_onto_rows_that_many_predecessors_fit_exactly(va
     rng = np.random.default_rng(1)
     X = rng.uniform(size=(n + 1000, 2))
     y = np.exp(X[:, :1]) * (rng.normal(size=(len(X), d)) + rng.normal(size=(len(X), 1)))
-    model = MCDCovarianceRegressor("1", variance=variance)
+    model = MCDCovarianceRegressor("1", variance=variance, **PAPER)
     with pytest.warns(UserWarning, match="under three rows for each predecessor"):
         assert loss_over_a_constant(model, X, y, n) < 0.3
     assert model.converged_
@@ -116,8 +117,10 @@ def test_a_variance_is_not_drawn_onto_rows_that_many_predecessors_fit_exactly(va
 def test_too_few_rows_for_the_responses_get_advice_that_works(model):
     y = np.random.default_rng(0).normal(size=(1030, 12))
     X = np.zeros((len(y), 1))
+    default = model.fit(X[:30], y[:30]).score(X[30:], y[30:])
     with pytest.warns(UserWarning, match="overconfident") as caught:
-        crowded = model.fit(X[:30], y[:30]).score(X[30:], y[30:])
+        crowded = model.set_params(**PAPER).fit(X[:30], y[:30]).score(X[30:], y[30:])
+    assert default > crowded + 1
     far = {(f"y{j}", f"y{k}"): "0" for j in range(12) for k in range(j - 1)}
     model.set_params(dependence=far).fit(X[:30], y[:30])
     assert len(caught) == 1 and model.score(X[30:], y[30:]) > crowded + 1

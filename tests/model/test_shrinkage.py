@@ -94,5 +94,7 @@ def test_what_it_cannot_do_is_refused():
     X, y, _ = simulated("chain", 3, 50)
     with pytest.raises(ValueError, match="shrinkage must be None or 'auto'"):
         MCDCovarianceRegressor(shrinkage=0.1).fit(X, y)
-    with pytest.raises(ValueError, match="joint"):
-        shrunk(joint=True).fit(X, y)
+    assert shrunk(joint=True).fit(X, y).converged_
+    X, y, _ = simulated("chain", 12, 60)
+    with pytest.raises(ValueError, match="joint=True cannot shrink"):
+        shrunk(joint=True).fit(X[:60], y[:60])

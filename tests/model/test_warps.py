@@ -17,7 +17,7 @@ import skmvgam
 from skmvgam import AdaptiveRegressor, MCDCovarianceRegressor, TemporalCopula, metrics, predict_dist
 from skmvgam.inspection import ale, calibration
 from skmvgam.model_selection import RollingOriginSplit, backtest
-from tests.data import stream
+from tests.data import PAPER, stream
 
 X, LOGS = stream(1200, d=2, persistence=0.5)
 LOGS = LOGS / 3
@@ -83,11 +83,10 @@ def test_a_warped_t_has_no_mean_but_everything_else(warp):
     assert metrics.coverage(Y, peaks) == pytest.approx(0.9, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_mean_columns_are_in_the_users_units():
-    own = model(warp="log", variance="log(mean__{y})").fit(X, Y)
+    own = model(warp="log", variance="log(mean__{y})", **PAPER).fit(X, Y)
     first = model().fit(X, LOGS).predict(X)
-    by_hand = model(variance="m_{y}").fit(X.assign(m_a=first[:, 0], m_b=first[:, 1]), LOGS)
+    by_hand = model(variance="m_{y}", **PAPER).fit(X.assign(m_a=first[:, 0], m_b=first[:, 1]), LOGS)
     assert own.score(X, Y) == pytest.approx(
         by_hand.score(X.assign(m_a=first[:, 0], m_b=first[:, 1]), LOGS) - LOGS.sum(axis=1).mean()
     )

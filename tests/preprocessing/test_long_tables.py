@@ -60,8 +60,8 @@ def test_a_repeated_row_counts_once_and_a_clash_is_named():
 def test_series_that_are_spelt_almost_alike_are_named(spelling):
     table = long_table()
     table.loc[0, "site"] = spelling
-    with pytest.warns(UserWarning, match="spelt almost alike"):
-        assert spelling in to_wide(table, values="load")
+    with pytest.raises(ValueError, match=f"{spelling!r}.*spelt almost alike"):
+        to_wide(table, values="load")
 
 
 def test_what_spreadsheets_add_is_left_out_or_named():
@@ -69,5 +69,5 @@ def test_what_spreadsheets_add_is_left_out_or_named():
     assert to_wide(table.assign(unnamed=np.nan)).equals(to_wide(table))
     table["time"] = table["time"].astype(str)
     table.loc[len(table)] = ["all", "Total", 1.0]
-    with pytest.raises(ValueError, match="'time' would serve, but for values such as 'Total'"):
+    with pytest.raises(ValueError, match="'time' .* but also values such as 'Total'"):
         to_wide(table, "site")

@@ -35,5 +35,6 @@ def test_holidays_are_counted_in_each_month(frequency):
 
 def test_a_week_may_be_stamped_by_either_end():
     sundays = pd.date_range("2024-11-24", periods=3, freq="W")
-    assert features(sundays)["n_holidays"].tolist() == [1, 0, 0]
+    assert features(sundays, stamp="start")["n_holidays"].tolist() == [1, 0, 0]
+    assert features(sundays)["n_holidays"].tolist() == [0, 1, 0]
     assert features(sundays, stamp="end")["n_holidays"].tolist() == [0, 1, 0]

@@ -13,7 +13,24 @@ CURRENT = signatures()
 #: The tracker of 0.2 ignored the lead, and a new fit no longer makes one. What "auto" chooses may
 #: be corrected. Stored models are held to their exact forecasts in tests/storage.
 MAY_DIFFER = {"0.2.0-tracked", "0.3.0-shrunk", "0.3.0-forecaster"}
-forecast_of = cache(record.forecast_of)
+#: The defaults that were wrong. The changelog says how to have each one back.
+NEW_DEFAULTS = {
+    "skmvgam.GaussianCopulaMarginals.__init__": "shrinkage",
+    "skmvgam.MCDCovarianceRegressor.__init__": "shrinkage",
+    "skmvgam.MeanGAMRegressor.__init__": "cv",
+    "skmvgam.TemporalCopula.__init__": "dependence",
+    "skmvgam.preprocessing.make_lags": "delay",
+}
+
+
+@cache
+def forecast_of(name):
+    """After the changelog's steps: None for each "auto" that has gained folds or shrinkage."""
+    endings = {"foreign mean": ("shrinkage",), "shrunk": ("cv",)}.get(name, ("cv", "shrinkage"))
+    given = record.models()[name].get_params().items()
+    return record.forecast_of(
+        name, {k: None for k, v in given if k.endswith(endings) and v == "auto"}
+    )
 
 
 def assert_much_the_same(found, released):
@@ -37,6 +54,8 @@ def test_a_released_call_still_means_the_same(name, released):
     """Parameters keep their names, places and defaults. A new one has a default."""
     assert name in CURRENT
     current, released = CURRENT[name] or [], released or []
+    defaults = {p[0]: p for p in current if p[0] == NEW_DEFAULTS.get(name)}
+    released = [[*p[:2], defaults.get(p[0], p)[2]] for p in released]
     positional = [p for p in released if p[1] != "KEYWORD_ONLY" and p[1] != "VAR_KEYWORD"]
     assert current[: len(positional)] == positional
     assert all(parameter in current for parameter in released)

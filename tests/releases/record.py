@@ -95,10 +95,11 @@ def numbers_of(dist, y):
     }
 
 
-def forecast_of(name):
+def forecast_of(name, settings=None):
     X, y = simulate(904, df=8)
     X = X.drop(columns="g") if name == "foreign mean" else X
-    return numbers_of(models()[name].fit(X[:900], y[:900]).predict_dist(X[900:]), y[900:])
+    model = models()[name].set_params(**settings or {})
+    return numbers_of(model.fit(X[:900], y[:900]).predict_dist(X[900:]), y[900:])
 
 
 def as_json(value):

@@ -10,7 +10,7 @@ from skmvgam._selection import growing
 from skmvgam._solver import likelihood, reduced, wide
 from skmvgam._solver.objective import Expansion
 from skmvgam._solver.smoothing import MarginalLikelihood
-from tests.data import MEAN, simulate
+from tests.data import MEAN, PAPER, simulate
 
 
 @pytest.mark.parametrize("mean_cv", [None, 5])
@@ -43,7 +43,11 @@ def many_responses(n=3000, d=105):
 def test_wide_equations_are_fitted_as_narrow_ones_are(own_formula, monkeypatch):
     X, y, weights = many_responses()
     variance = {f"y{j}": "s(x0, k=5)" + " + x1" * (own_formula and j % 2) for j in range(105)}
-    model, served, at = MCDCovarianceRegressor("1", variance=variance), [], wide.SharedProducts.at
+    model, served, at = (
+        MCDCovarianceRegressor("1", variance=variance, **PAPER),
+        [],
+        wide.SharedProducts.at,
+    )
     monkeypatch.setattr(wide.SharedProducts, "at", lambda *a: served.append(at(*a)) or served[-1])
     quick, table = model.fit(X, y, weights).predict_dist(X[:20]), model.summary().coefficients
     assert model.converged_ and bool(served) != own_formula
@@ -74,9 +78,9 @@ def test_a_start_from_the_last_equation_changes_only_the_steps(kind, variance, m
     own = rng.normal(size=(len(X), d)) * (1e-4 if kind == "collinear" else 1)
     slopes = rng.uniform(-3, 3, d) if kind == "unlike" else 1
     y = np.exp(X * slopes) * (own + rng.normal(size=(len(X), 1))) * 10.0 ** rng.integers(-9, 9, d)
-    slow = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
+    slow = MCDCovarianceRegressor("1", variance=variance, **PAPER).fit(X, y)
     monkeypatch.setattr(shared_design, "WIDE", 10)
-    quick = MCDCovarianceRegressor("1", variance=variance).fit(X, y)
+    quick = MCDCovarianceRegressor("1", variance=variance, **PAPER).fit(X, y)
     np.testing.assert_allclose(*(m.predict_dist(X).logpdf(y) for m in (quick, slow)), atol=1e-3)
     steps = [sum(fit.solution.n_iter for fit in model._model.fits) for model in (quick, slow)]
     assert quick.converged_ and (steps[0] < steps[1] or variance == "1")

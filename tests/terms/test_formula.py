@@ -131,7 +131,6 @@ def test_zero_and_offsets_fix_a_predictor():
     np.testing.assert_allclose(dist.cov(), np.exp(X["z"].to_numpy())[:, None, None] * np.eye(3))
 
 
-@pytest.mark.filterwarnings("ignore:.*far outside its training range")
 def test_a_cyclic_smooth_repeats():
     X, y = simulate()
     model = MeanGAMRegressor('s(x, bs="cc", period=1)').fit(X, y)

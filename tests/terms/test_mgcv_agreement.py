@@ -123,5 +123,5 @@ def test_coefficients_and_standard_errors_match():
 @pytest.mark.parametrize("case", ["co2", "sunspots"])
 def test_the_higher_of_two_peaks_of_the_criterion_is_found(case):
     data = pd.read_csv(FOLDER / "series.csv").query("case == @case")
-    model = MeanGAMRegressor(f"s(t, k={data['k'].iloc[0]})").fit(data, data["y"])
+    model = MeanGAMRegressor(f"s(t, k={data['k'].iloc[0]})", cv=None).fit(data, data["y"])
     assert model.edf_[0] == pytest.approx(data["edf"].iloc[0], abs=0.05)

@@ -121,10 +121,10 @@ def test_effects_ale_plots_and_files_agree_with_predictions(term, tmp_path):
 def test_weights_order_and_origin_do_not_matter(term):
     X, effect, (e, _) = simulate(term, 200)
     y, weights = effect + 0.3 * e, np.arange(200) % 3
-    weighted = MeanGAMRegressor(term).fit(X, y, sample_weight=weights).predict_dist(X)
+    weighted = MeanGAMRegressor(term, cv=None).fit(X, y, sample_weight=weights).predict_dist(X)
     rows = np.random.default_rng(0).permutation(np.repeat(np.arange(200), weights))
     moved = X.assign(x=X["x"] + 50, z=X["z"] - 7)
-    repeated = MeanGAMRegressor(term).fit(moved.iloc[rows], y[rows])
+    repeated = MeanGAMRegressor(term, cv=None).fit(moved.iloc[rows], y[rows])
     assert_same_forecast(repeated.predict_dist(moved), weighted, rtol=1e-4)
 
 
@@ -162,7 +162,7 @@ def test_a_spread_holds_its_edge_value(term):
 def test_p_values_hold_their_level(term):
     def p_value(seed):
         X, _, (e, _) = simulate(term, 120, seed)
-        return MeanGAMRegressor(term).fit(X, e).summary().terms["p"].iloc[-1]
+        return MeanGAMRegressor(term, cv=None).fit(X, e).summary().terms["p"].iloc[-1]
 
     assert 0.01 <= np.mean([p_value(seed) < 0.05 for seed in range(150)]) <= 0.11
 

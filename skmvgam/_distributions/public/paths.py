@@ -392,8 +392,8 @@ def as_rows(dist: Any, what: str) -> JointDistribution:
     return dist
 
 
-def warn_of_levels(dist: JointDistribution | PathDistribution, outcomes: Array) -> None:
-    """Warn if ramps are scored against outcomes ``(n, d)`` whose changes fit them far better."""
+def check_not_levels(dist: JointDistribution | PathDistribution, outcomes: Array) -> None:
+    """Refuse to score ramps against outcomes ``(n, d)`` whose changes fit them far better."""
     if not dist._aggregation.of_ramps or len(dist) <= _FEWEST_CHANGES:
         return
     lower, upper = as_rows(dist, "A score").interval(0.9)
@@ -407,8 +407,7 @@ def warn_of_levels(dist: JointDistribution | PathDistribution, outcomes: Array) 
     outcomes_miss = n_far(outcomes) > _MANY_FAR * np.isfinite(outcomes).sum(axis=0)
     changes_fit = (n_changes >= _FEWEST_CHANGES) & (n_far(changes) < _FEW_FAR * n_changes)
     if (outcomes_miss & changes_fit).any():
-        message = (
+        raise ValueError(
             "This is a forecast of ramps, but y seems to hold levels: they lie far outside it, "
             "and their changes do not. Score it against y.diff()."
         )
-        warnings.warn(message, UserWarning, stacklevel=4)

@@ -17,6 +17,7 @@ from skmvgam._input.time.finding import (
     time_columns,
 )
 from skmvgam._input.time.stamps import holds_times, repeat_advice
+from skmvgam._input.time.unread import check_no_unread_times
 from skmvgam._utils.arrays import Array
 
 
@@ -149,6 +150,9 @@ def on_time_index(y: Any, names: Collection[str], time: Any = None) -> pd.DataFr
     frame = as_frame(y, "y")
     candidates = [] if has_time_index(frame) else time_columns(frame)
     if not candidates and not has_time_index(frame):
+        check_no_unread_times(
+            frame.loc[:, [name not in names for name in column_names(frame)]], "y"
+        )
         return None
     time = time if time in candidates else None
 

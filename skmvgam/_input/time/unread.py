@@ -25,6 +25,7 @@ _YEARS = (1900, 2100)
 _UNIX_SECONDS = (6e8, 4e9)
 _UNIX_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _SPREADSHEET_DAYS = (32_000, 72_000)
+_PARTS_OF_A_YEAR = {"quarter", "week", "doy", "dayofyear", "day_of_year"}
 _NAMES_A_TIME = re.compile("date|time|^day$|^ds$", re.IGNORECASE)
 
 
@@ -94,6 +95,9 @@ def _problem(values: pd.Series | pd.Index, name: Any, code: str) -> str | None:
 def _problems(table: Any, what: str) -> Iterator[str]:
     frame, index = as_frame(table, "y"), index_of(table)
     if isinstance(index, pd.MultiIndex):
+        first = index.levels[0]
+        if first.name is None and first.dtype.kind in "iu" and first.isin(range(*_YEARS)).all():
+            yield f"The index of {what} has dates in parts. Join them with pandas.to_datetime"
         frame = frame.reset_index(allow_duplicates=True)
     elif isinstance(index, pd.TimedeltaIndex):
         yield f"The index of {what} has durations. Add their start: {what}.index += start"
@@ -105,6 +109,12 @@ def _problems(table: Any, what: str) -> Iterator[str]:
             yield f"Column {name!r} of {what} has {problem}"
 
     by_meaning = {str(name).lower(): name for name in frame.columns}
+    of_year = sorted(by_meaning.keys() & _PARTS_OF_A_YEAR)
+    if "year" in by_meaning and of_year and "month" not in by_meaning:
+        yield (
+            f"{what} has its dates as a year and a {of_year[0]}. Join them as text, and make that "
+            "the index with pandas.to_datetime(..., format=...)"
+        )
     parts = [by_meaning[part] for part in ("year", "month", "day", "hour") if part in by_meaning]
     if {"year", "month"} <= by_meaning.keys():
         first_day = ".assign(day=1)" * ("day" not in by_meaning)
