@@ -20,7 +20,7 @@ QUICK_MEAN = """
 def run(study: Study, mean_formula: str, n_steps: int, output: Path) -> None:
     print(study.title)
     (X, y), (X_test, y_test) = study.before(study.test_start), study.since(study.test_start)
-    model = MCDCovarianceRegressor(mean_formula, variance="1", mean_cv=5, n_jobs=-1, verbose=1)
+    model = MCDCovarianceRegressor(mean_formula, variance="1", n_jobs=-1, verbose=1)
     selector = BoostingEffectSelector(model, candidates=study.full_candidates, n_steps=n_steps)
     constant, selector = model.fit(X, y), selector.fit(X, y)
 

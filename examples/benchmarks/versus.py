@@ -53,7 +53,7 @@ def joined(task: Task, quantiles: np.ndarray) -> np.ndarray:
     middle = len(task.origins) // 2 * horizon
     first, second = dist[:middle], dist[middle:]
     draws = [
-        TemporalCopula(dependence="1").fit(other, task.y).link(own).sample(N_SCENARIOS, 0)
+        TemporalCopula().fit(other, task.y).link(own).sample(N_SCENARIOS, 0)
         for own, other in ((first, second), (second, first))
     ]
     return np.concatenate(draws, axis=1).reshape(N_SCENARIOS, *quantiles.shape[1:])

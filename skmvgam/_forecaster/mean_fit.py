@@ -38,6 +38,8 @@ from skmvgam._utils.arrays import TINY, Array
 # Huber's weights fall once a residual is this many times the median one.
 _HUBER = 1.5
 _RHO = 0.95
+# The weight of a change across a gap. It only fixes an effect that no other change shows.
+_AFTER_GAP = 1e-6
 # In nats. The smoothing parameters matter little once their criterion is this near its peak.
 _TOLERANCE = 0.1
 #: A root is chosen only if it cuts the absolute error by this share.
@@ -158,7 +160,7 @@ class _Refitter:
         changes = residuals - _RHO * np.roll(residuals, 1)
         if follows.sum() < len(y) / 2:
             return robust
-        weights = np.zeros(len(y))
+        weights = np.full(len(y), _AFTER_GAP)
         weights[follows] = _huber_weights(changes[follows])
 
         target, origin = self._centred(y)

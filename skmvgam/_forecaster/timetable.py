@@ -68,19 +68,26 @@ class Timetable:
         return self.step.slack
 
     def _nearest(self, times: pd.DatetimeIndex, what: str) -> tuple[Array, Array]:
-        """Return the position nearest to each time, and flags for the times between two steps."""
+        """Return the position nearest to each time, and the time's distance from it in steps."""
         positions = np.rint(self._steps_from_anchor(times, what)).astype(int)
         assert self.step is not None
         nearest = self.step.times(self._axis(positions))
         distances = np.abs(microseconds(times) - microseconds(nearest))
-        return positions, distances > self._slack() * self.step.size
+        return positions, distances / self.step.size
 
     def is_between_steps(self, times: pd.DatetimeIndex, what: str) -> Array:
-        return self._nearest(times, what)[1]
+        """Flag the times that are off the steps. Rows of a shorter step may not be a little off."""
+        _, distances = self._nearest(times, what)
+        assert self.step is not None
+        slack = self._slack()
+        if slack and distances.any() and times.nunique() > 1:
+            slack = min(slack, Step.of(times).size / self.step.size / 2)
+        return distances > slack
 
     def positions(self, times: pd.DatetimeIndex, what: str) -> Array:
         """Return the position of each time, and refuse one that lies between two steps."""
-        positions, is_off = self._nearest(times, what)
+        positions, distances = self._nearest(times, what)
+        is_off = distances > self._slack()
         if is_off.any():
             nearest = self.labels(positions[is_off][:1])[0]
             raise ValueError(

@@ -61,3 +61,26 @@ def test_times_may_be_a_column():
 def test_what_cannot_be_known_or_read_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         make_lags(**{"frame": FRAME} | arguments)
+
+
+def test_a_running_mean_has_the_rows_own_value_only_if_that_is_asked_for():
+    changed = FRAME.copy()
+    changed.iloc[50] += 1
+    for delay, first_moved in (None, 51), (0, 50), (3, 53):
+        before, after = (make_lags(each, halflives="3h", delay=delay) for each in (FRAME, changed))
+        assert np.flatnonzero((before - after).abs().max(axis=1) > 0)[0] == first_moved
+
+
+def test_a_day_follows_the_local_clock_and_24_hours_do_not():
+    noon = pd.DatetimeIndex(["2021-03-28 12:00"], tz=HOURS.tz)  # clocks went forward that night
+    now = FRAME["a"][noon].item()
+    lags = make_lags(FRAME["a"], ["1D", "24h"], at=noon)
+    assert (now - lags).to_numpy().tolist() == [[23, 24]]
+    for delay, age in ("1D", 23), ("24h", 24):
+        latest = make_lags(FRAME["a"], halflives="1s", at=noon, delay=delay)
+        assert now - latest.to_numpy().item() == pytest.approx(age)
+
+
+def test_a_bare_m_is_not_taken_for_minutes_between_daily_rows():
+    with pytest.raises(ValueError, match="For months, write 'MS'"):
+        make_lags(FRAME.resample("D").mean(), "1m")
