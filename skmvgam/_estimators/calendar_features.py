@@ -18,7 +18,7 @@ from skmvgam._input.frames import (
 )
 from skmvgam._input.parameters import check_choice
 from skmvgam._input.time.finding import check_no_other_times, read_times
-from skmvgam._input.time.holidays import holiday_dates, whole_country, widely_kept
+from skmvgam._input.time.holidays import holiday_dates, whole_country, widely_kept, working_week
 from skmvgam._input.time.special_days import (
     COUNT,
     FLAGS,
@@ -75,7 +75,7 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         More columns. Four are 1 on some working days, and otherwise 0: ``"bridge"``, a single one
         between days off; ``"before_holiday"`` and ``"after_holiday"``; and ``"christmas"``, from
         24 December to 2 January. ``"n_holidays"`` counts the holidays inside a row, for rows of a
-        week, a month or any other step.
+        week, a month or any other step. Each weekend day that is worked takes one off.
     stamp : {"auto", "start", "end"}, default="auto"
         For ``"n_holidays"``, whether a row's date is the first or the last that it covers. By
         default it is the last for rows at the ends of months. For weeks it is whichever explains
@@ -231,7 +231,12 @@ class CalendarFeatures(TransformerMixin, BaseEstimator):
         if self._step is None:
             raise ValueError(f"{COUNT} was added to extra after the fit. Fit again.")
         first, beyond = dates_covered(dates, self._step, ends)
-        return count_between(first, beyond, self._holidays_around(first.min(), beyond.max()))
+        n_holidays = count_between(first, beyond, self._holidays_around(first.min(), beyond.max()))
+        if self._weekend_end is None or self._step.size <= DAY:
+            return n_holidays
+        span = pd.date_range(first.min(), beyond.max())
+        _, is_worked = working_week(self.holidays, span)
+        return n_holidays - count_between(first, beyond, span[is_worked])
 
     def transform(self, X: Any) -> pd.DataFrame:
         """Append ``tod``, ``doy``, ``dow``, ``trend``, ``daytype`` and any extra columns.

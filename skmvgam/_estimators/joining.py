@@ -26,19 +26,34 @@ MAX_SCORE = 5.0
 _CLASSES_PER_DOUBLING = 2
 
 
+def _have_longer_step(values: Array, leads: Array) -> Array:
+    """Flag the series ``(d,)`` that are never known at neighbouring leads, though others are."""
+    is_known = ~np.isnan(values)
+    has_pairs = (is_known[1:] & is_known[:-1])[np.diff(leads) == 1].any(axis=0)
+    return ~has_pairs & has_pairs.any()
+
+
+def _needs_completing(values: Array, leads: Array) -> bool:
+    return bool(np.isnan(values).any(axis=1).mean() > 0.5 or _have_longer_step(values, leads).any())
+
+
 def completed(values: Array, leads: Array) -> Array:
     """Return values ``(m, d)``, of which at least half the rows are complete.
 
     Series may overlap too little for that. A series' missing values are then taken from another of
     its issues, which keeps its margin and its persistence, and weakens its correlations. An issue
-    begins wherever ``leads`` does not rise.
+    begins wherever ``leads`` does not rise. A series that is read less often than the others is
+    interpolated along each issue.
     """
-    if np.isnan(values).any(axis=1).mean() <= 0.5:
+    if not _needs_completing(values, leads):
         return values
     issues = np.cumsum(np.diff(leads, prepend=np.inf) <= 0) - 1
     _, places = np.unique(leads, return_inverse=True)
     by_issue = np.full((issues[-1] + 1, places.max() + 1, values.shape[1]), np.nan)
     by_issue[issues, places] = values
+    for j in np.flatnonzero(_have_longer_step(values, leads)):
+        between = pd.DataFrame(by_issue[..., j]).interpolate(axis=1, limit_direction="both")
+        by_issue[..., j] = between.to_numpy()
     rng = np.random.default_rng(0)
     for series in np.moveaxis(by_issue, -1, 0):
         n_known = (~np.isnan(series)).sum(axis=1)
@@ -101,7 +116,7 @@ class AlongLeads:
     def fit(cls, law: Law, outcomes: Array, rows: IssueRows, n_seasons: int) -> Self:
         """Learn from the forecasts of many issues, which may overlap."""
         follows = rows.follows
-        if np.isnan(outcomes).any(axis=1).mean() > 0.5:
+        if _needs_completing(outcomes, rows.leads):
             scores = law.normal_scores(law.filled_with_median(outcomes))
             scores = completed(np.where(np.isnan(outcomes), np.nan, scores), rows.leads)
             normals = (law.score_whitening() @ scores[..., None])[..., 0]

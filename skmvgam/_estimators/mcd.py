@@ -61,8 +61,9 @@ class MCDCovarianceRegressor(BaseTwoStageRegressor):
         maximum likelihood, without folds or shrinkage, so it refuses too few rows.
     mean_cv : "auto", int, splitter or None, default="auto"
         Fit the covariance to out-of-fold residuals, or with None to in-sample ones. ``"auto"`` is 5
-        folds, or None for an additive mean of under 40 rows. An int gives folds by time: one
-        stretch each, or several shorter ones if that would hold out a whole season or level.
+        folds; or for an additive mean of under 40 rows, residuals that are enlarged to the size of
+        new errors. An int gives folds by time: one stretch each, or several shorter ones if that
+        would hold out a whole season or level.
         Rows that a splitter never tests are left out of the covariance fit.
     order : list of str, default=None
         The Cholesky order; by default that of ``y``. Results always come in the order of ``y``.

@@ -36,12 +36,13 @@ def is_auto(argument: Any) -> bool:
     return isinstance(argument, str) and argument.strip() == "auto"
 
 
-def additive_folds(cv: Any, data: FitArguments) -> Any:
-    """Return the folds that the argument ``cv`` stands for, for an additive mean."""
+def additive_stage(formulas: dict[Key, Formula], cv: Any, data: FitArguments) -> MeanStage:
+    """Return the first stage of an additive mean, with the folds that ``cv`` stands for."""
     if not is_auto(cv):
-        return cv
-    has_enough = data.weights.sum() >= FEWEST_ROWS_FOR_FOLDS
-    return N_FOLDS if has_enough and np.count_nonzero(data.weights) >= 3 * N_FOLDS else None
+        return MeanStage(formulas, cv=cv)
+    n_distinct = np.count_nonzero(data.weights)
+    is_few = data.weights.sum() < FEWEST_ROWS_FOR_FOLDS or n_distinct < 3 * N_FOLDS
+    return MeanStage(formulas, cv=None if is_few else N_FOLDS, lacks_folds=bool(is_few))
 
 
 def is_additive(mean: Any) -> bool:
@@ -98,8 +99,7 @@ def read_mean(mean: Any, cv: Any, data: FitArguments) -> MeanStage:
         if supplied:
             return _given_mean(supplied, cv, data)
         mean = "auto"
-    formulas = data.per_response(mean, "mean", MEAN)
-    return MeanStage(formulas, cv=additive_folds(cv, data))
+    return additive_stage(data.per_response(mean, "mean", MEAN), cv, data)
 
 
 def given_means_are_in_sample(data: FitArguments) -> bool:

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._estimators.arguments import FitArguments
 from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model, read_shrinkage
-from skmvgam._estimators.mean_argument import FITTED_TO_ROWS, additive_folds
+from skmvgam._estimators.mean_argument import FITTED_TO_ROWS, additive_stage
 from skmvgam._input.frames import (
     in_training_order,
     index_of,
@@ -31,7 +31,6 @@ from skmvgam._model.core.residuals import training_residuals
 from skmvgam._model.covariance.dependence import GaussianDependence
 from skmvgam._model.covariance.shrinkage import with_shrinkage
 from skmvgam._model.mean.folds import cross_fitting_notes
-from skmvgam._model.mean.stage import MeanStage
 from skmvgam._model.model import Model
 from skmvgam._model.parameters import MEAN
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
@@ -198,7 +197,7 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
     def _fit_means(self, data: FitArguments, previous: Sequence[Fit]) -> _MeanFit:
         """Fit the means, also in the folds of ``cv``."""
         formulas = data.per_response(self.formula, "formula", MEAN)
-        stage = data.mean_source.plan(MeanStage(formulas, cv=additive_folds(self.cv, data)))
+        stage = data.mean_source.plan(additive_stage(formulas, self.cv, data))
         observed = data.observations(stage)
         control = self._control(data)
         splits = stage.splits(observed, "cv")

@@ -86,6 +86,9 @@ def _timetable_of(y: Wide, tz: Any) -> Timetable:
             f"is a long table, name the column of its series with series=.{repeat_advice(known)}"
         )
     timetable = Timetable.of(known, tz)
+    if timetable.is_between_steps(known, "y").any():
+        # Readings that keep no step of their own stay on that of the table.
+        timetable = Timetable.of(y.times[y.times >= known[0]], tz)
     assert timetable.step is not None
     check_no_stray(known, timetable.step)
     n_steps = timetable.positions(known, "y").max() + 1
@@ -167,7 +170,7 @@ class History:
             timetable, outcomes, setting.holidays, setting.tz, taken=frame.columns
         )
         dates = calendar.at(np.arange(n_rows))
-        horizon = Horizon.of(setting.horizon, calendar, dates.slots, any_observed(readings))
+        horizon = Horizon.of(setting.horizon, calendar).given(dates.slots, any_observed(readings))
         rhythm = Rhythm.of(n_rows, calendar.cycle, calendar.n_seasons)
 
         covariates = Covariates.fit(frame, rhythm.pace, setting.observed)

@@ -1,10 +1,9 @@
 """Which rows a forecast from an origin covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 from skmvgam._forecaster.calendar import RowCalendar
 from skmvgam._forecaster.opening import Opening
@@ -30,8 +29,15 @@ class Horizon:
         require(size > 0, "a size is not positive")
 
     @classmethod
-    def of(cls, given: Any, calendar: RowCalendar, slots: Array, has_outcome: Array) -> Self:
-        return cls(read_length("horizon", given, 1), Opening.of(slots, has_outcome), calendar)
+    def of(cls, given: Any, calendar: RowCalendar) -> Self:
+        return cls(read_length("horizon", given, 1), Opening.always(), calendar)
+
+    def given(self, slots: Array, has_outcome: Array) -> Self:
+        """Return it with the opening hours that the latest consecutive rows show."""
+        if self.opening.is_always and has_outcome.all():
+            return self
+        opening = self.opening.after(slots, has_outcome, self.calendar.timetable.n_open)
+        return replace(self, opening=opening)
 
     @property
     def n_steps(self) -> int:
@@ -67,20 +73,20 @@ class Horizon:
         ends = timetable.later(origins, length)
         return np.where(ends >= reached, ends, timetable.later(reached - 1, length))
 
-    def after(self, origin: int, recent: Array) -> Array:
-        """Return the open positions that it covers. Those like the ``recent`` ones are open too."""
+    def after(self, origin: int) -> Array:
+        """Return the open positions that a forecast from the origin covers."""
         positions = np.arange(origin + 1, self.ends(np.array([origin]))[0] + 1)
         if self.opening.is_always:
             return positions
-        slots, seen = (self.calendar.at(each).slots for each in (positions, recent))
-        has_opened = pd.MultiIndex.from_arrays(slots.T).isin(pd.MultiIndex.from_arrays(seen.T))
-        positions = positions[self.opening.is_open(slots) | has_opened]
-        return positions if isinstance(self.length, Duration) else positions[: self.length]
+        return positions[self.opening.is_open(self.calendar.at(positions).slots)]
 
     def end_to_end(self, first: int, last: int) -> Array:
         """Return ``first``, and the later origins that cover the rows up to ``last``."""
-        length = self.length
-        if isinstance(length, Duration) or self.opening.is_always:
-            return self.calendar.timetable.every(length, first, last)
-        origins = np.append(first, self._open_after(first, last, 1)[length - 1 :: length])
-        return origins[origins < last]
+        if self.opening.is_always:
+            return self.calendar.timetable.every(self.length, first, last)
+        positions = np.append(first, self._open_after(first, last, 1))
+        following = np.searchsorted(positions, self.ends(positions), side="right") - 1
+        places = [0]
+        while positions[following[places[-1]]] < last:
+            places.append(following[places[-1]])
+        return positions[places]

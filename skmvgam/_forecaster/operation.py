@@ -1,6 +1,7 @@
 """Use a fitted forecaster: take in later rows, and forecast from what is then known."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,12 @@ import pandas as pd
 from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._distributions.public.base import JointDistribution, labelled, with_origins
 from skmvgam._forecaster.centre import Outlook
+from skmvgam._forecaster.horizon import Horizon
 from skmvgam._forecaster.issues import Issues
 from skmvgam._forecaster.ledger import Given, Ledger, Sheet
 from skmvgam._forecaster.model import ForecastModel
 from skmvgam._forecaster.notes import absurd_outcome_notes, missing_notes, without_absurd
+from skmvgam._forecaster.opening import Opening
 from skmvgam._forecaster.prospects import Prospects
 from skmvgam._forecaster.review import Review, first_open
 from skmvgam._forecaster.tables import TableLayout, Wide, on_steps
@@ -25,8 +28,8 @@ from skmvgam._utils.arrays import Array, any_observed
 
 # A row further ahead than this many steps has a mistyped time, and would exhaust the memory.
 _MOST_STEPS_AHEAD = 1_000_000
-# A time that was closed in training is open, if it had an outcome within this many days.
-_REOPENING_DAYS = 7
+# Only a series that has no more than this share of the rows is searched for hours of its own.
+_MOST_IF_CLOSED = 0.9
 
 
 class Forecasts(NamedTuple):
@@ -65,11 +68,17 @@ class Operation:
         """The position of the next row. Without times, rows that had no outcome count too."""
         return self.ledger.sheet.end if self.timetable.step is None else self.last + 1
 
+    @cached_property
+    def _horizon(self) -> Horizon:
+        """The model's horizon, with the opening hours of the latest rows."""
+        sheet = self.ledger.sheet
+        positions = np.arange(sheet.start, self.last + 1)
+        slots = self.model.foresight.calendar.at(positions).slots
+        return self.model.horizon.given(slots, any_observed(sheet.outcomes[: len(positions)]))
+
     def future(self) -> Array:
         """Return the positions of the next horizon."""
-        with_outcomes = self.ledger.sheet.with_outcomes
-        last_week = with_outcomes[with_outcomes > self.last - _REOPENING_DAYS * self.timetable.day]
-        return self.model.horizon.after(self._next - 1, last_week)
+        return self._horizon.after(self._next - 1)
 
     def _positions(self, table: Wide, what: str) -> Array:
         """Without any times, rows are the next ones."""
@@ -232,6 +241,30 @@ class Operation:
         outcomes = review.sheet.outcomes[targets - review.sheet.start]
         return Forecasts(outlook, origins, targets, index, outcomes, notes)
 
+    def _closed_series_notes(self, targets: Array) -> list[str]:
+        """Name the series that have no outcomes at times like these, though others do."""
+        sheet, calendar = self.ledger.sheet, self.model.foresight.calendar
+        positions = sheet.with_outcomes
+        is_known = ~np.isnan(sheet.outcomes[positions - sheet.start])
+        gappy = np.flatnonzero(is_known.any(axis=0) & (is_known.mean(axis=0) <= _MOST_IF_CLOSED))
+        if not len(gappy) or not len(targets):
+            return []
+        slots, wanted = calendar.at(positions).slots, calendar.at(targets).slots
+        names = []
+        for j in gappy:
+            # A series that has ended, or not yet begun, is not closed.
+            rows = np.flatnonzero(is_known[:, j])
+            span = slice(rows[0], rows[-1] + 1)
+            opening = Opening.always().after(slots[span], is_known[span, j], len(slots))
+            if not opening.is_open(wanted).all():
+                names.append(self.layout.names[j])
+        note = (
+            f"The series {listing(names)} have had no outcomes at some of these times, so those "
+            "forecasts are a guess. If they are zero then, say so: y.fillna(0), with "
+            "bounds=(0, None)."
+        )
+        return [note] if names else []
+
     def _live_notes(self, review: Review, targets: Array) -> list[str]:
         """Warn of stuck meters, of issues that go unused, and of rows beyond the horizon."""
         notes = []
@@ -254,6 +287,7 @@ class Operation:
                 "are at times that have had no outcomes, so their forecasts are a guess. To leave "
                 "them out of totals, give X.reindex(model.future())."
             )
+        notes += self._closed_series_notes(targets[np.isin(targets, future)])
         if n_beyond := (targets > future[-1]).sum():
             notes.append(
                 f"{n_beyond} row(s) lie beyond the horizon, which ends at "
@@ -291,7 +325,7 @@ class Operation:
 
     def _origins(self, given: Any, end: int) -> tuple[Array, Array]:
         """Return the origins of a replay up to ``end``, and the last position that each covers."""
-        horizon = self.model.horizon
+        horizon = self._horizon
         if given is None:
             origins = horizon.end_to_end(self.last, end)
             return origins, np.append(origins[1:], end)

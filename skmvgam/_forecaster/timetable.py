@@ -15,6 +15,7 @@ from skmvgam._input.time.stamps import (
     check_same_kind,
     check_zone,
     in_zone,
+    local_clock,
     microseconds,
     zone_name,
 )
@@ -160,7 +161,12 @@ class Timetable:
         # A month is counted from the next row, so that the end of February leads to that of March.
         ahead = int(length.months > 0)
         starts = self.step.times(self._axis(positions + ahead))
-        return self.first_positions(length.shift(starts, count), "the horizon") - ahead
+        ends = length.shift(starts, count)
+        if not ahead:
+            # A clock time that is repeated ends the day at its second occurrence.
+            hour_later = ends + pd.Timedelta(hours=1)
+            ends = ends.where(local_clock(hour_later) != local_clock(ends), hour_later)
+        return self.first_positions(ends, "the horizon") - ahead
 
     def every(self, length: int | Duration, first: int, last: int) -> Array:
         """Return ``first``, and the positions before ``last`` that are whole lengths after it."""

@@ -21,6 +21,10 @@ _IN_STEP = 0.75
 # many different pairs of values, of which this share must agree.
 _FEWEST_PAIRS = 20
 _MOST_PAIRS = 0.9
+# Units that differ by more than a power of ten are found in this many rounds of trimming. That is
+# not tried for a column of few levels, such as the half-hour, whose effect may dwarf the noise.
+_N_TRIMS = 3
+_MOST_LEVELS = 48
 _DECIMALS = np.arange(7)
 # Single precision changes a number by less than this share.
 _SINGLE = 1e-6
@@ -55,22 +59,50 @@ def _rounding(values: Array) -> float:
     return 0.0
 
 
+def _line_through_most(x: Array, y: Array) -> tuple[float, float]:
+    """Return the slope and the intercept of least squares, without the worst residuals."""
+    is_kept = np.ones(len(x), dtype=bool)
+    for _ in range(_N_TRIMS):
+        centred = x[is_kept] - x[is_kept].mean()
+        slope = centred @ y[is_kept] / (centred @ centred)
+        intercept = y[is_kept].mean() - slope * x[is_kept].mean()
+        misses = np.abs(slope * x + intercept - y)
+        is_kept = misses <= np.quantile(misses, _MOST_PAIRS)
+    return slope, intercept
+
+
 def _mostly_agrees(column: Array, outcome: Array) -> bool:
-    """Tell whether the two are equal in most rows, but for rounding and a power of ten."""
+    """Tell whether the two are equal in most rows, but for rounding and their units."""
     pairs = pd.unique(column + 1j * outcome)
     x, y = pairs.real, pairs.imag
-    # A count of the steps agrees with any series that rises steadily by one.
-    if len(pairs) < _FEWEST_PAIRS or (np.diff(x) >= 0).all():
-        return False
     sizes = np.median(np.abs([x, y]), axis=1)
-    if not sizes.all():
+    # A count of the steps agrees with any series that rises steadily.
+    if len(pairs) < _FEWEST_PAIRS or (np.diff(x) >= 0).all() or not sizes.all():
         return False
-    unit = 10.0 ** np.rint(np.log10(sizes[1] / sizes[0]))
-    tolerance = max(unit * _rounding(x), _rounding(y))
-    # Rounding that is as coarse as the variation would let any column agree.
-    is_fine = _FEWEST_PAIRS * tolerance < np.ptp(y)
-    agrees = np.abs(unit * x - y) <= tolerance + _SINGLE * np.abs(y)
-    return bool(is_fine and agrees.mean() >= _MOST_PAIRS)
+    lines = [(10.0 ** np.rint(np.log10(sizes[1] / sizes[0])), 0.0)]
+    if len(np.unique(x)) > _MOST_LEVELS:
+        lines.append(_line_through_most(x, y))
+
+    for slope, intercept in lines:
+        tolerance = abs(slope) * _rounding(x) + _rounding(y)
+        # Rounding that is as coarse as the variation would let any column agree.
+        is_fine = _FEWEST_PAIRS * tolerance < np.ptp(y)
+        agrees = np.abs(slope * x + intercept - y) <= tolerance + _SINGLE * np.abs(y)
+        if is_fine and agrees.mean() >= _MOST_PAIRS:
+            return True
+    return False
+
+
+def _are_parts(columns: Array, outcomes: Array) -> Array:
+    """Flag the columns ``(n, p)`` of which one of the outcomes ``(n, d)`` is a weighted sum."""
+    is_part = np.zeros(columns.shape[1], dtype=bool)
+    for outcome in outcomes.T if _ROWS_PER_WEIGHT * columns.shape[1] < len(columns) else ():
+        is_known = np.isfinite(outcome + columns.sum(axis=1))
+        x, y = columns[is_known], outcome[is_known]
+        if _are_linear(y[:, None], x).item():
+            weights, *_ = np.linalg.lstsq(x - x.mean(axis=0), y - y.mean(), rcond=None)
+            is_part |= np.abs(weights) * x.std(axis=0) > _SINGLE * y.std()
+    return is_part
 
 
 def _is_monotone(column: Array, outcome: Array) -> bool:
@@ -88,7 +120,8 @@ def copies_of(
 ) -> list[str]:
     """Return the columns that are one of the outcomes ``(n, d)`` in any units, or a sum of them.
 
-    Outcomes that ``are_measured`` have noise, so any monotone function of one is a copy too.
+    Outcomes that ``are_measured`` have noise, so any monotone function of one is a copy too, and so
+    are the columns that add up to one.
     """
     rows = np.flatnonzero(np.isfinite(outcomes).any(axis=1))
     n_wanted = max(_SAMPLE, 2 * _ROWS_PER_WEIGHT * outcomes.shape[1])
@@ -99,6 +132,8 @@ def copies_of(
     X = np.column_stack([values[rows] for values in columns.values()])
     X = np.where(np.isfinite(X), X, np.nan)
     is_copy = _are_linear(X, y)
+    if are_measured:
+        is_copy |= _are_parts(X, y)
 
     # Each column is also set beside the series or the total that it most resembles, on their rows.
     candidates = np.column_stack([y, y.sum(axis=1)])

@@ -14,8 +14,9 @@ from skmvgam._utils.schema import require, stored
 _FAR = 3.0
 # Feeds write these for "no value", so they are absurd from this many widths on.
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1, 0.1, 0.01)]
+_OTHER_DIGITS = [777, 888, 997, 998, 7777, 8888, 9997, 9998, 77_777, 88_888]
 _INTEGER_LIMITS = [2**15 - 1, 2**15, 2**16 - 1, 2**31 - 1, 2**31, 2**32 - 1]
-_CODES = np.outer([-1, 1], [*_NINES, *_INTEGER_LIMITS]).round(3).ravel()
+_CODES = np.outer([-1, 1], [*_NINES, *_OTHER_DIGITS, *_INTEGER_LIMITS]).round(3).ravel()
 # So are the fill values of scientific formats, which start here.
 _FILL = 1e20
 _CLEAR = 0.25
@@ -91,7 +92,13 @@ def find_codes(values: Array) -> Array:
     if not any(abs(end) >= _FILL or round(end, 3) in _CODES for end in Extent.of(values)):
         return np.zeros(len(values), dtype=bool)
     is_code = _are_codes(values)
-    return Extent.of(values[~is_code]).codes(values)
+    others = values[~is_code]
+    extent = Extent.of(others)
+    is_outside = extent.codes(values)
+    if len(np.unique(others[np.isfinite(others)])) < _FEWEST_VALUES:
+        # Among a few values, such as prices, 99.99 may be one more.
+        return is_outside & ((values < 0) | (extent.beyond(values) > _FAR))
+    return is_outside
 
 
 def without_codes(values: Array, what: str, table: str, allow: bool) -> tuple[Array, list[str]]:

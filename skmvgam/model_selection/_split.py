@@ -13,7 +13,14 @@ from skmvgam._input.parameters import check_choice, check_integer, is_integer
 from skmvgam._input.splits import Splits
 from skmvgam._input.time.finding import check_no_other_times, find_times, read_times, time_columns
 from skmvgam._input.time.frequencies import Frequency, read_frequency, shift
-from skmvgam._input.time.stamps import as_times, in_zone, is_time_index, read_timestamp
+from skmvgam._input.time.stamps import (
+    as_times,
+    has_fixed_offset,
+    in_zone,
+    is_time_index,
+    read_timestamp,
+    zone_name,
+)
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
@@ -62,7 +69,8 @@ class RollingOriginSplit(BaseCrossValidator):
     Parameters
     ----------
     start : str, Timestamp or int
-        The first origin. A time without a zone is read in the zone of the data.
+        The first origin. A time without a zone is read in the zone of the data. Days and months
+        follow the clock of its zone.
     step : offset or int, default="MS"
         The distance between origins; by default to the start of the next month.
     horizon : offset, int or None, default=None
@@ -120,13 +128,13 @@ class RollingOriginSplit(BaseCrossValidator):
             yield _Bounds(train_start, train_end, origin, origin + (self.horizon or self.step))
 
     def _first_origin(self, times: pd.DatetimeIndex) -> pd.Timestamp:
-        """``start``, in the zone of the data."""
+        """``start``, on the clock that the origins follow: its own, or else that of the data."""
         start = read_timestamp(self.start, "start")
         if start.tz is None:
             start = in_zone(pd.DatetimeIndex([start]), times.tz)[0]
         elif times.tz is None:
             raise ValueError("start has a time zone, but the times in X have none.")
-        else:
+        elif has_fixed_offset(zone_name(start.tz)):
             start = start.tz_convert(times.tz)
         first, last = times.min(), times.max()
         if not first < start <= last:
@@ -154,7 +162,8 @@ class RollingOriginSplit(BaseCrossValidator):
                 test_end = _moved(start, step, number + 1)
             else:
                 test_end = _moved(origin, horizon, 1)
-            yield _Bounds(train_start, train_end, origin, test_end)
+            label = origin if times.tz is None else origin.tz_convert(times.tz)
+            yield _Bounds(train_start, train_end, label, test_end)
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
         """Yield each fold's training and test rows.

@@ -1,5 +1,6 @@
 """Lagged and smoothed values that would have been known."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_list_like
 
+from skmvgam._input.extremes import without_codes
 from skmvgam._input.frames import as_frame, check_unique_names, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.pairing import check_same_rows
@@ -118,6 +120,10 @@ class _Source:
         if data.empty:
             raise ValueError("frame has no values to lag.")
         values = numeric_matrix(data, "Column {!r}", allow_missing=True)
+        for j, name in enumerate(data):
+            values[:, j], notes = without_codes(values[:, j], f"Column {name!r}", "frame", True)
+            for note in notes:
+                warnings.warn(note, UserWarning, stacklevel=3)
 
         histories = {}
         for name, rows in _rows_by_series(table, series, "frame", len(table)).items():
@@ -207,8 +213,8 @@ def make_lags(
     Parameters
     ----------
     frame : DataFrame or Series of shape (m, k)
-        The series, with a time index or one column of times. Gaps are allowed. It may be a long
-        table, each of whose series is lagged by itself.
+        The series, with a time index or one column of times. Gaps are allowed, and a code such as
+        -999 is one. It may be a long table, each of whose series is lagged by itself.
     lags : list of durations, default=()
         Such as ``"24h"`` (elapsed time), ``"1D"`` (a day on the local clock), ``"2B"`` (business
         days) or ``"12MS"`` (months). A lag that would not have been known is an error.

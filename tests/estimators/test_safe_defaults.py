@@ -119,7 +119,8 @@ def test_nines_that_are_labels_or_among_their_neighbours_are_no_codes():
     covariates = X.assign(site=np.where(X["z"] > 0, 1, np.where(X["z"] > -0.5, 2, 99)), unused=-999)
     y = (80 + 5 * Y["a"]).round().clip(upper=99)
     assert (y == 99).any()
-    assert MeanGAMRegressor("C(site) + x").fit(covariates, y).n_dropped_ == 0
+    covariates["price"] = np.resize([49.99, 59.99, 69.99, 99.99], len(X))
+    assert MeanGAMRegressor("C(site) + price + x").fit(covariates, y).n_dropped_ == 0
 
 
 @every_kind

@@ -20,6 +20,7 @@ COPIES = {
     "in other units": 32 + 1.8 * Y["a"],
     "rounded": Y["a"].round(),
     "rounded, in thousandths": (Y["a"] / 1000).round(4),
+    "rounded, in other units": (32 + 1.8 * Y["a"]).round(1),
     "with gaps": Y["a"].mask(X["temp_b"] > 13),
     "before it was cleaned": Y["a"].mask(X["temp_b"] > 16, 0),
     "its log": np.log(Y["a"]),
@@ -45,6 +46,12 @@ def test_a_copy_under_another_name_is_left_out(copy, model):
     with pytest.warns(UserWarning, match="leaves out 'other'"):
         fitted = Forecaster(12).fit(X.assign(other=COPIES[copy])[:N], Y[:N])
     assert fitted.formulas_ == model.formulas_
+
+
+def test_the_parts_of_an_outcome_are_left_out(model):
+    parts = X.assign(one=Y["a"] * RNG.random(400), other=lambda table: Y["a"] - table["one"])
+    with pytest.warns(UserWarning, match="leaves out 'one', 'other'"):
+        assert Forecaster(12).fit(parts[:N], Y[:N]).formulas_ == model.formulas_
 
 
 def test_a_lag_under_the_outcomes_name_and_a_sharp_forecast_are_kept():

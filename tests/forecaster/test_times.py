@@ -5,6 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import lfilter
 from sklearn import pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -48,6 +49,12 @@ def test_dates_in_parts_are_refused_and_plain_labels_are_counted():
     y = load_at(DAYS).reset_index(drop=True)
     with pytest.raises(ValueError, match="dates in parts"):
         Forecaster(7).fit(pd.DataFrame({"Year": DAYS.year, "Month": DAYS.month}), y)
+    with pytest.raises(ValueError, match="years that are not consecutive"):
+        Forecaster(7).fit(None, y.set_axis(np.arange(2040, 1900, -1)))
+    others = pd.DataFrame(
+        {"runtime": 40_000 + 9 * y**1.5 % 7, "sale": [f"Spring 2023 v{i % 9}" for i in y.index]}
+    )
+    assert Forecaster(7).fit(others, y).step_ is None
     for labels in [f"row {i}" for i in range(140)], range(1880, 2020):
         assert Forecaster(7).fit(None, y.set_axis(labels)).step_ is None
 
@@ -117,24 +124,47 @@ def test_a_shops_horizon_has_only_its_opening_hours(horizon, n_rows, as_blanks, 
     later = load_at(next_weeks[is_open(next_weeks)])
     replay = model.replay(None, later, origins=[model.last_time_])
     np.testing.assert_allclose(replay.mean().ravel(), model.predict())
-    assert model.replay(None, later).index.equals(later.index)
+    replay = model.replay(None, later)
+    assert replay.index.equals(later.index) and (replay.origin == model.last_time_).sum() == n_rows
 
 
-@pytest.mark.parametrize("shut", [[6], [4, 5], [0]])
+@pytest.mark.parametrize("shut", [[6], [4, 5], [0], [1, 3, 5, 6]])
 def test_a_week_may_have_any_days_off(shut):
     days = DAYS[~DAYS.day_of_week.isin(shut)]
     model = Forecaster(10).fit(None, load_at(days[:-10]))
     assert model.future().equals(days[-10:])
 
 
-def test_an_hour_that_opens_later_is_forecast_and_one_exception_opens_none():
+def test_opening_hours_follow_the_updates_but_not_one_exception():
     hours = pd.date_range("2024-01-01", periods=24 * 70, freq="h")
-    stocktake = hours == "2024-02-04 03:00"
+    stocktake = hours == "2024-03-03 03:00"
     model = Forecaster("7D").fit(None, load_at(hours[is_open(hours) | stocktake]))
     assert is_open(model.future()).all()
-    week = pd.date_range("2024-03-11", periods=24 * 7, freq="h")
-    model.update(None, load_at(week[is_open(week) | (week == "2024-03-17 11:00")]))
-    assert list(model.future()[~is_open(model.future())]) == [pd.Timestamp("2024-03-24 11:00")]
+
+    def is_open_now(times):
+        return is_open(times) & (times.hour != 9) | ((times.day_of_week == 6) & (times.hour == 11))
+
+    later = pd.date_range("2024-03-11", periods=24 * 28, freq="h")
+    later = later[is_open_now(later)]
+    model.update(None, load_at(later[later < "2024-04-01"]))
+    assert model.future().equals(later[later >= "2024-04-01"])
+
+
+def test_a_series_that_is_shut_while_others_are_open_is_named():
+    y = pd.DataFrame({"all day": load_at(HOURS), "mornings": load_at(HOURS)[::-1].to_numpy()})
+    model = Forecaster("1D").fit(None, y.assign(mornings=y["mornings"].where(HOURS.hour < 12)))
+    with pytest.warns(UserWarning, match="'mornings' have had no outcomes.*fillna"):
+        model.predict()
+
+
+def test_a_series_that_is_read_less_often_keeps_its_persistence():
+    errors = lfilter([1], [1, -0.95], np.random.default_rng(0).normal(size=(len(HOURS), 2)), axis=0)
+    y = pd.DataFrame(100 + errors, HOURS, ["a", "b"])
+    with pytest.warns(UserWarning, match="'b' have had no outcomes"):
+        thinned = Forecaster(24).fit(None, y.assign(b=y["b"][::3])).predict_paths()
+    # The shock at lead h adds 0.95^k to the k-th hour after it.
+    true = np.linalg.norm(np.cumsum(0.95 ** np.arange(24))) / 24
+    np.testing.assert_allclose(thinned.reduce("mean").std(), true, rtol=0.3)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.7])
@@ -146,7 +176,11 @@ def test_gaps_and_an_outage_close_no_hour(share):
 
 @pytest.mark.parametrize(
     ("zone", "eve", "n_hours"),
-    [("Europe/Berlin", "2024-03-30", 23), ("America/New_York", "2024-11-02", 25)],
+    [
+        ("Europe/Berlin", "2024-03-30", 23),
+        ("America/New_York", "2024-11-02", 25),
+        ("America/Santiago", "2024-04-05", 25),
+    ],
 )
 def test_a_day_is_one_on_the_local_clock(zone, eve, n_hours):
     y = load_at(pd.date_range(end=f"{eve} 23:00", periods=24 * 30, freq="h", tz=zone))
@@ -158,6 +192,13 @@ def test_a_day_is_one_on_the_local_clock(zone, eve, n_hours):
     for origins in None, "1D":
         replay = model.replay(None, later, origins)
         assert set(replay.origin.hour) == {23} and replay.index.equals(later.index)
+
+
+def test_a_backtests_origins_follow_the_clock_of_its_start():
+    y = load_at(pd.date_range("2024-02-20", "2024-04-14", freq="h", tz="UTC"))
+    cv = RollingOriginSplit(pd.Timestamp("2024-03-25", tz="Europe/Berlin"), step="14D")
+    dist = backtest(Forecaster("1D", tz="Europe/Berlin"), None, y, cv=cv)
+    assert set(dist.origin.tz_convert("Europe/Berlin").hour) == {23}
 
 
 def test_a_month_is_one_of_the_calendar():

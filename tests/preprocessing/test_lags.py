@@ -84,3 +84,9 @@ def test_a_day_follows_the_local_clock_and_24_hours_do_not():
 def test_a_bare_m_is_not_taken_for_minutes_between_daily_rows():
     with pytest.raises(ValueError, match="For months, write 'MS'"):
         make_lags(FRAME.resample("D").mean(), "1m")
+
+
+def test_a_code_is_a_gap():
+    coded, blank = (FRAME.mask(FRAME == 50, value) for value in (-999, np.nan))
+    with pytest.warns(UserWarning, match="'a' has 1 code"):
+        pd.testing.assert_frame_equal(make_lags(coded, "1h", "6h"), make_lags(blank, "1h", "6h"))

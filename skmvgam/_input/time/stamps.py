@@ -149,7 +149,7 @@ def _from_column(values: pd.Series, what: str, most_offsets: float) -> pd.Dateti
         first = values.isna().argmax()
         raise ValueError(
             f"{what} has {n_missing} missing (NaT) value(s). The first is in row {first}, "
-            "counting from 0."
+            "counting from 0. Drop the rows without a time: table.dropna(subset=column)."
         )
     if isinstance(values.dtype, pd.PeriodDtype):
         return pd.DatetimeIndex(values.dt.to_timestamp())

@@ -35,6 +35,8 @@ AXIS_MONTH = 31 * DAY
 # A step must divide this share of the gaps between rows. The rest may be stray stamps.
 _MOST_GAPS = 0.9
 _CANDIDATES = 10  # the commonest gaps, which are tried as the step
+# If none does, the usual gap may be up to this many steps.
+_MOST_STEPS_IN_GAP = 7
 # The first or last business day of a month lies this far from the usual day at most.
 _MONTH_JITTER = 3 * DAY
 _SHORTEST_MONTH = 25 * DAY  # between two such days
@@ -105,6 +107,12 @@ def _spacing(axis: Array) -> _Spacing:
     return _Spacing(median, float(np.mean(gaps % median == 0)))
 
 
+def _common_divisor(clock: Array, spacing: _Spacing) -> float | None:
+    """The step of a timetable such as Monday, Wednesday and Friday, which no gap is as short as."""
+    divisor = float(np.gcd.reduce(np.diff(clock).astype("int64")))
+    return divisor if divisor * _MOST_STEPS_IN_GAP >= spacing.size else None
+
+
 def usual_gap(values: Array) -> float:
     """The step between sorted numbers, of which some may be absent."""
     return _spacing(values).size
@@ -172,6 +180,8 @@ class Step:
         monthly = _monthly(clock, spacing)
         if monthly is not None:
             return cls(*monthly, zone)
+        if spacing.share < _MOST_GAPS and (divisor := _common_divisor(clock, spacing)):
+            return cls(CLOCK if divisor > HOUR else ELAPSED, divisor, zone)
         if spacing.size == DAY and _skips_weekends(clock):
             return cls(BUSINESS, DAY, zone)
         if _follows_clock(instants, clock):

@@ -26,7 +26,8 @@ _UNIX_SECONDS = (6e8, 4e9)
 _UNIX_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _SPREADSHEET_DAYS = (32_000, 72_000)
 _PARTS_OF_A_YEAR = {"quarter", "week", "doy", "dayofyear", "day_of_year"}
-_NAMES_A_TIME = re.compile("date|time|^day$|^ds$", re.IGNORECASE)
+_NAMES_A_TIME = re.compile(r"(?<![a-z])(date|time|datetime|timestamp|day|ds)(?![a-z])", re.I)
+_WORD = re.compile("[A-Za-zÀ-ÿ]+")
 
 
 def _sample(values: pd.Series | pd.Index) -> pd.Series:
@@ -40,25 +41,32 @@ def _sample(values: pd.Series | pd.Index) -> pd.Series:
 def _resembles_date(text: str) -> bool:
     if _NUMBER_OR_CLOCK.fullmatch(text) or not re.search(r"\d", text):
         return False
+    # One word may be a month in any language.
+    if _YEAR.search(text) and len(_WORD.findall(text)) <= 1:
+        return True
     with ignoring_warnings(Warning):
-        return bool(_YEAR.search(text)) or not pd.isna(pd.to_datetime(text, errors="coerce"))
+        return not pd.isna(pd.to_datetime(text, errors="coerce"))
 
 
 def _numbers_format(numbers: pd.Series, name: Any) -> str | None:
     """The arguments of ``pandas.to_datetime`` for numbers that can only be times."""
-    if _NAMES_A_TIME.search(str(name)) and numbers.between(*_SPREADSHEET_DAYS).all():
+    is_named = bool(_NAMES_A_TIME.search(str(name)))
+    if is_named and numbers.between(*_SPREADSHEET_DAYS).all():
         return "unit='D', origin='1899-12-30'"
-    if not (numbers % 1 == 0).all():
-        return None
     for unit, in_second in _UNIX_UNITS.items():
         seconds = numbers / in_second
-        if seconds.between(*_UNIX_SECONDS).all() and (seconds % 60 == 0).all():
+        if seconds.between(*_UNIX_SECONDS).all() and (is_named or (seconds % 60 == 0).all()):
             return f"unit={unit!r}"
+    if not (numbers % 1 == 0).all():
+        return None
 
     digits = numbers.map(int).astype(str)
     form = _DIGITS.get(digits.str.len().min())
     if form and pd.to_datetime(digits, format=form, errors="coerce").dt.year.between(*_YEARS).all():
         return f"format={form!r}"
+    is_week = (numbers // 100).between(*_YEARS) & (numbers % 100).between(1, 53)
+    if is_week.all():
+        return "format=..."
     return None
 
 
@@ -92,6 +100,14 @@ def _problem(values: pd.Series | pd.Index, name: Any, code: str) -> str | None:
     )
 
 
+def _are_years_out_of_turn(index: pd.Index) -> bool:
+    """Consecutive years may as well be counted."""
+    if index.dtype.kind not in "iu" or len(index) < _FEWEST_TIMES:
+        return False
+    is_meant = "year" in str(index.name).lower() or index.is_monotonic_decreasing
+    return bool(is_meant and index.isin(range(*_YEARS)).all() and (np.diff(index) != 1).any())
+
+
 def _problems(table: Any, what: str) -> Iterator[str]:
     frame, index = as_frame(table, "y"), index_of(table)
     if isinstance(index, pd.MultiIndex):
@@ -101,10 +117,17 @@ def _problems(table: Any, what: str) -> Iterator[str]:
         frame = frame.reset_index(allow_duplicates=True)
     elif isinstance(index, pd.TimedeltaIndex):
         yield f"The index of {what} has durations. Add their start: {what}.index += start"
+    elif index is not None and _are_years_out_of_turn(index):
+        yield (
+            f"The index of {what} has years that are not consecutive. Convert them: "
+            f"{what}.index = pandas.to_datetime({what}.index, format='%Y')"
+        )
     elif index is not None and (problem := _problem(index, index.name, f"{what}.index")):
         yield f"The index of {what} has {problem}"
 
     for name, values in frame.items():
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            continue
         if problem := _problem(values, name, f"{what}[{name!r}]"):
             yield f"Column {name!r} of {what} has {problem}"
 
@@ -125,4 +148,7 @@ def _problems(table: Any, what: str) -> Iterator[str]:
 def check_no_unread_times(table: Any, what: str) -> None:
     """Refuse a table in which no times were found, if it seems to have some after all."""
     for problem in _problems(table, what):
-        raise ValueError(f"{problem}. If those are not the rows' times, leave them out.")
+        raise ValueError(
+            f"{problem}. If those are not the rows' times, leave them out, or make them levels "
+            "with astype('category')."
+        )

@@ -58,6 +58,8 @@ class FittedMean:
     warm_starts: Sequence[Fit] = ()
     #: Whether the fits give means in the user's units, which then have to be warped.
     warps_means: bool = False
+    #: Whether in-sample residuals stand in for those of folds, for which there were too few rows.
+    lacks_folds: bool = False
 
     @property
     def means(self) -> Array:
@@ -71,6 +73,7 @@ class FittedMean:
 
         Least squares leaves only ``n - edf`` rows' worth of squared error. Where that matters,
         the residuals are divided by ``sqrt(1 - edf / n)``. The correction comes in gradually.
+        In place of folds, they get the variance of a new row's t: ``(n + edf) / (n - edf - 2)``.
         """
         if self.tracked is not None:
             return self.tracked
@@ -80,6 +83,9 @@ class FittedMean:
         solutions = [fit.solution for fit in self.fits]
         edf = np.array([solution.edf.sum() for solution in solutions])
         residual_df = [solution.residual_df for solution in solutions]
+        if self.lacks_folds:
+            factors = (2 * edf + residual_df) / np.maximum(np.subtract(residual_df, 2), 1)
+            return y - (y - self.means) * np.sqrt(np.where(edf > 0, factors, 1))
         edf_share = edf / (edf + residual_df)
 
         phase_in = np.interp(edf_share, [_NEGLIGIBLE_EDF_SHARE, _FULL_EDF_SHARE], [0, 1])

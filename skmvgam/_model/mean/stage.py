@@ -35,6 +35,8 @@ class MeanStage:
     #: Whether the means are columns of ``X``, so that there is nothing to estimate.
     given: bool = False
     resists_outliers: bool = False
+    #: Whether folds were wanted, but there are too few rows for them.
+    lacks_folds: bool = False
     transforms: tuple[ResponseTransform, ...] = ()
     #: The formulas of the scales, which the mean of a censored response is fitted together with.
     scales: Formulas = field(default_factory=dict)
@@ -80,7 +82,8 @@ class MeanStage:
 
         inverse_transform = observed.inverse_transform
         if inverse_transform and inverse_transform.has_bounds and not self.given:
-            return fit_censored_means(observed, self.formulas, self.scales, splits, control)
+            mean = fit_censored_means(observed, self.formulas, self.scales, splits, control)
+            return replace(mean, lacks_folds=self.lacks_folds)
 
         table = observed.table
         mean = fit_means(
@@ -91,7 +94,7 @@ class MeanStage:
         if inverse_transform and self.given:
             means = warped_means(observed.transforms, inverse_transform, mean.in_sample)
             return replace(mean, in_sample=means, warps_means=True)
-        return mean
+        return replace(mean, lacks_folds=self.lacks_folds)
 
     def _preliminary_means(
         self, shares: Observations, lower: Array, width: Array, control: Control
