@@ -117,7 +117,7 @@ class Covariates:
     @cached_property
     def aliases(self) -> dict[str, str]:
         """The columns by their spellings in a formula, as ``temp_a`` is of ``("temp", "a")``."""
-        aliases = {}
+        aliases: dict[str, str] = {}
         for name in self.names:
             spelling = other_spelling(name)
             if spelling and spelling not in self.names:
