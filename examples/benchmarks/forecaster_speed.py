@@ -27,7 +27,7 @@ from tasks import LEVELS, task_of
 import skmvgam
 from skmvgam import Forecaster
 from skmvgam._estimators.joining import AlongLeads
-from skmvgam._forecaster import training
+from skmvgam._forecaster.fit import training
 
 YEAR = 8760
 

@@ -32,9 +32,9 @@ from skmvgam._input.pairing import check_same_rows
 from skmvgam._input.responses import read_outcomes, read_weights
 from skmvgam._input.time.clock import Clock
 from skmvgam._input.time.finding import TakesTimes, WithTimes
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._input.time.stamps import microseconds
 from skmvgam._input.time.strays import check_no_stray
-from skmvgam._input.time.ticks import Ticks
 from skmvgam._model.reporting.summary import Summary
 from skmvgam._utils.arrays import Array, any_observed, average_rows
 from skmvgam._utils.parallel import blas_threads
@@ -206,7 +206,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             )
         return read_outcomes(y, names, len(frame), index_of(X), allow_missing=True)
 
-    def _run(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Run:
+    def _run(self, X: Any, ticks: ForecastTimes, y: Array, label: str | None = None) -> Run:
         verbose = self.verbose or final_step(self.estimator_).verbose or len(y) > _LONG_REPLAY
         with blas_threads():
             run = run_trackers(
@@ -219,7 +219,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             warnings.warn(note, UserWarning, stacklevel=3)
         return run
 
-    def _forecast(self, X: Any, ticks: Ticks, y: Array, label: str | None = None) -> Law:
+    def _forecast(self, X: Any, ticks: ForecastTimes, y: Array, label: str | None = None) -> Law:
         if forgotten := int(self._trackers[-1].forgotten(ticks).sum()):
             message = (
                 f"{forgotten} row(s) were issued too long before last_time_={self.last_time_} for "
@@ -279,7 +279,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         self._clock = self._clock.after(ticks, observed)
         return self
 
-    def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> tuple[Law, Ticks]:
+    def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> tuple[Law, ForecastTimes]:
         ticks = self._clock.ticks(self._clock.read(X, y))
         if ticks.time[0] <= self._clock.last:
             raise ValueError(
@@ -289,7 +289,9 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             )
         return self._forecast(X.table, ticks, outcomes, "Replay"), ticks
 
-    def _labelled(self, law: Law, X: WithTimes, ticks: Ticks, known: Array) -> JointDistribution:
+    def _labelled(
+        self, law: Law, X: WithTimes, ticks: ForecastTimes, known: Array
+    ) -> JointDistribution:
         """``known`` has the time of the last outcome that each row could use."""
         leads = np.rint((ticks.time - known) / self._clock.step.size).astype(int)
         dist = with_times_of(labelled(law, self.responses_, index_of(X.table)), X.table)

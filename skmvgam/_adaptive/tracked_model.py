@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.pipeline import Pipeline
 
 from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Untracked
-from skmvgam._adaptive.tracking.hidden import uncovered
+from skmvgam._adaptive.tracking.censored import uncovered
 from skmvgam._adaptive.tracking.training import TrackerTraining
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Correlated, Law
@@ -19,7 +19,7 @@ from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import TrackedFit
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
 from skmvgam._input.time.finding import time_column
-from skmvgam._input.time.ticks import Cadence, Ticks
+from skmvgam._input.time.forecast_times import Cadence, ForecastTimes
 from skmvgam._model.core.transforms import check_outcomes
 from skmvgam._model.mean.composite import open_parts, takes_only_numbers
 from skmvgam._model.parameters import MEAN
@@ -123,7 +123,7 @@ def run_trackers(
     trackers: Sequence[BaseTracker],
     model: Any,
     X: Any,
-    ticks: Ticks,
+    ticks: ForecastTimes,
     y: Array,
     progress: str | None,
 ) -> Run:
@@ -175,7 +175,7 @@ def fit_tracked(
     X: Any,
     y: Any,
     cadence: Cadence,
-    ticks: Ticks,
+    ticks: ForecastTimes,
     track: Collection[str],
     verbose: bool,
 ) -> tuple[tuple[BaseTracker, ...], Array]:

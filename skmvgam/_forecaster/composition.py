@@ -7,9 +7,9 @@ from sklearn.pipeline import Pipeline
 from skmvgam._compose.base import Wrapping, transform_through, unwrap, wrapped
 from skmvgam._compose.rows import with_times_for
 from skmvgam._distributions.public.base import JointDistribution
-from skmvgam._forecaster.estimator import Forecaster, operation_of
-from skmvgam._forecaster.operation import Operation
-from skmvgam._forecaster.tables import Keys, read_rows, wide_outcomes
+from skmvgam._forecaster.data.tables import Keys, read_rows, wide_outcomes
+from skmvgam._forecaster.estimator import Forecaster, live_forecaster
+from skmvgam._forecaster.live import LiveForecaster
 from skmvgam._input.frames import has_names
 from skmvgam._input.time.steps import Step
 from skmvgam._utils.arrays import any_observed
@@ -39,12 +39,12 @@ def forecaster_in(estimator: Any) -> Forecaster | None:
     return estimator
 
 
-def reach_forecaster(model: Any, X: Any, caller: str) -> tuple[Operation, Any]:
+def reach_forecaster(model: Any, X: Any, caller: str) -> tuple[LiveForecaster, Any]:
     """Return the fitted forecaster inside any wrappers, and ``X`` as it reaches that."""
     steps, last = unwrap(model)
     if not isinstance(last, Forecaster):
         raise TypeError(f"{caller} takes a Forecaster; got a {type(last).__name__}.")
-    return operation_of(last), with_times_for(last, transform_through(steps, X), X)
+    return live_forecaster(last), with_times_for(last, transform_through(steps, X), X)
 
 
 class ByTime(NamedTuple):

@@ -13,15 +13,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._distributions.public.base import JointDistribution, law_of, point_forecast
 from skmvgam._distributions.public.paths import PathDistribution, linked
-from skmvgam._forecaster.choices import Arguments
-from skmvgam._forecaster.history import History, TableSetting
-from skmvgam._forecaster.ledger import Ledger
-from skmvgam._forecaster.model import ForecastModel
-from skmvgam._forecaster.operation import Forecasts, Operation
+from skmvgam._forecaster.data.history import History, TableSetting
+from skmvgam._forecaster.data.tables import Keys, TableLayout, Wide
+from skmvgam._forecaster.fit.choices import Arguments
+from skmvgam._forecaster.fit.training import train
+from skmvgam._forecaster.live import Forecasts, LiveForecaster
+from skmvgam._forecaster.model.model import ForecastModel
+from skmvgam._forecaster.model.spread import TOLERANCE
+from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._forecaster.reporting import summary_of_forecaster
-from skmvgam._forecaster.spread import TOLERANCE
-from skmvgam._forecaster.tables import Keys, TableLayout, Wide
-from skmvgam._forecaster.training import train
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_n_jobs
@@ -125,7 +125,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     """
 
     _model: ForecastModel
-    _ledger: Ledger
+    _ledger: ForecasterState
     _layout: TableLayout
     _notes: tuple[str, ...]
     formulas_: dict[str, Any]
@@ -234,7 +234,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         with blas_threads():
             history = History.read(wide_X, wide_y, setting)
             trained = train(history, arguments, control)
-            ledger = Operation(trained.model, trained.ledger, layout).with_later_rows(
+            ledger = LiveForecaster(trained.model, trained.ledger, layout).with_later_rows(
                 wide_X, wide_y
             )
         _warn(trained.notes)
@@ -273,7 +273,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self
         """
         with blas_threads():
-            ledger, notes = operation_of(self).updated(X, y)
+            ledger, notes = live_forecaster(self).updated(X, y)
         _warn(notes)
         self._ledger = ledger
         return self
@@ -286,11 +286,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         DatetimeIndex of shape (n,)
             Without times, the rows' numbers.
         """
-        operation = operation_of(self)
+        operation = live_forecaster(self)
         return operation.timetable.labels(operation.future())
 
     def _forecast(self, X: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
-        operation = operation_of(self)
+        operation = live_forecaster(self)
         wide_X, _ = self._layout.read(X, None)
         with blas_threads():
             made = operation.ahead(wide_X)
@@ -363,7 +363,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         return means.ravel() if layout.is_flat or layout.is_long else means
 
     def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Forecasts]:
-        operation = operation_of(self)
+        operation = live_forecaster(self)
         wide_X, wide_y = self._layout.read(X, y)
         if wide_y is None:
             raise ValueError("A replay needs the outcomes, but y is None.")
@@ -423,10 +423,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         -------
         skmvgam.inspection.Summary
         """
-        return summary_of_forecaster(operation_of(self), self.formulas_, self._notes)
+        return summary_of_forecaster(live_forecaster(self), self.formulas_, self._notes)
 
 
-def operation_of(forecaster: Forecaster) -> Operation:
+def live_forecaster(forecaster: Forecaster) -> LiveForecaster:
     """Return a forecaster as it stands. Other packages reach its model only through this."""
     check_is_fitted(forecaster, "formulas_")
-    return Operation(forecaster._model, forecaster._ledger, forecaster._layout)
+    return LiveForecaster(forecaster._model, forecaster._ledger, forecaster._layout)

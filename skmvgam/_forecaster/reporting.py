@@ -5,9 +5,9 @@ from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.base import fitted_model
-from skmvgam._forecaster.mean import AdditiveMean
-from skmvgam._forecaster.operation import Operation
-from skmvgam._forecaster.review import Review
+from skmvgam._forecaster.live import LiveForecaster
+from skmvgam._forecaster.model.run import ForecastRun
+from skmvgam._forecaster.model.series_mean import AdditiveMean
 from skmvgam._input.names import listing
 from skmvgam._model.parameters import MEAN
 from skmvgam._model.reporting.summary import Summary
@@ -32,9 +32,9 @@ def _formula_lines(argument: str, formulas: Any) -> Iterator[str]:
         yield f"{argument}{whose}: {text}"
 
 
-def _jump_lines(operation: Operation) -> Iterator[str]:
+def _jump_lines(operation: LiveForecaster) -> Iterator[str]:
     """Yield a line for each series that is being followed at a new level."""
-    review = Review(operation.model, operation.ledger)
+    review = ForecastRun(operation.model, operation.ledger)
     latest = {jump.series: jump for jump in review.findings.jumps(operation.last)}
     for j, jump in latest.items():
         if not jump.is_return:
@@ -44,7 +44,7 @@ def _jump_lines(operation: Operation) -> Iterator[str]:
 
 
 def summary_of_forecaster(
-    operation: Operation, formulas: dict[str, Any], notes: Sequence[str]
+    operation: LiveForecaster, formulas: dict[str, Any], notes: Sequence[str]
 ) -> Summary:
     model = operation.model
     foresight = model.foresight

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._forecaster.composition import reach_forecaster
-from skmvgam._forecaster.covariates import source_of
-from skmvgam._forecaster.foresight import Foresight, table_of
+from skmvgam._forecaster.data.covariates import source_of
+from skmvgam._forecaster.model.means import MeanModel, table_of
 from skmvgam._input.table import Table
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -25,7 +25,7 @@ def _label(covariate: str) -> str:
     return f"{covariate} (X)" if covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS) else covariate
 
 
-def _observed_by(foresight: Foresight, j: int) -> list[str]:
+def _observed_by(foresight: MeanModel, j: int) -> list[str]:
     """Return the covariates of one series that are known only up to the origin."""
     nowcast, covariates = foresight.nowcasts[j], foresight.covariates
     used = {source_of(column, covariates.names) for column in nowcast.columns} if nowcast else set()
@@ -33,7 +33,7 @@ def _observed_by(foresight: Foresight, j: int) -> list[str]:
     return [name for name, is_observed in flagged if is_observed and name in used]
 
 
-def _parts_of_mean(foresight: Foresight, j: int, table: Table) -> dict[str, Array]:
+def _parts_of_mean(foresight: MeanModel, j: int, table: Table) -> dict[str, Array]:
     """Return the level, the calendar and each covariate. A term of several is shared equally."""
     mean = foresight.means[j]
     parts: dict[str, Array] = defaultdict(lambda: np.zeros(len(table)))

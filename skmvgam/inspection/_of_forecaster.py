@@ -10,17 +10,17 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model, with_model
-from skmvgam._forecaster.calendar import frame_of
 from skmvgam._forecaster.composition import reach_forecaster
-from skmvgam._forecaster.covariates import SMOOTHED
-from skmvgam._forecaster.mean import AdditiveMean
-from skmvgam._forecaster.operation import Operation
+from skmvgam._forecaster.data.calendar import frame_of
+from skmvgam._forecaster.data.covariates import SMOOTHED
+from skmvgam._forecaster.live import LiveForecaster
+from skmvgam._forecaster.model.series_mean import AdditiveMean
 from skmvgam._input.names import listing, position_of
 from skmvgam._model.core.transforms import ResponseTransform
 from skmvgam.inspection._outputs import Output
 
 
-def _additive_mean(operation: Operation, j: int) -> BaseAdditiveRegressor:
+def _additive_mean(operation: LiveForecaster, j: int) -> BaseAdditiveRegressor:
     mean = operation.model.foresight.whole_means[j]
     if not isinstance(mean, AdditiveMean):
         raise TypeError(

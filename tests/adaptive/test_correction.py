@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skmvgam._adaptive.correction.averages import RunningMean, Turns
 from skmvgam._adaptive.correction.corrector import Corrector
 from skmvgam._adaptive.correction.regression import knots_up_to, leads_around
-from skmvgam._adaptive.correction.summaries import KnownAhead, Rhythm, Summaries
+from skmvgam._adaptive.correction.summaries import KnownAhead, Summaries, TimeScales
+from skmvgam._utils.ewma import RunningMean, SeasonIndex
 from tests.forecaster.tables import persistent
 
-RHYTHM = Rhythm(8.0, (8,))
+RHYTHM = TimeScales(8.0, (8,))
 
 
 def summaries(errors, start=0, earlier=None):
@@ -44,7 +44,7 @@ def fit(errors, final=0):
 def test_running_means_are_those_of_pandas(seed, halflife, n_seasons):
     values = gappy(seed)
     seasons = np.random.default_rng(seed).integers(n_seasons, size=len(values))
-    means = RunningMean.of(values, halflife, Turns(seasons, n_seasons), None)
+    means = RunningMean.of(values, halflife, SeasonIndex(seasons, n_seasons), None)
     by_season = pd.DataFrame(values).groupby(seasons)
     expected = by_season.transform(lambda column: column.ewm(halflife=halflife).mean())
     np.testing.assert_allclose(means.after, expected, atol=1e-12)
@@ -52,7 +52,7 @@ def test_running_means_are_those_of_pandas(seed, halflife, n_seasons):
 
 def test_a_mean_outlasts_any_gap():
     values = np.append(3.0, np.full(5000, np.nan))[:, None]
-    turns = Turns(np.zeros(len(values), dtype=int), 1)
+    turns = SeasonIndex(np.zeros(len(values), dtype=int), 1)
     assert RunningMean.of(values, 0.5, turns, None).after[-1] == 3
 
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed, Readings
-from skmvgam._adaptive.correction.stuck import RunLimits, Runs
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState, Readings
+from skmvgam._adaptive.faults.stuck import RunLimits, Runs
 from skmvgam._adaptive.tracking.correlations import Correlations, whitened
-from skmvgam._adaptive.tracking.widths import Widths
+from skmvgam._adaptive.tracking.spread import SpreadCorrection
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._input.extremes import Extent
 from tests.forecaster.tables import persistent
@@ -24,7 +24,7 @@ def readings(values):
 
 def findings(values):
     screen = ErrorScreen.fit(readings(VALUES), RunLimits.of(VALUES, 24), 24, 24)
-    return Findings(screen, readings(values), Noticed.nothing(0, 1))
+    return Faults(screen, readings(values), FaultState.nothing(0, 1))
 
 
 @given(st.lists(st.sampled_from([0.0, 1.0, np.nan]), min_size=1, max_size=30), st.integers(0, 30))
@@ -76,7 +76,9 @@ def test_the_widths_recover_a_known_power_and_scale():
     rng = np.random.default_rng(0)
     ratios = 0.4 * rng.normal(size=(5000, 2, 8))
     scores = [1, 2] * np.exp(0.7 * ratios[..., 1]) * rng.normal(size=(5000, 2))
-    widths = Widths.fit(np.array([0.8, 1.6]), np.ones((5000, 2)), ratios, scores, 1e6, False)
+    widths = SpreadCorrection.fit(
+        np.array([0.8, 1.6]), np.ones((5000, 2)), ratios, scores, 1e6, False
+    )
     np.testing.assert_allclose(widths.powers, 0.7 * (np.arange(8) == 1), atol=0.07)
     np.testing.assert_allclose(widths.scales, [1, 2], rtol=0.05)
 

@@ -49,7 +49,7 @@ class Correction(NamedTuple):
 
 
 @stored("Learnt")
-class Learnt(NamedTuple):
+class NormalEquations(NamedTuple):
     """The regression's products of all the rows before the position ``end``, weighted by age."""
 
     products: Annotated[Array, floats("knots", "d", "columns", "columns")]
@@ -114,7 +114,7 @@ class Corrector:
         memory: float,
         period: float,
         final: int,
-    ) -> tuple[Self, Array, Learnt]:
+    ) -> tuple[Self, Array, NormalEquations]:
         """Fit a history whose rows are in these ``folds``.
 
         ``memory`` and ``period`` are in paces. The second result has the coefficients without each
@@ -173,10 +173,12 @@ class Corrector:
         return (
             corrector,
             held_out.swapaxes(0, 1),
-            Learnt(np.array(products), coefficients.copy(), final),
+            NormalEquations(np.array(products), coefficients.copy(), final),
         )
 
-    def periods(self, learnt: Learnt, summaries: Summaries, end: int) -> list[Learnt]:
+    def periods(
+        self, learnt: NormalEquations, summaries: Summaries, end: int
+    ) -> list[NormalEquations]:
         """Return ``learnt``, and what has been learnt at the start of each period up to ``end``."""
         length = self.period
         n_begun = max((learnt.end - self.first_period) // length + 1, 1)
@@ -186,19 +188,23 @@ class Corrector:
             periods.append(learnt._replace(coefficients=self._solved(learnt)))
         return periods
 
-    def _solved(self, learnt: Learnt) -> Array:
+    def _solved(self, learnt: NormalEquations) -> Array:
         return regression.coefficients_of(learnt.products, self.penalties, self.prior)
 
-    def learn(self, learnt: Learnt, summaries: Summaries, end: int) -> Learnt:
+    def learn(self, learnt: NormalEquations, summaries: Summaries, end: int) -> NormalEquations:
         """Add the rows before the position ``end``."""
         return self._with_rows(self.periods(learnt, summaries, end)[-1], summaries, end)
 
-    def learn_from(self, periods: list[Learnt], summaries: Summaries, end: int) -> Learnt:
+    def learn_from(
+        self, periods: list[NormalEquations], summaries: Summaries, end: int
+    ) -> NormalEquations:
         """As `learn`, going on from the last of the `periods` that starts by ``end``."""
         begun = [learnt for learnt in periods[1:] if learnt.end <= end]
         return self.learn([periods[0], *begun][-1], summaries, end)
 
-    def _with_rows(self, learnt: Learnt, summaries: Summaries, end: int) -> Learnt:
+    def _with_rows(
+        self, learnt: NormalEquations, summaries: Summaries, end: int
+    ) -> NormalEquations:
         """As `learn`, for rows that are all in one period."""
         if end <= learnt.end:
             return learnt
@@ -221,7 +227,7 @@ class Corrector:
             weights *= is_known & (origins >= self.first_origin)[:, None]
             weights *= 0.5 ** ((end - targets) / self.memory)
             products += regression.products_of(rows, weights)
-        return Learnt(products, learnt.coefficients, end)
+        return NormalEquations(products, learnt.coefficients, end)
 
     def growth(self, leads: Array) -> Array:
         """Return the usual miss at leads ``(m, d)``. Beyond the knots it grows as before."""
@@ -277,7 +283,9 @@ class Corrector:
         ]
         return rejoined(parts, groups)
 
-    def forecast(self, learnt: Learnt, summaries: Summaries, pairs: OriginPairs) -> Correction:
+    def forecast(
+        self, learnt: NormalEquations, summaries: Summaries, pairs: OriginPairs
+    ) -> Correction:
         """Forecast the errors, with all that the rows up to each origin teach."""
         groups = grouped(pairs.origins)
         parts = []
@@ -287,7 +295,7 @@ class Corrector:
         return rejoined(parts, groups)
 
     def forecast_by_period(
-        self, periods: list[Learnt], summaries: Summaries, pairs: OriginPairs, ends: Array
+        self, periods: list[NormalEquations], summaries: Summaries, pairs: OriginPairs, ends: Array
     ) -> Correction:
         """As `forecast`, but quicker: each pair learns from the whole periods before its end."""
         chosen = np.searchsorted([learnt.end for learnt in periods[1:]], ends, side="right")

@@ -9,8 +9,8 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from skmvgam._adaptive.correction.averages import Averager, RunningMean, Totals, Turns
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.ewma import Averager, RunningMean, SeasonIndex, Totals
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 # Rows that have no cycle, or a very short one, are summarised at this pace, in steps.
@@ -45,7 +45,7 @@ _LEAST_LIMIT = 0.3
 
 @stored("Rhythm")
 @dataclass(frozen=True)
-class Rhythm:
+class TimeScales:
     """The scales of time on which errors are summarised."""
 
     #: The unit of the half-lives, in steps. It is one cycle, unless the history is short.
@@ -57,7 +57,7 @@ class Rhythm:
         require(self.pace > 0 and min(self.n_seasons, default=0) > 0, "a size is not positive")
 
     @classmethod
-    def of(cls, n_rows: int, cycle: float, n_seasons: tuple[int, ...]) -> "Rhythm":
+    def of(cls, n_rows: int, cycle: float, n_seasons: tuple[int, ...]) -> "TimeScales":
         """Choose the pace for a history of ``n_rows``, whose main cycle has this many steps."""
         pace = cycle if cycle >= 4 else _PLAIN_PACE
         return cls(float(max(min(pace, n_rows / _PACES_IN_HISTORY), 1)), n_seasons)
@@ -78,7 +78,7 @@ class KnownAhead(NamedTuple):
 
     #: Parts of the mean, whose changes the regression may strengthen or damp.
     guides: Annotated[Array, floats("n", "d", "guides")]
-    #: Guides that are known only with the outcomes, and so are never read at a target.
+    #: Components that are known only with the outcomes, and so are never read at a target.
     signs: Annotated[Array, floats("n", "d", "signs")]
     #: The row's season in each cycle.
     seasons: Annotated[Array, Shape("i", ("n", "cycles"))]
@@ -139,7 +139,7 @@ class Summaries:
         self,
         errors: Array,
         ahead: KnownAhead,
-        rhythm: Rhythm,
+        rhythm: TimeScales,
         start: int = 0,
         earlier: dict[str, Totals] | None = None,
         noise: Array | None = None,
@@ -155,7 +155,7 @@ class Summaries:
         self._ahead = ahead
         self.rhythm = rhythm
         self._average = Averager(len(errors), earlier or {})
-        self._turns = list(map(Turns, ahead.seasons.T, rhythm.n_seasons))
+        self._turns = list(map(SeasonIndex, ahead.seasons.T, rhythm.n_seasons))
         self._noise = np.ones(errors.shape) if noise is None else noise
         #: ``(n, d)``: flags for the errors that are set aside.
         self.is_absurd = are_absurd(errors / self._noise, self._average, rhythm.pace)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._utils.arrays import TINY, Array
 
 TRACKABLE = ("mean", "spread", "dependence")
@@ -80,11 +80,11 @@ class BaseTracker(ABC):
         """Return what was learnt, for a summary."""
 
     @abstractmethod
-    def forgotten(self, ticks: Ticks) -> Array:
+    def forgotten(self, ticks: ForecastTimes) -> Array:
         """Flag the rows whose cutoff is earlier than all that is kept."""
 
     @abstractmethod
     def run(
-        self, ticks: Ticks, own: Untracked, outcomes: Outcomes, progress: str | None = None
+        self, ticks: ForecastTimes, own: Untracked, outcomes: Outcomes, progress: str | None = None
     ) -> Tracked:
         """Forecast each row from the outcomes up to its cutoff, and absorb them all."""

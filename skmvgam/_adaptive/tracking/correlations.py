@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from skmvgam._adaptive.tracking.hidden import uniforms_at
+from skmvgam._adaptive.tracking.censored import uniforms_at
 from skmvgam._adaptive.tracking.window import Window
 from skmvgam._distributions.core.matrices import diagonals, unit_rows
 from skmvgam._utils.arrays import TINY, Array, row_blocks

@@ -5,17 +5,17 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
 from skmvgam._adaptive.correction.summaries import OriginPairs
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
 from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Outline, Tracked, Untracked
+from skmvgam._adaptive.tracking.components import Components
 from skmvgam._adaptive.tracking.correlations import Correlations, whitened
-from skmvgam._adaptive.tracking.guides import Guides
-from skmvgam._adaptive.tracking.shifts import Shifts
-from skmvgam._adaptive.tracking.widths import Widths
+from skmvgam._adaptive.tracking.mean import MeanCorrection
+from skmvgam._adaptive.tracking.spread import SpreadCorrection
 from skmvgam._adaptive.tracking.window import Window
 from skmvgam._distributions.core.base import Correlated
 from skmvgam._distributions.core.matrices import with_added_part
-from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._input.time.forecast_times import NEVER, ForecastTimes
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.parallel import progress_bar
 from skmvgam._utils.schema import floats, require, stored
@@ -43,16 +43,16 @@ def latent_scores(law: Correlated, means: Array, errors: Array) -> Array:
 class ErrorTracker(BaseTracker):
     """A part that is not tracked is None."""
 
-    guides: Guides
+    guides: Components
     screen: ErrorScreen
-    shifts: Shifts | None
-    widths: Widths | None
+    shifts: MeanCorrection | None
+    widths: SpreadCorrection | None
     correlations: Correlations | None
-    #: The largest factors of `Shifts` that were usual, and the correlation of what larger ones add.
+    #: The largest usual factors of `mean`, and the correlation of what larger ones add.
     usual_factors: Annotated[Array, floats("d")]
     missed: Annotated[Array, floats("d", "d")]
     window: Window
-    noticed: Noticed
+    noticed: FaultState
 
     def _check_stored(self) -> None:
         sizes = {len(self.missed), len(self.screen.units), self.window.cells.means.shape[1]}
@@ -81,7 +81,7 @@ class ErrorTracker(BaseTracker):
             facts.append("The correlations follow those of recent errors, as far as those differ.")
         return facts
 
-    def forgotten(self, ticks: Ticks) -> Array:
+    def forgotten(self, ticks: ForecastTimes) -> Array:
         _, is_blind = self.window.pairs(ticks, self.window.ahead, self.noticed.checked)
         return is_blind & (ticks.cutoff > NEVER)
 
@@ -91,7 +91,7 @@ class ErrorTracker(BaseTracker):
             first_open, self.shifts.corrector.reach if self.shifts else 0
         )
 
-    def settled(self, findings: Findings) -> Self:
+    def settled(self, findings: Faults) -> Self:
         """Return the tracker with no more of its window than later forecasts need."""
         window = self.window
         first_open = window.first_open
@@ -106,8 +106,8 @@ class ErrorTracker(BaseTracker):
         )
 
     def _centres(
-        self, findings: Findings, pairs: OriginPairs, means: Array
-    ) -> tuple[Shifts | None, _Centres]:
+        self, findings: Faults, pairs: OriginPairs, means: Array
+    ) -> tuple[MeanCorrection | None, _Centres]:
         ones = np.ones(means.shape)
         if self.shifts is None:
             return None, _Centres(means, ones, ones, ~ones.astype(bool))
@@ -120,7 +120,7 @@ class ErrorTracker(BaseTracker):
         return shifts, _Centres(centres, gains * shifted.factors, shifted.factors, is_stuck)
 
     def run(
-        self, ticks: Ticks, own: Untracked, outcomes: Outcomes, progress: str | None = None
+        self, ticks: ForecastTimes, own: Untracked, outcomes: Outcomes, progress: str | None = None
     ) -> Tracked:
         law = own.law
         outline = Outline.of(law)
@@ -128,7 +128,7 @@ class ErrorTracker(BaseTracker):
         ahead = self.guides.known_ahead(ticks, own.terms, self.window.rhythm)
         window = self.window.extended(ticks, ahead, outcomes, means)
         pairs, is_blind = window.pairs(ticks, ahead, self.noticed.checked)
-        findings = Findings(self.screen, window.readings(), self.noticed)
+        findings = Faults(self.screen, window.readings(), self.noticed)
         rows = np.flatnonzero(any_observed(outcomes.given))
         positions = window.absorbed[window.absorbed >= self.window.end]
         places = positions - window.start

@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._adaptive.correction.averages import Averager
 from skmvgam._adaptive.correction.corrector import RUN_IN_PACES
-from skmvgam._adaptive.correction.screen import ErrorScreen, Findings, Noticed
-from skmvgam._adaptive.correction.stuck import RunLimits
-from skmvgam._adaptive.correction.summaries import KnownAhead, Rhythm, Summaries, are_absurd
+from skmvgam._adaptive.correction.summaries import KnownAhead, Summaries, TimeScales, are_absurd
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
+from skmvgam._adaptive.faults.stuck import RunLimits
 from skmvgam._adaptive.tracking.base import Outcomes, Outline, Untracked
+from skmvgam._adaptive.tracking.components import Components
 from skmvgam._adaptive.tracking.correlations import Correlations, whitened
-from skmvgam._adaptive.tracking.guides import Guides
-from skmvgam._adaptive.tracking.shifts import Shifted, Shifts
+from skmvgam._adaptive.tracking.mean import MeanCorrection, Shifted
+from skmvgam._adaptive.tracking.spread import RecentSizes, SpreadCorrection, usual_sizes
 from skmvgam._adaptive.tracking.tracker import ErrorTracker, latent_scores
-from skmvgam._adaptive.tracking.widths import RecentSizes, Widths, usual_sizes
 from skmvgam._adaptive.tracking.window import Window, WindowCells
 from skmvgam._distributions.core.matrices import shrunk_correlation
-from skmvgam._input.time.ticks import Cadence, Ticks
+from skmvgam._input.time.forecast_times import Cadence, ForecastTimes
 from skmvgam._utils.arrays import Array, any_observed, rejoined
+from skmvgam._utils.ewma import Averager
 
 # A gap takes at most this many paces, and fewer if the rows would take this many positions each.
 _LONGEST_GAP = 60
@@ -42,7 +42,7 @@ class TrackerTraining:
     """Holds the training rows that have outcomes, on consecutive positions from zero."""
 
     def __init__(
-        self, cadence: Cadence, ticks: Ticks, outcomes: Outcomes, track: Collection[str]
+        self, cadence: Cadence, ticks: ForecastTimes, outcomes: Outcomes, track: Collection[str]
     ) -> None:
         self._cadence = cadence
         self._ticks = ticks
@@ -51,8 +51,8 @@ class TrackerTraining:
         self._is_absorbed = any_observed(outcomes.given)
         cycle = cadence.n_seasons
         n_seasons = (cycle, _DAYS_IN_WEEK * cycle) if cadence.has_week else (cycle,)
-        self._rhythm = Rhythm.of(int(self._is_absorbed.sum()), cadence.day, n_seasons)
-        self._shifts: Shifts | None = None
+        self._rhythm = TimeScales.of(int(self._is_absorbed.sum()), cadence.day, n_seasons)
+        self._shifts: MeanCorrection | None = None
 
     def _window(self, ahead: KnownAhead, means: Array) -> Window:
         longest_gap = _longest_gap(self._ticks.steps[self._is_absorbed], self._rhythm.pace)
@@ -78,7 +78,7 @@ class TrackerTraining:
         means = outline.mean + bias
         d = means.shape[1]
         pace = self._rhythm.pace
-        self._guides = Guides.of(pilot.terms, np.median(outline.scale, axis=0))
+        self._guides = Components.of(pilot.terms, np.median(outline.scale, axis=0))
         ahead = self._guides.known_ahead(self._ticks, pilot.terms, self._rhythm)
         window = self._window(ahead, means)
         self._positions = window.absorbed
@@ -88,7 +88,7 @@ class TrackerTraining:
         self._screen = ErrorScreen.fit(window.readings(), run_limits, pace, self._cadence.day)
         if "mean" not in self._track:
             self._screen = self._screen.without_alarms()
-        findings = Findings(self._screen, window.readings(), Noticed.nothing(0, d))
+        findings = Faults(self._screen, window.readings(), FaultState.nothing(0, d))
         errors = findings.errors(0, window.end - 1)
         is_absurd = are_absurd(errors, Averager(len(errors), {}), pace)
         own_errors = np.full(means.shape, np.nan)
@@ -106,12 +106,12 @@ class TrackerTraining:
         return self._outcomes.values - means - self._left
 
     def _fit_shifts(
-        self, findings: Findings, window: Window, errors: Array, scales: Array
+        self, findings: Faults, window: Window, errors: Array, scales: Array
     ) -> Shifted:
         rows, pairs = slice(self._first, None), self._pairs.take(self._recent)
         final = max(window.first_open - self._screen.hindsight, self._first)
         summaries = Summaries(errors[rows], window.ahead.take(rows), self._rhythm, self._first)
-        self._shifts, shifted = Shifts.fit(summaries, pairs, self._on_window(scales), final)
+        self._shifts, shifted = MeanCorrection.fit(summaries, pairs, self._on_window(scales), final)
         self._missed = shrunk_correlation(shifted.shifts - summaries.baseline(pairs.origins))
         if self._first:
             earlier = np.flatnonzero(self._pairs.origins < self._first)
@@ -144,7 +144,7 @@ class TrackerTraining:
             running = RecentSizes(sizes, window.ahead.seasons[rows, 0], rhythm, self._first, {})
             known = running.at(self._pairs.take(recent))
             scores = outline.standardise(outline.mean + errors)
-            widths = Widths.fit(usual, *known, scores, law.tail_df, law.has_free_tails)
+            widths = SpreadCorrection.fit(usual, *known, scores, law.tail_df, law.has_free_tails)
             errors = errors / widths.factors(*known)
         if "dependence" in self._track and d > 1:
             scores = latent_scores(law, outline.mean, errors)
@@ -164,7 +164,7 @@ class TrackerTraining:
             usual_factors=self._usual_factors,
             missed=self._missed,
             window=window,
-            noticed=Noticed.nothing(0, d),
+            noticed=FaultState.nothing(0, d),
         )
         return self._handed_over(tracker)
 
@@ -180,6 +180,6 @@ class TrackerTraining:
             widths=tracker.widths and replace(tracker.widths, start=start),
             correlations=tracker.correlations and tracker.correlations.settled(window, first_open),
             window=window.starting_at(start),
-            noticed=Noticed.nothing(start, len(tracker.missed)),
+            noticed=FaultState.nothing(start, len(tracker.missed)),
         )
-        return started.settled(Findings(started.screen, started.window.readings(), started.noticed))
+        return started.settled(Faults(started.screen, started.window.readings(), started.noticed))

@@ -5,10 +5,10 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.correction.screen import Readings
-from skmvgam._adaptive.correction.summaries import KnownAhead, OriginPairs, Rhythm
+from skmvgam._adaptive.correction.summaries import KnownAhead, OriginPairs, TimeScales
+from skmvgam._adaptive.faults.screen import Readings
 from skmvgam._adaptive.tracking.base import Outcomes
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
 
@@ -17,7 +17,7 @@ from skmvgam._utils.schema import floats, require, stored
 class WindowCells(NamedTuple):
     """What is kept of ``n`` rows. It is NaN where no row was absorbed."""
 
-    #: As in `Ticks`.
+    #: As in `ForecastTimes`.
     times: Annotated[Array, floats("n", finite=False)]
     steps: Annotated[Array, floats("n", finite=False)]
     #: As in `Outcomes`, and the model's own means.
@@ -47,7 +47,7 @@ class Window:
     longest_gap: int
     #: How many of the latest absorbed rows can still be the origin of a forecast.
     n_open: int
-    rhythm: Rhythm
+    rhythm: TimeScales
 
     def _check_stored(self) -> None:
         require(self.ahead.guides.shape[:2] == self.cells.means.shape, "the rows differ")
@@ -80,7 +80,9 @@ class Window:
             self.start, cells.given, cells.values, cells.means, np.ones(cells.means.shape)
         )
 
-    def extended(self, ticks: Ticks, ahead: KnownAhead, outcomes: Outcomes, means: Array) -> Self:
+    def extended(
+        self, ticks: ForecastTimes, ahead: KnownAhead, outcomes: Outcomes, means: Array
+    ) -> Self:
         """Return the window with those of the rows that have an outcome."""
         rows = np.flatnonzero(any_observed(outcomes.given))
         steps = ticks.steps[rows]
@@ -112,7 +114,9 @@ class Window:
         ahead = self.ahead.take(np.zeros(n_empty, dtype=int)).followed_by(self.ahead.take(rows))
         return replace(self, start=start, cells=WindowCells(*cells), ahead=ahead)
 
-    def pairs(self, ticks: Ticks, ahead: KnownAhead, first: int) -> tuple[OriginPairs, Array]:
+    def pairs(
+        self, ticks: ForecastTimes, ahead: KnownAhead, first: int
+    ) -> tuple[OriginPairs, Array]:
         """Pair each row with the last absorbed one that it may know, from position ``first`` on.
 
         The second result flags the rows that have none. The earliest stands in as their origin.

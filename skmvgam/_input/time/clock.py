@@ -20,6 +20,7 @@ from skmvgam._input.time.finding import (
     read_times,
     time_columns,
 )
+from skmvgam._input.time.forecast_times import NEVER, Cadence, ForecastTimes
 from skmvgam._input.time.stamps import (
     DAY,
     check_increasing,
@@ -28,7 +29,6 @@ from skmvgam._input.time.stamps import (
     microseconds,
 )
 from skmvgam._input.time.steps import ELAPSED, Step
-from skmvgam._input.time.ticks import NEVER, Cadence, Ticks
 from skmvgam._input.time.unread import check_no_unread_times
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
@@ -115,7 +115,7 @@ class Clock:
             last=NEVER,
         )
 
-    def cadence(self, ticks: Ticks) -> Cadence:
+    def cadence(self, ticks: ForecastTimes) -> Cadence:
         """The rhythm of the training rows."""
         rows_in_day = DAY / self.step.size if self.is_timed else self.seasons.count
         rows_in_day = max(min(rows_in_day, _MOST_ROWS_IN_A_DAY), 1.0)
@@ -147,7 +147,7 @@ class Clock:
         check_issues(issues, times)
         return RowTimes(times, issues)
 
-    def ticks(self, rows: RowTimes) -> Ticks:
+    def ticks(self, rows: RowTimes) -> ForecastTimes:
         times = microseconds(rows.times)
         cutoffs = cutoffs_of(rows.times, rows.issues, self.delay, self.step)
         sees_itself = cutoffs >= times
@@ -158,9 +158,9 @@ class Clock:
             )
         turns, seasons = self.seasons.turns_at(rows.times)
         steps = self.step.axis(rows.times) / self.step.size
-        return Ticks(times, cutoffs, seasons, turns, steps)
+        return ForecastTimes(times, cutoffs, seasons, turns, steps)
 
-    def after(self, ticks: Ticks, observed: Array) -> Self:
+    def after(self, ticks: ForecastTimes, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""
         last = float(ticks.time[observed].max(initial=self.last))
         return replace(self, latest=float(ticks.time[-1]), last=last)

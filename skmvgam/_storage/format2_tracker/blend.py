@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
@@ -58,7 +58,7 @@ class Blend:
         zeros = np.zeros((len(self.information[0]), 1))
         return _ridge_step(sums[:, 1:], _ridge_step(sums[:, :1], zeros, shared), own)[..., 0]
 
-    def absorb(self, ticks: Ticks, forecasts: Array, values: Array) -> Self:
+    def absorb(self, ticks: ForecastTimes, forecasts: Array, values: Array) -> Self:
         """``forecasts`` are ``(n, d, k)``. They and the values are in units of their noise."""
         rows = np.flatnonzero(any_observed(values))
         sums, last = _products(forecasts[rows], values[rows], self.whitener), self.sums

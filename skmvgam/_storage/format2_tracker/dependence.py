@@ -6,7 +6,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from skmvgam._distributions.core.matrices import unit_rows
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
@@ -53,7 +53,7 @@ class DependenceTracker:
         in_range = self.shares.min() >= 0 and self.shares.sum() <= _MOST_SHARE
         require(in_range and min(self.alarm, self.df) > 0, "a share is out of range")
 
-    def _absorb(self, ticks: Ticks, root: Array, scores: Array) -> Self:
+    def _absorb(self, ticks: ForecastTimes, root: Array, scores: Array) -> Self:
         rows, d = np.flatnonzero(any_observed(scores)), scores.shape[1]
         gains, last = np.repeat(self.gains, d), self.averages.latest()[0]
         states = np.tile(_surprises(root[rows], scores[rows], self.df), 2) * gains
@@ -70,7 +70,7 @@ class DependenceTracker:
         covariance = np.eye(root.shape[1]) + self.shares[0] * quick + share * slow
         return unit_rows(root @ np.linalg.cholesky(covariance))
 
-    def run(self, ticks: Ticks, root: Array, scores: Array) -> tuple[Self, Array]:
+    def run(self, ticks: ForecastTimes, root: Array, scores: Array) -> tuple[Self, Array]:
         """Absorb the rows. Also returns a root of each one's corrected correlation."""
         tracker = self._absorb(ticks, root, scores)
         return tracker, self._corrected(root, tracker.averages.known(ticks))

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._storage.format2_tracker.blend import Blend
 from skmvgam._storage.format2_tracker.kalman import KalmanBank
 from skmvgam._storage.format2_tracker.screen import Screen
@@ -21,7 +21,7 @@ _QUICK, _LASTING = 2, 4
 class Series(NamedTuple):
     """What a follower sees of some rows. Arrays are ``(n, d)``, but for the terms."""
 
-    ticks: Ticks
+    ticks: ForecastTimes
     values: Array  # NaN where not observed
     noise: Array  # how much they scatter, relative to an average row
     terms: Array  # (n, d, p): a constant, then standardised terms

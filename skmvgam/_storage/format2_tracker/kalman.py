@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._input.time.forecast_times import NEVER, ForecastTimes
 from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
@@ -30,7 +30,7 @@ class KalmanBank:
         fits = self.weights.states.shape[1:] == (d, n_rates * p) and self.weights.n_slots == n_slots
         require(fits and self.visit > 0, "the weights do not fit their covariance")
 
-    def absorb(self, ticks: Ticks, values: Array, noise: Array, terms: Array) -> Self:
+    def absorb(self, ticks: ForecastTimes, values: Array, noise: Array, terms: Array) -> Self:
         """``values`` and their standard deviations are ``(n, d)``, and ``terms`` ``(n, d, p)``."""
         rows = np.flatnonzero(any_observed(values))
         if not len(rows):
@@ -57,7 +57,7 @@ class KalmanBank:
         weights = self.weights.extended(ticks, states.reshape(len(rows), len(values.T), -1))
         return replace(self, weights=weights, covariance=covariances, times=times)
 
-    def predict(self, ticks: Ticks, terms: Array) -> Array:
+    def predict(self, ticks: ForecastTimes, terms: Array) -> Array:
         """Each filter's forecast of each row, from what the row may know: ``(n, d, rates)``."""
         _, d, n_rates, p, _ = self.covariance.shape
         weights = self.weights.known(ticks).reshape(-1, d, n_rates, p)

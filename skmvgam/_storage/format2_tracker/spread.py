@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._storage.format2_tracker.follower import Follower, Series
 from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array, any_observed
@@ -22,7 +22,7 @@ def _score(sizes: Array, offset: Array, df: float) -> Array:
     return np.where(sizes == sizes, (df + 1) * square / (df + square) - 1, 0)
 
 
-def _series(ticks: Ticks, values: Array, staleness: Array) -> Series:
+def _series(ticks: ForecastTimes, values: Array, staleness: Array) -> Series:
     ones = np.ones(values.shape)
     return Series(ticks, values, ones, ones[..., None], staleness)
 
@@ -50,7 +50,7 @@ class SpreadTracker:
         require(fits and self.follower.n_terms == 1, "the offsets do not fit the filters")
         require(self.df > 2 and self.usual_size.min() > 0, "a size is out of range")
 
-    def _calibrate(self, ticks: Ticks, sizes: Array) -> tuple[Self, Array]:
+    def _calibrate(self, ticks: ForecastTimes, sizes: Array) -> tuple[Self, Array]:
         rows, offset = np.flatnonzero(any_observed(sizes)), self.offsets.latest()[0, :, 0]
         states = np.empty((len(rows), len(offset), 1))
         for state, row in zip(states, sizes[rows], strict=True):
@@ -59,7 +59,7 @@ class SpreadTracker:
         offsets = self.offsets.extended(ticks.take(rows), states)
         return replace(self, offsets=offsets), np.exp(offsets.known(ticks)[..., 0])
 
-    def run(self, ticks: Ticks, sizes: Array, staleness: Array) -> tuple[Self, Array]:
+    def run(self, ticks: ForecastTimes, sizes: Array, staleness: Array) -> tuple[Self, Array]:
         """Absorb the rows. Also returns the factor on each one's spread."""
         rows = _series(ticks, sizes / self.usual_size - 1, staleness)
         follower, swings, gross = _swings(self.follower, rows)

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from skmvgam._input.time.ticks import Ticks
+from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._storage.format2_tracker.pace import Pace
 from skmvgam._storage.format2_tracker.trail import Trail
 from skmvgam._utils.arrays import Array
@@ -42,7 +42,7 @@ class Staleness:
         fits = self.last_seen.states.shape[1:] == (len(self.missed), 1)
         require(fits and len(self.growth) and self.growth.min() >= 1, "the growth does not fit")
 
-    def run(self, pace: Pace, ticks: Ticks, seen: Array) -> tuple[Self, Array]:
+    def run(self, pace: Pace, ticks: ForecastTimes, seen: Array) -> tuple[Self, Array]:
         """Note what is observed. Also returns each forecast's staleness in rows, ``(n, d)``."""
         rows = np.flatnonzero(seen.any(axis=1))
         times = np.where(seen[rows], ticks.time[rows, None], self.last_seen.latest()[0].T)

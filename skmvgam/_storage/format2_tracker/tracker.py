@@ -8,7 +8,7 @@ import numpy as np
 from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Outline, Tracked, Untracked
 from skmvgam._distributions.core.base import Correlated
 from skmvgam._distributions.core.matrices import unit_rows
-from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._input.time.forecast_times import NEVER, ForecastTimes
 from skmvgam._storage.format2_tracker.dependence import DependenceTracker
 from skmvgam._storage.format2_tracker.follower import Series
 from skmvgam._storage.format2_tracker.mean import MeanTracker
@@ -71,12 +71,12 @@ class Tracker(BaseTracker):
             facts.append(f"The correlations are {share:.0%} those of recent errors.")
         return facts
 
-    def forgotten(self, ticks: Ticks) -> Array:
+    def forgotten(self, ticks: ForecastTimes) -> Array:
         """Flag the rows that would have to look further back than the states that are kept."""
         return (ticks.cutoff > NEVER) & (ticks.cutoff < self.staleness.last_seen.earliest_cutoff)
 
     def _step(
-        self, ticks: Ticks, law: Correlated, terms: Array, y: Array
+        self, ticks: ForecastTimes, law: Correlated, terms: Array, y: Array
     ) -> tuple[Self, tuple[Array, ...]]:
         outline, mean, spread, dependence = Outline.of(law), self.mean, self.spread, self.dependence
         staleness, stale = self.staleness.run(self.pace, ticks, ~np.isnan(y))
@@ -97,7 +97,7 @@ class Tracker(BaseTracker):
         return type(self)(self.pace, staleness, mean, spread, dependence), (shift, factors, roots)
 
     def run(
-        self, ticks: Ticks, own: Untracked, outcomes: Outcomes, progress: str | None = None
+        self, ticks: ForecastTimes, own: Untracked, outcomes: Outcomes, progress: str | None = None
     ) -> Tracked:
         y = outcomes.values
         ticks = ticks._replace(cutoff=np.where(self.forgotten(ticks), NEVER, ticks.cutoff))

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Self, TypeVar
 
 import numpy as np
 
-from skmvgam._input.time.ticks import NEVER, Ticks
+from skmvgam._input.time.forecast_times import NEVER, ForecastTimes
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
 
@@ -32,7 +32,7 @@ class Trail:
         require(0 <= self.slots.min() <= self.slots.max() < self.n_slots, "a slot is unknown")
         require(self.times[0] == NEVER and (np.diff(self.times) >= 0).all(), "it is out of order")
 
-    def slots_of(self, ticks: Ticks) -> Array:
+    def slots_of(self, ticks: ForecastTimes) -> Array:
         return ticks.slot % self.n_slots
 
     def _last_before(self, ends: Array | int, slots: Array) -> Array:
@@ -44,7 +44,7 @@ class Trail:
         """A copy of each slot's present state."""
         return self.states[self._last_before(len(self.times), np.arange(self.n_slots))]
 
-    def known(self, ticks: Ticks) -> Array:
+    def known(self, ticks: ForecastTimes) -> Array:
         """The state that each row may use."""
         ends = np.searchsorted(self.times, np.maximum(ticks.cutoff, NEVER), side="right")
         blank = ticks.cutoff <= NEVER
@@ -57,7 +57,7 @@ class Trail:
         """Between `NEVER` and this, states have been forgotten."""
         return float(self.times[2 * self.n_slots - 1])
 
-    def extended(self, ticks: Ticks, states: Array) -> Self:
+    def extended(self, ticks: ForecastTimes, states: Array) -> Self:
         if not len(states):
             return self
         return type(self)(

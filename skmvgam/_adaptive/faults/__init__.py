@@ -1,0 +1,5 @@
+"""Find the readings that a series should not be learnt from, and the breaks in it.
+
+`stuck` and `dead` find faulty meters. `breaks` estimates a lasting step, and `detector` says when
+there is one. `screen` joins them, and turns readings into errors.
+"""

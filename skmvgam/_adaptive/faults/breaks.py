@@ -1,0 +1,124 @@
+"""Lasting steps in a series, and how one is estimated from the rows since it.
+
+From a *jump* on, a value is ``offset + gain * (mean + error)``. So the errors can go on as if there
+had been none.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.schema import require, stored
+
+# What it costs to change the gain, and to change the offset with it, in nats a row.
+_MULTIPLYING = 0.1
+_BOTH = 0.5
+# A line would pass through much of any fewer rows than this.
+_FEWEST_FOR_BOTH = 12
+_N_REWEIGHTINGS = 8
+
+
+@stored("Jump")
+class Break(NamedTuple):
+    """A series' offset and gain from the position ``start`` on, as known from ``found`` on."""
+
+    series: int
+    start: int
+    found: int
+    offset: float
+    gain: float
+    #: Whether it only takes back the jump before it.
+    is_return: bool = False
+
+    def _check_stored(self) -> None:
+        require(self.series >= 0 and self.gain > 0, "a size is not positive")
+
+
+class Regime(NamedTuple):
+    """The offsets and gains of some rows, or one of each for all."""
+
+    offsets: Array
+    gains: Array
+
+    @classmethod
+    def of(cls, jumps: list[Break], positions: Array) -> "Regime":
+        """Return them under one series' jumps, which are in the order of their finding."""
+        regime = cls(np.zeros(len(positions)), np.ones(len(positions)))
+        for jump in jumps:
+            regime.offsets[positions >= jump.start] = jump.offset
+            regime.gains[positions >= jump.start] = jump.gain
+        return regime
+
+    def take(self, rows: slice | int) -> "Regime":
+        return Regime(self.offsets[rows], self.gains[rows])
+
+    def applied(self, values: Array) -> Array:
+        return self.offsets + self.gains * values
+
+    def lowers(self, means: Array) -> Array:
+        """Tell where it takes a series so far down that readings near zero are no fault."""
+        return np.abs(self.applied(means)) < np.abs(means) / 2
+
+    def undone(self, values: Array) -> Array:
+        return (values - self.offsets) / self.gains
+
+
+def _least_absolute(design: Array, response: Array) -> Array:
+    """Return the coefficients that minimise the absolute residuals, by reweighting."""
+    residuals = response - np.median(response)
+    for _ in range(_N_REWEIGHTINGS):
+        sizes = np.abs(residuals)
+        roots = np.maximum(sizes, np.median(sizes) + TINY) ** -0.5
+        coefficients = np.linalg.lstsq(design * roots[:, None], response * roots, rcond=None)[0]
+        residuals = response - design @ coefficients
+    return coefficients
+
+
+class Evidence(NamedTuple):
+    """The latest values of one series, without gaps. Each array is ``(n,)``."""
+
+    positions: Array
+    values: Array
+    #: What they would have been without any jump, and how far from that as a rule.
+    expected: Array
+    usual_misses: Array
+    #: Flags the values that may be those of a dead meter.
+    is_near_zero: Array
+
+    def since(self, position: int) -> "Evidence":
+        return Evidence(*(part[self.positions >= position] for part in self))
+
+    def misses(self, regime: Regime) -> Array:
+        """Return the sizes of the errors under a regime, over their usual ones."""
+        return np.abs(regime.undone(self.values) - self.expected) / self.usual_misses
+
+    def costs(self, regime: Regime) -> Array:
+        """Return each row's negative log density, under a heavy-tailed law of the errors."""
+        return np.log(regime.gains) + 3 * np.log1p(self.misses(regime) / 2)
+
+    def best_change(self, old: Regime) -> Regime:
+        """Return the likeliest result of adding to the series, of multiplying it, or of both."""
+        before = old.applied(self.expected)
+        added = np.median(self.values - before)
+        (factor,) = _least_absolute(before[:, None], self.values)
+        handicaps = {
+            Regime(old.offsets + added, old.gains): 0.0,
+            Regime(factor * old.offsets, factor * old.gains): _MULTIPLYING,
+        }
+        if len(before) >= _FEWEST_FOR_BOTH:
+            centre = self.expected.mean()
+            line = np.column_stack([np.ones(len(before)), self.expected - centre])
+            level, slope = _least_absolute(line, self.values)
+            handicaps[Regime(level - slope * centre, slope)] = _BOTH
+        possible = [regime for regime in handicaps if regime.gains > 0]
+        return min(possible, key=lambda regime: self.costs(regime).mean() + handicaps[regime])
+
+    def start_of(self, new: Regime, old: Regime) -> int:
+        """Return the position from which the rows gain most by the new regime."""
+        gains = self.costs(old) - self.costs(new)
+        return int(self.positions[np.cumsum(gains[::-1])[::-1].argmax()])
+
+    def favours(self, new: Regime, old: Regime) -> float:
+        """Return how much likelier the new regime is, in nats."""
+        return float((self.costs(old) - self.costs(new)).sum())

@@ -1,0 +1,240 @@
+"""A forecaster's covariates: read as numbers, filled where they are missing, and smoothed."""
+
+from collections.abc import Container
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._forecaster.data.calendar import Named
+from skmvgam._forecaster.data.imputation import Climate, ImputationError, Imputer
+from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
+from skmvgam._input.extremes import Extent
+from skmvgam._input.frames import other_spelling
+from skmvgam._input.names import check_spelt_apart, plain_spelling
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.ewma import Averager, SeasonIndex, Totals
+from skmvgam._utils.schema import Shape, require, stored
+
+#: The endings of a covariate's running means, and their half-lives in paces. Buildings, water and
+#: habits all answer to the weather of the last hours and of the last day.
+SMOOTHED = {"__fast": 1 / 8, "__slow": 1.0}
+#: The level of a factor whose value is missing, or was not seen in training.
+UNKNOWN = "(unknown)"
+# A doubt of less than this share of a covariate's range is ignored.
+_LEAST_DOUBT = 0.01
+
+
+def source_of(column: str, names: Container[str]) -> str | None:
+    """Return the covariate among ``names`` that a column is, or is a running mean of."""
+    candidates = [column, *(column.removesuffix(ending) for ending in SMOOTHED)]
+    return next((name for name in candidates if name in names), None)
+
+
+def _places_among(known: tuple[str, ...], labels: tuple[str, ...]) -> Array:
+    """Return each label's place, or -1. One in another case or with stray spaces is the same."""
+    exact = {label: j for j, label in enumerate(known)}
+    plain = {plain_spelling(label): j for label, j in exact.items()}
+    places = [exact.get(label, plain.get(plain_spelling(label), -1)) for label in labels]
+    return np.array(places, dtype=int)
+
+
+class Filled(NamedTuple):
+    """Covariates in ``n`` rows. Along the middle axis are each one and its running means."""
+
+    #: ``(n, 3, c)``. A missing factor stays NaN.
+    values: Array
+    #: ``(n, 3, c)``: the standard deviations of what was filled in.
+    doubts: Array
+    #: ``(n, c)``
+    is_missing: Array
+
+    def take(self, rows: slice | Array) -> "Filled":
+        return Filled(*(part[rows] for part in self))
+
+    def as_certain(self) -> "Filled":
+        return self._replace(doubts=0 * self.doubts, is_missing=np.zeros_like(self.is_missing))
+
+    def held(self) -> Array:
+        """Return the values as they would come to be, if each covariate stayed as it is."""
+        return np.broadcast_to(self.values[:, :1], self.values.shape)
+
+
+class Derived(NamedTuple):
+    """Consecutive rows, and the running means that made them."""
+
+    filled: Filled
+    averager: Averager
+
+
+@stored("Covariates")
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """``c`` columns, each held as floats: a factor as the codes of its levels."""
+
+    names: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]
+    #: Flags those that are known only up to the origin.
+    is_observed: Annotated[Array, Shape("b", ("c",))]
+    extents: tuple[Extent, ...]
+    pace: float
+    #: How a missing value is filled, once that has been learnt.
+    climate: Climate | None = None
+    doubt: ImputationError | None = None
+
+    def _check_stored(self) -> None:
+        sizes = {len(self.names), len(self.is_observed), len(self.extents)}
+        sizes.add(self.climate.coefficients.shape[2] if self.climate else -1)
+        require(self.doubt and sizes == {self.doubt.shocks.shape[1]}, "the columns differ")
+        require(self.pace > 0, "a size is not positive")
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame, pace: float, observed: Container[str]) -> Self:
+        levels = {}
+        extents = []
+        for name, values in frame.items():
+            column = convert_column(values, name)
+            if isinstance(column, Factor) and (column.declared or column.numbers is None):
+                if example := column.number_text():
+                    raise ValueError(
+                        f"Column {name!r} holds numbers as text, such as {example!r}. Convert it "
+                        f"with pandas.to_numeric(X[{name!r}], errors='coerce'), or read the file "
+                        "with the right decimal= mark. If they are levels, use astype('category')."
+                    )
+                levels[name] = tuple(column.present())
+                extents.append(Extent(0.0, float(len(levels[name]))))
+                continue
+            extents.append(Extent.of_sound(as_numbers(column, name)))
+        is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
+        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), pace)
+
+    @property
+    def _is_factor(self) -> Array:
+        return np.array([name in self.levels for name in self.names], dtype=bool)
+
+    @cached_property
+    def aliases(self) -> dict[str, str]:
+        """The columns by their spellings in a formula, as ``temp_a`` is of ``("temp", "a")``."""
+        aliases: dict[str, str] = {}
+        for name in self.names:
+            spelling = other_spelling(name)
+            if spelling and spelling not in self.names:
+                endings = [""] if name in self.levels else ["", *SMOOTHED]
+                aliases |= {spelling + ending: name + ending for ending in endings}
+        return aliases
+
+    def check_levels(self) -> None:
+        for name, levels in self.levels.items():
+            check_spelt_apart(levels, name)
+
+    def with_filling(self, values: Array, turns: SeasonIndex, year: float | None) -> Self:
+        """Learn from consecutive training rows how to fill a value, and how wrong that may be."""
+        climate = Climate.of(values, turns, year)
+        anomalies = values - climate.at(0, turns.seasons)
+        filling = Imputer(anomalies, turns, 0, Averager(len(values), {}), self.pace)
+        return replace(
+            self, climate=climate, doubt=ImputationError.of(filling, values, self._is_factor)
+        )
+
+    def only(self, kept: Array) -> Self:
+        """Return the covariates that the mask flags."""
+        places = np.flatnonzero(kept)
+        names = tuple(self.names[j] for j in places)
+        return replace(
+            self,
+            names=names,
+            levels={name: each for name, each in self.levels.items() if name in names},
+            is_observed=self.is_observed[kept],
+            climate=self.climate and self.climate.only(kept),
+            extents=tuple(self.extents[j] for j in places),
+            doubt=self.doubt and self.doubt.only(kept),
+        )
+
+    def read(self, frame: pd.DataFrame, rows: str) -> tuple[Array, list[str]]:
+        """Return the values ``(n, c)``, and warnings of the absurd ones among these ``rows``.
+
+        Those are NaN, as are an absent column, an infinity and a new level.
+        """
+        values = np.full((len(frame), len(self.names)), np.nan)
+        notes = []
+        for j, name in enumerate(self.names):
+            if name not in frame.columns:
+                continue
+            column = convert_column(frame[name], name)
+            if name in self.levels:
+                factor = column if isinstance(column, Factor) else as_factor(column)
+                codes = _places_among(self.levels[name], factor.levels)
+                codes = np.append(codes, -1)[factor.codes]
+                values[:, j] = np.where(codes < 0, np.nan, codes)
+                continue
+            numbers = as_numbers(column, name)
+            numbers = np.where(np.isinf(numbers), np.nan, numbers)
+            is_absurd = self.extents[j].absurd(numbers)
+            values[:, j] = np.where(is_absurd, np.nan, numbers)
+            if is_absurd.any():
+                notes.append(
+                    f"The covariate {name!r} is absurd in {is_absurd.sum()} {rows}, with values "
+                    f"such as {numbers[is_absurd][0]:g} beside a training range of "
+                    f"{self.extents[j]}. They are taken as missing."
+                )
+        return values, notes
+
+    def derive(
+        self, values: Array, turns: SeasonIndex, first: int, earlier: dict[str, Totals]
+    ) -> Derived:
+        """Fill and smooth consecutive rows from the position ``first``, after those ``earlier``."""
+        average = Averager(len(values), earlier)
+        is_missing = np.isnan(values)
+        if not self.names:
+            nothing = np.zeros((len(values), 1 + len(SMOOTHED), 0))
+            return Derived(Filled(nothing, nothing, is_missing), average)
+
+        assert self.climate is not None and self.doubt is not None
+        climate = self.climate.at(first, turns.seasons)
+        filling = Imputer(values - climate, turns, first, average, self.pace)
+        filled, doubts = values.copy(), np.zeros(values.shape)
+        rows = np.flatnonzero(is_missing.any(axis=1))
+        shares, deviations = self.doubt.at(filling.ages[rows], turns.seasons[rows])
+        forecasts = np.clip(
+            climate[rows] + shares * filling.forecasts(rows), *np.array(self.extents).T
+        )
+        filled[rows] = np.where(is_missing[rows] & ~self._is_factor, forecasts, values[rows])
+        doubts[rows] = deviations * is_missing[rows]
+        both = np.stack([filled, doubts], axis=1)
+        smoothed = [average(end, both, life * self.pace).after for end, life in SMOOTHED.items()]
+        filled, doubts = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
+        return Derived(Filled(filled, doubts, is_missing), average)
+
+    def are_doubtful(self, filled: Filled) -> Array:
+        """Flag the rows ``(n,)`` in which a covariate that should be known ahead is not."""
+        widths = np.array([extent.upper - extent.lower for extent in self.extents])
+        has_doubt = (filled.doubts > _LEAST_DOUBT * widths).any(axis=1)
+        has_doubt = np.where(self._is_factor, filled.is_missing, has_doubt)
+        return np.asarray((has_doubt & ~self.is_observed).any(axis=1))
+
+    def possible(self, filled: Filled) -> Array:
+        """Return values ``(members, n, 3, c)`` that span what the missing ones may have been."""
+        assert self.doubt is not None
+        shocks = self.doubt.shocks[:, None, None]
+        lower, upper = np.array(self.extents).T
+        values = filled.values
+        moved = np.clip(
+            values + shocks * filled.doubts, np.fmin(lower, values), np.fmax(upper, values)
+        )
+        return np.where(
+            self._is_factor, np.where(filled.is_missing[:, None], shocks, values), moved
+        )
+
+    def columns(self, values: Array) -> Named:
+        """Return the columns that formulas may use, from values ``(n, 3, c)``."""
+        columns: Named = {}
+        for place, ending in reversed(list(enumerate(["", *SMOOTHED]))):
+            for j, name in enumerate(self.names):
+                if name not in self.levels:
+                    columns[name + ending] = np.ascontiguousarray(values[:, place, j])
+        for name, levels in self.levels.items():
+            codes = np.nan_to_num(values[:, 0, self.names.index(name)], nan=len(levels))
+            columns[name] = Factor(codes.astype(int), (*levels, UNKNOWN), declared=True)
+        return columns | {alias: columns[name] for alias, name in self.aliases.items()}

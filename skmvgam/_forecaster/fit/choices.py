@@ -1,0 +1,199 @@
+"""Settle what is fitted to each series: the user's formulas, or else automatic ones."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._estimators.mean_argument import is_additive, is_auto
+from skmvgam._estimators.transform_arguments import read_transforms
+from skmvgam._forecaster.data.covariates import source_of
+from skmvgam._forecaster.data.history import History
+from skmvgam._forecaster.fit.formulas import AutomaticFormulas, automatic_dependence
+from skmvgam._forecaster.fit.mean import MeanTask, warped
+from skmvgam._forecaster.model.means import rows_of, table_of
+from skmvgam._input.frames import Columns
+from skmvgam._input.names import position_of
+from skmvgam._model.core.transforms import ResponseTransform, check_outcomes, inverse_transform_of
+from skmvgam._model.margins.warps import Warp
+from skmvgam._terms.formula.parser import parse
+from skmvgam._terms.formula.syntax import Formula
+from skmvgam._utils.arrays import Array
+
+# A root would open a wide gap above zero, which harms if more than this share of rows are there.
+_FEW_ZEROS = 0.05
+# The errors' skew and tails are estimated from this many outcomes on. Where bounds hold more than
+# this share of them, as they do of small counts, the rest must have this many distinct values.
+_ROWS_FOR_SHAPE = 55
+_LARGE_MASS = 0.25
+_VALUES_FOR_SHAPE = 200
+
+
+class Arguments(NamedTuple):
+    """The forecaster's arguments that say what is fitted."""
+
+    mean: Any
+    variance: Any
+    dependence: Any
+    bounds: Any
+
+
+def _own_value(given: Any, name: str, names: tuple[str, ...]) -> Any:
+    """Return an argument's value for one series. One that a dict leaves out is automatic."""
+    if is_additive(given):
+        given = given.formula
+    if not isinstance(given, Mapping):
+        return given
+    by_name = {names[position_of(key, names, "series")]: value for key, value in given.items()}
+    return by_name.get(name, "auto")
+
+
+def _columns_in(formula: Any, argument: str, name: str) -> list[str]:
+    """Return the columns that a formula uses for one series."""
+    if not isinstance(formula, str):
+        raise TypeError(f"{argument} must be a formula string; got {formula!r}.")
+    predecessor = name if argument == "dependence" else None
+    return parse(formula).resolve(name, predecessor).columns()
+
+
+class SeriesChoice:
+    """The mean, the spread and the bounds of one series."""
+
+    def __init__(
+        self, history: History, j: int, arguments: Arguments, transform: ResponseTransform
+    ) -> None:
+        self._history = history
+        self._y = history.outcomes[:, j]
+        self.name = history.names[j]
+        self.transform = transform
+        rows = np.flatnonzero(~np.isnan(self._y))
+        names = [*history.dates.columns, *history.covariates_of(self.name)]
+        columns = rows_of({name: history.columns[name] for name in names}, rows)
+        automatic = AutomaticFormulas(history.calendar, columns, rows)
+        self.near_bounds = automatic.near_bounds()
+
+        offered = [name for name in history.covariates_of(self.name) if name not in history.copies]
+        #: A formula or a regressor.
+        self.mean = _own_value(arguments.mean, self.name, history.names)
+        self.has_own_mean = not is_auto(self.mean)
+        if not self.has_own_mean:
+            self.mean = automatic.mean(automatic.usable(offered))
+        if isinstance(self.mean, str):
+            self._mean_columns = _columns_in(self.mean, "mean", self.name)
+        elif hasattr(self.mean, "fit"):
+            own = automatic.usable(offered)
+            self._mean_columns = [column for column in history.columns if source_of(column, own)]
+        else:
+            raise TypeError(
+                f"mean must be a formula, a dict of formulas or a regressor; got {self.mean!r}."
+            )
+
+        self.variance = _own_value(arguments.variance, self.name, history.names)
+        self.has_own_variance = not is_auto(self.variance)
+        if not self.has_own_variance:
+            self.variance = automatic.variance(has_bounds=not transform.is_plain)
+
+    def columns(self) -> list[str]:
+        """Return the columns that its formulas and its bounds use."""
+        of_variance = _columns_in(self.variance, "variance", self.name)
+        return [*self._mean_columns, *of_variance, *self.transform.columns()]
+
+    def family(self, sides: Array) -> str:
+        """Choose the margin. ``sides`` flags the rows whose outcome is on a bound."""
+        is_known = ~np.isnan(self._y)
+        inside = self._y[is_known & (sides == 0)]
+        if len(inside) < _ROWS_FOR_SHAPE:
+            return "gaussian"
+        if len(inside) < (1 - _LARGE_MASS) * is_known.sum():
+            return "shash" if len(np.unique(inside)) >= _VALUES_FOR_SHAPE else "gaussian"
+        # Errors have heavy tails, unless two bounds cut them off.
+        return "johnson" if None in (self.transform.lower, self.transform.upper) else "shash"
+
+    def mean_task(self) -> MeanTask:
+        """Return the task of the mean, without the covariates that are known only to the origin."""
+        is_observed = self._history.is_observed
+        mean = self.mean
+        if isinstance(mean, str) and any(map(is_observed, self._mean_columns)):
+            formula = parse(mean).resolve(self.name)
+            terms = [t for t in formula.terms if not any(map(is_observed, Formula((t,)).columns()))]
+            mean = str(Formula(tuple(terms)))
+        return self._task(mean, [name for name in self._mean_columns if not is_observed(name)])
+
+    def nowcast_task(self, warp: Warp) -> MeanTask | None:
+        """Return the task of the mean with all its covariates, if that is another."""
+        if not any(map(self._history.is_observed, self._mean_columns)):
+            return None
+        task = self._task(self.mean, self._mean_columns)
+        return task._replace(y=warped(warp, task.y), may_warp=False)
+
+    def _task(self, mean: Any, needed: list[str]) -> MeanTask:
+        history = self._history
+        # An unknown name is left to the estimator, which suggests a known one.
+        are_known = set(needed) <= set(history.columns)
+        kept = [*history.dates.columns, *needed] if are_known else list(history.columns)
+
+        # Rows with a filled covariate are left out, unless they are most of the history.
+        is_used = ~np.isnan(self._y)
+        is_complete = np.isnan(history.given[:, history.sources_of(needed)]).sum(axis=1) == 0
+        if is_complete[is_used].mean() >= 0.5:
+            is_used &= is_complete
+
+        # A root suits a series that is positive, or that seldom rests on its bound of zero.
+        known = self._y[~np.isnan(self._y)]
+        most_zeros = _FEW_ZEROS if self.transform.lower == 0 else 0
+        is_positive = np.mean(known <= 0) <= most_zeros
+        may_warp = bool(is_positive) and self.transform.upper is None
+        columns = {name: history.columns[name] for name in kept}
+        return MeanTask(self.name, mean, columns, self._y, is_used, may_warp)
+
+
+class Choices:
+    """What is fitted to all the series."""
+
+    def __init__(self, history: History, arguments: Arguments) -> None:
+        self._history = history
+        self._given_mean = arguments.mean
+        covariates = Columns(pd.DataFrame(columns=list(history.covariates.names)))
+        self.transforms = read_transforms(None, arguments.bounds, history.names, covariates)
+        for column in (name for each in self.transforms for name in each.columns()):
+            if history.is_observed(column):
+                raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
+        self.series = [
+            SeriesChoice(history, j, arguments, each) for j, each in enumerate(self.transforms)
+        ]
+
+        bounds = inverse_transform_of(
+            self.transforms, history.names, table_of(history.columns, len(history))
+        )
+        check_outcomes(self.transforms, history.names, bounds, history.outcomes)
+        sides = bounds.sides(history.outcomes).T
+        self.families = [series.family(own) for series, own in zip(self.series, sides, strict=True)]
+
+        self.dependence = arguments.dependence
+        self.has_own_dependence = not is_auto(self.dependence)
+        if not self.has_own_dependence:
+            self.dependence = automatic_dependence(
+                history.calendar, len(history), len(history.names)
+            )
+
+    def used_covariates(self) -> Array:
+        """Flag the covariates that a formula or a bound needs."""
+        is_dict = isinstance(self.dependence, Mapping)
+        texts = list(self.dependence.values()) if is_dict else [self.dependence]
+        columns = []
+        for series in self.series:
+            columns += series.columns()
+            for text in texts:
+                columns += _columns_in(text, "dependence", series.name)
+        return self._history.sources_of(columns)
+
+    def formulas(self) -> dict[str, Any]:
+        """Return ``formulas_``."""
+        means = {series.name: series.mean for series in self.series}
+        are_written = all(isinstance(mean, str) for mean in means.values())
+        return {
+            "mean": means if are_written else self._given_mean,
+            "variance": {series.name: series.variance for series in self.series},
+            "dependence": self.dependence,
+        }

@@ -1,0 +1,283 @@
+"""Fit the mean of one series, and find its errors on rows that the fit left out.
+
+`MeanGAMRegressor` chooses the bases and the smoothing. With those held, the coefficients are fitted
+twice more. One fit resists outliers. The other is to ``y_t - rho y_(t-1)``: errors persist, so that
+fit has the better shapes from one step to the next, and the correction weighs the two by lead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skmvgam._estimators.base import fit_roughly, fitted_model, with_model
+from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._forecaster.data.calendar import Named, frame_of
+from skmvgam._forecaster.model.series_mean import (
+    LEVEL,
+    AdditiveMean,
+    RegressorMean,
+    group_of,
+    mean_and_guides,
+    regressor_input,
+    sums_of_terms,
+)
+from skmvgam._input.table import Table
+from skmvgam._model.core.fits import Fit
+from skmvgam._model.core.problem import PenalisedProblem
+from skmvgam._model.margins.warps import RootWarp, Warp
+from skmvgam._model.mean.composite import for_response
+from skmvgam._solver.least_squares import LeastSquares, refit_without
+from skmvgam._terms.formula.design import split_design
+from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.ewma import Averager
+
+# Huber's weights fall once a residual is this many times the median one.
+_HUBER = 1.5
+_RHO = 0.95
+# The weight of a change across a gap. It only fixes an effect that no other change shows.
+_AFTER_GAP = 1e-6
+# In nats. The smoothing parameters matter little once their criterion is this near its peak.
+_TOLERANCE = 0.1
+#: A root is chosen only if it cuts the absolute error by this share.
+_CLEAR_GAIN = 0.02
+_ROOTS = (RootWarp(2), RootWarp(4))
+_NO_BOUND = np.zeros((1, 1))
+
+
+class MeanTask(NamedTuple):
+    """One series' training data, in ``n`` consecutive rows."""
+
+    name: str
+    #: A formula or a regressor.
+    mean: Any
+    #: The columns that the series may use.
+    columns: Named
+    y: Array
+    #: Flags the rows to fit.
+    is_used: Array
+    may_warp: bool
+
+
+class MeanSetting(NamedTuple):
+    """What the series have in common."""
+
+    #: The fold of each row.
+    folds: Array
+    calendar_names: dict[str, str]
+    horizon: int
+
+
+class MeanResult(NamedTuple):
+    mean: AdditiveMean | RegressorMean
+    warp: Warp
+    #: The mean ``(n,)`` and its guides, each row's from the fit that left out its fold.
+    held_out: Array
+    held_out_guides: Array
+
+
+def _huber_weights(residuals: Array) -> Array:
+    """Return weights that average one, so that the smoothing keeps its strength."""
+    sizes = np.abs(residuals)
+    limit = _HUBER * np.median(sizes)
+    # Where most residuals are nearly zero, as at night for solar power, the rest are no outliers.
+    limit = max(limit, sizes.mean() / 2) + TINY
+    weights = limit / np.maximum(sizes, limit)
+    return weights / weights.mean()
+
+
+class _Refitter:
+    """Fits the coefficients of an additive mean again, to all its rows and without each fold."""
+
+    def __init__(self, fit: Fit, table: Table, folds: Array, n_folds: int) -> None:
+        self._fit = fit
+        self._table = table
+        self._predictor = fit.components[0].predictor
+        self._penalties = PenalisedProblem(fit.components, table, notes=[]).penalties
+        self._design = split_design(self._predictor, table)
+        self._in_fold = [folds == fold for fold in range(n_folds)]
+
+    def _solve(
+        self, by_fold: Sequence[tuple[Array, Array]], origin: Array, strength: float
+    ) -> Array:
+        """Return the coefficients ``(1 + folds, p)``, from each fold's ``X'WX`` and ``X'Wy``."""
+        gram, moment = (np.sum(each, axis=0) for each in zip(*by_fold, strict=True))
+        whole = LeastSquares(gram, moment, squares=0.0, origin=origin, n_rows=len(self._table))
+        penalties = strength * self._penalties
+        nothing = (0 * gram, 0 * moment)
+        solution = self._fit.solution
+        left_out = [nothing, *by_fold] if len(by_fold) > 1 else [nothing]
+        return np.array([refit_without(whole, out, penalties, solution) for out in left_out])
+
+    def _centred(self, y: Array) -> tuple[Array, Array]:
+        """Return ``y`` less its offsets and its average, and the coefficients of that average."""
+        target = y - self._predictor.offset(self._table)
+        origin = np.zeros(self._predictor.size)
+        if self._predictor.has_intercept:
+            origin[0] = target.mean()
+        return target - origin[:1].sum(), origin
+
+    def least_squares(self, y: Array, weights: Array) -> Array:
+        target, origin = self._centred(y)
+        by_fold = [self._design.products(target, weights * rows) for rows in self._in_fold]
+        return self._solve(by_fold, origin, strength=1.0)
+
+    def held_out_means(self, responses: Sequence[Array], weights: Array) -> list[Array]:
+        """Return each row's mean without its fold, for several responses that share ``X'WX``."""
+        targets, origins = map(np.array, zip(*map(self._centred, responses), strict=True))
+        by_fold = []
+        for rows in self._in_fold:
+            gram, _ = self._design.products(targets[0], weights * rows)
+            by_fold.append((gram, self._design.moments(targets * weights * rows)))
+        coefficients = self._solve(by_fold, origins.T, strength=1.0)
+        return [
+            (self.fitted(own[1:]) * np.array(self._in_fold)).sum(axis=0)
+            for own in np.moveaxis(coefficients, -1, 0)
+        ]
+
+    def fitted(self, coefficients: Array) -> Array:
+        """Return the means ``(m, n)`` of ``m`` sets of coefficients."""
+        return self._design.dot(coefficients) + self._predictor.offset(self._table)
+
+    def weights_for(self, y: Array, coefficients: Array | None = None) -> Array:
+        """Return Huber's weights under some coefficients, by default those of the first fit."""
+        coefficients = self._fit.solution.coef if coefficients is None else coefficients
+        return _huber_weights(y - self.fitted(coefficients[None])[0])
+
+    def robust(self, y: Array) -> Array:
+        """Return the coefficients ``(1 + folds, p)`` after two rounds of reweighting."""
+        target, origin = self._centred(y)
+        products = self._design.products(target, self.weights_for(y))
+        (first,) = self._solve([products], origin, strength=1.0)
+        return self.least_squares(y, self.weights_for(y, first))
+
+    def to_changes(self, y: Array, follows: Array, robust: Array) -> Array:
+        """Fit ``y_t - rho y_(t-1)``, in the rows that are one step after the row before."""
+        residuals = y - self.fitted(robust[:1])[0]
+        changes = residuals - _RHO * np.roll(residuals, 1)
+        if follows.sum() < len(y) / 2:
+            return robust
+        weights = np.full(len(y), _AFTER_GAP)
+        weights[follows] = _huber_weights(changes[follows])
+
+        target, origin = self._centred(y)
+        design = self._design.differenced(_RHO)
+        target = target[1:] - _RHO * target[:-1]
+        by_fold = [design.products(target, (weights * rows)[1:]) for rows in self._in_fold]
+        # The changes' variance is 1 - rho^2 times that of the errors.
+        return self._solve(by_fold, origin, strength=1 - _RHO**2)
+
+
+def warped(warp: Warp, y: Array) -> Array:
+    return warp.map(_NO_BOUND, _NO_BOUND).inverse(y[:, None])[0][:, 0]
+
+
+def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
+    """Choose the scale on which the mean, plus its errors of half a horizon ago, misses least.
+
+    Outliers are resisted on every scale, or a root would win merely by damping them.
+    """
+    lead = min((horizon + 1) // 2, len(y) // 4 + 1)
+    weights = refitter.weights_for(y)
+    warps = (Warp(), *_ROOTS)
+    responses = [warped(warp, y) for warp in warps]
+    means = refitter.held_out_means(responses, weights)
+    misses = {}
+    for warp, z, mean in zip(warps, responses, means, strict=True):
+        weighted = np.column_stack([weights * (z - mean), weights])
+        sums = Averager(len(z), {})("level", weighted, halflife=2 * lead).after
+        level = sums[:, 0] / sums[:, 1]
+        forecast = warp.map(_NO_BOUND, _NO_BOUND)((mean[lead:] + level[:-lead])[:, None])
+        misses[warp] = np.abs(y[lead:] - np.maximum(forecast[:, 0], 0)).mean()
+    best = min(misses, key=misses.__getitem__)
+    return best if misses[best] < (1 - _CLEAR_GAIN) * misses[Warp()] else Warp()
+
+
+def _with_coefficients(estimator: MeanGAMRegressor, coefficients: Array) -> MeanGAMRegressor:
+    model = fitted_model(estimator).model
+    fit, *others = model.fits
+    fit = replace(fit, solution=replace(fit.solution, coef=coefficients))
+    return with_model(estimator, replace(model, fits=(fit, *others)))
+
+
+def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
+    every_row = Table(task.columns, np.ones(len(task.y)), ignore_unknown=True)
+    used = np.flatnonzero(task.is_used)
+    table = every_row.take(used)
+    frame = frame_of(task.columns, used)
+    n_folds = setting.folds.max() + 1
+    estimator = MeanGAMRegressor(task.mean, cv=None, handle_unknown="ignore")
+
+    def fit_to(y: Array) -> tuple[Fit, _Refitter]:
+        fit_roughly(estimator, frame, pd.Series(y, name=task.name), _TOLERANCE)
+        fit = fitted_model(estimator).model.fits[0]
+        return fit, _Refitter(fit, table, setting.folds[used], n_folds)
+
+    y = task.y[used]
+    fit, refitter = fit_to(y)
+    predictor = fit.components[0].predictor
+    warp = Warp()
+    if task.may_warp and predictor.has_intercept and not predictor.offsets:
+        warp = _best_warp(refitter, y, setting.horizon)
+    if warp != Warp():
+        y = warped(warp, y)
+        fit, refitter = fit_to(y)
+        predictor = fit.components[0].predictor
+
+    robust = refitter.robust(y)
+    follows = np.append(False, np.diff(used) == 1)
+    from_changes = refitter.to_changes(y, follows, robust)
+    groups = np.array(
+        [group_of(term, setting.calendar_names) for term in predictor.terms], dtype=int
+    )
+    sums = sums_of_terms(predictor, groups, np.vstack([robust, from_changes]), every_row)
+    sums = sums.reshape(LEVEL, 2, 1 + n_folds, -1)
+    level = refitter.fitted(robust[:1])[0, -1] - sums[:, 0, 0, used[-1]].sum()
+    mean = AdditiveMean(_with_coefficients(estimator, robust[0]), from_changes[0], groups, level)
+
+    # A fold's terms are put on the level of the whole fit, so that its errors show no jumps.
+    averages = sums[..., used].mean(axis=-1, keepdims=True)
+    sums += averages[:, :, :1] - averages
+    held_out = sums[:, :, 1 + setting.folds, np.arange(len(task.y))]
+    return MeanResult(mean, warp, *mean_and_guides(held_out, level))
+
+
+def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
+    table = Table(task.columns, np.ones(len(task.y)))
+    # The correction follows the level, so a regressor has no use for the trend.
+    columns = tuple(name for name in task.columns if name != setting.calendar_names["trend"])
+    columns = columns or tuple(task.columns)
+    of_calendar = tuple(setting.calendar_names.values())
+    frame = regressor_input(table, columns, of_calendar)
+    level = float(task.y[task.is_used].mean())
+
+    def fit_to(rows: Array) -> RegressorMean:
+        regressor = clone(for_response(task.mean, task.name))
+        return RegressorMean(regressor.fit(frame[rows], task.y[rows]), columns, of_calendar, level)
+
+    whole = fit_to(task.is_used)
+    means, guides = whole.evaluate(table)
+    for fold in np.unique(setting.folds):
+        in_fold = setting.folds == fold
+        if (task.is_used & ~in_fold).any():
+            without = fit_to(task.is_used & ~in_fold)
+            means[in_fold], guides[in_fold] = without.evaluate(table.take(in_fold))
+    return MeanResult(whole, Warp(), means, guides)
+
+
+def _own_folds(folds: Array, is_used: Array) -> Array:
+    """Return the common folds, unless one would leave out too much of a short series."""
+    n_folds = folds.max() + 1
+    if np.bincount(folds[is_used]).max() <= 2 * is_used.sum() / n_folds:
+        return folds
+    ranks = np.maximum(np.cumsum(is_used) - 1, 0)
+    return ranks * n_folds // is_used.sum()
+
+
+def fit_mean(setting: MeanSetting, task: MeanTask) -> MeanResult:
+    """Fit one series' mean. An additive one gives no warnings, but keeps them as its notes."""
+    fit = _fit_additive if isinstance(task.mean, str) else _fit_regressor
+    return fit(setting._replace(folds=_own_folds(setting.folds, task.is_used)), task)

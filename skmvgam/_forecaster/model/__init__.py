@@ -1,0 +1,1 @@
+"""A fitted forecaster, in the order of the data: rows, means, errors, correction, spread, law."""

@@ -1,0 +1,148 @@
+"""The mean of one series, from the calendar and the covariates, on its warped scale."""
+
+from collections.abc import Container, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+
+from skmvgam._estimators.base import fitted_model
+from skmvgam._estimators.mean_gam import MeanGAMRegressor
+from skmvgam._forecaster.data.calendar import frame_of
+from skmvgam._input.columns import Factor
+from skmvgam._input.table import Table
+from skmvgam._model.core.fits import Fit
+from skmvgam._terms.formula.design import TermDesign
+from skmvgam._terms.formula.terms import BoundTerm, Predictor
+from skmvgam._utils.arrays import Array, row_blocks
+from skmvgam._utils.schema import Shape, floats, require, stored
+
+#: The groups of terms. The first three are guides of the correction. So is a fourth, `CHANGES`.
+COVARIATES, SEASON, DAYS, REST, LEVEL = range(5)
+#: What a fit to the changes from step to step adds to the mean.
+CHANGES = 3
+N_GUIDES = 4
+
+
+def group_of(term: BoundTerm, names: dict[str, str]) -> int:
+    """Return the group of a term, given the names of the calendar's columns."""
+    columns = term.columns()
+    if not columns or (term.is_smooth and columns == {names["trend"]}):
+        return LEVEL
+    if not columns <= set(names.values()):
+        return COVARIATES
+    if names["doy"] in columns:
+        return SEASON
+    return REST if columns <= {names["tod"], names["trend"]} else DAYS
+
+
+def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, table: Table) -> Array:
+    """Return each group's sum for each of ``m`` sets of coefficients, ``(groups, m, n)``.
+
+    The level is left out, since a smooth trend says nothing of the time after it ends.
+    """
+    sums = np.zeros((LEVEL, len(coefficients), len(table)))
+    for term, group, own in zip(predictor.terms, groups, predictor.slices(), strict=True):
+        if group == LEVEL:
+            continue
+        design = TermDesign(term, table, predictor.hold_edges)
+        for rows in row_blocks(len(table), term.size):
+            sums[group, :, rows] += design.dots(coefficients[:, own], rows)
+    sums[COVARIATES] += predictor.offset(table)
+    return sums
+
+
+def mean_and_guides(sums: Array, level: float) -> tuple[Array, Array]:
+    """Make a mean ``(n,)`` and its guides from the sums of the two fits, ``(groups, 2, n)``."""
+    mean, from_changes = sums.sum(axis=0)
+    guides = np.column_stack([*sums[:CHANGES, 0], from_changes - mean])
+    return level + mean, guides
+
+
+@stored("AdditiveMean")
+@dataclass(frozen=True, eq=False)
+class AdditiveMean:
+    """An additive model, with a second set of coefficients that is fitted to the changes."""
+
+    estimator: MeanGAMRegressor
+    from_changes: Annotated[Array, floats("p")]
+    groups: Annotated[Array, Shape("i", ("terms",))]
+    #: The intercept, and the trend as it stood at the last training row.
+    level: float
+
+    def _check_stored(self) -> None:
+        predictor = self._predictor
+        fits = (len(self.from_changes), len(self.groups)) == (predictor.size, len(predictor.terms))
+        require(fits and set(self.groups) <= set(range(LEVEL + 1)), "the terms differ")
+
+    @cached_property
+    def fit(self) -> Fit:
+        return fitted_model(self.estimator).model.fits[0]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(self._predictor.columns())
+
+    @property
+    def _predictor(self) -> Predictor:
+        return self.fit.components[0].predictor
+
+    def evaluate(self, table: Table) -> tuple[Array, Array]:
+        """Return the mean ``(n,)`` and the guides ``(n, guides)``."""
+        coefficients = np.array([self.fit.solution.coef, self.from_changes])
+        sums = sums_of_terms(self._predictor, self.groups, coefficients, table)
+        return mean_and_guides(sums, self.level)
+
+    def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
+        """Yield the columns of each term but the level, and the term's value in each row."""
+        predictor = self._predictor
+        for term, group, own in zip(predictor.terms, self.groups, predictor.slices(), strict=True):
+            if group != LEVEL:
+                design = TermDesign(term, table, predictor.hold_edges)
+                yield term.columns(), design.dot(self.fit.solution.coef[own])
+        for offset in predictor.offsets:
+            alone = Predictor((), (offset,), predictor.hold_edges)
+            yield {offset.column}, np.asarray(alone.offset(table))
+
+
+def regressor_input(
+    table: Table, columns: tuple[str, ...], as_codes: Container[str]
+) -> pd.DataFrame:
+    """Return the frame that a user's regressor is given. The calendar's factors are numbers."""
+    chosen = {}
+    for name in columns:
+        column = table[name]
+        is_coded = isinstance(column, Factor) and name in as_codes
+        chosen[name] = column.codes if isinstance(column, Factor) and is_coded else column
+    return frame_of(chosen)
+
+
+@stored("RegressorMean")
+@dataclass(frozen=True, eq=False)
+class RegressorMean:
+    """A user's regressor. Its whole mean is the one guide."""
+
+    estimator: Any
+    columns: tuple[str, ...]
+    of_calendar: tuple[str, ...]
+    #: The average of its training means.
+    level: float
+
+    def evaluate(self, table: Table) -> tuple[Array, Array]:
+        """Return the mean ``(n,)`` and the guides ``(n, guides)``."""
+        frame = regressor_input(table, self.columns, self.of_calendar)
+        mean = np.asarray(self.estimator.predict(frame), dtype=float).reshape(len(table))
+        if not np.isfinite(mean).all():
+            raise ValueError(
+                f"The mean, a {type(self.estimator).__name__}, predicts NaN or infinity."
+            )
+        guides = np.zeros((len(table), N_GUIDES))
+        guides[:, COVARIATES] = mean - self.level
+        return mean, guides
+
+    def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
+        """Yield its one part, which belongs to no column."""
+        mean, _ = self.evaluate(table)
+        yield set(), mean - self.level

@@ -1,0 +1,152 @@
+"""The distribution of each series around its centre.
+
+An error is first divided by the size that recent errors suggest, so the spread follows a lasting
+change in full. What is left has a skewed law whose scale is an additive model.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
+from skmvgam._estimators.base import fit_roughly, fitted_model
+from skmvgam._estimators.copula import GaussianCopulaMarginals
+from skmvgam._estimators.joining import MAX_SCORE
+from skmvgam._forecaster.data.calendar import Named, frame_of
+from skmvgam._forecaster.model.centre import PointForecast
+from skmvgam._forecaster.model.means import table_of, warped_bounds
+from skmvgam._model.core.margin_fit import margin_values
+from skmvgam._terms.formula.automatic import MEAN_PREFIX
+from skmvgam._terms.formula.parser import parse
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require, stored
+
+#: The columns ``<name>__<series>`` that a formula for the spread may use.
+OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
+#: The margins and the copula are fitted until a step gains under this many nats, in all the rows.
+TOLERANCE = 0.01
+_SCORES = ndtri([[0.05, 0.5, 0.95]])
+
+
+def spread_columns(outlook: PointForecast, names: tuple[str, ...], lead: str) -> Named:
+    """Return the columns of the targets, with those of the forecast itself."""
+    sizes = outlook.placed.sizes
+    matrices = (outlook.placed.centres, sizes.jumps, sizes.swings, sizes.seasonal)
+    columns: Named = {lead: outlook.leads.astype(float)}
+    for kind, matrix in zip(OF_FORECAST, matrices, strict=True):
+        for name, values in zip(names, matrix.T, strict=True):
+            columns[f"{kind}__{name}"] = np.ascontiguousarray(values)
+    return columns | outlook.columns
+
+
+class Standardised(NamedTuple):
+    """Errors and their bounds, ``(m, d)`` or ``(m,)``, in units of the suggested size."""
+
+    errors: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def of(cls, outlook: PointForecast, outcomes: Array) -> "Standardised":
+        transform = outlook.transform
+        lower, upper = warped_bounds(transform, outcomes.shape)
+        sides = transform.sides(outcomes)
+        inner = np.select([sides < 0, sides > 0], [lower, upper], transform.to_inner(outcomes))
+        placed = outlook.placed
+        return cls(*((each - placed.centres) / placed.scales for each in (inner, lower, upper)))
+
+    def series(self, j: int) -> "Standardised":
+        return Standardised(*(values[:, j] for values in self))
+
+
+class SpreadTask(NamedTuple):
+    name: str
+    standardised: Standardised
+    family: str
+    scale: str
+    #: The formula of the location and the skew, for a series that has bounds.
+    near_bounds: str
+
+
+def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
+    """Fit the law of one series' standardised errors. Its warnings are kept as its notes."""
+    errors, *limits = task.standardised
+    rows = np.flatnonzero(~np.isnan(errors))
+    formulas = [parse(text).resolve(task.name) for text in (task.scale, task.near_bounds)]
+    needed = {name for formula in formulas for name in formula.columns()}
+    # An unknown name is left to the estimator, which suggests a known one.
+    kept = needed if needed <= columns.keys() else columns.keys()
+    frame = frame_of({name: column for name, column in columns.items() if name in kept}, rows)
+    frame[MEAN_PREFIX + task.name] = np.zeros(len(rows))
+
+    bounds: list[str | None] = [None, None]
+    for side, (name, limit) in enumerate(zip(("lower__", "upper__"), limits, strict=True)):
+        if np.isfinite(limit).all():
+            frame[name] = limit[rows]
+            bounds[side] = name
+    shape = task.near_bounds if any(bounds) else "1"
+    margin = GaussianCopulaMarginals(
+        marginal=task.family,
+        location=shape,
+        scale=task.scale,
+        skew=shape,
+        bounds=tuple(bounds),
+        shrinkage=None,
+        handle_unknown="ignore",
+    )
+    return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)
+
+
+@stored("Spread")
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """A fitted margin for each series."""
+
+    names: tuple[str, ...]
+    #: The name of the lead's column.
+    lead: str
+    margins: tuple[GaussianCopulaMarginals, ...]
+
+    def _check_stored(self) -> None:
+        require(
+            tuple(each.responses_[0] for each in self.margins) == self.names, "the series differ"
+        )
+
+    def columns(self, outlook: PointForecast) -> Named:
+        return spread_columns(outlook, self.names, self.lead)
+
+    def scores(self, outlook: PointForecast, outcomes: Array) -> Array:
+        """Return the outcomes' normal scores ``(m, d)``. On a bound, a score is the bound's."""
+        inner = outlook.transform.to_inner(outcomes)
+        scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(self.maps(outlook))]
+        return np.clip(np.hstack(scores), -MAX_SCORE, MAX_SCORE)
+
+    def maps(self, outlook: PointForecast) -> list[IncreasingMap]:
+        """Return the map from each series' normal score to its outcome on the warped scale."""
+        return self.maps_and_doubts(outlook)[0]
+
+    def maps_and_doubts(self, outlook: PointForecast) -> tuple[list[IncreasingMap], Array]:
+        """As `maps`, with the sizes ``(m, d)`` of the doubts beside those of the other errors."""
+        table = table_of(self.columns(outlook), len(outlook.leads))
+        placed = outlook.placed
+        no_mean = np.zeros((1, 1))
+        maps: list[IncreasingMap] = []
+        doubts = np.zeros(placed.doubts.shape)
+        for j, estimator in enumerate(self.margins):
+            model = fitted_model(estimator).model
+            values = margin_values(model.predictors(table), model.margin_keys(model.names[0]))
+            standard = model.margins[0].map(values, no_mean)
+            centres, scales = placed.centres[:, [j]], placed.scales[:, [j]]
+            if placed.doubts[:, j].any():
+                # The variances add, as the 90% interval measures them, and the median stays.
+                stretch = 1 if outlook.stretch is None else outlook.stretch[:, [j]]
+                low, median, high = np.hsplit(standard(stretch * _SCORES), 3)
+                width = scales * (high - low) / np.ptp(_SCORES)
+                doubts[:, [j]] = placed.doubts[:, [j]] / width
+                widened = scales * np.hypot(1, doubts[:, [j]])
+                centres, scales = centres + (scales - widened) * median, widened
+            maps.append(Composed(standard, Affine(centres, scales)))
+        return maps, doubts
