@@ -163,8 +163,12 @@ def test_a_series_that_is_read_less_often_keeps_its_persistence():
     with pytest.warns(UserWarning, match="'b' have had no outcomes"):
         thinned = Forecaster(24).fit(None, y.assign(b=y["b"][::3])).predict_paths()
     # The shock at lead h adds 0.95^k to the k-th hour after it.
-    true = np.linalg.norm(np.cumsum(0.95 ** np.arange(24))) / 24
-    np.testing.assert_allclose(thinned.reduce("mean").std(), true, rtol=0.3)
+    effects = 0.95 ** np.arange(24)
+    of_total = np.linalg.norm(np.cumsum(effects))
+    of_hours = np.sqrt(np.cumsum(effects**2)).sum()
+    # For independent hours, this ratio would be about 0.2.
+    found = thinned.reduce("sum").std()[0] / thinned.rows.std().sum(axis=0)
+    np.testing.assert_allclose(found, of_total / of_hours, rtol=0.25)
 
 
 @pytest.mark.parametrize("share", [0.1, 0.7])

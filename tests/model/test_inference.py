@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal, stats
+from sklearn.base import clone
 
 from skmvgam import (
     BoostingEffectSelector,
@@ -74,9 +75,12 @@ def test_interactions_have_rs_contrasts_and_the_t_tests_of_least_squares(formula
 def test_on_few_rows_the_variance_allows_for_the_coefficients_of_the_mean(model):
     X, y = factorial(30)
     dist = model.fit(X, y).predict_dist(X)
-    np.testing.assert_allclose(
-        dist.std() ** 2, np.sum((y - dist.mean()[:, 0]) ** 2) / (30 - 6), 1e-6
-    )
+    squares = np.sum((y - dist.mean()[:, 0]) ** 2)
+    # That of a new row's t, at the mean leverage: s^2 (1 + p / n) (n - p) / (n - p - 2).
+    np.testing.assert_allclose(dist.std() ** 2, squares * (1 + 6 / 30) / (30 - 6 - 2), 1e-6)
+    folds = "cv" if isinstance(model, MeanGAMRegressor) else "mean_cv"
+    in_sample = clone(model).set_params(**{folds: None}).fit(X, y).predict_dist(X)
+    np.testing.assert_allclose(in_sample.std() ** 2, squares / (30 - 6), 1e-6)
 
 
 NOISY_GROUP = {

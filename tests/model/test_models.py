@@ -53,7 +53,8 @@ def test_a_constant_model_is_the_sample_covariance_in_any_order():
         assert dist.names == ["a", "b", "c"]
         np.testing.assert_allclose(dist.cov()[0], Y.cov(ddof=0), rtol=1e-8)
     np.testing.assert_allclose(
-        MeanGAMRegressor("1").fit(X, Y).predict_dist(X).cov()[0], Y.cov(ddof=0)
+        MeanGAMRegressor("1", cv=None, shrinkage=None).fit(X, Y).predict_dist(X).cov()[0],
+        Y.cov(ddof=0),
     )
 
 

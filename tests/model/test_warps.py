@@ -94,7 +94,9 @@ def test_mean_columns_are_in_the_users_units():
     medians = model(None, warp="log").fit(given, Y).predict_dist(given).quantile(0.5)
     np.testing.assert_allclose(medians, np.exp(first))
     chain = skmvgam.make_pipeline(skmvgam.MeanGAMRegressor("x"), model(None, warp="log"))
-    assert np.isfinite(chain.fit(X, Y).score(X.assign(x=-9.0), Y))  # whose means are negative
+    far = X.assign(x=-6.0)
+    assert chain.fit(X, Y)[0].predict(far).min() < 0
+    assert np.isfinite(chain.score(far, Y))
 
 
 def test_a_foreign_mean_acts_on_the_warped_scale():
