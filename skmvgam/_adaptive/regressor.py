@@ -18,7 +18,8 @@ from skmvgam._adaptive.tracked_model import (
     run_trackers,
     without_own_times,
 )
-from skmvgam._adaptive.tracking.base import TRACKABLE, BaseTracker
+from skmvgam._adaptive.tracking.base import TRACKABLE
+from skmvgam._adaptive.tracking.tracker import ErrorTracker
 from skmvgam._compose.base import Wrapping, wrapped
 from skmvgam._compose.pipeline import summary_of
 from skmvgam._compose.stages import FittedPipeline
@@ -111,7 +112,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     n_features_in_: int
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
     _clock: Clock
-    _trackers: tuple[BaseTracker, ...]  # the last one forecasts
+    _trackers: tuple[ErrorTracker, ...]  # the last one forecasts
 
     def _check_stored(self) -> None:
         names = list(FittedPipeline(self.estimator_).names)
@@ -174,12 +175,12 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         clock = Clock.of(timed, y, self.delay, self.issued, self.time, self.period)
         rows = clock.read(timed, y)
         check_no_stray(rows.times, clock.step)
-        ticks = clock.ticks(rows)
-        cadence = clock.cadence(ticks)
+        timing = clock.timing(rows)
+        cadence = clock.cadence(timing)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
         covariates, responses = without_own_times(model, X, y, self.time, self.issued)
         trackers, observed = fit_tracked(
-            model, covariates, responses, cadence, ticks, track, verbose
+            model, covariates, responses, cadence, timing, track, verbose
         )
 
         self.__dict__.pop("feature_names_in_", None)
@@ -188,7 +189,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         self.estimator_ = model
         self.n_features_in_ = frame.shape[1]
         self.responses_ = list(FittedPipeline(model).names)
-        self._clock = clock.after(ticks, observed)
+        self._clock = clock.after(timing, observed)
         self._trackers = trackers
         return self
 
@@ -206,28 +207,28 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             )
         return read_outcomes(y, names, len(frame), index_of(X), allow_missing=True)
 
-    def _run(self, X: Any, ticks: ForecastTimes, y: Array, label: str | None = None) -> Run:
+    def _run(self, X: Any, timing: ForecastTimes, y: Array, label: str | None = None) -> Run:
         verbose = self.verbose or final_step(self.estimator_).verbose or len(y) > _LONG_REPLAY
         with blas_threads():
             run = run_trackers(
-                self._trackers, self.estimator_, X, ticks, y, label if verbose else None
+                self._trackers, self.estimator_, X, timing, y, label if verbose else None
             )
-        times = ticks.time
+        times = timing.time
         for note in stuck_meter_notes(
             self.responses_, y, run.is_stuck, lambda row: self._clock.label(times[row])
         ):
             warnings.warn(note, UserWarning, stacklevel=3)
         return run
 
-    def _forecast(self, X: Any, ticks: ForecastTimes, y: Array, label: str | None = None) -> Law:
-        if forgotten := int(self._trackers[-1].forgotten(ticks).sum()):
+    def _forecast(self, X: Any, timing: ForecastTimes, y: Array, label: str | None = None) -> Law:
+        if forgotten := int(self._trackers[-1].forgotten(timing).sum()):
             message = (
                 f"{forgotten} row(s) were issued too long before last_time_={self.last_time_} for "
                 "the model to recall what it knew then, so they are forecast without any outcome. "
                 "To see how it would have done on past rows, use backtest."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return self._run(X, ticks, y, label).law
+        return self._run(X, timing, y, label).law
 
     def update(self, X: Any, y: Any) -> Self:
         """Absorb later outcomes, with no refit. If this fails, the model is left as it was.
@@ -263,7 +264,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         if not len(later):
             return self
         rows = rows.take(later)
-        ticks = self._clock.ticks(rows)
+        timing = self._clock.timing(rows)
         observed = any_observed(outcomes[later])
         if self._clock.is_timed:
             check_no_stray(rows.times[observed], self._clock.step, self.last_time_)
@@ -275,25 +276,27 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         if len(usable):
             absorbed = later[usable]
             X = take_rows_of(X, absorbed)
-            self._trackers = self._run(X, ticks.take(usable), outcomes[absorbed], "Update").trackers
-        self._clock = self._clock.after(ticks, observed)
+            self._trackers = self._run(
+                X, timing.take(usable), outcomes[absorbed], "Update"
+            ).trackers
+        self._clock = self._clock.after(timing, observed)
         return self
 
     def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> tuple[Law, ForecastTimes]:
-        ticks = self._clock.ticks(self._clock.read(X, y))
-        if ticks.time[0] <= self._clock.last:
+        timing = self._clock.timing(self._clock.read(X, y))
+        if timing.time[0] <= self._clock.last:
             raise ValueError(
                 f"Only rows later than last_time_={self.last_time_} can be replayed or scored, but "
-                f"the first is at {self._clock.label(ticks.time[0])}. Validate an adaptive model "
+                f"the first is at {self._clock.label(timing.time[0])}. Validate an adaptive model "
                 "with a RollingOriginSplit or a TimeSeriesSplit."
             )
-        return self._forecast(X.table, ticks, outcomes, "Replay"), ticks
+        return self._forecast(X.table, timing, outcomes, "Replay"), timing
 
     def _labelled(
-        self, law: Law, X: WithTimes, ticks: ForecastTimes, known: Array
+        self, law: Law, X: WithTimes, timing: ForecastTimes, known: Array
     ) -> JointDistribution:
         """``known`` has the time of the last outcome that each row could use."""
-        leads = np.rint((ticks.time - known) / self._clock.step.size).astype(int)
+        leads = np.rint((timing.time - known) / self._clock.step.size).astype(int)
         dist = with_times_of(labelled(law, self.responses_, index_of(X.table)), X.table)
         return with_tracked_leads(dist, leads)
 
@@ -313,8 +316,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             ``n`` forecasts of ``d`` responses.
         """
         timed = WithTimes.of(X)
-        law, ticks = self._replay(timed, y, self._outcomes(timed.table, y))
-        return self._labelled(law, timed, ticks, ticks.cutoff)
+        law, timing = self._replay(timed, y, self._outcomes(timed.table, y))
+        return self._labelled(law, timed, timing, timing.cutoff)
 
     def predict_dist(self, X: Any) -> JointDistribution:
         """Forecast from what has been absorbed. The spread grows with the time since then.
@@ -331,10 +334,10 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         timed = WithTimes.of(X)
-        ticks = self._clock.ticks(self._clock.read(timed))
-        nothing = np.full((len(ticks.time), len(self.responses_)), np.nan)
-        law = self._forecast(timed.table, ticks, nothing)
-        return self._labelled(law, timed, ticks, np.minimum(ticks.cutoff, self._clock.last))
+        timing = self._clock.timing(self._clock.read(timed))
+        nothing = np.full((len(timing.time), len(self.responses_)), np.nan)
+        law = self._forecast(timed.table, timing, nothing)
+        return self._labelled(law, timed, timing, np.minimum(timing.cutoff, self._clock.last))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean, from what has been absorbed.

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
-from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Untracked
+from skmvgam._adaptive.tracking.base import Outcomes, Untracked
 from skmvgam._adaptive.tracking.censored import uncovered
+from skmvgam._adaptive.tracking.tracker import ErrorTracker
 from skmvgam._adaptive.tracking.training import TrackerTraining
 from skmvgam._compose.stages import FittedPipeline
 from skmvgam._distributions.core.base import Correlated, Law
@@ -113,17 +114,17 @@ def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
 class Run(NamedTuple):
     """Trackers that have absorbed some rows, and those rows' forecasts in the user's units."""
 
-    trackers: tuple[BaseTracker, ...]
+    trackers: tuple[ErrorTracker, ...]
     law: Law
     #: ``(n, d)``: flags for the outcomes that came from a stuck meter.
     is_stuck: Array
 
 
 def run_trackers(
-    trackers: Sequence[BaseTracker],
+    trackers: Sequence[ErrorTracker],
     model: Any,
     X: Any,
-    ticks: ForecastTimes,
+    timing: ForecastTimes,
     y: Array,
     progress: str | None,
 ) -> Run:
@@ -141,8 +142,10 @@ def run_trackers(
     law = own.law
     updated = []
     for tracker in trackers:
-        values = uncovered(law, inverse_transform, y, ticks.time) if fitted.transforms else y
-        tracker, law, is_stuck = tracker.run(ticks, own, Outcomes(y, values), progress)
+        values = uncovered(law, inverse_transform, y, timing.time) if fitted.transforms else y
+        with progress_bar(len(y), progress) as advance:
+            tracker, law, is_stuck = tracker.run(timing, own, Outcomes(y, values))
+            advance(len(y))
         updated.append(tracker)
     return Run(tuple(updated), inverse_transform.apply(law), is_stuck)
 
@@ -175,10 +178,10 @@ def fit_tracked(
     X: Any,
     y: Any,
     cadence: Cadence,
-    ticks: ForecastTimes,
+    timing: ForecastTimes,
     track: Collection[str],
     verbose: bool,
-) -> tuple[tuple[BaseTracker, ...], Array]:
+) -> tuple[tuple[ErrorTracker, ...], Array]:
     """Fit the model in place, and learn its trackers. Also flags the rows that it has absorbed."""
     cross_fits = "mean" in track and len(as_frame(X)) >= FEWEST_ROWS_FOR_FOLDS
     transformed = _fit_transformers(model, X, y, cross_fits)
@@ -187,7 +190,7 @@ def fit_tracked(
     rows = FittedPipeline(model).complete_rows(X)
     if len(rows) < len(fit.y):
         X = take_rows_of(X, rows)
-    ticks = ticks.take(rows)
+    timing = timing.take(rows)
     outcomes = fit.y[rows]
     held_out_means = fit.out_of_sample_means[rows]
 
@@ -199,8 +202,8 @@ def fit_tracked(
         if stages.last.model.transforms:
             same_scale = np.ones((1, len(preliminary.terms)))
             held_out = preliminary.law.affine(np.nan_to_num(bias), same_scale)
-            outcomes = uncovered(held_out, inverse_transform, outcomes, ticks.time)
-        training = TrackerTraining(cadence, ticks, Outcomes(fit.y[rows], outcomes), track)
+            outcomes = uncovered(held_out, inverse_transform, outcomes, timing.time)
+        training = TrackerTraining(cadence, timing, Outcomes(fit.y[rows], outcomes), track)
         change = training.follow_mean(preliminary, bias)
         advance(1)
     del preliminary, stages

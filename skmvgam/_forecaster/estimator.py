@@ -125,7 +125,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     """
 
     _model: ForecastModel
-    _ledger: ForecasterState
+    _state: ForecasterState
     _layout: TableLayout
     _notes: tuple[str, ...]
     formulas_: dict[str, Any]
@@ -133,14 +133,12 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
 
     def _check_stored(self) -> None:
-        foresight = self._model.foresight
-        sheet = self._ledger.sheet
-        n_knots, d, p = self._model.centre.corrector.coefficients.shape
-        is_same = self._layout.names == foresight.names and sheet.outcomes.shape[1] == d
-        require(is_same, "the series differ")
-        require(sheet.covariates.shape[1] == len(foresight.covariates.names), "the columns differ")
-        products = self._ledger.memory.learnt.products
-        require(products.shape == (n_knots, d, p + 1, p + 1), "the regressions differ")
+        means = self._model.mean_model
+        rows = self._state.rows
+        require(self._layout.names == means.names, "the series differ")
+        require(rows.outcomes.shape[1] == len(means.names), "the series differ")
+        require(rows.covariates.shape[1] == len(means.covariates.names), "the columns differ")
+        self._state.correction.check_fits(self._model.centre.corrector)
 
     def __init__(
         self,
@@ -187,11 +185,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
 
     @property
     def last_time_(self) -> Any:
-        return self._model.foresight.calendar.timetable.label(self._ledger.sheet.last)
+        return self._model.timetable.label(self._state.rows.last)
 
     @property
     def step_(self) -> pd.Timedelta | None:
-        step = self._model.foresight.calendar.timetable.step
+        step = self._model.timetable.step
         return None if step is None else step.nominal
 
     @property
@@ -234,9 +232,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         with blas_threads():
             history = History.read(wide_X, wide_y, setting)
             trained = train(history, arguments, control)
-            ledger = LiveForecaster(trained.model, trained.ledger, layout).with_later_rows(
-                wide_X, wide_y
-            )
+            live = LiveForecaster(trained.model, trained.state, layout)
+            state = live.with_later_rows(wide_X, wide_y)
         _warn(trained.notes)
         if trained.unconverged:
             names = listing(trained.unconverged)
@@ -249,7 +246,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self.n_features_in_ = len(layout.columns)
         self.formulas_ = trained.formulas
         self._model = trained.model
-        self._ledger = ledger
+        self._state = state
         self._layout = layout
         self._notes = tuple(trained.notes)
         return self
@@ -273,9 +270,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self
         """
         with blas_threads():
-            ledger, notes = live_forecaster(self).updated(X, y)
+            state, notes = live_forecaster(self).updated(X, y)
         _warn(notes)
-        self._ledger = ledger
+        self._state = state
         return self
 
     def future(self) -> pd.Index:
@@ -286,15 +283,15 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         DatetimeIndex of shape (n,)
             Without times, the rows' numbers.
         """
-        operation = live_forecaster(self)
-        return operation.timetable.labels(operation.future())
+        live = live_forecaster(self)
+        return live.timetable.labels(live.future())
 
     def _forecast(self, X: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
-        operation = live_forecaster(self)
+        live = live_forecaster(self)
         wide_X, _ = self._layout.read(X, None)
         with blas_threads():
-            made = operation.ahead(wide_X)
-            dist = operation.distribution(made)
+            made = live.ahead(wide_X)
+            dist = live.distribution(made)
         _warn(made.notes, stacklevel=4)
         return dist, made, wide_X
 
@@ -333,9 +330,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         dist = dist[in_order]
         with blas_threads():
             paths = self._model.paths(
-                law_of(dist), made.targets[in_order], made.outlook.leads[in_order]
+                law_of(dist), made.targets[in_order], made.point.leads[in_order]
             )
-        return linked(paths, dist, self._model.foresight.calendar.timetable.step)
+        return linked(paths, dist, self._model.timetable.step)
 
     def predict(self, X: Any = None) -> Array:
         """Forecast the mean.
@@ -363,13 +360,13 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         return means.ravel() if layout.is_flat or layout.is_long else means
 
     def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Forecasts]:
-        operation = live_forecaster(self)
+        live = live_forecaster(self)
         wide_X, wide_y = self._layout.read(X, y)
         if wide_y is None:
             raise ValueError("A replay needs the outcomes, but y is None.")
         with blas_threads():
-            made = operation.replayed(wide_X, wide_y, origins)
-            dist = operation.distribution(made)
+            made = live.replayed(wide_X, wide_y, origins)
+            dist = live.distribution(made)
         _warn(made.notes, stacklevel=4)
         return dist, made
 
@@ -429,4 +426,4 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
 def live_forecaster(forecaster: Forecaster) -> LiveForecaster:
     """Return a forecaster as it stands. Other packages reach its model only through this."""
     check_is_fitted(forecaster, "formulas_")
-    return LiveForecaster(forecaster._model, forecaster._ledger, forecaster._layout)
+    return LiveForecaster(forecaster._model, forecaster._state, forecaster._layout)

@@ -32,30 +32,30 @@ def _formula_lines(argument: str, formulas: Any) -> Iterator[str]:
         yield f"{argument}{whose}: {text}"
 
 
-def _jump_lines(operation: LiveForecaster) -> Iterator[str]:
+def _break_lines(live: LiveForecaster) -> Iterator[str]:
     """Yield a line for each series that is being followed at a new level."""
-    review = ForecastRun(operation.model, operation.ledger)
-    latest = {jump.series: jump for jump in review.findings.jumps(operation.last)}
-    for j, jump in latest.items():
-        if not jump.is_return:
-            when = operation.timetable.label(jump.start)
-            name = operation.layout.names[j]
+    faults = ForecastRun(live.model, live.state).faults
+    latest = {each.series: each for each in faults.breaks(live.last)}
+    for j, each in latest.items():
+        if not each.is_return:
+            when = live.timetable.label(each.start)
+            name = live.layout.names[j]
             yield f"{name!r} stepped to a new level at {when}, and is followed there."
 
 
 def summary_of_forecaster(
-    operation: LiveForecaster, formulas: dict[str, Any], notes: Sequence[str]
+    live: LiveForecaster, formulas: dict[str, Any], notes: Sequence[str]
 ) -> Summary:
-    model = operation.model
-    foresight = model.foresight
-    timetable = operation.timetable
+    model = live.model
+    mean_model = model.mean_model
+    timetable = live.timetable
     step = "" if timetable.step is None else f" of {timetable.step}"
     title = (
-        f"Forecaster: {len(foresight.names)} series, {model.horizon.n_steps} step(s){step} "
-        f"ahead of {timetable.label(operation.last)}"
+        f"Forecaster: {len(mean_model.names)} series, {model.horizon.n_steps} step(s){step} "
+        f"ahead of {timetable.label(live.last)}"
     )
 
-    fits = [mean.fit for mean in foresight.whole_means if isinstance(mean, AdditiveMean)]
+    fits = [mean.fit for mean in mean_model.whole_means if isinstance(mean, AdditiveMean)]
     for margin in model.spread.margins:
         own_fits = fitted_model(margin).model.fits
         # Its first fit passes on a mean of zero, and its last is the copula of one series.
@@ -65,13 +65,13 @@ def summary_of_forecaster(
     fits = [replace(fit, notes=()) for fit in fits]
     described = replace(
         fitted_model(model.spread.margins[0]).model,
-        names=foresight.names,
+        names=mean_model.names,
         fits=tuple(fits),
-        transforms=foresight.transforms,
+        transforms=mean_model.transforms,
     )
     lines = [
         line for argument, given in formulas.items() for line in _formula_lines(argument, given)
     ]
     return Summary(
-        title, described, None, [*lines, *described.facts(), *_jump_lines(operation), *notes]
+        title, described, None, [*lines, *described.facts(), *_break_lines(live), *notes]
     )

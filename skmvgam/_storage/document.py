@@ -1,7 +1,9 @@
 """The tree of JSON values in a model file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, TypeAlias
+
+import numpy as np
 
 #: A JSON object whose ``type`` says how to read it. Other values are scalars.
 Node: TypeAlias = dict[str, Any]
@@ -71,4 +73,12 @@ def objects(value: Any, seen: set[int]) -> Iterator[Node]:
 
 
 def new_object(kind: str, /, **arguments: Any) -> Node:
+    """Return the node of an object. A field that is an array becomes a node too."""
+    for name, value in arguments.items():
+        if isinstance(value, np.ndarray):
+            arguments[name] = {"type": "array", "values": value.copy()}
     return {"type": kind, "arguments": arguments}
+
+
+def new_tuple(items: Iterable[Any]) -> Node:
+    return {"type": "tuple", "items": list(items)}

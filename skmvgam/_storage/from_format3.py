@@ -6,8 +6,7 @@ settings that it was fitted with, also when it is cloned and fitted again.
 
 from collections.abc import Callable
 
-import numpy as np
-
+from skmvgam._storage import from_format3_online, from_kalman_tracker
 from skmvgam._storage.document import Node, new_object
 
 _HOUR = 3_600_000_000
@@ -60,9 +59,14 @@ def _adaptive(node: Node) -> None:
     """Between rows under a day apart, a delay of whole days was elapsed time."""
     _wrapper(node)
     arguments = node["arguments"]
-    if not node["state"] or isinstance(arguments["delay"], int):
+    if not node["state"]:
         return
     clock = node["state"]["_clock"]["arguments"]
+    for tracker in node["state"]["_trackers"]["items"]:
+        if tracker["type"] == "Tracker":
+            from_kalman_tracker.migrate(tracker, has_issues=clock["issued"] is not None)
+    if isinstance(arguments["delay"], int):
+        return
     elapsed = clock["delay"]["arguments"]["microseconds"]
     if elapsed and not elapsed % _DAY and clock["step"]["arguments"]["size"] < _DAY:
         arguments["delay"] = f"{elapsed / _HOUR:.0f}h"
@@ -88,19 +92,6 @@ def _calendar_features(node: Node) -> None:
     state |= {"_stamps_end": stamps_end, "_country": None, "_weekend_end": None}
 
 
-def _forecast_model(node: Node) -> None:
-    """The horizon was a number of steps, of which none was closed."""
-    fields = node["arguments"]
-    nothing = {"type": "array", "values": np.zeros(0, dtype=int)}
-    fields["n_leads"] = fields["horizon"]
-    fields["horizon"] = new_object(
-        "Horizon",
-        length=fields["n_leads"],
-        opening=new_object("Opening", cycles=nothing, slots=nothing),
-        calendar=fields["foresight"]["arguments"]["calendar"],
-    )
-
-
 def _table_layout(node: Node) -> None:
     node["arguments"]["offset"] = None
 
@@ -110,7 +101,6 @@ _CHANGES: dict[str, Callable[[Node], None]] = {
     "BoostingEffectSelector": _wrapper,
     "CalendarFeatures": _calendar_features,
     "Clock": _clock,
-    "ForecastModel": _forecast_model,
     "GaussianCopulaMarginals": _two_stage,
     "MCDCovarianceRegressor": _two_stage,
     "MeanGAMRegressor": _mean_gam,
@@ -122,3 +112,5 @@ def migrate(node: Node) -> None:
     """Rewrite one object of format 3, in place, as format 4."""
     if change := _CHANGES.get(node["type"]):
         change(node)
+    else:
+        from_format3_online.migrate(node)

@@ -8,14 +8,30 @@ over the rows ``s <= t`` that have a value. With seasons, each season has a mean
 ``t - s`` counts only that season's rows. A half-life of zero gives the latest value.
 """
 
+from collections.abc import Sequence
 from math import prod
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.signal import lfilter
 
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import floats, stored
+from skmvgam._utils.schema import floats, require, stored
+
+
+@stored("Average")
+class Average(NamedTuple):
+    """Which running mean is meant. Its totals are stored under this key."""
+
+    #: The name of what is averaged.
+    source: str
+    #: In rows, or in turns of the cycle.
+    halflife: float
+    #: The number of the cycle whose seasons have means of their own, if any.
+    cycle: int | None = None
+
+    def _check_stored(self) -> None:
+        require(self.halflife >= 0, "a half-life is negative")
 
 
 @stored("Totals")
@@ -26,8 +42,12 @@ class Totals(NamedTuple):
     weights: Annotated[Array, floats("seasons", "columns")]
 
 
+#: The state of some running means.
+AllTotals: TypeAlias = dict[Average, Totals]
+
+
 class SeasonIndex:
-    """Arranges ``n`` rows as a table, with a column for each season and a row for each turn."""
+    """Lays out ``n`` rows with a column for each season, and a row for each turn of the cycle."""
 
     def __init__(self, seasons: Array, n_seasons: int) -> None:
         n_rows = len(seasons)
@@ -40,6 +60,11 @@ class SeasonIndex:
         self.n_turns = int(counts.max())
         #: How many earlier rows have each row's season.
         self.own = self.count(np.arange(n_rows), seasons) - 1
+
+    @classmethod
+    def plain(cls, n_rows: int) -> "SeasonIndex":
+        """Return the index of rows that have no cycle."""
+        return cls(np.zeros(n_rows, dtype=int), 1)
 
     def count(self, rows: Array | int, seasons: Array) -> Array:
         """Count the rows of each season up to and including each row, which may be -1."""
@@ -57,23 +82,37 @@ def forward_filled(values: Array) -> Array:
     return values.take(np.maximum.accumulate(places, axis=0))
 
 
+def decayed_sums(values: Array, halflife: float) -> Array:
+    """Return ``sum_s r^(t - s) x_s`` for each ``t`` along the first axis."""
+    decay = 0.5 ** (1 / halflife)
+    return np.asarray(lfilter([1], [1, -decay], values, axis=0))
+
+
 class RunningMean(NamedTuple):
     """The means of some values ``(n, ...)`` after any row. They are NaN before the first value."""
 
-    turns: SeasonIndex
+    layout: SeasonIndex
     #: ``(1 + turns, seasons, ...)``, starting with the means from before the first row.
     means: Array
     weights: Array
 
     @classmethod
     def of(
-        cls, values: Array, halflife: float, turns: SeasonIndex, start: Totals | None
+        cls,
+        values: Array,
+        halflife: float,
+        layout: SeasonIndex | None = None,
+        start: Totals | None = None,
     ) -> "RunningMean":
         """Average ``values``, going on from the `Totals` ``start`` if there are any."""
+        layout = layout or SeasonIndex.plain(len(values))
         n_columns = prod(values.shape[1:])
-        table = np.full((1 + turns.n_turns, turns.n_seasons, n_columns), np.nan)
-        places = (slice(1, None), 0) if turns.n_seasons == 1 else (1 + turns.own, turns.seasons)
-        table[places] = values.reshape(len(values), n_columns)
+        table = np.full((1 + layout.n_turns, layout.n_seasons, n_columns), np.nan)
+        flat = values.reshape(len(values), n_columns)
+        if layout.n_seasons == 1:
+            table[1:, 0] = flat
+        else:
+            table[1 + layout.own, layout.seasons] = flat
         if start is not None:
             table[0] = start.means
 
@@ -85,58 +124,76 @@ class RunningMean(NamedTuple):
         if halflife and n_columns:
             sums = np.where(has_value, table, 0)
             sums[0] *= weights[0]
-            recursion = [1, -(0.5 ** (1 / halflife))]
-            sums = lfilter([1], recursion, sums, axis=0)
-            weights = lfilter([1], recursion, weights, axis=0)
+            sums = decayed_sums(sums, halflife)
+            weights = decayed_sums(weights, halflife)
             # A mean stays as it is through a gap, in which its weight may underflow.
             np.divide(sums[1:], weights[1:], out=table[1:], where=has_value[1:])
         shape = (*table.shape[:2], *values.shape[1:])
-        return cls(turns, forward_filled(table).reshape(shape), weights.reshape(shape))
+        means = forward_filled(table).reshape(shape)
+        return cls(layout, means, weights.reshape(shape))
 
     @property
     def after(self) -> Array:
         """For each row, the mean of its own season once that row is counted."""
-        if self.turns.n_seasons == 1:
+        if self.layout.n_seasons == 1:
             return self.means[1:, 0]
-        return self.means[self.turns.own + 1, self.turns.seasons]
+        return self.means[self.layout.own + 1, self.layout.seasons]
 
     @property
     def before(self) -> Array:
         """For each row, the mean of its own season's earlier rows."""
-        if self.turns.n_seasons == 1:
+        if self.layout.n_seasons == 1:
             return self.means[:-1, 0]
-        return self.means[self.turns.own, self.turns.seasons]
+        return self.means[self.layout.own, self.layout.seasons]
 
     def at(self, rows: Array, seasons: Array) -> Array:
         """Return the mean of each of ``seasons``, as it stood after each of ``rows``."""
         n_turns, n_seasons, *shape = self.means.shape
-        places = self.turns.count(rows, seasons) * n_seasons + seasons
+        places = self.layout.count(rows, seasons) * n_seasons + seasons
         return self.means.reshape(n_turns * n_seasons, *shape).take(places, axis=0)
 
     def totals_before(self, row: int) -> Totals:
         """Return the `Totals` from which the rows from ``row`` on can be averaged again."""
-        seasons = np.arange(self.turns.n_seasons)
-        turns = self.turns.count(row - 1, seasons)
-        means, weights = self.means[turns, seasons], self.weights[turns, seasons]
+        seasons = np.arange(self.layout.n_seasons)
+        turns = self.layout.count(row - 1, seasons)
+        means = self.means[turns, seasons]
+        weights = self.weights[turns, seasons]
         shape = (len(seasons), means[0].size)
         return Totals(means.reshape(shape), weights.reshape(shape))
 
 
 class Averager:
-    """Makes the named running means of one stretch of rows, each resumed from earlier totals."""
+    """Makes the running means of consecutive rows, each once, and each from its earlier totals."""
 
-    def __init__(self, n_rows: int, earlier: dict[str, Totals]) -> None:
+    def __init__(
+        self,
+        n_rows: int,
+        earlier: AllTotals | None = None,
+        cycles: Sequence[SeasonIndex] = (),
+    ) -> None:
+        """Without ``earlier``, all the means start afresh."""
         self._earlier = earlier
-        self._one_season = SeasonIndex(np.zeros(n_rows, dtype=int), 1)
-        self._made: dict[str, RunningMean] = {}
+        self._layouts: dict[int | None, SeasonIndex] = dict(enumerate(cycles))
+        self._layouts[None] = SeasonIndex.plain(n_rows)
+        self._made: dict[Average, RunningMean] = {}
 
     def __call__(
-        self, name: str, values: Array, halflife: float, turns: SeasonIndex | None = None
+        self, source: str, values: Array, halflife: float, cycle: int | None = None
     ) -> RunningMean:
-        turns = turns or self._one_season
-        self._made[name] = RunningMean.of(values, halflife, turns, self._earlier.get(name))
-        return self._made[name]
+        """Return a running mean of ``values``, for which ``source`` is the name."""
+        key = Average(source, halflife, cycle)
+        if key not in self._made:
+            layout = self._layouts[cycle]
+            self._made[key] = RunningMean.of(values, halflife, layout, self._start_of(key))
+        return self._made[key]
 
-    def totals_before(self, row: int) -> dict[str, Totals]:
-        """Return what a stretch that starts at ``row`` needs as ``earlier``."""
-        return {name: mean.totals_before(row) for name, mean in self._made.items()}
+    def _start_of(self, key: Average) -> Totals | None:
+        if self._earlier is None:
+            return None
+        if key not in self._earlier:
+            raise ValueError(f"the model lacks the running mean {key}")
+        return self._earlier[key]
+
+    def totals_before(self, row: int) -> AllTotals:
+        """Return what the rows from ``row`` on need as ``earlier``."""
+        return {key: mean.totals_before(row) for key, mean in self._made.items()}

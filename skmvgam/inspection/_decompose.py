@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._forecaster.composition import reach_forecaster
+from skmvgam._forecaster.data.calendar import table_of
 from skmvgam._forecaster.data.covariates import source_of
-from skmvgam._forecaster.model.means import MeanModel, table_of
+from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._input.table import Table
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -25,22 +26,22 @@ def _label(covariate: str) -> str:
     return f"{covariate} (X)" if covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS) else covariate
 
 
-def _observed_by(foresight: MeanModel, j: int) -> list[str]:
+def _observed_by(mean_model: MeanModel, j: int) -> list[str]:
     """Return the covariates of one series that are known only up to the origin."""
-    nowcast, covariates = foresight.nowcasts[j], foresight.covariates
+    nowcast, covariates = mean_model.nowcasts[j], mean_model.covariates
     used = {source_of(column, covariates.names) for column in nowcast.columns} if nowcast else set()
     flagged = zip(covariates.names, covariates.is_observed, strict=True)
     return [name for name, is_observed in flagged if is_observed and name in used]
 
 
-def _parts_of_mean(foresight: MeanModel, j: int, table: Table) -> dict[str, Array]:
+def _parts_of_mean(mean_model: MeanModel, j: int, table: Table) -> dict[str, Array]:
     """Return the level, the calendar and each covariate. A term of several is shared equally."""
-    mean = foresight.means[j]
+    mean = mean_model.means[j]
     parts: dict[str, Array] = defaultdict(lambda: np.zeros(len(table)))
     parts[_LEVEL] += mean.level
     parts[_CALENDAR] += 0
     for columns, values in mean.parts(table):
-        sources = {source_of(column, foresight.covariates.names) for column in columns}
+        sources = {source_of(column, mean_model.covariates.names) for column in columns}
         names = sorted(name for name in sources if name is not None)
         labels = list(map(_label, names)) or [_CALENDAR if columns else _REGRESSOR]
         for label in labels:
@@ -81,21 +82,21 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
     >>> list(decompose(model, weather[-12:])["R01"])
     ['level', 'calendar', 'temp_R01', 'recent errors']
     """
-    operation, X = reach_forecaster(model, X, "decompose")
-    foresight = operation.model.foresight
+    live, X = reach_forecaster(model, X, "decompose")
+    mean_model = live.mean_model
     with blas_threads():
-        made = operation.ahead(operation.layout.read(X, None)[0])
-        maps = operation.model.spread.maps(made.outlook)
+        made = live.ahead(live.layout.read(X, None)[0])
+        maps, _ = live.model.spread.maps(made.point)
     for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
-    table = table_of(made.outlook.columns, len(made.targets))
+    table = table_of(made.point.columns, len(made.targets))
     columns: dict[tuple[str, str], Array] = {}
-    for j, name in enumerate(foresight.names):
-        parts = _parts_of_mean(foresight, j, table)
-        observed = _observed_by(foresight, j)
+    for j, name in enumerate(mean_model.names):
+        parts = _parts_of_mean(mean_model, j, table)
+        observed = _observed_by(mean_model, j)
         for column in observed:
-            parts[_label(column)] = made.outlook.placed.of_signs[:, j] / len(observed)
+            parts[_label(column)] = made.point.of_nowcasts[:, j] / len(observed)
         median = maps[j](np.zeros((1, 1)))[:, 0]
         parts[_RECENT_ERRORS] = median - sum(parts.values())
         columns |= {(name, part): values for part, values in parts.items()}

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -20,8 +19,8 @@ from skmvgam._model.core.transforms import ResponseTransform
 from skmvgam.inspection._outputs import Output
 
 
-def _additive_mean(operation: LiveForecaster, j: int) -> BaseAdditiveRegressor:
-    mean = operation.model.foresight.whole_means[j]
+def _additive_mean(live: LiveForecaster, j: int) -> BaseAdditiveRegressor:
+    mean = live.mean_model.whole_means[j]
     if not isinstance(mean, AdditiveMean):
         raise TypeError(
             f"The mean is a {type(mean.estimator).__name__}, which has no additive terms."
@@ -31,13 +30,13 @@ def _additive_mean(operation: LiveForecaster, j: int) -> BaseAdditiveRegressor:
 
 def models_of_series(model: Any, response: Any) -> list[BaseAdditiveRegressor]:
     """Return the estimators of one series: its mean, if that is additive, and its margin."""
-    operation, _ = reach_forecaster(model, None, "partial_effect")
-    names = operation.layout.names
+    live, _ = reach_forecaster(model, None, "partial_effect")
+    names = live.layout.names
     if response is None and len(names) > 1:
         raise ValueError(f"Name the series with response=: one of {listing(names)}.")
     j = 0 if response is None else position_of(response, names)
-    mean = operation.model.foresight.whole_means[j]
-    margin = operation.model.spread.margins[j]
+    mean = live.mean_model.whole_means[j]
+    margin = live.model.spread.margins[j]
     return [mean.estimator, margin] if isinstance(mean, AdditiveMean) else [margin]
 
 
@@ -49,37 +48,26 @@ def _with_running_means(frame: pd.DataFrame, feature: str, sign: int) -> pd.Data
 
 def for_lasting_change(model: Any, X: Any, feature: Any, output: Any) -> tuple[Any, pd.DataFrame]:
     """Return one series' mean as a model, and its rows, in which a feature takes its past along."""
-    operation, X = reach_forecaster(model, X, "ale")
-    foresight = operation.model.foresight
-    wanted = Output.read(output, foresight.names)
+    live, X = reach_forecaster(model, X, "ale")
+    mean_model = live.mean_model
+    wanted = Output.read(output, mean_model.names)
     if wanted.kind != "mean":
         raise ValueError(
             "A Forecaster's spread follows its recent errors, so ale takes only its means. For the "
             'rest, use partial_effect with parameter="scale".'
         )
-    j = foresight.names.index(wanted.responses[0])
-    estimator = _additive_mean(operation, j)
-    warp = ResponseTransform(foresight.transforms[j].warp)
+    j = mean_model.names.index(wanted.responses[0])
+    estimator = _additive_mean(live, j)
+    warp = ResponseTransform(mean_model.transforms[j].warp)
     if not warp.is_plain:
         estimator = with_model(
             estimator, replace(fitted_model(estimator).model, transforms=(warp,))
         )
 
-    wide, _ = operation.layout.read(X, None)
+    wide, _ = live.layout.read(X, None)
     if wide is None:
         raise ValueError("X has no rows to average over.")
-    positions = np.arange(len(wide.values))
-    if wide.times is not None:
-        positions = operation.timetable.positions(wide.times, "X")
-    values, _ = foresight.covariates.read(wide.values, "row(s)")
-    columns = foresight.columns_alone(values, positions)
-    # A forecast holds the trend where training left it.
-    trend = foresight.calendar.names["trend"]
-    held = foresight.calendar.at(np.minimum(positions, operation.model.centre.n_rows - 1)).columns[
-        trend
-    ]
-
-    frame = frame_of(columns | {trend: held})
+    frame = frame_of(live.columns_of(wide))
     unused = wide.values.drop(columns=wide.values.columns.intersection(frame.columns))
     frame = pd.concat([unused.reset_index(drop=True), frame], axis=1)
     add_back = FunctionTransformer(partial(_with_running_means, feature=str(feature), sign=1))

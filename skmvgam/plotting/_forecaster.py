@@ -81,23 +81,20 @@ def plot_forecast(
     >>> plot_forecast(Forecaster("12h").fit(None, data.y)).get_ylabel()
     'R01'
     """
-    operation, _ = reach_forecaster(model, None, "plot_forecast")
-    names = operation.layout.names
+    live, _ = reach_forecaster(model, None, "plot_forecast")
+    names = live.layout.names
     j = 0 if series is None else position_of(series, names, "series")
-    history = _HORIZONS_SHOWN * operation.model.n_leads if history is None else history
+    history = _HORIZONS_SHOWN * live.model.n_leads if history is None else history
     check_integer("history", history, 1)
     dist = predict_dist(model, X)
     ax = plot_fan(dist, names[j], y=y, levels=levels, ax=ax)
 
-    sheet = operation.ledger.sheet
-    positions = np.arange(max(sheet.last + 1 - history, sheet.start), sheet.last + 1)
-    labels = operation.timetable.labels(positions)
-    if operation.timetable.step is None and dist.index.dtype.kind in "iu":
+    labels, outcomes = live.recent_outcomes(history)
+    if live.timetable.step is None and dist.index.dtype.kind in "iu":
         # Rows without times are numbered as the forecast's own are.
-        labels += dist.index[0] - sheet.last - 1
+        labels += dist.index[0] - live.last - 1
     x = time_axis(ax, labels)
-    outcomes = sheet.outcomes[positions - sheet.start, j]
-    ax.plot(x, outcomes, ".-", color="black", linewidth=1, ms=2, label="Known")
+    ax.plot(x, outcomes[:, j], ".-", color="black", linewidth=1, ms=2, label="Known")
     ax.axvline(x[-1], color=GREY, linewidth=0.6)
     side_legend(ax)
     return ax

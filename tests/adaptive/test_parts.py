@@ -1,14 +1,15 @@
-"""The screen, the widths and the correlations, on plain arrays."""
+"""The screen, the spread and the correlations, on plain arrays."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState, Readings
+from skmvgam._adaptive.correction.summaries import SummarySettings
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, Readings
 from skmvgam._adaptive.faults.stuck import RunLimits, Runs
-from skmvgam._adaptive.tracking.correlations import Correlations, whitened
-from skmvgam._adaptive.tracking.spread import SpreadCorrection
+from skmvgam._adaptive.tracking.correlations import Correlations, CorrelationSettings, whitened
+from skmvgam._adaptive.tracking.spread import SpreadCorrection, SpreadSettings
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._input.extremes import Extent
 from tests.forecaster.tables import persistent
@@ -22,9 +23,9 @@ def readings(values):
     return Readings(0, values, values, MEANS, np.ones(values.shape))
 
 
-def findings(values):
+def faults(values):
     screen = ErrorScreen.fit(readings(VALUES), RunLimits.of(VALUES, 24), 24, 24)
-    return Faults(screen, readings(values), FaultState.nothing(0, 1))
+    return Faults(screen, readings(values))
 
 
 @given(st.lists(st.sampled_from([0.0, 1.0, np.nan]), min_size=1, max_size=30), st.integers(0, 30))
@@ -55,32 +56,32 @@ def test_runs_that_are_in_a_series_nature_are_no_fault_but_an_outage_is(series):
 
 
 @pytest.mark.parametrize(("offset", "gain"), [(20, 1), (0, 0.5), (-150, 3)])
-def test_a_jump_is_found_dated_and_measured(offset, gain):
-    found = findings(np.where(HOURS[:, None] >= 1501, offset + gain * VALUES, VALUES))
-    first = found.jumps(3000)[0]
+def test_a_break_is_found_dated_and_measured(offset, gain):
+    found = faults(np.where(HOURS[:, None] >= 1501, offset + gain * VALUES, VALUES))
+    first = found.breaks(3000)[0]
     assert first.start == 1501 and first.found < 1501 + 48
     regime = found.regime(HOURS[-24:], as_of=3000)
     assert np.abs(regime.applied(MEANS[-24:]) - (offset + gain * MEANS[-24:])).max() < 1.5 * gain
-    assert not found.jumps(first.found - 1)
+    assert not found.breaks(first.found - 1)
 
 
 @pytest.mark.parametrize("spell", [0, 30], ids=["calm", "volatile"])
-def test_a_spell_of_large_errors_is_no_jump(spell):
+def test_a_spell_of_large_errors_is_no_break(spell):
     noise = (
         spell * np.random.default_rng(1).normal(size=VALUES.shape) * (HOURS[:, None] // 100 == 15)
     )
-    assert not findings(VALUES + noise).jumps(3000)
+    assert not faults(VALUES + noise).breaks(3000)
 
 
-def test_the_widths_recover_a_known_power_and_scale():
+def test_the_spread_recovers_a_known_power_and_scale():
     rng = np.random.default_rng(0)
     ratios = 0.4 * rng.normal(size=(5000, 2, 8))
     scores = [1, 2] * np.exp(0.7 * ratios[..., 1]) * rng.normal(size=(5000, 2))
-    widths = SpreadCorrection.fit(
-        np.array([0.8, 1.6]), np.ones((5000, 2)), ratios, scores, 1e6, False
-    )
-    np.testing.assert_allclose(widths.powers, 0.7 * (np.arange(8) == 1), atol=0.07)
-    np.testing.assert_allclose(widths.scales, [1, 2], rtol=0.05)
+    recent = (np.ones((5000, 2)), ratios)
+    settings = SpreadSettings(SummarySettings())
+    spread = SpreadCorrection.fit(settings, np.array([0.8, 1.6]), recent, scores, 1e6, False)
+    np.testing.assert_allclose(spread.powers, 0.7 * (np.arange(8) == 1), atol=0.07)
+    np.testing.assert_allclose(spread.scales, [1, 2], rtol=0.05)
 
 
 def test_whitened_errors_are_white_whatever_is_missing():
@@ -88,13 +89,13 @@ def test_whitened_errors_are_white_whatever_is_missing():
     root = np.linalg.cholesky(0.8 + 0.2 * np.eye(3))
     scores = rng.normal(size=(20_000, 3)) @ root.T
     scores[:, :2][rng.random((20_000, 2)) < 0.4] = np.nan
-    white = whitened(np.broadcast_to(root, (20_000, 3, 3)), scores, np.arange(20_000.0), 1e6)
+    white = whitened(np.broadcast_to(root, (20_000, 3, 3)), scores, np.arange(20_000.0), 1e6, 6)
     np.testing.assert_allclose(np.cov(white.T), np.eye(3), atol=0.04)
 
 
 def test_the_correlations_stay_under_chance_and_follow_a_change():
     white = np.random.default_rng(0).normal(size=(9000, 2))
-    tracker = Correlations.fit(white[:3000], np.arange(3000.0) - 1, pace=24)
+    tracker = Correlations.fit(white[:3000], np.arange(3000.0) - 1, 24, CorrelationSettings())
     white[5000:] = white[5000:] @ np.linalg.cholesky([[1, 0.6], [0.6, 1]]).T
     before, after = tracker.covariances(tracker.means_at(white, np.array([4999, 8999])))[:, 0, 1]
     assert abs(before) < 0.06 and after == pytest.approx(0.57, abs=0.08)

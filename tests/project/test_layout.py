@@ -53,7 +53,6 @@ LAYERS = [
     "metrics",
     "model_selection",
     "inspection",
-    "_storage.format2_tracker",
     "_storage",
     "datasets",
     "plotting",
@@ -73,7 +72,6 @@ ARRAYS_ONLY = {
     "_adaptive.faults",
     "_adaptive.correction",
     "_adaptive.tracking",
-    "_storage.format2_tracker",
 }
 MOST_PRIVATE_PACKAGES = 12
 PUBLIC = ["skmvgam", *(f"skmvgam.{name}" for name in LAYERS if not name.startswith("_"))]

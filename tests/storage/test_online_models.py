@@ -1,17 +1,139 @@
 """A stored forecaster or tracker goes on learning as it would have in the release that saved it."""
 
+import dataclasses
 import json
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
-from skmvgam import load
+from conftest import SHARED
+from skmvgam import Forecaster, load, save
+from skmvgam._utils.schema import SCHEMAS
+from skmvgam.metrics import crps
 from tests.storage.test_storage import assert_holds
-from tests.stored_models.month import CASES, FOLDER, month_of
+from tests.storage.test_stored_format import CURRENT, objects, read, write
+from tests.stored_models.month import CASES, FOLDER, hours, month_of
 
 MONTHS = json.loads((FOLDER / "months.json").read_text("utf-8"))
+ONLINE = ("skmvgam._adaptive", "skmvgam._forecaster")
+#: These say what the stored numbers mean, or guard against rounding. They are no defaults.
+DEFINITIONS = {
+    *("CHANGES", "COVARIATES", "DAYS", "HOLIDAY", "LEVEL", "REST", "SEASON", "SUNDAY"),
+    *("DAY", "_KIND_OF_DAY", "_YEAR"),
+    *("_LEVELS", "_SCORES"),  # the 90% interval, by which a scale is measured
+    *("_IRRATIONALS", "_FOLD", "_KEPT_BITS", "_MULTIPLIERS"),  # which rows and draws are taken
+    *("MAX_SCORE", "TINY", "NEVER", "_LEAST_PENALTY", "_RIDGE", "_ROUNDING"),
+}
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_month_of_updates_gives_the_forecasts_of_release_0_3(name):
     file, rows = CASES[name]
     assert_holds(month_of(load(file), *rows), MONTHS[name], name)
+
+
+def changed(value):
+    """Another value for a number, or for an array or a tuple of them. Others stay as they are."""
+    if isinstance(value, tuple):
+        items = map(changed, value)
+        return value._make(items) if hasattr(value, "_make") else tuple(items)
+    if isinstance(value, bool):
+        return not value
+    if isinstance(value, int):
+        return value + 1 + value // 4
+    return value * 0.75 if isinstance(value, float | np.ndarray) else value
+
+
+@pytest.fixture
+def other_defaults(monkeypatch):
+    """Change every constant of the two packages, and the default of every field that they store."""
+    modules = [module for name, module in sys.modules.items() if name.startswith(ONLINE)]
+    for module in modules:
+        for name, value in list(vars(module).items()):
+            if name.isupper() and name not in DEFINITIONS:
+                monkeypatch.setattr(module, name, changed(value))
+    for cls in (schema.cls for schema in SCHEMAS.values() if not schema.is_estimator):
+        if cls.__module__.startswith(ONLINE):
+            function = cls.__init__ if dataclasses.is_dataclass(cls) else cls.__new__
+            monkeypatch.setattr(function, "__defaults__", changed(function.__defaults__))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_no_default_reaches_a_stored_model(name, tmp_path, request):
+    file, rows = CASES[name]
+    save(load(file), tmp_path / "model")
+    request.getfixturevalue("other_defaults")
+    assert_holds(month_of(load(tmp_path / "model"), *rows), MONTHS[name], name)
+
+
+def test_other_defaults_do_reach_a_new_fit_but_no_migration(tmp_path, request):
+    X, y = (table[:250] for table in hours())
+    file, _ = CASES["issued"]
+
+    def outcome():
+        save(load(file), tmp_path / "model")
+        return Forecaster(3).fit(X[:-3], y[:-3]).predict(X[-3:]), read(tmp_path / "model")
+
+    fitted, migrated = outcome()
+    request.getfixturevalue("other_defaults")
+    refitted, migrated_again = outcome()
+    assert np.abs(refitted - fitted).min() > 1e-6
+    assert migrated_again == migrated
+
+
+@pytest.mark.parametrize(
+    ("kind", "edit", "message"),
+    [
+        ("CorrectionState", lambda a: a["totals"]["items"].pop(), "lacks the running mean"),
+        ("FeatureSet", lambda a: a["at_target"]["items"].pop(0), "features differ"),
+        ("FeatureSet", lambda a: a["components"]["items"].insert(0, "other"), "is damaged"),
+    ],
+)
+def test_a_state_that_does_not_fit_its_features_is_refused(kind, edit, message, tmp_path):
+    document, data = read(CURRENT / "forecaster.skmvgam")
+    edit(next(node for node in objects(document, set()) if node["type"] == kind)["arguments"])
+    write(tmp_path / "model", document, data)
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path / "model")
+
+
+IN_RELEASE_0_2 = """
+import pandas as pd, skmvgam
+X, y, later_X, later_y = pd.read_pickle("tables")
+mean = "daytype + s(tod, k=12) + s(doy, k=8) + s(temp_{y}) + s(temps_{y})"
+inner = skmvgam.MCDCovarianceRegressor(mean, variance="s(tod, k=6)")
+model = skmvgam.AdaptiveRegressor(inner, delay="24h").fit(X, y)
+skmvgam.save(model, "model")
+dist = model.replay(later_X, later_y)
+found = (skmvgam.__version__, dist.mean(), dist.std(), skmvgam.metrics.crps(later_y, dist))
+pd.to_pickle(found, "found")
+"""
+
+
+@pytest.mark.shared
+@pytest.mark.slow
+def test_the_tracker_of_release_0_2_keeps_its_first_day_and_its_month_on_real_demand(tmp_path):
+    command = ["git", "archive", "-o", tmp_path / "release", "fef9acd", "skmvgam"]
+    if subprocess.run(command, cwd=Path(__file__).parent.parent.parent).returncode:
+        pytest.skip("needs the history of the repository")
+    with tarfile.open(tmp_path / "release") as archive:
+        archive.extractall(tmp_path, filter="data")
+    table = pd.read_csv(SHARED / "data" / "us14" / "table.csv.gz", parse_dates=["time"])
+    table = table.set_index("time")
+    y = table[["ISNE", "MISO", "SOCO"]]
+    X = table.drop(columns=y.columns)
+    training, month = slice("2018-06", "2019-05"), slice("2019-06", "2019-06")
+    pd.to_pickle((X[training], y[training], X[month], y[month]), tmp_path / "tables")
+    subprocess.run([sys.executable, "-c", IN_RELEASE_0_2], cwd=tmp_path, check=True)
+
+    version, means, stds, old_crps = pd.read_pickle(tmp_path / "found")
+    dist = load(tmp_path / "model").replay(X[month], y[month])
+    assert version.startswith("0.2")
+    assert (np.abs(dist.mean() - means) / stds)[:24].mean() < 0.15
+    assert crps(y[month], dist) < 1.08 * old_crps

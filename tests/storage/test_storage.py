@@ -32,10 +32,16 @@ from skmvgam._storage import files, migrations
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
-from tests.stored_models.behaviour import X, Y, behaviour_of
+from tests.releases.record import numbers_of
+from tests.stored_models.behaviour import STANDARD, X, Y, behaviour_of
 from tests.stored_models.make_fixtures import fitted, models
 
-FIXTURES = sorted((Path(__file__).parents[1] / "stored_models").glob("format*/*.skmvgam"))
+FOLDER = Path(__file__).parents[1] / "stored_models"
+FIXTURES = sorted(FOLDER.glob("format*/*.skmvgam"))
+KALMAN_TRACKERS = [
+    FOLDER / "format2" / "adaptive.skmvgam",
+    FOLDER / "format3" / "adaptive_of_format2.skmvgam",
+]
 
 
 @pytest.fixture
@@ -93,6 +99,15 @@ def with_shapes_on_their_own_scale(table):
         table["z"][i] = table["p"][i] = None
 
 
+def without_corrections(found, expected):
+    """Release 0.2's tracker comes back close to what it was, and its fitted model exactly so."""
+    distances = np.subtract(found["mean"], expected["mean"]) / expected["std"]
+    assert np.abs(distances).mean() < 0.15
+    np.testing.assert_allclose(found["std"], expected["std"], rtol=0.1)
+    corrected = [*numbers_of(STANDARD[:3], Y[:3]), "replay", "notes"]
+    return {name: value for name, value in expected.items() if name not in corrected}
+
+
 @pytest.mark.parametrize("file", FIXTURES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_file_of_any_format_gives_the_same_forecasts_summary_and_plots(file):
     expected = json.loads((file.parent / "behaviour.json").read_text("utf-8"))[file.stem]
@@ -100,6 +115,8 @@ def test_a_file_of_any_format_gives_the_same_forecasts_summary_and_plots(file):
     if file.parent.name == "format1":
         found["notes"] = [note for note in found["notes"] if "raise n_steps" not in note]
         with_shapes_on_their_own_scale(expected["coefficients"])
+    if file in KALMAN_TRACKERS:
+        expected = without_corrections(found, expected)
     assert_holds(found, expected, file.stem)
 
 

@@ -94,11 +94,19 @@ def accepted_damage(file, done, tmp_path):
         with mock.patch.dict(node, {part: edited}):
             write(tmp_path / "model", document, data)
         try:
-            load(tmp_path / "model")
-            accepted.append(f"{node['type']}.{name}")
+            model = load(tmp_path / "model")
         except ValueError as error:
             assert "is damaged" in str(error)
+            continue
+        # A migration does not read the fields that it leaves behind.
+        if file.parent == CURRENT or as_saved(model, tmp_path) != as_saved(load(file), tmp_path):
+            accepted.append(f"{node['type']}.{name}")
     return accepted
+
+
+def as_saved(model, tmp_path):
+    save(model, tmp_path / "saved")
+    return read(tmp_path / "saved")
 
 
 @pytest.mark.parametrize(

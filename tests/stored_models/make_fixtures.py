@@ -152,8 +152,8 @@ if __name__ == "__main__":
     skmvgam.save(slow_and_joined(), folder / "slow_and_joined.skmvgam")
     for name, model in forecasters().items():
         skmvgam.save(model, folder / f"{name}.skmvgam")
-    frozen = skmvgam.load(folder.with_name("format2") / "adaptive.skmvgam")
-    skmvgam.save(frozen, folder / "adaptive_of_format2.skmvgam")
+    migrated = skmvgam.load(folder.with_name("format2") / "adaptive.skmvgam")
+    skmvgam.save(migrated, folder / "adaptive_of_format2.skmvgam")
     write(folder / "schema.json", schemas())
     files = sorted(folder.glob("*.skmvgam"))
     write(folder / "behaviour.json", {f.stem: behaviour_of(skmvgam.load(f)) for f in files})

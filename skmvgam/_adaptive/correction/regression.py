@@ -1,4 +1,4 @@
-"""A ridge regression of the error on its summaries, for each series and lead.
+"""A ridge regression of the error on its features, for each series and lead.
 
 The coefficients are fitted at a few leads, the *knots*, and interpolated between them in the log
 of the lead. A knot learns from the leads around it, so the cost grows as the log of the horizon.
@@ -21,8 +21,6 @@ _FAR_KNOT_RATIO = 3.0
 _PENALTIES = (3.0, 30.0, 300.0)
 # Errors that have no memory at all call for this one, toward coefficients of zero.
 _PENALTY_IF_WHITE = 3000.0
-# A series' own coefficients are pulled toward those of all series by this many rows more.
-_POOLING = 500.0
 # The penalty of a feature that is always zero, relative to errors of size one.
 _LEAST_PENALTY = 1e-9
 _N_REWEIGHTINGS = 2
@@ -45,8 +43,9 @@ def knots_up_to(horizon: int, reach: int) -> Array:
     near = min(horizon, reach)
     n_near = round(np.log(near) / np.log(_KNOT_RATIO))
     n_far = int(np.ceil(np.log(reach / near) / np.log(_FAR_KNOT_RATIO)))
-    leads = np.append(np.geomspace(1, near, n_near + 1), np.geomspace(near, reach, n_far + 1))
-    return np.unique(np.rint(leads).astype(int))
+    within = np.geomspace(1, near, n_near + 1)
+    beyond = np.geomspace(near, reach, n_far + 1)
+    return np.union1d(np.rint(within), np.rint(beyond)).astype(int)
 
 
 def leads_around(knots: Array, positions: Array) -> Array:
@@ -56,8 +55,10 @@ def leads_around(knots: Array, positions: Array) -> Array:
     whole cycle, the latest error is also the latest of the target's season.
     """
     numbers = np.arange(len(knots))
-    offsets = (evenly_spread(positions) + evenly_spread(numbers, 1)[:, None]) % 1 - 0.5
-    log_leads = np.interp(numbers[:, None] + offsets, numbers, np.log(knots))
+    of_knots = evenly_spread(numbers, 1)[:, None]
+    offsets = (evenly_spread(positions) + of_knots) % 1 - 0.5
+    places = numbers[:, None] + offsets
+    log_leads = np.interp(places, numbers, np.log(knots))
     return np.rint(np.exp(log_leads)).astype(int)
 
 
@@ -66,12 +67,15 @@ def thinned(positions: Array, share: float) -> Array:
     return evenly_spread(positions, 2) < share
 
 
-def between_knots(knots: Array, leads: Array) -> tuple[Array, Array, Array]:
-    """Return the knots on either side of each lead, and the weight of the later one."""
-    place = np.interp(np.log(leads), np.log(knots), np.arange(len(knots)))
-    earlier = place.astype(int)
+def at_leads(table: Array, knots: Array, leads: Array, columns: Array) -> Array:
+    """Interpolate a table ``(knots, k, ...)`` in the log of the lead, in one column for each."""
+    places = np.interp(np.log(leads), np.log(knots), np.arange(len(knots)))
+    earlier = places.astype(int)
     later = np.minimum(earlier + 1, len(knots) - 1)
-    return earlier, later, place - earlier
+    weights = np.expand_dims(places - earlier, tuple(range(2, table.ndim)))
+    values = table[earlier, columns] * (1 - weights)
+    values += table[later, columns] * weights
+    return values
 
 
 def products_of(rows: Array, weights: Array) -> Array:
@@ -96,19 +100,25 @@ def _ridge(products: Array, penalty: Array, priors: Array) -> Array:
     return np.linalg.solve(penalised, moment + pull[..., None] * priors)
 
 
-def _under_priors(products: Array, penalties: Array | float, priors: Array) -> Array:
+def _under_priors(
+    products: Array, penalties: Array | float, priors: Array, pooling: float
+) -> Array:
     """As `coefficients_of`, for priors ``(..., p, k)``. They share one factorisation."""
     penalty = np.asarray(penalties)[..., None, None]
-    pooled = _ridge(products.sum(axis=-3, keepdims=True), penalty, priors[..., None, :, :])
-    return _ridge(products, penalty + _POOLING, priors=pooled)
+    of_all = products.sum(axis=-3, keepdims=True)
+    pooled = _ridge(of_all, penalty, priors[..., None, :, :])
+    return _ridge(products, penalty + pooling, priors=pooled)
 
 
-def coefficients_of(products: Array, penalties: Array | float, prior: Array) -> Array:
+def coefficients_of(
+    products: Array, penalties: Array | float, prior: Array, pooling: float
+) -> Array:
     """Return the coefficients ``(..., d, p)``, given one penalty for each ``(d, p + 1, p + 1)``.
 
-    The series are first fitted together, toward ``prior``, and then each is pulled toward that fit.
+    The series are first fitted together, toward ``prior``. Then each is pulled toward that fit, as
+    by ``pooling`` rows more.
     """
-    return _under_priors(products, penalties, prior[..., None])[..., 0]
+    return _under_priors(products, penalties, prior[..., None], pooling)[..., 0]
 
 
 def residuals_of(rows: Array, coefficients: Array) -> Array:
@@ -120,6 +130,31 @@ def residuals_of(rows: Array, coefficients: Array) -> Array:
 def robust_weights(residuals: Array, usual_miss: Array) -> Array:
     """Return Huber's weights ``(..., n)``, which move the fit from the mean toward the median."""
     return 1 / np.maximum(np.abs(residuals) / usual_miss[..., None], 1)
+
+
+class KnotRows(NamedTuple):
+    """The training rows of all ``d`` series at one knot."""
+
+    rows: Array  # (d, n, p + 1)
+    is_known: Array  # (d, n)
+    #: ``(n,)``: each row's weight for its age.
+    recency: Array
+    #: The places of each fold's rows.
+    folds: list[Array]
+    lead: int
+
+    def usual_miss(self, residuals: Array) -> Array:
+        """Return each series' mean absolute residual. One stands in for zero, or no rows."""
+        totals = (np.abs(residuals) * self.is_known).sum(axis=-1)
+        means = totals / np.maximum(self.is_known.sum(axis=-1), 1)
+        return np.where(means > _LEAST_PENALTY, means, 1.0)
+
+    def least_penalty(self) -> float:
+        """Return the penalty below which a fit could win by chance."""
+        # The errors of origins that are less than a lead apart overlap.
+        n_independent = max(self.is_known.sum() / self.lead, 1)
+        n_features = self.rows.shape[-1] - 1
+        return float(min(n_features**2 / n_independent, _PENALTIES[-1]))
 
 
 class KnotFit(NamedTuple):
@@ -136,57 +171,45 @@ class KnotFit(NamedTuple):
     weights: Array
 
 
-def _known_mean(values: Array, is_known: Array) -> Array:
-    """Return each series' mean over its known rows. One stands in for zero, or no rows."""
-    means = (values * is_known).sum(axis=-1) / np.maximum(is_known.sum(axis=-1), 1)
-    return np.where(means > _LEAST_PENALTY, means, 1.0)
-
-
 def _held_out_fit(
-    by_fold: Array, least_penalty: float, priors: Array
+    by_fold: Array, least_penalty: float, priors: Array, pooling: float
 ) -> tuple[float, Array, Array]:
-    """Return the penalty and the prior that best forecast the folds left out, and their fits.
-
-    A penalty below ``least_penalty`` could win by chance, and so must win by far.
-    """
+    """Return the penalty and the prior that best forecast the folds left out, and their fits."""
     without = by_fold.sum(axis=0) - by_fold
+    choices = dict.fromkeys(_PENALTIES, priors)
+    choices[_PENALTY_IF_WHITE] = 0 * priors[:1]
     candidates = []
     losses = []
-    choices = dict.fromkeys(_PENALTIES, priors) | {_PENALTY_IF_WHITE: 0 * priors[:1]}
     for penalty, tried in choices.items():
-        fits = _under_priors(without, penalty, tried.T)
+        fits = _under_priors(without, penalty, tried.T, pooling)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
-        contrasts = np.concatenate([fits, np.full_like(fits[..., :1, :], -1)], axis=-2)
+        contrasts = np.insert(fits, fits.shape[-2], -1, axis=-2)
         squares = np.einsum("fdpk,fdpk->k", contrasts, by_fold @ contrasts)
-        losses += list(squares * (_HANDICAP if penalty < least_penalty else 1))
-        candidates += [(penalty, prior, fits[..., k]) for k, prior in enumerate(tried)]
+        handicap = _HANDICAP if penalty < least_penalty else 1
+        for k, prior in enumerate(tried):
+            losses.append(handicap * squares[k])
+            candidates.append((penalty, prior, fits[..., k]))
     return candidates[np.argmin(losses)]
 
 
-def fit_knot(
-    rows: Array, is_known: Array, recency: Array, folds: list[Array], priors: Array, lead: int
-) -> KnotFit:
-    """Fit ``rows``, ``(d, n, p + 1)``, by iteratively reweighted least squares.
-
-    ``is_known`` is ``(d, n)``, and ``recency`` has a weight for each row. ``folds`` has the
-    positions of each fold's rows.
-    """
-    # The errors of origins that are less than a lead apart overlap.
-    n_independent = max(is_known.sum() / lead, 1)
-    least_penalty = priors.shape[1] ** 2 / n_independent
-    rows_by_fold = [rows[:, fold] for fold in folds]
-    residuals = residuals_of(rows, priors[0])
+def fit_knot(data: KnotRows, priors: Array, pooling: float) -> KnotFit:
+    """Fit the rows by iteratively reweighted least squares."""
+    rows_by_fold = [data.rows[:, fold] for fold in data.folds]
+    residuals = residuals_of(data.rows, priors[0])
     for _ in range(_N_REWEIGHTINGS):
-        usual_miss = _known_mean(np.abs(residuals), is_known)
-        weights = is_known * recency * robust_weights(residuals, usual_miss)
-        by_fold = np.array(list(map(products_of, rows_by_fold, [weights[:, f] for f in folds])))
-        penalty, prior, held_out = _held_out_fit(
-            by_fold, min(least_penalty, _PENALTIES[-1]), priors
-        )
-        for fold, own_rows, coefficients in zip(folds, rows_by_fold, held_out, strict=True):
-            residuals[:, fold] = residuals_of(own_rows, coefficients)
+        weights = robust_weights(residuals, data.usual_miss(residuals))
+        weights *= data.is_known * data.recency
+        weights_by_fold = [weights[:, fold] for fold in data.folds]
+        by_fold = np.array(list(map(products_of, rows_by_fold, weights_by_fold)))
+        penalty, prior, held_out = _held_out_fit(by_fold, data.least_penalty(), priors, pooling)
+        for k, fold in enumerate(data.folds):
+            residuals[:, fold] = residuals_of(rows_by_fold[k], held_out[k])
 
-    products = by_fold.sum(axis=0)
-    usual_miss = _known_mean(np.abs(residuals), is_known)
-    coefficients = coefficients_of(products, penalty, prior)
-    return KnotFit(penalty, prior, coefficients, held_out, usual_miss, weights)
+    return KnotFit(
+        penalty=penalty,
+        prior=prior,
+        coefficients=coefficients_of(by_fold.sum(axis=0), penalty, prior, pooling),
+        held_out=held_out,
+        usual_miss=data.usual_miss(residuals),
+        weights=weights,
+    )

@@ -1,7 +1,7 @@
 """Lasting steps in a series, and how one is estimated from the rows since it.
 
-From a *jump* on, a value is ``offset + gain * (mean + error)``. So the errors can go on as if there
-had been none.
+From a *break* on, a value is ``offset + gain * (mean + error)``. So the errors can go on as if
+there had been none.
 """
 
 from typing import NamedTuple
@@ -11,15 +11,26 @@ import numpy as np
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import require, stored
 
-# What it costs to change the gain, and to change the offset with it, in nats a row.
-_MULTIPLYING = 0.1
-_BOTH = 0.5
-# A line would pass through much of any fewer rows than this.
-_FEWEST_FOR_BOTH = 12
-_N_REWEIGHTINGS = 8
+
+@stored("BreakSettings")
+class BreakSettings(NamedTuple):
+    """How a break is estimated, and when it is believed."""
+
+    #: What it costs to change the gain, and to change the offset with it, in nats a row.
+    cost_of_gain: float = 0.1
+    cost_of_both: float = 0.5
+    #: A line would pass through much of any fewer rows than this.
+    fewest_for_both: int = 12
+    n_reweightings: int = 8
+    #: A break must leave errors of no more than this many times their usual size,
+    usual_misses: float = 1.5
+    #: or this share of itself.
+    unexplained: float = 0.2
+    #: It is taken back if the latest rows favour that by this many nats.
+    returning: float = 7.0
 
 
-@stored("Jump")
+@stored("Break")
 class Break(NamedTuple):
     """A series' offset and gain from the position ``start`` on, as known from ``found`` on."""
 
@@ -28,7 +39,7 @@ class Break(NamedTuple):
     found: int
     offset: float
     gain: float
-    #: Whether it only takes back the jump before it.
+    #: Whether it only takes back the break before it.
     is_return: bool = False
 
     def _check_stored(self) -> None:
@@ -42,13 +53,15 @@ class Regime(NamedTuple):
     gains: Array
 
     @classmethod
-    def of(cls, jumps: list[Break], positions: Array) -> "Regime":
-        """Return them under one series' jumps, which are in the order of their finding."""
-        regime = cls(np.zeros(len(positions)), np.ones(len(positions)))
-        for jump in jumps:
-            regime.offsets[positions >= jump.start] = jump.offset
-            regime.gains[positions >= jump.start] = jump.gain
-        return regime
+    def of(cls, breaks: list[Break], positions: Array) -> "Regime":
+        """Return them under one series' breaks, which are in the order of their finding."""
+        offsets = np.zeros(len(positions))
+        gains = np.ones(len(positions))
+        for each in breaks:
+            is_after = positions >= each.start
+            offsets[is_after] = each.offset
+            gains[is_after] = each.gain
+        return cls(offsets, gains)
 
     def take(self, rows: slice | int) -> "Regime":
         return Regime(self.offsets[rows], self.gains[rows])
@@ -64,13 +77,14 @@ class Regime(NamedTuple):
         return (values - self.offsets) / self.gains
 
 
-def _least_absolute(design: Array, response: Array) -> Array:
+def _least_absolute(design: Array, response: Array, n_rounds: int) -> Array:
     """Return the coefficients that minimise the absolute residuals, by reweighting."""
     residuals = response - np.median(response)
-    for _ in range(_N_REWEIGHTINGS):
+    for _ in range(n_rounds):
         sizes = np.abs(residuals)
         roots = np.maximum(sizes, np.median(sizes) + TINY) ** -0.5
-        coefficients = np.linalg.lstsq(design * roots[:, None], response * roots, rcond=None)[0]
+        weighted = design * roots[:, None]
+        coefficients = np.linalg.lstsq(weighted, response * roots, rcond=None)[0]
         residuals = response - design @ coefficients
     return coefficients
 
@@ -80,7 +94,7 @@ class Evidence(NamedTuple):
 
     positions: Array
     values: Array
-    #: What they would have been without any jump, and how far from that as a rule.
+    #: What they would have been without any break, and how far from that as a rule.
     expected: Array
     usual_misses: Array
     #: Flags the values that may be those of a dead meter.
@@ -97,27 +111,34 @@ class Evidence(NamedTuple):
         """Return each row's negative log density, under a heavy-tailed law of the errors."""
         return np.log(regime.gains) + 3 * np.log1p(self.misses(regime) / 2)
 
-    def best_change(self, old: Regime) -> Regime:
+    def best_change(self, old: Regime, settings: BreakSettings) -> Regime:
         """Return the likeliest result of adding to the series, of multiplying it, or of both."""
+        n_rounds = settings.n_reweightings
         before = old.applied(self.expected)
         added = np.median(self.values - before)
-        (factor,) = _least_absolute(before[:, None], self.values)
-        handicaps = {
+        (factor,) = _least_absolute(before[:, None], self.values, n_rounds)
+        penalties = {
             Regime(old.offsets + added, old.gains): 0.0,
-            Regime(factor * old.offsets, factor * old.gains): _MULTIPLYING,
+            Regime(factor * old.offsets, factor * old.gains): settings.cost_of_gain,
         }
-        if len(before) >= _FEWEST_FOR_BOTH:
+        if len(before) >= settings.fewest_for_both:
             centre = self.expected.mean()
             line = np.column_stack([np.ones(len(before)), self.expected - centre])
-            level, slope = _least_absolute(line, self.values)
-            handicaps[Regime(level - slope * centre, slope)] = _BOTH
-        possible = [regime for regime in handicaps if regime.gains > 0]
-        return min(possible, key=lambda regime: self.costs(regime).mean() + handicaps[regime])
+            level, slope = _least_absolute(line, self.values, n_rounds)
+            penalties[Regime(level - slope * centre, slope)] = settings.cost_of_both
+
+        costs = {
+            regime: self.costs(regime).mean() + penalty
+            for regime, penalty in penalties.items()
+            if regime.gains > 0
+        }
+        return min(costs, key=costs.__getitem__)
 
     def start_of(self, new: Regime, old: Regime) -> int:
         """Return the position from which the rows gain most by the new regime."""
         gains = self.costs(old) - self.costs(new)
-        return int(self.positions[np.cumsum(gains[::-1])[::-1].argmax()])
+        from_each_row = np.cumsum(gains[::-1])[::-1]
+        return int(self.positions[from_each_row.argmax()])
 
     def favours(self, new: Regime, old: Regime) -> float:
         """Return how much likelier the new regime is, in nats."""

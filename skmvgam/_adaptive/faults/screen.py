@@ -1,33 +1,32 @@
-"""Turn a feed's readings into errors that can be learnt from: no faulty meter, and no jump.
+"""Turn a feed's readings into errors that can be learnt from: no faulty meter, and no break.
 
 Most faults show only some rows after they begin, and those rows are then read anew. So the errors
 depend on the position *as of* which they are read, and change at the few where something is found.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.faults.breaks import Break, Regime
-from skmvgam._adaptive.faults.dead import have_stayed
-from skmvgam._adaptive.faults.detector import BreakDetector, Checkpoints, SeriesRows
+from skmvgam._adaptive.faults.breaks import Break, BreakSettings, Regime
+from skmvgam._adaptive.faults.detector import BreakDetector
 from skmvgam._adaptive.faults.stuck import RunLimits, Runs
+from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
 from skmvgam._utils.arrays import Array, grouped
-from skmvgam._utils.ewma import Averager, forward_filled
+from skmvgam._utils.ewma import RunningMean, forward_filled
 from skmvgam._utils.schema import floats, require, stored
 
-# The errors' unit is their distance from a level with this half-life, in paces.
-_LEVEL_PACES = 14
+# The errors' unit is their distance from a level with this half-life, in time units.
+_LEVEL_HALFLIFE = 14
 # No error counts in the unit for more than this many times the ninth decile.
 _LARGEST_ERROR = 100
 # A mean may be exact, and its errors mere rounding, so the unit is at least this share of the
 # values.
 _LEAST_UNIT = 1e-9
-# An epoch spans no more than this many errors, so that memory stays flat.
+# A segment spans no more than this many errors, so that memory stays flat.
 _MOST_ERRORS = 200_000
-# A meter is forecast to stay dead after this many readings.
-_DEAD_READINGS = 3
 
 
 class Readings(NamedTuple):
@@ -39,10 +38,18 @@ class Readings(NamedTuple):
     values: Array
     means: Array
     #: How many times larger than usual each error may well be.
-    noise: Array
+    inflation: Array
+
+    @property
+    def end(self) -> int:
+        return self.start + len(self.given)
+
+    @property
+    def positions(self) -> Array:
+        return np.arange(self.start, self.end)
 
 
-@stored("Noticed")
+@stored("FaultState")
 class FaultState(NamedTuple):
     """What the screen keeps of the rows that can no longer change."""
 
@@ -50,39 +57,57 @@ class FaultState(NamedTuple):
     runs: Runs
     #: When each series had last passed by zero before that row.
     passed: Annotated[Array, floats("d", finite=False)]
-    #: The rows before this position have been checked, with these jumps and levels as the result.
+    #: The rows before this position have been checked, with these breaks and levels as the result.
     checked: int
-    jumps: tuple[Break, ...]
+    breaks: tuple[Break, ...]
     levels: Annotated[Array, floats("d", finite=False)]
 
     def _check_stored(self) -> None:
         d = len(self.levels)
-        fits = len(self.runs.values) == d and all(jump.series < d for jump in self.jumps)
-        require(fits, "the series differ")
+        require(len(self.runs.values) == d, "the series differ")
+        require(all(each.series < d for each in self.breaks), "a series is unknown")
 
     @classmethod
-    def nothing(cls, start: int, d: int) -> "FaultState":
-        return cls(Runs.none(d), np.full(d, -np.inf), start, (), np.full(d, np.nan))
+    def fresh(cls, start: int, d: int) -> "FaultState":
+        return cls(
+            runs=Runs.none(d),
+            passed=np.full(d, -np.inf),
+            checked=start,
+            breaks=(),
+            levels=np.full(d, np.nan),
+        )
 
 
-def _units(values: Array, errors: Array, pace: float) -> Array:
+def _units(values: Array, errors: Array, time_unit: float) -> Array:
+    """Return each series' mean distance of its errors from their recent level."""
     centred = errors - np.nanmedian(errors, axis=0)
     limit = _LARGEST_ERROR * np.nanquantile(np.abs(centred), 0.9, axis=0)
-    errors = np.clip(centred, -np.where(limit, limit, np.inf), np.where(limit, limit, np.inf))
-    level = Averager(len(errors), {})("level", errors, _LEVEL_PACES * pace).after
+    limit[limit == 0] = np.inf
+    errors = np.clip(centred, -limit, limit)
+
+    level = RunningMean.of(errors, _LEVEL_HALFLIFE * time_unit).after
+    distances = np.nanmean(np.abs(errors - level), axis=0)
     least = _LEAST_UNIT * np.nanquantile(np.abs(values), 0.9, axis=0)
-    units = np.maximum(np.nanmean(np.abs(errors - level), axis=0), least)
+    units = np.maximum(distances, least)
     return np.where(units, units, 1.0)
 
 
-def _stretches(
+def _by_series(
     readings: Readings, units: Array, resting: Array, stuck_from: Array, is_near_zero: Array
 ) -> list[SeriesRows]:
     """A series at rest, such as solar power at night, says nothing of its gain."""
-    positions = readings.start + np.arange(len(stuck_from))
     values = np.where(readings.given == resting, np.nan, readings.values)
-    columns = (values / units, readings.means / units, readings.noise, stuck_from, is_near_zero)
-    return [SeriesRows(positions, *own) for own in zip(*(part.T for part in columns), strict=True)]
+    return [
+        SeriesRows(
+            readings.positions,
+            values[:, j] / unit,
+            readings.means[:, j] / unit,
+            readings.inflation[:, j],
+            stuck_from[:, j],
+            is_near_zero[:, j],
+        )
+        for j, unit in enumerate(units)
+    ]
 
 
 @stored("ErrorScreen")
@@ -93,148 +118,183 @@ class ErrorScreen:
     #: The usual size of the errors, in which the correction measures them.
     units: Annotated[Array, floats("d")]
     run_limits: RunLimits
-    alarms: tuple[BreakDetector, ...]
+    detectors: tuple[BreakDetector, ...]
 
     def _check_stored(self) -> None:
-        sizes = {len(self.units), len(self.run_limits.resting), len(self.alarms)}
-        require(len(sizes) == 1 and len(self.alarms), "the series differ")
+        sizes = {len(self.units), len(self.run_limits.resting), len(self.detectors)}
+        require(len(sizes) == 1 and self.detectors, "the series differ")
         require((self.units > 0).all(), "a size is not positive")
 
     @classmethod
-    def fit(cls, readings: Readings, run_limits: RunLimits, pace: float, day: float) -> Self:
+    def fit(cls, readings: Readings, run_limits: RunLimits, time_unit: float, day: float) -> Self:
         """Learn from training rows, of which a day has ``day``."""
         is_stuck = run_limits.faults_in(readings.given)
         values = np.where(is_stuck, np.nan, readings.values)
-        units = _units(values, (values - readings.means) / readings.noise, pace)
-        stuck_from = np.where(is_stuck, -np.inf, np.inf)
-        stretches = _stretches(readings, units, run_limits.resting, stuck_from, is_stuck)
-        return cls(
-            units, run_limits, tuple(BreakDetector.of(s, Checkpoints.of(day)) for s in stretches)
-        )
+        errors = (values - readings.means) / readings.inflation
+        units = _units(values, errors, time_unit)
 
-    def without_alarms(self) -> Self:
-        """Return a screen that finds no jumps."""
-        silent = (replace(alarm, limits=np.inf * alarm.limits) for alarm in self.alarms)
-        return replace(self, alarms=tuple(silent))
+        stuck_from = np.where(is_stuck, -np.inf, np.inf)
+        by_series = _by_series(readings, units, run_limits.resting, stuck_from, is_stuck)
+        checkpoints = Checkpoints.of(day)
+        settings = BreakSettings()
+        detectors = [BreakDetector.of(own, checkpoints, settings) for own in by_series]
+        return cls(units, run_limits, tuple(detectors))
+
+    def without_breaks(self) -> Self:
+        """Return a screen that finds no breaks."""
+        silent = [replace(each, limits=np.inf * each.limits) for each in self.detectors]
+        return replace(self, detectors=tuple(silent))
 
     @property
     def checkpoints(self) -> Checkpoints:
-        return self.alarms[0].checkpoints
+        return self.detectors[0].checkpoints
 
     @property
     def hindsight(self) -> int:
-        """How many rows back a finding can reach."""
+        """How many rows back a fault can be dated."""
         return self.checkpoints.hindsight
 
     def first_needed(self, checked: int, reach: int) -> int:
         """Return the first position that later checks, or leads up to ``reach``, can depend on."""
-        return checked - max(self.hindsight + reach, self.checkpoints.memory)
+        return checked - max(self.hindsight + reach, self.checkpoints.lookback)
 
 
 class Faults:
     """All that a screen finds in some readings, and when it does."""
 
-    def __init__(self, screen: ErrorScreen, readings: Readings, noticed: FaultState) -> None:
+    def __init__(
+        self, screen: ErrorScreen, readings: Readings, earlier: FaultState | None = None
+    ) -> None:
         self.screen = screen
-        self._readings = readings
+        self.readings = readings
         self._start = readings.start
-        self._latest = forward_filled(readings.values)
-        self._runs = noticed.runs.continued(readings.given)
-        positions = self._start + np.arange(len(readings.given))[:, None]
-        found = self._start + screen.run_limits.found_at(self._runs.at(slice(1, None)))
-        self._stuck_from = np.where(found - positions < screen.hindsight, found, np.inf)
-        floors = screen.run_limits.floors
-        self._passed = floors.last_passed(readings.given, self._start, noticed.passed)
-        is_abrupt = positions - self._passed[1:] > screen.hindsight
-        self._is_near_zero = floors.are_near(readings.given) & is_abrupt
+        earlier = earlier or FaultState.fresh(readings.start, len(screen.units))
+        self._find_stuck(earlier)
+        self._find_dead(earlier)
+        self._find_breaks(earlier)
 
-        self._checks = screen.checkpoints.between(noticed.checked, self._start + len(positions))
-        self._jumps: list[Break] = []
-        levels = []
-        stretches = _stretches(
-            readings, screen.units, screen.run_limits.resting, self._stuck_from, self._is_near_zero
+    def _find_stuck(self, earlier: FaultState) -> None:
+        self._runs = earlier.runs.continued(self.readings.given)
+        after_each = self._runs.at(slice(1, None))
+        found = self._start + self.screen.run_limits.found_at(after_each)
+        delays = found - self.readings.positions[:, None]
+        self._stuck_from = np.where(delays < self.screen.hindsight, found, np.inf)
+
+    def _find_dead(self, earlier: FaultState) -> None:
+        given = self.readings.given
+        floors = self.screen.run_limits.floors
+        self._passed = floors.last_passed(given, self._start, earlier.passed)
+        since_passing = self.readings.positions[:, None] - self._passed[1:]
+        is_abrupt = since_passing > self.screen.hindsight
+        self._is_near_zero = floors.are_near(given) & is_abrupt
+
+    def _find_breaks(self, earlier: FaultState) -> None:
+        """Let each series' detector go on from the last check."""
+        screen = self.screen
+        self._checks = screen.checkpoints.between(earlier.checked, self.readings.end)
+        by_series = _by_series(
+            self.readings,
+            screen.units,
+            screen.run_limits.resting,
+            self._stuck_from,
+            self._is_near_zero,
         )
-        for j, stretch in enumerate(stretches):
-            earlier = [jump for jump in noticed.jumps if jump.series == j]
-            jumps, own = screen.alarms[j].scan(stretch, earlier, self._checks, noticed.levels[j])
-            self._jumps += [jump._replace(series=j) for jump in jumps]
+        self._breaks: list[Break] = []
+        levels = []
+        for j, detector in enumerate(screen.detectors):
+            known = [each for each in earlier.breaks if each.series == j]
+            breaks, own = detector.scan(by_series[j], known, self._checks, earlier.levels[j])
+            self._breaks += [each._replace(series=j) for each in breaks]
             levels.append(own)
         self._levels = np.column_stack(levels)
 
-        is_in_hindsight = np.isfinite(self._stuck_from) & (self._stuck_from > positions)
-        found_jumps = [jump.found for jump in self._jumps]
-        self._changes = np.unique(np.append(self._stuck_from[is_in_hindsight], found_jumps))
+    def segments(self, origins: Array) -> list[Array]:
+        """Group the places of ``origins`` in order of time. No fault is found within a group."""
+        is_later = self._stuck_from > self.readings.positions[:, None]
+        of_runs = self._stuck_from[is_later & np.isfinite(self._stuck_from)]
+        found = np.union1d(of_runs, [each.found for each in self._breaks])
+        n_found = np.searchsorted(found, origins, side="right")
+        n_errors = (origins - origins.min()) * len(self.screen.units)
+        return grouped(n_found + n_errors // _MOST_ERRORS)
 
-    def epochs(self, origins: Array) -> list[Array]:
-        """Group the places of ``origins``, in order of time, so that none spans a finding."""
-        n_changes = np.searchsorted(self._changes, origins, side="right")
-        n_spans = (origins - origins.min()) * len(self.screen.units) // _MOST_ERRORS
-        return grouped(n_changes + n_spans)
+    def breaks(self, as_of: int) -> list[Break]:
+        return [each for each in self._breaks if each.found <= as_of]
 
-    def jumps(self, as_of: int) -> list[Break]:
-        return [jump for jump in self._jumps if jump.found <= as_of]
-
-    def _regime(self, jumps: list[Break], positions: Array) -> Regime:
+    def _regime(self, breaks: list[Break], positions: Array) -> Regime:
+        """Return the regime ``(m, d)`` of all the series under their breaks."""
         units = self.screen.units
-        offsets, gains = (
-            np.zeros((len(positions), len(units))),
-            np.ones((len(positions), len(units))),
-        )
-        for j in {jump.series for jump in jumps}:
-            own = Regime.of([jump for jump in jumps if jump.series == j], positions)
-            offsets[:, j], gains[:, j] = own.offsets * units[j], own.gains
+        offsets = np.zeros((len(positions), len(units)))
+        gains = np.ones(offsets.shape)
+        for j in {each.series for each in breaks}:
+            own = Regime.of([each for each in breaks if each.series == j], positions)
+            offsets[:, j] = own.offsets * units[j]
+            gains[:, j] = own.gains
         return Regime(offsets, gains)
 
     def regime(self, positions: Array, as_of: int) -> Regime:
         """Return the offsets and gains ``(m, d)`` at these positions, on the values' scale."""
-        return self._regime(self.jumps(as_of), positions)
+        return self._regime(self.breaks(as_of), positions)
 
     def regime_known_at(self, origins: Array) -> Regime:
         """Return the latest offsets and gains, as they were known at each origin."""
-        return self._regime([jump._replace(start=jump.found) for jump in self._jumps], origins)
-
-    def _is_dead(self, positions: Array, regime: Regime) -> Array:
-        rows = positions - self._start
-        return self._is_near_zero[rows] & ~regime.lowers(self._readings.means[rows])
+        from_finding = [each._replace(start=each.found) for each in self._breaks]
+        return self._regime(from_finding, origins)
 
     def is_stuck(self, positions: Array, as_of: int) -> Array:
         """Flag the rows ``(m, d)`` that are dead, part of a stuck run, or in a gap after one."""
-        is_dead = self._is_dead(positions, self.regime(positions, as_of))
-        return is_dead | (self._stuck_from[positions - self._start] <= as_of)
+        rows = positions - self._start
+        is_lowered = self.regime(positions, as_of).lowers(self.readings.means[rows])
+        is_dead = self._is_near_zero[rows] & ~is_lowered
+        return is_dead | (self._stuck_from[rows] <= as_of)
+
+    @cached_property
+    def _stuck_values(self) -> Array:
+        """`stuck_at`, for all the rows."""
+        readings = self.readings
+        is_stuck = self._stuck_from <= readings.positions[:, None]
+        if self._is_near_zero.any():
+            floors = self.screen.run_limits.floors
+            is_known = ~np.isnan(readings.given)
+            stays = floors.have_stayed(self._is_near_zero, is_known, self.screen.hindsight)
+            means = forward_filled(np.where(is_known, readings.means, np.nan))
+            is_lowered = self.regime_known_at(readings.positions).lowers(means)
+            is_stuck |= stays & ~is_lowered
+        return np.where(is_stuck, forward_filled(readings.values), np.nan)
 
     def stuck_at(self, origins: Array) -> Array:
         """Return the value ``(m, d)`` at which each meter is then stuck, or else NaN."""
-        rows = origins - self._start
-        is_stuck = self._stuck_from[rows] <= origins[:, None]
-        if self._is_near_zero.any():
-            is_known = ~np.isnan(self._readings.given)
-            stays = have_stayed(self._is_near_zero, is_known, _DEAD_READINGS, self.screen.hindsight)
-            means = forward_filled(np.where(is_known, self._readings.means, np.nan))[rows]
-            is_stuck |= stays[rows] & ~self.regime_known_at(origins).lowers(means)
-        return np.where(is_stuck, self._latest[rows], np.nan)
+        return self._stuck_values[origins - self._start]
 
     def errors(self, first: int, as_of: int) -> Array:
         """Return the errors from the position ``first`` to ``as_of``, in their units."""
         positions = np.arange(first, as_of + 1)
         rows = positions - self._start
-        values = self.regime(positions, as_of).undone(self._readings.values[rows])
-        errors = (values - self._readings.means[rows]) / self.screen.units
+        regime = self.regime(positions, as_of)
+        values = regime.undone(self.readings.values[rows])
+        errors = (values - self.readings.means[rows]) / self.screen.units
         return np.where(self.is_stuck(positions, as_of), np.nan, errors)
 
     def spoilt(self, first: int, as_of: int, origins: Array) -> Array:
         """Flag the rows from ``first`` whose forecasts, from ``origins``, met an unknown fault."""
         positions = np.arange(first, as_of + 1)
         is_spoilt = self.is_stuck(positions, as_of)
-        for jump in self.jumps(as_of):
-            is_spoilt[:, jump.series] |= (positions >= jump.start) & (origins < jump.found)
+        for each in self.breaks(as_of):
+            is_missed = (positions >= each.start) & (origins < each.found)
+            is_spoilt[:, each.series] |= is_missed
         return is_spoilt
 
-    def noticed(self, checked: int, start: int) -> FaultState:
+    def state(self, checked: int, start: int) -> FaultState:
         """Return what to keep of the rows from ``start``, once none before ``checked`` changes."""
-        jumps = self.jumps(checked - 1)
-        in_force = {jump.series: jump for jump in jumps if jump.start <= start}
-        kept = [jump for jump in jumps if jump.start > start or jump is in_force[jump.series]]
-        runs = Runs(*(part.copy() for part in self._runs.at(start - self._start)))
-        levels = self._levels[np.searchsorted(self._checks, checked)].copy()
-        passed = self._passed[start - self._start].copy()
-        return FaultState(runs, passed, checked, tuple(kept), levels)
+        breaks = self.breaks(checked - 1)
+        in_force = {each.series: each for each in breaks if each.start <= start}
+        kept = [each for each in breaks if each.start > start or each is in_force[each.series]]
+        row = start - self._start
+        runs = self._runs.at(row)
+        n_checks = np.searchsorted(self._checks, checked)
+        return FaultState(
+            runs=Runs(runs.values.copy(), runs.counts.copy()),
+            passed=self._passed[row].copy(),
+            checked=checked,
+            breaks=tuple(kept),
+            levels=self._levels[n_checks].copy(),
+        )

@@ -1,6 +1,6 @@
 """Find the meters that repeat one value for longer than their series does by nature.
 
-A *run* is a stretch of equal readings, which a gap does not end. Solar power has long runs of zero,
+A *run* is a spell of equal readings, which a gap does not end. Solar power has long runs of zero,
 and rounded values have short runs of any value, so each series has a limit for each of the two.
 """
 
@@ -66,14 +66,15 @@ def _limits_of(readings: Array, n_natural: float) -> tuple[float, float, float]:
     starts = np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
     lengths = np.diff(starts, append=len(readings))
     values = readings[starts]
-    if not (lengths > 1).any():
+    repeats = lengths > 1
+    if not repeats.any():
         return np.nan, _SHORTEST, _SHORTEST
     distinct, codes = np.unique(values, return_inverse=True)
     resting = distinct[np.bincount(codes, lengths - 1).argmax()]
     rests = values == resting
     # If a share p of the readings is repeated, a run of k has the chance p^(k - 1).
-    by_chance = 1 + np.log(_CHANCE) / np.log((lengths > 1).sum() / len(readings))
-    elsewhere = max(_limit(lengths[~rests & (lengths > 1)], n_natural), by_chance)
+    by_chance = 1 + np.log(_CHANCE) / np.log(repeats.sum() / len(readings))
+    elsewhere = max(_limit(lengths[repeats & ~rests], n_natural), by_chance)
     at_rest = max(_limit(lengths[rests], n_natural), elsewhere)
 
     # What a series does for half of its history is no fault.
@@ -98,19 +99,22 @@ class RunLimits(NamedTuple):
         """Learn from the readings ``(n, d)``, of which a day has ``day``."""
         steps_per_run = max(_STEPS_PER_RUN, _DAYS_PER_RUN * day)
         known = [own[~np.isnan(own)] for own in readings.T]
-        limits = np.array([_limits_of(own, len(own) / steps_per_run) for own in known])
-        resting, at_rest, elsewhere = limits.T.copy()
-        return cls(resting, at_rest, elsewhere, Floors.of(known, steps_per_run))
+        limits = [_limits_of(own, len(own) / steps_per_run) for own in known]
+        resting, at_rest, elsewhere = np.transpose(limits).copy()
+        floors = Floors.of(known, steps_per_run)
+        return cls(resting, at_rest, elsewhere, floors)
 
     def are_exceeded(self, runs: Runs) -> Array:
-        return runs.counts >= np.where(runs.values == self.resting, self.at_rest, self.elsewhere)
+        is_resting = runs.values == self.resting
+        return runs.counts >= np.where(is_resting, self.at_rest, self.elsewhere)
 
     def found_at(self, runs: Runs) -> Array:
         """Return the row ``(n, d)`` at which each row's run proves to be stuck, or infinity."""
         rows = np.arange(len(runs.counts), dtype=float)[:, None]
 
         def next_flagged(flags: Array) -> Array:
-            return np.minimum.accumulate(np.where(flags, rows, np.inf)[::-1], axis=0)[::-1]
+            flagged = np.where(flags, rows, np.inf)
+            return np.minimum.accumulate(flagged[::-1], axis=0)[::-1]
 
         is_last = runs.values != np.roll(runs.values, -1, axis=0)
         found = next_flagged(self.are_exceeded(runs))

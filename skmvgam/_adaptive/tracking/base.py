@@ -1,6 +1,5 @@
-"""What a tracker is given, and what it gives back."""
+"""What a tracker is given."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +7,6 @@ import numpy as np
 from scipy.special import stdtrit
 
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._utils.arrays import TINY, Array
 
 TRACKABLE = ("mean", "spread", "dependence")
@@ -44,47 +42,18 @@ class Outline(NamedTuple):
     def of(cls, law: Correlated) -> "Outline":
         low, median, high = law.quantile(_LEVELS)
         reach = stdtrit(law.tail_df, _LEVELS[-1])
-        scales = (np.maximum(side / reach, TINY) for side in (median - low, high - median))
-        return cls(law.mean(), median, *scales)
+        return cls(
+            mean=law.mean(),
+            median=median,
+            lower_scale=np.maximum((median - low) / reach, TINY),
+            upper_scale=np.maximum((high - median) / reach, TINY),
+        )
 
     @property
     def scale(self) -> Array:
         return (self.lower_scale + self.upper_scale) / 2
 
-    def take(self, rows: Array) -> "Outline":
-        return Outline(*(part[rows] for part in self))
-
-    def standardise(self, y: Array) -> Array:
-        return (y - self.median) / np.where(y < self.median, self.lower_scale, self.upper_scale)
-
-
-class Tracked(NamedTuple):
-    """A tracker that has absorbed some rows, and the forecast that each of them had."""
-
-    tracker: "BaseTracker"
-    law: Correlated
-    #: ``(n, d)``: flags for the outcomes that came from a stuck meter.
-    is_stuck: Array
-
-
-class BaseTracker(ABC):
-    """All that has been absorbed. No method changes it."""
-
-    @property
-    @abstractmethod
-    def shape(self) -> tuple[int, int]:
-        """The numbers of responses and of seasons."""
-
-    @abstractmethod
-    def facts(self) -> list[str]:
-        """Return what was learnt, for a summary."""
-
-    @abstractmethod
-    def forgotten(self, ticks: ForecastTimes) -> Array:
-        """Flag the rows whose cutoff is earlier than all that is kept."""
-
-    @abstractmethod
-    def run(
-        self, ticks: ForecastTimes, own: Untracked, outcomes: Outcomes, progress: str | None = None
-    ) -> Tracked:
-        """Forecast each row from the outcomes up to its cutoff, and absorb them all."""
+    def scores(self, errors: Array) -> Array:
+        """Standardise the outcomes that lie these errors from the mean."""
+        deviations = self.mean + errors - self.median
+        return deviations / np.where(deviations < 0, self.lower_scale, self.upper_scale)

@@ -10,50 +10,70 @@ from skmvgam._input.time.forecast_times import ForecastTimes
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-# The largest terms are guides, since the cost grows with the square of their number.
+# Only the largest terms are components, since the cost grows with the square of their number.
 _MOST_TERMS = 6
-# A guide is held within this many standard deviations of its training mean.
+# A component is held within this many standard deviations of its training mean.
 _FARTHEST = 6.0
 
 
 def _parts(terms: Sequence[Array], chosen: Array) -> Array:
-    """Return each response's chosen terms and the sum of the rest, ``(n, d, guides)``."""
-    parts = np.zeros((terms[0].shape[1], len(terms), 1 + len(chosen)))
+    """Return the sum of each response's other terms, and its chosen ones, ``(n, d, parts)``."""
+    n_rows = terms[0].shape[1]
+    parts = np.zeros((n_rows, len(terms), 1 + len(chosen)))
     for j, own in enumerate(terms):
-        has_term = chosen < len(own)
-        parts[:, j, 1:][:, has_term] = own[chosen[has_term]].T
-        parts[:, j, 0] = np.delete(own, chosen[has_term], axis=0).sum(axis=0)
+        places = np.flatnonzero(chosen < len(own))
+        parts[:, j, 1 + places] = own[chosen[places]].T
+        parts[:, j, 0] = np.delete(own, chosen[places], axis=0).sum(axis=0)
     return parts
 
 
-@stored("Guides")
+@stored("Components")
 class Components(NamedTuple):
-    """Which terms are guides, by their place in the formula, and their sizes in training."""
+    """Which terms are components, by their place in the formula, and their sizes in training."""
 
     chosen: Annotated[Array, Shape("i", ("terms",))]
-    centres: Annotated[Array, floats("d", "guides")]
-    limits: Annotated[Array, floats("d", "guides")]
+    centres: Annotated[Array, floats("d", "components")]
+    limits: Annotated[Array, floats("d", "components")]
     units: Annotated[Array, floats("d")]
+    #: Weights on the others, by season, that make one more component. Only a model of release 0.2
+    #: has them.
+    by_season: Annotated[Array, floats("seasons", "d", "components")] | None = None
 
     def _check_stored(self) -> None:
         require(self.centres.shape[1] == 1 + len(self.chosen), "the terms differ")
-        require(self.chosen.min(initial=0) >= 0 and self.units.min() > 0, "a size is not positive")
+        require((self.chosen >= 0).all(), "a term is unknown")
+        require(self.units.min() > 0, "a size is not positive")
 
     @classmethod
     def of(cls, terms: Sequence[Array], units: Array) -> "Components":
+        """Choose the terms that vary most, in the ``units`` of their responses."""
         sizes = np.zeros(max(map(len, terms)))
         for own, unit in zip(terms, units, strict=True):
             sizes[: len(own)] += own.std(axis=1) / unit
-        n_chosen = min(_MOST_TERMS, max(np.count_nonzero(sizes > 0.01) - 1, 0))
+        n_varying = np.count_nonzero(sizes > 0.01)
+        n_chosen = np.clip(n_varying - 1, 0, _MOST_TERMS)
         chosen = np.argsort(-sizes, kind="stable")[:n_chosen]
         parts = _parts(terms, chosen)
         return cls(chosen, parts.mean(axis=0), _FARTHEST * parts.std(axis=0), units)
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        names = ("other terms", *(f"term {place}" for place in self.chosen))
+        return names if self.by_season is None else (*names, "terms by season")
+
     def known_ahead(
-        self, ticks: ForecastTimes, terms: Sequence[Array], rhythm: TimeScales
+        self, timing: ForecastTimes, terms: Sequence[Array], scales: TimeScales
     ) -> KnownAhead:
-        parts = np.clip(_parts(terms, self.chosen) - self.centres, -self.limits, self.limits)
+        parts = _parts(terms, self.chosen) - self.centres
+        parts = np.clip(parts, -self.limits, self.limits)
+        if self.by_season is not None:
+            weighted = parts * self.by_season[timing.season]
+            parts = np.dstack([parts, weighted.sum(axis=-1)])
         # A longer cycle is a whole number of the first.
-        places = ticks.turn * rhythm.n_seasons[0] + ticks.slot
-        seasons = places[:, None] % rhythm.n_seasons
-        return KnownAhead(parts / self.units[:, None], parts[..., :0], seasons, ticks.turn)
+        places = timing.turn * scales.n_seasons[0] + timing.season
+        return KnownAhead(
+            components=parts / self.units[:, None],
+            nowcasts=parts[..., :0],
+            seasons=places[:, None] % scales.n_seasons,
+            days=timing.turn,
+        )

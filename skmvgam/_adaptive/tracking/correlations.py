@@ -6,7 +6,7 @@ rows.
 """
 
 from dataclasses import dataclass, replace
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 from scipy.signal import lfilter
@@ -15,47 +15,60 @@ from scipy.special import ndtri
 from skmvgam._adaptive.tracking.censored import uniforms_at
 from skmvgam._adaptive.tracking.window import Window
 from skmvgam._distributions.core.matrices import diagonals, unit_rows
-from skmvgam._utils.arrays import TINY, Array, row_blocks
+from skmvgam._utils.arrays import TINY, Array, any_observed, row_blocks
 from skmvgam._utils.schema import floats, require, stored
 
-_BLOCKS_PER_PACE = 4
-# The half-lives of the slow and the quick mean, in paces.
+_BLOCKS_PER_UNIT = 4
+# The half-lives of the slow and the quick mean, in time units.
 _HALFLIVES = (30.0, 3.0)
 # The shares of the quick mean that are tried, on this many rows. None is zero, since the model was
 # fitted to those rows, and later ones will gain more.
 _QUICK_SHARES = (0.1, 0.2, 0.3)
 _JUDGED_ROWS = 2000
-# Chance is measured on the last so many paces.
-_JUDGED_PACES = 1000
-# The two shares add up to no more than this, which keeps the result positive definite.
-_MOST_SHARE = 0.95
-# A score beyond this says more of its own margin than of the correlations.
-_LARGEST_SCORE = 6.0
+# Chance is measured on the last so many time units.
+_JUDGED_UNITS = 1000
 _RIDGE = 1e-12
 
 
-def whitened(roots: Array, scores: Array, times: Array, df: float) -> Array:
+@stored("CorrelationSettings")
+class CorrelationSettings(NamedTuple):
+    #: The two shares add up to no more than this, which keeps the result positive definite.
+    most_share: float = 0.95
+    #: A score beyond this says more of its own margin than of the correlations.
+    largest_score: float = 6.0
+
+
+def _whitened_block(roots: Array, scores: Array, times: Array, df: float) -> Array:
+    """As `whitened`, for rows that each have a score."""
+    is_seen = ~np.isnan(scores)
+    part = roots * is_seen[..., None]
+    transposed = part.swapaxes(1, 2)
+    correlation = part @ transposed
+    diagonals(correlation)[...] = 1 + _RIDGE
+
+    # Both the scores and the draws are projected on what the seen scores determine.
+    draws = ndtri(uniforms_at(times, scores.shape[1]))
+    both = np.dstack([np.nan_to_num(scores), part @ draws[..., None]])
+    projected = transposed @ np.linalg.solve(correlation, both)
+    of_seen, of_draws = np.moveaxis(projected, -1, 0)
+    distances = (of_seen**2).sum(axis=1)
+    weights = (df + is_seen.sum(axis=1)) / (df + distances)
+    return np.sqrt(weights)[:, None] * of_seen + (draws - of_draws)
+
+
+def whitened(roots: Array, scores: Array, times: Array, df: float, largest: float) -> Array:
     """Return errors ``(n, d)`` of covariance ``I``, given roots of the scores' correlations.
 
-    What a missing score would have added is drawn, with the row's time as the seed. A t's row is
-    weighted as in its likelihood.
+    What a missing score would have added is drawn, with the row's time as the seed. So is that of
+    one beyond ``largest``. A t's row is weighted as in its likelihood.
     """
-    n, d = scores.shape
-    white = np.full((n, d), np.nan)
-    is_seen = np.abs(scores) < _LARGEST_SCORE
-    observed = np.flatnonzero(is_seen.any(axis=1))
+    d = scores.shape[1]
+    white = np.full(scores.shape, np.nan)
+    scores = np.where(np.abs(scores) < largest, scores, np.nan)
+    observed = np.flatnonzero(any_observed(scores))
     for block in row_blocks(len(observed), 4 * d * d):
         rows = observed[block]
-        seen = is_seen[rows]
-        part = roots[rows] * seen[..., None]
-        correlation = part @ part.swapaxes(1, 2)
-        diagonals(correlation)[...] = 1 + _RIDGE
-        draws = ndtri(uniforms_at(times[rows], d))[..., None]
-        known = np.where(seen, scores[rows], 0)[..., None]
-        both = part.swapaxes(1, 2) @ np.linalg.solve(correlation, np.dstack([known, part @ draws]))
-        of_seen, of_draws = np.moveaxis(both, -1, 0)
-        weights = (df + seen.sum(axis=1)) / (df + (of_seen**2).sum(axis=1))
-        white[rows] = np.sqrt(weights)[:, None] * of_seen + (draws[..., 0] - of_draws)
+        white[rows] = _whitened_block(roots[rows], scores[rows], times[rows], df)
     return white
 
 
@@ -75,11 +88,30 @@ def _squares(matrices: Array) -> Array:
     return (matrices**2).sum(axis=(1, 2)) - traces**2 / matrices.shape[1]
 
 
+def _by_chance(white: Array, block: int, gain: float) -> float:
+    """Return how large `_squares` of a running mean of surprises would be by chance alone."""
+    # Errors persist, so chance is measured on whole time units, which are nearly independent.
+    size = min(block * _BLOCKS_PER_UNIT, len(white))
+    begun = white[np.isnan(white[:, 0]).argmin() :]
+    squares = _squares(_surprises(begun[-_JUDGED_UNITS * size :], size))
+    of_unit = squares.sum() / max(len(squares), 1)
+    return max(float(of_unit * size / block * gain / 2), TINY)
+
+
+def _deviance(covariances: Array, errors: Array) -> float:
+    """Return minus twice the Gaussian log likelihood, up to a constant."""
+    columns = errors[..., None]
+    distances = columns * np.linalg.solve(covariances, columns)
+    _, log_determinants = np.linalg.slogdet(covariances)
+    return float(log_determinants.sum() + distances.sum())
+
+
 @stored("Correlations")
 @dataclass(frozen=True, eq=False)
 class Correlations:
     """The two means of the surprises before the position ``end``, and what is made of them."""
 
+    settings: CorrelationSettings
     block: int
     #: The share of a new block in each mean.
     gains: Annotated[Array, floats("two")]
@@ -90,33 +122,34 @@ class Correlations:
     means: Annotated[Array, floats("two", "d", "d")]
 
     def _check_stored(self) -> None:
-        require(self.block > 0 and len(self.gains) == 2, "there are not two means")
-        require(0 <= self.quick_share < _MOST_SHARE and self.noise > 0, "a share is out of range")
+        require(len(self.gains) == 2, "there are not two means")
+        require(min(self.block, self.noise) > 0, "a size is not positive")
+        require(0 <= self.quick_share < self.settings.most_share, "a share is out of range")
 
     @classmethod
-    def fit(cls, white: Array, origins: Array, pace: float) -> Self:
+    def fit(
+        cls, white: Array, origins: Array, time_unit: float, settings: CorrelationSettings
+    ) -> Self:
         """Learn from consecutive rows, each of which knew those up to its origin."""
-        n, d = white.shape
-        block = max(round(pace / _BLOCKS_PER_PACE), 1)
-        gains = 1 - 0.5 ** (block / (np.array(_HALFLIVES) * pace))
-        # Errors persist, so chance is measured on whole paces, which are nearly independent.
-        size = min(block * _BLOCKS_PER_PACE, n)
-        begun = white[np.isnan(white[:, 0]).argmin() :]
-        squares = _squares(_surprises(begun[-_JUDGED_PACES * size :], size))
-        of_pace = squares.sum() / max(len(squares), 1)
-        noise = max(float(of_pace * size / block * gains[0] / 2), TINY)
-        blank = cls(block, gains, noise, 0.0, 0, np.zeros((2, d, d)))
+        d = white.shape[1]
+        block = max(round(time_unit / _BLOCKS_PER_UNIT), 1)
+        halflives = np.array(_HALFLIVES) * time_unit
+        gains = 1 - 0.5 ** (block / halflives)
+        blank = cls(
+            settings=settings,
+            block=block,
+            gains=gains,
+            noise=_by_chance(white, block, gains[0]),
+            quick_share=0.0,
+            end=0,
+            means=np.zeros((2, d, d)),
+        )
 
         known = np.flatnonzero(~np.isnan(white[:, 0] + origins))
         rows = np.random.default_rng(0).permutation(known)[:_JUDGED_ROWS]
         means = blank.means_at(white, origins[rows].astype(int))
-        losses = []
-        for share in _QUICK_SHARES:
-            covariances = replace(blank, quick_share=share).covariances(means)
-            errors = white[rows, :, None]
-            distances = (errors * np.linalg.solve(covariances, errors)).sum()
-            losses.append(np.linalg.slogdet(covariances)[1].sum() + distances)
-        return replace(blank, quick_share=_QUICK_SHARES[np.argmin(losses)])
+        tried = [replace(blank, quick_share=share) for share in _QUICK_SHARES]
+        return min(tried, key=lambda each: _deviance(each.covariances(means), white[rows]))
 
     def means_at(self, white: Array, origins: Array) -> Array:
         """Return the means ``(m, 2, d, d)`` at the origins. ``white`` begins at ``end``."""
@@ -126,23 +159,27 @@ class Correlations:
         found[n_blocks == 0] = means = self.means
         for blocks in row_blocks(int(n_blocks.max(initial=0)), 4 * d * d):
             rows = slice(blocks.start * self.block, blocks.stop * self.block)
-            surprises = _surprises(white[rows], self.block)
-            paths = [
-                lfilter([gain], [1, gain - 1], surprises, axis=0, zi=(1 - gain) * mean[None])[0]
-                for gain, mean in zip(self.gains, means, strict=True)
-            ]
-            both = np.stack(paths, axis=1)
+            paths = self._continued(means, _surprises(white[rows], self.block))
             is_here = (blocks.start < n_blocks) & (n_blocks <= blocks.stop)
-            found[is_here] = both[n_blocks[is_here] - blocks.start - 1]
-            means = both[-1]
+            found[is_here] = paths[n_blocks[is_here] - blocks.start - 1]
+            means = paths[-1]
         return found
+
+    def _continued(self, means: Array, surprises: Array) -> Array:
+        """Return both means after each of the next blocks, ``(blocks, 2, d, d)``."""
+        paths = []
+        for gain, mean in zip(self.gains, means, strict=True):
+            start = (1 - gain) * mean[None]
+            path, _ = lfilter([gain], [1, gain - 1], surprises, axis=0, zi=start)
+            paths.append(path)
+        return np.stack(paths, axis=1)
 
     def _open_rows(self, window: Window) -> Array:
         return window.cells.whitened[self.end - window.start :]
 
-    def settled(self, window: Window, first_open: int) -> Self:
-        """Take in for good the whole blocks before ``first_open``."""
-        end = max(first_open // self.block * self.block, self.end)
+    def settled(self, window: Window) -> Self:
+        """Take in for good the whole blocks before the open rows."""
+        end = max(window.first_open // self.block * self.block, self.end)
         (means,) = self.means_at(self._open_rows(window), np.array([end - 1]))
         return replace(self, end=end, means=means)
 
@@ -151,11 +188,13 @@ class Correlations:
         slow, quick = means.swapaxes(0, 1)
         squares = _squares(slow)
         belief = squares**2 / (squares**2 + self.noise**2 + TINY)
-        slow_share = (_MOST_SHARE - self.quick_share) * belief
-        return np.eye(slow.shape[1]) + slow_share[:, None, None] * slow + self.quick_share * quick
+        slow_share = (self.settings.most_share - self.quick_share) * belief
+        change = slow_share[:, None, None] * slow + self.quick_share * quick
+        return np.eye(slow.shape[1]) + change
 
     def corrected(self, roots: Array, window: Window, origins: Array) -> Array:
         """Return roots ``(m, d, d)`` of the correlations, from the model's own."""
         latest, places = np.unique((origins + 1) // self.block, return_inverse=True)
         means = self.means_at(self._open_rows(window), latest * self.block - 1)
-        return unit_rows(roots @ np.linalg.cholesky(self.covariances(means))[places])
+        factors = np.linalg.cholesky(self.covariances(means))
+        return unit_rows(roots @ factors[places])

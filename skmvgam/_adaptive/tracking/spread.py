@@ -4,32 +4,19 @@ The factor on a spread is the slow mean of those sizes, so a lasting change is f
 times powers of the ratios of quicker means to it.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Annotated, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.correction.summaries import OriginPairs, TimeScales, are_absurd
+from skmvgam._adaptive.correction.summaries import OriginPairs, SummarySettings
 from skmvgam._adaptive.faults.screen import Faults
 from skmvgam._adaptive.tracking.window import Window
 from skmvgam._solver.degrees_of_freedom import fit_degrees_of_freedom
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.ewma import Averager, RunningMean, SeasonIndex, Totals
+from skmvgam._utils.ewma import AllTotals, Averager, RunningMean, SeasonIndex
 from skmvgam._utils.schema import floats, require, stored
 
-# Half-lives: of the slow mean and the quick ones in paces, and of the seasonal one in turns.
-_SLOW = 14
-_QUICK = (0.125, 0.5, 3.0)
-_SEASONAL = 7
-# The slow mean is drawn to the usual size as by this many rows, and the others to it.
-_PRIOR_ROWS = 5
-# No size counts for more than this many times the latest ones, nor for less than this in all.
-_LARGEST = 4
-_LEAST = 0.02
-# The slowest of the quick means stands in for the slow one where its log differs by well over this.
-# At a pace of fewer steps than the second number, chance calls for more.
-_GREAT_CHANGE = 0.4
-_STEADY_PACE = 12
 # The powers are drawn to zero by this much curvature.
 _RIDGE = 40.0
 _N_STEPS = 12
@@ -38,72 +25,101 @@ _MOST_SQUARE = 25.0
 _FEWEST_FOR_TAILS = 500
 
 
-def _drawn_to(prior: Array | float, n_rows: float, means: Array, weights: Array) -> Array:
-    return (np.nan_to_num(means) * weights + n_rows * prior) / (weights + n_rows)
+@stored("SpreadSettings")
+class SpreadSettings(NamedTuple):
+    #: These say which errors are absurd.
+    summaries: SummarySettings
+    #: Half-lives: of the slow mean and the quick ones in time units, of the seasonal one in turns.
+    slow: float = 14.0
+    quick: tuple[float, ...] = (0.125, 0.5, 3.0)
+    seasonal: float = 7.0
+    #: The slow mean is drawn to the usual size as by this many rows, and the others to it.
+    prior_rows: float = 5.0
+    #: No size counts for more than this many times the latest ones, nor for less than this in all.
+    largest: float = 4.0
+    least: float = 0.02
+    #: The last quick mean stands in for the slow one where its log differs by well over this.
+    great_change: float = 0.4
+    #: With a time unit of fewer steps than this, chance calls for more.
+    steady_unit: float = 12.0
 
 
 class RecentSizes:
-    """The running means of the sizes ``(n, d)`` of consecutive rows, which are about one."""
+    """The running means of the sizes ``(n, d)`` of a window's rows, which are about one."""
 
     def __init__(
         self,
         sizes: Array,
-        seasons: Array,
-        rhythm: TimeScales,
+        window: Window,
         start: int,
-        earlier: dict[str, Totals],
+        settings: SpreadSettings,
+        earlier: AllTotals | None = None,
     ) -> None:
-        pace = rhythm.pace
+        """The sizes are those of the rows from the position ``start``."""
         self._start = start
-        self._great_change = _GREAT_CHANGE * max(1, (_STEADY_PACE / pace) ** 0.5)
-        self._average = Averager(len(sizes), earlier)
-        sizes = np.where(are_absurd(sizes, self._average, pace), np.nan, sizes)
-        typical = self._average("typical", np.log1p(sizes), _QUICK[-1] * pace).before
-        #: The sizes as they count.
-        self.sizes = np.clip(sizes, _LEAST, _LARGEST * np.fmax(np.expm1(typical), 1))
-        self._halflives = np.array([*_QUICK, _SEASONAL]) * pace
-        self._slow = self._average("slow", self.sizes, _SLOW * pace)
-        self._quick = [self._average(f"quick {h}", self.sizes, h * pace) for h in _QUICK]
-        turns = SeasonIndex(seasons, rhythm.n_seasons[0])
-        self._seasonal = self._average("seasonal", self.sizes, _SEASONAL, turns)
+        self._settings = settings
+        self._time_unit = unit = window.scales.time_unit
+        seasons = window.ahead.seasons[start - window.start :, 0][: len(sizes)]
+        cycle = SeasonIndex(seasons, window.scales.n_seasons[0])
+        self._average = average = Averager(len(sizes), earlier, [cycle])
 
-    def totals_before(self, position: int) -> dict[str, Totals]:
+        is_absurd = settings.summaries.are_absurd(sizes, average, unit)
+        sizes = np.where(is_absurd, np.nan, sizes)
+        typical = average("sound log sizes", np.log1p(sizes), settings.quick[-1] * unit)
+        largest = settings.largest * np.fmax(np.expm1(typical.before), 1)
+        sizes = np.clip(sizes, settings.least, largest)
+        self._slow = average("sizes", sizes, settings.slow * unit)
+        self._quick = [average("sizes", sizes, each * unit) for each in settings.quick]
+        self._seasonal = average("sizes", sizes, settings.seasonal, cycle=0)
+
+    def totals_before(self, position: int) -> AllTotals:
         return self._average.totals_before(position - self._start)
+
+    def _shrunk(
+        self, mean: RunningMean, origins: Array, seasons: Array | int, prior: Array | float
+    ) -> Array:
+        """Return a running mean at the origins, drawn toward a prior."""
+        turns = mean.layout.count(origins - self._start, np.asarray(seasons))
+        weights = mean.weights[turns, seasons]
+        sums = np.nan_to_num(mean.means[turns, seasons]) * weights
+        n_prior = self._settings.prior_rows
+        return (sums + n_prior * prior) / (weights + n_prior)
 
     def at(self, pairs: OriginPairs) -> tuple[Array, Array]:
         """Return the slow means ``(m, d)``, and the others' log ratios to them, ``(m, d, p)``."""
-        rows = pairs.origins - self._start
+        settings = self._settings
+        origins = pairs.origins
+        slow = self._shrunk(self._slow, origins, 0, prior=1.0)
+        quick = [self._shrunk(mean, origins, 0, slow) for mean in self._quick]
+        seasonal = self._shrunk(self._seasonal, origins, pairs.targets.seasons[:, 0], slow)
 
-        def state(mean: RunningMean, seasons: Array) -> tuple[Array, Array]:
-            turns = mean.turns.count(rows, seasons)
-            return mean.means[turns, seasons], mean.weights[turns, seasons]
-
-        slow = _drawn_to(1.0, _PRIOR_ROWS, *state(self._slow, 0 * rows))
-        states = [state(mean, 0 * rows) for mean in self._quick]
-        states.append(state(self._seasonal, pairs.targets.seasons[:, 0]))
-        others = np.stack([_drawn_to(slow, _PRIOR_ROWS, *each) for each in states], axis=-1)
         # A great change of size is believed at once, though training may have had none.
-        change = np.log(others[..., len(_QUICK) - 1] / slow)
-        slow = slow * np.exp(change**5 / (change**4 + self._great_change**4))
+        by_chance = np.sqrt(settings.steady_unit / self._time_unit)
+        great = settings.great_change * max(1, by_chance)
+        change = np.log(quick[-1] / slow)
+        slow = slow * np.exp(change**5 / (change**4 + great**4))
+
         # A mean says less of a lead that is long beside its half-life.
-        fading = self._halflives / (self._halflives + pairs.leads[:, None, None])
-        own = np.log(others / slow[..., None]) * fading
+        halflives = np.append(settings.quick, settings.seasonal) * self._time_unit
+        fading = halflives / (halflives + pairs.leads[:, None, None])
+        own = np.log(np.dstack([*quick, seasonal]) / slow[..., None]) * fading
         of_all = np.broadcast_to(own.mean(axis=1, keepdims=True), own.shape)
-        return slow, np.concatenate([own, of_all], axis=-1)
+        return slow, np.dstack([own, of_all])
 
 
-def _powers(ratios: Array, sizes: Array) -> Array:
+def _powers(ratios: Array, sizes: Array, largest: float) -> Array:
     """Fit the sizes as exponential variables, whose log mean is linear in the ratios."""
     design = np.column_stack([np.ones(len(sizes)), ratios])
     information = design.T @ design + _RIDGE * np.eye(design.shape[1])
     coefficients = np.zeros(design.shape[1])
     for _ in range(_N_STEPS):
-        surprises = np.minimum(sizes * np.exp(-design @ coefficients), _LARGEST) - 1
-        coefficients += np.linalg.solve(information, design.T @ surprises - _RIDGE * coefficients)
+        relative = np.minimum(sizes * np.exp(-design @ coefficients), largest)
+        gradient = design.T @ (relative - 1) - _RIDGE * coefficients
+        coefficients += np.linalg.solve(information, gradient)
     return coefficients[1:]
 
 
-def _likeliest_scales(scores: Array, df: float) -> Array:
+def _likeliest_scales(scores: Array, df: float, least: float) -> Array:
     """Return each response's scale under a t, drawn to one as by one more row."""
     scales = np.ones(scores.shape[1])
     counts = 1 + (~np.isnan(scores)).sum(axis=0)
@@ -111,12 +127,12 @@ def _likeliest_scales(scores: Array, df: float) -> Array:
         squares = np.minimum((scores / scales) ** 2, _MOST_SQUARE)
         weighted = np.nansum((df + 1) * squares / (df + squares), axis=0)
         scales *= np.sqrt((weighted + 1) / counts)
-    return np.maximum(scales, _LEAST)
+    return np.maximum(scales, least)
 
 
 def _tail_df(scores: Array, df: float) -> float:
     """Margins often have heavier tails than the joint t says. Meet them halfway."""
-    squares = (scores / _likeliest_scales(scores, df))[~np.isnan(scores)] ** 2
+    squares = scores[~np.isnan(scores)] ** 2
     if len(squares) < _FEWEST_FOR_TAILS:
         return df
     ones = np.ones(len(squares))
@@ -124,74 +140,83 @@ def _tail_df(scores: Array, df: float) -> float:
     return 2 / (1 / df + 1 / of_margins)
 
 
-def usual_sizes(scores: Array) -> Array:
+def usual_sizes(scores: Array, settings: SpreadSettings) -> Array:
     """Return the mean size of each response's scores, which no absurd one moves."""
-    sizes = np.nan_to_num(np.abs(scores))
+    sizes = np.minimum(np.abs(scores), settings.largest)
     counts = (~np.isnan(scores)).sum(axis=0)
-    return (np.minimum(sizes, _LARGEST).sum(axis=0) + 1) / (counts + 1)
+    return (np.nansum(sizes, axis=0) + 1) / (counts + 1)
 
 
-@stored("Widths")
+@stored("SpreadCorrection")
 @dataclass(frozen=True, eq=False)
 class SpreadCorrection:
     """How `RecentSizes` make the factors on the spreads."""
 
+    settings: SpreadSettings
     usual_sizes: Annotated[Array, floats("d")]
+    #: Of each quick mean and the seasonal one: first a series' own, then the mean over all series.
     powers: Annotated[Array, floats("p")]
     scales: Annotated[Array, floats("d")]
     #: The degrees of freedom, for a law whose tails are free.
     df: float
     #: The running means as they stood before the position ``start``.
     start: int = 0
-    totals: dict[str, Totals] = field(default_factory=dict)
+    totals: AllTotals | None = None
 
     def _check_stored(self) -> None:
-        require(len(self.powers) == 2 * (len(_QUICK) + 1), "a power is missing")
+        n_means = len(self.settings.quick) + 1
+        require(len(self.powers) == 2 * n_means, "a power is missing")
+        require(self.totals, "the running means are missing")
         sizes = [self.usual_sizes.min(), self.scales.min(), self.df - 2]
         require(min(sizes) > 0, "a size is out of range")
 
     @classmethod
     def fit(
         cls,
+        settings: SpreadSettings,
         usual: Array,
-        slow: Array,
-        ratios: Array,
+        recent: tuple[Array, Array],
         scores: Array,
         df: float,
         has_free_tails: bool,
     ) -> Self:
         """Learn from the ``scores`` of some rows, and what `RecentSizes.at` knew of those."""
+        slow, ratios = recent
         is_known = ~np.isnan(scores)
-        powers = _powers(ratios[is_known], (np.abs(scores) / usual / slow)[is_known])
+        sizes = np.abs(scores) / usual / slow
+        powers = _powers(ratios[is_known], sizes[is_known], settings.largest)
         left = scores / (slow * np.exp(ratios @ powers))
-        df = _tail_df(left, df) if has_free_tails else df
-        return cls(usual, powers, _likeliest_scales(left, df), df)
+        if has_free_tails:
+            df = _tail_df(left / _likeliest_scales(left, df, settings.least), df)
+        scales = _likeliest_scales(left, df, settings.least)
+        return cls(settings, usual, powers, scales, df)
 
     def factors(self, slow: Array, ratios: Array) -> Array:
         return self.scales * slow * np.exp(ratios @ self.powers)
 
-    def _sizes(self, findings: Faults, window: Window, as_of: int) -> RecentSizes:
-        rows = window.rows(self.start, as_of)
-        is_spoilt = findings.spoilt(self.start, as_of, window.cells.origins[rows])
-        sizes = np.where(is_spoilt, np.nan, np.abs(window.cells.scores[rows]) / self.usual_sizes)
-        seasons = window.ahead.seasons[rows, 0]
-        return RecentSizes(sizes, seasons, window.rhythm, self.start, self.totals)
+    def _sizes(self, faults: Faults, window: Window, as_of: int) -> RecentSizes:
+        cells = window.cells.take(window.rows(self.start, as_of))
+        sizes = np.abs(cells.scores) / self.usual_sizes
+        sizes[faults.spoilt(self.start, as_of, cells.origins)] = np.nan
+        return RecentSizes(sizes, window, self.start, self.settings, self.totals)
 
-    def _settled(self, findings: Faults, sizes: RecentSizes, first_open: int) -> Self:
-        start = max(first_open - findings.screen.hindsight, self.start)
+    def _settled(self, faults: Faults, sizes: RecentSizes, first_open: int) -> Self:
+        start = max(first_open - faults.screen.hindsight, self.start)
         return replace(self, start=start, totals=sizes.totals_before(start))
 
-    def settled(self, findings: Faults, window: Window, first_open: int) -> Self:
-        """Take in for good the rows that no origin from ``first_open`` on can read anew."""
-        return self._settled(findings, self._sizes(findings, window, window.end - 1), first_open)
+    def settled(self, faults: Faults, window: Window) -> Self:
+        """Take in for good the rows that no later origin can read anew."""
+        sizes = self._sizes(faults, window, as_of=window.end - 1)
+        return self._settled(faults, sizes, window.first_open)
 
-    def run(self, findings: Faults, window: Window, pairs: OriginPairs) -> tuple[Self, Array]:
+    def run(self, faults: Faults, window: Window, pairs: OriginPairs) -> tuple[Self, Array]:
         """Return the factors ``(m, d)``. Rows are settled on the way, to keep memory flat."""
         factors = np.empty((len(pairs.leads), len(self.scales)))
         state = self
-        for rows in findings.epochs(pairs.origins):
-            as_of = int(pairs.origins[rows].max())
-            sizes = state._sizes(findings, window, as_of)
-            factors[rows] = self.factors(*sizes.at(pairs.take(rows)))
-            state = state._settled(findings, sizes, min(as_of, window.first_open))
+        for rows in faults.segments(pairs.origins):
+            own = pairs.take(rows)
+            as_of = int(own.origins.max())
+            sizes = state._sizes(faults, window, as_of)
+            factors[rows] = self.factors(*sizes.at(own))
+            state = state._settled(faults, sizes, min(as_of, window.first_open))
         return state, factors

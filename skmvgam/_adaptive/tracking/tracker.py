@@ -5,11 +5,10 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.correction.summaries import OriginPairs
 from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
-from skmvgam._adaptive.tracking.base import BaseTracker, Outcomes, Outline, Tracked, Untracked
+from skmvgam._adaptive.tracking.base import Outcomes, Outline, Untracked
 from skmvgam._adaptive.tracking.components import Components
-from skmvgam._adaptive.tracking.correlations import Correlations, whitened
+from skmvgam._adaptive.tracking.correlations import Correlations, CorrelationSettings, whitened
 from skmvgam._adaptive.tracking.mean import MeanCorrection
 from skmvgam._adaptive.tracking.spread import SpreadCorrection
 from skmvgam._adaptive.tracking.window import Window
@@ -17,154 +16,203 @@ from skmvgam._distributions.core.base import Correlated
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._input.time.forecast_times import NEVER, ForecastTimes
 from skmvgam._utils.arrays import Array, any_observed
-from skmvgam._utils.parallel import progress_bar
 from skmvgam._utils.schema import floats, require, stored
 
 
-class _Centres(NamedTuple):
-    """The corrected means of ``n`` rows. Each array is ``(n, d)``."""
+class Tracked(NamedTuple):
+    """A tracker that has absorbed some rows, and the forecast that each of them had."""
 
-    centres: Array
-    #: The factors on the spreads, and the part of those that comes from the lead.
-    factors: Array
-    by_lead: Array
-    #: Flags the forecasts that follow a stuck meter.
+    tracker: "ErrorTracker"
+    law: Correlated
+    #: ``(n, d)``: flags for the outcomes that came from a stuck meter.
     is_stuck: Array
 
 
-def latent_scores(law: Correlated, means: Array, errors: Array) -> Array:
-    """Return the standardised latent variables of these errors, with NaN where they are."""
+def whitened_errors(
+    law: Correlated, means: Array, errors: Array, times: Array, settings: CorrelationSettings
+) -> Array:
+    """Return the errors' latent variables, without the correlation that the law gives them."""
     is_known = ~np.isnan(errors)
-    return np.where(is_known, law.standardised(means + np.where(is_known, errors, 0)), np.nan)
+    scores = law.standardised(means + np.where(is_known, errors, 0))
+    scores = np.where(is_known, scores, np.nan)
+    roots = law.correlation_root()
+    return whitened(roots, scores, times, law.latent_df, settings.largest_score)
 
 
 @stored("ErrorTracker")
 @dataclass(frozen=True, eq=False)
-class ErrorTracker(BaseTracker):
-    """A part that is not tracked is None."""
+class ErrorTracker:
+    """All that has been absorbed. No method changes it. A part that is not tracked is None."""
 
-    guides: Components
+    components: Components
     screen: ErrorScreen
-    shifts: MeanCorrection | None
-    widths: SpreadCorrection | None
+    mean: MeanCorrection | None
+    spread: SpreadCorrection | None
     correlations: Correlations | None
     #: The largest usual factors of `mean`, and the correlation of what larger ones add.
     usual_factors: Annotated[Array, floats("d")]
     missed: Annotated[Array, floats("d", "d")]
     window: Window
-    noticed: FaultState
+    faults: FaultState
 
     def _check_stored(self) -> None:
-        sizes = {len(self.missed), len(self.screen.units), self.window.cells.means.shape[1]}
-        sizes |= {len(self.shifts.usual_miss)} if self.shifts else set()
-        sizes |= {len(self.widths.scales)} if self.widths else set()
-        sizes |= {self.correlations.means.shape[1]} if self.correlations else set()
+        window = self.window
+        sizes = {len(self.missed), len(self.screen.units), window.cells.means.shape[1]}
+        if self.mean:
+            sizes.add(len(self.mean.usual_miss))
+            features = self.mean.corrector.feature_set
+            require(features.components == self.components.names, "the components differ")
+            require(self.mean.state.start >= window.start, "rows are missing")
+        if self.spread:
+            sizes.add(len(self.spread.scales))
+            require(self.spread.start >= window.start, "rows are missing")
+        if self.correlations:
+            sizes.add(self.correlations.means.shape[1])
         require(len(sizes) == 1, "the numbers of responses differ")
-        starts = [part.start for part in (self.shifts, self.widths) if part]
-        require(min(starts, default=self.window.start) >= self.window.start, "rows are missing")
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.missed), self.window.rhythm.n_seasons[0]
+        """The numbers of responses and of seasons."""
+        return len(self.missed), self.window.scales.n_seasons[0]
 
     def facts(self) -> list[str]:
+        """Return what was learnt, for a summary."""
         facts = []
-        if self.shifts:
+        if self.mean:
             facts.append(
                 "The spread below is that of tracked errors at the usual lead. At "
-                f"{self.shifts.corrector.reach} rows they are {self.shifts.widest.mean():.2f} "
+                f"{self.mean.corrector.reach} rows they are {self.mean.widest.mean():.2f} "
                 "times as large."
             )
-        if self.widths:
+        if self.spread:
             facts.append("The spread follows the sizes of recent errors.")
         if self.correlations:
             facts.append("The correlations follow those of recent errors, as far as those differ.")
         return facts
 
-    def forgotten(self, ticks: ForecastTimes) -> Array:
-        _, is_blind = self.window.pairs(ticks, self.window.ahead, self.noticed.checked)
-        return is_blind & (ticks.cutoff > NEVER)
+    def forgotten(self, timing: ForecastTimes) -> Array:
+        """Flag the rows whose cutoff is earlier than all that is kept."""
+        _, is_blind = self.window.pairs(timing, self.window.ahead, self.faults.checked)
+        return is_blind & (timing.cutoff > NEVER)
 
-    def first_needed(self, first_open: int) -> int:
-        """Return the first position that forecasts from ``first_open`` on can depend on."""
-        return self.screen.first_needed(
-            first_open, self.shifts.corrector.reach if self.shifts else 0
-        )
+    @property
+    def first_needed(self) -> int:
+        """The first position that later forecasts can depend on."""
+        reach = self.mean.corrector.reach if self.mean else 0
+        return self.screen.first_needed(self.window.first_open, reach)
 
-    def settled(self, findings: Faults) -> Self:
+    def settled(self, faults: Faults) -> Self:
         """Return the tracker with no more of its window than later forecasts need."""
         window = self.window
-        first_open = window.first_open
-        start = self.first_needed(first_open)
         return replace(
             self,
-            shifts=self.shifts and self.shifts.settled(findings, window, first_open),
-            widths=self.widths and self.widths.settled(findings, window, first_open),
-            correlations=self.correlations and self.correlations.settled(window, first_open),
-            window=window.starting_at(start),
-            noticed=findings.noticed(first_open, start),
+            mean=self.mean and self.mean.settled(faults, window),
+            spread=self.spread and self.spread.settled(faults, window),
+            correlations=self.correlations and self.correlations.settled(window),
+            window=window.starting_at(self.first_needed),
+            faults=faults.state(window.first_open, self.first_needed),
         )
 
-    def _centres(
-        self, findings: Faults, pairs: OriginPairs, means: Array
-    ) -> tuple[MeanCorrection | None, _Centres]:
-        ones = np.ones(means.shape)
-        if self.shifts is None:
-            return None, _Centres(means, ones, ones, ~ones.astype(bool))
-        shifts, shifted = self.shifts.run(findings, self.window, pairs)
-        offsets, gains = findings.regime_known_at(pairs.origins)
-        centres = offsets + gains * (means + self.screen.units * shifted.shifts)
-        stuck_at = findings.stuck_at(pairs.origins)
-        is_stuck = ~np.isnan(stuck_at)
-        centres = np.where(is_stuck, stuck_at, centres)
-        return shifts, _Centres(centres, gains * shifted.factors, shifted.factors, is_stuck)
+    def run(self, timing: ForecastTimes, own: Untracked, outcomes: Outcomes) -> Tracked:
+        """Forecast each row from the outcomes up to its cutoff, and absorb them all."""
+        run = _Pass(self, timing, own, outcomes)
+        run.correct_means()
+        run.correct_spreads()
+        run.correct_correlations()
+        return run.result()
 
-    def run(
-        self, ticks: ForecastTimes, own: Untracked, outcomes: Outcomes, progress: str | None = None
-    ) -> Tracked:
-        law = own.law
-        outline = Outline.of(law)
-        means = outline.mean
-        ahead = self.guides.known_ahead(ticks, own.terms, self.window.rhythm)
-        window = self.window.extended(ticks, ahead, outcomes, means)
-        pairs, is_blind = window.pairs(ticks, ahead, self.noticed.checked)
-        findings = Faults(self.screen, window.readings(), self.noticed)
-        rows = np.flatnonzero(any_observed(outcomes.given))
-        positions = window.absorbed[window.absorbed >= self.window.end]
-        places = positions - window.start
 
-        with progress_bar(len(means), progress) as advance:
-            shifts, made = replace(self, window=window)._centres(findings, pairs, means)
-            advance(len(means))
-        # The errors are brought to the size that the model's own spread describes.
-        factors = made.factors
-        errors = (outcomes.values - made.centres) / factors
-        errors[made.is_stuck | is_blind[:, None]] = np.nan
-        window.cells.origins[places] = pairs.origins[rows]
-        window.cells.scores[places] = outline.standardise(means + errors)[rows]
+class _Pass:
+    """One pass over ``n`` rows. Each step sees what the one before leaves of their errors."""
 
-        widths = self.widths
-        if widths:
-            widths, by_size = widths.run(findings, window, pairs)
-            factors = factors * by_size
-            errors /= by_size
-        if self.correlations:
-            roots = own.law.correlation_root()
-            scores = latent_scores(own.law, means, errors)
-            white = whitened(roots[rows], scores[rows], ticks.time[rows], law.latent_df)
-            window.cells.whitened[places] = white
-            corrected = self.correlations.corrected(roots, window, pairs.origins)
-            added = np.sqrt(np.maximum((made.by_lead / self.usual_factors) ** 2 - 1, 0))
-            corrected = with_added_part(corrected, added, self.missed)
-            law = law.with_correlation(np.where(is_blind[:, None, None], roots, corrected))
-        if widths:
-            law = law.with_tail_df(widths.df)
+    def __init__(
+        self, tracker: ErrorTracker, timing: ForecastTimes, own: Untracked, outcomes: Outcomes
+    ) -> None:
+        self._timing = timing
+        self._outcomes = outcomes
+        self._given = tracker
+        self._law = own.law
+        self._outline = Outline.of(own.law)
+        self._means = self._centres = self._outline.mean
+        self._factors = self._by_lead = np.ones(self._means.shape)
 
-        centres = np.where(is_blind[:, None], means, made.centres)
-        factors = np.where(is_blind[:, None], shifts.widest if shifts else 1, factors)
-        is_stuck = np.zeros(means.shape, dtype=bool)
-        is_stuck[rows] = findings.is_stuck(positions, window.end) & ~np.isnan(outcomes.given[rows])
-        tracker = self
-        if len(rows):
-            tracker = replace(self, shifts=shifts, widths=widths, window=window).settled(findings)
-        return Tracked(tracker, law.affine(centres - factors * means, factors), is_stuck)
+        earlier = tracker.window
+        ahead = tracker.components.known_ahead(timing, own.terms, earlier.scales)
+        self._window = window = earlier.extended(timing, ahead, outcomes, self._means)
+        self._tracker = replace(tracker, window=window)
+        self._pairs, self._is_blind = window.pairs(timing, ahead, tracker.faults.checked)
+        self._faults = Faults(tracker.screen, window.readings(), tracker.faults)
+        # The rows that have outcomes, and their places in the window.
+        self._rows = np.flatnonzero(any_observed(outcomes.given))
+        self._places = window.absorbed[len(earlier.absorbed) :] - window.start
+        # These flag the errors that say nothing of the spread.
+        self._is_unjudged = np.zeros(self._means.shape, dtype=bool)
+        self._is_unjudged[self._is_blind] = True
+
+    def _errors(self) -> Array:
+        """Return the errors so far, at the size that the model's own spread describes."""
+        errors = (self._outcomes.values - self._centres) / self._factors
+        return np.where(self._is_unjudged, np.nan, errors)
+
+    def correct_means(self) -> None:
+        """Move the centres, and widen the forecasts for their leads."""
+        mean = self._tracker.mean
+        if mean is None:
+            return
+        made, last = mean.run(self._faults, self._window, self._pairs, self._means)
+        self._centres = made.centres
+        self._by_lead = made.by_lead
+        self._factors = made.gains * made.by_lead
+        self._is_unjudged |= ~np.isnan(self._faults.stuck_at(self._pairs.origins))
+        if len(self._rows):
+            self._tracker = replace(self._tracker, mean=replace(mean, state=last.settled()))
+
+    def correct_spreads(self) -> None:
+        """Widen or narrow the forecasts by the sizes of recent errors."""
+        cells = self._window.cells
+        cells.origins[self._places] = self._pairs.origins[self._rows]
+        cells.scores[self._places] = self._outline.scores(self._errors())[self._rows]
+        if self._tracker.spread is None:
+            return
+        spread, by_size = self._tracker.spread.run(self._faults, self._window, self._pairs)
+        self._tracker = replace(self._tracker, spread=spread)
+        self._factors = self._factors * by_size
+
+    def correct_correlations(self) -> None:
+        """Move the correlations toward those of recent errors, and of a long lead's."""
+        tracker = self._tracker
+        correlations = tracker.correlations
+        if correlations is None:
+            return
+        law = self._law
+        times = self._timing.time
+        white = whitened_errors(law, self._means, self._errors(), times, correlations.settings)
+        self._window.cells.whitened[self._places] = white[self._rows]
+
+        own_roots = law.correlation_root()
+        roots = correlations.corrected(own_roots, self._window, self._pairs.origins)
+        added_variance = (self._by_lead / tracker.usual_factors) ** 2 - 1
+        added = np.sqrt(np.maximum(added_variance, 0))
+        roots = with_added_part(roots, added, tracker.missed)
+        self._law = law.with_correlation(np.where(self._is_blind[:, None, None], own_roots, roots))
+
+    def _stuck_outcomes(self) -> Array:
+        positions = self._window.start + self._places
+        is_stuck = np.zeros(self._means.shape, dtype=bool)
+        is_stuck[self._rows] = self._faults.is_stuck(positions, self._window.end)
+        return is_stuck & ~np.isnan(self._outcomes.given)
+
+    def result(self) -> Tracked:
+        """A row that knew no outcome has the model's own mean, and the widest spread."""
+        tracker = self._tracker
+        is_blind = self._is_blind[:, None]
+        centres = np.where(is_blind, self._means, self._centres)
+        widest = tracker.mean.widest if tracker.mean else 1
+        factors = np.where(is_blind, widest, self._factors)
+
+        law = self._law
+        if tracker.spread:
+            law = law.with_tail_df(tracker.spread.df)
+        law = law.affine(centres - factors * self._means, factors)
+        kept = tracker.settled(self._faults) if len(self._rows) else self._given
+        return Tracked(kept, law, self._stuck_outcomes())

@@ -13,7 +13,7 @@ from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.schema import floats, require, stored
 
 
-@stored("Cells")
+@stored("WindowCells")
 class WindowCells(NamedTuple):
     """What is kept of ``n`` rows. It is NaN where no row was absorbed."""
 
@@ -24,15 +24,22 @@ class WindowCells(NamedTuple):
     given: Annotated[Array, floats("n", "d", finite=False)]
     values: Annotated[Array, floats("n", "d", finite=False)]
     means: Annotated[Array, floats("n", "d", finite=False)]
-    #: The origin of the row's own forecast, and what `widths` and `correlations` see of its error.
+    #: The origin of the row's own forecast, and what `spread` and `correlations` see of its error.
     origins: Annotated[Array, floats("n", finite=False)]
     scores: Annotated[Array, floats("n", "d", finite=False)]
     whitened: Annotated[Array, floats("n", "d", finite=False)]
 
     @classmethod
     def empty(cls, n: int, d: int) -> "WindowCells":
-        per_row = ("times", "steps", "origins")
-        return cls(*(np.full(n if name in per_row else (n, d), np.nan) for name in cls._fields))
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(cls._fields, (n, d))
+        shapes |= {"times": (n,), "steps": (n,), "origins": (n,)}
+        return cls(*(np.full(shape, np.nan) for shape in shapes.values()))
+
+    def take(self, rows: slice) -> "WindowCells":
+        return WindowCells(*(part[rows] for part in self))
+
+    def followed_by(self, later: "WindowCells") -> "WindowCells":
+        return WindowCells(*map(np.concatenate, zip(self, later, strict=True)))
 
 
 @stored("Window")
@@ -47,14 +54,13 @@ class Window:
     longest_gap: int
     #: How many of the latest absorbed rows can still be the origin of a forecast.
     n_open: int
-    rhythm: TimeScales
+    scales: TimeScales
 
     def _check_stored(self) -> None:
-        require(self.ahead.guides.shape[:2] == self.cells.means.shape, "the rows differ")
-        require(len(self.rhythm.n_seasons) == self.ahead.seasons.shape[1], "the cycles differ")
-        require(
-            min(self.longest_gap, self.n_open) > 0 and len(self.absorbed), "there is no outcome"
-        )
+        require(self.ahead.components.shape[:2] == self.cells.means.shape, "the rows differ")
+        require(len(self.scales.n_seasons) == self.ahead.seasons.shape[1], "the cycles differ")
+        require(min(self.longest_gap, self.n_open) > 0, "a size is not positive")
+        require(len(self.absorbed), "there is no outcome")
 
     @property
     def end(self) -> int:
@@ -76,54 +82,61 @@ class Window:
 
     def readings(self) -> Readings:
         cells = self.cells
-        return Readings(
-            self.start, cells.given, cells.values, cells.means, np.ones(cells.means.shape)
-        )
+        inflation = np.ones(cells.means.shape)
+        return Readings(self.start, cells.given, cells.values, cells.means, inflation)
 
     def extended(
-        self, ticks: ForecastTimes, ahead: KnownAhead, outcomes: Outcomes, means: Array
+        self, timing: ForecastTimes, ahead: KnownAhead, outcomes: Outcomes, means: Array
     ) -> Self:
         """Return the window with those of the rows that have an outcome."""
         rows = np.flatnonzero(any_observed(outcomes.given))
-        steps = ticks.steps[rows]
+        steps = timing.steps[rows]
         # Each row is placed from the one before, so irregular times never share a position.
         before = self.cells.steps[-1:] if len(self.cells.steps) else steps[:1]
-        gaps = np.clip(np.rint(np.diff(steps, prepend=before)), 1, self.longest_gap).astype(int)
+        gaps = np.rint(np.diff(steps, prepend=before))
+        gaps = np.clip(gaps, 1, self.longest_gap).astype(int)
         places = np.cumsum(gaps) - 1
 
         new = WindowCells.empty(gaps.sum(), means.shape[1])
-        for own, given in zip(new, (ticks.time, ticks.steps, *outcomes, means), strict=False):
-            own[places] = given[rows]
-        cells = WindowCells(*map(np.concatenate, zip(self.cells, new, strict=True)))
+        new.times[places] = timing.time[rows]
+        new.steps[places] = steps
+        new.given[places] = outcomes.given[rows]
+        new.values[places] = outcomes.values[rows]
+        new.means[places] = means[rows]
 
         # The seasons go round through a gap, up to the row that ends it.
-        ending = np.repeat(np.arange(len(rows)), gaps)
-        filled = ahead.take(rows[ending])
-        to_go = places[ending] - np.arange(gaps.sum())
-        filled = filled._replace(seasons=(filled.seasons - to_go[:, None]) % self.rhythm.n_seasons)
-        return replace(self, cells=cells, ahead=self.ahead.followed_by(filled))
+        filled = ahead.take(np.repeat(rows, gaps))
+        to_go = np.repeat(places, gaps) - np.arange(gaps.sum())
+        seasons = (filled.seasons - to_go[:, None]) % self.scales.n_seasons
+        return replace(
+            self,
+            cells=self.cells.followed_by(new),
+            ahead=self.ahead.followed_by(filled._replace(seasons=seasons)),
+        )
 
     def starting_at(self, start: int) -> Self:
         """Return the rows from ``start`` on, of which any before the first are empty."""
         n_empty = max(self.start - start, 0)
         rows = slice(max(start - self.start, 0), None)
         empty = WindowCells.empty(n_empty, self.cells.means.shape[1])
-        cells = (
-            np.concatenate([pad, own[rows]]) for pad, own in zip(empty, self.cells, strict=True)
+        before = self.ahead.take(np.zeros(n_empty, dtype=int))
+        return replace(
+            self,
+            start=start,
+            cells=empty.followed_by(self.cells.take(rows)),
+            ahead=before.followed_by(self.ahead.take(rows)),
         )
-        ahead = self.ahead.take(np.zeros(n_empty, dtype=int)).followed_by(self.ahead.take(rows))
-        return replace(self, start=start, cells=WindowCells(*cells), ahead=ahead)
 
     def pairs(
-        self, ticks: ForecastTimes, ahead: KnownAhead, first: int
+        self, timing: ForecastTimes, ahead: KnownAhead, first: int
     ) -> tuple[OriginPairs, Array]:
         """Pair each row with the last absorbed one that it may know, from position ``first`` on.
 
         The second result flags the rows that have none. The earliest stands in as their origin.
         """
-        positions = self.absorbed[self.absorbed >= first]
-        rows = positions - self.start
-        latest = np.searchsorted(self.cells.times[rows], ticks.cutoff, side="right") - 1
-        chosen = np.maximum(latest, 0)
-        leads = np.maximum(np.rint(ticks.steps - self.cells.steps[rows[chosen]]), 1)
-        return OriginPairs(positions[chosen], leads, ahead), latest < 0
+        absorbed = self.absorbed
+        rows = absorbed[absorbed >= first] - self.start
+        n_known = np.searchsorted(self.cells.times[rows], timing.cutoff, side="right")
+        latest = rows[np.maximum(n_known - 1, 0)]
+        leads = np.maximum(np.rint(timing.steps - self.cells.steps[latest]), 1)
+        return OriginPairs(self.start + latest, leads, ahead), n_known == 0

@@ -11,9 +11,11 @@ import pandas as pd
 from skmvgam._estimators.calendar_features import CalendarFeatures, calendar_at
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.columns import Factor, convert_column
-from skmvgam._input.time.special_days import HOLIDAY, SUNDAY
+from skmvgam._input.table import Table
+from skmvgam._input.time.special_days import HOLIDAY, SUNDAY, Days
 from skmvgam._input.time.stamps import DAY, local_clock, microseconds
 from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.ewma import SeasonIndex
 from skmvgam._utils.schema import stored
 
 #: Named columns, converted.
@@ -24,10 +26,11 @@ _DAY_KINDS = ("Mon", "Midweek", "Fri", "Sat", "Sun", "Holiday")
 # The kind of each day of a week that starts after the weekend, and last that of a holiday.
 _KIND_OF_DAY = np.array([0, 1, 1, 1, 2, 3, 4, 5])
 _ROUNDING = 1e-6  # of a step
-# The calendar keeps this many days on each side of the rows that were asked for, within this many
-# rows.
+# The calendar keeps, in memory, up to this many rows that were asked for. It adds this many days on
+# each side, within this many rows.
+_MOST_KEPT = 20_000
 _KEPT_DAYS = 35
-_MOST_KEPT = 4000
+_MOST_ADDED = 4000
 _YEAR = 365.2425 * DAY
 # The names that the forecaster gives to columns of its own, unless X has them.
 _OWN_NAMES = ("tod", "doy", "dow", "trend", "daytype", "daykind", "dayoff", "n_holidays", "lead")
@@ -44,7 +47,7 @@ class Dates(NamedTuple):
     slots: Array
 
     def take(self, rows: Array) -> "Dates":
-        columns = {name: column[rows] for name, column in self.columns.items()}
+        columns = rows_of(self.columns, rows)
         return Dates(columns, self.seasons[rows], self.days[rows], self.slots[rows])
 
 
@@ -124,9 +127,13 @@ class RowCalendar:
             return self.cycle, 2 * self.cycle, 7 * self.cycle
         return (HOLIDAY + 1,) if self.is_daily else (self.cycle,)
 
+    def layout(self, seasons: Array) -> SeasonIndex:
+        """Lay out consecutive rows by the main cycle, given their `Dates.seasons`."""
+        return SeasonIndex(seasons[:, 0], self.n_seasons[0])
+
     @cached_property
     def _latest(self) -> dict[int, Dates]:
-        """The last stretch of rows that was worked out, by its first position."""
+        """The last rows that were worked out, by their first position."""
         return {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -143,7 +150,7 @@ class RowCalendar:
         if high - low > _MOST_KEPT:
             return self._worked_out(positions)
 
-        margin = min(round(_KEPT_DAYS / self.step_in_days), _MOST_KEPT)
+        margin = min(round(_KEPT_DAYS / self.step_in_days), _MOST_ADDED)
         first = low - margin
         dates = self._worked_out(np.arange(first, high + margin))
         self._latest.clear()
@@ -158,34 +165,49 @@ class RowCalendar:
 
         clock = local_clock(self.timetable.labels(positions), self.features.tz_)
         made, days = calendar_at(self.features, clock)
-        columns = {name: convert_column(pd.Series(values), name) for name, values in made.items()}
-        weekdays, is_off = days.weekdays(), ~days.is_working()
-        day_types = np.where(
-            days.is_holiday(), HOLIDAY if self.knows_holidays else SUNDAY, weekdays
-        )
-        if not self.knows_holidays:
-            daytype = columns["daytype"]
-            assert isinstance(daytype, Factor)
-            codes = np.where(days.is_holiday(), days.weekend_ends(), daytype.codes)
-            columns["daytype"] = replace(daytype, codes=codes)
-        kinds = _KIND_OF_DAY[np.where(days.is_weekend(), weekdays, day_types)]
-        columns["daykind"] = Factor(kinds, _DAY_KINDS, declared=True)
-        columns["dayoff"] = is_off.astype(float)
-        named = {self.names[name]: values for name, values in columns.items()}
+        weekdays = days.weekdays()
+        as_holiday = HOLIDAY if self.knows_holidays else SUNDAY
+        day_types = np.where(days.is_holiday(), as_holiday, weekdays)
+        columns = self._columns(made, days, day_types)
 
         cycle = self.cycle
         is_holiday = days.is_holiday() & ~days.is_weekend()
         if self.is_within_days:
             of_day = (made["tod"] / 24 * cycle + _ROUNDING).astype(int) % cycle
             of_week = of_day + cycle * weekdays
-            seasons = np.column_stack([of_day, of_day + cycle * is_off, of_week])
-            slots = np.column_stack([of_day, of_week, of_day + cycle * is_holiday])
-            return Dates(named, seasons, (microseconds(clock) // DAY).astype(int), slots)
+            by_working = of_day + cycle * ~days.is_working()
+            return Dates(
+                columns=columns,
+                seasons=np.column_stack([of_day, by_working, of_week]),
+                days=(microseconds(clock) // DAY).astype(int),
+                slots=np.column_stack([of_day, of_week, of_day + cycle * is_holiday]),
+            )
         if self.is_daily:
             slots = np.column_stack([weekdays, is_holiday])
-            return Dates(named, day_types[:, None], positions, slots)
+            return Dates(columns, day_types[:, None], positions, slots)
         of_year = (positions % cycle)[:, None]
-        return Dates(named, of_year, positions, of_year)
+        return Dates(columns, of_year, positions, of_year)
+
+    def _columns(self, made: dict[str, Any], days: Days, day_types: Array) -> Named:
+        """Convert the columns of `CalendarFeatures`, and add the forecaster's own."""
+        columns = {name: convert_column(pd.Series(own), name) for name, own in made.items()}
+        if not self.knows_holidays:
+            daytype = columns["daytype"]
+            assert isinstance(daytype, Factor)
+            codes = np.where(days.is_holiday(), days.weekend_ends(), daytype.codes)
+            columns["daytype"] = replace(daytype, codes=codes)
+        kinds = np.where(days.is_weekend(), days.weekdays(), day_types)
+        columns["daykind"] = Factor(_KIND_OF_DAY[kinds], _DAY_KINDS, declared=True)
+        columns["dayoff"] = (~days.is_working()).astype(float)
+        return {self.names[name]: values for name, values in columns.items()}
+
+
+def rows_of(columns: Named, rows: slice | Array) -> Named:
+    return {name: column[rows] for name, column in columns.items()}
+
+
+def table_of(columns: Named, n_rows: int) -> Table:
+    return Table(columns, np.ones(n_rows), ignore_unknown=True)
 
 
 def frame_of(columns: Named, rows: slice | Array = slice(None)) -> pd.DataFrame:

@@ -9,22 +9,19 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._forecaster.data.calendar import Named
-from skmvgam._forecaster.data.imputation import Climate, ImputationError, Imputer
+from skmvgam._forecaster.data.imputation import Climate, CovariateSettings, ImputationError, Imputer
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
 from skmvgam._input.extremes import Extent
 from skmvgam._input.frames import other_spelling
 from skmvgam._input.names import check_spelt_apart, plain_spelling
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.ewma import Averager, SeasonIndex, Totals
+from skmvgam._utils.ewma import AllTotals, Averager, SeasonIndex
 from skmvgam._utils.schema import Shape, require, stored
 
-#: The endings of a covariate's running means, and their half-lives in paces. Buildings, water and
-#: habits all answer to the weather of the last hours and of the last day.
-SMOOTHED = {"__fast": 1 / 8, "__slow": 1.0}
+#: The endings of a covariate's running means.
+SMOOTHED = ("__fast", "__slow")
 #: The level of a factor whose value is missing, or was not seen in training.
 UNKNOWN = "(unknown)"
-# A doubt of less than this share of a covariate's range is ignored.
-_LEAST_DOUBT = 0.01
 
 
 def source_of(column: str, names: Container[str]) -> str | None:
@@ -47,7 +44,7 @@ class Filled(NamedTuple):
     #: ``(n, 3, c)``. A missing factor stays NaN.
     values: Array
     #: ``(n, 3, c)``: the standard deviations of what was filled in.
-    doubts: Array
+    sds: Array
     #: ``(n, c)``
     is_missing: Array
 
@@ -55,7 +52,7 @@ class Filled(NamedTuple):
         return Filled(*(part[rows] for part in self))
 
     def as_certain(self) -> "Filled":
-        return self._replace(doubts=0 * self.doubts, is_missing=np.zeros_like(self.is_missing))
+        return Filled(self.values, 0 * self.sds, np.zeros_like(self.is_missing))
 
     def held(self) -> Array:
         """Return the values as they would come to be, if each covariate stayed as it is."""
@@ -79,19 +76,20 @@ class Covariates:
     #: Flags those that are known only up to the origin.
     is_observed: Annotated[Array, Shape("b", ("c",))]
     extents: tuple[Extent, ...]
-    pace: float
+    settings: CovariateSettings
     #: How a missing value is filled, once that has been learnt.
     climate: Climate | None = None
-    doubt: ImputationError | None = None
+    error: ImputationError | None = None
 
     def _check_stored(self) -> None:
         sizes = {len(self.names), len(self.is_observed), len(self.extents)}
         sizes.add(self.climate.coefficients.shape[2] if self.climate else -1)
-        require(self.doubt and sizes == {self.doubt.shocks.shape[1]}, "the columns differ")
-        require(self.pace > 0, "a size is not positive")
+        sizes.add(self.error.shocks.shape[1] if self.error else -1)
+        require(len(sizes) == 1, "the columns differ")
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, pace: float, observed: Container[str]) -> Self:
+    def fit(cls, frame: pd.DataFrame, time_unit: float, observed: Container[str]) -> Self:
+        """Learn each column's levels, or its range."""
         levels = {}
         extents = []
         for name, values in frame.items():
@@ -108,7 +106,8 @@ class Covariates:
                 continue
             extents.append(Extent.of_sound(as_numbers(column, name)))
         is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
-        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), pace)
+        settings = CovariateSettings(time_unit)
+        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), settings)
 
     @property
     def _is_factor(self) -> Array:
@@ -129,14 +128,13 @@ class Covariates:
         for name, levels in self.levels.items():
             check_spelt_apart(levels, name)
 
-    def with_filling(self, values: Array, turns: SeasonIndex, year: float | None) -> Self:
+    def with_imputation(self, values: Array, layout: SeasonIndex, year: float | None) -> Self:
         """Learn from consecutive training rows how to fill a value, and how wrong that may be."""
-        climate = Climate.of(values, turns, year)
-        anomalies = values - climate.at(0, turns.seasons)
-        filling = Imputer(anomalies, turns, 0, Averager(len(values), {}), self.pace)
-        return replace(
-            self, climate=climate, doubt=ImputationError.of(filling, values, self._is_factor)
-        )
+        climate = Climate.of(values, layout, year)
+        anomalies = values - climate.at(0, layout.seasons)
+        imputer = Imputer(anomalies, layout, 0, self.settings)
+        error = ImputationError.of(imputer, values, self._is_factor)
+        return replace(self, climate=climate, error=error)
 
     def only(self, kept: Array) -> Self:
         """Return the covariates that the mask flags."""
@@ -149,7 +147,7 @@ class Covariates:
             is_observed=self.is_observed[kept],
             climate=self.climate and self.climate.only(kept),
             extents=tuple(self.extents[j] for j in places),
-            doubt=self.doubt and self.doubt.only(kept),
+            error=self.error and self.error.only(kept),
         )
 
     def read(self, frame: pd.DataFrame, rows: str) -> tuple[Array, list[str]]:
@@ -182,50 +180,57 @@ class Covariates:
         return values, notes
 
     def derive(
-        self, values: Array, turns: SeasonIndex, first: int, earlier: dict[str, Totals]
+        self, values: Array, layout: SeasonIndex, first: int, earlier: AllTotals | None = None
     ) -> Derived:
         """Fill and smooth consecutive rows from the position ``first``, after those ``earlier``."""
-        average = Averager(len(values), earlier)
         is_missing = np.isnan(values)
         if not self.names:
             nothing = np.zeros((len(values), 1 + len(SMOOTHED), 0))
-            return Derived(Filled(nothing, nothing, is_missing), average)
+            return Derived(Filled(nothing, nothing, is_missing), Averager(0))
 
-        assert self.climate is not None and self.doubt is not None
-        climate = self.climate.at(first, turns.seasons)
-        filling = Imputer(values - climate, turns, first, average, self.pace)
-        filled, doubts = values.copy(), np.zeros(values.shape)
-        rows = np.flatnonzero(is_missing.any(axis=1))
-        shares, deviations = self.doubt.at(filling.ages[rows], turns.seasons[rows])
-        forecasts = np.clip(
-            climate[rows] + shares * filling.forecasts(rows), *np.array(self.extents).T
-        )
-        filled[rows] = np.where(is_missing[rows] & ~self._is_factor, forecasts, values[rows])
-        doubts[rows] = deviations * is_missing[rows]
-        both = np.stack([filled, doubts], axis=1)
-        smoothed = [average(end, both, life * self.pace).after for end, life in SMOOTHED.items()]
-        filled, doubts = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
-        return Derived(Filled(filled, doubts, is_missing), average)
+        assert self.climate is not None
+        settings = self.settings
+        climate = self.climate.at(first, layout.seasons)
+        imputer = Imputer(values - climate, layout, first, settings, earlier)
+        both = self._imputed(values, climate, imputer)
+        smoothed = [
+            imputer.average("values and sds", both, halflife * settings.time_unit).after
+            for halflife in (settings.fast, settings.slow)
+        ]
+        filled, sds = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
+        return Derived(Filled(filled, sds, is_missing), imputer.average)
 
-    def are_doubtful(self, filled: Filled) -> Array:
+    def _imputed(self, values: Array, climate: Array, imputer: Imputer) -> Array:
+        """Return the filled values and their standard deviations, ``(n, 2, c)``."""
+        assert self.error is not None
+        rows = np.flatnonzero(np.isnan(values).any(axis=1))
+        is_missing = np.isnan(values[rows])
+        shares, sds = self.error.at(imputer.ages[rows], imputer.layout.seasons[rows])
+        forecasts = climate[rows] + shares * imputer.forecasts(rows)
+        forecasts = np.clip(forecasts, *np.transpose(self.extents))
+
+        both = np.stack([values, np.zeros(values.shape)], axis=1)
+        both[rows, 0] = np.where(is_missing & ~self._is_factor, forecasts, values[rows])
+        both[rows, 1] = sds * is_missing
+        return both
+
+    def are_uncertain(self, filled: Filled) -> Array:
         """Flag the rows ``(n,)`` in which a covariate that should be known ahead is not."""
         widths = np.array([extent.upper - extent.lower for extent in self.extents])
-        has_doubt = (filled.doubts > _LEAST_DOUBT * widths).any(axis=1)
-        has_doubt = np.where(self._is_factor, filled.is_missing, has_doubt)
-        return np.asarray((has_doubt & ~self.is_observed).any(axis=1))
+        is_wide = (filled.sds > self.settings.least_sd * widths).any(axis=1)
+        is_uncertain = np.where(self._is_factor, filled.is_missing, is_wide)
+        return np.asarray((is_uncertain & ~self.is_observed).any(axis=1))
 
     def possible(self, filled: Filled) -> Array:
         """Return values ``(members, n, 3, c)`` that span what the missing ones may have been."""
-        assert self.doubt is not None
-        shocks = self.doubt.shocks[:, None, None]
-        lower, upper = np.array(self.extents).T
+        assert self.error is not None
+        shocks = self.error.shocks[:, None, None]
+        lower, upper = np.transpose(self.extents)
         values = filled.values
-        moved = np.clip(
-            values + shocks * filled.doubts, np.fmin(lower, values), np.fmax(upper, values)
-        )
-        return np.where(
-            self._is_factor, np.where(filled.is_missing[:, None], shocks, values), moved
-        )
+        numbers = values + shocks * filled.sds
+        numbers = np.clip(numbers, np.fmin(lower, values), np.fmax(upper, values))
+        codes = np.where(filled.is_missing[:, None], shocks, values)
+        return np.where(self._is_factor, codes, numbers)
 
     def columns(self, values: Array) -> Named:
         """Return the columns that formulas may use, from values ``(n, 3, c)``."""

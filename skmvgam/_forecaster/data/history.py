@@ -26,7 +26,6 @@ from skmvgam._input.time.long import owner_of
 from skmvgam._input.time.stamps import repeat_advice
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._utils.arrays import Array, any_observed
-from skmvgam._utils.ewma import SeasonIndex
 
 #: A series needs this many outcomes.
 FEWEST_OUTCOMES = 8
@@ -106,6 +105,43 @@ def _laid_out(values: Array, positions: Array, n_rows: int) -> Array:
     return on_grid(values[is_inside], positions[is_inside], 0, empty)
 
 
+def _sound_outcomes(y: Wide) -> tuple[Wide, list[str]]:
+    """Return the outcomes with NaN for the absurd ones, and the warnings."""
+    names = tuple(y.values.columns)
+    values = y.values.to_numpy(dtype=float)
+    _check_outcomes(values, names)
+    clashes = clash_notes(values, y, "y")
+    extents = [Extent.of_sound(own, _FAR_OUTCOME) for own in values.T]
+    values, absurd = without_absurd(values, names, extents, _FAR_OUTCOME)
+    return y._replace(values=pd.DataFrame(values)), clashes + absurd
+
+
+def _positions_of(y: Wide, timetable: Timetable) -> tuple[Array, int]:
+    """Return each row's position, and the number of steps up to the last outcome."""
+    has_outcome = any_observed(y.values.to_numpy())
+    if y.times is None:
+        positions = np.arange(len(has_outcome)) - has_outcome.argmax()
+    else:
+        positions = timetable.positions(y.times, "y")
+    return positions, int(positions[has_outcome].max()) + 1
+
+
+def _covariate_rows(
+    X: Wide | None, covariates: Covariates, timetable: Timetable, positions: Array, n_rows: int
+) -> tuple[Array, Issues | None, list[str]]:
+    """Return the covariates ``(n, c)`` on the steps, any issues of them, and the warnings."""
+    if X is None or not covariates.names:
+        return np.zeros((n_rows, 0)), None, []
+    numbers, notes = covariates.read(X.values, "training row(s)")
+    notes += clash_notes(numbers, X, "X")
+    if X.issues is not None:
+        issues = Issues.of(numbers, X, timetable)
+        return issues.newest(0, n_rows, np.inf, covariates.is_observed), issues, notes
+    if X.times is not None:
+        positions = timetable.positions(X.times, "X")
+    return _laid_out(numbers, positions, n_rows), None, notes
+
+
 class TableSetting(NamedTuple):
     """The forecaster's arguments that say how its tables are to be understood."""
 
@@ -130,7 +166,7 @@ class History:
     n_leads: int
     calendar: RowCalendar
     dates: Dates
-    rhythm: TimeScales
+    scales: TimeScales
     covariates: Covariates
     #: The covariates as they were given, ``(n, c)``.
     given: Array
@@ -141,28 +177,19 @@ class History:
 
     @classmethod
     def read(cls, X: Wide | None, y: Wide, setting: TableSetting) -> Self:
+        """Check the tables, lay them on the steps, and add the calendar."""
         names = tuple(y.values.columns)
-        values = y.values.to_numpy(dtype=float)
-        _check_outcomes(values, names)
-        notes = clash_notes(values, y, "y")
-        extents = [Extent.of_sound(own, _FAR_OUTCOME) for own in values.T]
-        values, absurd_notes = without_absurd(values, names, extents, _FAR_OUTCOME)
-        y = y._replace(values=pd.DataFrame(values))
+        y, of_outcomes = _sound_outcomes(y)
         timetable = _timetable_of(y, setting.tz)
         X, y = on_steps(X, y, timetable)
-        values = y.values.to_numpy()
-        has_outcome = any_observed(values)
-        if y.times is None:
-            positions = np.arange(len(values)) - has_outcome.argmax()
-        else:
-            positions = timetable.positions(y.times, "y")
-        n_rows = int(positions[has_outcome].max()) + 1
         frame = pd.DataFrame() if X is None else X.values
+        positions, n_rows = _positions_of(y, timetable)
         _check_size(n_rows, len(names), frame.shape[1], timetable.count(setting.horizon))
-        readings = _laid_out(values, positions, n_rows)
+
+        readings = _laid_out(y.values.to_numpy(), positions, n_rows)
         run_limits = RunLimits.of(readings, timetable.day)
         is_stuck = run_limits.faults_in(readings)
-        notes += absurd_notes + stuck_meter_notes(names, readings, is_stuck, timetable.label)
+        stuck = stuck_meter_notes(names, readings, is_stuck, timetable.label)
         outcomes = np.where(is_stuck, np.nan, readings)
         _check_outcomes(outcomes, names)
 
@@ -170,39 +197,30 @@ class History:
             timetable, outcomes, setting.holidays, setting.tz, taken=frame.columns
         )
         dates = calendar.at(np.arange(n_rows))
-        horizon = Horizon.of(setting.horizon, calendar).given(dates.slots, any_observed(readings))
-        rhythm = TimeScales.of(n_rows, calendar.cycle, calendar.n_seasons)
+        has_outcome = any_observed(readings)
+        horizon = Horizon.of(setting.horizon, calendar).given(dates.slots, has_outcome)
+        scales = TimeScales.of(n_rows, calendar.cycle, calendar.n_seasons)
 
-        covariates = Covariates.fit(frame, rhythm.pace, setting.observed)
-        given = np.full((n_rows, frame.shape[1]), np.nan)
-        issues = None
-        if X is not None and frame.shape[1]:
-            numbers, absurd_notes = covariates.read(frame, "training row(s)")
-            notes += absurd_notes + clash_notes(numbers, X, "X")
-            if X.issues is not None:
-                issues = Issues.of(numbers, X, timetable)
-                given = issues.newest(0, n_rows, np.inf, covariates.is_observed)
-            else:
-                where = positions if X.times is None else timetable.positions(X.times, "X")
-                given = _laid_out(numbers, where, n_rows)
-        turns = SeasonIndex(dates.seasons[:, 0], rhythm.n_seasons[0])
-        covariates = covariates.with_filling(given, turns, calendar.year)
-        filled = covariates.derive(given, turns, 0, {}).filled
+        covariates = Covariates.fit(frame, scales.time_unit, setting.observed)
+        given, issues, of_covariates = _covariate_rows(X, covariates, timetable, positions, n_rows)
+        layout = calendar.layout(dates.seasons)
+        covariates = covariates.with_imputation(given, layout, calendar.year)
+        filled = covariates.derive(given, layout, 0).filled
         return cls(
             names=names,
             readings=readings,
             outcomes=outcomes,
             run_limits=run_limits,
             horizon=horizon,
-            n_leads=horizon.longest_lead(np.flatnonzero(any_observed(readings))),
+            n_leads=horizon.longest_lead(np.flatnonzero(has_outcome)),
             calendar=calendar,
             dates=dates,
-            rhythm=rhythm,
+            scales=scales,
             covariates=covariates,
             given=given,
             issues=issues,
             columns=dates.columns | covariates.columns(filled.values),
-            notes=notes,
+            notes=of_outcomes + stuck + of_covariates,
         )
 
     @property

@@ -10,26 +10,61 @@ import numpy as np
 from scipy.special import ndtri
 
 from skmvgam._distributions.core.matrices import shrunk_correlation
-from skmvgam._utils.arrays import TINY, Array, grouped
-from skmvgam._utils.ewma import Averager, SeasonIndex
+from skmvgam._utils.arrays import TINY, Array, any_observed, grouped
+from skmvgam._utils.ewma import AllTotals, Averager, SeasonIndex
 from skmvgam._utils.schema import floats, require, stored
 
-# A missing anomaly is its season's mean, with this half-life in turns, plus the latest departure
-# from that mean, which fades with this half-life in paces.
-_SEASONAL_TURNS = 3
-_FADING = 1.0
 _CLIMATE_RIDGE = 0.5  # rows
-# The doubt is measured on this many rows. A season's own is drawn to that of all as by this many.
+# The error is measured on this many rows. A season's own is drawn to that of all as by this many.
 _MEASURED_ROWS = 3000
 _PRIOR_ROWS = 2
 # The values that a missing covariate may have had are stood for by twice this many.
 _N_PAIRS = 8
 
 
+@stored("CovariateSettings")
+class CovariateSettings(NamedTuple):
+    #: The unit of the half-lives, in steps.
+    time_unit: float
+    #: The half-lives of a covariate's running means. Buildings, water and habits all answer to the
+    #: weather of the last hours and of the last day.
+    fast: float = 0.125
+    slow: float = 1.0
+    #: A missing anomaly is its season's mean, with this half-life in turns,
+    seasonal: float = 3.0
+    #: plus the latest departure from that mean, which fades with this half-life.
+    fading: float = 1.0
+    #: An imputation's standard deviation is ignored below this share of the covariate's range.
+    least_sd: float = 0.01
+
+    def _check_stored(self) -> None:
+        require(min(self) > 0, "a size is not positive")
+
+
 def _harmonics(positions: Array, year: float) -> Array:
     """Return a constant, and the waves of a year and of half a year, ``(n, 5)``."""
     angles = 2 * np.pi * np.outer(positions / year, [1, 2])
     return np.column_stack([np.ones(len(positions)), np.cos(angles), np.sin(angles)])
+
+
+def _climate_of(values: Array, layout: SeasonIndex, year: float | None) -> Array:
+    """Return one covariate's coefficients, ``(seasons, 5)``."""
+    coefficients = np.zeros((layout.n_seasons, 5))
+    known = np.flatnonzero(~np.isnan(values))
+    if not len(known):
+        return coefficients
+    months = known * 12 // (year or np.inf) % 12
+    n_used = 5 if len(np.unique(months)) == 12 else 1
+    harmonics = _harmonics(known, year or 1)[:, :n_used]
+
+    coefficients[:, 0] = average = values[known].mean()
+    seasons = layout.seasons[known]
+    for rows in grouped(seasons):
+        design = harmonics[rows]
+        gram = design.T @ design + _CLIMATE_RIDGE * np.eye(n_used)
+        moment = design.T @ (values[known[rows]] - average)
+        coefficients[seasons[rows[0]], :n_used] += np.linalg.solve(gram, moment)
+    return coefficients
 
 
 @stored("Climate")
@@ -41,24 +76,15 @@ class Climate(NamedTuple):
     coefficients: Annotated[Array, floats("seasons", "harmonics", "c")]
 
     def _check_stored(self) -> None:
-        require(self.year > 0 and self.coefficients.shape[1] == 5, "the harmonics differ")
+        require(self.year > 0, "a size is not positive")
+        require(self.coefficients.shape[1] == 5, "the harmonics differ")
 
     @classmethod
-    def of(cls, values: Array, turns: SeasonIndex, year: float | None) -> "Climate":
+    def of(cls, values: Array, layout: SeasonIndex, year: float | None) -> "Climate":
         """Fit consecutive rows from position zero. Without a ``year`` it is constant."""
-        positions = np.arange(len(values))
-        harmonics = _harmonics(positions, year or 1)
-        coefficients = np.zeros((turns.n_seasons, harmonics.shape[1], values.shape[1]))
+        coefficients = np.zeros((layout.n_seasons, 5, values.shape[1]))
         for j, own in enumerate(values.T):
-            known = np.flatnonzero(~np.isnan(own))
-            n_months = len(np.unique(known * 12 // (year or np.inf) % 12))
-            n_used = harmonics.shape[1] if n_months == 12 else 1
-            coefficients[:, 0, j] = average = own[known].mean() if len(known) else 0
-            for rows in map(known.__getitem__, grouped(turns.seasons[known])) if len(known) else ():
-                design = harmonics[rows, :n_used]
-                gram = design.T @ design + _CLIMATE_RIDGE * np.eye(n_used)
-                fit = np.linalg.solve(gram, design.T @ (own[rows] - average))
-                coefficients[turns.seasons[rows[0]], :n_used, j] += fit
+            coefficients[..., j] = _climate_of(own, layout, year)
         return cls(year or 1.0, coefficients)
 
     def only(self, kept: Array) -> "Climate":
@@ -73,31 +99,40 @@ class Climate(NamedTuple):
         return values
 
 
+def _expected_from(seasonal: Array, latest: Array) -> Array:
+    """Until a season has had a value, the latest one stands in for its mean."""
+    return np.nan_to_num(np.where(np.isnan(seasonal), latest, seasonal))
+
+
 class Imputer:
     """The running means of ``n`` consecutive rows of anomalies, from the position ``first``."""
 
     def __init__(
-        self, values: Array, turns: SeasonIndex, first: int, average: Averager, pace: float
+        self,
+        anomalies: Array,
+        layout: SeasonIndex,
+        first: int,
+        settings: CovariateSettings,
+        earlier: AllTotals | None = None,
     ) -> None:
-        self.values = values
-        self.turns = turns
-        self.pace = pace
-        self._seasonal = average("seasonal", values, _SEASONAL_TURNS, turns)
-        self._latest = average("latest", values, 0)
-        self._expected = self._expected_from(self._seasonal.before, self._latest.before)
-        self._departures = average("departure", values - self._expected, 0).after
+        self.anomalies = anomalies
+        self.layout = layout
+        self.settings = settings
+        self.average = average = Averager(len(anomalies), earlier, [layout])
+        self._seasonal = average("anomalies", anomalies, settings.seasonal, cycle=0)
+        self._latest = average("anomalies", anomalies, 0)
+        self._expected = _expected_from(self._seasonal.before, self._latest.before)
+        self._departures = average("departures", anomalies - self._expected, 0).after
 
-        positions = first + np.arange(len(values))[:, None]
-        seen_at = average("seen at", np.where(np.isnan(values), np.nan, positions), 0).after
+        positions = first + np.arange(len(anomalies))[:, None]
+        where_known = np.where(np.isnan(anomalies), np.nan, positions)
+        latest = average("positions", where_known, 0).after
         #: ``(n, c)``: the steps since each covariate's latest value, or infinity.
-        self.ages = np.nan_to_num(positions - seen_at, nan=np.inf)
+        self.ages = np.nan_to_num(positions - latest, nan=np.inf)
 
-    def _expected_from(self, seasonal: Array, latest: Array) -> Array:
-        """Until a season has had a value, the latest one stands in for its mean."""
-        return np.nan_to_num(np.where(np.isnan(seasonal), latest, seasonal))
-
-    def _faded(self, departures: Array, ages: Array) -> Array:
-        return np.nan_to_num(departures) * 0.5 ** (ages / (_FADING * self.pace))
+    def _faded(self, departures: Array, ages: Array | int) -> Array:
+        halflife = self.settings.fading * self.settings.time_unit
+        return np.nan_to_num(departures) * 0.5 ** (ages / halflife)
 
     def forecasts(self, rows: Array) -> Array:
         """Forecast these rows' anomalies from the earlier ones."""
@@ -106,17 +141,29 @@ class Imputer:
     def tried(self, rows: Array, age: int) -> tuple[Array, Array]:
         """Return the rows' anomalies, and their forecasts had the last ``age`` been missing."""
         origins = np.maximum(rows - age, 0)
-        seasonal = self._seasonal.at(origins, self.turns.seasons[rows])
-        forecasts = self._expected_from(seasonal, self._latest.after[origins])
-        forecasts += self._faded(self._departures[origins], np.array(age))
+        seasonal = self._seasonal.at(origins, self.layout.seasons[rows])
+        forecasts = _expected_from(seasonal, self._latest.after[origins])
+        forecasts += self._faded(self._departures[origins], age)
+
+        anomalies = self.anomalies[rows]
         is_comparable = (rows >= age)[:, None] & (self.ages[origins] == 0)
-        is_comparable &= ~np.isnan(self.values[rows])
-        return np.where(is_comparable, self.values[rows], np.nan), forecasts * is_comparable
+        is_comparable &= ~np.isnan(anomalies)
+        return np.where(is_comparable, anomalies, np.nan), forecasts * is_comparable
 
 
-def _mean_squares(misses: Array, prior: Array, n_prior: float) -> Array:
+def _mean_squares(misses: Array, prior: Array | float, n_prior: float) -> Array:
     n_known = (~np.isnan(misses)).sum(axis=0)
-    return (np.nansum(misses**2, axis=0) + n_prior * prior) / (n_known + n_prior)
+    squares = np.nansum(misses**2, axis=0)
+    return (squares + n_prior * prior) / (n_known + n_prior)
+
+
+def _measured(imputer: Imputer, rows: Array, age: int) -> tuple[Array, Array]:
+    """Return the best share of the forecasts at one age, and the misses that it leaves."""
+    anomalies, forecasts = imputer.tried(rows, age)
+    products = np.nansum(anomalies * forecasts, axis=0)
+    squares = (forecasts**2).sum(axis=0) + TINY
+    share = np.clip(products / squares, 0, 1)
+    return share, anomalies - share * forecasts
 
 
 def _shocks(misses: Array, values: Array, is_factor: Array) -> Array:
@@ -125,17 +172,17 @@ def _shocks(misses: Array, values: Array, is_factor: Array) -> Array:
     levels = (np.arange(2 * _N_PAIRS) + 0.5) / (2 * _N_PAIRS)
     half = np.tile(ndtri(levels[:_N_PAIRS, None]), len(is_factor))
     half = rng.permuted(half, axis=0) * rng.choice([-1, 1], half.shape)
-    shocks = np.vstack([half, -half]) @ np.linalg.cholesky(shrunk_correlation(misses)).T
+    root = np.linalg.cholesky(shrunk_correlation(misses))
+    shocks = np.vstack([half, -half]) @ root.T
     shocks /= shocks.std(axis=0)
-    for j in np.flatnonzero(is_factor):
-        codes = values[~np.isnan(values[:, j]), j]
-        shocks[:, j] = (
-            rng.permutation(np.quantile(codes, levels, method="lower")) if len(codes) else 0
-        )
+    shocks[:, is_factor] = 0
+    for j in np.flatnonzero(is_factor & any_observed(values.T)):
+        codes = np.nanquantile(values[:, j], levels, method="lower")
+        shocks[:, j] = rng.permutation(codes)
     return shocks
 
 
-@stored("Doubt")
+@stored("ImputationError")
 class ImputationError(NamedTuple):
     """The standard deviation of a filled value is a factor for its age times one for its season."""
 
@@ -150,34 +197,36 @@ class ImputationError(NamedTuple):
         require(all(map(len, self)), "a table is empty")
 
     @classmethod
-    def of(cls, filling: Imputer, codes: Array, is_factor: Array) -> "ImputationError":
+    def of(cls, imputer: Imputer, codes: Array, is_factor: Array) -> "ImputationError":
         """Learn from the training rows. A factor's ``codes`` are as they were given."""
         n_rows = len(codes)
         rows = np.random.default_rng(0).permutation(n_rows)[:_MEASURED_ROWS]
-        of_climate = _mean_squares(filling.values, np.zeros(len(is_factor)), 1)
+        of_climate = _mean_squares(imputer.anomalies, 0, 1)
 
-        def measured(age: int) -> tuple[Array, Array]:
-            anomalies, forecasts = filling.tried(rows, age)
-            share = np.nansum(anomalies * forecasts, axis=0) / ((forecasts**2).sum(axis=0) + TINY)
-            share = np.clip(share, 0, 1)
-            return share, anomalies - share * forecasts
+        shares = []
+        squares = []
+        n_doublings = int(np.log2(max(n_rows / 3, 1)))
+        for doubling in range(n_doublings + 1):
+            share, misses = _measured(imputer, rows, 2**doubling)
+            shares.append(share)
+            squares.append(_mean_squares(misses, of_climate, 1))
+        # Past the ages that training can show, its climate is itself uncertain.
+        shares += [share, share]
+        squares += [squares[-1], 2 * of_climate]
 
-        ages = 2 ** np.arange(int(np.log2(max(n_rows / 3, 1))) + 1)
-        shares, misses = zip(*map(measured, ages.tolist()), strict=True)
-        # Past the ages that training can show, its climate is itself in doubt.
-        squares = [*(_mean_squares(each, of_climate, 1) for each in misses), 2 * of_climate]
-        by_age = np.sqrt(np.maximum.accumulate(squares, axis=0))
-        by_age = np.insert(by_age, -1, by_age[-2], axis=0)
-
-        _, after_pace = measured(round(filling.pace))
-        of_all = _mean_squares(after_pace, of_climate, 1) + TINY
-        seasons = filling.turns.seasons[rows]
+        _, misses = _measured(imputer, rows, round(imputer.settings.time_unit))
+        of_all = _mean_squares(misses, of_climate, 1) + TINY
+        seasons = imputer.layout.seasons[rows]
         by_season = [
-            _mean_squares(after_pace[seasons == season], of_all, _PRIOR_ROWS) / of_all
-            for season in range(filling.turns.n_seasons)
+            _mean_squares(misses[seasons == season], of_all, _PRIOR_ROWS)
+            for season in range(imputer.layout.n_seasons)
         ]
-        kept = np.array([*shares, shares[-1], shares[-1]])
-        return cls(kept, by_age, np.sqrt(by_season), _shocks(after_pace, codes, is_factor))
+        return cls(
+            shares=np.array(shares),
+            by_age=np.sqrt(np.maximum.accumulate(squares, axis=0)),
+            by_season=np.sqrt(by_season / of_all),
+            shocks=_shocks(misses, codes, is_factor),
+        )
 
     def only(self, kept: Array) -> "ImputationError":
         return ImputationError(*(table[:, kept] for table in self))
@@ -186,13 +235,8 @@ class ImputationError(NamedTuple):
         """Return the shares and the standard deviations, at ages ``(n, c)`` in seasons ``(n,)``."""
         places = np.log2(np.maximum(ages, 1))
         doublings = np.arange(len(self.by_age))
-        shares, by_age = (
-            np.column_stack(
-                [
-                    np.interp(own, doublings, each)
-                    for own, each in zip(places.T, table.T, strict=True)
-                ]
-            )
-            for table in (self.shares, self.by_age)
-        )
+        shares, by_age = np.empty((2, *ages.shape))
+        for j, own in enumerate(places.T):
+            shares[:, j] = np.interp(own, doublings, self.shares[:, j])
+            by_age[:, j] = np.interp(own, doublings, self.by_age[:, j])
         return shares, by_age * self.by_season[seasons]

@@ -1,7 +1,7 @@
 """The times at which a table has no outcomes, such as a shop's nights or its Sundays."""
 
-from dataclasses import dataclass
-from typing import Annotated, Self
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -10,31 +10,40 @@ from scipy.special import bdtr
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, stored
 
-# Opening hours change, so a slot is judged by the last times that it came round: this many, and
-# never fewer than the second. Holidays come in runs that one outage could cover, so they need more.
-_PASSES = 14
-_FEWEST_PASSES = 2
-_FEWEST_HOLIDAYS = 4
-# A closed slot has opened once it has this many recent outcomes.
-_REOPENING = 2
-# A closed slot has outcomes less than this share as often as the others. So an exception does not
-# open it, but one late evening a week does.
-_RARELY = 1 / 7
-# The chance that gaps alone make any slot of a cycle seem closed.
-_FALSE_ALARM = 0.01
+
+@stored("OpeningSettings")
+class OpeningSettings(NamedTuple):
+    #: Opening hours change, so a slot is judged by the last so many times that it came round,
+    n_passes: int = 14
+    #: and never by fewer than this. One outage could cover a run of holidays, so they need more.
+    fewest_passes: int = 2
+    fewest_holidays: int = 4
+    #: A closed slot has opened once it has this many recent outcomes.
+    reopening: int = 2
+    #: A closed slot has outcomes less than this share as often as the others. So an exception does
+    #: not open it, but one late evening a week does.
+    rarely: float = 1 / 7
+    #: The chance that gaps alone make any slot of a cycle seem closed.
+    false_alarm: float = 0.01
 
 
-def _closed_slots(slots: Array, has_outcome: Array, fewest: int) -> Array:
+def _closed_slots(
+    slots: Array, has_outcome: Array, fewest: int, settings: OpeningSettings
+) -> Array:
     """Return the slots of one cycle that lack their outcomes more often than gaps explain."""
     if has_outcome.all():
         return slots[:0]
-    latest = pd.Series(slots).groupby(slots).cumcount(ascending=False).to_numpy() < _PASSES
-    distinct, places, n_passes = np.unique(slots[latest], return_inverse=True, return_counts=True)
-    n_outcomes = np.bincount(places, has_outcome[latest])
+    n_later = pd.Series(slots).groupby(slots).cumcount(ascending=False)
+    is_latest = n_later.to_numpy() < settings.n_passes
+    distinct, places = np.unique(slots[is_latest], return_inverse=True)
+    n_passes = np.bincount(places)
+    n_outcomes = np.bincount(places, has_outcome[is_latest])
+
     usual_share = (n_outcomes.sum() + 1) / (n_passes[n_outcomes > 0].sum() + 2)
-    is_rare = (n_outcomes < _RARELY * usual_share * n_passes) & (n_passes >= fewest)
-    is_unlikely = bdtr(n_outcomes, n_passes, usual_share) < _FALSE_ALARM / len(distinct)
-    return distinct[is_rare & is_unlikely]
+    is_rare = n_outcomes < settings.rarely * usual_share * n_passes
+    chances = bdtr(n_outcomes, n_passes, usual_share)
+    is_unlikely = chances < settings.false_alarm / len(distinct)
+    return distinct[is_rare & is_unlikely & (n_passes >= fewest)]
 
 
 @stored("Opening")
@@ -48,29 +57,35 @@ class Opening:
     #: For each closed slot, its cycle and its number.
     cycles: Annotated[Array, Shape("i", ("closed",))]
     slots: Annotated[Array, Shape("i", ("closed",))]
+    settings: OpeningSettings
 
     @classmethod
-    def always(cls) -> Self:
-        return cls(np.zeros(0, dtype=int), np.zeros(0, dtype=int))
+    def always(cls, settings: OpeningSettings | None = None) -> Self:
+        nothing = np.zeros(0, dtype=int)
+        return cls(nothing, nothing, settings or OpeningSettings())
 
     def after(self, slots: Array, has_outcome: Array, n_recent: int) -> Self:
         """Learn from consecutive rows, whose ``slots`` are ``(n, cycles)``.
 
         A slot that was closed stays so, unless it has opened in the last ``n_recent`` rows.
         """
+        settings = self.settings
         is_open = np.ones(len(slots), dtype=bool)
         closed = []
         for cycle, own in enumerate(slots.T):
-            seen, counts = np.unique(own[-n_recent:][has_outcome[-n_recent:]], return_counts=True)
-            kept = np.setdiff1d(self.slots[self.cycles == cycle], seen[counts >= _REOPENING])
+            recent = own[-n_recent:][has_outcome[-n_recent:]]
+            seen, counts = np.unique(recent, return_counts=True)
+            reopened = seen[counts >= settings.reopening]
+            kept = np.setdiff1d(self.slots[self.cycles == cycle], reopened)
             is_open &= ~np.isin(own, kept)
-            fewest = _FEWEST_HOLIDAYS if 0 < cycle == slots.shape[1] - 1 else _FEWEST_PASSES
-            closed.append(
-                np.append(kept, _closed_slots(own[is_open], has_outcome[is_open], fewest))
-            )
-            is_open &= ~np.isin(own, closed[-1])
+
+            is_of_holidays = 0 < cycle == slots.shape[1] - 1
+            fewest = settings.fewest_holidays if is_of_holidays else settings.fewest_passes
+            new = _closed_slots(own[is_open], has_outcome[is_open], fewest, settings)
+            is_open &= ~np.isin(own, new)
+            closed.append(np.append(kept, new))
         cycles = np.repeat(np.arange(len(closed)), list(map(len, closed)))
-        return type(self)(cycles, np.concatenate(closed))
+        return replace(self, cycles=cycles, slots=np.concatenate(closed))
 
     @property
     def is_always(self) -> bool:

@@ -43,7 +43,7 @@ from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
 
-class RecentRows(NamedTuple):
+class Rows(NamedTuple):
     """One of the user's tables, with its keys set apart from its values."""
 
     values: pd.DataFrame
@@ -107,7 +107,7 @@ class Keys(NamedTuple):
     issued: Any
 
 
-def _rows_of(data: Any, keys: Keys, what: str, most_offsets: float) -> RecentRows:
+def _rows_of(data: Any, keys: Keys, what: str, most_offsets: float) -> Rows:
     time, series, issued = keys
     data, times = WithTimes.of(data)
     frame = _as_table(data, what)
@@ -125,10 +125,10 @@ def _rows_of(data: Any, keys: Keys, what: str, most_offsets: float) -> RecentRow
     issues = None
     if issued is not None and what == "X" and values.size:
         issues = as_times(column_or_level(frame, issued, "issue time"), f"Column {issued!r}")
-    return RecentRows(values, times, of_series, index_of(data), has_names(data), issues)
+    return Rows(values, times, of_series, index_of(data), has_names(data), issues)
 
 
-def _with_keys_of(rows: RecentRows, other: RecentRows, names: tuple[str, str]) -> RecentRows:
+def _with_keys_of(rows: Rows, other: Rows, names: tuple[str, str]) -> Rows:
     """Give a table that has no times those of another, with which its rows must then pair."""
     if len(rows.values) != len(other.values):
         raise ValueError(
@@ -142,7 +142,7 @@ def _with_keys_of(rows: RecentRows, other: RecentRows, names: tuple[str, str]) -
 
 def read_rows(
     X: Any, y: Any, keys: Keys, most_offsets: float = np.inf
-) -> tuple[RecentRows | None, RecentRows | None]:
+) -> tuple[Rows | None, Rows | None]:
     """Return both tables, or None for either. One takes the keys that only the other has."""
     covariates = None if X is None else _rows_of(X, keys, "X", most_offsets)
     outcomes = None if y is None else _rows_of(y, keys, "y", most_offsets)
@@ -172,7 +172,7 @@ def _check_not_long(values: pd.DataFrame, times: pd.DatetimeIndex) -> None:
             )
 
 
-def wide_outcomes(rows: RecentRows, series: Any) -> Wide:
+def wide_outcomes(rows: Rows, series: Any) -> Wide:
     """Return ``y`` with a column of floats for each series."""
     long = None
     values, times = rows.values, rows.times
@@ -278,7 +278,7 @@ class TableLayout:
         wide_X = None if covariates is None else self._covariates(covariates)
         return wide_X, None if outcomes is None else self._outcomes(outcomes)
 
-    def _covariates(self, rows: RecentRows) -> Wide:
+    def _covariates(self, rows: Rows) -> Wide:
         values = rows.values
         is_by_position = not rows.is_named or not (self.is_named or set(values) & set(self.columns))
         if is_by_position and values.shape[1]:
@@ -339,7 +339,7 @@ class TableLayout:
                 "its history in y; until then, leave it out."
             )
 
-    def _outcomes(self, rows: RecentRows) -> Wide:
+    def _outcomes(self, rows: Rows) -> Wide:
         wide = wide_outcomes(rows, self.series)
         values = wide.values
         unnamed = [f"y{j}" for j in range(len(self.names))]

@@ -23,8 +23,6 @@ from skmvgam._input.time.steps import SLACK, Step
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
-# An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
-_OPEN = 14
 _ROUNDING = 1e-9  # of a step
 _UNITS = ("s", "ms", "us", "ns")
 
@@ -41,6 +39,8 @@ class Timetable:
     name: str | None = None
     zone: str | None = None
     unit: str = "us"
+    #: An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
+    open_days: int = 14
 
     def _check_stored(self) -> None:
         require(self.unit in _UNITS, "the unit is unknown")
@@ -186,8 +186,9 @@ class Timetable:
     def n_open(self) -> int:
         """How many steps before the latest outcome another can still be given."""
         if self.step is None:
-            return _OPEN
-        return max(int(np.ceil(self.step.count(Duration(days=_OPEN)))), _OPEN)
+            return self.open_days
+        n_steps = self.step.count(Duration(days=self.open_days))
+        return max(int(np.ceil(n_steps)), self.open_days)
 
     def origins(self, given: Any, first: int, last: int) -> Array:
         """Read the argument of ``replay``, for rows from after position ``first`` to ``last``."""

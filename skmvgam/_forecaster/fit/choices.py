@@ -8,11 +8,11 @@ import pandas as pd
 
 from skmvgam._estimators.mean_argument import is_additive, is_auto
 from skmvgam._estimators.transform_arguments import read_transforms
+from skmvgam._forecaster.data.calendar import rows_of, table_of
 from skmvgam._forecaster.data.covariates import source_of
 from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.fit.formulas import AutomaticFormulas, automatic_dependence
 from skmvgam._forecaster.fit.mean import MeanTask, warped
-from skmvgam._forecaster.model.means import rows_of, table_of
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import position_of
 from skmvgam._model.core.transforms import ResponseTransform, check_outcomes, inverse_transform_of

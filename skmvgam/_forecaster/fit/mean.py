@@ -21,7 +21,7 @@ from skmvgam._forecaster.model.series_mean import (
     AdditiveMean,
     RegressorMean,
     group_of,
-    mean_and_guides,
+    mean_and_components,
     regressor_input,
     sums_of_terms,
 )
@@ -33,7 +33,7 @@ from skmvgam._model.mean.composite import for_response
 from skmvgam._solver.least_squares import LeastSquares, refit_without
 from skmvgam._terms.formula.design import split_design
 from skmvgam._utils.arrays import TINY, Array
-from skmvgam._utils.ewma import Averager
+from skmvgam._utils.ewma import RunningMean
 
 # Huber's weights fall once a residual is this many times the median one.
 _HUBER = 1.5
@@ -74,9 +74,9 @@ class MeanSetting(NamedTuple):
 class MeanResult(NamedTuple):
     mean: AdditiveMean | RegressorMean
     warp: Warp
-    #: The mean ``(n,)`` and its guides, each row's from the fit that left out its fold.
+    #: The mean ``(n,)`` and its components, each row's from the fit that left out its fold.
     held_out: Array
-    held_out_guides: Array
+    held_out_components: Array
 
 
 def _huber_weights(residuals: Array) -> Array:
@@ -188,7 +188,7 @@ def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
     misses = {}
     for warp, z, mean in zip(warps, responses, means, strict=True):
         weighted = np.column_stack([weights * (z - mean), weights])
-        sums = Averager(len(z), {})("level", weighted, halflife=2 * lead).after
+        sums = RunningMean.of(weighted, halflife=2 * lead).after
         level = sums[:, 0] / sums[:, 1]
         forecast = warp.map(_NO_BOUND, _NO_BOUND)((mean[lead:] + level[:-lead])[:, None])
         misses[warp] = np.abs(y[lead:] - np.maximum(forecast[:, 0], 0)).mean()
@@ -242,7 +242,7 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     averages = sums[..., used].mean(axis=-1, keepdims=True)
     sums += averages[:, :, :1] - averages
     held_out = sums[:, :, 1 + setting.folds, np.arange(len(task.y))]
-    return MeanResult(mean, warp, *mean_and_guides(held_out, level))
+    return MeanResult(mean, warp, *mean_and_components(held_out, level))
 
 
 def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
@@ -259,13 +259,13 @@ def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
         return RegressorMean(regressor.fit(frame[rows], task.y[rows]), columns, of_calendar, level)
 
     whole = fit_to(task.is_used)
-    means, guides = whole.evaluate(table)
+    means, components = whole.evaluate(table)
     for fold in np.unique(setting.folds):
         in_fold = setting.folds == fold
         if (task.is_used & ~in_fold).any():
             without = fit_to(task.is_used & ~in_fold)
-            means[in_fold], guides[in_fold] = without.evaluate(table.take(in_fold))
-    return MeanResult(whole, Warp(), means, guides)
+            means[in_fold], components[in_fold] = without.evaluate(table.take(in_fold))
+    return MeanResult(whole, Warp(), means, components)
 
 
 def _own_folds(folds: Array, is_used: Array) -> Array:

@@ -8,39 +8,42 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._adaptive.correction.corrector import (
-    RUN_IN_PACES,
+from skmvgam._adaptive.correction.corrector import RegressionSettings
+from skmvgam._adaptive.correction.features import Features, FeatureSet
+from skmvgam._adaptive.correction.regression import knots_up_to
+from skmvgam._adaptive.correction.state import CorrectionState, corrected, error_rows
+from skmvgam._adaptive.correction.training import (
     WARM_UP,
-    Corrector,
+    CorrectionFit,
+    first_live_row,
     have_begun,
     reach_for,
 )
-from skmvgam._adaptive.correction.regression import knots_up_to
 from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
 from skmvgam._distributions.core.matrices import shrunk_correlation
+from skmvgam._forecaster.data.calendar import rows_of
+from skmvgam._forecaster.data.covariates import Filled
 from skmvgam._forecaster.data.history import History
+from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.fit.mean import MeanResult
 from skmvgam._forecaster.model.calibration import CalibrationSums
-from skmvgam._forecaster.model.centre import Centre, PointForecast, readings_of, summaries_of
-from skmvgam._forecaster.model.means import MeanModel, Means, rows_of, within_bounds
-from skmvgam._forecaster.model.series_mean import COVARIATES
-from skmvgam._forecaster.model.state import CorrectionState, ForecasterState, RecentRows
-from skmvgam._forecaster.model.targets import Prospect, Prospects
-from skmvgam._utils.arrays import Array
-from skmvgam._utils.ewma import Averager, SeasonIndex
+from skmvgam._forecaster.model.centre import Centre, PointForecast
+from skmvgam._forecaster.model.means import NOWCASTS, MeanModel, Means, within_bounds
+from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES
+from skmvgam._forecaster.model.state import ForecasterState
+from skmvgam._forecaster.model.targets import RowMeans
+from skmvgam._utils.arrays import Array, any_observed
+from skmvgam._utils.ewma import RunningMean
 
-# The recent rows are the last of this many paces, but at least this many horizons, and at most this
-# many rows.
-_RECENT_PACES = 730
+# The recent rows are the last of this many time units, but at least this many horizons, and at most
+# this many rows.
+_RECENT_UNITS = 730
 _RECENT_HORIZONS = 15
 _RECENT_ROWS = 100_000
-# Of many series, they hold this many outcomes, or this many paces if that is more. Each outcome
-# takes about a kilobyte once it is summarised.
+# Of many series, they hold this many outcomes, or this many time units if that is more. Each
+# outcome takes about a kilobyte once it is summarised.
 _RECENT_OUTCOMES = 500_000
-_FEWEST_PACES = 60
-# The regression's half-life, and the time after which it judges new rows afresh, in paces.
-_MEMORY = 120
-_PERIOD = 15
+_FEWEST_UNITS = 60
 # The margins learn from this many forecasts, and a short history gives this many for each row.
 _MARGIN_ROWS = 6000
 _MARGIN_USES = 2
@@ -54,143 +57,133 @@ _FEWEST_PATHS = 50
 
 def _first_recent_row(history: History) -> int:
     """A series that ended early must still have errors to learn from."""
-    pace = history.rhythm.pace
-    affordable = max(_RECENT_OUTCOMES / len(history.names), _FEWEST_PACES * pace)
-    wanted = max(min(_RECENT_PACES * pace, affordable), _RECENT_HORIZONS * history.n_leads)
+    time_unit = history.scales.time_unit
+    affordable = max(_RECENT_OUTCOMES / len(history.names), _FEWEST_UNITS * time_unit)
+    wanted = min(_RECENT_UNITS * time_unit, affordable)
+    wanted = max(wanted, _RECENT_HORIZONS * history.n_leads)
     ends = len(history) - np.isfinite(history.outcomes)[::-1].argmax(axis=0)
     return max(int(ends.min() - min(wanted, _RECENT_ROWS)), 0)
 
 
-def _moved(held_out: Means, to: Means, plain: Means) -> Means:
-    """Move the folds' means by as much as other covariates move those of the whole fit."""
-    means = held_out.means + to.means - plain.means
-    return to._replace(means=means, guides=held_out.guides + to.guides - plain.guides)
+def _recent_rows(history: History, model: MeanModel, outcomes: Array, start: int) -> LatestRows:
+    """Return the training rows from ``start``, with the covariates that the model uses."""
+    used = np.isin(history.covariates.names, model.covariates.names)
+    issues = history.issues and history.issues.between(start, len(history))
+    return LatestRows(
+        start=start,
+        outcomes=outcomes[start:],
+        covariates=history.given[start:, used],
+        issues=issues and issues._replace(values=issues.values[:, used]),
+        totals=None,
+    )
+
+
+class _HeldOutMeans(RowMeans):
+    """The recent training rows, each with the means of the fit that left out its fold."""
+
+    def __init__(self, history: History, model: MeanModel, results: list[MeanResult]) -> None:
+        start = _first_recent_row(history)
+        means = np.column_stack([each.held_out[start:] for each in results])
+        components = [each.held_out_components[start:] for each in results]
+        columns = rows_of(history.columns, slice(start, None))
+        self.held_out = Means.blank(*means.shape)._replace(
+            means=within_bounds(means, model.transform(columns, len(means))),
+            components=np.stack(components, axis=1),
+        )
+        rows = _recent_rows(history, model, history.outcomes, start)
+        super().__init__(model, rows, self.held_out)
+
+        # The folds' means know nothing of missing and of observed covariates.
+        is_needed = model.covariates.are_uncertain(self.filled) | any(model.nowcasts)
+        needed = np.flatnonzero(is_needed & any_observed(rows.outcomes))
+        if len(needed):
+            self.means.put(needed, self.evaluate(start + needed, self.filled.take(needed)))
+
+    def evaluate(self, positions: Array, filled: Filled) -> Means:
+        """Move the folds' means by as much as these covariates move those of the whole fit."""
+        rows = positions - self.rows.start
+        held_out = self.held_out.take(rows)
+        plain = super().evaluate(positions, self.filled.take(rows).as_certain())
+        moved = super().evaluate(positions, filled)
+        return moved._replace(
+            means=held_out.means + moved.means - plain.means,
+            components=held_out.components + moved.components - plain.components,
+        )
+
+
+def _screened(
+    means: RowMeans, screen: ErrorScreen, feature_set: FeatureSet
+) -> tuple[Faults, Features]:
+    """Return the faults in some rows, and the features of all their errors."""
+    faults = Faults(screen, means.readings(screen.units))
+    ahead = means.known_ahead(feature_set, screen.units)
+    rows = error_rows(faults, ahead, means.rows.start, means.rows.last)
+    return faults, Features(rows, feature_set)
 
 
 class OutOfFold:
-    """The recent training rows, and the `centre` that is fitted to them."""
+    """The recent training rows, and the correction that is fitted to them."""
 
     def __init__(
-        self, history: History, folds: Array, foresight: MeanModel, means: list[MeanResult]
+        self, history: History, folds: Array, model: MeanModel, results: list[MeanResult]
     ) -> None:
         self._history = history
-        self._foresight = foresight
-        self._folds = folds
-        self._start = _first_recent_row(history)
-        self._prospects = Prospects(foresight, self._sheet(history.outcomes, self._start))
-        self._held_out = self._out_of_fold(means)
-        sheet = replace(self._prospects.sheet, foreseen=self._with_doubts())
+        self._model = model
         self._is_known = ~np.isnan(history.outcomes)
+        self._means = _HeldOutMeans(history, model, results)
+        self._start = self._means.rows.start
+        self._time_unit = history.scales.time_unit
 
-        rhythm = history.rhythm
-        no_doubts = np.full(len(history.names), np.inf)
-        readings = readings_of(sheet, foresight, no_doubts)
-        screen = ErrorScreen.fit(readings, history.run_limits, rhythm.pace, history.day)
-        noticed = FaultState.nothing(self._start, len(history.names))
-        self._findings = Faults(screen, readings_of(sheet, foresight, screen.units), noticed)
-        self._summaries = summaries_of(sheet, self._findings, rhythm, None, sheet.last)
-        self._foreseen = sheet.foreseen
+        # The errors' units are not yet known, so the screen is fitted without their inflation.
+        readings = self._means.readings(units=np.inf)
+        screen = ErrorScreen.fit(readings, history.run_limits, self._time_unit, history.day)
+        nowcasts = NOWCASTS if any(model.nowcasts) else ()
+        feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts)
+        self._faults, self._features = _screened(self._means, screen, feature_set)
 
-        reach = reach_for(history.n_leads, rhythm.pace, len(sheet.outcomes))
-        knots = knots_up_to(history.n_leads, reach)
+        reach = reach_for(history.n_leads, self._time_unit, len(history) - self._start)
         self._first_open = len(history) - 1 - history.calendar.timetable.n_open
-        final = max(self._first_open - screen.hindsight, self._start)
-        corrector, self._coefficients, self._learnt = Corrector.fit(
-            self._summaries, knots, folds[self._start :], _MEMORY, _PERIOD, final
+        self._fit = CorrectionFit(
+            self._features,
+            knots=knots_up_to(history.n_leads, reach),
+            folds=folds[self._start :],
+            settings=RegressionSettings(),
+            final=self._first_open - screen.hindsight,
         )
-        self.centre = Centre(screen, rhythm, corrector, len(history), np.ones(len(screen.units)))
-
-    def _sheet(self, outcomes: Array, start: int) -> RecentRows:
-        history, foresight = self._history, self._foresight
-        used = np.isin(history.covariates.names, foresight.covariates.names)
-        issues = history.issues and history.issues.between(start, len(history))
-        return RecentRows(
-            start=start,
-            outcomes=outcomes[start:],
-            covariates=history.given[start:, used],
-            issues=issues and issues._replace(values=issues.values[:, used]),
-            totals={},
-            seasons=history.dates.seasons[start:],
-            days=history.dates.days[start:],
-            foreseen=foresight.unforeseen(len(history) - start),
-        )
-
-    def _out_of_fold(self, results: list[MeanResult]) -> Means:
-        recent = slice(self._start, None)
-        means = np.column_stack([each.held_out[recent] for each in results])
-        transform = self._foresight.transform(rows_of(self._history.columns, recent), len(means))
-        guides = np.stack([each.held_out_guides[recent] for each in results], axis=1)
-        blank = self._foresight.unforeseen(len(means))
-        return blank._replace(means=within_bounds(means, transform), guides=guides)
-
-    def _plain(self, positions: Array) -> Means:
-        """Evaluate the whole fit on the covariates from which the folds' means were made."""
-        filled = self._prospects.filled.take(positions - self._start).as_certain()
-        return self._foresight.evaluate(self._foresight.calendar.at(positions), filled)
-
-    def _with_doubts(self) -> Means:
-        """Return the folds' means, with what missing and observed covariates add to them."""
-        foresight = self._foresight
-        is_needed = foresight.covariates.are_doubtful(self._prospects.filled) | any(
-            foresight.nowcasts
-        )
-        positions = self._prospects.sheet.with_outcomes
-        positions = positions[is_needed[positions - self._start]]
-        if not len(positions):
-            return self._held_out
-        rows = positions - self._start
-        moved = _moved(
-            self._held_out.take(rows), self._prospects.evaluate(positions), self._plain(positions)
-        )
-        return self._held_out.with_rows(rows, moved)
-
-    def _prospect(self, origins: Array, targets: Array) -> Prospect:
-        prospects, foresight = self._prospects, self._foresight
-        dates = self._history.dates.take(targets)
-        filled = prospects.as_issued(origins, targets)
-        foreseen = self._foreseen.take(targets - self._start)
-        if prospects.sheet.issues is not None:
-            held_out = self._held_out.take(targets - self._start)
-            foreseen = _moved(held_out, foresight.evaluate(dates, filled), self._plain(targets))
-        columns = prospects.columns(dates, filled, origins)
-        return Prospect(
-            dates, filled, columns, foreseen, foresight.transform(columns, len(targets))
-        )
+        no_optimism = np.ones(len(history.names))
+        self._centre = Centre(screen, self._fit.corrector, len(history), no_optimism)
 
     def _settling(self, origins: Array) -> Array:
         """Return factors ``(m, d)`` that give a young series' errors the size that they end with.
 
         In its first days that size is still growing, so errors would seem far larger than it says.
         """
-        summaries = self._summaries
-        is_young = np.cumsum(self._is_known, axis=0)[origins] <= WARM_UP * summaries.rhythm.pace
-        final = summaries.usual_size(np.array([summaries.end - 1]))
-        return np.where(is_young, final / summaries.usual_size(origins), 1.0)
+        n_seen = np.cumsum(self._is_known, axis=0)[origins]
+        growth = self._features.last_usual_size() / self._features.usual_size(origins)
+        return np.where(n_seen <= WARM_UP * self._time_unit, growth, 1.0)
 
     def _forecast(self, origins: Array, leads: Array) -> tuple[PointForecast, Array]:
         """Return forecasts that are made out of fold, and the outcomes to judge them by."""
-        centre, summaries = self.centre, self._summaries
-        targets = origins + leads
-        prospect = self._prospect(origins, targets)
-        pairs = centre.pairs(prospect, origins, targets)
-        correction = centre.corrector.apply_each(
-            self._coefficients, self._folds[origins], summaries, pairs
-        )
-        correction = correction._replace(scale=correction.scale * self._settling(origins))
-        regime = self._findings.regime(targets, as_of=len(self._history))
-        placed = centre.placed(correction, summaries, origins, prospect.foreseen, regime)
+        positions = origins + leads
+        units = self._centre.screen.units
+        targets = self._means.targets(origins, positions, self._features.feature_set, units)
+        correction = self._fit.held_out(targets.uncorrected.pairs)
+        regime = self._faults.regime(positions, as_of=len(self._history))
+        made = corrected(targets.uncorrected, correction, self._features, regime, units)
+        made = made._replace(scales=made.scales * self._settling(origins))
 
-        has_begun = have_begun(self._is_known, summaries.rhythm.pace)[origins]
-        # A missing covariate widens a forecast in its own right, and so is kept out of the spread.
-        is_doubtful = placed.doubts > placed.scales / 2
-        is_judged = has_begun & self._is_known[targets]
-        is_doubtful &= 2 * (is_doubtful & is_judged).sum(axis=0) < is_judged.sum(axis=0)
-        outcomes = np.where(is_judged & ~is_doubtful, self._history.outcomes[targets], np.nan)
-        return PointForecast(prospect.columns, leads, placed, prospect.transform), outcomes
+        is_judged = have_begun(self._is_known, self._time_unit)[origins]
+        is_judged &= self._is_known[positions]
+        # A missing covariate widens a forecast in its own right, and so is kept out of the spread,
+        # unless that would leave out half of a series.
+        is_imputed = is_judged & (made.imputation_sds > made.scales / 2)
+        is_imputed &= 2 * is_imputed.sum(axis=0) < is_judged.sum(axis=0)
+        outcomes = np.where(is_judged & ~is_imputed, self._history.outcomes[positions], np.nan)
+        return self._centre.point_forecast(targets, made), outcomes
 
     def scattered(self) -> tuple[PointForecast, Array]:
         """Forecast rows that spread evenly over the outcomes, each from a lead of its own."""
-        corrector = self.centre.corrector
+        corrector = self._centre.corrector
         candidates = np.flatnonzero(self._is_known.any(axis=1))
         candidates = candidates[candidates > corrector.first_origin]
         # A row counts for more if it has a series that few rows have.
@@ -198,61 +191,60 @@ class OutOfFold:
         rarity = (is_known / np.maximum(is_known.sum(axis=0), 1)).max(axis=1)
         n_pairs = min(_MARGIN_ROWS, _MARGIN_USES * len(candidates))
         shares = np.cumsum(rarity) / rarity.sum()
-        targets = candidates[np.searchsorted(shares, (np.arange(n_pairs) + 0.5) / n_pairs)]
+        levels = (np.arange(n_pairs) + 0.5) / n_pairs
+        targets = candidates[np.searchsorted(shares, levels)]
 
         # The root of the lead is uniform, since the spread changes fastest over the first steps.
         horizon = min(self._history.n_leads, corrector.reach)
+        edges = np.sqrt([0.5, horizon + 0.5, corrector.reach + 0.5])
         uniform = np.random.default_rng(0).random(n_pairs)
-        root_leads = np.sqrt([0.5, horizon + 0.5, corrector.reach + 0.5])
-        leads = np.rint(np.interp(uniform, [0, 1 - _FAR_SHARE, 1], root_leads) ** 2).astype(int)
+        roots = np.interp(uniform, [0, 1 - _FAR_SHARE, 1], edges)
+        leads = np.rint(roots**2).astype(int)
         leads = np.clip(leads, 1, targets - corrector.first_origin)
         return self._forecast(targets - leads, leads)
 
     def whole_horizons(self) -> tuple[PointForecast, Array, Array]:
         """Forecast all the leads from one origin after another. The last result has the seasons."""
-        corrector = self.centre.corrector
-        n_leads = max(min(self._history.n_leads, corrector.reach), 2)
-        end = self._summaries.end
+        history = self._history
+        corrector = self._centre.corrector
+        n_leads = max(min(history.n_leads, corrector.reach), 2)
+        end = self._features.end
         candidates = np.arange(corrector.first_origin, end - n_leads)
         n_most = _PATH_USES * (end - self._start) // n_leads
-        n_rows = min(_PATH_ROWS, _RECENT_OUTCOMES // len(self._history.names))
-        n_wanted = min(max(n_rows // n_leads, _FEWEST_PATHS), n_most, len(candidates))
-        chosen = np.random.default_rng(0).choice(candidates, n_wanted, replace=False)
-        origins = np.repeat(np.sort(chosen), n_leads)
-        leads = np.tile(np.arange(1, n_leads + 1), len(chosen))
-        return *self._forecast(origins, leads), self._history.dates.seasons[origins + leads, 0]
+        n_rows = min(_PATH_ROWS, _RECENT_OUTCOMES // len(history.names))
+        n_wanted = max(n_rows // n_leads, _FEWEST_PATHS)
+        n_origins = min(n_wanted, n_most, len(candidates))
+        chosen = np.random.default_rng(0).choice(candidates, n_origins, replace=False)
 
-    def correlation_of_doubts(self) -> Array:
+        origins = np.repeat(np.sort(chosen), n_leads)
+        leads = np.tile(np.arange(1, n_leads + 1), n_origins)
+        seasons = history.dates.seasons[origins + leads, 0]
+        return *self._forecast(origins, leads), seasons
+
+    def correlation_of_imputation(self) -> Array:
         """Return the correlation of the covariates' effects, about their recent seasonal means."""
-        effects = self._held_out.guides[..., COVARIATES]
-        turns = SeasonIndex(self._prospects.sheet.seasons[:, 0], self._history.rhythm.n_seasons[0])
-        return shrunk_correlation(
-            effects - Averager(len(effects), {})("", effects, 3, turns).before
-        )
+        effects = self._means.held_out.components[..., COVARIATES]
+        layout = self._model.calendar.layout(self._means.dates.seasons)
+        halflife = self._model.covariates.settings.seasonal
+        return shrunk_correlation(effects - RunningMean.of(effects, halflife, layout).before)
 
     def handed_over(self) -> tuple[Centre, ForecasterState]:
-        """Return the centre for later forecasts, and its ledger, which has yet to be settled.
+        """Return the centre for later forecasts, and its state, which has yet to be settled."""
+        history = self._history
+        centre = self._centre
+        needed = centre.screen.first_needed(self._first_open, centre.corrector.reach)
+        start = first_live_row(needed, self._time_unit)
+        rows = _recent_rows(history, self._model, history.readings, start)
+        means = RowMeans(self._model, rows)
+        _, in_sample = _screened(means, centre.screen, self._features.feature_set)
+        optimism = self._features.last_usual_size() / in_sample.last_usual_size()
 
-        The regression has learnt from errors that were made out of fold. The summaries that go on
-        from here are of the errors of the whole fit, since that makes the later forecasts.
-        """
-        history, centre = self._history, self.centre
-        run_in = round(RUN_IN_PACES * history.rhythm.pace)
-        start = max(
-            centre.screen.first_needed(self._first_open, centre.corrector.reach) - run_in, 0
+        d = len(history.names)
+        state = ForecasterState(
+            rows=rows,
+            faults=FaultState.fresh(start, d),
+            correction=CorrectionState(start, None, self._fit.equations),
+            calibration=CalibrationSums(np.zeros(d), np.zeros(d)),
+            known_means=means.means,
         )
-        prospects = Prospects(self._foresight, self._sheet(history.readings, start))
-        prospects.evaluate(prospects.sheet.with_outcomes)
-        sheet = prospects.sheet
-        noticed = FaultState.nothing(start, len(history.names))
-        findings = centre.findings(sheet, self._foresight, noticed)
-        in_sample = summaries_of(sheet, findings, centre.rhythm, None, sheet.last)
-        out_of_fold, of_whole = (
-            s.usual_size(np.array([s.end - 1]))[0] for s in (self._summaries, in_sample)
-        )
-
-        nothing = np.zeros(len(history.names))
-        memory = CorrectionState(start, {}, self._learnt, CalibrationSums(nothing, nothing))
-        return replace(centre, optimism=out_of_fold / of_whole), ForecasterState(
-            sheet, noticed, memory
-        )
+        return replace(centre, optimism=optimism), state

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from skmvgam._adaptive.correction.corrector import folds_of
+from skmvgam._adaptive.correction.training import folds_of
 from skmvgam._estimators.base import fitted_model, unconverged_responses
 from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
 from skmvgam._forecaster.data.calendar import frame_of
@@ -14,7 +14,8 @@ from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.fit.choices import Arguments, Choices, SeriesChoice
 from skmvgam._forecaster.fit.mean import MeanResult, MeanSetting, fit_mean
 from skmvgam._forecaster.fit.out_of_fold import OutOfFold
-from skmvgam._forecaster.model.calibration import banded, expected_after_training
+from skmvgam._forecaster.model.calibration import Calibration
+from skmvgam._forecaster.model.centre import Centre, PointForecast
 from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._forecaster.model.model import ForecastModel, joint_law
 from skmvgam._forecaster.model.run import ForecastRun
@@ -38,7 +39,7 @@ from skmvgam._utils.parallel import run_tasks
 
 class Trained(NamedTuple):
     model: ForecastModel
-    ledger: ForecasterState
+    state: ForecasterState
     formulas: dict[str, Any]
     notes: list[str]
     #: The series for which a formula of the user's own did not converge.
@@ -52,15 +53,12 @@ def _for_each_series(
     return run_tasks(function, shared, tasks, n_jobs=control.n_jobs, progress=progress)
 
 
-def _fit_errors(
-    history: History, choices: Choices, foresight: MeanModel, rehearsal: OutOfFold, control: Control
-) -> ForecastModel:
-    """Fit the margins, then the copula across the series, and then the paths along the leads."""
-    names = history.names
-    calendar = history.calendar
-    outlook, outcomes = rehearsal.scattered()
-    columns = spread_columns(outlook, names, calendar.names["lead"])
-    standardised = Standardised.of(outlook, outcomes)
+def _fit_spread(
+    point: PointForecast, outcomes: Array, choices: Choices, lead: str, control: Control
+) -> Spread:
+    """Fit each series' margin. ``lead`` is the name of the lead's column."""
+    names = tuple(series.name for series in choices.series)
+    standardised = Standardised.of(point, outcomes)
     tasks = [
         SpreadTask(
             series.name,
@@ -71,32 +69,47 @@ def _fit_errors(
         )
         for j, series in enumerate(choices.series)
     ]
+    columns = spread_columns(point, names, lead)
     margins = _for_each_series(fit_margin, columns, tasks, control, "Margins")
-    spread = Spread(names, calendar.names["lead"], tuple(margins))
+    return Spread(names, lead, tuple(margins))
 
-    scores = spread.scores(outlook, outcomes)
-    sides = outlook.transform.sides(outcomes)
+
+def _fit_errors(
+    history: History,
+    choices: Choices,
+    mean_model: MeanModel,
+    out_of_fold: OutOfFold,
+    centre: Centre,
+    control: Control,
+) -> ForecastModel:
+    """Fit the margins, then the copula across the series, and then the paths along the leads."""
+    names = history.names
+    calendar = history.calendar
+    point, outcomes = out_of_fold.scattered()
+    spread = _fit_spread(point, outcomes, choices, calendar.names["lead"], control)
+
+    scores = spread.scores(point, outcomes)
+    sides = point.transform.sides(outcomes)
     n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.n_leads
-    in_training = expected_after_training(banded(scores, sides, np.arange(len(scores))), n_horizons)
-    copula = fit_dependence(frame_of(columns), scores, sides, names, choices.dependence, control)
+    calibration = Calibration.fit(scores, sides, n_horizons, history.scales.time_unit)
+    frame = frame_of(spread_columns(point, names, spread.lead))
+    copula = fit_dependence(frame, scores, sides, names, choices.dependence, control)
 
-    outlook, outcomes, seasons = rehearsal.whole_horizons()
-    of_doubts = rehearsal.correlation_of_doubts()
-    law = joint_law(spread, copula, of_doubts, outlook)
-    n_seasons = calendar.cycle if calendar.is_within_days and calendar.cycle <= MOST_SEASONS else 1
-    along_leads = AlongLeads.fit(
-        law, outcomes, IssueRows(outlook.leads, seasons, outlook.leads == 1), n_seasons
-    )
+    point, outcomes, seasons = out_of_fold.whole_horizons()
+    of_imputation = out_of_fold.correlation_of_imputation()
+    law = joint_law(spread, copula, of_imputation, point)
+    rows = IssueRows(point.leads, seasons, is_first=point.leads == 1)
+    has_seasons = calendar.is_within_days and calendar.cycle <= MOST_SEASONS
     return ForecastModel(
         horizon=history.horizon,
         n_leads=history.n_leads,
-        foresight=foresight,
-        centre=rehearsal.centre,
+        mean_model=mean_model,
+        centre=centre,
         spread=spread,
-        in_training=in_training,
+        calibration=calibration,
         copula=copula,
-        of_doubts=of_doubts,
-        along_leads=along_leads,
+        of_imputation=of_imputation,
+        along_leads=AlongLeads.fit(law, outcomes, rows, calendar.cycle if has_seasons else 1),
     )
 
 
@@ -104,7 +117,7 @@ def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
     """Return the fits of the formulas that the user wrote, who is told what they have to say."""
     fits: list[Fit] = []
     for series, mean, margin in zip(
-        choices.series, model.foresight.whole_means, model.spread.margins, strict=True
+        choices.series, model.mean_model.whole_means, model.spread.margins, strict=True
     ):
         if series.has_own_mean and isinstance(mean, AdditiveMean):
             fits.append(mean.fit)
@@ -118,6 +131,7 @@ def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
 def _fit_means(
     history: History, choices: Choices, folds: Array, control: Control
 ) -> tuple[MeanModel, list[MeanResult]]:
+    """Fit each series' mean, and once more with any observed covariates."""
     setting = MeanSetting(folds, history.calendar.names, history.n_leads)
     tasks = [series.mean_task() for series in choices.series]
     results = _for_each_series(fit_mean, setting, tasks, control, "Means")
@@ -128,7 +142,7 @@ def _fit_means(
     if tasks := [task for task in wanted if task]:
         fitted = _for_each_series(fit_mean, setting, tasks, control, "Observed covariates")
         nowcasts = {task.name: each.mean for task, each in zip(tasks, fitted, strict=True)}
-    foresight = MeanModel(
+    mean_model = MeanModel(
         names=history.names,
         calendar=history.calendar,
         covariates=history.covariates.only(choices.used_covariates()),
@@ -139,22 +153,23 @@ def _fit_means(
         means=tuple(result.mean for result in results),
         nowcasts=tuple(map(nowcasts.get, history.names)),
     )
-    return foresight, results
+    return mean_model, results
 
 
 def train(history: History, arguments: Arguments, control: Control) -> Trained:
+    """Fit the whole model, and settle the training rows."""
     choices = Choices(history, arguments)
     used = choices.used_covariates()
     history.covariates.only(used).check_levels()
-    folds = folds_of(len(history), history.rhythm.pace)
-    foresight, means = _fit_means(history, choices, folds, control)
-    rehearsal = OutOfFold(history, folds, foresight, means)
-    centre, ledger = rehearsal.handed_over()
-    model = replace(_fit_errors(history, choices, foresight, rehearsal, control), centre=centre)
-    del rehearsal  # whose summaries are as large as those that settling makes
+    folds = folds_of(len(history), history.scales.time_unit)
+    mean_model, means = _fit_means(history, choices, folds, control)
+    out_of_fold = OutOfFold(history, folds, mean_model, means)
+    centre, state = out_of_fold.handed_over()
+    model = _fit_errors(history, choices, mean_model, out_of_fold, centre, control)
+    del out_of_fold  # whose features are as large as those that settling makes
 
     own_fits = _fits_of_own_formulas(model, choices)
-    unused_copies = [name for name in history.copies if name not in foresight.covariates.names]
+    unused_copies = [name for name in history.copies if name not in mean_model.covariates.names]
     notes = [
         *history.notes,
         *history.shortness_notes(),
@@ -162,6 +177,6 @@ def train(history: History, arguments: Arguments, control: Control) -> Trained:
         *copy_notes(unused_copies, history.names),
         *(note for fit in own_fits for note in fit.notes),
     ]
-    ledger, _ = ForecastRun(model, ledger).settled()
+    state, _ = ForecastRun(model, state).settled()
     notes = list(dict.fromkeys(notes))
-    return Trained(model, ledger, choices.formulas(), notes, unconverged_responses(own_fits))
+    return Trained(model, state, choices.formulas(), notes, unconverged_responses(own_fits))

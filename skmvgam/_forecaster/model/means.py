@@ -1,34 +1,27 @@
 """What the calendar and the covariates say of a row, before any error is taken into account."""
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from skmvgam._adaptive.correction.features import FeatureSet
 from skmvgam._adaptive.correction.summaries import KnownAhead
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
-from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar
+from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar, rows_of, table_of
 from skmvgam._forecaster.data.covariates import Covariates, Filled
 from skmvgam._forecaster.data.tables import on_grid
-from skmvgam._forecaster.model.series_mean import N_GUIDES, AdditiveMean, RegressorMean
+from skmvgam._forecaster.model.series_mean import COMPONENTS, AdditiveMean, RegressorMean
 from skmvgam._input.extremes import Extent
-from skmvgam._input.table import Table
 from skmvgam._model.core.transforms import ResponseTransform, inverse_transform_of
 from skmvgam._utils.arrays import Array, row_blocks
-from skmvgam._utils.ewma import SeasonIndex
-from skmvgam._utils.schema import floats, require, stored
+from skmvgam._utils.schema import require, stored
 
 SeriesMean = AdditiveMean | RegressorMean
+#: What the observed covariates add to a mean: as they are, and if they stayed so.
+NOWCASTS = ("now", "held")
 # The ensembles of missing covariates are evaluated in blocks, as if each row were this wide.
 _ENSEMBLE_WIDTH = 2000
-
-
-def table_of(columns: Named, n_rows: int) -> Table:
-    return Table(columns, np.ones(n_rows), ignore_unknown=True)
-
-
-def rows_of(columns: Named, rows: slice | Array) -> Named:
-    return {name: column[rows] for name, column in columns.items()}
 
 
 def warped_bounds(transform: InverseTransform, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -39,38 +32,54 @@ def warped_bounds(transform: InverseTransform, shape: tuple[int, ...]) -> tuple[
 
 
 def within_bounds(means: Array, transform: InverseTransform) -> Array:
-    return np.clip(means, *warped_bounds(transform, means.shape)) if transform.has_bounds else means
+    if not transform.has_bounds:
+        return means
+    return np.clip(means, *warped_bounds(transform, means.shape))
 
 
-@stored("Foreseen")
 class Means(NamedTuple):
-    """The means of ``n`` rows on the warped scale, which are NaN until they are needed."""
+    """The means of ``n`` rows on the warped scale, which are NaN until they are evaluated."""
 
-    means: Annotated[Array, floats("n", "d", finite=False)]
-    #: The standard deviations that missing covariates give them.
-    doubts: Annotated[Array, floats("n", "d")]
-    #: As in `KnownAhead`, but not yet in the units of the errors.
-    guides: Annotated[Array, floats("n", "d", "guides")]
-    signs: Annotated[Array, floats("n", "d", "signs")]
+    means: Array  # (n, d)
+    #: ``(n, d)``: the standard deviations that missing covariates give them.
+    imputation_sds: Array
+    #: The last axes are `COMPONENTS` and `NOWCASTS`.
+    components: Array
+    nowcasts: Array
+
+    @classmethod
+    def blank(cls, n_rows: int, d: int) -> "Means":
+        return cls(
+            means=np.full((n_rows, d), np.nan),
+            imputation_sds=np.zeros((n_rows, d)),
+            components=np.zeros((n_rows, d, len(COMPONENTS))),
+            nowcasts=np.zeros((n_rows, d, len(NOWCASTS))),
+        )
 
     def take(self, rows: slice | Array) -> "Means":
         return Means(*(part[rows] for part in self))
 
-    def with_rows(self, rows: Array, others: "Means") -> "Means":
-        changed = Means(*(part.copy() for part in self))
-        for own, given in zip(changed, others, strict=True):
+    def put(self, rows: slice | Array, others: "Means") -> None:
+        for own, given in zip(self, others, strict=True):
             own[rows] = given
-        return changed
 
-    def known_ahead(self, seasons: Array, days: Array, units: Array) -> KnownAhead:
-        return KnownAhead(self.guides / units[:, None], self.signs / units[:, None], seasons, days)
+    def known_ahead(self, dates: Dates, feature_set: FeatureSet, units: Array) -> KnownAhead:
+        """Return the parts that the features name, in the units of the errors."""
+        components = list(map(COMPONENTS.index, feature_set.components))
+        nowcasts = list(map(NOWCASTS.index, feature_set.nowcasts))
+        return KnownAhead(
+            components=self.components.take(components, axis=-1) / units[:, None],
+            nowcasts=self.nowcasts[..., nowcasts] / units[:, None],
+            seasons=dates.seasons,
+            days=dates.days,
+        )
 
-    def noise(self, units: Array) -> Array:
-        """Return how many times larger the doubts make the errors, whose unit is a mean size."""
-        return np.hypot(1, np.sqrt(2 / np.pi) * self.doubts / units)
+    def inflation(self, units: Array | float) -> Array:
+        """Return how many times larger imputation makes the errors, whose unit is a mean size."""
+        return np.hypot(1, np.sqrt(2 / np.pi) * self.imputation_sds / units)
 
 
-@stored("Foresight")
+@stored("MeanModel")
 @dataclass(frozen=True, eq=False)
 class MeanModel:
     """The fitted means of ``d`` series, and all that they are evaluated from."""
@@ -107,56 +116,51 @@ class MeanModel:
         first = int(positions.min())
         dates = self.calendar.at(np.arange(first, positions.max() + 1))
         empty = np.full((len(dates.days), covariates.shape[1]), np.nan)
-        turns = SeasonIndex(dates.seasons[:, 0], self.calendar.n_seasons[0])
-        derived = self.covariates.derive(
-            on_grid(covariates, positions, first, empty), turns, first, {}
-        )
-        columns = dates.columns | self.covariates.columns(derived.filled.values)
+        values = on_grid(covariates, positions, first, empty)
+        filled, _ = self.covariates.derive(values, self.calendar.layout(dates.seasons), first)
+        columns = dates.columns | self.covariates.columns(filled.values)
         return rows_of(columns, positions - first)
 
-    def unforeseen(self, n_rows: int) -> Means:
-        shape = (n_rows, len(self.names))
-        n_signs = 2 if any(self.nowcasts) else 0
-        guides, signs = np.zeros((*shape, N_GUIDES)), np.zeros((*shape, n_signs))
-        return Means(np.full(shape, np.nan), np.zeros(shape), guides, signs)
+    def _at_values(self, of_calendar: Named, values: Array) -> tuple[Array, Array]:
+        """Return the means ``(n, d)`` and their components, at some values of the covariates."""
+        columns = of_calendar | self.covariates.columns(values)
+        table = table_of(columns, len(values))
+        means, components = zip(*(mean.evaluate(table) for mean in self.means), strict=True)
+        transform = self.transform(columns, len(values))
+        return within_bounds(np.column_stack(means), transform), np.stack(components, axis=1)
 
-    def _means_and_guides(self, columns: Named, n_rows: int) -> tuple[Array, Array]:
-        table = table_of(columns, n_rows)
-        means, guides = zip(*(mean.evaluate(table) for mean in self.means), strict=True)
-        bounded = within_bounds(np.column_stack(means), self.transform(columns, n_rows))
-        return bounded, np.stack(guides, axis=1)
-
-    def _signs(self, dates: Named, filled: Filled, means: Array) -> Array:
+    def _nowcasts(self, of_calendar: Named, filled: Filled, means: Array) -> Array:
         """Return what the observed covariates add to the means now, and would if they stayed."""
-        signs = self.unforeseen(len(means)).signs
-        is_observed = self.covariates.is_observed
-        held = np.where(is_observed, filled.held(), filled.values)
-        for place, values in enumerate([filled.values, held][: signs.shape[-1]]):
-            table = table_of(dates | self.covariates.columns(values), len(means))
+        added = np.zeros((*means.shape, len(NOWCASTS)))
+        if not any(self.nowcasts):
+            return added
+        held = np.where(self.covariates.is_observed, filled.held(), filled.values)
+        for place, values in enumerate([filled.values, held]):
+            table = table_of(of_calendar | self.covariates.columns(values), len(means))
             for j, nowcast in enumerate(self.nowcasts):
                 if nowcast is not None:
-                    signs[:, j, place] = nowcast.evaluate(table)[0] - means[:, j]
-        return signs
+                    added[:, j, place] = nowcast.evaluate(table)[0] - means[:, j]
+        return added
 
-    def evaluate(self, dates: Dates, filled: Filled) -> Means:
+    def _ensemble(self, of_calendar: Named, filled: Filled) -> tuple[Array, Array]:
+        """As `_at_values`, with a first axis for the values that missing covariates may have."""
+        possible = self.covariates.possible(filled)
+        n_members, n_rows = possible.shape[:2]
+        repeated = rows_of(of_calendar, np.tile(np.arange(n_rows), n_members))
+        means, components = self._at_values(repeated, np.concatenate(possible))
+        shape = (n_members, n_rows, len(self.names))
+        return means.reshape(shape), components.reshape(*shape, -1)
+
+    def evaluate(self, of_calendar: Named, filled: Filled) -> Means:
         """Where a covariate is missing, the mean is averaged over its possible values."""
-        columns = dates.columns | self.covariates.columns(filled.values)
-        means, guides = self._means_and_guides(columns, len(dates.days))
-        signs = self._signs(dates.columns, filled, means)
-        doubts = np.zeros(means.shape)
-        doubtful = np.flatnonzero(self.covariates.are_doubtful(filled))
-        for block in row_blocks(len(doubtful), _ENSEMBLE_WIDTH):
-            rows = doubtful[block]
-            possible = self.covariates.possible(filled.take(rows))
-            repeated = np.tile(rows, len(possible))
-            columns = rows_of(dates.columns, repeated) | self.covariates.columns(
-                np.concatenate(possible)
-            )
-            own_means, own_guides = (
-                each.reshape(len(possible), len(rows), *each.shape[1:])
-                for each in self._means_and_guides(columns, len(repeated))
-            )
-            means[rows] = own_means.mean(axis=0)
-            doubts[rows] = own_means.std(axis=0)
-            guides[rows] = own_guides.mean(axis=0)
-        return Means(means, doubts, guides, signs)
+        means, components = self._at_values(of_calendar, filled.values)
+        nowcasts = self._nowcasts(of_calendar, filled, means)
+        sds = np.zeros(means.shape)
+        uncertain = np.flatnonzero(self.covariates.are_uncertain(filled))
+        for block in row_blocks(len(uncertain), _ENSEMBLE_WIDTH):
+            rows = uncertain[block]
+            members, parts = self._ensemble(rows_of(of_calendar, rows), filled.take(rows))
+            means[rows] = members.mean(axis=0)
+            sds[rows] = members.std(axis=0)
+            components[rows] = parts.mean(axis=0)
+        return Means(means, sds, components, nowcasts)

@@ -13,27 +13,31 @@ from skmvgam._distributions.transformed.mapped import through_maps
 from skmvgam._estimators.joining import AlongLeads, IssueRows
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.data.horizon import Horizon
+from skmvgam._forecaster.data.timetable import Timetable
+from skmvgam._forecaster.model.calibration import Calibration
 from skmvgam._forecaster.model.centre import Centre, PointForecast
-from skmvgam._forecaster.model.means import MeanModel, table_of
+from skmvgam._forecaster.model.means import NOWCASTS, MeanModel
+from skmvgam._forecaster.model.series_mean import COMPONENTS
 from skmvgam._forecaster.model.spread import Spread
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
 
-def joint_law(spread: Spread, copula: ScoreCopula, of_doubts: Array, outlook: PointForecast) -> Law:
+def joint_law(
+    spread: Spread, copula: ScoreCopula, of_imputation: Array, point: PointForecast
+) -> Law:
     """Return the law of each row's outcomes, in the user's units."""
-    latent = copula.latent(table_of(spread.columns(outlook), len(outlook.leads)))
-    maps, doubts = spread.maps_and_doubts(outlook)
-    if doubts.any():
+    latent = copula.latent(spread.table(point))
+    maps, added = spread.maps(point)
+    if added.any():
         assert isinstance(latent, Correlated)
-        latent = latent.with_correlation(
-            with_added_part(latent.correlation_root(), doubts, of_doubts)
-        )
-    if outlook.stretch is not None:
+        roots = with_added_part(latent.correlation_root(), added, of_imputation)
+        latent = latent.with_correlation(roots)
+    if point.calibration is not None:
         no_shift = np.zeros((1, 1))
-        stretches = [Affine(no_shift, factors[:, None]) for factors in outlook.stretch.T]
-        maps = list(map(Composed, stretches, maps))
-    return outlook.transform.apply(through_maps(latent, maps))
+        calibrated = [Affine(no_shift, own[:, None]) for own in point.calibration.T]
+        maps = list(map(Composed, calibrated, maps))
+    return point.transform.apply(through_maps(latent, maps))
 
 
 @stored("ForecastModel")
@@ -44,30 +48,40 @@ class ForecastModel:
     horizon: Horizon
     #: The longest lead within the horizon, in steps.
     n_leads: int
-    foresight: MeanModel
+    mean_model: MeanModel
     centre: Centre
     spread: Spread
-    #: From `expected_after_training`.
-    in_training: Annotated[Array, floats("d")]
+    calibration: Calibration
     copula: ScoreCopula
     #: The correlation of the errors that missing covariates cause.
-    of_doubts: Annotated[Array, floats("d", "d")]
+    of_imputation: Annotated[Array, floats("d", "d")]
     along_leads: AlongLeads
 
     def _check_stored(self) -> None:
-        names = self.foresight.names
-        sizes = {len(self.in_training), len(self.centre.optimism)}
-        sizes.add(self.along_leads.persistence.fisher.shape[-1])
+        names = self.mean_model.names
+        sizes = {
+            len(names),
+            len(self.calibration.in_training),
+            len(self.centre.optimism),
+            self.along_leads.persistence.fisher.shape[-1],
+        }
         orders = {names, self.spread.names, self.copula.dependence.order}
-        require(sizes == {len(names)} and len(orders) == 1, "the series differ")
+        require(len(sizes) == len(orders) == 1, "the series differ")
         require(self.n_leads > 0, "a size is not positive")
+        features = self.centre.corrector.feature_set
+        require(set(features.components) <= set(COMPONENTS), "a component is unknown")
+        require(set(features.nowcasts) <= set(NOWCASTS), "a nowcast is unknown")
 
-    def law(self, outlook: PointForecast) -> Law:
-        return joint_law(self.spread, self.copula, self.of_doubts, outlook)
+    @property
+    def timetable(self) -> Timetable:
+        return self.mean_model.calendar.timetable
+
+    def law(self, point: PointForecast) -> Law:
+        return joint_law(self.spread, self.copula, self.of_imputation, point)
 
     def paths(self, law: Law, targets: Array, leads: Array) -> LinkedPaths:
         """Join the rows of one origin's forecast, whose leads increase."""
-        seasons = self.foresight.calendar.at(targets).seasons[:, 0]
+        seasons = self.mean_model.calendar.at(targets).seasons[:, 0]
         rows = IssueRows(leads, seasons, is_first=leads == leads[0])
         order = np.arange(law.n_responses)
         along = self.along_leads.along(law, rows, order)

@@ -1,140 +1,112 @@
-"""Go through a ledger's rows, to forecast from them or to settle them."""
+"""Run the correction on a forecaster's rows, to forecast from them or to settle them."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from skmvgam._adaptive.correction.corrector import NormalEquations
 from skmvgam._adaptive.correction.regression import evenly_spread
-from skmvgam._adaptive.correction.summaries import Summaries
-from skmvgam._forecaster.model.calibration import CalibrationSums, banded
-from skmvgam._forecaster.model.centre import PointForecast, summaries_of
+from skmvgam._adaptive.correction.state import OnlineCorrection, Segment
+from skmvgam._adaptive.faults.screen import Faults
+from skmvgam._forecaster.model.calibration import CalibrationSums
+from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.model import ForecastModel
-from skmvgam._forecaster.model.state import CorrectionState, ForecasterState
-from skmvgam._forecaster.model.targets import Prospects
-from skmvgam._utils.arrays import Array, any_observed, rejoined
+from skmvgam._forecaster.model.state import ForecasterState
+from skmvgam._forecaster.model.targets import RowMeans, Targets
+from skmvgam._utils.arrays import Array, rejoined
 
 
-def first_open(model: ForecastModel, ledger: ForecasterState, last: Array | int) -> Array:
+def first_open(model: ForecastModel, state: ForecasterState, last: Array | int) -> Array:
     """Return the first position that is still open, once the newest outcome is at ``last``."""
-    return np.maximum(last - model.foresight.calendar.timetable.n_open, ledger.noticed.checked)
-
-
-class _Epoch(NamedTuple):
-    """The errors as they were read at one position, and what those that are then final teach."""
-
-    memory: CorrectionState
-    summaries: Summaries
-    #: The position before which the rows are final.
-    final: int
-    periods: list[NormalEquations]
-    #: The record before and after each row that has become final.
-    records: CalibrationSums
+    return np.maximum(last - model.timetable.n_open, state.faults.checked)
 
 
 class ForecastRun:
-    """A ledger with its means evaluated, and its faults found."""
+    """A forecaster's state, with its means evaluated and its faults found."""
 
-    def __init__(self, model: ForecastModel, ledger: ForecasterState) -> None:
+    def __init__(self, model: ForecastModel, state: ForecasterState) -> None:
         self._model = model
-        self._ledger = ledger
-        self._prospects = Prospects(model.foresight, ledger.sheet)
-        self._prospects.evaluate(ledger.sheet.with_outcomes)
-        self.sheet = self._prospects.sheet
-        self.findings = model.centre.findings(self.sheet, model.foresight, ledger.noticed)
+        self._state = state
+        self.rows = state.rows
+        screen = model.centre.screen
+        corrector = model.centre.corrector
+        self._means = RowMeans(model.mean_model, state.rows, state.known_means)
+        self.faults = Faults(screen, self._means.readings(screen.units), state.faults)
+        self._online = OnlineCorrection(
+            corrector=corrector,
+            faults=self.faults,
+            ahead=self._means.known_ahead(corrector.feature_set, screen.units),
+            first_open=partial(first_open, model, state),
+        )
 
-    def _final(self, memory: CorrectionState, last: Array | int) -> Array:
-        final = first_open(self._model, self._ledger, last) - self._model.centre.screen.hindsight
-        return np.maximum(final, memory.learnt.end)
+    def _targets(self, origins: Array, positions: Array) -> Targets:
+        centre = self._model.centre
+        feature_set = centre.corrector.feature_set
+        return self._means.targets(origins, positions, feature_set, centre.screen.units)
 
-    def _scores(
-        self, summaries: Summaries, periods: list[NormalEquations], positions: Array
-    ) -> Array:
-        """Forecast settled rows once more, each from one lead, and return `banded` scores."""
-        model, centre, sheet = self._model, self._model.centre, self.sheet
-        is_sound = ~np.isnan(summaries.errors[positions - summaries.start])
-        outcomes = np.where(is_sound, sheet.outcomes[positions - sheet.start], np.nan)
-        n_leads = min(model.n_leads, centre.corrector.reach)
+    def _clipped_scores(self, segment: Segment) -> Array:
+        """Forecast the rows that have become final once more, each from one lead."""
+        model = self._model
+        features = segment.features
+        positions = np.arange(segment.state.equations.end, segment.final)
+        is_sound = ~np.isnan(features.errors[positions - features.start])
+        n_leads = min(model.n_leads, model.centre.corrector.reach)
         origins = positions - 1 - (n_leads * evenly_spread(positions, 1)).astype(int)
-        is_new = (positions >= centre.n_rows) & (origins >= summaries.start)
-        rows = np.flatnonzero(any_observed(outcomes) & is_new)
+        is_new = (positions >= model.centre.n_training_rows) & (origins >= features.start)
+        rows = np.flatnonzero(is_sound.any(axis=1) & is_new)
 
-        values = np.full(outcomes.shape, np.nan)
+        clipped = np.full(is_sound.shape, np.nan)
         if len(rows):
-            origins, targets, outcomes = origins[rows], positions[rows], outcomes[rows]
-            prospect = self._prospects.at(origins, targets)
-            pairs = centre.pairs(prospect, origins, targets)
-            correction = centre.corrector.forecast_by_period(periods, summaries, pairs, targets)
-            regime = self.findings.regime(targets, as_of=summaries.end - 1)
-            placed = centre.placed(correction, summaries, origins, prospect.foreseen, regime)
-            outlook = PointForecast(prospect.columns, pairs.leads, placed, prospect.transform)
-            scores = model.spread.scores(outlook, outcomes)
-            values[rows] = banded(scores, outlook.transform.sides(outcomes), targets)
-        return values
+            positions = positions[rows]
+            outcomes = np.where(is_sound[rows], self.rows.outcomes_at(positions), np.nan)
+            targets = self._targets(origins[rows], positions)
+            point = model.centre.point_forecast(targets, segment.hindcast(targets.uncorrected))
+            scores = model.spread.scores(point, outcomes)
+            sides = point.transform.sides(outcomes)
+            clipped[rows] = model.calibration.settings.clipped(scores, sides, positions)
+        return clipped
 
-    def _epoch(self, memory: CorrectionState, as_of: int) -> _Epoch:
-        centre = self._model.centre
-        summaries = summaries_of(self.sheet, self.findings, centre.rhythm, memory, as_of)
-        final = int(self._final(memory, as_of))
-        periods = centre.corrector.periods(memory.learnt, summaries, final)
-        scores = self._scores(summaries, periods, np.arange(memory.learnt.end, final))
-        records = memory.record.continued(scores, centre.rhythm.pace)
-        return _Epoch(memory, summaries, final, periods, records)
+    def _sums(self, earlier: CalibrationSums, segment: Segment) -> CalibrationSums:
+        """Return the sums before and after each row that has become final."""
+        return self._model.calibration.continued(earlier, self._clipped_scores(segment))
 
-    def _remembered(self, epoch: _Epoch) -> CorrectionState:
-        """Learn for good from the rows that are final, and let go of those no longer needed."""
-        centre = self._model.centre
-        checked = int(first_open(self._model, self._ledger, epoch.summaries.end - 1))
-        start = max(centre.screen.first_needed(checked, centre.corrector.reach), epoch.memory.start)
-        learnt = centre.corrector.learn_from(epoch.periods, epoch.summaries, epoch.final)
-        return CorrectionState(
-            start, epoch.summaries.totals_before(start), learnt, epoch.records.at(-1)
-        )
-
-    def settled(self) -> tuple[ForecasterState, Summaries]:
-        """Return the ledger to keep, and the summaries of all its errors."""
-        last = self.sheet.last
-        epoch = self._epoch(self._ledger.memory, last)
-        memory = self._remembered(epoch)
-        noticed = self.findings.noticed(
-            int(first_open(self._model, self._ledger, last)), memory.start
-        )
-        return ForecasterState(
-            self._prospects.starting_at(memory.start), noticed, memory
-        ), epoch.summaries
-
-    def outlook(self, origins: Array, targets: Array) -> tuple[PointForecast, Array]:
-        """Forecast the positions ``targets``, each from what was known at its origin.
+    def forecast(self, origins: Array, positions: Array) -> tuple[PointForecast, Array]:
+        """Forecast each position from what was known at its origin.
 
         The second result flags the covariates ``(m, c)`` that were then missing.
         """
-        model, centre = self._model, self._model.centre
-        prospect = self._prospects.at(origins, targets)
+        targets = self._targets(origins, positions)
         # The lead is counted from the newest outcome, as it would have been at the time.
-        with_outcomes = self.sheet.with_outcomes
+        with_outcomes = self.rows.with_outcomes
         origins = with_outcomes[np.searchsorted(with_outcomes, origins, side="right") - 1]
-        pairs = centre.pairs(prospect, origins, targets)
+        pairs = targets.uncorrected.pairs._replace(origins=origins, leads=positions - origins)
+        targets = targets._replace(uncorrected=targets.uncorrected._replace(pairs=pairs))
 
-        groups = self.findings.epochs(origins)
-        memory = self._ledger.memory
+        groups = []
         parts = []
-        stretch = np.empty(prospect.foreseen.means.shape)
-        for rows in groups:
-            own = origins[rows]
-            epoch = self._epoch(memory, as_of=int(own.max()))
-            n_settled = self._final(memory, own) - memory.learnt.end
-            stretch[rows] = epoch.records.at(n_settled).stretch(
-                model.in_training, centre.rhythm.pace
-            )
-            correction = centre.corrector.forecast(memory.learnt, epoch.summaries, pairs.take(rows))
-            regime = self.findings.regime_known_at(own)
-            foreseen = prospect.foreseen.take(rows)
-            parts.append(centre.placed(correction, epoch.summaries, own, foreseen, regime))
-            if rows is not groups[-1]:
-                memory = self._remembered(epoch)
+        factors = np.empty(targets.uncorrected.means.shape)
+        settled_sums = self._state.calibration
+        for rows, segment in self._online.segments(self._state.correction, origins):
+            groups.append(rows)
+            parts.append(segment.forecast(targets.uncorrected.take(rows)))
+            sums = self._sums(settled_sums, segment)
+            n_final = segment.final_at(origins[rows]) - segment.state.equations.end
+            factors[rows] = self._model.calibration.factors(sums.at(n_final))
+            settled_sums = sums.at(-1)
 
-        placed = rejoined(parts, groups)
-        stuck_at = self.findings.stuck_at(origins)
-        placed = placed._replace(centres=np.where(np.isnan(stuck_at), placed.centres, stuck_at))
-        outlook = PointForecast(prospect.columns, pairs.leads, placed, prospect.transform, stretch)
-        return outlook, prospect.filled.is_missing
+        point = self._model.centre.point_forecast(targets, rejoined(parts, groups))
+        return point._replace(calibration=factors), targets.is_missing
+
+    def settled(self) -> tuple[ForecasterState, Array]:
+        """Return the state to keep, and flags for the absurd outcomes among the `rows`."""
+        last = self.rows.last
+        segment = Segment(self._online, self._state.correction, as_of=last)
+        correction = segment.settled()
+        start = correction.start
+        state = ForecasterState(
+            rows=self._means.starting_at(start),
+            faults=self.faults.state(int(self._online.first_open(last)), start),
+            correction=correction,
+            calibration=self._sums(self._state.calibration, segment).at(-1),
+            known_means=self._means.means.take(np.arange(start, self.rows.end) - self.rows.start),
+        )
+        return state, segment.features.is_absurd

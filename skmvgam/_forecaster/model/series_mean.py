@@ -19,11 +19,11 @@ from skmvgam._terms.formula.terms import BoundTerm, Predictor
 from skmvgam._utils.arrays import Array, row_blocks
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-#: The groups of terms. The first three are guides of the correction. So is a fourth, `CHANGES`.
+#: The groups of terms. The first three, and `CHANGES`, are the `COMPONENTS` of the mean.
 COVARIATES, SEASON, DAYS, REST, LEVEL = range(5)
 #: What a fit to the changes from step to step adds to the mean.
 CHANGES = 3
-N_GUIDES = 4
+COMPONENTS = ("covariates", "season", "days", "changes")
 
 
 def group_of(term: BoundTerm, names: dict[str, str]) -> int:
@@ -54,11 +54,11 @@ def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, tabl
     return sums
 
 
-def mean_and_guides(sums: Array, level: float) -> tuple[Array, Array]:
-    """Make a mean ``(n,)`` and its guides from the sums of the two fits, ``(groups, 2, n)``."""
+def mean_and_components(sums: Array, level: float) -> tuple[Array, Array]:
+    """Make a mean ``(n,)`` and its components from the sums of the two fits, ``(groups, 2, n)``."""
     mean, from_changes = sums.sum(axis=0)
-    guides = np.column_stack([*sums[:CHANGES, 0], from_changes - mean])
-    return level + mean, guides
+    components = np.column_stack([*sums[:CHANGES, 0], from_changes - mean])
+    return level + mean, components
 
 
 @stored("AdditiveMean")
@@ -90,10 +90,10 @@ class AdditiveMean:
         return self.fit.components[0].predictor
 
     def evaluate(self, table: Table) -> tuple[Array, Array]:
-        """Return the mean ``(n,)`` and the guides ``(n, guides)``."""
+        """Return the mean ``(n,)`` and the components ``(n, components)``."""
         coefficients = np.array([self.fit.solution.coef, self.from_changes])
         sums = sums_of_terms(self._predictor, self.groups, coefficients, table)
-        return mean_and_guides(sums, self.level)
+        return mean_and_components(sums, self.level)
 
     def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
         """Yield the columns of each term but the level, and the term's value in each row."""
@@ -122,7 +122,7 @@ def regressor_input(
 @stored("RegressorMean")
 @dataclass(frozen=True, eq=False)
 class RegressorMean:
-    """A user's regressor. Its whole mean is the one guide."""
+    """A user's regressor. Its whole mean is the one component."""
 
     estimator: Any
     columns: tuple[str, ...]
@@ -131,16 +131,16 @@ class RegressorMean:
     level: float
 
     def evaluate(self, table: Table) -> tuple[Array, Array]:
-        """Return the mean ``(n,)`` and the guides ``(n, guides)``."""
+        """Return the mean ``(n,)`` and the components ``(n, components)``."""
         frame = regressor_input(table, self.columns, self.of_calendar)
         mean = np.asarray(self.estimator.predict(frame), dtype=float).reshape(len(table))
         if not np.isfinite(mean).all():
             raise ValueError(
                 f"The mean, a {type(self.estimator).__name__}, predicts NaN or infinity."
             )
-        guides = np.zeros((len(table), N_GUIDES))
-        guides[:, COVARIATES] = mean - self.level
-        return mean, guides
+        components = np.zeros((len(table), len(COMPONENTS)))
+        components[:, COVARIATES] = mean - self.level
+        return mean, components
 
     def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
         """Yield its one part, which belongs to no column."""

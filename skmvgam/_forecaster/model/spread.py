@@ -15,9 +15,10 @@ from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._estimators.base import fit_roughly, fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.joining import MAX_SCORE
-from skmvgam._forecaster.data.calendar import Named, frame_of
+from skmvgam._forecaster.data.calendar import Named, frame_of, table_of
 from skmvgam._forecaster.model.centre import PointForecast
-from skmvgam._forecaster.model.means import table_of, warped_bounds
+from skmvgam._forecaster.model.means import warped_bounds
+from skmvgam._input.table import Table
 from skmvgam._model.core.margin_fit import margin_values
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.parser import parse
@@ -31,15 +32,15 @@ TOLERANCE = 0.01
 _SCORES = ndtri([[0.05, 0.5, 0.95]])
 
 
-def spread_columns(outlook: PointForecast, names: tuple[str, ...], lead: str) -> Named:
+def spread_columns(point: PointForecast, names: tuple[str, ...], lead: str) -> Named:
     """Return the columns of the targets, with those of the forecast itself."""
-    sizes = outlook.placed.sizes
-    matrices = (outlook.placed.centres, sizes.jumps, sizes.swings, sizes.seasonal)
-    columns: Named = {lead: outlook.leads.astype(float)}
+    sizes = point.sizes
+    matrices = (point.centres, sizes.jumps, sizes.swings, sizes.seasonal)
+    columns: Named = {lead: point.leads.astype(float)}
     for kind, matrix in zip(OF_FORECAST, matrices, strict=True):
         for name, values in zip(names, matrix.T, strict=True):
             columns[f"{kind}__{name}"] = np.ascontiguousarray(values)
-    return columns | outlook.columns
+    return columns | point.columns
 
 
 class Standardised(NamedTuple):
@@ -50,13 +51,13 @@ class Standardised(NamedTuple):
     upper: Array
 
     @classmethod
-    def of(cls, outlook: PointForecast, outcomes: Array) -> "Standardised":
-        transform = outlook.transform
+    def of(cls, point: PointForecast, outcomes: Array) -> "Standardised":
+        transform = point.transform
         lower, upper = warped_bounds(transform, outcomes.shape)
         sides = transform.sides(outcomes)
-        inner = np.select([sides < 0, sides > 0], [lower, upper], transform.to_inner(outcomes))
-        placed = outlook.placed
-        return cls(*((each - placed.centres) / placed.scales for each in (inner, lower, upper)))
+        inner = transform.to_inner(outcomes)
+        inner = np.select([sides < 0, sides > 0], [lower, upper], inner)
+        return cls(*(np.array([inner, lower, upper]) - point.centres) / point.scales)
 
     def series(self, j: int) -> "Standardised":
         return Standardised(*(values[:, j] for values in self))
@@ -100,6 +101,14 @@ def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
     return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)
 
 
+def _standard_map(margin: GaussianCopulaMarginals, table: Table) -> IncreasingMap:
+    """Return the map from a normal score to a standardised error."""
+    model = fitted_model(margin).model
+    keys = model.margin_keys(model.names[0])
+    values = margin_values(model.predictors(table), keys)
+    return model.margins[0].map(values, np.zeros((1, 1)))
+
+
 @stored("Spread")
 @dataclass(frozen=True, eq=False)
 class Spread:
@@ -111,42 +120,39 @@ class Spread:
     margins: tuple[GaussianCopulaMarginals, ...]
 
     def _check_stored(self) -> None:
-        require(
-            tuple(each.responses_[0] for each in self.margins) == self.names, "the series differ"
-        )
+        names = tuple(each.responses_[0] for each in self.margins)
+        require(names == self.names, "the series differ")
 
-    def columns(self, outlook: PointForecast) -> Named:
-        return spread_columns(outlook, self.names, self.lead)
+    def table(self, point: PointForecast) -> Table:
+        return table_of(spread_columns(point, self.names, self.lead), len(point.leads))
 
-    def scores(self, outlook: PointForecast, outcomes: Array) -> Array:
+    def scores(self, point: PointForecast, outcomes: Array) -> Array:
         """Return the outcomes' normal scores ``(m, d)``. On a bound, a score is the bound's."""
-        inner = outlook.transform.to_inner(outcomes)
-        scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(self.maps(outlook))]
+        inner = point.transform.to_inner(outcomes)
+        maps, _ = self.maps(point)
+        scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(maps)]
         return np.clip(np.hstack(scores), -MAX_SCORE, MAX_SCORE)
 
-    def maps(self, outlook: PointForecast) -> list[IncreasingMap]:
-        """Return the map from each series' normal score to its outcome on the warped scale."""
-        return self.maps_and_doubts(outlook)[0]
+    def maps(self, point: PointForecast) -> tuple[list[IncreasingMap], Array]:
+        """Return the map from each series' normal score to its outcome on the warped scale.
 
-    def maps_and_doubts(self, outlook: PointForecast) -> tuple[list[IncreasingMap], Array]:
-        """As `maps`, with the sizes ``(m, d)`` of the doubts beside those of the other errors."""
-        table = table_of(self.columns(outlook), len(outlook.leads))
-        placed = outlook.placed
-        no_mean = np.zeros((1, 1))
+        The second result has the sizes ``(m, d)`` of imputation's errors beside the others.
+        """
+        table = self.table(point)
         maps: list[IncreasingMap] = []
-        doubts = np.zeros(placed.doubts.shape)
+        added = np.zeros(point.centres.shape)
         for j, estimator in enumerate(self.margins):
-            model = fitted_model(estimator).model
-            values = margin_values(model.predictors(table), model.margin_keys(model.names[0]))
-            standard = model.margins[0].map(values, no_mean)
-            centres, scales = placed.centres[:, [j]], placed.scales[:, [j]]
-            if placed.doubts[:, j].any():
+            standard = _standard_map(estimator, table)
+            centres = point.centres[:, [j]]
+            scales = point.scales[:, [j]]
+            sds = point.imputation_sds[:, [j]]
+            if sds.any():
                 # The variances add, as the 90% interval measures them, and the median stays.
-                stretch = 1 if outlook.stretch is None else outlook.stretch[:, [j]]
-                low, median, high = np.hsplit(standard(stretch * _SCORES), 3)
-                width = scales * (high - low) / np.ptp(_SCORES)
-                doubts[:, [j]] = placed.doubts[:, [j]] / width
-                widened = scales * np.hypot(1, doubts[:, [j]])
-                centres, scales = centres + (scales - widened) * median, widened
+                factors = 1 if point.calibration is None else point.calibration[:, [j]]
+                low, median, high = np.hsplit(standard(factors * _SCORES), 3)
+                added[:, [j]] = sds / (scales * (high - low) / np.ptp(_SCORES))
+                widened = scales * np.hypot(1, added[:, [j]])
+                centres = centres + (scales - widened) * median
+                scales = widened
             maps.append(Composed(standard, Affine(centres, scales)))
-        return maps, doubts
+        return maps, added

@@ -1,92 +1,89 @@
-"""What was known of each target's covariates at its origin, and the means that follow from that."""
+"""The means of a forecaster's recent rows, and of the targets that are forecast from them."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from skmvgam._adaptive.correction.features import FeatureSet
+from skmvgam._adaptive.correction.state import TargetMeans
+from skmvgam._adaptive.correction.summaries import KnownAhead, OriginPairs
+from skmvgam._adaptive.faults.screen import Readings
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
-from skmvgam._forecaster.data.calendar import Dates, Named
-from skmvgam._forecaster.data.covariates import Derived, Filled
+from skmvgam._forecaster.data.calendar import Named, rows_of
+from skmvgam._forecaster.data.covariates import Filled
+from skmvgam._forecaster.data.rows import FilledRows, LatestRows
 from skmvgam._forecaster.model.means import MeanModel, Means
-from skmvgam._forecaster.model.state import RecentRows
-from skmvgam._utils.arrays import Array, grouped, rejoined
-from skmvgam._utils.ewma import SeasonIndex
+from skmvgam._utils.arrays import Array
 
 
-class Prospect(NamedTuple):
-    """The targets of ``m`` forecasts."""
+class Targets(NamedTuple):
+    """``m`` rows to forecast, as they were known at their origins."""
 
-    dates: Dates
-    filled: Filled
     #: The calendar and the covariates, as formulas may use them.
     columns: Named
-    foreseen: Means
+    #: ``(m, c)``: flags for the covariates that were missing.
+    is_missing: Array
     transform: InverseTransform
+    uncorrected: TargetMeans
 
 
-class Prospects:
-    """A sheet whose covariates have been filled and smoothed, once."""
+class RowMeans(FilledRows):
+    """Recent rows whose means are each evaluated once, when they are first needed."""
 
-    def __init__(self, foresight: MeanModel, sheet: RecentRows) -> None:
-        self._foresight = foresight
-        self.sheet = sheet
-        self._derived = self._derive(sheet.covariates, sheet.start)
-        self.filled = self._derived.filled
+    def __init__(self, model: MeanModel, rows: LatestRows, known: Means | None = None) -> None:
+        """``known`` has the means of the first rows, if they are at hand."""
+        super().__init__(model.calendar, model.covariates, rows)
+        self._model = model
+        self.means = Means.blank(*rows.outcomes.shape)
+        if known:
+            self.means.put(slice(len(known.means)), known)
 
-    def _derive(self, covariates: Array, first: int) -> Derived:
-        sheet = self.sheet
-        seasons = sheet.seasons[first - sheet.start :][: len(covariates), 0]
-        turns = SeasonIndex(seasons, self._foresight.calendar.n_seasons[0])
-        is_first = first == sheet.start
-        totals = (
-            sheet.totals if is_first else self._derived.averager.totals_before(first - sheet.start)
-        )
-        return self._foresight.covariates.derive(covariates, turns, first, totals)
+    def evaluate(self, positions: Array, filled: Filled) -> Means:
+        """Return the means at these positions, under these covariates."""
+        of_calendar = rows_of(self.dates.columns, positions - self.rows.start)
+        return self._model.evaluate(of_calendar, filled)
 
-    def starting_at(self, start: int) -> RecentRows:
-        totals = self._derived.averager.totals_before(start - self.sheet.start)
-        return self.sheet.starting_at(start, totals)
-
-    def evaluate(self, positions: Array) -> Means:
-        """Return the means at these positions, and keep those that the sheet lacked."""
-        sheet = self.sheet
-        rows = positions - sheet.start
-        lacking = np.unique(rows[np.isnan(sheet.foreseen.means[rows, 0])])
+    def at(self, positions: Array) -> Means:
+        """Return the means at these positions, under their own covariates."""
+        rows = positions - self.rows.start
+        lacking = np.unique(rows[np.isnan(self.means.means[rows, 0])])
         if len(lacking):
-            dates = self._foresight.calendar.at(sheet.start + lacking)
-            new = self._foresight.evaluate(dates, self.filled.take(lacking))
-            self.sheet = replace(sheet, foreseen=sheet.foreseen.with_rows(lacking, new))
-        return self.sheet.foreseen.take(rows)
+            new = self.evaluate(self.rows.start + lacking, self.filled.take(lacking))
+            self.means.put(lacking, new)
+        return self.means.take(rows)
 
-    def as_issued(self, origins: Array, targets: Array) -> Filled:
-        """Return the targets' covariates from the issues that each origin had."""
-        issues = self.sheet.issues
-        if issues is None:
-            return self.filled.take(targets - self.sheet.start)
-        groups = grouped(issues.vintages(origins))
-        parts = []
-        for group in groups:
-            origin = int(origins[group].min())
-            end = int(targets[group].max()) + 1
-            values = issues.newest(origin + 1, end, origin, self._foresight.covariates.is_observed)
-            parts.append(self._derive(values, origin + 1).filled.take(targets[group] - origin - 1))
-        return rejoined(parts, groups)
+    def readings(self, units: Array | float) -> Readings:
+        """Return the rows up to the last outcome, given the usual size of their errors."""
+        self.at(self.rows.with_outcomes)
+        rows = slice(self.rows.last + 1 - self.rows.start)
+        outcomes = self.rows.outcomes[rows]
+        means = self.means.take(rows)
+        return Readings(
+            start=self.rows.start,
+            given=outcomes,
+            values=self._model.warped(outcomes),
+            means=means.means,
+            inflation=means.inflation(units),
+        )
 
-    def columns(self, dates: Dates, filled: Filled, origins: Array) -> Named:
-        """An observed covariate keeps the value that it had at the origin."""
-        covariates = self._foresight.covariates
-        latest = self.filled.values[origins - self.sheet.start]
-        values = np.where(covariates.is_observed, latest, filled.values)
-        return dates.columns | covariates.columns(values)
+    def known_ahead(self, feature_set: FeatureSet, units: Array) -> KnownAhead:
+        """Return what the correction knows of the rows of the `readings`."""
+        return self.means.known_ahead(self.dates, feature_set, units)
 
-    def at(self, origins: Array, targets: Array) -> Prospect:
-        foresight = self._foresight
-        dates = foresight.calendar.at(targets)
-        filled = self.as_issued(origins, targets)
-        has_issues = self.sheet.issues is not None
-        foreseen = foresight.evaluate(dates, filled) if has_issues else self.evaluate(targets)
-        columns = self.columns(dates, filled, origins)
-        return Prospect(
-            dates, filled, columns, foreseen, foresight.transform(columns, len(targets))
+    def targets(
+        self, origins: Array, positions: Array, feature_set: FeatureSet, units: Array
+    ) -> Targets:
+        """Return what each origin knew of the position that it forecasts."""
+        filled = self.as_issued(origins, positions)
+        has_issues = self.rows.issues is not None
+        means = self.evaluate(positions, filled) if has_issues else self.at(positions)
+        dates = self.dates.take(positions - self.rows.start)
+        ahead = means.known_ahead(dates, feature_set, units)
+        pairs = OriginPairs(origins, positions - origins, ahead)
+        columns = self.columns(origins, positions, filled)
+        return Targets(
+            columns=columns,
+            is_missing=filled.is_missing,
+            transform=self._model.transform(columns, len(positions)),
+            uncorrected=TargetMeans(pairs, means.means, means.inflation(units)),
         )

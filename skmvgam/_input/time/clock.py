@@ -115,11 +115,11 @@ class Clock:
             last=NEVER,
         )
 
-    def cadence(self, ticks: ForecastTimes) -> Cadence:
-        """The rhythm of the training rows."""
+    def cadence(self, timing: ForecastTimes) -> Cadence:
+        """Describe how the training rows recur."""
         rows_in_day = DAY / self.step.size if self.is_timed else self.seasons.count
         rows_in_day = max(min(rows_in_day, _MOST_ROWS_IN_A_DAY), 1.0)
-        n_open = 2 * ticks.backlog() + _SPARE_ROWS + int(rows_in_day)
+        n_open = 2 * timing.backlog() + _SPARE_ROWS + int(rows_in_day)
         has_week = self.is_timed and self.seasons.count > 1 and self.seasons.length == DAY
         return Cadence(rows_in_day, self.seasons.count, has_week, n_open)
 
@@ -147,7 +147,7 @@ class Clock:
         check_issues(issues, times)
         return RowTimes(times, issues)
 
-    def ticks(self, rows: RowTimes) -> ForecastTimes:
+    def timing(self, rows: RowTimes) -> ForecastTimes:
         times = microseconds(rows.times)
         cutoffs = cutoffs_of(rows.times, rows.issues, self.delay, self.step)
         sees_itself = cutoffs >= times
@@ -160,10 +160,10 @@ class Clock:
         steps = self.step.axis(rows.times) / self.step.size
         return ForecastTimes(times, cutoffs, seasons, turns, steps)
 
-    def after(self, ticks: ForecastTimes, observed: Array) -> Self:
+    def after(self, timing: ForecastTimes, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""
-        last = float(ticks.time[observed].max(initial=self.last))
-        return replace(self, latest=float(ticks.time[-1]), last=last)
+        last = float(timing.time[observed].max(initial=self.last))
+        return replace(self, latest=float(timing.time[-1]), last=last)
 
     def label(self, time: float) -> pd.Timestamp | int:
         """A time as users know it."""

@@ -15,7 +15,7 @@ class ForecastTimes(NamedTuple):
 
     time: Array
     cutoff: Array  # a row's forecast may use the outcomes up to this time
-    slot: Array  # its season
+    season: Array
     turn: Array  # the number of its cycle
     steps: Array  # its time in steps, which need not be whole
 
@@ -29,7 +29,7 @@ class ForecastTimes(NamedTuple):
 
 
 class Cadence(NamedTuple):
-    """The rhythm of the training rows, which sets a tracker's scales of time."""
+    """How the training rows recur, which sets a tracker's scales of time."""
 
     #: The rows in a day, or without times in a cycle.
     day: float

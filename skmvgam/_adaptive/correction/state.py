@@ -1,0 +1,205 @@
+"""The one loop that screens rows, summarises their errors, forecasts, and settles.
+
+The latest rows are *open*: their values may still change, or a forecast may be made from before
+them. Once no open row can show a row to be faulty it is *settled*, and learnt from for good.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from skmvgam._adaptive.correction.corrector import Correction, Corrector, NormalEquations
+from skmvgam._adaptive.correction.features import Features
+from skmvgam._adaptive.correction.summaries import ErrorRows, KnownAhead, OriginPairs, Sizes
+from skmvgam._adaptive.faults.breaks import Regime
+from skmvgam._adaptive.faults.screen import Faults
+from skmvgam._utils.arrays import Array, grouped, rejoined
+from skmvgam._utils.ewma import AllTotals
+from skmvgam._utils.parallel import stop_if_cancelled
+from skmvgam._utils.schema import require, stored
+
+
+@stored("CorrectionState")
+class CorrectionState(NamedTuple):
+    """What the settled errors have taught."""
+
+    #: The running means as they stood before this position. None starts them afresh.
+    start: int
+    totals: AllTotals | None
+    equations: NormalEquations
+
+    def _check_stored(self) -> None:
+        require(self.totals, "the running means are missing")
+
+    def check_fits(self, corrector: Corrector) -> None:
+        """Raise ValueError unless it has all that the corrector's features need."""
+        n_knots, d = corrector.usual_miss.shape
+        p = corrector.feature_set.count_columns(d, self.totals)
+        require(corrector.prior.shape[1] == p, "the features differ")
+        require(self.equations.coefficients.shape == (n_knots, d, p), "the regressions differ")
+        require(self.equations.products.shape[-1] == p + 1, "the regressions differ")
+
+
+class TargetMeans(NamedTuple):
+    """``m`` forecasts before their correction."""
+
+    pairs: OriginPairs
+    means: Array  # (m, d)
+    #: ``(m, d)``: how many times larger than usual each error may well be.
+    inflation: Array
+
+    def take(self, rows: Array) -> "TargetMeans":
+        return TargetMeans(self.pairs.take(rows), self.means[rows], self.inflation[rows])
+
+
+class Corrected(NamedTuple):
+    """``m`` corrected means of ``d`` series, on the scale of the values. Arrays are ``(m, d)``."""
+
+    centres: Array
+    #: As in `Correction`.
+    scales: Array
+    sizes: Sizes
+    of_nowcasts: Array
+    #: The standard deviations that missing covariates add, beyond what the scales allow for.
+    imputation_sds: Array
+    #: The factors by which breaks have multiplied the series.
+    gains: Array
+
+
+def corrected(
+    targets: TargetMeans, correction: Correction, features: Features, regime: Regime, units: Array
+) -> Corrected:
+    """Put a correction, in the errors' ``units``, together with the means that it corrects."""
+    # As far as the covariates were missing at the origin too, the errors have shown their effect.
+    origins = targets.pairs.origins
+    shared = np.minimum(targets.inflation, features.inflation(origins))
+    shifts = features.inflated(correction.shift, origins, shared)
+    # A normal variable's standard deviation is sqrt(pi / 2) times its mean size.
+    unshared = np.sqrt(np.pi / 2 * (targets.inflation**2 - shared**2))
+
+    factors = regime.gains * units
+    return Corrected(
+        centres=regime.applied(targets.means + units * shifts),
+        scales=factors * shared * correction.scale,
+        sizes=correction.sizes,
+        of_nowcasts=factors * shared * correction.of_nowcasts,
+        imputation_sds=factors * unshared,
+        gains=regime.gains,
+    )
+
+
+def error_rows(faults: Faults, ahead: KnownAhead, first: int, as_of: int) -> ErrorRows:
+    """Return the screened errors from ``first`` to ``as_of``. ``ahead`` has the readings' rows."""
+    readings = faults.readings
+    rows = slice(first - readings.start, as_of + 1 - readings.start)
+    errors = faults.errors(first, as_of)
+    return ErrorRows(first, errors, readings.inflation[rows], ahead.take(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class OnlineCorrection:
+    """A fitted correction, and the rows that it is to run on."""
+
+    corrector: Corrector
+    faults: Faults
+    #: For the rows of the readings.
+    ahead: KnownAhead
+    #: Gives the first position that is open, once the newest outcome is at a position.
+    first_open: Callable[[Array | int], Array]
+
+    def segments(self, state: CorrectionState, origins: Array) -> Iterator[tuple[Array, "Segment"]]:
+        """Go through the origins in order of time, and settle rows on the way to keep memory flat.
+
+        Each segment comes with the places of its origins.
+        """
+        segment = None
+        for rows in self.faults.segments(origins):
+            stop_if_cancelled()
+            if segment is not None:
+                state = segment.settled()
+            segment = Segment(self, state, as_of=int(origins[rows].max()))
+            yield rows, segment
+
+
+class Segment:
+    """The errors as they were read at one position, which serve until the next fault is found."""
+
+    def __init__(self, online: OnlineCorrection, state: CorrectionState, as_of: int) -> None:
+        self._online = online
+        self._corrector = online.corrector
+        self._faults = online.faults
+        self.state = state
+        self.as_of = as_of
+        rows = error_rows(online.faults, online.ahead, state.start, as_of)
+        self.features = Features(rows, online.corrector.feature_set, state.totals)
+        #: The position before which the rows can be settled.
+        self.final = int(self.final_at(as_of))
+
+    def final_at(self, origins: Array | int) -> Array:
+        """Return the position before which the rows were final at each origin."""
+        final = self._online.first_open(origins) - self._faults.screen.hindsight
+        return np.maximum(final, self.state.equations.end)
+
+    @cached_property
+    def _final_periods(self) -> list[NormalEquations]:
+        return self._corrector.periods(self.state.equations, self.features, self.final)
+
+    def _by_period(
+        self, periods: list[NormalEquations], pairs: OriginPairs, ends: Array
+    ) -> Correction:
+        """Forecast each pair's errors with what the whole periods before its end teach."""
+        starts = [each.end for each in periods[1:]]
+        chosen = np.searchsorted(starts, ends, side="right")
+        coefficients = [each.coefficients for each in periods]
+        return self._corrector.apply_each(coefficients, chosen, self.features, pairs)
+
+    def _by_origin(self, pairs: OriginPairs) -> Correction:
+        """Forecast each pair's errors with all that the rows up to its origin teach."""
+        corrector = self._corrector
+        equations = self.state.equations
+        groups = grouped(pairs.origins)
+        parts = []
+        for group in groups:
+            own = pairs.take(group)
+            equations = corrector.learn(equations, self.features, int(own.origins[0]) + 1)
+            parts.append(corrector.apply(corrector.solved(equations), self.features, own))
+        return rejoined(parts, groups)
+
+    def correction(self, pairs: OriginPairs) -> Correction:
+        """Forecast the errors, in their units."""
+        if self._corrector.settings.solves_each_origin:
+            return self._by_origin(pairs)
+        *earlier, latest = self._final_periods
+        later = self._corrector.periods(latest, self.features, self.as_of + 1)
+        return self._by_period(earlier + later, pairs, pairs.origins + 1)
+
+    def forecast(self, targets: TargetMeans) -> Corrected:
+        """Correct the means by what each origin knew. A stuck meter is forecast to stay so."""
+        origins = targets.pairs.origins
+        correction = self.correction(targets.pairs)
+        regime = self._faults.regime_known_at(origins)
+        made = corrected(targets, correction, self.features, regime, self._faults.screen.units)
+        stuck_at = self._faults.stuck_at(origins)
+        centres = np.where(np.isnan(stuck_at), made.centres, stuck_at)
+        return made._replace(centres=centres)
+
+    def hindcast(self, targets: TargetMeans) -> Corrected:
+        """Correct the means of final rows, under the breaks that are now known."""
+        positions = targets.pairs.origins + targets.pairs.leads
+        correction = self._by_period(self._final_periods, targets.pairs, positions)
+        regime = self._faults.regime(positions, self.as_of)
+        return corrected(targets, correction, self.features, regime, self._faults.screen.units)
+
+    def settled(self) -> CorrectionState:
+        """Learn for good from the rows that are final, and let go of those no longer needed."""
+        first_open = int(self._online.first_open(self.as_of))
+        needed = self._faults.screen.first_needed(first_open, self._corrector.reach)
+        start = max(needed, self.state.start)
+        return CorrectionState(
+            start=start,
+            totals=self.features.totals_before(start),
+            equations=self._corrector.learn(self._final_periods[-1], self.features, self.final),
+        )

@@ -1,0 +1,120 @@
+"""What a fitted forecaster warns of, when it takes in rows or forecasts them."""
+
+import numpy as np
+
+from skmvgam._adaptive.notes import stuck_meter_notes
+from skmvgam._forecaster.data.issues import Issues
+from skmvgam._forecaster.data.notes import absurd_outcome_notes, missing_notes
+from skmvgam._forecaster.data.opening import Opening
+from skmvgam._forecaster.data.rows import Given, LatestRows
+from skmvgam._forecaster.data.timetable import Timetable
+from skmvgam._forecaster.model.means import MeanModel
+from skmvgam._forecaster.model.model import ForecastModel
+from skmvgam._forecaster.model.run import ForecastRun
+from skmvgam._input.names import listing
+from skmvgam._utils.arrays import Array, any_observed
+
+# Only a series that has no more than this share of the rows is searched for hours of its own.
+_MOST_IF_CLOSED = 0.9
+
+
+def too_old(timetable: Timetable, tables: list[Given | Issues | None], earliest: int) -> list[str]:
+    """Count the rows that have values before the position ``earliest``."""
+    skipped: set[int] = set()
+    for given in filter(None, tables):
+        positions = given.positions[any_observed(given.values)]
+        skipped.update(positions[positions < earliest])
+    if not skipped:
+        return []
+    return [
+        f"{len(skipped)} row(s) are earlier than {timetable.label(earliest)}, which is "
+        "too long ago to be changed, and are skipped. To use them, fit again."
+    ]
+
+
+def stuck_meters(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]:
+    """Name the meters that are stuck at any of these positions."""
+    readings = run.rows.outcomes_at(positions)
+    is_stuck = run.faults.is_stuck(positions, run.rows.last) & ~np.isnan(readings)
+    label = model.calendar.timetable.label
+    return stuck_meter_notes(model.names, readings, is_stuck, lambda row: label(positions[row]))
+
+
+def of_update(model: MeanModel, run: ForecastRun, positions: Array, is_absurd: Array) -> list[str]:
+    """Warn of what is missing, stuck or absurd at the positions that were given outcomes."""
+    rows = positions - run.rows.start
+    is_missing = np.isnan(run.rows.covariates[rows])
+    return [
+        *missing_notes(is_missing, model.covariates.names, "row(s) with outcomes"),
+        *stuck_meters(model, run, positions),
+        *absurd_outcome_notes(model.names, run.rows.outcomes[rows], is_absurd[rows]),
+    ]
+
+
+def of_origin(model: MeanModel, run: ForecastRun, targets: Array) -> list[str]:
+    """Warn of meters that are stuck at the newest outcome, and of issues that come after it."""
+    notes = []
+    last = run.rows.last
+    (stuck_at,) = run.faults.stuck_at(np.array([last]))
+    names = np.array(model.names)[~np.isnan(stuck_at)]
+    if len(names):
+        notes.append(f"The meter of {listing(names)} looks stuck, and is forecast to stay so.")
+    issues = run.rows.issues
+    if issues is not None and (n_late := issues.passed_over(last, targets)):
+        notes.append(
+            f"{n_late} row(s) have an issue from after the origin, "
+            f"last_time_={model.calendar.timetable.label(last)}, and are forecast from an earlier "
+            "one. To use a later issue, give it alone as X."
+        )
+    return notes
+
+
+def _closed_series(model: ForecastModel, rows: LatestRows, targets: Array) -> list[str]:
+    """Return the series that have no outcomes at times like these, though others do."""
+    positions = rows.with_outcomes
+    is_known = ~np.isnan(rows.outcomes_at(positions))
+    shares = is_known.mean(axis=0)
+    gappy = np.flatnonzero((shares > 0) & (shares <= _MOST_IF_CLOSED))
+    if not len(gappy) or not len(targets):
+        return []
+    slots = model.mean_model.calendar.at(positions).slots
+    wanted = model.mean_model.calendar.at(targets).slots
+    always = Opening.always(model.horizon.opening.settings)
+    names = []
+    for j in gappy:
+        # A series that has ended, or not yet begun, is not closed.
+        known = np.flatnonzero(is_known[:, j])
+        span = slice(known[0], known[-1] + 1)
+        opening = always.after(slots[span], is_known[span, j], len(slots))
+        if not opening.is_open(wanted).all():
+            names.append(model.mean_model.names[j])
+    return names
+
+
+def of_times(
+    model: ForecastModel, rows: LatestRows, targets: Array, future: Array, first: int
+) -> list[str]:
+    """Warn of targets that are closed, or beyond the horizon. That starts at ``first``."""
+    notes = []
+    label = model.timetable.label
+    is_open = np.isin(targets, future)
+    closed = targets[~is_open & (first <= targets) & (targets < future[-1])]
+    if len(closed):
+        notes.append(
+            f"{len(closed)} row(s), such as {label(closed[0])}, "
+            "are at times that have had no outcomes, so their forecasts are a guess. To leave "
+            "them out of totals, give X.reindex(model.future())."
+        )
+    if names := _closed_series(model, rows, targets[is_open]):
+        notes.append(
+            f"The series {listing(names)} have had no outcomes at some of these times, so those "
+            "forecasts are a guess. If they are zero then, say so: y.fillna(0), with "
+            "bounds=(0, None)."
+        )
+    if n_beyond := (targets > future[-1]).sum():
+        notes.append(
+            f"{n_beyond} row(s) lie beyond the horizon, which ends at "
+            f"{label(future[-1])}. Their forecasts are wider, and less "
+            "sharp than those of a model with a longer horizon."
+        )
+    return notes

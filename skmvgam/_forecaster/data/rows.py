@@ -1,0 +1,141 @@
+"""A forecaster's latest rows as plain data, and what was known of them at each origin."""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple, Self
+
+import numpy as np
+
+from skmvgam._forecaster.data.calendar import Named, RowCalendar, rows_of
+from skmvgam._forecaster.data.covariates import Covariates, Derived, Filled
+from skmvgam._forecaster.data.issues import Issues
+from skmvgam._forecaster.data.tables import on_grid
+from skmvgam._utils.arrays import Array, any_observed, grouped, rejoined
+from skmvgam._utils.ewma import AllTotals
+from skmvgam._utils.schema import floats, require, stored
+
+
+class Given(NamedTuple):
+    """Rows of a user's table as numbers, and their positions."""
+
+    values: Array
+    positions: Array
+
+    def take(self, rows: Array) -> "Given":
+        return Given(self.values[rows], self.positions[rows])
+
+    def observed(self) -> "Given":
+        """Return the rows that have any value."""
+        return self.take(any_observed(self.values))
+
+
+@stored("LatestRows")
+@dataclass(frozen=True, eq=False)
+class LatestRows:
+    """``n`` consecutive rows from the position ``start``, with NaN for what has not been given."""
+
+    start: int
+    outcomes: Annotated[Array, floats("n", "d", finite=False)]
+    #: With issues, each row has the newest that was in time for it.
+    covariates: Annotated[Array, floats("n", "c", finite=False)]
+    issues: Issues | None
+    #: The covariates' running means, as they stood before the first row. None starts them afresh.
+    totals: AllTotals | None
+
+    def _check_stored(self) -> None:
+        require(any_observed(self.outcomes).any(), "there is no outcome")
+        require(self.totals is not None, "the running means are missing")
+        if self.issues:
+            n_columns = self.issues.values.shape[1]
+            require(n_columns == self.covariates.shape[1], "the columns differ")
+
+    @property
+    def end(self) -> int:
+        """The position after the last row."""
+        return self.start + len(self.outcomes)
+
+    @property
+    def with_outcomes(self) -> Array:
+        """The positions of the rows that have any outcome."""
+        return self.start + np.flatnonzero(any_observed(self.outcomes))
+
+    @property
+    def last(self) -> int:
+        """The position of the newest outcome."""
+        return int(self.with_outcomes[-1])
+
+    def outcomes_at(self, positions: Array) -> Array:
+        return self.outcomes[positions - self.start]
+
+    def reaching(self, end: int) -> Self:
+        """Return it with empty rows up to the position ``end``."""
+        widths = [(0, max(end - self.end, 0)), (0, 0)]
+        return replace(
+            self,
+            outcomes=np.pad(self.outcomes, widths, constant_values=np.nan),
+            covariates=np.pad(self.covariates, widths, constant_values=np.nan),
+        )
+
+    def with_covariates(self, given: Given | Issues | None, is_observed: Array) -> Self:
+        """``is_observed`` flags the columns that are known only up to the origin."""
+        if given is None or not len(given.positions):
+            return self
+        rows = self.reaching(int(given.positions.max()) + 1)
+        if isinstance(given, Given):
+            return replace(rows, covariates=on_grid(*given, rows.start, rows.covariates))
+        issues = given if rows.issues is None else rows.issues.merged(given)
+        newest = issues.newest(rows.start, rows.end, np.inf, is_observed)
+        return replace(rows, covariates=newest, issues=issues)
+
+    def with_outcomes_of(self, given: Given) -> Self:
+        rows = self.reaching(int(given.positions.max()) + 1)
+        return replace(rows, outcomes=on_grid(*given, rows.start, rows.outcomes))
+
+
+class FilledRows:
+    """Recent rows with their calendar, and with their covariates filled and smoothed."""
+
+    def __init__(self, calendar: RowCalendar, covariates: Covariates, rows: LatestRows) -> None:
+        self._calendar = calendar
+        self._covariates = covariates
+        self.rows = rows
+        self.dates = calendar.at(np.arange(rows.start, rows.end))
+        self.filled, self._averager = self._derive(rows.covariates, rows.start, rows.totals)
+
+    def _derive(self, values: Array, first: int, earlier: AllTotals | None) -> Derived:
+        seasons = self.dates.seasons[first - self.rows.start :][: len(values)]
+        return self._covariates.derive(values, self._calendar.layout(seasons), first, earlier)
+
+    def starting_at(self, start: int) -> LatestRows:
+        """Return the rows from the position ``start`` on."""
+        rows = self.rows
+        first = start - rows.start
+        return LatestRows(
+            start=start,
+            outcomes=rows.outcomes[first:].copy(),
+            covariates=rows.covariates[first:].copy(),
+            issues=rows.issues and rows.issues.take(rows.issues.positions >= start),
+            totals=self._averager.totals_before(first),
+        )
+
+    def as_issued(self, origins: Array, targets: Array) -> Filled:
+        """Return the targets' covariates from the issues that each origin had."""
+        issues = self.rows.issues
+        if issues is None:
+            return self.filled.take(targets - self.rows.start)
+        groups = grouped(issues.vintages(origins))
+        parts = []
+        for group in groups:
+            first = int(origins[group].min()) + 1
+            end = int(targets[group].max()) + 1
+            values = issues.newest(first, end, first - 1, self._covariates.is_observed)
+            earlier = self._averager.totals_before(first - self.rows.start)
+            filled, _ = self._derive(values, first, earlier)
+            parts.append(filled.take(targets[group] - first))
+        return rejoined(parts, groups)
+
+    def columns(self, origins: Array, targets: Array, filled: Filled) -> Named:
+        """Return the targets' columns. An observed covariate keeps its value at the origin."""
+        latest = self.filled.values[origins - self.rows.start]
+        values = np.where(self._covariates.is_observed, latest, filled.values)
+        of_calendar = rows_of(self.dates.columns, targets - self.rows.start)
+        return of_calendar | self._covariates.columns(values)

@@ -1,0 +1,172 @@
+"""Format 3's forecasters and trackers, to format 4: with names for what their arrays hold."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from skmvgam._storage import format3_settings as old
+from skmvgam._storage.document import Node, new_object
+
+# For each record whose words changed, its new name and those of its fields.
+_RENAMED: dict[str, tuple[str, dict[str, str]]] = {
+    "Alarm": ("BreakDetector", {}),
+    "Cells": ("WindowCells", {}),
+    "Covariates": ("Covariates", {"doubt": "error"}),
+    "Centre": ("Centre", {"n_rows": "n_training_rows"}),
+    "Doubt": ("ImputationError", {}),
+    "ErrorScreen": ("ErrorScreen", {"alarms": "detectors"}),
+    "ErrorTracker": (
+        "ErrorTracker",
+        {"guides": "components", "shifts": "mean", "widths": "spread", "noticed": "faults"},
+    ),
+    "ForecastModel": ("ForecastModel", {"foresight": "mean_model", "of_doubts": "of_imputation"}),
+    "Foresight": ("MeanModel", {}),
+    "Guides": ("Components", {}),
+    "Jump": ("Break", {}),
+    "KnownAhead": ("KnownAhead", {"guides": "components", "signs": "nowcasts"}),
+    "Learnt": ("NormalEquations", {}),
+    "Ledger": ("ForecasterState", {"sheet": "rows", "noticed": "faults", "memory": "correction"}),
+    "Memory": ("CorrectionState", {"learnt": "equations"}),
+    "Noticed": ("FaultState", {"jumps": "breaks"}),
+    "Record": ("CalibrationSums", {}),
+    "Rhythm": ("TimeScales", {"pace": "time_unit"}),
+    "Sheet": ("LatestRows", {}),
+    "Shifts": ("MeanCorrection", {}),
+    "Widths": ("SpreadCorrection", {}),
+    "Window": ("Window", {"rhythm": "scales"}),
+}
+# The fields that follow from the others.
+_DROPPED = {
+    "Corrector": ("memory", "period", "coefficients"),
+    "Sheet": ("seasons", "days", "foreseen"),
+}
+# The records that only gained their settings.
+_SETTINGS = {
+    "Alarm": "BreakSettings",
+    "Correlations": "CorrelationSettings",
+    "Floors": "FloorSettings",
+}
+
+
+def _rekey(owner: Node, keys: dict[str, old.Key]) -> None:
+    fields = owner["arguments"]
+    totals = [(keys[name], node) for name, node in fields["totals"]["items"]]
+    fields["totals"] = old.all_totals(totals)
+
+
+def _keys_of_errors(scales: Node) -> dict[str, old.Key]:
+    fields = scales["arguments"]
+    return old.keys_of_errors(fields["time_unit"], len(fields["n_seasons"]["items"]))
+
+
+def _checkpoints(node: Node) -> None:
+    fields = node["arguments"]
+    fields |= old.checkpoints(fields["short"])["arguments"]
+
+
+def _components(node: Node) -> None:
+    node["arguments"]["by_season"] = None
+
+
+def _timetable(node: Node) -> None:
+    node["arguments"]["open_days"] = 14
+
+
+def _covariates(node: Node) -> None:
+    fields = node["arguments"]
+    fields["settings"] = old.settings("CovariateSettings", time_unit=fields.pop("pace"))
+
+
+def _ledger(node: Node) -> None:
+    fields = node["arguments"]
+    fields["calibration"] = fields["correction"]["arguments"].pop("record")
+
+
+def _forecast_model(node: Node) -> None:
+    """The horizon was a number of steps, of which none was closed."""
+    fields = node["arguments"]
+    mean_model = fields["mean_model"]["arguments"]
+    nothing = np.zeros(0, dtype=int)
+    opening = new_object(
+        "Opening", cycles=nothing, slots=nothing, settings=old.settings("OpeningSettings")
+    )
+    fields["n_leads"] = fields["horizon"]
+    fields["horizon"] = new_object(
+        "Horizon", length=fields["n_leads"], opening=opening, calendar=mean_model["calendar"]
+    )
+
+    centre = fields["centre"]["arguments"]
+    scales = centre.pop("rhythm")
+    components = ["covariates", "season", "days", "changes"]
+    nowcasts = ["now", "held"] if any(mean_model["nowcasts"]["items"]) else []
+    centre["corrector"]["arguments"] |= {
+        "feature_set": old.feature_set(scales, components, nowcasts),
+        "settings": old.settings("RegressionSettings"),
+    }
+    fields["calibration"] = new_object(
+        "Calibration",
+        settings=old.settings("CalibrationSettings", time_unit=scales["arguments"]["time_unit"]),
+        in_training=fields.pop("in_training"),
+    )
+
+
+def _forecaster(node: Node) -> None:
+    """The keys of its running means depend on the scales of time, which the model has."""
+    if not node["state"]:
+        return
+    node["state"]["_state"] = state = node["state"].pop("_ledger")
+    centre = node["state"]["_model"]["arguments"]["centre"]["arguments"]
+    scales = centre["corrector"]["arguments"]["feature_set"]["arguments"]["scales"]
+    time_unit = scales["arguments"]["time_unit"]
+    _rekey(state["arguments"]["correction"], _keys_of_errors(scales))
+    _rekey(state["arguments"]["rows"], old.keys_of_covariates(time_unit))
+
+
+def _tracker(node: Node) -> None:
+    fields = node["arguments"]
+    scales = fields["window"]["arguments"]["scales"]
+    if spread := fields["spread"]:
+        spread["arguments"]["settings"] = old.spread_settings()
+        _rekey(spread, old.keys_of_sizes(scales["arguments"]["time_unit"]))
+    if fields["mean"] is None:
+        return
+    mean = fields["mean"]["arguments"]
+    chosen = fields["components"]["arguments"]["chosen"]["values"]
+    mean["corrector"]["arguments"] |= {
+        "feature_set": old.feature_set(scales, old.term_names(chosen.tolist()), []),
+        "settings": old.tracker_regression(),
+    }
+    mean["state"] = new_object(
+        "CorrectionState",
+        start=mean.pop("start"),
+        totals=mean.pop("totals"),
+        equations=mean.pop("learnt"),
+    )
+    _rekey(mean["state"], _keys_of_errors(scales))
+
+
+_CHANGES: dict[str, Callable[[Node], None]] = {
+    "Checkpoints": _checkpoints,
+    "Covariates": _covariates,
+    "ErrorTracker": _tracker,
+    "ForecastModel": _forecast_model,
+    "Forecaster": _forecaster,
+    "Guides": _components,
+    "Ledger": _ledger,
+    "Timetable": _timetable,
+}
+
+
+def migrate(node: Node) -> None:
+    """Rewrite one object of format 3, in place, if it is part of a forecaster or a tracker."""
+    kind = node["type"]
+    fields = node["arguments"]
+    node["type"], names = _RENAMED.get(kind, (kind, {}))
+    for name, new_name in names.items():
+        fields[new_name] = fields.pop(name)
+    for name in _DROPPED.get(kind, ()):
+        del fields[name]
+    if kind in _SETTINGS:
+        fields["settings"] = old.settings(_SETTINGS[kind])
+    if kind in _CHANGES:
+        _CHANGES[kind](node)

@@ -1,0 +1,177 @@
+"""Read what the Kalman filters of release 0.2's tracker had learnt, as running means.
+
+Each filter followed the errors' level, perhaps by season, and perhaps with a slope on each term of
+the mean. A forecast was a weighted sum of all the filters'.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skmvgam._storage.document import Node, new_object, new_tuple
+from skmvgam._storage.format3_settings import Key
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import require
+
+# The place of the filter that the others faded to.
+_LASTING = 4
+_INTEGER_FIELDS = ("positions", "slots")
+_DAY = 86_400_000_000
+# A damaged file could otherwise ask for any amount of memory.
+_MOST_CELLS = 10**8
+
+
+def array_in(node: Node, field: str) -> Array:
+    values: Array = node["arguments"][field]["values"]
+    kind = "i" if field in _INTEGER_FIELDS else "f"
+    require(values.dtype.kind == kind, f"the field {field!r} has the wrong type")
+    return values
+
+
+def states_at(trail: Node, cutoffs: Array) -> Array:
+    """Return a trail's state for each season, ``(seasons, d, width)``, as of its own cutoff."""
+    seasons = np.arange(len(cutoffs))[:, None] % trail["arguments"]["n_slots"]
+    is_known = array_in(trail, "times") <= cutoffs[:, None]
+    is_known &= array_in(trail, "slots") == seasons
+    from_end = is_known[:, ::-1].argmax(axis=1)
+    return array_in(trail, "states")[-1 - from_end]
+
+
+def latest_state(trail: Node) -> Array:
+    """Return the newest state ``(d, width)`` of a trail that has no seasons."""
+    return array_in(trail, "states")[-1]
+
+
+def at_staleness(table: Array, staleness: Array) -> Array:
+    """Interpolate a table whose rows are for 0, 1, 3, 7, ... missing outcomes."""
+    places = np.log2(1 + staleness)
+    rows = np.arange(len(table))
+    return np.column_stack([np.interp(places, rows, own) for own in table.T])
+
+
+def shares_among(halflives: Array | Sequence[float], wanted: Array) -> Array:
+    """Return weights ``(wanted, halflives)`` that interpolate in the log of the half-life."""
+    known = np.log1p(halflives)
+    weights = [np.interp(np.log1p(wanted), known, own) for own in np.eye(len(known))]
+    return np.column_stack(weights)
+
+
+class Positions:
+    """A ``Pace`` in positions. The rows before ``first_open`` are empty."""
+
+    def __init__(self, pace: dict[str, Any]) -> None:
+        self._pace = pace
+        self.step = pace["step"]
+        self.steps_in_turn = pace["visit"] / self.step
+        self.lead = max(round(pace["lead"] / self.step), 1)
+        self.unit = float(pace["day"] if pace["day"] >= 4 else 7)
+        cycle = pace["n_slots"]
+        has_week = cycle > 1 and pace["visit"] == _DAY
+        self.n_seasons = [cycle, 7 * cycle] if has_week else [cycle]
+        self.no_cutoffs = np.full(cycle, np.inf)
+
+        self.short_window = max(round(1.5 * pace["day"]), 3)
+        self.block = max(round(self.unit / 4), 1)
+        self._reach = max(3 * self.lead, round(14 * self.unit))
+        n_empty = 7 * self.short_window + self._reach
+        self.first_open = n_empty + -n_empty % self.block
+        self.end = self.first_open + pace["n_kept"]
+        require(self.end * cycle < _MOST_CELLS, "a Pace is too long")
+
+    def scales(self) -> Node:
+        return new_object("TimeScales", time_unit=self.unit, n_seasons=new_tuple(self.n_seasons))
+
+    def knots(self) -> Array:
+        """The usual lead has a knot to itself."""
+        lead = self.lead
+        near = np.geomspace(1, lead, 1 + round(2 * np.log(lead)))
+        far = np.geomspace(lead + 1, self._reach, 6)
+        return np.unique(np.rint([*near, max(lead - 1, 1), *far])).astype(int)
+
+    def next_cutoffs(self, follower: Node, has_issues: bool) -> Array:
+        """Return the cutoff of each season's next row. The rows of one issue share theirs."""
+        visit = self._pace["visit"]
+        banks = follower["arguments"]["banks"]["items"]
+        times = max((array_in(bank, "times") for bank in banks), key=len)
+        times = times + visit * (1 + (times.max() - times) // visit)
+        if has_issues:
+            times[:] = times.max()
+        return times - self._pace["lead"]
+
+    def totals(self, key: Key, means: Array, worth: Array | float = 1) -> tuple[Key, Node]:
+        """Return a running mean that has this share of its full weight after the open rows."""
+        _, halflife, cycle = key
+        n_seasons = 1 if cycle is None else self.n_seasons[cycle]
+        means = np.broadcast_to(means, (n_seasons, means.shape[-1]))
+        n_turns = (self.end - self.first_open) / n_seasons
+        n_halvings = min(n_turns / (halflife or np.inf), 100)
+        weight = worth * (1 + halflife / np.log(2)) * 2**n_halvings
+        weights = np.where(np.isnan(means), 0, weight)
+        return key, new_object("Totals", means=means, weights=weights)
+
+
+class Filters(NamedTuple):
+    """``k`` filters of ``d`` series."""
+
+    #: ``(k,)``: in rows, or for a seasonal filter in turns.
+    halflives: Array
+    is_seasonal: Array
+    has_slopes: Array
+    #: ``(seasons, d, k)``, and ``(seasons, d, k, terms)``.
+    levels: Array
+    slopes: Array
+    weights: Array  # (d, k)
+    #: For `at_staleness`: the share of each filter's lead over the lasting one that was kept.
+    fading: Array
+
+    @classmethod
+    def of(cls, follower: Node, cutoffs: Array) -> "Filters":
+        """Read each season's states as of its own cutoff."""
+        banks = follower["arguments"]["banks"]["items"]
+        n_most = max(array_in(bank, "covariance").shape[-1] for bank in banks)
+        rates = []
+        shapes = []
+        states = []
+        for bank in banks:
+            shape = array_in(bank, "covariance").shape[:-1]
+            own = states_at(bank["arguments"]["weights"], cutoffs)
+            padded = np.zeros((len(cutoffs), *shape[1:3], n_most))
+            padded[..., : shape[3]] = own.reshape(-1, *shape[1:])
+            states.append(padded)
+            rates += list(array_in(bank, "rates") * shape[3])
+            shapes += [shape] * shape[2]
+
+        # In its steady state, a filter whose level gains the variance q keeps this share of it.
+        q = np.array(rates)
+        kept = 1 + q / 2 - np.sqrt(q + q**2 / 4)
+        joined = np.concatenate(states, axis=2)
+        return cls(
+            halflives=-1 / np.log2(kept),
+            is_seasonal=np.array(shapes)[:, 0] > 1,
+            has_slopes=np.array(shapes)[:, 3] > 1,
+            levels=joined[..., 0],
+            slopes=joined[..., 1:],
+            weights=latest_state(follower["arguments"]["blend"]["arguments"]["weights"]),
+            fading=array_in(follower, "fading"),
+        )
+
+    def mean_with(self, halflife: float, is_seasonal: bool = False) -> Array:
+        """Return the running mean ``(seasons, d)`` that the filters without slopes suggest."""
+        own = np.flatnonzero((self.is_seasonal == is_seasonal) & ~self.has_slopes)
+        if not len(own):
+            return self.mean_with(halflife)
+        (shares,) = shares_among(self.halflives[own], np.array([halflife]))
+        return self.levels[..., own] @ shares
+
+    def blended_levels(self, weights: Array) -> Array:
+        return (weights * self.levels).sum(axis=-1)
+
+    def blended_slopes(self, weights: Array) -> Array:
+        return (weights[..., None] * self.slopes).sum(axis=-2)
+
+    def faded_weights(self, staleness: Array) -> Array:
+        """Return the weights ``(m, d, k)`` at each staleness."""
+        weights = self.weights * at_staleness(self.fading, staleness)[:, None]
+        weights[..., _LASTING] += (self.weights - weights).sum(axis=-1)
+        return weights
