@@ -10,9 +10,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs
+from scipy.linalg.lapack import dpotrf, dpotri, dpotrs
 
-from skmvgam._solver import lapack
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 
 # A column is aliased if earlier ones leave less than this share of its sum of squares.
@@ -40,9 +39,10 @@ def cholesky(matrix: Array, diagonal: Array) -> Array | None:
     """Return the lower Cholesky factor of ``matrix + diag(diagonal)``, or None if it has none."""
     factor = np.ascontiguousarray(np.where(_is_lower(len(matrix)), matrix, 0), dtype=float)
     _writable_diagonal(factor)[...] += diagonal
-    if lapack.factorise(factor) and np.isfinite(factor.diagonal()).all():
-        return factor
-    return None
+    # The transpose is an upper triangle in Fortran order, which LAPACK overwrites without a copy.
+    upper, status = dpotrf(factor.T, overwrite_a=True, clean=False)
+    is_definite = status == 0 and np.isfinite(upper.diagonal()).all()
+    return upper.T if is_definite else None
 
 
 def penalised_cholesky(hessian: Array, penalty: Array) -> Array | None:
@@ -86,10 +86,11 @@ def solve(factor: Array, vector: Array) -> Array:
 
 def inverse(factor: Array) -> Array:
     """Return the inverse of the matrix whose lower Cholesky factor is given."""
-    lower = factor.copy()
-    lapack.invert(lower)
-    full = lower + lower.T
-    _writable_diagonal(full)[...] = lower.diagonal()
+    if not len(factor):
+        return factor
+    upper, _ = dpotri(factor.T)
+    full = np.add(upper.T, upper, order="C")
+    _writable_diagonal(full)[...] = upper.diagonal()
     return full
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from skmvgam._solver import lapack, linalg
+from skmvgam._solver import linalg
 
 RNG = np.random.default_rng(0)
 
@@ -26,14 +26,6 @@ def test_a_factor_its_inverse_and_its_solution(size, order):
 @pytest.mark.parametrize("corner", [0.5, np.nan, np.inf])
 def test_an_indefinite_matrix_has_no_factor(corner):
     assert linalg.cholesky(np.array([[1, 1], [1, corner]]), np.zeros(2)) is None
-
-
-@pytest.mark.parametrize(
-    "matrix", [np.eye(3, 2), np.eye(3, dtype=np.float32), np.eye(4)[::2, ::2], np.ones(3)]
-)
-def test_lapack_is_never_given_memory_that_it_would_misread(matrix):
-    with pytest.raises(ValueError, match="square, writable"):
-        lapack.factorise(matrix)
 
 
 @pytest.mark.parametrize("size", [3, 40])

@@ -6,8 +6,8 @@ from skmvgam._utils.arrays import TINY, Array
 
 
 def transposed(matrices: Array) -> Array:
-    """Return a view of ``(n, j, k)`` matrices in which each is transposed, ``(n, k, j)``."""
-    return matrices.swapaxes(1, 2)
+    """Return a view of ``(..., j, k)`` matrices in which each is transposed, ``(..., k, j)``."""
+    return matrices.swapaxes(-1, -2)
 
 
 def diagonals(matrices: Array) -> Array:

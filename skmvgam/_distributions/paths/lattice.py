@@ -22,15 +22,11 @@ A partial correlation is held on Fisher's scale, where any matrix is valid. The 
 import numpy as np
 from scipy.linalg.blas import drot
 
+from skmvgam._distributions.core.matrices import transposed
 from skmvgam._utils.arrays import Array
 
 #: The largest singular value of a partial correlation. Below one, every stage can be undone.
 MAX_CORRELATION = 1 - 5e-7
-
-
-def transposed(matrices: Array) -> Array:
-    """Transpose each matrix of a stack."""
-    return matrices.swapaxes(-1, -2)
 
 
 def rotations(fisher: Array) -> Array:

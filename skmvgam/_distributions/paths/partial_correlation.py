@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtri, ndtr
 
-from skmvgam._distributions.paths.lattice import MAX_CORRELATION, transposed
+from skmvgam._distributions.core.matrices import transposed
+from skmvgam._distributions.paths.lattice import MAX_CORRELATION
 from skmvgam._solver.linalg import symmetric_function, symmetric_power
 from skmvgam._utils.arrays import TINY, Array
 
