@@ -20,7 +20,7 @@ _DTYPES = ("|b1", "<i8", "<f8")
 def read_arrays(tree: Node, array_bytes: bytes) -> None:
     """Give each array's node its ``values``, in place, so that a migration can change them."""
     n_unread = len(array_bytes)
-    for node in list(nodes(tree, seen=set())):
+    for node in nodes(tree, seen=set()):
         if node["type"] != "array":
             continue
         if node["dtype"] not in _DTYPES or min(node["shape"], default=0) < 0:

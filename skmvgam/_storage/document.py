@@ -51,20 +51,25 @@ def unshared_size(value: Any, sizes: dict[int, int]) -> int:
     return sizes[id(value)]
 
 
-def nodes(value: Any, seen: set[int]) -> Iterator[Node]:
-    """Yield each node in a linked tree, once, and after all that it contains.
+def nodes(value: Any, seen: set[int]) -> list[Node]:
+    """Return each node in a linked tree, once, and after all that it contains.
 
     ``seen`` collects the ``id`` of each list and dict that has been visited.
     """
-    if not isinstance(value, list | dict) or id(value) in seen:
-        return
-    seen.add(id(value))
+    found = []
 
-    children = value.values() if isinstance(value, dict) else value
-    for child in children:
-        yield from nodes(child, seen)
-    if isinstance(value, dict) and "type" in value:
-        yield value
+    def visit(container: list[Any] | Node) -> None:
+        seen.add(id(container))
+        children = container.values() if isinstance(container, dict) else container
+        for child in children:
+            if isinstance(child, list | dict) and id(child) not in seen:
+                visit(child)
+        if isinstance(container, dict) and "type" in container:
+            found.append(container)
+
+    if isinstance(value, list | dict):
+        visit(value)
+    return found
 
 
 def objects(value: Any, seen: set[int]) -> Iterator[Node]:

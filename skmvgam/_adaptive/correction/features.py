@@ -135,7 +135,9 @@ class Features(Summaries):
         held = self._at_origins[pairs.origins - self.start]
         held[..., 0] = 1
         for k, each in enumerate(self.feature_set.at_origin, start=1):
-            held[..., k] = each.at_targets(held[..., k], self, pairs)
+            factors = each.factors(self, pairs)
+            if factors is not None:
+                held[..., k] *= factors
         others = [each.of_pairs(self, pairs) for each in self.feature_set.at_target]
         features = np.concatenate([held, *others], axis=-1)
         features[np.isnan(features)] = 0

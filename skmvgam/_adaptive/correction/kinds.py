@@ -22,9 +22,9 @@ class OriginFeature(ABC):
     def after_rows(self, summaries: Summaries) -> Array:
         """Return its value ``(n, d)`` once each row is known."""
 
-    def at_targets(self, values: Array, summaries: Summaries, pairs: OriginPairs) -> Array:
-        """Carry its values at the origins, ``(m, d)``, to their targets."""
-        return values
+    def factors(self, summaries: Summaries, pairs: OriginPairs) -> Array | None:
+        """Return what it is multiplied by at each target, ``(m, d)``, if by anything."""
+        return None
 
 
 @stored("Band")
@@ -56,8 +56,8 @@ class BandOfOthers(Band):
 class SameDayBand(Band):
     """A band that ends with the origin's day."""
 
-    def at_targets(self, values: Array, summaries: Summaries, pairs: OriginPairs) -> Array:
-        return values * summaries.is_same_day(pairs)[:, None]
+    def factors(self, summaries: Summaries, pairs: OriginPairs) -> Array:
+        return summaries.is_same_day(pairs)[:, None]
 
 
 @stored("Spike")
@@ -106,8 +106,8 @@ class Proportion(OriginFeature):
         means = summaries.average("products with size", products, self.halflife).after
         return means[..., 0] / means[..., 1]
 
-    def at_targets(self, values: Array, summaries: Summaries, pairs: OriginPairs) -> Array:
-        return values * summaries.size_in_season(pairs)
+    def factors(self, summaries: Summaries, pairs: OriginPairs) -> Array:
+        return summaries.size_in_season(pairs)
 
 
 class TargetFeature(ABC):
