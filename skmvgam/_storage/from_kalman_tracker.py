@@ -8,7 +8,7 @@ import numpy as np
 
 from skmvgam._storage import format3_settings as old
 from skmvgam._storage.document import Node, new_object, new_tuple
-from skmvgam._storage.kalman_filters import Filters, Positions, array_in, latest_state
+from skmvgam._storage.kalman_filters import Filters, Positions, array_in, latest_state, rows_seen
 from skmvgam._storage.kalman_mean import KalmanMean
 from skmvgam._utils.arrays import TINY, Array
 
@@ -138,7 +138,7 @@ def _no_components(d: int) -> Node:
 def migrate(node: Node, has_issues: bool) -> None:
     """Rewrite a ``Tracker``, in place, as an ``ErrorTracker``."""
     fields = node["arguments"]
-    line = Positions(fields["pace"]["arguments"])
+    line = Positions(fields["pace"]["arguments"], rows_seen(fields["mean"]))
     staleness = fields["staleness"]
     missed = array_in(staleness, "missed")
     d = len(missed)

@@ -43,6 +43,17 @@ def latest_state(trail: Node) -> Array:
     return array_in(trail, "states")[-1]
 
 
+def rows_seen(tracker: Node | None) -> float:
+    """Return about how many rows a tracker has learnt from, or infinity if they are many."""
+    if tracker is None:
+        return np.inf
+    blend = tracker["arguments"]["follower"]["arguments"]["blend"]
+    decay = blend["arguments"]["decay"]
+    # The sums' corner counts the rows: (1 - decay^n) / (1 - decay).
+    rest = 1 - array_in(blend, "sums")[1:, -1, -1].max() * (1 - decay)
+    return float(np.log(rest) / np.log(decay)) if rest > 0 else np.inf
+
+
 def at_staleness(table: Array, staleness: Array) -> Array:
     """Interpolate a table whose rows are for 0, 1, 3, 7, ... missing outcomes."""
     places = np.log2(1 + staleness)
@@ -60,12 +71,13 @@ def shares_among(halflives: Array | Sequence[float], wanted: Array) -> Array:
 class Positions:
     """A ``Pace`` in positions. The rows before ``first_open`` are empty."""
 
-    def __init__(self, pace: dict[str, Any]) -> None:
+    def __init__(self, pace: dict[str, Any], n_rows: float) -> None:
+        """A history of few rows gets a shorter time unit."""
         self._pace = pace
         self.step = pace["step"]
         self.steps_in_turn = pace["visit"] / self.step
         self.lead = max(round(pace["lead"] / self.step), 1)
-        self.unit = float(pace["day"] if pace["day"] >= 4 else 7)
+        self.unit = float(np.clip(n_rows / 28, 1, pace["day"] if pace["day"] >= 4 else 7))
         cycle = pace["n_slots"]
         has_week = cycle > 1 and pace["visit"] == _DAY
         self.n_seasons = [cycle, 7 * cycle] if has_week else [cycle]

@@ -25,6 +25,8 @@ _USUAL_MISS = 0.8
 _WORTH = 14
 _MEAN_SQUARE = 0.1
 _PENALTY = 30.0
+# A filter is slow if its half-life is over this many time units.
+_SLOW = 14
 
 
 class KalmanMean:
@@ -78,6 +80,10 @@ class KalmanMean:
         coefficients = np.zeros((len(weights), p))
         baseline = filters.mean_with(self._halflives[-1])[0]
         coefficients[:, 0] = (weights.sum(axis=1) - 1) * baseline
+        # What a slow filter has beyond the running means will last.
+        is_slow = ~filters.is_seasonal & (filters.halflives > _SLOW * line.unit)
+        as_means = np.dstack([filters.mean_with(each) for each in filters.halflives])
+        coefficients[:, 0] += (weights * is_slow * (filters.levels - as_means)[0]).sum(axis=1)
 
         # A season's mean is that of its deviations, plus the level that they deviate from.
         of_seasons = filters.halflives * line.steps_in_turn + 3 * line.unit

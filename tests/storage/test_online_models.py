@@ -15,6 +15,7 @@ from conftest import SHARED
 from skmvgam import Forecaster, load, save
 from skmvgam._utils.schema import SCHEMAS
 from skmvgam.metrics import crps
+from tests.data import stream
 from tests.storage.test_storage import assert_holds
 from tests.storage.test_stored_format import CURRENT, objects, read, write
 from tests.stored_models.month import CASES, FOLDER, hours, month_of
@@ -105,35 +106,50 @@ def test_a_state_that_does_not_fit_its_features_is_refused(kind, edit, message, 
 
 IN_RELEASE_0_2 = """
 import pandas as pd, skmvgam
-X, y, later_X, later_y = pd.read_pickle("tables")
-mean = "daytype + s(tod, k=12) + s(doy, k=8) + s(temp_{y}) + s(temps_{y})"
-inner = skmvgam.MCDCovarianceRegressor(mean, variance="s(tod, k=6)")
-model = skmvgam.AdaptiveRegressor(inner, delay="24h").fit(X, y)
-skmvgam.save(model, "model")
-dist = model.replay(later_X, later_y)
-found = (skmvgam.__version__, dist.mean(), dist.std(), skmvgam.metrics.crps(later_y, dist))
+X, y, n, formulas, delay = pd.read_pickle("tables")
+model = skmvgam.AdaptiveRegressor(skmvgam.MCDCovarianceRegressor(**formulas), delay=delay)
+skmvgam.save(model.fit(X[:n], y[:n]), "model")
+dist = model.replay(X[n:], y[n:])
+found = (skmvgam.__version__, dist.mean(), dist.std(), skmvgam.metrics.crps(y[n:], dist))
 pd.to_pickle(found, "found")
 """
+
+
+def beside_release_0_2(folder, X, y, n, formulas, delay=1):
+    """Fit there, and replay both there and here. Return the means' distances and the CRPS ratio."""
+    command = ["git", "archive", "-o", folder / "release", "fef9acd", "skmvgam"]
+    if subprocess.run(command, cwd=Path(__file__).parents[2]).returncode:
+        pytest.skip("needs the history of the repository")
+    with tarfile.open(folder / "release") as archive:
+        archive.extractall(folder, filter="data")
+    pd.to_pickle((X, y, n, formulas, delay), folder / "tables")
+    subprocess.run([sys.executable, "-c", IN_RELEASE_0_2], cwd=folder, check=True)
+
+    version, means, stds, old_crps = pd.read_pickle(folder / "found")
+    assert version.startswith("0.2")
+    dist = load(folder / "model").replay(X[n:], y[n:])
+    return np.abs(dist.mean() - means) / stds, crps(y[n:], dist) / old_crps
 
 
 @pytest.mark.shared
 @pytest.mark.slow
 def test_the_tracker_of_release_0_2_keeps_its_first_day_and_its_month_on_real_demand(tmp_path):
-    command = ["git", "archive", "-o", tmp_path / "release", "fef9acd", "skmvgam"]
-    if subprocess.run(command, cwd=Path(__file__).parent.parent.parent).returncode:
-        pytest.skip("needs the history of the repository")
-    with tarfile.open(tmp_path / "release") as archive:
-        archive.extractall(tmp_path, filter="data")
     table = pd.read_csv(SHARED / "data" / "us14" / "table.csv.gz", parse_dates=["time"])
-    table = table.set_index("time")
+    table = table.set_index("time")["2018-06":"2019-06"]
     y = table[["ISNE", "MISO", "SOCO"]]
-    X = table.drop(columns=y.columns)
-    training, month = slice("2018-06", "2019-05"), slice("2019-06", "2019-06")
-    pd.to_pickle((X[training], y[training], X[month], y[month]), tmp_path / "tables")
-    subprocess.run([sys.executable, "-c", IN_RELEASE_0_2], cwd=tmp_path, check=True)
+    formulas = {
+        "mean": "daytype + s(tod, k=12) + s(doy, k=8) + s(temp_{y}) + s(temps_{y})",
+        "variance": "s(tod, k=6)",
+    }
+    X, n = table.drop(columns=y.columns), len(table[:"2019-05"])
+    distances, ratio = beside_release_0_2(tmp_path, X, y, n, formulas, delay="24h")
+    assert distances[:24].mean() < 0.15
+    assert ratio < 1.08
 
-    version, means, stds, old_crps = pd.read_pickle(tmp_path / "found")
-    dist = load(tmp_path / "model").replay(X[month], y[month])
-    assert version.startswith("0.2")
-    assert (np.abs(dist.mean() - means) / stds)[:24].mean() < 0.15
-    assert crps(y[month], dist) < 1.08 * old_crps
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("step", "n"), [("D", 365), ("MS", 120), ("h", 30)])
+def test_it_gains_no_bias_on_long_steps_and_learns_on_from_few_rows(step, n, tmp_path):
+    X, y = stream(n + 100, step, d=6, persistence=0.9)
+    _, ratio = beside_release_0_2(tmp_path, X, y, n, {"mean": "s(x, k=5)", "variance": "1"})
+    assert ratio < 1.12

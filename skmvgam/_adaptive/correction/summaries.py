@@ -20,7 +20,7 @@ _UNITS_IN_HISTORY = 28
 class TimeScales:
     """The scales of time on which errors are summarised."""
 
-    #: The unit of the half-lives, in steps. It is one cycle, unless the history is short.
+    #: The unit of the half-lives, in steps. It is the main cycle, as far as `of` allows.
     time_unit: float
     #: The number of seasons in each cycle, the main one first.
     n_seasons: tuple[int, ...]
