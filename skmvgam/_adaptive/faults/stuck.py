@@ -122,6 +122,7 @@ class RunLimits(NamedTuple):
 
     def faults_in(self, readings: Array) -> Array:
         """Flag the readings ``(n, d)`` of a whole history that are stuck or dead."""
-        runs = Runs.none(readings.shape[1]).continued(readings).at(slice(1, None))
+        no_runs = Runs.none(readings.shape[1])
+        runs = no_runs.continued(readings).at(slice(1, None))
         is_stuck = np.isfinite(self.found_at(runs)) & ~np.isnan(readings)
         return is_stuck | self.floors.are_near(readings)

@@ -74,7 +74,8 @@ def whitened(roots: Array, scores: Array, times: Array, df: float, largest: floa
 
 def _surprises(white: Array, size: int) -> Array:
     """Return the mean surprise ``(blocks, d, d)`` of each whole block. An empty row has none."""
-    blocks = white[: len(white) // size * size].reshape(-1, size, white.shape[1])
+    n, d = white.shape
+    blocks = white[: n - n % size].reshape(-1, size, d)
     n_known = (~np.isnan(blocks[..., 0])).sum(axis=1)
     blocks = np.nan_to_num(blocks)
     surprises = blocks.swapaxes(1, 2) @ blocks

@@ -194,7 +194,8 @@ class _Pass:
         added_variance = (self._by_lead / tracker.usual_factors) ** 2 - 1
         added = np.sqrt(np.maximum(added_variance, 0))
         roots = with_added_part(roots, added, tracker.missed)
-        self._law = law.with_correlation(np.where(self._is_blind[:, None, None], own_roots, roots))
+        roots = np.where(self._is_blind[:, None, None], own_roots, roots)
+        self._law = law.with_correlation(roots)
 
     def _stuck_outcomes(self) -> Array:
         positions = self._window.start + self._places

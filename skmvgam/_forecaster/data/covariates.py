@@ -240,6 +240,7 @@ class Covariates:
                 if name not in self.levels:
                     columns[name + ending] = np.ascontiguousarray(values[:, place, j])
         for name, levels in self.levels.items():
-            codes = np.nan_to_num(values[:, 0, self.names.index(name)], nan=len(levels))
+            codes = values[:, 0, self.names.index(name)]
+            codes = np.nan_to_num(codes, nan=len(levels))
             columns[name] = Factor(codes.astype(int), (*levels, UNKNOWN), declared=True)
         return columns | {alias: columns[name] for alias, name in self.aliases.items()}

@@ -40,11 +40,14 @@ class Issues(NamedTuple):
     def _distinct(self) -> "Issues":
         """Sort the rows. Where an issue repeats, its last value that is not NaN counts."""
         keys = [self.positions, self.stamps]
-        numbers = pd.DataFrame(np.column_stack([self.known_from, self.values])).groupby(keys).last()
-        positions, stamps = (numbers.index.get_level_values(level) for level in range(2))
-        table = numbers.to_numpy(dtype=float)
+        frame = pd.DataFrame(np.column_stack([self.known_from, self.values]))
+        latest = frame.groupby(keys).last()
+        table = latest.to_numpy(dtype=float)
         return Issues(
-            table[:, 1:], positions.to_numpy(int), stamps.to_numpy(float), table[:, 0].astype(int)
+            values=table[:, 1:],
+            positions=latest.index.get_level_values(0).to_numpy(int),
+            stamps=latest.index.get_level_values(1).to_numpy(float),
+            known_from=table[:, 0].astype(int),
         )
 
     def merged(self, later: "Issues") -> "Issues":
@@ -76,6 +79,7 @@ class Issues(NamedTuple):
 
     def passed_over(self, origin: int, targets: Array) -> int:
         """Count the targets whose newest issue is too late for a forecast from ``origin``."""
-        timely = self.take(np.isin(self.positions, targets) & (self.known_from <= self.positions))
+        is_timely = self.known_from <= self.positions
+        timely = self.take(is_timely & np.isin(self.positions, targets))
         is_newest = np.diff(timely.positions, append=np.inf) > 0
         return int((timely.known_from[is_newest] > origin).sum())

@@ -242,7 +242,7 @@ class TableLayout:
             raise ValueError("issued needs covariates that have times, beside their issue times.")
 
         wide_y = wide_outcomes(outcomes, series)
-        is_flat = np.ndim(y) == 1 if hasattr(y, "shape") else np.asarray(y).ndim == 1
+        is_flat = np.ndim(y if hasattr(y, "shape") else np.asarray(y)) == 1
         names = tuple(wide_y.values.columns)
         zone = None if has_tz or wide_y.times is None else zone_name(wide_y.times.tz)
         layout = cls(

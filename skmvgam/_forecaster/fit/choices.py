@@ -115,8 +115,11 @@ class SeriesChoice:
         is_observed = self._history.is_observed
         mean = self.mean
         if isinstance(mean, str) and any(map(is_observed, self._mean_columns)):
-            formula = parse(mean).resolve(self.name)
-            terms = [t for t in formula.terms if not any(map(is_observed, Formula((t,)).columns()))]
+            terms = [
+                term
+                for term in parse(mean).resolve(self.name).terms
+                if not any(map(is_observed, Formula((term,)).columns()))
+            ]
             mean = str(Formula(tuple(terms)))
         return self._task(mean, [name for name in self._mean_columns if not is_observed(name)])
 
@@ -135,7 +138,8 @@ class SeriesChoice:
 
         # Rows with a filled covariate are left out, unless they are most of the history.
         is_used = ~np.isnan(self._y)
-        is_complete = np.isnan(history.given[:, history.sources_of(needed)]).sum(axis=1) == 0
+        covariates = history.given[:, history.sources_of(needed)]
+        is_complete = ~np.isnan(covariates).any(axis=1)
         if is_complete[is_used].mean() >= 0.5:
             is_used &= is_complete
 

@@ -172,7 +172,8 @@ class _Refitter:
 
 
 def warped(warp: Warp, y: Array) -> Array:
-    return warp.map(_NO_BOUND, _NO_BOUND).inverse(y[:, None])[0][:, 0]
+    values, _ = warp.map(_NO_BOUND, _NO_BOUND).inverse(y[:, None])
+    return values[:, 0]
 
 
 def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
@@ -190,8 +191,10 @@ def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
         weighted = np.column_stack([weights * (z - mean), weights])
         sums = RunningMean.of(weighted, halflife=2 * lead).after
         level = sums[:, 0] / sums[:, 1]
-        forecast = warp.map(_NO_BOUND, _NO_BOUND)((mean[lead:] + level[:-lead])[:, None])
-        misses[warp] = np.abs(y[lead:] - np.maximum(forecast[:, 0], 0)).mean()
+        centres = mean[lead:] + level[:-lead]
+        unwarp = warp.map(_NO_BOUND, _NO_BOUND)
+        forecasts = np.maximum(unwarp(centres[:, None])[:, 0], 0)
+        misses[warp] = np.abs(y[lead:] - forecasts).mean()
     best = min(misses, key=misses.__getitem__)
     return best if misses[best] < (1 - _CLEAR_GAIN) * misses[Warp()] else Warp()
 
@@ -235,7 +238,9 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     )
     sums = sums_of_terms(predictor, groups, np.vstack([robust, from_changes]), every_row)
     sums = sums.reshape(LEVEL, 2, 1 + n_folds, -1)
-    level = refitter.fitted(robust[:1])[0, -1] - sums[:, 0, 0, used[-1]].sum()
+    # The level is what the groups of terms leave of the last fitted value.
+    last_fitted = refitter.fitted(robust[:1])[0, -1]
+    level = last_fitted - sums[:, 0, 0, used[-1]].sum()
     mean = AdditiveMean(_with_coefficients(estimator, robust[0]), from_changes[0], groups, level)
 
     # A fold's terms are put on the level of the whole fit, so that its errors show no jumps.

@@ -102,11 +102,12 @@ class ForecastRun:
         segment = Segment(self._online, self._state.correction, as_of=last)
         correction = segment.settled()
         start = correction.start
+        kept = np.arange(start, self.rows.end) - self.rows.start
         state = ForecasterState(
             rows=self._means.starting_at(start),
             faults=self.faults.state(int(self._online.first_open(last)), start),
             correction=correction,
             calibration=self._sums(self._state.calibration, segment).at(-1),
-            known_means=self._means.means.take(np.arange(start, self.rows.end) - self.rows.start),
+            known_means=self._means.means.take(kept),
         )
         return state, segment.features.is_absurd

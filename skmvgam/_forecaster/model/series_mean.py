@@ -74,8 +74,9 @@ class AdditiveMean:
 
     def _check_stored(self) -> None:
         predictor = self._predictor
-        fits = (len(self.from_changes), len(self.groups)) == (predictor.size, len(predictor.terms))
-        require(fits and set(self.groups) <= set(range(LEVEL + 1)), "the terms differ")
+        require(len(self.from_changes) == predictor.size, "the coefficients differ")
+        require(len(self.groups) == len(predictor.terms), "the terms differ")
+        require(set(self.groups) <= set(range(LEVEL + 1)), "a group is unknown")
 
     @cached_property
     def fit(self) -> Fit:

@@ -150,7 +150,8 @@ class Spread:
                 # The variances add, as the 90% interval measures them, and the median stays.
                 factors = 1 if point.calibration is None else point.calibration[:, [j]]
                 low, median, high = np.hsplit(standard(factors * _SCORES), 3)
-                added[:, [j]] = sds / (scales * (high - low) / np.ptp(_SCORES))
+                own_sds = scales * (high - low) / np.ptp(_SCORES)
+                added[:, [j]] = sds / own_sds
                 widened = scales * np.hypot(1, added[:, [j]])
                 centres = centres + (scales - widened) * median
                 scales = widened
