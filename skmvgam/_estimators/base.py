@@ -35,12 +35,6 @@ from skmvgam.distributions import JointDistribution
 _Estimator = TypeVar("_Estimator", bound="BaseAdditiveRegressor")
 
 
-def read_shrinkage(shrinkage: Any) -> bool:
-    if shrinkage is not None and not is_auto(shrinkage):
-        raise ValueError(f"shrinkage must be None or 'auto'; got {shrinkage!r}.")
-    return shrinkage is not None
-
-
 def unconverged_responses(fits: Iterable[Fit]) -> list[str]:
     """Return the responses that have a fit which did not converge, without repeats."""
     responses: list[str] = []
@@ -195,7 +189,10 @@ class BaseAdditiveRegressor(RegressorMixin, BaseEstimator):
 
     def _shrinks(self) -> bool:
         """Tell whether the constant part of the dependence may be shrunk."""
-        raise NotImplementedError
+        shrinkage = self.shrinkage
+        if shrinkage is not None and not is_auto(shrinkage):
+            raise ValueError(f"shrinkage must be None or 'auto'; got {shrinkage!r}.")
+        return shrinkage is not None
 
     def _check_settings(self) -> None:
         check_choice("handle_unknown", self.handle_unknown, ("error", "ignore"))

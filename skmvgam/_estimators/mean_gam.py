@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model, read_shrinkage
+from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model
 from skmvgam._estimators.mean_argument import FITTED_TO_ROWS, additive_stage
 from skmvgam._input.frames import (
     in_training_order,
@@ -187,9 +187,6 @@ class MeanGAMRegressor(TransformerMixin, BaseAdditiveRegressor):
         """Return the model without its constant covariance, whose fits follow the means'."""
         n_means = len(model.names)
         return replace(model, fits=model.fits[:n_means])
-
-    def _shrinks(self) -> bool:
-        return read_shrinkage(self.shrinkage)
 
     def _fit(self, data: FitArguments, previous: Sequence[Fit]) -> dict[str, Any]:
         return {"_model": self._fit_means(data, previous).model}

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from skmvgam._estimators.arguments import FitArguments
-from skmvgam._estimators.base import BaseAdditiveRegressor, read_shrinkage
+from skmvgam._estimators.base import BaseAdditiveRegressor
 from skmvgam._estimators.mean_argument import (
     FITTED_TO_ROWS,
     check_outcome_is_unread,
@@ -51,9 +51,6 @@ class BaseTwoStageRegressor(BaseAdditiveRegressor):
 
     def _inner_estimator(self) -> BaseAdditiveRegressor | None:
         return self.mean if is_additive(self.mean) else None
-
-    def _shrinks(self) -> bool:
-        return read_shrinkage(self.shrinkage)
 
     def _first_stage(
         self,
