@@ -126,12 +126,10 @@ class LiveForecaster:
     ) -> ForecasterState:
         """Return the state with these rows, and with any others up to the position ``end``."""
         is_observed = self.mean_model.covariates.is_observed
-        rows = self.state.rows.reaching(end)
+        rows = self.state.rows.reaching(end).with_covariates(covariates, is_observed)
         outcomes = outcomes and outcomes.observed()
         if outcomes and len(outcomes.positions):
             rows = rows.with_outcomes_of(outcomes)
-        rows = rows.with_covariates(covariates, is_observed)
-        if outcomes and len(outcomes.positions):
             self._check_bounds(rows, outcomes)
         return self.state.with_rows(rows)
 

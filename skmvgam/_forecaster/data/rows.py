@@ -68,7 +68,9 @@ class LatestRows:
 
     def reaching(self, end: int) -> Self:
         """Return it with empty rows up to the position ``end``."""
-        widths = [(0, max(end - self.end, 0)), (0, 0)]
+        if end <= self.end:
+            return self
+        widths = [(0, end - self.end), (0, 0)]
         return replace(
             self,
             outcomes=np.pad(self.outcomes, widths, constant_values=np.nan),
