@@ -18,7 +18,6 @@ def stuck_meter_notes(
         notes.append(
             f"The meter of {names[j]!r} looks stuck in {len(rows)} row(s) from {label(rows[0])} to "
             f"{label(rows[-1])}, where it last reads {readings[rows[-1], j]:g}. Nothing is learnt "
-            "from those rows, and while it is stuck it is forecast to stay so. To forecast what it "
-            "should read instead, give them as NaN."
+            "from those rows, and while it is stuck the forecast allows for its staying so."
         )
     return notes

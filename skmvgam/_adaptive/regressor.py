@@ -1,7 +1,7 @@
 """A model that is fitted once, and then keeps up with its own errors."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -11,10 +11,12 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from skmvgam._adaptive.notes import stuck_meter_notes
+from skmvgam._adaptive.open_rows import ModelRows, OpenRows
 from skmvgam._adaptive.tracked_model import (
     Run,
     final_step,
     fit_tracked,
+    model_rows,
     run_trackers,
     without_own_times,
 )
@@ -113,6 +115,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
     feature_names_in_: Annotated[Array, Shape("O", ("features",)), OPTIONAL]
     _clock: Clock
     _trackers: tuple[ErrorTracker, ...]  # the last one forecasts
+    _open_rows: OpenRows
 
     def _check_stored(self) -> None:
         names = list(FittedPipeline(self.estimator_).names)
@@ -179,8 +182,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         cadence = clock.cadence(timing)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
         covariates, responses = without_own_times(model, X, y, self.time, self.issued)
-        trackers, observed = fit_tracked(
-            model, covariates, responses, cadence, timing, track, verbose
+        trackers, open_rows, observed = fit_tracked(
+            model, covariates, responses, cadence, timing, track, clock.n_correctable, verbose
         )
 
         self.__dict__.pop("feature_names_in_", None)
@@ -191,6 +194,7 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         self.responses_ = list(FittedPipeline(model).names)
         self._clock = clock.after(timing, observed)
         self._trackers = trackers
+        self._open_rows = open_rows
         return self
 
     def _outcomes(self, X: Any, y: Any) -> Array:
@@ -207,17 +211,20 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             )
         return read_outcomes(y, names, len(frame), index_of(X), allow_missing=True)
 
-    def _run(self, X: Any, timing: ForecastTimes, y: Array, label: str | None = None) -> Run:
-        verbose = self.verbose or final_step(self.estimator_).verbose or len(y) > _LONG_REPLAY
+    def _model_rows(self, X: Any, timing: ForecastTimes, y: Array) -> ModelRows:
         with blas_threads():
-            run = run_trackers(
-                self._trackers, self.estimator_, X, timing, y, label if verbose else None
-            )
-        times = timing.time
+            return model_rows(FittedPipeline(self.estimator_), X, timing, y)
+
+    def _run(self, trackers: Sequence[ErrorTracker], rows: ModelRows, label: str | None) -> Run:
+        verbose = self.verbose or final_step(self.estimator_).verbose or len(rows) > _LONG_REPLAY
+        with blas_threads():
+            stages = FittedPipeline(self.estimator_)
+            run = run_trackers(trackers, stages, rows, label if verbose else None)
+        times = rows.timing.time
         for note in stuck_meter_notes(
-            self.responses_, y, run.is_stuck, lambda row: self._clock.label(times[row])
+            self.responses_, rows.y, run.is_stuck, lambda row: self._clock.label(times[row])
         ):
-            warnings.warn(note, UserWarning, stacklevel=3)
+            warnings.warn(note, UserWarning, stacklevel=4)
         return run
 
     def _forecast(self, X: Any, timing: ForecastTimes, y: Array, label: str | None = None) -> Law:
@@ -228,13 +235,30 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
                 "To see how it would have done on past rows, use backtest."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return self._run(X, timing, y, label).law
+        return self._run(self._trackers, self._model_rows(X, timing, y), label).law
+
+    def _absorb(self, given: ModelRows) -> None:
+        """Go back to before the first row that is new or changed, and absorb all from there."""
+        earlier = self._open_rows
+        rows, is_changed = given, np.ones(len(given), dtype=bool)
+        if earlier.rows:
+            rows, is_changed = earlier.rows.merged(given)
+        if not is_changed.any():
+            return
+        open_rows = earlier.keeping(rows, self._clock.n_correctable)
+        rows = rows.take(np.arange(is_changed.argmax(), len(rows)))
+        n_more_open = len(open_rows) - len(earlier)
+        trackers = [each.rewound(rows.timing.time[0], n_more_open) for each in self._trackers]
+        self._trackers = self._run(trackers, rows, "Update").trackers
+        self._open_rows = open_rows
 
     def update(self, X: Any, y: Any) -> Self:
         """Absorb later outcomes, with no refit. If this fails, the model is left as it was.
 
-        Rows no later than ``last_time_`` are skipped with a warning, so a job can run twice. No
-        rows are no change. A time that lies far after its neighbours is an error.
+        A value that is given again replaces the old one, and NaN replaces nothing. Within the last
+        14 days' worth of rows, or 14 rows if that is more, a late or corrected value leaves the
+        model as if it had been right at once. Older rows are skipped, with a warning. A time that
+        lies far after its neighbours is an error.
 
         Parameters
         ----------
@@ -255,30 +279,32 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         outcomes = self._outcomes(X, y)
         rows = self._clock.read(timed, y)
 
-        later = np.flatnonzero(microseconds(rows.times) > self._clock.last)
+        closed = self._open_rows.closed
+        later = np.flatnonzero(microseconds(rows.times) > closed)
         if skipped := len(outcomes) - len(later):
             message = (
-                f"{skipped} row(s) are no later than last_time_={self.last_time_}, and are skipped."
+                f"{skipped} row(s) are no later than {self._clock.label(closed)}, which is too "
+                "long ago to be changed, and are skipped. To use them, fit again."
             )
             warnings.warn(message, UserWarning, stacklevel=2)
         if not len(later):
             return self
+
         rows = rows.take(later)
         timing = self._clock.timing(rows)
         observed = any_observed(outcomes[later])
         if self._clock.is_timed:
-            check_no_stray(rows.times[observed], self._clock.step, self.last_time_)
+            newer = rows.times[observed & (timing.time > self._clock.last)]
+            longest_gap = np.diff(self._trackers[-1].window.absorbed).max(initial=1)
+            check_no_stray(newer, self._clock.step, self.last_time_, longest_gap)
 
-        # A row is absorbed if it has an outcome, and all the covariates.
-        usable = np.flatnonzero(observed)
+        # A row is absorbed if it has an outcome, now or from before, and all the covariates.
+        usable = np.flatnonzero(observed | np.isin(timing.time, self._open_rows.times))
         if len(usable):
             usable = usable[FittedPipeline(self).complete_rows(take_rows_of(X, later[usable]))]
         if len(usable):
-            absorbed = later[usable]
-            X = take_rows_of(X, absorbed)
-            self._trackers = self._run(
-                X, timing.take(usable), outcomes[absorbed], "Update"
-            ).trackers
+            X = take_rows_of(X, later[usable])
+            self._absorb(self._model_rows(X, timing.take(usable), outcomes[later[usable]]))
         self._clock = self._clock.after(timing, observed)
         return self
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.pipeline import Pipeline
 
+from skmvgam._adaptive.open_rows import ModelRows, OpenRows
 from skmvgam._adaptive.tracking.base import Outcomes, Untracked
 from skmvgam._adaptive.tracking.censored import uncovered
 from skmvgam._adaptive.tracking.tracker import ErrorTracker
@@ -19,8 +20,9 @@ from skmvgam._estimators.mean_argument import FEWEST_ROWS_FOR_FOLDS, N_FOLDS
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._estimators.tracked_fit import TrackedFit
 from skmvgam._input.frames import as_frame, index_of, take_rows_of
+from skmvgam._input.table import Table
 from skmvgam._input.time.finding import time_column
-from skmvgam._input.time.forecast_times import Cadence, ForecastTimes
+from skmvgam._input.time.forecast_times import NEVER, Cadence, ForecastTimes
 from skmvgam._model.core.transforms import check_outcomes
 from skmvgam._model.mean.composite import open_parts, takes_only_numbers
 from skmvgam._model.parameters import MEAN
@@ -69,17 +71,8 @@ def without_own_times(model: Any, X: Any, y: Any, time: Any, issued: Any) -> tup
     return covariates.set_axis(index), y if index_of(y) is None else y.set_axis(index)
 
 
-class Evaluated(NamedTuple):
-    """A model at some rows, on the warped scale."""
-
-    own: Untracked
-    #: The first stage's means, ``(n, d)``.
-    means: Array
-    inverse_transform: InverseTransform
-
-
-def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
-    """Evaluate the model without any correction.
+def model_rows(stages: FittedPipeline, X: Any, timing: ForecastTimes, y: Array) -> ModelRows:
+    """Take the rows through the model, as far as its means.
 
     A response's terms are those of its mean and its location, or else the mean itself.
     """
@@ -104,11 +97,23 @@ def untracked(stages: FittedPipeline, X: Any) -> Evaluated:
         if fitted.regressors or not parts:
             parts.append(mean)
 
-    predictors = fitted.model.predictors(rows.table)
-    law = fitted.model.law(predictors, means)
+    return ModelRows(
+        timing=timing,
+        columns={name: rows.table[name] for name in sorted(fitted.model.columns())},
+        means=means,
+        terms=np.array([part for parts in terms.values() for part in parts]).T,
+        n_terms=tuple(map(len, terms.values())),
+        y=y,
+    )
+
+
+def untracked(stages: FittedPipeline, rows: ModelRows) -> tuple[Untracked, InverseTransform]:
+    """Return the model's forecast without any correction, on the warped scale, and the way back."""
+    model = stages.last.model
+    table = Table(rows.columns, np.ones(len(rows)), stages.last.ignores_unknown)
+    law = model.law(model.predictors(table), rows.means)
     assert isinstance(law, Correlated)
-    forecast = Untracked(law, [np.array(parts) for parts in terms.values()])
-    return Evaluated(forecast, means, fitted.model.inverse_transform(rows.table))
+    return Untracked(law, rows.terms_by_response()), model.inverse_transform(table)
 
 
 class Run(NamedTuple):
@@ -122,10 +127,8 @@ class Run(NamedTuple):
 
 def run_trackers(
     trackers: Sequence[ErrorTracker],
-    model: Any,
-    X: Any,
-    timing: ForecastTimes,
-    y: Array,
+    stages: FittedPipeline,
+    rows: ModelRows,
     progress: str | None,
 ) -> Run:
     """Absorb outcomes in the user's units.
@@ -133,9 +136,9 @@ def run_trackers(
     What a bound hides is drawn from the row's forecast. The model's own is stale, so with bounds
     each tracker but the last corrects it, only to draw better values for the next.
     """
-    stages = FittedPipeline(model)
     fitted = stages.last.model
-    own, _, inverse_transform = untracked(stages, X)
+    timing, y = rows.timing, rows.y
+    own, inverse_transform = untracked(stages, rows)
     if fitted.transforms:
         check_outcomes(fitted.transforms, fitted.names, inverse_transform, y)
 
@@ -180,9 +183,10 @@ def fit_tracked(
     cadence: Cadence,
     timing: ForecastTimes,
     track: Collection[str],
+    n_correctable: int,
     verbose: bool,
-) -> tuple[tuple[ErrorTracker, ...], Array]:
-    """Fit the model in place, and learn its trackers. Also flags the rows that it has absorbed."""
+) -> tuple[tuple[ErrorTracker, ...], OpenRows, Array]:
+    """Fit the model in place, and learn its trackers. The last result flags the absorbed rows."""
     cross_fits = "mean" in track and len(as_frame(X)) >= FEWEST_ROWS_FOR_FOLDS
     transformed = _fit_transformers(model, X, y, cross_fits)
     fit = TrackedFit(final_step(model), transformed, y)
@@ -194,11 +198,17 @@ def fit_tracked(
     outcomes = fit.y[rows]
     held_out_means = fit.out_of_sample_means[rows]
 
+    # The first row is never open, since the others are placed from it.
+    absorbed = np.flatnonzero(any_observed(outcomes))
+    n_open = min(n_correctable, len(absorbed) - 1)
+    cadence = cadence._replace(n_open=cadence.n_open + n_open)
+
     # The mean's tracker is learned on a preliminary fit, from out-of-fold errors.
     with blas_threads(), progress_bar(1, "Tracking" if verbose else None) as advance:
         stages = FittedPipeline(model)
-        preliminary, means, inverse_transform = untracked(stages, X)
-        bias = held_out_means - means
+        inputs = model_rows(stages, X, timing, fit.y[rows])
+        preliminary, inverse_transform = untracked(stages, inputs)
+        bias = held_out_means - inputs.means
         if stages.last.model.transforms:
             same_scale = np.ones((1, len(preliminary.terms)))
             held_out = preliminary.law.affine(np.nan_to_num(bias), same_scale)
@@ -206,13 +216,16 @@ def fit_tracked(
         training = TrackerTraining(cadence, timing, Outcomes(fit.y[rows], outcomes), track)
         change = training.follow_mean(preliminary, bias)
         advance(1)
-    del preliminary, stages
+    del preliminary, stages, inputs
 
     # The spread is then fitted to the errors that tracking leaves.
     tracked_means = np.full(fit.y.shape, np.nan)
     tracked_means[rows] = held_out_means + np.where(np.isnan(outcomes), 0, change)
     fit.finish(tracked_means if "mean" in track else None)
     with blas_threads():
-        tracker = training.finish(untracked(FittedPipeline(model), X).own)
+        stages = FittedPipeline(model)
+        inputs = model_rows(stages, X, timing, fit.y[rows])
+        tracker = training.finish(untracked(stages, inputs)[0])
+    open_rows = OpenRows(NEVER, None).keeping(inputs.take(absorbed[-n_open - 1 :]), n_open)
     n_trackers = _TRACKERS_WITH_BOUNDS if inverse_transform.has_bounds else 1
-    return (tracker,) * n_trackers, any_observed(fit.y)
+    return (tracker,) * n_trackers, open_rows, any_observed(fit.y)

@@ -3,11 +3,13 @@
 import numpy as np
 
 from skmvgam._adaptive.notes import stuck_meter_notes
+from skmvgam._forecaster.data.covariates import SMOOTHED
 from skmvgam._forecaster.data.issues import Issues
 from skmvgam._forecaster.data.notes import absurd_outcome_notes, missing_notes
 from skmvgam._forecaster.data.opening import Opening
 from skmvgam._forecaster.data.rows import Given, LatestRows
 from skmvgam._forecaster.data.timetable import Timetable
+from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.run import ForecastRun
@@ -40,30 +42,51 @@ def stuck_meters(model: MeanModel, run: ForecastRun, positions: Array) -> list[s
     return stuck_meter_notes(model.names, readings, is_stuck, lambda row: label(positions[row]))
 
 
-def of_update(model: MeanModel, run: ForecastRun, positions: Array, is_absurd: Array) -> list[str]:
+def of_update(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]:
     """Warn of what is missing, stuck or absurd at the positions that were given outcomes."""
     rows = positions - run.rows.start
     is_missing = np.isnan(run.rows.covariates[rows])
     return [
         *missing_notes(is_missing, model.covariates.names, "row(s) with outcomes"),
         *stuck_meters(model, run, positions),
-        *absurd_outcome_notes(model.names, run.rows.outcomes[rows], is_absurd[rows]),
+        *absurd_outcome_notes(model.names, run.rows.outcomes[rows], run.is_absurd[rows]),
     ]
 
 
-def of_origin(model: MeanModel, run: ForecastRun, targets: Array) -> list[str]:
-    """Warn of meters that are stuck at the newest outcome, and of issues that come after it."""
+def of_skipped_rows(model: MeanModel, rows: LatestRows, targets: Array, future: Array) -> list[str]:
+    """Warn of covariates that are missing before the targets, if their running means are used."""
+    skipped = np.setdiff1d(future[future < targets.max()], targets)
+    used = {column for mean in model.means for column in mean.columns}
+    names = model.covariates.names
+    is_smoothed = [any(name + ending in used for ending in SMOOTHED) for name in names]
+    is_missing = np.isnan(rows.covariates[skipped - rows.start]) & np.array(is_smoothed, dtype=bool)
+    return missing_notes(is_missing, names, "row(s) between the origin and those to forecast")
+
+
+def of_origin(
+    model: ForecastModel, run: ForecastRun, point: PointForecast, targets: Array
+) -> list[str]:
+    """Warn of stuck meters and failed identities at the origin, and of later issues."""
+    assert point.staying is not None and point.identities_hold is not None
     notes = []
     last = run.rows.last
-    (stuck_at,) = run.faults.stuck_at(np.array([last]))
-    names = np.array(model.names)[~np.isnan(stuck_at)]
-    if len(names):
-        notes.append(f"The meter of {listing(names)} looks stuck, and is forecast to stay so.")
+    names = np.array(model.mean_model.names)
+    if len(stuck := names[point.staying.chances.any(axis=0)]):
+        notes.append(
+            f"The meter of {listing(stuck)} looks stuck, and may stay so or move again. To "
+            "forecast only what it should read, withdraw those rows."
+        )
+    if len(failed := names[model.identities.derived[~point.identities_hold[0]]]):
+        notes.append(
+            f"The series {listing(failed)} no longer follow from the others, as they did in "
+            "training, and are forecast by themselves. If that lasts, fit again."
+        )
+
     issues = run.rows.issues
     if issues is not None and (n_late := issues.passed_over(last, targets)):
         notes.append(
             f"{n_late} row(s) have an issue from after the origin, "
-            f"last_time_={model.calendar.timetable.label(last)}, and are forecast from an earlier "
+            f"last_time_={model.timetable.label(last)}, and are forecast from an earlier "
             "one. To use a later issue, give it alone as X."
         )
     return notes
@@ -108,8 +131,7 @@ def of_times(
     if names := _closed_series(model, rows, targets[is_open]):
         notes.append(
             f"The series {listing(names)} have had no outcomes at some of these times, so those "
-            "forecasts are a guess. If they are zero then, say so: y.fillna(0), with "
-            "bounds=(0, None)."
+            "forecasts are a guess. If they are zero then, say so: y.fillna(0)."
         )
     if n_beyond := (targets > future[-1]).sum():
         notes.append(

@@ -24,7 +24,7 @@ from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._forecaster.reporting import summary_of_forecaster
 from skmvgam._input.frames import index_of
 from skmvgam._input.names import listing
-from skmvgam._input.parameters import check_n_jobs
+from skmvgam._input.parameters import check_choice, check_n_jobs
 from skmvgam._input.responses import read_weights
 from skmvgam._input.time.durations import read_length
 from skmvgam._input.time.finding import TakesTimes
@@ -58,10 +58,12 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         As in `~skmvgam.preprocessing.CalendarFeatures`, such as ``"US"`` or ``"GB-SCT"``.
     tz : str, default=None
         The time zone of the calendar. By default it is that of the training times.
-    bounds : (lower, upper), dict or None, default=None
+    bounds : "auto", (lower, upper), dict or None, default="auto"
         Limits for every series, or ``{series: (lower, upper)}``. Each is a number, None, or the
-        name of a column, such as ``"capacity_{y}"``. Use ``(0, None)`` for counts, and for any
-        series that is often zero: the forecast then has a point mass there.
+        name of a column, such as ``"capacity_{y}"``. The forecast has a point mass on each. With
+        ``"auto"``, also for a series that a dict leaves out, they are the floor and the ceiling
+        that the history rests on, or zero for a series that comes near it and was never negative.
+        A later outcome beyond such a bound moves it.
     time : str, default=None
         The timestamp column; by default the time index, or the only column of times. Without any
         times, rows are consecutive steps.
@@ -82,6 +84,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     dependence : str or dict, default="auto"
         The formula for the dependence between the series, as in `GaussianCopulaMarginals`. It may
         use ``lead`` too.
+    screen : bool, default=True
+        Set aside codes such as -999, absurd outcomes, and meters that are stuck or dead. False
+        believes every finite value.
     n_jobs : int, default=None
         The number of joblib workers, among which the series are shared.
     verbose : int, default=0
@@ -97,6 +102,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         The usual time between rows.
     horizon_ : int
         The horizon in steps, with a day of 24 hours.
+    bounds_ : dict
+        Each series' ``(lower, upper)`` as they now stand, with None for no bound.
     formulas_ : dict
         What was fitted as ``"mean"``, ``"variance"`` and ``"dependence"``, in the forms that those
         arguments accept.
@@ -108,6 +115,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     See Also
     --------
     skmvgam.inspection.decompose : Split a forecast into its reasons.
+    skmvgam.inspection.screened : List the values that are set aside.
     skmvgam.plotting.plot_forecast : Draw the recent outcomes and the forecast.
 
     Examples
@@ -146,7 +154,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         *,
         holidays: Any = None,
         tz: str | None = None,
-        bounds: Any = None,
+        bounds: Any = "auto",
         time: Any = None,
         series: Any = None,
         issued: Any = None,
@@ -154,6 +162,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         mean: Any = "auto",
         variance: Any = "auto",
         dependence: Any = "auto",
+        screen: bool = True,
         n_jobs: int | None = None,
         verbose: int = 0,
     ) -> None:
@@ -168,6 +177,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self.mean = mean
         self.variance = variance
         self.dependence = dependence
+        self.screen = screen
         self.n_jobs = n_jobs
         self.verbose = verbose
 
@@ -196,6 +206,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     def horizon_(self) -> int:
         return self._model.horizon.n_steps
 
+    @property
+    def bounds_(self) -> dict[str, tuple[Any, Any]]:
+        with blas_threads():
+            return live_forecaster(self).bounds()
+
     def fit(self, X: Any, y: Any) -> Self:
         """Choose and fit the model. If this fails, the estimator is left as it was.
 
@@ -217,6 +232,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         """
         read_length("horizon", self.horizon, 1)
         check_n_jobs(self.n_jobs)
+        check_choice("screen", self.screen, (True, False))
         if y is None:
             raise ValueError("Forecaster requires y to be passed, but the target y is None.")
         keys = Keys(self.time, self.series, self.issued)
@@ -224,7 +240,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         observed = layout.observed_among(
             self.observed, [] if wide_X is None else list(wide_X.values)
         )
-        setting = TableSetting(self.horizon, self.holidays, self.tz, observed)
+        setting = TableSetting(self.horizon, self.holidays, self.tz, observed, bool(self.screen))
         arguments = Arguments(self.mean, self.variance, self.dependence, self.bounds)
         control = Control(
             tol=TOLERANCE, check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose)
@@ -256,7 +272,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
 
         A value that is given again replaces the old one, and NaN replaces nothing. Within 14 days
         of ``last_time_``, or 14 steps if that is longer, a late or corrected value leaves the model
-        as if it had been right at once. Older rows are skipped, with a warning.
+        as if it had been right at once. Older rows are skipped, with a warning. Rows of one call
+        that give one time different values are refused.
 
         Parameters
         ----------
@@ -271,6 +288,38 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         """
         with blas_threads():
             state, notes = live_forecaster(self).updated(X, y)
+        _warn(notes)
+        self._state = state
+        return self
+
+    def withdraw(self, times: Any, series: Any = None) -> Self:
+        """Forget some outcomes, as if they had never been given. A failed call changes nothing.
+
+        It reaches as far back as a correction by `update` does. If the newest outcomes go,
+        ``last_time_`` goes back. What `fit` has learnt from a row stays.
+
+        Parameters
+        ----------
+        times : time or list of times
+            The rows; or without times, their numbers.
+        series : str or list of str, default=None
+            The series; by default all.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> from skmvgam import Forecaster
+        >>> from skmvgam.datasets import make_net_demand
+        >>> y = make_net_demand(n_days=20, n_regions=1, random_state=0).y
+        >>> model = Forecaster("12h").fit(None, y[:-2]).update(None, y[-2:])
+        >>> model.withdraw(y.index[-1]).last_time_ == y.index[-2]
+        True
+        """
+        with blas_threads():
+            state, notes = live_forecaster(self).withdrawn(times, series)
         _warn(notes)
         self._state = state
         return self
@@ -329,9 +378,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         _, in_order = np.unique(made.targets, return_index=True)
         dist = dist[in_order]
         with blas_threads():
-            paths = self._model.paths(
-                law_of(dist), made.targets[in_order], made.point.leads[in_order]
-            )
+            paths = self._model.paths(made.point, made.targets, in_order)
         return linked(paths, dist, self._model.timetable.step)
 
     def predict(self, X: Any = None) -> Array:
@@ -395,6 +442,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The mean log density of the outcomes that are observed, in a replay. Larger is better.
 
+        An outcome beyond an inferred bound counts as on it.
+
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features), or None
@@ -410,8 +459,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         """
         dist, made = self._replay(X, y, origins=None)
         weights = read_weights(sample_weight, len(dist), index_of(y))
+        outcomes = np.clip(made.outcomes, made.point.transform.lower, made.point.transform.upper)
         with blas_threads():
-            return average_rows(law_of(dist).observed_logpdf(made.outcomes), weights)
+            return average_rows(law_of(dist).observed_logpdf(outcomes), weights)
 
     def summary(self) -> Summary:
         """Describe the fit: the formulas that it chose, their terms, and its warnings.

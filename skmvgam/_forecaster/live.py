@@ -12,15 +12,18 @@ from skmvgam._forecaster import cautions
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.issues import Issues
-from skmvgam._forecaster.data.notes import missing_notes, without_absurd
+from skmvgam._forecaster.data.notes import absurd_outcome_notes, code_notes, missing_notes
 from skmvgam._forecaster.data.rows import FilledRows, Given, LatestRows
-from skmvgam._forecaster.data.tables import TableLayout, Wide, on_steps
+from skmvgam._forecaster.data.set_aside import Coded
+from skmvgam._forecaster.data.tables import TableLayout, Wide, check_no_clash, on_steps
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._forecaster.model.model import ForecastModel
-from skmvgam._forecaster.model.run import ForecastRun, first_open
+from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.state import ForecasterState
+from skmvgam._input.extremes import later_codes
+from skmvgam._input.names import position_of
 from skmvgam._input.time.finding import lost_times
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._model.core.transforms import check_outcomes
@@ -93,33 +96,44 @@ class LiveForecaster:
             raise ValueError(f"{what} has the time {table.times.max()}, which is too far ahead.")
         return positions
 
-    def _covariates(self, X: Wide | None, rows: str) -> tuple[Given | Issues | None, list[str]]:
+    def _covariates(
+        self, X: Wide | None, rows: str
+    ) -> tuple[Given | Issues | None, Given | None, list[str]]:
+        """Return the covariates, the codes among them, and the warnings."""
         if X is None:
-            return None, []
-        values, notes = self.mean_model.covariates.read(X.values, rows)
+            return None, None, []
+        covariates = self.mean_model.covariates
+        values, codes = covariates.read(X.values, self.state.rows.covariates)
+        check_no_clash(values, X, "X")
         positions = self._positions(X, "X")
+        notes = code_notes(covariates.names, codes, rows)
         if X.issues is None:
-            return Given(values, positions).observed(), notes
+            return Given(values, positions).observed(), Given(codes, positions), notes
         if X.times is None:
             raise ValueError("X has issue times, but no times of its own.")
-        return Issues.of(values, X, self.timetable), notes
+        return Issues.of(values, X, self.timetable), Given(codes, positions), notes
 
-    def _outcomes(self, y: Wide) -> tuple[Given, list[str]]:
+    def _outcomes(self, y: Wide) -> tuple[Given, Given, list[str]]:
         """A code such as -999 is no outcome. Any other value may be the first of a new level."""
-        mean_model = self.mean_model
+        model = self.mean_model
         values = y.values.to_numpy(dtype=float)
-        values, notes = without_absurd(values, mean_model.names, mean_model.extents, far=np.inf)
-        return Given(values, self._positions(y, "y")), notes
+        flags = map(later_codes, values.T, model.extents, self.state.rows.outcomes.T)
+        is_code = np.column_stack(list(flags)) & model.covariates.finds_codes
+        values, codes = Coded.of(values, is_code)
+        check_no_clash(values, y, "y")
+        positions = self._positions(y, "y")
+        notes = absurd_outcome_notes(model.names, codes, is_code)
+        return Given(values, positions), Given(codes, positions), notes
 
     def _check_bounds(self, rows: LatestRows, outcomes: Given) -> None:
-        """Refuse outcomes that lie beyond their bounds, or outside the domain of a warp."""
+        """Refuse outcomes that lie beyond the user's own bounds."""
         model = self.mean_model
-        columns = {}
+        values = np.zeros((1, 0, 0))
         if any(transform.columns() for transform in model.transforms):
             filled = FilledRows(model.calendar, model.covariates, rows).filled
-            columns = model.covariates.columns(filled.values[outcomes.positions - rows.start])
-        bounds = model.transform(columns, len(outcomes.positions))
-        check_outcomes(model.transforms, model.names, bounds, outcomes.values)
+            values = filled.values[outcomes.positions - rows.start]
+        own = np.where(self.model.bounds.is_inferred, np.nan, outcomes.values)
+        check_outcomes(model.transforms, model.names, model.transform(values), own)
 
     def _with_rows(
         self, covariates: Given | Issues | None, outcomes: Given | None, end: int = 0
@@ -141,7 +155,7 @@ class LiveForecaster:
         if y.times is None:
             has_outcome = any_observed(y.values.to_numpy())
             end = last + 1 + int(has_outcome[::-1].argmax())
-        covariates, _ = self._covariates(X, "training row(s)")
+        covariates, _, _ = self._covariates(X, "training row(s)")
         if covariates is not None:
             if y.times is None:
                 earlier = self._next - (end - len(y.values))
@@ -158,20 +172,25 @@ class LiveForecaster:
             return table.labels[rows]
         return self.timetable.labels(positions)
 
-    def _check_no_stray(self, given: Given | Issues, after: int) -> None:
+    def _check_no_stray(
+        self, given: Given | Issues, after: int, longest_gap: float = np.inf
+    ) -> None:
         """Refuse a mistyped time among the rows that are newer than the position ``after``."""
         step = self.timetable.step
         positions = given.positions[any_observed(given.values)]
         newer = np.unique(positions[positions > after])
         if step is not None and len(newer):
-            check_no_stray(self.timetable.labels(newer), step, self.timetable.label(after))
+            check_no_stray(
+                self.timetable.labels(newer), step, self.timetable.label(after), longest_gap
+            )
 
     def _with_open_rows(
         self, covariates: Given | Issues | None, outcomes: Given, earliest: int
     ) -> ForecasterState:
         """Return the state with those of the rows that are at ``earliest`` or later."""
         outcomes = outcomes.take(outcomes.positions >= earliest)
-        self._check_no_stray(outcomes, after=self.last)
+        longest_gap = np.diff(self.state.rows.with_outcomes).max(initial=1)
+        self._check_no_stray(outcomes, self.last, longest_gap)
         newest = outcomes.positions.max(initial=self.state.rows.end - 1)
         if covariates is not None:
             covariates = covariates.take(covariates.positions >= earliest)
@@ -183,23 +202,60 @@ class LiveForecaster:
     def updated(self, X: Any, y: Any) -> tuple[ForecasterState, list[str]]:
         """Return the state once it has taken these rows, and the warnings to give."""
         wide_X, wide_y = on_steps(*self.layout.read(X, y), self.timetable)
-        covariates, notes = self._covariates(wide_X, "row(s)")
+        covariates, in_X, notes = self._covariates(wide_X, "row(s)")
+        outcomes = in_y = Given(self.state.rows.outcomes[:0], np.zeros(0, dtype=int))
         if wide_y is not None:
-            outcomes, of_outcomes = self._outcomes(wide_y)
+            outcomes, in_y, of_outcomes = self._outcomes(wide_y)
             notes += of_outcomes
-        elif self.timetable.step is not None:
-            outcomes = Given(self.state.rows.outcomes[:0], np.zeros(0, dtype=int))
-        else:
+        elif self.timetable.step is None:
             raise ValueError("The rows have no times, so an update needs y to say where they are.")
 
-        earliest = int(first_open(self.model, self.state, self.last))
+        earliest = self.state.faults.checked
         notes += cautions.too_old(self.timetable, [covariates, outcomes], earliest)
-        run = ForecastRun(self.model, self._with_open_rows(covariates, outcomes, earliest))
-        state, is_absurd = run.settled()
+        state = self._with_open_rows(covariates, outcomes, earliest)
+        rows = state.rows
+        for codes, first_column in ((in_y, 0), (in_X, len(self.layout.names))):
+            if codes is not None:
+                is_near = (earliest <= codes.positions) & (
+                    codes.positions < rows.end + self.timetable.n_open
+                )
+                rows = rows.with_codes(codes.take(is_near).observed(), first_column)
+        run = ForecastRun(self.model, replace(state, rows=rows))
 
         positions = np.unique(outcomes.observed().positions)
         positions = positions[positions >= earliest]
-        return state, notes + cautions.of_update(self.mean_model, run, positions, is_absurd)
+        return run.settled(), notes + cautions.of_update(self.mean_model, run, positions)
+
+    def withdrawn(self, times: Any, series: Any) -> tuple[ForecasterState, list[str]]:
+        """Return the state without some outcomes, and the warnings to give."""
+        names = self.layout.names
+        wanted = names if series is None else series
+        wanted = wanted if pd.api.types.is_list_like(wanted) else [wanted]
+        columns = np.array([position_of(name, names, "series") for name in wanted], dtype=int)
+        positions = self.timetable.positions_of(times, "times")
+
+        earliest = self.state.faults.checked
+        asked = Given(np.zeros((len(positions), 1)), positions)
+        notes = cautions.too_old(self.timetable, [asked], earliest)
+        positions = positions[(earliest <= positions) & (positions < self.state.rows.end)]
+        rows = self.state.rows.without_outcomes(positions, columns)
+        if not (rows.with_outcomes >= earliest).any():
+            raise ValueError(
+                f"That would leave no outcome since {self.timetable.label(earliest)}, and earlier "
+                "ones can no longer be an origin. Fit again without these."
+            )
+        return ForecastRun(self.model, replace(self.state, rows=rows)).settled(), notes
+
+    def bounds(self) -> dict[str, tuple[Any, Any]]:
+        """Return each series' bounds as they now stand, in the form that the argument takes."""
+        inferred = self.model.bounds
+        now = inferred.given(ForecastRun(self.model, self.state).extremes().at(-1))
+        bounds: dict[str, Any] = {}
+        for j, name in enumerate(self.layout.names):
+            own = self.mean_model.transforms[j]
+            found = tuple(float(side[j]) if np.isfinite(side[j]) else None for side in now)
+            bounds[name] = found if inferred.is_inferred[j] else (own.lower, own.upper)
+        return bounds
 
     def _check_later(self, positions: Array, what: str, advice: str) -> None:
         last = self.last
@@ -242,7 +298,7 @@ class LiveForecaster:
                 targets, places = np.unique(targets, return_index=True)
 
         last = self.last
-        covariates, notes = self._covariates(X, "row(s) to forecast")
+        covariates, _, notes = self._covariates(X, "row(s) to forecast")
         if isinstance(covariates, Issues):
             covariates = covariates.in_hand(last)
         state = self._with_rows(covariates, None, end=targets.max() + 1)
@@ -253,7 +309,8 @@ class LiveForecaster:
         origins = np.full(len(targets), last)
         made = self._forecasts(run, origins, targets, self._labels(X, places, targets))
         notes += made.notes
-        notes += cautions.of_origin(self.mean_model, run, targets)
+        notes += cautions.of_origin(self.model, run, made.point, targets)
+        notes += cautions.of_skipped_rows(self.mean_model, run.rows, targets, future)
         notes += cautions.of_times(self.model, self.state.rows, targets, future, self._next)
         return made._replace(notes=notes)
 
@@ -276,8 +333,8 @@ class LiveForecaster:
     def replayed(self, X: Wide | None, y: Wide, given_origins: Any) -> Forecasts:
         """Forecast the rows of ``y`` from each origin, with the outcomes up to it."""
         X, y = on_steps(X, y, self.timetable)
-        covariates, notes = self._covariates(X, "row(s)")
-        outcomes, of_outcomes = self._outcomes(y)
+        covariates, _, notes = self._covariates(X, "row(s)")
+        outcomes, _, of_outcomes = self._outcomes(y)
         advice = "Only later rows can be replayed, so split by time, as RollingOriginSplit does."
         self._check_later(outcomes.positions, "y", advice)
         last = self.last
@@ -326,7 +383,7 @@ class LiveForecaster:
         positions = np.arange(len(X.values))
         if X.times is not None:
             positions = self.timetable.positions(X.times, "X")
-        values, _ = self.mean_model.covariates.read(X.values, "row(s)")
+        values, _ = self.mean_model.covariates.read(X.values)
         columns = self.mean_model.columns_alone(values, positions)
         calendar = self.mean_model.calendar
         trend = calendar.names["trend"]

@@ -4,10 +4,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from skmvgam._estimators.base import fitted_model
+from skmvgam._forecaster.data.set_aside import PADDING
 from skmvgam._forecaster.live import LiveForecaster
+from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.run import ForecastRun
-from skmvgam._forecaster.model.series_mean import AdditiveMean
+from skmvgam._forecaster.model.series_mean import AdditiveMean, ConstantMean
 from skmvgam._input.names import listing
 from skmvgam._model.parameters import MEAN
 from skmvgam._model.reporting.summary import Summary
@@ -43,6 +47,26 @@ def _break_lines(live: LiveForecaster) -> Iterator[str]:
             yield f"{name!r} stepped to a new level at {when}, and is followed there."
 
 
+def _simpler_lines(model: ForecastModel) -> Iterator[str]:
+    """Yield a line for each kind of series that has no whole model of its own."""
+    names = np.array(model.mean_model.names)
+    is_constant = model.bounds.lower == model.bounds.upper
+    has_level = np.array([isinstance(mean, ConstantMean) for mean in model.mean_model.means])
+    kinds = {
+        "it is constant, and is forecast so until it moves": is_constant,
+        "its mean is only a level, as no more could be fitted": has_level & ~is_constant,
+        "its errors are normal, as no more could be fitted": model.spread.is_plainer & ~is_constant,
+    }
+    for reason, flags in kinds.items():
+        yield from (f"{name!r} has a simpler model: {reason}." for name in names[flags].tolist())
+    for name, formula in model.identities.formulas(model.mean_model.names).items():
+        yield f"{name!r} is forecast as {formula}."
+    for each in model.set_aside:
+        if each.reason == PADDING:
+            start = model.timetable.label(each.positions[-1] + 1)
+            yield f"{each.column!r} stood still until {start}, and is taken to begin then."
+
+
 def summary_of_forecaster(
     live: LiveForecaster, formulas: dict[str, Any], notes: Sequence[str]
 ) -> Summary:
@@ -73,5 +97,8 @@ def summary_of_forecaster(
         line for argument, given in formulas.items() for line in _formula_lines(argument, given)
     ]
     return Summary(
-        title, described, None, [*lines, *described.facts(), *_break_lines(live), *notes]
+        title,
+        described,
+        None,
+        [*lines, *described.facts(), *_simpler_lines(model), *_break_lines(live), *notes],
     )

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from pandas.api import types
 
 from skmvgam._input.time_text import as_iso
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import Shape, floats, require, stored
 
 _NUMBER_TEXT = re.compile(r"\s*[-+]?(\d[\d ,.']*|[.,]\d+)([eE][-+]?\d+)?\s*(%|[^\W\d]{1,4})?\s*")
 _TIME_TEXT = re.compile(r"\s*(\d{4}-\d\d-\d\d|\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4})([ T].*)?")
@@ -51,14 +52,19 @@ def label_of(value: Any) -> str:
     return repr(number)
 
 
+@stored("Factor")
 @dataclass(frozen=True, eq=False)
 class Factor:
     """A column of labels. The code of a missing value is -1."""
 
-    codes: Array
+    codes: Annotated[Array, Shape("i", ("n",))]
     levels: tuple[str, ...]
-    numbers: Array | None = None  # the levels' values, when they are numbers or booleans
+    #: The levels' values, when they are numbers or booleans.
+    numbers: Annotated[Array, floats("levels", finite=False)] | None = None
     declared: bool = False  # the user made it categorical
+
+    def _check_stored(self) -> None:
+        require((self.codes < len(self.levels)).all(), "a level is unknown")
 
     def __getitem__(self, rows: Any) -> "Factor":
         return replace(self, codes=self.codes[rows])
@@ -192,3 +198,15 @@ def find_missing(column: Array | Factor, name: str, allow: bool, advice: str = "
     if not allow and missing.any():
         raise ValueError(f"{name} has {missing.sum()} missing (NaN) value(s). {advice}".strip())
     return missing
+
+
+def joined_columns(first: Array | Factor, second: Array | Factor) -> Array | Factor:
+    """Return two parts of a column end to end. Neither has a missing value."""
+    if not isinstance(first, Factor) and not isinstance(second, Factor):
+        return np.concatenate([first, second])
+    parts = [part if isinstance(part, Factor) else as_factor(part) for part in (first, second)]
+    labels = np.concatenate([np.array(part.levels, dtype=object)[part.codes] for part in parts])
+    levels, places, codes = np.unique(labels, return_index=True, return_inverse=True)
+    numbers = [part.numbers[part.codes] for part in parts if part.numbers is not None]
+    of_levels = np.concatenate(numbers)[places] if len(numbers) == 2 else None
+    return Factor(codes, tuple(levels), of_levels, parts[0].declared)

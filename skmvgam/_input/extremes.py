@@ -82,8 +82,22 @@ class Extent(NamedTuple):
         """Flag the codes that lie well outside."""
         return self.absurd(values, far=np.inf)
 
+    def including(self, value: float) -> "Extent":
+        return Extent(min(self.lower, float(value)), max(self.upper, float(value)))
+
     def __str__(self) -> str:
         return f"{self.lower:.4g} to {self.upper:.4g}"
+
+
+def later_codes(values: Array, extent: Extent, recent: Array) -> Array:
+    """Flag the codes among later values of a column, which may since have left its ``extent``."""
+    if not extent.codes(values).any():
+        return np.zeros(len(values), dtype=bool)
+    for own in (values, recent):
+        others = own[np.isfinite(own) & ~_are_codes(own)]
+        if len(others):
+            extent = extent.including(np.median(others))
+    return extent.codes(values)
 
 
 def find_codes(values: Array) -> Array:

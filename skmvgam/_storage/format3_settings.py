@@ -1,10 +1,13 @@
 """The features and the constants that format 3 left to the code, as the records of format 4.
 
-These are release 0.3's. They never follow a change of today's defaults.
+These are release 0.3's, or for what it lacked, the first that there were. They never
+follow a change of today's defaults.
 """
 
 import math
 from itertools import pairwise
+
+import numpy as np
 
 from skmvgam._storage.document import Node, new_object, new_tuple
 
@@ -39,9 +42,10 @@ _SETTINGS: dict[str, dict[str, object]] = {
         "seasonal": 3.0,
         "fading": 1.0,
         "least_sd": 0.01,
+        "farthest": 3.0,
+        "nearest": 0.25,
     },
-    "FloorSettings": {"near": 0.05, "passing": 0.2, "n_dead_readings": 3},
-    # Release 0.3 had no opening hours. These are the first that there were.
+    "FloorSettings": {"near": 0.05, "passing": 0.2},
     "OpeningSettings": {
         "n_passes": 14,
         "fewest_passes": 2,
@@ -76,6 +80,7 @@ _SETTINGS: dict[str, dict[str, object]] = {
         "seasonal_size": 28.0,
         "spike": 2.0,
         "absurd": 40.0,
+        "recurrence": 28.0,
         "quiet": 1.2,
         "least_size": 0.02,
         "least_limit": 0.3,
@@ -229,9 +234,20 @@ def keys_of_covariates(time_unit: float) -> dict[str, Key]:
     }
 
 
+def _no_far_errors(totals: list[tuple[Key, Node]]) -> list[tuple[Key, Node]]:
+    """Absurd errors were not counted. The half-life of their sizes was half a time unit."""
+    added: list[tuple[Key, Node]] = []
+    for (source, halflife, _), node in totals:
+        if source == "log sizes":
+            zeros = np.zeros_like(node["arguments"]["weights"]["values"])
+            for name, own in (("far errors", 0), ("first far errors", 28 * (2 * halflife))):
+                added.append(((name, own, None), new_object("Totals", means=zeros, weights=zeros)))
+    return added
+
+
 def all_totals(totals: list[tuple[Key, Node]]) -> Node:
     items = [
         [new_object("Average", source=source, halflife=halflife, cycle=cycle), node]
-        for (source, halflife, cycle), node in totals
+        for (source, halflife, cycle), node in totals + _no_far_errors(totals)
     ]
     return {"type": "dict", "items": items}

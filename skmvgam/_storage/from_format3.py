@@ -62,6 +62,8 @@ def _adaptive(node: Node) -> None:
     if not node["state"]:
         return
     clock = node["state"]["_clock"]["arguments"]
+    # It kept none of its rows' covariates, so only later rows can be corrected.
+    node["state"]["_open_rows"] = new_object("OpenRows", closed=clock["last"], rows=None)
     for tracker in node["state"]["_trackers"]["items"]:
         if tracker["type"] == "Tracker":
             from_kalman_tracker.migrate(tracker, has_issues=clock["issued"] is not None)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from skmvgam._storage import format3_settings as old
-from skmvgam._storage.document import Node, new_object
+from skmvgam._storage.document import Node, new_object, new_tuple
+from skmvgam._utils.arrays import Array
 
 # For each record whose words changed, its new name and those of its fields.
 _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
@@ -59,6 +60,55 @@ def _keys_of_errors(scales: Node) -> dict[str, old.Key]:
     return old.keys_of_errors(fields["time_unit"], len(fields["n_seasons"]["items"]))
 
 
+def _set(node: Node, **fields: object) -> None:
+    node["arguments"] |= new_object("", **fields)["arguments"]
+
+
+def _array(node: Node, name: str) -> Array:
+    return np.asarray(node["arguments"][name]["values"])
+
+
+def _screen(node: Node) -> None:
+    """Its means were fitted without the readings that they could have accounted for."""
+    _set(node, usual_means=np.nan * _array(node, "units"))
+
+
+def _sheet(node: Node) -> None:
+    given = np.hstack([_array(node, "outcomes"), _array(node, "covariates")])
+    _set(node, codes=np.nan * given)
+
+
+def _record(node: Node) -> None:
+    _set(node, sums=_array(node, "sums")[None], weights=_array(node, "weights")[None])
+
+
+def _spread(node: Node) -> None:
+    n_series = len(node["arguments"]["names"]["items"])
+    _set(node, is_plainer=np.zeros(n_series, dtype=bool))
+
+
+def _no_constraints(model: Node, d: int) -> None:
+    """It had only the bounds that it was given, and its file cannot show an identity."""
+    infinite = np.full(d, np.inf)
+    bounds = new_object(
+        "InferredBounds",
+        is_inferred=np.zeros(d, dtype=bool),
+        lower=-infinite,
+        upper=infinite,
+        near_zero=-infinite,
+        room=2.0,
+    )
+    identities = new_object(
+        "Identities",
+        derived=np.zeros(0, dtype=int),
+        weights=np.zeros((0, d)),
+        tolerances=np.zeros(0),
+        n_failures=1,
+        n_latest=1,
+    )
+    _set(model, bounds=bounds, identities=identities, set_aside=new_tuple([]))
+
+
 def _checkpoints(node: Node) -> None:
     fields = node["arguments"]
     fields |= old.checkpoints(fields["short"])["arguments"]
@@ -75,11 +125,14 @@ def _timetable(node: Node) -> None:
 def _covariates(node: Node) -> None:
     fields = node["arguments"]
     fields["settings"] = old.settings("CovariateSettings", time_unit=fields.pop("pace"))
+    fields["finds_codes"] = True
 
 
 def _ledger(node: Node) -> None:
     fields = node["arguments"]
     fields["calibration"] = fields["correction"]["arguments"].pop("record")
+    unknown = np.nan * _array(fields["faults"], "levels")
+    fields["extremes"] = new_object("Extremes", lowest=unknown, highest=unknown)
 
 
 def _forecast_model(node: Node) -> None:
@@ -94,6 +147,8 @@ def _forecast_model(node: Node) -> None:
     fields["horizon"] = new_object(
         "Horizon", length=fields["n_leads"], opening=opening, calendar=mean_model["calendar"]
     )
+
+    _no_constraints(node, d=len(mean_model["names"]["items"]))
 
     centre = fields["centre"]["arguments"]
     scales = centre.pop("rhythm")
@@ -112,6 +167,7 @@ def _forecast_model(node: Node) -> None:
 
 def _forecaster(node: Node) -> None:
     """The keys of its running means depend on the scales of time, which the model has."""
+    node["arguments"]["screen"] = True
     if not node["state"]:
         return
     node["state"]["_state"] = state = node["state"].pop("_ledger")
@@ -148,11 +204,15 @@ def _tracker(node: Node) -> None:
 _CHANGES: dict[str, Callable[[Node], None]] = {
     "Checkpoints": _checkpoints,
     "Covariates": _covariates,
+    "ErrorScreen": _screen,
     "ErrorTracker": _tracker,
     "ForecastModel": _forecast_model,
     "Forecaster": _forecaster,
     "Guides": _components,
     "Ledger": _ledger,
+    "Record": _record,
+    "Sheet": _sheet,
+    "Spread": _spread,
     "Timetable": _timetable,
 }
 

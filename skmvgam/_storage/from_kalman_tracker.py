@@ -68,7 +68,9 @@ def _screen(line: Positions, units: Array, finds_breaks: bool) -> Node:
         settings=old.settings("BreakSettings"),
     )
     detectors = new_tuple([detector] * len(units))
-    return new_object("ErrorScreen", units=units, run_limits=run_limits, detectors=detectors)
+    return new_object(
+        "ErrorScreen", units=units, usual_means=unknown, run_limits=run_limits, detectors=detectors
+    )
 
 
 def _no_faults(line: Positions, d: int) -> Node:

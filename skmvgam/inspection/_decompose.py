@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ import pandas as pd
 from skmvgam._forecaster.composition import reach_forecaster
 from skmvgam._forecaster.data.calendar import table_of
 from skmvgam._forecaster.data.covariates import source_of
+from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
+from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._input.table import Table
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
@@ -47,6 +50,14 @@ def _parts_of_mean(mean_model: MeanModel, j: int, table: Table) -> dict[str, Arr
         for label in labels:
             parts[label] += values / len(labels)
     return dict(parts)
+
+
+def _medians(model: ForecastModel, point: PointForecast) -> Array:
+    """Return the medians ``(n, d)`` on the warped scale, before any bounds."""
+    unbounded = np.full((1, 1), np.inf)
+    transform = replace(point.transform, lower=-unbounded, upper=unbounded)
+    (medians,) = model.law(point._replace(transform=transform)).quantile(np.array([0.5]))
+    return model.mean_model.warped(medians)
 
 
 def decompose(model: Any, X: Any = None) -> pd.DataFrame:
@@ -86,7 +97,7 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
     mean_model = live.mean_model
     with blas_threads():
         made = live.ahead(live.layout.read(X, None)[0])
-        maps, _ = live.model.spread.maps(made.point)
+        medians = _medians(live.model, made.point)
     for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
@@ -97,7 +108,6 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         observed = _observed_by(mean_model, j)
         for column in observed:
             parts[_label(column)] = made.point.of_nowcasts[:, j] / len(observed)
-        median = maps[j](np.zeros((1, 1)))[:, 0]
-        parts[_RECENT_ERRORS] = median - sum(parts.values())
+        parts[_RECENT_ERRORS] = medians[:, j] - sum(parts.values())
         columns |= {(name, part): values for part, values in parts.items()}
     return pd.DataFrame(columns, made.index).rename_axis(columns=["series", "part"])

@@ -13,7 +13,7 @@ from skmvgam._forecaster.composition import reach_forecaster
 from skmvgam._forecaster.data.calendar import frame_of
 from skmvgam._forecaster.data.covariates import SMOOTHED
 from skmvgam._forecaster.live import LiveForecaster
-from skmvgam._forecaster.model.series_mean import AdditiveMean
+from skmvgam._forecaster.model.series_mean import AdditiveMean, RegressorMean
 from skmvgam._input.names import listing, position_of
 from skmvgam._model.core.transforms import ResponseTransform
 from skmvgam.inspection._outputs import Output
@@ -22,9 +22,8 @@ from skmvgam.inspection._outputs import Output
 def _additive_mean(live: LiveForecaster, j: int) -> BaseAdditiveRegressor:
     mean = live.mean_model.whole_means[j]
     if not isinstance(mean, AdditiveMean):
-        raise TypeError(
-            f"The mean is a {type(mean.estimator).__name__}, which has no additive terms."
-        )
+        kind = type(mean.estimator).__name__ if isinstance(mean, RegressorMean) else "constant"
+        raise TypeError(f"The mean is a {kind}, which has no additive terms.")
     return mean.estimator
 
 

@@ -47,10 +47,14 @@ class FeatureSet:
 
     @classmethod
     def default(
-        cls, scales: TimeScales, components: tuple[str, ...], nowcasts: tuple[str, ...] = ()
+        cls,
+        scales: TimeScales,
+        components: tuple[str, ...],
+        nowcasts: tuple[str, ...] = (),
+        screens: bool = True,
     ) -> Self:
-        """Return the features of a new fit."""
-        settings = SummarySettings()
+        """Return the features of a new fit. Unless it ``screens``, no error is absurd."""
+        settings = SummarySettings() if screens else SummarySettings(absurd=np.inf)
         level = settings.level * scales.time_unit
         n_longer = int(np.log(_LONGEST * scales.time_unit / _SHORTEST_STEPS) / np.log(4))
         halflives = [_SHORTEST_STEPS * 4**power for power in range(n_longer + 1)]
@@ -99,7 +103,7 @@ class FeatureSet:
             days=np.zeros(1, dtype=int),
         )
         ones = np.ones((1, d))
-        return Features(ErrorRows(0, ones, ones, ahead), self, earlier).n_columns
+        return Features(ErrorRows(0, ones, ones, ones < 0, ahead), self, earlier).n_columns
 
 
 class Features(Summaries):

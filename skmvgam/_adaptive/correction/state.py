@@ -96,7 +96,9 @@ def error_rows(faults: Faults, ahead: KnownAhead, first: int, as_of: int) -> Err
     readings = faults.readings
     rows = slice(first - readings.start, as_of + 1 - readings.start)
     errors = faults.errors(first, as_of)
-    return ErrorRows(first, errors, readings.inflation[rows], ahead.take(rows))
+    return ErrorRows(
+        first, errors, readings.inflation[rows], faults.is_expected[rows], ahead.take(rows)
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,7 @@ class OnlineCorrection:
     #: For the rows of the readings.
     ahead: KnownAhead
     #: Gives the first position that is open, once the newest outcome is at a position.
-    first_open: Callable[[Array | int], Array]
+    first_open: Callable[[int], int]
 
     def segments(self, state: CorrectionState, origins: Array) -> Iterator[tuple[Array, "Segment"]]:
         """Go through the origins in order of time, and settle rows on the way to keep memory flat.
@@ -135,13 +137,9 @@ class Segment:
         self.as_of = as_of
         rows = error_rows(online.faults, online.ahead, state.start, as_of)
         self.features = Features(rows, online.corrector.feature_set, state.totals)
+        self.first_open = online.first_open(as_of)
         #: The position before which the rows can be settled.
-        self.final = int(self.final_at(as_of))
-
-    def final_at(self, origins: Array | int) -> Array:
-        """Return the position before which the rows were final at each origin."""
-        final = self._online.first_open(origins) - self._faults.screen.hindsight
-        return np.maximum(final, self.state.equations.end)
+        self.final = max(self.first_open - online.faults.screen.hindsight, state.equations.end)
 
     @cached_property
     def _final_periods(self) -> list[NormalEquations]:
@@ -177,14 +175,11 @@ class Segment:
         return self._by_period(earlier + later, pairs, pairs.origins + 1)
 
     def forecast(self, targets: TargetMeans) -> Corrected:
-        """Correct the means by what each origin knew. A stuck meter is forecast to stay so."""
+        """Correct the means by what each origin knew."""
         origins = targets.pairs.origins
         correction = self.correction(targets.pairs)
         regime = self._faults.regime_known_at(origins)
-        made = corrected(targets, correction, self.features, regime, self._faults.screen.units)
-        stuck_at = self._faults.stuck_at(origins)
-        centres = np.where(np.isnan(stuck_at), made.centres, stuck_at)
-        return made._replace(centres=centres)
+        return corrected(targets, correction, self.features, regime, self._faults.screen.units)
 
     def hindcast(self, targets: TargetMeans) -> Corrected:
         """Correct the means of final rows, under the breaks that are now known."""
@@ -195,8 +190,9 @@ class Segment:
 
     def settled(self) -> CorrectionState:
         """Learn for good from the rows that are final, and let go of those no longer needed."""
-        first_open = int(self._online.first_open(self.as_of))
-        needed = self._faults.screen.first_needed(first_open, self._corrector.reach)
+        needed = self._faults.screen.checkpoints.first_needed(
+            self.first_open, self._corrector.reach
+        )
         start = max(needed, self.state.start)
         return CorrectionState(
             start=start,

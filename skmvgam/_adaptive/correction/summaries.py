@@ -5,6 +5,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from skmvgam._adaptive.faults.evidence import RECURRENCE
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.ewma import AllTotals, Averager, RunningMean, SeasonIndex
 from skmvgam._utils.schema import Shape, floats, require, stored
@@ -49,6 +50,8 @@ class SummarySettings(NamedTuple):
     spike: float = 2.0
     #: An error is set aside if it is this many times as large as the latest ones, and as usual.
     absurd: float = 40.0
+    #: Such errors are counted with this half-life, since those that recur are real.
+    recurrence: float = RECURRENCE
     #: An error is quiet if its inflation is less than this.
     quiet: float = 1.2
     #: No size is taken to be less than this share of the usual one in training, nor a spike's limit
@@ -56,14 +59,21 @@ class SummarySettings(NamedTuple):
     least_size: float = 0.02
     least_limit: float = 0.3
 
-    def are_absurd(self, errors: Array, average: Averager, time_unit: float) -> Array:
-        """Flag the errors ``(n, d)``, of usual size one, that are too large to be believed.
+    def absurdity(self, errors: Array, average: Averager, time_unit: float) -> Array:
+        """Return the log of each error ``(n, d)``, of usual size one, over the most to believe.
 
-        On a log scale no single error can lift the limit, but a lasting change soon does.
+        On a log scale no single error can lift the limit, but a lasting change soon does. After
+        ``k`` recent spells beyond it, it is also ``(1 + k)^2`` times as high.
         """
         logs = np.log1p(np.abs(errors))
         latest = average("log sizes", logs, self.present_size * time_unit).before
-        return logs > np.log(self.absurd) + np.maximum(latest, np.log(2))
+        excess = logs - np.log(self.absurd) - np.maximum(latest, np.log(2))
+
+        is_far = np.where(np.isnan(errors), np.nan, excess > 0)
+        was_far = np.nan_to_num(average("far errors", is_far, 0).before)
+        spells = average("first far errors", is_far * (1 - was_far), self.recurrence * time_unit)
+        n_spells = np.nan_to_num(spells.before) * spells.weights[:-1, 0]
+        return excess - 2 * np.log1p(np.maximum(n_spells - was_far, 0))
 
 
 @stored("KnownAhead")
@@ -104,6 +114,8 @@ class ErrorRows(NamedTuple):
     errors: Array
     #: How many times larger than usual each error may well be.
     inflation: Array
+    #: Flags those that are small beside what their means account for.
+    is_expected: Array
     ahead: KnownAhead
 
 
@@ -141,8 +153,9 @@ class Summaries:
         self.average = Averager(len(rows.errors), earlier, cycles)
 
         deflated = rows.errors / rows.inflation
+        absurdity = settings.absurdity(deflated, self.average, self.time_unit)
         #: ``(n, d)``: flags for the errors that are set aside.
-        self.is_absurd = settings.are_absurd(deflated, self.average, self.time_unit)
+        self.is_absurd = (absurdity > 0) & ~rows.is_expected
         sound = np.where(self.is_absurd, np.nan, rows.errors)
         #: ``(n, d)``: the errors without those, and without their inflation.
         self.errors = self._deflated(sound, rows.inflation)

@@ -8,13 +8,9 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 from scipy.ndimage import binary_dilation
 
+from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, stored
-
-# A series is far from zero if it has no more than this many spells near it, or as many as are
-# natural, and if they hold no more than this share of its readings.
-_FAULTS = 3
-_FAULTY_SHARE = 0.25
 
 
 @stored("FloorSettings")
@@ -23,19 +19,20 @@ class FloorSettings(NamedTuple):
     near: float = 0.05
     #: One that is not, but is under this share, shows that the series passes zero by nature.
     passing: float = 0.2
-    #: A meter is forecast to stay dead after this many readings.
-    n_dead_readings: int = 3
 
 
-def _typical(readings: Array, n_natural: float, settings: FloorSettings) -> float:
+def _typical(
+    readings: Array, is_expected: Array, time_unit: float, settings: FloorSettings
+) -> float:
     """Return the median of a series that is far from zero, and otherwise NaN."""
     median = np.median(readings) if len(readings) else 0.0
     if not median:
         return np.nan
     shares = readings / median
     is_near = np.abs(shares) < settings.near
-    n_spells = (np.diff(is_near, prepend=0) > 0).sum()
-    if n_spells > max(_FAULTS, n_natural) or is_near.mean() > _FAULTY_SHARE:
+    is_odd = is_near & ~is_expected
+    n_spells = (np.diff(is_odd, prepend=0) > 0).sum()
+    if Recurrence(len(readings), time_unit).is_natural(n_spells, is_odd.sum()):
         return np.nan
 
     # A spell may begin and end with a part of a reading.
@@ -53,30 +50,38 @@ class Floors(NamedTuple):
     settings: FloorSettings
 
     @classmethod
-    def of(cls, series: list[Array], steps_per_spell: float) -> Self:
-        """Learn from each series' readings. A spell in every ``steps_per_spell`` is natural."""
+    def of(cls, readings: Array, is_expected: Array, time_unit: float) -> Self:
+        """Learn from the readings ``(n, d)``, and flags for those that the means expected."""
         settings = FloorSettings()
-        medians = [_typical(own, len(own) / steps_per_spell, settings) for own in series]
+        medians = [
+            _typical(own[is_known], flags[is_known], time_unit, settings)
+            for own, flags, is_known in zip(
+                readings.T, is_expected.T, ~np.isnan(readings.T), strict=True
+            )
+        ]
         return cls(np.array(medians), settings)
 
     def are_near(self, readings: Array) -> Array:
         return np.abs(readings / self.medians) < self.settings.near
 
-    def last_passed(self, readings: Array, start: int, earlier: Array) -> Array:
-        """Return when each series last passed zero, before and after each row, ``(1 + n, d)``."""
-        is_low = readings / self.medians < self.settings.passing
-        is_passing = is_low & ~self.are_near(readings)
-        positions = start + np.arange(len(readings))
-        passed = np.where(is_passing, positions[:, None], -np.inf)
-        return np.maximum.accumulate(np.vstack([earlier, passed]), axis=0)
+    def since_passing(self, readings: Array, earlier: Array) -> Array:
+        """Count the rows since each series passed by zero, before and after each, ``(1 + n, d)``.
 
-    def have_stayed(self, is_dead: Array, is_known: Array, n_rows: int) -> Array:
-        """Flag the rows ``(n, d)`` by which enough readings running are dead, within ``n_rows``."""
-        rows = np.arange(len(is_dead))[:, None]
-        alive = np.where(is_known & ~is_dead, rows, -1)
-        last_alive = np.maximum.accumulate(alive, axis=0)
-        first = np.maximum(last_alive, rows - n_rows) + 1
+        Rows near zero are not counted, so that a series that has sunk there is never dead.
+        """
+        is_near = self.are_near(readings)
+        is_passing = (readings / self.medians < self.settings.passing) & ~is_near
+        clock = np.insert(np.cumsum(~is_near, axis=0), 0, 0, axis=0)
+        passed = np.vstack([-earlier, np.where(is_passing, clock[1:], -np.inf)])
+        return clock - np.maximum.accumulate(passed, axis=0)
 
-        n_dead = np.insert(np.cumsum(is_dead, axis=0), 0, 0, axis=0)
-        n_before = np.take_along_axis(n_dead, first, axis=0)
-        return n_dead[1:] - n_before >= self.settings.n_dead_readings
+
+def count_running(is_dead: Array, is_known: Array, n_rows: int) -> Array:
+    """Count the dead readings running up to each row ``(n, d)``, within ``n_rows``."""
+    rows = np.arange(len(is_dead))[:, None]
+    alive = np.where(is_known & ~is_dead, rows, -1)
+    last_alive = np.maximum.accumulate(alive, axis=0)
+    first = np.maximum(last_alive, rows - n_rows) + 1
+
+    n_dead = np.insert(np.cumsum(is_dead, axis=0), 0, 0, axis=0)
+    return n_dead[1:] - np.take_along_axis(n_dead, first, axis=0)

@@ -34,6 +34,20 @@ def _quantile(values: Array, level: float, default: float) -> float:
     return float(np.quantile(known, level)) if len(known) else default
 
 
+def _usual_move(moves: Array, multiple: float) -> float:
+    """Return the move that nine in ten windows stay within, leaving out those of any breaks.
+
+    In a short history those may be most, so the search starts from the quietest quarter. It then
+    takes in every move that its result would not find odd.
+    """
+    usual = 0.0
+    grown = max(_quantile(moves, 0.25, _UNKNOWN_MOVE), _LEAST_MISS)
+    while grown > usual:
+        usual = grown
+        grown = _quantile(moves[moves <= multiple * usual], 0.9, _UNKNOWN_MOVE)
+    return usual
+
+
 def _break_to(regime: Regime, start: int, now: int, is_return: bool = False) -> Break:
     return Break(0, start, now, float(regime.offsets), float(regime.gains), is_return)
 
@@ -64,9 +78,9 @@ class BreakDetector:
         def usual_moves(errors: Array) -> Array:
             levels = checkpoints.levels(errors, rows, np.nan)
             moves = checkpoints.moves(errors, series, rows, levels)
-            return np.array([_quantile(each, 0.9, _UNKNOWN_MOVE) for each in moves.T])
+            return np.array(list(map(_usual_move, moves.T, _OF_NOISE)))
 
-        moves = np.maximum(usual_moves(errors), _LEAST_MISS)
+        moves = usual_moves(errors)
         shuffled = np.random.default_rng(0).permutation(errors)
         of_noise = np.minimum(usual_moves(shuffled), moves)
         limits = _OF_NOISE * of_noise + _OF_SPELLS * (moves - of_noise)

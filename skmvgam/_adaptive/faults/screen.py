@@ -11,7 +11,9 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from skmvgam._adaptive.faults.breaks import Break, BreakSettings, Regime
+from skmvgam._adaptive.faults.dead import count_running
 from skmvgam._adaptive.faults.detector import BreakDetector
+from skmvgam._adaptive.faults.evidence import are_expected
 from skmvgam._adaptive.faults.stuck import RunLimits, Runs
 from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
 from skmvgam._utils.arrays import Array, grouped
@@ -25,6 +27,9 @@ _LARGEST_ERROR = 100
 # A mean may be exact, and its errors mere rounding, so the unit is at least this share of the
 # values.
 _LEAST_UNIT = 1e-9
+# A series that has never moved, or has fewer values than this, starts from this share of them.
+_FEWEST_FOR_UNIT = 8
+_UNKNOWN_UNIT = 0.1
 # A segment spans no more than this many errors, so that memory stays flat.
 _MOST_ERRORS = 200_000
 
@@ -47,6 +52,27 @@ class Readings(NamedTuple):
     @property
     def positions(self) -> Array:
         return np.arange(self.start, self.end)
+
+    def usual_means(self) -> Array:
+        """Return each series' average mean, over the rows that have a reading."""
+        return np.mean(self.means, axis=0, where=~np.isnan(self.given))
+
+    def run_limits(self, time_unit: float) -> RunLimits:
+        """Learn from these rows which runs are natural."""
+        return RunLimits.of(self.given, self.are_expected(self.usual_means()), time_unit)
+
+    def are_expected(self, usual_means: Array) -> Array:
+        return are_expected(self.values, self.means, usual_means)
+
+
+class Staying(NamedTuple):
+    """The meters that are flat at ``m`` origins. Each array is ``(m, d)``."""
+
+    #: Their readings, as in `Readings`.
+    given: Array
+    values: Array
+    #: The chance that they still are at the target, which is zero for any other.
+    chances: Array
 
 
 @stored("FaultState")
@@ -84,12 +110,17 @@ def _units(values: Array, errors: Array, time_unit: float) -> Array:
     limit = _LARGEST_ERROR * np.nanquantile(np.abs(centred), 0.9, axis=0)
     limit[limit == 0] = np.inf
     errors = np.clip(centred, -limit, limit)
-
     level = RunningMean.of(errors, _LEVEL_HALFLIFE * time_unit).after
     distances = np.nanmean(np.abs(errors - level), axis=0)
-    least = _LEAST_UNIT * np.nanquantile(np.abs(values), 0.9, axis=0)
-    units = np.maximum(distances, least)
-    return np.where(units, units, 1.0)
+
+    sizes = np.nanquantile(np.abs(values), 0.9, axis=0)
+    units = np.maximum(distances, _LEAST_UNIT * sizes)
+    is_unknown = np.nanmin(values, axis=0) == np.nanmax(values, axis=0)
+    is_unknown |= np.isfinite(values).sum(axis=0) < _FEWEST_FOR_UNIT
+    units = np.maximum(units, is_unknown * _UNKNOWN_UNIT * sizes)
+    if not units.any():
+        return np.ones(len(units))
+    return np.where(units, units, np.median(units[units > 0]))
 
 
 def _by_series(
@@ -117,6 +148,8 @@ class ErrorScreen:
 
     #: The usual size of the errors, in which the correction measures them.
     units: Annotated[Array, floats("d")]
+    #: The average of the training means. Where it is NaN, no reading counts as expected.
+    usual_means: Annotated[Array, floats("d", finite=False)]
     run_limits: RunLimits
     detectors: tuple[BreakDetector, ...]
 
@@ -128,7 +161,11 @@ class ErrorScreen:
     @classmethod
     def fit(cls, readings: Readings, run_limits: RunLimits, time_unit: float, day: float) -> Self:
         """Learn from training rows, of which a day has ``day``."""
-        is_stuck = run_limits.faults_in(readings.given)
+        usual_means = readings.usual_means()
+        is_stuck, is_dead = run_limits.faults_in(readings.given, readings.are_expected(usual_means))
+        is_stuck |= is_dead
+        # A series that would be left with nothing keeps all.
+        is_stuck &= (~is_stuck & ~np.isnan(readings.given)).any(axis=0)
         values = np.where(is_stuck, np.nan, readings.values)
         errors = (values - readings.means) / readings.inflation
         units = _units(values, errors, time_unit)
@@ -138,7 +175,7 @@ class ErrorScreen:
         checkpoints = Checkpoints.of(day)
         settings = BreakSettings()
         detectors = [BreakDetector.of(own, checkpoints, settings) for own in by_series]
-        return cls(units, run_limits, tuple(detectors))
+        return cls(units, usual_means, run_limits, tuple(detectors))
 
     def without_breaks(self) -> Self:
         """Return a screen that finds no breaks."""
@@ -154,10 +191,6 @@ class ErrorScreen:
         """How many rows back a fault can be dated."""
         return self.checkpoints.hindsight
 
-    def first_needed(self, checked: int, reach: int) -> int:
-        """Return the first position that later checks, or leads up to ``reach``, can depend on."""
-        return checked - max(self.hindsight + reach, self.checkpoints.lookback)
-
 
 class Faults:
     """All that a screen finds in some readings, and when it does."""
@@ -169,24 +202,26 @@ class Faults:
         self.readings = readings
         self._start = readings.start
         earlier = earlier or FaultState.fresh(readings.start, len(screen.units))
+        #: ``(n, d)``: flags for the readings that their means account for.
+        self.is_expected = readings.are_expected(screen.usual_means)
         self._find_stuck(earlier)
         self._find_dead(earlier)
         self._find_breaks(earlier)
 
     def _find_stuck(self, earlier: FaultState) -> None:
-        self._runs = earlier.runs.continued(self.readings.given)
+        limits = self.screen.run_limits
+        self._runs = limits.runs(earlier.runs, self.readings.given, self.is_expected)
         after_each = self._runs.at(slice(1, None))
-        found = self._start + self.screen.run_limits.found_at(after_each)
+        found = self._start + limits.found_at(after_each)
         delays = found - self.readings.positions[:, None]
         self._stuck_from = np.where(delays < self.screen.hindsight, found, np.inf)
 
     def _find_dead(self, earlier: FaultState) -> None:
         given = self.readings.given
         floors = self.screen.run_limits.floors
-        self._passed = floors.last_passed(given, self._start, earlier.passed)
-        since_passing = self.readings.positions[:, None] - self._passed[1:]
-        is_abrupt = since_passing > self.screen.hindsight
-        self._is_near_zero = floors.are_near(given) & is_abrupt
+        self._since_passing = floors.since_passing(given, self._start - 1 - earlier.passed)
+        is_abrupt = self._since_passing[1:] > self.screen.hindsight
+        self._is_near_zero = floors.are_near(given) & is_abrupt & ~self.is_expected
 
     def _find_breaks(self, earlier: FaultState) -> None:
         """Let each series' detector go on from the last check."""
@@ -245,25 +280,38 @@ class Faults:
         rows = positions - self._start
         is_lowered = self.regime(positions, as_of).lowers(self.readings.means[rows])
         is_dead = self._is_near_zero[rows] & ~is_lowered
-        return is_dead | (self._stuck_from[rows] <= as_of)
+        return is_dead | self.is_in_stuck_run(positions, as_of)
+
+    def is_in_stuck_run(self, positions: Array, as_of: int) -> Array:
+        return self._stuck_from[positions - self._start] <= as_of
 
     @cached_property
-    def _stuck_values(self) -> Array:
-        """`stuck_at`, for all the rows."""
+    def _n_repeats(self) -> Array:
+        """How many times a stuck or dead meter has repeated itself by each row, or else zero."""
         readings = self.readings
         is_stuck = self._stuck_from <= readings.positions[:, None]
+        counts = self._runs.counts[1:] * is_stuck
         if self._is_near_zero.any():
-            floors = self.screen.run_limits.floors
             is_known = ~np.isnan(readings.given)
-            stays = floors.have_stayed(self._is_near_zero, is_known, self.screen.hindsight)
+            n_dead = count_running(self._is_near_zero, is_known, self.screen.hindsight)
             means = forward_filled(np.where(is_known, readings.means, np.nan))
             is_lowered = self.regime_known_at(readings.positions).lowers(means)
-            is_stuck |= stays & ~is_lowered
-        return np.where(is_stuck, forward_filled(readings.values), np.nan)
+            counts = np.maximum(counts, n_dead * ~is_lowered)
+        return np.maximum(counts - 1, 0)
 
-    def stuck_at(self, origins: Array) -> Array:
-        """Return the value ``(m, d)`` at which each meter is then stuck, or else NaN."""
-        return self._stuck_values[origins - self._start]
+    def staying(self, origins: Array, leads: Array) -> Staying:
+        """Return the chance that each flat run lasts to the targets.
+
+        Nothing says how long such runs are, so an origin is taken to fall anywhere within one.
+        A run that has lasted ``a`` steps then lasts ``h`` more with the chance ``a / (a + h)``.
+        """
+        rows = origins - self._start
+        ages = self._n_repeats[rows]
+        return Staying(
+            given=self._runs.values[1:][rows],
+            values=forward_filled(self.readings.values)[rows],
+            chances=ages / (ages + leads[:, None]),
+        )
 
     def errors(self, first: int, as_of: int) -> Array:
         """Return the errors from the position ``first`` to ``as_of``, in their units."""
@@ -293,7 +341,7 @@ class Faults:
         n_checks = np.searchsorted(self._checks, checked)
         return FaultState(
             runs=Runs(runs.values.copy(), runs.counts.copy()),
-            passed=self._passed[row].copy(),
+            passed=start - 1 - self._since_passing[row],
             checked=checked,
             breaks=tuple(kept),
             levels=self._levels[n_checks].copy(),

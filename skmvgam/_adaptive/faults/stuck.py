@@ -9,21 +9,16 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 
 from skmvgam._adaptive.faults.dead import Floors
+from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, stored
 
-# Runs are in a series' nature if it has one in this many steps or days, whichever is longer.
-_STEPS_PER_RUN = 300
-_DAYS_PER_RUN = 14
-# Even then the longest of them may be faults: this many, or this share if that is more.
-_FAULTS = 3
-_FAULTY_SHARE = 0.02
-# A run is a fault once it is this many times as long as the rest, or else from this length on.
+# A run is a fault if it is this many times as long as those that recur, and if chance would give
+# it less often than this.
 _MARGIN = 3.0
-_SHORTEST = 3.0
-# Rounded readings repeat by chance. A fault is a run that would be rarer than this, for each row.
 _CHANCE = 1e-8
+_NO_LIMIT = 1e18
 
 
 @stored("Runs")
@@ -37,72 +32,111 @@ class Runs(NamedTuple):
     def none(cls, d: int) -> "Runs":
         return cls(np.full(d, np.nan), np.zeros(d))
 
-    def continued(self, readings: Array) -> "Runs":
+    def continued(self, readings: Array, is_counted: Array) -> "Runs":
         """Return the runs before and after each of the next rows, as arrays ``(1 + n, d)``."""
         readings = np.vstack([self.values, readings])
         latest = forward_filled(readings)
         is_known = ~np.isnan(readings)
-        n_known = np.cumsum(is_known, axis=0)
+        increments = is_known & np.insert(is_counted, 0, False, axis=0)
+        n_counted = np.cumsum(increments, axis=0, dtype=float)
         is_new = is_known & (readings != np.roll(latest, 1, axis=0))
         # A run is counted from the readings that came before it.
-        before = np.where(is_new, n_known - 1.0, -np.inf)
-        before[0] = n_known[0] - self.counts
-        return Runs(latest, n_known - np.maximum.accumulate(before, axis=0))
+        before = np.where(is_new, n_counted - increments, -np.inf)
+        before[0] = -self.counts
+        return Runs(latest, n_counted - np.maximum.accumulate(before, axis=0))
 
     def at(self, rows: slice | int) -> "Runs":
         return Runs(self.values[rows], self.counts[rows])
 
 
-def _limit(lengths: Array, n_natural: float) -> float:
+def _limit(lengths: Array, least: float, recurrence: Recurrence) -> float:
     """Return the length from which a run is a fault, given the lengths of those in training."""
-    if len(lengths) <= max(n_natural, _FAULTS):
-        return _SHORTEST
-    n_faulty = max(_FAULTS, int(_FAULTY_SHARE * len(lengths)))
-    return _MARGIN * np.sort(lengths)[-1 - n_faulty] + 1
+    longest_first = np.sort(lengths[lengths > 0])[::-1]
+    recurs = recurrence.is_natural(np.arange(1, len(longest_first) + 1), np.cumsum(longest_first))
+    recurs &= longest_first >= least
+    limit = max(least, _MARGIN * longest_first[recurs].max(initial=0) + 1)
+
+    # If a share q of the readings repeat, a run of k has the chance q^(k - 1). Runs that this
+    # explains are natural too, and raise q in turn.
+    while len(natural := longest_first[longest_first < limit]):
+        repeating = (natural.sum() - len(natural) + 0.5) / (natural.sum() + 1)
+        by_chance = 1 + np.log(_CHANCE) / np.log(repeating)
+        if by_chance <= limit:
+            break
+        limit = by_chance
+    return float(limit)
 
 
-def _limits_of(readings: Array, n_natural: float) -> tuple[float, float, float]:
+def _starts_of_runs(readings: Array) -> Array:
+    return np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
+
+
+def _limits_of(readings: Array, is_expected: Array, time_unit: float) -> tuple[float, float, float]:
     """Return the fields of `RunLimits` for one series, whose readings have no gap."""
-    starts = np.flatnonzero(np.diff(readings, prepend=np.nan) != 0)
+    if not len(readings):
+        return np.nan, _NO_LIMIT, _NO_LIMIT
+    starts = _starts_of_runs(readings)
     lengths = np.diff(starts, append=len(readings))
     values = readings[starts]
-    repeats = lengths > 1
-    if not repeats.any():
-        return np.nan, _SHORTEST, _SHORTEST
-    distinct, codes = np.unique(values, return_inverse=True)
-    resting = distinct[np.bincount(codes, lengths - 1).argmax()]
-    rests = values == resting
-    # If a share p of the readings is repeated, a run of k has the chance p^(k - 1).
-    by_chance = 1 + np.log(_CHANCE) / np.log(repeats.sum() / len(readings))
-    elsewhere = max(_limit(lengths[repeats & ~rests], n_natural), by_chance)
-    at_rest = max(_limit(lengths[rests], n_natural), elsewhere)
+    candidates = np.array([0.0, readings.min(), readings.max()])
+    n_repeats = (candidates[:, None] == values) @ (lengths - 1)
+    resting = candidates[n_repeats.argmax()] if n_repeats.any() else np.nan
 
-    # What a series does for half of its history is no fault.
-    is_faulty = lengths >= np.where(rests, at_rest, elsewhere)
-    if lengths[is_faulty].sum() >= len(readings) / 2:
-        at_rest = elsewhere = _MARGIN * lengths.max() + 1
-    return resting, at_rest, elsewhere
+    recurrence = Recurrence(len(readings), time_unit)
+    rests = values == resting
+    n_unexpected = np.add.reduceat(~is_expected, starts, dtype=int)
+    elsewhere = _limit(lengths[~rests], _MARGIN, recurrence)
+    return resting, _limit(n_unexpected[rests], elsewhere, recurrence), elsewhere
+
+
+def n_before_start(readings: Array, time_unit: float) -> int:
+    """Count the equal readings with which a table is padded before its series begins.
+
+    They are a first run that is far longer than any later one. ``readings`` has no gap.
+    """
+    starts = _starts_of_runs(readings)
+    if len(starts) <= _MARGIN:
+        return 0
+    first, *later = np.diff(starts, append=len(readings))
+    lengths = np.array(later)
+    recurrence = Recurrence(int(lengths.sum()), time_unit)
+    limit = _limit(
+        lengths, _MARGIN * lengths[readings[starts[1:]] == readings[0]].max(initial=1), recurrence
+    )
+    return int(first) if first >= limit else 0
 
 
 @stored("RunLimits")
 class RunLimits(NamedTuple):
     """How many equal readings make each meter stuck, and which readings make it dead."""
 
-    #: The value that the series most often stays at, if it ever stays.
+    #: The value that the series stays at, if it does: zero, its least or its greatest.
     resting: Annotated[Array, floats("d", finite=False)]
     at_rest: Annotated[Array, floats("d")]
     elsewhere: Annotated[Array, floats("d")]
     floors: Floors
 
     @classmethod
-    def of(cls, readings: Array, day: float) -> Self:
-        """Learn from the readings ``(n, d)``, of which a day has ``day``."""
-        steps_per_run = max(_STEPS_PER_RUN, _DAYS_PER_RUN * day)
-        known = [own[~np.isnan(own)] for own in readings.T]
-        limits = [_limits_of(own, len(own) / steps_per_run) for own in known]
+    def of(cls, readings: Array, is_expected: Array, time_unit: float) -> Self:
+        """Learn from the readings ``(n, d)``, and flags for those that the means expected."""
+        limits = [
+            _limits_of(own[is_known], flags[is_known], time_unit)
+            for own, flags, is_known in zip(
+                readings.T, is_expected.T, ~np.isnan(readings.T), strict=True
+            )
+        ]
         resting, at_rest, elsewhere = np.transpose(limits).copy()
-        floors = Floors.of(known, steps_per_run)
-        return cls(resting, at_rest, elsewhere, floors)
+        return cls(resting, at_rest, elsewhere, Floors.of(readings, is_expected, time_unit))
+
+    def lifted(self) -> Self:
+        """Return limits that no reading reaches."""
+        never = np.full(len(self.resting), _NO_LIMIT)
+        floors = self.floors._replace(medians=np.nan * never)
+        return self._replace(at_rest=never, elsewhere=never, floors=floors)
+
+    def runs(self, earlier: Runs, readings: Array, is_expected: Array) -> Runs:
+        """As `Runs.continued`. A rest that the mean expected, such as a night, does not count."""
+        return earlier.continued(readings, ~(is_expected & (readings == self.resting)))
 
     def are_exceeded(self, runs: Runs) -> Array:
         is_resting = runs.values == self.resting
@@ -120,9 +154,8 @@ class RunLimits(NamedTuple):
         found = next_flagged(self.are_exceeded(runs))
         return np.where(found <= next_flagged(is_last), found, np.inf)
 
-    def faults_in(self, readings: Array) -> Array:
-        """Flag the readings ``(n, d)`` of a whole history that are stuck or dead."""
-        no_runs = Runs.none(readings.shape[1])
-        runs = no_runs.continued(readings).at(slice(1, None))
+    def faults_in(self, readings: Array, is_expected: Array) -> tuple[Array, Array]:
+        """Flag the readings ``(n, d)`` of a whole history that are stuck, and those near zero."""
+        runs = self.runs(Runs.none(readings.shape[1]), readings, is_expected).at(slice(1, None))
         is_stuck = np.isfinite(self.found_at(runs)) & ~np.isnan(readings)
-        return is_stuck | self.floors.are_near(readings)
+        return is_stuck, self.floors.are_near(readings) & ~is_expected

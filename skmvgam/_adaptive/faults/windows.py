@@ -87,6 +87,10 @@ class Checkpoints(NamedTuple):
         """How many rows back a check reads. A break is on probation for as long."""
         return self.hindsight + self.long
 
+    def first_needed(self, checked: int, reach: int) -> int:
+        """Return the first position that later checks, or leads up to ``reach``, can depend on."""
+        return checked - max(self.hindsight + reach, self.lookback)
+
     def between(self, first: int, end: int) -> Array:
         """Return the positions from ``first`` to before ``end`` after which there is a check."""
         return np.arange(first + -first % self.stride, end, self.stride)

@@ -146,7 +146,7 @@ class MeanCorrection:
         return self.corrector.growth(leads) * by_day / self.usual_miss
 
     def _online(self, faults: Faults, window: Window) -> OnlineCorrection:
-        first_open = partial(np.minimum, window.first_open)
+        first_open = partial(min, window.first_open)
         return OnlineCorrection(self.corrector, faults, window.ahead, first_open)
 
     def of_earlier_rows(

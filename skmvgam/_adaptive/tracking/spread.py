@@ -63,7 +63,7 @@ class RecentSizes:
         cycle = SeasonIndex(seasons, window.scales.n_seasons[0])
         self._average = average = Averager(len(sizes), earlier, [cycle])
 
-        is_absurd = settings.summaries.are_absurd(sizes, average, unit)
+        is_absurd = settings.summaries.absurdity(sizes, average, unit) > 0
         sizes = np.where(is_absurd, np.nan, sizes)
         typical = average("sound log sizes", np.log1p(sizes), settings.quick[-1] * unit)
         largest = settings.largest * np.fmax(np.expm1(typical.before), 1)

@@ -5,7 +5,7 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState, Staying
 from skmvgam._adaptive.tracking.base import Outcomes, Outline, Untracked
 from skmvgam._adaptive.tracking.components import Components
 from skmvgam._adaptive.tracking.correlations import Correlations, CorrelationSettings, whitened
@@ -99,7 +99,7 @@ class ErrorTracker:
     def first_needed(self) -> int:
         """The first position that later forecasts can depend on."""
         reach = self.mean.corrector.reach if self.mean else 0
-        return self.screen.first_needed(self.window.first_open, reach)
+        return self.screen.checkpoints.first_needed(self.window.first_open, reach)
 
     def settled(self, faults: Faults) -> Self:
         """Return the tracker with no more of its window than later forecasts need."""
@@ -112,6 +112,11 @@ class ErrorTracker:
             window=window.starting_at(self.first_needed),
             faults=faults.state(window.first_open, self.first_needed),
         )
+
+    def rewound(self, time: float, n_more_open: int) -> Self:
+        """Return the tracker without its open rows from this time on, to be given them again."""
+        window = self.window.before(time)
+        return replace(self, window=replace(window, n_open=window.n_open + n_more_open))
 
     def run(self, timing: ForecastTimes, own: Untracked, outcomes: Outcomes) -> Tracked:
         """Forecast each row from the outcomes up to its cutoff, and absorb them all."""
@@ -142,6 +147,7 @@ class _Pass:
         self._tracker = replace(tracker, window=window)
         self._pairs, self._is_blind = window.pairs(timing, ahead, tracker.faults.checked)
         self._faults = Faults(tracker.screen, window.readings(), tracker.faults)
+        self._staying: Staying | None = None
         # The rows that have outcomes, and their places in the window.
         self._rows = np.flatnonzero(any_observed(outcomes.given))
         self._places = window.absorbed[len(earlier.absorbed) :] - window.start
@@ -163,7 +169,8 @@ class _Pass:
         self._centres = made.centres
         self._by_lead = made.by_lead
         self._factors = made.gains * made.by_lead
-        self._is_unjudged |= ~np.isnan(self._faults.stuck_at(self._pairs.origins))
+        self._staying = self._faults.staying(self._pairs.origins, self._pairs.leads)
+        self._is_unjudged |= self._staying.chances > 0
         if len(self._rows):
             self._tracker = replace(self._tracker, mean=replace(mean, state=last.settled()))
 
@@ -203,13 +210,27 @@ class _Pass:
         is_stuck[self._rows] = self._faults.is_stuck(positions, self._window.end)
         return is_stuck & ~np.isnan(self._outcomes.given)
 
+    def _allowing_for_flat_runs(self) -> tuple[Array, Array]:
+        """Return the centres and the factors, with the moments of a run that may last or end.
+
+        The law keeps its family, so that its sums keep their densities.
+        """
+        if self._staying is None:
+            return self._centres, self._factors
+        _, values, chances = self._staying
+        distances = np.where(chances > 0, values - self._centres, 0)
+        between = chances * (distances / self._outline.scale) ** 2
+        factors = np.sqrt((1 - chances) * (self._factors**2 + between))
+        return self._centres + chances * distances, factors
+
     def result(self) -> Tracked:
         """A row that knew no outcome has the model's own mean, and the widest spread."""
         tracker = self._tracker
         is_blind = self._is_blind[:, None]
-        centres = np.where(is_blind, self._means, self._centres)
+        centres, factors = self._allowing_for_flat_runs()
+        centres = np.where(is_blind, self._means, centres)
         widest = tracker.mean.widest if tracker.mean else 1
-        factors = np.where(is_blind, widest, self._factors)
+        factors = np.where(is_blind, widest, factors)
 
         law = self._law
         if tracker.spread:

@@ -10,7 +10,6 @@ from skmvgam._adaptive.correction.state import error_rows
 from skmvgam._adaptive.correction.summaries import KnownAhead, SummarySettings, TimeScales
 from skmvgam._adaptive.correction.training import first_live_row
 from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
-from skmvgam._adaptive.faults.stuck import RunLimits
 from skmvgam._adaptive.tracking.base import Outcomes, Outline, Untracked
 from skmvgam._adaptive.tracking.components import Components
 from skmvgam._adaptive.tracking.correlations import Correlations, CorrelationSettings
@@ -99,15 +98,17 @@ class TrackerTraining:
 
     def _fit_screen(self, window: Window) -> ErrorScreen:
         day = self._cadence.day
-        run_limits = RunLimits.of(window.cells.given, day)
-        screen = ErrorScreen.fit(window.readings(), run_limits, self._scales.time_unit, day)
+        time_unit = self._scales.time_unit
+        readings = window.readings()
+        screen = ErrorScreen.fit(readings, readings.run_limits(time_unit), time_unit, day)
         return screen if "mean" in self._track else screen.without_breaks()
 
     def _sound_errors(self, faults: Faults) -> Array:
         """Return each row's screened error, with NaN for one that is absurd."""
         errors = faults.errors(0, faults.readings.end - 1)
         average = Averager(len(errors))
-        errors[SummarySettings().are_absurd(errors, average, self._scales.time_unit)] = np.nan
+        absurdity = SummarySettings().absurdity(errors, average, self._scales.time_unit)
+        errors[(absurdity > 0) & ~faults.is_expected] = np.nan
         of_rows = np.full(self._outcomes.given.shape, np.nan)
         of_rows[self._is_absorbed] = errors[self._positions]
         return of_rows

@@ -114,6 +114,11 @@ class Window:
             ahead=self.ahead.followed_by(filled._replace(seasons=seasons)),
         )
 
+    def before(self, time: float) -> Self:
+        """Return it up to the last row that was absorbed before this time."""
+        rows = slice(np.flatnonzero(self.cells.times < time)[-1] + 1)
+        return replace(self, cells=self.cells.take(rows), ahead=self.ahead.take(rows))
+
     def starting_at(self, start: int) -> Self:
         """Return the rows from ``start`` on, of which any before the first are empty."""
         n_empty = max(self.start - start, 0)

@@ -23,6 +23,7 @@ from skmvgam._distributions.paths.process import Belief, Timeline
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._distributions.sums.points import fewest_of_parts
 from skmvgam._distributions.transformed.censored import CensoredLaw
+from skmvgam._distributions.transformed.coherent import combined
 from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._solver.linalg import independent_columns, polar_factor
 from skmvgam._utils.arrays import TINY, Array, row_blocks
@@ -271,11 +272,10 @@ class LinkedPaths(Paths):
 
     def rows(self) -> Law:
         """Return the law of each row by itself: in closed form if there is one, else a sample."""
-        no_shift = np.zeros(self.k)
         if self.combination is None and self.belief is None:
             if self._keeps_responses:
                 return self.law
-            return self.law.linear(self.matrix, no_shift)
+            return combined(self.law, self.matrix)
 
         n_rows = self.shape[0]
         if isinstance(self.law, GaussianLaw):
@@ -285,7 +285,7 @@ class LinkedPaths(Paths):
         if self.combination is None:
             conditional = self._conditional_copula()
             if conditional is not None:
-                return conditional.linear(self.matrix, no_shift)
+                return combined(conditional, self.matrix)
 
         size = self._default_size(n_rows)
         rng = np.random.default_rng(0)

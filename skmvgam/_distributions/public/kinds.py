@@ -12,6 +12,7 @@ from skmvgam._distributions.public.base import JointDistribution, labelled
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._distributions.sums.sampled import SampledLaw
 from skmvgam._distributions.transformed.censored import CensoredLaw
+from skmvgam._distributions.transformed.coherent import CoherentLaw
 from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._input.columns import find_missing
 from skmvgam._utils.arrays import Array
@@ -129,7 +130,7 @@ class StudentTDistribution(JointDistribution, laws=[StudentLaw]):
         return self._law.df[:, 0].copy()
 
 
-class CopulaDistribution(JointDistribution, laws=[MappedLaw, CensoredLaw]):
+class CopulaDistribution(JointDistribution, laws=[MappedLaw, CensoredLaw, CoherentLaw]):
     """Margins of any shape, joined by a copula. See `JointDistribution` for the methods.
 
     It comes from `~skmvgam.GaussianCopulaMarginals`, or from any model with a warp. Densities,
@@ -137,7 +138,8 @@ class CopulaDistribution(JointDistribution, laws=[MappedLaw, CensoredLaw]):
     of responses are a `SampledDistribution`.
 
     With bounds it has point masses. The joint probability of several outcomes on bounds, and a
-    conditional given any, are seeded estimates.
+    conditional given any, are seeded estimates. So are the quantiles of a series that a
+    `~skmvgam.Forecaster` found to be a sum of others. The density is then that of those others.
 
     Examples
     --------

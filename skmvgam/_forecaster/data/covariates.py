@@ -8,10 +8,12 @@ from typing import Annotated, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.data.imputation import Climate, CovariateSettings, ImputationError, Imputer
+from skmvgam._forecaster.data.set_aside import Coded
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
-from skmvgam._input.extremes import Extent
+from skmvgam._input.extremes import Extent, find_codes, later_codes
 from skmvgam._input.frames import other_spelling
 from skmvgam._input.names import check_spelt_apart, plain_spelling
 from skmvgam._utils.arrays import Array
@@ -36,6 +38,19 @@ def _places_among(known: tuple[str, ...], labels: tuple[str, ...]) -> Array:
     plain = {plain_spelling(label): j for label, j in exact.items()}
     places = [exact.get(label, plain.get(plain_spelling(label), -1)) for label in labels]
     return np.array(places, dtype=int)
+
+
+def _range_of(values: Array, time_unit: float) -> Extent:
+    """Return the range of a column, without any far values that neither recur nor last."""
+    known = values[np.isfinite(values)]
+    extent = Extent.of_sound(known)
+    is_far = extent.beyond(known) > 0
+    n_spells = (np.diff(is_far, prepend=0) > 0).sum()
+    if not n_spells:
+        return extent
+    lasts = is_far.sum() > n_spells * time_unit
+    recurs = Recurrence(len(known), time_unit).is_natural(n_spells, is_far.sum())
+    return Extent.of(known) if lasts or recurs else extent
 
 
 class Filled(NamedTuple):
@@ -77,6 +92,8 @@ class Covariates:
     is_observed: Annotated[Array, Shape("b", ("c",))]
     extents: tuple[Extent, ...]
     settings: CovariateSettings
+    #: Whether a code such as -999 counts as missing.
+    finds_codes: bool
     #: How a missing value is filled, once that has been learnt.
     climate: Climate | None = None
     error: ImputationError | None = None
@@ -88,7 +105,9 @@ class Covariates:
         require(len(sizes) == 1, "the columns differ")
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame, time_unit: float, observed: Container[str]) -> Self:
+    def fit(
+        cls, frame: pd.DataFrame, time_unit: float, observed: Container[str], finds_codes: bool
+    ) -> Self:
         """Learn each column's levels, or its range."""
         levels = {}
         extents = []
@@ -104,10 +123,14 @@ class Covariates:
                 levels[name] = tuple(column.present())
                 extents.append(Extent(0.0, float(len(levels[name]))))
                 continue
-            extents.append(Extent.of_sound(as_numbers(column, name)))
+            numbers = as_numbers(column, name)
+            if finds_codes:
+                extents.append(_range_of(numbers[~find_codes(numbers)], time_unit))
+            else:
+                extents.append(Extent.of(numbers))
         is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
         settings = CovariateSettings(time_unit)
-        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), settings)
+        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), settings, finds_codes)
 
     @property
     def _is_factor(self) -> Array:
@@ -130,8 +153,8 @@ class Covariates:
 
     def with_imputation(self, values: Array, layout: SeasonIndex, year: float | None) -> Self:
         """Learn from consecutive training rows how to fill a value, and how wrong that may be."""
-        climate = Climate.of(values, layout, year)
-        anomalies = values - climate.at(0, layout.seasons)
+        climate = Climate.of(self._capped(values), layout, year)
+        anomalies = self._capped(values) - climate.at(0, layout.seasons)
         imputer = Imputer(anomalies, layout, 0, self.settings)
         error = ImputationError.of(imputer, values, self._is_factor)
         return replace(self, climate=climate, error=error)
@@ -150,13 +173,14 @@ class Covariates:
             error=self.error and self.error.only(kept),
         )
 
-    def read(self, frame: pd.DataFrame, rows: str) -> tuple[Array, list[str]]:
-        """Return the values ``(n, c)``, and warnings of the absurd ones among these ``rows``.
+    def read(self, frame: pd.DataFrame, recent: Array | None = None) -> Coded:
+        """Return the values ``(n, c)`` that follow the ``recent`` ones, and the codes among them.
 
-        Those are NaN, as are an absent column, an infinity and a new level.
+        An absent column, an infinity and a new level are NaN.
         """
         values = np.full((len(frame), len(self.names)), np.nan)
-        notes = []
+        is_code = np.zeros(values.shape, dtype=bool)
+        recent = values[:0] if recent is None else recent
         for j, name in enumerate(self.names):
             if name not in frame.columns:
                 continue
@@ -168,16 +192,35 @@ class Covariates:
                 values[:, j] = np.where(codes < 0, np.nan, codes)
                 continue
             numbers = as_numbers(column, name)
-            numbers = np.where(np.isinf(numbers), np.nan, numbers)
-            is_absurd = self.extents[j].absurd(numbers)
-            values[:, j] = np.where(is_absurd, np.nan, numbers)
-            if is_absurd.any():
-                notes.append(
-                    f"The covariate {name!r} is absurd in {is_absurd.sum()} {rows}, with values "
-                    f"such as {numbers[is_absurd][0]:g} beside a training range of "
-                    f"{self.extents[j]}. They are taken as missing."
-                )
-        return values, notes
+            values[:, j] = np.where(np.isinf(numbers), np.nan, numbers)
+            if self.finds_codes:
+                is_code[:, j] = later_codes(values[:, j], self.extents[j], recent[:, j])
+        return Coded.of(values, is_code)
+
+    @cached_property
+    def _edges(self) -> tuple[Array, Array, Array]:
+        """The ends of the ranges, and their widths. A factor or a constant has no outside."""
+        lower, upper = np.reshape(self.extents, (-1, 2)).T
+        return lower, upper, np.where(self._is_factor | (lower == upper), np.inf, upper - lower)
+
+    def _capped(self, values: Array) -> Array:
+        lower, upper, widths = self._edges
+        reach = self.settings.farthest * widths
+        return np.clip(values, lower - reach, upper + reach)
+
+    def excess(self, values: Array) -> Array:
+        """Return how many widths of its range each record value, ``(..., c)``, lies beyond it."""
+        lower, upper, widths = self._edges
+        excess = np.fmax(np.maximum(lower - values, values - upper) / widths, 0)
+        is_record = (excess > self.settings.nearest) & ~self.is_observed
+        return np.minimum(excess, self.settings.farthest) * is_record
+
+    def within_range(self, values: Array) -> tuple[Array, Array]:
+        """Return values ``(..., c)`` with the records at the range's edge, and at its middle."""
+        lower, upper, _ = self._edges
+        is_record = self.excess(values) > 0
+        at_edge = np.where(is_record, np.clip(values, lower, upper), values)
+        return at_edge, np.where(is_record, (lower + upper) / 2, values)
 
     def derive(
         self, values: Array, layout: SeasonIndex, first: int, earlier: AllTotals | None = None
@@ -191,13 +234,16 @@ class Covariates:
         assert self.climate is not None
         settings = self.settings
         climate = self.climate.at(first, layout.seasons)
-        imputer = Imputer(values - climate, layout, first, settings, earlier)
-        both = self._imputed(values, climate, imputer)
+        capped = self._capped(values)
+        imputer = Imputer(capped - climate, layout, first, settings, earlier)
+        both = self._imputed(capped, climate, imputer)
         smoothed = [
             imputer.average("values and sds", both, halflife * settings.time_unit).after
             for halflife in (settings.fast, settings.slow)
         ]
         filled, sds = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
+        # A column that is a bound must keep its own value.
+        np.copyto(filled[:, 0], values, where=~is_missing)
         return Derived(Filled(filled, sds, is_missing), imputer.average)
 
     def _imputed(self, values: Array, climate: Array, imputer: Imputer) -> Array:
@@ -232,8 +278,9 @@ class Covariates:
         codes = np.where(filled.is_missing[:, None], shocks, values)
         return np.where(self._is_factor, codes, numbers)
 
-    def columns(self, values: Array) -> Named:
+    def columns(self, values: Array, *, are_bounds: bool = False) -> Named:
         """Return the columns that formulas may use, from values ``(n, 3, c)``."""
+        values = values if are_bounds else self._capped(values)
         columns: Named = {}
         for place, ending in reversed(list(enumerate(["", *SMOOTHED]))):
             for j, name in enumerate(self.names):

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._adaptive.correction.summaries import TimeScales
-from skmvgam._adaptive.faults.stuck import RunLimits
-from skmvgam._adaptive.notes import stuck_meter_notes
+from skmvgam._adaptive.faults.stuck import n_before_start
 from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar
 from skmvgam._forecaster.data.covariates import Covariates, source_of
 from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.issues import Issues
-from skmvgam._forecaster.data.notes import missing_notes, without_absurd
-from skmvgam._forecaster.data.tables import Wide, clash_notes, on_grid, on_steps
+from skmvgam._forecaster.data.notes import absurd_outcome_notes, code_notes, missing_notes
+from skmvgam._forecaster.data.set_aside import CODE, PADDING, Coded, SetAside, set_aside
+from skmvgam._forecaster.data.tables import Wide, check_no_clash, on_grid, on_steps
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.copies import copies_of
-from skmvgam._input.extremes import Extent
+from skmvgam._input.extremes import find_codes
 from skmvgam._input.frames import other_spelling
 from skmvgam._input.names import listing
 from skmvgam._input.responses import MAX_RESPONSES
@@ -27,13 +27,11 @@ from skmvgam._input.time.stamps import repeat_advice
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._utils.arrays import Array, any_observed
 
-#: A series needs this many outcomes.
+#: A table needs this many rows, and a series this many outcomes for more than a level.
 FEWEST_OUTCOMES = 8
 # A history is short if it has fewer cycles or horizons than this.
 _ENOUGH_CYCLES = 3
 _ENOUGH_HORIZONS = 5
-# A training outcome is absurd beyond a gap of this many times the range of the others.
-_FAR_OUTCOME = 10.0
 # A history may span this many steps for each one that has an outcome, or this many in all.
 _MOST_STEPS_PER_OUTCOME = 100
 _MOST_STEPS_IF_SPARSE = 100_000
@@ -46,18 +44,16 @@ def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
     if not 1 <= len(names) <= MAX_RESPONSES:
         raise ValueError(f"y has {len(names)} series; the limit is 1 to {MAX_RESPONSES}.")
     counts = (~np.isnan(outcomes)).sum(axis=0)
-    is_short = counts < FEWEST_OUTCOMES
-    if is_short.any():
+    if counts.max() < FEWEST_OUTCOMES:
         raise ValueError(
-            f"There is too little history: {listing(np.array(names)[is_short])} has "
-            f"n_samples={counts.min()}, and a series needs at least {FEWEST_OUTCOMES} outcomes. "
-            f"Good forecasts need {_ENOUGH_CYCLES} cycles and {_ENOUGH_HORIZONS} horizons."
+            f"There is too little history: {listing(names)} has n_samples={counts.max()}, and a "
+            f"series needs at least {FEWEST_OUTCOMES} outcomes. Good forecasts need "
+            f"{_ENOUGH_CYCLES} cycles and {_ENOUGH_HORIZONS} horizons."
         )
-    is_constant = np.nanmin(outcomes, axis=0) == np.nanmax(outcomes, axis=0)
-    if is_constant.any():
+    if not counts.all():
         raise ValueError(
-            f"The series {listing(np.array(names)[is_constant])} are constant, so there is nothing "
-            "to learn of their errors. Leave them out."
+            f"There is too little history: {listing(np.array(names)[counts == 0])} has no outcome "
+            'at all. Leave it out until it has one: y.dropna(axis=1, how="all").'
         )
 
 
@@ -105,15 +101,33 @@ def _laid_out(values: Array, positions: Array, n_rows: int) -> Array:
     return on_grid(values[is_inside], positions[is_inside], 0, empty)
 
 
-def _sound_outcomes(y: Wide) -> tuple[Wide, list[str]]:
-    """Return the outcomes with NaN for the absurd ones, and the warnings."""
-    names = tuple(y.values.columns)
+def _without_codes(y: Wide, screens: bool) -> tuple[Wide, Wide]:
+    """Return the outcomes with NaN for the codes for "no value", and those codes."""
     values = y.values.to_numpy(dtype=float)
-    _check_outcomes(values, names)
-    clashes = clash_notes(values, y, "y")
-    extents = [Extent.of_sound(own, _FAR_OUTCOME) for own in values.T]
-    values, absurd = without_absurd(values, names, extents, _FAR_OUTCOME)
-    return y._replace(values=pd.DataFrame(values)), clashes + absurd
+    _check_outcomes(values, tuple(y.values.columns))
+    is_code = np.column_stack([find_codes(own) & screens for own in values.T])
+    values, codes = Coded.of(values, is_code)
+    check_no_clash(values, y, "y")
+    return y._replace(values=pd.DataFrame(values)), y._replace(values=pd.DataFrame(codes))
+
+
+def _padding(readings: Array, time_unit: float) -> Array:
+    """Flag the readings ``(n, d)`` from before each series began."""
+    is_known = ~np.isnan(readings)
+    n_before = [n_before_start(own[~np.isnan(own)], time_unit) for own in readings.T]
+    return is_known & (np.cumsum(is_known, axis=0) <= n_before)
+
+
+def _codes_of(
+    names: tuple[str, ...], codes: Array, table: Wide, timetable: Timetable, positions: Array
+) -> list[SetAside]:
+    """Return the records of a table's codes. Rows without times have these ``positions``."""
+    if np.isnan(codes).all():
+        return []
+    if table.times is not None:
+        positions = timetable.latest_positions(table.times, "The table")
+    records = set_aside(CODE, names, codes)
+    return [each._replace(positions=positions[each.positions]) for each in records]
 
 
 def _positions_of(y: Wide, timetable: Timetable) -> tuple[Array, int]:
@@ -128,18 +142,18 @@ def _positions_of(y: Wide, timetable: Timetable) -> tuple[Array, int]:
 
 def _covariate_rows(
     X: Wide | None, covariates: Covariates, timetable: Timetable, positions: Array, n_rows: int
-) -> tuple[Array, Issues | None, list[str]]:
-    """Return the covariates ``(n, c)`` on the steps, any issues of them, and the warnings."""
+) -> tuple[Array, Issues | None, Array]:
+    """Return the covariates ``(n, c)`` on the steps, any issues of them, and ``X``'s codes."""
     if X is None or not covariates.names:
-        return np.zeros((n_rows, 0)), None, []
-    numbers, notes = covariates.read(X.values, "training row(s)")
-    notes += clash_notes(numbers, X, "X")
+        return np.zeros((n_rows, 0)), None, np.zeros((0, 0))
+    numbers, codes = covariates.read(X.values)
+    check_no_clash(numbers, X, "X")
     if X.issues is not None:
         issues = Issues.of(numbers, X, timetable)
-        return issues.newest(0, n_rows, np.inf, covariates.is_observed), issues, notes
+        return issues.newest(0, n_rows, np.inf, covariates.is_observed), issues, codes
     if X.times is not None:
         positions = timetable.positions(X.times, "X")
-    return _laid_out(numbers, positions, n_rows), None, notes
+    return _laid_out(numbers, positions, n_rows), None, codes
 
 
 class TableSetting(NamedTuple):
@@ -150,6 +164,7 @@ class TableSetting(NamedTuple):
     tz: Any
     #: The names of the covariates that are known only up to the origin.
     observed: list[str]
+    screens: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,10 +172,9 @@ class History:
     """``n`` rows, from the first outcome to the last."""
 
     names: tuple[str, ...]
-    #: ``(n, d)``: the meters' readings, and those of them that are neither stuck nor absurd.
+    #: ``(n, d)``: the meters' readings, without codes and padding. No fault has yet been sought.
     readings: Array
-    outcomes: Array
-    run_limits: RunLimits
+    screens: bool
     horizon: Horizon
     #: The longest lead within the horizon, in steps.
     n_leads: int
@@ -173,13 +187,16 @@ class History:
     issues: Issues | None
     #: The calendar, the covariates with their gaps filled, and their running means.
     columns: Named
+    #: The same, as bounds may use them.
+    bound_columns: Named
+    set_aside: list[SetAside]
     notes: list[str]
 
     @classmethod
     def read(cls, X: Wide | None, y: Wide, setting: TableSetting) -> Self:
         """Check the tables, lay them on the steps, and add the calendar."""
         names = tuple(y.values.columns)
-        y, of_outcomes = _sound_outcomes(y)
+        y, codes = _without_codes(y, setting.screens)
         timetable = _timetable_of(y, setting.tz)
         X, y = on_steps(X, y, timetable)
         frame = pd.DataFrame() if X is None else X.values
@@ -187,30 +204,32 @@ class History:
         _check_size(n_rows, len(names), frame.shape[1], timetable.count(setting.horizon))
 
         readings = _laid_out(y.values.to_numpy(), positions, n_rows)
-        run_limits = RunLimits.of(readings, timetable.day)
-        is_stuck = run_limits.faults_in(readings)
-        stuck = stuck_meter_notes(names, readings, is_stuck, timetable.label)
-        outcomes = np.where(is_stuck, np.nan, readings)
-        _check_outcomes(outcomes, names)
-
         calendar = RowCalendar.fit(
-            timetable, outcomes, setting.holidays, setting.tz, taken=frame.columns
+            timetable, readings, setting.holidays, setting.tz, taken=frame.columns
         )
         dates = calendar.at(np.arange(n_rows))
         has_outcome = any_observed(readings)
         horizon = Horizon.of(setting.horizon, calendar).given(dates.slots, has_outcome)
         scales = TimeScales.of(n_rows, calendar.cycle, calendar.n_seasons)
 
-        covariates = Covariates.fit(frame, scales.time_unit, setting.observed)
-        given, issues, of_covariates = _covariate_rows(X, covariates, timetable, positions, n_rows)
+        covariates = Covariates.fit(frame, scales.time_unit, setting.observed, setting.screens)
+        given, issues, in_X = _covariate_rows(X, covariates, timetable, positions, n_rows)
         layout = calendar.layout(dates.seasons)
         covariates = covariates.with_imputation(given, layout, calendar.year)
         filled = covariates.derive(given, layout, 0).filled
+
+        in_y = codes.values.to_numpy()
+        is_padding = _padding(readings, scales.time_unit) & setting.screens
+        records = set_aside(PADDING, names, readings, is_padding)
+        records += _codes_of(names, in_y, codes, timetable, positions)
+        notes = absurd_outcome_notes(names, in_y, ~np.isnan(in_y))
+        if X is not None:
+            records += _codes_of(covariates.names, in_X, X, timetable, positions)
+            notes += code_notes(covariates.names, in_X, "training row(s)")
         return cls(
             names=names,
-            readings=readings,
-            outcomes=outcomes,
-            run_limits=run_limits,
+            readings=np.where(is_padding, np.nan, readings),
+            screens=setting.screens,
             horizon=horizon,
             n_leads=horizon.longest_lead(np.flatnonzero(has_outcome)),
             calendar=calendar,
@@ -220,19 +239,31 @@ class History:
             given=given,
             issues=issues,
             columns=dates.columns | covariates.columns(filled.values),
-            notes=of_outcomes + stuck + of_covariates,
+            bound_columns=covariates.columns(filled.values, are_bounds=True),
+            set_aside=records,
+            notes=notes,
         )
 
     @property
     def day(self) -> float:
         return self.calendar.timetable.day
 
+    @property
+    def first_open(self) -> int:
+        """The position of the first row that can still be corrected."""
+        return len(self) - 1 - self.calendar.timetable.n_open
+
     def is_observed(self, column: str) -> bool:
         """Tell whether a column is made from a covariate that is known only up to the origin."""
         return bool((self.sources_of([column]) & self.covariates.is_observed).any())
 
     def __len__(self) -> int:
-        return len(self.outcomes)
+        return len(self.readings)
+
+    @cached_property
+    def is_doubtful(self) -> Array:
+        """Flags ``(n, c)`` for the covariates that are missing, or far beyond all the others."""
+        return np.isnan(self.given) | (self.covariates.excess(self.given) > 0)
 
     @cached_property
     def _owners(self) -> list[str | None]:
@@ -265,7 +296,7 @@ class History:
     def shortness_notes(self) -> list[str]:
         """Warn of the series that have too little history for the whole model."""
         needed = max(_ENOUGH_CYCLES * self.calendar.cycle, _ENOUGH_HORIZONS * self.horizon.n_steps)
-        counts = (~np.isnan(self.outcomes)).sum(axis=0)
+        counts = (~np.isnan(self.readings)).sum(axis=0)
         short = np.array(self.names)[counts < needed]
         if not len(short):
             return []
@@ -277,5 +308,5 @@ class History:
 
     def gap_notes(self, used: Array) -> list[str]:
         """Warn of the flagged covariates that are missing where there are outcomes."""
-        is_missing = np.isnan(self.given[any_observed(self.outcomes)]) & used
+        is_missing = np.isnan(self.given[any_observed(self.readings)]) & used
         return missing_notes(is_missing, self.covariates.names, "training row(s)")

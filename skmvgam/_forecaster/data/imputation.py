@@ -36,6 +36,10 @@ class CovariateSettings(NamedTuple):
     fading: float = 1.0
     #: An imputation's standard deviation is ignored below this share of the covariate's range.
     least_sd: float = 0.01
+    #: A covariate's effect goes on for up to this many widths of its range, beyond that range.
+    farthest: float = 3.0
+    #: It is in doubt from this many widths on.
+    nearest: float = 1e-6
 
     def _check_stored(self) -> None:
         require(min(self) > 0, "a size is not positive")

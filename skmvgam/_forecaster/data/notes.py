@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from skmvgam._input.extremes import Extent
 from skmvgam._input.names import listing
 from skmvgam._utils.arrays import Array
 
@@ -32,10 +31,11 @@ def absurd_outcome_notes(names: Sequence[str], values: Array, is_absurd: Array) 
     ]
 
 
-def without_absurd(
-    values: Array, names: Sequence[str], extents: Sequence[Extent], far: float
-) -> tuple[Array, list[str]]:
-    """Return outcomes ``(n, d)`` with NaN for the absurd ones, and the warnings."""
-    flags = [extent.absurd(own, far) for extent, own in zip(extents, values.T, strict=True)]
-    is_absurd = np.column_stack(flags)
-    return np.where(is_absurd, np.nan, values), absurd_outcome_notes(names, values, is_absurd)
+def code_notes(names: Sequence[str], codes: Array, rows: str) -> list[str]:
+    """Name each covariate that has ``codes``, which are ``(n, c)`` and NaN elsewhere."""
+    return [
+        f"The covariate {name!r} is absurd in {is_code.sum()} {rows}, where it has a code such as "
+        f"{own[is_code][0]:g}. They are taken as missing."
+        for name, own, is_code in zip(names, codes.T, ~np.isnan(codes.T), strict=True)
+        if is_code.any()
+    ]

@@ -37,12 +37,16 @@ class LatestRows:
     outcomes: Annotated[Array, floats("n", "d", finite=False)]
     #: With issues, each row has the newest that was in time for it.
     covariates: Annotated[Array, floats("n", "c", finite=False)]
+    #: The codes for "no value" that were given, of the series and then of the covariates.
+    codes: Annotated[Array, floats("n", "columns", finite=False)]
     issues: Issues | None
     #: The covariates' running means, as they stood before the first row. None starts them afresh.
     totals: AllTotals | None
 
     def _check_stored(self) -> None:
         require(any_observed(self.outcomes).any(), "there is no outcome")
+        n_given = self.outcomes.shape[1] + self.covariates.shape[1]
+        require(self.codes.shape[1] == n_given, "the columns differ")
         require(self.totals is not None, "the running means are missing")
         if self.issues:
             n_columns = self.issues.values.shape[1]
@@ -75,6 +79,7 @@ class LatestRows:
             self,
             outcomes=np.pad(self.outcomes, widths, constant_values=np.nan),
             covariates=np.pad(self.covariates, widths, constant_values=np.nan),
+            codes=np.pad(self.codes, widths, constant_values=np.nan),
         )
 
     def with_covariates(self, given: Given | Issues | None, is_observed: Array) -> Self:
@@ -91,6 +96,23 @@ class LatestRows:
     def with_outcomes_of(self, given: Given) -> Self:
         rows = self.reaching(int(given.positions.max()) + 1)
         return replace(rows, outcomes=on_grid(*given, rows.start, rows.outcomes))
+
+    def with_codes(self, given: Given, first_column: int) -> Self:
+        """Note the codes that some of the columns had."""
+        if not len(given.positions):
+            return self
+        rows = self.reaching(int(given.positions.max()) + 1)
+        columns = slice(first_column, first_column + given.values.shape[1])
+        codes = rows.codes.copy()
+        codes[:, columns] = on_grid(*given, rows.start, codes[:, columns])
+        return replace(rows, codes=codes)
+
+    def without_outcomes(self, positions: Array, series: Array) -> Self:
+        cells = np.ix_(positions - self.start, series)
+        outcomes = self.outcomes.copy()
+        codes = self.codes.copy()
+        outcomes[cells] = codes[cells] = np.nan
+        return replace(self, outcomes=outcomes, codes=codes)
 
 
 class FilledRows:
@@ -115,6 +137,7 @@ class FilledRows:
             start=start,
             outcomes=rows.outcomes[first:].copy(),
             covariates=rows.covariates[first:].copy(),
+            codes=rows.codes[first:].copy(),
             issues=rows.issues and rows.issues.take(rows.issues.positions >= start),
             totals=self._averager.totals_before(first),
         )

@@ -395,21 +395,20 @@ def on_grid(values: Array, positions: Array, start: int, grid: Array) -> Array:
     return grid
 
 
-def clash_notes(values: Array, table: Wide, what: str) -> list[str]:
-    """Name a time that has different values. If most do, the table is not what it was taken for."""
-    if table.times is None or table.times.is_unique or table.issues is not None or not values.size:
-        return []
-    clashes = (pd.DataFrame(values).groupby(table.times).nunique() > 1).any(axis=1)
+def check_no_clash(values: Array, table: Wide, what: str) -> None:
+    """Refuse a time that has different ``values`` in one table, since none of them is the later."""
+    if table.times is None or table.times.is_unique or not values.size:
+        return
+    keys = [table.times] if table.issues is None else [table.times, table.issues]
+    clashes = (pd.DataFrame(values).groupby(keys).nunique() > 1).any(axis=1)
     if not clashes.any():
-        return []
-    problem = (
-        f"{what} has different values for {clashes.sum()} time(s), such as {clashes.idxmax()}."
-    )
+        return
+    example = clashes.index.get_level_values(0)[clashes.argmax()]
     advice = repeat_advice(table.times)
     if clashes.mean() > 0.5:
-        of_issues = " If it has several issues, name their column with issued=." * (what == "X")
-        raise ValueError(
-            f"{problem}{advice} If it is a long table, name its series' column with series=."
-            + of_issues
-        )
-    return [f"{problem} The last is used.{advice}"]
+        advice += " If it is a long table, name its series' column with series=."
+        advice += " If it has several issues, name their column with issued=." * (what == "X")
+    raise ValueError(
+        f"{what} has different values for {clashes.sum()} time(s), such as {example}.{advice} "
+        f'If the last is right, give {what}[~{what}.index.duplicated(keep="last")].'
+    )

@@ -20,6 +20,7 @@ from skmvgam._input.time.stamps import (
     zone_name,
 )
 from skmvgam._input.time.steps import SLACK, Step
+from skmvgam._input.time.strays import OPEN_DAYS
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
@@ -39,8 +40,7 @@ class Timetable:
     name: str | None = None
     zone: str | None = None
     unit: str = "us"
-    #: An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
-    open_days: int = 14
+    open_days: int = OPEN_DAYS
 
     def _check_stored(self) -> None:
         require(self.unit in _UNITS, "the unit is unknown")
@@ -201,10 +201,20 @@ class Timetable:
             return np.unique(np.asarray(given, dtype=int))
         if is_frequency(given) and not (isinstance(given, str) and is_date_text(given)):
             return self._by_frequency(given, first, last)
-        times = as_times(given, "origins")
-        if times.tz is None and self.step.zone is not None:
-            times = in_zone(times, self.zone)
-        return np.unique(self.latest_positions(times, "origins"))
+        return np.unique(self.latest_positions(self._as_times(given, "origins"), "origins"))
+
+    def _as_times(self, given: Any, what: str) -> pd.DatetimeIndex:
+        """Times that have no zone are on the clock of the training times."""
+        assert self.step is not None
+        times = as_times(given, what)
+        return times if times.tz or self.step.zone is None else in_zone(times, self.zone)
+
+    def positions_of(self, given: Any, what: str) -> Array:
+        """Read an argument that is one time or several; or without times, rows' numbers."""
+        listed = given if pd.api.types.is_list_like(given) else [given]
+        if self.step is None or not len(listed):
+            return np.asarray(listed, dtype=int)
+        return self.positions(self._as_times(listed, what), what)
 
     def _by_frequency(self, given: Any, first: int, last: int) -> Array:
         """Return ``first``, and the positions that are whole periods after it."""

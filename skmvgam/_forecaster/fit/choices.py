@@ -10,12 +10,18 @@ from skmvgam._estimators.mean_argument import is_additive, is_auto
 from skmvgam._estimators.transform_arguments import read_transforms
 from skmvgam._forecaster.data.calendar import rows_of, table_of
 from skmvgam._forecaster.data.covariates import source_of
-from skmvgam._forecaster.data.history import History
+from skmvgam._forecaster.data.history import FEWEST_OUTCOMES, History
+from skmvgam._forecaster.fit.bounds import resting_bounds
 from skmvgam._forecaster.fit.formulas import AutomaticFormulas, automatic_dependence
 from skmvgam._forecaster.fit.mean import MeanTask, warped
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import position_of
-from skmvgam._model.core.transforms import ResponseTransform, check_outcomes, inverse_transform_of
+from skmvgam._model.core.transforms import (
+    PLAIN,
+    ResponseTransform,
+    check_outcomes,
+    inverse_transform_of,
+)
 from skmvgam._model.margins.warps import Warp
 from skmvgam._terms.formula.parser import parse
 from skmvgam._terms.formula.syntax import Formula
@@ -57,17 +63,39 @@ def _columns_in(formula: Any, argument: str, name: str) -> list[str]:
     return parse(formula).resolve(name, predecessor).columns()
 
 
+def _given_bounds(history: History, bounds: Any) -> list[ResponseTransform | None]:
+    """Return each series' bounds as the user gave them, or None if they are to be inferred."""
+    names = history.names
+    given = {name: _own_value(bounds, name, names) for name in names}
+    pairs = {name: pair for name, pair in given.items() if not is_auto(pair)}
+    covariates = Columns(pd.DataFrame(columns=list(history.covariates.names)))
+    transforms = read_transforms(None, pairs, names, covariates)
+    for column in (name for each in transforms for name in each.columns()):
+        if history.is_observed(column):
+            raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
+    return [own if name in pairs else None for name, own in zip(names, transforms, strict=True)]
+
+
 class SeriesChoice:
-    """The mean, the spread and the bounds of one series."""
+    """The mean, the spread and the bounds of one series, whose outcomes are ``y``."""
 
     def __init__(
-        self, history: History, j: int, arguments: Arguments, transform: ResponseTransform
+        self,
+        history: History,
+        name: str,
+        y: Array,
+        arguments: Arguments,
+        bounds: ResponseTransform | None,
     ) -> None:
         self._history = history
-        self._y = history.outcomes[:, j]
-        self.name = history.names[j]
-        self.transform = transform
-        rows = np.flatnonzero(~np.isnan(self._y))
+        self._y = y
+        self.name = name
+        self.has_own_bounds = bounds is not None
+        self.transform = transform = bounds or resting_bounds(y)
+
+        rows = np.flatnonzero(~np.isnan(y))
+        #: Whether it is too short or too flat for more than a level.
+        self.is_simple = len(rows) < FEWEST_OUTCOMES or not np.ptp(y[rows])
         names = [*history.dates.columns, *history.covariates_of(self.name)]
         columns = rows_of({name: history.columns[name] for name in names}, rows)
         automatic = AutomaticFormulas(history.calendar, columns, rows)
@@ -79,6 +107,8 @@ class SeriesChoice:
         self.has_own_mean = not is_auto(self.mean)
         if not self.has_own_mean:
             self.mean = automatic.mean(automatic.usable(offered))
+        if self.is_simple:
+            self.mean = "1"
         if isinstance(self.mean, str):
             self._mean_columns = _columns_in(self.mean, "mean", self.name)
         elif hasattr(self.mean, "fit"):
@@ -99,8 +129,11 @@ class SeriesChoice:
         of_variance = _columns_in(self.variance, "variance", self.name)
         return [*self._mean_columns, *of_variance, *self.transform.columns()]
 
-    def family(self, sides: Array) -> str:
-        """Choose the margin. ``sides`` flags the rows whose outcome is on a bound."""
+    def family(self) -> str:
+        """Choose the margin."""
+        table = table_of(self._history.bound_columns, len(self._y))
+        bounds = inverse_transform_of([self.transform], [self.name], table)
+        sides = bounds.sides(self._y[:, None])[:, 0]
         is_known = ~np.isnan(self._y)
         inside = self._y[is_known & (sides == 0)]
         if len(inside) < _ROWS_FOR_SHAPE:
@@ -108,10 +141,12 @@ class SeriesChoice:
         if len(inside) < (1 - _LARGE_MASS) * is_known.sum():
             return "shash" if len(np.unique(inside)) >= _VALUES_FOR_SHAPE else "gaussian"
         # Errors have heavy tails, unless two bounds cut them off.
-        return "johnson" if None in (self.transform.lower, self.transform.upper) else "shash"
+        return "johnson" if self.transform.n_bounds < 2 else "shash"
 
     def mean_task(self) -> MeanTask:
         """Return the task of the mean, without the covariates that are known only to the origin."""
+        if self.is_simple:
+            return self._task(None, [])
         is_observed = self._history.is_observed
         mean = self.mean
         if isinstance(mean, str) and any(map(is_observed, self._mean_columns)):
@@ -136,10 +171,9 @@ class SeriesChoice:
         are_known = set(needed) <= set(history.columns)
         kept = [*history.dates.columns, *needed] if are_known else list(history.columns)
 
-        # Rows with a filled covariate are left out, unless they are most of the history.
+        # Rows with a filled or a far covariate are left out, unless they are most of the history.
         is_used = ~np.isnan(self._y)
-        covariates = history.given[:, history.sources_of(needed)]
-        is_complete = ~np.isnan(covariates).any(axis=1)
+        is_complete = ~history.is_doubtful[:, history.sources_of(needed)].any(axis=1)
         if is_complete[is_used].mean() >= 0.5:
             is_used &= is_complete
 
@@ -149,7 +183,7 @@ class SeriesChoice:
         is_positive = np.mean(known <= 0) <= most_zeros
         may_warp = bool(is_positive) and self.transform.upper is None
         columns = {name: history.columns[name] for name in kept}
-        return MeanTask(self.name, mean, columns, self._y, is_used, may_warp)
+        return MeanTask(self.name, mean, self.has_own_mean, columns, self._y, is_used, may_warp)
 
 
 class Choices:
@@ -157,29 +191,34 @@ class Choices:
 
     def __init__(self, history: History, arguments: Arguments) -> None:
         self._history = history
-        self._given_mean = arguments.mean
-        covariates = Columns(pd.DataFrame(columns=list(history.covariates.names)))
-        self.transforms = read_transforms(None, arguments.bounds, history.names, covariates)
-        for column in (name for each in self.transforms for name in each.columns()):
-            if history.is_observed(column):
-                raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
-        self.series = [
-            SeriesChoice(history, j, arguments, each) for j, each in enumerate(self.transforms)
-        ]
-
-        bounds = inverse_transform_of(
-            self.transforms, history.names, table_of(history.columns, len(history))
-        )
-        check_outcomes(self.transforms, history.names, bounds, history.outcomes)
-        sides = bounds.sides(history.outcomes).T
-        self.families = [series.family(own) for series, own in zip(self.series, sides, strict=True)]
-
+        self._arguments = arguments
+        self._given_bounds = _given_bounds(history, arguments.bounds)
+        self._by_place: dict[int, SeriesChoice] = {}
         self.dependence = arguments.dependence
         self.has_own_dependence = not is_auto(self.dependence)
         if not self.has_own_dependence:
             self.dependence = automatic_dependence(
                 history.calendar, len(history), len(history.names)
             )
+
+    def choose(self, j: int, y: Array) -> SeriesChoice:
+        """Settle one series, or settle it again, for these outcomes."""
+        history = self._history
+        choice = SeriesChoice(history, history.names[j], y, self._arguments, self._given_bounds[j])
+        self._by_place[j] = choice
+        return choice
+
+    @property
+    def series(self) -> list[SeriesChoice]:
+        return list(self._by_place.values())
+
+    def check_bounds(self, outcomes: Array) -> None:
+        """Refuse outcomes ``(n, d)`` that lie beyond the user's own bounds."""
+        history = self._history
+        transforms = [own or PLAIN for own in self._given_bounds]
+        table = table_of(history.bound_columns, len(history))
+        bounds = inverse_transform_of(transforms, history.names, table)
+        check_outcomes(transforms, history.names, bounds, outcomes)
 
     def used_covariates(self) -> Array:
         """Flag the covariates that a formula or a bound needs."""
@@ -197,7 +236,7 @@ class Choices:
         means = {series.name: series.mean for series in self.series}
         are_written = all(isinstance(mean, str) for mean in means.values())
         return {
-            "mean": means if are_written else self._given_mean,
+            "mean": means if are_written else self._arguments.mean,
             "variance": {series.name: series.variance for series in self.series},
             "dependence": self.dependence,
         }

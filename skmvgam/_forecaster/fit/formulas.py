@@ -57,8 +57,21 @@ def _joined(texts: list[str]) -> str:
     return " + ".join(texts) or "1"
 
 
+def _follows_time(values: Array | Factor) -> bool:
+    """Tell whether a covariate only rises or only falls, as an installed capacity does."""
+    if isinstance(values, Factor) or _n_values(values) < _VALUES_FOR_SMOOTH:
+        return False
+    return bool(abs(np.corrcoef(rankdata(values), np.arange(len(values)))[0, 1]) > _SAME_RANKS)
+
+
 def repeats_calendar(values: Array | Factor, dates: Named) -> bool:
-    """Tell whether a covariate is the hour, the day or the time, which the calendar has already."""
+    """Tell whether a covariate is the hour or the day, which the calendar has already."""
+    if _follows_time(values):
+        # Within one year the day of the year does so too, and only its values tell it apart.
+        return any(
+            _follows_time(column) and np.abs(np.asarray(values) - column).max() <= 1
+            for column in dates.values()
+        )
     given = values.codes if isinstance(values, Factor) else values
     ranks = rankdata(given)
     for column in dates.values():
@@ -103,7 +116,7 @@ class AutomaticFormulas:
             n for n in present if np.count_nonzero(np.asarray(self._columns[n])) >= _ROWS_FOR_FLAG
         ]
 
-    def _calendar_terms(self) -> Iterator[_Term]:
+    def _calendar_terms(self, has_trend: bool) -> Iterator[_Term]:
         """Yield the terms of the calendar, the most needed first."""
         calendar = self._calendar
         names = self._names
@@ -126,7 +139,7 @@ class AutomaticFormulas:
         days_per_bend = _DAYS_PER_SLOW_BEND if has_season else _DAYS_PER_BEND
         n_bends = np.nan_to_num(self._n_days / days_per_bend, nan=_MOST_BENDS)
         k = int(min(n_bends + 3, _MOST_BENDS, self._n_rows / _ROWS_PER_BEND))
-        if k >= 3:
+        if k >= 3 and has_trend:
             # It only keeps drift out of the other terms, so it does not count against them.
             yield _Term(f"s({names['trend']}, k={k})", 0)
 
@@ -204,7 +217,9 @@ class AutomaticFormulas:
         """Return the mean's formula, with as many terms as the rows can support."""
         budget = self._n_rows // _ROWS_PER_COEFFICIENT
         terms: list[_Term] = []
-        for term in self._calendar_terms():
+        # A trend could not be told from a covariate that follows time, and would take its effect.
+        has_trend = not any(_follows_time(self._columns[name]) for name in covariates)
+        for term in self._calendar_terms(has_trend):
             # A cycle is worth having even if it has been seen only twice.
             if term.n_coefficients <= (budget if terms else self._n_rows // 2):
                 terms.append(term)

@@ -19,7 +19,9 @@ from skmvgam._forecaster.data.calendar import Named, frame_of
 from skmvgam._forecaster.model.series_mean import (
     LEVEL,
     AdditiveMean,
+    ConstantMean,
     RegressorMean,
+    SeriesMean,
     group_of,
     mean_and_components,
     regressor_input,
@@ -52,8 +54,10 @@ class MeanTask(NamedTuple):
     """One series' training data, in ``n`` consecutive rows."""
 
     name: str
-    #: A formula or a regressor.
+    #: A formula or a regressor, or None for a level alone.
     mean: Any
+    #: Whether the user gave it, and so must be told if it cannot be fitted.
+    is_own: bool
     #: The columns that the series may use.
     columns: Named
     y: Array
@@ -72,11 +76,14 @@ class MeanSetting(NamedTuple):
 
 
 class MeanResult(NamedTuple):
-    mean: AdditiveMean | RegressorMean
+    mean: SeriesMean
     warp: Warp
     #: The mean ``(n,)`` and its components, each row's from the fit that left out its fold.
     held_out: Array
     held_out_components: Array
+    #: What the outcomes are screened by, in the user's units. An additive mean has seen them, so
+    #: that a covariate can account for an event that happened once.
+    expected: Array
 
 
 def _huber_weights(residuals: Array) -> Array:
@@ -241,13 +248,15 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     # The level is what the groups of terms leave of the last fitted value.
     last_fitted = refitter.fitted(robust[:1])[0, -1]
     level = last_fitted - sums[:, 0, 0, used[-1]].sum()
+    whole = level + sums[:, 0, 0].sum(axis=0)
+    expected = warp.map(_NO_BOUND, _NO_BOUND)(whole[:, None])[:, 0]
     mean = AdditiveMean(_with_coefficients(estimator, robust[0]), from_changes[0], groups, level)
 
     # A fold's terms are put on the level of the whole fit, so that its errors show no jumps.
     averages = sums[..., used].mean(axis=-1, keepdims=True)
     sums += averages[:, :, :1] - averages
     held_out = sums[:, :, 1 + setting.folds, np.arange(len(task.y))]
-    return MeanResult(mean, warp, *mean_and_components(held_out, level))
+    return MeanResult(mean, warp, *mean_and_components(held_out, level), expected)
 
 
 def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
@@ -270,7 +279,13 @@ def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
         if (task.is_used & ~in_fold).any():
             without = fit_to(task.is_used & ~in_fold)
             means[in_fold], components[in_fold] = without.evaluate(table.take(in_fold))
-    return MeanResult(whole, Warp(), means, components)
+    return MeanResult(whole, Warp(), means, components, expected=means)
+
+
+def _fit_level(task: MeanTask) -> MeanResult:
+    mean = ConstantMean(float(np.nanmedian(task.y)))
+    means, components = mean.evaluate(Table({}, np.ones(len(task.y))))
+    return MeanResult(mean, Warp(), means, components, expected=means)
 
 
 def _own_folds(folds: Array, is_used: Array) -> Array:
@@ -284,5 +299,12 @@ def _own_folds(folds: Array, is_used: Array) -> Array:
 
 def fit_mean(setting: MeanSetting, task: MeanTask) -> MeanResult:
     """Fit one series' mean. An additive one gives no warnings, but keeps them as its notes."""
+    if task.mean is None:
+        return _fit_level(task)
     fit = _fit_additive if isinstance(task.mean, str) else _fit_regressor
-    return fit(setting._replace(folds=_own_folds(setting.folds, task.is_used)), task)
+    try:
+        return fit(setting._replace(folds=_own_folds(setting.folds, task.is_used)), task)
+    except ValueError:
+        if task.is_own:
+            raise
+        return _fit_level(task)

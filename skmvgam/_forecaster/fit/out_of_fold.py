@@ -20,14 +20,16 @@ from skmvgam._adaptive.correction.training import (
     reach_for,
 )
 from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
+from skmvgam._adaptive.faults.windows import Checkpoints
 from skmvgam._distributions.core.matrices import shrunk_correlation
-from skmvgam._forecaster.data.calendar import rows_of
 from skmvgam._forecaster.data.covariates import Filled
 from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.fit.mean import MeanResult
+from skmvgam._forecaster.fit.screening import Screened
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.centre import Centre, PointForecast
+from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import NOWCASTS, MeanModel, Means, within_bounds
 from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES
 from skmvgam._forecaster.model.state import ForecasterState
@@ -47,6 +49,8 @@ _FEWEST_UNITS = 60
 # The margins learn from this many forecasts, and a short history gives this many for each row.
 _MARGIN_ROWS = 6000
 _MARGIN_USES = 2
+# A row that has a young series is up to this many times as likely to be among them.
+_MOST_RARITY = 10
 # This share of them reach beyond the horizon.
 _FAR_SHARE = 0.1
 # The paths learn likewise from this many rows of forecasts, but of this many origins at least.
@@ -55,14 +59,24 @@ _PATH_USES = 6
 _FEWEST_PATHS = 50
 
 
-def _first_recent_row(history: History) -> int:
+def _first_recent_row(history: History, outcomes: Array) -> int:
     """A series that ended early must still have errors to learn from."""
     time_unit = history.scales.time_unit
     affordable = max(_RECENT_OUTCOMES / len(history.names), _FEWEST_UNITS * time_unit)
     wanted = min(_RECENT_UNITS * time_unit, affordable)
     wanted = max(wanted, _RECENT_HORIZONS * history.n_leads)
-    ends = len(history) - np.isfinite(history.outcomes)[::-1].argmax(axis=0)
+    ends = len(history) - np.isfinite(outcomes)[::-1].argmax(axis=0)
     return max(int(ends.min() - min(wanted, _RECENT_ROWS)), 0)
+
+
+def _reach(history: History) -> int:
+    n_recent = len(history) - _first_recent_row(history, history.readings)
+    return reach_for(history.n_leads, history.scales.time_unit, n_recent)
+
+
+def first_kept_row(history: History) -> int:
+    """Return the position of the first training row that later forecasts read."""
+    return max(Checkpoints.of(history.day).first_needed(history.first_open, _reach(history)), 0)
 
 
 def _recent_rows(history: History, model: MeanModel, outcomes: Array, start: int) -> LatestRows:
@@ -73,6 +87,7 @@ def _recent_rows(history: History, model: MeanModel, outcomes: Array, start: int
         start=start,
         outcomes=outcomes[start:],
         covariates=history.given[start:, used],
+        codes=np.full((len(history) - start, len(history.names) + used.sum()), np.nan),
         issues=issues and issues._replace(values=issues.values[:, used]),
         totals=None,
     )
@@ -81,17 +96,19 @@ def _recent_rows(history: History, model: MeanModel, outcomes: Array, start: int
 class _HeldOutMeans(RowMeans):
     """The recent training rows, each with the means of the fit that left out its fold."""
 
-    def __init__(self, history: History, model: MeanModel, results: list[MeanResult]) -> None:
-        start = _first_recent_row(history)
+    def __init__(
+        self, history: History, outcomes: Array, model: MeanModel, results: list[MeanResult]
+    ) -> None:
+        start = _first_recent_row(history, outcomes)
+        rows = _recent_rows(history, model, outcomes, start)
+        super().__init__(model, rows)
         means = np.column_stack([each.held_out[start:] for each in results])
         components = [each.held_out_components[start:] for each in results]
-        columns = rows_of(history.columns, slice(start, None))
         self.held_out = Means.blank(*means.shape)._replace(
-            means=within_bounds(means, model.transform(columns, len(means))),
+            means=within_bounds(means, model.transform(self.filled.values)),
             components=np.stack(components, axis=1),
         )
-        rows = _recent_rows(history, model, history.outcomes, start)
-        super().__init__(model, rows, self.held_out)
+        self.means.put(slice(None), self.held_out)
 
         # The folds' means know nothing of missing and of observed covariates.
         is_needed = model.covariates.are_uncertain(self.filled) | any(model.nowcasts)
@@ -125,30 +142,36 @@ class OutOfFold:
     """The recent training rows, and the correction that is fitted to them."""
 
     def __init__(
-        self, history: History, folds: Array, model: MeanModel, results: list[MeanResult]
+        self,
+        history: History,
+        screened: Screened,
+        folds: Array,
+        model: MeanModel,
+        results: list[MeanResult],
     ) -> None:
         self._history = history
+        self._screened = screened
         self._model = model
-        self._is_known = ~np.isnan(history.outcomes)
-        self._means = _HeldOutMeans(history, model, results)
+        self._is_known = ~np.isnan(screened.outcomes)
+        self._means = _HeldOutMeans(history, screened.outcomes, model, results)
         self._start = self._means.rows.start
         self._time_unit = history.scales.time_unit
 
         # The errors' units are not yet known, so the screen is fitted without their inflation.
         readings = self._means.readings(units=np.inf)
-        screen = ErrorScreen.fit(readings, history.run_limits, self._time_unit, history.day)
+        steady = screened.steady[readings.positions]
+        readings = readings._replace(given=steady, values=model.warped(steady))
+        screen = ErrorScreen.fit(readings, screened.run_limits, self._time_unit, history.day)
         nowcasts = NOWCASTS if any(model.nowcasts) else ()
-        feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts)
+        feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts, history.screens)
         self._faults, self._features = _screened(self._means, screen, feature_set)
 
-        reach = reach_for(history.n_leads, self._time_unit, len(history) - self._start)
-        self._first_open = len(history) - 1 - history.calendar.timetable.n_open
         self._fit = CorrectionFit(
             self._features,
-            knots=knots_up_to(history.n_leads, reach),
+            knots=knots_up_to(history.n_leads, _reach(history)),
             folds=folds[self._start :],
             settings=RegressionSettings(),
-            final=self._first_open - screen.hindsight,
+            final=history.first_open - screen.hindsight,
         )
         no_optimism = np.ones(len(history.names))
         self._centre = Centre(screen, self._fit.corrector, len(history), no_optimism)
@@ -178,7 +201,7 @@ class OutOfFold:
         # unless that would leave out half of a series.
         is_imputed = is_judged & (made.imputation_sds > made.scales / 2)
         is_imputed &= 2 * is_imputed.sum(axis=0) < is_judged.sum(axis=0)
-        outcomes = np.where(is_judged & ~is_imputed, self._history.outcomes[positions], np.nan)
+        outcomes = np.where(is_judged & ~is_imputed, self._screened.outcomes[positions], np.nan)
         return self._centre.point_forecast(targets, made), outcomes
 
     def scattered(self) -> tuple[PointForecast, Array]:
@@ -188,7 +211,8 @@ class OutOfFold:
         candidates = candidates[candidates > corrector.first_origin]
         # A row counts for more if it has a series that few rows have.
         is_known = self._is_known[candidates]
-        rarity = (is_known / np.maximum(is_known.sum(axis=0), 1)).max(axis=1)
+        counts = np.maximum(is_known.sum(axis=0), len(candidates) / _MOST_RARITY)
+        rarity = (is_known / counts).max(axis=1)
         n_pairs = min(_MARGIN_ROWS, _MARGIN_USES * len(candidates))
         shares = np.cumsum(rarity) / rarity.sum()
         levels = (np.arange(n_pairs) + 0.5) / n_pairs
@@ -228,23 +252,24 @@ class OutOfFold:
         halflife = self._model.covariates.settings.seasonal
         return shrunk_correlation(effects - RunningMean.of(effects, halflife, layout).before)
 
-    def handed_over(self) -> tuple[Centre, ForecasterState]:
+    def handed_over(self, extremes: Extremes) -> tuple[Centre, ForecasterState]:
         """Return the centre for later forecasts, and its state, which has yet to be settled."""
         history = self._history
         centre = self._centre
-        needed = centre.screen.first_needed(self._first_open, centre.corrector.reach)
-        start = first_live_row(needed, self._time_unit)
-        rows = _recent_rows(history, self._model, history.readings, start)
+        start = first_live_row(first_kept_row(history), self._time_unit)
+        rows = _recent_rows(history, self._model, self._screened.readings, start)
         means = RowMeans(self._model, rows)
         _, in_sample = _screened(means, centre.screen, self._features.feature_set)
         optimism = self._features.last_usual_size() / in_sample.last_usual_size()
 
         d = len(history.names)
+        no_scores = np.zeros((1 + history.calendar.timetable.n_open, d))
         state = ForecasterState(
             rows=rows,
             faults=FaultState.fresh(start, d),
             correction=CorrectionState(start, None, self._fit.equations),
-            calibration=CalibrationSums(np.zeros(d), np.zeros(d)),
+            calibration=CalibrationSums(no_scores, no_scores),
+            extremes=extremes,
             known_means=means.means,
         )
         return replace(centre, optimism=optimism), state

@@ -1,7 +1,5 @@
 """Fit a forecaster: the means, their correction, the margins, and what joins them."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,14 +7,18 @@ import numpy as np
 from skmvgam._adaptive.correction.training import folds_of
 from skmvgam._estimators.base import fitted_model, unconverged_responses
 from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
+from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.data.calendar import frame_of
-from skmvgam._forecaster.data.history import History
-from skmvgam._forecaster.fit.choices import Arguments, Choices, SeriesChoice
-from skmvgam._forecaster.fit.mean import MeanResult, MeanSetting, fit_mean
-from skmvgam._forecaster.fit.out_of_fold import OutOfFold
+from skmvgam._forecaster.data.history import FEWEST_OUTCOMES, History
+from skmvgam._forecaster.fit.bounds import are_constant, inferred_bounds
+from skmvgam._forecaster.fit.choices import Arguments, Choices
+from skmvgam._forecaster.fit.identities import find_identities
+from skmvgam._forecaster.fit.means import MeanFits
+from skmvgam._forecaster.fit.out_of_fold import OutOfFold, first_kept_row
+from skmvgam._forecaster.fit.screening import Screened
 from skmvgam._forecaster.model.calibration import Calibration
-from skmvgam._forecaster.model.centre import Centre, PointForecast
-from skmvgam._forecaster.model.means import MeanModel
+from skmvgam._forecaster.model.centre import PointForecast
+from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel, joint_law
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.series_mean import AdditiveMean
@@ -29,7 +31,6 @@ from skmvgam._forecaster.model.spread import (
 )
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._input.copies import copy_notes
-from skmvgam._input.extremes import Extent
 from skmvgam._input.time.grid import MOST_SEASONS
 from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
@@ -46,71 +47,90 @@ class Trained(NamedTuple):
     unconverged: list[str]
 
 
-def _for_each_series(
-    function: Callable[[Any, Any], Any], shared: Any, tasks: list[Any], control: Control, label: str
-) -> list[Any]:
-    progress = control.progress(label)
-    return run_tasks(function, shared, tasks, n_jobs=control.n_jobs, progress=progress)
+class _ErrorFit:
+    """The margins, then the copula across the series, and then the paths along the leads."""
 
+    def __init__(
+        self,
+        history: History,
+        choices: Choices,
+        out_of_fold: OutOfFold,
+        is_apart: Array,
+        control: Control,
+    ) -> None:
+        """``is_apart`` flags the series that say nothing of the dependence, such as totals."""
+        self._history = history
+        self._is_apart = is_apart
+        self._control = control
+        point, outcomes = out_of_fold.scattered()
+        self._fit_spread(point, outcomes, choices)
 
-def _fit_spread(
-    point: PointForecast, outcomes: Array, choices: Choices, lead: str, control: Control
-) -> Spread:
-    """Fit each series' margin. ``lead`` is the name of the lead's column."""
-    names = tuple(series.name for series in choices.series)
-    standardised = Standardised.of(point, outcomes)
-    tasks = [
-        SpreadTask(
-            series.name,
-            standardised.series(j),
-            choices.families[j],
-            series.variance,
-            series.near_bounds,
-        )
-        for j, series in enumerate(choices.series)
-    ]
-    columns = spread_columns(point, names, lead)
-    margins = _for_each_series(fit_margin, columns, tasks, control, "Margins")
-    return Spread(names, lead, tuple(margins))
+        scores = self.spread.scores(point, outcomes)
+        sides = point.transform.sides(outcomes)
+        n_horizons = np.isfinite(history.readings).sum(axis=0) / history.n_leads
+        self.calibration = Calibration.fit(scores, sides, n_horizons, history.scales.time_unit)
+        self.copula = self._fit_copula(point, scores, sides, choices.dependence)
+        self.of_imputation = out_of_fold.correlation_of_imputation()
+        self.along_leads = self._fit_paths(*out_of_fold.whole_horizons())
 
+    def _fit_spread(self, point: PointForecast, outcomes: Array, choices: Choices) -> None:
+        names = self._history.names
+        lead = self._history.calendar.names["lead"]
+        standardised = Standardised.of(point, outcomes)
+        tasks = [
+            SpreadTask(
+                name=series.name,
+                standardised=standardised.series(j),
+                family=series.family(),
+                scale=series.variance,
+                near_bounds=series.near_bounds,
+                is_own=series.has_own_variance,
+            )
+            for j, series in enumerate(choices.series)
+        ]
+        control = self._control
+        columns = spread_columns(point, names, lead)
+        progress = control.progress("Margins")
+        fitted = run_tasks(fit_margin, columns, tasks, n_jobs=control.n_jobs, progress=progress)
+        margins, is_plainer = zip(*fitted, strict=True)
+        self.spread = Spread(names, lead, margins, np.array(is_plainer))
 
-def _fit_errors(
-    history: History,
-    choices: Choices,
-    mean_model: MeanModel,
-    out_of_fold: OutOfFold,
-    centre: Centre,
-    control: Control,
-) -> ForecastModel:
-    """Fit the margins, then the copula across the series, and then the paths along the leads."""
-    names = history.names
-    calendar = history.calendar
-    point, outcomes = out_of_fold.scattered()
-    spread = _fit_spread(point, outcomes, choices, calendar.names["lead"], control)
+    def _stand_ins(self, scores: Array, n_leads: int) -> tuple[Array, Array]:
+        """Flag the series that have no scores to go by, and return scores ``(m, d)`` for them.
 
-    scores = spread.scores(point, outcomes)
-    sides = point.transform.sides(outcomes)
-    n_horizons = np.isfinite(history.outcomes).sum(axis=0) / history.n_leads
-    calibration = Calibration.fit(scores, sides, n_horizons, history.scales.time_unit)
-    frame = frame_of(spread_columns(point, names, spread.lead))
-    copula = fit_dependence(frame, scores, sides, names, choices.dependence, control)
+        Those are the other series' at other origins. They persist as those do, and depend on none.
+        """
+        n_known = np.isfinite(scores).sum(axis=0)
+        lacks = self._is_apart | (n_known < min(FEWEST_OUTCOMES, n_known.max()))
+        rng = np.random.default_rng(0)
+        stand_ins = rng.standard_normal((len(scores), len(lacks)))
+        if n_leads > 1 and not lacks.all():
+            for j in np.flatnonzero(lacks):
+                donor = scores[:, rng.choice(np.flatnonzero(~lacks))]
+                borrowed = rng.permutation(donor.reshape(-1, n_leads)).ravel()
+                stand_ins[:, j] = np.where(np.isfinite(borrowed), borrowed, stand_ins[:, j])
+        return lacks, stand_ins
 
-    point, outcomes, seasons = out_of_fold.whole_horizons()
-    of_imputation = out_of_fold.correlation_of_imputation()
-    law = joint_law(spread, copula, of_imputation, point)
-    rows = IssueRows(point.leads, seasons, is_first=point.leads == 1)
-    has_seasons = calendar.is_within_days and calendar.cycle <= MOST_SEASONS
-    return ForecastModel(
-        horizon=history.horizon,
-        n_leads=history.n_leads,
-        mean_model=mean_model,
-        centre=centre,
-        spread=spread,
-        calibration=calibration,
-        copula=copula,
-        of_imputation=of_imputation,
-        along_leads=AlongLeads.fit(law, outcomes, rows, calendar.cycle if has_seasons else 1),
-    )
+    def _fit_copula(
+        self, point: PointForecast, scores: Array, sides: Array, formula: Any
+    ) -> ScoreCopula:
+        names = self._history.names
+        lacks, stand_ins = self._stand_ins(scores, n_leads=1)
+        frame = frame_of(spread_columns(point, names, self.spread.lead))
+        scores = np.where(lacks, stand_ins, scores)
+        return fit_dependence(frame, scores, sides * ~lacks, names, formula, self._control)
+
+    def _fit_paths(self, point: PointForecast, outcomes: Array, seasons: Array) -> AlongLeads:
+        if self._is_apart.any() or np.isnan(outcomes).any():
+            scores = self.spread.scores(point, outcomes)
+            lacks, stand_ins = self._stand_ins(scores, point.leads.max(initial=1))
+            outcomes = np.where(lacks, self.spread.outcomes_at(point, stand_ins), outcomes)
+
+        calendar = self._history.calendar
+        law = joint_law(self.spread, self.copula, self.of_imputation, point)
+        rows = IssueRows(point.leads, seasons, is_first=point.leads == 1)
+        has_seasons = calendar.is_within_days and calendar.cycle <= MOST_SEASONS
+        return AlongLeads.fit(law, outcomes, rows, calendar.cycle if has_seasons else 1)
 
 
 def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
@@ -128,55 +148,67 @@ def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
     return fits
 
 
-def _fit_means(
-    history: History, choices: Choices, folds: Array, control: Control
-) -> tuple[MeanModel, list[MeanResult]]:
-    """Fit each series' mean, and once more with any observed covariates."""
-    setting = MeanSetting(folds, history.calendar.names, history.n_leads)
-    tasks = [series.mean_task() for series in choices.series]
-    results = _for_each_series(fit_mean, setting, tasks, control, "Means")
-    warps = [result.warp for result in results]
+def _fit(
+    history: History, choices: Choices, control: Control
+) -> tuple[ForecastModel, ForecasterState, list[str]]:
+    """Return the model, a state that has yet to be settled, and the screen's warnings."""
+    time_unit = history.scales.time_unit
+    folds = folds_of(len(history), time_unit)
+    first_kept = first_kept_row(history)
+    means = MeanFits(history, choices, folds, control)
+    findings = means.screen(first_kept)
+    sound = findings.sound
+    choices.check_bounds(sound)
+    mean_model = means.model(sound)
 
-    wanted = list(map(SeriesChoice.nowcast_task, choices.series, warps))
-    nowcasts = {}
-    if tasks := [task for task in wanted if task]:
-        fitted = _for_each_series(fit_mean, setting, tasks, control, "Observed covariates")
-        nowcasts = {task.name: each.mean for task, each in zip(tasks, fitted, strict=True)}
-    mean_model = MeanModel(
-        names=history.names,
-        calendar=history.calendar,
-        covariates=history.covariates.only(choices.used_covariates()),
-        transforms=tuple(
-            replace(own, warp=warp) for own, warp in zip(choices.transforms, warps, strict=True)
-        ),
-        extents=tuple(map(Extent.of, history.outcomes.T)),
-        means=tuple(result.mean for result in results),
-        nowcasts=tuple(map(nowcasts.get, history.names)),
+    is_inferred = np.array([not series.has_own_bounds for series in choices.series])
+    bounds = inferred_bounds(sound, mean_model.transforms, is_inferred)
+    extremes = Extremes(np.nanmin(sound, axis=0), np.nanmax(sound, axis=0))
+    n_bounds = np.maximum(
+        np.array([own.n_bounds for own in mean_model.transforms]),
+        np.isfinite(np.array(bounds.given(extremes))).sum(axis=0),
     )
-    return mean_model, results
+    identities = find_identities(sound, n_bounds, time_unit)
+    is_apart = are_constant(sound)
+    is_apart[identities.derived] = True
+
+    screened = Screened.of(findings, first_kept)
+    out_of_fold = OutOfFold(history, screened, folds, mean_model, means.results)
+    centre, state = out_of_fold.handed_over(extremes)
+    errors = _ErrorFit(history, choices, out_of_fold, is_apart, control)
+    model = ForecastModel(
+        horizon=history.horizon,
+        n_leads=history.n_leads,
+        mean_model=mean_model,
+        centre=centre,
+        spread=errors.spread,
+        calibration=errors.calibration,
+        copula=errors.copula,
+        of_imputation=errors.of_imputation,
+        along_leads=errors.along_leads,
+        bounds=bounds,
+        identities=identities,
+        set_aside=(*history.set_aside, *findings.records(history.names)),
+    )
+    return model, state, findings.notes(history)
 
 
 def train(history: History, arguments: Arguments, control: Control) -> Trained:
     """Fit the whole model, and settle the training rows."""
     choices = Choices(history, arguments)
-    used = choices.used_covariates()
-    history.covariates.only(used).check_levels()
-    folds = folds_of(len(history), history.scales.time_unit)
-    mean_model, means = _fit_means(history, choices, folds, control)
-    out_of_fold = OutOfFold(history, folds, mean_model, means)
-    centre, state = out_of_fold.handed_over()
-    model = _fit_errors(history, choices, mean_model, out_of_fold, centre, control)
-    del out_of_fold  # whose features are as large as those that settling makes
+    model, state, of_screen = _fit(history, choices, control)
+    mean_model = model.mean_model
 
     own_fits = _fits_of_own_formulas(model, choices)
     unused_copies = [name for name in history.copies if name not in mean_model.covariates.names]
     notes = [
         *history.notes,
+        *of_screen,
         *history.shortness_notes(),
-        *history.gap_notes(used),
+        *history.gap_notes(choices.used_covariates()),
         *copy_notes(unused_copies, history.names),
         *(note for fit in own_fits for note in fit.notes),
     ]
-    state, _ = ForecastRun(model, state).settled()
+    state = ForecastRun(model, state).settled()
     notes = list(dict.fromkeys(notes))
     return Trained(model, state, choices.formulas(), notes, unconverged_responses(own_fits))

@@ -56,12 +56,19 @@ class CalibrationSettings(NamedTuple):
 
 @stored("CalibrationSums")
 class CalibrationSums(NamedTuple):
-    """The sums of the settled rows' clipped scores, and of their weights. Both fade with age."""
+    """The sums of the settled rows' clipped scores, and of their weights. Both fade with age.
 
-    sums: Annotated[Array, floats("d")]
-    weights: Annotated[Array, floats("d")]
+    They are kept as they stood after each of the latest ``n`` settled rows, since the origin goes
+    back if the newest outcomes are withdrawn.
+    """
 
-    def at(self, rows: Array | int) -> "CalibrationSums":
+    sums: Annotated[Array, floats("n", "d")]
+    weights: Annotated[Array, floats("n", "d")]
+
+    def _check_stored(self) -> None:
+        require(len(self.sums), "the sums are missing")
+
+    def at(self, rows: Array | slice) -> "CalibrationSums":
         return CalibrationSums(self.sums[rows], self.weights[rows])
 
 
@@ -82,16 +89,20 @@ class Calibration(NamedTuple):
         settings = CalibrationSettings(time_unit)
         expected, factors = settings.table()
         clipped = settings.clipped(scores, sides, np.arange(len(scores)))
+        clipped[:, np.isnan(clipped).all(axis=0)] = np.interp(1, factors, expected)
         in_training = np.interp(np.nanmean(clipped, axis=0), expected, factors)
         later = in_training * (1 + 2 / np.maximum(n_horizons, 3))
         return cls(settings, np.interp(later, factors, expected))
 
     def continued(self, earlier: CalibrationSums, clipped: Array) -> CalibrationSums:
-        """Return the sums before and after each of the next rows, as arrays ``(1 + n, d)``."""
+        """Return the earlier sums, followed by those after each of the next rows."""
         halflife = self.settings.halflife * self.settings.time_unit
-        sums = np.vstack([earlier.sums, np.nan_to_num(clipped)])
-        weights = np.vstack([earlier.weights, ~np.isnan(clipped)])
-        return CalibrationSums(decayed_sums(sums, halflife), decayed_sums(weights, halflife))
+        added = (np.nan_to_num(clipped), ~np.isnan(clipped))
+        continued = []
+        for sums, new in zip(earlier, added, strict=True):
+            later = decayed_sums(np.vstack([sums[-1], new]), halflife)
+            continued.append(np.vstack([sums[:-1], later]))
+        return CalibrationSums(*continued)
 
     def factors(self, recent: CalibrationSums) -> Array:
         """Return the factors for the normal scores."""

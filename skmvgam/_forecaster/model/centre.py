@@ -8,7 +8,7 @@ import numpy as np
 from skmvgam._adaptive.correction.corrector import Corrector
 from skmvgam._adaptive.correction.state import Corrected
 from skmvgam._adaptive.correction.summaries import Sizes
-from skmvgam._adaptive.faults.screen import ErrorScreen
+from skmvgam._adaptive.faults.screen import ErrorScreen, Staying
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.model.targets import Targets
@@ -32,6 +32,9 @@ class PointForecast(NamedTuple):
     imputation_sds: Array
     #: ``(m, d)``: the factors for the normal scores, from `Calibration`.
     calibration: Array | None = None
+    #: The flat runs at the origins, and flags ``(m, k)`` for the `Identities` that then held.
+    staying: Staying | None = None
+    identities_hold: Array | None = None
 
 
 @stored("Centre")

@@ -11,13 +11,12 @@ from skmvgam._distributions.transformed.inverse_transform import InverseTransfor
 from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar, rows_of, table_of
 from skmvgam._forecaster.data.covariates import Covariates, Filled
 from skmvgam._forecaster.data.tables import on_grid
-from skmvgam._forecaster.model.series_mean import COMPONENTS, AdditiveMean, RegressorMean
+from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES, SeriesMean
 from skmvgam._input.extremes import Extent
 from skmvgam._model.core.transforms import ResponseTransform, inverse_transform_of
 from skmvgam._utils.arrays import Array, row_blocks
 from skmvgam._utils.schema import require, stored
 
-SeriesMean = AdditiveMean | RegressorMean
 #: What the observed covariates add to a mean: as they are, and if they stayed so.
 NOWCASTS = ("now", "held")
 # The ensembles of missing covariates are evaluated in blocks, as if each row were this wide.
@@ -41,7 +40,7 @@ class Means(NamedTuple):
     """The means of ``n`` rows on the warped scale, which are NaN until they are evaluated."""
 
     means: Array  # (n, d)
-    #: ``(n, d)``: the standard deviations that missing covariates give them.
+    #: ``(n, d)``: the standard deviations that missing and record covariates give them.
     imputation_sds: Array
     #: The last axes are `COMPONENTS` and `NOWCASTS`.
     components: Array
@@ -103,8 +102,12 @@ class MeanModel:
         """Each series' mean with all its covariates."""
         return [nowcast or mean for mean, nowcast in zip(self.means, self.nowcasts, strict=True)]
 
-    def transform(self, columns: Named, n_rows: int) -> InverseTransform:
-        return inverse_transform_of(self.transforms, self.names, table_of(columns, n_rows))
+    def transform(self, values: Array) -> InverseTransform:
+        """Return the warps, and the bounds in rows whose covariates are ``(n, 3, c)``."""
+        columns = {}
+        if any(transform.columns() for transform in self.transforms):
+            columns = self.covariates.columns(values, are_bounds=True)
+        return inverse_transform_of(self.transforms, self.names, table_of(columns, len(values)))
 
     def warped(self, outcomes: Array) -> Array:
         """A warp depends on no bound, so none is needed."""
@@ -126,7 +129,7 @@ class MeanModel:
         columns = of_calendar | self.covariates.columns(values)
         table = table_of(columns, len(values))
         means, components = zip(*(mean.evaluate(table) for mean in self.means), strict=True)
-        transform = self.transform(columns, len(values))
+        transform = self.transform(values)
         return within_bounds(np.column_stack(means), transform), np.stack(components, axis=1)
 
     def _nowcasts(self, of_calendar: Named, filled: Filled, means: Array) -> Array:
@@ -151,6 +154,22 @@ class MeanModel:
         shape = (n_members, n_rows, len(self.names))
         return means.reshape(shape), components.reshape(*shape, -1)
 
+    def _at_records(self, of_calendar: Named, values: Array) -> tuple[Array, Array]:
+        """Return what to add to the means ``(n, d)`` beyond the covariates' range, and their sds.
+
+        An effect goes on in a straight line, unless that would turn it back. What it adds there is
+        taken to be uncertain by half, or by half of what its slope across the range would add.
+        """
+        at_edge, at_middle = self.covariates.within_range(values)
+        tried = np.concatenate([values, at_edge, at_middle])
+        repeated = rows_of(of_calendar, np.tile(np.arange(len(values)), 3))
+        far, edge, middle = np.split(self._at_values(repeated, tried)[0], 3)
+        beyond = far - edge
+        within = edge - middle
+        excess = self.covariates.excess(values).max(axis=(1, 2))[:, None]
+        sds = np.maximum(np.abs(beyond) / 2, np.abs(within) * excess)
+        return np.where(beyond * within < 0, -beyond, 0), sds
+
     def evaluate(self, of_calendar: Named, filled: Filled) -> Means:
         """Where a covariate is missing, the mean is averaged over its possible values."""
         means, components = self._at_values(of_calendar, filled.values)
@@ -163,4 +182,11 @@ class MeanModel:
             means[rows] = members.mean(axis=0)
             sds[rows] = members.std(axis=0)
             components[rows] = parts.mean(axis=0)
+
+        rows = np.flatnonzero(self.covariates.excess(filled.values).any(axis=(1, 2)))
+        if len(rows):
+            added, of_records = self._at_records(rows_of(of_calendar, rows), filled.values[rows])
+            means[rows] += added
+            components[rows, :, COVARIATES] += added
+            sds[rows] = np.hypot(sds[rows], of_records)
         return Means(means, sds, components, nowcasts)

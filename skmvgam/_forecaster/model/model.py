@@ -9,13 +9,17 @@ from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.maps import Affine, Composed
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._distributions.paths.linked import LinkedPaths
+from skmvgam._distributions.transformed.atoms import with_atoms
+from skmvgam._distributions.transformed.coherent import CoherentLaw
 from skmvgam._distributions.transformed.mapped import through_maps
 from skmvgam._estimators.joining import AlongLeads, IssueRows
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.data.horizon import Horizon
+from skmvgam._forecaster.data.set_aside import SetAside
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._forecaster.model.calibration import Calibration
 from skmvgam._forecaster.model.centre import Centre, PointForecast
+from skmvgam._forecaster.model.constraints import Identities, InferredBounds
 from skmvgam._forecaster.model.means import NOWCASTS, MeanModel
 from skmvgam._forecaster.model.series_mean import COMPONENTS
 from skmvgam._forecaster.model.spread import Spread
@@ -56,6 +60,10 @@ class ForecastModel:
     #: The correlation of the errors that missing covariates cause.
     of_imputation: Annotated[Array, floats("d", "d")]
     along_leads: AlongLeads
+    bounds: InferredBounds
+    identities: Identities
+    #: What training learnt nothing from.
+    set_aside: tuple[SetAside, ...]
 
     def _check_stored(self) -> None:
         names = self.mean_model.names
@@ -63,6 +71,8 @@ class ForecastModel:
             len(names),
             len(self.calibration.in_training),
             len(self.centre.optimism),
+            len(self.bounds.lower),
+            self.identities.weights.shape[1],
             self.along_leads.persistence.fisher.shape[-1],
         }
         orders = {names, self.spread.names, self.copula.dependence.order}
@@ -76,13 +86,26 @@ class ForecastModel:
     def timetable(self) -> Timetable:
         return self.mean_model.calendar.timetable
 
-    def law(self, point: PointForecast) -> Law:
-        return joint_law(self.spread, self.copula, self.of_imputation, point)
+    def own_law(self, point: PointForecast) -> Law:
+        """Return the law in which a total, too, is forecast from its own past."""
+        assert point.staying is not None
+        law = joint_law(self.spread, self.copula, self.of_imputation, point)
+        return with_atoms(law, point.staying.given, point.staying.chances)
 
-    def paths(self, law: Law, targets: Array, leads: Array) -> LinkedPaths:
-        """Join the rows of one origin's forecast, whose leads increase."""
-        seasons = self.mean_model.calendar.at(targets).seasons[:, 0]
-        rows = IssueRows(leads, seasons, is_first=leads == leads[0])
+    def law(self, point: PointForecast) -> Law:
+        law = self.own_law(point)
+        holds = point.identities_hold
+        assert holds is not None
+        return CoherentLaw.of(law, self.identities.matrices(holds)) if holds.any() else law
+
+    def paths(self, point: PointForecast, targets: Array, rows: Array) -> LinkedPaths:
+        """Join some rows of one origin's forecast, whose leads increase."""
+        law = self.own_law(point).take(rows)
+        leads = point.leads[rows]
+        seasons = self.mean_model.calendar.at(targets[rows]).seasons[:, 0]
+        issue = IssueRows(leads, seasons, is_first=leads == leads[0])
         order = np.arange(law.n_responses)
-        along = self.along_leads.along(law, rows, order)
-        return LinkedPaths(law, order, *along, np.eye(len(order)))
+        along = self.along_leads.along(law, issue, order)
+        assert point.identities_hold is not None
+        (matrix,) = self.identities.matrices(point.identities_hold)
+        return LinkedPaths(law, order, *along, matrix)

@@ -1,6 +1,7 @@
 """Run the correction on a forecaster's rows, to forecast from them or to settle them."""
 
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,15 +10,26 @@ from skmvgam._adaptive.correction.state import OnlineCorrection, Segment
 from skmvgam._adaptive.faults.screen import Faults
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.centre import PointForecast
+from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._forecaster.model.targets import RowMeans, Targets
 from skmvgam._utils.arrays import Array, rejoined
 
 
-def first_open(model: ForecastModel, state: ForecasterState, last: Array | int) -> Array:
+def _first_open(n_open: int, checked: int, confirmed: int, last: int) -> int:
     """Return the first position that is still open, once the newest outcome is at ``last``."""
-    return np.maximum(last - model.timetable.n_open, state.faults.checked)
+    return max(min(last, confirmed) - n_open, checked)
+
+
+def _last_confirmed(positions: Array, n_open: int) -> int:
+    """Return the newest of the outcomes' positions that may close earlier rows.
+
+    A few rows after a long gap may have mistyped times, so the rows before it stay open.
+    """
+    latest = positions[-n_open:]
+    jumps = np.flatnonzero(np.diff(latest) > n_open)
+    return int(latest[jumps[-1] if len(jumps) else -1])
 
 
 class ForecastRun:
@@ -31,11 +43,12 @@ class ForecastRun:
         corrector = model.centre.corrector
         self._means = RowMeans(model.mean_model, state.rows, state.known_means)
         self.faults = Faults(screen, self._means.readings(screen.units), state.faults)
+        self._first_open = partial(_first_open, model.timetable.n_open, state.faults.checked)
         self._online = OnlineCorrection(
             corrector=corrector,
             faults=self.faults,
             ahead=self._means.known_ahead(corrector.feature_set, screen.units),
-            first_open=partial(first_open, model, state),
+            first_open=partial(self._first_open, state.rows.last),
         )
 
     def _targets(self, origins: Array, positions: Array) -> Targets:
@@ -66,8 +79,16 @@ class ForecastRun:
         return clipped
 
     def _sums(self, earlier: CalibrationSums, segment: Segment) -> CalibrationSums:
-        """Return the sums before and after each row that has become final."""
+        """Return the sums, up to those after the last row that has become final."""
         return self._model.calibration.continued(earlier, self._clipped_scores(segment))
+
+    def _extremes(self, earlier: Extremes, segment: Segment) -> Extremes:
+        """Return them before and after each of the segment's rows. A later flat run counts too."""
+        features = segment.features
+        positions = np.arange(features.start, features.end)
+        is_new = (positions >= self._model.centre.n_training_rows)[:, None]
+        is_counted = np.where(is_new, ~features.is_absurd, ~np.isnan(features.errors))
+        return earlier.continued(np.where(is_counted, self.rows.outcomes_at(positions), np.nan))
 
     def forecast(self, origins: Array, positions: Array) -> tuple[PointForecast, Array]:
         """Forecast each position from what was known at its origin.
@@ -81,33 +102,71 @@ class ForecastRun:
         pairs = targets.uncorrected.pairs._replace(origins=origins, leads=positions - origins)
         targets = targets._replace(uncorrected=targets.uncorrected._replace(pairs=pairs))
 
+        model = self._model
+        n_unsettled = model.timetable.n_open + self.faults.screen.hindsight
         groups = []
         parts = []
+        seen = []
         factors = np.empty(targets.uncorrected.means.shape)
-        settled_sums = self._state.calibration
+        sums = self._state.calibration
+        extremes = self._state.extremes.continued(self.rows.outcomes[:0])
+        start = self.rows.start
         for rows, segment in self._online.segments(self._state.correction, origins):
             groups.append(rows)
             parts.append(segment.forecast(targets.uncorrected.take(rows)))
-            sums = self._sums(settled_sums, segment)
-            n_final = segment.final_at(origins[rows]) - segment.state.equations.end
-            factors[rows] = self._model.calibration.factors(sums.at(n_final))
-            settled_sums = sums.at(-1)
 
-        point = self._model.centre.point_forecast(targets, rejoined(parts, groups))
+            sums = self._sums(sums, segment)
+            n_later = segment.final - (origins[rows] - n_unsettled)
+            places = np.maximum(len(sums.sums) - 1 - n_later, 0)
+            factors[rows] = model.calibration.factors(sums.at(places))
+
+            extremes = self._extremes(extremes.at(segment.state.start - start), segment)
+            start = segment.state.start
+            seen.append(extremes.at(origins[rows] + 1 - start))
+
+        point = model.centre.point_forecast(targets, rejoined(parts, groups))
+        point = self._constrained(point, origins, rejoined(seen, groups))
         return point._replace(calibration=factors), targets.is_missing
 
-    def settled(self) -> tuple[ForecasterState, Array]:
-        """Return the state to keep, and flags for the absurd outcomes among the `rows`."""
-        last = self.rows.last
-        segment = Segment(self._online, self._state.correction, as_of=last)
+    def _constrained(self, point: PointForecast, origins: Array, seen: Extremes) -> PointForecast:
+        """Add the flat runs, the bounds and the identities, as they stood at the origins."""
+        model = self._model
+        staying = self.faults.staying(origins, point.leads)
+        seen = seen.including(np.where(staying.chances > 0, staying.given, np.nan))
+        return point._replace(
+            transform=model.bounds.applied(point.transform, seen),
+            staying=staying,
+            identities_hold=model.identities.hold(self.rows.outcomes, origins - self.rows.start),
+        )
+
+    @cached_property
+    def _latest(self) -> Segment:
+        """All the rows, as they are now read."""
+        confirmed = _last_confirmed(self.rows.with_outcomes, self._model.timetable.n_open)
+        online = replace(self._online, first_open=partial(self._first_open, confirmed))
+        return Segment(online, self._state.correction, as_of=self.rows.last)
+
+    @property
+    def is_absurd(self) -> Array:
+        """Flags ``(n, d)`` for the absurd outcomes, in the `rows` up to the last."""
+        return self._latest.features.is_absurd
+
+    def extremes(self) -> Extremes:
+        """Return them before and after each of the `rows`, up to the last."""
+        return self._extremes(self._state.extremes, self._latest)
+
+    def settled(self) -> ForecasterState:
+        """Return the state to keep."""
+        segment = self._latest
         correction = segment.settled()
         start = correction.start
         kept = np.arange(start, self.rows.end) - self.rows.start
-        state = ForecasterState(
+        sums = self._sums(self._state.calibration, segment)
+        return ForecasterState(
             rows=self._means.starting_at(start),
-            faults=self.faults.state(int(self._online.first_open(last)), start),
+            faults=self.faults.state(segment.first_open, start),
             correction=correction,
-            calibration=self._sums(self._state.calibration, segment).at(-1),
+            calibration=sums.at(slice(-1 - self._model.timetable.n_open, None)),
+            extremes=self.extremes().at(start - self.rows.start),
             known_means=self._means.means.take(kept),
         )
-        return state, segment.features.is_absurd

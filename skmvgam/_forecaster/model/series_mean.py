@@ -147,3 +147,25 @@ class RegressorMean:
         """Yield its one part, which belongs to no column."""
         mean, _ = self.evaluate(table)
         yield set(), mean - self.level
+
+
+@stored("ConstantMean")
+@dataclass(frozen=True, eq=False)
+class ConstantMean:
+    """A level alone, for a series that has shown no more. The correction still follows it."""
+
+    level: float
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ()
+
+    def evaluate(self, table: Table) -> tuple[Array, Array]:
+        """Return the mean ``(n,)`` and the components ``(n, components)``."""
+        return np.full(len(table), self.level), np.zeros((len(table), len(COMPONENTS)))
+
+    def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
+        return iter(())
+
+
+SeriesMean = AdditiveMean | RegressorMean | ConstantMean

@@ -5,7 +5,7 @@ change in full. What is left has a skewed law whose scale is an additive model.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,12 +23,14 @@ from skmvgam._model.core.margin_fit import margin_values
 from skmvgam._terms.formula.automatic import MEAN_PREFIX
 from skmvgam._terms.formula.parser import parse
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.schema import require, stored
+from skmvgam._utils.schema import Shape, require, stored
 
 #: The columns ``<name>__<series>`` that a formula for the spread may use.
 OF_FORECAST = ("centre", "jumps", "swings", "seasonal")
 #: The margins and the copula are fitted until a step gains under this many nats, in all the rows.
 TOLERANCE = 0.01
+# Normal errors whose mean size is one have this root mean square.
+_PRIOR_ERRORS = np.sqrt(np.pi / 2) * np.array([-1, -1, 1, 1])
 _SCORES = ndtri([[0.05, 0.5, 0.95]])
 
 
@@ -70,10 +72,11 @@ class SpreadTask(NamedTuple):
     scale: str
     #: The formula of the location and the skew, for a series that has bounds.
     near_bounds: str
+    #: Whether the user wrote ``scale``, and so must be told if it cannot be fitted.
+    is_own: bool
 
 
-def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
-    """Fit the law of one series' standardised errors. Its warnings are kept as its notes."""
+def _fit_as_asked(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
     errors, *limits = task.standardised
     rows = np.flatnonzero(~np.isnan(errors))
     formulas = [parse(text).resolve(task.name) for text in (task.scale, task.near_bounds)]
@@ -101,6 +104,31 @@ def fit_margin(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
     return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)
 
 
+def _fit_plainly(task: SpreadTask) -> GaussianCopulaMarginals:
+    """Fit a normal law of constant scale, with a few errors of the suggested size as a prior."""
+    errors = np.append(task.standardised.errors, _PRIOR_ERRORS)
+    no_bound = np.full(len(errors), np.inf)
+    plain = SpreadTask(
+        task.name, Standardised(errors, -no_bound, no_bound), "gaussian", "1", "1", False
+    )
+    return _fit_as_asked({}, plain)
+
+
+def fit_margin(columns: Named, task: SpreadTask) -> tuple[GaussianCopulaMarginals, bool]:
+    """Fit the law of one series' standardised errors, and tell whether that is a plainer one.
+
+    Its warnings are kept as its notes.
+    """
+    errors = task.standardised.errors
+    if len(np.unique(errors[~np.isnan(errors)])) > len(_PRIOR_ERRORS):
+        try:
+            return _fit_as_asked(columns, task), False
+        except ValueError:
+            if task.is_own:
+                raise
+    return _fit_plainly(task), True
+
+
 def _standard_map(margin: GaussianCopulaMarginals, table: Table) -> IncreasingMap:
     """Return the map from a normal score to a standardised error."""
     model = fitted_model(margin).model
@@ -118,10 +146,12 @@ class Spread:
     #: The name of the lead's column.
     lead: str
     margins: tuple[GaussianCopulaMarginals, ...]
+    #: Flags those that are plain normal laws, since no other could be fitted.
+    is_plainer: Annotated[Array, Shape("b", ("d",))]
 
     def _check_stored(self) -> None:
         names = tuple(each.responses_[0] for each in self.margins)
-        require(names == self.names, "the series differ")
+        require(names == self.names and len(names) == len(self.is_plainer), "the series differ")
 
     def table(self, point: PointForecast) -> Table:
         return table_of(spread_columns(point, self.names, self.lead), len(point.leads))
@@ -132,6 +162,12 @@ class Spread:
         maps, _ = self.maps(point)
         scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(maps)]
         return np.clip(np.hstack(scores), -MAX_SCORE, MAX_SCORE)
+
+    def outcomes_at(self, point: PointForecast, scores: Array) -> Array:
+        """Undo `scores`."""
+        maps, _ = self.maps(point)
+        inner = [each(scores[:, [j]]) for j, each in enumerate(maps)]
+        return point.transform.to_user(np.hstack(inner))
 
     def maps(self, point: PointForecast) -> tuple[list[IncreasingMap], Array]:
         """Return the map from each series' normal score to its outcome on the warped scale.

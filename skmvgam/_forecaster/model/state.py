@@ -14,11 +14,12 @@ from skmvgam._adaptive.correction.state import CorrectionState
 from skmvgam._adaptive.faults.screen import FaultState
 from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.model.calibration import CalibrationSums
+from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import Means
 from skmvgam._utils.schema import require, stored
 
 
-@stored("ForecasterState", only=("rows", "faults", "correction", "calibration"))
+@stored("ForecasterState", only=("rows", "faults", "correction", "calibration", "extremes"))
 @dataclass(frozen=True, eq=False)
 class ForecasterState:
     """All that an update changes."""
@@ -27,6 +28,8 @@ class ForecasterState:
     faults: FaultState
     correction: CorrectionState
     calibration: CalibrationSums
+    #: Of the outcomes before the first row.
+    extremes: Extremes
     #: The means of the first rows. They only save time, and are not stored.
     known_means: Means | None = None
 
@@ -35,7 +38,12 @@ class ForecasterState:
         correction = self.correction
         is_whole = rows.start == correction.start <= correction.equations.end <= rows.last
         require(is_whole, "settled rows are missing")
-        sizes = {rows.outcomes.shape[1], len(self.faults.levels), len(self.calibration.sums)}
+        sizes = {
+            rows.outcomes.shape[1],
+            len(self.faults.levels),
+            self.calibration.sums.shape[1],
+            len(self.extremes.lowest),
+        }
         require(len(sizes) == 1, "the series differ")
 
     def with_rows(self, rows: LatestRows) -> Self:

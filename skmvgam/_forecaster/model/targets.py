@@ -84,6 +84,6 @@ class RowMeans(FilledRows):
         return Targets(
             columns=columns,
             is_missing=filled.is_missing,
-            transform=self._model.transform(columns, len(positions)),
+            transform=self._model.transform(filled.values),
             uncorrected=TargetMeans(pairs, means.means, means.inflation(units)),
         )

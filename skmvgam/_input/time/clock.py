@@ -29,6 +29,7 @@ from skmvgam._input.time.stamps import (
     microseconds,
 )
 from skmvgam._input.time.steps import ELAPSED, Step
+from skmvgam._input.time.strays import OPEN_DAYS
 from skmvgam._input.time.unread import check_no_unread_times
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
@@ -115,13 +116,21 @@ class Clock:
             last=NEVER,
         )
 
+    @property
+    def _rows_in_day(self) -> float:
+        n_rows = DAY / self.step.size if self.is_timed else self.seasons.count
+        return max(min(n_rows, _MOST_ROWS_IN_A_DAY), 1.0)
+
+    @property
+    def n_correctable(self) -> int:
+        """How many of the latest rows can be given again. Counted rows cannot."""
+        return 1 + round(OPEN_DAYS * self._rows_in_day) if self.is_timed else 0
+
     def cadence(self, timing: ForecastTimes) -> Cadence:
         """Describe how the training rows recur."""
-        rows_in_day = DAY / self.step.size if self.is_timed else self.seasons.count
-        rows_in_day = max(min(rows_in_day, _MOST_ROWS_IN_A_DAY), 1.0)
-        n_open = 2 * timing.backlog() + _SPARE_ROWS + int(rows_in_day)
+        n_open = 2 * timing.backlog() + _SPARE_ROWS + int(self._rows_in_day)
         has_week = self.is_timed and self.seasons.count > 1 and self.seasons.length == DAY
-        return Cadence(rows_in_day, self.seasons.count, has_week, n_open)
+        return Cadence(self._rows_in_day, self.seasons.count, has_week, n_open)
 
     def read(self, X: WithTimes, y: Any = None) -> RowTimes:
         """Find the rows' times. Counted rows follow the latest one."""
@@ -163,7 +172,7 @@ class Clock:
     def after(self, timing: ForecastTimes, observed: Array) -> Self:
         """Once these rows are absorbed. ``observed`` flags those that have any outcome."""
         last = float(timing.time[observed].max(initial=self.last))
-        return replace(self, latest=float(timing.time[-1]), last=last)
+        return replace(self, latest=max(float(timing.time[-1]), self.latest), last=last)
 
     def label(self, time: float) -> pd.Timestamp | int:
         """A time as users know it."""

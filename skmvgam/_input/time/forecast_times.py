@@ -1,23 +1,28 @@
 """When rows happen and what each may know, as plain numbers."""
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import Shape, floats, stored
 
 #: Before any time. A row with this cutoff knows no outcome.
 NEVER = -1e18
 
 
+@stored("ForecastTimes")
 class ForecastTimes(NamedTuple):
-    """Rows in order of time. Each array is ``(n,)``, and times are whole numbers."""
+    """Rows in order of time. Times are whole numbers."""
 
-    time: Array
-    cutoff: Array  # a row's forecast may use the outcomes up to this time
-    season: Array
-    turn: Array  # the number of its cycle
-    steps: Array  # its time in steps, which need not be whole
+    time: Annotated[Array, floats("n")]
+    #: A row's forecast may use the outcomes up to this time.
+    cutoff: Annotated[Array, floats("n")]
+    season: Annotated[Array, Shape("i", ("n",))]
+    #: The number of its cycle.
+    turn: Annotated[Array, Shape("i", ("n",))]
+    #: Its time in steps, which need not be whole.
+    steps: Annotated[Array, floats("n")]
 
     def take(self, rows: slice | Array) -> "ForecastTimes":
         return ForecastTimes(*(part[rows] for part in self))

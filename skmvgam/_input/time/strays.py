@@ -1,4 +1,4 @@
-"""Notice a timestamp with a mistyped year or month, before a model takes it for the present."""
+"""Notice a mistyped year, month or day, before a model takes it for the present."""
 
 import warnings
 
@@ -8,24 +8,32 @@ import pandas as pd
 from skmvgam._input.time.stamps import DAY
 from skmvgam._input.time.steps import Step
 
-# A wrong month moves a stamp by over the first, and a wrong year by over the second.
-_MONTH_AWAY = 20 * DAY
+#: An outcome can be given late, or corrected, for this many days or steps, whichever is longer.
+OPEN_DAYS = 14
+# A wrong year moves a stamp by over this.
 _YEAR_AWAY = 300 * DAY
 # A jump of fewer steps than this is an ordinary gap, however long the steps are.
 _FEWEST_STEPS = 10
 
 
-def check_no_stray(times: pd.DatetimeIndex, step: Step, last: pd.Timestamp | None = None) -> None:
+def check_no_stray(
+    times: pd.DatetimeIndex,
+    step: Step,
+    last: pd.Timestamp | None = None,
+    longest_gap: float = np.inf,
+) -> None:
     """Refuse newest ``times`` that lie far after their neighbours. ``last`` is the one before them.
 
-    Every later row would count as old beside such a stamp. A long outage also makes a jump, but is
-    followed by rows that agree with one another, so that case gets a warning alone.
+    Such a stamp would become the origin. A long outage also makes a jump, but is followed by rows
+    that agree with one another, so that case gets a warning alone. ``longest_gap`` is that of the
+    earlier rows, in steps. A jump must be twice as long, and a day at least.
     """
     n_new = len(times)
     if last is not None:
         times = times.insert(0, last.tz_convert(times.tz) if last.tz else last)
     gaps = np.diff(step.axis(times))
-    jumps = np.flatnonzero(gaps > max(_MONTH_AWAY, _FEWEST_STEPS * step.size))
+    unusual = np.clip(2 * longest_gap * step.size, DAY, OPEN_DAYS * DAY)
+    jumps = np.flatnonzero(gaps > max(unusual, _FEWEST_STEPS * step.size))
     if not len(jumps):
         return
 
@@ -41,8 +49,8 @@ def check_no_stray(times: pd.DatetimeIndex, step: Step, last: pd.Timestamp | Non
     )
     if is_stray:
         raise ValueError(
-            f"{description} If its time is mistyped, correct or drop it, since every row before "
-            "that time would be skipped. If it is right, give it with the rows that follow it, in "
+            f"{description} If its time is mistyped, correct or drop it, since it would be taken "
+            "for the present. If it is right, give it with the rows that follow it, in "
             "an update of their own."
         )
     if is_year_away and last is not None:

@@ -39,6 +39,10 @@ class ResponseTransform:
         """Whether there is neither a warp nor a bound."""
         return self == PLAIN
 
+    @property
+    def n_bounds(self) -> int:
+        return (self.lower is not None) + (self.upper is not None)
+
     def columns(self) -> list[str]:
         """Return the names of the columns that hold bounds."""
         bounds = (self.lower, self.upper)

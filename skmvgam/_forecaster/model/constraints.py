@@ -1,0 +1,112 @@
+"""What a history has shown to be impossible: values beyond a bound, and totals that do not add up.
+
+Later outcomes may show otherwise, and are believed. So each forecast is constrained by what still
+held at its origin.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Annotated, NamedTuple
+
+import numpy as np
+
+from skmvgam._distributions.transformed.inverse_transform import InverseTransform
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import Shape, floats, require, stored
+
+
+@stored("Extremes")
+class Extremes(NamedTuple):
+    """The least and the greatest outcome of each series so far."""
+
+    lowest: Annotated[Array, floats("d", finite=False)]
+    highest: Annotated[Array, floats("d", finite=False)]
+
+    def continued(self, outcomes: Array) -> "Extremes":
+        """Return them before and after each of the next rows, as arrays ``(1 + n, d)``."""
+        lowest = np.fmin.accumulate(np.vstack([self.lowest, outcomes]), axis=0)
+        highest = np.fmax.accumulate(np.vstack([self.highest, outcomes]), axis=0)
+        return Extremes(lowest, highest)
+
+    def at(self, rows: Array | int) -> "Extremes":
+        return Extremes(self.lowest[rows], self.highest[rows])
+
+    def including(self, values: Array) -> "Extremes":
+        return Extremes(np.fmin(self.lowest, values), np.fmax(self.highest, values))
+
+
+@stored("InferredBounds")
+@dataclass(frozen=True, eq=False)
+class InferredBounds:
+    """The bounds that a history shows. Those of a constant series meet."""
+
+    #: Flags the series for which the user gave none.
+    is_inferred: Annotated[Array, Shape("b", ("d",))]
+    lower: Annotated[Array, floats("d", finite=False)]
+    upper: Annotated[Array, floats("d", finite=False)]
+    #: A series that has never been negative is bounded by zero, once it has come this near.
+    near_zero: Annotated[Array, floats("d", finite=False)]
+    #: A bound that is passed moves this many times as far, so that the series has room to go on.
+    room: float = 2.0
+
+    def given(self, seen: Extremes) -> tuple[Array, Array]:
+        """Return the lower and the upper bounds after some outcomes."""
+        lower = self.lower - self.room * np.fmax(self.lower - seen.lowest, 0)
+        upper = self.upper + self.room * np.fmax(seen.highest - self.upper, 0)
+        is_near_zero = (seen.lowest >= 0) & (seen.lowest <= self.near_zero)
+        return np.where(is_near_zero, np.maximum(lower, 0), lower), upper
+
+    def applied(self, transform: InverseTransform, seen: Extremes) -> InverseTransform:
+        """Return the fitted transform with these bounds, within any of the user's own."""
+        lower, upper = self.given(seen)
+        lowest = np.where(self.is_inferred, -np.inf, transform.lower)
+        highest = np.where(self.is_inferred, np.inf, transform.upper)
+        return replace(
+            transform, lower=np.clip(lower, lowest, highest), upper=np.clip(upper, lowest, highest)
+        )
+
+
+@stored("Identities")
+@dataclass(frozen=True, eq=False)
+class Identities:
+    """The ``k`` series that are sums, differences or copies of the others."""
+
+    derived: Annotated[Array, Shape("i", ("k",))]
+    weights: Annotated[Array, floats("k", "d")]
+    #: By how much each may miss its sum, through rounding.
+    tolerances: Annotated[Array, floats("k")]
+    #: One has ceased to hold while it fails in this many rows, of the latest so many.
+    n_failures: int
+    n_latest: int
+
+    def _check_stored(self) -> None:
+        d = self.weights.shape[1]
+        require(((self.derived >= 0) & (self.derived < d)).all(), "a series is unknown")
+
+    def hold(self, outcomes: Array, rows: Array) -> Array:
+        """Flag those ``(m, k)`` that held as of each of these rows of the outcomes."""
+        is_complete = ~(np.isnan(outcomes) @ (self.weights != 0).T)
+        misses = outcomes[:, self.derived] - np.nan_to_num(outcomes) @ self.weights.T
+        fails = is_complete & (np.abs(misses) > self.tolerances)
+        n_before = np.insert(np.cumsum(fails, axis=0), 0, 0, axis=0)
+        first = np.maximum(rows + 1 - self.n_latest, 0)
+        return n_before[rows + 1] - n_before[first] < self.n_failures
+
+    def matrices(self, holds: Array) -> Array:
+        """Return what takes the series' own forecasts to coherent ones, ``(m or 1, d, d)``."""
+        if (holds == holds[:1]).all():
+            holds = holds[:1]
+        matrices = np.tile(np.eye(self.weights.shape[1]), (len(holds), 1, 1))
+        own = matrices[:, self.derived]
+        matrices[:, self.derived] = np.where(holds[..., None], self.weights, own)
+        return matrices
+
+    def formulas(self, names: tuple[str, ...]) -> dict[str, str]:
+        """Return the sum that each derived series is, as text."""
+        formulas = {}
+        for j, weights in zip(self.derived, self.weights, strict=True):
+            terms = []
+            for k in np.flatnonzero(weights):
+                size = "" if abs(weights[k]) == 1 else f"{abs(weights[k]):.6g} * "
+                terms.append(f"{'+' if weights[k] > 0 else '-'} {size}{names[k]!r}")
+            formulas[names[j]] = " ".join(terms).removeprefix("+ ")
+        return formulas
