@@ -17,11 +17,13 @@ from skmvgam._distributions.paths.process import Persistence, Timeline
 from skmvgam._distributions.paths.roughness import RowEffects, quick_features_of
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._model.core.problem import Control
+from skmvgam._solver.linalg import independent_columns
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import stored
 
 #: A normal score is clipped at this size, so that one absurd reading decides nothing.
 MAX_SCORE = 5.0
+_LEAST_APART = 0.01
 # Leads are put in classes, of which each doubling has this many.
 _CLASSES_PER_DOUBLING = 2
 
@@ -73,6 +75,15 @@ def scores_of(law: Law, outcomes: Array) -> tuple[Array, Array]:
     return np.where(is_missing, np.nan, np.clip(scores, -MAX_SCORE, MAX_SCORE)), sides * ~is_missing
 
 
+def _told_apart(scores: Array) -> Array:
+    """Add a little noise to any series whose scores the others determine, as a copy's are."""
+    complete = scores[~np.isnan(scores).any(axis=1)]
+    centred = complete - complete[:1]
+    is_determined = ~independent_columns(centred.T @ centred)
+    noise = np.random.default_rng(0).normal(0, _LEAST_APART, scores.shape)
+    return scores + noise * is_determined
+
+
 def fit_dependence(
     columns: pd.DataFrame,
     scores: Array,
@@ -82,7 +93,8 @@ def fit_dependence(
     control: Control,
 ) -> ScoreCopula:
     """Fit normal scores ``(m, d)``. ``sides`` flags those that are a bound's."""
-    frame = pd.DataFrame(completed(scores, leads=np.ones(len(scores))), columns=list(names))
+    scores = _told_apart(completed(scores, leads=np.ones(len(scores))))
+    frame = pd.DataFrame(scores, columns=list(names))
     return ScoreCopula.fit(columns, frame, sides, formula, control)
 
 

@@ -44,8 +44,9 @@ _SETTINGS: dict[str, dict[str, object]] = {
         "least_sd": 0.01,
         "farthest": 3.0,
         "nearest": 0.25,
+        "unthinkable": 1000.0,
     },
-    "FloorSettings": {"near": 0.05, "passing": 0.2},
+    "FloorSettings": {"near": 0.05, "passing": 0.2, "least_error": 5.0},
     "OpeningSettings": {
         "n_passes": 14,
         "fewest_passes": 2,
@@ -60,6 +61,7 @@ _SETTINGS: dict[str, dict[str, object]] = {
         "solves_each_origin": True,
         "first_trusted": 0,
         "pooling": 500.0,
+        "least_square": 1e-9,
         "least_growth": 0.02,
         "balanced_lead": 3.0,
     },

@@ -8,10 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from skmvgam._adaptive.correction.corrector import RegressionSettings
 from skmvgam._adaptive.correction.features import Features, FeatureSet
 from skmvgam._adaptive.correction.kinds import Band
-from skmvgam._adaptive.correction.regression import knots_up_to, leads_around
+from skmvgam._adaptive.correction.regression import RegressionSettings, knots_up_to, leads_around
 from skmvgam._adaptive.correction.summaries import ErrorRows, KnownAhead, TimeScales
 from skmvgam._adaptive.correction.training import CorrectionFit
 from skmvgam._utils.ewma import Average, RunningMean, SeasonIndex
@@ -25,7 +24,8 @@ def summaries(errors, start=0, earlier=None, feature_set=FEATURE_SET):
     ahead = KnownAhead(
         np.zeros((*errors.shape, 1)), np.zeros((*errors.shape, 0)), rows[:, None] % 8, rows // 8
     )
-    return Features(ErrorRows(start, errors, np.ones(errors.shape), ahead), feature_set, earlier)
+    ones = np.ones(errors.shape)
+    return Features(ErrorRows(start, errors, ones, ones < 0, ahead), feature_set, earlier)
 
 
 def features(stretch, origins, lead):

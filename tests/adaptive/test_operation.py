@@ -89,12 +89,16 @@ def test_it_recovers_within_days_and_a_replay_is_still_live_use(fault, n_rows, f
     assert_same_forecast(concatenate(days), faulty, 1e-8)
 
 
-def test_a_stuck_meter_is_named_and_followed():
+def test_a_stuck_meter_is_named_and_may_stay_or_move_again():
     X, y = hourly(np.random.default_rng(0).normal(size=(700, 2)))
     model = AdaptiveRegressor(LINEAR).fit(X[:600], y[:600])
     with pytest.warns(match="meter of 'b' looks stuck in 10 row"):
         model.update(X[600:610], y[600:610].assign(b=7.0))
-    np.testing.assert_allclose(model.predict(X[610:620])[:, 1], 7)
+    dist = model.predict_dist(X[610:620]).select(["b"])
+    lower, upper = dist.interval(0.99)
+    usual = y["b"][610:620].to_numpy()[:, None]
+    np.testing.assert_allclose((usual - dist.mean()) / (usual - 7), 9 / np.c_[10:20], atol=0.05)
+    assert (lower < 7).all() and (upper > usual)[2:].all()
 
 
 @pytest.mark.parametrize("mean", ["x", Ridge()], ids=str)

@@ -24,8 +24,14 @@ def readings(values):
 
 
 def faults(values):
-    screen = ErrorScreen.fit(readings(VALUES), RunLimits.of(VALUES, 24), 24, 24)
+    screen = ErrorScreen.fit(readings(VALUES), readings(VALUES).run_limits(24), 24, 24)
     return Faults(screen, readings(values))
+
+
+def faults_in(series):
+    """Flags for the stuck and the dead readings of a history that no mean accounts for."""
+    unexpected = np.zeros(series.shape, dtype=bool)
+    return np.logical_or(*RunLimits.of(series, unexpected, 24).faults_in(series, unexpected))
 
 
 @given(st.lists(st.sampled_from([0.0, 1.0, np.nan]), min_size=1, max_size=30), st.integers(0, 30))
@@ -33,9 +39,10 @@ def test_runs_count_equal_readings_through_gaps_and_in_pieces(values, cut):
     column = np.array(values)[:, None]
     known = [value for value in values if value == value]
     expected = next((i for i, value in enumerate(known[::-1]) if value != known[-1]), len(known))
-    assert (
-        Runs.none(1).continued(column[:cut]).at(-1).continued(column[cut:]).counts[-1] == expected
-    )
+    runs = Runs.none(1)
+    for piece in (column[:cut], column[cut:]):
+        runs = runs.continued(piece, np.ones(piece.shape, dtype=bool)).at(-1)
+    assert runs.counts == expected
 
 
 @pytest.mark.parametrize(
@@ -49,9 +56,9 @@ def test_runs_count_equal_readings_through_gaps_and_in_pieces(values, cut):
 )
 def test_runs_that_are_in_a_series_nature_are_no_fault_but_an_outage_is(series):
     series = series.astype(float)
-    assert not RunLimits.of(series, 24).faults_in(series).any()
+    assert not faults_in(series).any()
     series[1000:1120] = 0
-    is_stuck = RunLimits.of(series, 24).faults_in(series)
+    is_stuck = faults_in(series)
     assert is_stuck[1000:1120].all() and is_stuck.sum() < 145
 
 
@@ -118,9 +125,9 @@ def test_a_sound_range_leaves_out_a_code_and_keeps_a_heavy_tail(code, share):
 def test_zero_is_no_fault_in_a_series_that_comes_near_it_by_nature():
     far = 100 + 10 * np.random.default_rng(0).normal(size=(3000, 1))
     far[1000] = 0.3
-    assert np.flatnonzero(RunLimits.of(far, 24).faults_in(far)).tolist() == [1000]
+    assert np.flatnonzero(faults_in(far)).tolist() == [1000]
     passing, closing = far.copy(), far.copy()
     passing[2000] = 15
     closing[::168] = 0
     for series in (passing, closing):
-        assert not RunLimits.of(series, 24).faults_in(series).any()
+        assert not faults_in(series).any()

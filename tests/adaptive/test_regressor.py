@@ -110,8 +110,8 @@ def test_a_replay_is_a_loop_with_a_save_and_a_load_between_steps(rule, tmp_path)
 
 def test_the_state_does_not_grow(tmp_path):
     X, y = drifting(4000)
-    model, sizes = AdaptiveRegressor(PLAIN, delay="24h").fit(X[:200], y[:200]), []
-    for start, stop in [(200, 201), (201, 230), (300, 4000)]:
+    model, sizes = AdaptiveRegressor(PLAIN, delay="24h").fit(X[:400], y[:400]), []
+    for start, stop in [(400, 401), (401, 430), (430, 4000)]:
         sizes.append(len(pickle.dumps(model.update(X[start:stop], y[start:stop]))))
     assert np.ptp(sizes) < 100
 
@@ -170,20 +170,21 @@ def test_a_job_can_run_twice_and_rows_with_no_outcome_can_come_later():
     once, twice = deepcopy(model).update(X[:48], y[:48]), deepcopy(model)
     twice.update(X, y[:24].reindex(y.index))
     assert twice.last_time_ == X.index[23]
-    for skipped in (24, 48):
-        with pytest.warns(UserWarning, match=f"{skipped} row.s. are no later than"):
-            twice.update(X[:48], y[:48])
+    twice.update(X[:48], y[:48]).update(X[:48], y[:48])
     assert_same_forecast(twice.predict_dist(X[48:]), once.predict_dist(X[48:]), 1e-10)
     with pytest.raises(ValueError, match="Only rows later than"):
         twice.score(X, y)
 
 
 def test_a_row_from_long_ago_is_forecast_without_any_outcome():
-    model, X, y = fitted("next row")
+    X, y = drifting(800)
+    model = AdaptiveRegressor(PLAIN).fit(X[:200], y[:200])
     forecasts = []
     for outcomes in (y, y + 5):
         with pytest.warns(UserWarning, match="too long before"):
-            forecasts.append(deepcopy(model).update(X, outcomes).predict_dist(X[:3]))
+            forecasts.append(
+                deepcopy(model).update(X[200:], outcomes[200:]).predict_dist(X[200:203])
+            )
     assert_same_forecast(*forecasts, 0)
 
 

@@ -75,8 +75,8 @@ def test_times_outlive_a_step_that_returns_arrays():
     plain = make_pipeline(StandardScaler(), tracker("x0", delay="24h"))
     for model in framed, plain:
         model.fit(X[:200], y[:200].to_numpy()).update(X[200:224], y[200:224].to_numpy())
-        with pytest.warns(UserWarning, match="24 row.* skipped"):
-            model.update(X[200:224], y[200:224].to_numpy())
+        model.update(X[200:224], y[200:224].to_numpy())
+        assert model[-1].last_time_ == X.index[223]
     later = X[224:], y[224:].to_numpy()
     assert np.allclose(plain.predict(later[0]), framed.predict(later[0]))
     assert np.allclose(plain.replay(*later).std(), framed.replay(*later).std())

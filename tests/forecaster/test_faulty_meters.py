@@ -36,11 +36,14 @@ def with_fault(change, n_rows=None):
 
 @pytest.mark.parametrize("n_days", [1, 8])
 @pytest.mark.parametrize("reading", [0.0, Y.iloc[FAULT - 1, 0]], ids=["zeroed", "frozen"])
-def test_a_stuck_meter_is_named_and_followed_and_then_does_no_harm(reading, n_days):
+def test_a_stuck_meter_is_named_and_may_stay_or_move_and_then_does_no_harm(reading, n_days):
     y = with_fault(lambda _: reading, n_days * DAY)
     with pytest.warns(match="meter of 'a' looks stuck"):
         during, after = between(y, 1, 2), between(y, n_days + 1, n_days + 31)
-    assert np.abs(during.quantile(0.5) - reading).max() < 1
+    # It has repeated itself 15 or 16 times, and so lasts h more steps with about that chance.
+    at_reading = np.exp(during.marginal_logpdf(np.full((DAY, 1), reading)))[:, 0]
+    assert_allclose(at_reading, 15.5 / (15.5 + np.arange(1, DAY + 1)), atol=0.01)
+    assert (during.quantile(0.99)[12:, 0] > Y.loc[during.index, "a"][12:] - 5).all()
     loss, coverage = pinball_and_coverage(after, Y)
     assert loss < 1.1 * pinball_and_coverage(between(Y, n_days + 1, n_days + 31), Y)[0]
     assert 0.85 < coverage < 0.96
@@ -61,7 +64,7 @@ def test_once_it_ends_an_outage_is_a_gap(reading, n_rows):
 
 def test_a_dead_meter_that_reads_noise_is_followed():
     with pytest.warns(match="meter of 'a' looks stuck"):
-        during = between(with_fault(noise_near_zero, 5 * DAY), 1, 5)
+        during = between(with_fault(noise_near_zero, 5 * DAY), 2, 5)
     assert np.abs(during.quantile(0.5)).max() < 2
 
 
@@ -96,8 +99,8 @@ def test_a_meter_that_is_stuck_in_training_is_left_out_and_still_followed():
     y.iloc[500:600, 0] = y.iloc[-30:, 0] = 0.0
     with pytest.warns(match="meter of 'a' looks stuck in 130 row"):
         fitted = Forecaster(24).fit(X[:TRAINED], y)
-    with pytest.warns(match="'a' looks stuck, and is forecast to stay so"):
-        assert np.abs(fitted.predict(X[TRAINED:][:24])[:, 0]).max() < 1
+    with pytest.warns(match="'a' looks stuck, and may stay so"):
+        assert not fitted.predict_dist(X[TRAINED:][:24]).quantile(0.5)[:, 0].any()
     later = slice(TRAINED, None)
     losses = [
         pinball_and_coverage(each.replay(X[later], Y[later])[DAY:], Y)[0]

@@ -140,7 +140,7 @@ def test_a_bound_may_be_a_column():
         ({}, DAILY_Y[:5], "n_samples=5.*at least 8"),
         ({"horizon": 10**6}, DAILY_Y, "1000000 steps of 2 series; the limit"),
         ({}, pd.DataFrame(np.eye(501)), "501 series; the limit"),
-        ({}, DAILY_Y.assign(b=1.0), "'b' are constant"),
+        ({}, DAILY_Y.assign(b=np.nan), "'b' has no outcome at all"),
         ({}, long(slice(N)).drop(columns="temp"), "series="),
         ({}, pd.concat([DAILY_Y, DAILY_Y + 1]), "different values"),
         ({"series": "zone"}, long(slice(N)), "one column of outcomes"),

@@ -73,7 +73,7 @@ def test_rows_that_have_lost_their_times_are_refused():
     with pytest.raises(ValueError, match="no times.*skmvgam.make_pipeline"):
         loses.predict(X[-12:])
     keeps = skmvgam.make_pipeline(StandardScaler(), Forecaster()).fit(X[:-24], y[:-24])
-    assert np.abs(keeps.predict(X[-12:]) - y[-12:]).mean() < 2
+    assert np.abs(keeps.predict(X[-24:]) - y[-24:]).mean() < 2
 
 
 def test_bare_utc_offsets_need_a_zone_once_the_clocks_change():

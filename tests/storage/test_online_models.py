@@ -28,7 +28,7 @@ DEFINITIONS = {
     *("DAY", "_KIND_OF_DAY", "_YEAR"),
     *("_LEVELS", "_SCORES"),  # the 90% interval, by which a scale is measured
     *("_IRRATIONALS", "_FOLD", "_KEPT_BITS", "_MULTIPLIERS"),  # which rows and draws are taken
-    *("MAX_SCORE", "TINY", "NEVER", "_LEAST_PENALTY", "_RIDGE", "_ROUNDING"),
+    *("MAX_SCORE", "TINY", "NEVER", "_RIDGE", "_ROUNDING"),
 }
 
 

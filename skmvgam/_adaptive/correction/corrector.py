@@ -13,31 +13,11 @@ import numpy as np
 
 from skmvgam._adaptive.correction import regression
 from skmvgam._adaptive.correction.features import Features, FeatureSet
+from skmvgam._adaptive.correction.regression import RegressionSettings
 from skmvgam._adaptive.correction.summaries import OriginPairs, Sizes
 from skmvgam._utils.arrays import Array, any_observed, grouped, rejoined, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import Shape, floats, require, stored
-
-
-@stored("RegressionSettings")
-class RegressionSettings(NamedTuple):
-    #: The half-life of a row's weight, in time units.
-    halflife: float = 120.0
-    #: The coefficients that judge new rows are solved again after this many time units.
-    period: float = 15.0
-    #: Whether those that forecast are solved at each origin, rather than once in a period.
-    solves_each_origin: bool = True
-    #: Origins before this position give only the level of the errors.
-    first_trusted: int = 0
-    #: A series' own coefficients are pulled toward those of all series by this many rows more.
-    pooling: float = 500.0
-    #: The errors grow at least as this power of a lead that training never had.
-    least_growth: float = 0.02
-    #: The lead at which the errors' size owes as much to their changes as to their deviations.
-    balanced_lead: float = 3.0
-
-    def _check_stored(self) -> None:
-        require(min(self.halflife, self.period) > 0, "a size is not positive")
 
 
 class Correction(NamedTuple):
@@ -119,7 +99,7 @@ class Corrector:
     def solved(self, equations: NormalEquations) -> Array:
         """Return the coefficients ``(knots, d, p)``."""
         return regression.coefficients_of(
-            equations.products, self.penalties, self.prior, self.settings.pooling
+            equations.products, self.penalties, self.prior, self.settings
         )
 
     def periods(

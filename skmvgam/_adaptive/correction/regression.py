@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.schema import require, stored
 
 # Each knot is this many times the last, up to the horizon; and beyond it, this many.
 _KNOT_RATIO = 1.65
@@ -21,13 +22,37 @@ _FAR_KNOT_RATIO = 3.0
 _PENALTIES = (3.0, 30.0, 300.0)
 # Errors that have no memory at all call for this one, toward coefficients of zero.
 _PENALTY_IF_WHITE = 3000.0
-# The penalty of a feature that is always zero, relative to errors of size one.
-_LEAST_PENALTY = 1e-9
+# Residuals of less than this are mere rounding.
+_ROUNDING = 1e-9
 _N_REWEIGHTINGS = 2
 # On few rows, a weak penalty is chosen only if it cuts the squared error by this factor.
 _HANDICAP = 2
 # Multiples of these irrational numbers, less their whole parts, spread evenly between 0 and 1.
 _IRRATIONALS = ((5**0.5 - 1) / 2, 2**0.5 - 1, 3**0.5 - 1)
+
+
+@stored("RegressionSettings")
+class RegressionSettings(NamedTuple):
+    #: The half-life of a row's weight, in time units.
+    halflife: float = 120.0
+    #: The coefficients that judge new rows are solved again after this many time units.
+    period: float = 15.0
+    #: Whether those that forecast are solved at each origin, rather than once in a period.
+    solves_each_origin: bool = True
+    #: Origins before this position give only the level of the errors.
+    first_trusted: int = 0
+    #: A series' own coefficients are pulled toward those of all series by this many rows more.
+    pooling: float = 500.0
+    #: A feature's mean square is taken to be this much larger. One that has been nearly zero
+    #: would otherwise get a huge coefficient.
+    least_square: float = 0.01
+    #: The errors grow at least as this power of a lead that training never had.
+    least_growth: float = 0.02
+    #: The lead at which the errors' size owes as much to their changes as to their deviations.
+    balanced_lead: float = 3.0
+
+    def _check_stored(self) -> None:
+        require(min(self.halflife, self.period) > 0, "a size is not positive")
 
 
 def evenly_spread(positions: Array, sequence: int = 0) -> Array:
@@ -85,7 +110,7 @@ def products_of(rows: Array, weights: Array) -> Array:
     return scaled.swapaxes(-1, -2) @ scaled
 
 
-def _ridge(products: Array, penalty: Array, priors: Array) -> Array:
+def _ridge(products: Array, penalty: Array, priors: Array, least_square: float) -> Array:
     """Return the coefficients ``(..., p, k)`` under a pull toward each of ``k`` priors.
 
     Each is pulled by ``penalty`` times its feature's mean square, so its units do not matter.
@@ -94,31 +119,31 @@ def _ridge(products: Array, penalty: Array, priors: Array) -> Array:
     diagonal = np.einsum("...ii->...i", penalised)
     total_weight = diagonal[..., :1]
     mean_squares = diagonal / (total_weight + TINY)
-    pull = penalty * (mean_squares + _LEAST_PENALTY)
+    pull = penalty * (mean_squares + least_square)
     diagonal += pull
     moment = products[..., :-1, -1:]
     return np.linalg.solve(penalised, moment + pull[..., None] * priors)
 
 
 def _under_priors(
-    products: Array, penalties: Array | float, priors: Array, pooling: float
+    products: Array, penalties: Array | float, priors: Array, settings: RegressionSettings
 ) -> Array:
     """As `coefficients_of`, for priors ``(..., p, k)``. They share one factorisation."""
     penalty = np.asarray(penalties)[..., None, None]
     of_all = products.sum(axis=-3, keepdims=True)
-    pooled = _ridge(of_all, penalty, priors[..., None, :, :])
-    return _ridge(products, penalty + pooling, priors=pooled)
+    pooled = _ridge(of_all, penalty, priors[..., None, :, :], settings.least_square)
+    return _ridge(products, penalty + settings.pooling, pooled, settings.least_square)
 
 
 def coefficients_of(
-    products: Array, penalties: Array | float, prior: Array, pooling: float
+    products: Array, penalties: Array | float, prior: Array, settings: RegressionSettings
 ) -> Array:
     """Return the coefficients ``(..., d, p)``, given one penalty for each ``(d, p + 1, p + 1)``.
 
     The series are first fitted together, toward ``prior``. Then each is pulled toward that fit, as
-    by ``pooling`` rows more.
+    by ``settings.pooling`` rows more.
     """
-    return _under_priors(products, penalties, prior[..., None], pooling)[..., 0]
+    return _under_priors(products, penalties, prior[..., None], settings)[..., 0]
 
 
 def residuals_of(rows: Array, coefficients: Array) -> Array:
@@ -147,7 +172,7 @@ class KnotRows(NamedTuple):
         """Return each series' mean absolute residual. One stands in for zero, or no rows."""
         totals = (np.abs(residuals) * self.is_known).sum(axis=-1)
         means = totals / np.maximum(self.is_known.sum(axis=-1), 1)
-        return np.where(means > _LEAST_PENALTY, means, 1.0)
+        return np.where(means > _ROUNDING, means, 1.0)
 
     def least_penalty(self) -> float:
         """Return the penalty below which a fit could win by chance."""
@@ -172,7 +197,7 @@ class KnotFit(NamedTuple):
 
 
 def _held_out_fit(
-    by_fold: Array, least_penalty: float, priors: Array, pooling: float
+    by_fold: Array, least_penalty: float, priors: Array, settings: RegressionSettings
 ) -> tuple[float, Array, Array]:
     """Return the penalty and the prior that best forecast the folds left out, and their fits."""
     without = by_fold.sum(axis=0) - by_fold
@@ -181,7 +206,7 @@ def _held_out_fit(
     candidates = []
     losses = []
     for penalty, tried in choices.items():
-        fits = _under_priors(without, penalty, tried.T, pooling)
+        fits = _under_priors(without, penalty, tried.T, settings)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
         contrasts = np.insert(fits, fits.shape[-2], -1, axis=-2)
         squares = np.einsum("fdpk,fdpk->k", contrasts, by_fold @ contrasts)
@@ -192,7 +217,7 @@ def _held_out_fit(
     return candidates[np.argmin(losses)]
 
 
-def fit_knot(data: KnotRows, priors: Array, pooling: float) -> KnotFit:
+def fit_knot(data: KnotRows, priors: Array, settings: RegressionSettings) -> KnotFit:
     """Fit the rows by iteratively reweighted least squares."""
     rows_by_fold = [data.rows[:, fold] for fold in data.folds]
     residuals = residuals_of(data.rows, priors[0])
@@ -201,14 +226,14 @@ def fit_knot(data: KnotRows, priors: Array, pooling: float) -> KnotFit:
         weights *= data.is_known * data.recency
         weights_by_fold = [weights[:, fold] for fold in data.folds]
         by_fold = np.array(list(map(products_of, rows_by_fold, weights_by_fold)))
-        penalty, prior, held_out = _held_out_fit(by_fold, data.least_penalty(), priors, pooling)
+        penalty, prior, held_out = _held_out_fit(by_fold, data.least_penalty(), priors, settings)
         for k, fold in enumerate(data.folds):
             residuals[:, fold] = residuals_of(rows_by_fold[k], held_out[k])
 
     return KnotFit(
         penalty=penalty,
         prior=prior,
-        coefficients=coefficients_of(by_fold.sum(axis=0), penalty, prior, pooling),
+        coefficients=coefficients_of(by_fold.sum(axis=0), penalty, prior, settings),
         held_out=held_out,
         usual_miss=data.usual_miss(residuals),
         weights=weights,

@@ -7,10 +7,10 @@ from skmvgam._adaptive.correction.corrector import (
     Correction,
     Corrector,
     NormalEquations,
-    RegressionSettings,
     regression_rows,
 )
 from skmvgam._adaptive.correction.features import Features
+from skmvgam._adaptive.correction.regression import RegressionSettings
 from skmvgam._adaptive.correction.summaries import OriginPairs
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import stop_if_cancelled
@@ -132,7 +132,7 @@ class CorrectionFit:
             folds=[np.flatnonzero(folds == k) for k in range(self._folds.max() + 1)],
             lead=knot,
         )
-        fit = regression.fit_knot(data, features.priors(knot), self._settings.pooling)
+        fit = regression.fit_knot(data, features.priors(knot), self._settings)
 
         # The weights are put back to what they were at the first row that is not final.
         growth = 2 ** ((features.end - self._final) / self._halflife)

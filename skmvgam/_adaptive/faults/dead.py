@@ -19,6 +19,8 @@ class FloorSettings(NamedTuple):
     near: float = 0.05
     #: One that is not, but is under this share, shows that the series passes zero by nature.
     passing: float = 0.2
+    #: A small count is often zero, so the error must also be this many times the usual one.
+    least_error: float = 5.0
 
 
 def _typical(

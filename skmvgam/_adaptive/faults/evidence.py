@@ -13,7 +13,7 @@ _FEWEST_SPELLS = 4
 _LASTING = 0.5
 
 
-def are_expected(values: Array, means: Array, usual_means: Array) -> Array:
+def are_expected(values: Array, means: Array, usual_means: Array | float) -> Array:
     """Flag the values ``(n, d)`` that their means go over half of the way to, from the usual."""
     return np.abs(values - means) < np.abs(values - usual_means) / 2
 

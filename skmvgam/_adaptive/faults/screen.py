@@ -104,10 +104,16 @@ class FaultState(NamedTuple):
         )
 
 
-def _units(values: Array, errors: Array, time_unit: float) -> Array:
+def _quantiles(values: Array, level: float) -> Array:
+    """Return a quantile of each column's numbers, or zero if it has none."""
+    return np.nanquantile(np.where(np.isnan(values).all(axis=0), 0, values), level, axis=0)
+
+
+def _units(values: Array, errors: Array, is_at_rest: Array, time_unit: float) -> Array:
     """Return each series' mean distance of its errors from their recent level."""
     centred = errors - np.nanmedian(errors, axis=0)
-    limit = _LARGEST_ERROR * np.nanquantile(np.abs(centred), 0.9, axis=0)
+    when_moving = np.where(is_at_rest, np.nan, np.abs(centred))
+    limit = _LARGEST_ERROR * _quantiles(when_moving, 0.9)
     limit[limit == 0] = np.inf
     errors = np.clip(centred, -limit, limit)
     level = RunningMean.of(errors, _LEVEL_HALFLIFE * time_unit).after
@@ -117,7 +123,9 @@ def _units(values: Array, errors: Array, time_unit: float) -> Array:
     units = np.maximum(distances, _LEAST_UNIT * sizes)
     is_unknown = np.nanmin(values, axis=0) == np.nanmax(values, axis=0)
     is_unknown |= np.isfinite(values).sum(axis=0) < _FEWEST_FOR_UNIT
-    units = np.maximum(units, is_unknown * _UNKNOWN_UNIT * sizes)
+    # A rare event, such as a sale, is measured against the others, and not against rest.
+    least = np.where(is_unknown, sizes, is_at_rest.any(axis=0) * _quantiles(when_moving, 0.5))
+    units = np.maximum(units, _UNKNOWN_UNIT * least)
     if not units.any():
         return np.ones(len(units))
     return np.where(units, units, np.median(units[units > 0]))
@@ -168,7 +176,7 @@ class ErrorScreen:
         is_stuck &= (~is_stuck & ~np.isnan(readings.given)).any(axis=0)
         values = np.where(is_stuck, np.nan, readings.values)
         errors = (values - readings.means) / readings.inflation
-        units = _units(values, errors, time_unit)
+        units = _units(values, errors, readings.given == run_limits.resting, time_unit)
 
         stuck_from = np.where(is_stuck, -np.inf, np.inf)
         by_series = _by_series(readings, units, run_limits.resting, stuck_from, is_stuck)
@@ -221,7 +229,9 @@ class Faults:
         floors = self.screen.run_limits.floors
         self._since_passing = floors.since_passing(given, self._start - 1 - earlier.passed)
         is_abrupt = self._since_passing[1:] > self.screen.hindsight
-        self._is_near_zero = floors.are_near(given) & is_abrupt & ~self.is_expected
+        errors = np.abs(self.readings.values - self.readings.means) / self.screen.units
+        is_odd = (errors > floors.settings.least_error) & ~self.is_expected
+        self._is_near_zero = floors.are_near(given) & is_abrupt & is_odd
 
     def _find_breaks(self, earlier: FaultState) -> None:
         """Let each series' detector go on from the last check."""

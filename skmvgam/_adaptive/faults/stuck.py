@@ -14,10 +14,10 @@ from skmvgam._utils.arrays import Array
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, stored
 
-# A run is a fault if it is this many times as long as those that recur, and if chance would give
-# it less often than this.
+# A run is a fault if it is this many times as long as those that recur, and as any like them. If
+# none recur, it is one that chance would give to under this share of such histories.
 _MARGIN = 3.0
-_CHANCE = 1e-8
+_CHANCE = 1e-3
 _NO_LIMIT = 1e18
 
 
@@ -53,14 +53,16 @@ def _limit(lengths: Array, least: float, recurrence: Recurrence) -> float:
     """Return the length from which a run is a fault, given the lengths of those in training."""
     longest_first = np.sort(lengths[lengths > 0])[::-1]
     recurs = recurrence.is_natural(np.arange(1, len(longest_first) + 1), np.cumsum(longest_first))
-    recurs &= longest_first >= least
-    limit = max(least, _MARGIN * longest_first[recurs].max(initial=0) + 1)
+    if (recurring := longest_first[recurs & (longest_first >= least)]).size:
+        natural = longest_first[longest_first <= _MARGIN * recurring[0]]
+        return float(_MARGIN * natural[0] + 1)
 
+    limit = least
     # If a share q of the readings repeat, a run of k has the chance q^(k - 1). Runs that this
     # explains are natural too, and raise q in turn.
     while len(natural := longest_first[longest_first < limit]):
         repeating = (natural.sum() - len(natural) + 0.5) / (natural.sum() + 1)
-        by_chance = 1 + np.log(_CHANCE) / np.log(repeating)
+        by_chance = 1 + np.log(_CHANCE / len(natural)) / np.log(repeating)
         if by_chance <= limit:
             break
         limit = by_chance
@@ -73,7 +75,7 @@ def _starts_of_runs(readings: Array) -> Array:
 
 def _limits_of(readings: Array, is_expected: Array, time_unit: float) -> tuple[float, float, float]:
     """Return the fields of `RunLimits` for one series, whose readings have no gap."""
-    if not len(readings):
+    if not len(readings) or not np.ptp(readings):
         return np.nan, _NO_LIMIT, _NO_LIMIT
     starts = _starts_of_runs(readings)
     lengths = np.diff(starts, append=len(readings))

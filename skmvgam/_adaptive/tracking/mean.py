@@ -6,9 +6,14 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.correction.corrector import Corrector, RegressionSettings
+from skmvgam._adaptive.correction.corrector import Corrector
 from skmvgam._adaptive.correction.features import Features
-from skmvgam._adaptive.correction.regression import at_leads, knots_up_to, leads_around
+from skmvgam._adaptive.correction.regression import (
+    RegressionSettings,
+    at_leads,
+    knots_up_to,
+    leads_around,
+)
 from skmvgam._adaptive.correction.state import (
     CorrectionState,
     OnlineCorrection,

@@ -40,10 +40,12 @@ def _places_among(known: tuple[str, ...], labels: tuple[str, ...]) -> Array:
     return np.array(places, dtype=int)
 
 
-def _range_of(values: Array, time_unit: float) -> Extent:
+def _range_of(values: Array, settings: CovariateSettings) -> Extent:
     """Return the range of a column, without any far values that neither recur nor last."""
     known = values[np.isfinite(values)]
     extent = Extent.of_sound(known)
+    known = known[extent.beyond(known) <= settings.unthinkable]
+    time_unit = settings.time_unit
     is_far = extent.beyond(known) > 0
     n_spells = (np.diff(is_far, prepend=0) > 0).sum()
     if not n_spells:
@@ -109,6 +111,7 @@ class Covariates:
         cls, frame: pd.DataFrame, time_unit: float, observed: Container[str], finds_codes: bool
     ) -> Self:
         """Learn each column's levels, or its range."""
+        settings = CovariateSettings(time_unit)
         levels = {}
         extents = []
         for name, values in frame.items():
@@ -125,11 +128,10 @@ class Covariates:
                 continue
             numbers = as_numbers(column, name)
             if finds_codes:
-                extents.append(_range_of(numbers[~find_codes(numbers)], time_unit))
+                extents.append(_range_of(numbers[~find_codes(numbers)], settings))
             else:
                 extents.append(Extent.of(numbers))
         is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
-        settings = CovariateSettings(time_unit)
         return cls(tuple(frame.columns), levels, is_observed, tuple(extents), settings, finds_codes)
 
     @property
@@ -194,7 +196,9 @@ class Covariates:
             numbers = as_numbers(column, name)
             values[:, j] = np.where(np.isinf(numbers), np.nan, numbers)
             if self.finds_codes:
-                is_code[:, j] = later_codes(values[:, j], self.extents[j], recent[:, j])
+                extent = self.extents[j]
+                is_code[:, j] = later_codes(values[:, j], extent, recent[:, j])
+                is_code[:, j] |= extent.beyond(values[:, j]) > self.settings.unthinkable
         return Coded.of(values, is_code)
 
     @cached_property
@@ -216,11 +220,18 @@ class Covariates:
         return np.minimum(excess, self.settings.farthest) * is_record
 
     def within_range(self, values: Array) -> tuple[Array, Array]:
-        """Return values ``(..., c)`` with the records at the range's edge, and at its middle."""
+        """Return values ``(n, 3, c)`` with the records at the range's edge, and at the average."""
+        assert self.climate is not None
         lower, upper, _ = self._edges
-        is_record = self.excess(values) > 0
-        at_edge = np.where(is_record, np.clip(values, lower, upper), values)
-        return at_edge, np.where(is_record, (lower + upper) / 2, values)
+        is_record = (self.excess(values) > 0).any(axis=1, keepdims=True)
+        values = self._capped(values)
+        # A running mean loses its share of the row's own excess.
+        halflives = self.settings.time_unit * np.array([self.settings.fast, self.settings.slow])
+        shares = np.append(1, 1 - 0.5 ** (1 / halflives))[:, None]
+        own_excess = values[:, :1] - np.clip(values[:, :1], lower, upper)
+        at_edge = np.clip(values - shares * own_excess, lower, upper)
+        average = self.climate.coefficients[:, 0].mean(axis=0)
+        return np.where(is_record, at_edge, values), np.where(is_record, average, values)
 
     def derive(
         self, values: Array, layout: SeasonIndex, first: int, earlier: AllTotals | None = None

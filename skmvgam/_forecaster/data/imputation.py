@@ -40,6 +40,8 @@ class CovariateSettings(NamedTuple):
     farthest: float = 3.0
     #: It is in doubt from this many widths on.
     nearest: float = 1e-6
+    #: From this many on, a value is a code for "no value", whatever its digits.
+    unthinkable: float = 1000.0
 
     def _check_stored(self) -> None:
         require(min(self) > 0, "a size is not positive")

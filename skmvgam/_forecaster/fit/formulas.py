@@ -116,7 +116,7 @@ class AutomaticFormulas:
             n for n in present if np.count_nonzero(np.asarray(self._columns[n])) >= _ROWS_FOR_FLAG
         ]
 
-    def _calendar_terms(self, has_trend: bool) -> Iterator[_Term]:
+    def _calendar_terms(self) -> Iterator[_Term]:
         """Yield the terms of the calendar, the most needed first."""
         calendar = self._calendar
         names = self._names
@@ -139,7 +139,7 @@ class AutomaticFormulas:
         days_per_bend = _DAYS_PER_SLOW_BEND if has_season else _DAYS_PER_BEND
         n_bends = np.nan_to_num(self._n_days / days_per_bend, nan=_MOST_BENDS)
         k = int(min(n_bends + 3, _MOST_BENDS, self._n_rows / _ROWS_PER_BEND))
-        if k >= 3 and has_trend:
+        if k >= 3:
             # It only keeps drift out of the other terms, so it does not count against them.
             yield _Term(f"s({names['trend']}, k={k})", 0)
 
@@ -164,10 +164,19 @@ class AutomaticFormulas:
         text = f'ti({quote(name)}, {self._names["tod"]}, bs=("cr", "cc"), period=24, k=(5, {k}))'
         return [_Term(text, 4 * (k - 2))]
 
+    def _scaled_by(self, name: str, smooth: list[str]) -> list[_Term]:
+        """Return the effects that a covariate such as a capacity may multiply."""
+        terms = [_Term(f"s({quote(other)}, by={quote(name)}, k=5)", 5) for other in smooth]
+        if self._has_daily_smooth():
+            terms.append(_Term(self._daily_shape(8, by=quote(name)), 8))
+        return terms
+
     def _covariate_terms(self, covariates: list[str], budget: int) -> list[_Term]:
         """Give all the covariates the same kinds of term, one kind after another, as rows allow."""
         factors = [name for name in covariates if isinstance(self._columns[name], Factor)]
         numbers = [name for name in covariates if name not in factors]
+        growing = [name for name in numbers if _follows_time(self._columns[name])]
+        numbers = [name for name in numbers if name not in growing]
         smooth = [name for name in numbers if _n_values(self._columns[name]) >= _VALUES_FOR_SMOOTH]
         plain = [
             _Term(f's({quote(name)}, bs="re")', _n_values(self._columns[name])) for name in factors
@@ -189,6 +198,7 @@ class AutomaticFormulas:
         running = [name + ending for name in smooth for ending in SMOOTHED]
         pairs = combinations(map(quote, smooth), 2)
         further_kinds = [
+            [term for name in growing for term in self._scaled_by(name, smooth)],
             [_Term(f"s({quote(name)}, k=6)", 5) for name in running],
             [term for name in smooth for term in self._by_hour(name)],
             [_Term(f"ti({first}, {second}, k=5)", 16) for first, second in pairs],
@@ -217,15 +227,16 @@ class AutomaticFormulas:
         """Return the mean's formula, with as many terms as the rows can support."""
         budget = self._n_rows // _ROWS_PER_COEFFICIENT
         terms: list[_Term] = []
-        # A trend could not be told from a covariate that follows time, and would take its effect.
-        has_trend = not any(_follows_time(self._columns[name]) for name in covariates)
-        for term in self._calendar_terms(has_trend):
+        for term in self._calendar_terms():
             # A cycle is worth having even if it has been seen only twice.
             if term.n_coefficients <= (budget if terms else self._n_rows // 2):
                 terms.append(term)
                 budget -= term.n_coefficients
         terms += self._covariate_terms(covariates, min(budget, _MOST_FOR_COVARIATES))
-        return _joined([term.text for term in terms])
+        # A smooth of a covariate that follows time would be a trend, and be carried on. So that is
+        # linear, and comes first, to have the slope that it shares with the trend.
+        growing = [quote(name) for name in covariates if _follows_time(self._columns[name])]
+        return _joined([*growing, *(term.text for term in terms)])
 
     def variance(self, has_bounds: bool) -> str:
         """Return the formula of the spread, relative to the size that recent errors suggest."""

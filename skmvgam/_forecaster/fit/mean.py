@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from skmvgam._adaptive.faults.evidence import are_expected
 from skmvgam._estimators.base import fit_roughly, fitted_model, with_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._forecaster.data.calendar import Named, frame_of
@@ -40,6 +41,8 @@ from skmvgam._utils.ewma import RunningMean
 # Huber's weights fall once a residual is this many times the median one.
 _HUBER = 1.5
 _RHO = 0.95
+# An event is missed by this many times the median error.
+_EVENT = 10
 # The weight of a change across a gap. It only fixes an effect that no other change shows.
 _AFTER_GAP = 1e-6
 # In nats. The smoothing parameters matter little once their criterion is this near its peak.
@@ -213,6 +216,16 @@ def _with_coefficients(estimator: MeanGAMRegressor, coefficients: Array) -> Mean
     return with_model(estimator, replace(model, fits=(fit, *others)))
 
 
+def _seen_in_one_fold(y: Array, whole: Array, held_out: Array) -> Array:
+    """Flag the rows of an event that a covariate accounts for, and that no other fold has.
+
+    Later forecasts will know it, so its errors out of fold would say nothing of theirs.
+    """
+    is_learnt = are_expected(y, whole, whole.mean()) & ~are_expected(y, held_out, whole.mean())
+    misses = np.abs(y - held_out)
+    return is_learnt & (misses > _EVENT * np.median(misses))
+
+
 def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     every_row = Table(task.columns, np.ones(len(task.y)), ignore_unknown=True)
     used = np.flatnonzero(task.is_used)
@@ -248,14 +261,19 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     # The level is what the groups of terms leave of the last fitted value.
     last_fitted = refitter.fitted(robust[:1])[0, -1]
     level = last_fitted - sums[:, 0, 0, used[-1]].sum()
-    whole = level + sums[:, 0, 0].sum(axis=0)
-    expected = warp.map(_NO_BOUND, _NO_BOUND)(whole[:, None])[:, 0]
     mean = AdditiveMean(_with_coefficients(estimator, robust[0]), from_changes[0], groups, level)
 
     # A fold's terms are put on the level of the whole fit, so that its errors show no jumps.
     averages = sums[..., used].mean(axis=-1, keepdims=True)
     sums += averages[:, :, :1] - averages
-    held_out = sums[:, :, 1 + setting.folds, np.arange(len(task.y))]
+    # A step is one outlier among the changes, so their fit does not take it for a season.
+    of_changes = level + sums[:, 1, 0].sum(axis=0)
+    expected = warp.map(_NO_BOUND, _NO_BOUND)(of_changes[:, None])[:, 0]
+    rows = np.arange(len(task.y))
+    fits = 1 + setting.folds
+    means = level + sums[:, 0].sum(axis=0)
+    fits[used] *= ~_seen_in_one_fold(y, means[0, used], means[fits[used], used])
+    held_out = sums[:, :, fits, rows]
     return MeanResult(mean, warp, *mean_and_components(held_out, level), expected)
 
 

@@ -67,9 +67,11 @@ class MeanFits:
             taming.undone(self._expected(), history.readings),
             self._expected(),
         )
-        findings = Findings.of(history, means)
+        findings = Findings.of(history, means, history.readings)
+        if findings.has_breaks:
+            findings = Findings.of(history, findings.in_first_regime(means), findings.steady(0))
         if fit_without(findings, base=0):
-            findings = Findings.of(history, self._expected(), findings)
+            findings = Findings.of(history, self._expected(), self._outcomes)
             fit_without(findings, base=first_kept)
         return findings
 

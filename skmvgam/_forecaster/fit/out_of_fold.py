@@ -8,9 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._adaptive.correction.corrector import RegressionSettings
 from skmvgam._adaptive.correction.features import Features, FeatureSet
-from skmvgam._adaptive.correction.regression import knots_up_to
+from skmvgam._adaptive.correction.regression import RegressionSettings, knots_up_to
 from skmvgam._adaptive.correction.state import CorrectionState, corrected, error_rows
 from skmvgam._adaptive.correction.training import (
     WARM_UP,
@@ -261,6 +260,7 @@ class OutOfFold:
         means = RowMeans(self._model, rows)
         _, in_sample = _screened(means, centre.screen, self._features.feature_set)
         optimism = self._features.last_usual_size() / in_sample.last_usual_size()
+        optimism[~self._is_known.any(axis=0)] = 1
 
         d = len(history.names)
         no_scores = np.zeros((1 + history.calendar.timetable.n_open, d))

@@ -18,8 +18,9 @@ from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.data.notes import absurd_outcome_notes
 from skmvgam._forecaster.data.set_aside import ABSURD, DEAD, STUCK, SetAside, set_aside
+from skmvgam._forecaster.fit.bounds import are_constant
 from skmvgam._input.extremes import Extent
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.ewma import Averager
 
 
@@ -74,8 +75,8 @@ class Findings:
     regime: Regime
 
     @classmethod
-    def of(cls, history: History, means: Array, earlier: Self | None = None) -> Self:
-        """Judge the readings by their ``means``, with limits that ``earlier`` findings spare."""
+    def of(cls, history: History, means: Array, steady: Array) -> Self:
+        """Judge the readings by their ``means``, and learn what is ordinary from ``steady``."""
         given = history.readings
         time_unit = history.scales.time_unit
         readings = Readings(0, given, given, means, inflation=np.ones(given.shape))
@@ -83,7 +84,6 @@ class Findings:
         if not history.screens:
             run_limits = run_limits.lifted()
 
-        steady = given if earlier is None else earlier.steady(base=0)
         learnt_from = readings._replace(given=steady, values=steady)
         screen = ErrorScreen.fit(learnt_from, run_limits, time_unit, history.day)
         found = Faults(screen, readings)
@@ -106,6 +106,10 @@ class Findings:
         """The readings that are not set aside."""
         return np.where(np.any(list(self.faults.values()), axis=0), np.nan, self.readings)
 
+    @property
+    def has_breaks(self) -> bool:
+        return not self._has_regime_of(0).all()
+
     def _has_regime_of(self, base: int) -> Array:
         offsets, gains = self.regime
         return (offsets == offsets[base]) & (gains == gains[base])
@@ -118,6 +122,23 @@ class Findings:
         moved = np.where(is_positive, np.maximum(moved, 0), moved)
         stays = self._has_regime_of(base) | (sound == self.run_limits.resting)
         return np.where(stays, sound, moved)
+
+    def in_first_regime(self, means: Array) -> Array:
+        """Return the ``means`` with the swings of each series' rows before its first break.
+
+        A fit across a break has swings between those of its two sides, which would hide the gain.
+        """
+        means = means.copy()
+        is_first = np.logical_and.accumulate(self._has_regime_of(0), axis=0)
+        sound = self.sound
+        for j in np.flatnonzero(~is_first[-1]):
+            rows = is_first[:, j] & ~np.isnan(sound[:, j])
+            swings = means[:, j] - means[rows, j].mean()
+            errors = sound[rows, j] - means[rows, j]
+            # The slope is drawn to zero as by a prior of standard deviation one.
+            slope = swings[rows] @ errors / (swings[rows] @ swings[rows] + errors.var() + TINY)
+            means[:, j] += slope * swings
+        return means
 
     def since(self, base: int, values: Array) -> Array:
         """Return ``values`` from the row ``base`` on, and the `steady` readings before it."""
@@ -148,7 +169,7 @@ class Screened(NamedTuple):
     """
 
     readings: Array
-    #: Without the faults.
+    #: Without the faults, nor the constant series, which say nothing of how errors go.
     outcomes: Array
     #: Without the later breaks too.
     steady: Array
@@ -156,9 +177,14 @@ class Screened(NamedTuple):
 
     @classmethod
     def of(cls, findings: Findings, first_kept: int) -> Self:
+        outcomes = findings.since(first_kept, findings.sound)
+        is_constant = are_constant(outcomes)
+        # The last reading stays even if it is absurd, since it may be the first of a new level.
+        readings = findings.readings.copy()
+        readings[:-1][findings.faults[ABSURD][:-1]] = np.nan
         return cls(
-            readings=findings.since(first_kept, findings.readings),
-            outcomes=findings.since(first_kept, findings.sound),
+            readings=findings.since(first_kept, readings),
+            outcomes=np.where(is_constant & ~is_constant.all(), np.nan, outcomes),
             steady=findings.steady(first_kept),
             run_limits=findings.run_limits,
         )

@@ -160,12 +160,12 @@ class MeanModel:
         An effect goes on in a straight line, unless that would turn it back. What it adds there is
         taken to be uncertain by half, or by half of what its slope across the range would add.
         """
-        at_edge, at_middle = self.covariates.within_range(values)
-        tried = np.concatenate([values, at_edge, at_middle])
+        at_edge, at_average = self.covariates.within_range(values)
+        tried = np.concatenate([values, at_edge, at_average])
         repeated = rows_of(of_calendar, np.tile(np.arange(len(values)), 3))
-        far, edge, middle = np.split(self._at_values(repeated, tried)[0], 3)
+        far, edge, average = np.split(self._at_values(repeated, tried)[0], 3)
         beyond = far - edge
-        within = edge - middle
+        within = edge - average
         excess = self.covariates.excess(values).max(axis=(1, 2))[:, None]
         sds = np.maximum(np.abs(beyond) / 2, np.abs(within) * excess)
         return np.where(beyond * within < 0, -beyond, 0), sds

@@ -16,6 +16,7 @@ from skmvgam._estimators.base import fit_roughly, fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.joining import MAX_SCORE
 from skmvgam._forecaster.data.calendar import Named, frame_of, table_of
+from skmvgam._forecaster.data.history import FEWEST_OUTCOMES
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import warped_bounds
 from skmvgam._input.table import Table
@@ -106,7 +107,8 @@ def _fit_as_asked(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
 
 def _fit_plainly(task: SpreadTask) -> GaussianCopulaMarginals:
     """Fit a normal law of constant scale, with a few errors of the suggested size as a prior."""
-    errors = np.append(task.standardised.errors, _PRIOR_ERRORS)
+    errors = np.clip(task.standardised.errors, -MAX_SCORE, MAX_SCORE)
+    errors = np.append(errors[errors != 0], _PRIOR_ERRORS)
     no_bound = np.full(len(errors), np.inf)
     plain = SpreadTask(
         task.name, Standardised(errors, -no_bound, no_bound), "gaussian", "1", "1", False
@@ -119,8 +121,8 @@ def fit_margin(columns: Named, task: SpreadTask) -> tuple[GaussianCopulaMarginal
 
     Its warnings are kept as its notes.
     """
-    errors = task.standardised.errors
-    if len(np.unique(errors[~np.isnan(errors)])) > len(_PRIOR_ERRORS):
+    errors, lower, upper = task.standardised
+    if len(np.unique(errors[(lower < errors) & (errors < upper)])) >= FEWEST_OUTCOMES:
         try:
             return _fit_as_asked(columns, task), False
         except ValueError:
