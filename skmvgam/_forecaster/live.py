@@ -14,7 +14,7 @@ from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.issues import Issues
 from skmvgam._forecaster.data.notes import absurd_outcome_notes, code_notes, missing_notes
 from skmvgam._forecaster.data.rows import FilledRows, Given, LatestRows
-from skmvgam._forecaster.data.set_aside import Coded
+from skmvgam._forecaster.data.set_aside import Decoded
 from skmvgam._forecaster.data.tables import TableLayout, Wide, check_no_clash, on_steps
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._forecaster.model.centre import PointForecast
@@ -119,7 +119,7 @@ class LiveForecaster:
         values = y.values.to_numpy(dtype=float)
         flags = map(later_codes, values.T, model.extents, self.state.rows.outcomes.T)
         is_code = np.column_stack(list(flags)) & model.covariates.finds_codes
-        values, codes = Coded.of(values, is_code)
+        values, codes = Decoded.of(values, is_code)
         check_no_clash(values, y, "y")
         positions = self._positions(y, "y")
         notes = absurd_outcome_notes(model.names, codes, is_code)

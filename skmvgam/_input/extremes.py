@@ -82,9 +82,6 @@ class Extent(NamedTuple):
         """Flag the codes that lie well outside."""
         return self.absurd(values, far=np.inf)
 
-    def including(self, value: float) -> "Extent":
-        return Extent(min(self.lower, float(value)), max(self.upper, float(value)))
-
     def __str__(self) -> str:
         return f"{self.lower:.4g} to {self.upper:.4g}"
 
@@ -94,9 +91,11 @@ def later_codes(values: Array, extent: Extent, recent: Array) -> Array:
     if not extent.codes(values).any():
         return np.zeros(len(values), dtype=bool)
     for own in (values, recent):
-        others = own[np.isfinite(own) & ~_are_codes(own)]
-        if len(others):
-            extent = extent.including(np.median(others))
+        others = np.sort(own[np.isfinite(own) & ~_are_codes(own)])
+        # The outer twentieths may be spikes.
+        n_outer = -(-len(others) // 20)
+        bulk = np.append(others[n_outer : len(others) - n_outer], extent)
+        extent = Extent.of(bulk)
     return extent.codes(values)
 
 

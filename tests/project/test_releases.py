@@ -11,12 +11,14 @@ from tests.releases.record import FOLDER, signatures
 
 CURRENT = signatures()
 #: The tracker of 0.2 ignored the lead, and a new fit no longer makes one. What "auto" chooses may
-#: be corrected. Stored models are held to their exact forecasts in tests/storage.
-MAY_DIFFER = {"0.2.0-tracked", "0.3.0-shrunk", "0.3.0-forecaster"}
+#: be corrected, and a tracker leaves more training rows open than that of 0.3 did.
+#: Stored models are held to their exact forecasts in tests/storage.
+MAY_DIFFER = {"0.3.0-tracked", "0.2.0-tracked", "0.3.0-shrunk", "0.3.0-forecaster"}
 #: The defaults that were wrong. The changelog says how to have each one back.
 NEW_DEFAULTS = {
     "skmvgam.GaussianCopulaMarginals.__init__": "shrinkage",
     "skmvgam.MCDCovarianceRegressor.__init__": "shrinkage",
+    "skmvgam.Forecaster.__init__": "bounds",
     "skmvgam.MeanGAMRegressor.__init__": "cv",
     "skmvgam.TemporalCopula.__init__": "dependence",
     "skmvgam.preprocessing.make_lags": "delay",

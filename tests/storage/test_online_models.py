@@ -10,15 +10,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 from conftest import SHARED
 from skmvgam import Forecaster, load, save
 from skmvgam._utils.schema import SCHEMAS
+from skmvgam.inspection import screened
 from skmvgam.metrics import crps
 from tests.data import stream
 from tests.storage.test_storage import assert_holds
 from tests.storage.test_stored_format import CURRENT, objects, read, write
-from tests.stored_models.month import CASES, FOLDER, hours, month_of
+from tests.stored_models.month import CASES, FOLDER, N_DAYS, hours, month_of
 
 MONTHS = json.loads((FOLDER / "months.json").read_text("utf-8"))
 ONLINE = ("skmvgam._adaptive", "skmvgam._forecaster")
@@ -34,8 +36,32 @@ DEFINITIONS = {
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_month_of_updates_gives_the_forecasts_of_release_0_3(name):
+    """That release took a stuck meter to stay so for certain. With bounds, it learnt from that."""
     file, rows = CASES[name]
-    assert_holds(month_of(load(file), *rows), MONTHS[name], name)
+    found = month_of(load(file), *rows)
+    when_stuck = {"hourly": [6, 7], "capped": range(6, N_DAYS)}.get(name, [])
+    for day in np.delete(np.arange(N_DAYS), when_stuck):
+        assert_holds(found[f"day {day}"], MONTHS[name][f"day {day}"], name)
+    if not when_stuck:
+        assert_holds(found["replay"], MONTHS[name]["replay"], name)
+
+
+@pytest.mark.filterwarnings("ignore:The (meter|series|covariate)")
+def test_a_forecaster_of_release_0_3_gains_the_screens():
+    file, (X, y) = CASES["hourly"]
+    flat = y[:24].copy()
+    flat.iloc[-10:, 0], flat.iloc[3, 1] = 0, -999
+    model = load(file).update(X[:24], flat)
+    assert screened(model)["reason"].value_counts().to_dict() == {"stuck": 10, "code": 1}
+    low, high = model.predict_dist(X[24:48]).select(["a"]).interval(0.9)
+    assert (low == 0).all() and (high > 80).all()
+    assert (model.withdraw(flat.index[-10:], "a").predict(X[24:48]) > 80).all()
+
+
+def test_a_tracker_of_release_0_3_takes_late_values_of_the_rows_that_follow():
+    file, (X, y) = CASES["adaptive"]
+    late = load(file).update(X[:40], y[:40].assign(b=np.nan)).update(X[:40], y[:40])
+    assert_allclose(late.predict(X[40:44]), load(file).update(X[:40], y[:40]).predict(X[40:44]))
 
 
 def changed(value):
@@ -69,8 +95,9 @@ def other_defaults(monkeypatch):
 def test_no_default_reaches_a_stored_model(name, tmp_path, request):
     file, rows = CASES[name]
     save(load(file), tmp_path / "model")
+    before = month_of(load(tmp_path / "model"), *rows)
     request.getfixturevalue("other_defaults")
-    assert_holds(month_of(load(tmp_path / "model"), *rows), MONTHS[name], name)
+    assert_holds(month_of(load(tmp_path / "model"), *rows), before, name)
 
 
 def test_other_defaults_do_reach_a_new_fit_but_no_migration(tmp_path, request):

@@ -120,14 +120,18 @@ def slow_and_joined():
 
 
 def forecasters():
-    """With a bound, a factor, issues, an observed column and a jump; and with a regressor."""
+    """With a bound, a factor, issues, an observed column and a jump; with a regressor; and with
+    a constant series and padding."""
     covariates = X[["x", "g", "z"]].assign(issued=X.index.floor("D") - pd.Timedelta("1D"))
     stepped = Y[["a", "b"]].assign(a=Y["a"] + 200 * (np.arange(len(Y)) >= 100))
     regressor = skmvgam.make_pipeline(skmvgam.MeanGAMRegressor("x"))
     bounded = skmvgam.Forecaster(
         3, mean="x + g + z", bounds={"b": (None, 100)}, issued="issued", observed="z"
     )
+    is_early = np.arange(len(Y)) < 50
+    flat = Y.assign(b=Y["b"].mean(), c=Y["c"].mask(is_early, 0))
     return {
+        "forecaster_of_flat_series": skmvgam.Forecaster(3).fit(X[["x"]][:200], flat[:200]),
         "forecaster": bounded.fit(covariates[:100], stepped[:100]).update(
             covariates[100:200], stepped[100:200]
         ),

@@ -11,7 +11,7 @@ import pandas as pd
 from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.data.imputation import Climate, CovariateSettings, ImputationError, Imputer
-from skmvgam._forecaster.data.set_aside import Coded
+from skmvgam._forecaster.data.set_aside import Decoded
 from skmvgam._input.columns import Factor, as_factor, as_numbers, convert_column
 from skmvgam._input.extremes import Extent, find_codes, later_codes
 from skmvgam._input.frames import other_spelling
@@ -175,7 +175,7 @@ class Covariates:
             error=self.error and self.error.only(kept),
         )
 
-    def read(self, frame: pd.DataFrame, recent: Array | None = None) -> Coded:
+    def read(self, frame: pd.DataFrame, recent: Array | None = None) -> Decoded:
         """Return the values ``(n, c)`` that follow the ``recent`` ones, and the codes among them.
 
         An absent column, an infinity and a new level are NaN.
@@ -199,7 +199,7 @@ class Covariates:
                 extent = self.extents[j]
                 is_code[:, j] = later_codes(values[:, j], extent, recent[:, j])
                 is_code[:, j] |= extent.beyond(values[:, j]) > self.settings.unthinkable
-        return Coded.of(values, is_code)
+        return Decoded.of(values, is_code)
 
     @cached_property
     def _edges(self) -> tuple[Array, Array, Array]:

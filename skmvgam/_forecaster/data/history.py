@@ -14,7 +14,7 @@ from skmvgam._forecaster.data.covariates import Covariates, source_of
 from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.issues import Issues
 from skmvgam._forecaster.data.notes import absurd_outcome_notes, code_notes, missing_notes
-from skmvgam._forecaster.data.set_aside import CODE, PADDING, Coded, SetAside, set_aside
+from skmvgam._forecaster.data.set_aside import CODE, PADDING, Decoded, SetAside, set_aside
 from skmvgam._forecaster.data.tables import Wide, check_no_clash, on_grid, on_steps
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.copies import copies_of
@@ -106,7 +106,7 @@ def _without_codes(y: Wide, screens: bool) -> tuple[Wide, Wide]:
     values = y.values.to_numpy(dtype=float)
     _check_outcomes(values, tuple(y.values.columns))
     is_code = np.column_stack([find_codes(own) & screens for own in values.T])
-    values, codes = Coded.of(values, is_code)
+    values, codes = Decoded.of(values, is_code)
     check_no_clash(values, y, "y")
     return y._replace(values=pd.DataFrame(values)), y._replace(values=pd.DataFrame(codes))
 

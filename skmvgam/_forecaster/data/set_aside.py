@@ -15,14 +15,14 @@ DEAD = "near zero"
 ABSURD = "absurd"
 
 
-class Coded(NamedTuple):
+class Decoded(NamedTuple):
     """Some values, with the codes for "no value" taken out. Each is NaN where the other is not."""
 
     values: Array
     codes: Array
 
     @classmethod
-    def of(cls, values: Array, is_code: Array) -> "Coded":
+    def of(cls, values: Array, is_code: Array) -> "Decoded":
         return cls(np.where(is_code, np.nan, values), np.where(is_code, values, np.nan))
 
 
