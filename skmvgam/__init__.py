@@ -3,6 +3,7 @@
 from skmvgam import (
     datasets,
     distributions,
+    experts,
     extend,
     inspection,
     metrics,
@@ -35,6 +36,7 @@ __all__ = [
     "__version__",
     "datasets",
     "distributions",
+    "experts",
     "extend",
     "inspection",
     "load",

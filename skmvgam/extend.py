@@ -1,9 +1,10 @@
-"""What a new smooth, margin or wrapper is built from. The architecture guide has one of each."""
+"""What a new smooth, margin, wrapper or expert is built from. See the architecture guide."""
 
 from skmvgam._compose.base import Wrapping, wrapped
 from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._distributions.public.base import labelled, law_of
+from skmvgam._forecaster.experts.own import Expert
 from skmvgam._model.margins.base import Fitter, Margin
 from skmvgam._model.margins.normal import LOCATION, SCALE, location_and_scale, residual_moments
 from skmvgam._model.parameters import Parameter, Role, declare
@@ -37,6 +38,7 @@ __all__ = [
     "CurveBasis",
     "CurveSmooth",
     "Derivatives",
+    "Expert",
     "Family",
     "Fitter",
     "Gaussian",

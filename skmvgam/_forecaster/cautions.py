@@ -42,6 +42,11 @@ def stuck_meters(model: MeanModel, run: ForecastRun, positions: Array) -> list[s
     return stuck_meter_notes(model.names, readings, is_stuck, lambda row: label(positions[row]))
 
 
+def of_experts(run: ForecastRun) -> list[str]:
+    """Name the experts that have failed."""
+    return list(dict.fromkeys(run.pool.notes)) if run.pool else []
+
+
 def of_update(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]:
     """Warn of what is missing, stuck or absurd at the positions that were given outcomes."""
     rows = positions - run.rows.start
@@ -50,6 +55,7 @@ def of_update(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]
         *missing_notes(is_missing, model.covariates.names, "row(s) with outcomes"),
         *stuck_meters(model, run, positions),
         *absurd_outcome_notes(model.names, run.rows.outcomes[rows], run.is_absurd[rows]),
+        *of_experts(run),
     ]
 
 
@@ -78,8 +84,8 @@ def of_origin(
         )
     if len(failed := names[model.identities.derived[~point.identities_hold[0]]]):
         notes.append(
-            f"The series {listing(failed)} no longer follow from the others, as they did in "
-            "training, and are forecast by themselves. If that lasts, fit again."
+            f"The series {listing(failed)} no longer follow from the others, which have changed "
+            "or fallen silent. Each is forecast by itself. If that lasts, fit again."
         )
 
     issues = run.rows.issues

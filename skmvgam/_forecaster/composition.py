@@ -43,7 +43,7 @@ def reach_forecaster(model: Any, X: Any, caller: str) -> tuple[LiveForecaster, A
     """Return the fitted forecaster inside any wrappers, and ``X`` as it reaches that."""
     steps, last = unwrap(model)
     if not isinstance(last, Forecaster):
-        raise TypeError(f"{caller} takes a Forecaster; got a {type(last).__name__}.")
+        raise TypeError(f"{caller} takes a Forecaster; got a {type(model).__name__}.")
     return live_forecaster(last), with_times_for(last, transform_through(steps, X), X)
 
 

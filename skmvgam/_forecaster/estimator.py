@@ -16,6 +16,7 @@ from skmvgam._distributions.public.paths import PathDistribution, linked
 from skmvgam._forecaster.data.history import History, TableSetting
 from skmvgam._forecaster.data.tables import Keys, TableLayout, Wide
 from skmvgam._forecaster.fit.choices import Arguments
+from skmvgam._forecaster.fit.pooling import read_experts
 from skmvgam._forecaster.fit.training import train
 from skmvgam._forecaster.live import Forecasts, LiveForecaster
 from skmvgam._forecaster.model.model import ForecastModel
@@ -84,6 +85,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     dependence : str or dict, default="auto"
         The formula for the dependence between the series, as in `GaussianCopulaMarginals`. It may
         use ``lead`` too.
+    experts : str, Expert or list of them, default="auto"
+        What is pooled, under weights from each one's record: ``"additive"``, ``"autoregression"``,
+        ``"forest"``, ``"simple"``, `~skmvgam.experts.Chronos2`, or your own
+        `~skmvgam.extend.Expert`. ``"auto"`` stands for the first four, also in a list.
     screen : bool, default=True
         Set aside codes such as -999, absurd outcomes, and meters that are stuck or dead. False
         believes every finite value.
@@ -102,6 +107,8 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         The usual time between rows.
     horizon_ : int
         The horizon in steps, with a day of 24 hours.
+    weights_ : DataFrame of shape (n_experts, d)
+        Each expert's weight for each series as it now stands, averaged over the leads.
     bounds_ : dict
         Each series' ``(lower, upper)`` as they now stand, with None for no bound.
     formulas_ : dict
@@ -162,6 +169,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         mean: Any = "auto",
         variance: Any = "auto",
         dependence: Any = "auto",
+        experts: Any = "auto",
         screen: bool = True,
         n_jobs: int | None = None,
         verbose: int = 0,
@@ -177,6 +185,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         self.mean = mean
         self.variance = variance
         self.dependence = dependence
+        self.experts = experts
         self.screen = screen
         self.n_jobs = n_jobs
         self.verbose = verbose
@@ -211,6 +220,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         with blas_threads():
             return live_forecaster(self).bounds()
 
+    @property
+    def weights_(self) -> pd.DataFrame:
+        with blas_threads():
+            return live_forecaster(self).weights()
+
     def fit(self, X: Any, y: Any) -> Self:
         """Choose and fit the model. If this fails, the estimator is left as it was.
 
@@ -241,7 +255,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
             self.observed, [] if wide_X is None else list(wide_X.values)
         )
         setting = TableSetting(self.horizon, self.holidays, self.tz, observed, bool(self.screen))
-        arguments = Arguments(self.mean, self.variance, self.dependence, self.bounds)
+        arguments = Arguments(
+            self.mean, self.variance, self.dependence, self.bounds, read_experts(self.experts)
+        )
         control = Control(
             tol=TOLERANCE, check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose)
         )
@@ -301,7 +317,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         Parameters
         ----------
         times : time or list of times
-            The rows; or without times, their numbers.
+            The rows, or one date for all its rows; or without times, their numbers.
         series : str or list of str, default=None
             The series; by default all.
 

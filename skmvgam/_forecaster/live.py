@@ -20,6 +20,7 @@ from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._forecaster.model.model import ForecastModel
+from skmvgam._forecaster.model.pool import ADDITIVE
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._input.extremes import later_codes
@@ -244,7 +245,21 @@ class LiveForecaster:
                 f"That would leave no outcome since {self.timetable.label(earliest)}, and earlier "
                 "ones can no longer be an origin. Fit again without these."
             )
-        return ForecastRun(self.model, replace(self.state, rows=rows)).settled(), notes
+        return ForecastRun(self.model, self.state.with_rows(rows)).settled(), notes
+
+    def weights(self) -> pd.DataFrame:
+        """Return each expert's weight for each series."""
+        names = list(self.layout.names)
+        pool = self.model.pool
+        run = ForecastRun(self.model, self.state).pool
+        if pool is None or run is None:
+            return pd.DataFrame(1.0, pd.Index([ADDITIVE], name="expert"), names)
+        table = pd.DataFrame(run.weights().T, list(pool.owners), names)
+        return (
+            table.groupby(level=0)
+            .sum()
+            .reindex(pd.Index(pool.names, name="expert"), fill_value=0.0)
+        )
 
     def bounds(self) -> dict[str, tuple[Any, Any]]:
         """Return each series' bounds as they now stand, in the form that the argument takes."""
@@ -275,6 +290,7 @@ class LiveForecaster:
         covariates = self.mean_model.covariates
         is_missing = is_missing & ~covariates.is_observed
         notes = missing_notes(is_missing, covariates.names, "row(s) to forecast")
+        notes += cautions.of_experts(run)
         return Forecasts(point, origins, targets, index, run.rows.outcomes_at(targets), notes)
 
     def _without_observed(self, X: Wide) -> Wide:

@@ -47,6 +47,14 @@ def _break_lines(live: LiveForecaster) -> Iterator[str]:
             yield f"{name!r} stepped to a new level at {when}, and is followed there."
 
 
+def _weight_lines(live: LiveForecaster) -> list[str]:
+    """Return a table of the experts' weights, with a row for each series."""
+    if live.model.pool is None:
+        return []
+    table = live.weights().T.rename_axis(columns=None)
+    return ["The experts' weights:", *table.to_string(float_format="{:.2f}".format).splitlines()]
+
+
 def _simpler_lines(model: ForecastModel) -> Iterator[str]:
     """Yield a line for each kind of series that has no whole model of its own."""
     names = np.array(model.mean_model.names)
@@ -60,7 +68,7 @@ def _simpler_lines(model: ForecastModel) -> Iterator[str]:
     for reason, flags in kinds.items():
         yield from (f"{name!r} has a simpler model: {reason}." for name in names[flags].tolist())
     for name, formula in model.identities.formulas(model.mean_model.names).items():
-        yield f"{name!r} is forecast as {formula}."
+        yield f"{name!r} is forecast as {formula}, while that holds."
     for each in model.set_aside:
         if each.reason == PADDING:
             start = model.timetable.label(each.positions[-1] + 1)
@@ -96,9 +104,5 @@ def summary_of_forecaster(
     lines = [
         line for argument, given in formulas.items() for line in _formula_lines(argument, given)
     ]
-    return Summary(
-        title,
-        described,
-        None,
-        [*lines, *described.facts(), *_simpler_lines(model), *_break_lines(live), *notes],
-    )
+    lines += [*described.facts(), *_weight_lines(live), *_simpler_lines(model), *_break_lines(live)]
+    return Summary(title, described, None, [*lines, *notes])

@@ -236,20 +236,33 @@ def keys_of_covariates(time_unit: float) -> dict[str, Key]:
     }
 
 
-def _no_far_errors(totals: list[tuple[Key, Node]]) -> list[tuple[Key, Node]]:
-    """Absurd errors were not counted. The half-life of their sizes was half a time unit."""
+def _for_the_screen(totals: list[tuple[Key, Node]]) -> list[tuple[Key, Node]]:
+    """Start those that it lacked. The half-life of the log sizes was half a time unit."""
     added: list[tuple[Key, Node]] = []
     for (source, halflife, _), node in totals:
-        if source == "log sizes":
-            zeros = np.zeros_like(node["arguments"]["weights"]["values"])
-            for name, own in (("far errors", 0), ("first far errors", 28 * (2 * halflife))):
-                added.append(((name, own, None), new_object("Totals", means=zeros, weights=zeros)))
+        if source != "log sizes":
+            continue
+        zeros = np.zeros_like(node["arguments"]["weights"]["values"])
+        time_unit = 2 * halflife
+        for key in [
+            ("far errors", 0, None),
+            ("first far errors", 28 * time_unit, None),
+            ("unscreened errors", 0, None),
+            ("unscreened errors", halflife, None),
+        ]:
+            added.append((key, new_object("Totals", means=zeros, weights=zeros)))
+        added.append(
+            (
+                ("log jumps", 7 * time_unit, None),
+                new_object("Totals", means=zeros, weights=zeros + 7 * time_unit),
+            )
+        )
     return added
 
 
 def all_totals(totals: list[tuple[Key, Node]]) -> Node:
     items = [
         [new_object("Average", source=source, halflife=halflife, cycle=cycle), node]
-        for (source, halflife, cycle), node in totals + _no_far_errors(totals)
+        for (source, halflife, cycle), node in totals + _for_the_screen(totals)
     ]
     return {"type": "dict", "items": items}

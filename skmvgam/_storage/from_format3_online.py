@@ -106,7 +106,7 @@ def _no_constraints(model: Node, d: int) -> None:
         n_failures=1,
         n_latest=1,
     )
-    _set(model, bounds=bounds, identities=identities, set_aside=new_tuple([]))
+    _set(model, bounds=bounds, identities=identities, set_aside=new_tuple([]), pool=None)
 
 
 def _checkpoints(node: Node) -> None:
@@ -133,6 +133,7 @@ def _ledger(node: Node) -> None:
     fields["calibration"] = fields["correction"]["arguments"].pop("record")
     unknown = np.nan * _array(fields["faults"], "levels")
     fields["extremes"] = new_object("Extremes", lowest=unknown, highest=unknown)
+    fields["pool"] = None
 
 
 def _forecast_model(node: Node) -> None:
@@ -167,7 +168,7 @@ def _forecast_model(node: Node) -> None:
 
 def _forecaster(node: Node) -> None:
     """The keys of its running means depend on the scales of time, which the model has."""
-    node["arguments"]["screen"] = True
+    node["arguments"] |= {"experts": "additive", "screen": True}
     if not node["state"]:
         return
     node["state"]["_state"] = state = node["state"].pop("_ledger")

@@ -71,6 +71,12 @@ class SeasonIndex:
         keys = seasons * len(self.seasons) + rows
         return np.searchsorted(self._keys, keys, side="right") - self._firsts[seasons]
 
+    def latest(self, rows: Array, seasons: Array, n_turns: int) -> Array:
+        """Return the last rows ``(m, n_turns)`` of each season up to each row, or else -1."""
+        turns = self.count(rows, seasons)[:, None] - 1 - np.arange(n_turns)
+        places = np.maximum(self._firsts[seasons][:, None] + turns, 0)
+        return np.where(turns >= 0, self._keys[places] % len(self.seasons), -1)
+
 
 def forward_filled(values: Array) -> Array:
     """Replace each NaN by the latest number before it along the first axis, if there is one."""

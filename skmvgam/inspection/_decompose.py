@@ -22,11 +22,13 @@ _LEVEL = "level"
 _CALENDAR = "calendar"
 _REGRESSOR = "regressor"
 _RECENT_ERRORS = "recent errors"
+_OTHER_EXPERTS = "other experts"
 
 
 def _label(covariate: str) -> str:
     """A covariate may have the name of one of the fixed parts."""
-    return f"{covariate} (X)" if covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS) else covariate
+    is_taken = covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS, _OTHER_EXPERTS)
+    return f"{covariate} (X)" if is_taken else covariate
 
 
 def _observed_by(mean_model: MeanModel, j: int) -> list[str]:
@@ -80,7 +82,8 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         ``"recent errors"`` has all that the outcomes have since added to it. A covariate's part
         includes its running means, and its interactions with the calendar. One with another
         covariate is shared equally, and so is what the ``observed`` ones say. A user's own
-        regressor is the single part ``"regressor"``.
+        regressor is the single part ``"regressor"``. Those parts make up the additive expert's
+        median, and ``"other experts"`` is how far a pool moves it.
 
     Examples
     --------
@@ -91,13 +94,14 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
     >>> weather = data.X[["temp_R01"]]
     >>> model = Forecaster(12).fit(weather[:-12], data.y[:-12])
     >>> list(decompose(model, weather[-12:])["R01"])
-    ['level', 'calendar', 'temp_R01', 'recent errors']
+    ['level', 'calendar', 'temp_R01', 'recent errors', 'other experts']
     """
     live, X = reach_forecaster(model, X, "decompose")
     mean_model = live.mean_model
     with blas_threads():
         made = live.ahead(live.layout.read(X, None)[0])
-        medians = _medians(live.model, made.point)
+        medians = _medians(live.model, made.point._replace(pooled=None))
+        pooled = None if made.point.pooled is None else _medians(live.model, made.point)
     for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
@@ -109,5 +113,7 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         for column in observed:
             parts[_label(column)] = made.point.of_nowcasts[:, j] / len(observed)
         parts[_RECENT_ERRORS] = medians[:, j] - sum(parts.values())
+        if pooled is not None:
+            parts[_OTHER_EXPERTS] = pooled[:, j] - medians[:, j]
         columns |= {(name, part): values for part, values in parts.items()}
     return pd.DataFrame(columns, made.index).rename_axis(columns=["series", "part"])

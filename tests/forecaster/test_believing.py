@@ -191,3 +191,20 @@ def test_without_the_screen_every_finite_value_is_believed():
     model.update(X[N : N + 48], y[N:])
     assert screened(model).empty
     assert abs(model.predict_dist(X[N + 48 :][:1]).quantile(LEVELS)[1, 0, 0]) < 50
+
+
+@pytest.mark.parametrize(("step", "n_rows", "n_bad"), [("h", 1500, 40), ("D", 400, 6)])
+@pytest.mark.parametrize("in_training", [True, False])
+def test_a_burst_of_garbage_does_no_harm_once_it_has_ended(step, n_rows, n_bad, in_training):
+    weather, clean = demand(n_rows + 240, step, d=1)
+    y = clean.copy()
+    y.iloc[n_rows - 100 : n_rows - 100 + n_bad] = np.random.default_rng(0).uniform(
+        0, 65000, (n_bad, 1)
+    )
+    end = n_rows if in_training else n_rows - 120
+    losses = []
+    for each in (y, clean):
+        model = quietly(Forecaster(6).fit, weather[:end], each[:end])
+        replay = quietly(model.replay, weather[end:], each[end:])
+        losses.append(pinball_and_coverage(replay[-240:], clean)[0])
+    assert losses[0] < 1.1 * losses[1]

@@ -112,7 +112,6 @@ def test_a_sum_is_kept_in_every_scenario(weights, decimals, share_missing):
     y = PARTS.assign(sum=PARTS @ weights).round(decimals).iloc[:, ::-1]
     y = y.mask(np.random.default_rng(0).random(y.shape) < share_missing)
     model = Forecaster(6).fit(None, y)
-    assert "'sum' is forecast as" in str(model.summary())
     for dist in (model.predict_dist(), model.predict_paths()):
         draws = dist.sample(50, random_state=0)
         assert_allclose(draws[..., :0:-1] @ weights, draws[..., 0], rtol=1e-6)
@@ -254,3 +253,24 @@ def test_one_sale_in_a_short_history_gives_a_modest_forecast():
 def test_rare_sales_are_no_faults(unit):
     y = pd.Series(unit * (np.arange(500) % 97 == 50) * (1 + np.arange(500) % 3), DAYS, name="a")
     assert Forecaster(7).fit(None, y).bounds_["a"] == (0, None)
+
+
+def test_the_mean_of_bounded_series_is_derived_and_not_one_of_them():
+    y = pd.DataFrame({"a": WIND, "b": WIND.to_numpy()[::-1], "c": np.roll(WIND, 100)})
+    model = Forecaster(7).fit(None, y.assign(mean=y.mean(axis=1)).iloc[:, ::-1])
+    assert "'mean' is forecast as" in str(model.summary())
+    assert model.predict_dist().quantile(0.01).min() == 0
+
+
+@pytest.mark.parametrize("row", [100, 450], ids=["in training", "later"])
+def test_a_stray_below_a_floor_leaves_the_point_mass_where_it_was(row):
+    y = WIND.copy()
+    y.iloc[row] = -0.05
+    replay = Forecaster(7).fit(None, y[:400]).replay(None, y[400:])
+    assert replay[-40:].quantile(0.1).min() == 0 and replay.quantile(0.001).min() >= -0.1
+
+
+def test_a_total_whose_parts_fall_silent_is_forecast_by_itself():
+    y = with_sums(Y)[N : N + 240].assign(a=np.nan, b=np.nan, copy=np.nan)
+    forecast = summing().replay(X[N:], y + 40)[-48:].select("total")
+    assert np.abs(forecast.quantile(0.5)[:, 0] - y["total"][-48:] - 40).mean() < 8

@@ -20,7 +20,7 @@ def true_effect(temperature):
 def test_the_parts_add_up_to_the_median_and_find_their_causes():
     model = fitted()
     parts = decompose(model, AHEAD)
-    assert list(parts["b"]) == ["level", "calendar", "temp_b", "recent errors"]
+    assert list(parts["b"]) == ["level", "calendar", "temp_b", "recent errors", "other experts"]
     assert_allclose(parts["b"].sum(axis=1), model.predict_dist(AHEAD).quantile(0.5)[:, 1])
 
     change = decompose(model, AHEAD - 3)["a"] - parts["a"]
@@ -29,13 +29,14 @@ def test_the_parts_add_up_to_the_median_and_find_their_causes():
     assert not change[["level", "calendar"]].any(axis=None)
 
     raised = decompose(fitted().update(None, Y[N - 100 : N] + 20), AHEAD)["a"] - parts["a"]
+    del raised["other experts"]
     assert raised.pop("recent errors").min() > 10 and not raised.any(axis=None)
 
 
 def test_a_regressor_is_one_part():
     model = Forecaster(12, mean=Ridge()).fit(X[:N], Y["a"][:N])
     parts = decompose(model, AHEAD)["a"]
-    assert list(parts) == ["level", "calendar", "regressor", "recent errors"]
+    assert list(parts) == ["level", "calendar", "regressor", "recent errors", "other experts"]
     with pytest.raises(TypeError, match="Ridge, which has no additive terms"):
         ale(model, X[:N], "temp_a")
 

@@ -104,3 +104,8 @@ def test_covariates_that_are_absent_before_the_targets_count_as_missing():
         absent = quantiles(model, rows[6:])
     with pytest.warns(match="missing or unknown in 6 of 12"):
         assert_allclose(absent, quantiles(model, rows[6:].reindex(rows.index))[:, 6:])
+
+
+def test_a_date_stands_for_its_whole_day():
+    model = after(END).withdraw(str(Y.index[END - 1].date()))
+    assert model.last_time_ == Y.index[END - 1].normalize() - pd.Timedelta("1h")

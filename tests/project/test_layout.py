@@ -47,6 +47,7 @@ LAYERS = [
     "_adaptive.tracking",
     "_adaptive",
     "_forecaster.data",
+    "_forecaster.experts",
     "_forecaster.model",
     "_forecaster.fit",
     "_forecaster",
@@ -56,6 +57,7 @@ LAYERS = [
     "_storage",
     "datasets",
     "plotting",
+    "experts",
     "extend",
 ]
 #: These import neither pandas nor scikit-learn.

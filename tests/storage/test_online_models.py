@@ -30,6 +30,8 @@ DEFINITIONS = {
     *("DAY", "_KIND_OF_DAY", "_YEAR"),
     *("_LEVELS", "_SCORES"),  # the 90% interval, by which a scale is measured
     *("_IRRATIONALS", "_FOLD", "_KEPT_BITS", "_MULTIPLIERS"),  # which rows and draws are taken
+    *("LEVELS", "MEDIAN", "SCORES", "_N_POINTS"),  # at which the experts give their quantiles
+    *("_MOST_SEASONS", "_DAYS_IN_YEAR", "_ZERO"),
     *("MAX_SCORE", "TINY", "NEVER", "_RIDGE", "_ROUNDING"),
 }
 
@@ -98,6 +100,25 @@ def test_no_default_reaches_a_stored_model(name, tmp_path, request):
     before = month_of(load(tmp_path / "model"), *rows)
     request.getfixturevalue("other_defaults")
     assert_holds(month_of(load(tmp_path / "model"), *rows), before, name)
+
+
+@pytest.mark.parametrize("experts", ["auto", "forest"])
+def test_no_default_reaches_a_stored_pool(experts, tmp_path, request):
+    X, y = (table[:500] for table in hours())
+    save(Forecaster(3, experts=experts).fit(X[:300], y[:300]), tmp_path / "model")
+
+    def outcome():
+        return load(tmp_path / "model").replay(X[300:], y[300:]).quantile([0.1, 0.5])
+
+    before = outcome()
+    request.getfixturevalue("other_defaults")
+    assert_allclose(outcome(), before, rtol=1e-9)
+
+
+def test_a_forecaster_of_release_0_3_is_a_pool_of_one():
+    model = load(CASES["hourly"][0])
+    assert model.experts == "additive" and list(model.weights_.index) == ["additive"]
+    assert (model.weights_ == 1).all(axis=None)
 
 
 def test_other_defaults_do_reach_a_new_fit_but_no_migration(tmp_path, request):

@@ -17,12 +17,13 @@ import skmvgam
 from skmvgam._storage.migrations import FORMAT_VERSION
 from skmvgam._utils.schema import SCHEMAS, Shape
 from skmvgam.distributions import GaussianDistribution
+from skmvgam.experts import Chronos2
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
 from tests.data import make
 from tests.discovery import is_ours
 from tests.releases.record import write
-from tests.stored_models.behaviour import STANDARD, X, Y, behaviour_of
+from tests.stored_models.behaviour import STANDARD, Climatology, X, Y, behaviour_of
 
 
 def annotated(model):
@@ -135,6 +136,12 @@ def forecasters():
         "forecaster": bounded.fit(covariates[:100], stepped[:100]).update(
             covariates[100:200], stepped[100:200]
         ),
+        "forecaster_of_forest": skmvgam.Forecaster(3, experts=["forest", "simple"]).fit(
+            X[["x"]][:200], Y[["a"]][:200]
+        ),
+        "forecaster_of_own_expert": skmvgam.Forecaster(3, experts=["additive", Climatology()]).fit(
+            X[["x"]][:200], Y[["a"]][:200]
+        ),
         "forecaster_of_regressor": skmvgam.Forecaster(3, mean=regressor).fit(
             X[["x"]][:200], Y["a"][:200]
         ),
@@ -154,6 +161,7 @@ if __name__ == "__main__":
         skmvgam.save(fitted(name), folder / f"{name}.skmvgam")
     skmvgam.save(along_time(), folder / "along_time.skmvgam")
     skmvgam.save(slow_and_joined(), folder / "slow_and_joined.skmvgam")
+    skmvgam.save(Chronos2(context=96), folder / "chronos.skmvgam")
     for name, model in forecasters().items():
         skmvgam.save(model, folder / f"{name}.skmvgam")
     migrated = skmvgam.load(folder.with_name("format2") / "adaptive.skmvgam")

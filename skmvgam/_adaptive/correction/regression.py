@@ -97,7 +97,7 @@ def at_leads(table: Array, knots: Array, leads: Array, columns: Array) -> Array:
     places = np.interp(np.log(leads), np.log(knots), np.arange(len(knots)))
     earlier = places.astype(int)
     later = np.minimum(earlier + 1, len(knots) - 1)
-    weights = np.expand_dims(places - earlier, tuple(range(2, table.ndim)))
+    weights = (places - earlier).reshape(*leads.shape, *[1] * (table.ndim - 2))
     values = table[earlier, columns] * (1 - weights)
     values += table[later, columns] * weights
     return values
@@ -110,7 +110,7 @@ def products_of(rows: Array, weights: Array) -> Array:
     return scaled.swapaxes(-1, -2) @ scaled
 
 
-def _ridge(products: Array, penalty: Array, priors: Array, least_square: float) -> Array:
+def ridge(products: Array, penalty: Array, priors: Array, least_square: float) -> Array:
     """Return the coefficients ``(..., p, k)`` under a pull toward each of ``k`` priors.
 
     Each is pulled by ``penalty`` times its feature's mean square, so its units do not matter.
@@ -131,8 +131,8 @@ def _under_priors(
     """As `coefficients_of`, for priors ``(..., p, k)``. They share one factorisation."""
     penalty = np.asarray(penalties)[..., None, None]
     of_all = products.sum(axis=-3, keepdims=True)
-    pooled = _ridge(of_all, penalty, priors[..., None, :, :], settings.least_square)
-    return _ridge(products, penalty + settings.pooling, pooled, settings.least_square)
+    pooled = ridge(of_all, penalty, priors[..., None, :, :], settings.least_square)
+    return ridge(products, penalty + settings.pooling, pooled, settings.least_square)
 
 
 def coefficients_of(

@@ -145,10 +145,10 @@ class Segment:
     def _final_periods(self) -> list[NormalEquations]:
         return self._corrector.periods(self.state.equations, self.features, self.final)
 
-    def _by_period(
-        self, periods: list[NormalEquations], pairs: OriginPairs, ends: Array
-    ) -> Correction:
+    def _by_period(self, pairs: OriginPairs, ends: Array) -> Correction:
         """Forecast each pair's errors with what the whole periods before its end teach."""
+        *periods, latest = self._final_periods
+        periods += self._corrector.periods(latest, self.features, int(ends.max()))
         starts = [each.end for each in periods[1:]]
         chosen = np.searchsorted(starts, ends, side="right")
         coefficients = [each.coefficients for each in periods]
@@ -170,9 +170,7 @@ class Segment:
         """Forecast the errors, in their units."""
         if self._corrector.settings.solves_each_origin:
             return self._by_origin(pairs)
-        *earlier, latest = self._final_periods
-        later = self._corrector.periods(latest, self.features, self.as_of + 1)
-        return self._by_period(earlier + later, pairs, pairs.origins + 1)
+        return self._by_period(pairs, pairs.origins + 1)
 
     def forecast(self, targets: TargetMeans) -> Corrected:
         """Correct the means by what each origin knew."""
@@ -182,9 +180,9 @@ class Segment:
         return corrected(targets, correction, self.features, regime, self._faults.screen.units)
 
     def hindcast(self, targets: TargetMeans) -> Corrected:
-        """Correct the means of final rows, under the breaks that are now known."""
+        """Correct the means of past rows, under the breaks that are now known."""
         positions = targets.pairs.origins + targets.pairs.leads
-        correction = self._by_period(self._final_periods, targets.pairs, positions)
+        correction = self._by_period(targets.pairs, positions)
         regime = self._faults.regime(positions, self.as_of)
         return corrected(targets, correction, self.features, regime, self._faults.screen.units)
 

@@ -144,7 +144,7 @@ class CorrectionFit:
         totals = (self.features.roughness(self._targets) * is_counted).sum(axis=0)
         return totals / np.maximum(is_counted.sum(axis=0), 1)
 
-    def held_out(self, pairs: OriginPairs) -> Correction:
+    def held_out(self, pairs: OriginPairs, features: Features | None = None) -> Correction:
         """Forecast training errors, each without the fold of its origin."""
         folds = self._folds[pairs.origins - self.features.start]
-        return self.corrector.apply_each(self._held_out, folds, self.features, pairs)
+        return self.corrector.apply_each(self._held_out, folds, features or self.features, pairs)

@@ -57,12 +57,19 @@ class Readings(NamedTuple):
         """Return each series' average mean, over the rows that have a reading."""
         return np.mean(self.means, axis=0, where=~np.isnan(self.given))
 
+    def usual_sizes(self) -> Array:
+        """Return the errors' median size, which the faults yet to be found do not move."""
+        return _quantiles(np.abs(self.values - self.means), 0.5)
+
     def run_limits(self, time_unit: float) -> RunLimits:
         """Learn from these rows which runs are natural."""
-        return RunLimits.of(self.given, self.are_expected(self.usual_means()), time_unit)
+        is_expected = self.are_expected(self.usual_means(), self.usual_sizes())
+        return RunLimits.of(self.given, is_expected, time_unit)
 
-    def are_expected(self, usual_means: Array) -> Array:
-        return are_expected(self.values, self.means, usual_means)
+    def are_expected(self, usual_means: Array, units: Array) -> Array:
+        """Flag the readings whose errors are small, beside their means' moves or ``units``."""
+        is_ordinary = (np.abs(self.values - self.means) < 2 * units) & ~np.isnan(usual_means)
+        return is_ordinary | are_expected(self.values, self.means, usual_means)
 
 
 class Staying(NamedTuple):
@@ -170,7 +177,8 @@ class ErrorScreen:
     def fit(cls, readings: Readings, run_limits: RunLimits, time_unit: float, day: float) -> Self:
         """Learn from training rows, of which a day has ``day``."""
         usual_means = readings.usual_means()
-        is_stuck, is_dead = run_limits.faults_in(readings.given, readings.are_expected(usual_means))
+        is_expected = readings.are_expected(usual_means, readings.usual_sizes())
+        is_stuck, is_dead = run_limits.faults_in(readings.given, is_expected)
         is_stuck |= is_dead
         # A series that would be left with nothing keeps all.
         is_stuck &= (~is_stuck & ~np.isnan(readings.given)).any(axis=0)
@@ -211,7 +219,7 @@ class Faults:
         self._start = readings.start
         earlier = earlier or FaultState.fresh(readings.start, len(screen.units))
         #: ``(n, d)``: flags for the readings that their means account for.
-        self.is_expected = readings.are_expected(screen.usual_means)
+        self.is_expected = readings.are_expected(screen.usual_means, screen.units)
         self._find_stuck(earlier)
         self._find_dead(earlier)
         self._find_breaks(earlier)
@@ -332,9 +340,8 @@ class Faults:
         errors = (values - self.readings.means[rows]) / self.screen.units
         return np.where(self.is_stuck(positions, as_of), np.nan, errors)
 
-    def spoilt(self, first: int, as_of: int, origins: Array) -> Array:
-        """Flag the rows from ``first`` whose forecasts, from ``origins``, met an unknown fault."""
-        positions = np.arange(first, as_of + 1)
+    def spoilt(self, origins: Array, positions: Array, as_of: int) -> Array:
+        """Flag the forecasts ``(m, d)`` of past rows that met a fault which was not yet known."""
         is_spoilt = self.is_stuck(positions, as_of)
         for each in self.breaks(as_of):
             is_missed = (positions >= each.start) & (origins < each.found)

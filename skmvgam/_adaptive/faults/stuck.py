@@ -49,18 +49,22 @@ class Runs(NamedTuple):
         return Runs(self.values[rows], self.counts[rows])
 
 
+def _longest_recurring(lengths: Array, recurrence: Recurrence) -> int:
+    """Return the greatest length that enough runs reach to be natural, or else zero."""
+    longest_first = np.sort(lengths)[::-1]
+    recurs = recurrence.is_natural(np.arange(1, len(lengths) + 1), np.cumsum(longest_first))
+    return int(longest_first[recurs].max(initial=0))
+
+
 def _limit(lengths: Array, least: float, recurrence: Recurrence) -> float:
     """Return the length from which a run is a fault, given the lengths of those in training."""
-    longest_first = np.sort(lengths[lengths > 0])[::-1]
-    recurs = recurrence.is_natural(np.arange(1, len(longest_first) + 1), np.cumsum(longest_first))
-    if (recurring := longest_first[recurs & (longest_first >= least)]).size:
-        natural = longest_first[longest_first <= _MARGIN * recurring[0]]
-        return float(_MARGIN * natural[0] + 1)
+    if (recurring := _longest_recurring(lengths, recurrence)) >= least:
+        return float(_MARGIN * lengths[lengths <= _MARGIN * recurring].max() + 1)
 
     limit = least
     # If a share q of the readings repeat, a run of k has the chance q^(k - 1). Runs that this
     # explains are natural too, and raise q in turn.
-    while len(natural := longest_first[longest_first < limit]):
+    while len(natural := lengths[(lengths > 0) & (lengths < limit)]):
         repeating = (natural.sum() - len(natural) + 0.5) / (natural.sum() + 1)
         by_chance = 1 + np.log(_CHANCE / len(natural)) / np.log(repeating)
         if by_chance <= limit:
@@ -88,7 +92,11 @@ def _limits_of(readings: Array, is_expected: Array, time_unit: float) -> tuple[f
     rests = values == resting
     n_unexpected = np.add.reduceat(~is_expected, starts, dtype=int)
     elsewhere = _limit(lengths[~rests], _MARGIN, recurrence)
-    return resting, _limit(n_unexpected[rests], elsewhere, recurrence), elsewhere
+    at_rest = _limit(n_unexpected[rests], elsewhere, recurrence)
+    # A mean may miss rests that are ordinary, as in a new season. Of a run that is far longer than
+    # those, the share that counts is that of the rows in which the series moves.
+    ordinary = _limit(lengths[rests], elsewhere, recurrence) * np.mean(readings != resting)
+    return resting, max(at_rest, ordinary), elsewhere
 
 
 def n_before_start(readings: Array, time_unit: float) -> int:

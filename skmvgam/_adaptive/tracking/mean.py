@@ -34,6 +34,7 @@ _REGRESSION = RegressionSettings(
     period=3.0,
     solves_each_origin=False,
     first_trusted=20,
+    least_square=1e-9,
 )
 # A lead gets a knot to itself if this share of the rows have it.
 _COMMON_LEAD = 0.3

@@ -197,7 +197,7 @@ class SpreadCorrection:
     def _sizes(self, faults: Faults, window: Window, as_of: int) -> RecentSizes:
         cells = window.cells.take(window.rows(self.start, as_of))
         sizes = np.abs(cells.scores) / self.usual_sizes
-        sizes[faults.spoilt(self.start, as_of, cells.origins)] = np.nan
+        sizes[faults.spoilt(cells.origins, np.arange(self.start, as_of + 1), as_of)] = np.nan
         return RecentSizes(sizes, window, self.start, self.settings, self.totals)
 
     def _settled(self, faults: Faults, sizes: RecentSizes, first_open: int) -> Self:

@@ -109,7 +109,7 @@ class CoherentLaw(SampledLaw):
         if self.matrix[0, among][:, ~is_picked].any():
             raise NoDensityError(
                 "A series that is a sum of others has a density, and can be given, only beside all "
-                "its parts. Score it with crps or pinball_loss, which work from samples."
+                "its parts. It has quantiles and samples, and so a CRPS."
             )
 
     def logpdf(self, y: Array) -> Array:

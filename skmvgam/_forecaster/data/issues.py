@@ -53,6 +53,15 @@ class Issues(NamedTuple):
     def merged(self, later: "Issues") -> "Issues":
         return Issues(*map(np.concatenate, zip(self, later, strict=True)))._distinct()
 
+    def first_change(self, earlier: "Issues | None") -> float:
+        """Return the first position whose issues differ from the ``earlier`` ones, or infinity."""
+        old = earlier or self.take(slice(0))
+        n_both = min(len(old.positions), len(self.positions))
+        ours, theirs = (np.column_stack(each)[:n_both] for each in (self, old))
+        is_same = ((ours == theirs) | (np.isnan(ours) & np.isnan(theirs))).all(axis=1)
+        n_same = np.logical_and.accumulate(is_same).sum()
+        return float(self.positions[n_same]) if n_same < len(self.positions) else np.inf
+
     def between(self, first: int, end: int) -> "Issues":
         return self.take(slice(*np.searchsorted(self.positions, [first, end])))
 

@@ -119,7 +119,7 @@ class FilledRows:
     """Recent rows with their calendar, and with their covariates filled and smoothed."""
 
     def __init__(self, calendar: RowCalendar, covariates: Covariates, rows: LatestRows) -> None:
-        self._calendar = calendar
+        self.calendar = calendar
         self._covariates = covariates
         self.rows = rows
         self.dates = calendar.at(np.arange(rows.start, rows.end))
@@ -127,7 +127,7 @@ class FilledRows:
 
     def _derive(self, values: Array, first: int, earlier: AllTotals | None) -> Derived:
         seasons = self.dates.seasons[first - self.rows.start :][: len(values)]
-        return self._covariates.derive(values, self._calendar.layout(seasons), first, earlier)
+        return self._covariates.derive(values, self.calendar.layout(seasons), first, earlier)
 
     def starting_at(self, start: int) -> LatestRows:
         """Return the rows from the position ``start`` on."""

@@ -214,6 +214,10 @@ class Timetable:
         listed = given if pd.api.types.is_list_like(given) else [given]
         if self.step is None or not len(listed):
             return np.asarray(listed, dtype=int)
+        if isinstance(given, str) and self.step.size < DAY and ":" not in given:
+            # As in pandas, a date stands for its whole day.
+            dates = pd.Timestamp(given) + pd.to_timedelta([0, 1], "D")
+            return np.arange(*self.first_positions(self._as_times(dates, what), what))
         return self.positions(self._as_times(listed, what), what)
 
     def _by_frequency(self, given: Any, first: int, last: int) -> Array:

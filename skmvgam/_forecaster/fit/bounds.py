@@ -12,23 +12,37 @@ from skmvgam._utils.arrays import Array
 
 # A series rests on an extreme that it comes to over this many times as often as to the next value.
 _PILED_UP = 2
+# This share of its readings may lie beyond that.
+_STRAYS = 0.01
 # It has come near zero within a standard deviation of it, or within this share of its median.
 _NEAR = 0.2
+
+
+def _floor(known: Array) -> float | None:
+    """Return the value that a series rests on, with no more than a few strays below it."""
+    arrivals = known[np.diff(known, prepend=np.nan) != 0]
+    values, n_visits = np.unique(arrivals, return_counts=True)
+    if len(values) < 2:
+        return None
+    place = n_visits[values <= np.quantile(known, _STRAYS, method="lower")].argmax()
+    # With only two values, neither can be visited more than the other.
+    n_of_next = n_visits[place + 1 :][:1].sum() if len(values) > 2 else 1
+    rests = n_visits[place] > _PILED_UP * max(n_of_next, n_visits[:place].sum())
+    return float(values[place]) if rests else None
 
 
 def resting_bounds(outcomes: Array) -> ResponseTransform:
     """Return the floor and the ceiling that one series rests on. Zero is one if it is reached."""
     known = outcomes[~np.isnan(outcomes)]
-    arrivals = known[np.diff(known, prepend=np.nan) != 0]
-    values, n_visits = np.unique(arrivals, return_counts=True)
-    if len(values) < 2:
-        return ResponseTransform(Warp())
-
-    # With only two values, neither can be visited more than the other.
-    n_of_next = n_visits[[1, -2]] if len(values) > 2 else 1
-    has_floor, has_ceiling = n_visits[[0, -1]] > _PILED_UP * n_of_next
-    lower = float(values[0]) if has_floor or values[0] == 0 else None
-    return ResponseTransform(Warp(), lower, float(values[-1]) if has_ceiling else None)
+    lower, mirrored = _floor(known), _floor(-known)
+    if lower is None and known.min() == 0 < known.max():
+        lower = 0.0
+    if lower is not None and mirrored is not None and lower >= -mirrored:
+        # It rests between a few values on either side.
+        return ResponseTransform(
+            Warp(), lower if lower == known.min() else None, lower if lower == known.max() else None
+        )
+    return ResponseTransform(Warp(), lower, None if mirrored is None else 0.0 - mirrored)
 
 
 def are_constant(outcomes: Array) -> Array:

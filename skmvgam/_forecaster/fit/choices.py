@@ -43,6 +43,8 @@ class Arguments(NamedTuple):
     variance: Any
     dependence: Any
     bounds: Any
+    #: The user's own expert or None, by each one's name.
+    experts: dict[str, Any]
 
 
 def _own_value(given: Any, name: str, names: tuple[str, ...]) -> Any:

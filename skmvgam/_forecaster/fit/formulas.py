@@ -178,6 +178,7 @@ class AutomaticFormulas:
         growing = [name for name in numbers if _follows_time(self._columns[name])]
         numbers = [name for name in numbers if name not in growing]
         smooth = [name for name in numbers if _n_values(self._columns[name]) >= _VALUES_FOR_SMOOTH]
+        flags = [name for name in numbers if _n_values(self._columns[name]) == 2]
         plain = [
             _Term(f's({quote(name)}, bs="re")', _n_values(self._columns[name])) for name in factors
         ]
@@ -199,6 +200,8 @@ class AutomaticFormulas:
         pairs = combinations(map(quote, smooth), 2)
         further_kinds = [
             [term for name in growing for term in self._scaled_by(name, smooth)],
+            # An event, such as a shutdown, has a daily shape of its own.
+            [term for name in flags for term in self._scaled_by(name, [])],
             [_Term(f"s({quote(name)}, k=6)", 5) for name in running],
             [term for name in smooth for term in self._by_hour(name)],
             [_Term(f"ti({first}, {second}, k=5)", 16) for first, second in pairs],

@@ -83,7 +83,7 @@ class _Search:
         self._sizes = np.nanmax(np.abs(outcomes), axis=0)
         self.movements = np.array(list(map(_movement, outcomes.T)))
 
-    def _tolerance(self, target: int, weights: Array) -> float:
+    def tolerance(self, target: int, weights: Array) -> float:
         """Return three standard deviations of the rounding, if that is small beside the changes."""
         contrast = weights.copy()
         contrast[target] = -1
@@ -98,11 +98,11 @@ class _Search:
         misses = outcomes[:, target] - outcomes[:, parts] @ weights[parts]
         is_known = ~np.isnan(misses)
         n_moves = np.count_nonzero(np.diff(outcomes[is_known, target]))
-        n_failures = (np.abs(misses) > self._tolerance(target, weights)).sum()
+        n_failures = (np.abs(misses) > self.tolerance(target, weights)).sum()
         return bool(len(parts) and n_moves > _FEWEST_FAILURES and n_failures <= share * n_moves)
 
-    def as_sum(self, target: int, free: list[int]) -> tuple[Array, float] | None:
-        """Return the weights ``(d,)`` that make a series of the free ones, and their tolerance."""
+    def as_sum(self, target: int, free: list[int]) -> Array | None:
+        """Return the weights ``(d,)`` that make a series of the free ones, if there are any."""
         parts, rows = _possible_parts(self._is_known, target, free)
         rows = rows[np.diff(self._outcomes[rows, target], prepend=np.nan) != 0]
         if not len(parts) or len(rows) <= _FEWEST_FAILURES:
@@ -114,34 +114,48 @@ class _Search:
             weights[parts] = own
             is_likely = self._holds(target, weights, rows, share=0.5)
             if is_likely and self._holds(target, weights, slice(None), _FAILING):
-                return weights, self._tolerance(target, weights)
+                return weights
         return None
 
 
 def find_identities(outcomes: Array, n_bounds: Array, time_unit: float) -> Identities:
     """Search the outcomes ``(n, d)`` of series that have these numbers of bounds.
 
-    Any series of an identity could be derived from the rest. The choice falls on one with a far
-    shorter history; or else with fewer bounds, which a sum would not keep; or else on the one that
-    moves most, as a total does beside its parts.
+    Any series of an identity could be derived from the rest. The choice falls on one with the
+    fewest bounds, which a sum would not keep; among unbounded ones, on any with a far shorter
+    history; and then on the one whose term moves most, as a total does beside its parts.
     """
     search = _Search(outcomes)
     counts = np.isfinite(outcomes).sum(axis=0)
-    is_short = counts < counts.max() / 2
-    first, *others = np.lexsort([search.movements, -n_bounds, is_short]).tolist()
+    is_short = (counts < counts.max() / 2) & (n_bounds == 0)
 
+    def in_order(series: Array, factors: Array | float) -> list[int]:
+        keys = np.array([factors * search.movements, is_short, -n_bounds])
+        return list(series[np.lexsort(keys[:, series])])
+
+    # Each identity is held as the contrast that is zero: its weights, and -1 for the derived one.
+    first, *others = in_order(np.arange(len(counts)), 1)
     free = [first]
-    found = {}
+    contrasts: dict[int, Array] = {}
     for j in others:
-        if identity := search.as_sum(j, free):
-            found[j] = identity
-        else:
-            free.append(j)
+        weights = search.as_sum(j, free)
+        free.append(j)
+        if weights is None:
+            continue
+        weights[j] = -1
+        *_, chosen = in_order(np.flatnonzero(weights), np.abs(weights))
+        free.remove(chosen)
+        contrast = weights / -weights[chosen]
+        contrasts = {k: each + each[chosen] * contrast for k, each in contrasts.items()}
+        contrasts[chosen] = contrast
+
+    derived = np.array(list(contrasts), dtype=int)
+    weights = np.reshape(list(contrasts.values()), (-1, len(counts))) + np.eye(len(counts))[derived]
     n_failures = max(round(time_unit / 4), _FEWEST_FAILURES)
     return Identities(
-        derived=np.array(list(found), dtype=int),
-        weights=np.reshape([weights for weights, _ in found.values()], (-1, len(counts))),
-        tolerances=np.array([tolerance for _, tolerance in found.values()]),
+        derived=derived,
+        weights=weights,
+        tolerances=np.array(list(map(search.tolerance, derived, weights))),
         n_failures=n_failures,
         n_latest=4 * n_failures,
     )

@@ -18,6 +18,7 @@ from skmvgam._estimators.base import fit_roughly, fitted_model, with_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._forecaster.data.calendar import Named, frame_of
 from skmvgam._forecaster.model.series_mean import (
+    COVARIATES,
     LEVEL,
     AdditiveMean,
     ConstantMean,
@@ -76,6 +77,8 @@ class MeanSetting(NamedTuple):
     folds: Array
     calendar_names: dict[str, str]
     horizon: int
+    #: The first row that the forward fit leaves out, if there is to be such a fit.
+    cut: int | None
 
 
 class MeanResult(NamedTuple):
@@ -87,6 +90,10 @@ class MeanResult(NamedTuple):
     #: What the outcomes are screened by, in the user's units. An additive mean has seen them, so
     #: that a covariate can account for an event that happened once.
     expected: Array
+    #: The covariates' part of the whole fit's mean.
+    effects: Array
+    #: The mean and its components from the rows before the cut alone, if those are enough.
+    forward: tuple[Array, Array] | None = None
 
 
 def _huber_weights(residuals: Array) -> Array:
@@ -100,21 +107,29 @@ def _huber_weights(residuals: Array) -> Array:
 
 
 class _Refitter:
-    """Fits the coefficients of an additive mean again, to all its rows and without each fold."""
+    """Fits the coefficients of an additive mean again, to all its rows and without each fold.
 
-    def __init__(self, fit: Fit, table: Table, folds: Array, n_folds: int) -> None:
+    If some rows are flagged as late, a last fit is without those.
+    """
+
+    def __init__(
+        self, fit: Fit, table: Table, folds: Array, n_folds: int, is_late: Array | None
+    ) -> None:
         self._fit = fit
         self._table = table
         self._predictor = fit.components[0].predictor
         self._penalties = PenalisedProblem(fit.components, table, notes=[]).penalties
         self._design = split_design(self._predictor, table)
         self._in_fold = [folds == fold for fold in range(n_folds)]
+        self._left_out = self._in_fold if is_late is None else [*self._in_fold, is_late]
 
     def _solve(
         self, by_fold: Sequence[tuple[Array, Array]], origin: Array, strength: float
     ) -> Array:
         """Return the coefficients ``(1 + folds, p)``, from each fold's ``X'WX`` and ``X'Wy``."""
-        gram, moment = (np.sum(each, axis=0) for each in zip(*by_fold, strict=True))
+        gram, moment = (
+            np.sum(each, axis=0) for each in zip(*by_fold[: len(self._in_fold)], strict=True)
+        )
         whole = LeastSquares(gram, moment, squares=0.0, origin=origin, n_rows=len(self._table))
         penalties = strength * self._penalties
         nothing = (0 * gram, 0 * moment)
@@ -132,7 +147,7 @@ class _Refitter:
 
     def least_squares(self, y: Array, weights: Array) -> Array:
         target, origin = self._centred(y)
-        by_fold = [self._design.products(target, weights * rows) for rows in self._in_fold]
+        by_fold = [self._design.products(target, weights * rows) for rows in self._left_out]
         return self._solve(by_fold, origin, strength=1.0)
 
     def held_out_means(self, responses: Sequence[Array], weights: Array) -> list[Array]:
@@ -176,7 +191,7 @@ class _Refitter:
         target, origin = self._centred(y)
         design = self._design.differenced(_RHO)
         target = target[1:] - _RHO * target[:-1]
-        by_fold = [design.products(target, (weights * rows)[1:]) for rows in self._in_fold]
+        by_fold = [design.products(target, (weights * rows)[1:]) for rows in self._left_out]
         # The changes' variance is 1 - rho^2 times that of the errors.
         return self._solve(by_fold, origin, strength=1 - _RHO**2)
 
@@ -232,12 +247,13 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     table = every_row.take(used)
     frame = frame_of(task.columns, used)
     n_folds = setting.folds.max() + 1
+    is_late = used >= setting.cut if setting.cut else None
     estimator = MeanGAMRegressor(task.mean, cv=None, handle_unknown="ignore")
 
     def fit_to(y: Array) -> tuple[Fit, _Refitter]:
         fit_roughly(estimator, frame, pd.Series(y, name=task.name), _TOLERANCE)
         fit = fitted_model(estimator).model.fits[0]
-        return fit, _Refitter(fit, table, setting.folds[used], n_folds)
+        return fit, _Refitter(fit, table, setting.folds[used], n_folds, is_late)
 
     y = task.y[used]
     fit, refitter = fit_to(y)
@@ -257,7 +273,7 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
         [group_of(term, setting.calendar_names) for term in predictor.terms], dtype=int
     )
     sums = sums_of_terms(predictor, groups, np.vstack([robust, from_changes]), every_row)
-    sums = sums.reshape(LEVEL, 2, 1 + n_folds, -1)
+    sums = sums.reshape(LEVEL, 2, len(robust), -1)
     # The level is what the groups of terms leave of the last fitted value.
     last_fitted = refitter.fitted(robust[:1])[0, -1]
     level = last_fitted - sums[:, 0, 0, used[-1]].sum()
@@ -274,7 +290,10 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     means = level + sums[:, 0].sum(axis=0)
     fits[used] *= ~_seen_in_one_fold(y, means[0, used], means[fits[used], used])
     held_out = sums[:, :, fits, rows]
-    return MeanResult(mean, warp, *mean_and_components(held_out, level), expected)
+    forward = mean_and_components(sums[:, :, -1], level) if setting.cut else None
+    return MeanResult(
+        mean, warp, *mean_and_components(held_out, level), expected, sums[COVARIATES, 0, 0], forward
+    )
 
 
 def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
@@ -297,13 +316,16 @@ def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:
         if (task.is_used & ~in_fold).any():
             without = fit_to(task.is_used & ~in_fold)
             means[in_fold], components[in_fold] = without.evaluate(table.take(in_fold))
-    return MeanResult(whole, Warp(), means, components, expected=means)
+    forward = None
+    if setting.cut:
+        forward = fit_to(task.is_used & (np.arange(len(task.y)) < setting.cut)).evaluate(table)
+    return MeanResult(whole, Warp(), means, components, means, components[:, COVARIATES], forward)
 
 
 def _fit_level(task: MeanTask) -> MeanResult:
     mean = ConstantMean(float(np.nanmedian(task.y)))
     means, components = mean.evaluate(Table({}, np.ones(len(task.y))))
-    return MeanResult(mean, Warp(), means, components, expected=means)
+    return MeanResult(mean, Warp(), means, components, expected=means, effects=0 * means)
 
 
 def _own_folds(folds: Array, is_used: Array) -> Array:
@@ -320,8 +342,12 @@ def fit_mean(setting: MeanSetting, task: MeanTask) -> MeanResult:
     if task.mean is None:
         return _fit_level(task)
     fit = _fit_additive if isinstance(task.mean, str) else _fit_regressor
+    has_early_rows = 2 * task.is_used[: setting.cut].sum() >= task.is_used.sum()
+    own = setting._replace(
+        folds=_own_folds(setting.folds, task.is_used), cut=setting.cut if has_early_rows else None
+    )
     try:
-        return fit(setting._replace(folds=_own_folds(setting.folds, task.is_used)), task)
+        return fit(own, task)
     except ValueError:
         if task.is_own:
             raise

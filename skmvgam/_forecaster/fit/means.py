@@ -18,10 +18,12 @@ from skmvgam._utils.parallel import run_tasks
 class MeanFits:
     """The means of all the series, each fitted to the latest outcomes that it was given."""
 
-    def __init__(self, history: History, choices: Choices, folds: Array, control: Control) -> None:
+    def __init__(
+        self, history: History, choices: Choices, folds: Array, cut: int | None, control: Control
+    ) -> None:
         self._history = history
         self._choices = choices
-        self._setting = MeanSetting(folds, history.calendar.names, history.n_leads)
+        self._setting = MeanSetting(folds, history.calendar.names, history.n_leads, cut)
         self._control = control
         self._outcomes = np.full(history.readings.shape, np.nan)
         self._results: dict[int, MeanResult] = {}

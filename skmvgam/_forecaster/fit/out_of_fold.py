@@ -32,7 +32,7 @@ from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import NOWCASTS, MeanModel, Means, within_bounds
 from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES
 from skmvgam._forecaster.model.state import ForecasterState
-from skmvgam._forecaster.model.targets import RowMeans
+from skmvgam._forecaster.model.targets import RowMeans, Targets
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.ewma import RunningMean
 
@@ -78,7 +78,7 @@ def first_kept_row(history: History) -> int:
     return max(Checkpoints.of(history.day).first_needed(history.first_open, _reach(history)), 0)
 
 
-def _recent_rows(history: History, model: MeanModel, outcomes: Array, start: int) -> LatestRows:
+def recent_rows(history: History, model: MeanModel, outcomes: Array, start: int) -> LatestRows:
     """Return the training rows from ``start``, with the covariates that the model uses."""
     used = np.isin(history.covariates.names, model.covariates.names)
     issues = history.issues and history.issues.between(start, len(history))
@@ -96,13 +96,17 @@ class _HeldOutMeans(RowMeans):
     """The recent training rows, each with the means of the fit that left out its fold."""
 
     def __init__(
-        self, history: History, outcomes: Array, model: MeanModel, results: list[MeanResult]
+        self,
+        history: History,
+        outcomes: Array,
+        model: MeanModel,
+        held_out: list[tuple[Array, Array]],
+        start: int,
     ) -> None:
-        start = _first_recent_row(history, outcomes)
-        rows = _recent_rows(history, model, outcomes, start)
+        rows = recent_rows(history, model, outcomes, start)
         super().__init__(model, rows)
-        means = np.column_stack([each.held_out[start:] for each in results])
-        components = [each.held_out_components[start:] for each in results]
+        means = np.column_stack([own[start:] for own, _ in held_out])
+        components = [own[start:] for _, own in held_out]
         self.held_out = Means.blank(*means.shape)._replace(
             means=within_bounds(means, model.transform(self.filled.values)),
             components=np.stack(components, axis=1),
@@ -152,8 +156,10 @@ class OutOfFold:
         self._screened = screened
         self._model = model
         self._is_known = ~np.isnan(screened.outcomes)
-        self._means = _HeldOutMeans(history, screened.outcomes, model, results)
-        self._start = self._means.rows.start
+        self._start = _first_recent_row(history, screened.outcomes)
+        held_out = [(each.held_out, each.held_out_components) for each in results]
+        self._forward = [each.forward or own for each, own in zip(results, held_out, strict=True)]
+        self._means = _HeldOutMeans(history, screened.outcomes, model, held_out, self._start)
         self._time_unit = history.scales.time_unit
 
         # The errors' units are not yet known, so the screen is fitted without their inflation.
@@ -244,6 +250,23 @@ class OutOfFold:
         seasons = history.dates.seasons[origins + leads, 0]
         return *self._forecast(origins, leads), seasons
 
+    def forward(self, origins: Array, positions: Array) -> tuple[RowMeans, Targets, PointForecast]:
+        """Forecast the steady outcomes of the last rows, with means fitted before them."""
+        centre = self._centre
+        units = centre.screen.units
+        feature_set = self._features.feature_set
+        start = max(first_live_row(int(origins.min()), self._time_unit), self._start)
+        means = _HeldOutMeans(
+            self._history, self._screened.for_experts, self._model, self._forward, start
+        )
+        faults, features = _screened(means, centre.screen.without_breaks(), feature_set)
+        targets = means.targets(origins, positions, feature_set, units)
+        correction = self._fit.held_out(targets.uncorrected.pairs, features)
+        made = corrected(
+            targets.uncorrected, correction, features, faults.regime(positions, 0), units
+        )
+        return means, targets, centre.point_forecast(targets, made)
+
     def correlation_of_imputation(self) -> Array:
         """Return the correlation of the covariates' effects, about their recent seasonal means."""
         effects = self._means.held_out.components[..., COVARIATES]
@@ -256,7 +279,7 @@ class OutOfFold:
         history = self._history
         centre = self._centre
         start = first_live_row(first_kept_row(history), self._time_unit)
-        rows = _recent_rows(history, self._model, self._screened.readings, start)
+        rows = recent_rows(history, self._model, self._screened.readings, start)
         means = RowMeans(self._model, rows)
         _, in_sample = _screened(means, centre.screen, self._features.feature_set)
         optimism = self._features.last_usual_size() / in_sample.last_usual_size()
@@ -270,6 +293,7 @@ class OutOfFold:
             correction=CorrectionState(start, None, self._fit.equations),
             calibration=CalibrationSums(no_scores, no_scores),
             extremes=extremes,
+            pool=None,
             known_means=means.means,
         )
         return replace(centre, optimism=optimism), state

@@ -12,12 +12,14 @@ import numpy as np
 
 from skmvgam._adaptive.correction.summaries import SummarySettings
 from skmvgam._adaptive.faults.breaks import Regime
+from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, Readings
 from skmvgam._adaptive.faults.stuck import RunLimits
 from skmvgam._adaptive.notes import stuck_meter_notes
 from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.data.notes import absurd_outcome_notes
 from skmvgam._forecaster.data.set_aside import ABSURD, DEAD, STUCK, SetAside, set_aside
+from skmvgam._forecaster.experts.base import shifts_rest
 from skmvgam._forecaster.fit.bounds import are_constant
 from skmvgam._input.extremes import Extent
 from skmvgam._utils.arrays import TINY, Array
@@ -55,12 +57,28 @@ class Taming(NamedTuple):
         return self._beyond(np.clip(tamed, *self.applied(ends)), np.expm1)
 
 
+def _bursts(errors: Array, limit: float, time_unit: float) -> Array:
+    """Flag one series' errors that lie far beyond a gap, in spells that end and are not natural."""
+    known = np.flatnonzero(~np.isnan(errors))
+    own = errors[known]
+    is_far = np.abs(own - np.clip(own, *Extent.of_sound(own))) > limit
+    is_far &= ~np.logical_and.accumulate(is_far[::-1])[::-1]
+    # A burst may have a few ordinary values in it.
+    n_spells = (np.diff(np.flatnonzero(is_far), prepend=-np.inf) > time_unit).sum()
+    flags = np.zeros(len(errors), dtype=bool)
+    flags[known] = is_far & ~Recurrence(len(known), time_unit).is_natural(
+        int(n_spells), int(is_far.sum())
+    )
+    return flags
+
+
 def _are_absurd(errors: Array, time_unit: float) -> Array:
-    """Flag the errors that are absurd beside the earlier ones, and beside the later ones too."""
+    """Flag the errors that are absurd beside both the earlier and the later ones, or in bursts."""
     settings = SummarySettings()
     forward = settings.absurdity(errors, Averager(len(errors)), time_unit)
     backward = settings.absurdity(errors[::-1], Averager(len(errors)), time_unit)
-    return np.fmin(forward, backward[::-1]) > 0
+    bursts = [_bursts(own, 2 * settings.absurd, time_unit) for own in errors.T]
+    return (np.fmin(forward, backward[::-1]) > 0) | np.column_stack(bursts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,18 +191,23 @@ class Screened(NamedTuple):
     outcomes: Array
     #: Without the later breaks too.
     steady: Array
+    #: The same, but with no break undone in a series that the experts must see as it is.
+    for_experts: Array
     run_limits: RunLimits
 
     @classmethod
     def of(cls, findings: Findings, first_kept: int) -> Self:
         outcomes = findings.since(first_kept, findings.sound)
         is_constant = are_constant(outcomes)
+        steady = findings.steady(first_kept)
+        is_as_given = shifts_rest(findings.regime, findings.run_limits.resting).any(axis=0)
         # The last reading stays even if it is absurd, since it may be the first of a new level.
         readings = findings.readings.copy()
         readings[:-1][findings.faults[ABSURD][:-1]] = np.nan
         return cls(
             readings=findings.since(first_kept, readings),
             outcomes=np.where(is_constant & ~is_constant.all(), np.nan, outcomes),
-            steady=findings.steady(first_kept),
+            steady=steady,
+            for_experts=np.where(is_as_given, findings.sound, steady),
             run_limits=findings.run_limits,
         )

@@ -1,5 +1,6 @@
 """Fit a forecaster: the means, their correction, the margins, and what joins them."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +11,19 @@ from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
 from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.data.calendar import frame_of
 from skmvgam._forecaster.data.history import FEWEST_OUTCOMES, History
+from skmvgam._forecaster.experts.own import Expert
 from skmvgam._forecaster.fit.bounds import are_constant, inferred_bounds
 from skmvgam._forecaster.fit.choices import Arguments, Choices
 from skmvgam._forecaster.fit.identities import find_identities
 from skmvgam._forecaster.fit.means import MeanFits
 from skmvgam._forecaster.fit.out_of_fold import OutOfFold, first_kept_row
+from skmvgam._forecaster.fit.pooling import PoolFit, cut_for
 from skmvgam._forecaster.fit.screening import Screened
 from skmvgam._forecaster.model.calibration import Calibration
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel, joint_law
+from skmvgam._forecaster.model.pool import ADDITIVE
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.series_mean import AdditiveMean
 from skmvgam._forecaster.model.spread import (
@@ -149,13 +153,14 @@ def _fits_of_own_formulas(model: ForecastModel, choices: Choices) -> list[Fit]:
 
 
 def _fit(
-    history: History, choices: Choices, control: Control
+    history: History, choices: Choices, experts: dict[str, Expert | None], control: Control
 ) -> tuple[ForecastModel, ForecasterState, list[str]]:
     """Return the model, a state that has yet to be settled, and the screen's warnings."""
     time_unit = history.scales.time_unit
     folds = folds_of(len(history), time_unit)
     first_kept = first_kept_row(history)
-    means = MeanFits(history, choices, folds, control)
+    is_pooled = list(experts) != [ADDITIVE]
+    means = MeanFits(history, choices, folds, cut_for(history) if is_pooled else None, control)
     findings = means.screen(first_kept)
     sound = findings.sound
     choices.check_bounds(sound)
@@ -189,14 +194,20 @@ def _fit(
         bounds=bounds,
         identities=identities,
         set_aside=(*history.set_aside, *findings.records(history.names)),
+        pool=None,
     )
-    return model, state, findings.notes(history)
+    notes = findings.notes(history)
+    if not is_pooled:
+        return model, state, notes
+    pooling = PoolFit(history, screened, model, means.results, experts, control)
+    pool, of_pool = pooling.finish(out_of_fold, state)
+    return replace(model, pool=pool), replace(state, pool=of_pool), notes + pooling.notes
 
 
 def train(history: History, arguments: Arguments, control: Control) -> Trained:
     """Fit the whole model, and settle the training rows."""
     choices = Choices(history, arguments)
-    model, state, of_screen = _fit(history, choices, control)
+    model, state, of_screen = _fit(history, choices, arguments.experts, control)
     mean_model = model.mean_model
 
     own_fits = _fits_of_own_formulas(model, choices)

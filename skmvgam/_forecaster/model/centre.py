@@ -1,7 +1,8 @@
 """The centre of a forecast: each series' mean, plus the correction from its recent errors."""
 
-from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from skmvgam._adaptive.faults.screen import ErrorScreen, Staying
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.model.targets import Targets
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, rejoined
 from skmvgam._utils.schema import floats, require, stored
 
 
@@ -35,6 +36,33 @@ class PointForecast(NamedTuple):
     #: The flat runs at the origins, and flags ``(m, k)`` for the `Identities` that then held.
     staying: Staying | None = None
     identities_hold: Array | None = None
+    #: If experts are pooled: their quantiles ``(m, d, scores)`` in the user's units, which replace
+    #: the additive model's, and the factors for their normal scores.
+    pooled: Array | None = None
+    pooled_calibration: Array | None = None
+
+    @classmethod
+    def joined(
+        cls, parts: list["PointForecast"], groups: list[Array], targets: Targets
+    ) -> "PointForecast":
+        """Put together the additive forecasts of some groups of the targets."""
+
+        def of_all(name: str) -> Any:
+            return rejoined([attrgetter(name)(part) for part in parts], groups)
+
+        arrays = (
+            "leads",
+            "centres",
+            "scales",
+            "sizes",
+            "of_nowcasts",
+            "imputation_sds",
+            "calibration",
+        )
+        transform = replace(
+            targets.transform, lower=of_all("transform.lower"), upper=of_all("transform.upper")
+        )
+        return cls(targets.columns, transform=transform, **{name: of_all(name) for name in arrays})
 
 
 @stored("Centre")

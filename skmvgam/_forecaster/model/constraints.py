@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple
 
 import numpy as np
 
+from skmvgam._adaptive.faults.dead import count_running
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
@@ -52,6 +53,10 @@ class InferredBounds:
         """Return the lower and the upper bounds after some outcomes."""
         lower = self.lower - self.room * np.fmax(self.lower - seen.lowest, 0)
         upper = self.upper + self.room * np.fmax(seen.highest - self.upper, 0)
+        # A constant series never rested on its bounds, and loses any that it passes.
+        is_constant = self.lower == self.upper
+        lower = np.where(is_constant & (lower < self.lower), -np.inf, lower)
+        upper = np.where(is_constant & (upper > self.upper), np.inf, upper)
         is_near_zero = (seen.lowest >= 0) & (seen.lowest <= self.near_zero)
         return np.where(is_near_zero, np.maximum(lower, 0), lower), upper
 
@@ -87,9 +92,14 @@ class Identities:
         is_complete = ~(np.isnan(outcomes) @ (self.weights != 0).T)
         misses = outcomes[:, self.derived] - np.nan_to_num(outcomes) @ self.weights.T
         fails = is_complete & (np.abs(misses) > self.tolerances)
-        n_before = np.insert(np.cumsum(fails, axis=0), 0, 0, axis=0)
+        n_failures = np.insert(np.cumsum(fails, axis=0), 0, 0, axis=0)
         first = np.maximum(rows + 1 - self.n_latest, 0)
-        return n_before[rows + 1] - n_before[first] < self.n_failures
+        has_failed = n_failures[rows + 1] - n_failures[first] >= self.n_failures
+
+        # Nor is a total of any use, if it has gone on for long since its parts fell silent.
+        is_alone = ~is_complete & ~np.isnan(outcomes[:, self.derived])
+        n_alone = count_running(is_alone, is_alone | is_complete, self.n_latest)
+        return ~has_failed & (n_alone[rows] < self.n_latest / 2)
 
     def matrices(self, holds: Array) -> Array:
         """Return what takes the series' own forecasts to coherent ones, ``(m or 1, d, d)``."""

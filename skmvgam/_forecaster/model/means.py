@@ -109,10 +109,14 @@ class MeanModel:
             columns = self.covariates.columns(values, are_bounds=True)
         return inverse_transform_of(self.transforms, self.names, table_of(columns, len(values)))
 
-    def warped(self, outcomes: Array) -> Array:
-        """A warp depends on no bound, so none is needed."""
+    @property
+    def warps(self) -> InverseTransform:
+        """The transform without its bounds, on which no warp depends."""
         warps = [ResponseTransform(transform.warp) for transform in self.transforms]
-        return inverse_transform_of(warps, self.names, table_of({}, 1)).to_inner(outcomes)
+        return inverse_transform_of(warps, self.names, table_of({}, 1))
+
+    def warped(self, outcomes: Array) -> Array:
+        return self.warps.to_inner(outcomes)
 
     def columns_alone(self, covariates: Array, positions: Array) -> Named:
         """Return the calendar and the covariates of any rows, with no earlier ones to go by."""

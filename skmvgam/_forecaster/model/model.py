@@ -1,6 +1,6 @@
 """Everything that a forecaster has learnt in its fit, and how that makes a joint forecast."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated
 
 import numpy as np
@@ -8,8 +8,10 @@ import numpy as np
 from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.maps import Affine, Composed
 from skmvgam._distributions.core.matrices import with_added_part
+from skmvgam._distributions.core.quantile_map import QuantileMap
 from skmvgam._distributions.paths.linked import LinkedPaths
 from skmvgam._distributions.transformed.atoms import with_atoms
+from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._distributions.transformed.coherent import CoherentLaw
 from skmvgam._distributions.transformed.mapped import through_maps
 from skmvgam._estimators.joining import AlongLeads, IssueRows
@@ -17,14 +19,18 @@ from skmvgam._estimators.score_copula import ScoreCopula
 from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.set_aside import SetAside
 from skmvgam._forecaster.data.timetable import Timetable
+from skmvgam._forecaster.model.averaging import SCORES
 from skmvgam._forecaster.model.calibration import Calibration
 from skmvgam._forecaster.model.centre import Centre, PointForecast
 from skmvgam._forecaster.model.constraints import Identities, InferredBounds
 from skmvgam._forecaster.model.means import NOWCASTS, MeanModel
+from skmvgam._forecaster.model.pool import Pool
 from skmvgam._forecaster.model.series_mean import COMPONENTS
 from skmvgam._forecaster.model.spread import Spread
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
+
+_ZERO = np.zeros((1, 1))
 
 
 def joint_law(
@@ -37,11 +43,18 @@ def joint_law(
         assert isinstance(latent, Correlated)
         roots = with_added_part(latent.correlation_root(), added, of_imputation)
         latent = latent.with_correlation(roots)
-    if point.calibration is not None:
-        no_shift = np.zeros((1, 1))
-        calibrated = [Affine(no_shift, own[:, None]) for own in point.calibration.T]
-        maps = list(map(Composed, calibrated, maps))
-    return point.transform.apply(through_maps(latent, maps))
+    transform, factors = point.transform, point.calibration
+    has_flats = False
+    if point.pooled is not None:
+        tables = [QuantileMap.through(SCORES, own) for own in point.pooled.swapaxes(0, 1)]
+        has_flats = any(table.has_flats for table in tables)
+        maps = list(tables)
+        transform = replace(transform, maps=[Affine(_ZERO, 1 + _ZERO)] * len(maps))
+        factors = point.pooled_calibration
+    if factors is not None:
+        maps = list(map(Composed, [Affine(_ZERO, own[:, None]) for own in factors.T], maps))
+    law = through_maps(latent, maps)
+    return transform.apply(CensoredLaw.adopt(law) if has_flats else law)
 
 
 @stored("ForecastModel")
@@ -64,6 +77,8 @@ class ForecastModel:
     identities: Identities
     #: What training learnt nothing from.
     set_aside: tuple[SetAside, ...]
+    #: None if the additive model forecasts alone.
+    pool: Pool | None
 
     def _check_stored(self) -> None:
         names = self.mean_model.names

@@ -1,20 +1,24 @@
 """Run the correction on a forecaster's rows, to forecast from them or to settle them."""
 
+from collections import deque
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from skmvgam._adaptive.correction.regression import evenly_spread
-from skmvgam._adaptive.correction.state import OnlineCorrection, Segment
+from skmvgam._adaptive.correction.state import Corrected, OnlineCorrection, Segment, TargetMeans
 from skmvgam._adaptive.faults.screen import Faults
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel
+from skmvgam._forecaster.model.pool_run import Block, PoolRun
+from skmvgam._forecaster.model.record import Trials
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._forecaster.model.targets import RowMeans, Targets
-from skmvgam._utils.arrays import Array, rejoined
+from skmvgam._utils.arrays import Array
 
 
 def _first_open(n_open: int, checked: int, confirmed: int, last: int) -> int:
@@ -102,42 +106,75 @@ class ForecastRun:
         pairs = targets.uncorrected.pairs._replace(origins=origins, leads=positions - origins)
         targets = targets._replace(uncorrected=targets.uncorrected._replace(pairs=pairs))
 
+        # Each block's forecast is kept on its way to the pool, but not its segment, which is large.
+        groups: list[Array] = []
+        points: list[PointForecast] = []
+
+        def blocks() -> Iterator[Block]:
+            for block in self._blocks(targets, origins, Segment.forecast):
+                groups.append(block.places)
+                points.append(block.point)
+                yield block
+
+        pooled = factors = None
+        if self.pool:
+            pooled, factors = self.pool.forecast(origins, pairs.leads, blocks())
+        else:
+            deque(blocks(), maxlen=0)
+        point = PointForecast.joined(points, groups, targets)._replace(
+            staying=self.faults.staying(origins, pairs.leads),
+            identities_hold=self._model.identities.hold(
+                self.rows.outcomes, origins - self.rows.start
+            ),
+            pooled=pooled,
+            pooled_calibration=factors,
+        )
+        return point, targets.is_missing
+
+    def _hindcast(self, trials: Trials) -> Iterator[Block]:
+        return self._blocks(
+            self._targets(trials.origins, trials.targets), trials.due, Segment.hindcast
+        )
+
+    def _blocks(
+        self, targets: Targets, as_of: Array, correct: Callable[[Segment, TargetMeans], Corrected]
+    ) -> Iterator[Block]:
+        """Yield the additive model's forecasts, with the rows as they were read at ``as_of``."""
         model = self._model
         n_unsettled = model.timetable.n_open + self.faults.screen.hindsight
-        groups = []
-        parts = []
-        seen = []
-        factors = np.empty(targets.uncorrected.means.shape)
         sums = self._state.calibration
         extremes = self._state.extremes.continued(self.rows.outcomes[:0])
         start = self.rows.start
-        for rows, segment in self._online.segments(self._state.correction, origins):
-            groups.append(rows)
-            parts.append(segment.forecast(targets.uncorrected.take(rows)))
+        for places, segment in self._online.segments(self._state.correction, as_of):
+            own = targets.take(places)
+            ends = as_of[places]
+            point = model.centre.point_forecast(own, correct(segment, own.uncorrected))
 
-            sums = self._sums(sums, segment)
-            n_later = segment.final - (origins[rows] - n_unsettled)
-            places = np.maximum(len(sums.sums) - 1 - n_later, 0)
-            factors[rows] = model.calibration.factors(sums.at(places))
+            # A pool is calibrated as a whole, and its sums here stay as they began.
+            if model.pool is None:
+                sums = self._sums(sums, segment)
+            n_later = segment.final - (ends - n_unsettled)
+            factors = model.calibration.factors(
+                sums.at(np.maximum(len(sums.sums) - 1 - n_later, 0))
+            )
 
             extremes = self._extremes(extremes.at(segment.state.start - start), segment)
             start = segment.state.start
-            seen.append(extremes.at(origins[rows] + 1 - start))
+            staying = self.faults.staying(ends, point.leads)
+            seen = extremes.at(ends + 1 - start).including(
+                np.where(staying.chances > 0, staying.given, np.nan)
+            )
+            transform = model.bounds.applied(point.transform, seen)
+            yield Block(
+                places, segment, own, point._replace(transform=transform, calibration=factors)
+            )
 
-        point = model.centre.point_forecast(targets, rejoined(parts, groups))
-        point = self._constrained(point, origins, rejoined(seen, groups))
-        return point._replace(calibration=factors), targets.is_missing
-
-    def _constrained(self, point: PointForecast, origins: Array, seen: Extremes) -> PointForecast:
-        """Add the flat runs, the bounds and the identities, as they stood at the origins."""
-        model = self._model
-        staying = self.faults.staying(origins, point.leads)
-        seen = seen.including(np.where(staying.chances > 0, staying.given, np.nan))
-        return point._replace(
-            transform=model.bounds.applied(point.transform, seen),
-            staying=staying,
-            identities_hold=model.identities.hold(self.rows.outcomes, origins - self.rows.start),
-        )
+    @cached_property
+    def pool(self) -> PoolRun | None:
+        state = self._state.pool
+        if state is None:
+            return None
+        return PoolRun(self._model, state, self._means, self.faults, self._hindcast)
 
     @cached_property
     def _latest(self) -> Segment:
@@ -161,12 +198,15 @@ class ForecastRun:
         correction = segment.settled()
         start = correction.start
         kept = np.arange(start, self.rows.end) - self.rows.start
-        sums = self._sums(self._state.calibration, segment)
+        sums = self._state.calibration
+        if self.pool is None:
+            sums = self._sums(sums, segment)
         return ForecasterState(
             rows=self._means.starting_at(start),
             faults=self.faults.state(segment.first_open, start),
             correction=correction,
             calibration=sums.at(slice(-1 - self._model.timetable.n_open, None)),
             extremes=self.extremes().at(start - self.rows.start),
+            pool=self.pool.settled(segment, start) if self.pool else None,
             known_means=self._means.means.take(kept),
         )

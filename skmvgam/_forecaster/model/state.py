@@ -16,10 +16,19 @@ from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import Means
+from skmvgam._forecaster.model.pool_run import PoolState
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import require, stored
 
 
-@stored("ForecasterState", only=("rows", "faults", "correction", "calibration", "extremes"))
+def _n_same(old: Array, new: Array) -> int:
+    """Count the first rows that are as they were."""
+    new = new[: len(old)]
+    is_same = (new == old) | (np.isnan(new) & np.isnan(old))
+    return int(np.logical_and.accumulate(is_same.all(axis=1)).sum())
+
+
+@stored("ForecasterState", only=("rows", "faults", "correction", "calibration", "extremes", "pool"))
 @dataclass(frozen=True, eq=False)
 class ForecasterState:
     """All that an update changes."""
@@ -30,6 +39,7 @@ class ForecasterState:
     calibration: CalibrationSums
     #: Of the outcomes before the first row.
     extremes: Extremes
+    pool: PoolState | None
     #: The means of the first rows. They only save time, and are not stored.
     known_means: Means | None = None
 
@@ -48,9 +58,10 @@ class ForecasterState:
 
     def with_rows(self, rows: LatestRows) -> Self:
         """A covariate enters running means, so a change in it reaches every later row's mean."""
-        old = self.rows.covariates
-        new = rows.covariates[: len(old)]
-        is_same = ((new == old) | np.isnan(new)).all(axis=1)
-        n_same = np.logical_and.accumulate(is_same).sum()
+        n_same = _n_same(self.rows.covariates, rows.covariates)
         known_means = self.known_means and self.known_means.take(slice(n_same))
-        return replace(self, rows=rows, known_means=known_means)
+        changed = rows.start + min(n_same, _n_same(self.rows.outcomes, rows.outcomes))
+        if rows.issues is not None:
+            changed = int(min(changed, rows.issues.first_change(self.rows.issues)))
+        pool = self.pool and self.pool.changed_from(changed)
+        return replace(self, rows=rows, known_means=known_means, pool=pool)

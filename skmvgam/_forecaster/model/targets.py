@@ -9,10 +9,11 @@ from skmvgam._adaptive.correction.state import TargetMeans
 from skmvgam._adaptive.correction.summaries import KnownAhead, OriginPairs
 from skmvgam._adaptive.faults.screen import Readings
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
-from skmvgam._forecaster.data.calendar import Named, rows_of
+from skmvgam._forecaster.data.calendar import Dates, Named, rows_of
 from skmvgam._forecaster.data.covariates import Filled
 from skmvgam._forecaster.data.rows import FilledRows, LatestRows
 from skmvgam._forecaster.model.means import MeanModel, Means
+from skmvgam._forecaster.model.series_mean import COVARIATES
 from skmvgam._utils.arrays import Array
 
 
@@ -25,6 +26,22 @@ class Targets(NamedTuple):
     is_missing: Array
     transform: InverseTransform
     uncorrected: TargetMeans
+    dates: Dates
+    #: ``(m, 3, c)``: as in `Filled`.
+    covariates: Array
+    #: ``(m, d)``: the covariates' part of the means.
+    effects: Array
+
+    def take(self, rows: Array) -> "Targets":
+        return Targets(
+            columns=rows_of(self.columns, rows),
+            is_missing=self.is_missing[rows],
+            transform=self.transform.take(rows),
+            uncorrected=self.uncorrected.take(rows),
+            dates=self.dates.take(rows),
+            covariates=self.covariates[rows],
+            effects=self.effects[rows],
+        )
 
 
 class RowMeans(FilledRows):
@@ -86,4 +103,7 @@ class RowMeans(FilledRows):
             is_missing=filled.is_missing,
             transform=self._model.transform(filled.values),
             uncorrected=TargetMeans(pairs, means.means, means.inflation(units)),
+            dates=dates,
+            covariates=filled.values,
+            effects=means.components[..., COVARIATES],
         )

@@ -54,5 +54,7 @@ def check_no_stray(
             "an update of their own."
         )
     if is_year_away and last is not None:
-        message = f"{description} If its year is wrong, go back to the model as it was before."
+        message = (
+            f"{description} If its year is wrong, withdraw it, or go back to the earlier model."
+        )
         warnings.warn(message, UserWarning, stacklevel=3)

@@ -1,0 +1,169 @@
+"""A quantile forest on the covariates and the calendar (Meinshausen, 2006).
+
+A row's forecast is the distribution of the training outcomes that share its leaves. One forest
+serves all the series, each in its own unit, so that its cost does not grow with their number. It
+reads no outcome after its fit.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+
+import numpy as np
+from sklearn.ensemble import ExtraTreesRegressor
+
+from skmvgam._adaptive.correction.regression import evenly_spread
+from skmvgam._forecaster.experts.base import (
+    LEVELS,
+    CovariateKinds,
+    Fits,
+    Help,
+    Member,
+    Past,
+    Questions,
+    Training,
+    calendar_numbers,
+    known_mean,
+    known_quantiles,
+)
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import Shape, floats, require, stored
+
+# The forest that is only tried has fewer trees.
+_N_TREES = 40
+_N_TRIAL_TREES = 16
+_LEAST_LEAF = 4
+_SHARE_OF_FEATURES = 0.6
+_MOST_ROWS = 30_000
+# A leaf keeps this many quantiles of its outcomes.
+_DRAWS_PER_LEAF = 4
+_DAYS_IN_YEAR = 365.25
+
+
+def _features(past: Past, questions: Questions, kinds: CovariateKinds, ranks: Array) -> Array:
+    """Return ``(m, d, p)``: which series it is, the calendar, its covariates, and all series'."""
+    numbers = calendar_numbers(past.calendar, questions.dates)
+    if "doy" in numbers:
+        angles = 2 * np.pi * numbers.pop("doy") / _DAYS_IN_YEAR
+        numbers |= {"sine": np.sin(angles), "cosine": np.cos(angles)}
+    m, d = len(questions.targets), len(ranks)
+    of_calendar = np.reshape(list(numbers.values()), (-1, m)).T
+
+    now, fast, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
+    differs = (kinds.columns != kinds.columns[0]).any(axis=0)
+    of_all = known_mean(now[..., differs], axis=1)
+    parts = [ranks[:, None], of_calendar[:, None], now, now - fast, slow, of_all[:, None]]
+    features = np.concatenate([np.broadcast_to(each, (m, d, each.shape[-1])) for each in parts], -1)
+    # The trees compare in single precision.
+    return np.nan_to_num(features).astype(np.float32)
+
+
+def _leaf_draws(leaves: Array, outcomes: Array, offset: float) -> Array:
+    """Return evenly spaced outcomes ``(leaves, draws)`` of each leaf, in the leaves' order."""
+    ordered = outcomes[np.lexsort([outcomes, leaves])]
+    _, counts = np.unique(leaves, return_counts=True)
+    shares = (np.arange(_DRAWS_PER_LEAF) + offset) / _DRAWS_PER_LEAF
+    firsts = np.cumsum(counts) - counts
+    return ordered[(firsts[:, None] + counts[:, None] * shares).astype(int)]
+
+
+@stored("Forest")
+@dataclass(frozen=True, eq=False)
+class Forest(Member):
+    kinds: CovariateKinds
+    #: The series' places in order of their names, and their units.
+    ranks: Annotated[Array, Shape("i", ("d",))]
+    centres: Annotated[Array, floats("d", finite=False)]
+    scales: Annotated[Array, floats("d")]
+    #: A node that is a split is its number, and one that is a leaf the complement of its number.
+    roots: Annotated[Array, Shape("i", ("trees",))]
+    children: Annotated[Array, Shape("i", ("splits", "two"))]
+    columns: Annotated[Array, Shape("i", ("splits",))]
+    thresholds: Annotated[Array, floats("splits")]
+    draws: Annotated[Array, floats("leaves", "draws")]
+
+    def _check_stored(self) -> None:
+        own = np.arange(len(self.children))[:, None]
+        is_leaf = (self.children < 0) & (~self.children < len(self.draws))
+        is_later = (own < self.children) & (self.children < len(own))
+        require((is_leaf | is_later).all(), "a tree has a loop")
+
+    @classmethod
+    def fit(cls, training: Training) -> Fits:
+        early = cls._up_to(training, training.cut, _N_TRIAL_TREES)
+        return Fits(early, lambda: cls._up_to(training, training.end, _N_TREES))
+
+    @classmethod
+    def _up_to(cls, training: Training, end: int, n_trees: int) -> Self:
+        past = training.past
+        targets = np.arange(past.start, end)
+        outcomes = past.values.at(targets)
+        centres = known_mean(outcomes, axis=0)
+        scales = known_mean(np.abs(outcomes - centres), axis=0)
+        scales = np.where(scales > 0, scales, 1.0)
+        order = np.argsort(training.names)
+        ranks = np.argsort(order)
+
+        is_taken = evenly_spread(targets) * np.isfinite(outcomes).sum() < _MOST_ROWS
+        questions = training.questions(targets[is_taken] - 1, targets[is_taken])
+        # Single precision makes the trees the same in any units.
+        responses = ((outcomes[is_taken] - centres) / scales)[:, order]
+        is_known = ~np.isnan(responses)
+        features = _features(past, questions, training.kinds, ranks)[:, order][is_known]
+        responses = responses[is_known]
+        forest = ExtraTreesRegressor(
+            n_trees,
+            min_samples_leaf=_LEAST_LEAF,
+            max_features=_SHARE_OF_FEATURES,
+            n_jobs=training.n_jobs,
+            random_state=0,
+        ).fit(features, responses.astype(np.float32))
+        return cls(training.kinds, ranks, centres, scales, *_as_arrays(forest, features, responses))
+
+    def _leaves(self, features: Array) -> Array:
+        """Return the leaves ``(n, trees)`` that rows ``(n, p)`` reach."""
+        nodes = np.tile(self.roots, len(features))
+        firsts = np.repeat(np.arange(0, features.size, features.shape[1]), len(self.roots))
+        going = np.flatnonzero(nodes >= 0)
+        while len(going):
+            splits = nodes[going]
+            goes_right = (
+                features.take(firsts[going] + self.columns[splits]) > self.thresholds[splits]
+            )
+            nodes[going] = reached = self.children.take(2 * splits + goes_right)
+            going = going[reached >= 0]
+        return ~nodes.reshape(len(features), -1)
+
+    def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
+        features = _features(past, questions, self.kinds, self.ranks)
+        m, d, p = features.shape
+        draws = self.draws[self._leaves(features.reshape(-1, p))].reshape(m, d, -1)
+        quantiles = self.centres[:, None] + self.scales[:, None] * known_quantiles(draws, LEVELS)
+        return np.where(help.is_imputed[..., None], np.nan, quantiles)[None]
+
+
+def _as_arrays(
+    forest: ExtraTreesRegressor, features: Array, responses: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the last five fields of a `Forest`."""
+    roots, children, columns, thresholds, draws = [], [], [], [], []
+    n_splits = n_leaves = 0
+    for k, estimator in enumerate(forest.estimators_):
+        tree = estimator.tree_
+        is_split = tree.children_left >= 0
+        nodes = np.where(
+            is_split, n_splits + np.cumsum(is_split) - 1, ~(n_leaves + np.cumsum(~is_split) - 1)
+        )
+        roots.append(nodes[0])
+        children.append(nodes[np.column_stack([tree.children_left, tree.children_right])[is_split]])
+        columns.append(tree.feature[is_split])
+        thresholds.append(tree.threshold[is_split])
+        draws.append(_leaf_draws(tree.apply(features), responses, (k + 0.5) / len(forest)))
+        n_splits += is_split.sum()
+        n_leaves += (~is_split).sum()
+    return (
+        np.array(roots),
+        np.vstack(children),
+        np.hstack(columns),
+        np.hstack(thresholds),
+        np.vstack(draws),
+    )
