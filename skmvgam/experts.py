@@ -1,7 +1,7 @@
 """Pretrained models, as experts for a `~skmvgam.Forecaster` to pool with its own."""
 
 from functools import cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -66,6 +66,11 @@ class Chronos2(Expert):
 
     def __sklearn_is_fitted__(self) -> bool:
         return True
+
+    def fit(self, X: pd.DataFrame, y: pd.DataFrame) -> Self:
+        """Load the model, so that a failure to do so shows once. Nothing is learnt."""
+        _pipeline(str(self.model), self.device)
+        return self
 
     def predict_quantiles(
         self, X: pd.DataFrame, y: pd.DataFrame, X_future: pd.DataFrame, levels: Array

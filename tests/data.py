@@ -10,6 +10,7 @@ from skmvgam import (
     MCDCovarianceRegressor,
     MeanGAMRegressor,
 )
+from skmvgam.extend import Expert, stored
 
 MEAN = "g + s(x, k=6)"
 SPREAD = "s(z, k=5)"
@@ -71,3 +72,11 @@ def assert_same_forecast(first, second, rtol=1e-7):
     assert np.abs((first.mean() - second.mean()) / second.std()).max() <= rtol
     np.testing.assert_allclose(first.std(), second.std(), rtol=rtol)
     np.testing.assert_allclose(first.corr(), second.corr(), atol=rtol, rtol=0)
+
+
+@stored("tests.Climatology", estimator=True)
+class Climatology(Expert):
+    context = 48
+
+    def predict_quantiles(self, X, y, X_future, levels):
+        return np.repeat(y.quantile(levels).to_numpy()[:, None], len(X_future), axis=1)

@@ -16,6 +16,7 @@ import pandas as pd
 from tasks import LEVELS, Task, spread_evenly
 
 from skmvgam import Forecaster
+from skmvgam.experts import Chronos2
 
 N_SCENARIOS = 500
 CHRONOS_CONTEXT = 2048
@@ -31,12 +32,14 @@ class Forecasts(NamedTuple):
     note: str = ""
 
 
-def forecaster(task: Task, with_scenarios: bool = True) -> Forecasts:
+def forecaster(task: Task, with_scenarios: bool = True, experts: Any = "auto") -> Forecasts:
     """Default arguments, in live use: an update and a forecast at each origin."""
     X, y, seen = task.X, task.y, task.origins[0]
     quantiles, scenarios = [], []
     started = time.process_time()
-    model = Forecaster(task.horizon, holidays=task.holidays, bounds=task.bounds)
+    model = Forecaster(
+        task.horizon, holidays=task.holidays, bounds=task.bounds or "auto", experts=experts
+    )
     model.fit(X.iloc[:seen], y.iloc[:seen])
     for origin in task.origins:
         if origin > seen:
@@ -88,6 +91,12 @@ def chronos(task: Task) -> Forecasts:
         )
         quantiles.append(np.concatenate([each.numpy() for each in by_group]).T)
     return Forecasts(np.stack(quantiles, 1).astype(float), time.process_time() - started)
+
+
+def pooled_with_chronos(task: Task) -> Forecasts:
+    """The default experts, and Chronos-2 as one more."""
+    _chronos_model()  # which holds torch to one core
+    return forecaster(task, experts=["auto", Chronos2(context=CHRONOS_CONTEXT)])
 
 
 def _filled(table: pd.DataFrame) -> pd.DataFrame:
@@ -232,6 +241,7 @@ def mstl(task: Task) -> Forecasts:
 METHODS: dict[str, Callable[[Task], Forecasts]] = {
     "skmvgam": forecaster,
     "Chronos-2": chronos,
+    "pooled": pooled_with_chronos,
     "LightGBM": lightgbm,
     "MSTL": mstl,
 }

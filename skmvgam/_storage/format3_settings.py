@@ -26,6 +26,7 @@ _SETTINGS: dict[str, dict[str, object]] = {
         "usual_misses": 1.5,
         "unexplained": 0.2,
         "returning": 7.0,
+        "widest": 10.0,
     },
     "CalibrationSettings": {
         "halflife": 21.0,

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 from copy import copy
 from functools import cache
 
@@ -16,8 +17,8 @@ from skmvgam.experts import Chronos2
 from skmvgam.extend import Expert
 from skmvgam.inspection import decompose
 from skmvgam.metrics import coverage
+from tests.data import Climatology
 from tests.forecaster.tables import LEVELS, N, X, Y, fitted, pinball_and_coverage, quantiles
-from tests.stored_models.behaviour import Climatology
 
 AHEAD = X[N : N + 12]
 
@@ -208,12 +209,28 @@ def test_the_package_does_not_import_torch():
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
+@pytest.fixture(scope="module")
+def chronos():
+    """The real model. It is loaded by name, which is the one download that the tests may make."""
+    with warnings.catch_warnings(action="ignore"):
+        pytest.importorskip("chronos")
+        return Chronos2(context=256).fit(X, Y)
+
+
 @pytest.mark.slow
-@pytest.mark.filterwarnings("default")
-def test_chronos_earns_weight_and_is_stored_without_its_weights(tmp_path):
-    pytest.importorskip("chronos")
-    model = Forecaster(12, experts=["simple", Chronos2(context=256)]).fit(X[:N], Y[:N])
+def test_chronos_earns_weight_and_is_stored_without_its_weights(chronos, tmp_path):
+    model = Forecaster(12, experts=["simple", chronos]).fit(X[:N], Y[:N])
     assert model.weights_.loc["Chronos2"].min() > 0.5
     save(model, tmp_path / "model")
     assert (tmp_path / "model").stat().st_size < 2e6
     assert_allclose(quantiles(load(tmp_path / "model"), AHEAD), quantiles(model, AHEAD), rtol=1e-5)
+
+
+def test_a_lag_that_the_training_rows_lacked_does_not_come_into_play():
+    """The history is just under a week, so a week's lag is first known in the replay."""
+    times = pd.date_range("2023-01-02", periods=24 * 9, freq="h")
+    y = pd.Series(500 + np.random.default_rng(0).normal(2, 1, len(times)).cumsum(), times, name="a")
+    dist = (
+        Forecaster(3, experts=["simple", "autoregression"]).fit(None, y[:160]).replay(None, y[160:])
+    )
+    assert np.abs(dist.quantile(0.5)[:, 0] - y[160:]).max() < 15

@@ -32,7 +32,7 @@ DEFINITIONS = {
     *("_IRRATIONALS", "_FOLD", "_KEPT_BITS", "_MULTIPLIERS"),  # which rows and draws are taken
     *("LEVELS", "MEDIAN", "SCORES", "_N_POINTS"),  # at which the experts give their quantiles
     *("_MOST_SEASONS", "_DAYS_IN_YEAR", "_ZERO"),
-    *("MAX_SCORE", "TINY", "NEVER", "_RIDGE", "_ROUNDING"),
+    *("MAX_SCORE", "TINY", "NEVER", "_LEAST_LOSS", "_RIDGE", "_ROUNDING"),
 }
 
 
@@ -102,6 +102,7 @@ def test_no_default_reaches_a_stored_model(name, tmp_path, request):
     assert_holds(month_of(load(tmp_path / "model"), *rows), before, name)
 
 
+@pytest.mark.filterwarnings("ignore:The (meter|series|covariate)")
 @pytest.mark.parametrize("experts", ["auto", "forest"])
 def test_no_default_reaches_a_stored_pool(experts, tmp_path, request):
     X, y = (table[:500] for table in hours())

@@ -126,6 +126,10 @@ def test_the_current_format_has_fixtures():
         "along_time",
         "forecaster",
         "forecaster_of_regressor",
+        "forecaster_of_forest",
+        "forecaster_of_own_expert",
+        "chronos",
+        "forecaster_of_flat_series",
         "adaptive_of_format2",
         "slow_and_joined",
     }

@@ -10,7 +10,6 @@ import skmvgam
 from skmvgam import inspection, plotting
 from skmvgam.distributions import GaussianDistribution
 from skmvgam.experts import Chronos2
-from skmvgam.extend import Expert, stored
 from tests.data import simulate
 from tests.releases.record import as_json, numbers_of
 
@@ -19,14 +18,6 @@ STANDARD = GaussianDistribution(0 * Y, np.eye(3), names=list(Y), index=Y.index)
 ATTRIBUTES = ["responses_", "edf_", "n_dropped_", "n_iter_", "converged_", "n_features_in_", "df_"]
 ATTRIBUTES += ["feature_names_in_", "path_", "ranking_", "best_n_steps_", "n_effects_"]
 ATTRIBUTES += ["cv_results_", "trained_for"]
-
-
-@stored("tests.Climatology", estimator=True)
-class Climatology(Expert):
-    context = 48
-
-    def predict_quantiles(self, X, y, X_future, levels):
-        return np.repeat(y.quantile(levels).to_numpy()[:, None], len(X_future), axis=1)
 
 
 def drawn(ax):
@@ -50,7 +41,7 @@ def ale_without_draws(model, output):
 
 def behaviour_of(model):
     if isinstance(model, Chronos2):
-        return {"repr": repr(model)}
+        return {"arguments": [model.model, model.device, model.context]}
     if isinstance(model, skmvgam.TemporalCopula):
         paths = model.link(STANDARD[:5])
         found = {"sum": paths.reduce("sum").cov(), "logpdf": paths.logpdf(Y[:5])}

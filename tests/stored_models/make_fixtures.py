@@ -20,10 +20,10 @@ from skmvgam.distributions import GaussianDistribution
 from skmvgam.experts import Chronos2
 from skmvgam.model_selection import RollingOriginSplit
 from skmvgam.preprocessing import CalendarFeatures
-from tests.data import make
+from tests.data import Climatology, make
 from tests.discovery import is_ours
 from tests.releases.record import write
-from tests.stored_models.behaviour import STANDARD, Climatology, X, Y, behaviour_of
+from tests.stored_models.behaviour import STANDARD, X, Y, behaviour_of
 
 
 def annotated(model):

@@ -69,10 +69,6 @@ class SummarySettings(NamedTuple):
         latest = average("log sizes", logs, self.present_size * time_unit).before
         excess = logs - np.log(self.absurd) - np.maximum(latest, np.log(2))
 
-        is_far = np.where(np.isnan(errors), np.nan, excess > 0)
-        was_far = np.nan_to_num(average("far errors", is_far, 0).before)
-        spells = average("first far errors", is_far * (1 - was_far), self.recurrence * time_unit)
-        n_spells = np.nan_to_num(spells.before) * spells.weights[:-1, 0]
         # Garbage lasts too, but is near neither the error before it nor the latest ones' level.
         earlier = [
             average("unscreened errors", errors, own).before
@@ -81,7 +77,13 @@ class SummarySettings(NamedTuple):
         jumps = np.log1p(np.abs(errors - np.array(earlier)).max(axis=0))
         usual = average("log jumps", jumps, self.usual_size * time_unit).before
         of_jumps = np.minimum(jumps, logs) - np.log(self.absurd) - np.maximum(usual, np.log(2))
-        return np.fmax(excess, of_jumps) - 2 * np.log1p(np.maximum(n_spells - was_far, 0))
+        excess = np.fmax(excess, of_jumps)
+
+        is_far = np.where(np.isnan(errors), np.nan, excess > 0)
+        was_far = np.nan_to_num(average("far errors", is_far, 0).before)
+        spells = average("first far errors", is_far * (1 - was_far), self.recurrence * time_unit)
+        n_spells = np.nan_to_num(spells.before) * spells.weights[:-1, 0]
+        return excess - 2 * np.log1p(np.maximum(n_spells - was_far, 0))
 
 
 @stored("KnownAhead")

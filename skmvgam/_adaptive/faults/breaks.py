@@ -28,6 +28,8 @@ class BreakSettings(NamedTuple):
     unexplained: float = 0.2
     #: It is taken back if the latest rows favour that by this many nats.
     returning: float = 7.0
+    #: Errors that scatter this many times as far as a break must move them are garbage.
+    widest: float = 10.0
 
 
 @stored("Break")

@@ -195,11 +195,13 @@ class BreakDetector:
     ) -> tuple[list[Break], Array]:
         """Go on from earlier breaks. Return all, and the levels before and after each check."""
         checkpoints = self.checkpoints
+        widest = self.settings.widest * self.limits.max()
         levels = np.array([level])
         while True:
             later = checks[len(levels) - 1 :]
             final = series.errors(breaks, delay=checkpoints.hindsight)
-            more = checkpoints.levels(final, later - series.positions[0], levels[-1])
+            rows = later - series.positions[0]
+            more = checkpoints.levels(final, rows, levels[-1], widest)
             for number, found in self._closer_looks(series, breaks, later, more):
                 if found:
                     levels = np.append(levels, more[: number + 1])

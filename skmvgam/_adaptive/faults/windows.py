@@ -113,10 +113,15 @@ class Checkpoints(NamedTuple):
         deviations = windows - self._medians(windows)[:, None]
         return self._medians(np.abs(deviations))
 
-    def levels(self, errors: Array, rows: Array, earlier: float) -> Array:
-        """Return the level of the final errors at each check. ``earlier`` was the last one."""
+    def levels(self, errors: Array, rows: Array, earlier: float, widest: float = np.inf) -> Array:
+        """Return the level of the final errors at each check. ``earlier`` was the last one.
+
+        A window whose errors scatter more than ``widest`` holds garbage, and leaves it as it was.
+        """
         windows = _windows(errors, rows + 1 - self.hindsight, self.long)
-        levels = np.append(earlier, self._medians(windows))
+        medians = self._medians(windows)
+        misses = self._medians(np.abs(windows - medians[:, None]))
+        levels = np.append(earlier, np.where(misses > widest, np.nan, medians))
         return forward_filled(levels)[1:]
 
     def _line_sizes(self, deviations: Array, means: Array) -> Array:

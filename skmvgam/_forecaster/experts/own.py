@@ -93,7 +93,7 @@ class Expert(BaseEstimator, ABC):
 @stored("OwnExpert")
 @dataclass(frozen=True, eq=False)
 class OwnExpert(Member):
-    expert: Any
+    expert: Expert
     name: str
     series: tuple[str, ...]
     covariates: Covariates

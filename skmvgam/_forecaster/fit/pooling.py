@@ -30,7 +30,7 @@ from skmvgam._forecaster.experts.simple import SimpleExperts
 from skmvgam._forecaster.fit.mean import MeanResult
 from skmvgam._forecaster.fit.out_of_fold import OutOfFold, recent_rows
 from skmvgam._forecaster.fit.screening import Screened
-from skmvgam._forecaster.model.calibration import Calibration, CalibrationSettings, CalibrationSums
+from skmvgam._forecaster.model.calibration import Calibration, CalibrationSums
 from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.pool import ADDITIVE, Pool
 from skmvgam._forecaster.model.pool_run import PoolState, answers_to, help_from
@@ -126,7 +126,8 @@ class PoolFit:
         time_unit = history.scales.time_unit
         own = [each for each in experts.values() if each is not None]
         wanted = _CONTEXT * max(time_unit, history.calendar.cycle)
-        context = int(min(wanted, 2 * len(history), _MOST_CONTEXT))
+        # A lag that the trials never had would later come into play untried.
+        context = int(min(wanted, cut_for(history), _MOST_CONTEXT))
         self._longest_context = max([context, *(each.context for each in own)])
         self._memory = min(round(_EFFECT_HALFLIFE * time_unit), context)
         usual_effects = self._find_events(means)
@@ -149,6 +150,8 @@ class PoolFit:
         sizes = [member.n_forecasts for member in members]
         priors = [_PRIOR_IF_SIMPLE if size > 1 else 1.0 for size in sizes]
         schedule = _schedule(history, model.centre.corrector.reach, waits=bool(own))
+        settings = model.calibration.settings
+        as_expected = np.interp(1, *settings.table()[::-1])
         self._pool = Pool(
             members=tuple(members),
             owners=(ADDITIVE, *np.repeat(list(self._fits), sizes).tolist()),
@@ -156,7 +159,7 @@ class PoolFit:
             names=tuple(experts),
             schedule=schedule,
             weighting=WeightSettings(_HALFLIFE * time_unit, schedule.longest),
-            calibration=model.calibration,
+            calibration=Calibration(settings, np.full(len(history.names), as_expected)),
             context=context,
             usual_effects=usual_effects,
             memory=self._memory,
@@ -273,12 +276,6 @@ class PoolFit:
         pool, kept = pool.keeping({k: member for k, member in members.items() if member})
         if not pool.priors.any():
             pool = replace(pool, priors=np.ones(1), names=(ADDITIVE, *pool.names))
-
-        history = self._history
-        n_horizons = np.isfinite(history.readings).sum(axis=0) / history.n_leads
-        settings = CalibrationSettings(history.scales.time_unit)
-        in_training = np.interp(1 + 2 / np.maximum(n_horizons, 3), *settings.table()[::-1])
-        pool = replace(pool, calibration=Calibration(settings, in_training))
         return pool, self._first_state(pool, sums[..., [*kept, -2, -1]], state.rows.start)
 
     def _first_state(self, pool: Pool, sums: Array, start: int) -> PoolState:

@@ -71,8 +71,7 @@ class _ErrorFit:
 
         scores = self.spread.scores(point, outcomes)
         sides = point.transform.sides(outcomes)
-        n_horizons = np.isfinite(history.readings).sum(axis=0) / history.n_leads
-        self.calibration = Calibration.fit(scores, sides, n_horizons, history.scales.time_unit)
+        self.calibration = Calibration.fit(scores, sides, history.scales.time_unit)
         self.copula = self._fit_copula(point, scores, sides, choices.dependence)
         self.of_imputation = out_of_fold.correlation_of_imputation()
         self.along_leads = self._fit_paths(*out_of_fold.whole_horizons())
@@ -197,10 +196,12 @@ def _fit(
         pool=None,
     )
     notes = findings.notes(history)
+    n_horizons = np.isfinite(history.readings).sum(axis=0) / history.n_leads
     if not is_pooled:
-        return model, state, notes
+        return replace(model, calibration=model.calibration.allowing_for(n_horizons)), state, notes
     pooling = PoolFit(history, screened, model, means.results, experts, control)
     pool, of_pool = pooling.finish(out_of_fold, state)
+    pool = replace(pool, calibration=pool.calibration.allowing_for(n_horizons))
     return replace(model, pool=pool), replace(state, pool=of_pool), notes + pooling.notes
 
 

@@ -20,6 +20,7 @@ from skmvgam._utils.arrays import TINY, Array
 #: The normal scores of the pool's quantiles: the experts' own, and two more in each tail.
 SCORES = np.concatenate([[-4, -3], ndtri(LEVELS), [3, 4]])
 _OF_EXPERTS = slice(2, -2)
+_ROUNDING = 1e-9
 
 
 def resting_limits(past: Past, origins: Array, bounds: InferredBounds, span: int) -> Array:
@@ -108,6 +109,10 @@ class Answers:
     """The quantiles ``(experts, m, d, levels)`` that the experts gave, with NaN for none."""
 
     def __init__(self, quantiles: Array, additive: Additive) -> None:
+        # An expert that works in other units gives a bound only up to rounding.
+        tolerance = _ROUNDING * np.ptp(additive.at_levels, axis=-1, keepdims=True)
+        for bound in (additive.lower, additive.upper):
+            quantiles = np.where(np.abs(quantiles - bound) < tolerance, bound, quantiles)
         self._given = quantiles
         self._additive = additive
         self.quantiles = np.clip(quantiles, additive.lower, additive.upper)

@@ -79,20 +79,24 @@ class Calibration(NamedTuple):
     in_training: Annotated[Array, floats("d")]
 
     @classmethod
-    def fit(cls, scores: Array, sides: Array, n_horizons: Array, time_unit: float) -> "Calibration":
-        """Learn from the scores of training rows, out of fold.
+    def fit(cls, scores: Array, sides: Array, time_unit: float) -> "Calibration":
+        """Learn from the scores of training rows, out of fold."""
+        settings = CalibrationSettings(time_unit)
+        expected, factors = settings.table()
+        clipped = settings.clipped(scores, sides, np.arange(len(scores)))
+        clipped[:, np.isnan(clipped).all(axis=0)] = np.interp(1, factors, expected)
+        return cls(settings, np.nanmean(clipped, axis=0))
+
+    def allowing_for(self, n_horizons: Array) -> "Calibration":
+        """Return it widened for the uncertainty of the fit.
 
         A history of ``n`` horizons has about that many independent errors. The spread and the
         choices of the fit are uncertain accordingly, so later scores are taken to be ``1 + 2 / n``
         times as large.
         """
-        settings = CalibrationSettings(time_unit)
-        expected, factors = settings.table()
-        clipped = settings.clipped(scores, sides, np.arange(len(scores)))
-        clipped[:, np.isnan(clipped).all(axis=0)] = np.interp(1, factors, expected)
-        in_training = np.interp(np.nanmean(clipped, axis=0), expected, factors)
-        later = in_training * (1 + 2 / np.maximum(n_horizons, 3))
-        return cls(settings, np.interp(later, factors, expected))
+        expected, factors = self.settings.table()
+        later = np.interp(self.in_training, expected, factors) * (1 + 2 / np.maximum(n_horizons, 3))
+        return self._replace(in_training=np.interp(later, factors, expected))
 
     def continued(self, earlier: CalibrationSums, clipped: Array) -> CalibrationSums:
         """Return the earlier sums, followed by those after each of the next rows."""

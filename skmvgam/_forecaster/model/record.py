@@ -13,6 +13,9 @@ from skmvgam._adaptive.correction.regression import evenly_spread
 from skmvgam._utils.arrays import TINY, Array
 from skmvgam._utils.schema import floats, require, stored
 
+# A loss is taken to be at least this share of the mean one, so that it has a log.
+_LEAST_LOSS = 1e-6
+
 
 class Trials(NamedTuple):
     """Some forecasts that are scored, in order of the positions at which that can be done."""
@@ -101,7 +104,7 @@ class WeightSettings(NamedTuple):
         means = losses.mean(axis=-1, keepdims=True)
         has_record = means > 0
         behind = np.log(
-            np.divide(losses, means, out=np.ones(losses.shape), where=has_record) + 1e-6
+            np.divide(losses, means, out=np.ones(losses.shape), where=has_record) + _LEAST_LOSS
         )
         behind = (behind - behind.mean(axis=-1, keepdims=True)) * has_record
         for axis, share in ((-3, self.of_all_leads), (-2, self.of_all_series)):
