@@ -234,3 +234,11 @@ def test_a_lag_that_the_training_rows_lacked_does_not_come_into_play():
         Forecaster(3, experts=["simple", "autoregression"]).fit(None, y[:160]).replay(None, y[160:])
     )
     assert np.abs(dist.quantile(0.5)[:, 0] - y[160:]).max() < 15
+
+
+def test_the_forest_keeps_the_zeros_of_series_that_share_its_leaves():
+    rng = np.random.default_rng(0)
+    sales = (rng.random((365, 6)) < 0.1) * rng.integers(1, 4, (365, 6))
+    y = pd.DataFrame(sales, pd.date_range("2022", periods=365), [*"abcdef"])
+    dist = Forecaster(7, experts="forest").fit(None, y).predict_dist()
+    assert dist.marginal_cdf(0).mean() == pytest.approx(0.9, abs=0.05)

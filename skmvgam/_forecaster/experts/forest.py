@@ -97,7 +97,10 @@ class Forest(Member):
         past = training.past
         targets = np.arange(past.start, end)
         outcomes = past.values.at(targets)
-        centres = known_mean(outcomes, axis=0)
+        # Series share leaves, so the floors that they rest on must meet.
+        least = np.fmin.reduce(outcomes, axis=0)
+        rests = (outcomes == least).sum(axis=0) > max(LEVELS[0] * len(outcomes), 1)
+        centres = np.where(rests, least, known_mean(outcomes, axis=0))
         scales = known_mean(np.abs(outcomes - centres), axis=0)
         scales = np.where(scales > 0, scales, 1.0)
         order = np.argsort(training.names)
