@@ -1,12 +1,13 @@
 """A quantile forest on the covariates and the calendar (Meinshausen, 2006).
 
-A row's forecast is the distribution of the training outcomes that share its leaves. One forest
-serves all the series, each in its own unit, so that its cost does not grow with their number. It
-reads no outcome after its fit.
+A row's forecast is the distribution of the training outcomes that share its leaves. The rows to
+learn from are limited, so that the cost does not grow with the number of series. If that leaves
+each too few, all share the same trees, in their own units. It reads no outcome after its fit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
@@ -20,10 +21,12 @@ from skmvgam._forecaster.experts.base import (
     Member,
     Past,
     Questions,
+    RowValues,
     Training,
     calendar_numbers,
     known_mean,
     known_quantiles,
+    or_else,
 )
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import Shape, floats, require, stored
@@ -33,14 +36,20 @@ _N_TREES = 40
 _N_TRIAL_TREES = 16
 _LEAST_LEAF = 4
 _SHARE_OF_FEATURES = 0.6
-_MOST_ROWS = 30_000
+_MOST_ROWS = 40_000
+_FEWEST_FOR_OWN_TREES = 1000
 # A leaf keeps this many quantiles of its outcomes.
 _DRAWS_PER_LEAF = 4
 _DAYS_IN_YEAR = 365.25
 
 
-def _features(past: Past, questions: Questions, kinds: CovariateKinds, ranks: Array) -> Array:
-    """Return ``(m, d, p)``: which series it is, the calendar, its covariates, and all series'."""
+def _features(
+    past: Past, questions: Questions, before: Array, kinds: CovariateKinds, ranks: Array
+) -> Array:
+    """Return ``(m, d, p)``: which series it is, the calendar, its covariates, and all series'.
+
+    ``before`` has the covariates of the rows before the targets.
+    """
     numbers = calendar_numbers(past.calendar, questions.dates)
     if "doy" in numbers:
         angles = 2 * np.pi * numbers.pop("doy") / _DAYS_IN_YEAR
@@ -48,10 +57,11 @@ def _features(past: Past, questions: Questions, kinds: CovariateKinds, ranks: Ar
     m, d = len(questions.targets), len(ranks)
     of_calendar = np.reshape(list(numbers.values()), (-1, m)).T
 
-    now, fast, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
+    now, _, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
+    earlier = or_else(kinds.standardised(before), now)
     differs = (kinds.columns != kinds.columns[0]).any(axis=0)
     of_all = known_mean(now[..., differs], axis=1)
-    parts = [ranks[:, None], of_calendar[:, None], now, now - fast, slow, of_all[:, None]]
+    parts = [ranks[:, None], of_calendar[:, None], now, earlier, slow, of_all[:, None]]
     features = np.concatenate([np.broadcast_to(each, (m, d, each.shape[-1])) for each in parts], -1)
     # The trees compare in single precision.
     return np.nan_to_num(features).astype(np.float32)
@@ -75,7 +85,7 @@ class Forest(Member):
     centres: Annotated[Array, floats("d", finite=False)]
     scales: Annotated[Array, floats("d")]
     #: A node that is a split is its number, and one that is a leaf the complement of its number.
-    roots: Annotated[Array, Shape("i", ("trees",))]
+    roots: Annotated[Array, Shape("i", ("d", "trees"))]
     children: Annotated[Array, Shape("i", ("splits", "two"))]
     columns: Annotated[Array, Shape("i", ("splits",))]
     thresholds: Annotated[Array, floats("splits")]
@@ -97,7 +107,7 @@ class Forest(Member):
         past = training.past
         targets = np.arange(past.start, end)
         outcomes = past.values.at(targets)
-        # Series share leaves, so the floors that they rest on must meet.
+        # Series may share leaves, so the floors that they rest on must meet.
         least = np.fmin.reduce(outcomes, axis=0)
         rests = (outcomes == least).sum(axis=0) > max(LEVELS[0] * len(outcomes), 1)
         centres = np.where(rests, least, known_mean(outcomes, axis=0))
@@ -108,24 +118,32 @@ class Forest(Member):
 
         is_taken = evenly_spread(targets) * np.isfinite(outcomes).sum() < _MOST_ROWS
         questions = training.questions(targets[is_taken] - 1, targets[is_taken])
-        # Single precision makes the trees the same in any units.
-        responses = ((outcomes[is_taken] - centres) / scales)[:, order]
+        responses = (outcomes[is_taken] - centres) / scales
+        before = RowValues(past.covariates, past.start).at(questions.targets - 1)
+        features = _features(past, questions, before, training.kinds, ranks)
+
         is_known = ~np.isnan(responses)
-        features = _features(past, questions, training.kinds, ranks)[:, order][is_known]
-        responses = responses[is_known]
-        forest = ExtraTreesRegressor(
-            n_trees,
-            min_samples_leaf=_LEAST_LEAF,
-            max_features=_SHARE_OF_FEATURES,
-            n_jobs=training.n_jobs,
-            random_state=0,
-        ).fit(features, responses.astype(np.float32))
-        return cls(training.kinds, ranks, centres, scales, *_as_arrays(forest, features, responses))
+        has_enough = is_known.sum(axis=0).min() >= _FEWEST_FOR_OWN_TREES
+        groups = order[:, None] if has_enough else order[None]
+        trees = [
+            tree
+            for group in groups
+            for tree in _grown(
+                features[:, group][is_known[:, group]],
+                responses[:, group][is_known[:, group]],
+                n_trees,
+                training.n_jobs,
+            )
+        ]
+        roots, *nodes = _as_arrays(trees)
+        roots = np.broadcast_to(roots.reshape(-1, n_trees), (len(order), n_trees))[ranks]
+        return cls(training.kinds, ranks, centres, scales, roots, *nodes)
 
     def _leaves(self, features: Array) -> Array:
-        """Return the leaves ``(n, trees)`` that rows ``(n, p)`` reach."""
-        nodes = np.tile(self.roots, len(features))
-        firsts = np.repeat(np.arange(0, features.size, features.shape[1]), len(self.roots))
+        """Return the leaves ``(m, d, trees)`` that features ``(m, d, p)`` reach."""
+        m, _, p = features.shape
+        nodes = np.tile(self.roots.ravel(), m)
+        firsts = np.repeat(np.arange(0, features.size, p), self.roots.shape[1])
         going = np.flatnonzero(nodes >= 0)
         while len(going):
             splits = nodes[going]
@@ -134,24 +152,38 @@ class Forest(Member):
             )
             nodes[going] = reached = self.children.take(2 * splits + goes_right)
             going = going[reached >= 0]
-        return ~nodes.reshape(len(features), -1)
+        return ~nodes.reshape(m, *self.roots.shape)
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
-        features = _features(past, questions, self.kinds, self.ranks)
-        m, d, p = features.shape
-        draws = self.draws[self._leaves(features.reshape(-1, p))].reshape(m, d, -1)
+        before = help.covariates_at(questions.origins, questions.targets - 1)
+        features = _features(past, questions, before, self.kinds, self.ranks)
+        draws = self.draws[self._leaves(features)].reshape(*features.shape[:2], -1)
         quantiles = self.centres[:, None] + self.scales[:, None] * known_quantiles(draws, LEVELS)
         return np.where(help.is_imputed[..., None], np.nan, quantiles)[None]
 
 
-def _as_arrays(
-    forest: ExtraTreesRegressor, features: Array, responses: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """Return the last five fields of a `Forest`."""
+def _grown(
+    features: Array, responses: Array, n_trees: int, n_jobs: int | None
+) -> Iterator[tuple[Any, Array]]:
+    """Yield each of scikit-learn's trees, and the draws of its leaves."""
+    forest = ExtraTreesRegressor(
+        n_trees,
+        min_samples_leaf=_LEAST_LEAF,
+        max_features=_SHARE_OF_FEATURES,
+        n_jobs=n_jobs,
+        random_state=0,
+    )
+    # Single precision makes the trees the same in any units.
+    for k, estimator in enumerate(forest.fit(features, responses.astype(np.float32))):
+        tree = estimator.tree_
+        yield tree, _leaf_draws(tree.apply(features), responses, (k + 0.5) / n_trees)
+
+
+def _as_arrays(trees: list[tuple[Any, Array]]) -> tuple[Array, Array, Array, Array, Array]:
+    """Return the last five fields of a `Forest`, with the roots in one row."""
     roots, children, columns, thresholds, draws = [], [], [], [], []
     n_splits = n_leaves = 0
-    for k, estimator in enumerate(forest.estimators_):
-        tree = estimator.tree_
+    for tree, own_draws in trees:
         is_split = tree.children_left >= 0
         nodes = np.where(
             is_split, n_splits + np.cumsum(is_split) - 1, ~(n_leaves + np.cumsum(~is_split) - 1)
@@ -160,7 +192,7 @@ def _as_arrays(
         children.append(nodes[np.column_stack([tree.children_left, tree.children_right])[is_split]])
         columns.append(tree.feature[is_split])
         thresholds.append(tree.threshold[is_split])
-        draws.append(_leaf_draws(tree.apply(features), responses, (k + 0.5) / len(forest)))
+        draws.append(own_draws)
         n_splits += is_split.sum()
         n_leaves += (~is_split).sum()
     return (

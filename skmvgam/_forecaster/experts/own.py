@@ -124,7 +124,8 @@ class OwnExpert(Member):
         first = max(origin + 1 - self.expert.context, past.start, 0)
         ahead = origin + 1 + np.arange(n_leads)
         future = self._frame(
-            help.covariates_at(origin, ahead), past.calendar.timetable.labels(ahead)
+            help.covariates_at(np.full(n_leads, origin), ahead),
+            past.calendar.timetable.labels(ahead),
         )
         given = self.expert.predict_quantiles(
             *self._frames(past, np.arange(first, origin + 1)),

@@ -66,8 +66,8 @@ def by_origin(origins: Array, d: int) -> list[Array]:
 def help_from(means: RowMeans, notes: list[str]) -> Help:
     """Return the part of the experts' help that is the same for all targets."""
 
-    def covariates_at(origin: int, positions: Array) -> Array:
-        filled = means.as_issued(np.full(len(positions), origin), positions)
+    def covariates_at(origins: Array, positions: Array) -> Array:
+        filled = means.as_issued(origins, positions)
         return np.where(filled.is_missing, np.nan, filled.values[:, 0])
 
     return Help(np.zeros(0), np.zeros(0), covariates_at, notes)
