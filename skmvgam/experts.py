@@ -79,17 +79,18 @@ class Chronos2(Expert):
         series = list(y)
         owners = {name: owner_of(name, series) for name in X}
         groups = [[name] for name in series] if any(owners.values()) else [series]
-        inputs = []
+        pipeline = _pipeline(str(self.model), self.device)
+        parts = []
         for group in groups:
             own = [name for name, owner in owners.items() if owner in (None, *group)]
-            inputs.append(
-                {
-                    "target": y[group].to_numpy(np.float32).T.copy(),
-                    "past_covariates": _columns(X, own),
-                    "future_covariates": _columns(X_future, own),
-                }
+            task = {
+                "target": y[group].to_numpy(np.float32).T.copy(),
+                "past_covariates": _columns(X, own),
+                "future_covariates": _columns(X_future, own),
+            }
+            # The tasks of one call must have the same covariates.
+            (quantiles,), _ = pipeline.predict_quantiles(
+                [task], prediction_length=len(X_future), quantile_levels=levels.tolist()
             )
-        quantiles, _ = _pipeline(str(self.model), self.device).predict_quantiles(
-            inputs, prediction_length=len(X_future), quantile_levels=levels.tolist()
-        )
-        return np.concatenate([each.float().cpu().numpy() for each in quantiles]).T
+            parts.append(quantiles.float().cpu().numpy())
+        return np.concatenate(parts).T
