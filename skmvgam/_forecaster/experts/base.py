@@ -241,7 +241,7 @@ class Help(NamedTuple):
     additive: Array
     #: ``(m, d)``: flags for the targets at which a covariate that matters is missing.
     is_imputed: Array
-    #: Gives the covariates ``(n, c)`` of some positions as their origins knew them, with NaN.
+    #: Gives the covariates ``(n, c)`` of positions after their origins, as those knew them.
     covariates_at: Callable[[Array, Array], Array]
     #: To which a warning can be added.
     notes: list[str]

@@ -155,7 +155,10 @@ class Forest(Member):
         return ~nodes.reshape(m, *self.roots.shape)
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
-        before = help.covariates_at(questions.origins, questions.targets - 1)
+        origins = questions.origins
+        ahead = help.covariates_at(origins, np.maximum(questions.targets - 1, origins + 1))
+        at_origins = past.covariates[origins - past.start]
+        before = np.where(questions.leads[:, None] > 1, ahead, at_origins)
         features = _features(past, questions, before, self.kinds, self.ranks)
         draws = self.draws[self._leaves(features)].reshape(*features.shape[:2], -1)
         quantiles = self.centres[:, None] + self.scales[:, None] * known_quantiles(draws, LEVELS)
