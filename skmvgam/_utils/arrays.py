@@ -110,3 +110,25 @@ def rejoined(parts: Sequence[_Rows], groups: Sequence[Array]) -> _Rows:
     if isinstance(first, tuple):
         return type(first)(*(rejoined(own, groups) for own in zip(*parts, strict=True)))
     return cast(_Rows, np.concatenate(parts)[np.argsort(np.concatenate(groups))])
+
+
+def known_mean(values: Array, axis: int) -> Array:
+    """Return the mean of the values that are not NaN, or NaN if there are none."""
+    is_known = ~np.isnan(values)
+    counts = is_known.sum(axis=axis)
+    return np.sum(values, axis=axis, where=is_known) / np.where(counts, counts, np.nan)
+
+
+def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
+    """Return quantiles along the last axis, without its NaN. This is far quicker than NumPy's.
+
+    Of ``n`` values, the ``i``-th has the level ``(i + 1/2) / n``.
+    """
+    ordered = np.sort(values, axis=-1)
+    counts = (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    last = np.maximum(counts - 1, 0)
+    places = np.clip(counts * np.asarray(levels) - 0.5, 0, last)
+    below = places.astype(int)
+    low = np.take_along_axis(ordered, below, axis=-1)
+    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
+    return low + (places - below) * (high - low)

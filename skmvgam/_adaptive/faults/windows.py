@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skmvgam._adaptive.faults.breaks import Break, Evidence, Regime
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_quantiles
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import require, stored
 
@@ -101,26 +101,25 @@ class Checkpoints(NamedTuple):
     def _medians(self, windows: Array) -> Array:
         """Return each window's median, or NaN if too little of it is known."""
         n_known = (~np.isnan(windows)).sum(axis=1)
-        lower = np.maximum(n_known - 1, 0) // 2
-        middle = np.column_stack([lower, n_known // 2])
-        in_order = np.sort(windows, axis=1)
-        medians = np.take_along_axis(in_order, middle, axis=1).mean(axis=1)
+        medians = known_quantiles(windows, [0.5])[:, 0]
         return np.where(self.is_enough(n_known, windows.shape[1]), medians, np.nan)
+
+    def _medians_and_misses(self, errors: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the median of the long window up to each row, and the median distance from it."""
+        windows = _windows(errors, rows + 1, self.long)
+        medians = self._medians(windows)
+        return medians, self._medians(np.abs(windows - medians[:, None]))
 
     def misses(self, errors: Array, rows: Array) -> Array:
         """Return the errors' median absolute deviation in the long window of each check."""
-        windows = _windows(errors, rows + 1, self.long)
-        deviations = windows - self._medians(windows)[:, None]
-        return self._medians(np.abs(deviations))
+        return self._medians_and_misses(errors, rows)[1]
 
     def levels(self, errors: Array, rows: Array, earlier: float, widest: float = np.inf) -> Array:
         """Return the level of the final errors at each check. ``earlier`` was the last one.
 
         A window whose errors scatter more than ``widest`` holds garbage, and leaves it as it was.
         """
-        windows = _windows(errors, rows + 1 - self.hindsight, self.long)
-        medians = self._medians(windows)
-        misses = self._medians(np.abs(windows - medians[:, None]))
+        medians, misses = self._medians_and_misses(errors, rows - self.hindsight)
         levels = np.append(earlier, np.where(misses > widest, np.nan, medians))
         return forward_filled(levels)[1:]
 

@@ -23,12 +23,10 @@ from skmvgam._forecaster.experts.base import (
     RowValues,
     Training,
     calendar_numbers,
-    known_mean,
-    known_quantiles,
     or_else,
 )
 from skmvgam._input.time.special_days import HOLIDAY
-from skmvgam._utils.arrays import Array, grouped
+from skmvgam._utils.arrays import Array, grouped, known_mean, known_quantiles
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import Shape, floats, stored
 

@@ -16,35 +16,13 @@ from skmvgam._forecaster.data.covariates import Covariates
 from skmvgam._input.columns import Factor
 from skmvgam._input.frames import other_spelling
 from skmvgam._input.time.long import owner_of
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_mean
 from skmvgam._utils.ewma import SeasonIndex
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 #: Every expert gives its quantiles at these levels.
 LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99])
 MEDIAN = len(LEVELS) // 2
-
-
-def known_mean(values: Array, axis: int) -> Array:
-    """Return the mean of the values that are not NaN, or NaN if there are none."""
-    is_known = ~np.isnan(values)
-    counts = is_known.sum(axis=axis)
-    return np.sum(values, axis=axis, where=is_known) / np.where(counts, counts, np.nan)
-
-
-def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
-    """Return quantiles along the last axis, without its NaN. This is far quicker than NumPy's.
-
-    Of ``n`` values, the ``i``-th has the level ``(i + 1/2) / n``.
-    """
-    ordered = np.sort(values, axis=-1)
-    counts = (~np.isnan(values)).sum(axis=-1, keepdims=True)
-    last = np.maximum(counts - 1, 0)
-    places = np.clip(counts * np.asarray(levels) - 0.5, 0, last)
-    below = places.astype(int)
-    low = np.take_along_axis(ordered, below, axis=-1)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
-    return low + (places - below) * (high - low)
 
 
 def or_else(values: Array, others: Array | float) -> Array:

@@ -24,11 +24,9 @@ from skmvgam._forecaster.experts.base import (
     RowValues,
     Training,
     calendar_numbers,
-    known_mean,
-    known_quantiles,
     or_else,
 )
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_mean, known_quantiles
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 # The forest that is only tried has fewer trees.

@@ -19,11 +19,9 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    known_mean,
-    known_quantiles,
     or_else,
 )
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_mean, known_quantiles
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 _N_POINTS = 5

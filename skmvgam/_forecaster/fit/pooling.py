@@ -22,7 +22,6 @@ from skmvgam._forecaster.experts.base import (
     Past,
     Present,
     Training,
-    known_quantiles,
 )
 from skmvgam._forecaster.experts.forest import Forest
 from skmvgam._forecaster.experts.own import Expert, OwnExpert
@@ -39,7 +38,7 @@ from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_integer
 from skmvgam._model.core.problem import Control
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_quantiles
 from skmvgam._utils.ewma import RunningMean
 
 _BUILT_IN: dict[str, Callable[[Training], Fits]] = {
