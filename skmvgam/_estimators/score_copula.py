@@ -15,9 +15,10 @@ from skmvgam._estimators.copula import copula_formulas, fit_copula
 from skmvgam._input.frames import Columns
 from skmvgam._input.names import listing
 from skmvgam._input.table import Table
-from skmvgam._model.core.fits import Fit, Key
+from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import FLOOR, Residuals
+from skmvgam._model.covariance.censored_copula import latent_law
 from skmvgam._model.covariance.dependence import CopulaDependence
 from skmvgam._model.mean.stage import MeanStage
 from skmvgam._utils.arrays import Array
@@ -64,12 +65,7 @@ class ScoreCopula:
 
     def latent(self, table: Table) -> Law:
         """Return the law of the scores in the table's rows."""
-        eta: dict[Key, Array] = {}
-        for fit in self.fits:
-            eta |= fit.predict(table)
-        names = self.dependence.order
-        zeros = np.zeros((len(table), len(names)))
-        return self.dependence.latent(zeros, self.dependence.cholesky(eta, names))
+        return latent_law(self.fits, self.dependence, table)
 
     def joining(self, law: Law, covariates: pd.DataFrame, names: list[str]) -> Law:
         """Return the margins of ``law``, whose responses have these names, under this copula."""

@@ -1,5 +1,6 @@
 """Naming things in messages, and finding the name that a user meant."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
@@ -32,13 +33,7 @@ def position_of(name: Any, names: Sequence[str], what: str = "response") -> int:
 
 def repeated(names: Iterable[str]) -> list[str]:
     """The names that occur more than once."""
-    seen: set[str] = set()
-    twice: dict[str, None] = {}
-    for name in names:
-        if name in seen:
-            twice[name] = None
-        seen.add(name)
-    return list(twice)
+    return [name for name, count in Counter(names).items() if count > 1]
 
 
 def plain_spelling(name: str) -> str:

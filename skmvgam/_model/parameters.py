@@ -131,13 +131,6 @@ class Parameter:
     def __reduce__(self) -> tuple[Any, ...]:
         return declare, astuple(self)
 
-    def __getstate__(self) -> dict[str, str]:
-        return {"name": self.name}
-
-    def __setstate__(self, state: dict[str, str]) -> None:
-        declared = _named(state["name"])
-        vars(self).update(vars(declared))
-
     def __repr__(self) -> str:
         return self.name
 

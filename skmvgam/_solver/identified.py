@@ -11,11 +11,10 @@ class Identified:
     """An objective, restricted to the coefficients that data or penalties determine.
 
     ``kept`` flags those coefficients, ``penalties`` are theirs, and ``initial`` is the expansion
-    at the start. That has the expected Hessian, unless the start is near the optimum and the
-    observed Hessian there shows no aliasing.
+    at the start, with the expected Hessian.
     """
 
-    def __init__(self, objective: Objective, penalties: Array, coef: Array, is_near: bool) -> None:
+    def __init__(self, objective: Objective, penalties: Array, coef: Array) -> None:
         """Find the aliased coefficients from the Hessian at the starting values ``coef``."""
         self._objective = objective
         self.n_profiled = objective.n_profiled
@@ -24,14 +23,10 @@ class Identified:
         # A penalty determines its coefficients, so only the others can be aliased.
         unpenalised = ~penalties.any(axis=0)
         self.kept = np.ones(len(coef), dtype=bool)
-        expected_in_turn = [False, True] if is_near else [True]
-        for expected in expected_in_turn:
-            full = objective.expand(coef, expected)
-            information = full.hessian[unpenalised][:, unpenalised]
-            self.kept[unpenalised] = linalg.independent_columns(information)
-            del information
-            if self.kept.all():
-                break
+        full = objective.expand(coef, expected=True)
+        self.kept[unpenalised] = linalg.independent_columns(
+            full.hessian[unpenalised][:, unpenalised]
+        )
         self.penalties = penalties[:, self.kept]
 
         # Aliased coefficients are set to zero. If that moves the start, it is expanded again.

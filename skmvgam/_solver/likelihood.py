@@ -8,7 +8,7 @@ import numpy as np
 from skmvgam._solver.families.base import Derivatives, Family
 from skmvgam._solver.linalg import weighted_product
 from skmvgam._solver.objective import Design, Expansion
-from skmvgam._solver.wide import WIDE, CachedProduct, SharedProducts
+from skmvgam._solver.wide import WIDE, CachedProduct
 from skmvgam._utils.arrays import Array, consecutive_slices, row_blocks
 
 #: How many numbers of a model matrix one fit may keep between passes (200 MB). Later blocks are
@@ -133,8 +133,7 @@ class Fence(NamedTuple):
 class Likelihood:
     """The objective of a family whose predictors are designs times coefficients, plus offsets.
 
-    ``offsets`` is ``(q, n)``, with one design for each of the ``q`` predictors. ``shared`` may
-    supply the first design's own block of the Hessian.
+    ``offsets`` is ``(q, n)``, with one design for each of the ``q`` predictors.
     """
 
     n_profiled: float | None = None
@@ -147,24 +146,16 @@ class Likelihood:
         offsets: Array,
         weights: Array,
         fences: Sequence[Fence] = (),
-        shared: SharedProducts | None = None,
     ) -> None:
         """Choose the blocks of rows, and add the family's weak priors to the soft bounds."""
         self._family = family
         self._y = y
         self._offsets = offsets
         self._weights = weights
-        self._shared = shared
         self.n_rows = float(weights.sum())
         # This is keyed by a block's first row and a pair of designs.
         self._cached_products: dict[tuple[int, int, int], CachedProduct] = {}
-
-        # Shared products need no work array, and columns that are read whole need no copy.
-        min_rows = _MIN_ROWS
-        fits_in_cache = len(weights) * designs[0].size <= CACHE_ELEMENTS
-        if shared is not None and fits_in_cache:
-            min_rows = len(weights)
-        self._designs = BlockedDesigns(designs, len(weights), min_rows)
+        self._designs = BlockedDesigns(designs, len(weights))
 
         # A weak prior is on a predictor's mean square, so each row bears a share of it.
         self._fences = []
@@ -205,20 +196,7 @@ class Likelihood:
         """Return the expansion at ``coef``, with the expected or the observed Hessian."""
         size = len(coef)
         hessian = np.zeros((size, size))
-        if self._shared is None:
-            value, gradient = self._accumulate(coef, expected, hessian)
-            return Expansion(coef, value, gradient, hessian)
-
-        deferred: list[Array] = []
-        value, gradient = self._accumulate(coef, expected, hessian, deferred)
-        first = self._designs.slices[0]
-        weights = np.concatenate(deferred)
-        product = self._shared.at(weights, first.stop)
-        if product is None:
-            # The shared products do not serve these weights. This fit does without from now on.
-            self._shared = None
-            return self.expand(coef, expected)
-        hessian[first, first] = product
+        value, gradient = self._accumulate(coef, expected, hessian)
         return Expansion(coef, value, gradient, hessian)
 
     def _eta(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
@@ -242,17 +220,9 @@ class Likelihood:
         return Derivatives(value, scores, curvature)
 
     def _accumulate(
-        self,
-        coef: Array,
-        expected: bool,
-        hessian: Array | None,
-        deferred: list[Array] | None = None,
+        self, coef: Array, expected: bool, hessian: Array | None
     ) -> tuple[float, Array]:
-        """Return the value and the gradient, and add the curvature to any ``hessian`` in place.
-
-        Given a list ``deferred``, the first design's own block of the Hessian is left out. The
-        weights of that product are appended to the list instead, one array for each block of rows.
-        """
+        """Return the value and the gradient, and add the curvature to any ``hessian`` in place."""
         at = self._designs.slices
         total = 0.0
         gradient = np.zeros(len(coef))
@@ -266,9 +236,6 @@ class Likelihood:
             if hessian is None:
                 continue
 
-            if deferred is not None:
-                first_curvature = curvature.pop((0, 0))
-                deferred.append(weights * first_curvature)
             for (a, b), values in curvature.items():
                 product = self._product(rows, matrices, a, b, weights * values)
                 hessian[at[a], at[b]] += product

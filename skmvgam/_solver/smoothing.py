@@ -133,10 +133,6 @@ class MarginalLikelihood:
         coef = start.coef + step
         return Point(log_smoothing, float(criterion), coef, factor, float(scale))
 
-    def whole(self, point: Point) -> Point | None:
-        """Return the same point with every coefficient, for a subclass that leaves some out."""
-        return point
-
     def slopes(self, point: Point) -> CriterionDerivatives:
         """Return the criterion's first and second derivatives at a point, with ``H`` held fixed."""
         smoothing = np.exp(point.log_smoothing)

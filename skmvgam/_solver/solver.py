@@ -9,8 +9,7 @@ from skmvgam._solver import linalg
 from skmvgam._solver.identified import Identified
 from skmvgam._solver.newton import newton
 from skmvgam._solver.objective import Objective
-from skmvgam._solver.reduced import criterion_of
-from skmvgam._solver.smoothing import Point, balanced_log_smoothing
+from skmvgam._solver.smoothing import MarginalLikelihood, Point, balanced_log_smoothing
 from skmvgam._solver.smoothing_search import (
     climb_to_highest_peak,
     clip_log_smoothing,
@@ -74,8 +73,6 @@ class Start:
     log_smoothing: Array | None = None
     #: Whether the smoothing parameters stay as they start.
     holds_smoothing: bool = False
-    #: Whether the start is likely to be within a nat or so of the optimum.
-    is_near: bool = False
 
 
 class _Solver:
@@ -85,7 +82,7 @@ class _Solver:
         self, objective: Objective, penalties: Array, start: Start, max_iter: int, tol: float
     ) -> None:
         """Drop the aliased coefficients, and choose the first smoothing parameters."""
-        self._objective = Identified(objective, penalties, start.coef, start.is_near)
+        self._objective = Identified(objective, penalties, start.coef)
         self._penalties = self._objective.penalties
         self._max_iter = max_iter
         self._tol = tol
@@ -100,13 +97,7 @@ class _Solver:
         self._n_switches = 0
 
         # The gain of the last smoothing parameter update sets the tolerance of the Newton steps.
-        if not self._fits_smoothing:
-            self._last_gain = 0.0
-        elif start.is_near:
-            # From near the optimum, the first update need not wait for the coefficients.
-            self._last_gain = np.inf
-        else:
-            self._last_gain = 1.0
+        self._last_gain = 1.0 if self._fits_smoothing else 0.0
 
     def solve(self) -> Solution:
         """Alternate between coefficients and smoothing parameters, and return the solution."""
@@ -128,8 +119,6 @@ class _Solver:
             if converged or self._n_steps >= self._max_iter:
                 break
 
-        if point is not None:
-            point = accepted.criterion.whole(point)
         if point is None:
             raise FloatingPointError(
                 "the likelihood has no usable curvature at the starting values"
@@ -179,7 +168,7 @@ class _Solver:
 
     def _evaluate_criterion(self) -> Visit | None:
         """Return the present fit with its criterion, or None if its Hessian is singular."""
-        criterion = criterion_of(self._expansion, self._penalties, self._objective.n_profiled)
+        criterion = MarginalLikelihood(self._expansion, self._penalties, self._objective.n_profiled)
         point = criterion.at(self._log_smoothing)
         if point is None:
             return None

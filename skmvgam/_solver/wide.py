@@ -1,13 +1,10 @@
 """Approximations to the Hessian of a design with many columns. Values and gradients stay exact."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._solver.linalg import cross_products
 from skmvgam._utils.arrays import Array
-from skmvgam._utils.parallel import in_place_of_blas
 
 #: From this many columns, a design's products are most of a pass over the rows.
 WIDE = 100
@@ -15,8 +12,6 @@ WIDE = 100
 _MAX_RATIO_SPAN = 0.1
 # Between two designs the weights have either sign. They may change by this share of their norm.
 _MAX_RELATIVE_CHANGE = 0.05
-# Among functions on the same scale, an eigenvalue below this share of the largest counts as zero.
-_RANK_TOLERANCE = 1e-10
 
 
 def _common_ratio(weights: Array, reference: Array) -> float | None:
@@ -50,41 +45,3 @@ class CachedProduct(NamedTuple):
         if change < _MAX_RELATIVE_CHANGE * np.linalg.norm(weights):
             return self.product
         return None
-
-
-class SharedProducts:
-    """``X'WX`` for many fits, each of which uses the first few of the same ``(p, n)`` columns.
-
-    It serves any weights that are nearly ``base_weights``, ``(n,)``, times a linear combination of
-    some ``functions`` of the rows, ``(k, n)``. The product is linear in the weights, so ``k``
-    products stand in for those of every fit.
-    """
-
-    def __init__(self, columns: Array, base_weights: Array, functions: Array) -> None:
-        """Compute the product for each function."""
-        # The functions are scaled to lie between zero and one, since a product with weights of one
-        # sign takes half the time. A constant function becomes one.
-        spans = np.ptp(functions, axis=1, keepdims=True)
-        lowest = functions.min(axis=1, keepdims=True)
-        scaled = np.ones(functions.shape)
-        np.divide(functions - lowest, spans, out=scaled, where=spans > 0)
-
-        self._functions = scaled
-        gram = scaled @ scaled.T
-        self._inverse_gram = np.linalg.pinv(gram, _RANK_TOLERANCE, hermitian=True)
-        self._base_weights = base_weights
-
-        weights = list(base_weights * scaled)
-        products = in_place_of_blas(partial(cross_products, columns), weights)
-        self._products = np.array(products)
-
-    def at(self, weights: Array, size: int) -> Array | None:
-        """Return ``X'WX`` for the first ``size`` columns, or None if the weights are not served."""
-        # The relative weights are regressed on the functions.
-        relative = weights / self._base_weights
-        coef = self._inverse_gram @ np.dot(self._functions, relative)
-        fitted = np.dot(coef, self._functions)
-        if _common_ratio(relative, fitted) is None:
-            return None
-        products = self._products[:, :size, :size]
-        return coef @ products.swapaxes(0, 1)

@@ -1,9 +1,9 @@
 """Format 1 to format 2. It spells out both formats' names, so that no refactoring changes it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
-from skmvgam._storage.document import Node
+from skmvgam._storage.document import Node, new_object, new_tuple
 from skmvgam._utils.schema import require
 
 # Format 1 kept all of an estimator's attributes together. These are the ones that fitting set.
@@ -31,25 +31,17 @@ _MARGIN_CLASSES = {None: "ShiftMargin", "gaussian": "NormalMargin", "shash": "Sh
 _INFINITY = {"type": "float", "text": "inf"}
 
 
-def _new(kind: str, /, **arguments: Any) -> Node:
-    return {"type": kind, "arguments": arguments}
-
-
-def _tuple(items: Iterable[Any]) -> Node:
-    return {"type": "tuple", "items": list(items)}
-
-
 def _key(parameter: str, **names: Any) -> Node:
-    return _new("Key", parameter=_new("Parameter", name=parameter), **names)
+    return new_object("Key", parameter=new_object("Parameter", name=parameter), **names)
 
 
 def _dependence(order: Node, df: Any, marginal: Any) -> Node:
     """Format 1 told the kinds of model apart by which of its fields were None."""
     if df is not None:
-        return _new("StudentDependence", order=order, df=df)
+        return new_object("StudentDependence", order=order, df=df)
     if marginal is not None:
-        return _new("CopulaDependence", order=order)
-    return _new("GaussianDependence", order=order)
+        return new_object("CopulaDependence", order=order)
+    return new_object("GaussianDependence", order=order)
 
 
 def _responses_with_tails(fits: Node) -> list[str]:
@@ -67,8 +59,8 @@ def _responses_with_tails(fits: Node) -> list[str]:
 
 def _margin(marginal: Any, tail_probability: float) -> Node:
     if marginal == "shash-gpd":
-        return _new("ParetoTailsMargin", tail_probability=tail_probability, only=0)
-    return _new(_MARGIN_CLASSES[marginal])
+        return new_object("ParetoTailsMargin", tail_probability=tail_probability, only=0)
+    return new_object(_MARGIN_CLASSES[marginal])
 
 
 def _model(
@@ -84,13 +76,13 @@ def _model(
         probability = tail_probability if name in with_tails else 0.0
         margins.append(_margin(marginal, probability))
 
-    return _new(
+    return new_object(
         "Model",
         names=names,
         fits=blocks,
         dependence=dependence,
-        margins=_tuple(margins),
-        extents=_tuple([]),
+        margins=new_tuple(margins),
+        extents=new_tuple([]),
         warps_means=False,
     )
 
@@ -100,28 +92,28 @@ def _numeric_margin(
 ) -> Node:
     """Return the basis of a numeric variable, which format 1 called a margin of its term."""
     require(isinstance(origin, int | float), "the field 'origin' is not a number")
-    axis = _new("Interval", variable=variable, lower=lower, upper=upper, period=period)
+    axis = new_object("Interval", variable=variable, lower=lower, upper=upper, period=period)
     if functions is None:
-        return _new("LinearBasis", axis=axis, origin=origin)
-    return _new("CurveBasis", axis=axis, functions=functions)
+        return new_object("LinearBasis", axis=axis, origin=origin)
+    return new_object("CurveBasis", axis=axis, functions=functions)
 
 
 def _factor_margin(variable: Node, levels: Node, shares: Node, pooled: Node) -> Node:
     """Return the basis of a factor, which format 1 called a margin of its term."""
-    axis = _new("Levels", variable=variable, levels=levels, pooled=pooled, open=False)
-    return _new("IndicatorBasis", axis=axis, elsewhere=shares, from_first=False)
+    axis = new_object("Levels", variable=variable, levels=levels, pooled=pooled, open=False)
+    return new_object("IndicatorBasis", axis=axis, elsewhere=shares, from_first=False)
 
 
 def _block(**fields: Any) -> Node:
-    return _new("Fit", adjusted_covariance=None, **fields)
+    return new_object("Fit", adjusted_covariance=None, **fields)
 
 
 def _bound_term(margins: Node, **fields: Any) -> Node:
-    return _new("BoundTerm", bases=margins, occupancy=None, **fields)
+    return new_object("BoundTerm", bases=margins, occupancy=None, **fields)
 
 
 def _solution(**fields: Any) -> Node:
-    return _new("Solution", residual_df=_INFINITY, **fields)
+    return new_object("Solution", residual_df=_INFINITY, **fields)
 
 
 # For each record of format 1 that changed, a function from its fields to its node in format 2.

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from skmvgam._distributions.core.base import Correlated
+from skmvgam._distributions.core.base import Correlated, Law
 from skmvgam._distributions.core.truncated import (
     CERTAIN,
     filled,
@@ -17,6 +17,7 @@ from skmvgam._distributions.core.truncated import (
     own_generator,
     ranges,
 )
+from skmvgam._input.table import Table
 from skmvgam._model.core.fits import Fit, Formulas
 from skmvgam._model.core.problem import Control
 from skmvgam._model.core.residuals import Residuals
@@ -90,6 +91,13 @@ class _ImputedScores:
         return np.ascontiguousarray(values.T)
 
 
+def latent_law(fits: Sequence[Fit], copula: CopulaDependence, table: Table) -> Law:
+    """Return the law of the scores in the table's rows."""
+    eta = {key: values for fit in fits for key, values in fit.predict(table).items()}
+    zeros = np.zeros((len(table), len(copula.order)))
+    return copula.latent(zeros, copula.cholesky(eta, copula.order))
+
+
 def _redraw_under(
     fits: Sequence[Fit], copula: CopulaDependence, scores: Residuals, imputed: _ImputedScores
 ) -> None:
@@ -103,14 +111,7 @@ def _redraw_under(
     d = len(copula.order)
     for block in row_blocks(len(usable), width=4 * d**2):
         rows = usable[block]
-        eta = {}
-        for fit in fits:
-            table = scores.table.take(rows)
-            eta.update(fit.predict(table))
-
-        location = np.zeros((len(rows), d))
-        scale = copula.cholesky(eta, copula.order)
-        law = copula.latent(location, scale)
+        law = latent_law(fits, copula, scores.table.take(rows))
         assert isinstance(law, Correlated)
         whitening = np.linalg.inv(law.correlation_root())
         imputed.redraw(rows, whitening, n_sweeps=_SWEEPS)

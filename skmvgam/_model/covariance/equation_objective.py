@@ -17,7 +17,6 @@ from skmvgam._model.core.support import Support
 from skmvgam._solver.families.base import Family
 from skmvgam._solver.likelihood import Likelihood, Regressors
 from skmvgam._solver.objective import Design
-from skmvgam._solver.wide import SharedProducts
 from skmvgam._terms.formula.design import design_of
 from skmvgam._terms.formula.terms import Predictor
 from skmvgam._utils.arrays import Array
@@ -35,12 +34,7 @@ class EquationObjective(NamedTuple):
 
 
 def equation_objective(
-    predictors: Sequence[Predictor],
-    table: Table,
-    residuals: Array,
-    family: Family,
-    y: Array,
-    shared: SharedProducts | None = None,
+    predictors: Sequence[Predictor], table: Table, residuals: Array, family: Family, y: Array
 ) -> EquationObjective:
     """Return an equation's objective. The family's ``y`` begins with minus the last residual."""
     *elements, variance = predictors
@@ -57,7 +51,7 @@ def equation_objective(
     location_design = Regressors(bases, predecessors)
     variance_design = design_of(variance, table)
     designs: list[Design] = [location_design, variance_design]
-    likelihood = Likelihood(family, y, designs, offsets, table.weights, shared=shared)
+    likelihood = Likelihood(family, y, designs, offsets, table.weights)
     return EquationObjective(likelihood, location_offset)
 
 

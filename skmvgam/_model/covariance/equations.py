@@ -24,8 +24,7 @@ from skmvgam._model.covariance.equation_objective import (
     student_dispersion,
 )
 from skmvgam._model.covariance.fixed_intercepts import FixedIntercepts
-from skmvgam._model.covariance.shared_design import SharedDesign, can_share_design
-from skmvgam._model.covariance.starting_values import ColdStart, constant_start, fit_variance_alone
+from skmvgam._model.covariance.starting_values import ColdStart, constant_start
 from skmvgam._model.parameters import DEPENDENCE, VARIANCE
 from skmvgam._solver.absorb import absorbed
 from skmvgam._solver.families.base import Family
@@ -33,7 +32,6 @@ from skmvgam._solver.families.gaussian import Gaussian
 from skmvgam._solver.families.student import StudentEquation
 from skmvgam._solver.linalg import cross_products
 from skmvgam._solver.solver import Start
-from skmvgam._solver.wide import WIDE
 from skmvgam._terms.formula.syntax import Formula
 from skmvgam._utils.arrays import Array, scatter
 from skmvgam._utils.parallel import run_tasks
@@ -128,7 +126,6 @@ class Sweep:
     residuals: Residuals
     control: Control
     coupling: Coupling | None = None
-    shared_design: SharedDesign | None = None
 
     def run(
         self, equations: Sequence[Formulas], previous: Sequence[Fit], label: str | None = None
@@ -141,20 +138,9 @@ class Sweep:
             earlier_fits = fits_with(previous, variance_key)
             tasks.append(_Task(formulas, earlier_fits))
 
-        # If the equations can share a design, the longest is fitted first, and provides it.
-        sweep = self
-        results: list[FittedEquation] = []
-        is_plain = self.coupling is None and self.residuals.shrunk is None
-        if is_plain and can_share_design(equations, self.residuals):
-            longest = tasks.pop(0)
-            results += run_tasks(_fit_equation, self, [longest], n_jobs=1)
-            longest_fit = results[0].fit
-            shared_design = SharedDesign.of(longest_fit, self.residuals)
-            sweep = replace(self, shared_design=shared_design)
-
         progress = self.control.progress(label) if label else None
         n_jobs = self.control.n_jobs
-        results += run_tasks(_fit_equation, sweep, tasks, n_jobs=n_jobs, progress=progress)
+        results = run_tasks(_fit_equation, self, tasks, n_jobs=n_jobs, progress=progress)
         results.reverse()
         fits = [result.fit for result in results]
         squares = np.array([result.squares for result in results])
@@ -188,19 +174,18 @@ class _Equation:
             self._family = StudentEquation(sweep.coupling.df, self._floor)
             self._y = sweep.coupling.family_y(self._j, response, self._rows)
 
-        shared_products = None
-        if sweep.shared_design is not None:
-            shared_products = sweep.shared_design.products
         predictors = self._problem.predictors
         self._likelihood, self._location_offset = equation_objective(
-            predictors, self._table, self._residuals, self._family, self._y, shared_products
+            predictors, self._table, self._residuals, self._family, self._y
         )
 
     def fit(self, previous: Sequence[Fit]) -> FittedEquation:
         """Find starting values, call the solver, and add the diagnostics."""
         control = self._sweep.control
         cold = self._cold_start()
-        start = self._best_start(cold, previous)
+        if not previous and len(self._table) >= _MANY_ROWS:
+            previous = self._fits_to_sample(cold)
+        start = self._problem.start(self._likelihood, cold.coef, previous)
         pseudo_observations = self._pseudo_observations(cold.errors)
         fit = self._problem.solve(self._likelihood, start, control, pseudo_observations)
 
@@ -216,38 +201,13 @@ class _Equation:
 
     def _cold_start(self) -> ColdStart:
         """Return coefficients with a constant T, and the errors that they and the offsets leave."""
-        shared_design = self._sweep.shared_design
-        if shared_design is not None:
-            cold = shared_design.start(self._j, self._table.weights, self._floor)
+        if self._fixed is None:
+            products = self._sweep.residuals.products(self._rows, self._residuals)
         else:
-            if self._fixed is None:
-                products = self._sweep.residuals.products(self._rows, self._residuals)
-            else:
-                products = cross_products(self._residuals, self._table.weights)
-            cold = constant_start(self._problem, self._residuals, products, self._free, self._floor)
+            products = cross_products(self._residuals, self._table.weights)
+        cold = constant_start(self._problem, self._residuals, products, self._free, self._floor)
         errors = cold.errors + self._location_offset
         return ColdStart(cold.coef, errors)
-
-    def _best_start(self, cold: ColdStart, previous: Sequence[Fit]) -> Start:
-        """Return a warm start, if there is one that beats the cold start, and else the cold one.
-
-        Newton steps are costly for an equation with many predecessors, or among many. If it has no
-        earlier fit, a preliminary fit of its variance alone gives the warm start. Where it is the
-        rows that are many, a fit to a sample of them does.
-        """
-        problem = self._problem
-        shares_design = self._sweep.shared_design is not None
-        is_costly = len(problem.predictors) > WIDE or shares_design
-        variance = problem.predictors[-1]
-        if not previous and not is_costly and len(self._table) >= _MANY_ROWS:
-            previous = self._fits_to_sample(cold)
-        if previous or variance.is_constant or not is_costly:
-            return problem.start(self._likelihood, cold.coef, previous)
-
-        preliminary = fit_variance_alone(problem, cold, self._floor, self._sweep.control)
-        start = problem.start(self._likelihood, cold.coef, [preliminary])
-        # A shared design's T is already weighted by about the right variances.
-        return replace(start, is_near=shares_design)
 
     def _fits_to_sample(self, cold: ColdStart) -> list[Fit]:
         """Return the fit to a sample of the rows, or none if those cannot determine one."""
@@ -255,12 +215,7 @@ class _Equation:
         table = self._table.take(rows)
         problem = PenalisedProblem(self._problem.components, table, notes=[])
         likelihood, _ = equation_objective(
-            problem.predictors,
-            table,
-            self._residuals[:, rows],
-            self._family,
-            self._y[:, rows],
-            None,
+            problem.predictors, table, self._residuals[:, rows], self._family, self._y[:, rows]
         )
         try:
             return [problem.solve(likelihood, Start(cold.coef), self._sweep.control)]

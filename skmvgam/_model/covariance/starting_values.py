@@ -1,24 +1,17 @@
-"""Cheap preliminary fits, from which the solver starts on an equation."""
+"""The constant covariance, from which the solver starts on an equation."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from skmvgam._model.core.fits import Fit
-from skmvgam._model.core.problem import Control, PenalisedProblem
-from skmvgam._model.covariance.equation_objective import equation_objective
+from skmvgam._model.core.problem import PenalisedProblem
 from skmvgam._solver import linalg
-from skmvgam._solver.families.gaussian import Gaussian
-from skmvgam._solver.solver import Start
 from skmvgam._utils.arrays import Array
 
 # A Cholesky factor is used if the earlier predecessors leave over this share of each one's norm.
 _MIN_PIVOT = 1e-3
 # Otherwise, eigenvalues of their correlation matrix below this share of the largest count as zero.
 _RANK_TOLERANCE = 1e-13
-# A fit that only gives starting values may stop this many nats short of its optimum.
-_ROUGH_TOLERANCE = 1.0
 
 
 class ColdStart(NamedTuple):
@@ -57,23 +50,3 @@ def constant_start(
     constants = np.append(t, log_variance)
     coef = problem.constants(constants.tolist())
     return ColdStart(coef, errors)
-
-
-def fit_variance_alone(
-    problem: PenalisedProblem, cold: ColdStart, floor: float, control: Control
-) -> Fit:
-    """Return a rough fit of an equation's log variance, with T held at its starting value.
-
-    That is cheap, and lets an equation with many predecessors start at about the right weights.
-    """
-    table = problem.table
-    variance = PenalisedProblem(problem.components[-1:], table, [])
-    # The errors are the residual of an equation without predecessors. Their sign is immaterial.
-    y = cold.errors[None]
-    family = Gaussian(floor)
-    objective = equation_objective(variance.predictors, table, residuals=y, family=family, y=y)
-
-    n_element_coefs = problem.size - variance.size
-    start = Start(cold.coef[n_element_coefs:])
-    rough = replace(control, tol=max(control.tol, _ROUGH_TOLERANCE))
-    return variance.solve(objective.likelihood, start, rough)
