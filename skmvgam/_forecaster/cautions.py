@@ -44,7 +44,7 @@ def stuck_meters(model: MeanModel, run: ForecastRun, positions: Array) -> list[s
 
 def of_experts(run: ForecastRun) -> list[str]:
     """Name the experts that have failed."""
-    return list(dict.fromkeys(run.pool.notes)) if run.pool else []
+    return list(dict.fromkeys(run.pool.notes))
 
 
 def of_update(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]:

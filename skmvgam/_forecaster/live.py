@@ -20,7 +20,6 @@ from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
 from skmvgam._forecaster.model.model import ForecastModel
-from skmvgam._forecaster.model.pool import ADDITIVE
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._input.extremes import later_codes
@@ -252,8 +251,6 @@ class LiveForecaster:
         names = list(self.layout.names)
         pool = self.model.pool
         run = ForecastRun(self.model, self.state).pool
-        if pool is None or run is None:
-            return pd.DataFrame(1.0, pd.Index([ADDITIVE], name="expert"), names)
         table = pd.DataFrame(run.weights().T, list(pool.owners), names)
         return (
             table.groupby(level=0)

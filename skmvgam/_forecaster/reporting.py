@@ -10,6 +10,7 @@ from skmvgam._estimators.base import fitted_model
 from skmvgam._forecaster.data.set_aside import PADDING
 from skmvgam._forecaster.live import LiveForecaster
 from skmvgam._forecaster.model.model import ForecastModel
+from skmvgam._forecaster.model.pool import ADDITIVE
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.series_mean import AdditiveMean, ConstantMean
 from skmvgam._input.names import listing
@@ -49,7 +50,7 @@ def _break_lines(live: LiveForecaster) -> Iterator[str]:
 
 def _weight_lines(live: LiveForecaster) -> list[str]:
     """Return a table of the experts' weights, with a row for each series."""
-    if live.model.pool is None:
+    if live.model.pool.names == (ADDITIVE,):
         return []
     table = live.weights().T.rename_axis(columns=None)
     return ["The experts' weights:", *table.to_string(float_format="{:.2f}".format).splitlines()]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from skmvgam._storage import format3_settings as old
+from skmvgam._storage import pool_of_one
 from skmvgam._storage.document import Node, new_object, new_tuple
 from skmvgam._utils.arrays import Array
 
@@ -106,7 +107,7 @@ def _no_constraints(model: Node, d: int) -> None:
         n_failures=1,
         n_latest=1,
     )
-    _set(model, bounds=bounds, identities=identities, set_aside=new_tuple([]), pool=None)
+    _set(model, bounds=bounds, identities=identities, set_aside=new_tuple([]))
 
 
 def _checkpoints(node: Node) -> None:
@@ -133,7 +134,6 @@ def _ledger(node: Node) -> None:
     fields["calibration"] = fields["correction"]["arguments"].pop("record")
     unknown = np.nan * _array(fields["faults"], "levels")
     fields["extremes"] = new_object("Extremes", lowest=unknown, highest=unknown)
-    fields["pool"] = None
 
 
 def _forecast_model(node: Node) -> None:
@@ -177,6 +177,7 @@ def _forecaster(node: Node) -> None:
     time_unit = scales["arguments"]["time_unit"]
     _rekey(state["arguments"]["correction"], _keys_of_errors(scales))
     _rekey(state["arguments"]["rows"], old.keys_of_covariates(time_unit))
+    pool_of_one.add_to(node["state"]["_model"], state, scales)
 
 
 def _tracker(node: Node) -> None:

@@ -132,3 +132,9 @@ def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
     low = np.take_along_axis(ordered, below, axis=-1)
     high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
     return low + (places - below) * (high - low)
+
+
+def next_flagged(flags: Array) -> Array:
+    """Return the first flagged row at or after each, along the first axis, or infinity."""
+    rows = np.where(flags.T, np.arange(len(flags)), np.inf).T
+    return np.minimum.accumulate(rows[::-1], axis=0)[::-1]

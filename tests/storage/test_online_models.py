@@ -31,7 +31,7 @@ DEFINITIONS = {
     *("_LEVELS", "_SCORES"),  # the 90% interval, by which a scale is measured
     *("_IRRATIONALS", "_FOLD", "_KEPT_BITS", "_MULTIPLIERS"),  # which rows and draws are taken
     *("LEVELS", "MEDIAN", "SCORES", "_N_POINTS"),  # at which the experts give their quantiles
-    *("_MOST_SEASONS", "_DAYS_IN_YEAR", "_ZERO"),
+    *("_MOST_SEASONS", "_DAYS_IN_YEAR", "_ZERO", "PARTS", "N_PERIODS", "_EDGE"),
     *("MAX_SCORE", "TINY", "NEVER", "_LEAST_LOSS", "_RIDGE", "_ROUNDING"),
 }
 

@@ -51,10 +51,10 @@ class FeatureSet:
         scales: TimeScales,
         components: tuple[str, ...],
         nowcasts: tuple[str, ...] = (),
-        screens: bool = True,
+        settings: SummarySettings | None = None,
     ) -> Self:
-        """Return the features of a new fit. Unless it ``screens``, no error is absurd."""
-        settings = SummarySettings() if screens else SummarySettings(absurd=np.inf)
+        """Return the features of a new fit."""
+        settings = settings or SummarySettings()
         level = settings.level * scales.time_unit
         n_longer = int(np.log(_LONGEST * scales.time_unit / _SHORTEST_STEPS) / np.log(4))
         halflives = [_SHORTEST_STEPS * 4**power for power in range(n_longer + 1)]

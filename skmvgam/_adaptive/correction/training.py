@@ -25,11 +25,11 @@ WARM_UP = 5
 # They start afresh this many time units before the rows that are kept.
 _RUN_IN = 120
 _N_FOLDS = 5
-_FOLD_BLOCK = 14  # time units
-# Leads are learnt up to this many horizons or time units, whichever is longer, and this share of
-# the rows.
+#: Most errors have faded after this many time units.
+PERSISTENCE = 14
+# Leads are learnt up to this many horizons, or as far as errors persist, within this share of the
+# rows.
 _REACH_HORIZONS = 3
-_REACH_UNITS = 14
 _REACH_SHARE = 0.2
 
 
@@ -46,13 +46,13 @@ def have_begun(is_known: Array, time_unit: float) -> Array:
 
 def folds_of(n_rows: int, time_unit: float) -> Array:
     """Deal consecutive rows to the folds, in blocks that outlast most errors."""
-    n_blocks = max(round(n_rows / (_FOLD_BLOCK * time_unit)), _N_FOLDS)
+    n_blocks = max(round(n_rows / (PERSISTENCE * time_unit)), _N_FOLDS)
     return np.arange(n_rows) * n_blocks // n_rows % _N_FOLDS
 
 
 def reach_for(horizon: int, time_unit: float, n_rows: int) -> int:
     """Return the longest lead to learn from a history of ``n_rows``."""
-    wanted = max(_REACH_HORIZONS * horizon, _REACH_UNITS * time_unit)
+    wanted = max(_REACH_HORIZONS * horizon, PERSISTENCE * time_unit)
     return max(int(min(wanted, _REACH_SHARE * n_rows)), 1)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.ndimage import binary_dilation
 
 from skmvgam._adaptive.faults.evidence import Recurrence
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, next_flagged
+from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, stored
 
 
@@ -65,6 +66,23 @@ class Floors(NamedTuple):
 
     def are_near(self, readings: Array) -> Array:
         return np.abs(readings / self.medians) < self.settings.near
+
+    def believed_between(self, readings: Array) -> tuple[Array, Array]:
+        """Return the rows ``(n, d)`` from which, and until which, a reading near zero is believed.
+
+        A dead meter comes back at once, or after one part of a reading. A series that creeps up
+        from zero had truly sunk there.
+        """
+        shares = readings / self.medians
+        is_alive = np.abs(shares) >= self.settings.near
+        is_passing = is_alive & (shares < self.settings.passing)
+        alive = next_flagged(is_alive)
+        first = np.where(next_flagged(is_passing) == alive, alive, np.inf)
+
+        was_passing = forward_filled(np.where(is_alive, is_passing, np.nan))[:-1] == 1
+        is_second = is_alive & np.insert(was_passing, 0, False, axis=0)
+        second = next_flagged(is_second)
+        return first, np.where(next_flagged(is_second & (shares > 0.5)) == second, second, np.inf)
 
     def since_passing(self, readings: Array, earlier: Array) -> Array:
         """Count the rows since each series passed by zero, before and after each, ``(1 + n, d)``.

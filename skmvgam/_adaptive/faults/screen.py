@@ -224,13 +224,16 @@ class Faults:
         self._find_dead(earlier)
         self._find_breaks(earlier)
 
+    def _in_time(self, found: Array) -> Array:
+        """Take the rows ``(n, d)`` at which the readings are judged to positions, if in time."""
+        delays = found - np.arange(len(found))[:, None]
+        return np.where(delays < self.screen.hindsight, self._start + found, np.inf)
+
     def _find_stuck(self, earlier: FaultState) -> None:
         limits = self.screen.run_limits
         self._runs = limits.runs(earlier.runs, self.readings.given, self.is_expected)
         after_each = self._runs.at(slice(1, None))
-        found = self._start + limits.found_at(after_each)
-        delays = found - self.readings.positions[:, None]
-        self._stuck_from = np.where(delays < self.screen.hindsight, found, np.inf)
+        self._stuck_from = self._in_time(limits.found_at(after_each))
 
     def _find_dead(self, earlier: FaultState) -> None:
         given = self.readings.given
@@ -240,6 +243,10 @@ class Faults:
         errors = np.abs(self.readings.values - self.readings.means) / self.screen.units
         is_odd = (errors > floors.settings.least_error) & ~self.is_expected
         self._is_near_zero = floors.are_near(given) & is_abrupt & is_odd
+        self._believed_from, self._believed_until = (
+            self._in_time(np.where(self._is_near_zero, rows, np.inf))
+            for rows in floors.believed_between(given)
+        )
 
     def _find_breaks(self, earlier: FaultState) -> None:
         """Let each series' detector go on from the last check."""
@@ -263,8 +270,8 @@ class Faults:
 
     def segments(self, origins: Array) -> list[Array]:
         """Group the places of ``origins`` in order of time. No fault is found within a group."""
-        is_later = self._stuck_from > self.readings.positions[:, None]
-        of_runs = self._stuck_from[is_later & np.isfinite(self._stuck_from)]
+        judged = np.array([self._stuck_from, self._believed_from, self._believed_until])
+        of_runs = judged[(judged > self.readings.positions[:, None]) & np.isfinite(judged)]
         found = np.union1d(of_runs, [each.found for each in self._breaks])
         n_found = np.searchsorted(found, origins, side="right")
         n_errors = (origins - origins.min()) * len(self.screen.units)
@@ -297,7 +304,8 @@ class Faults:
         """Flag the rows ``(m, d)`` that are dead, part of a stuck run, or in a gap after one."""
         rows = positions - self._start
         is_lowered = self.regime(positions, as_of).lowers(self.readings.means[rows])
-        is_dead = self._is_near_zero[rows] & ~is_lowered
+        is_believed = (self._believed_from[rows] <= as_of) & (as_of < self._believed_until[rows])
+        is_dead = self._is_near_zero[rows] & ~is_lowered & ~is_believed
         return is_dead | self.is_in_stuck_run(positions, as_of)
 
     def is_in_stuck_run(self, positions: Array, as_of: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from skmvgam._adaptive.faults.dead import Floors
 from skmvgam._adaptive.faults.evidence import Recurrence
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, next_flagged
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, stored
 
@@ -154,12 +154,6 @@ class RunLimits(NamedTuple):
 
     def found_at(self, runs: Runs) -> Array:
         """Return the row ``(n, d)`` at which each row's run proves to be stuck, or infinity."""
-        rows = np.arange(len(runs.counts), dtype=float)[:, None]
-
-        def next_flagged(flags: Array) -> Array:
-            flagged = np.where(flags, rows, np.inf)
-            return np.minimum.accumulate(flagged[::-1], axis=0)[::-1]
-
         is_last = runs.values != np.roll(runs.values, -1, axis=0)
         found = next_flagged(self.are_exceeded(runs))
         return np.where(found <= next_flagged(is_last), found, np.inf)

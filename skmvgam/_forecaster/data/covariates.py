@@ -219,6 +219,11 @@ class Covariates:
         is_record = (excess > self.settings.nearest) & ~self.is_observed
         return np.minimum(excess, self.settings.farthest) * is_record
 
+    def are_odd(self, values: Array) -> Array:
+        """Flag the values ``(n, c)`` that are missing, or outside the range of training."""
+        lower, upper, _ = self._edges
+        return ~((lower <= values) & (values <= upper))
+
     def within_range(self, values: Array) -> tuple[Array, Array]:
         """Return values ``(n, 3, c)`` with the records at the range's edge, and at the average."""
         assert self.climate is not None

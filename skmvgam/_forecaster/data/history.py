@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._adaptive.correction.summaries import TimeScales
+from skmvgam._adaptive.correction.training import PERSISTENCE
 from skmvgam._adaptive.faults.stuck import n_before_start
 from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar
 from skmvgam._forecaster.data.covariates import Covariates, source_of
@@ -247,6 +248,12 @@ class History:
     @property
     def day(self) -> float:
         return self.calendar.timetable.day
+
+    @property
+    def n_independent(self) -> Array:
+        """About how many independent errors each series has: one for a horizon, or as they fade."""
+        length = min(self.n_leads, PERSISTENCE * self.scales.time_unit)
+        return np.isfinite(self.readings).sum(axis=0) / length
 
     @property
     def first_open(self) -> int:

@@ -120,6 +120,15 @@ class Forest(Member):
         before = RowValues(past.covariates, past.start).at(questions.targets - 1)
         features = _features(past, questions, before, training.kinds, ranks)
 
+        # On the calendar alone, a leaf of under a day would repeat one past day's weather.
+        day = 1 if training.kinds.columns.size else past.calendar.timetable.day
+        forest = ExtraTreesRegressor(
+            n_trees,
+            min_samples_leaf=max(_LEAST_LEAF, round(day * is_taken.mean())),
+            max_features=_SHARE_OF_FEATURES,
+            n_jobs=training.n_jobs,
+            random_state=0,
+        )
         is_known = ~np.isnan(responses)
         has_enough = is_known.sum(axis=0).min() >= _FEWEST_FOR_OWN_TREES
         groups = order[:, None] if has_enough else order[None]
@@ -127,10 +136,9 @@ class Forest(Member):
             tree
             for group in groups
             for tree in _grown(
+                forest,
                 features[:, group][is_known[:, group]],
                 responses[:, group][is_known[:, group]],
-                n_trees,
-                training.n_jobs,
             )
         ]
         roots, *nodes = _as_arrays(trees)
@@ -163,21 +171,12 @@ class Forest(Member):
         return np.where(help.is_imputed[..., None], np.nan, quantiles)[None]
 
 
-def _grown(
-    features: Array, responses: Array, n_trees: int, n_jobs: int | None
-) -> Iterator[tuple[Any, Array]]:
-    """Yield each of scikit-learn's trees, and the draws of its leaves."""
-    forest = ExtraTreesRegressor(
-        n_trees,
-        min_samples_leaf=_LEAST_LEAF,
-        max_features=_SHARE_OF_FEATURES,
-        n_jobs=n_jobs,
-        random_state=0,
-    )
+def _grown(forest: Any, features: Array, responses: Array) -> Iterator[tuple[Any, Array]]:
+    """Fit scikit-learn's forest, and yield each of its trees with the draws of its leaves."""
     # Single precision makes the trees the same in any units.
     for k, estimator in enumerate(forest.fit(features, responses.astype(np.float32))):
         tree = estimator.tree_
-        yield tree, _leaf_draws(tree.apply(features), responses, (k + 0.5) / n_trees)
+        yield tree, _leaf_draws(tree.apply(features), responses, (k + 0.5) / len(forest))
 
 
 def _as_arrays(trees: list[tuple[Any, Array]]) -> tuple[Array, Array, Array, Array, Array]:

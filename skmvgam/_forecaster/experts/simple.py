@@ -1,6 +1,6 @@
 """The simple experts, against which any forecast is first checked.
 
-Five give a point, and take its spread from their own errors in training. Two give the quantiles of
+Six give a point, and take its spread from their own errors in training. Two give the quantiles of
 the same season's recent values.
 """
 
@@ -24,7 +24,7 @@ from skmvgam._forecaster.experts.base import (
 from skmvgam._utils.arrays import Array, known_mean, known_quantiles
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-_N_POINTS = 5
+_N_POINTS = 6
 # The errors at each knot are those of up to this many origins.
 _N_ORIGINS = 400
 
@@ -43,7 +43,7 @@ class SimpleSettings:
 
 
 def _points(past: Past, questions: Questions, settings: SimpleSettings) -> Array:
-    """Return ``(5, m, d)``: the last value, its drift, the last cycle, a level, and a change."""
+    """Return ``(6, m, d)``: the last value and cycle, each with drift too; a level; a change."""
     origins, leads = questions.origins, questions.leads
     values = past.values
     n_seasons = past.scales.n_seasons
@@ -66,7 +66,14 @@ def _points(past: Past, questions: Questions, settings: SimpleSettings) -> Array
     ends = past.same_season(origins, questions.dates.seasons, len(n_seasons) - 1, settings.n_turns)
     starts = past.within_context(origins[:, None], ends - leads[:, None])
     change = known_mean(values.at(ends) - values.at(starts), axis=1)
-    return or_else(np.array([last, drift, turns[:, 0], level, last + change]), last)
+
+    cycle = past.calendar.cycle
+    (latest,) = past.same_season(origins, questions.dates.seasons, 0, n_turns=1).T
+    growth = RowValues(past.ordinary[cycle:] - past.ordinary[:-cycle], past.start + cycle)
+    slopes = np.nan_to_num(growth.mean(origins, max(past.context - cycle, 0))) / cycle
+    grown = or_else(values.at(latest) + (questions.targets - latest)[:, None] * slopes, drift)
+    points = np.array([last, drift, turns[:, 0], grown, level, last + change])
+    return or_else(points, grown)
 
 
 def _recent_values(past: Past, questions: Questions, settings: SimpleSettings) -> Array:

@@ -124,7 +124,7 @@ class SeriesChoice:
         self.variance = _own_value(arguments.variance, self.name, history.names)
         self.has_own_variance = not is_auto(self.variance)
         if not self.has_own_variance:
-            self.variance = automatic.variance(has_bounds=not transform.is_plain)
+            self.variance = automatic.variance(not transform.is_plain, history.n_leads)
 
     def columns(self) -> list[str]:
         """Return the columns that its formulas and its bounds use."""

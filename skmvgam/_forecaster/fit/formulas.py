@@ -35,6 +35,8 @@ _SAME_RANKS = 0.999
 # Outcomes that are needed before a spread follows the forecast, and before it follows all else.
 _ROWS_FOR_SOME_SPREAD = 150
 _ROWS_FOR_FULL_SPREAD = 1500
+# A horizon of this many days reaches into another season.
+_FAR_DAYS = 14
 # The dependence varies only among this many series or fewer, with this many outcomes for each.
 _MOST_SERIES_VARYING = 20
 _ROWS_PER_SERIES_VARYING = 500
@@ -153,9 +155,13 @@ class AutomaticFormulas:
             size = n_kinds * (min(self._n_times_of_day(), 24) - 2)
             yield _Term(self._daily_shape(24, by=names["daykind"]), size)
         if self._has_daily_smooth() and self._n_days >= _DAYS_FOR_SEASONAL_SHAPE:
-            k = min(self._n_times_of_day(), 12)
-            text = f'ti({names["doy"]}, {names["tod"]}, bs="cc", period=(366, 24), k=(6, {k}))'
-            yield _Term(text, 4 * (k - 2))
+            yield self._seasonal_shape(12)
+
+    def _seasonal_shape(self, k: int) -> _Term:
+        names = self._names
+        k = min(self._n_times_of_day(), k)
+        text = f'ti({names["doy"]}, {names["tod"]}, bs="cc", period=(366, 24), k=(6, {k}))'
+        return _Term(text, 4 * (k - 2))
 
     def _by_hour(self, name: str) -> list[_Term]:
         if not self._has_daily_smooth():
@@ -241,7 +247,7 @@ class AutomaticFormulas:
         growing = [quote(name) for name in covariates if _follows_time(self._columns[name])]
         return _joined([*growing, *(term.text for term in terms)])
 
-    def variance(self, has_bounds: bool) -> str:
+    def variance(self, has_bounds: bool, n_leads: int) -> str:
         """Return the formula of the spread, relative to the size that recent errors suggest."""
         if self._n_rows < _ROWS_FOR_SOME_SPREAD:
             return "1"
@@ -258,6 +264,10 @@ class AutomaticFormulas:
         if self._calendar.step_in_days <= 1:
             texts += [names["daykind"]] if self._varies("daykind") else []
             texts += [name for name in self._flags() if name == names["christmas"]]
+        # Recent errors show the spread of this season, and not that of the next.
+        if self._n_days >= _DAYS_FOR_SEASON and n_leads * self._calendar.step_in_days >= _FAR_DAYS:
+            texts.append(f's({names["doy"]}, bs="cc", period=366, k=8)')
+            texts += [self._seasonal_shape(6).text] if self._has_daily_smooth() else []
         return _joined(texts)
 
     def near_bounds(self) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from skmvgam._adaptive.correction.features import Features, FeatureSet
 from skmvgam._adaptive.correction.regression import RegressionSettings, knots_up_to
 from skmvgam._adaptive.correction.state import CorrectionState, corrected, error_rows
+from skmvgam._adaptive.correction.summaries import SummarySettings
 from skmvgam._adaptive.correction.training import (
     WARM_UP,
     CorrectionFit,
@@ -18,7 +19,7 @@ from skmvgam._adaptive.correction.training import (
     have_begun,
     reach_for,
 )
-from skmvgam._adaptive.faults.screen import ErrorScreen, Faults, FaultState
+from skmvgam._adaptive.faults.screen import ErrorScreen, Faults
 from skmvgam._adaptive.faults.windows import Checkpoints
 from skmvgam._distributions.core.matrices import shrunk_correlation
 from skmvgam._forecaster.data.covariates import Filled
@@ -26,12 +27,9 @@ from skmvgam._forecaster.data.history import History
 from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.fit.mean import MeanResult
 from skmvgam._forecaster.fit.screening import Screened
-from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.centre import Centre, PointForecast
-from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import NOWCASTS, MeanModel, Means, within_bounds
 from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES
-from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._forecaster.model.targets import RowMeans, Targets
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.ewma import RunningMean
@@ -71,6 +69,15 @@ def _first_recent_row(history: History, outcomes: Array) -> int:
 def _reach(history: History) -> int:
     n_recent = len(history) - _first_recent_row(history, history.readings)
     return reach_for(history.n_leads, history.scales.time_unit, n_recent)
+
+
+def _settings(history: History) -> SummarySettings:
+    """The size of a week's errors says little of a year's, so it is averaged over the horizon."""
+    settings = SummarySettings() if history.screens else SummarySettings(absurd=np.inf)
+    horizon = min(history.n_leads, _reach(history))
+    return settings._replace(
+        usual_size=max(settings.usual_size, horizon / history.scales.time_unit)
+    )
 
 
 def first_kept_row(history: History) -> int:
@@ -168,7 +175,7 @@ class OutOfFold:
         readings = readings._replace(given=steady, values=model.warped(steady))
         screen = ErrorScreen.fit(readings, screened.run_limits, self._time_unit, history.day)
         nowcasts = NOWCASTS if any(model.nowcasts) else ()
-        feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts, history.screens)
+        feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts, _settings(history))
         self._faults, self._features = _screened(self._means, screen, feature_set)
 
         self._fit = CorrectionFit(
@@ -274,8 +281,8 @@ class OutOfFold:
         halflife = self._model.covariates.settings.seasonal
         return shrunk_correlation(effects - RunningMean.of(effects, halflife, layout).before)
 
-    def handed_over(self, extremes: Extremes) -> tuple[Centre, ForecasterState]:
-        """Return the centre for later forecasts, and its state, which has yet to be settled."""
+    def handed_over(self) -> tuple[Centre, RowMeans, CorrectionState]:
+        """Return the centre for later forecasts, and its rows and state before they are settled."""
         history = self._history
         centre = self._centre
         start = first_live_row(first_kept_row(history), self._time_unit)
@@ -284,16 +291,5 @@ class OutOfFold:
         _, in_sample = _screened(means, centre.screen, self._features.feature_set)
         optimism = self._features.last_usual_size() / in_sample.last_usual_size()
         optimism[~self._is_known.any(axis=0)] = 1
-
-        d = len(history.names)
-        no_scores = np.zeros((1 + history.calendar.timetable.n_open, d))
-        state = ForecasterState(
-            rows=rows,
-            faults=FaultState.fresh(start, d),
-            correction=CorrectionState(start, None, self._fit.equations),
-            calibration=CalibrationSums(no_scores, no_scores),
-            extremes=extremes,
-            pool=None,
-            known_means=means.means,
-        )
-        return replace(centre, optimism=optimism), state
+        state = CorrectionState(start, None, self._fit.equations)
+        return replace(centre, optimism=optimism), means, state

@@ -29,16 +29,25 @@ from skmvgam._forecaster.experts.simple import SimpleExperts
 from skmvgam._forecaster.fit.mean import MeanResult
 from skmvgam._forecaster.fit.out_of_fold import OutOfFold, recent_rows
 from skmvgam._forecaster.fit.screening import Screened
-from skmvgam._forecaster.model.calibration import Calibration, CalibrationSums
+from skmvgam._forecaster.model.averaging import Answers
+from skmvgam._forecaster.model.calibration import (
+    Calibration,
+    CalibrationSettings,
+    CalibrationSums,
+    optimism,
+)
+from skmvgam._forecaster.model.centre import Centre
+from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.pool import ADDITIVE, Pool
 from skmvgam._forecaster.model.pool_run import PoolState, answers_to, help_from
-from skmvgam._forecaster.model.record import ExpertRecord, Trials, TrialSchedule, WeightSettings
-from skmvgam._forecaster.model.state import ForecasterState
+from skmvgam._forecaster.model.record import Record, RecordSums, Trials, TrialSchedule, TrialScores
+from skmvgam._forecaster.model.scorecard import DailyTotals
+from skmvgam._forecaster.model.weights import SumsAt, WeightSettings
 from skmvgam._input.names import position_of
 from skmvgam._input.parameters import check_integer
 from skmvgam._model.core.problem import Control
-from skmvgam._utils.arrays import Array, known_quantiles
+from skmvgam._utils.arrays import Array, any_observed, known_quantiles
 from skmvgam._utils.ewma import RunningMean
 
 _BUILT_IN: dict[str, Callable[[Training], Fits]] = {
@@ -46,8 +55,6 @@ _BUILT_IN: dict[str, Callable[[Training], Fits]] = {
     "forest": Forest.fit,
     "simple": SimpleExperts.fit,
 }
-# Each of the simple forecasts starts with this share of the weight of any other.
-_PRIOR_IF_SIMPLE = 1 / 6
 # A forest is large, so it is kept only if it has earned this weight for some series and lead.
 _LEAST_FOR_FOREST = 0.1
 # The trials take this many time units, or this many horizons, but at most a third of the history.
@@ -56,11 +63,8 @@ _TRIAL_HORIZONS = 5
 # They have up to this many pairs of a target and a series; or with a user's expert, origins.
 _MOST_TRIALS = 30_000
 _MOST_OWN_ORIGINS = 40
-# Trial origins are this irrational share of a time unit apart, or of an eighth of the horizon.
-_SPACING = (5**0.5 - 1) / 2
-_FEWEST_LEADS = 12
 # In time units: the half-lives of a loss and of the covariates' usual effect, and the context.
-_HALFLIFE = 60.0
+_HALFLIVES = (60.0, 2.0)
 _EFFECT_HALFLIFE = 7.0
 _CONTEXT = 57
 _MOST_CONTEXT = 20_000
@@ -99,11 +103,56 @@ def cut_for(history: History) -> int:
     return len(history) - int(min(wanted, len(history) / 3))
 
 
-def _schedule(history: History, reach: int, waits: bool) -> TrialSchedule:
-    longest = min(history.n_leads, reach)
-    spacing = max(_SPACING * max(history.scales.time_unit, longest / 8), 1.0)
-    n_leads = min(max(round(spacing), _FEWEST_LEADS), longest)
-    return TrialSchedule(spacing, n_leads, longest, waits)
+def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
+    """Return the pool of the additive model alone, whose trials serve the scorecard."""
+    time_unit = history.scales.time_unit
+    longest = min(history.n_leads, centre.corrector.reach)
+    halflives = tuple(time_unit * each for each in _HALFLIVES)
+    settings = CalibrationSettings(time_unit)
+    as_expected = np.interp(1, *settings.table()[::-1])
+    calibration = Calibration(settings, np.full(len(history.names), as_expected))
+    return Pool(
+        members=(),
+        owners=(ADDITIVE,),
+        names=(ADDITIVE,),
+        schedule=TrialSchedule.of(time_unit, longest, waits=False),
+        weighting=WeightSettings(halflives, usual_errors, longest),
+        calibration=calibration.allowing_for(history.n_independent),
+        context=max(history.scales.n_seasons),
+        usual_effects=np.full((2, len(history.names)), np.nan),
+        memory=1,
+    )
+
+
+def first_state(
+    history: History,
+    model: ForecastModel,
+    outcomes: Array,
+    is_event: Array,
+    sums: RecordSums | None,
+    start: int,
+) -> PoolState:
+    """Return the pool's state, for latest rows that begin at ``start``."""
+    pool = model.pool
+    d = len(history.names)
+    # The record is put back to where it would have stood, before the rows that are open.
+    first = history.first_open - max(pool.schedule.longest, model.centre.screen.hindsight)
+    sums = pool.weighting.moved(sums or pool.weighting.no_sums(first, 1), first)
+    own = [each.expert.context for each in pool.members if isinstance(each, OwnExpert)]
+
+    def earlier(values: Array, blank: float | bool) -> Array:
+        padding = np.full((max([pool.context, *own]), values.shape[1]), blank)
+        return np.vstack([padding, values[:start]])[start:]
+
+    used = np.isin(history.covariates.names, model.mean_model.covariates.names)
+    return PoolState(
+        outcomes=earlier(outcomes, np.nan),
+        is_event=earlier(is_event, False),
+        covariates=earlier(history.given[:, used], np.nan),
+        totals=None,
+        record=Record(sums, TrialScores.none(sums), first),
+        daily=DailyTotals.none(d, int(used.sum())),
+    )
 
 
 class PoolFit:
@@ -123,11 +172,9 @@ class PoolFit:
         self._model = model
         self.notes: list[str] = []
         time_unit = history.scales.time_unit
-        own = [each for each in experts.values() if each is not None]
         wanted = _CONTEXT * max(time_unit, history.calendar.cycle)
         # A lag that the trials never had would later come into play untried.
         context = int(min(wanted, cut_for(history), _MOST_CONTEXT))
-        self._longest_context = max([context, *(each.context for each in own)])
         self._memory = min(round(_EFFECT_HALFLIFE * time_unit), context)
         usual_effects = self._find_events(means)
         self._training = self._training_rows(context, control)
@@ -147,18 +194,12 @@ class PoolFit:
 
         members = [fits.early for fits in self._fits.values()]
         sizes = [member.n_forecasts for member in members]
-        priors = [_PRIOR_IF_SIMPLE if size > 1 else 1.0 for size in sizes]
-        schedule = _schedule(history, model.centre.corrector.reach, waits=bool(own))
-        settings = model.calibration.settings
-        as_expected = np.interp(1, *settings.table()[::-1])
-        self._pool = Pool(
+        self._pool = replace(
+            model.pool,
             members=tuple(members),
             owners=(ADDITIVE, *np.repeat(list(self._fits), sizes).tolist()),
-            priors=np.append(float(ADDITIVE in experts), np.repeat(priors, sizes)),
-            names=tuple(experts),
-            schedule=schedule,
-            weighting=WeightSettings(_HALFLIFE * time_unit, schedule.longest),
-            calibration=Calibration(settings, np.full(len(history.names), as_expected)),
+            names=tuple(experts) if members else tuple({ADDITIVE: None} | experts),
+            schedule=replace(model.pool.schedule, waits=any(experts.values())),
             context=context,
             usual_effects=usual_effects,
             memory=self._memory,
@@ -183,7 +224,7 @@ class PoolFit:
         departures = effects - RunningMean.of(effects, self._memory).before
         low, high = known_quantiles(departures.T, [0.05, 0.95]).T
         margin = high - low + _EVENT_UNITS
-        self._is_event = (departures < low - margin) | (departures > high + margin)
+        self.is_event = (departures < low - margin) | (departures > high + margin)
         return np.array([low - margin, high + margin])
 
     def _training_rows(self, context: int, control: Control) -> Training:
@@ -201,7 +242,7 @@ class PoolFit:
             context=context,
             outcomes=rows.rows.outcomes,
             present=Present(Regime(np.zeros(1), np.ones(1)), mean_model.warps),
-            is_event=self._is_event[start:],
+            is_event=self.is_event[start:],
             covariates=rows.rows.covariates,
             dates=rows.dates,
             scales=history.scales,
@@ -214,85 +255,73 @@ class PoolFit:
     def _trials(self) -> tuple[Trials, float]:
         """Return the trials in training, and how many of the schedule's each stands for."""
         schedule = self._pool.schedule
-        cut, end = self._training.cut, len(self._history)
-        n_origins = (end - cut) / schedule.spacing
+        cut = self._training.cut
+        # The last rows may all have been set aside.
+        end = 1 + np.flatnonzero(any_observed(self._screened.for_experts))[-1]
+        n_origins = max(end - cut, 1) / schedule.spacing
         n_most = max(_MOST_TRIALS / schedule.n_leads / len(self._history.names), _MOST_OWN_ORIGINS)
         every = int(np.ceil(n_origins / (_MOST_OWN_ORIGINS if schedule.waits else n_most)))
         trials = replace(schedule, waits=False).between(cut, end, every)
         return trials.take(trials.origins >= cut - 1), every
 
-    def _record(self, out_of_fold: OutOfFold) -> Array:
-        """Try the experts, and return the sums of their losses and of the pool's scores."""
-        pool, past, model = self._pool, self._training.past, self._model
-        d = len(self._history.names)
-        sums = np.zeros((pool.weighting.n_knots, d, len(pool.priors) + 2))
-        trials, every = self._trials()
-        if not len(trials.due):
-            return sums
-
+    def _answers(
+        self, trials: Trials, out_of_fold: OutOfFold, extremes: Extremes
+    ) -> list[tuple[Array, Answers]]:
+        """Return the places of a few trials at a time, and the experts' answers."""
+        model = self._model
         means, targets, point = out_of_fold.forward(trials.origins, trials.targets)
-        no_scores = np.zeros((len(trials.due), d))
+        no_scores = np.zeros(point.centres.shape)
         point = point._replace(
             calibration=model.calibration.factors(CalibrationSums(no_scores, no_scores)),
-            transform=model.bounds.applied(point.transform, self._extremes),
+            transform=model.bounds.applied(point.transform, extremes),
         )
-        is_event = self._is_event[trials.targets]
-        answered = list(
-            answers_to(pool, model, past, targets, point, is_event, help_from(means, self.notes))
-        )
-        self._has_answered = np.any(
-            [each.is_given.any(axis=(1, 2)) for _, each in answered], axis=0
-        )
+        is_event = self.is_event[trials.targets]
+        help = help_from(means, self.notes)
+        past = self._training.past
+        return list(answers_to(self._pool, model, past, targets, point, is_event, help))
 
+    def _sums(self, trials: Trials, answered: list[tuple[Array, Answers]]) -> RecordSums:
+        """Return the sums of the experts' losses, and of the pool's scores under their weights."""
+        pool, history = self._pool, self._history
+        sums = pool.weighting.no_sums(self._training.cut, len(pool.owners))
         outcomes = self._screened.for_experts[trials.targets]
-        values = np.zeros((len(outcomes), d, sums.shape[-1]))
+        scores = TrialScores.none(sums).padded(len(outcomes))
+        summed = partial(pool.weighting.continued, sums, trials, scores, np.array([len(history)]))
+
+        factors = optimism(history.n_independent)
         for places, answers in answered:
-            values[places, :, :-2] = every * answers.losses(outcomes[places])
-        end = np.array([len(self._history)])
-        summed = partial(pool.weighting.sums, sums, self._training.cut, trials, ends=end)
-        losses = summed(values)
+            losses = answers.losses(outcomes[places])
+            # The additive model's correction and spread have learnt from these rows.
+            losses[..., 0] *= factors[:, None]
+            scores.losses[places] = losses
+        (sums,) = summed()
         for places, answers in answered:
             own = trials.take(places)
-            weights = pool.weights(losses, 0 * places, own.targets - own.origins)
-            scores = answers.scores(answers.pooled(weights), outcomes[places], own.targets)
-            values[places, :, -2:] = every * pool.calibration_values(scores)
-        return summed(values)[0]
+            at_end = SumsAt(sums.losses[None], sums.calibration[None], 0 * places)
+            pooled = answers.pooled(pool.weights(at_end, own.leads))
+            normal = answers.scores(pooled, outcomes[places], own.targets)
+            scores.calibration[places] = pool.calibration_values(factors * normal)
+        return summed()[0]
 
-    def finish(self, out_of_fold: OutOfFold, state: ForecasterState) -> tuple[Pool, PoolState]:
-        """Return the pool of the experts that have earned a weight, and its first state."""
-        self._extremes = state.extremes
-        self._has_answered = np.ones(len(self._pool.priors), dtype=bool)
-        sums = self._record(out_of_fold)
+    def finish(self, out_of_fold: OutOfFold, extremes: Extremes) -> tuple[Pool, RecordSums]:
+        """Return the pool of the experts that have earned a weight, and the sums of its trials."""
         pool = self._pool
-        weights = pool.weighting.weights(sums[..., :-2], pool.priors).max(axis=(0, 1))
+        trials, every = self._trials()
+        answered = self._answers(trials, out_of_fold, extremes) if len(trials.due) else []
+        end, losses, calibration = self._sums(trials, answered)
+        is_silent = np.full(len(pool.owners), bool(answered))
+        for _, answers in answered:
+            is_silent &= ~answers.is_given.any(axis=(1, 2))
+
+        weights = pool.weighting.weights(losses[:1], pool.is_pooled).max(axis=(0, 1, 2))
         members = {}
         for k, (name, fits) in enumerate(self._fits.items()):
             own = np.array(pool.owners) == name
             # The simple experts cost little, and are the first to follow a change.
             is_wanted = name != "forest" or weights[own].sum() > _LEAST_FOR_FOREST
-            if is_wanted and self._has_answered[own].any():
+            if is_wanted and not is_silent[own].all():
                 members[k] = self._unless_failing(name, fits.final)
         pool, kept = pool.keeping({k: member for k, member in members.items() if member})
-        if not pool.priors.any():
-            pool = replace(pool, priors=np.ones(1), names=(ADDITIVE, *pool.names))
-        return pool, self._first_state(pool, sums[..., [*kept, -2, -1]], state.rows.start)
-
-    def _first_state(self, pool: Pool, sums: Array, start: int) -> PoolState:
-        """The record is put back to where it would have stood, before the rows that are open."""
-        history = self._history
-        first = history.first_open - max(pool.schedule.longest, self._model.centre.screen.hindsight)
-        sums = sums * 2 ** ((len(history) - first) / pool.weighting.halflife)
-        record = ExpertRecord(first, sums, first, np.zeros((0, *sums.shape[1:])))
-
-        def earlier(values: Array, blank: float | bool) -> Array:
-            padding = np.full((self._longest_context, values.shape[1]), blank)
-            return np.vstack([padding, values[:start]])[start:]
-
-        used = np.isin(history.covariates.names, self._model.mean_model.covariates.names)
-        return PoolState(
-            outcomes=earlier(self._screened.for_experts, np.nan),
-            is_event=earlier(self._is_event, False),
-            covariates=earlier(history.given[:, used], np.nan),
-            totals=None,
-            record=record,
-        )
+        if not pool.is_pooled.any():
+            pool = replace(pool, names=(ADDITIVE, *pool.names))
+        return pool, RecordSums(end, every * losses[..., kept], every * calibration)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skmvgam._adaptive.correction.training import folds_of
+from skmvgam._adaptive.faults.screen import FaultState
 from skmvgam._estimators.base import fitted_model, unconverged_responses
 from skmvgam._estimators.joining import AlongLeads, IssueRows, fit_dependence
 from skmvgam._estimators.score_copula import ScoreCopula
@@ -17,9 +18,9 @@ from skmvgam._forecaster.fit.choices import Arguments, Choices
 from skmvgam._forecaster.fit.identities import find_identities
 from skmvgam._forecaster.fit.means import MeanFits
 from skmvgam._forecaster.fit.out_of_fold import OutOfFold, first_kept_row
-from skmvgam._forecaster.fit.pooling import PoolFit, cut_for
+from skmvgam._forecaster.fit.pooling import PoolFit, cut_for, first_state, pool_of_one
 from skmvgam._forecaster.fit.screening import Screened
-from skmvgam._forecaster.model.calibration import Calibration
+from skmvgam._forecaster.model.calibration import Calibration, CalibrationSums
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel, joint_law
@@ -38,7 +39,7 @@ from skmvgam._input.copies import copy_notes
 from skmvgam._input.time.grid import MOST_SEASONS
 from skmvgam._model.core.fits import Fit
 from skmvgam._model.core.problem import Control
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_mean
 from skmvgam._utils.parallel import run_tasks
 
 
@@ -74,7 +75,10 @@ class _ErrorFit:
         self.calibration = Calibration.fit(scores, sides, history.scales.time_unit)
         self.copula = self._fit_copula(point, scores, sides, choices.dependence)
         self.of_imputation = out_of_fold.correlation_of_imputation()
-        self.along_leads = self._fit_paths(*out_of_fold.whole_horizons())
+        point, outcomes, seasons = out_of_fold.whole_horizons()
+        self.along_leads = self._fit_paths(point, outcomes, seasons)
+        misses = np.abs(point.transform.to_user(point.centres) - outcomes)
+        self.usual_errors = known_mean(misses, axis=0)
 
     def _fit_spread(self, point: PointForecast, outcomes: Array, choices: Choices) -> None:
         names = self._history.names
@@ -178,7 +182,7 @@ def _fit(
 
     screened = Screened.of(findings, first_kept)
     out_of_fold = OutOfFold(history, screened, folds, mean_model, means.results)
-    centre, state = out_of_fold.handed_over(extremes)
+    centre, latest, correction = out_of_fold.handed_over()
     errors = _ErrorFit(history, choices, out_of_fold, is_apart, control)
     model = ForecastModel(
         horizon=history.horizon,
@@ -193,16 +197,32 @@ def _fit(
         bounds=bounds,
         identities=identities,
         set_aside=(*history.set_aside, *findings.records(history.names)),
-        pool=None,
+        pool=pool_of_one(history, centre, errors.usual_errors),
     )
     notes = findings.notes(history)
-    n_horizons = np.isfinite(history.readings).sum(axis=0) / history.n_leads
-    if not is_pooled:
-        return replace(model, calibration=model.calibration.allowing_for(n_horizons)), state, notes
-    pooling = PoolFit(history, screened, model, means.results, experts, control)
-    pool, of_pool = pooling.finish(out_of_fold, state)
-    pool = replace(pool, calibration=pool.calibration.allowing_for(n_horizons))
-    return replace(model, pool=pool), replace(state, pool=of_pool), notes + pooling.notes
+    sums = None
+    is_event = np.zeros(sound.shape, dtype=bool)
+    if is_pooled:
+        pooling = PoolFit(history, screened, model, means.results, experts, control)
+        pool, sums = pooling.finish(out_of_fold, extremes)
+        model = replace(model, pool=pool)
+        is_event = pooling.is_event
+        notes += pooling.notes
+    if not model.pool.members:
+        model = replace(model, calibration=model.calibration.allowing_for(history.n_independent))
+
+    start = latest.rows.start
+    no_scores = np.zeros((1 + model.timetable.n_open, len(history.names)))
+    state = ForecasterState(
+        rows=latest.rows,
+        faults=FaultState.fresh(start, len(history.names)),
+        correction=correction,
+        calibration=CalibrationSums(no_scores, no_scores),
+        extremes=extremes,
+        pool=first_state(history, model, screened.for_experts, is_event, sums, start),
+        known_means=latest.means,
+    )
+    return model, state, notes
 
 
 def train(history: History, arguments: Arguments, control: Control) -> Trained:

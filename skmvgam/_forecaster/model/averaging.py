@@ -15,6 +15,7 @@ from skmvgam._forecaster.experts.base import LEVELS, MEDIAN, Past, RowValues
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import InferredBounds
 from skmvgam._forecaster.model.spread import Spread
+from skmvgam._forecaster.model.weights import PARTS
 from skmvgam._utils.arrays import TINY, Array
 
 #: The normal scores of the pool's quantiles: the experts' own, and two more in each tail.
@@ -119,10 +120,11 @@ class Answers:
         self.is_given = ~np.isnan(quantiles[..., 0])
 
     def losses(self, outcomes: Array) -> Array:
-        """Return the pinball losses ``(m, d, experts)``. No answer has the additive model's."""
+        """Return the pinball losses ``(m, d, parts, experts)``. No answer has the additive one."""
         misses = outcomes[..., None] - self.quantiles
-        losses = np.maximum(LEVELS * misses, (LEVELS - 1) * misses).mean(axis=-1)
-        return np.nan_to_num(np.moveaxis(np.where(self.is_given, losses, losses[0]), 0, -1))
+        losses = np.maximum(LEVELS * misses, (LEVELS - 1) * misses) @ PARTS / len(LEVELS)
+        losses = np.where(self.is_given[..., None], losses, losses[0])
+        return np.nan_to_num(np.moveaxis(losses, 0, -1))
 
     def _with_tails(self, means: Array, of_additive: Array) -> Array:
         """Beyond the experts' levels, the pool has the shape of the additive model's tails."""
@@ -133,22 +135,22 @@ class Answers:
             reach, own_reach = (each[..., [end]] - each[..., [MEDIAN]] for each in (means, own))
             ratios = np.divide(reach, own_reach, out=np.zeros(reach.shape), where=own_reach != 0)
             # A pool that is flat out to here still has the tail of its additive share.
-            ratios = np.maximum(ratios, of_additive[..., None])
+            ratios = np.maximum(ratios, of_additive[..., [end]])
             further = additive.quantiles[..., far] - own[..., [end]]
             tails.append(means[..., [end]] + ratios * further)
         return np.concatenate([tails[0], means, tails[1]], axis=-1)
 
     def pooled(self, weights: Array) -> Array:
-        """Return the mean ``(m, d, scores)`` of those given, under weights ``(m, d, experts)``."""
-        weights = np.moveaxis(weights, -1, 0) * self.is_given
+        """Return the mean ``(m, d, scores)``, under weights ``(m, d, parts, experts)``."""
+        weights = np.moveaxis(weights, -1, 0) * self.is_given[..., None]
         weights[0] += ~weights.any(axis=0)
-        weights /= weights.sum(axis=0)
+        weights = (weights / weights.sum(axis=0)) @ PARTS.T
         # Summing the differences keeps a value that all the experts give, and so its point mass.
-        leaders = weights.argmax(axis=0)[None, ..., None]
+        leaders = weights.argmax(axis=0)[None]
         leading = np.take_along_axis(self.quantiles, leaders, axis=0)[0]
         differences = np.nan_to_num(self.quantiles - leading, copy=False)
-        means = leading + np.einsum("emd,emdl->mdl", weights, differences)
-        pooled = self._with_tails(np.maximum.accumulate(means, axis=-1), weights[0])
+        means = leading + np.einsum("emdl,emdl->mdl", weights, differences)
+        pooled = self._with_tails(np.sort(means, axis=-1), weights[0])
 
         additive = self._additive
         for sign, bound, is_bound in (
@@ -161,7 +163,7 @@ class Answers:
             )
             of_experts = np.nan_to_num(sign * (self._given[:, cells] - bound[cells]))[..., ::sign]
             heights = sign * (pooled[cells] - bound[cells])[:, ::sign]
-            moved = _with_point_mass(heights, of_experts, weights[:, cells])
+            moved = _with_point_mass(heights, of_experts, weights[:, cells].mean(axis=-1))
             pooled[cells] = np.where(
                 moved == heights, pooled[cells][:, ::sign], bound[cells] + sign * moved
             )[:, ::sign]

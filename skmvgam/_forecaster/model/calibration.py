@@ -23,6 +23,14 @@ def _mean_excess(factors: Array, limit: float) -> Array:
     return 2 * (factors * density - limit * ndtr(-edge))
 
 
+def optimism(n_independent: Array) -> Array:
+    """Return how many times larger later errors are taken to be than those of training.
+
+    The spread and the choices of the fit have seen all ``n`` of those, so it is ``1 + 2 / n``.
+    """
+    return 1 + 2 / np.maximum(n_independent, 3)
+
+
 @stored("CalibrationSettings")
 class CalibrationSettings(NamedTuple):
     #: In steps.
@@ -87,15 +95,10 @@ class Calibration(NamedTuple):
         clipped[:, np.isnan(clipped).all(axis=0)] = np.interp(1, factors, expected)
         return cls(settings, np.nanmean(clipped, axis=0))
 
-    def allowing_for(self, n_horizons: Array) -> "Calibration":
-        """Return it widened for the uncertainty of the fit.
-
-        A history of ``n`` horizons has about that many independent errors. The spread and the
-        choices of the fit are uncertain accordingly, so later scores are taken to be ``1 + 2 / n``
-        times as large.
-        """
+    def allowing_for(self, n_independent: Array) -> "Calibration":
+        """Return it widened for the uncertainty of the fit."""
         expected, factors = self.settings.table()
-        later = np.interp(self.in_training, expected, factors) * (1 + 2 / np.maximum(n_horizons, 3))
+        later = np.interp(self.in_training, expected, factors) * optimism(n_independent)
         return self._replace(in_training=np.interp(later, factors, expected))
 
     def continued(self, earlier: CalibrationSums, clipped: Array) -> CalibrationSums:

@@ -1,5 +1,6 @@
 """The centre of a forecast: each series' mean, plus the correction from its recent errors."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import Annotated, Any, NamedTuple
@@ -43,12 +44,13 @@ class PointForecast(NamedTuple):
 
     @classmethod
     def joined(
-        cls, parts: list["PointForecast"], groups: list[Array], targets: Targets
+        cls, parts: Sequence["PointForecast"], groups: Sequence[Array], targets: Targets
     ) -> "PointForecast":
-        """Put together the additive forecasts of some groups of the targets."""
+        """Put together the forecasts of some groups of the targets."""
 
         def of_all(name: str) -> Any:
-            return rejoined([attrgetter(name)(part) for part in parts], groups)
+            values = list(map(attrgetter(name), parts))
+            return None if values[0] is None else rejoined(values, groups)
 
         arrays = (
             "leads",
@@ -58,6 +60,8 @@ class PointForecast(NamedTuple):
             "of_nowcasts",
             "imputation_sds",
             "calibration",
+            "pooled",
+            "pooled_calibration",
         )
         transform = replace(
             targets.transform, lower=of_all("transform.lower"), upper=of_all("transform.upper")

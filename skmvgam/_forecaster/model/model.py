@@ -77,8 +77,8 @@ class ForecastModel:
     identities: Identities
     #: What training learnt nothing from.
     set_aside: tuple[SetAside, ...]
-    #: None if the additive model forecasts alone.
-    pool: Pool | None
+    #: It has no members if the additive model forecasts alone.
+    pool: Pool
 
     def _check_stored(self) -> None:
         names = self.mean_model.names

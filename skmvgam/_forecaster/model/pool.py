@@ -12,7 +12,8 @@ from skmvgam._forecaster.experts.own import OwnExpert
 from skmvgam._forecaster.experts.simple import SimpleExperts
 from skmvgam._forecaster.model.averaging import Additive, Answers
 from skmvgam._forecaster.model.calibration import Calibration, CalibrationSums
-from skmvgam._forecaster.model.record import TrialSchedule, WeightSettings
+from skmvgam._forecaster.model.record import TrialSchedule
+from skmvgam._forecaster.model.weights import SumsAt, WeightSettings
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
@@ -26,9 +27,8 @@ class Pool:
     """The experts beside the additive model. Its forecast comes first, and then each of theirs."""
 
     members: tuple[AnyMember, ...]
-    #: For each forecast, the name of its expert, and its weight before any record.
+    #: For each forecast, the name of its expert.
     owners: tuple[str, ...]
-    priors: Annotated[Array, floats("experts")]
     #: Every expert that was asked for, of which some may have earned no weight.
     names: tuple[str, ...]
     schedule: TrialSchedule
@@ -43,8 +43,14 @@ class Pool:
 
     def _check_stored(self) -> None:
         n_forecasts = 1 + sum(member.n_forecasts for member in self.members)
-        require(n_forecasts == len(self.owners) == len(self.priors), "the experts differ")
+        require(n_forecasts == len(self.owners), "the experts differ")
+        require(self.is_pooled.any(), "there is no expert")
         require(0 < self.memory <= self.context, "a size is out of range")
+
+    @property
+    def is_pooled(self) -> Array:
+        """Flags the forecasts that may have weight. The additive one is made even if unasked."""
+        return np.isin(self.owners, self.names)
 
     def are_events(self, departures: Array) -> Array:
         lowest, highest = self.usual_effects
@@ -62,10 +68,10 @@ class Pool:
             quantiles.append(past.present.applied(own.swapaxes(-1, -2)).swapaxes(-1, -2))
         return Answers(np.concatenate(quantiles), additive)
 
-    def weights(self, sums: Array, places: Array, leads: Array) -> Array:
-        """Return the weights ``(m, d, experts)``, each from one of the record's ``sums``."""
-        at_knots = self.weighting.weights(sums[..., : len(self.priors)], self.priors)
-        return np.einsum("mk,mkde->mde", self.weighting.shares(leads), at_knots[places])
+    def weights(self, sums: SumsAt, leads: Array) -> Array:
+        """Return the weights ``(m, d, parts, experts)``."""
+        at_knots = self.weighting.weights(sums.losses, self.is_pooled)
+        return np.einsum("mk,mkdpe->mdpe", self.weighting.shares(leads), at_knots[sums.places])
 
     def calibration_values(self, scores: Array) -> Array:
         """Return what the record sums of normal scores ``(m, d)``, as ``(m, d, 2)``."""
@@ -73,12 +79,12 @@ class Pool:
         clipped = np.clip(np.abs(scores), settings.lowest, settings.highest)
         return np.dstack([np.nan_to_num(clipped), ~np.isnan(clipped)])
 
-    def factors(self, sums: Array, places: Array, leads: Array) -> Array:
+    def factors(self, sums: SumsAt, leads: Array) -> Array:
         """Return the factors ``(m, d)`` for the normal scores."""
-        of_knots = sums[..., -2:]
+        of_knots = sums.calibration
         of_knots = of_knots + self.weighting.of_all_leads * of_knots.sum(axis=1, keepdims=True)
         at_knots = self.calibration.factors(CalibrationSums(*np.moveaxis(of_knots, -1, 0)))
-        return np.einsum("mk,mkd->md", self.weighting.shares(leads), at_knots[places])
+        return np.einsum("mk,mkd->md", self.weighting.shares(leads), at_knots[sums.places])
 
     def keeping(self, members: dict[int, AnyMember]) -> tuple[Self, Array]:
         """Return it with only these members, by their places, and which forecasts remain."""
@@ -86,7 +92,4 @@ class Pool:
         is_kept = [k in members for k in range(len(sizes))]
         kept = np.flatnonzero(np.repeat([True, *is_kept], [1, *sizes]))
         owners = tuple(self.owners[k] for k in kept)
-        pool = replace(
-            self, members=tuple(members.values()), owners=owners, priors=self.priors[kept]
-        )
-        return pool, kept
+        return replace(self, members=tuple(members.values()), owners=owners), kept

@@ -1,6 +1,6 @@
 """Run the pool on a forecaster's rows: score the trials that have fallen due, and forecast."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, NamedTuple, Self
@@ -10,14 +10,16 @@ import numpy as np
 from skmvgam._adaptive.correction.state import Segment
 from skmvgam._adaptive.faults.breaks import Regime
 from skmvgam._adaptive.faults.screen import Faults
-from skmvgam._forecaster.experts.base import Help, Past, Present, Questions, shifts_rest
-from skmvgam._forecaster.model.averaging import Additive, Answers, resting_limits
+from skmvgam._forecaster.experts.base import Help, Past, Present, Questions, or_else, shifts_rest
+from skmvgam._forecaster.model.averaging import SCORES, Additive, Answers, resting_limits
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.model import ForecastModel
 from skmvgam._forecaster.model.pool import Pool
-from skmvgam._forecaster.model.record import ExpertRecord, Trials
+from skmvgam._forecaster.model.record import Record, RecordSums, Trials, TrialScores
+from skmvgam._forecaster.model.scorecard import DailyTotals, results_of
 from skmvgam._forecaster.model.series_mean import COVARIATES
 from skmvgam._forecaster.model.targets import RowMeans, Targets
+from skmvgam._forecaster.model.weights import PARTS, SumsAt
 from skmvgam._utils.arrays import Array, any_observed, rejoined
 from skmvgam._utils.ewma import AllTotals, Averager
 from skmvgam._utils.schema import Shape, floats, require, stored
@@ -36,7 +38,9 @@ class PoolState:
     covariates: Annotated[Array, floats("n", "c", finite=False)]
     #: The running mean of the covariates' effects. None starts it afresh.
     totals: AllTotals | None
-    record: ExpertRecord
+    record: Record
+    #: Of the live trials that are in the record's sums.
+    daily: DailyTotals
 
     def _check_stored(self) -> None:
         require(self.totals, "the running means are missing")
@@ -106,7 +110,6 @@ class PoolRun:
         hindcast: Callable[[Trials], Iterator[Block]],
     ) -> None:
         """``hindcast`` makes the additive model's forecasts of trials."""
-        assert model.pool is not None
         self._model = model
         self._pool = pool = model.pool
         self._state = state
@@ -114,6 +117,7 @@ class PoolRun:
         self._hindcast = hindcast
         self._rows = rows = means.rows
         self._end = rows.last + 1
+        self._settled_sums = state.record.sums
         self.notes: list[str] = []
         self._help = help_from(means, self.notes)
 
@@ -156,38 +160,78 @@ class PoolRun:
             calendar=mean_model.calendar,
         )
 
-    def _answers(self, blocks: Iterator[Block]) -> Iterator[tuple[Array, Past, Answers]]:
-        for places, segment, targets, point in blocks:
-            past = self._past(segment)
-            usual = self._usual_effects.after[targets.uncorrected.pairs.origins - self._rows.start]
-            is_event = self._pool.are_events(targets.effects / self._faults.screen.units - usual)
-            for own, answers in answers_to(
-                self._pool, self._model, past, targets, point, is_event, self._help
-            ):
-                yield places[own], past, answers
+    def _answers_to(self, block: Block) -> Iterator[tuple[Array, Past, Answers]]:
+        """Yield the places in the block of a few origins' targets, and the experts' answers."""
+        _, segment, targets, point = block
+        past = self._past(segment)
+        usual = self._usual_effects.after[targets.uncorrected.pairs.origins - self._rows.start]
+        is_event = self._pool.are_events(targets.effects / self._faults.screen.units - usual)
+        for places, answers in answers_to(
+            self._pool, self._model, past, targets, point, is_event, self._help
+        ):
+            yield places, past, answers
 
-    def _sums(
-        self, trials: Trials, values: Array, origins: Array, as_of: int
-    ) -> tuple[Array, Array]:
-        """Return the record's sums at each distinct origin, and which are each origin's.
+    def _continued(
+        self, sums: RecordSums, record: tuple[Trials, TrialScores], ends: Array, as_of: int
+    ) -> list[RecordSums]:
+        """A trial says nothing of an expert, if it met a fault or a break that is now known."""
+        trials, scores = record
+        is_wanted = (sums.end <= trials.due) & (trials.due < ends[-1])
+        rows = np.flatnonzero(is_wanted & (trials.targets >= self._rows.start))
+        trials, scores = trials.take(rows), scores.take(rows)
+        is_spoilt = self._faults.spoilt(trials.origins, trials.targets, as_of)
+        scores.losses[is_spoilt] = scores.calibration[is_spoilt] = 0
+        return self._pool.weighting.continued(sums, trials, scores, ends)
 
-        A trial says nothing of an expert, if it met a fault or a break that has since been found.
-        """
-        record = self._state.record
-        rows = np.flatnonzero((trials.targets >= self._rows.start) & (trials.due <= origins.max()))
+    @property
+    def _n_unsettled(self) -> int:
+        """For so many rows, a trial may yet be spoilt, or be scored under its origin's weights."""
+        return max(self._pool.schedule.longest, self._faults.screen.hindsight)
+
+    def _sums(self, record: tuple[Trials, TrialScores], origins: Array, as_of: int) -> SumsAt:
+        """Return the record's sums at each origin. Those that are final serve the next call too."""
+        stored = self._state.record.sums
+        ends, places = np.unique(np.maximum(origins + 1, stored.end), return_inverse=True)
+        earlier = self._settled_sums if self._settled_sums.end <= ends[0] else stored
+        final = max(ends[0] - 2 * self._n_unsettled, earlier.end)
+        self._settled_sums, *sums = self._continued(earlier, record, np.append(final, ends), as_of)
+        _, losses, calibration = map(np.array, zip(*sums, strict=True))
+        return SumsAt(losses, calibration, places)
+
+    def _last_cycle(self, past: Past, trials: Trials) -> Array:
+        """Return the latest outcomes ``(m, d)`` in the targets' seasons, as of their origins."""
+        seasons = past.dates.seasons[trials.targets - past.start]
+        (rows,) = past.same_season(trials.origins, seasons, cycle=0, n_turns=1).T
+        return past.present.applied(or_else(past.values.at(rows), past.latest(trials.origins)))
+
+    def _score(
+        self, record: tuple[Trials, TrialScores], rows: Array, past: Past, answers: Answers
+    ) -> None:
+        """Write the scores of some of the record's trials, once those of all earlier ones are."""
+        pool = self._pool
+        trials, scores = record
         own = trials.take(rows)
-        values = values[rows] * ~self._faults.spoilt(own.origins, own.targets, as_of)[..., None]
-        ends, places = np.unique(np.maximum(origins + 1, record.start), return_inverse=True)
-        return self._pool.weighting.sums(record.sums, record.start, own, values, ends), places
+        given = self._rows.outcomes_at(own.targets)
+        outcomes = np.where(np.isnan(past.outcomes[own.targets - past.start]), np.nan, given)
+        scores.losses[rows] = answers.losses(outcomes)
+
+        sums = self._sums(record, own.origins, past.end - 1)
+        pooled = answers.pooled(pool.weights(sums, own.leads))
+        normal = answers.scores(pooled, outcomes, own.targets)
+        scores.calibration[rows] = pool.calibration_values(normal)
+        if pool.members:
+            normal = normal / pool.factors(sums, own.leads)
+        medians = pooled[..., len(SCORES) // 2]
+        naive = self._last_cycle(past, own)
+        scores.results[rows] = results_of(given, outcomes, medians, naive, normal)
 
     @cached_property
-    def _record(self) -> tuple[Trials, Array]:
-        """The trials that are not yet summed for good, and their values."""
+    def _record(self) -> tuple[Trials, TrialScores]:
+        """The trials that are not yet summed for good, and their scores."""
         pool, record = self._pool, self._state.record
-        trials = pool.schedule.between(record.start, max(self._end, record.start))
-        values = np.zeros((len(trials.due), *record.values.shape[1:]))
+        trials = pool.schedule.between(record.sums.end, max(self._end, record.sums.end))
         n_scored = np.searchsorted(trials.due, min(record.end, self._end))
-        values[:n_scored] = record.values[:n_scored]
+        scores = record.scores.take(slice(n_scored)).padded(len(trials.due))
 
         is_live = trials.origins >= self._model.centre.n_training_rows - 1
         new = np.flatnonzero(is_live & (trials.due >= record.end))
@@ -195,51 +239,57 @@ class PoolRun:
             # A user's expert is asked for every lead of an origin, whichever have outcomes.
             new = new[any_observed(self._rows.outcomes_at(trials.targets[new]))]
         if not len(new):
-            return trials, values
+            return trials, scores
 
-        for places, past, answers in self._answers(self._hindcast(trials.take(new))):
-            rows = new[places]
-            own = trials.take(rows)
-            is_sound = ~np.isnan(past.outcomes[own.targets - past.start])
-            outcomes = np.where(is_sound, self._rows.outcomes_at(own.targets), np.nan)
-            values[rows, :, :-2] = answers.losses(outcomes)
-            weights = pool.weights(
-                *self._sums(trials, values, own.origins, past.end - 1), own.targets - own.origins
-            )
-            scores = answers.scores(answers.pooled(weights), outcomes, own.targets)
-            values[rows, :, -2:] = pool.calibration_values(scores)
-        return trials, values
+        for block in self._hindcast(trials.take(new)):
+            for places, past, answers in self._answers_to(block):
+                self._score((trials, scores), new[block.places[places]], past, answers)
+        return trials, scores
 
-    def forecast(
-        self, origins: Array, leads: Array, blocks: Iterator[Block]
-    ) -> tuple[Array, Array]:
-        """Return the pool's quantiles ``(m, d, scores)``, and the factors for their scores."""
+    def forecast(self, blocks: Iterable[Block]) -> Iterator[Block]:
+        """Yield the blocks with the pool's quantiles, and the factors for their scores."""
         pool = self._pool
         record = self._record
-        groups = []
-        parts = []
-        factors = []
-        for places, past, answers in self._answers(blocks):
-            sums = self._sums(*record, origins[places], past.end - 1)
-            groups.append(places)
-            parts.append(answers.pooled(pool.weights(*sums, leads[places])))
-            factors.append(pool.factors(*sums, leads[places]))
-        return rejoined(parts, groups), rejoined(factors, groups)
+        for block in blocks:
+            pairs = block.targets.uncorrected.pairs
+            groups, parts, factors = [], [], []
+            for places, past, answers in self._answers_to(block):
+                sums = self._sums(record, pairs.origins[places], past.end - 1)
+                groups.append(places)
+                parts.append(answers.pooled(pool.weights(sums, pairs.leads[places])))
+                factors.append(pool.factors(sums, pairs.leads[places]))
+            point = block.point._replace(
+                pooled=rejoined(parts, groups), pooled_calibration=rejoined(factors, groups)
+            )
+            yield block._replace(point=point)
 
     def weights(self) -> Array:
-        """Return the weights ``(d, experts)`` as they now stand, averaged over the leads."""
+        """Return the weights ``(d, experts)`` as they now stand, averaged over leads and levels."""
         pool = self._pool
-        (sums,), _ = self._sums(*self._record, np.array([self._end - 1]), self._end - 1)
-        shares = pool.weighting.shares(np.arange(1, pool.schedule.longest + 1)).mean(axis=0)
-        return np.tensordot(shares, pool.weighting.weights(sums[..., :-2], pool.priors), axes=1)
+        leads = np.arange(1, pool.schedule.longest + 1)
+        (losses,), _, _ = self._sums(self._record, np.array([self._end - 1]), self._end - 1)
+        at_knots = pool.weighting.weights(losses, pool.is_pooled)
+        shares = pool.weighting.shares(leads).mean(axis=0)
+        return np.einsum("k,kdpe,p->de", shares, at_knots, PARTS.mean(axis=0))
+
+    def daily_totals(self, end: int) -> DailyTotals:
+        """Return the totals of the live trials that fell due before the position ``end``."""
+        trials, scores = self._record
+        has_outcome = scores.results[..., :2].any(axis=(1, 2))
+        rows = np.flatnonzero(has_outcome & (trials.due < end))
+        targets = trials.targets[rows]
+        mean_model = self._model.mean_model
+        is_odd = mean_model.covariates.are_odd(self._rows.covariates[targets - self._rows.start])
+        return self._state.daily.added(
+            mean_model.calendar, targets, scores.results[rows], is_odd, end
+        )
 
     def settled(self, latest: Segment, start: int) -> PoolState:
         """Return the state for latest rows that begin at ``start``."""
-        trials, values = self._record
-        # A trial may yet be spoilt, or be scored again under the weights at its origin.
-        n_kept = max(self._pool.schedule.longest, self._faults.screen.hindsight)
-        first = max(latest.first_open - n_kept, self._state.record.start)
-        (sums,), _ = self._sums(trials, values, np.array([first - 1]), self._end - 1)
+        trials, scores = self._record
+        earlier = self._state.record.sums
+        first = max(latest.first_open - self._n_unsettled, earlier.end)
+        (sums,) = self._continued(earlier, self._record, np.array([first]), self._end - 1)
         past = self._past(latest)
         rows = slice(start - self._rows.start, start - past.start)
         return PoolState(
@@ -247,5 +297,6 @@ class PoolRun:
             is_event=past.is_event[rows].copy(),
             covariates=past.covariates[rows].copy(),
             totals=self._average.totals_before(start - self._rows.start),
-            record=ExpertRecord(first, sums, max(self._end, first), values[trials.due >= first]),
+            record=Record(sums, scores.take(trials.due >= first), max(self._end, first)),
+            daily=self.daily_totals(first),
         )

@@ -1,20 +1,22 @@
-"""The experts' record: which forecasts are scored, and the weights that their losses give.
+"""A forecaster's record: which forecasts are scored, and what is kept of their scores.
 
 Trial forecasts are made from origins that depend on their positions alone, so a replay scores the
-same ones as live use. An expert's weight falls as a power of its past loss.
+same ones as live use.
 """
 
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from skmvgam._adaptive.correction.regression import evenly_spread
-from skmvgam._utils.arrays import TINY, Array
+from skmvgam._forecaster.model.scorecard import RESULTS
+from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
-# A loss is taken to be at least this share of the mean one, so that it has a log.
-_LEAST_LOSS = 1e-6
+# Origins are this irrational share of a time unit apart, or of an eighth of the horizon.
+_SPACING = (5**0.5 - 1) / 2
+_FEWEST_LEADS = 12
 
 
 class Trials(NamedTuple):
@@ -23,6 +25,10 @@ class Trials(NamedTuple):
     origins: Array
     targets: Array
     due: Array
+
+    @property
+    def leads(self) -> Array:
+        return self.targets - self.origins
 
     def take(self, rows: slice | Array) -> "Trials":
         return Trials(*(part[rows] for part in self))
@@ -43,6 +49,13 @@ class TrialSchedule:
     def _check_stored(self) -> None:
         require(min(self.spacing, self.n_leads, self.longest) >= 1, "a size is not positive")
 
+    @classmethod
+    def of(cls, time_unit: float, longest: int, waits: bool) -> Self:
+        """Return a schedule in which a row is the target of about one trial, or more."""
+        spacing = max(_SPACING * np.clip(time_unit, longest / 8, longest), 1.0)
+        n_leads = min(max(round(spacing), _FEWEST_LEADS), longest)
+        return cls(float(spacing), n_leads, longest, waits)
+
     def between(self, first: int, end: int, every: int = 1) -> Trials:
         """Return those that fall due from ``first`` to before ``end``, of every so many origins."""
         numbers = np.arange((first - self.longest) // self.spacing, end // self.spacing + 1)
@@ -59,74 +72,45 @@ class TrialSchedule:
         return trials.take(np.argsort(trials.due, kind="stable"))
 
 
-@stored("WeightSettings")
-class WeightSettings(NamedTuple):
-    #: The half-life of a trial's loss, in steps.
-    halflife: float
-    longest_lead: int
-    #: The losses are kept around this many leads, spaced evenly in their roots.
-    n_knots: int = 3
-    #: A weight falls as this power of the loss.
-    power: float = 8.0
-    #: A loss counts for these shares as that of all the series, and as that of all the leads.
-    of_all_series: float = 0.5
-    of_all_leads: float = 0.3
-    #: A weight of this share of the largest, or less, is none.
-    least: float = 0.02
+@stored("TrialScores")
+class TrialScores(NamedTuple):
+    """How ``m`` trials have done. All is zero where a series had no sound outcome."""
 
-    def _check_stored(self) -> None:
-        require(min(self.halflife, self.longest_lead, self.n_knots) > 0, "a size is not positive")
+    #: Each expert's pinball loss in a few parts of its distribution.
+    losses: Annotated[Array, floats("m", "d", "parts", "experts")]
+    #: The clipped size of the pool's normal score, and a one to count it.
+    calibration: Annotated[Array, floats("m", "d", "two")]
+    #: What the scorecard adds up.
+    results: Annotated[Array, floats("m", "d", "results")]
 
-    def shares(self, leads: Array) -> Array:
-        """Return how much each lead belongs to each knot, ``(m, knots)``."""
-        knots = np.arange(self.n_knots)
-        places = np.interp(np.sqrt(leads), [1, np.sqrt(self.longest_lead) + TINY], knots[[0, -1]])
-        return np.maximum(1 - np.abs(places[:, None] - knots), 0)
+    @classmethod
+    def none(cls, sums: "RecordSums") -> Self:
+        """Return the scores of no trials, for a record that has these sums."""
+        d, *of_losses = sums.losses.shape[2:]
+        shapes = [of_losses, [2], [len(RESULTS)]]
+        return cls(*(np.zeros((0, d, *shape)) for shape in shapes))
 
-    def sums(self, earlier: Array, start: int, trials: Trials, values: Array, ends: Array) -> Array:
-        """Return the fading sums ``(ends, knots, d, k)`` of the trials due before each of ``ends``.
+    def take(self, rows: slice | Array) -> "TrialScores":
+        return TrialScores(*(part[rows] for part in self))
 
-        ``earlier`` are those before ``start``, ``values`` is ``(trials, d, k)``, and ``ends`` rise.
-        """
-        shares = self.shares(trials.targets - trials.origins)
-        edges = np.searchsorted(trials.due, [start, *ends])
-        sums = np.empty((len(ends), *earlier.shape))
-        for k, end in enumerate(ends):
-            rows = slice(edges[k], edges[k + 1])
-            fading = 0.5 ** ((end - trials.due[rows]) / self.halflife)
-            added = np.tensordot(shares[rows].T * fading, values[rows], axes=1)
-            sums[k] = earlier = 0.5 ** ((end - start) / self.halflife) * earlier + added
-            start = end
-        return sums
+    def padded(self, n_trials: int) -> "TrialScores":
+        """Return it with zeros for later trials."""
+        more = (np.zeros((n_trials - len(part), *part.shape[1:])) for part in self)
+        return TrialScores(*map(np.concatenate, zip(self, more, strict=True)))
 
-    def weights(self, losses: Array, priors: Array) -> Array:
-        """Return weights that add up to one, from summed losses ``(..., knots, d, experts)``."""
-        means = losses.mean(axis=-1, keepdims=True)
-        has_record = means > 0
-        behind = np.log(
-            np.divide(losses, means, out=np.ones(losses.shape), where=has_record) + _LEAST_LOSS
-        )
-        behind = (behind - behind.mean(axis=-1, keepdims=True)) * has_record
-        for axis, share in ((-3, self.of_all_leads), (-2, self.of_all_series)):
-            counts = has_record.sum(axis=axis, keepdims=True)
-            common = behind.sum(axis=axis, keepdims=True) / np.maximum(counts, 1)
-            behind = np.where(has_record, behind + share * (common - behind), common)
-            has_record = np.broadcast_to(counts > 0, has_record.shape)
 
-        logs = np.log(priors + TINY) - self.power * behind
-        logs[..., priors == 0] = -np.inf
-        weights = np.exp(logs - logs.max(axis=-1, keepdims=True))
-        weights = np.maximum(weights - self.least, 0)
-        return weights / weights.sum(axis=-1, keepdims=True)
+@stored("RecordSums")
+class RecordSums(NamedTuple):
+    """The scores of the trials that fell due before ``end``, summed by lead and fading with age."""
+
+    end: int
+    losses: Annotated[Array, floats("halflives", "knots", "d", "parts", "experts")]
+    calibration: Annotated[Array, floats("knots", "d", "two")]
 
 
 @stored("ExpertRecord")
-class ExpertRecord(NamedTuple):
-    """Along the last axis are each expert's loss, and then what the pool's calibration sums."""
-
-    #: The sums of the trials that fell due before this position.
-    start: int
-    sums: Annotated[Array, floats("knots", "d", "k")]
-    #: Those of each later trial, up to before this position.
+class Record(NamedTuple):
+    sums: RecordSums
+    #: Those of each later trial that fell due before ``end``. They may yet change.
+    scores: TrialScores
     end: int
-    values: Annotated[Array, floats("trials", "d", "k")]

@@ -1,6 +1,5 @@
 """Run the correction on a forecaster's rows, to forecast from them or to settle them."""
 
-from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
@@ -84,6 +83,9 @@ class ForecastRun:
 
     def _sums(self, earlier: CalibrationSums, segment: Segment) -> CalibrationSums:
         """Return the sums, up to those after the last row that has become final."""
+        if self._model.pool.members:
+            # A pool is calibrated as a whole, from its record.
+            return earlier
         return self._model.calibration.continued(earlier, self._clipped_scores(segment))
 
     def _extremes(self, earlier: Extremes, segment: Segment) -> Extremes:
@@ -106,28 +108,16 @@ class ForecastRun:
         pairs = targets.uncorrected.pairs._replace(origins=origins, leads=positions - origins)
         targets = targets._replace(uncorrected=targets.uncorrected._replace(pairs=pairs))
 
-        # Each block's forecast is kept on its way to the pool, but not its segment, which is large.
-        groups: list[Array] = []
-        points: list[PointForecast] = []
-
-        def blocks() -> Iterator[Block]:
-            for block in self._blocks(targets, origins, Segment.forecast):
-                groups.append(block.places)
-                points.append(block.point)
-                yield block
-
-        pooled = factors = None
-        if self.pool:
-            pooled, factors = self.pool.forecast(origins, pairs.leads, blocks())
-        else:
-            deque(blocks(), maxlen=0)
+        blocks = self._blocks(targets, origins, Segment.forecast)
+        if self._model.pool.members:
+            blocks = self.pool.forecast(blocks)
+        # A block's segment is large, and is let go.
+        points, groups = zip(*((block.point, block.places) for block in blocks), strict=True)
         point = PointForecast.joined(points, groups, targets)._replace(
             staying=self.faults.staying(origins, pairs.leads),
             identities_hold=self._model.identities.hold(
                 self.rows.outcomes, origins - self.rows.start
             ),
-            pooled=pooled,
-            pooled_calibration=factors,
         )
         return point, targets.is_missing
 
@@ -150,9 +140,7 @@ class ForecastRun:
             ends = as_of[places]
             point = model.centre.point_forecast(own, correct(segment, own.uncorrected))
 
-            # A pool is calibrated as a whole, and its sums here stay as they began.
-            if model.pool is None:
-                sums = self._sums(sums, segment)
+            sums = self._sums(sums, segment)
             n_later = segment.final - (ends - n_unsettled)
             factors = model.calibration.factors(
                 sums.at(np.maximum(len(sums.sums) - 1 - n_later, 0))
@@ -170,11 +158,8 @@ class ForecastRun:
             )
 
     @cached_property
-    def pool(self) -> PoolRun | None:
-        state = self._state.pool
-        if state is None:
-            return None
-        return PoolRun(self._model, state, self._means, self.faults, self._hindcast)
+    def pool(self) -> PoolRun:
+        return PoolRun(self._model, self._state.pool, self._means, self.faults, self._hindcast)
 
     @cached_property
     def _latest(self) -> Segment:
@@ -198,15 +183,13 @@ class ForecastRun:
         correction = segment.settled()
         start = correction.start
         kept = np.arange(start, self.rows.end) - self.rows.start
-        sums = self._state.calibration
-        if self.pool is None:
-            sums = self._sums(sums, segment)
+        sums = self._sums(self._state.calibration, segment)
         return ForecasterState(
             rows=self._means.starting_at(start),
             faults=self.faults.state(segment.first_open, start),
             correction=correction,
             calibration=sums.at(slice(-1 - self._model.timetable.n_open, None)),
             extremes=self.extremes().at(start - self.rows.start),
-            pool=self.pool.settled(segment, start) if self.pool else None,
+            pool=self.pool.settled(segment, start),
             known_means=self._means.means.take(kept),
         )

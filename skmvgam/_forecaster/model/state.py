@@ -39,7 +39,7 @@ class ForecasterState:
     calibration: CalibrationSums
     #: Of the outcomes before the first row.
     extremes: Extremes
-    pool: PoolState | None
+    pool: PoolState
     #: The means of the first rows. They only save time, and are not stored.
     known_means: Means | None = None
 
@@ -63,5 +63,5 @@ class ForecasterState:
         changed = rows.start + min(n_same, _n_same(self.rows.outcomes, rows.outcomes))
         if rows.issues is not None:
             changed = int(min(changed, rows.issues.first_change(self.rows.issues)))
-        pool = self.pool and self.pool.changed_from(changed)
+        pool = self.pool.changed_from(changed)
         return replace(self, rows=rows, known_means=known_means, pool=pool)

@@ -1,0 +1,64 @@
+"""The totals of a forecaster's live trials, day by day, from which its scorecard is made."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from skmvgam._forecaster.data.calendar import RowCalendar
+from skmvgam._utils.arrays import Array
+from skmvgam._utils.schema import floats, stored
+
+#: What is added up: the outcomes that are sound, and those set aside; the number within the 90%
+#: interval; the median's errors and their sizes; and the sizes for a repeat of the last cycle.
+RESULTS = ("n", "n_aside", "n_covered", "errors", "misses", "naive_misses")
+_EDGE = ndtri(0.95)
+N_PERIODS = 12
+
+
+def results_of(given: Array, outcomes: Array, medians: Array, naive: Array, scores: Array) -> Array:
+    """Return the `RESULTS` ``(m, d, results)``. The ``outcomes`` are those that are sound."""
+    is_sound = ~np.isnan(outcomes)
+    errors = medians - outcomes
+    is_aside = ~np.isnan(given) & ~is_sound
+    columns = [is_sound, is_aside, np.abs(scores) <= _EDGE, errors, np.abs(errors)]
+    return np.nan_to_num(np.dstack([*columns, np.abs(naive - outcomes)]))
+
+
+def period_of(calendar: RowCalendar) -> int:
+    """Return how many of the calendar's `Dates.days` make a week, or one for longer rows."""
+    step = calendar.timetable.step
+    if step is None:
+        return 1
+    return max(round(step.days_in_week / max(calendar.step_in_days, 1)), 1)
+
+
+@stored("DailyTotals")
+class DailyTotals(NamedTuple):
+    """Totals for consecutive days, or for rows if those are longer."""
+
+    #: The number of the last day.
+    last: int
+    results: Annotated[Array, floats("days", "d", "results")]
+    #: The trials, and for each covariate those in which it was missing or out of its range.
+    n_trials: Annotated[Array, floats("days")]
+    n_odd: Annotated[Array, floats("days", "c")]
+
+    @classmethod
+    def none(cls, d: int, n_covariates: int) -> "DailyTotals":
+        return cls(0, np.zeros((0, d, len(RESULTS))), np.zeros(0), np.zeros((0, n_covariates)))
+
+    def added(
+        self, calendar: RowCalendar, targets: Array, results: Array, is_odd: Array, end: int
+    ) -> "DailyTotals":
+        """Return it with more trials, for the twelve periods before the position ``end``."""
+        *days, last = calendar.at(np.append(targets, end - 1)).days.tolist()
+        n_days = N_PERIODS * period_of(calendar)
+        earlier = self.last - np.arange(len(self.n_trials))[::-1]
+        rows = np.append(earlier, days).astype(int) - (last + 1 - n_days)
+        totals = []
+        for old, new in zip(self[1:], (results, np.ones(len(days)), is_odd), strict=True):
+            total = np.zeros((n_days, *old.shape[1:]))
+            np.add.at(total, rows[rows >= 0], np.concatenate([old, new])[rows >= 0])
+            totals.append(total)
+        return DailyTotals(last, *totals)
