@@ -6,6 +6,7 @@ from skmvgam._distributions.public.from_quantiles import from_quantiles
 from skmvgam._distributions.public.kinds import (
     CopulaDistribution,
     GaussianDistribution,
+    MixtureDistribution,
     SampledDistribution,
     StudentTDistribution,
 )
@@ -15,6 +16,7 @@ __all__ = [
     "CopulaDistribution",
     "GaussianDistribution",
     "JointDistribution",
+    "MixtureDistribution",
     "NoDensityError",
     "PathDistribution",
     "SampledDistribution",

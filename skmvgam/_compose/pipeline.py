@@ -20,6 +20,7 @@ from skmvgam._compose.rows import with_times_for
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._input.frames import as_frame
+from skmvgam._input.time.ensemble import split_members
 from skmvgam._input.time.finding import TakesTimes
 from skmvgam._model.reporting.summary import Summary, with_earlier_means
 from skmvgam._utils.schema import stored
@@ -114,6 +115,11 @@ class Pipeline(pipeline.Pipeline):
         transformed = transform_through(_pipeline(self).steps, X)
         return with_times_for(self[-1], transformed, X)
 
+    def _with_members(self, X: Any, ensemble: Any) -> tuple[Any, dict[str, Any]]:
+        """An ensemble's labels go round the transformers, which have not been fitted to them."""
+        X, members = split_members(X, ensemble)
+        return self._for_last_step(X), {} if members is None else {"ensemble": members}
+
     @available_if(_last_step_has("predict"))
     def predict(self, X: Any, **params: Any) -> Any:
         """Transform ``X``, and make the last step's point forecast.
@@ -131,7 +137,8 @@ class Pipeline(pipeline.Pipeline):
         """
         if not _takes_times(self):
             return super().predict(X, **params)
-        return self[-1].predict(self._for_last_step(X), **params)
+        X, members = self._with_members(X, params.pop("ensemble", None))
+        return self[-1].predict(X, **members, **params)
 
     @available_if(_last_step_has("score"))
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, **params: Any) -> float:
@@ -156,19 +163,24 @@ class Pipeline(pipeline.Pipeline):
             return super().score(X, y, sample_weight, **params)
         return self[-1].score(self._for_last_step(X), y, sample_weight)
 
-    def predict_dist(self, X: Any) -> JointDistribution:
+    def predict_dist(self, X: Any, *, ensemble: Any = None) -> JointDistribution:
         """Transform ``X``, and forecast the joint distribution.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The covariates.
+        ensemble : str, default=None
+            As in `Forecaster.predict_dist`. No other estimator takes it.
 
         Returns
         -------
         JointDistribution
         """
-        return predict_dist(self, X)
+        if ensemble is None:
+            return predict_dist(self, X)
+        X, members = self._with_members(X, ensemble)
+        return self[-1].predict_dist(X, **members)
 
     @available_if(_last_step_has("update"))
     def update(self, X: Any, y: Any) -> Self:
@@ -201,7 +213,7 @@ class Pipeline(pipeline.Pipeline):
             The covariates of later rows.
         y : DataFrame or array-like of shape (n,) or (n, d)
             Their outcomes, with NaN where there is none.
-        origins : str or list of times, default=None
+        origins : Schedule, str or list of times, default=None
             As in `Forecaster.replay`. No other estimator takes them.
 
         Returns
@@ -213,19 +225,22 @@ class Pipeline(pipeline.Pipeline):
         return self[-1].replay(self._for_last_step(X), y, origins=origins)
 
     @available_if(_last_step_has("predict_paths"))
-    def predict_paths(self, X: Any) -> PathDistribution:
+    def predict_paths(self, X: Any, *, ensemble: Any = None) -> PathDistribution:
         """Transform ``X``, and let a `Forecaster` at the end forecast all the rows together.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features)
             The covariates.
+        ensemble : str, default=None
+            As in `Forecaster.predict_dist`. No other estimator takes it.
 
         Returns
         -------
         PathDistribution
         """
-        return self[-1].predict_paths(self._for_last_step(X))
+        X, members = self._with_members(X, ensemble)
+        return self[-1].predict_paths(X, **members)
 
     def summary(self) -> Summary:
         """The summary of the last step, with the means that an earlier step gave it.

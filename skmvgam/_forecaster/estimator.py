@@ -28,6 +28,7 @@ from skmvgam._input.names import listing
 from skmvgam._input.parameters import check_choice, check_n_jobs
 from skmvgam._input.responses import read_weights
 from skmvgam._input.time.durations import read_length
+from skmvgam._input.time.ensemble import split_members
 from skmvgam._input.time.finding import TakesTimes
 from skmvgam._model.core.problem import Control
 from skmvgam._model.reporting.summary import Summary
@@ -55,8 +56,9 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     horizon : int, str or Timedelta, default=24
         How far ahead it learns to forecast: a number of rows, or a duration such as ``"36h"``.
         ``"1D"`` is a day on the local clock.
-    holidays : str or list of dates, default=None
-        As in `~skmvgam.preprocessing.CalendarFeatures`, such as ``"US"`` or ``"GB-SCT"``.
+    holidays : str, list of dates or dict, default=None
+        As in `~skmvgam.preprocessing.CalendarFeatures`, such as ``"US"`` or ``"GB-SCT"``; or
+        ``{series: holidays}``, in which a series that is left out has none.
     tz : str, default=None
         The time zone of the calendar. By default it is that of the training times.
     bounds : "auto", (lower, upper), dict or None, default="auto"
@@ -122,6 +124,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
     See Also
     --------
     skmvgam.inspection.decompose : Split a forecast into its reasons.
+    skmvgam.inspection.scorecard : See whether the live model is still good.
     skmvgam.inspection.screened : List the values that are set aside.
     skmvgam.plotting.plot_forecast : Draw the recent outcomes and the forecast.
 
@@ -351,16 +354,17 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         live = live_forecaster(self)
         return live.timetable.labels(live.future())
 
-    def _forecast(self, X: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
+    def _forecast(self, X: Any, ensemble: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
         live = live_forecaster(self)
-        wide_X, _ = self._layout.read(X, None)
+        X, members = split_members(X, ensemble)
+        wide_X, _ = self._layout.read(X, None, members)
         with blas_threads():
             made = live.ahead(wide_X)
             dist = live.distribution(made)
         _warn(made.notes, stacklevel=4)
         return dist, made, wide_X
 
-    def predict_dist(self, X: Any = None) -> JointDistribution:
+    def predict_dist(self, X: Any = None, *, ensemble: Any = None) -> JointDistribution:
         """Forecast the joint distribution of the series in each later row.
 
         Parameters
@@ -368,54 +372,62 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         X : DataFrame or array-like of shape (n, n_features), or None
             The rows to forecast, after ``last_time_``; by default those of `future`. They need
             times if the training rows had them. A row beyond the horizon gets a warning.
+        ensemble : str or array-like of shape (n,), default=None
+            The column or index level of ``X`` that labels weather members or years, or those
+            labels. All members need the same times. The forecast is their equal mixture.
 
         Returns
         -------
         JointDistribution
-            With an ``origin`` and a ``lead``. A long ``X`` gives one row for each of its times.
+            With an ``origin`` and a ``lead``. It has one row for each time of a long ``X``, or of
+            an ensemble.
         """
-        dist, _, _ = self._forecast(X)
+        dist, _, _ = self._forecast(X, ensemble)
         return dist
 
-    def predict_paths(self, X: Any = None) -> PathDistribution:
+    def predict_paths(self, X: Any = None, *, ensemble: Any = None) -> PathDistribution:
         """Forecast all the rows together, for scenarios, totals, peaks and ramps.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features), or None
             As in `predict_dist`.
+        ensemble : str or array-like of shape (n,), default=None
+            As in `predict_dist`. Each scenario follows one member throughout.
 
         Returns
         -------
         PathDistribution
             In order of time. Each row has the distribution that `predict_dist` gives it.
         """
-        dist, made, _ = self._forecast(X)
+        dist, made, _ = self._forecast(X, ensemble)
         _, in_order = np.unique(made.targets, return_index=True)
         dist = dist[in_order]
         with blas_threads():
-            paths = self._model.paths(made.point, made.targets, in_order)
+            paths = live_forecaster(self).paths(made, in_order)
         return linked(paths, dist, self._model.timetable.step)
 
-    def predict(self, X: Any = None) -> Array:
+    def predict(self, X: Any = None, *, ensemble: Any = None) -> Array:
         """Forecast the mean.
 
         Parameters
         ----------
         X : DataFrame or array-like of shape (n, n_features), or None
             As in `predict_dist`.
+        ensemble : str or array-like of shape (n,), default=None
+            As in `predict_dist`.
 
         Returns
         -------
         ndarray of shape (n,) or (n, d)
-            In the layout of ``y``. A long ``X`` gets one value for each row. Any other gets, after
-            a fit to a long table, the rows of ``to_frame(layout="long")``.
+            In the layout of ``y``. A long ``X`` gets one value for each row. Any other, or an
+            ensemble, gets after a fit to a long table the rows of ``to_frame(layout="long")``.
         """
-        dist, made, wide_X = self._forecast(X)
+        dist, made, wide_X = self._forecast(X, ensemble)
         layout = self._layout
         with blas_threads():
             means = point_forecast(dist, flat=False, return_std=False)
-        if wide_X is not None and wide_X.long is not None:
+        if wide_X is not None and wide_X.long is not None and ensemble is None:
             long = wide_X.long
             columns = pd.Index(layout.names).get_indexer(long.names)
             rows = made.index.get_indexer(long.times)[long.rows]
@@ -442,9 +454,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
             The covariates of rows after ``last_time_``.
         y : DataFrame or array-like of shape (n,) or (n, d)
             Their outcomes, with NaN where there is none.
-        origins : str, Timedelta, int or list of times, default=None
-            The last time that is known to each forecast, or how often one is made, starting at
-            ``last_time_``. By default the horizons lie end to end, so each row is forecast once.
+        origins : Schedule, str, Timedelta, int or list of times, default=None
+            A `~skmvgam.model_selection.Schedule`; or how often a forecast is made, starting at
+            ``last_time_``; or the last time that is known to each. By default the horizons lie end
+            to end, so each row is forecast once.
 
         Returns
         -------

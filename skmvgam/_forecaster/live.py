@@ -7,13 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmvgam._distributions.paths.base import LinkablePaths
+from skmvgam._distributions.paths.mixed import MixedPaths
 from skmvgam._distributions.public.base import JointDistribution, labelled, with_origins
+from skmvgam._distributions.transformed.mixture import MixtureLaw
 from skmvgam._forecaster import cautions
 from skmvgam._forecaster.data.calendar import Named
 from skmvgam._forecaster.data.horizon import Horizon
 from skmvgam._forecaster.data.issues import Issues
 from skmvgam._forecaster.data.notes import absurd_outcome_notes, code_notes, missing_notes
-from skmvgam._forecaster.data.rows import FilledRows, Given, LatestRows
+from skmvgam._forecaster.data.rows import FilledRows, Given, KnownLater, LatestRows
+from skmvgam._forecaster.data.schedule import Issued, NoTargetsError, check_reached, read_origins
 from skmvgam._forecaster.data.set_aside import Decoded
 from skmvgam._forecaster.data.tables import TableLayout, Wide, check_no_clash, on_steps
 from skmvgam._forecaster.data.timetable import Timetable
@@ -24,6 +28,7 @@ from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.state import ForecasterState
 from skmvgam._input.extremes import later_codes
 from skmvgam._input.names import position_of
+from skmvgam._input.time.ensemble import check_complete, rows_by_member
 from skmvgam._input.time.finding import lost_times
 from skmvgam._input.time.strays import check_no_stray
 from skmvgam._model.core.transforms import check_outcomes
@@ -45,6 +50,8 @@ class Forecasts(NamedTuple):
     outcomes: Array
     #: What the user is to be warned of.
     notes: list[str]
+    #: For an ensemble, the point forecast has all the targets for one member after another.
+    n_members: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +61,8 @@ class LiveForecaster:
     model: ForecastModel
     state: ForecasterState
     layout: TableLayout
+    #: Whether the rows after the last outcome are only there because theirs were taken away.
+    is_rewound: bool = False
 
     @property
     def timetable(self) -> Timetable:
@@ -71,7 +80,8 @@ class LiveForecaster:
     @property
     def _next(self) -> int:
         """The position of the next row. Without times, rows that had no outcome count too."""
-        return self.state.rows.end if self.timetable.step is None else self.last + 1
+        counts_rows = self.timetable.step is None and not self.is_rewound
+        return self.state.rows.end if counts_rows else self.last + 1
 
     @cached_property
     def _horizon(self) -> Horizon:
@@ -90,6 +100,8 @@ class LiveForecaster:
         if table.times is None:
             if self.timetable.step is not None and len(table.values):
                 raise lost_times(table.values, what)
+            if table.members is not None:
+                return self._next + table.values.groupby(table.members).cumcount().to_numpy()
             return self._next + np.arange(len(table.values))
         positions = self.timetable.positions(table.times, what)
         if positions.max(initial=0) > self.last + _MOST_STEPS_AHEAD:
@@ -281,19 +293,57 @@ class LiveForecaster:
             )
 
     def _forecasts(
-        self, run: ForecastRun, origins: Array, targets: Array, index: pd.Index
+        self,
+        run: ForecastRun,
+        origins: Array,
+        targets: Array,
+        index: pd.Index,
+        later: KnownLater | None,
     ) -> Forecasts:
-        point, is_missing = run.forecast(origins, targets)
+        n_members = None if later is None or later.members is None else len(later.members)
+        members, rows = np.divmod(np.arange((n_members or 1) * len(targets)), len(targets))
+        point, is_missing = run.forecast(origins[rows], targets[rows], later, members)
+
         covariates = self.mean_model.covariates
-        is_missing = is_missing & ~covariates.is_observed
+        is_missing = is_missing.reshape(n_members or 1, len(targets), len(covariates.names)).any(
+            axis=0
+        )
+        is_missing &= ~covariates.is_observed
         notes = missing_notes(is_missing, covariates.names, "row(s) to forecast")
         notes += cautions.of_experts(run)
-        return Forecasts(point, origins, targets, index, run.rows.outcomes_at(targets), notes)
+        outcomes = run.rows.outcomes_at(targets)
+        return Forecasts(point, origins, targets, index, outcomes, notes, n_members)
 
     def _without_observed(self, X: Wide) -> Wide:
         covariates = self.mean_model.covariates
         observed = np.array(covariates.names, dtype=object)[covariates.is_observed]
         return X._replace(values=X.values.drop(columns=observed, errors="ignore"))
+
+    def _in_hand(self, covariates: Given | Issues | None, end: int) -> ForecasterState:
+        """Return the state from which to forecast the rows before ``end``."""
+        if isinstance(covariates, Issues):
+            covariates = covariates.in_hand(self.last)
+        state = self._with_rows(covariates, None, end)
+        if state.rows.issues is None:
+            return state
+        return state.with_rows(replace(state.rows, issues=state.rows.issues.in_hand(self.last)))
+
+    def _with_members(self, X: Wide, end: int) -> tuple[ForecasterState, KnownLater, list[str]]:
+        """Return the state with the last member's covariates, those of all, and the warnings."""
+        assert X.members is not None
+        model = self.mean_model.covariates
+        values, codes = model.read(X.values, self.state.rows.covariates)
+        check_no_clash(values, X, "X")
+        positions = self._positions(X, "X")
+        members = []
+        for rows in rows_by_member(X.members):
+            own: Given | Issues = Given(values[rows], positions[rows])
+            if X.issues is not None:
+                own = Issues.of(values[rows], X.take(rows), self.timetable)
+            state = self._in_hand(own, end)
+            members.append(state.rows.known_after(self.last, end, model.is_observed))
+        notes = code_notes(model.names, codes, "row(s) to forecast")
+        return state, KnownLater(members=np.array(members)), notes
 
     def ahead(self, X: Wide | None) -> Forecasts:
         """Forecast the rows of ``X``, or else the next horizon."""
@@ -307,41 +357,35 @@ class LiveForecaster:
         places = np.arange(len(targets))
         if X is not None:
             X = self._without_observed(X)
-            if X.issues is not None:
+            if X.issues is not None or X.members is not None:
                 targets, places = np.unique(targets, return_index=True)
+        index = self._labels(X, places, targets)
 
-        last = self.last
-        covariates, _, notes = self._covariates(X, "row(s) to forecast")
-        if isinstance(covariates, Issues):
-            covariates = covariates.in_hand(last)
-        state = self._with_rows(covariates, None, end=targets.max() + 1)
-        if state.rows.issues is not None:
-            state = state.with_rows(replace(state.rows, issues=state.rows.issues.in_hand(last)))
-
+        end = targets.max() + 1
+        later = None
+        if X is not None and X.members is not None:
+            check_complete(X.members, self._positions(X, "X"), index)
+            state, later, notes = self._with_members(X, end)
+        else:
+            covariates, _, notes = self._covariates(X, "row(s) to forecast")
+            state = self._in_hand(covariates, end)
         run = ForecastRun(self.model, state)
-        origins = np.full(len(targets), last)
-        made = self._forecasts(run, origins, targets, self._labels(X, places, targets))
+        made = self._forecasts(run, np.full(len(targets), self.last), targets, index, later)
         notes += made.notes
         notes += cautions.of_origin(self.model, run, made.point, targets)
         notes += cautions.of_skipped_rows(self.mean_model, run.rows, targets, future)
         notes += cautions.of_times(self.model, self.state.rows, targets, future, self._next)
         return made._replace(notes=notes)
 
-    def _origins(self, given: Any, end: int) -> tuple[Array, Array]:
-        """Return the origins of a replay up to ``end``, and the last position that each covers."""
+    def _issued(self, given: Any, end: int) -> tuple[Issued, Array]:
+        """Return the forecasts of a replay up to ``end``, and how far their horizons reach."""
         horizon = self._horizon
         if given is None:
             origins = horizon.end_to_end(self.last, end)
-            return origins, np.append(origins[1:], end)
-        origins = self.timetable.origins(given, self.last, end)
-        if not len(origins):
-            return origins, origins
-        if origins[0] < self.last:
-            raise ValueError(
-                f"The origin {self.timetable.label(origins[0])} is before last_time_="
-                f"{self.timetable.label(self.last)}, whose outcomes the model has already seen."
-            )
-        return origins, horizon.ends(origins)
+            return Issued(origins, origins + 1), np.append(origins[1:], end)
+        issued = read_origins(given, self.timetable, self.mean_model.calendar.zone, self.last, end)
+        reached = horizon.ends(issued.origins) if len(issued.origins) else issued.origins
+        return issued, reached
 
     def replayed(self, X: Wide | None, y: Wide, given_origins: Any) -> Forecasts:
         """Forecast the rows of ``y`` from each origin, with the outcomes up to it."""
@@ -355,22 +399,26 @@ class LiveForecaster:
             covariates = covariates.take(covariates.positions > last)
 
         positions, first_rows = np.unique(outcomes.positions, return_index=True)
-        origins, reached = self._origins(given_origins, end=int(positions[-1]))
-        firsts, ends = np.searchsorted(positions, [origins + 1, reached + 1])
-        if not (ends > firsts).any():
-            raise ValueError("No row of y lies within a horizon after any of the origins.")
-        rows = np.concatenate(list(map(np.arange, firsts, ends)))
+        issued, reached = self._issued(given_origins, end=int(positions[-1]))
+        check_reached(issued, reached, self.timetable)
+        origins, rows = issued.pairs(positions, reached)
+        if not len(rows):
+            raise NoTargetsError
 
-        state = self._with_rows(covariates, outcomes, end=positions[-1] + 1)
-        run = ForecastRun(self.model, state)
-        origins = np.repeat(origins, ends - firsts)
+        end = positions[rows].max() + 1
+        outcomes = outcomes.take(outcomes.positions < end)
+        covariates = covariates and covariates.take(covariates.positions < end)
+        run = ForecastRun(self.model, self._with_rows(covariates, outcomes, end))
+        later = None
+        if run.rows.issues is not None and issued.times is not None:
+            later = KnownLater(run.rows.issues.known_by(issued.origins, issued.times))
         if given_origins is None:
             as_given = np.argsort(first_rows)
             rows = rows[as_given]
             origins = origins[as_given]
         targets = positions[rows]
         index = self._labels(y, first_rows[rows], targets)
-        made = self._forecasts(run, origins, targets, index)
+        made = self._forecasts(run, origins, targets, index, later)
         notes += of_outcomes + made.notes
         notes += cautions.stuck_meters(
             self.mean_model, run, np.unique(outcomes.observed().positions)
@@ -378,11 +426,37 @@ class LiveForecaster:
         return made._replace(notes=notes)
 
     def distribution(self, made: Forecasts) -> JointDistribution:
-        dist = labelled(self.model.law(made.point), self.layout.names, made.index)
+        law = self.model.law(made.point)
+        if made.n_members:
+            law = MixtureLaw.of(law, made.n_members)
+        dist = labelled(law, self.layout.names, made.index)
         origins = self.timetable.labels(made.origins).rename("origin")
         if isinstance(made.index, pd.DatetimeIndex) and made.index.tz is not None:
             origins = origins.tz_convert(made.index.tz)
         return with_origins(dist, origins, self.timetable.lengths(made.targets - made.origins))
+
+    def paths(self, made: Forecasts, rows: Array) -> LinkablePaths:
+        """Join some rows of one origin's forecast, whose leads increase."""
+        firsts = len(made.targets) * np.arange(made.n_members or 1)
+        members = self.model.paths(made.point, made.targets[rows], firsts[:, None] + rows)
+        return MixedPaths.of(members) if made.n_members else members[0]
+
+    def as_of(self, origin: Any) -> "LiveForecaster":
+        """Return it without the outcomes after a time among its open rows."""
+        if pd.api.types.is_list_like(origin):
+            raise ValueError(f"origin must be one time; got {origin!r}.")
+        (position,) = self.timetable.origins([origin], self.last, self.last)
+        rows = self.state.rows
+        earliest = rows.with_outcomes[rows.with_outcomes >= self.state.faults.checked][0]
+        if not earliest <= position <= self.last:
+            raise ValueError(
+                f"The origin {origin} is not among the latest rows, which run from "
+                f"{self.timetable.label(earliest)} to {self.timetable.label(self.last)}. "
+                "For an earlier one, load a model that was saved by then."
+            )
+        later = np.arange(position + 1, rows.end)
+        rows = rows.without_outcomes(later, np.arange(len(self.layout.names)))
+        return replace(self, state=self.state.with_rows(rows), is_rewound=True)
 
     def recent_outcomes(self, n_rows: int) -> tuple[pd.Index, Array]:
         """Return the labels and the outcomes of up to so many of the latest steps."""

@@ -119,6 +119,10 @@ def _components(node: Node) -> None:
     node["arguments"]["by_season"] = None
 
 
+def _row_calendar(node: Node) -> None:
+    node["arguments"]["own"] = new_tuple([])
+
+
 def _timetable(node: Node) -> None:
     node["arguments"]["open_days"] = 14
 
@@ -213,6 +217,7 @@ _CHANGES: dict[str, Callable[[Node], None]] = {
     "Guides": _components,
     "Ledger": _ledger,
     "Record": _record,
+    "RowCalendar": _row_calendar,
     "Sheet": _sheet,
     "Spread": _spread,
     "Timetable": _timetable,

@@ -69,8 +69,8 @@ def add_to(model: Node, state: Node, scales: Node) -> None:
         "DailyTotals",
         last=0,
         results=np.zeros((0, d, 6)),
-        n_trials=np.zeros(0),
-        n_odd=np.zeros((0, c)),
+        n_outcomes=np.zeros((0, d)),
+        n_odd=np.zeros((0, c, 2)),
     )
     state["arguments"]["pool"] = new_object(
         "PoolState",

@@ -7,6 +7,7 @@ from skmvgam.inspection._calibration import calibration, quantile_residuals
 from skmvgam.inspection._decompose import decompose
 from skmvgam.inspection._explain import explain
 from skmvgam.inspection._output_regressor import OutputRegressor
+from skmvgam.inspection._scorecard import scorecard
 from skmvgam.inspection._screened import screened
 from skmvgam.inspection._terms import partial_effect, term_contributions
 
@@ -20,6 +21,7 @@ __all__ = [
     "explain",
     "partial_effect",
     "quantile_residuals",
+    "scorecard",
     "screened",
     "term_contributions",
 ]

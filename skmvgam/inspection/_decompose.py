@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmvgam._distributions.core.maps import Affine, IncreasingMap
 from skmvgam._forecaster.composition import reach_forecaster
-from skmvgam._forecaster.data.calendar import table_of
+from skmvgam._forecaster.data.calendar import own_tables
 from skmvgam._forecaster.data.covariates import source_of
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import MeanModel
@@ -23,11 +24,13 @@ _CALENDAR = "calendar"
 _REGRESSOR = "regressor"
 _RECENT_ERRORS = "recent errors"
 _OTHER_EXPERTS = "other experts"
+_BOUNDS = "bounds"
+_SHORT = 1e-5
 
 
 def _label(covariate: str) -> str:
     """A covariate may have the name of one of the fixed parts."""
-    is_taken = covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS, _OTHER_EXPERTS)
+    is_taken = covariate in (_LEVEL, _CALENDAR, _RECENT_ERRORS, _OTHER_EXPERTS, _BOUNDS)
     return f"{covariate} (X)" if is_taken else covariate
 
 
@@ -55,18 +58,37 @@ def _parts_of_mean(mean_model: MeanModel, j: int, table: Table) -> dict[str, Arr
 
 
 def _medians(model: ForecastModel, point: PointForecast) -> Array:
-    """Return the medians ``(n, d)`` on the warped scale, before any bounds."""
+    return model.law(point).quantile(np.array([0.5]))[0]
+
+
+def _free_medians(model: ForecastModel, point: PointForecast) -> Array:
+    """Return the medians ``(n, d)`` before any bounds."""
     unbounded = np.full((1, 1), np.inf)
     transform = replace(point.transform, lower=-unbounded, upper=unbounded)
-    (medians,) = model.law(point._replace(transform=transform)).quantile(np.array([0.5]))
-    return model.mean_model.warped(medians)
+    return _medians(model, point._replace(transform=transform))
 
 
-def decompose(model: Any, X: Any = None) -> pd.DataFrame:
+def _in_own_units(parts: dict[str, Array], unwarp: IncreasingMap) -> dict[str, Array]:
+    """Take parts that add up on the warped scale to ones that add up in the series' units.
+
+    The level and the calendar make the usual value for that time. The other parts share the way
+    from there to the median in proportion, so each is multiplied by the slope of that chord.
+    """
+    level = parts[_LEVEL]
+    usual = level + parts[_CALENDAR]
+    total = sum(parts.values(), start=0 * level)
+    # A chord of no length has the slope of a very short one.
+    step = np.where(total == usual, _SHORT * (1 + np.abs(usual)), total - usual)
+    at_level, at_usual, at_end = unwarp(np.column_stack([level, usual, usual + step])).T
+    slopes = (at_end - at_usual) / step
+    scaled = {name: slopes * values for name, values in parts.items()}
+    return scaled | {_LEVEL: at_level, _CALENDAR: at_usual - at_level}
+
+
+def decompose(model: Any, X: Any = None, *, origin: Any = None) -> pd.DataFrame:
     """Split each series' forecast into its level, calendar, covariates and recent errors.
 
-    The parts add up to the forecast's median, before any bounds, and on the warped scale if
-    ``summary()`` names a warp for that series.
+    The parts are in the series' own units, and add up to the forecast's median.
 
     Parameters
     ----------
@@ -74,6 +96,10 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         Alone, or inside pipelines and searches.
     X : DataFrame or array-like of shape (n, n_features), default=None
         The rows to forecast, as in `~skmvgam.Forecaster.predict_dist`.
+    origin : time, default=None
+        Explain the forecast that was made when this was ``last_time_``. It must be among the rows
+        that `~skmvgam.Forecaster.update` can still correct. If measured covariates have since
+        replaced those that were forecast, give the forecast ones as ``X``.
 
     Returns
     -------
@@ -83,7 +109,8 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
         includes its running means, and its interactions with the calendar. One with another
         covariate is shared equally, and so is what the ``observed`` ones say. A user's own
         regressor is the single part ``"regressor"``. Those parts make up the additive expert's
-        median, and ``"other experts"`` is how far a pool moves it.
+        median, and ``"other experts"`` is how far a pool moves it. Where a bound holds the median,
+        there is a last part, ``"bounds"``.
 
     Examples
     --------
@@ -97,23 +124,31 @@ def decompose(model: Any, X: Any = None) -> pd.DataFrame:
     ['level', 'calendar', 'temp_R01', 'recent errors', 'other experts']
     """
     live, X = reach_forecaster(model, X, "decompose")
+    if origin is not None:
+        live = live.as_of(origin)
     mean_model = live.mean_model
     with blas_threads():
         made = live.ahead(live.layout.read(X, None)[0])
-        medians = _medians(live.model, made.point._replace(pooled=None))
-        pooled = None if made.point.pooled is None else _medians(live.model, made.point)
+        additive = _free_medians(live.model, made.point._replace(pooled=None))
+        free = _free_medians(live.model, made.point)
+        medians = _medians(live.model, made.point)
     for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
-    table = table_of(made.point.columns, len(made.targets))
+    tables = own_tables(made.point.columns, mean_model.names, len(made.targets))
+    warped = mean_model.warped(additive)
     columns: dict[tuple[str, str], Array] = {}
     for j, name in enumerate(mean_model.names):
-        parts = _parts_of_mean(mean_model, j, table)
+        parts = _parts_of_mean(mean_model, j, tables[j])
         observed = _observed_by(mean_model, j)
         for column in observed:
             parts[_label(column)] = made.point.of_nowcasts[:, j] / len(observed)
-        parts[_RECENT_ERRORS] = medians[:, j] - sum(parts.values())
-        if pooled is not None:
-            parts[_OTHER_EXPERTS] = pooled[:, j] - medians[:, j]
+        parts[_RECENT_ERRORS] = warped[:, j] - sum(parts.values())
+        if not isinstance(unwarp := mean_model.warps.maps[j], Affine):
+            parts = _in_own_units(parts, unwarp)
+        if made.point.pooled is not None:
+            parts[_OTHER_EXPERTS] = free[:, j] - sum(parts.values())
+        if (medians[:, j] != free[:, j]).any():
+            parts[_BOUNDS] = medians[:, j] - sum(parts.values())
         columns |= {(name, part): values for part, values in parts.items()}
     return pd.DataFrame(columns, made.index).rename_axis(columns=["series", "part"])

@@ -10,7 +10,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from skmvgam._estimators.base import BaseAdditiveRegressor, fitted_model, with_model
 from skmvgam._forecaster.composition import reach_forecaster
-from skmvgam._forecaster.data.calendar import frame_of
+from skmvgam._forecaster.data.calendar import frame_of, own_columns
 from skmvgam._forecaster.data.covariates import SMOOTHED
 from skmvgam._forecaster.live import LiveForecaster
 from skmvgam._forecaster.model.series_mean import AdditiveMean, RegressorMean
@@ -66,7 +66,7 @@ def for_lasting_change(model: Any, X: Any, feature: Any, output: Any) -> tuple[A
     wide, _ = live.layout.read(X, None)
     if wide is None:
         raise ValueError("X has no rows to average over.")
-    frame = frame_of(live.columns_of(wide))
+    frame = frame_of(own_columns(live.columns_of(wide), mean_model.names)[j])
     unused = wide.values.drop(columns=wide.values.columns.intersection(frame.columns))
     frame = pd.concat([unused.reset_index(drop=True), frame], axis=1)
     add_back = FunctionTransformer(partial(_with_running_means, feature=str(feature), sign=1))

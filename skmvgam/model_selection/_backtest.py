@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from skmvgam._compose.base import forecast, require_distribution
 from skmvgam._distributions.public.base import as_backtest
@@ -18,6 +17,7 @@ from skmvgam._input.time.finding import times_if_clear
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, concatenate
+from skmvgam.model_selection._scheduled import Folds, backtest_at, fit_on
 from skmvgam.model_selection._split import origins_of, timed_table
 
 
@@ -25,12 +25,7 @@ def _forecast_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> Joint
     """Fit a clone on one fold's training rows, and forecast its test rows."""
     estimator, X, y, params = shared
     train, test = split
-    n_rows = len(as_frame(X))
-    own_params = {
-        name: take_rows_of(value, train) if np.shape(value)[:1] == (n_rows,) else value
-        for name, value in params.items()
-    }
-    fitted = clone(estimator).fit(take_rows_of(X, train), take_rows_of(y, train), **own_params)
+    fitted = fit_on(estimator, X, y, params, train)
     return forecast(fitted, take_rows_of(X, test), take_rows_of(y, test))
 
 
@@ -92,6 +87,7 @@ def backtest(
     y: Any,
     *,
     cv: Any,
+    origins: Any = None,
     params: dict[str, Any] | None = None,
     n_jobs: int | None = None,
     verbose: int = 0,
@@ -110,6 +106,9 @@ def backtest(
         The responses.
     cv : int, splitter or list of splits
         The folds; usually a `RollingOriginSplit`.
+    origins : Schedule, str, Timedelta or list of times, default=None
+        When forecasts are issued, as in `~skmvgam.Forecaster.replay`. Each is made by the fold in
+        which it is issued, also where its rows lie in the next.
     params : dict, default=None
         Arguments for ``fit``, such as ``sample_weight``. Those with ``n`` rows are split too.
     n_jobs : int, default=None
@@ -122,7 +121,7 @@ def backtest(
     JointDistribution
         All test rows, fold after fold. Its ``index`` has their labels, or positions for arrays,
         and its ``origin`` says when each was forecast. Scores find its rows in ``y`` by themselves.
-        A long table gives a row for each time.
+        A long table gives a row for each time. With ``origins``, it has the rows of each forecast.
 
     Examples
     --------
@@ -139,4 +138,8 @@ def backtest(
     X = timed_table(X, y)
     splits = read_splits(cv, X, y, count_rows(X, y), "cv")
     progress = "Backtest" if verbose else None
-    return run_backtest(estimator, X, y, cv, splits, params, n_jobs, progress)
+    if origins is None:
+        return run_backtest(estimator, X, y, cv, splits, params, n_jobs, progress)
+    require_distribution(estimator)
+    folds = Folds.of(X, y, splits, getattr(cv, "time", None))
+    return backtest_at(estimator, folds, origins, params or {}, n_jobs=n_jobs, progress=progress)

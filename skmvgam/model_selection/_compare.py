@@ -30,6 +30,7 @@ from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
+from skmvgam.model_selection._aligned import Backtests
 from skmvgam.model_selection._backtest import backtest, count_rows, row_labels, run_backtest
 from skmvgam.model_selection._blocks import block_numbers
 from skmvgam.model_selection._comparison import Bootstrap, Comparison, comparison_of, split_into
@@ -153,6 +154,7 @@ def compare(
     y: Any,
     *,
     cv: Any = None,
+    origins: Any = None,
     aggregate: Any = None,
     metrics: Mapping[str, Callable[..., Any]] | None = None,
     by: Any = None,
@@ -170,13 +172,16 @@ def compare(
     ----------
     models : dict
         ``{name: estimator or backtest}``. Forecasts of totals or peaks, from ``reduce``, are scored
-        against the same function of ``y``.
+        against the same function of ``y``. A table of point forecasts, or beside a distribution any
+        regressor, is scored on the others' rows. Its CRPS is its absolute error.
     X : DataFrame or array-like of shape (n, n_features)
         The covariates.
     y : DataFrame or array-like of shape (n,) or (n, d)
         The responses.
     cv : int, splitter or list of splits, default=None
         The folds. Not needed if every model is a finished backtest.
+    origins : Schedule, str, Timedelta or list of times, default=None
+        When the estimators' forecasts are issued, as in `backtest`.
     aggregate : dict or array-like of shape (k, d), default=None
         Score these combinations of the responses; see `JointDistribution.aggregate`.
     metrics : dict, default=None
@@ -231,7 +236,12 @@ def compare(
     check_integer("n_resamples", n_resamples, 1)
     metrics = dict(metrics or _TABLE)
     X = timed_table(X, y)
-    tables = (by_time(model, X, y) for model in models.values())
+    tables = [by_time(model, X, y) for model in models.values()]
+    time = getattr(cv, "time", None) if time is None else time
+    backtests = Backtests(X, y, cv, origins, time, {"n_jobs": n_jobs, "verbose": verbose})
+    if backtests.are_needed(models):
+        models = backtests.finished(models, missing)
+        cv = None
     long = next((table for table in tables if table.has_other_rows), None)
     if long is not None:
         # Forecasters give a row for each time, so they are scored against the wide table.
@@ -251,7 +261,7 @@ def compare(
         cv = None
     n_rows = count_rows(X, y)
     labels = row_labels(X, y)
-    times = _times_of(X, y, getattr(cv, "time", None) if time is None else time, block)
+    times = _times_of(X, y, time, block)
     splits = [] if cv is None else read_splits(cv, X, y, n_rows, "cv")
     tested = np.concatenate([test for _, test in splits]) if splits else None
 

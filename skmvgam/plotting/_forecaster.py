@@ -8,14 +8,17 @@ import pandas as pd
 
 from skmvgam import metrics
 from skmvgam._compose.base import predict_dist
-from skmvgam._distributions.public.labels import groups_of
+from skmvgam._distributions.public.base import labelled
+from skmvgam._distributions.public.labels import groups_of, outcomes_for
 from skmvgam._distributions.public.paths import as_rows
+from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._forecaster.composition import reach_forecaster
 from skmvgam._input.names import listing, position_of
-from skmvgam._input.parameters import check_integer
+from skmvgam._input.parameters import check_integer, import_extra
 from skmvgam._utils.arrays import Array
 from skmvgam.plotting._fans import plot_fan
 from skmvgam.plotting._style import (
+    BLUE,
     GREY,
     Axes,
     as_label,
@@ -26,8 +29,10 @@ from skmvgam.plotting._style import (
     time_axis,
 )
 
-_FIGURE_SIZE = (9, 4)  # in inches
+_TWO_PANELS = (9, 6)  # in inches
 _HORIZONS_SHOWN = 3
+# A lead is scored only if it has this share of the forecasts that the commonest one has.
+_LEAST_SHARE = 0.25
 _SCORES: dict[str, Callable[..., Any]] = {
     "crps": metrics.crps,
     "log_score": metrics.log_score,
@@ -101,9 +106,9 @@ def plot_forecast(
 
 
 def plot_decomposition(
-    parts: pd.DataFrame, series: Any = None, *, ax: "Axes | None" = None
+    parts: pd.DataFrame, series: Any = None, *, y: Any = None, ax: "Axes | None" = None
 ) -> Axes:
-    """Draw what each part of a forecast adds to its level, and their sum.
+    """Draw a forecast beside what is usual for its times, and below that, why the two differ.
 
     Parameters
     ----------
@@ -111,12 +116,15 @@ def plot_decomposition(
         The result of `~skmvgam.inspection.decompose`.
     series : str, default=None
         The series to draw; not needed if there is only one.
+    y : DataFrame or Series, default=None
+        The outcomes, which are matched by label. What the forecast missed is then a part too.
     ax : matplotlib Axes, default=None
-        Where to draw; by default a new figure.
+        Where to draw the reasons alone; by default a new figure has both panels.
 
     Returns
     -------
     matplotlib Axes
+        That of the reasons.
 
     Examples
     --------
@@ -136,18 +144,37 @@ def plot_decomposition(
         raise ValueError(f"Name the series to draw: one of {listing(names)}.")
     name = names[0 if series is None else position_of(series, names, "series")]
     own = parts[name].sort_index()
-    level = own.pop("level").mean()
+    forecast = own.sum(axis=1)
+    usual = own.pop("level") + own.pop("calendar")
 
-    ax = axes_or_new(ax, _FIGURE_SIZE)
+    top = None
+    if ax is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        _, (top, ax) = pyplot.subplots(2, sharex=True, figsize=_TWO_PANELS, layout="constrained")
     x = time_axis(ax, own.index)
     marker = "o" if len(x) == 1 else None
+    outcomes = None
+    if y is not None:
+        rows = labelled(EmpiricalLaw(np.zeros((len(own), 1, 2))), [name], own.index)
+        outcomes = outcomes_for(rows, y, allow_missing=True)[:, 0]
+
     for number, (part, values) in enumerate(own.items()):
-        ax.plot(x, values, label=as_label(part), linewidth=1.2, marker=marker, **line_style(number))
-    ax.plot(x, own.sum(axis=1), color=GREY, linewidth=3, marker=marker, label="All parts", zorder=1)
+        style = line_style(number + 1)
+        ax.plot(x, values, label=as_label(part), linewidth=1.5, marker=marker, **style)
+        ax.fill_between(x, values, color=style["color"], alpha=0.15, linewidth=0)
+    if outcomes is not None:
+        ax.plot(x, outcomes - forecast, ".", color="black", label="not foreseen")
     reference_line(ax)
-    ax.set_title(as_label(name))
-    ax.set_ylabel(f"Added to the level, {level:.5g}")
-    side_legend(ax)
+    ax.set(title=as_label(name), ylabel="Difference from the usual")
+    side_legend(ax, title="Due to")
+
+    if top is not None:
+        top.plot(x, usual, "--", color=GREY, marker=marker, label="Usual for the time")
+        top.plot(x, forecast, color=BLUE, linewidth=2, marker=marker, label="Forecast")
+        if outcomes is not None:
+            top.plot(x, outcomes, ".", color="black", label="Outcome")
+        top.set_ylabel(as_label(name))
+        side_legend(top)
     return ax
 
 
@@ -164,6 +191,17 @@ def _lead_axis(leads: pd.Index) -> tuple[Array, str]:
     return np.asarray(leads / pd.Timedelta(_LEAD_UNITS[unit])), f"Lead ({unit})"
 
 
+def _draw_counts(ax: Axes, x: Array, counts: pd.Series) -> None:
+    """Draw bars along the bottom, on a second scale."""
+    bars = ax.twinx()
+    width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
+    bars.bar(x, counts, width, color=GREY, alpha=0.25)
+    bars.set(ylim=(0, 7 * max(counts.max(), 1)), yticks=[0, counts.max()])
+    bars.set_ylabel("Forecasts", loc="bottom", color=GREY)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - (high - low) / 5, high)
+
+
 def plot_by_lead(
     y: Any,
     dist: Any,
@@ -173,6 +211,9 @@ def plot_by_lead(
     ax: "Axes | None" = None,
 ) -> Axes:
     """Draw the mean score, or the coverage, of replays or backtests against the lead.
+
+    Bars show how many forecasts each lead has. One that has under a quarter of the most, as only a
+    day of 25 hours reaches, gets no score.
 
     Parameters
     ----------
@@ -208,11 +249,14 @@ def plot_by_lead(
         score = _SCORES[score]
     forecasts = dist if isinstance(dist, Mapping) else {"Forecast": dist}
     by_lead = {}
+    counts = {}
     for name, each in forecasts.items():
         rows = as_rows(each, "plot_by_lead")
         groups, leads = groups_of(rows, "lead")
         scores = pd.Series(score(y, rows, per_row=True, **options))
-        by_lead[name] = pd.Series([scores.iloc[group].mean() for group in groups], leads)
+        counts[name] = own = pd.Series([scores.iloc[group].count() for group in groups], leads)
+        means = pd.Series([scores.iloc[group].mean() for group in groups], leads)
+        by_lead[name] = means.where(own >= _LEAST_SHARE * own.max())
 
     table = pd.DataFrame(by_lead).sort_index()
     x, label = _lead_axis(table.index)
@@ -224,5 +268,6 @@ def plot_by_lead(
     if score is metrics.coverage:
         reference_line(ax, level)
     if isinstance(dist, Mapping):
-        side_legend(ax)
+        ax.legend(frameon=False, fontsize="small")
+    _draw_counts(ax, x, pd.DataFrame(counts).sort_index().min(axis=1))
     return ax

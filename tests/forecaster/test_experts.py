@@ -242,3 +242,44 @@ def test_the_forest_keeps_the_zeros_of_series_that_share_its_leaves():
     y = pd.DataFrame(sales, pd.date_range("2022", periods=365), [*"abcdef"])
     dist = Forecaster(7, experts="forest").fit(None, y).predict_dist()
     assert dist.marginal_cdf(0).mean() == pytest.approx(0.9, abs=0.05)
+
+
+def test_a_history_may_end_in_a_stuck_run():
+    y = Y[:N].copy()
+    y[-30:] = y.iloc[-30].to_numpy()
+    with pytest.warns(UserWarning, match="stuck"):
+        assert np.isfinite(Forecaster(12).fit(X[:N], y).predict(AHEAD)).all()
+
+
+@pytest.mark.filterwarnings("ignore:The (meter|series)")
+def test_a_collapse_that_creeps_back_is_followed_from_its_third_reading():
+    times = pd.date_range("2005", periods=126, freq="MS")
+    y = pd.Series(np.random.default_rng(1).normal(500, 10, 126) + 80 * np.cos(times.month), times)
+    y.iloc[120:] *= [0.02, 0.04, 0.12, 0.2, 0.3, 0.3]
+    medians = Forecaster(2).fit(None, y[:120]).replay(None, y[120:], origins=1).quantile(0.5)
+    assert medians[6::2].max() < 250 and medians.min() >= 0
+
+
+def test_the_upper_tail_has_weights_of_its_own():
+    """A machine that runs at 5 kW for some working hours never draws twice that."""
+    rng = np.random.default_rng(0)
+    times = pd.date_range("2023-01-02", periods=24 * 80, freq="h")
+    starts = np.repeat(rng.normal(9, 1.5, 80), 24)
+    y = pd.Series(
+        5
+        * np.clip(3 - np.abs(times.hour - starts - 3), 0, 1)
+        * np.repeat(rng.random(80) < 0.7, 24),
+        times,
+    )
+    replay = Forecaster(24, bounds=(0, None)).fit(None, y[:1440]).replay(None, y[1440:])
+    assert np.quantile(replay.quantile(0.99), 0.99) < 10
+
+
+@pytest.mark.parametrize("rate", [0.04, 0.2])
+def test_the_mean_of_intermittent_sales_is_near_their_rate(rate):
+    sales = np.random.default_rng(2).random((400, 8)) < rate
+    y = pd.DataFrame(
+        sales * np.random.default_rng(3).integers(1, 5, sales.shape),
+        pd.date_range("2022", periods=400),
+    )
+    assert Forecaster(7).fit(None, y).predict().mean() == pytest.approx(2.5 * rate, rel=0.4)

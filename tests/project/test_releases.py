@@ -30,9 +30,8 @@ def forecast_of(name):
     """After the changelog's steps: None for each "auto" that has gained folds or shrinkage."""
     endings = {"foreign mean": ("shrinkage",), "shrunk": ("cv",)}.get(name, ("cv", "shrinkage"))
     given = record.models()[name].get_params().items()
-    return record.forecast_of(
-        name, {k: None for k, v in given if k.endswith(endings) and v == "auto"}
-    )
+    steps = {k: None for k, v in given if k.endswith(endings) and v == "auto"}
+    return record.forecast_of(name, steps | {k: "additive" for k, _ in given if k == "experts"})
 
 
 def assert_much_the_same(found, released):
@@ -53,10 +52,12 @@ def recorded(file):
 
 @pytest.mark.parametrize(("name", "released"), recorded("signatures"))
 def test_a_released_call_still_means_the_same(name, released):
-    """Parameters keep their names, places and defaults. A new one has a default."""
+    """Parameters keep their names, places and defaults. A new one has a default, and a
+    required one may gain one."""
     assert name in CURRENT
     current, released = CURRENT[name] or [], released or []
     defaults = {p[0]: p for p in current if p[0] == NEW_DEFAULTS.get(name)}
+    defaults |= {p[0]: p for p in current if [*p[:2], None] in released}
     released = [[*p[:2], defaults.get(p[0], p)[2]] for p in released]
     positional = [p for p in released if p[1] != "KEYWORD_ONLY" and p[1] != "VAR_KEYWORD"]
     assert current[: len(positional)] == positional

@@ -132,7 +132,9 @@ def forecasters():
     is_early = np.arange(len(Y)) < 50
     flat = Y.assign(b=Y["b"].mean(), c=Y["c"].mask(is_early, 0))
     return {
-        "forecaster_of_flat_series": skmvgam.Forecaster(3).fit(X[["x"]][:200], flat[:200]),
+        "forecaster_of_flat_series": skmvgam.Forecaster(3, holidays={"a": [flat.index[30]]}).fit(
+            X[["x"]][:200], flat[:200]
+        ),
         "forecaster": bounded.fit(covariates[:100], stepped[:100]).update(
             covariates[100:200], stepped[100:200]
         ),

@@ -329,3 +329,15 @@ class Correlated(Law):
     @abstractmethod
     def with_correlation(self, lower: Array) -> Self:
         """Return a law with the same margins, whose correlations have these triangular roots."""
+
+
+def as_one_kind(laws: Sequence[Law]) -> list[Law]:
+    """Convert each law to any other kind among them of which it is a special case."""
+    for kind in {type(law) for law in laws}:
+        laws = [kind.adopt(law) for law in laws]
+    return list(laws)
+
+
+def concatenated(laws: Sequence[Law]) -> Law:
+    first, *_ = laws = as_one_kind(laws)
+    return first.concatenate(laws)

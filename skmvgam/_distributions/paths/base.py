@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from skmvgam._distributions.core.base import Law
+from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import blas_threads
 
@@ -20,6 +21,16 @@ PathScore = Callable[[Array, "Paths"], float]
 REDUCERS: dict[str, Reducer] = {"sum": np.sum, "mean": np.sum, "max": np.max, "min": np.min}
 # A user's function is given at most this many numbers at a time, to limit memory.
 _MAX_BATCH_NUMBERS = 2**24
+# By default, about this many numbers are drawn in all, which limits the time,
+_NUMBERS_DRAWN = 20_000_000
+# but long paths get this many scenarios,
+_LONG_PATH_DRAWS = 2000
+# and short paths no more than this.
+_SHORT_PATH_DRAWS = 20_000
+# Fewer scenarios are drawn if the result would hold more numbers than this, which limits memory,
+_MAX_NUMBERS_KEPT = 50_000_000
+# but never fewer than this.
+_MIN_DRAWS = 500
 
 
 class Paths(ABC):
@@ -100,6 +111,62 @@ class Paths(ABC):
                 )
             batches.append(reduced.T)
         return np.hstack(batches)
+
+
+class LinkablePaths(Paths):
+    """Paths that a model links along time, and so all that a ``PathDistribution`` can hold."""
+
+    @property
+    @abstractmethod
+    def n_drawn(self) -> int:
+        """How many numbers are drawn for one scenario."""
+
+    @property
+    @abstractmethod
+    def are_ramps(self) -> bool:
+        """Whether the rows are changes."""
+
+    @abstractmethod
+    def linear(self, matrix: Array) -> Self:
+        """Return the paths of linear combinations of the responses."""
+
+    @abstractmethod
+    def diff(self) -> Self:
+        """Return the paths of each row minus the one before."""
+
+    @abstractmethod
+    def condition(self, y: Array) -> Self:
+        """Return the paths of the later rows, given the outcomes ``y`` of the first ones."""
+
+    @abstractmethod
+    def rows(self) -> Law:
+        """Return the law of each row by itself: in closed form if there is one, else a sample."""
+
+    def _default_size(self, n_groups: int) -> int:
+        """Return the number of scenarios to draw, for a result with this many rows."""
+        affordable = _NUMBERS_DRAWN // self.n_drawn
+        time_limit = np.clip(affordable, _LONG_PATH_DRAWS, _SHORT_PATH_DRAWS)
+        memory_limit = max(_MAX_NUMBERS_KEPT // (n_groups * self.shape[1]), _MIN_DRAWS)
+        return int(min(time_limit, memory_limit))
+
+    def sampled_rows(self) -> EmpiricalLaw:
+        draws = self.draw(self._default_size(self.shape[0]), np.random.default_rng(0))
+        return EmpiricalLaw(draws, self.n_moments())
+
+    def reduce(
+        self,
+        how: str | Reducer,
+        groups: Sequence[Array],
+        size: int | None,
+        rng: np.random.Generator,
+    ) -> Law:
+        """Return a sample of a function of each group's rows, with one row for each group."""
+        size = size or self._default_size(len(groups))
+        draws = np.empty((len(groups), self.shape[1], size))
+        for number, paths in self.split(groups):
+            draws[number] = paths.reduced_draws(how, size, rng)
+        # Nothing is known of the tails of a user's own function.
+        return EmpiricalLaw(draws, self.n_moments() if isinstance(how, str) else None)
 
 
 @dataclass(frozen=True, eq=False)

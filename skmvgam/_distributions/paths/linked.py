@@ -18,9 +18,8 @@ from scipy import sparse
 from skmvgam._distributions.core.base import Law, NoDensityError
 from skmvgam._distributions.core.gaussian import GaussianLaw
 from skmvgam._distributions.core.scales import TriangularScale
-from skmvgam._distributions.paths.base import Paths, Reducer
+from skmvgam._distributions.paths.base import LinkablePaths, Reducer
 from skmvgam._distributions.paths.process import Belief, Timeline
-from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._distributions.sums.points import fewest_of_parts
 from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._distributions.transformed.coherent import combined
@@ -28,17 +27,6 @@ from skmvgam._distributions.transformed.mapped import MappedLaw
 from skmvgam._solver.linalg import independent_columns, polar_factor
 from skmvgam._utils.arrays import TINY, Array, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
-
-# By default, about this many numbers are drawn in all, which limits the time,
-_NUMBERS_DRAWN = 20_000_000
-# but long paths get this many scenarios,
-_LONG_PATH_DRAWS = 2000
-# and short paths no more than this.
-_SHORT_PATH_DRAWS = 20_000
-# Fewer scenarios are drawn if the result would hold more numbers than this, which limits memory,
-_MAX_NUMBERS_KEPT = 50_000_000
-# but never fewer than this.
-_MIN_DRAWS = 500
 
 
 class _ExactObservation(NamedTuple):
@@ -70,7 +58,7 @@ class _Filtered(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class LinkedPaths(Paths):
+class LinkedPaths(LinkablePaths):
     """The paths of ``combination @ y @ matrix.T``, where the rows of ``y`` follow ``law``.
 
     The rows of ``y`` are called the source rows, where they must be told from those of the result.
@@ -148,7 +136,7 @@ class LinkedPaths(Paths):
         differences = weights[1:] - weights[:-1]
         return replace(self, combination=differences)
 
-    def _initial_belief(self) -> Belief:
+    def initial_belief(self) -> Belief:
         """Return the belief at the first source row."""
         first_position = int(self.positions[0])
         return self.timeline.belief_at(first_position, self.belief)
@@ -161,8 +149,11 @@ class LinkedPaths(Paths):
             stop_if_cancelled()
             paths = self.take(groups[number])
             if belief is not None:
-                belief = replace(paths, belief=belief)._initial_belief()
+                belief = replace(paths, belief=belief).initial_belief()
             yield number, replace(paths, belief=belief)
+
+    def from_normals(self, rows: slice, normals: Array) -> Array:
+        return self.law.take(rows).from_normals(normals)
 
     def _stream_source_rows(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Yield draws of ``y @ matrix.T``, of shape ``(rows, k, size)``, block by block."""
@@ -170,13 +161,12 @@ class LinkedPaths(Paths):
         numbers_per_row = d * (size + d)
         blocks = list(row_blocks(self._n_source_rows, numbers_per_row))
         positions = [self.positions[rows] for rows in blocks]
-        belief = self._initial_belief()
+        belief = self.initial_belief()
         simulated = self.timeline.simulate(belief, positions, size, rng)
 
         keeps_responses = self._keeps_responses
         for rows, normals in zip(blocks, simulated, strict=True):
-            law = self.law.take(rows)
-            values = law.from_normals(normals[:, self.order])
+            values = self.from_normals(rows, normals[:, self.order])
             yield values if keeps_responses else self.matrix @ values
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -223,7 +213,7 @@ class LinkedPaths(Paths):
         for number, paths in self.split(groups):
             weights = paths._row_weights.sum(axis=0)
             loadings = weights[:, None, None] * paths._loadings(self.matrix)
-            belief = paths._initial_belief()
+            belief = paths.initial_belief()
             shift, covariance = self.timeline.moments_of_sum(belief, paths.positions, loadings)
             source_mean = weights @ paths.law.mean()
             unconditional_mean = self.matrix @ source_mean
@@ -232,14 +222,13 @@ class LinkedPaths(Paths):
         scale = TriangularScale.of_covariance(covariances)
         return GaussianLaw(means, scale)
 
-    def _default_size(self, n_groups: int) -> int:
-        """Return the number of scenarios to draw, for a result with this many rows."""
-        drawn_per_scenario = self._n_source_rows * self.d
-        kept_per_scenario = n_groups * self.k
-        affordable = _NUMBERS_DRAWN // drawn_per_scenario
-        time_limit = np.clip(affordable, _LONG_PATH_DRAWS, _SHORT_PATH_DRAWS)
-        memory_limit = max(_MAX_NUMBERS_KEPT // kept_per_scenario, _MIN_DRAWS)
-        return int(min(time_limit, memory_limit))
+    @property
+    def n_drawn(self) -> int:
+        return self._n_source_rows * self.d
+
+    @property
+    def are_ramps(self) -> bool:
+        return self.combination is not None
 
     def reduce(
         self,
@@ -253,7 +242,6 @@ class LinkedPaths(Paths):
         A Gaussian's sums and means are exact. Anything else is a sample of ``size`` scenarios.
         """
         n_groups = len(groups)
-        k = self.k
         is_gaussian = isinstance(self.law, GaussianLaw)
         if is_gaussian and how in ("sum", "mean"):
             divisors = np.ones((n_groups, 1))
@@ -262,13 +250,7 @@ class LinkedPaths(Paths):
             no_shift = np.zeros((1, 1))
             sums = self._gaussian_sums(groups)
             return sums.affine(no_shift, 1 / divisors)
-
-        size = size or self._default_size(n_groups)
-        draws = np.empty((n_groups, k, size))
-        for number, paths in self.split(groups):
-            draws[number] = paths.reduced_draws(how, size, rng)
-        # Nothing is known of the tails of a user's own function.
-        return EmpiricalLaw(draws, self.n_moments() if isinstance(how, str) else None)
+        return super().reduce(how, groups, size, rng)
 
     def rows(self) -> Law:
         """Return the law of each row by itself: in closed form if there is one, else a sample."""
@@ -286,10 +268,7 @@ class LinkedPaths(Paths):
             conditional = self._conditional_copula()
             if conditional is not None:
                 return combined(conditional, self.matrix)
-
-        size = self._default_size(n_rows)
-        rng = np.random.default_rng(0)
-        return EmpiricalLaw(self.draw(size, rng), self.n_moments())
+        return self.sampled_rows()
 
     def _conditional_copula(self) -> Law | None:
         """Return the source rows' law given the belief, or None unless it has a Gaussian copula.

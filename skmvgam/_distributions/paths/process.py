@@ -236,6 +236,16 @@ class Timeline:
             self._cache[number] = chunk
         return chunk[within_chunk]
 
+    def stage(
+        self, position: int, lag: int, forward: Array, backward: Array
+    ) -> tuple[Array, Array]:
+        """Apply one lag's rotation to the forward and the backward errors, each ``(d, m)``."""
+        rotation = self._rotation(position, lag)
+        if rotation is None:
+            return forward, backward
+        rotate = rotated_alike if self.persistence.are_scalar[lag - 1] else rotated
+        return rotate(rotation, forward, backward)
+
     def _run_lattice(self, position: int, earlier: list[Array], shock: Array) -> list[Array]:
         """Return the backward errors ``b_0(t), ..., b_(p-1)(t)`` and the slow states.
 
@@ -250,10 +260,7 @@ class Timeline:
         for place, stage in reversed(slow):
             forward, backward[place] = rotated(stage.rotation, forward, backward[place])
         for lag in range(n_lags, 0, -1):
-            rotation = self._rotation(position, lag)
-            if rotation is not None:
-                rotate = rotated_alike if self.persistence.are_scalar[lag - 1] else rotated
-                forward, backward[lag - 1] = rotate(rotation, forward, backward[lag - 1])
+            forward, backward[lag - 1] = self.stage(position, lag, forward, backward[lag - 1])
         passed_on = backward[n_lags - 1]
         for place, stage in slow:
             backward[place], passed_on = stage.mixed(backward[place], passed_on)
@@ -339,6 +346,13 @@ class Timeline:
         updated = belief.updated(shift * gain, np.sqrt(1 - variance) * gain[:, None])
         return updated, float(log_probability)
 
+    def first_state(self, belief: Belief, size: int, rng: np.random.Generator) -> Array:
+        """Return draws ``(state_size, size)`` from a belief."""
+        state = rng.standard_normal((self.state_size, size))
+        if belief.is_blank:
+            return state
+        return belief.mean[:, None] + any_root(belief.covariance(self.state_size)) @ state
+
     def simulate(
         self, belief: Belief, blocks: list[Array], size: int, rng: np.random.Generator
     ) -> Iterator[Array]:
@@ -347,10 +361,7 @@ class Timeline:
         The positions increase, and none is before the belief's own.
         """
         d = self.d
-        state = rng.standard_normal((self.state_size, size))
-        if not belief.is_blank:
-            state = belief.mean[:, None] + any_root(belief.covariance(self.state_size)) @ state
-        errors = list(state.reshape(-1, d, size))
+        errors = list(self.first_state(belief, size, rng).reshape(-1, d, size))
 
         position = belief.position
         for block in blocks:

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmvgam._distributions.core.base import Law, NoMomentError
+from skmvgam._distributions.core.base import Law, NoMomentError, as_one_kind
 from skmvgam._distributions.paths.base import Paths
 from skmvgam._distributions.public.aggregation import Aggregation, weighted_sums
 from skmvgam._distributions.public.arguments import (
@@ -475,14 +475,6 @@ def aggregate_outcomes(
     return sums, dist.aggregate(weights)
 
 
-def _as_one_kind(laws: list[Law]) -> list[Law]:
-    """Convert each law to any other kind among them of which it is a special case."""
-    kinds = {type(law) for law in laws}
-    for kind in kinds:
-        laws = [kind.adopt(law) for law in laws]
-    return laws
-
-
 def _joined_labels(parts: list[pd.Index | None]) -> pd.Index | None:
     """Put labels end to end, unless a part has none."""
     present = [part for part in parts if part is not None]
@@ -514,7 +506,7 @@ def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution
     if not parts:
         raise ValueError("There are no forecasts to concatenate.")
     first, *others = parts
-    laws = _as_one_kind([part._law for part in parts])
+    laws = as_one_kind([part._law for part in parts])
     kinds = {type(law) for law in laws}
     names_differ = any(part.names != first.names for part in others)
     if len(kinds) > 1 or names_differ:

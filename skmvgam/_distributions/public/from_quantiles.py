@@ -109,7 +109,7 @@ def _law_of(values: Array, levels: Array, lower: Array, upper: Array) -> Law:
 
 def from_quantiles(
     quantiles: Any,
-    levels: Any,
+    levels: Any = None,
     *,
     names: Sequence[Any] | None = None,
     index: Any = None,
@@ -117,6 +117,7 @@ def from_quantiles(
     bounds: Any = None,
     time: Any = None,
     series: Any = None,
+    model: Any = None,
 ) -> JointDistribution:
     """Make a forecast of any model's quantiles, which `~skmvgam.TemporalCopula` can make joint.
 
@@ -135,9 +136,10 @@ def from_quantiles(
     quantiles : array-like of shape (n_levels, n, d), or DataFrame
         As ``quantile`` returns them; shape ``(n_levels, n)`` is one response. A frame has a row for
         each time and series, and a column for each level, named as ``"0.1"`` or ``"q0.1"``. It may
-        instead have a column ``level`` beside one of values.
-    levels : array-like of shape (n_levels,)
-        Two or more probabilities, in any order.
+        instead have a column ``level`` beside one of values. The frames of ``to_frame``, Nixtla's
+        libraries, darts and sktime are read as they come.
+    levels : array-like of shape (n_levels,), default=None
+        Two or more probabilities, in any order; by default all that a frame has.
     names : list of str, default=None
         The responses' names; by default ``y0, y1, ...``, or a frame's series.
     index : array-like of shape (n,), default=None
@@ -152,6 +154,8 @@ def from_quantiles(
         ``(d,)`` or ``(n, d)``. One that could be read in two ways is refused.
     time, series : str, default=None
         A frame's columns of times and of series, if it has several that could be.
+    model : str, default=None
+        Whose quantiles to read, if a frame has those of several models, as in ``"ETS-lo-80"``.
 
     Returns
     -------
@@ -165,11 +169,15 @@ def from_quantiles(
     >>> dist.quantile([0.5, 0.9, 0.99]).round(1).ravel()
     array([10. , 13. , 16.2])
     """
-    levels = _read_levels(levels)
-    if hasattr(quantiles, "columns"):
+    is_frame = hasattr(quantiles, "columns")
+    if levels is None and not is_frame:
+        raise ValueError("An array of quantiles needs their levels.")
+    levels = None if levels is None else _read_levels(levels)
+    if is_frame:
         if index is not None:
             raise ValueError("A frame of quantiles has times of its own, so leave index out.")
-        table = read_quantile_table(quantiles, levels, origin, time, series)
+        table = read_quantile_table(quantiles, levels, origin, time, series, model)
+        levels = table.levels
         if names is not None and len(names) == len(table.names) == 1:
             table = table._replace(names=[str(names[0])])
         elif names is not None:

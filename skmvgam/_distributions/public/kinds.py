@@ -14,6 +14,7 @@ from skmvgam._distributions.sums.sampled import SampledLaw
 from skmvgam._distributions.transformed.censored import CensoredLaw
 from skmvgam._distributions.transformed.coherent import CoherentLaw
 from skmvgam._distributions.transformed.mapped import MappedLaw
+from skmvgam._distributions.transformed.mixture import MixtureLaw
 from skmvgam._input.columns import find_missing
 from skmvgam._utils.arrays import Array
 
@@ -149,6 +150,26 @@ class CopulaDistribution(JointDistribution, laws=[MappedLaw, CensoredLaw, Cohere
     >>> model = GaussianCopulaMarginals("s(tod)", scale="1").fit(data.X, data.y)
     >>> model.predict_dist(data.X[:3]).quantile([0.1, 0.9]).shape
     (2, 3, 2)
+    """
+
+
+class MixtureDistribution(JointDistribution, laws=[MixtureLaw]):
+    """The mixture of the forecasts under an ensemble's members. See `JointDistribution`.
+
+    Its moments, densities, cdfs, quantiles and conditionals are as exact as the members' own. The
+    quantiles of a sum, and the CRPS, come from seeded draws.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from skmvgam import Forecaster
+    >>> from skmvgam.datasets import make_net_demand
+    >>> data = make_net_demand(n_days=20, n_regions=1, random_state=0)
+    >>> weather = data.X[["temp_R01"]]
+    >>> members = pd.concat({k: weather[-12:] + k for k in (-2, 0, 2)}, names=["member"])
+    >>> model = Forecaster(12).fit(weather[:-12], data.y[:-12])
+    >>> model.predict_dist(members, ensemble="member")
+    <MixtureDistribution: 12 rows of R01>
     """
 
 

@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from skmvgam._distributions.paths.base import REDUCERS, Paths, UnlinkedPaths
-from skmvgam._distributions.paths.linked import LinkedPaths
+from skmvgam._distributions.paths.base import REDUCERS, LinkablePaths, Paths, UnlinkedPaths
 from skmvgam._distributions.public.aggregation import Aggregation, Reduction
 from skmvgam._distributions.public.base import JointDistribution, labelled, law_of
 from skmvgam._distributions.public.labels import Labelled, groups_of, outcomes_for, paired_by_time
@@ -72,7 +71,7 @@ class PathDistribution(Labelled):
     <PathDistribution: 89 rows of R01, R02>
     """
 
-    _paths: LinkedPaths
+    _paths: LinkablePaths
     _step: Step | None
     # The value of `rows`, or None until it has been computed.
     _rows: JointDistribution | None
@@ -84,7 +83,7 @@ class PathDistribution(Labelled):
         return self._paths.shape[0]
 
     def _derived(
-        self, paths: LinkedPaths, names: list[str], rows: slice | Array, aggregation: Aggregation
+        self, paths: LinkablePaths, names: list[str], rows: slice | Array, aggregation: Aggregation
     ) -> Self:
         """Return other paths, on some or all of these rows, which keep their origins."""
         derived = copy(self)
@@ -267,14 +266,13 @@ class PathDistribution(Labelled):
         with blas_threads():
             law = self._paths.reduce(how, groups, n_samples, rng)
 
-        are_ramps = self._paths.combination is not None
         reduction = Reduction(
             how=how,
             index=self.index,
             groups=groups,
             names=self.names,
             aggregation=self._aggregation,
-            needs_reduced_y=are_ramps,
+            needs_reduced_y=self._paths.are_ramps,
         )
         aggregation = Aggregation(reduction=reduction)
         return labelled(law, self.names, labels, aggregation)
@@ -362,7 +360,7 @@ class PathDistribution(Labelled):
         return self._paths.score_groups(outcomes, groups, group_logpdf)
 
 
-def linked(paths: LinkedPaths, rows: JointDistribution, step: Step | None) -> PathDistribution:
+def linked(paths: LinkablePaths, rows: JointDistribution, step: Step | None) -> PathDistribution:
     """Return the paths that a user sees, labelled as the forecast ``rows`` that they link."""
     empty = object.__new__(PathDistribution)
     empty._index = rows.index

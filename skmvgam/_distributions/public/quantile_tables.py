@@ -1,12 +1,13 @@
-"""Read a long table of quantiles, as forecasting libraries and ``to_frame`` write one."""
+"""Read a table of quantiles, as forecasting libraries and ``to_frame`` write one."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from skmvgam._distributions.public.quantile_columns import quantile_column
 from skmvgam._input.frames import as_frame, column_names
-from skmvgam._input.names import listing
+from skmvgam._input.names import listing, position_of
 from skmvgam._input.responses import numeric_matrix
 from skmvgam._input.time.finding import column_or_level, read_times
 from skmvgam._input.time.long import read_series
@@ -16,6 +17,7 @@ from skmvgam._utils.arrays import Array
 # The names that libraries give to the column of origins, and to that of levels.
 _ORIGINS = ("origin", "cutoff")
 _LEVELS = ("level", "quantile")
+_SERIES = ("series", "unique_id", "item_id")
 
 
 class QuantileFrame(NamedTuple):
@@ -35,6 +37,8 @@ class QuantileTable(NamedTuple):
     index: pd.Index
     origin: pd.Index | None
     source: QuantileFrame | None = None
+    #: A frame's levels, which it may have given itself.
+    levels: Array | None = None
 
     def select(self, columns: list[int]) -> "QuantileTable":
         """Return the table of the series at these positions."""
@@ -53,8 +57,56 @@ def as_floats(values: Any) -> Array:
 
 
 def _level_in(label: str) -> float:
-    """Return the level that a name such as ``"0.1"`` or ``"q0.1"`` stands for, or NaN."""
-    return float(pd.to_numeric(label.removeprefix("q").removeprefix("_"), errors="coerce"))
+    return quantile_column(label).level
+
+
+def _in_long_form(frame: pd.DataFrame, model: Any, levels: Array | None) -> pd.DataFrame:
+    """Name each column of quantiles by its level alone, and stack those of several series."""
+    columns = [quantile_column(label) for label in frame.columns]
+    places = [j for j, column in enumerate(columns) if column.level > 0]
+    owners = list(dict.fromkeys(columns[j].owner for j in places))
+    if model is not None:
+        owners = [owners[position_of(model, owners, "model")]]
+    elif "" in owners:
+        owners = [""]
+    others = frame.iloc[:, [j for j in range(len(columns)) if j not in places]]
+    if isinstance(frame.columns, pd.MultiIndex):
+        others = others.iloc[:, :0]
+    others = others.set_axis(column_names(others), axis=1)
+
+    def quantiles_of(owner: str) -> pd.DataFrame:
+        own = {
+            str(columns[j].level): frame.iloc[:, j].array
+            for j in places
+            if columns[j].owner == owner
+        }
+        # Nixtla names a model's point forecast after it. It serves as the median only if asked.
+        if owner in others and levels is not None and 0.5 in levels:
+            own.setdefault("0.5", others[owner].array)
+        return others.assign(**own)
+
+    if owners in ([], [""]):
+        return quantiles_of("")
+    has_series = _series_column(others) is not None
+    if has_series or any(columns[j].is_of_model for j in places):
+        if len(owners) > 1:
+            raise ValueError(f"The table has quantiles of {listing(owners)}. Choose with model=.")
+        return quantiles_of(owners[0])
+    return pd.concat([quantiles_of(owner).assign(series=owner) for owner in owners])
+
+
+def _levels_in(frame: pd.DataFrame) -> Array:
+    """Return the levels in the names of the columns, or else in a column of their own."""
+    levels = np.array([_level_in(label) for label in frame.columns])
+    if np.isnan(levels).all():
+        levels = frame[frame.columns.intersection(_LEVELS)].select_dtypes("number").to_numpy(float)
+    levels = np.unique(levels[(levels > 0) & (levels < 1)])
+    if len(levels) < 2:
+        raise ValueError(
+            "The table needs quantiles at two levels or more, in columns named as 'q0.1' or "
+            f"'model-lo-80'; it has {listing(frame.columns)}."
+        )
+    return levels
 
 
 def _with_numeric_levels(frame: pd.DataFrame) -> pd.DataFrame:
@@ -91,12 +143,15 @@ def _columns_of(frame: pd.DataFrame, levels: Array) -> Array:
 
 def _series_column(frame: pd.DataFrame) -> Any:
     """Return the only column or level of labels that varies, or else the first, or None."""
+    keys = [*frame.columns, *frame.index.names]
+    usual = [name for name in _SERIES if name in keys]
     labels = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufmM"]
-    labels = [name for name in labels if np.isnan(_level_in(name))]
+    labels = [name for name in labels if np.isnan(_level_in(name)) and name != "lead"]
     labels += [name for name in frame.index.names if name is not None]
     values = {name: column_or_level(frame, name, "series") for name in labels}
     labels = [name for name in labels if not holds_times(values[name])]
-    varying = [name for name in labels if values[name].nunique() > 1]
+    labels = list(dict.fromkeys(usual + labels))
+    varying = [name for name in labels if column_or_level(frame, name, "series").nunique() > 1]
     if len(varying) > 1:
         raise ValueError(
             f"Name the column of the series with series=. It could be {listing(varying)}."
@@ -105,21 +160,33 @@ def _series_column(frame: pd.DataFrame) -> Any:
 
 
 def read_quantile_table(
-    table: Any, levels: Array, origin: Any, time: Any, series: Any
+    table: Any, levels: Array | None, origin: Any, time: Any, series: Any, model: Any
 ) -> QuantileTable:
     """``origin`` is the name of a column, one time, or a time for each of the table's rows."""
     frame = as_frame(table, "quantiles")
-    frame = frame.set_axis(column_names(frame), axis=1)
-    frame = _with_numeric_levels(frame)
+    if frame.index.nlevels > 1:
+        # sktime may leave the levels of a panel unnamed. Its times come last.
+        usual = ["series"] * (frame.index.nlevels - 1) + ["time"]
+        frame = frame.rename_axis(
+            [name or other for name, other in zip(frame.index.names, usual, strict=True)]
+        )
+    frame = _with_numeric_levels(_in_long_form(frame, model, levels))
+    levels = _levels_in(frame) if levels is None else levels
     keys = [*frame.columns, *frame.index.names]
     if origin is None:
         origin = next((name for name in _ORIGINS if name in keys), None)
     named = origin if isinstance(origin, str) and origin in keys else None
-    times = read_times(frame, time, issued=named, what="The table")
+    # `to_frame` numbers the rows of a forecast that has no times.
+    is_counted = time is None and "time" in frame and frame["time"].dtype.kind in "iu"
+    times = (
+        pd.Index(frame["time"])
+        if is_counted
+        else read_times(frame, time, issued=named, what="The table")
+    )
     row_keys = [times]
     if origin is not None:
         given = column_or_level(frame, named, "origin") if named else origin
-        origins = as_times(given, "origin")
+        origins = pd.Index(np.ravel(given)) if is_counted else as_times(given, "origin")
         row_keys.insert(0, origins.repeat(len(frame)) if len(origins) == 1 else origins)
         if len(row_keys[0]) != len(frame):
             raise ValueError(f"origin has {len(origins)} times, for a table of {len(frame)} rows.")
@@ -142,4 +209,6 @@ def read_quantile_table(
     index = distinct.get_level_values(-1).rename(times.name)
     issues = None if origin is None else distinct.get_level_values(0)
     of_series = [np.flatnonzero(codes == j) for j in range(len(names))]
-    return QuantileTable(values, names, index, issues, QuantileFrame(frame, rows, of_series))
+    return QuantileTable(
+        values, names, index, issues, QuantileFrame(frame, rows, of_series), levels
+    )

@@ -1,6 +1,6 @@
 """The calendar's columns at a forecaster's positions, and the cycles that its rows go through."""
 
-from collections.abc import Container
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -11,9 +11,10 @@ import pandas as pd
 from skmvgam._estimators.calendar_features import CalendarFeatures, calendar_at
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.columns import Factor, convert_column
+from skmvgam._input.names import position_of
 from skmvgam._input.table import Table
 from skmvgam._input.time.special_days import HOLIDAY, SUNDAY, Days
-from skmvgam._input.time.stamps import DAY, local_clock, microseconds
+from skmvgam._input.time.stamps import DAY, holds_times, local_clock, microseconds
 from skmvgam._utils.arrays import Array, any_observed
 from skmvgam._utils.ewma import SeasonIndex
 from skmvgam._utils.schema import stored
@@ -34,6 +35,11 @@ _MOST_ADDED = 4000
 _YEAR = 365.2425 * DAY
 # The names that the forecaster gives to columns of its own, unless X has them.
 _OWN_NAMES = ("tod", "doy", "dow", "trend", "daytype", "daykind", "dayoff", "n_holidays", "lead")
+#: A calendar has this flag if its clock was changed in training.
+SUMMER_TIME = "dst"
+_BY_HOLIDAYS = ("daytype", "daykind", "dayoff", "n_holidays", *SPECIAL_DAYS)
+# It joins a column's name to that of a series which has its own. No formula can spell it.
+_OF_SERIES = "\x1f"
 
 
 class Dates(NamedTuple):
@@ -51,6 +57,51 @@ class Dates(NamedTuple):
         return Dates(columns, self.seasons[rows], self.days[rows], self.slots[rows])
 
 
+@stored("OwnHolidays")
+class OwnHolidays(NamedTuple):
+    """The calendar of some series that have holidays of their own."""
+
+    series: tuple[str, ...]
+    features: CalendarFeatures
+    knows_holidays: bool
+
+
+def _by_series(holidays: Any, names: tuple[str, ...]) -> dict[str, Any]:
+    """Read ``holidays`` if it is ``{series: holidays}``. Any other mapping's keys are dates."""
+    if not isinstance(holidays, Mapping) or not holidays:
+        return {}
+    keys = list(holidays)
+    if not any(str(key) in names for key in keys) and holds_times(pd.Series(keys)):
+        return {}
+    return {names[position_of(key, names, "series")]: holidays[key] for key in keys}
+
+
+def _fitted(
+    timetable: Timetable, outcomes: Array, holidays: Any, tz: Any
+) -> tuple[CalendarFeatures, bool]:
+    """Return the calendar of these outcomes, and whether they had a holiday on a working day."""
+    assert timetable.step is not None
+    extra = list(SPECIAL_DAYS) if timetable.step.size <= DAY else ["n_holidays"]
+    known = np.flatnonzero(any_observed(outcomes))
+    features = CalendarFeatures(tz=tz, holidays=holidays, extra=extra)
+    features.fit(pd.DataFrame(index=timetable.labels(known)), outcomes[known])
+    _, days = calendar_at(features, local_clock(timetable.labels(known), features.tz_))
+    return features, bool((days.is_holiday() & ~days.is_weekend()).any())
+
+
+def _in_summer_time(times: pd.DatetimeIndex, zone: str | None) -> Array:
+    """Flag the times whose clock is moved. Each offset from UTC is looked up once."""
+    if times.tz is None or zone is None:
+        return np.zeros(len(times))
+    offsets = microseconds(local_clock(times, zone)) - microseconds(times)
+    _, firsts, places = np.unique(offsets, return_index=True, return_inverse=True)
+    return np.array([bool(time.dst()) for time in times[firsts].tz_convert(zone)], float)[places]
+
+
+def _day_types(days: Days, knows_holidays: bool) -> Array:
+    return np.where(days.is_holiday(), HOLIDAY if knows_holidays else SUNDAY, days.weekdays())
+
+
 @stored("RowCalendar")
 @dataclass(frozen=True)
 class RowCalendar:
@@ -62,14 +113,21 @@ class RowCalendar:
     names: dict[str, str]
     #: Whether a holiday fell on a working day in training. If none did, one counts as a Sunday.
     knows_holidays: bool
+    #: Their columns are among the others, and `own_columns` gives them their usual names.
+    own: tuple[OwnHolidays, ...] = ()
 
     @classmethod
     def fit(
-        cls, timetable: Timetable, outcomes: Array, holidays: Any, tz: Any, taken: Container[str]
+        cls,
+        timetable: Timetable,
+        outcomes: pd.DataFrame,
+        holidays: Any,
+        tz: Any,
+        taken: Container[str],
     ) -> Self:
         """``outcomes`` has a row for each position, and ``taken`` the columns of ``X``."""
         names = {}
-        for usual in (*_OWN_NAMES, *SPECIAL_DAYS):
+        for usual in (*_OWN_NAMES, *SPECIAL_DAYS, SUMMER_TIME):
             names[usual] = usual
             while names[usual] in taken:
                 names[usual] += "_"
@@ -78,14 +136,26 @@ class RowCalendar:
             if holidays is not None or tz is not None:
                 raise ValueError("holidays and tz need times. Give y a time index, or set time=.")
             return cls(timetable, None, names, knows_holidays=False)
-        extra = list(SPECIAL_DAYS) if timetable.step.size <= DAY else ["n_holidays"]
-        known = np.flatnonzero(any_observed(outcomes))
-        times = timetable.labels(known)
-        features = CalendarFeatures(tz=tz, holidays=holidays, extra=extra)
-        features.fit(pd.DataFrame(index=times), outcomes[known])
-        _, days = calendar_at(features, local_clock(times, features.tz_))
-        on_weekday = days.is_holiday() & ~days.is_weekend()
-        return cls(timetable, features, names, knows_holidays=bool(on_weekday.any()))
+        by_series = _by_series(holidays, tuple(outcomes))
+        shared = None if by_series else holidays
+        features, knows_holidays = _fitted(timetable, outcomes.to_numpy(), shared, tz)
+        groups: dict[object, list[str]] = {}
+        for name, given in by_series.items():
+            groups.setdefault(given if isinstance(given, str) else id(given), []).append(name)
+        own = []
+        for series in groups.values():
+            fitted = _fitted(timetable, outcomes[series].to_numpy(), by_series[series[0]], tz)
+            own.append(OwnHolidays(tuple(series), *fitted))
+
+        times = timetable.labels(np.arange(len(outcomes)))
+        if timetable.step.size >= DAY or not np.ptp(_in_summer_time(times, features.tz_)):
+            del names[SUMMER_TIME]
+        return cls(timetable, features, names, knows_holidays, tuple(own))
+
+    @property
+    def zone(self) -> str | None:
+        """That of the local clock."""
+        return self.features and self.features.tz_
 
     @property
     def step_in_days(self) -> float:
@@ -163,12 +233,18 @@ class RowCalendar:
             one_season = np.zeros((len(positions), 1), dtype=int)
             return Dates(columns, one_season, positions, one_season)
 
-        clock = local_clock(self.timetable.labels(positions), self.features.tz_)
+        times = self.timetable.labels(positions)
+        clock = local_clock(times, self.zone)
         made, days = calendar_at(self.features, clock)
         weekdays = days.weekdays()
-        as_holiday = HOLIDAY if self.knows_holidays else SUNDAY
-        day_types = np.where(days.is_holiday(), as_holiday, weekdays)
-        columns = self._columns(made, days, day_types)
+        columns = self._columns(made, days, self.knows_holidays)
+        if SUMMER_TIME in self.names:
+            columns[self.names[SUMMER_TIME]] = _in_summer_time(times, self.zone)
+        for series, features, knows_holidays in self.own:
+            own = self._columns(*calendar_at(features, clock), knows_holidays)
+            for usual in _BY_HOLIDAYS:
+                if (name := self.names[usual]) in own:
+                    columns |= {name + _OF_SERIES + each: own[name] for each in series}
 
         cycle = self.cycle
         is_holiday = days.is_holiday() & ~days.is_weekend()
@@ -184,19 +260,19 @@ class RowCalendar:
             )
         if self.is_daily:
             slots = np.column_stack([weekdays, is_holiday])
-            return Dates(columns, day_types[:, None], positions, slots)
+            return Dates(columns, _day_types(days, self.knows_holidays)[:, None], positions, slots)
         of_year = (positions % cycle)[:, None]
         return Dates(columns, of_year, positions, of_year)
 
-    def _columns(self, made: dict[str, Any], days: Days, day_types: Array) -> Named:
+    def _columns(self, made: dict[str, Any], days: Days, knows_holidays: bool) -> Named:
         """Convert the columns of `CalendarFeatures`, and add the forecaster's own."""
         columns = {name: convert_column(pd.Series(own), name) for name, own in made.items()}
-        if not self.knows_holidays:
+        if not knows_holidays:
             daytype = columns["daytype"]
             assert isinstance(daytype, Factor)
             codes = np.where(days.is_holiday(), days.weekend_ends(), daytype.codes)
             columns["daytype"] = replace(daytype, codes=codes)
-        kinds = np.where(days.is_weekend(), days.weekdays(), day_types)
+        kinds = np.where(days.is_weekend(), days.weekdays(), _day_types(days, knows_holidays))
         columns["daykind"] = Factor(_KIND_OF_DAY[kinds], _DAY_KINDS, declared=True)
         columns["dayoff"] = (~days.is_working()).astype(float)
         return {self.names[name]: values for name, values in columns.items()}
@@ -204,6 +280,24 @@ class RowCalendar:
 
 def rows_of(columns: Named, rows: slice | Array) -> Named:
     return {name: column[rows] for name, column in columns.items()}
+
+
+def own_columns(columns: Named, names: Sequence[str]) -> list[Named]:
+    """Return the columns of each of these series, under its own holidays if it has any."""
+    shared: Named = {}
+    own: dict[str, Named] = {}
+    for key, column in columns.items():
+        name, _, series = key.partition(_OF_SERIES)
+        (own.setdefault(series, {}) if series else shared)[name] = column
+    return [shared | own[name] if name in own else shared for name in names]
+
+
+def own_tables(columns: Named, names: Sequence[str], n_rows: int) -> list[Table]:
+    """As `own_columns`. Series that have the same columns share a table, and so its caches."""
+    by_series = own_columns(columns, names)
+    distinct = {id(own): own for own in by_series}
+    tables = {key: table_of(own, n_rows) for key, own in distinct.items()}
+    return [tables[id(own)] for own in by_series]
 
 
 def table_of(columns: Named, n_rows: int) -> Table:

@@ -206,7 +206,11 @@ class History:
 
         readings = _laid_out(y.values.to_numpy(), positions, n_rows)
         calendar = RowCalendar.fit(
-            timetable, readings, setting.holidays, setting.tz, taken=frame.columns
+            timetable,
+            pd.DataFrame(readings, columns=list(names)),
+            setting.holidays,
+            setting.tz,
+            taken=frame.columns,
         )
         dates = calendar.at(np.arange(n_rows))
         has_outcome = any_observed(readings)

@@ -86,6 +86,14 @@ class Issues(NamedTuple):
         is_usable = ~has_earlier & (self.known_from <= self.positions)
         return self._replace(known_from=np.where(is_usable, origin, self.known_from))
 
+    def known_by(self, origins: Array, times: pd.DatetimeIndex) -> "Issues":
+        """Let the forecasts from these origins use the issues up to these later times."""
+        origins, places = np.unique(origins, return_index=True)
+        first_to_know = np.searchsorted(microseconds(times)[places], self.stamps)
+        is_moved = (first_to_know < len(origins)) & (self.known_from <= self.positions)
+        earlier = np.minimum(origins.take(first_to_know, mode="clip"), self.known_from)
+        return self._replace(known_from=np.where(is_moved, earlier, self.known_from))
+
     def passed_over(self, origin: int, targets: Array) -> int:
         """Count the targets whose newest issue is too late for a forecast from ``origin``."""
         is_timely = self.known_from <= self.positions

@@ -1,5 +1,6 @@
 """A forecaster's latest rows as plain data, and what was known of them at each origin."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
@@ -70,6 +71,12 @@ class LatestRows:
     def outcomes_at(self, positions: Array) -> Array:
         return self.outcomes[positions - self.start]
 
+    def known_after(self, origin: int, end: int, is_observed: Array) -> Array:
+        """Return the covariates from after ``origin`` to before ``end``, as it knew them."""
+        if self.issues is None:
+            return self.covariates[origin + 1 - self.start : end - self.start]
+        return self.issues.newest(origin + 1, end, origin, is_observed)
+
     def reaching(self, end: int) -> Self:
         """Return it with empty rows up to the position ``end``."""
         if end <= self.end:
@@ -115,6 +122,14 @@ class LatestRows:
         return replace(self, outcomes=outcomes, codes=codes)
 
 
+class KnownLater(NamedTuple):
+    """What forecasts know of the later covariates, in place of what the rows have."""
+
+    issues: Issues | None = None
+    #: ``(members, n, c)``: an ensemble's, from the row after the last outcome.
+    members: Array | None = None
+
+
 class FilledRows:
     """Recent rows with their calendar, and with their covariates filled and smoothed."""
 
@@ -122,6 +137,7 @@ class FilledRows:
         self.calendar = calendar
         self._covariates = covariates
         self.rows = rows
+        self._later = KnownLater(rows.issues)
         self.dates = calendar.at(np.arange(rows.start, rows.end))
         self.filled, self._averager = self._derive(rows.covariates, rows.start, rows.totals)
 
@@ -142,17 +158,32 @@ class FilledRows:
             totals=self._averager.totals_before(first),
         )
 
-    def as_issued(self, origins: Array, targets: Array) -> Filled:
-        """Return the targets' covariates from the issues that each origin had."""
-        issues = self.rows.issues
-        if issues is None:
+    def knowing(self, later: KnownLater) -> Self:
+        """Return the same rows, for forecasts that know this of the later ones."""
+        other = copy(self)
+        other._later = later
+        return other
+
+    @property
+    def has_one_future(self) -> bool:
+        """Whether every forecast of a row has the covariates that the row has."""
+        return self._later.issues is None and self._later.members is None
+
+    def as_issued(self, origins: Array, targets: Array, members: Array) -> Filled:
+        """Return the targets' covariates from the issues that each origin had, or its member's."""
+        if self.has_one_future:
             return self.filled.take(targets - self.rows.start)
-        groups = grouped(issues.vintages(origins))
+        issues, of_members = self._later
+        groups = grouped(members if issues is None else issues.vintages(origins))
         parts = []
         for group in groups:
             first = int(origins[group].min()) + 1
             end = int(targets[group].max()) + 1
-            values = issues.newest(first, end, first - 1, self._covariates.is_observed)
+            if issues is not None:
+                values = issues.newest(first, end, first - 1, self._covariates.is_observed)
+            else:
+                assert of_members is not None
+                values = of_members[members[group[0]], : end - first]
             earlier = self._averager.totals_before(first - self.rows.start)
             filled, _ = self._derive(values, first, earlier)
             parts.append(filled.take(targets[group] - first))

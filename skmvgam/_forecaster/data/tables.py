@@ -53,6 +53,7 @@ class Rows(NamedTuple):
     labels: pd.Index | None
     is_named: bool
     issues: pd.DatetimeIndex | None = None
+    members: pd.Index | None = None
 
     def as_long(self, column: Any, what: str) -> LongTable:
         if self.times is None:
@@ -60,10 +61,11 @@ class Rows(NamedTuple):
         assert self.series is not None
         keyed = self.values.set_axis(self.times).assign(**{str(column): self.series.array})
         long = LongTable.read(keyed, str(column), None, what)
-        if self.issues is None:
+        versions = [each for each in (self.issues, self.members) if each is not None]
+        if not versions:
             return long
-        # Each issue of a time is a row of its own.
-        rows, distinct = pd.MultiIndex.from_arrays([self.times, self.issues]).factorize(sort=True)
+        # Each issue and each member of a time is a row of its own.
+        rows, distinct = pd.MultiIndex.from_arrays([self.times, *versions]).factorize(sort=True)
         return replace(long, rows=rows, times=distinct.get_level_values(0).rename(self.times.name))
 
 
@@ -77,12 +79,13 @@ class Wide(NamedTuple):
     labels: pd.Index | None = None
     #: When each row was issued.
     issues: pd.DatetimeIndex | None = None
+    #: The member of an ensemble that each row belongs to.
+    members: pd.Index | None = None
 
     def take(self, rows: Array) -> "Wide":
-        times, labels, issues = (
-            None if each is None else each[rows] for each in (self.times, self.labels, self.issues)
-        )
-        return Wide(self.values.loc[rows], times, None, labels, issues)
+        keys = (self.times, self.labels, self.issues, self.members)
+        times, *others = (None if each is None else each[rows] for each in keys)
+        return Wide(self.values.iloc[rows], times, None, *others)
 
 
 _Outcomes = TypeVar("_Outcomes", bound=Wide | None)
@@ -268,14 +271,16 @@ class TableLayout:
         layout = replace(layout, columns=columns, is_named=covariates.is_named, shared=shared)
         return layout, layout._covariates(covariates), wide_y
 
-    def read(self, X: Any, y: Any) -> tuple[Wide | None, Wide | None]:
+    def read(
+        self, X: Any, y: Any, members: pd.Index | None = None
+    ) -> tuple[Wide | None, Wide | None]:
         """Return later tables, with the training names. ``y`` has a column for every series."""
         keys = Keys(self.time, self.series, self.issued)
         covariates, outcomes = read_rows(X, y, keys, 1 if self.offset else np.inf)
         for what, rows in (("X", covariates), ("y", outcomes)):
             if rows is not None and rows.times is not None:
                 check_same_season(rows.times, self.offset, what)
-        wide_X = None if covariates is None else self._covariates(covariates)
+        wide_X = covariates and self._covariates(covariates._replace(members=members))
         return wide_X, None if outcomes is None else self._outcomes(outcomes)
 
     def _covariates(self, rows: Rows) -> Wide:
@@ -295,7 +300,7 @@ class TableLayout:
                 warnings.warn(message, UserWarning, stacklevel=5)
             values = values.set_axis(list(self.columns), axis=1)
         if rows.series is None:
-            return Wide(values, rows.times, labels=rows.labels, issues=rows.issues)
+            return Wide(values, rows.times, None, rows.labels, rows.issues, rows.members)
 
         long = rows._replace(values=values).as_long(self.series, "X")
         self._check_known(long.names, "X")
@@ -307,11 +312,10 @@ class TableLayout:
                 spread |= {
                     f"{column}_{name}": each for name, each in long.by_series(column).items()
                 }
-        issues = None
-        if rows.issues is not None:
-            issues = rows.issues[np.unique(long.rows, return_index=True)[1]]
+        _, firsts = np.unique(long.rows, return_index=True)
+        versions = (None if each is None else each[firsts] for each in (rows.issues, rows.members))
         frame = pd.DataFrame({name: each.array for name, each in spread.items()}, long.times)
-        return Wide(frame, long.times, long, issues=issues)
+        return Wide(frame, long.times, long, None, *versions)
 
     def observed_among(self, given: Any, covariates: list[str]) -> list[str]:
         """Read the argument ``observed``. A long table's column stands for that of each series."""
@@ -399,7 +403,9 @@ def check_no_clash(values: Array, table: Wide, what: str) -> None:
     """Refuse a time that has different ``values`` in one table, since none of them is the later."""
     if table.times is None or table.times.is_unique or not values.size:
         return
-    keys = [table.times] if table.issues is None else [table.times, table.issues]
+    keys = [each for each in (table.times, table.issues, table.members) if each is not None]
+    if pd.MultiIndex.from_arrays(keys).is_unique:
+        return
     clashes = (pd.DataFrame(values).groupby(keys).nunique() > 1).any(axis=1)
     if not clashes.any():
         return
@@ -407,7 +413,10 @@ def check_no_clash(values: Array, table: Wide, what: str) -> None:
     advice = repeat_advice(table.times)
     if clashes.mean() > 0.5:
         advice += " If it is a long table, name its series' column with series=."
-        advice += " If it has several issues, name their column with issued=." * (what == "X")
+    if clashes.mean() > 0.5 and what == "X":
+        advice += (
+            " If it has several issues or members, name their column with issued= or ensemble=."
+        )
     raise ValueError(
         f"{what} has different values for {clashes.sum()} time(s), such as {example}.{advice} "
         f'If the last is right, give {what}[~{what}.index.duplicated(keep="last")].'

@@ -22,7 +22,6 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    calendar_numbers,
     or_else,
 )
 from skmvgam._input.time.special_days import HOLIDAY
@@ -100,7 +99,7 @@ class _Design:
         self._kinds = kinds
         self._settings = settings
         self._covariates = RowValues(kinds.standardised(past.covariates), past.start)
-        days_off = calendar_numbers(past.calendar, past.dates).get("dayoff")
+        days_off = past.calendar_numbers(past.dates).get("dayoff")
         self._days_off = None if days_off is None else RowValues(days_off, past.start)
 
     def _at_origins(self, origins: Array) -> list[Array]:
@@ -162,14 +161,14 @@ class _Design:
         return np.concatenate([changes, now, now**2 - before**2], axis=-1)
 
     def _of_calendar(self, questions: Questions, latest: Array) -> Array:
-        """Return flags ``(m, p)`` for the kind of day, and for that of the lagged values."""
-        numbers = calendar_numbers(self._past.calendar, questions.dates)
-        flags = [np.ones(len(latest))]
+        """Return flags ``(m, d, p)`` for the kind of day, and for that of the lagged values."""
+        numbers = self._past.calendar_numbers(questions.dates)
+        flags = [np.ones((len(latest), len(self._past.names)))]
         if self._days_off is not None and self._past.calendar.step_in_days <= 1:
-            flags += list(numbers["daytype"] == np.arange(HOLIDAY + 1)[:, None])
+            flags += list(numbers["daytype"] == np.arange(HOLIDAY + 1)[:, None, None])
             flags += [self._days_off.at(rows) for rows in (latest[:, 0], questions.origins)]
         flags += [own for name, own in numbers.items() if name not in ("tod", "doy", "daytype")]
-        return np.column_stack(flags)
+        return np.stack(flags, axis=-1)
 
     def matrix(self, questions: Questions) -> tuple[Array, _LocalScale]:
         """Return the features ``(m, d, p)``, of which the first is a constant, and the scale."""
@@ -182,11 +181,10 @@ class _Design:
         lags = scale.applied(np.array([*at_origins, *self._in_seasons(questions, latest)]))
         lags = np.nan_to_num(np.moveaxis(lags, 0, -1))
 
-        m, d, _ = lags.shape
+        d = lags.shape[1]
         shared = lags[..., [0, 6, len(at_origins) + 2]]
         of_others = (shared.sum(axis=1, keepdims=True) - shared) / max(d - 1, 1)
         flags = self._of_calendar(questions, latest)
-        flags = np.broadcast_to(flags[:, None], (m, d, flags.shape[1]))
         parts = [flags, lags, of_others, self._of_covariates(questions, latest)]
         return np.nan_to_num(np.concatenate(parts, axis=-1), copy=False), scale
 

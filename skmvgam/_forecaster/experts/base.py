@@ -11,7 +11,13 @@ import numpy as np
 from skmvgam._adaptive.correction.summaries import TimeScales
 from skmvgam._adaptive.faults.breaks import Regime
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
-from skmvgam._forecaster.data.calendar import SPECIAL_DAYS, Dates, RowCalendar
+from skmvgam._forecaster.data.calendar import (
+    SPECIAL_DAYS,
+    SUMMER_TIME,
+    Dates,
+    RowCalendar,
+    own_columns,
+)
 from skmvgam._forecaster.data.covariates import Covariates
 from skmvgam._input.columns import Factor
 from skmvgam._input.frames import other_spelling
@@ -27,16 +33,6 @@ MEDIAN = len(LEVELS) // 2
 
 def or_else(values: Array, others: Array | float) -> Array:
     return np.where(np.isnan(values), others, values)
-
-
-def calendar_numbers(calendar: RowCalendar, dates: Dates) -> dict[str, Array]:
-    """Return those of the calendar's columns that recur, by their usual names, as numbers."""
-    numbers = {}
-    for usual in ("tod", "doy", "daytype", "dayoff", "n_holidays", *SPECIAL_DAYS):
-        column = dates.columns.get(calendar.names[usual])
-        if column is not None:
-            numbers[usual] = column.codes if isinstance(column, Factor) else column
-    return numbers
 
 
 @stored("CovariateKinds")
@@ -150,6 +146,20 @@ class Past:
     dates: Dates
     scales: TimeScales
     calendar: RowCalendar
+    names: tuple[str, ...]
+
+    def calendar_numbers(self, dates: Dates) -> dict[str, Array]:
+        """Return the calendar's columns that recur, by their usual names, as numbers ``(m, d)``."""
+        by_series = own_columns(dates.columns, self.names if self.calendar.own else self.names[:1])
+        numbers = {}
+        for usual in ("tod", "doy", "daytype", "dayoff", "n_holidays", *SPECIAL_DAYS, SUMMER_TIME):
+            if (name := self.calendar.names.get(usual, "")) in dates.columns:
+                own = (columns[name] for columns in by_series)
+                values = np.array(
+                    [each.codes if isinstance(each, Factor) else each for each in own]
+                )
+                numbers[usual] = np.broadcast_to(values.T, (len(dates.days), len(self.names)))
+        return numbers
 
     @property
     def end(self) -> int:
@@ -201,14 +211,22 @@ class Questions(NamedTuple):
     dates: Dates
     #: ``(m, 3, c)``: as in `Filled`.
     covariates: Array
+    #: The member of an ensemble that each is for, or else zero.
+    members: Array
 
     @property
     def leads(self) -> Array:
         return self.targets - self.origins
 
+    @property
+    def issues(self) -> Array:
+        """A number that the questions of one origin and member share, and that rises with time."""
+        return self.origins * (self.members.max(initial=0) + 1) + self.members
+
     def take(self, rows: Array) -> "Questions":
+        dates = self.dates.take(rows)
         return Questions(
-            self.origins[rows], self.targets[rows], self.dates.take(rows), self.covariates[rows]
+            self.origins[rows], self.targets[rows], dates, self.covariates[rows], self.members[rows]
         )
 
 
@@ -219,8 +237,8 @@ class Help(NamedTuple):
     additive: Array
     #: ``(m, d)``: flags for the targets at which a covariate that matters is missing.
     is_imputed: Array
-    #: Gives the covariates ``(n, c)`` of positions after their origins, as those knew them.
-    covariates_at: Callable[[Array, Array], Array]
+    #: Gives the covariates ``(n, c)`` that origins knew, of later positions and of members.
+    covariates_at: Callable[[Array, Array, Array], Array]
     #: To which a warning can be added.
     notes: list[str]
 
@@ -245,7 +263,8 @@ class Training(NamedTuple):
 
     def questions(self, origins: Array, targets: Array) -> Questions:
         rows = targets - self.past.start
-        return Questions(origins, targets, self.past.dates.take(rows), self.covariates[rows])
+        dates = self.past.dates.take(rows)
+        return Questions(origins, targets, dates, self.covariates[rows], members=0 * rows)
 
 
 class Member(ABC):

@@ -23,7 +23,6 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    calendar_numbers,
     or_else,
 )
 from skmvgam._utils.arrays import Array, known_mean, known_quantiles
@@ -48,18 +47,18 @@ def _features(
 
     ``before`` has the covariates of the rows before the targets.
     """
-    numbers = calendar_numbers(past.calendar, questions.dates)
+    numbers = past.calendar_numbers(questions.dates)
     if "doy" in numbers:
         angles = 2 * np.pi * numbers.pop("doy") / _DAYS_IN_YEAR
         numbers |= {"sine": np.sin(angles), "cosine": np.cos(angles)}
     m, d = len(questions.targets), len(ranks)
-    of_calendar = np.reshape(list(numbers.values()), (-1, m)).T
+    of_calendar = np.moveaxis(np.reshape(list(numbers.values()), (-1, m, d)), 0, -1)
 
     now, _, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
     earlier = or_else(kinds.standardised(before), now)
     differs = (kinds.columns != kinds.columns[0]).any(axis=0)
     of_all = known_mean(now[..., differs], axis=1)
-    parts = [ranks[:, None], of_calendar[:, None], now, earlier, slow, of_all[:, None]]
+    parts = [ranks[:, None], of_calendar, now, earlier, slow, of_all[:, None]]
     features = np.concatenate([np.broadcast_to(each, (m, d, each.shape[-1])) for each in parts], -1)
     # The trees compare in single precision.
     return np.nan_to_num(features).astype(np.float32)
@@ -162,7 +161,8 @@ class Forest(Member):
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
         origins = questions.origins
-        ahead = help.covariates_at(origins, np.maximum(questions.targets - 1, origins + 1))
+        earlier = np.maximum(questions.targets - 1, origins + 1)
+        ahead = help.covariates_at(origins, earlier, questions.members)
         at_origins = past.covariates[origins - past.start]
         before = np.where(questions.leads[:, None] > 1, ahead, at_origins)
         features = _features(past, questions, before, self.kinds, self.ranks)

@@ -119,12 +119,14 @@ class OwnExpert(Member):
         outcomes = pd.DataFrame(past.present.applied(past.outcomes[rows]), index, list(self.series))
         return self._frame(past.covariates[rows], index), outcomes
 
-    def _from_origin(self, past: Past, origin: int, n_leads: int, help: Help) -> Array:
-        """Return its quantiles ``(leads, d, levels)``."""
+    def _from_origin(self, past: Past, questions: Questions, help: Help) -> Array:
+        """Answer the questions of one origin and member."""
+        origin = int(questions.origins[0])
+        n_leads = questions.leads.max()
         first = max(origin + 1 - self.expert.context, past.start, 0)
         ahead = origin + 1 + np.arange(n_leads)
         future = self._frame(
-            help.covariates_at(np.full(n_leads, origin), ahead),
+            help.covariates_at(0 * ahead + origin, ahead, 0 * ahead + questions.members[0]),
             past.calendar.timetable.labels(ahead),
         )
         given = self.expert.predict_quantiles(
@@ -135,17 +137,15 @@ class OwnExpert(Member):
         quantiles = np.asarray(given, dtype=float)
         if quantiles.shape != (wanted := (len(LEVELS), n_leads, len(self.series))):
             raise ValueError(f"its quantiles have the shape {quantiles.shape}, and not {wanted}")
-        return np.moveaxis(past.present.undone(quantiles), 0, -1)
+        return np.moveaxis(past.present.undone(quantiles), 0, -1)[questions.leads - 1]
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
         quantiles = np.full(help.additive.shape, np.nan)
         problem = "it gave NaN or infinity"
-        for rows in grouped(questions.origins):
+        for rows in grouped(questions.issues):
             stop_if_cancelled()
-            leads = questions.leads[rows]
-            origin = int(questions.origins[rows[0]])
             try:
-                quantiles[rows] = self._from_origin(past, origin, leads.max(), help)[leads - 1]
+                quantiles[rows] = self._from_origin(past, questions.take(rows), help)
             except Exception as error:
                 problem = f"{type(error).__name__}: {error}"
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmvgam._estimators.mean_argument import is_additive, is_auto
 from skmvgam._estimators.transform_arguments import read_transforms
-from skmvgam._forecaster.data.calendar import rows_of, table_of
+from skmvgam._forecaster.data.calendar import own_columns, rows_of, table_of
 from skmvgam._forecaster.data.covariates import source_of
 from skmvgam._forecaster.data.history import FEWEST_OUTCOMES, History
 from skmvgam._forecaster.fit.bounds import resting_bounds
@@ -98,8 +98,10 @@ class SeriesChoice:
         rows = np.flatnonzero(~np.isnan(y))
         #: Whether it is too short or too flat for more than a level.
         self.is_simple = len(rows) < FEWEST_OUTCOMES or not np.ptp(y[rows])
-        names = [*history.dates.columns, *history.covariates_of(self.name)]
-        columns = rows_of({name: history.columns[name] for name in names}, rows)
+        (self._columns,) = own_columns(history.columns, [name])
+        self._of_calendar = [name for name in history.dates.columns if name in self._columns]
+        names = [*self._of_calendar, *history.covariates_of(self.name)]
+        columns = rows_of({name: self._columns[name] for name in names}, rows)
         automatic = AutomaticFormulas(history.calendar, columns, rows)
         self.near_bounds = automatic.near_bounds()
 
@@ -171,7 +173,7 @@ class SeriesChoice:
         history = self._history
         # An unknown name is left to the estimator, which suggests a known one.
         are_known = set(needed) <= set(history.columns)
-        kept = [*history.dates.columns, *needed] if are_known else list(history.columns)
+        kept = [*self._of_calendar, *needed] if are_known else list(self._columns)
 
         # Rows with a filled or a far covariate are left out, unless they are most of the history.
         is_used = ~np.isnan(self._y)
@@ -184,7 +186,7 @@ class SeriesChoice:
         most_zeros = _FEW_ZEROS if self.transform.lower == 0 else 0
         is_positive = np.mean(known <= 0) <= most_zeros
         may_warp = bool(is_positive) and self.transform.upper is None
-        columns = {name: history.columns[name] for name in kept}
+        columns = {name: self._columns[name] for name in kept}
         return MeanTask(self.name, mean, self.has_own_mean, columns, self._y, is_used, may_warp)
 
 

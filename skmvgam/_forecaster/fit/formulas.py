@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from skmvgam._forecaster.data.calendar import SPECIAL_DAYS, Named, RowCalendar
+from skmvgam._forecaster.data.calendar import SPECIAL_DAYS, SUMMER_TIME, Named, RowCalendar
 from skmvgam._forecaster.data.covariates import SMOOTHED
 from skmvgam._input.columns import Factor
 from skmvgam._terms.bases.variables import quote
@@ -156,6 +156,10 @@ class AutomaticFormulas:
             yield _Term(self._daily_shape(24, by=names["daykind"]), size)
         if self._has_daily_smooth() and self._n_days >= _DAYS_FOR_SEASONAL_SHAPE:
             yield self._seasonal_shape(12)
+        if self._has_daily_smooth() and SUMMER_TIME in names and self._varies(SUMMER_TIME):
+            # Timers and the sun ignore the clock, so part of the daily shape jumps when it changes.
+            size = min(self._n_times_of_day(), 48)
+            yield _Term(self._daily_shape(48, by=names[SUMMER_TIME]), size)
 
     def _seasonal_shape(self, k: int) -> _Term:
         names = self._names

@@ -247,6 +247,7 @@ class PoolFit:
             dates=rows.dates,
             scales=history.scales,
             calendar=history.calendar,
+            names=history.names,
         )
         values = rows.filled.values
         kinds = CovariateKinds.of(covariates, ~covariates.is_observed, history.names, values[:, 0])
@@ -257,7 +258,7 @@ class PoolFit:
         schedule = self._pool.schedule
         cut = self._training.cut
         # The last rows may all have been set aside.
-        end = 1 + np.flatnonzero(any_observed(self._screened.for_experts))[-1]
+        end = 1 + int(np.flatnonzero(any_observed(self._screened.for_experts))[-1])
         n_origins = max(end - cut, 1) / schedule.spacing
         n_most = max(_MOST_TRIALS / schedule.n_leads / len(self._history.names), _MOST_OWN_ORIGINS)
         every = int(np.ceil(n_origins / (_MOST_OWN_ORIGINS if schedule.waits else n_most)))

@@ -8,7 +8,14 @@ import numpy as np
 from skmvgam._adaptive.correction.features import FeatureSet
 from skmvgam._adaptive.correction.summaries import KnownAhead
 from skmvgam._distributions.transformed.inverse_transform import InverseTransform
-from skmvgam._forecaster.data.calendar import Dates, Named, RowCalendar, rows_of, table_of
+from skmvgam._forecaster.data.calendar import (
+    Dates,
+    Named,
+    RowCalendar,
+    own_tables,
+    rows_of,
+    table_of,
+)
 from skmvgam._forecaster.data.covariates import Covariates, Filled
 from skmvgam._forecaster.data.tables import on_grid
 from skmvgam._forecaster.model.series_mean import COMPONENTS, COVARIATES, SeriesMean
@@ -131,8 +138,9 @@ class MeanModel:
     def _at_values(self, of_calendar: Named, values: Array) -> tuple[Array, Array]:
         """Return the means ``(n, d)`` and their components, at some values of the covariates."""
         columns = of_calendar | self.covariates.columns(values)
-        table = table_of(columns, len(values))
-        means, components = zip(*(mean.evaluate(table) for mean in self.means), strict=True)
+        tables = own_tables(columns, self.names, len(values))
+        found = (mean.evaluate(table) for mean, table in zip(self.means, tables, strict=True))
+        means, components = zip(*found, strict=True)
         transform = self.transform(values)
         return within_bounds(np.column_stack(means), transform), np.stack(components, axis=1)
 
@@ -143,10 +151,12 @@ class MeanModel:
             return added
         held = np.where(self.covariates.is_observed, filled.held(), filled.values)
         for place, values in enumerate([filled.values, held]):
-            table = table_of(of_calendar | self.covariates.columns(values), len(means))
+            tables = own_tables(
+                of_calendar | self.covariates.columns(values), self.names, len(means)
+            )
             for j, nowcast in enumerate(self.nowcasts):
                 if nowcast is not None:
-                    added[:, j, place] = nowcast.evaluate(table)[0] - means[:, j]
+                    added[:, j, place] = nowcast.evaluate(tables[j])[0] - means[:, j]
         return added
 
     def _ensemble(self, of_calendar: Named, filled: Filled) -> tuple[Array, Array]:

@@ -113,14 +113,16 @@ class ForecastModel:
         assert holds is not None
         return CoherentLaw.of(law, self.identities.matrices(holds)) if holds.any() else law
 
-    def paths(self, point: PointForecast, targets: Array, rows: Array) -> LinkedPaths:
-        """Join some rows of one origin's forecast, whose leads increase."""
-        law = self.own_law(point).take(rows)
-        leads = point.leads[rows]
-        seasons = self.mean_model.calendar.at(targets[rows]).seasons[:, 0]
-        issue = IssueRows(leads, seasons, is_first=leads == leads[0])
-        order = np.arange(law.n_responses)
-        along = self.along_leads.along(law, issue, order)
+    def paths(self, point: PointForecast, targets: Array, members: Array) -> list[LinkedPaths]:
+        """Join each member's rows of one origin's forecast, which are at the rising ``targets``."""
         assert point.identities_hold is not None
         (matrix,) = self.identities.matrices(point.identities_hold)
-        return LinkedPaths(law, order, *along, matrix)
+        leads = point.leads[members[0]]
+        seasons = self.mean_model.calendar.at(targets).seasons[:, 0]
+        issue = IssueRows(leads, seasons, is_first=leads == leads[0])
+        order = np.arange(len(matrix))
+        laws = map(self.own_law(point).take, members)
+        return [
+            LinkedPaths(law, order, *self.along_leads.along(law, issue, order), matrix)
+            for law in laws
+        ]

@@ -59,10 +59,10 @@ class Block(NamedTuple):
     point: PointForecast
 
 
-def by_origin(origins: Array, d: int) -> list[Array]:
-    """Return the places of a few origins at a time. No origin is in two groups."""
-    order = np.argsort(origins, kind="stable")
-    firsts = np.flatnonzero(np.diff(origins[order], prepend=-np.inf))
+def _in_blocks(issues: Array, d: int) -> list[Array]:
+    """Return the places of a few issues at a time. No issue is in two groups."""
+    order = np.argsort(issues, kind="stable")
+    firsts = np.flatnonzero(np.diff(issues[order], prepend=-np.inf))
     _, chosen = np.unique(firsts * d // _BLOCK, return_index=True)
     return np.split(order, firsts[chosen[1:]])
 
@@ -70,8 +70,8 @@ def by_origin(origins: Array, d: int) -> list[Array]:
 def help_from(means: RowMeans, notes: list[str]) -> Help:
     """Return the part of the experts' help that is the same for all targets."""
 
-    def covariates_at(origins: Array, positions: Array) -> Array:
-        filled = means.as_issued(origins, positions)
+    def covariates_at(origins: Array, positions: Array, members: Array) -> Array:
+        filled = means.as_issued(origins, positions, members)
         return np.where(filled.is_missing, np.nan, filled.values[:, 0])
 
     return Help(np.zeros(0), np.zeros(0), covariates_at, notes)
@@ -89,11 +89,15 @@ def answers_to(
     """Yield the places of a few origins' targets at a time, and the experts' answers."""
     pairs = targets.uncorrected.pairs
     questions = Questions(
-        pairs.origins, pairs.origins + pairs.leads, targets.dates, targets.covariates
+        pairs.origins,
+        pairs.origins + pairs.leads,
+        targets.dates,
+        targets.covariates,
+        targets.members,
     )
     limits = resting_limits(past, pairs.origins, model.bounds, pool.memory)
     additive = Additive.of(model.spread, point, limits, is_event)
-    for places in by_origin(pairs.origins, is_event.shape[1]):
+    for places in _in_blocks(questions.issues, is_event.shape[1]):
         own = Additive(*(part[places] for part in additive))
         yield places, pool.answers(past, questions.take(places), own, help)
 
@@ -158,16 +162,17 @@ class PoolRun:
             dates=mean_model.calendar.at(np.arange(start, features.end)),
             scales=features.feature_set.scales,
             calendar=mean_model.calendar,
+            names=mean_model.names,
         )
 
-    def _answers_to(self, block: Block) -> Iterator[tuple[Array, Past, Answers]]:
+    def _answers_to(self, block: Block, help: Help) -> Iterator[tuple[Array, Past, Answers]]:
         """Yield the places in the block of a few origins' targets, and the experts' answers."""
         _, segment, targets, point = block
         past = self._past(segment)
         usual = self._usual_effects.after[targets.uncorrected.pairs.origins - self._rows.start]
         is_event = self._pool.are_events(targets.effects / self._faults.screen.units - usual)
         for places, answers in answers_to(
-            self._pool, self._model, past, targets, point, is_event, self._help
+            self._pool, self._model, past, targets, point, is_event, help
         ):
             yield places, past, answers
 
@@ -220,6 +225,8 @@ class PoolRun:
         normal = answers.scores(pooled, outcomes, own.targets)
         scores.calibration[rows] = pool.calibration_values(normal)
         if pool.members:
+            # The sums now have the earlier of these trials too.
+            sums = self._sums(record, own.origins, past.end - 1)
             normal = normal / pool.factors(sums, own.leads)
         medians = pooled[..., len(SCORES) // 2]
         naive = self._last_cycle(past, own)
@@ -242,18 +249,19 @@ class PoolRun:
             return trials, scores
 
         for block in self._hindcast(trials.take(new)):
-            for places, past, answers in self._answers_to(block):
+            for places, past, answers in self._answers_to(block, self._help):
                 self._score((trials, scores), new[block.places[places]], past, answers)
         return trials, scores
 
-    def forecast(self, blocks: Iterable[Block]) -> Iterator[Block]:
+    def forecast(self, blocks: Iterable[Block], means: RowMeans) -> Iterator[Block]:
         """Yield the blocks with the pool's quantiles, and the factors for their scores."""
         pool = self._pool
         record = self._record
+        help = help_from(means, self.notes)
         for block in blocks:
             pairs = block.targets.uncorrected.pairs
             groups, parts, factors = [], [], []
-            for places, past, answers in self._answers_to(block):
+            for places, past, answers in self._answers_to(block, help):
                 sums = self._sums(record, pairs.origins[places], past.end - 1)
                 groups.append(places)
                 parts.append(answers.pooled(pool.weights(sums, pairs.leads[places])))
@@ -270,19 +278,26 @@ class PoolRun:
         (losses,), _, _ = self._sums(self._record, np.array([self._end - 1]), self._end - 1)
         at_knots = pool.weighting.weights(losses, pool.is_pooled)
         shares = pool.weighting.shares(leads).mean(axis=0)
-        return np.einsum("k,kdpe,p->de", shares, at_knots, PARTS.mean(axis=0))
+        weights = np.einsum("k,kdpe,p->de", shares, at_knots, PARTS.sum(axis=0))
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def daily_totals(self, end: int) -> DailyTotals:
-        """Return the totals of the live trials that fell due before the position ``end``."""
+        """Return the totals of the live rows and trials before the position ``end``."""
         trials, scores = self._record
-        has_outcome = scores.results[..., :2].any(axis=(1, 2))
-        rows = np.flatnonzero(has_outcome & (trials.due < end))
-        targets = trials.targets[rows]
+        is_counted = (trials.due < end) & scores.results.any(axis=(1, 2))
+        first = max(self._state.record.sums.end, self._model.centre.n_training_rows)
+        positions = np.arange(first, end)
+        has_outcome = ~np.isnan(self._rows.outcomes_at(positions))
         mean_model = self._model.mean_model
-        is_odd = mean_model.covariates.are_odd(self._rows.covariates[targets - self._rows.start])
-        return self._state.daily.added(
-            mean_model.calendar, targets, scores.results[rows], is_odd, end
-        )
+        is_odd = mean_model.covariates.are_odd(self._rows.covariates[positions - self._rows.start])
+
+        has_any = has_outcome.any(axis=1, keepdims=True)
+        added = [
+            (trials.targets[is_counted], scores.results[is_counted]),
+            (positions, has_outcome),
+            (positions, np.dstack([is_odd & has_any, ~is_odd & has_any])),
+        ]
+        return self._state.daily.added(mean_model.calendar, added, end)
 
     def settled(self, latest: Segment, start: int) -> PoolState:
         """Return the state for latest rows that begin at ``start``."""

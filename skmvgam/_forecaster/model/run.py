@@ -9,6 +9,7 @@ import numpy as np
 from skmvgam._adaptive.correction.regression import evenly_spread
 from skmvgam._adaptive.correction.state import Corrected, OnlineCorrection, Segment, TargetMeans
 from skmvgam._adaptive.faults.screen import Faults
+from skmvgam._forecaster.data.rows import KnownLater
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import Extremes
@@ -96,12 +97,21 @@ class ForecastRun:
         is_counted = np.where(is_new, ~features.is_absurd, ~np.isnan(features.errors))
         return earlier.continued(np.where(is_counted, self.rows.outcomes_at(positions), np.nan))
 
-    def forecast(self, origins: Array, positions: Array) -> tuple[PointForecast, Array]:
-        """Forecast each position from what was known at its origin.
+    def forecast(
+        self,
+        origins: Array,
+        positions: Array,
+        later: KnownLater | None = None,
+        members: Array | None = None,
+    ) -> tuple[PointForecast, Array]:
+        """Forecast each position from what was known at its origin, or of its member.
 
         The second result flags the covariates ``(m, c)`` that were then missing.
         """
-        targets = self._targets(origins, positions)
+        centre = self._model.centre
+        means = self._means if later is None else self._means.knowing(later)
+        feature_set = centre.corrector.feature_set
+        targets = means.targets(origins, positions, feature_set, centre.screen.units, members)
         # The lead is counted from the newest outcome, as it would have been at the time.
         with_outcomes = self.rows.with_outcomes
         origins = with_outcomes[np.searchsorted(with_outcomes, origins, side="right") - 1]
@@ -110,7 +120,7 @@ class ForecastRun:
 
         blocks = self._blocks(targets, origins, Segment.forecast)
         if self._model.pool.members:
-            blocks = self.pool.forecast(blocks)
+            blocks = self.pool.forecast(blocks, means)
         # A block's segment is large, and is let go.
         points, groups = zip(*((block.point, block.places) for block in blocks), strict=True)
         point = PointForecast.joined(points, groups, targets)._replace(

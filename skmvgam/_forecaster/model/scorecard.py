@@ -11,7 +11,7 @@ from skmvgam._utils.schema import floats, stored
 
 #: What is added up: the outcomes that are sound, and those set aside; the number within the 90%
 #: interval; the median's errors and their sizes; and the sizes for a repeat of the last cycle.
-RESULTS = ("n", "n_aside", "n_covered", "errors", "misses", "naive_misses")
+RESULTS = ("n_sound", "n_aside", "n_covered", "errors", "misses", "naive_misses")
 _EDGE = ndtri(0.95)
 N_PERIODS = 12
 
@@ -40,24 +40,30 @@ class DailyTotals(NamedTuple):
     #: The number of the last day.
     last: int
     results: Annotated[Array, floats("days", "d", "results")]
-    #: The trials, and for each covariate those in which it was missing or out of its range.
-    n_trials: Annotated[Array, floats("days")]
-    n_odd: Annotated[Array, floats("days", "c")]
+    n_outcomes: Annotated[Array, floats("days", "d")]
+    #: The rows with outcomes in which a covariate was missing or out of its range, and the others.
+    n_odd: Annotated[Array, floats("days", "c", "two")]
 
     @classmethod
     def none(cls, d: int, n_covariates: int) -> "DailyTotals":
-        return cls(0, np.zeros((0, d, len(RESULTS))), np.zeros(0), np.zeros((0, n_covariates)))
+        return cls(
+            0, np.zeros((0, d, len(RESULTS))), np.zeros((0, d)), np.zeros((0, n_covariates, 2))
+        )
 
     def added(
-        self, calendar: RowCalendar, targets: Array, results: Array, is_odd: Array, end: int
+        self, calendar: RowCalendar, more: list[tuple[Array, Array]], end: int
     ) -> "DailyTotals":
-        """Return it with more trials, for the twelve periods before the position ``end``."""
-        *days, last = calendar.at(np.append(targets, end - 1)).days.tolist()
+        """Return those of the twelve periods before the position ``end``.
+
+        ``more`` has, for each of the arrays, some positions and what to add at them.
+        """
+        last = int(calendar.at(np.array([end - 1])).days[0])
         n_days = N_PERIODS * period_of(calendar)
-        earlier = self.last - np.arange(len(self.n_trials))[::-1]
-        rows = np.append(earlier, days).astype(int) - (last + 1 - n_days)
+        earlier = self.last - np.arange(len(self.results))[::-1]
         totals = []
-        for old, new in zip(self[1:], (results, np.ones(len(days)), is_odd), strict=True):
+        for old, (positions, new) in zip(self[1:], more, strict=True):
+            days = calendar.at(positions).days if len(positions) else positions
+            rows = np.append(earlier, days) - (last + 1 - n_days)
             total = np.zeros((n_days, *old.shape[1:]))
             np.add.at(total, rows[rows >= 0], np.concatenate([old, new])[rows >= 0])
             totals.append(total)

@@ -15,7 +15,7 @@ from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._estimators.base import fit_roughly, fitted_model
 from skmvgam._estimators.copula import GaussianCopulaMarginals
 from skmvgam._estimators.joining import MAX_SCORE
-from skmvgam._forecaster.data.calendar import Named, frame_of, table_of
+from skmvgam._forecaster.data.calendar import Named, frame_of, own_columns, own_tables, table_of
 from skmvgam._forecaster.data.history import FEWEST_OUTCOMES
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.means import warped_bounds
@@ -124,7 +124,7 @@ def fit_margin(columns: Named, task: SpreadTask) -> tuple[GaussianCopulaMarginal
     errors, lower, upper = task.standardised
     if len(np.unique(errors[(lower < errors) & (errors < upper)])) >= FEWEST_OUTCOMES:
         try:
-            return _fit_as_asked(columns, task), False
+            return _fit_as_asked(own_columns(columns, [task.name])[0], task), False
         except ValueError:
             if task.is_own:
                 raise
@@ -176,11 +176,12 @@ class Spread:
 
         The second result has the sizes ``(m, d)`` of imputation's errors beside the others.
         """
-        table = self.table(point)
+        columns = spread_columns(point, self.names, self.lead)
+        tables = own_tables(columns, self.names, len(point.leads))
         maps: list[IncreasingMap] = []
         added = np.zeros(point.centres.shape)
         for j, estimator in enumerate(self.margins):
-            standard = _standard_map(estimator, table)
+            standard = _standard_map(estimator, tables[j])
             centres = point.centres[:, [j]]
             scales = point.scales[:, [j]]
             sds = point.imputation_sds[:, [j]]

@@ -31,6 +31,8 @@ class Targets(NamedTuple):
     covariates: Array
     #: ``(m, d)``: the covariates' part of the means.
     effects: Array
+    #: The member of an ensemble that each row is for, or else zero.
+    members: Array
 
     def take(self, rows: Array) -> "Targets":
         return Targets(
@@ -41,6 +43,7 @@ class Targets(NamedTuple):
             dates=self.dates.take(rows),
             covariates=self.covariates[rows],
             effects=self.effects[rows],
+            members=self.members[rows],
         )
 
 
@@ -88,12 +91,17 @@ class RowMeans(FilledRows):
         return self.means.known_ahead(self.dates, feature_set, units)
 
     def targets(
-        self, origins: Array, positions: Array, feature_set: FeatureSet, units: Array
+        self,
+        origins: Array,
+        positions: Array,
+        feature_set: FeatureSet,
+        units: Array,
+        members: Array | None = None,
     ) -> Targets:
         """Return what each origin knew of the position that it forecasts."""
-        filled = self.as_issued(origins, positions)
-        has_issues = self.rows.issues is not None
-        means = self.evaluate(positions, filled) if has_issues else self.at(positions)
+        members = np.zeros_like(origins) if members is None else members
+        filled = self.as_issued(origins, positions, members)
+        means = self.at(positions) if self.has_one_future else self.evaluate(positions, filled)
         dates = self.dates.take(positions - self.rows.start)
         ahead = means.known_ahead(dates, feature_set, units)
         pairs = OriginPairs(origins, positions - origins, ahead)
@@ -106,4 +114,5 @@ class RowMeans(FilledRows):
             dates=dates,
             covariates=filled.values,
             effects=means.components[..., COVARIATES],
+            members=members,
         )

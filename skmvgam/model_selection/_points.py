@@ -1,0 +1,86 @@
+"""Point forecasts in a comparison: a vendor's table, or a regressor's predictions."""
+
+from typing import Any
+
+import numpy as np
+
+from skmvgam._compose.base import require_distribution
+from skmvgam._distributions.public.base import JointDistribution, labelled, with_law
+from skmvgam._distributions.public.labels import Labelled, outcomes_for, paired_by_time
+from skmvgam._distributions.sums.empirical import EmpiricalLaw
+from skmvgam._input.frames import as_frame, column_names, has_names, index_of
+from skmvgam._input.names import listing
+from skmvgam._input.responses import numeric_matrix
+from skmvgam._input.time.stamps import is_time_index
+from skmvgam._utils.arrays import Array
+
+
+def is_table(model: Any) -> bool:
+    return hasattr(model, "shape") and not hasattr(model, "fit")
+
+
+def is_regressor(model: Any) -> bool:
+    """Tell whether it is an estimator that gives no distribution."""
+    if isinstance(model, Labelled) or not hasattr(model, "predict"):
+        return False
+    try:
+        require_distribution(model)
+    except TypeError:
+        return True
+    return False
+
+
+def _certain(values: Array) -> EmpiricalLaw:
+    """Two equal scenarios have the absolute error as their CRPS."""
+    return EmpiricalLaw(np.repeat(values[..., None], 2, axis=2))
+
+
+def predict_points(regressor: Any, X: Any) -> JointDistribution:
+    values = np.asarray(regressor.predict(X), dtype=float)
+    return labelled(_certain(values.reshape(len(values), -1)), None, index_of(X))
+
+
+def of_all_rows(table: Any, y: Any) -> JointDistribution:
+    """Return a table as a forecast of its own complete rows."""
+    frame = as_frame(table, "y").dropna()
+    values = numeric_matrix(frame, "The point forecast {!r}", allow_missing=False)
+    names = column_names(frame if has_names(table) and frame.shape[1] > 1 else as_frame(y, "y"))
+    return labelled(_certain(values), names, None if index_of(table) is None else frame.index)
+
+
+def values_in(table: Any, like: JointDistribution, name: str, missing: str) -> Array:
+    """Return a table's values in the rows of a forecast. One column may have any name."""
+    try:
+        table, labels = paired_by_time(like, table)
+        if index_of(table) is not None:
+            table = as_frame(table, "y")
+            if table.shape[1] == len(like.names) == 1:
+                table = table.set_axis(like.names, axis=1)
+            if missing == "drop" and is_time_index(table.index) and labels is not None:
+                table = table.reindex(labels.unique())
+        return outcomes_for(like, table, allow_missing=missing == "drop")
+    except ValueError as error:
+        raise ValueError(
+            f"The point forecasts {name!r} need a value for each row and series, as y does; or "
+            f'to score only the rows that they have, give missing="drop". {error}'
+        ) from None
+
+
+def with_tables_as_forecasts(
+    models: dict[str, Any], like: JointDistribution, missing: str
+) -> dict[str, Any]:
+    """Read each table in the rows of ``like``. A row that one lacks is left out for every model."""
+    values = {
+        name: values_in(model, like, name, missing)
+        for name, model in models.items()
+        if is_table(model)
+    }
+    models = models | {name: with_law(like, _certain(own)) for name, own in values.items()}
+    is_whole = ~np.isnan(np.array(list(values.values()))).any(axis=(0, 2))
+    if is_whole.all():
+        return models
+    if not is_whole.any():
+        raise ValueError(f"The point forecasts {listing(values)} have none of the others' rows.")
+    return {
+        name: dist[is_whole] if len(dist) == len(like) else dist for name, dist in models.items()
+    }
