@@ -124,8 +124,8 @@ def test_covariates_are_known_up_to_the_issue_time_and_no_later():
     issues = pd.concat([issue("4h", 3)[840:], issue("9h", 0)[840:], issue("11h", -3)[840:]])
     replay = model.replay(issues, LOAD[840:], origins=GATE)
     assert (replay.mean() - LOAD.loc[replay.index])[:24].abs().mean(axis=None) < 1.5
-    model.update(issues.loc[issues.index < "2021-10-26 06:00+02:00"], LOAD[840:846])
-    live = model.predict_dist(issue("9h", 0)[846:888]).loc["2021-10-27"]
+    model.update(issues[issues["issued"] < "2021-10-26 06:00+02:00"], LOAD[840:846])
+    live = model.predict_dist(issue("9h", 0).loc["2021-10-27"])
     assert_allclose(replay.loc["2021-10-27"].quantile(LEVELS), live.quantile(LEVELS), rtol=1e-9)
 
 
