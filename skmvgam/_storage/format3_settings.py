@@ -19,7 +19,6 @@ Key = tuple[str, float, int | None]
 _FLAT = 1e-3
 _SETTINGS: dict[str, dict[str, object]] = {
     "BreakSettings": {
-        "cost_of_gain": 0.1,
         "cost_of_both": 0.5,
         "fewest_for_both": 12,
         "n_reweightings": 8,

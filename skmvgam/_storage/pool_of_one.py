@@ -5,7 +5,7 @@ import numpy as np
 from skmvgam._storage.document import Node, new_object, new_tuple
 
 # In time units, as format 4 first had them.
-_HALFLIVES = (60.0, 2.0)
+_HALFLIVES = (60.0, 3.0)
 
 
 def _pool(model: Node, scales: Node, d: int) -> Node:
@@ -21,7 +21,7 @@ def _pool(model: Node, scales: Node, d: int) -> Node:
         usual_errors=np.full(d, np.nan),
         longest_lead=longest,
         n_knots=1,
-        power=1.0,
+        powers=new_tuple([1.0, 1.0]),
         of_all_series=0.0,
         of_all_leads=0.0,
         least=0.0,

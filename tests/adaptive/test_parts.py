@@ -24,7 +24,7 @@ def readings(values):
 
 
 def faults(values):
-    screen = ErrorScreen.fit(readings(VALUES), readings(VALUES).run_limits(24), 24, 24)
+    screen = ErrorScreen.fit(readings(VALUES), readings(VALUES).run_limits(24), 24)
     return Faults(screen, readings(values))
 
 

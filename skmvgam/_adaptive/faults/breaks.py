@@ -16,8 +16,7 @@ from skmvgam._utils.schema import require, stored
 class BreakSettings(NamedTuple):
     """How a break is estimated, and when it is believed."""
 
-    #: What it costs to change the gain, and to change the offset with it, in nats a row.
-    cost_of_gain: float = 0.1
+    #: What it costs to change both the gain and the offset, in nats a row.
     cost_of_both: float = 0.5
     #: A line would pass through much of any fewer rows than this.
     fewest_for_both: int = 12
@@ -121,7 +120,7 @@ class Evidence(NamedTuple):
         (factor,) = _least_absolute(before[:, None], self.values, n_rounds)
         penalties = {
             Regime(old.offsets + added, old.gains): 0.0,
-            Regime(factor * old.offsets, factor * old.gains): settings.cost_of_gain,
+            Regime(factor * old.offsets, factor * old.gains): 0.0,
         }
         if len(before) >= settings.fewest_for_both:
             centre = self.expected.mean()

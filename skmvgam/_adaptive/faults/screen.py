@@ -17,18 +17,15 @@ from skmvgam._adaptive.faults.evidence import are_expected
 from skmvgam._adaptive.faults.stuck import RunLimits, Runs
 from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
 from skmvgam._utils.arrays import Array, grouped
-from skmvgam._utils.ewma import RunningMean, forward_filled
+from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, require, stored
 
-# The errors' unit is their distance from a level with this half-life, in time units.
-_LEVEL_HALFLIFE = 14
 # No error counts in the unit for more than this many times the ninth decile.
 _LARGEST_ERROR = 100
 # A mean may be exact, and its errors mere rounding, so the unit is at least this share of the
 # values.
 _LEAST_UNIT = 1e-9
-# A series that has never moved, or has fewer values than this, starts from this share of them.
-_FEWEST_FOR_UNIT = 8
+# A series that has never moved starts from this share of its values.
 _UNKNOWN_UNIT = 0.1
 # A segment spans no more than this many errors, so that memory stays flat.
 _MOST_ERRORS = 200_000
@@ -116,20 +113,17 @@ def _quantiles(values: Array, level: float) -> Array:
     return np.nanquantile(np.where(np.isnan(values).all(axis=0), 0, values), level, axis=0)
 
 
-def _units(values: Array, errors: Array, is_at_rest: Array, time_unit: float) -> Array:
-    """Return each series' mean distance of its errors from their recent level."""
+def _units(values: Array, errors: Array, is_at_rest: Array) -> Array:
+    """Return each series' mean distance of its errors from their median."""
     centred = errors - np.nanmedian(errors, axis=0)
     when_moving = np.where(is_at_rest, np.nan, np.abs(centred))
     limit = _LARGEST_ERROR * _quantiles(when_moving, 0.9)
     limit[limit == 0] = np.inf
-    errors = np.clip(centred, -limit, limit)
-    level = RunningMean.of(errors, _LEVEL_HALFLIFE * time_unit).after
-    distances = np.nanmean(np.abs(errors - level), axis=0)
+    distances = np.nanmean(np.minimum(np.abs(centred), limit), axis=0)
 
     sizes = np.nanquantile(np.abs(values), 0.9, axis=0)
     units = np.maximum(distances, _LEAST_UNIT * sizes)
     is_unknown = np.nanmin(values, axis=0) == np.nanmax(values, axis=0)
-    is_unknown |= np.isfinite(values).sum(axis=0) < _FEWEST_FOR_UNIT
     # A rare event, such as a sale, is measured against the others, and not against rest.
     least = np.where(is_unknown, sizes, is_at_rest.any(axis=0) * _quantiles(when_moving, 0.5))
     units = np.maximum(units, _UNKNOWN_UNIT * least)
@@ -174,7 +168,7 @@ class ErrorScreen:
         require((self.units > 0).all(), "a size is not positive")
 
     @classmethod
-    def fit(cls, readings: Readings, run_limits: RunLimits, time_unit: float, day: float) -> Self:
+    def fit(cls, readings: Readings, run_limits: RunLimits, day: float) -> Self:
         """Learn from training rows, of which a day has ``day``."""
         usual_means = readings.usual_means()
         is_expected = readings.are_expected(usual_means, readings.usual_sizes())
@@ -184,7 +178,7 @@ class ErrorScreen:
         is_stuck &= (~is_stuck & ~np.isnan(readings.given)).any(axis=0)
         values = np.where(is_stuck, np.nan, readings.values)
         errors = (values - readings.means) / readings.inflation
-        units = _units(values, errors, readings.given == run_limits.resting, time_unit)
+        units = _units(values, errors, readings.given == run_limits.resting)
 
         stuck_from = np.where(is_stuck, -np.inf, np.inf)
         by_series = _by_series(readings, units, run_limits.resting, stuck_from, is_stuck)

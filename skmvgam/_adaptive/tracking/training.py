@@ -100,7 +100,7 @@ class TrackerTraining:
         day = self._cadence.day
         time_unit = self._scales.time_unit
         readings = window.readings()
-        screen = ErrorScreen.fit(readings, readings.run_limits(time_unit), time_unit, day)
+        screen = ErrorScreen.fit(readings, readings.run_limits(time_unit), day)
         return screen if "mean" in self._track else screen.without_breaks()
 
     def _sound_errors(self, faults: Faults) -> Array:

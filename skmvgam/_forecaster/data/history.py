@@ -255,8 +255,11 @@ class History:
 
     @property
     def n_independent(self) -> Array:
-        """About how many independent errors each series has: one for a horizon, or as they fade."""
-        length = min(self.n_leads, PERSISTENCE * self.scales.time_unit)
+        """About how many independent errors each series has, which is one for each horizon.
+
+        Within a long horizon most errors fade, but the level's do not, so it counts for less.
+        """
+        length = min(self.n_leads, np.sqrt(self.n_leads * PERSISTENCE * self.scales.time_unit))
         return np.isfinite(self.readings).sum(axis=0) / length
 
     @property

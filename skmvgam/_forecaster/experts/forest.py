@@ -103,7 +103,7 @@ class Forest(Member):
     def _up_to(cls, training: Training, end: int, n_trees: int) -> Self:
         past = training.past
         targets = np.arange(past.start, end)
-        outcomes = past.values.at(targets)
+        outcomes = past.outcomes[: len(targets)]
         # Series may share leaves, so the floors that they rest on must meet.
         least = np.fmin.reduce(outcomes, axis=0)
         rests = (outcomes == least).sum(axis=0) > max(LEVELS[0] * len(outcomes), 1)

@@ -35,8 +35,10 @@ _SAME_RANKS = 0.999
 # Outcomes that are needed before a spread follows the forecast, and before it follows all else.
 _ROWS_FOR_SOME_SPREAD = 150
 _ROWS_FOR_FULL_SPREAD = 1500
-# A horizon of this many days reaches into another season.
+# A horizon of this many days reaches into another season. That season's own spread takes three
+# years to learn: from two, it is only how far the one year was from the other.
 _FAR_DAYS = 14
+_DAYS_FOR_SEASONAL_SPREAD = 1050
 # The dependence varies only among this many series or fewer, with this many outcomes for each.
 _MOST_SERIES_VARYING = 20
 _ROWS_PER_SERIES_VARYING = 500
@@ -269,7 +271,10 @@ class AutomaticFormulas:
             texts += [names["daykind"]] if self._varies("daykind") else []
             texts += [name for name in self._flags() if name == names["christmas"]]
         # Recent errors show the spread of this season, and not that of the next.
-        if self._n_days >= _DAYS_FOR_SEASON and n_leads * self._calendar.step_in_days >= _FAR_DAYS:
+        if (
+            self._n_days >= _DAYS_FOR_SEASONAL_SPREAD
+            and n_leads * self._calendar.step_in_days >= _FAR_DAYS
+        ):
             texts.append(f's({names["doy"]}, bs="cc", period=366, k=8)')
             texts += [self._seasonal_shape(6).text] if self._has_daily_smooth() else []
         return _joined(texts)

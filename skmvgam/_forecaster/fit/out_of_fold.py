@@ -173,7 +173,7 @@ class OutOfFold:
         readings = self._means.readings(units=np.inf)
         steady = screened.steady[readings.positions]
         readings = readings._replace(given=steady, values=model.warped(steady))
-        screen = ErrorScreen.fit(readings, screened.run_limits, self._time_unit, history.day)
+        screen = ErrorScreen.fit(readings, screened.run_limits, history.day)
         nowcasts = NOWCASTS if any(model.nowcasts) else ()
         feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts, _settings(history))
         self._faults, self._features = _screened(self._means, screen, feature_set)

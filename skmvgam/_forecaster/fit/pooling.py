@@ -64,10 +64,14 @@ _TRIAL_HORIZONS = 5
 _MOST_TRIALS = 30_000
 _MOST_OWN_ORIGINS = 40
 # In time units: the half-lives of a loss and of the covariates' usual effect, and the context.
-_HALFLIVES = (60.0, 2.0)
+_HALFLIVES = (60.0, 3.0)
 _EFFECT_HALFLIFE = 7.0
 _CONTEXT = 57
 _MOST_CONTEXT = 20_000
+# The powers of the two sums of losses. A short record says less, so they are halved for a history
+# that has this many independent errors.
+_POWERS = (8.0, 4.0)
+_HALF_POWER = 6.0
 # An effect is an event beyond its usual range by as much again, and by this many usual errors.
 _EVENT_UNITS = 5.0
 # Experts are fitted to this many of the latest rows.
@@ -107,7 +111,9 @@ def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
     """Return the pool of the additive model alone, whose trials serve the scorecard."""
     time_unit = history.scales.time_unit
     longest = min(history.n_leads, centre.corrector.reach)
-    halflives = tuple(time_unit * each for each in _HALFLIVES)
+    halflives = tuple(max(time_unit * each, float(longest)) for each in _HALFLIVES)
+    n_independent = float(np.median(history.n_independent))
+    powers = tuple(each * n_independent / (n_independent + _HALF_POWER) for each in _POWERS)
     settings = CalibrationSettings(time_unit)
     as_expected = np.interp(1, *settings.table()[::-1])
     calibration = Calibration(settings, np.full(len(history.names), as_expected))
@@ -116,7 +122,7 @@ def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
         owners=(ADDITIVE,),
         names=(ADDITIVE,),
         schedule=TrialSchedule.of(time_unit, longest, waits=False),
-        weighting=WeightSettings(halflives, usual_errors, longest),
+        weighting=WeightSettings(halflives, powers, usual_errors, longest),
         calibration=calibration.allowing_for(history.n_independent),
         context=max(history.scales.n_seasons),
         usual_effects=np.full((2, len(history.names)), np.nan),
@@ -314,7 +320,8 @@ class PoolFit:
         for _, answers in answered:
             is_silent &= ~answers.is_given.any(axis=(1, 2))
 
-        weights = pool.weighting.weights(losses[:1], pool.is_pooled).max(axis=(0, 1, 2))
+        # What is kept for good is judged by the long record alone.
+        weights = pool.weighting.weights(losses[[0, 0]], pool.is_pooled).max(axis=(0, 1, 2))
         members = {}
         for k, (name, fits) in enumerate(self._fits.items()):
             own = np.array(pool.owners) == name

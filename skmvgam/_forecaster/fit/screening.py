@@ -72,24 +72,13 @@ def _bursts(errors: Array, limit: float, time_unit: float) -> Array:
     return flags
 
 
-def _are_in_bursts(errors: Array, time_unit: float) -> Array:
-    limit = 2 * SummarySettings().absurd
-    return np.column_stack([_bursts(own, limit, time_unit) for own in errors.T])
-
-
-def _are_garbage(errors: Array, time_unit: float) -> Array:
-    """Flag the errors in bursts that are far from both their neighbours too, as no step's are."""
-    jumps = np.abs(np.diff(errors, axis=0, prepend=np.nan, append=np.nan))
-    is_alone = np.minimum(jumps[:-1], jumps[1:]) > SummarySettings().absurd
-    return is_alone & _are_in_bursts(errors, time_unit)
-
-
 def _are_absurd(errors: Array, time_unit: float) -> Array:
     """Flag the errors that are absurd beside both the earlier and the later ones, or in bursts."""
     settings = SummarySettings()
     forward = settings.absurdity(errors, Averager(len(errors)), time_unit)
     backward = settings.absurdity(errors[::-1], Averager(len(errors)), time_unit)
-    return (np.fmin(forward, backward[::-1]) > 0) | _are_in_bursts(errors, time_unit)
+    in_bursts = [_bursts(own, 2 * settings.absurd, time_unit) for own in errors.T]
+    return (np.fmin(forward, backward[::-1]) > 0) | np.column_stack(in_bursts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +103,8 @@ class Findings:
             run_limits = run_limits.lifted()
 
         learnt_from = readings._replace(given=steady, values=steady)
-        screen = ErrorScreen.fit(learnt_from, run_limits, time_unit, history.day)
-        # Garbage is set aside first, since it would pass for a break.
-        is_garbage = _are_garbage((given - means) / screen.units, time_unit) & history.screens
-        is_garbage &= ~readings.are_expected(screen.usual_means, screen.units)
-        found = Faults(screen, readings._replace(values=np.where(is_garbage, np.nan, given)))
+        screen = ErrorScreen.fit(learnt_from, run_limits, history.day)
+        found = Faults(screen, readings)
 
         last = len(given) - 1
         is_stuck, _ = run_limits.faults_in(given, found.is_expected)
@@ -131,7 +117,7 @@ class Findings:
             faults={
                 STUCK: is_stuck,
                 DEAD: is_dead,
-                ABSURD: is_absurd | (is_garbage & ~is_stuck & ~is_dead),
+                ABSURD: is_absurd,
             },
             is_expected=found.is_expected,
             regime=found.regime(readings.positions, last),

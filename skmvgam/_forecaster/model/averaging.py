@@ -55,7 +55,10 @@ class Additive(NamedTuple):
     is_event: Array
 
     @classmethod
-    def of(cls, spread: Spread, point: PointForecast, limits: Array, is_event: Array) -> Self:
+    def of(
+        cls, spread: Spread, point: PointForecast, limits: Array, is_missing: Array, is_event: Array
+    ) -> Self:
+        """``is_missing`` flags the rows that lack any covariate."""
         maps, _ = spread.maps(point)
         assert point.calibration is not None
         scores = point.calibration[..., None] * SCORES
@@ -69,7 +72,7 @@ class Additive(NamedTuple):
             upper=upper,
             has_floor=np.isfinite(transform.lower) & (lower[..., -1] == transform.lower),
             has_ceiling=np.isfinite(transform.upper) & (upper[..., 0] == transform.upper),
-            is_imputed=point.imputation_sds > point.scales / 2,
+            is_imputed=is_missing[:, None] & (point.imputation_sds > point.scales / 2),
             is_event=is_event,
         )
 

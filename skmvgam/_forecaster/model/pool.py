@@ -5,8 +5,9 @@ from typing import Annotated, Self
 
 import numpy as np
 
+from skmvgam._adaptive.faults.evidence import are_expected
 from skmvgam._forecaster.experts.autoregression import Autoregression
-from skmvgam._forecaster.experts.base import Help, Past, Questions
+from skmvgam._forecaster.experts.base import MEDIAN, Help, Past, Questions
 from skmvgam._forecaster.experts.forest import Forest
 from skmvgam._forecaster.experts.own import OwnExpert
 from skmvgam._forecaster.experts.simple import SimpleExperts
@@ -57,14 +58,16 @@ class Pool:
         return (departures < lowest) | (departures > highest)
 
     def answers(self, past: Past, questions: Questions, additive: Additive, help: Help) -> Answers:
-        """Ask every expert. Of the built-in ones, only the additive knows what an event does."""
+        """Ask every expert. A built-in one that misses an event gives the additive answer."""
         steady = past.present.undone(additive.at_levels.swapaxes(-1, -2)).swapaxes(-1, -2)
         help = help._replace(additive=steady, is_imputed=additive.is_imputed)
+        usual = past.values.mean(questions.origins, self.memory)
         quantiles = [additive.at_levels[None]]
         for member in self.members:
             own = member.quantiles(past, questions, help)
             if not isinstance(member, OwnExpert):
-                own[:, additive.is_event] = np.nan
+                is_foreseen = are_expected(steady[..., MEDIAN], own[..., MEDIAN], usual)
+                own = np.where((additive.is_event & ~is_foreseen)[..., None], steady, own)
             quantiles.append(past.present.applied(own.swapaxes(-1, -2)).swapaxes(-1, -2))
         return Answers(np.concatenate(quantiles), additive)
 

@@ -96,7 +96,7 @@ def answers_to(
         targets.members,
     )
     limits = resting_limits(past, pairs.origins, model.bounds, pool.memory)
-    additive = Additive.of(model.spread, point, limits, is_event)
+    additive = Additive.of(model.spread, point, limits, targets.is_missing.any(axis=1), is_event)
     for places in _in_blocks(questions.issues, is_event.shape[1]):
         own = Additive(*(part[places] for part in additive))
         yield places, pool.answers(past, questions.take(places), own, help)

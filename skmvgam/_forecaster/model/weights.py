@@ -38,15 +38,16 @@ class SumsAt(NamedTuple):
 
 @stored("WeightSettings")
 class WeightSettings(NamedTuple):
-    #: A loss is the geometric mean of two sums, with these half-lives in steps. The first is long,
-    #: and the calibration has it too. The second lets a sudden change move the weights.
+    #: The losses have two sums, with these half-lives in steps. The first is long, and the
+    #: calibration has it too. The second lets a sudden change move the weights.
     halflives: tuple[float, ...]
+    #: A weight falls as these powers of the two sums.
+    powers: tuple[float, ...]
     #: The mean size of the additive model's errors in training, in the user's units.
     usual_errors: Annotated[Array, floats("d", finite=False)]
     longest_lead: int
     #: The losses are kept around this many leads, spaced evenly in their roots.
     n_knots: int = 3
-    power: float = 12.0
     #: A loss counts for these shares as that of all the series, and as that of all the leads.
     of_all_series: float = 0.5
     of_all_leads: float = 0.3
@@ -54,7 +55,7 @@ class WeightSettings(NamedTuple):
     least: float = 0.02
 
     def _check_stored(self) -> None:
-        require(len(self.halflives) == 2, "there are not two half-lives")
+        require(len(self.halflives) == len(self.powers) == 2, "there are not two sums")
         require(min(*self.halflives, self.longest_lead, self.n_knots) > 0, "a size is not positive")
 
     def shares(self, leads: Array) -> Array:
@@ -109,7 +110,8 @@ class WeightSettings(NamedTuple):
             logs += np.where(has_record, share, 1) * (common - logs)
             has_record = np.broadcast_to(counts > 0, has_record.shape)
 
-        logs = np.where(is_pooled, logs.mean(axis=-5), np.inf)
-        weights = np.exp(-self.power * (logs - logs.min(axis=-1, keepdims=True)))
+        logs = np.einsum("h,...hkdpe->...kdpe", self.powers, logs)
+        logs = np.where(is_pooled, logs, np.inf)
+        weights = np.exp(logs.min(axis=-1, keepdims=True) - logs)
         weights = np.maximum(weights - self.least, 0)
         return weights / weights.sum(axis=-1, keepdims=True)
