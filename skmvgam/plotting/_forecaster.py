@@ -108,7 +108,7 @@ def plot_forecast(
 def plot_decomposition(
     parts: pd.DataFrame, series: Any = None, *, y: Any = None, ax: "Axes | None" = None
 ) -> Axes:
-    """Draw a forecast beside what is usual for its times, and below that, why the two differ.
+    """Draw a forecast beside what the calendar alone gives, and below that, why the two differ.
 
     Parameters
     ----------
@@ -165,11 +165,11 @@ def plot_decomposition(
     if outcomes is not None:
         ax.plot(x, outcomes - forecast, ".", color="black", label="not foreseen")
     reference_line(ax)
-    ax.set(title=as_label(name), ylabel="Difference from the usual")
+    ax.set(title=as_label(name), ylabel="Added to the calendar's")
     side_legend(ax, title="Due to")
 
     if top is not None:
-        top.plot(x, usual, "--", color=GREY, marker=marker, label="Usual for the time")
+        top.plot(x, usual, "--", color=GREY, marker=marker, label="From the calendar alone")
         top.plot(x, forecast, color=BLUE, linewidth=2, marker=marker, label="Forecast")
         if outcomes is not None:
             top.plot(x, outcomes, ".", color="black", label="Outcome")
