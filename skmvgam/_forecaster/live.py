@@ -255,10 +255,11 @@ class LiveForecaster(Intake):
             raise ValueError(f"origin must be one time; got {origin!r}.")
         (position,) = self.timetable.origins([origin], self.last, self.last)
         rows = self.state.rows
-        earliest = rows.with_outcomes[rows.with_outcomes >= self.state.faults.checked][0]
+        first = max(self.state.faults.checked, self.model.centre.n_training_rows - 1)
+        earliest = min(rows.with_outcomes[rows.with_outcomes >= first], default=self.last)
         if not earliest <= position <= self.last:
             raise ValueError(
-                f"The origin {origin} is not among the latest rows, which run from "
+                f"The origin {origin} is not among the latest rows since the fit, which run from "
                 f"{self.timetable.label(earliest)} to {self.timetable.label(self.last)}. "
                 "For an earlier one, load a model that was saved by then."
             )

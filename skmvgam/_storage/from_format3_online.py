@@ -71,7 +71,9 @@ def _array(node: Node, name: str) -> Array:
 
 def _screen(node: Node) -> None:
     """Its means were fitted without the readings that they could have accounted for."""
-    _set(node, usual_means=np.nan * _array(node, "units"))
+    unknown = np.nan * _array(node, "units")
+    _set(node, usual_means=unknown)
+    _set(node["arguments"]["run_limits"], ceilings=unknown)
 
 
 def _sheet(node: Node) -> None:

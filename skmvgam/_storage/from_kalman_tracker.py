@@ -58,6 +58,7 @@ def _screen(line: Positions, units: Array, finds_breaks: bool) -> Node:
         resting=unknown,
         at_rest=never,
         elsewhere=never,
+        ceilings=unknown,
         floors=new_object("Floors", medians=unknown, settings=old.settings("FloorSettings")),
     )
     detector = new_object(

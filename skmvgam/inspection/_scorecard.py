@@ -74,6 +74,8 @@ def _reasons(
     )
     reasons = reasons.mask(totals["n_aside"] > counts, "most outcomes are set aside")
 
+    reasons = reasons.mask(_by_period(daily.n_outcomes) == 0, "no outcome has come")
+
     names = live.mean_model.covariates.names
     aliases = live.mean_model.covariates.aliases
     n_odd, n_usual = np.moveaxis(_by_period(daily.n_odd), -1, 0)
@@ -107,8 +109,8 @@ def scorecard(model: Any) -> pd.DataFrame:
         ``coverage`` is the share within their 90% intervals. ``bias`` is the mean of the median
         less the outcome. ``skill`` is the median's absolute error over that of repeating the last
         cycle, so under 1 is better. ``status`` is ``"ok"``; ``"look"`` if the errors have about
-        doubled, or most outcomes or a covariate cannot be used; or ``"refit"`` in the third such
-        period running. ``reason`` says which.
+        doubled, or most outcomes or a covariate are missing or unusable; or ``"refit"`` in the
+        third such period running. ``reason`` says which.
 
     Examples
     --------
@@ -132,11 +134,13 @@ def scorecard(model: Any) -> pd.DataFrame:
     }
 
     reasons = _reasons(live, daily, totals)
-    is_flagged = reasons != ""
+    n_outcomes = pd.DataFrame(_by_period(daily.n_outcomes).astype(int), periods, series)
+    is_live = n_outcomes.any(axis=1)
+    is_flagged = (reasons != "").mul(is_live, axis=0)
     has_lasted = is_flagged.rolling(_LASTING).sum() == _LASTING
     counts = totals["n_sound"]
     columns = {
-        "n": pd.DataFrame(_by_period(daily.n_outcomes).astype(int), periods, series),
+        "n": n_outcomes,
         "coverage": totals["n_covered"] / counts,
         "bias": totals["errors"] / counts,
         "skill": totals["misses"] / totals["naive_misses"],
@@ -145,5 +149,6 @@ def scorecard(model: Any) -> pd.DataFrame:
         ),
         "reason": reasons,
     }
-    table = pd.DataFrame({name: own.unstack() for name, own in columns.items()})
-    return table[table["n"] > 0]
+    return pd.DataFrame({name: own.unstack() for name, own in columns.items()}).loc[
+        np.tile(is_live, len(series))
+    ]

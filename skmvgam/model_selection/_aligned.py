@@ -1,10 +1,11 @@
 """Bring the models of a comparison onto one set of rows, where the folds alone do not give it."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmvgam._distributions.public.base import (
     JointDistribution,
@@ -13,13 +14,40 @@ from skmvgam._distributions.public.base import (
 )
 from skmvgam._distributions.public.labels import Labelled, is_forecasters
 from skmvgam._distributions.public.paths import as_rows
-from skmvgam._forecaster.composition import forecaster_in
-from skmvgam._input.frames import take_rows_of
+from skmvgam._forecaster.composition import by_time, forecaster_in
+from skmvgam._forecaster.estimator import Forecaster
+from skmvgam._input.frames import Columns, as_frame, index_of, take_rows_of
 from skmvgam._input.splits import read_splits
+from skmvgam._input.time.finding import find_times, read_times
+from skmvgam._input.time.long import series_key
+from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam.model_selection import _points as points
 from skmvgam.model_selection._backtest import backtest, count_rows, row_labels
 from skmvgam.model_selection._scheduled import Folds, Splits, backtest_rows, fit_on, predict_at
+
+
+def reader_of(models: Mapping[str, Any], X: Any, time: Any) -> Any:
+    """Return a forecaster that reads the tables as the models' own did, if any is or had one."""
+    for model in models.values():
+        if forecaster_in(model) is not None:
+            return model
+    for model in models.values():
+        if (
+            isinstance(model, Labelled)
+            and is_forecasters(model)
+            and find_times(X, time) is not None
+        ):
+            return Forecaster(1, time=time, series=series_key(as_frame(X), model.names))
+    return None
+
+
+def shared_column(X: Any, name: str, time: Any) -> pd.Series:
+    """Return a column of a long table, with one value for each time."""
+    by_time = pd.Series(Columns(as_frame(X))[name].array).groupby(read_times(X, time))
+    if (by_time.nunique() > 1).any():
+        raise ValueError(f"by={name!r} must have one value at each time, for all the series.")
+    return by_time.first()
 
 
 class Backtests:
@@ -70,15 +98,23 @@ class Backtests:
         like = next(filter(self._is_scheduled, done), None)
         if like is not None and forecaster_in(model) is None:
             folds = Folds.of(X, y, splits, self._time)
-            predict = points.predict_points if gives_points else predict_at
+            predict = partial(points.predict_points, y=y) if gives_points else predict_at
             return backtest_rows(model, folds, like, {}, predict, n_jobs=self._running["n_jobs"])
         if not gives_points:
             return backtest(model, X, y, cv=self._cv, origins=self._origins, **self._running)
         parts = [
-            points.predict_points(fit_on(model, X, y, {}, train), take_rows_of(X, test))
+            points.predict_points(fit_on(model, X, y, {}, train), take_rows_of(X, test), y)
             for train, test in splits
         ]
         return as_backtest(concatenate(parts), row_labels(X, y)[self._tested], None, False)
+
+    def _with_times(self, table: Any, reader: Any) -> Any:
+        """Read point forecasts that stand in the rows of ``y`` as a forecaster reads that."""
+        labels = index_of(table)
+        if reader is None or labels is None or is_time_index(labels):
+            return table
+        is_beside_y = labels.equals(row_labels(self._X, self._y))
+        return by_time(reader, self._X, table).outcomes if is_beside_y else table
 
     def finished(self, models: Mapping[str, Any], missing: str) -> dict[str, Any]:
         """Return a forecast for each model. Forecasters go first, since they decide the rows."""
@@ -101,7 +137,11 @@ class Backtests:
         ):
             done[name] = self._run(models[name], list(done.values()))
 
-        models = {name: done.get(name, model) for name, model in models.items()}
+        reader = reader_of(models, self._X, self._time)
+        models = {
+            name: done[name] if name in done else self._with_times(model, reader)
+            for name, model in models.items()
+        }
         if len(done) == len(models):
             return models
         if done:

@@ -30,7 +30,7 @@ from skmvgam._input.time.stamps import is_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.parallel import run_tasks
 from skmvgam.distributions import JointDistribution, NoDensityError
-from skmvgam.model_selection._aligned import Backtests
+from skmvgam.model_selection._aligned import Backtests, reader_of, shared_column
 from skmvgam.model_selection._backtest import backtest, count_rows, row_labels, run_backtest
 from skmvgam.model_selection._blocks import block_numbers
 from skmvgam.model_selection._comparison import Bootstrap, Comparison, comparison_of, split_into
@@ -131,6 +131,12 @@ def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -
     return dist.select(first.names)
 
 
+def _wide(X: Any, outcomes: pd.DataFrame, by: Any, time: Any) -> pd.DataFrame:
+    """Return what is needed of a long table, in the rows of its outcomes by time."""
+    is_column = isinstance(by, str) and by in Columns(as_frame(X))
+    return outcomes[[]].assign(**{by: shared_column(X, by, time)} if is_column else {})
+
+
 def _groups(
     by: Any, dist: JointDistribution, X: Any, times: pd.DatetimeIndex | None, tested: Array
 ) -> tuple[list[Array], pd.Index]:
@@ -173,7 +179,8 @@ def compare(
     models : dict
         ``{name: estimator or backtest}``. Forecasts of totals or peaks, from ``reduce``, are scored
         against the same function of ``y``. A table of point forecasts, or beside a distribution any
-        regressor, is scored on the others' rows. Its CRPS is its absolute error.
+        regressor, is scored on the others' rows. Its CRPS is its absolute error. A table with
+        several forecasts of a time needs a column ``"origin"``.
     X : DataFrame or array-like of shape (n, n_features)
         The covariates.
     y : DataFrame or array-like of shape (n,) or (n, d)
@@ -236,14 +243,14 @@ def compare(
     check_integer("n_resamples", n_resamples, 1)
     metrics = dict(metrics or _TABLE)
     X = timed_table(X, y)
-    tables = [by_time(model, X, y) for model in models.values()]
     time = getattr(cv, "time", None) if time is None else time
+    reader = reader_of(models, X, time)
     backtests = Backtests(X, y, cv, origins, time, {"n_jobs": n_jobs, "verbose": verbose})
     if backtests.are_needed(models):
         models = backtests.finished(models, missing)
         cv = None
-    long = next((table for table in tables if table.has_other_rows), None)
-    if long is not None:
+    long = by_time(reader, X, y)
+    if long.has_other_rows:
         # Forecasters give a row for each time, so they are scored against the wide table.
         models = {
             name: model
@@ -251,11 +258,11 @@ def compare(
             else backtest(model, X, y, cv=cv, n_jobs=n_jobs, verbose=verbose)
             for name, model in models.items()
         }
-        X, y, cv, time = long.outcomes[[]], long.outcomes, None, None
+        X, y, cv, time = _wide(X, long.outcomes, by, time), long.outcomes, None, None
     if all(isinstance(model, Labelled) and is_time_index(model.index) for model in models.values()):
         wide, _ = paired_by_time(next(iter(models.values())), y)
         if len(as_frame(wide, "y")) < len(as_frame(y, "y")):
-            X, y, time = wide[[]], wide, None
+            X, y, time = _wide(X, wide, by, time), wide, None
     if any(reduced_rows(model, y) is not None for model in models.values()):
         models, X, y = on_reduced_rows(models, X, y, missing)
         cv = None

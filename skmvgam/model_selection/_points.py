@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skmvgam._compose.base import require_distribution
 from skmvgam._distributions.public.base import JointDistribution, labelled, with_law
@@ -11,7 +12,8 @@ from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.responses import numeric_matrix
-from skmvgam._input.time.stamps import is_time_index
+from skmvgam._input.time.finding import read_times, time_columns
+from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
 
@@ -35,9 +37,11 @@ def _certain(values: Array) -> EmpiricalLaw:
     return EmpiricalLaw(np.repeat(values[..., None], 2, axis=2))
 
 
-def predict_points(regressor: Any, X: Any) -> JointDistribution:
+def predict_points(regressor: Any, X: Any, y: Any) -> JointDistribution:
+    """``y`` names the columns of its predictions."""
     values = np.asarray(regressor.predict(X), dtype=float)
-    return labelled(_certain(values.reshape(len(values), -1)), None, index_of(X))
+    names = column_names(as_frame(y, "y")) if has_names(y) else None
+    return labelled(_certain(values.reshape(len(values), -1)), names, index_of(X))
 
 
 def of_all_rows(table: Any, y: Any) -> JointDistribution:
@@ -48,15 +52,37 @@ def of_all_rows(table: Any, y: Any) -> JointDistribution:
     return labelled(_certain(values), names, None if index_of(table) is None else frame.index)
 
 
+def _by_origin(table: Any, like: JointDistribution) -> Any:
+    """Put a table that has several forecasts of a time in the order of the forecast's rows."""
+    frame = as_frame(table, "y")
+    if "origin" in frame.columns:
+        frame = frame.set_index("origin", append=True)
+    if "origin" not in frame.index.names or like.origin is None:
+        is_ambiguous = is_time_index(frame.index) and frame.index.has_duplicates
+        if (
+            is_ambiguous
+            and not frame.index.equals(like.index)
+            and frame.shape[1] <= len(like.names)
+        ):
+            raise ValueError("Their times repeat, so they need a column called 'origin'.")
+        return table
+    origins = as_times(frame.index.get_level_values("origin"), "origin")
+    frame = frame.droplevel("origin")
+    keys = pd.MultiIndex.from_arrays([origins, read_times(frame, what="The table")])
+    frame = frame.drop(columns=time_columns(frame), errors="ignore").set_axis(keys)
+    return frame.reindex(pd.MultiIndex.from_arrays([like.origin, like.index])).set_axis(like.index)
+
+
 def values_in(table: Any, like: JointDistribution, name: str, missing: str) -> Array:
     """Return a table's values in the rows of a forecast. One column may have any name."""
     try:
-        table, labels = paired_by_time(like, table)
+        table, labels = paired_by_time(like, _by_origin(table, like))
         if index_of(table) is not None:
             table = as_frame(table, "y")
             if table.shape[1] == len(like.names) == 1:
                 table = table.set_axis(like.names, axis=1)
-            if missing == "drop" and is_time_index(table.index) and labels is not None:
+            has_times = is_time_index(table.index) and table.index.is_unique
+            if missing == "drop" and has_times and labels is not None:
                 table = table.reindex(labels.unique())
         return outcomes_for(like, table, allow_missing=missing == "drop")
     except ValueError as error:

@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skmvgam._compose.base import forecast, is_adaptive
+from skmvgam._compose.base import forecast, is_adaptive, transform_through, unwrap
+from skmvgam._compose.rows import with_times_for
 from skmvgam._distributions.public.base import (
     JointDistribution,
     concatenate,
@@ -33,12 +34,15 @@ Splits = Sequence[tuple[Array, Array]]
 def fit_on(estimator: Any, X: Any, y: Any, params: dict[str, Any], rows: Array) -> Any:
     """Fit a clone to some rows. The arguments that have a value for each row are split too."""
     n_rows = len(as_frame(X))
+    if is_regressor(estimator):
+        # A plain regressor takes no missing outcome, and one series as a vector.
+        outcomes = as_frame(y, "y")
+        rows = rows[outcomes.iloc[rows].notna().all(axis=1)]
+        y = outcomes.iloc[:, 0] if outcomes.shape[1] == 1 else y
     own_params = {
         name: take_rows_of(value, rows) if np.shape(value)[:1] == (n_rows,) else value
         for name, value in params.items()
     }
-    if is_regressor(estimator) and np.shape(y)[1:] == (1,):
-        y = as_frame(y, "y").iloc[:, 0]
     return clone(estimator).fit(take_rows_of(X, rows), take_rows_of(y, rows), **own_params)
 
 
@@ -100,11 +104,12 @@ def _replay_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDi
     estimator, folds, params, origins = shared
     train, test = split
     fitted = fit_on(estimator, folds.X, folds.y, params, train)
-    fitted = getattr(fitted, "best_estimator_", fitted)
+    steps, forecaster = unwrap(fitted)
     rows = folds.tested[folds.times[folds.tested] >= folds.times[test].min()]
     X, y = (take_rows_of(table, rows) for table in (folds.X, folds.y))
+    X = with_times_for(forecaster, transform_through(steps, X), X)
     try:
-        return fitted.replay(X, y, origins=folds.origins_in(test, origins))
+        return forecaster.replay(X, y, origins=folds.origins_in(test, origins))
     except NoTargetsError:
         return None
 

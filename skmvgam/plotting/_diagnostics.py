@@ -240,7 +240,8 @@ def plot_score_differences(
     resamples = comparison.bootstrap(score).dropna(axis=1, how="all")
     if len(resamples.columns) < 2:
         raise ValueError(
-            f"Fewer than two models have a bootstrapped {score}. Is there only one block?"
+            f"Fewer than two models have a bootstrapped {score}. Point forecasts and scenarios "
+            'have no density, so give score="crps"; and a bootstrap needs more than one block.'
         )
     reference = resamples.columns[0]
     if baseline is not None:

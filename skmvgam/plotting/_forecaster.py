@@ -9,12 +9,13 @@ import pandas as pd
 from skmvgam import metrics
 from skmvgam._compose.base import predict_dist
 from skmvgam._distributions.public.base import labelled
-from skmvgam._distributions.public.labels import groups_of, outcomes_for
+from skmvgam._distributions.public.labels import groups_of, outcomes_for, paired_by_time
 from skmvgam._distributions.public.paths import as_rows
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._forecaster.composition import reach_forecaster
 from skmvgam._input.names import listing, position_of
 from skmvgam._input.parameters import check_integer, import_extra
+from skmvgam._input.time.finding import has_time_index
 from skmvgam._utils.arrays import Array
 from skmvgam.plotting._fans import plot_fan
 from skmvgam.plotting._style import (
@@ -156,6 +157,10 @@ def plot_decomposition(
     outcomes = None
     if y is not None:
         rows = labelled(EmpiricalLaw(np.zeros((len(own), 1, 2))), [name], own.index)
+        y, times = paired_by_time(rows, y)
+        if has_time_index(y) and times is not None:
+            # The later outcomes may be yet to come.
+            y = y.reindex(y.index.union(times[times > y.index.max()]))
         outcomes = outcomes_for(rows, y, allow_missing=True)[:, 0]
 
     for number, (part, values) in enumerate(own.items()):

@@ -69,3 +69,13 @@ def test_one_of_several_models_must_be_chosen():
     assert_allclose(from_quantiles(table, model="Naive").quantile(0.1), VALUES[0] - 1)
     with pytest.raises(ValueError, match="two levels or more"):
         from_quantiles(table[["unique_id", "ds", "ETS"]])
+
+
+@pytest.mark.parametrize("library", ["statsforecast", "sktime"])
+def test_rows_may_be_numbered_instead_of_timed(library):
+    table = TABLES[library]
+    if "ds" in table:
+        table = table.assign(ds=TIMES.get_indexer(table["ds"]))
+    dist = from_quantiles(table.reset_index(drop=True))
+    assert list(dist.index) == list(range(len(TIMES)))
+    assert_allclose(dist.quantile([0.1, 0.9]), VALUES[[0, 2]])

@@ -208,3 +208,12 @@ def test_a_burst_of_garbage_does_no_harm_once_it_has_ended(step, n_rows, n_bad, 
         replay = quietly(model.replay, weather[end:], each[end:])
         losses.append(pinball_and_coverage(replay[-240:], clean)[0])
     assert losses[0] < 1.1 * losses[1]
+
+
+def test_a_plant_that_stays_at_its_growing_capacity_is_not_stuck():
+    sun = np.maximum(-np.cos(HOURS.hour * np.pi / 12), 0) * np.linspace(0.9, 1.04, len(HOURS))
+    sun = sun.to_numpy() * np.where(np.arange(len(HOURS)) // 24 == 69, 3, 1)
+    weather = pd.DataFrame({"sun": sun, "capacity": np.where(HOURS.month > 1, 1, 0.95)}, HOURS)
+    power = (weather["sun"] * (1 + 0.02 * noise(len(sun)))).clip(upper=weather["capacity"])
+    model = Forecaster(12, bounds=(0, "capacity")).fit(weather, power)
+    assert (power[-24:] == 1).sum() > 7 and screened(model).query("reason == 'stuck'").empty

@@ -79,3 +79,12 @@ def test_a_forecaster_of_release_0_3_gains_one():
     file, (X, y) = CASES["hourly"]
     card = scorecard(load(file).update(X[:120], y[:120]))
     assert card["n"].groupby("series").sum().min() > 100 and card["skill"].median() < 1
+
+
+def test_a_series_that_stops_reporting_is_flagged():
+    y = Y[N : N + 3 * WEEK].copy()
+    y.iloc[WEEK:, 0] = np.nan
+    card = scorecard(fitted().update(X[N : N + 3 * WEEK], y))
+    latest = card.groupby("series").tail(1).droplevel("period")
+    assert latest.loc["a", ["n", "status", "reason"]].tolist() == [0, "look", "no outcome has come"]
+    assert latest.loc["b", "status"] == "ok"

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skmvgam import AdaptiveRegressor, Forecaster, MeanGAMRegressor, load, plotting, save
 from skmvgam.inspection import decompose
@@ -155,7 +157,9 @@ def test_a_past_forecast_is_explained_as_it_was_made():
     pd.testing.assert_frame_equal(decompose(model, origin=origin), then, check_freq=False)
     ax = plotting.plot_decomposition(then, "a", y=Y)
     assert_allclose(ax.lines[-2].get_ydata(), Y["a"][rows] - then["a"].sum(axis=1))
-    for time in (X.index[N - 400], X.index[N + 300]):
+    so_far = plotting.plot_decomposition(then, "a", y=Y[: N + 35]).lines[-2].get_ydata()
+    assert np.isnan(so_far).tolist() == [False] * 5 + [True] * 7
+    for time in (X.index[N - 2], X.index[N + 300]):
         with pytest.raises(ValueError, match="not among the latest rows"):
             decompose(model, origin=time)
 
@@ -199,3 +203,70 @@ def test_each_series_has_its_own_holidays(step, tmp_path):
         assert_allclose(load(tmp_path / "model").predict(), model.predict())
     with pytest.raises(ValueError, match="series 'France'"):
         Forecaster(7, holidays={"France": "FR"}).fit(None, y)
+
+
+@pytest.mark.parametrize("experts", ["auto", "simple"])
+def test_every_expert_knows_the_holidays_of_each_series(experts):
+    rng = np.random.default_rng(0)
+    days = pd.date_range("2016", "2019-07-03")
+    off = [*rng.choice(days, 35, replace=False), pd.Timestamp("2019-07-04")]
+    y = pd.DataFrame(rng.normal(100, 1, (len(days), 3)), days, ["a", "b", "c"])
+    y.loc[days.isin(off), ["a", "b"]] -= 40
+    for names in (["a", "b", "c"], ["a", "c"]):
+        holidays = {name: off for name in names if name != "c"}
+        model = Forecaster(2, holidays=holidays, experts=experts).fit(None, y[names])
+        truth = [60] * len(holidays) + [100]
+        assert_allclose(model.predict_dist().quantile(0.5)[0], truth, atol=3)
+
+
+TWO = LOAD.assign(b=3 * LOAD["a"])
+ALONE = Forecaster("43h", experts="additive")
+
+
+def test_a_regressors_columns_are_those_of_y():
+    ours = backtest(ALONE, WEATHER, TWO, cv=CV)
+    tables = [
+        compare({"ours": ours, "ridge": Ridge()}, WEATHER, TWO[order], cv=CV).table["crps"]
+        for order in (["a", "b"], ["b", "a"])
+    ]
+    assert_allclose(*tables)
+    gappy = TWO.drop(TWO.index[5]).reindex(TWO.index)
+    table = compare({"ours": ours, "ridge": Ridge()}, WEATHER, gappy, cv=CV, missing="drop").table
+    assert_allclose(table["crps"], tables[0], rtol=0.01)
+
+
+def test_a_vendors_several_forecasts_of_a_time_are_found_by_origin():
+    ours = fitted().replay(X[N : N + 48], Y[N : N + 48], origins="6h")
+    vendor = pd.DataFrame(ours.quantile(0.5), ours.index, ours.names)
+    shuffled = vendor.assign(origin=ours.origin)[::-1]
+    models = {"ours": ours, "in order": vendor, "by origin": shuffled}
+    losses = compare(models, X, Y).losses["crps"]
+    assert_allclose(losses["by origin"], losses["in order"])
+    with pytest.raises(ValueError, match="a column called 'origin'"):
+        compare({"ours": ours, "sorted": vendor.sort_index()}, X, Y)
+
+
+@pytest.mark.parametrize("origins", [None, GATE])
+def test_a_long_table_is_compared_as_the_wide_one_is(origins):
+    wide = WEATHER.assign(warm=WEATHER["temp"] > 10)
+    long = wide.join(TWO).rename_axis("time").reset_index().melt(["time", *wide], var_name="site")
+    y = long.pop("value")
+    by_site = Forecaster("43h", experts="additive", time="time", series="site")
+    tables = []
+    for model, rows, outcomes in ((ALONE, wide, TWO), (by_site, long, y)):
+        ours = backtest(model, rows, outcomes, cv=CV, origins=origins)
+        models = {"ours": ours, "vendor": outcomes + 3}
+        tables.append(compare(models, rows, outcomes, cv=CV, by="warm").table["crps"])
+    assert_allclose(*tables)
+    assert_allclose(tables[1].xs("vendor", level="model"), 3 + 3)
+    with pytest.raises(ValueError, match="one value at each time"):
+        compare({"ours": ours}, long, y, cv=CV, by="site")
+
+
+def test_a_schedule_reaches_through_a_pipeline_and_a_column_of_times():
+    expected = backtest(ALONE, WEATHER, LOAD, cv=CV, origins=GATE)
+    piped = make_pipeline(FunctionTransformer(), ALONE)
+    assert_allclose(backtest(piped, WEATHER, LOAD, cv=CV, origins=GATE).mean(), expected.mean())
+    X, y = WEATHER.reset_index(), LOAD.reset_index(drop=True)
+    table = compare({"ours": ALONE, "vendor": y + 3}, X, y, cv=CV, origins=GATE).table
+    assert table.loc["vendor", "crps"] == pytest.approx(3)

@@ -99,6 +99,13 @@ def _limits_of(readings: Array, is_expected: Array, time_unit: float) -> tuple[f
     return resting, max(at_rest, ordinary), elsewhere
 
 
+def _ceiling(readings: Array) -> float:
+    """Return the greatest reading if the series has come back to it, as to a plant's capacity."""
+    values = readings[_starts_of_runs(readings)]
+    is_greatest = values == values.max(initial=-np.inf)
+    return float(values.max()) if is_greatest.sum() > 1 else np.nan
+
+
 def n_before_start(readings: Array, time_unit: float) -> int:
     """Count the equal readings with which a table is padded before its series begins.
 
@@ -125,6 +132,8 @@ class RunLimits(NamedTuple):
     at_rest: Annotated[Array, floats("d")]
     elsewhere: Annotated[Array, floats("d")]
     floors: Floors
+    #: A second value that it may stay at, or NaN. So it may at any higher one.
+    ceilings: Annotated[Array, floats("d", finite=False)]
 
     @classmethod
     def of(cls, readings: Array, is_expected: Array, time_unit: float) -> Self:
@@ -136,7 +145,9 @@ class RunLimits(NamedTuple):
             )
         ]
         resting, at_rest, elsewhere = np.transpose(limits).copy()
-        return cls(resting, at_rest, elsewhere, Floors.of(readings, is_expected, time_unit))
+        ceilings = np.array([_ceiling(own[~np.isnan(own)]) for own in readings.T])
+        floors = Floors.of(readings, is_expected, time_unit)
+        return cls(resting, at_rest, elsewhere, floors, ceilings)
 
     def lifted(self) -> Self:
         """Return limits that no reading reaches."""
@@ -146,7 +157,8 @@ class RunLimits(NamedTuple):
 
     def runs(self, earlier: Runs, readings: Array, is_expected: Array) -> Runs:
         """As `Runs.continued`. A rest that the mean expected, such as a night, does not count."""
-        return earlier.continued(readings, ~(is_expected & (readings == self.resting)))
+        is_rest = (readings == self.resting) | (readings >= self.ceilings)
+        return earlier.continued(readings, ~(is_expected & is_rest))
 
     def are_exceeded(self, runs: Runs) -> Array:
         is_resting = runs.values == self.resting

@@ -147,7 +147,7 @@ def read_thresholds(y: Any, names: Sequence[str], n_rows: int) -> Array | None:
     if isinstance(y, pd.Series):
         labels = set(_as_strings(y.index))
         has_responses = labels.issuperset(names)
-        could_be_column = d <= 1 and len(y) == n_rows
+        could_be_column = d <= 1 < len(y) == n_rows
         if could_be_column or not has_responses:
             return None
         y = y.to_dict()

@@ -14,8 +14,9 @@ from skmvgam._input.time.long import read_series
 from skmvgam._input.time.stamps import as_times, holds_times
 from skmvgam._utils.arrays import Array
 
-# The names that libraries give to the column of origins, and to that of levels.
+# The names that libraries give to the columns of origins, times, levels and series.
 _ORIGINS = ("origin", "cutoff")
+_TIMES = ("time", "ds")
 _LEVELS = ("level", "quantile")
 _SERIES = ("series", "unique_id", "item_id")
 
@@ -147,7 +148,7 @@ def _series_column(frame: pd.DataFrame) -> Any:
     usual = [name for name in _SERIES if name in keys]
     labels = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biufmM"]
     labels = [name for name in labels if np.isnan(_level_in(name)) and name != "lead"]
-    labels += [name for name in frame.index.names if name is not None]
+    labels += [name for name in frame.index.names if name not in (None, *_TIMES)]
     values = {name: column_or_level(frame, name, "series") for name in labels}
     labels = [name for name in labels if not holds_times(values[name])]
     labels = list(dict.fromkeys(usual + labels))
@@ -157,6 +158,16 @@ def _series_column(frame: pd.DataFrame) -> Any:
             f"Name the column of the series with series=. It could be {listing(varying)}."
         )
     return next(iter(varying or labels), None)
+
+
+def _row_numbers(frame: pd.DataFrame, time: Any) -> pd.Index | None:
+    """Return the whole numbers that stand for the times of a forecast that has none."""
+    keys = [*frame.columns, *frame.index.names]
+    name = next((key for key in (_TIMES if time is None else [time]) if key in keys), None)
+    if name is None:
+        return None
+    values = column_or_level(frame, name, "time")
+    return pd.Index(values) if values.dtype.kind in "iu" else None
 
 
 def read_quantile_table(
@@ -170,19 +181,17 @@ def read_quantile_table(
         frame = frame.rename_axis(
             [name or other for name, other in zip(frame.index.names, usual, strict=True)]
         )
+    elif isinstance(frame.columns, pd.MultiIndex):
+        frame = frame.rename_axis(frame.index.name or "time")
     frame = _with_numeric_levels(_in_long_form(frame, model, levels))
     levels = _levels_in(frame) if levels is None else levels
     keys = [*frame.columns, *frame.index.names]
     if origin is None:
         origin = next((name for name in _ORIGINS if name in keys), None)
     named = origin if isinstance(origin, str) and origin in keys else None
-    # `to_frame` numbers the rows of a forecast that has no times.
-    is_counted = time is None and "time" in frame and frame["time"].dtype.kind in "iu"
-    times = (
-        pd.Index(frame["time"])
-        if is_counted
-        else read_times(frame, time, issued=named, what="The table")
-    )
+    numbers = _row_numbers(frame, time)
+    is_counted = numbers is not None
+    times = read_times(frame, time, issued=named, what="The table") if numbers is None else numbers
     row_keys = [times]
     if origin is not None:
         given = column_or_level(frame, named, "origin") if named else origin
@@ -195,8 +204,8 @@ def read_quantile_table(
     series = _series_column(frame) if series is None else series
     codes, names = (0 * rows, ["y0"]) if series is None else read_series(frame, series, "The table")
     columns = _columns_of(frame.drop(columns=str(series), errors="ignore"), levels)
-    places, numbers = np.nonzero(~np.isnan(columns))
-    cells = (numbers, rows[places], codes[places])
+    places, of_levels = np.nonzero(~np.isnan(columns))
+    cells = (of_levels, rows[places], codes[places])
     is_repeated = pd.MultiIndex.from_arrays(cells).duplicated()
     if is_repeated.any():
         row = places[is_repeated][0]
@@ -205,7 +214,7 @@ def read_quantile_table(
             "several forecasts or series, name their columns with origin= and series=."
         )
     values = np.full((len(levels), len(distinct), len(names)), np.nan)
-    values[cells] = columns[places, numbers]
+    values[cells] = columns[places, of_levels]
     index = distinct.get_level_values(-1).rename(times.name)
     issues = None if origin is None else distinct.get_level_values(0)
     of_series = [np.flatnonzero(codes == j) for j in range(len(names))]

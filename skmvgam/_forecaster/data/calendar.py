@@ -140,17 +140,23 @@ class RowCalendar:
         shared = None if by_series else holidays
         features, knows_holidays = _fitted(timetable, outcomes.to_numpy(), shared, tz)
         groups: dict[object, list[str]] = {}
-        for name, given in by_series.items():
+        for name in outcomes if by_series else ():
+            given = by_series.get(name)
             groups.setdefault(given if isinstance(given, str) else id(given), []).append(name)
         own = []
         for series in groups.values():
-            fitted = _fitted(timetable, outcomes[series].to_numpy(), by_series[series[0]], tz)
+            fitted = _fitted(timetable, outcomes[series].to_numpy(), by_series.get(series[0]), tz)
             own.append(OwnHolidays(tuple(series), *fitted))
 
         times = timetable.labels(np.arange(len(outcomes)))
         if timetable.step.size >= DAY or not np.ptp(_in_summer_time(times, features.tz_)):
             del names[SUMMER_TIME]
         return cls(timetable, features, names, knows_holidays, tuple(own))
+
+    @property
+    def n_series(self) -> int:
+        """The number of series that `own` has."""
+        return sum(len(each.series) for each in self.own)
 
     @property
     def zone(self) -> str | None:
@@ -240,18 +246,23 @@ class RowCalendar:
         columns = self._columns(made, days, self.knows_holidays)
         if SUMMER_TIME in self.names:
             columns[self.names[SUMMER_TIME]] = _in_summer_time(times, self.zone)
+        n_off = np.zeros(len(positions))
         for series, features, knows_holidays in self.own:
-            own = self._columns(*calendar_at(features, clock), knows_holidays)
+            own_made, own_days = calendar_at(features, clock)
+            n_off += len(series) * own_days.is_holiday()
+            own = self._columns(own_made, own_days, knows_holidays)
             for usual in _BY_HOLIDAYS:
                 if (name := self.names[usual]) in own:
                     columns |= {name + _OF_SERIES + each: own[name] for each in series}
 
         cycle = self.cycle
-        is_holiday = days.is_holiday() & ~days.is_weekend()
+        # The series share their seasons, in which a day is a holiday if it is one for most.
+        is_named = days.is_holiday() | (n_off > self.n_series / 2)
+        is_holiday = is_named & ~days.is_weekend()
         if self.is_within_days:
             of_day = (made["tod"] / 24 * cycle + _ROUNDING).astype(int) % cycle
             of_week = of_day + cycle * weekdays
-            by_working = of_day + cycle * ~days.is_working()
+            by_working = of_day + cycle * (is_named | days.is_weekend())
             return Dates(
                 columns=columns,
                 seasons=np.column_stack([of_day, by_working, of_week]),
@@ -260,7 +271,9 @@ class RowCalendar:
             )
         if self.is_daily:
             slots = np.column_stack([weekdays, is_holiday])
-            return Dates(columns, _day_types(days, self.knows_holidays)[:, None], positions, slots)
+            is_known = self.knows_holidays or any(each.knows_holidays for each in self.own)
+            seasons = np.where(is_named, HOLIDAY if is_known else SUNDAY, weekdays)
+            return Dates(columns, seasons[:, None], positions, slots)
         of_year = (positions % cycle)[:, None]
         return Dates(columns, of_year, positions, of_year)
 

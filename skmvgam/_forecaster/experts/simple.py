@@ -154,4 +154,9 @@ class SimpleExperts(Member):
         sizes = np.sqrt(np.maximum(leads / self.knots[-1], 1))
         sizes *= _sizes(past, questions.origins, self.usual_changes, self.settings)
         of_points = _points(past, questions, self.settings)[..., None] + sizes[..., None] * errors
-        return np.concatenate([of_points, _recent_values(past, questions, self.settings)])
+        quantiles = np.concatenate([of_points, _recent_values(past, questions, self.settings)])
+        if past.calendar.own:
+            # The seasons have the holidays of most series, so they mislead on any other's own.
+            is_off = past.calendar_numbers(questions.dates)["dayoff"]
+            quantiles[:, is_off != (is_off.mean(axis=1, keepdims=True) > 0.5)] = np.nan
+        return quantiles

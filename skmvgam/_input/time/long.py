@@ -129,7 +129,7 @@ def owner_of(column: str, names: list[str]) -> str | None:
     return max(fitting, key=len, default=None)
 
 
-def _series_key(frame: pd.DataFrame, names: Collection[str]) -> Any:
+def series_key(frame: pd.DataFrame, names: Collection[str]) -> Any:
     """The column or level whose labels are among ``names``, unless the columns have those."""
     if not set(column_names(frame)).isdisjoint(names):
         return None
@@ -156,7 +156,7 @@ def on_time_index(y: Any, names: Collection[str], time: Any = None) -> pd.DataFr
         return None
     time = time if time in candidates else None
 
-    series = _series_key(frame, names) if frame.shape[1] + frame.index.nlevels > 2 else None
+    series = series_key(frame, names) if frame.shape[1] + frame.index.nlevels > 2 else None
     if series is None:
         times = read_times(frame, time, what="y")
         return frame.drop(columns=candidates, errors="ignore").set_axis(times)
