@@ -59,3 +59,14 @@ def variogram(y: Array, draws: Array, p: float) -> Array:
         moment_variance = sum_of_squares / (m * (m - 1))
         parts.append((observed - moment) ** 2 - moment_variance)
     return np.hstack(parts)
+
+
+def difference_moments(draws: Array, p: float) -> Array:
+    """Return the mean of ``|X_j - X_k|^p`` for each pair ``j < k``, ``(n, n_pairs)``."""
+    parts = [np.empty((len(draws), 0))]
+    for j in range(draws.shape[1] - 1):
+        sizes = draws[:, j + 1 :] - draws[:, j, None]
+        np.abs(sizes, out=sizes)
+        sizes **= p
+        parts.append(sizes.mean(axis=2))
+    return np.hstack(parts)

@@ -8,6 +8,7 @@ from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.paths.base import Paths
 from skmvgam._distributions.public.base import JointDistribution
 from skmvgam._distributions.public.paths import PathDistribution
+from skmvgam._distributions.sums.source import Source
 from skmvgam._input.parameters import check_between
 from skmvgam._utils.arrays import Array
 from skmvgam.metrics import _from_samples
@@ -102,7 +103,8 @@ def variogram_score(
         Score groups of rows as wholes, such as days with ``"1D"``; see `PathDistribution`. Without
         it, paths are one group, and any other forecast's rows are scored one by one.
     n_samples : int, default=1000
-        The number of draws, where there is no closed form. A forecast made of samples uses its own.
+        The number of draws, where there is no closed form. A copula's are scrambled Sobol points.
+        A forecast made of samples uses its own.
     random_state : int, Generator or None, default=0
         The seed for those draws.
     per_row : bool, default=False
@@ -141,7 +143,12 @@ def variogram_score(
         return 2 * _from_samples.variogram(outcomes, draws, p).sum()
 
     def sampled(y: Array, block: Law) -> Array:
-        return _from_samples.variogram(y, sampler.of_rows(block), p)
+        if not isinstance(block, Source):
+            return _from_samples.variogram(y, sampler.of_rows(block), p)
+        # The product of two independent estimates has the square as its mean.
+        first, second = (_from_samples.difference_moments(own, p) for own in sampler.halves(block))
+        powers = np.abs(y[:, j] - y[:, k]) ** p
+        return (powers - first) * (powers - second)
 
     def score(y: Array, block: Law) -> Array:
         """Return each row's score over its observed pairs, ``(n,)``, exactly if the law allows."""

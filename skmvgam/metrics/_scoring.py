@@ -17,6 +17,8 @@ from skmvgam._distributions.public.paths import (
     paths_of,
 )
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
+from skmvgam._distributions.sums.far_tails import sobol_normals
+from skmvgam._distributions.sums.source import Source
 from skmvgam._input.parameters import check_choice, check_integer, random_generator
 from skmvgam._input.responses import read_weights
 from skmvgam._utils.arrays import Array, average_rows
@@ -61,6 +63,7 @@ class Sampler:
         self._n_samples = n_samples
         self._rng = random_generator(random_state)
         self._is_checked = False
+        self._sobol: list[Array] = []
 
     def _check(self, law: Law | Paths) -> None:
         """The first rows stand for all, since a tail's weight seldom differs between them."""
@@ -72,6 +75,14 @@ class Sampler:
         """Return draws ``(n, d, n_samples)``. A law that is a finite sample gives all of it."""
         self._check(law)
         return law.scenarios(self._n_samples, self._rng)
+
+    def halves(self, law: Source) -> list[Array]:
+        """Return two independent sets of Sobol points, which are more even than random draws."""
+        self._check(law)
+        if not self._sobol:
+            size = self._n_samples // 2
+            self._sobol = [sobol_normals(law.n_responses, size, self._rng) for _ in range(2)]
+        return [law.colour(normals) for normals in self._sobol]
 
     def of_path(self, y: Array, paths: Paths) -> FlatPath:
         """Draw paths, and keep the times and responses at which ``y`` is observed."""

@@ -37,14 +37,16 @@ from skmvgam.model_selection._comparison import Bootstrap, Comparison, compariso
 from skmvgam.model_selection._reduced import on_reduced_rows, reduced_rows
 from skmvgam.model_selection._split import timed_table
 
+# So many are more accurate than a thousand independent draws.
+_SOBOL_POINTS = 256
 _TABLE: dict[str, Callable[..., Any]] = {
     "log_score": scores.log_score,
     "marginal_log_score": scores.marginal_log_score,
     "crps": scores.crps,
     "pinball_0.001": partial(scores.pinball_loss, q=0.001),
     "pinball_0.999": partial(scores.pinball_loss, q=0.999),
-    "variogram_0.5": partial(scores.variogram_score, p=0.5),
-    "variogram_1": partial(scores.variogram_score, p=1),
+    "variogram_0.5": partial(scores.variogram_score, p=0.5, n_samples=_SOBOL_POINTS),
+    "variogram_1": partial(scores.variogram_score, p=1, n_samples=_SOBOL_POINTS),
     "coverage_0.9": partial(scores.coverage, level=0.9),
 }
 # Few enough rows that a sampled forecast keeps its points for all the scores.

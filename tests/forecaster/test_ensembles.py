@@ -45,7 +45,8 @@ def test_draws_sums_and_conditionals_agree():
     given = mixed.condition({"a": OUTCOMES["a"]})
     assert_allclose(given.logpdf(Y) + mixed.select("a").logpdf(Y), mixed.logpdf(Y))
     assert_allclose(concatenate([mixed[:5], mixed[5:]]).quantile(0.1), mixed.quantile(0.1))
-    assert crps(Y, fitted().predict_dist(AHEAD)) < crps(Y, mixed)
+    misses = np.abs(draws - OUTCOMES.to_numpy()) - np.abs(draws - draws[::-1]) / 2
+    assert crps(Y, mixed) == pytest.approx(misses.mean(axis=(0, 1)).sum(), rel=0.02)
 
 
 def test_each_scenario_follows_one_member_throughout():

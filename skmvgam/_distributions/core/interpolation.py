@@ -23,13 +23,13 @@ def interpolate_rows(
     last lines continue beyond the ends. With ``hold_ends`` the function is constant there instead,
     and knots may coincide.
     """
-    pieces = _find_pieces(x, knots)
-    start = _gather(knots, pieces)
-    start_value = _gather(values, pieces)
+    pieces = find_pieces(x, knots[:, 1:-1])
+    start = gather(knots, pieces)
+    start_value = gather(values, pieces)
 
     if hold_ends:
-        width = _gather(knots, pieces + 1) - start
-        rise = _gather(values, pieces + 1) - start_value
+        width = gather(knots, pieces + 1) - start
+        rise = gather(values, pieces + 1) - start_value
         fraction = (x - start) / (width + TINY)
         change = rise * np.clip(fraction, 0, 1)
     else:
@@ -41,26 +41,25 @@ def interpolate_rows(
 def piece_slopes(knots: Array, values: Array, pieces: Array) -> Array:
     """Return the slopes of these pieces of each row's function, ``(n, points)``."""
     slopes = np.diff(values) / np.diff(knots)
-    return _gather(slopes, pieces)
+    return gather(slopes, pieces)
 
 
-def _find_pieces(x: Array, knots: Array) -> Array:
-    """Count the interior knots below each point, which gives its piece, ``(n, points)``."""
-    interior = knots[:, 1:-1]
+def find_pieces(x: Array, knots: Array) -> Array:
+    """Count the knots below each point, ``(n, points)``."""
     n_points = x.shape[1]
     if n_points == 1:
-        is_below = interior < x
-        return is_below.sum(axis=1, keepdims=True)
+        return (knots < x).sum(axis=1, keepdims=True)
 
-    # Going knot by knot avoids an array of shape (n, points, knots).
+    # Going knot by knot avoids an array of shape (n, points, knots), and small integers are quick.
     (n_rows,) = np.broadcast_shapes(x.shape[:1], knots.shape[:1])
-    pieces = np.zeros((n_rows, n_points), dtype=int)
-    for knot in interior.T:
-        pieces += x > knot[:, None]
-    return pieces
+    pieces = np.zeros((n_rows, n_points), dtype=np.min_scalar_type(knots.shape[1]))
+    for knot in knots.T:
+        pieces += (x > knot[:, None]).view(np.uint8)
+    return pieces.astype(np.intp)
 
 
-def _gather(table: Array, columns: Array) -> Array:
+def gather(table: Array, columns: Array) -> Array:
     """As ``np.take_along_axis``, by one flat index, which is quicker."""
-    row_starts = table.shape[1] * np.arange(len(table))
-    return table.ravel().take(row_starts[:, None] + columns)
+    if len(table) > 1:
+        columns = columns + table.shape[1] * np.arange(len(table))[:, None]
+    return table.ravel().take(columns, mode="wrap")

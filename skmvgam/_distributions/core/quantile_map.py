@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from skmvgam._distributions.core.interpolation import interpolate_rows
+from skmvgam._distributions.core.interpolation import find_pieces, gather, interpolate_rows
 from skmvgam._distributions.core.maps import IncreasingMap
 from skmvgam._utils.arrays import Array
 
@@ -63,13 +63,22 @@ class QuantileMap(IncreasingMap):
     def _tails(self) -> list[tuple[Any, ...]]:
         """Return each side's sign, last score, last quantile, slope and curvature."""
         parts = (self.scores, self.values, self.slopes, self.curvatures)
-        return [(sign, *(part[:, [end]] for part in parts)) for sign, end in ((-1, 0), (1, -1))]
+        return [(sign, *(part[:, end, None] for part in parts)) for sign, end in ((-1, 0), (1, -1))]
 
     def __call__(self, z: Array) -> Array:
-        y = interpolate_rows(z, self.scores, self.values, hold_ends=True).values
-        for sign, score, _, slope, curvature in self._tails():
-            beyond = np.maximum(sign * (z - score), 0)
-            y = y + sign * beyond * (slope + curvature * beyond / 2)
+        # Each piece is a parabola from one of the quantiles, and only the two tails bend.
+        scores, values = (np.hstack([own[:, :1], own]) for own in (self.scores, self.values))
+        inner = np.diff(self.values) / np.diff(self.scores)
+        slopes = np.hstack([self.slopes[:, :1], inner, self.slopes[:, 1:]])
+        bends = np.zeros(slopes.shape)
+        bends[:, [0, -1]] = self.curvatures * [-0.5, 0.5]
+
+        pieces = find_pieces(z, self.scores)
+        beyond = z - gather(scores, pieces)
+        y = gather(bends, pieces) * beyond
+        y += gather(slopes, pieces)
+        y *= beyond
+        y += gather(values, pieces)
         return y
 
     def inverse(self, y: Array) -> tuple[Array, Array]:

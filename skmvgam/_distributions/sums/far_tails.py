@@ -52,15 +52,19 @@ _MAIN_SHARE = 0.15
 Parts = Callable[[Array], Array]
 
 
-@lru_cache(maxsize=8)
-def normal_points(dimension: int, size: int, dtype: type = float) -> Array:
-    """Return seeded normal Sobol points, ``(1, dimension, size)``. All rows use the same ones."""
-    sobol = qmc.Sobol(dimension, seed=0)
+def sobol_normals(dimension: int, size: int, seed: int | np.random.Generator) -> Array:
+    """Return scrambled Sobol points of the standard normal law, ``(1, dimension, size)``."""
+    sobol = qmc.Sobol(dimension, seed=seed)
     log2_size = (size - 1).bit_length()
     uniform = sobol.random_base2(log2_size)[:size]
     uniform = np.clip(uniform, _EDGE, 1 - _EDGE)
-    normals = ndtri(uniform)
-    return np.ascontiguousarray(normals.T, dtype)[None]
+    return np.ascontiguousarray(ndtri(uniform).T)[None]
+
+
+@lru_cache(maxsize=8)
+def normal_points(dimension: int, size: int, dtype: type = float) -> Array:
+    """Return the seeded `sobol_normals` that all rows use."""
+    return sobol_normals(dimension, size, seed=0).astype(dtype)
 
 
 class Tail(NamedTuple):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from skmvgam._distributions.core.base import NoDensityError
 from skmvgam._distributions.core.matrices import diagonals, transposed
@@ -14,12 +14,16 @@ from skmvgam._distributions.sums.points import PointLaw, fewest_of_parts
 from skmvgam._distributions.sums.source import N_POINTS, Source
 from skmvgam._distributions.sums.sum_tails import SumTails, is_far
 from skmvgam._solver.linalg import polar_factor
-from skmvgam._utils.arrays import TINY, Array, stack_rows, take_rows
+from skmvgam._utils.arrays import TINY, Array, row_blocks, stack_rows, take_rows
 
 # A forecast keeps its sorted points if they are no more than this many numbers, which is 128 MB.
 _CACHE_ELEMENTS = 2**24
 # Probabilities stay this far from 0 and 1, so that their normal scores are finite.
 _RAREST = 1e-12
+# A margin has a point mass if its quantiles at two of these levels are equal.
+_LEVELS = ndtr(np.linspace(-3.5, 3.5, 29))
+# The work arrays that tabulate one margin hold about this many numbers.
+_TABLE_WIDTH = 1000
 
 
 def _interpolated_cdf(points: Array, y: Array, n_at_most: Array) -> Array:
@@ -162,12 +166,29 @@ class SampledLaw(PointLaw):
         parts = self.source.from_normals(part_normals)
         return self._combine(parts)
 
+    def _points_of_block(self) -> Iterator[tuple[slice, Array]]:
+        """Tables of the margins serve, but for the rows with a point mass, which they blur."""
+        source = self.source
+        d = source.n_responses
+        colour = source.quick_colour()
+        has_mass = (np.diff(source.quantile(_LEVELS), axis=0) == 0).any(axis=(0, 2))
+        for rows in row_blocks(len(self), 4 * d * N_POINTS):
+            matrix, shift = (take_rows(each, rows) for each in (self.matrix, self.shift))
+            exact = np.flatnonzero(has_mass[rows])
+            points = np.empty((rows.stop - rows.start, self.n_responses, N_POINTS))
+            if len(exact) < len(points):
+                points = colour(rows, normal_points(d, N_POINTS, np.float32)).sums(matrix)
+                points += shift[..., None]
+            if len(exact):
+                own = self.take(rows.start + exact)
+                points[exact] = own._combine(own.source.colour(normal_points(d, N_POINTS)))
+            yield rows, points
+
     def _points(self) -> Iterator[tuple[slice, Array]]:
         d = self.source.n_responses
-        width = 4 * d * N_POINTS
-        for rows, block in self.blocks(width):
-            normals = normal_points(d, N_POINTS)
-            yield rows, block._combine(block.source.colour(normals))
+        for outer, block in self.blocks(width=d * (d + _TABLE_WIDTH)):
+            for rows, points in block._points_of_block():
+                yield slice(outer.start + rows.start, outer.start + rows.stop), points
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block of rows with its sums' sorted points. A small forecast keeps them."""

@@ -10,7 +10,7 @@ from skmvgam._distributions.core.base import Law
 from skmvgam._distributions.core.quadrature import HUGE
 from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._distributions.sums.far_tails import normal_points
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import TINY, Array
 
 #: The number of Sobol points that represent the bulk of a law in each row.
 N_POINTS = 2**13
@@ -22,6 +22,15 @@ class ScaledPoints(NamedTuple):
     values: Array  # (n, d, m)
     units: Array  # (n, d, 1)
     centres: Array  # (n, d, 1)
+
+    def sums(self, matrix: Array) -> Array:
+        """Return ``matrix @ points``, ``(n, k, m)``."""
+        # The factors are scaled to be at most one, so that single precision holds them.
+        factors = matrix * self.units[:, None, :, 0]
+        largest = np.abs(factors).max(axis=2, keepdims=True) + TINY
+        sums = largest * ((factors / largest).astype(self.values.dtype) @ self.values)
+        sums += matrix @ self.centres
+        return sums
 
 
 #: Takes a slice of rows, and independent normals ``(rows, d, m)``, to points of the responses.

@@ -14,7 +14,7 @@ from skmvgam._distributions.sums.far_tails import (
     upper_tail,
 )
 from skmvgam._distributions.sums.source import QuickColour, Source
-from skmvgam._utils.arrays import TINY, Array, row_blocks, take_rows
+from skmvgam._utils.arrays import Array, row_blocks, take_rows
 from skmvgam._utils.parallel import in_place_of_blas
 
 # A tail probability such as 1 - 0.99 must not fall beyond the edge of a tier by rounding alone.
@@ -50,21 +50,8 @@ class _WeightedSum(NamedTuple):
 
     def sums(self, normals: Array) -> Array:
         """Return the sums, ``(rows, m)``."""
-        values, units, centres = self.colour(self.rows, normals)
-        weights = self.weights[self.rows]
-
-        # The values may be in single precision, so the factors are scaled to be at most one.
-        factors = weights * units[..., 0]
-        sizes = np.abs(factors)
-        largest = sizes.max(axis=1, keepdims=True) + TINY
-        factors = (factors / largest).astype(values.dtype)
-        scaled_sums = factors[:, None] @ values
-        deviations = largest * scaled_sums[:, 0]
-
-        weighted_centres = weights * centres[..., 0]
-        centre = weighted_centres.sum(axis=1, keepdims=True)
-        shift = take_rows(self.shift, self.rows)
-        return deviations + centre + shift
+        sums = self.colour(self.rows, normals).sums(self.weights[self.rows, None])
+        return sums[:, 0] + take_rows(self.shift, self.rows)
 
 
 class SumTails(NamedTuple):

@@ -85,8 +85,8 @@ class TabulatedCopula:
             # The index of each point's line, in the chunk's flattened tables.
             lines = positions.astype(np.intp)
             lines += table_starts[: len(positions)]
-            positions *= slopes[chunk].take(lines, mode="clip")
-            positions += intercepts[chunk].take(lines, mode="clip")
+            positions *= slopes[chunk].take(lines, mode="wrap")
+            positions += intercepts[chunk].take(lines, mode="wrap")
 
         units = self._units[rows]
         centres = self._centres[rows]

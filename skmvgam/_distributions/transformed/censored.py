@@ -215,12 +215,14 @@ class CensoredLaw(Source):
         def colour_rows(rows: slice, normals: Array) -> ScaledPoints:
             """Return the clipped points of these rows, with the same units and centres."""
             values, units, centres = free_colour(rows, normals)
-            lower = take_rows(self.lower, rows)[..., None]
-            upper = take_rows(self.upper, rows)[..., None]
-            scaled_lower = (lower - centres) / units
-            scaled_upper = (upper - centres) / units
-            clipped = np.clip(values, scaled_lower, scaled_upper)
-            return ScaledPoints(clipped, units, centres)
+            bounds = (take_rows(each, rows)[..., None] for each in (self.lower, self.upper))
+            with np.errstate(over="ignore"):
+                lower, upper = (((each - centres) / units).astype(values.dtype) for each in bounds)
+            if np.isfinite(lower).any():
+                np.maximum(values, lower, out=values)
+            if np.isfinite(upper).any():
+                np.minimum(values, upper, out=values)
+            return ScaledPoints(values, units, centres)
 
         return colour_rows
 

@@ -281,4 +281,5 @@ class Autoregression(Member):
         coefficients = regression.at_leads(self.coefficients, self.knots, questions.leads, seasons)
         centres = scale.undone((features * coefficients).sum(axis=-1))
         spread = help.additive - help.additive[..., [MEDIAN]]
-        return (centres[..., None] + spread)[None]
+        # A regression of bounded values cannot say how far beyond its bound a median lies.
+        return (np.where(help.is_resting, np.nan, centres)[..., None] + spread)[None]

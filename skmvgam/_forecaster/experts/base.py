@@ -237,6 +237,8 @@ class Help(NamedTuple):
     additive: Array
     #: ``(m, d)``: flags for the targets at which a covariate that matters is missing.
     is_imputed: Array
+    #: ``(m, d)``: flags for those at which the additive model's median is on a bound.
+    is_resting: Array
     #: Gives the covariates ``(n, c)`` that origins knew, of later positions and of members.
     covariates_at: Callable[[Array, Array, Array], Array]
     #: To which a warning can be added.

@@ -21,12 +21,13 @@ from skmvgam._forecaster.experts.base import (
     Training,
     or_else,
 )
-from skmvgam._utils.arrays import Array, known_mean, known_quantiles
+from skmvgam._utils.arrays import TINY, Array, known_mean, known_quantiles
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 _N_POINTS = 6
 # The errors at each knot are those of up to this many origins.
 _N_ORIGINS = 400
+_SIZE_SHARES = np.array([0, 0.4, 0.8])
 
 
 @stored("SimpleSettings")
@@ -37,9 +38,8 @@ class SimpleSettings:
     n_recent_turns: int = 28
     #: Without a longer cycle, this many latest rows stand in for its recent values.
     n_latest: int = 60
-    #: The errors' size follows that of the changes over this many time units, for this share.
+    #: The errors' size follows that of the changes over this many time units.
     size_span: float = 7.0
-    size_share: float = 0.75
 
 
 def _points(past: Past, questions: Questions, settings: SimpleSettings) -> Array:
@@ -97,11 +97,21 @@ def _changes(past: Past) -> RowValues:
     return RowValues(np.abs(np.diff(past.ordinary, axis=0)), past.start + 1)
 
 
-def _sizes(past: Past, origins: Array, usual_changes: Array, settings: SimpleSettings) -> Array:
-    """Return how large the latest changes have been, beside the usual ones, ``(m, d)``."""
+def _growth(past: Past, origins: Array, usual_changes: Array, settings: SimpleSettings) -> Array:
+    """Return by what share the latest changes have exceeded the usual ones, ``(m, d)``."""
     span = min(round(settings.size_span * past.scales.time_unit), past.context - 1)
-    ratios = or_else(_changes(past).mean(origins, span), usual_changes) / usual_changes
-    return 1 + settings.size_share * (ratios - 1)
+    return or_else(_changes(past).mean(origins, span), usual_changes) / usual_changes - 1
+
+
+def _size_shares(misses: Array, growth: Array) -> Array:
+    """Return how far each series' errors ``(points, m, d)`` follow the size of its changes.
+
+    It is the share under which they are likeliest, if they have a Laplace law.
+    """
+    sizes = 1 + _SIZE_SHARES[:, None, None, None] * growth
+    scales = known_mean(np.abs(misses) / sizes, axis=2) + TINY
+    costs = np.log(scales) + known_mean(np.log(sizes), axis=2)
+    return _SIZE_SHARES[np.nansum(costs, axis=1).argmin(axis=0)]
 
 
 @stored("SimpleExperts")
@@ -110,6 +120,7 @@ class SimpleExperts(Member):
     settings: SimpleSettings
     knots: Annotated[Array, Shape("i", ("knots",))]
     usual_changes: Annotated[Array, floats("d", finite=False)]
+    size_shares: Annotated[Array, floats("d")]
     #: The quantiles of each point's errors, over their sizes.
     errors: Annotated[Array, floats("knots", "d", "points", "levels", finite=False)]
 
@@ -138,9 +149,12 @@ class SimpleExperts(Member):
             origins = origins[evenly_spread(origins) * len(origins) < _N_ORIGINS]
             questions = training.questions(origins, origins + lead)
             misses = past.values.at(questions.targets) - _points(past, questions, settings)
-            misses /= _sizes(past, origins, usual, settings)
+            growth = _growth(past, origins, usual, settings)
+            if lead == knots[0]:
+                shares = _size_shares(misses, growth)
+            misses /= 1 + shares * growth
             errors.append(known_quantiles(misses.transpose(2, 0, 1), LEVELS))
-        return cls(settings, knots, usual, np.array(errors))
+        return cls(settings, knots, usual, shares, np.array(errors))
 
     @property
     def n_forecasts(self) -> int:
@@ -152,7 +166,8 @@ class SimpleExperts(Member):
         errors = at_leads(self.errors, self.knots, leads, np.arange(d)).transpose(2, 0, 1, 3)
         # Beyond the knots, errors grow as those of a random walk do.
         sizes = np.sqrt(np.maximum(leads / self.knots[-1], 1))
-        sizes *= _sizes(past, questions.origins, self.usual_changes, self.settings)
+        growth = _growth(past, questions.origins, self.usual_changes, self.settings)
+        sizes *= 1 + self.size_shares * growth
         of_points = _points(past, questions, self.settings)[..., None] + sizes[..., None] * errors
         quantiles = np.concatenate([of_points, _recent_values(past, questions, self.settings)])
         if past.calendar.own:

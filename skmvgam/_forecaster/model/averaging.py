@@ -80,6 +80,11 @@ class Additive(NamedTuple):
     def at_levels(self) -> Array:
         return self.quantiles[..., _OF_EXPERTS]
 
+    @property
+    def is_resting(self) -> Array:
+        medians = self.at_levels[..., MEDIAN]
+        return (medians < self.lower[..., MEDIAN]) | (medians > self.upper[..., MEDIAN])
+
 
 def _chances_of_floor(heights: Array) -> Array:
     """Return where quantiles ``(..., levels)``, less their floor, leave it. A tie ends halfway."""

@@ -60,7 +60,9 @@ class Pool:
     def answers(self, past: Past, questions: Questions, additive: Additive, help: Help) -> Answers:
         """Ask every expert. A built-in one that misses an event gives the additive answer."""
         steady = past.present.undone(additive.at_levels.swapaxes(-1, -2)).swapaxes(-1, -2)
-        help = help._replace(additive=steady, is_imputed=additive.is_imputed)
+        help = help._replace(
+            additive=steady, is_imputed=additive.is_imputed, is_resting=additive.is_resting
+        )
         usual = past.values.mean(questions.origins, self.memory)
         quantiles = [additive.at_levels[None]]
         for member in self.members:

@@ -74,7 +74,7 @@ def help_from(means: RowMeans, notes: list[str]) -> Help:
         filled = means.as_issued(origins, positions, members)
         return np.where(filled.is_missing, np.nan, filled.values[:, 0])
 
-    return Help(np.zeros(0), np.zeros(0), covariates_at, notes)
+    return Help(np.zeros(0), np.zeros(0), np.zeros(0), covariates_at, notes)
 
 
 def answers_to(
