@@ -79,7 +79,7 @@ class FitArguments:
     ) -> None:
         """Check everything that does not depend on the formulas.
 
-        ``is_raw`` tells that the values are a user's own, and so may hold codes such as -999.
+        ``is_raw`` tells that the values are a user's own, which may hold times, or codes as -999.
         """
         self.allow_missing = allow_missing
         self.notes: list[str] = []
@@ -118,7 +118,7 @@ class FitArguments:
         self.shrinks = shrinks
         self.tol = Control.tol
         self.mean_source = MeanSource()
-        self._times = _times_of(X, y)
+        self._times = _times_of(X, y) if is_raw else None
 
         responses = dict(zip(self.names, used_y.T, strict=True))
         self._automatic = AutomaticFormula(self.columns, responses, has_weight, self._times)

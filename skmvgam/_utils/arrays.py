@@ -114,9 +114,11 @@ def rejoined(parts: Sequence[_Rows], groups: Sequence[Array]) -> _Rows:
 
 def known_mean(values: Array, axis: int) -> Array:
     """Return the mean of the values that are not NaN, or NaN if there are none."""
-    is_known = ~np.isnan(values)
-    counts = is_known.sum(axis=axis)
-    return np.sum(values, axis=axis, where=is_known) / np.where(counts, counts, np.nan)
+    is_missing = np.isnan(values)
+    if values.size and not is_missing.any():
+        return np.asarray(values.mean(axis=axis))
+    counts = values.shape[axis] - np.count_nonzero(is_missing, axis=axis)
+    return np.where(is_missing, 0, values).sum(axis=axis) / np.where(counts, counts, np.nan)
 
 
 def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:

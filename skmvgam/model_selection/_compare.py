@@ -11,6 +11,7 @@ import pandas as pd
 
 from skmvgam import metrics as scores
 from skmvgam._distributions.core.base import UnresolvedLevelError
+from skmvgam._distributions.core.elliptical import Elliptical
 from skmvgam._distributions.public.base import aggregate_outcomes, labelled, law_of, with_row_labels
 from skmvgam._distributions.public.labels import (
     Labelled,
@@ -20,6 +21,7 @@ from skmvgam._distributions.public.labels import (
     row_labels_of,
 )
 from skmvgam._distributions.public.paths import PathDistribution
+from skmvgam._distributions.sums.source import Source
 from skmvgam._forecaster.composition import by_time
 from skmvgam._input.frames import Columns, as_column, as_frame, take_rows_of
 from skmvgam._input.parameters import check_integer, is_integer
@@ -51,6 +53,7 @@ _TABLE: dict[str, Callable[..., Any]] = {
 }
 # Few enough rows that a sampled forecast keeps its points for all the scores.
 _NUMBERS_PER_TASK = 2048
+_MOST_PER_TASK = 16_384
 
 
 def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, name: str) -> Array:
@@ -102,7 +105,8 @@ def _losses(
     outcomes = outcomes_for(unlabelled, y, allow_missing=missing == "drop")
     if aggregate is not None:
         outcomes, dist = aggregate_outcomes(outcomes, dist, aggregate)
-    size = max(_NUMBERS_PER_TASK // len(dist.names), 1)
+    has_closed_form = isinstance(law_of(dist), Source | Elliptical)
+    size = max((_MOST_PER_TASK if has_closed_form else _NUMBERS_PER_TASK) // len(dist.names), 1)
     tasks = []
     for start in range(0, len(dist), size):
         rows = slice(start, start + size)

@@ -50,7 +50,7 @@ def test_no_tail_weight_gives_an_absurd_mean(side):
         exponent = 0.3 * deltas * np.sinh(side * z / deltas)
         return side * np.exp(exponent.clip(max=300))
 
-    means = side * Quadrature.of(response, [], heavy_tails=True).up_to_moment(1).mean()
+    means = side * Quadrature.of(response, [], heavy_tails=True, order=1).up_to_moment(1).mean()
     exists = ~np.isnan(means)
     assert not exists[0] and exists[-1] and (np.diff(exists.astype(int)) >= 0).all()
     assert ((means[exists] > 1.04) & (means[exists] < 1.1)).all()

@@ -6,7 +6,7 @@ for that, there is a break. It is on probation for some days, since most such mo
 later, a gain is given up if the series is again as it was fitted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from skmvgam._adaptive.faults.breaks import Break, BreakSettings, Evidence, Regime
 from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, known_quantiles
 from skmvgam._utils.schema import floats, require, stored
 
 # Take the move that nine in ten training windows stayed within. A limit is a multiple of the part
@@ -27,24 +27,32 @@ _OF_SPELLS = np.array([8.0, 6.0])
 _UNKNOWN_MOVE = 3.0
 # Errors are taken to be at least this share of their unit.
 _LEAST_MISS = 0.1
+# Six checks share each short window, so of this many, a fifth say as much.
+_MANY_CHECKS = 1000
+_THINNING = 5
 
 
-def _quantile(values: Array, level: float, default: float) -> float:
-    known = values[~np.isnan(values)]
-    return float(np.quantile(known, level)) if len(known) else default
+def _quantiles(values: Array, level: float, default: float) -> Array:
+    """Return a quantile along the last axis, without its NaN, by NumPy's definition."""
+    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
+    counts = np.maximum(np.count_nonzero(~np.isnan(padded), axis=-1, keepdims=True), 1)
+    levels = (level * (counts - 1) + 0.5) / counts
+    return np.nan_to_num(known_quantiles(padded, levels)[..., 0], nan=default)
 
 
-def _usual_move(moves: Array, multiple: float) -> float:
-    """Return the move that nine in ten windows stay within, leaving out those of any breaks.
+def _usual_moves(moves: Array) -> Array:
+    """Return the moves ``(d, 2)`` that nine in ten windows stay within, but for those of breaks.
 
     In a short history those may be most, so the search starts from the quietest quarter. It then
     takes in every move that its result would not find odd.
     """
-    usual = 0.0
-    grown = max(_quantile(moves, 0.25, _UNKNOWN_MOVE), _LEAST_MISS)
-    while grown > usual:
-        usual = grown
-        grown = _quantile(moves[moves <= multiple * usual], 0.9, _UNKNOWN_MOVE)
+    moves = moves.swapaxes(1, 2)
+    usual = np.zeros(moves.shape[:2])
+    grown = np.maximum(_quantiles(moves, 0.25, _UNKNOWN_MOVE), _LEAST_MISS)
+    while (grown > usual).any():
+        usual = np.maximum(grown, usual)
+        is_odd = moves > (_OF_NOISE * usual)[..., None]
+        grown = _quantiles(np.where(is_odd, np.nan, moves), 0.9, _UNKNOWN_MOVE)
     return usual
 
 
@@ -69,22 +77,33 @@ class BreakDetector:
         require(self.usual_miss > 0, "a size is not positive")
 
     @classmethod
-    def of(cls, series: SeriesRows, checkpoints: Checkpoints, settings: BreakSettings) -> Self:
-        """Learn from training rows. What noise would give is found by shuffling them."""
-        errors = series.errors([], delay=0)
-        rows = checkpoints.between(0, len(errors))
-        usual_miss = _quantile(checkpoints.misses(errors, rows), 0.5, default=1)
+    def of_each(cls, series: SeriesRows, checkpoints: Checkpoints) -> list[Self]:
+        """Learn from training rows ``(d, n)``. What noise would give is found by shuffling them."""
+        n_rows = len(series.positions)
+        rows = checkpoints.between(0, n_rows)
+        if len(rows) > _MANY_CHECKS:
+            rows = rows[::_THINNING]
+        order = np.random.default_rng(0).permutation(n_rows)
 
-        def usual_moves(errors: Array) -> Array:
+        def usual_moves(errors: Array, own: SeriesRows) -> Array:
             levels = checkpoints.levels(errors, rows, np.nan)
-            moves = checkpoints.moves(errors, series, rows, levels)
-            return np.array(list(map(_usual_move, moves.T, _OF_NOISE)))
+            return _usual_moves(checkpoints.moves(errors, own, rows, levels))
 
-        moves = usual_moves(errors)
-        shuffled = np.random.default_rng(0).permutation(errors)
-        of_noise = np.minimum(usual_moves(shuffled), moves)
-        limits = _OF_NOISE * of_noise + _OF_SPELLS * (moves - of_noise)
-        return cls(checkpoints, limits, max(usual_miss, _LEAST_MISS), settings)
+        detectors: list[Self] = []
+        for own in map(series.take, checkpoints.blocks(series, rows)):
+            errors = own.errors([], delay=0)
+            misses = _quantiles(checkpoints.misses(errors, rows), 0.5, default=1)
+            moves = usual_moves(errors, own)
+            of_noise = np.minimum(usual_moves(errors[:, order], own), moves)
+            limits = _OF_NOISE * of_noise + _OF_SPELLS * (moves - of_noise)
+            for limit, miss in zip(limits, np.maximum(misses, _LEAST_MISS), strict=True):
+                detectors.append(cls(checkpoints, limit.copy(), float(miss), BreakSettings()))
+        return detectors
+
+    @property
+    def widest(self) -> Array:
+        """The most that the errors of a window may scatter, as in `Checkpoints.levels`."""
+        return np.asarray(self.settings.widest * self.limits.max())
 
     def _accounts_for(self, rows: Evidence, new: Regime, old: Regime, limit: float) -> bool:
         """Tell whether a change is large, leaves little of the errors, and still holds."""
@@ -195,13 +214,12 @@ class BreakDetector:
     ) -> tuple[list[Break], Array]:
         """Go on from earlier breaks. Return all, and the levels before and after each check."""
         checkpoints = self.checkpoints
-        widest = self.settings.widest * self.limits.max()
         levels = np.array([level])
         while True:
             later = checks[len(levels) - 1 :]
             final = series.errors(breaks, delay=checkpoints.hindsight)
             rows = later - series.positions[0]
-            more = checkpoints.levels(final, rows, levels[-1], widest)
+            more = checkpoints.levels(final, rows, levels[-1], self.widest)
             for number, found in self._closer_looks(series, breaks, later, more):
                 if found:
                     levels = np.append(levels, more[: number + 1])
@@ -209,3 +227,36 @@ class BreakDetector:
                     break
             else:
                 return breaks, np.append(levels, more)
+
+
+def scan_all(
+    detectors: Sequence[BreakDetector],
+    series: SeriesRows,
+    earlier: Sequence[Break],
+    checks: Array,
+    last_levels: Array,
+) -> tuple[list[Break], Array]:
+    """As `BreakDetector.scan`, with levels ``(1 + checks, d)``.
+
+    Most series have no break and stay within their limits, which one pass shows for all.
+    """
+    checkpoints = detectors[0].checkpoints
+    rows = checks - series.positions[0]
+    levels = np.tile(last_levels, (1 + len(checks), 1))
+    suspects = {each.series for each in earlier}
+    for block in checkpoints.blocks(series, rows) if len(checks) else ():
+        own = series.take(block)
+        widest = np.array([each.widest for each in detectors[block]])
+        limits = np.array([each.limits for each in detectors[block]])
+        final = own.errors([], delay=checkpoints.hindsight)
+        more = checkpoints.levels(final, rows, last_levels[block], widest)
+        levels[1:, block] = more.T
+        is_exceeded = checkpoints.moves(own.errors([], delay=0), own, rows, more) > limits[:, None]
+        suspects.update((block.start + np.flatnonzero(is_exceeded.any(axis=(1, 2)))).tolist())
+
+    breaks: list[Break] = []
+    for j in sorted(suspects):
+        known = [each for each in earlier if each.series == j]
+        found, levels[:, j] = detectors[j].scan(series.take(j), known, checks, last_levels[j])
+        breaks += [each._replace(series=j) for each in found]
+    return breaks, levels

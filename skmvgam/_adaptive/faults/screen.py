@@ -10,9 +10,9 @@ from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
-from skmvgam._adaptive.faults.breaks import Break, BreakSettings, Regime
+from skmvgam._adaptive.faults.breaks import Break, Regime
 from skmvgam._adaptive.faults.dead import count_running
-from skmvgam._adaptive.faults.detector import BreakDetector
+from skmvgam._adaptive.faults.detector import BreakDetector, scan_all
 from skmvgam._adaptive.faults.evidence import are_expected
 from skmvgam._adaptive.faults.stuck import RunLimits, Runs
 from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
@@ -134,20 +134,11 @@ def _units(values: Array, errors: Array, is_at_rest: Array) -> Array:
 
 def _by_series(
     readings: Readings, units: Array, resting: Array, stuck_from: Array, is_near_zero: Array
-) -> list[SeriesRows]:
+) -> SeriesRows:
     """A series at rest, such as solar power at night, says nothing of its gain."""
     values = np.where(readings.given == resting, np.nan, readings.values)
-    return [
-        SeriesRows(
-            readings.positions,
-            values[:, j] / unit,
-            readings.means[:, j] / unit,
-            readings.inflation[:, j],
-            stuck_from[:, j],
-            is_near_zero[:, j],
-        )
-        for j, unit in enumerate(units)
-    ]
+    parts = (values / units, readings.means / units, readings.inflation, stuck_from, is_near_zero)
+    return SeriesRows(readings.positions, *(np.ascontiguousarray(part.T) for part in parts))
 
 
 @stored("ErrorScreen")
@@ -182,9 +173,7 @@ class ErrorScreen:
 
         stuck_from = np.where(is_stuck, -np.inf, np.inf)
         by_series = _by_series(readings, units, run_limits.resting, stuck_from, is_stuck)
-        checkpoints = Checkpoints.of(day)
-        settings = BreakSettings()
-        detectors = [BreakDetector.of(own, checkpoints, settings) for own in by_series]
+        detectors = BreakDetector.of_each(by_series, Checkpoints.of(day))
         return cls(units, usual_means, run_limits, tuple(detectors))
 
     def without_breaks(self) -> Self:
@@ -253,14 +242,9 @@ class Faults:
             self._stuck_from,
             self._is_near_zero,
         )
-        self._breaks: list[Break] = []
-        levels = []
-        for j, detector in enumerate(screen.detectors):
-            known = [each for each in earlier.breaks if each.series == j]
-            breaks, own = detector.scan(by_series[j], known, self._checks, earlier.levels[j])
-            self._breaks += [each._replace(series=j) for each in breaks]
-            levels.append(own)
-        self._levels = np.column_stack(levels)
+        self._breaks, self._levels = scan_all(
+            screen.detectors, by_series, earlier.breaks, self._checks, earlier.levels
+        )
 
     def segments(self, origins: Array) -> list[Array]:
         """Group the places of ``origins`` in order of time. No fault is found within a group."""

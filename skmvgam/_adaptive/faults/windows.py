@@ -1,20 +1,22 @@
 """Measure how far one series' errors have moved, in a short and a long window before each check."""
 
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from skmvgam._adaptive.faults.breaks import Break, Evidence, Regime
-from skmvgam._utils.arrays import Array, known_quantiles
+from skmvgam._utils.arrays import Array, known_quantiles, row_blocks
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import require, stored
 
 _SHORT_DAYS = 1.5
+_WORK_ARRAYS = 16
 
 
 class SeriesRows(NamedTuple):
-    """Consecutive rows of one series, in the unit of its errors. Each array is ``(n,)``."""
+    """Consecutive rows of one series, ``(n,)``, or of several, ``(d, n)``, in the errors' unit."""
 
     positions: Array
     values: Array
@@ -25,6 +27,9 @@ class SeriesRows(NamedTuple):
     stuck_from: Array
     #: Flags the values that are a dead meter's, unless a break accounts for them.
     is_near_zero: Array
+
+    def take(self, series: int | slice | Array) -> "SeriesRows":
+        return SeriesRows(self.positions, *(part[series] for part in self[1:]))
 
     def errors(self, breaks: list[Break], delay: int) -> Array:
         """Return the errors, without those known to be faulty by ``delay`` steps later."""
@@ -51,13 +56,16 @@ class SeriesRows(NamedTuple):
 
 def _windows(values: Array, ends: Array, length: int) -> Array:
     """Return the ``length`` values before each row of ``ends``, with NaN before the first."""
-    padded = np.append(np.full(length, np.nan), values)
-    return sliding_window_view(padded, length)[np.maximum(ends, 0)]
+    padded = np.concatenate([np.full((*values.shape[:-1], length), np.nan), values], axis=-1)
+    return sliding_window_view(padded, length, axis=-1)[..., np.maximum(ends, 0), :]
 
 
 @stored("Checkpoints")
 class Checkpoints(NamedTuple):
-    """When a series is checked for a break, and over which windows. Lengths are in rows."""
+    """When a series is checked for a break, and over which windows. Lengths are in rows.
+
+    Errors are ``(..., n)``, and what is measured of them is ``(..., checks)``.
+    """
 
     stride: int
     short: int
@@ -100,51 +108,60 @@ class Checkpoints(NamedTuple):
 
     def _medians(self, windows: Array) -> Array:
         """Return each window's median, or NaN if too little of it is known."""
-        n_known = (~np.isnan(windows)).sum(axis=1)
-        medians = known_quantiles(windows, [0.5])[:, 0]
-        return np.where(self.is_enough(n_known, windows.shape[1]), medians, np.nan)
+        n_known = np.count_nonzero(~np.isnan(windows), axis=-1)
+        medians = known_quantiles(windows, [0.5])[..., 0]
+        return np.where(self.is_enough(n_known, windows.shape[-1]), medians, np.nan)
 
     def _medians_and_misses(self, errors: Array, rows: Array) -> tuple[Array, Array]:
         """Return the median of the long window up to each row, and the median distance from it."""
         windows = _windows(errors, rows + 1, self.long)
         medians = self._medians(windows)
-        return medians, self._medians(np.abs(windows - medians[:, None]))
+        return medians, self._medians(np.abs(windows - medians[..., None]))
 
     def misses(self, errors: Array, rows: Array) -> Array:
         """Return the errors' median absolute deviation in the long window of each check."""
         return self._medians_and_misses(errors, rows)[1]
 
-    def levels(self, errors: Array, rows: Array, earlier: float, widest: float = np.inf) -> Array:
+    def levels(
+        self, errors: Array, rows: Array, earlier: Array | float, widest: Array | None = None
+    ) -> Array:
         """Return the level of the final errors at each check. ``earlier`` was the last one.
 
         A window whose errors scatter more than ``widest`` holds garbage, and leaves it as it was.
         """
-        medians, misses = self._medians_and_misses(errors, rows - self.hindsight)
-        levels = np.append(earlier, np.where(misses > widest, np.nan, medians))
-        return forward_filled(levels)[1:]
+        if widest is None:
+            medians = self._medians(_windows(errors, rows - self.hindsight + 1, self.long))
+        else:
+            medians, misses = self._medians_and_misses(errors, rows - self.hindsight)
+            medians[misses > widest[..., None]] = np.nan
+        return forward_filled(np.insert(medians.T, 0, earlier, axis=0))[1:].T
 
     def _line_sizes(self, deviations: Array, means: Array) -> Array:
         """Return the root mean square of each window's least-squares line in the mean."""
-        is_known = ~np.isnan(deviations)
-        n_known = is_known.sum(axis=1)
-        weights = is_known / np.maximum(n_known, 1)[:, None]
-        deviations = np.nan_to_num(deviations)
-        means = np.nan_to_num(means)
+        is_missing = np.isnan(deviations)
+        length = deviations.shape[-1]
+        n_known = length - np.count_nonzero(is_missing, axis=-1)
+        counts = np.maximum(n_known, 1)
+        deviations = np.where(is_missing, 0, deviations)
+        centred = np.where(is_missing, 0, means)
+        centred -= (centred.sum(axis=-1) / counts)[..., None]
+        centred[is_missing] = 0
 
-        centred = means - (weights * means).sum(axis=1, keepdims=True)
-        shift = (weights * deviations).sum(axis=1)
-        covariance = (weights * centred * deviations).sum(axis=1)
-        variance = (weights * centred**2).sum(axis=1) + self.flat**2
+        shift = deviations.sum(axis=-1) / counts
+        covariance = np.einsum("...k,...k", centred, deviations) / counts
+        variance = np.einsum("...k,...k", centred, centred) / counts + self.flat**2
         sizes = np.sqrt(shift**2 + covariance**2 / variance)
-        return np.where(self.is_enough(n_known, deviations.shape[1]), sizes, np.nan)
+        return np.where(self.is_enough(n_known, length), sizes, np.nan)
 
     def moves(self, errors: Array, series: SeriesRows, rows: Array, levels: Array) -> Array:
-        """Return how far the errors have left their level in each window, ``(checks, 2)``."""
-        ends = rows + 1
-        moves = []
-        for length in (self.short, self.long):
-            deviations = _windows(errors, ends, length) - levels[:, None]
-            deviations /= _windows(series.inflation, ends, length)
-            means = _windows(series.means, ends, length)
-            moves.append(self._line_sizes(deviations, means))
-        return np.column_stack(moves)
+        """Return how far the errors have left their level in each window, ``(..., checks, 2)``."""
+        deviations = _windows(errors, rows + 1, self.long) - levels[..., None]
+        if (series.inflation != 1).any():
+            deviations /= _windows(series.inflation, rows + 1, self.long)
+        means = _windows(series.means, rows + 1, self.long)
+        in_short = self._line_sizes(deviations[..., -self.short :], means[..., -self.short :])
+        return np.stack([in_short, self._line_sizes(deviations, means)], axis=-1)
+
+    def blocks(self, series: SeriesRows, rows: Array) -> Iterator[slice]:
+        """Cut the series into groups whose windows stay in the processor's cache."""
+        return row_blocks(len(series.values), _WORK_ARRAYS * self.long * len(rows))

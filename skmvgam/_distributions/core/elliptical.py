@@ -160,7 +160,8 @@ class Elliptical(Correlated):
         """Standardise, undo the correlation symmetrically, and make the radius Gaussian."""
         normals = np.empty(self.shape)
         d = self.n_responses
-        for rows, block in self.blocks(width=4 * d**2):
+        is_constant = self.scale.shape[0] == 1
+        for rows, block in self.blocks(width=4 * d if is_constant else 4 * d**2):
             z = block.standardised(y[rows])
             whitening = block._correlation_power(-0.5)
             spherical = whitening @ z[:, :, None]

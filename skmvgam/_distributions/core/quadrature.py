@@ -12,8 +12,10 @@ from skmvgam._utils.arrays import Array, join_columns
 _EDGES = np.array([1.3, 2.8, 4.5, 6.5, 9.0])
 # Heavy tails need these further panels.
 _FAR_EDGES = np.array([13.0, 20.0, 30.0])
-# The Gauss-Legendre rule for one panel, on the interval from -1 to 1.
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+# The Gauss-Legendre rules for one panel, on the interval from -1 to 1.
+_RULES = {n_nodes: np.polynomial.legendre.leggauss(n_nodes) for n_nodes in (4, 8)}
+# This many kinks make the panels narrow enough for the rule with fewer nodes.
+_MANY_KINKS = 16
 #: A response is expanded in Hermite polynomials up to this degree.
 HERMITE_TERMS = 40
 #: A value this large has overflowed, or has met a pole of its map.
@@ -46,18 +48,27 @@ class Quadrature(NamedTuple):
 
     @classmethod
     def of(
-        cls, function: Callable[[Array], Array], kinks: Sequence[Array], heavy_tails: bool
+        cls,
+        function: Callable[[Array], Array],
+        kinks: Sequence[Array],
+        heavy_tails: bool,
+        order: int,
     ) -> "Quadrature":
-        """Evaluate a function on Gauss-Legendre panels, which end wherever it has a kink."""
+        """Evaluate a function on Gauss-Legendre panels, which end wherever it has a kink.
+
+        ``order`` is that of the moment that is wanted. A second one needs the most nodes.
+        """
+        is_narrow = len(kinks) > _MANY_KINKS and order < 2 and not heavy_tails
+        unit_nodes, unit_weights = _RULES[4 if is_narrow else 8]
         edges = _panel_edges(kinks, heavy_tails)
         starts = edges[:, :-1, None]
         widths = np.diff(edges, axis=1)
         half_widths = widths[:, :, None] / 2
-        nodes = starts + half_widths * (1 + _NODES)
+        nodes = starts + half_widths * (1 + unit_nodes)
         nodes = nodes.reshape(len(edges), -1)
 
         # The weights include the standard normal density.
-        weights = (half_widths * _WEIGHTS).reshape(nodes.shape)
+        weights = (half_widths * unit_weights).reshape(nodes.shape)
         log_density = -(LOG_2PI + nodes**2) / 2
         weights = weights * np.exp(log_density)
         weights /= weights.sum(axis=1, keepdims=True)

@@ -218,7 +218,7 @@ class CensoredLaw(Source):
             bounds = (take_rows(each, rows)[..., None] for each in (self.lower, self.upper))
             with np.errstate(over="ignore"):
                 lower, upper = (((each - centres) / units).astype(values.dtype) for each in bounds)
-            if np.isfinite(lower).any():
+            if np.isfinite(lower).any() and (values.min(axis=2, keepdims=True) < lower).any():
                 np.maximum(values, lower, out=values)
             if np.isfinite(upper).any():
                 np.minimum(values, upper, out=values)

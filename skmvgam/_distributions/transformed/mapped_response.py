@@ -56,10 +56,10 @@ class MappedResponse:
         map_ = self.map_
         if self.standard:
             all_kinks = [*kinks, *map_.kinks()]
-            quadrature = Quadrature.of(map_, all_kinks, map_.has_heavy_tails)
+            quadrature = Quadrature.of(map_, all_kinks, map_.has_heavy_tails, order)
         else:
             margin = self.latent.margin(self.j)
-            quadrature = self._quadrature_through(margin, kinks)
+            quadrature = self._quadrature_through(margin, kinks, order)
             if order > 0 and isinstance(margin, StudentLaw):
                 # A t has the moments of every order below its degrees of freedom.
                 exists = order * _growth_power(map_, margin) < margin.row_df
@@ -71,7 +71,9 @@ class MappedResponse:
             return quadrature.up_to_moment(order)
         return quadrature
 
-    def _quadrature_through(self, margin: Elliptical, kinks: Sequence[Array]) -> Quadrature:
+    def _quadrature_through(
+        self, margin: Elliptical, kinks: Sequence[Array], order: int
+    ) -> Quadrature:
         """Return the quadrature for a latent variable that has this law, not the standard one."""
 
         def response_at(scores: Array) -> Array:
@@ -84,7 +86,7 @@ class MappedResponse:
             all_kinks.append(margin.normal_scores(finite))
         is_gaussian = isinstance(margin, GaussianLaw)
         heavy_tails = self.map_.has_heavy_tails and is_gaussian
-        return Quadrature.of(response_at, all_kinks, heavy_tails)
+        return Quadrature.of(response_at, all_kinks, heavy_tails, order)
 
     def mean(self) -> Array:
         return self.quadrature(order=1).mean()
@@ -123,7 +125,4 @@ class MappedResponse:
         errors = np.where(is_counted, quantiles - y, 0)
 
         # At the level u, the loss is (1 - u) * error above the outcome, and -u * error below it.
-        levels = ndtr(nodes)
-        complements = ndtr(-nodes)
-        slopes = np.where(errors > 0, complements, -levels)
-        return 2 * quadrature.average(errors * slopes)
+        return 2 * quadrature.average(np.abs(errors) * ndtr(-np.sign(errors) * nodes))

@@ -84,6 +84,9 @@ class _LocalScale(NamedTuple):
         scales = np.maximum((high - low) / 1.35, deviations / 2)
         return cls(levels[places], np.where(scales > 0, scales, np.nan)[places])
 
+    def take(self, rows: Array) -> "_LocalScale":
+        return _LocalScale(self.levels[rows], self.scales[rows])
+
     def applied(self, values: Array) -> Array:
         return np.arcsinh((values - self.levels) / self.scales)
 
@@ -92,12 +95,17 @@ class _LocalScale(NamedTuple):
 
 
 class _Design:
-    """Makes the regression's features from some rows."""
+    """Makes the regression's features from some rows, for forecasts from any of some origins."""
 
-    def __init__(self, past: Past, kinds: CovariateKinds, settings: AutoregressionSettings) -> None:
+    def __init__(
+        self, past: Past, origins: Array, kinds: CovariateKinds, settings: AutoregressionSettings
+    ) -> None:
         self._past = past
         self._kinds = kinds
         self._settings = settings
+        self._origins = np.unique(origins)
+        self._scale = _LocalScale.at(past, self._origins, settings)
+        self._of_origins = self._scale.applied(np.array(self._at_origins(self._origins)))
         self._covariates = RowValues(kinds.standardised(past.covariates), past.start)
         days_off = past.calendar_numbers(past.dates).get("dayoff")
         self._days_off = None if days_off is None else RowValues(days_off, past.start)
@@ -173,13 +181,14 @@ class _Design:
     def matrix(self, questions: Questions) -> tuple[Array, _LocalScale]:
         """Return the features ``(m, d, p)``, of which the first is a constant, and the scale."""
         past, settings = self._past, self._settings
-        scale = _LocalScale.at(past, questions.origins, settings)
+        places = np.searchsorted(self._origins, questions.origins)
+        scale = self._scale.take(places)
         latest = past.same_season(
             questions.origins, questions.dates.seasons, 0, settings.n_usual_turns
         )
-        at_origins = self._at_origins(questions.origins)
-        lags = scale.applied(np.array([*at_origins, *self._in_seasons(questions, latest)]))
-        lags = np.nan_to_num(np.moveaxis(lags, 0, -1))
+        at_origins = self._of_origins[:, places]
+        in_seasons = scale.applied(np.array(self._in_seasons(questions, latest)))
+        lags = np.nan_to_num(np.moveaxis(np.vstack([at_origins, in_seasons]), 0, -1), copy=False)
 
         d = lags.shape[1]
         shared = lags[..., [0, 6, len(at_origins) + 2]]
@@ -253,7 +262,6 @@ class Autoregression(Member):
     def fit(cls, training: Training) -> Fits:
         past = training.past
         settings = AutoregressionSettings()
-        design = _Design(past, training.kinds, settings)
         n_rows = training.end - past.start
         reach = max(min(training.n_leads, n_rows // 3), 1)
         n_knots = 1 + int(np.ceil(np.log(reach) / np.log(_KNOT_RATIO)))
@@ -265,10 +273,12 @@ class Autoregression(Member):
         targets = np.arange(first + 1, training.end)
         n_wanted = np.clip(_ROWS_OF_ALL_SERIES / len(training.names), *_ROWS_OF_ONE_SERIES)
         targets = targets[regression.thinned(targets, n_wanted / len(targets))]
+        by_knot = np.maximum(targets - regression.leads_around(knots, targets), first)
+        design = _Design(past, by_knot, training.kinds, settings)
         early, final = [], []
-        for leads in regression.leads_around(knots, targets):
+        for origins in by_knot:
             stop_if_cancelled()
-            questions = training.questions(np.maximum(targets - leads, first), targets)
+            questions = training.questions(origins, targets)
             before, after = _products(training, design, questions)
             early.append(_coefficients(before))
             final.append(_coefficients(before + after))
@@ -276,7 +286,8 @@ class Autoregression(Member):
         return Fits(fitted[0], lambda: fitted[1])
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
-        features, scale = _Design(past, self.kinds, self.settings).matrix(questions)
+        design = _Design(past, questions.origins, self.kinds, self.settings)
+        features, scale = design.matrix(questions)
         seasons, _ = _season_groups(past, questions)
         coefficients = regression.at_leads(self.coefficients, self.knots, questions.leads, seasons)
         centres = scale.undone((features * coefficients).sum(axis=-1))

@@ -120,17 +120,21 @@ class Answers:
     def __init__(self, quantiles: Array, additive: Additive) -> None:
         # An expert that works in other units gives a bound only up to rounding.
         tolerance = _ROUNDING * np.ptp(additive.at_levels, axis=-1, keepdims=True)
-        for bound in (additive.lower, additive.upper):
+        bounds = [each for each in (additive.lower, additive.upper) if np.isfinite(each).any()]
+        for bound in bounds:
             quantiles = np.where(np.abs(quantiles - bound) < tolerance, bound, quantiles)
         self._given = quantiles
         self._additive = additive
-        self.quantiles = np.clip(quantiles, additive.lower, additive.upper)
+        self.quantiles = np.clip(quantiles, additive.lower, additive.upper) if bounds else quantiles
         self.is_given = ~np.isnan(quantiles[..., 0])
 
     def losses(self, outcomes: Array) -> Array:
         """Return the pinball losses ``(m, d, parts, experts)``. No answer has the additive one."""
         misses = outcomes[..., None] - self.quantiles
-        losses = np.maximum(LEVELS * misses, (LEVELS - 1) * misses) @ PARTS / len(LEVELS)
+        flat = misses.reshape(-1, len(LEVELS))
+        # The pinball loss of a miss u at the level q is q u - min(u, 0).
+        losses = flat @ (LEVELS[:, None] * PARTS) - np.minimum(flat, 0) @ PARTS
+        losses = np.maximum(losses, 0).reshape(*misses.shape[:-1], -1) / len(LEVELS)
         losses = np.where(self.is_given[..., None], losses, losses[0])
         return np.nan_to_num(np.moveaxis(losses, 0, -1))
 
