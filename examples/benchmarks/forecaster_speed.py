@@ -1,9 +1,9 @@
 """Time a `Forecaster` in a morning's job and at scale, each beside a yardstick in the same run.
 
-    python examples/benchmarks/forecaster_speed.py morning growth many dask
+    python examples/benchmarks/forecaster_speed.py morning short growth many dask
 
-``morning`` needs Chronos-2, and downloads US demand. The other data are simulated. ``versus.py``
-has the time of a fit and a year's forecasts. Needs Unix.
+``morning`` needs Chronos-2, and downloads US demand. ``short`` needs statsforecast. The other data
+are simulated. ``versus.py`` has the time of a fit and a year's forecasts. Needs Unix.
 """
 
 import argparse
@@ -21,38 +21,13 @@ import joblib
 import numpy as np
 import pandas as pd
 import rivals
-from scipy.signal import lfilter
+from simulated import YEAR, cpu_seconds, hourly, monthly
 from tasks import LEVELS, task_of
 
 import skmvgam
 from skmvgam import Forecaster
 from skmvgam._estimators.joining import AlongLeads
 from skmvgam._forecaster.fit import training
-
-YEAR = 8760
-
-
-def simulated(n_rows: int, d: int) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Hourly loads that follow the hour and their own temperatures, with errors that persist."""
-    rng = np.random.default_rng(0)
-    hours = pd.date_range("2000", periods=n_rows, freq="h")
-    names = [f"S{j}" for j in range(d)]
-
-    def persistent(pole: float) -> np.ndarray:
-        shocks = rng.normal(size=(n_rows, d)) + rng.normal(size=(n_rows, 1))
-        return lfilter([np.sqrt(1 - pole**2)], [1, -pole], shocks, axis=0)
-
-    turns = 2 * np.pi * np.arange(n_rows)[:, None]
-    temperature = 12 - 8 * np.cos(turns / YEAR) + 3 * persistent(0.98)
-    load = 100 + 10 * np.sin(turns / 24) + (temperature - 15) ** 2 / 10 + 2 * persistent(0.9)
-    X = pd.DataFrame(temperature, hours, names).add_prefix("temp_")
-    return X, pd.DataFrame(load, hours, names)
-
-
-def cpu_seconds(call: Callable[[], Any]) -> float:
-    started = time.process_time()
-    call()
-    return time.process_time() - started
 
 
 def morning() -> None:
@@ -76,9 +51,34 @@ def morning() -> None:
     print(f"Chronos-2's forecast takes {theirs:.1f} s, or {theirs / ours:.0f} times as long.")
 
 
+def short() -> None:
+    """Fit five years of 300 monthly series and forecast a sixth, beside AutoETS."""
+    from statsforecast.models import AutoETS
+
+    table = monthly(72, 300)
+    y, later = table[:60], table[60:].to_numpy()
+
+    def ours() -> np.ndarray:
+        return Forecaster(12).fit(None, y).predict_dist().quantile([0.05, 0.5, 0.95])
+
+    def theirs(names: pd.Index = y.columns) -> np.ndarray:
+        made = [AutoETS(12).forecast(y[name].to_numpy(), 12, level=[90]) for name in names]
+        return np.array([[own[key] for own in made] for key in ("lo-90", "mean", "hi-90")]).mT
+
+    theirs(y.columns[:1])  # so that nothing is compiled in its time
+    for name, method in {"skmvgam": ours, "AutoETS": theirs}.items():
+        started = time.process_time()
+        low, median, high = method()
+        print(
+            f"{name} takes {time.process_time() - started:.1f} s. Its mean error is "
+            f"{np.abs(median - later).mean():.3f}, and its 90% intervals hold "
+            f"{((low <= later) & (later <= high)).mean():.3f}."
+        )
+
+
 def _marginal_and_joint_seconds(n_rows: int, d: int, horizon: int) -> tuple[float, float]:
     """Time a fit and a forecast. The joint part is the copula and the paths."""
-    X, y = simulated(n_rows + horizon, d)
+    X, y = hourly(n_rows + horizon, d)
     joint = []
 
     def timed(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -114,7 +114,7 @@ def growth() -> None:
 
 def many() -> None:
     """Fit two years of 200 series on two cores, and draw 1,000 scenarios of 36 hours."""
-    X, y = simulated(2 * YEAR + 36, 200)
+    X, y = hourly(2 * YEAR + 36, 200)
     started = time.perf_counter()
     model = Forecaster(36, n_jobs=2).fit(X, y[:-36])
     fitted = time.perf_counter()
@@ -129,7 +129,7 @@ def dask() -> None:
     """Fit on a local cluster, and compare the forecast with that of one process."""
     from dask.distributed import Client
 
-    X, y = simulated(YEAR + 36, 8)
+    X, y = hourly(YEAR + 36, 8)
     quantiles, seconds = [], []
     with Client(n_workers=2, threads_per_worker=1, dashboard_address=None):
         for backend in ("sequential", "dask"):
@@ -142,7 +142,7 @@ def dask() -> None:
 
 
 def main() -> None:
-    sections = {section.__name__: section for section in (morning, growth, many, dask)}
+    sections = {section.__name__: section for section in (morning, short, growth, many, dask)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="+", choices=list(sections))
     warnings.filterwarnings("ignore", category=UserWarning)

@@ -49,6 +49,7 @@ def assert_same(model, other, rows):
     assert model.last_time_ == other.last_time_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ESTIMATORS)
 @settings(max_examples=3)
 @given(st.permutations(range(5)))

@@ -223,6 +223,7 @@ def test_a_lasting_change_in_spread_or_correlation_is_followed():
     assert dist.corr()[0, 0, 1] > 0.3 and dist.corr()[2000:, 0, 1].mean() < -0.28
 
 
+@pytest.mark.slow
 def test_the_spread_is_right_however_old_the_last_outcome_is():
     """It learns from one hour ahead, and is asked for a day ahead. A sum is judged too."""
     X, y = stream(7200, persistence=0.9)

@@ -87,6 +87,7 @@ def test_memory_fits_the_mean_once_for_each_fold(tmp_path, monkeypatch):
     assert search.best_params_ == {"cov__variance": "s(z)"}
 
 
+@pytest.mark.slow
 def test_nested_parameters_in_a_parallel_search():
     selector = BoostingEffectSelector(
         MCDCovarianceRegressor(Ridge()), candidates="s(z)", n_steps=20

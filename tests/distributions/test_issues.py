@@ -34,6 +34,7 @@ def issued(shape="plain", n_issues=1200, every=13, horizon=36, a=0.9):
     return dist, pd.DataFrame(SHAPES[shape](z), hours, NAMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", SHAPES)
 def test_sums_and_totals_are_covered_and_margins_are_kept(shape):
     dist, y = issued(shape, n_issues=2400, every=7, horizon=12, a=0.8)

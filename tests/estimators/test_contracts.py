@@ -117,6 +117,7 @@ def configuration(shared, task):
     return get_config()["working_memory"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["sequential", "threading", "loky", "multiprocessing"])
 @pytest.mark.filterwarnings("ignore:.*use of fork")
 def test_results_warnings_and_configuration_are_the_same_on_every_backend(backend):

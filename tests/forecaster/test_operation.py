@@ -55,6 +55,7 @@ def test_no_forecast_depends_on_an_outcome_after_its_origin(n_horizons):
     assert np.abs(first - second)[:, known : known + 3].min() > 5
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The covariate")
 @settings(max_examples=6)
 @given(st.permutations(range(6)))

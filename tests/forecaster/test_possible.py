@@ -196,6 +196,7 @@ def test_a_backtest_joins_folds_whose_bounds_and_sums_differ():
     assert np.isfinite(dist.quantile(LEVELS)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.shared
 def test_a_substations_net_demand_is_its_demand_less_its_solar_power():
     table = pd.read_csv(SHARED / "data" / "substation.csv.gz", index_col="time", parse_dates=True)

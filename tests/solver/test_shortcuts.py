@@ -36,6 +36,7 @@ def many_responses(n=3000, d=105):
     return X, spreads * (rng.normal(size=(n, d)) + rng.normal(size=(n, 1))), rng.uniform(1, 2, n)
 
 
+@pytest.mark.slow
 def test_wide_equations_are_fitted_as_narrow_ones_are(monkeypatch):
     X, y, weights = many_responses()
     model = MCDCovarianceRegressor("1", variance="s(x0, k=5)", **PAPER)

@@ -36,6 +36,7 @@ DEFINITIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_month_of_updates_gives_the_forecasts_of_release_0_3(name):
     """That release took a stuck meter to stay so for certain. With bounds, it learnt from that."""

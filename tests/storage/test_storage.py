@@ -256,6 +256,7 @@ def calendars():
     return [holidays.US(), changed, holidays.FR() + holidays.NL(), holidays.NYSE(), "GB-SCT"]
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     number=st.integers(0, 4),

@@ -80,6 +80,7 @@ def damages(document, done):
                     yield from ((node, part, name, edited) for edited in edits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", sorted(FOLDER.glob("format*")), ids=lambda folder: folder.name)
 def test_a_file_with_any_field_missing_or_wrong_is_refused(folder, tmp_path):
     done, files = set(), sorted(folder.glob("*.skmvgam"), key=lambda file: file.stat().st_size)

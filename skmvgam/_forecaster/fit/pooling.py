@@ -64,13 +64,13 @@ _TRIAL_HORIZONS = 5
 _MOST_TRIALS = 30_000
 _MOST_OWN_ORIGINS = 40
 # In time units: the half-lives of a loss and of the covariates' usual effect, and the context.
-_HALFLIVES = (60.0, 3.0)
+_HALFLIVES = (60.0, 2.0)
 _EFFECT_HALFLIFE = 7.0
 _CONTEXT = 57
 _MOST_CONTEXT = 20_000
 # The powers of the two sums of losses. A short record says less, so they are halved for a history
 # that has this many independent errors.
-_POWERS = (8.0, 4.0)
+_POWERS = (8.0, 5.0)
 _HALF_POWER = 6.0
 # An effect is an event beyond its usual range by as much again, and by this many usual errors.
 _EVENT_UNITS = 5.0
