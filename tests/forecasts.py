@@ -9,6 +9,7 @@ from skmvgam._distributions.core.maps import Affine, Composed
 from skmvgam._distributions.core.scales import ModifiedCholesky
 from skmvgam._distributions.public.base import labelled, law_of
 from skmvgam._distributions.transformed.mapped import through_maps
+from skmvgam._distributions.transformed.mixture import MixtureLaw
 from skmvgam._model.margins.pareto_tails import ParetoTailsMap
 from skmvgam._model.margins.shash import SinhArcsinhMap
 from skmvgam.distributions import GaussianDistribution, StudentTDistribution, concatenate
@@ -52,6 +53,9 @@ def forecast(kind):
         return copula(tails=True).condition({"b": [1.0, -1.0]})
     if kind == "mixed":
         return concatenate([copula(tails=True)[:1], copula(skew=-0.2)[1:]])
+    if kind == "mixture":
+        members = law_of(concatenate([copula(skew=0.3), copula(skew=-0.4)]))
+        return labelled(MixtureLaw.of(members, 2), NAMES, INDEX)
     if kind == "sampled":
         return copula(tails=True).aggregate({"total": NAMES, "flow": {"a": 1, "b": -1}})
     return copula(tails=kind == "pareto")

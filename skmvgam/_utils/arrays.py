@@ -140,3 +140,10 @@ def next_flagged(flags: Array) -> Array:
     """Return the first flagged row at or after each, along the first axis, or infinity."""
     rows = np.where(flags.T, np.arange(len(flags)), np.inf).T
     return np.minimum.accumulate(rows[::-1], axis=0)[::-1]
+
+
+def n_same_rows(old: Array, new: Array) -> int:
+    """Count the first rows of a matrix that are as they were."""
+    old, new = old[: len(new)], new[: len(old)]
+    is_same = (new == old) | (np.isnan(new) & np.isnan(old))
+    return int(np.logical_and.accumulate(is_same.all(axis=1)).sum())

@@ -18,6 +18,8 @@ from scipy.signal import lfilter
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.schema import floats, require, stored
 
+_LEAST_WEIGHT = 1e-100
+
 
 @stored("Average")
 class Average(NamedTuple):
@@ -132,8 +134,8 @@ class RunningMean(NamedTuple):
             sums[0] *= weights[0]
             sums = decayed_sums(sums, halflife)
             weights = decayed_sums(weights, halflife)
-            # A mean stays as it is through a gap, in which its weight may underflow.
-            np.divide(sums[1:], weights[1:], out=table[1:], where=has_value[1:])
+            # A mean stays as it is through a gap, and is filled in where its weight underflows.
+            np.divide(sums[1:], weights[1:], out=table[1:], where=weights[1:] > _LEAST_WEIGHT)
         shape = (*table.shape[:2], *values.shape[1:])
         means = forward_filled(table).reshape(shape)
         return cls(layout, means, weights.reshape(shape))

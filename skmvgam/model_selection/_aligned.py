@@ -27,17 +27,16 @@ from skmvgam.model_selection._backtest import backtest, count_rows, row_labels
 from skmvgam.model_selection._scheduled import Folds, Splits, backtest_rows, fit_on, predict_at
 
 
-def reader_of(models: Mapping[str, Any], X: Any, time: Any) -> Any:
+def reader_of(models: Mapping[str, Any], X: Any, y: Any, time: Any) -> Any:
     """Return a forecaster that reads the tables as the models' own did, if any is or had one."""
     for model in models.values():
         if forecaster_in(model) is not None:
             return model
     for model in models.values():
-        if (
-            isinstance(model, Labelled)
-            and is_forecasters(model)
-            and find_times(X, time) is not None
-        ):
+        if not isinstance(model, Labelled) or not is_forecasters(model):
+            continue
+        # A long y that has its own times and series needs no reader.
+        if find_times(X, time) is not None and series_key(as_frame(y, "y"), model.names) is None:
             return Forecaster(1, time=time, series=series_key(as_frame(X), model.names))
     return None
 
@@ -137,7 +136,7 @@ class Backtests:
         ):
             done[name] = self._run(models[name], list(done.values()))
 
-        reader = reader_of(models, self._X, self._time)
+        reader = reader_of(models, self._X, self._y, self._time)
         models = {
             name: done[name] if name in done else self._with_times(model, reader)
             for name, model in models.items()

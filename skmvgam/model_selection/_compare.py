@@ -250,7 +250,7 @@ def compare(
     metrics = dict(metrics or _TABLE)
     X = timed_table(X, y)
     time = getattr(cv, "time", None) if time is None else time
-    reader = reader_of(models, X, time)
+    reader = reader_of(models, X, y, time)
     backtests = Backtests(X, y, cv, origins, time, {"n_jobs": n_jobs, "verbose": verbose})
     if backtests.are_needed(models):
         models = backtests.finished(models, missing)

@@ -42,6 +42,7 @@ def test_mean_and_spread_are_right_at_each_lead_of_an_issue(days, memory):
         assert dist.std()[rows].mean() == pytest.approx(best, rel=0.2)
 
 
+@pytest.mark.slow
 def test_a_day_ahead_is_covered_after_training_one_hour_ahead():
     rng = np.random.default_rng(0)
     X, y = hourly(
@@ -62,6 +63,7 @@ def test_a_weekend_without_rows_adds_nothing():
     assert spread[days[800:].day_of_week == 0].mean() == pytest.approx(spread.mean(), rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "n_rows", "factor"),
     [(lambda y: 0 * y, 72, 1), (lambda y: y / 2, 100, 1), (lambda y: 2 * y, None, 2)],
@@ -144,6 +146,7 @@ def test_one_old_issue_does_not_grow_the_state():
     assert np.ptp([len(pickle.dumps(model.update(X[each], y[each]))) for each in rows]) < 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("burst", [1, 20])
 def test_irregular_times_are_tracked(burst):
     rng = np.random.default_rng(0)

@@ -90,6 +90,7 @@ def test_the_last_known_outcome_is_used_and_later_absorbed_ones_are_not(rule):
         assert_same_forecast(ahead.predict_dist(X[70:71]), replayed[70:71], 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["next row", "a day", "issued"])
 def test_a_replay_is_a_loop_with_a_save_and_a_load_between_steps(rule, tmp_path):
     model, X, y = fitted(rule)

@@ -12,7 +12,7 @@ from skmvgam._distributions.public.base import labelled, law_of
 from skmvgam.distributions import NoDensityError, StudentTDistribution, concatenate
 from tests.forecasts import COV, INDEX, MEAN, NAMES, WITH_DENSITY, copula, forecast
 
-ALL = [*WITH_DENSITY, "sampled"]
+ALL = [*WITH_DENSITY, "sampled", "mixture"]
 
 
 def grid_integral(values, *axes):
@@ -221,7 +221,7 @@ def test_an_affine_map_for_each_row(kind):
     np.testing.assert_allclose(total, (shift + factors * dist.mean()).sum(axis=1))
 
 
-@pytest.mark.parametrize("kind", ALL)
+@pytest.mark.parametrize("kind", [*WITH_DENSITY, "sampled"])
 def test_independent_normals_map_to_the_distribution(kind):
     dist = forecast(kind)
     size = len(dist.names)

@@ -141,6 +141,7 @@ def test_a_conditional_density_is_the_joint_over_the_first_rows(kind):
     np.testing.assert_allclose((draws <= later.rows.quantile(0.9)).mean(axis=0), 0.9, atol=0.015)
 
 
+@pytest.mark.slow
 def test_days_are_calibrated_where_independent_hours_are_not():
     dist, y = truth(24 * 500, seed=1)
     total = COPULA.link(dist).aggregate(TOTAL)

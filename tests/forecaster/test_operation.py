@@ -160,3 +160,20 @@ def test_a_stored_model_goes_on_as_it_would_have_and_does_not_grow(tmp_path):
     later = X[N + 800 :][:12]
     assert_allclose(quantiles(skmvgam.load(path), later), quantiles(live, later), rtol=1e-9)
     assert max(sizes) < 1.02 * sizes[0]
+
+
+def test_what_an_update_keeps_in_memory_changes_no_forecast(tmp_path):
+    model = fitted().update(X[N : N + 400], Y[N : N + 400])
+    for rows, shift in ((slice(N + 400, N + 430), 0), (slice(N + 200, N + 210), 5)):
+        save(model, tmp_path / "model")
+        pair = [each.update(X[rows], Y[rows] + shift) for each in (model, load(tmp_path / "model"))]
+        assert_allclose(*(each.predict(X[N + 430 : N + 442]) for each in pair), rtol=1e-10)
+
+
+def test_the_sums_of_a_pool_are_those_of_its_draws():
+    dist = fitted().predict_dist(X[N : N + 3])
+    totals = dist.sample(200_000, random_state=0).sum(axis=2)
+    quantiles = dist.aggregate({"all": dist.names}).quantile([0.05, 0.5, 0.95])
+    assert_allclose(
+        (totals < quantiles.swapaxes(1, 2)).mean(axis=1).T, [[0.05, 0.5, 0.95]] * 3, atol=0.005
+    )

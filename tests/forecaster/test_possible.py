@@ -207,6 +207,7 @@ def test_a_substations_net_demand_is_its_demand_less_its_solar_power():
     assert draws[..., 1].min() == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0.0, 7.0, -3e9])
 @pytest.mark.parametrize("bounds", ["auto", None])
 def test_a_constant_series_is_forecast_as_constant_until_it_moves(value, bounds):
@@ -231,6 +232,7 @@ def test_a_table_of_constants_is_forecast():
     assert (model.predict_paths().sample(3) == [0, 2]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_outcomes", [1, 2, 5, 8, 20])
 @pytest.mark.parametrize("rows", [slice(None), slice(None, None, -1)], ids=["new", "ended"])
 def test_a_short_series_gets_a_simpler_model_and_spoils_no_other(n_outcomes, rows):

@@ -41,6 +41,7 @@ def test_a_regressor_is_one_part():
         ale(model, X[:N], "temp_a")
 
 
+@pytest.mark.slow
 def test_ale_finds_the_true_effect_of_a_lasting_change():
     slopes = []
     for seed in range(4):

@@ -50,6 +50,7 @@ def test_months_of_any_length_are_one_lead():
     assert len(calibration(y, replay, by="lead")) == 3 * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["no X", "time column", "long"])
 def test_every_form_of_table_is_scored_alike(form):
     expected = crps(Y, backtest(Forecaster(7), Y[[]], Y, cv=CV))

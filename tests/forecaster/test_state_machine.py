@@ -102,10 +102,11 @@ class Feed(RuleBasedStateMachine):
             assert_allclose(live.corr(), other.corr(), atol=1e-6)
 
 
-TestFeed = Feed.TestCase
+TestFeed = pytest.mark.slow(Feed.TestCase)
 TestFeed.settings = settings(max_examples=5, stateful_step_count=16)
 
 
+@pytest.mark.slow
 def test_a_replay_through_faults_equals_live_use_at_every_origin():
     y = Y[N : N + 90].copy()
     y.iloc[5:12, 0] = 0.0
@@ -121,6 +122,7 @@ def test_a_replay_through_faults_equals_live_use_at_every_origin():
         model.update(X[N + day :][:1], y[day : day + 1])
 
 
+@pytest.mark.slow
 def test_years_of_updates_grow_nothing(tmp_path):
     weather, y = demand(N + 3650, "D")
     y.iloc[N:, 0] *= 1 + (np.arange(3650) // 200) % 2

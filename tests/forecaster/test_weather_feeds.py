@@ -40,6 +40,7 @@ def quantiles(dist):
     return dist.quantile(LEVELS)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The covariate")
 @pytest.mark.parametrize("has_history", [False, True])
 def test_without_weather_it_is_calibrated_and_as_good_as_a_model_that_never_had_any(has_history):
@@ -66,6 +67,7 @@ def test_one_missing_value_widens_its_own_row_and_series_a_little():
     assert_allclose(np.append(ratios[:10, 0], ratios[:, 1]), 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", [-999.0, -99.0, 1e6])
 def test_an_absurd_covariate_is_named_and_is_a_missing_one(code):
     results = []
@@ -143,6 +145,7 @@ def test_issues_that_are_not_named_get_the_remedy():
         Forecaster(24).fit(ISSUES, Y[:N])
 
 
+@pytest.mark.slow
 def test_forecasts_from_issues_are_calibrated_at_every_lead():
     replay = fitted("issued").replay(ISSUES, Y[LATER], origins="6h")
     leads = replay.lead / pd.Timedelta("1h")

@@ -57,6 +57,7 @@ def results(table, order, time):
     return [order[test] for _, test in cv.split(table)], found, names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("library", ["pandas", "arrow-backed", "polars", "arrow", "dask"])
 @settings(max_examples=5)
 @given(form=st.sampled_from(list(TIMES)), seed=st.integers(0, 9))

@@ -133,6 +133,7 @@ def test_ale_recovers_the_simulators_effect_among_correlated_covariates():
     assert np.abs(steep["effect"] - (curve - curve[0])).max() < 0.01 * size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "repeats"), [("mcd", 80), ("copula", 40)])
 def test_bands_cover_the_truth(kind, repeats):
     covered = []

@@ -27,7 +27,7 @@ NEW_DEFAULTS = {
 
 @cache
 def forecast_of(name):
-    """After the changelog's steps: None for each "auto" that has gained folds or shrinkage."""
+    """After the changelog's steps: None for each "auto" that gained folds or shrinkage in 0.4."""
     endings = {"foreign mean": ("shrinkage",), "shrunk": ("cv",)}.get(name, ("cv", "shrinkage"))
     given = record.models()[name].get_params().items()
     steps = {k: None for k, v in given if k.endswith(endings) and v == "auto"}
@@ -67,10 +67,12 @@ def test_a_released_call_still_means_the_same(name, released):
 
 @pytest.mark.parametrize(("name", "released"), recorded("forecasts"))
 def test_a_released_model_still_gives_its_forecast(name, released, request):
-    if request.node.callspec.id in MAY_DIFFER:
-        assert_much_the_same(forecast_of(name), released)
+    case = request.node.callspec.id
+    found = forecast_of(name) if case < "0.4" else record.forecast_of(name)
+    if case in MAY_DIFFER:
+        assert_much_the_same(found, released)
         return
-    for quantity, values in forecast_of(name).items():
+    for quantity, values in found.items():
         np.testing.assert_allclose(
             np.ravel(values), released[quantity], 1e-7, 1e-7, err_msg=quantity
         )

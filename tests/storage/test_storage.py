@@ -164,6 +164,7 @@ def test_routing_requests_are_kept(tmp_path):
     assert load(tmp_path / "model").get_metadata_routing().fit.requests == {"sample_weight": "w"}
 
 
+@pytest.mark.slow
 def test_another_process_predicts_identically(path):
     X.to_pickle(path.with_name("X"))
     code = "import skmvgam, numpy, pandas\n"

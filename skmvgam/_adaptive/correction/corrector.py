@@ -41,6 +41,15 @@ class NormalEquations(NamedTuple):
     end: int
 
 
+#: Equations that have been worked out already, in order of their ends.
+Known = Sequence[NormalEquations]
+
+
+def _latest_of(known: Known, equations: NormalEquations, end: int) -> NormalEquations:
+    """Return those from which the fewest rows are left to add, before ``end``."""
+    return next((each for each in known[::-1] if equations.end < each.end <= end), equations)
+
+
 def regression_rows(features: Features, origins: Array, targets: Array) -> tuple[Array, Array]:
     """Return the regression's rows ``(d, m, p + 1)``, and flags for those to learn from."""
     origins = np.maximum(origins, features.start)
@@ -50,10 +59,12 @@ def regression_rows(features: Features, origins: Array, targets: Array) -> tuple
     responses[~is_known] = 0
 
     pairs = features.pairs(origins, targets)
-    rows = np.dstack([features.matrix(pairs), responses])
     # As in weighted least squares, a row counts for less where errors are expected to be large.
-    rows /= features.expected_size(pairs)[..., None]
-    return np.ascontiguousarray(rows.swapaxes(0, 1)), is_known.T
+    factors = 1 / features.expected_size(pairs).T
+    rows = np.empty((*factors.shape, features.n_columns + 1))
+    np.multiply(features.matrix(pairs).swapaxes(0, 1), factors[..., None], out=rows[..., :-1])
+    rows[..., -1] = responses.T * factors
+    return rows, is_known.T
 
 
 @stored("Corrector")
@@ -103,7 +114,7 @@ class Corrector:
         )
 
     def periods(
-        self, equations: NormalEquations, features: Features, end: int
+        self, equations: NormalEquations, features: Features, end: int, known: Known = ()
     ) -> list[NormalEquations]:
         """Return ``equations``, and those at the start of each later period up to ``end``."""
         length = max(round(self.settings.period * self.time_unit), 1)
@@ -111,13 +122,18 @@ class Corrector:
         next_start = self.first_period + n_begun * length
         periods = [equations]
         for start in range(next_start, end + 1, length):
-            latest = self._with_rows(periods[-1], features, start)
-            periods.append(latest._replace(coefficients=self.solved(latest)))
+            latest = _latest_of(known, periods[-1], start)
+            if latest.end < start:
+                latest = self._with_rows(latest, features, start)
+                latest = latest._replace(coefficients=self.solved(latest))
+            periods.append(latest)
         return periods
 
-    def learn(self, equations: NormalEquations, features: Features, end: int) -> NormalEquations:
+    def learn(
+        self, equations: NormalEquations, features: Features, end: int, known: Known = ()
+    ) -> NormalEquations:
         """Add the rows before the position ``end``."""
-        latest = self.periods(equations, features, end)[-1]
+        latest = self.periods(_latest_of(known, equations, end), features, end)[-1]
         return self._with_rows(latest, features, end)
 
     def _with_rows(

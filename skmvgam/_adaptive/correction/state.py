@@ -5,7 +5,7 @@ them. Once no open row can show a row to be faulty it is *settled*, and learnt f
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,7 @@ from skmvgam._adaptive.correction.features import Features
 from skmvgam._adaptive.correction.summaries import ErrorRows, KnownAhead, OriginPairs, Sizes
 from skmvgam._adaptive.faults.breaks import Regime
 from skmvgam._adaptive.faults.screen import Faults
-from skmvgam._utils.arrays import Array, grouped, rejoined
+from skmvgam._utils.arrays import Array, grouped, n_same_rows, rejoined
 from skmvgam._utils.ewma import AllTotals
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import require, stored
@@ -101,6 +101,21 @@ def error_rows(faults: Faults, ahead: KnownAhead, first: int, as_of: int) -> Err
     )
 
 
+class OpenEquations(NamedTuple):
+    """Equations that have the open rows too. They hold for as long as those rows do not change."""
+
+    rows: ErrorRows
+    equations: list[NormalEquations]
+
+    def still_true(self, rows: ErrorRows) -> list[NormalEquations]:
+        first = max(rows.start, self.rows.start)
+        old, new = (
+            np.column_stack(each.parts())[first - each.start :] for each in (self.rows, rows)
+        )
+        changed = first + n_same_rows(old, new)
+        return [each for each in self.equations if each.end <= changed]
+
+
 @dataclass(frozen=True, eq=False)
 class OnlineCorrection:
     """A fitted correction, and the rows that it is to run on."""
@@ -111,19 +126,40 @@ class OnlineCorrection:
     ahead: KnownAhead
     #: Gives the first position that is open, once the newest outcome is at a position.
     first_open: Callable[[int], int]
+    #: These only save time: what the last update worked out, and the features of all the rows.
+    known: OpenEquations | None = None
+    _whole: dict[int, tuple[ErrorRows, Features]] = field(default_factory=dict)
 
-    def segments(self, state: CorrectionState, origins: Array) -> Iterator[tuple[Array, "Segment"]]:
+    def features(self, state: CorrectionState, as_of: int) -> tuple[ErrorRows, Features]:
+        """Return the errors from the state's start, as they were read at a position."""
+        is_whole = as_of + 1 == self.faults.readings.end
+        if is_whole and state.start in self._whole:
+            return self._whole[state.start]
+        rows = error_rows(self.faults, self.ahead, state.start, as_of)
+        made = rows, Features(rows, self.corrector.feature_set, state.totals)
+        if is_whole:
+            self._whole[state.start] = made
+        return made
+
+    def segments(
+        self, state: CorrectionState, origins: Array, last: int | None = None
+    ) -> Iterator[tuple[Array, "Segment"]]:
         """Go through the origins in order of time, and settle rows on the way to keep memory flat.
 
-        Each segment comes with the places of its origins.
+        Each segment comes with the places of its origins. The last reads on to the position
+        ``last``, unless a fault is found before that.
         """
+        ends = origins if last is None else np.append(origins, last)
         segment = None
-        for rows in self.faults.segments(origins):
+        for rows in self.faults.segments(ends):
             stop_if_cancelled()
+            places = rows[rows < len(origins)]
+            if not len(places):
+                return
             if segment is not None:
                 state = segment.settled()
-            segment = Segment(self, state, as_of=int(origins[rows].max()))
-            yield rows, segment
+            segment = Segment(self, state, as_of=int(ends[rows].max()))
+            yield places, segment
 
 
 class Segment:
@@ -135,20 +171,31 @@ class Segment:
         self._faults = online.faults
         self.state = state
         self.as_of = as_of
-        rows = error_rows(online.faults, online.ahead, state.start, as_of)
-        self.features = Features(rows, online.corrector.feature_set, state.totals)
+        self._rows, self.features = online.features(state, as_of)
+        self._known = online.known.still_true(self._rows) if online.known else []
         self.first_open = online.first_open(as_of)
         #: The position before which the rows can be settled.
         self.final = max(self.first_open - online.faults.screen.hindsight, state.equations.end)
 
     @cached_property
     def _final_periods(self) -> list[NormalEquations]:
-        return self._corrector.periods(self.state.equations, self.features, self.final)
+        return self._corrector.periods(self.state.equations, self.features, self.final, self._known)
+
+    def _periods(self, end: int) -> list[NormalEquations]:
+        *periods, latest = self._final_periods
+        return periods + self._corrector.periods(latest, self.features, end, self._known)
+
+    def open_equations(self) -> OpenEquations:
+        """Return the equations at the start of each period, and those of all the rows."""
+        end = self.features.end
+        periods = self._periods(end)
+        latest = self._corrector.learn(periods[-1], self.features, end, self._known)
+        later = [each for each in periods if each.end > self.final]
+        return OpenEquations(self._rows, [*later, latest])
 
     def _by_period(self, pairs: OriginPairs, ends: Array) -> Correction:
         """Forecast each pair's errors with what the whole periods before its end teach."""
-        *periods, latest = self._final_periods
-        periods += self._corrector.periods(latest, self.features, int(ends.max()))
+        periods = self._periods(int(ends.max()))
         starts = [each.end for each in periods[1:]]
         chosen = np.searchsorted(starts, ends, side="right")
         coefficients = [each.coefficients for each in periods]
@@ -162,7 +209,8 @@ class Segment:
         parts = []
         for group in groups:
             own = pairs.take(group)
-            equations = corrector.learn(equations, self.features, int(own.origins[0]) + 1)
+            end = int(own.origins[0]) + 1
+            equations = corrector.learn(equations, self.features, end, self._known)
             parts.append(corrector.apply(corrector.solved(equations), self.features, own))
         return rejoined(parts, groups)
 

@@ -1,6 +1,7 @@
 """Running means of the errors up to an origin: their level, and their size."""
 
 from dataclasses import dataclass
+from math import prod
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -127,6 +128,13 @@ class ErrorRows(NamedTuple):
     #: Flags those that are small beside what their means account for.
     is_expected: Array
     ahead: KnownAhead
+
+    def parts(self) -> list[Array]:
+        """Return all that may change in a row, as matrices."""
+        n_rows = len(self.errors)
+        of_means = (self.ahead.components[:n_rows], self.ahead.nowcasts[:n_rows])
+        flat = [each.reshape(n_rows, prod(each.shape[1:])) for each in of_means]
+        return [self.errors, self.inflation, self.is_expected, *flat]
 
 
 class Sizes(NamedTuple):

@@ -85,6 +85,11 @@ class IncreasingMap(ABC):
         """Whether it can grow so fast that a mean or a variance is infinite."""
         return any(part.may_explode for part in self._inner_maps())
 
+    @property
+    def is_table(self) -> bool:
+        """Whether it interpolates many quantiles, so that another table of it loses little."""
+        return any(part.is_table for part in self._inner_maps())
+
     def _parts(self) -> list[Any]:
         """Return the values of the dataclass's fields, in order."""
         return [getattr(self, field.name) for field in fields(self)]

@@ -57,6 +57,10 @@ class QuantileMap(IncreasingMap):
         return super().stacked(maps, lengths)
 
     @property
+    def is_table(self) -> bool:
+        return True
+
+    @property
     def has_flats(self) -> bool:
         return bool((np.diff(self.values) == 0).any())
 

@@ -166,8 +166,12 @@ class SampledLaw(PointLaw):
         parts = self.source.from_normals(part_normals)
         return self._combine(parts)
 
-    def _points_of_block(self) -> Iterator[tuple[slice, Array]]:
-        """Tables of the margins serve, but for the rows with a point mass, which they blur."""
+    def _exact_points(self) -> Array:
+        normals = normal_points(self.source.n_responses, N_POINTS)
+        return self._combine(self.source.colour(normals))
+
+    def _tabulated_points(self) -> Iterator[tuple[slice, Array]]:
+        """Quicker tables of the margins serve, but for rows with a point mass, which they blur."""
         source = self.source
         d = source.n_responses
         colour = source.quick_colour()
@@ -180,14 +184,17 @@ class SampledLaw(PointLaw):
                 points = colour(rows, normal_points(d, N_POINTS, np.float32)).sums(matrix)
                 points += shift[..., None]
             if len(exact):
-                own = self.take(rows.start + exact)
-                points[exact] = own._combine(own.source.colour(normal_points(d, N_POINTS)))
+                points[exact] = self.take(rows.start + exact)._exact_points()
             yield rows, points
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
         d = self.source.n_responses
+        if not self.source.is_of_tables:
+            for rows, block in self.blocks(width=4 * d * N_POINTS):
+                yield rows, block._exact_points()
+            return
         for outer, block in self.blocks(width=d * (d + _TABLE_WIDTH)):
-            for rows, points in block._points_of_block():
+            for rows, points in block._tabulated_points():
                 yield slice(outer.start + rows.start, outer.start + rows.stop), points
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:

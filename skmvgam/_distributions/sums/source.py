@@ -56,6 +56,11 @@ class Source(Law):
         infinite = np.full((1, self.n_responses), np.inf)
         return -infinite, infinite
 
+    @property
+    def is_of_tables(self) -> bool:
+        """Whether its margins interpolate quantiles, and so are slow but for `quick_colour`."""
+        return False
+
     def quick_colour(self) -> QuickColour:
         """Return `colour` for a slice of rows. It may be a little rough, if that is much faster."""
         units = np.ones((1, self.n_responses, 1))

@@ -208,6 +208,10 @@ class CensoredLaw(Source):
     def support(self) -> tuple[Array, Array]:
         return self.lower, self.upper
 
+    @property
+    def is_of_tables(self) -> bool:
+        return self.free.is_of_tables
+
     def quick_colour(self) -> QuickColour:
         """Clip the uncensored law's points, to bounds that are put in those points' units."""
         free_colour = self.free.quick_colour()

@@ -258,6 +258,10 @@ class MappedLaw(Source, Correlated):
     def directions(self) -> Array:
         return self.latent.correlation_root()
 
+    @property
+    def is_of_tables(self) -> bool:
+        return isinstance(self.latent, GaussianLaw) and all(each.is_table for each in self.maps)
+
     def quick_colour(self) -> QuickColour:
         """Tabulate each margin, so that a point costs the same whatever its map is."""
         if not isinstance(self.latent, GaussianLaw):

@@ -48,7 +48,7 @@ _EVENT = 10
 _AFTER_GAP = 1e-6
 # In nats. The smoothing parameters matter little once their criterion is this near its peak.
 _TOLERANCE = 0.1
-#: A root is chosen only if it cuts the absolute error by this share, and by a standard error.
+#: A root is chosen only if it cuts the absolute error by this share.
 _CLEAR_GAIN = 0.02
 _ROOTS = (RootWarp(2), RootWarp(4))
 _NO_BOUND = np.zeros((1, 1))
@@ -219,12 +219,9 @@ def _best_warp(refitter: _Refitter, y: Array, horizon: int) -> Warp:
         centres = mean[lead:] + level[:-lead]
         unwarp = warp.map(_NO_BOUND, _NO_BOUND)
         forecasts = np.maximum(unwarp(centres[:, None])[:, 0], 0)
-        misses[warp] = np.abs(y[lead:] - forecasts)
-    best = min(misses, key=lambda warp: misses[warp].mean())
-    gains = misses[Warp()] - misses[best]
-    # The errors of origins that are less than a lead apart overlap.
-    by_chance = gains.std() * np.sqrt(lead / len(gains))
-    return best if gains.mean() > max(_CLEAR_GAIN * misses[Warp()].mean(), by_chance) else Warp()
+        misses[warp] = np.abs(y[lead:] - forecasts).mean()
+    best = min(misses, key=misses.__getitem__)
+    return best if misses[best] < (1 - _CLEAR_GAIN) * misses[Warp()] else Warp()
 
 
 def _with_coefficients(estimator: MeanGAMRegressor, coefficients: Array) -> MeanGAMRegressor:

@@ -6,7 +6,7 @@ from typing import Annotated
 import numpy as np
 
 from skmvgam._distributions.core.base import Correlated, Law
-from skmvgam._distributions.core.maps import Affine, Composed
+from skmvgam._distributions.core.maps import Affine, Composed, IncreasingMap
 from skmvgam._distributions.core.matrices import with_added_part
 from skmvgam._distributions.core.quantile_map import QuantileMap
 from skmvgam._distributions.paths.linked import LinkedPaths
@@ -38,8 +38,10 @@ def joint_law(
 ) -> Law:
     """Return the law of each row's outcomes, in the user's units."""
     latent = copula.latent(spread.table(point))
-    maps, added = spread.maps(point)
-    if added.any():
+    maps: list[IncreasingMap] = []
+    if point.pooled is None or point.imputation_sds.any():
+        maps, added = spread.maps(point)
+    if point.imputation_sds.any():
         assert isinstance(latent, Correlated)
         roots = with_added_part(latent.correlation_root(), added, of_imputation)
         latent = latent.with_correlation(roots)

@@ -53,6 +53,7 @@ class ForecastRun:
             faults=self.faults,
             ahead=self._means.known_ahead(corrector.feature_set, screen.units),
             first_open=partial(self._first_open, state.rows.last),
+            known=state.known_equations,
         )
 
     def _targets(self, origins: Array, positions: Array) -> Targets:
@@ -145,7 +146,8 @@ class ForecastRun:
         sums = self._state.calibration
         extremes = self._state.extremes.continued(self.rows.outcomes[:0])
         start = self.rows.start
-        for places, segment in self._online.segments(self._state.correction, as_of):
+        segments = self._online.segments(self._state.correction, as_of, self.rows.last)
+        for places, segment in segments:
             own = targets.take(places)
             ends = as_of[places]
             point = model.centre.point_forecast(own, correct(segment, own.uncorrected))
@@ -194,6 +196,8 @@ class ForecastRun:
         start = correction.start
         kept = np.arange(start, self.rows.end) - self.rows.start
         sums = self._sums(self._state.calibration, segment)
+        known = segment.open_equations()
+        self._online = replace(self._online, known=known)
         return ForecasterState(
             rows=self._means.starting_at(start),
             faults=self.faults.state(segment.first_open, start),
@@ -202,4 +206,5 @@ class ForecastRun:
             extremes=self.extremes().at(start - self.rows.start),
             pool=self.pool.settled(segment, start),
             known_means=self._means.means.take(kept),
+            known_equations=known,
         )

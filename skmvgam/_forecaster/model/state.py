@@ -8,24 +8,15 @@ given, in whatever order those came.
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
-
-from skmvgam._adaptive.correction.state import CorrectionState
+from skmvgam._adaptive.correction.state import CorrectionState, OpenEquations
 from skmvgam._adaptive.faults.screen import FaultState
 from skmvgam._forecaster.data.rows import LatestRows
 from skmvgam._forecaster.model.calibration import CalibrationSums
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.means import Means
 from skmvgam._forecaster.model.pool_run import PoolState
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import n_same_rows
 from skmvgam._utils.schema import require, stored
-
-
-def _n_same(old: Array, new: Array) -> int:
-    """Count the first rows that are as they were."""
-    new = new[: len(old)]
-    is_same = (new == old) | (np.isnan(new) & np.isnan(old))
-    return int(np.logical_and.accumulate(is_same.all(axis=1)).sum())
 
 
 @stored("ForecasterState", only=("rows", "faults", "correction", "calibration", "extremes", "pool"))
@@ -40,8 +31,9 @@ class ForecasterState:
     #: Of the outcomes before the first row.
     extremes: Extremes
     pool: PoolState
-    #: The means of the first rows. They only save time, and are not stored.
+    #: The means of the first rows, and what all the rows teach. Both only save time.
     known_means: Means | None = None
+    known_equations: OpenEquations | None = None
 
     def _check_stored(self) -> None:
         rows = self.rows
@@ -58,9 +50,9 @@ class ForecasterState:
 
     def with_rows(self, rows: LatestRows) -> Self:
         """A covariate enters running means, so a change in it reaches every later row's mean."""
-        n_same = _n_same(self.rows.covariates, rows.covariates)
+        n_same = n_same_rows(self.rows.covariates, rows.covariates)
         known_means = self.known_means and self.known_means.take(slice(n_same))
-        changed = rows.start + min(n_same, _n_same(self.rows.outcomes, rows.outcomes))
+        changed = rows.start + min(n_same, n_same_rows(self.rows.outcomes, rows.outcomes))
         if rows.issues is not None:
             changed = int(min(changed, rows.issues.first_change(self.rows.issues)))
         pool = self.pool.changed_from(changed)
