@@ -175,7 +175,7 @@ def rounds(contest: Contest, X: pd.DataFrame, y: pd.DataFrame) -> Iterator[dict[
     """Yield the scores of each round."""
     firsts = y.index.searchsorted(contest.starts)
     ends = y.index.searchsorted(contest.starts + contest.length)
-    observed = None if contest.knows_covariates else list(X)
+    observed = () if contest.knows_covariates else list(X)
     model = Forecaster(int(max(ends - firsts)), observed=observed, **contest.arguments)
     known = y.copy()
     fitted_at, n_known = None, 0

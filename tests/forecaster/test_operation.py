@@ -165,8 +165,11 @@ def test_a_stored_model_goes_on_as_it_would_have_and_does_not_grow(tmp_path):
 def test_what_an_update_keeps_in_memory_changes_no_forecast(tmp_path):
     model = fitted().update(X[N : N + 400], Y[N : N + 400])
     for rows, shift in ((slice(N + 400, N + 430), 0), (slice(N + 200, N + 210), 5)):
-        save(model, tmp_path / "model")
-        pair = [each.update(X[rows], Y[rows] + shift) for each in (model, load(tmp_path / "model"))]
+        skmvgam.save(model, tmp_path / "model")
+        pair = [
+            each.update(X[rows], Y[rows] + shift)
+            for each in (model, skmvgam.load(tmp_path / "model"))
+        ]
         assert_allclose(*(each.predict(X[N + 430 : N + 442]) for each in pair), rtol=1e-10)
 
 
