@@ -186,7 +186,9 @@ def compare(tasks: list[Task], methods: list[str], keep: Path | None) -> None:
         title = f"{task.name}: {task.y.shape[1]} series, {len(task.origins)} origins"
         report(title, tables[-1], seconds[-1])
     if len(tasks) > 1:
-        report("All tables", sum(tables) / len(tables), pd.DataFrame(seconds).sum().to_dict())
+        # Tables of different horizons share only some of their scores.
+        shared = (sum(tables) / len(tables)).dropna(axis=1, how="all")
+        report("All tables", shared, pd.DataFrame(seconds).sum().to_dict())
 
 
 def main() -> None:

@@ -82,7 +82,10 @@ class Sampler:
         if not self._sobol:
             size = self._n_samples // 2
             self._sobol = [sobol_normals(law.n_responses, size, self._rng) for _ in range(2)]
-        return [law.colour(normals) for normals in self._sobol]
+        # Each row has its own order and signs of the coordinates, so that rows' errors cancel.
+        orders = self._rng.random((2, *law.shape)).argsort(axis=-1)
+        signs = self._rng.choice([-1.0, 1.0], (2, *law.shape, 1))
+        return [law.colour(self._sobol[k][0, orders[k]] * signs[k]) for k in range(2)]
 
     def of_path(self, y: Array, paths: Paths) -> FlatPath:
         """Draw paths, and keep the times and responses at which ``y`` is observed."""

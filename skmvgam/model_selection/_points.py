@@ -12,7 +12,8 @@ from skmvgam._distributions.sums.empirical import EmpiricalLaw
 from skmvgam._input.frames import as_frame, column_names, has_names, index_of
 from skmvgam._input.names import listing
 from skmvgam._input.responses import numeric_matrix
-from skmvgam._input.time.finding import read_times, time_columns
+from skmvgam._input.time.finding import column_or_level, has_time_index, read_times, time_columns
+from skmvgam._input.time.long import series_key
 from skmvgam._input.time.stamps import as_times, is_time_index
 from skmvgam._utils.arrays import Array
 
@@ -55,22 +56,28 @@ def of_all_rows(table: Any, y: Any) -> JointDistribution:
 def _by_origin(table: Any, like: JointDistribution) -> Any:
     """Put a table that has several forecasts of a time in the order of the forecast's rows."""
     frame = as_frame(table, "y")
-    if "origin" in frame.columns:
-        frame = frame.set_index("origin", append=True)
-    if "origin" not in frame.index.names or like.origin is None:
-        is_ambiguous = is_time_index(frame.index) and frame.index.has_duplicates
-        if (
-            is_ambiguous
-            and not frame.index.equals(like.index)
-            and frame.shape[1] <= len(like.names)
-        ):
+    if "origin" in frame.index.names:
+        frame = frame.reset_index("origin")
+    origins = frame.get("origin")
+    frame = frame.drop(columns="origin", errors="ignore")
+    if origins is None or like.origin is None:
+        is_wide = series_key(frame, like.names) is None
+        is_repeated = has_time_index(frame) and frame.index.has_duplicates
+        if is_wide and is_repeated and not frame.index.equals(like.index):
             raise ValueError("Their times repeat, so they need a column called 'origin'.")
-        return table
-    origins = as_times(frame.index.get_level_values("origin"), "origin")
-    frame = frame.droplevel("origin")
-    keys = pd.MultiIndex.from_arrays([origins, read_times(frame, what="The table")])
-    frame = frame.drop(columns=time_columns(frame), errors="ignore").set_axis(keys)
-    return frame.reindex(pd.MultiIndex.from_arrays([like.origin, like.index])).set_axis(like.index)
+        return table if origins is None else frame
+
+    keys = pd.MultiIndex.from_arrays(
+        [as_times(origins, "origin"), read_times(frame, what="The table")]
+    )
+    values = frame.drop(columns=time_columns(frame), errors="ignore").set_axis(keys)
+    if (series := series_key(frame, like.names)) is not None:
+        labels = column_or_level(frame, series, "series").to_numpy()
+        values = values.drop(columns=series, errors="ignore").set_index(labels, append=True)
+        values = values.squeeze(axis=1).unstack()
+    if values.index.get_level_values(1).is_unique:
+        return values.droplevel(0)
+    return values.reindex(pd.MultiIndex.from_arrays([like.origin, like.index])).set_axis(like.index)
 
 
 def values_in(table: Any, like: JointDistribution, name: str, missing: str) -> Array:

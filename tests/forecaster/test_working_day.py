@@ -205,11 +205,12 @@ def test_each_series_has_its_own_holidays(step, tmp_path):
         Forecaster(7, holidays={"France": "FR"}).fit(None, y)
 
 
+@pytest.mark.parametrize("last", ["2019-07-03", "2019-07-05"], ids=["on Thursday", "on Saturday"])
 @pytest.mark.parametrize("experts", ["auto", "simple"])
-def test_every_expert_knows_the_holidays_of_each_series(experts):
+def test_every_expert_knows_the_holidays_of_each_series(experts, last):
     rng = np.random.default_rng(0)
-    days = pd.date_range("2016", "2019-07-03")
-    off = [*rng.choice(days, 35, replace=False), pd.Timestamp("2019-07-04")]
+    days = pd.date_range("2016", last)
+    off = [*rng.choice(days, 35, replace=False), days[-1] + days.freq]
     y = pd.DataFrame(rng.normal(100, 1, (len(days), 3)), days, ["a", "b", "c"])
     y.loc[days.isin(off), ["a", "b"]] -= 40
     for names in (["a", "b", "c"], ["a", "c"]):
@@ -239,9 +240,15 @@ def test_a_vendors_several_forecasts_of_a_time_are_found_by_origin():
     ours = fitted().replay(X[N : N + 48], Y[N : N + 48], origins="6h")
     vendor = pd.DataFrame(ours.quantile(0.5), ours.index, ours.names)
     shuffled = vendor.assign(origin=ours.origin)[::-1]
-    models = {"ours": ours, "in order": vendor, "by origin": shuffled}
-    losses = compare(models, X, Y).losses["crps"]
-    assert_allclose(losses["by origin"], losses["in order"])
+    long = shuffled.melt("origin", var_name="series", ignore_index=False)
+    models = {"ours": ours, "in order": vendor, "by origin": shuffled, "long": long}
+    once = {
+        "own origins": (Y + 1).assign(origin=Y.index[0]),
+        "long once": (Y + 1).melt(ignore_index=False),
+    }
+    losses = compare(models | once, X, Y).losses["crps"]
+    assert_allclose(losses[["by origin", "long"]], losses[["in order"] * 2])
+    assert_allclose(losses[list(once)], 1 + 1)
     with pytest.raises(ValueError, match="a column called 'origin'"):
         compare({"ours": ours, "sorted": vendor.sort_index()}, X, Y)
 

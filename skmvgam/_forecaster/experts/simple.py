@@ -21,6 +21,7 @@ from skmvgam._forecaster.experts.base import (
     Training,
     or_else,
 )
+from skmvgam._input.time.special_days import HOLIDAY
 from skmvgam._utils.arrays import TINY, Array, known_mean, known_quantiles
 from skmvgam._utils.schema import Shape, floats, require, stored
 
@@ -172,6 +173,7 @@ class SimpleExperts(Member):
         quantiles = np.concatenate([of_points, _recent_values(past, questions, self.settings)])
         if past.calendar.own:
             # The seasons have the holidays of most series, so they mislead on any other's own.
-            is_off = past.calendar_numbers(questions.dates)["dayoff"]
-            quantiles[:, is_off != (is_off.mean(axis=1, keepdims=True) > 0.5)] = np.nan
+            numbers = past.calendar_numbers(questions.dates)
+            for flags in (numbers["dayoff"], numbers["daytype"] == HOLIDAY):
+                quantiles[:, flags != (flags.mean(axis=1, keepdims=True) > 0.5)] = np.nan
         return quantiles
