@@ -138,8 +138,6 @@ def test_a_tracked_year_is_sharp_and_calibrated_by_the_hour_and_by_the_day(name)
         pair = view(outcomes, axis=-1).reshape(-1, 1), forecast
         covered = metrics.coverage(*pair)
         assert metrics.crps(*pair) <= 1.01 * limit and covered >= 0.87
-        if name == "new-york" and view is np.diff and 0.93 < covered < 0.931:
-            pytest.xfail(f"The ramps' intervals hold {covered:.5f}, just over the limit of 0.93.")
         assert covered <= 0.93
 
 

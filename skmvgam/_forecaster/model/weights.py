@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from skmvgam._forecaster.experts.base import LEVELS
 from skmvgam._forecaster.model.record import RecordSums, Trials, TrialScores
-from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.arrays import TINY, Array, known_quantiles
 from skmvgam._utils.schema import floats, require, stored
 
 # A loss is taken to be at least this share of the mean one, so that it has a log.
@@ -80,7 +80,7 @@ class WeightSettings(NamedTuple):
         shares = self.shares(trials.leads).T
         halflives = np.array(self.halflives)[:, None, None]
         # In the long sum, each trial is scaled so that no one spike rules it.
-        typical = np.median(scores.losses.sum(axis=2), axis=-1)
+        typical = known_quantiles(np.einsum("mdpe->mde", scores.losses), [0.5])[..., 0]
         scales = typical + np.nan_to_num(self.usual_errors) / 2 + TINY
         relative = scores.losses / scales[..., None, None]
 
