@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from skmvgam._distributions.core.base import Correlated
-from skmvgam._distributions.core.matrices import diagonals, transposed
+from skmvgam._distributions.core.matrices import diagonals, distinct_matrices, transposed
 from skmvgam._distributions.core.scales import Scale, TriangularScale, dependent_responses
 from skmvgam._utils.arrays import Array
 
@@ -144,13 +144,14 @@ class Elliptical(Correlated):
 
     def _correlation_power(self, power: float) -> Array:
         """Return the symmetric power of the correlation matrices, which favours no response."""
-        root = self._unit_root()
-        eigenvalues, vectors = np.linalg.eigh(root @ transposed(root))
+        roots, places = distinct_matrices(self._unit_root())
+        eigenvalues, vectors = np.linalg.eigh(roots @ transposed(roots))
         if power < 0 and (eigenvalues < _LEAST_EIGENVALUE).any():
             raise dependent_responses()
         eigenvalues = np.maximum(eigenvalues, 0)
         powers = eigenvalues[:, None] ** power
-        return (vectors * powers) @ transposed(vectors)
+        matrices = (vectors * powers) @ transposed(vectors)
+        return matrices[places]
 
     def normal_root(self) -> Array:
         spread = self._spread[:, :, None]

@@ -15,6 +15,15 @@ def diagonals(matrices: Array) -> Array:
     return np.einsum("njj->nj", matrices)
 
 
+def distinct_matrices(matrices: Array) -> tuple[Array, Array]:
+    """Return the distinct ones among ``n`` matrices, and the place ``(n,)`` of each among those."""
+    n, j, k = matrices.shape
+    flat = np.ascontiguousarray(matrices).reshape(n, j * k)
+    as_bytes = flat.view(np.dtype((np.void, flat.itemsize * j * k)))
+    _, firsts, places = np.unique(as_bytes.ravel(), return_index=True, return_inverse=True)
+    return matrices[firsts], places
+
+
 def triangular_root(root: Array) -> Array:
     """Return lower triangular matrices ``L`` with ``L @ L.T`` equal to ``root @ root.T``.
 

@@ -22,6 +22,8 @@ _CACHE_ELEMENTS = 2**24
 _RAREST = 1e-12
 # A margin has a point mass if its quantiles at two of these levels are equal.
 _LEVELS = ndtr(np.linspace(-3.5, 3.5, 29))
+# A part's slope in its normal score is measured between these levels.
+_SPREAD_LEVELS = np.array([0.05, 0.95])
 # The work arrays that tabulate one margin hold about this many numbers.
 _TABLE_WIDTH = 1000
 
@@ -30,9 +32,10 @@ def _interpolated_cdf(points: Array, y: Array, n_at_most: Array) -> Array:
     """Return the cdf at ``y``, ``(n, k)``, by straight lines between sorted points.
 
     ``n_at_most`` counts the points that do not exceed ``y``. Point ``i`` has the level
-    ``(i + 0.5) / N_POINTS``.
+    ``(i + 0.5) / m``.
     """
-    last_gap = N_POINTS - 2
+    m = points.shape[2]
+    last_gap = m - 2
     below = np.clip(n_at_most - 1, 0, last_gap)
     below = below.astype(int)[..., None]
     low = np.take_along_axis(points, below, axis=2)
@@ -43,7 +46,7 @@ def _interpolated_cdf(points: Array, y: Array, n_at_most: Array) -> Array:
     excess = np.clip(excess, 0, gap)
     fraction = excess / (gap + TINY)
     ranks = below + fraction + 0.5
-    return ranks[:, :, 0] / N_POINTS
+    return ranks[:, :, 0] / m
 
 
 @dataclass(eq=False)
@@ -166,23 +169,53 @@ class SampledLaw(PointLaw):
         parts = self.source.from_normals(part_normals)
         return self._combine(parts)
 
+    @property
+    def _is_rotated(self) -> bool:
+        """Rotating one sum's points makes half as many as accurate.
+
+        Margins that are formulas keep the plain points, on which their stored forecasts depend.
+        """
+        return self.n_responses == 1 and self.source.is_of_tables
+
+    @property
+    def _n_points(self) -> int:
+        return N_POINTS // 2 if self._is_rotated else N_POINTS
+
+    def _rotations(self) -> Array:
+        """Return rotations ``(n, d, d)`` that take the first axis to where the sum rises fastest.
+
+        Sobol points are spread most evenly along that axis.
+        """
+        if not self._is_rotated:
+            return np.eye(self.source.n_responses)[None]
+        low, high = self.source.quantile(_SPREAD_LEVELS)
+        slopes = self.matrix * (high - low)[:, None]
+        gradients = slopes @ self.source.directions()
+        return np.linalg.qr(transposed(gradients), mode="complete")[0]
+
     def _exact_points(self) -> Array:
-        normals = normal_points(self.source.n_responses, N_POINTS)
-        return self._combine(self.source.colour(normals))
+        normals = normal_points(self.source.n_responses, self._n_points)
+        parts = self.source.colour(self._rotations() @ normals)
+        return self._combine(parts)
 
     def _tabulated_points(self) -> Iterator[tuple[slice, Array]]:
         """Quicker tables of the margins serve, but for rows with a point mass, which they blur."""
         source = self.source
         d = source.n_responses
         colour = source.quick_colour()
-        has_mass = (np.diff(source.quantile(_LEVELS), axis=0) == 0).any(axis=(0, 2))
+        normals = normal_points(d, self._n_points, np.float32)
+        rotations = self._rotations().astype(np.float32)
+        rises = np.diff(source.quantile(_LEVELS), axis=0)
+        has_mass = (rises == 0).any(axis=(0, 2))
+
         for rows in row_blocks(len(self), 4 * d * N_POINTS):
-            matrix, shift = (take_rows(each, rows) for each in (self.matrix, self.shift))
+            n_rows = rows.stop - rows.start
             exact = np.flatnonzero(has_mass[rows])
-            points = np.empty((rows.stop - rows.start, self.n_responses, N_POINTS))
-            if len(exact) < len(points):
-                points = colour(rows, normal_points(d, N_POINTS, np.float32)).sums(matrix)
-                points += shift[..., None]
+            points = np.empty((n_rows, self.n_responses, self._n_points))
+            if len(exact) < n_rows:
+                parts = colour(rows, take_rows(rotations, rows) @ normals)
+                points = parts.sums(take_rows(self.matrix, rows))
+                points += take_rows(self.shift, rows)[..., None]
             if len(exact):
                 points[exact] = self.take(rows.start + exact)._exact_points()
             yield rows, points
@@ -202,7 +235,7 @@ class SampledLaw(PointLaw):
         if self._cached_points is None:
             blocks = ((rows, np.sort(points, axis=2)) for rows, points in self._points())
             n, k = self.shape
-            if n * k * N_POINTS > _CACHE_ELEMENTS:
+            if n * k * self._n_points > _CACHE_ELEMENTS:
                 return blocks
             self._cached_points = list(blocks)
         return iter(self._cached_points)
@@ -278,7 +311,7 @@ class SampledLaw(PointLaw):
         lower, upper = self._support()
         cdf = np.where(y >= upper, 1, cdf)
         cdf = np.where(y < lower, 0, cdf)
-        shares = np.stack([n_below, n_at_most]) / N_POINTS
+        shares = np.stack([n_below, n_at_most]) / self._n_points
         return np.where(on_mass, shares, cdf)
 
     def marginal_cdf(self, y: Array) -> Array:
