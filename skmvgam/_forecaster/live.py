@@ -113,9 +113,8 @@ class LiveForecaster(Intake):
         point, is_missing = run.forecast(origins[rows], targets[rows], later, members)
 
         covariates = self.mean_model.covariates
-        is_missing = is_missing.reshape(n_members or 1, len(targets), len(covariates.names)).any(
-            axis=0
-        )
+        by_member = is_missing.reshape(n_members or 1, len(targets), len(covariates.names))
+        is_missing = by_member.sum(axis=0) > 0
         is_missing &= ~covariates.is_observed
         notes = missing_notes(is_missing, covariates.names, "row(s) to forecast")
         notes += cautions.of_experts(run)

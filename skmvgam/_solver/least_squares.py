@@ -67,14 +67,18 @@ class DenseDesign(Design, Protocol):
 class _Differenced:
     """A design's rows from the second on, each less ``rho`` times the one before."""
 
-    def __init__(self, design: DenseDesign, rho: float) -> None:
+    def __init__(self, design: BlockedDesigns, rho: float) -> None:
         self._design = design
         self._rho = rho
         self.size = design.size
 
     def block(self, rows: slice) -> Array:
-        matrix = self._design.block(slice(rows.start, rows.stop + 1))
-        return matrix[:, 1:] - self._rho * matrix[:, :-1]
+        (matrix,) = self._design.matrices(rows)
+        (next_row,) = self._design.designs[0].block(slice(rows.stop, rows.stop + 1)).T
+        changes = matrix * -self._rho
+        changes[:, :-1] += matrix[:, 1:]
+        changes[:, -1] += next_row
+        return changes
 
     def dots(self, coefs: Array, rows: slice) -> Array:
         return coefs @ self.block(rows)
@@ -130,7 +134,7 @@ class SplitDesign:
         distinct, codes = np.unique(pairs, return_inverse=True)
         later, earlier = np.divmod(distinct, self._n_codes)
         table = self._table[:, later] - rho * self._table[:, earlier]
-        return SplitDesign(table, codes, self._tabulated, _Differenced(self._dense_design, rho))
+        return SplitDesign(table, codes, self._tabulated, _Differenced(self._dense, rho))
 
     def products(self, y: Array, weights: Array) -> tuple[Array, Array]:
         """Return ``X'WX``, ``(p, p)``, and ``X'Wy``, ``(p,)``. Rows of weight zero cost nothing."""

@@ -47,15 +47,20 @@ class BlockedDesigns:
         """Return whether this block's matrices are kept between passes."""
         return rows.stop * self.size <= CACHE_ELEMENTS
 
+    def matrices(self, rows: slice) -> list[Array]:
+        """Return the matrices of a block or of its first rows. Keep them while there is room."""
+        kept = self._matrices.get(rows.start)
+        if kept is not None:
+            return [matrix[:, : rows.stop - rows.start] for matrix in kept]
+        matrices = [design.block(rows) for design in self.designs]
+        if self.is_cached(rows) and rows in self._blocks:
+            self._matrices[rows.start] = matrices
+        return matrices
+
     def __iter__(self) -> Iterator[tuple[slice, list[Array]]]:
-        """Yield each block's rows and matrices, and keep the matrices while there is room."""
+        """Yield each block's rows and matrices."""
         for rows in self._blocks:
-            matrices = self._matrices.get(rows.start)
-            if matrices is None:
-                matrices = [design.block(rows) for design in self.designs]
-                if self.is_cached(rows):
-                    self._matrices[rows.start] = matrices
-            yield rows, matrices
+            yield rows, self.matrices(rows)
 
     def products(self, rows: slice, matrices: list[Array], coef: Array) -> Array:
         """Return each design's matrix times its coefficients, ``(designs, rows)``.

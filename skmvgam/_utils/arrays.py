@@ -112,6 +112,11 @@ def rejoined(parts: Sequence[_Rows], groups: Sequence[Array]) -> _Rows:
     return cast(_Rows, np.concatenate(parts)[np.argsort(np.concatenate(groups))])
 
 
+def or_else(values: Array, others: Array | float) -> Array:
+    """Return the values, with ``others`` in place of NaN."""
+    return np.where(np.isnan(values), others, values)
+
+
 def known_mean(values: Array, axis: int) -> Array:
     """Return the mean of the values that are not NaN, or NaN if there are none."""
     is_missing = np.isnan(values)
@@ -127,12 +132,18 @@ def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
     Of ``n`` values, the ``i``-th has the level ``(i + 1/2) / n``.
     """
     ordered = np.sort(values, axis=-1)
-    counts = (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    levels = np.asarray(levels)
+    # NaN is sorted last. Without any, all the lines have their quantiles in the same places.
+    is_plain = levels.ndim == 1 and not np.isnan(ordered[..., -1:]).any()
+    counts = values.shape[-1] if is_plain else (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    take = np.take if is_plain else np.take_along_axis
+
     last = np.maximum(counts - 1, 0)
-    places = np.clip(counts * np.asarray(levels) - 0.5, 0, last)
+    places = np.clip(counts * levels - 0.5, 0, last)
     below = places.astype(int)
-    low = np.take_along_axis(ordered, below, axis=-1)
-    high = np.take_along_axis(ordered, np.minimum(below + 1, last), axis=-1)
+    above = np.minimum(below + 1, last)
+    low = take(ordered, below, axis=-1)
+    high = take(ordered, above, axis=-1)
     return low + (places - below) * (high - low)
 
 

@@ -82,12 +82,18 @@ class SeasonIndex:
 
 def forward_filled(values: Array) -> Array:
     """Replace each NaN by the latest number before it along the first axis, if there is one."""
-    is_missing = np.isnan(values)
-    if not is_missing[1:].any():
+    has_gap = np.atleast_1d(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+    if not has_gap[1:].any():
         return values
-    places = np.arange(values.size).reshape(values.shape)
-    places[1:] *= ~is_missing[1:]
-    return values.take(np.maximum.accumulate(places, axis=0))
+
+    # Only the rows that have a gap matter, and the one before each.
+    rows = np.flatnonzero(has_gap | np.roll(has_gap, -1))
+    part = values[rows]
+    places = np.arange(part.size).reshape(part.shape)
+    places[1:] *= ~np.isnan(part[1:])
+    filled = values.copy()
+    filled[rows] = part.take(np.maximum.accumulate(places, axis=0))
+    return filled
 
 
 def decayed_sums(values: Array, halflife: float) -> Array:

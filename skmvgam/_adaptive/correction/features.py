@@ -15,7 +15,7 @@ from skmvgam._adaptive.correction.summaries import (
     SummarySettings,
     TimeScales,
 )
-from skmvgam._utils.arrays import Array
+from skmvgam._utils.arrays import Array, or_else
 from skmvgam._utils.ewma import AllTotals
 from skmvgam._utils.schema import stored
 
@@ -116,8 +116,8 @@ class Features(Summaries):
         self.feature_set = feature_set
         columns = [self.level(feature_set.baseline).after]
         columns += [each.after_rows(self) for each in feature_set.at_origin]
-        known = self.where_known(np.nan_to_num(np.stack(columns, axis=-1)))
-        self._at_origins = np.nan_to_num(self.average("features", known, 0).after)
+        known = self.where_known(or_else(np.stack(columns, axis=-1), 0))
+        self._at_origins = or_else(self.average("features", known, 0).after, 0)
 
         # This also makes the running means that only targets read.
         no_rows = np.zeros(0, dtype=int)

@@ -21,6 +21,9 @@ from skmvgam._utils.ewma import AllTotals
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import require, stored
 
+# The features of an error take about a kilobyte.
+_MOST_KEPT_ERRORS = 25_000
+
 
 @stored("CorrectionState")
 class CorrectionState(NamedTuple):
@@ -106,14 +109,21 @@ class OpenEquations(NamedTuple):
 
     rows: ErrorRows
     equations: list[NormalEquations]
+    #: Of those rows, unless they would take much memory.
+    features: Features | None
 
-    def still_true(self, rows: ErrorRows) -> list[NormalEquations]:
+    def _first_change(self, rows: ErrorRows) -> int:
         first = max(rows.start, self.rows.start)
-        old, new = (
-            np.column_stack(each.parts())[first - each.start :] for each in (self.rows, rows)
-        )
-        changed = first + n_same_rows(old, new)
-        return [each for each in self.equations if each.end <= changed]
+        old = np.column_stack(self.rows.parts())[first - self.rows.start :]
+        new = np.column_stack(rows.parts())[first - rows.start :]
+        return first + n_same_rows(old, new)
+
+    def still_true(self, rows: ErrorRows) -> "OpenEquations":
+        """Return the part that holds for these rows."""
+        changed = self._first_change(rows)
+        equations = [each for each in self.equations if each.end <= changed]
+        is_same = changed == rows.end == self.rows.end and self.rows.start <= rows.start
+        return OpenEquations(rows, equations, self.features if is_same else None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,18 +138,25 @@ class OnlineCorrection:
     first_open: Callable[[int], int]
     #: These only save time: what the last update worked out, and the features of all the rows.
     known: OpenEquations | None = None
-    _whole: dict[int, tuple[ErrorRows, Features]] = field(default_factory=dict)
+    _whole: dict[int, OpenEquations] = field(default_factory=dict)
 
-    def features(self, state: CorrectionState, as_of: int) -> tuple[ErrorRows, Features]:
-        """Return the errors from the state's start, as they were read at a position."""
+    def read(self, state: CorrectionState, as_of: int) -> OpenEquations:
+        """Return the errors from the state's start as of a position, and what is known of them.
+
+        Their features may begin earlier.
+        """
         is_whole = as_of + 1 == self.faults.readings.end
         if is_whole and state.start in self._whole:
             return self._whole[state.start]
+
         rows = error_rows(self.faults, self.ahead, state.start, as_of)
-        made = rows, Features(rows, self.corrector.feature_set, state.totals)
+        known = self.known.still_true(rows) if self.known else OpenEquations(rows, [], None)
+        if known.features is None:
+            features = Features(rows, self.corrector.feature_set, state.totals)
+            known = known._replace(features=features)
         if is_whole:
-            self._whole[state.start] = made
-        return made
+            self._whole[state.start] = known
+        return known
 
     def segments(
         self, state: CorrectionState, origins: Array, last: int | None = None
@@ -171,8 +188,13 @@ class Segment:
         self._faults = online.faults
         self.state = state
         self.as_of = as_of
-        self._rows, self.features = online.features(state, as_of)
-        self._known = online.known.still_true(self._rows) if online.known else []
+        self._rows, self._known, features = online.read(state, as_of)
+        assert features is not None
+        self.features = features
+        #: The positions from the state's start, and ``(n, d)`` arrays for them as in `Summaries`.
+        self.positions = np.arange(state.start, as_of + 1)
+        self.errors = features.errors[state.start - features.start :]
+        self.is_absurd = features.is_absurd[state.start - features.start :]
         self.first_open = online.first_open(as_of)
         #: The position before which the rows can be settled.
         self.final = max(self.first_open - online.faults.screen.hindsight, state.equations.end)
@@ -191,7 +213,8 @@ class Segment:
         periods = self._periods(end)
         latest = self._corrector.learn(periods[-1], self.features, end, self._known)
         later = [each for each in periods if each.end > self.final]
-        return OpenEquations(self._rows, [*later, latest])
+        is_small = self.features.errors.size <= _MOST_KEPT_ERRORS
+        return OpenEquations(self._rows, [*later, latest], self.features if is_small else None)
 
     def _by_period(self, pairs: OriginPairs, ends: Array) -> Correction:
         """Forecast each pair's errors with what the whole periods before its end teach."""

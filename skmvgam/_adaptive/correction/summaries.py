@@ -129,6 +129,10 @@ class ErrorRows(NamedTuple):
     is_expected: Array
     ahead: KnownAhead
 
+    @property
+    def end(self) -> int:
+        return self.start + len(self.errors)
+
     def parts(self) -> list[Array]:
         """Return all that may change in a row, as matrices."""
         n_rows = len(self.errors)
@@ -162,7 +166,7 @@ class Summaries:
     ) -> None:
         """``earlier`` has the totals of the rows before these."""
         self.start = rows.start
-        self.end = rows.start + len(rows.errors)
+        self.end = rows.end
         self.ahead = rows.ahead
         self.time_unit = scales.time_unit
         self._settings = settings

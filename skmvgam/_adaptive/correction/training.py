@@ -1,5 +1,7 @@
 """Fit the correction to a history of errors, and forecast that history out of fold."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from skmvgam._adaptive.correction import regression
@@ -18,7 +20,7 @@ from skmvgam._utils.parallel import stop_if_cancelled
 # Training rows that are older than this many of the regression's half-lives are left out.
 _HALFLIVES_KEPT = 4
 # A knot is fitted to about this many rows of all series together, within these limits for each.
-_ROWS_OF_ALL_SERIES = 120_000
+_ROWS_OF_ALL_SERIES = 36_000
 _ROWS_OF_ONE_SERIES = (2000, 12_000)
 #: The running means are not learnt from until they have run for this many time units.
 WARM_UP = 5
@@ -65,6 +67,22 @@ def first_live_row(first_needed: int, time_unit: float) -> int:
     return max(first_needed - round(_RUN_IN * time_unit), 0)
 
 
+class HeldOutCorrection(NamedTuple):
+    """The regression without each fold."""
+
+    corrector: Corrector
+    #: ``(folds, knots, d, p)``.
+    coefficients: Array
+    #: The fold of each row from the position ``start`` on.
+    folds: Array
+    start: int
+
+    def forecast(self, features: Features, pairs: OriginPairs) -> Correction:
+        """Forecast training errors, each without the fold of its origin."""
+        folds = self.folds[pairs.origins - self.start]
+        return self.corrector.apply_each(self.coefficients, folds, features, pairs)
+
+
 class CorrectionFit:
     """The regression at each knot, fitted to all the rows and without each fold."""
 
@@ -89,7 +107,6 @@ class CorrectionFit:
 
         leads = regression.leads_around(knots, self._targets)
         fits, products = zip(*map(self._fit_knot, knots, leads), strict=True)
-        self._held_out = np.stack([fit.held_out for fit in fits], axis=1)
         coefficients = np.array([fit.coefficients for fit in fits])
         #: What the final rows teach.
         self.equations = NormalEquations(np.array(products), coefficients, self._final)
@@ -105,6 +122,8 @@ class CorrectionFit:
             usual_miss=np.array([fit.usual_miss for fit in fits]),
             roughness=self._mean_roughness(),
         )
+        held_out = np.stack([fit.held_out for fit in fits], axis=1)
+        self.without_folds = HeldOutCorrection(self.corrector, held_out, folds, features.start)
 
     def _chosen_targets(self) -> tuple[Array, float]:
         """Return the positions to learn from, and their share of the recent ones."""
@@ -144,7 +163,5 @@ class CorrectionFit:
         totals = (self.features.roughness(self._targets) * is_counted).sum(axis=0)
         return totals / np.maximum(is_counted.sum(axis=0), 1)
 
-    def held_out(self, pairs: OriginPairs, features: Features | None = None) -> Correction:
-        """Forecast training errors, each without the fold of its origin."""
-        folds = self._folds[pairs.origins - self.features.start]
-        return self.corrector.apply_each(self._held_out, folds, features or self.features, pairs)
+    def held_out(self, pairs: OriginPairs) -> Correction:
+        return self.without_folds.forecast(self.features, pairs)

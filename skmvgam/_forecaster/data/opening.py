@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 from scipy.special import bdtr
 
 from skmvgam._utils.arrays import Array
@@ -31,13 +30,14 @@ def _closed_slots(
     slots: Array, has_outcome: Array, fewest: int, settings: OpeningSettings
 ) -> Array:
     """Return the slots of one cycle that lack their outcomes more often than gaps explain."""
-    if has_outcome.all():
+    if (~has_outcome).sum() < fewest:
         return slots[:0]
-    n_later = pd.Series(slots).groupby(slots).cumcount(ascending=False)
-    is_latest = n_later.to_numpy() < settings.n_passes
-    distinct, places = np.unique(slots[is_latest], return_inverse=True)
+    order = np.argsort(slots, kind="stable")
+    ends = np.searchsorted(slots[order], slots[order], side="right")
+    latest = order[ends - np.arange(len(slots)) <= settings.n_passes]
+    distinct, places = np.unique(slots[latest], return_inverse=True)
     n_passes = np.bincount(places)
-    n_outcomes = np.bincount(places, has_outcome[is_latest])
+    n_outcomes = np.bincount(places, has_outcome[latest])
 
     usual_share = (n_outcomes.sum() + 1) / (n_passes[n_outcomes > 0].sum() + 2)
     is_rare = n_outcomes < settings.rarely * usual_share * n_passes

@@ -124,7 +124,8 @@ def _rows_of(data: Any, keys: Keys, what: str, most_offsets: float) -> Rows:
     of_series = column_or_level(frame, series, "series", what) if _has_key(frame, series) else None
     own = (time_column(frame, time, issued), series, issued, *stamps)
     values = frame.set_axis(column_names(frame), axis=1)
-    values = values.drop(columns=[str(key) for key in own if key is not None], errors="ignore")
+    if keys_in_columns := [str(key) for key in own if key is not None]:
+        values = values.drop(columns=keys_in_columns, errors="ignore")
     issues = None
     if issued is not None and what == "X" and values.size:
         issues = as_times(column_or_level(frame, issued, "issue time"), f"Column {issued!r}")

@@ -22,10 +22,9 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    or_else,
 )
 from skmvgam._input.time.special_days import HOLIDAY
-from skmvgam._utils.arrays import Array, grouped, known_mean, known_quantiles
+from skmvgam._utils.arrays import Array, grouped, known_mean, known_quantiles, or_else, row_blocks
 from skmvgam._utils.parallel import stop_if_cancelled
 from skmvgam._utils.schema import Shape, floats, stored
 
@@ -39,8 +38,9 @@ _HALFLIFE = 1000.0
 _NEIGHBOURS = 0.3
 _MOST_SEASONS = 24
 _KNOT_RATIO = 2.5
+_WORK_ARRAYS = 8
 # A knot is fitted to about this many rows of all the series, within these limits for each.
-_ROWS_OF_ALL_SERIES = 60_000
+_ROWS_OF_ALL_SERIES = 30_000
 _ROWS_OF_ONE_SERIES = (3000, 30_000)
 
 
@@ -69,8 +69,16 @@ class _LocalScale(NamedTuple):
         """They are worked out once in a quarter of a time unit."""
         stride = max(round(past.scales.time_unit / 4), 1)
         anchors, places = np.unique(origins // stride * stride, return_inverse=True)
+        blocks = row_blocks(len(anchors), _WORK_ARRAYS * settings.n_sampled * len(past.names))
+        parts = [cls._at_anchors(past, anchors[block], stride, settings) for block in blocks]
+        return cls(*map(np.concatenate, zip(*parts, strict=True))).take(places)
 
+    @classmethod
+    def _at_anchors(
+        cls, past: Past, anchors: Array, stride: int, settings: AutoregressionSettings
+    ) -> "_LocalScale":
         def sampled(span: float) -> Array:
+            """Return values ``(anchors, d, n)`` from so many of the latest time units."""
             n_rows = int(min(span * past.scales.time_unit, past.context - stride))
             ages = np.arange(n_rows)
             ages = ages[regression.evenly_spread(ages) * n_rows < settings.n_sampled]
@@ -78,11 +86,12 @@ class _LocalScale(NamedTuple):
 
         levels = known_quantiles(sampled(settings.level_span), [0.5])[..., 0]
         values = sampled(settings.scale_span)
-        low, median, high = np.moveaxis(known_quantiles(values, [0.25, 0.5, 0.75]), -1, 0)
+        quartiles = known_quantiles(values, [0.25, 0.5, 0.75])
+        low, median, high = np.moveaxis(quartiles, -1, 0)
         # A series that mostly rests has no distance between its quartiles.
         deviations = known_mean(np.abs(values - median[..., None]), axis=-1)
         scales = np.maximum((high - low) / 1.35, deviations / 2)
-        return cls(levels[places], np.where(scales > 0, scales, np.nan)[places])
+        return cls(levels, np.where(scales > 0, scales, np.nan))
 
     def take(self, rows: Array) -> "_LocalScale":
         return _LocalScale(self.levels[rows], self.scales[rows])
@@ -188,14 +197,15 @@ class _Design:
         )
         at_origins = self._of_origins[:, places]
         in_seasons = scale.applied(np.array(self._in_seasons(questions, latest)))
-        lags = np.nan_to_num(np.moveaxis(np.vstack([at_origins, in_seasons]), 0, -1), copy=False)
+        lags = or_else(np.vstack([at_origins, in_seasons]), 0)
+        lags = np.moveaxis(lags, 0, -1)
 
         d = lags.shape[1]
         shared = lags[..., [0, 6, len(at_origins) + 2]]
         of_others = (shared.sum(axis=1, keepdims=True) - shared) / max(d - 1, 1)
         flags = self._of_calendar(questions, latest)
         parts = [flags, lags, of_others, self._of_covariates(questions, latest)]
-        return np.nan_to_num(np.concatenate(parts, axis=-1), copy=False), scale
+        return np.concatenate([or_else(part, 0) for part in parts], axis=-1), scale
 
 
 def _season_groups(past: Past, questions: Questions) -> tuple[Array, int]:

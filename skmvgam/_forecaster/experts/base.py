@@ -31,10 +31,6 @@ LEVELS = np.array([0.01, 0.025, 0.05, *np.arange(1, 10) / 10, 0.95, 0.975, 0.99]
 MEDIAN = len(LEVELS) // 2
 
 
-def or_else(values: Array, others: Array | float) -> Array:
-    return np.where(np.isnan(values), others, values)
-
-
 @stored("CovariateKinds")
 class CovariateKinds(NamedTuple):
     """Lines up the series' covariates, so that ``temp_a`` is to a what ``temp_b`` is to b."""

@@ -7,7 +7,7 @@ each too few, all share the same trees, in their own units. It reads no outcome 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from sklearn.ensemble import ExtraTreesRegressor
@@ -23,17 +23,22 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    or_else,
 )
-from skmvgam._utils.arrays import Array, known_mean, known_quantiles
+from skmvgam._utils.arrays import Array, known_mean, known_quantiles, or_else
 from skmvgam._utils.schema import Shape, floats, require, stored
 
-# The forest that is only tried has fewer trees.
-_N_TREES = 40
-_N_TRIAL_TREES = 16
+
+class _Size(NamedTuple):
+    n_trees: int
+    #: Of all the series together.
+    most_rows: int
+
+
+_FINAL = _Size(n_trees=40, most_rows=40_000)
+# The forest that is only tried, to begin the record, is smaller.
+_TRIAL = _Size(n_trees=16, most_rows=20_000)
 _LEAST_LEAF = 4
 _SHARE_OF_FEATURES = 0.6
-_MOST_ROWS = 40_000
 _FEWEST_FOR_OWN_TREES = 1000
 # A leaf keeps this many quantiles of its outcomes.
 _DRAWS_PER_LEAF = 4
@@ -96,11 +101,11 @@ class Forest(Member):
 
     @classmethod
     def fit(cls, training: Training) -> Fits:
-        early = cls._up_to(training, training.cut, _N_TRIAL_TREES)
-        return Fits(early, lambda: cls._up_to(training, training.end, _N_TREES))
+        early = cls._up_to(training, training.cut, _TRIAL)
+        return Fits(early, lambda: cls._up_to(training, training.end, _FINAL))
 
     @classmethod
-    def _up_to(cls, training: Training, end: int, n_trees: int) -> Self:
+    def _up_to(cls, training: Training, end: int, size: _Size) -> Self:
         past = training.past
         targets = np.arange(past.start, end)
         outcomes = past.outcomes[: len(targets)]
@@ -113,7 +118,7 @@ class Forest(Member):
         order = np.argsort(training.names)
         ranks = np.argsort(order)
 
-        is_taken = evenly_spread(targets) * np.isfinite(outcomes).sum() < _MOST_ROWS
+        is_taken = evenly_spread(targets) * np.isfinite(outcomes).sum() < size.most_rows
         questions = training.questions(targets[is_taken] - 1, targets[is_taken])
         responses = (outcomes[is_taken] - centres) / scales
         before = RowValues(past.covariates, past.start).at(questions.targets - 1)
@@ -122,7 +127,7 @@ class Forest(Member):
         # On the calendar alone, a leaf of under a day would repeat one past day's weather.
         day = 1 if training.kinds.columns.size else past.calendar.timetable.day
         forest = ExtraTreesRegressor(
-            n_trees,
+            size.n_trees,
             min_samples_leaf=max(_LEAST_LEAF, round(day * is_taken.mean())),
             max_features=_SHARE_OF_FEATURES,
             n_jobs=training.n_jobs,
@@ -141,7 +146,8 @@ class Forest(Member):
             )
         ]
         roots, *nodes = _as_arrays(trees)
-        roots = np.broadcast_to(roots.reshape(-1, n_trees), (len(order), n_trees))[ranks]
+        by_group = roots.reshape(-1, size.n_trees)
+        roots = np.broadcast_to(by_group, (len(order), size.n_trees))[ranks]
         return cls(training.kinds, ranks, centres, scales, roots, *nodes)
 
     def _leaves(self, features: Array) -> Array:

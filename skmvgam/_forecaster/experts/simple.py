@@ -19,10 +19,9 @@ from skmvgam._forecaster.experts.base import (
     Questions,
     RowValues,
     Training,
-    or_else,
 )
 from skmvgam._input.time.special_days import HOLIDAY
-from skmvgam._utils.arrays import TINY, Array, known_mean, known_quantiles
+from skmvgam._utils.arrays import TINY, Array, known_mean, known_quantiles, or_else
 from skmvgam._utils.schema import Shape, floats, require, stored
 
 _N_POINTS = 6

@@ -177,7 +177,7 @@ class SeriesChoice:
 
         # Rows with a filled or a far covariate are left out, unless they are most of the history.
         is_used = ~np.isnan(self._y)
-        is_complete = ~history.is_doubtful[:, history.sources_of(needed)].any(axis=1)
+        is_complete = history.is_doubtful[:, history.sources_of(needed)].sum(axis=1) == 0
         if is_complete[is_used].mean() >= 0.5:
             is_used &= is_complete
 

@@ -291,9 +291,9 @@ def _fit_additive(setting: MeanSetting, task: MeanTask) -> MeanResult:
     fits[used] *= ~_seen_in_one_fold(y, means[0, used], means[fits[used], used])
     held_out = sums[:, :, fits, rows]
     forward = mean_and_components(sums[:, :, -1], level) if setting.cut else None
-    return MeanResult(
-        mean, warp, *mean_and_components(held_out, level), expected, sums[COVARIATES, 0, 0], forward
-    )
+    # A view would keep all the sums in memory.
+    effects = sums[COVARIATES, 0, 0].copy()
+    return MeanResult(mean, warp, *mean_and_components(held_out, level), expected, effects, forward)
 
 
 def _fit_regressor(setting: MeanSetting, task: MeanTask) -> MeanResult:

@@ -5,16 +5,18 @@ are like those of later forecasts, and the spread and the dependence can be lear
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from skmvgam._adaptive.correction.features import Features, FeatureSet
 from skmvgam._adaptive.correction.regression import RegressionSettings, knots_up_to
 from skmvgam._adaptive.correction.state import CorrectionState, corrected, error_rows
-from skmvgam._adaptive.correction.summaries import SummarySettings
+from skmvgam._adaptive.correction.summaries import ErrorRows, Summaries, SummarySettings
 from skmvgam._adaptive.correction.training import (
     WARM_UP,
     CorrectionFit,
+    HeldOutCorrection,
     first_live_row,
     have_begun,
     reach_for,
@@ -51,7 +53,7 @@ _MOST_RARITY = 10
 # This share of them reach beyond the horizon.
 _FAR_SHARE = 0.1
 # The paths learn likewise from this many rows of forecasts, but of this many origins at least.
-_PATH_ROWS = 36_000
+_PATH_ROWS = 18_000
 _PATH_USES = 6
 _FEWEST_PATHS = 50
 
@@ -140,12 +142,41 @@ class _HeldOutMeans(RowMeans):
 
 def _screened(
     means: RowMeans, screen: ErrorScreen, feature_set: FeatureSet
-) -> tuple[Faults, Features]:
-    """Return the faults in some rows, and the features of all their errors."""
+) -> tuple[Faults, ErrorRows]:
+    """Return the faults in some rows, and their errors."""
     faults = Faults(screen, means.readings(screen.units))
     ahead = means.known_ahead(feature_set, screen.units)
-    rows = error_rows(faults, ahead, means.rows.start, means.rows.last)
-    return faults, Features(rows, feature_set)
+    return faults, error_rows(faults, ahead, means.rows.start, means.rows.last)
+
+
+class Forward(NamedTuple):
+    """The additive model as it is tried on the last training rows, beside the other experts."""
+
+    history: History
+    screened: Screened
+    model: MeanModel
+    #: Each series' mean and its components, from a fit to the earlier rows.
+    means: list[tuple[Array, Array]]
+    centre: Centre
+    correction: HeldOutCorrection
+
+    def forecast(self, origins: Array, positions: Array) -> tuple[RowMeans, Targets, PointForecast]:
+        """Forecast the steady outcomes at these positions."""
+        centre = self.centre
+        units = centre.screen.units
+        feature_set = centre.corrector.feature_set
+        start = first_live_row(int(origins.min()), self.history.scales.time_unit)
+        start = max(start, self.correction.start)
+        outcomes = self.screened.for_experts
+        means = _HeldOutMeans(self.history, outcomes, self.model, self.means, start)
+
+        faults, errors = _screened(means, centre.screen.without_breaks(), feature_set)
+        features = Features(errors, feature_set)
+        targets = means.targets(origins, positions, feature_set, units)
+        correction = self.correction.forecast(features, targets.uncorrected.pairs)
+        regime = faults.regime(positions, 0)
+        made = corrected(targets.uncorrected, correction, features, regime, units)
+        return means, targets, centre.point_forecast(targets, made)
 
 
 class OutOfFold:
@@ -176,7 +207,8 @@ class OutOfFold:
         screen = ErrorScreen.fit(readings, screened.run_limits, history.day)
         nowcasts = NOWCASTS if any(model.nowcasts) else ()
         feature_set = FeatureSet.default(history.scales, COMPONENTS, nowcasts, _settings(history))
-        self._faults, self._features = _screened(self._means, screen, feature_set)
+        self._faults, errors = _screened(self._means, screen, feature_set)
+        self._features = Features(errors, feature_set)
 
         self._fit = CorrectionFit(
             self._features,
@@ -257,22 +289,12 @@ class OutOfFold:
         seasons = history.dates.seasons[origins + leads, 0]
         return *self._forecast(origins, leads), seasons
 
-    def forward(self, origins: Array, positions: Array) -> tuple[RowMeans, Targets, PointForecast]:
-        """Forecast the steady outcomes of the last rows, with means fitted before them."""
-        centre = self._centre
-        units = centre.screen.units
-        feature_set = self._features.feature_set
-        start = max(first_live_row(int(origins.min()), self._time_unit), self._start)
-        means = _HeldOutMeans(
-            self._history, self._screened.for_experts, self._model, self._forward, start
+    def forward(self) -> Forward:
+        """Return what the experts' trials need, which takes far less memory than this."""
+        correction = self._fit.without_folds
+        return Forward(
+            self._history, self._screened, self._model, self._forward, self._centre, correction
         )
-        faults, features = _screened(means, centre.screen.without_breaks(), feature_set)
-        targets = means.targets(origins, positions, feature_set, units)
-        correction = self._fit.held_out(targets.uncorrected.pairs, features)
-        made = corrected(
-            targets.uncorrected, correction, features, faults.regime(positions, 0), units
-        )
-        return means, targets, centre.point_forecast(targets, made)
 
     def correlation_of_imputation(self) -> Array:
         """Return the correlation of the covariates' effects, about their recent seasonal means."""
@@ -288,7 +310,9 @@ class OutOfFold:
         start = first_live_row(first_kept_row(history), self._time_unit)
         rows = recent_rows(history, self._model, self._screened.readings, start)
         means = RowMeans(self._model, rows)
-        _, in_sample = _screened(means, centre.screen, self._features.feature_set)
+        feature_set = self._features.feature_set
+        _, errors = _screened(means, centre.screen, feature_set)
+        in_sample = Summaries(errors, feature_set.scales, feature_set.settings, earlier=None)
         optimism = self._features.last_usual_size() / in_sample.last_usual_size()
         optimism[~self._is_known.any(axis=0)] = 1
         state = CorrectionState(start, None, self._fit.equations)

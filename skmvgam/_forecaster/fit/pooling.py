@@ -27,7 +27,7 @@ from skmvgam._forecaster.experts.forest import Forest
 from skmvgam._forecaster.experts.own import Expert, OwnExpert
 from skmvgam._forecaster.experts.simple import SimpleExperts
 from skmvgam._forecaster.fit.mean import MeanResult
-from skmvgam._forecaster.fit.out_of_fold import OutOfFold, recent_rows
+from skmvgam._forecaster.fit.out_of_fold import Forward, recent_rows
 from skmvgam._forecaster.fit.screening import Screened
 from skmvgam._forecaster.model.averaging import Answers
 from skmvgam._forecaster.model.calibration import (
@@ -272,11 +272,11 @@ class PoolFit:
         return trials.take(trials.origins >= cut - 1), every
 
     def _answers(
-        self, trials: Trials, out_of_fold: OutOfFold, extremes: Extremes
+        self, trials: Trials, forward: Forward, extremes: Extremes
     ) -> list[tuple[Array, Answers]]:
         """Return the places of a few trials at a time, and the experts' answers."""
         model = self._model
-        means, targets, point = out_of_fold.forward(trials.origins, trials.targets)
+        means, targets, point = forward.forecast(trials.origins, trials.targets)
         no_scores = np.zeros(point.centres.shape)
         point = point._replace(
             calibration=model.calibration.factors(CalibrationSums(no_scores, no_scores)),
@@ -310,11 +310,11 @@ class PoolFit:
             scores.calibration[places] = pool.calibration_values(factors * normal)
         return summed()[0]
 
-    def finish(self, out_of_fold: OutOfFold, extremes: Extremes) -> tuple[Pool, RecordSums]:
+    def finish(self, forward: Forward, extremes: Extremes) -> tuple[Pool, RecordSums]:
         """Return the pool of the experts that have earned a weight, and the sums of its trials."""
         pool = self._pool
         trials, every = self._trials()
-        answered = self._answers(trials, out_of_fold, extremes) if len(trials.due) else []
+        answered = self._answers(trials, forward, extremes) if len(trials.due) else []
         end, losses, calibration = self._sums(trials, answered)
         is_silent = np.full(len(pool.owners), bool(answered))
         for _, answers in answered:

@@ -184,6 +184,10 @@ def _fit(
     out_of_fold = OutOfFold(history, screened, folds, mean_model, means.results)
     centre, latest, correction = out_of_fold.handed_over()
     errors = _ErrorFit(history, choices, out_of_fold, is_apart, control)
+    forward = out_of_fold.forward()
+    # Its features take about a gigabyte for many series, and the experts need as much again.
+    del out_of_fold
+
     model = ForecastModel(
         horizon=history.horizon,
         n_leads=history.n_leads,
@@ -204,7 +208,7 @@ def _fit(
     is_event = np.zeros(sound.shape, dtype=bool)
     if is_pooled:
         pooling = PoolFit(history, screened, model, means.results, experts, control)
-        pool, sums = pooling.finish(out_of_fold, extremes)
+        pool, sums = pooling.finish(forward, extremes)
         model = replace(model, pool=pool)
         is_event = pooling.is_event
         notes += pooling.notes

@@ -16,7 +16,7 @@ from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.constraints import InferredBounds
 from skmvgam._forecaster.model.spread import Spread
 from skmvgam._forecaster.model.weights import PARTS
-from skmvgam._utils.arrays import TINY, Array
+from skmvgam._utils.arrays import TINY, Array, or_else
 
 #: The normal scores of the pool's quantiles: the experts' own, and two more in each tail.
 SCORES = np.concatenate([[-4, -3], ndtri(LEVELS), [3, 4]])
@@ -120,12 +120,17 @@ class Answers:
     def __init__(self, quantiles: Array, additive: Additive) -> None:
         # An expert that works in other units gives a bound only up to rounding.
         tolerance = _ROUNDING * np.ptp(additive.at_levels, axis=-1, keepdims=True)
-        bounds = [each for each in (additive.lower, additive.upper) if np.isfinite(each).any()]
-        for bound in bounds:
-            quantiles = np.where(np.abs(quantiles - bound) < tolerance, bound, quantiles)
-        self._given = quantiles
+        # Most bounds are far from every quantile, and then nothing need be done.
+        least = np.fmin.reduce(quantiles, axis=0)
+        greatest = np.fmax.reduce(quantiles, axis=0)
+        is_near = (least < additive.lower + tolerance) | (greatest > additive.upper - tolerance)
+        self._given = self.quantiles = quantiles
+        if is_near.any():
+            for bound in (additive.lower, additive.upper):
+                quantiles = np.where(np.abs(quantiles - bound) < tolerance, bound, quantiles)
+            self._given = quantiles
+            self.quantiles = np.clip(quantiles, additive.lower, additive.upper)
         self._additive = additive
-        self.quantiles = np.clip(quantiles, additive.lower, additive.upper) if bounds else quantiles
         self.is_given = ~np.isnan(quantiles[..., 0])
 
     def losses(self, outcomes: Array) -> Array:
@@ -133,10 +138,11 @@ class Answers:
         misses = outcomes[..., None] - self.quantiles
         flat = misses.reshape(-1, len(LEVELS))
         # The pinball loss of a miss u at the level q is q u - min(u, 0).
-        losses = flat @ (LEVELS[:, None] * PARTS) - np.minimum(flat, 0) @ PARTS
+        losses = flat @ (LEVELS[:, None] * PARTS)
+        losses -= np.minimum(flat, 0, out=flat) @ PARTS
         losses = np.maximum(losses, 0).reshape(*misses.shape[:-1], -1) / len(LEVELS)
         losses = np.where(self.is_given[..., None], losses, losses[0])
-        return np.nan_to_num(np.moveaxis(losses, 0, -1))
+        return or_else(np.moveaxis(losses, 0, -1), 0)
 
     def _with_tails(self, means: Array, of_additive: Array) -> Array:
         """Beyond the experts' levels, the pool has the shape of the additive model's tails."""
@@ -160,7 +166,7 @@ class Answers:
         # Summing the differences keeps a value that all the experts give, and so its point mass.
         leaders = weights.argmax(axis=0)[None]
         leading = np.take_along_axis(self.quantiles, leaders, axis=0)[0]
-        differences = np.nan_to_num(self.quantiles - leading, copy=False)
+        differences = or_else(self.quantiles - leading, 0)
         means = leading + np.einsum("emdl,emdl->mdl", weights, differences)
         pooled = self._with_tails(np.sort(means, axis=-1), weights[0])
 

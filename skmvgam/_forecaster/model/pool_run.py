@@ -10,7 +10,7 @@ import numpy as np
 from skmvgam._adaptive.correction.state import Segment
 from skmvgam._adaptive.faults.breaks import Regime
 from skmvgam._adaptive.faults.screen import Faults
-from skmvgam._forecaster.experts.base import Help, Past, Present, Questions, or_else, shifts_rest
+from skmvgam._forecaster.experts.base import Help, Past, Present, Questions, shifts_rest
 from skmvgam._forecaster.model.averaging import SCORES, Additive, Answers, resting_limits
 from skmvgam._forecaster.model.centre import PointForecast
 from skmvgam._forecaster.model.model import ForecastModel
@@ -20,7 +20,7 @@ from skmvgam._forecaster.model.scorecard import DailyTotals, results_of
 from skmvgam._forecaster.model.series_mean import COVARIATES
 from skmvgam._forecaster.model.targets import RowMeans, Targets
 from skmvgam._forecaster.model.weights import PARTS, SumsAt
-from skmvgam._utils.arrays import Array, any_observed, rejoined
+from skmvgam._utils.arrays import Array, any_observed, or_else, rejoined
 from skmvgam._utils.ewma import AllTotals, Averager
 from skmvgam._utils.schema import Shape, floats, require, stored
 
@@ -96,7 +96,8 @@ def answers_to(
         targets.members,
     )
     limits = resting_limits(past, pairs.origins, model.bounds, pool.memory)
-    additive = Additive.of(model.spread, point, limits, targets.is_missing.any(axis=1), is_event)
+    is_imputed = targets.is_missing.sum(axis=1) > 0
+    additive = Additive.of(model.spread, point, limits, is_imputed, is_event)
     for places in _in_blocks(questions.issues, is_event.shape[1]):
         own = Additive(*(part[places] for part in additive))
         yield places, pool.answers(past, questions.take(places), own, help)
@@ -143,14 +144,14 @@ class PoolRun:
         """Return the rows as the segment reads them. Segments must come in order of time."""
         features = segment.features
         mean_model = self._model.mean_model
-        positions = np.arange(features.start, features.end)
-        given = np.where(np.isnan(features.errors), np.nan, self._rows.outcomes_at(positions))
+        positions = segment.positions
+        given = np.where(np.isnan(segment.errors), np.nan, self._rows.outcomes_at(positions))
         regime = self._faults.regime(positions, segment.as_of)
         is_ignored = shifts_rest(regime, self._faults.screen.run_limits.resting)
         regime = Regime(regime.offsets * ~is_ignored, np.where(is_ignored, 1, regime.gains))
         self._outcomes[positions - self._first] = Present(regime, mean_model.warps).undone(given)
 
-        start = features.start - len(self._state.outcomes)
+        start = segment.state.start - len(self._state.outcomes)
         rows = slice(start - self._first, features.end - self._first)
         return Past(
             start=start,

@@ -64,12 +64,12 @@ class ForecastRun:
     def _clipped_scores(self, segment: Segment) -> Array:
         """Forecast the rows that have become final once more, each from one lead."""
         model = self._model
-        features = segment.features
+        start = segment.state.start
         positions = np.arange(segment.state.equations.end, segment.final)
-        is_sound = ~np.isnan(features.errors[positions - features.start])
+        is_sound = ~np.isnan(segment.errors[positions - start])
         n_leads = min(model.n_leads, model.centre.corrector.reach)
         origins = positions - 1 - (n_leads * evenly_spread(positions, 1)).astype(int)
-        is_new = (positions >= model.centre.n_training_rows) & (origins >= features.start)
+        is_new = (positions >= model.centre.n_training_rows) & (origins >= start)
         rows = np.flatnonzero(is_sound.any(axis=1) & is_new)
 
         clipped = np.full(is_sound.shape, np.nan)
@@ -92,10 +92,9 @@ class ForecastRun:
 
     def _extremes(self, earlier: Extremes, segment: Segment) -> Extremes:
         """Return them before and after each of the segment's rows. A later flat run counts too."""
-        features = segment.features
-        positions = np.arange(features.start, features.end)
+        positions = segment.positions
         is_new = (positions >= self._model.centre.n_training_rows)[:, None]
-        is_counted = np.where(is_new, ~features.is_absurd, ~np.isnan(features.errors))
+        is_counted = np.where(is_new, ~segment.is_absurd, ~np.isnan(segment.errors))
         return earlier.continued(np.where(is_counted, self.rows.outcomes_at(positions), np.nan))
 
     def forecast(
@@ -183,7 +182,7 @@ class ForecastRun:
     @property
     def is_absurd(self) -> Array:
         """Flags ``(n, d)`` for the absurd outcomes, in the `rows` up to the last."""
-        return self._latest.features.is_absurd
+        return self._latest.is_absurd
 
     def extremes(self) -> Extremes:
         """Return them before and after each of the `rows`, up to the last."""

@@ -4,6 +4,7 @@ All are stored transposed, as ``(coefficients, rows)``.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import count
 from typing import NamedTuple
 
@@ -99,6 +100,14 @@ class _BasisDesign:
         return coefs @ self.block(rows)
 
 
+def _basis_design(basis: Basis, table: Table, hold_edges: bool) -> _BasisDesign:
+    """On few rows, reading a basis's variables costs as much as using it, so it is done once."""
+    make = partial(_BasisDesign, basis, table, hold_edges)
+    if basis.size * len(table) > _MAX_KEPT_SMALL:
+        return make()
+    return table.remember(("design", basis, hold_edges), make)
+
+
 def _kronecker(left: Array, right: Array, out: Array | None = None) -> Array:
     """Return the Kronecker product in each row of data: ``(p * q, n)``.
 
@@ -136,10 +145,10 @@ class TermDesign:
     def __init__(self, term: BoundTerm, table: Table, hold_edges: bool) -> None:
         self._term = term
         self._n_rows = len(table)
-        self._bases = [_BasisDesign(basis, table, hold_edges) for basis in term.bases]
+        self._bases = [_basis_design(basis, table, hold_edges) for basis in term.bases]
         self._by = None
         if term.by is not None:
-            self._by = _BasisDesign(term.by, table, hold_edges)
+            self._by = _basis_design(term.by, table, hold_edges)
 
     def core(self, rows: slice, out: Array | None = None) -> Array:
         """Return the term's columns before ``by`` multiplies them, as `combine_bases` does."""
