@@ -53,8 +53,12 @@ class Dates(NamedTuple):
     slots: Array
 
     def take(self, rows: Array) -> "Dates":
-        columns = rows_of(self.columns, rows)
-        return Dates(columns, self.seasons[rows], self.days[rows], self.slots[rows])
+        return Dates(
+            columns=rows_of(self.columns, rows),
+            seasons=self.seasons[rows],
+            days=self.days[rows],
+            slots=self.slots[rows],
+        )
 
 
 @stored("OwnHolidays")
@@ -71,9 +75,15 @@ def _by_series(holidays: Any, names: tuple[str, ...]) -> dict[str, Any]:
     if not isinstance(holidays, Mapping) or not holidays:
         return {}
     keys = list(holidays)
-    if not any(str(key) in names for key in keys) and holds_times(pd.Series(keys)):
+    names_a_series = any(str(key) in names for key in keys)
+    if not names_a_series and holds_times(pd.Series(keys)):
         return {}
-    return {names[position_of(key, names, "series")]: holidays[key] for key in keys}
+
+    by_series = {}
+    for key in keys:
+        place = position_of(key, names, "series")
+        by_series[names[place]] = holidays[key]
+    return by_series
 
 
 def _fitted(
@@ -83,23 +93,69 @@ def _fitted(
     assert timetable.step is not None
     extra = list(SPECIAL_DAYS) if timetable.step.size <= DAY else ["n_holidays"]
     known = np.flatnonzero(any_observed(outcomes))
+    times = timetable.labels(known)
     features = CalendarFeatures(tz=tz, holidays=holidays, extra=extra)
-    features.fit(pd.DataFrame(index=timetable.labels(known)), outcomes[known])
-    _, days = calendar_at(features, local_clock(timetable.labels(known), features.tz_))
-    return features, bool((days.is_holiday() & ~days.is_weekend()).any())
+    features.fit(pd.DataFrame(index=times), outcomes[known])
+
+    clock = local_clock(times, features.tz_)
+    _, days = calendar_at(features, clock)
+    is_weekday_holiday = days.is_holiday() & ~days.is_weekend()
+    return features, bool(is_weekday_holiday.any())
+
+
+def _own_holidays(
+    timetable: Timetable, outcomes: pd.DataFrame, by_series: dict[str, Any], tz: Any
+) -> tuple[OwnHolidays, ...]:
+    """Return one calendar for each group of series that were given the same holidays."""
+    if not by_series:
+        return ()
+    groups: dict[object, list[str]] = {}
+    for name in outcomes:
+        holidays = by_series.get(name)
+        key = holidays if isinstance(holidays, str) else id(holidays)
+        groups.setdefault(key, []).append(name)
+
+    calendars = []
+    for series in groups.values():
+        holidays = by_series.get(series[0])
+        of_group = outcomes[series].to_numpy()
+        features, knows_holidays = _fitted(timetable, of_group, holidays, tz)
+        calendars.append(OwnHolidays(tuple(series), features, knows_holidays))
+    return tuple(calendars)
+
+
+def _free_names(taken: Container[str]) -> dict[str, str]:
+    """Map each column's usual name to one that is not ``taken``, by adding underscores."""
+    names = {}
+    for usual in (*_OWN_NAMES, *SPECIAL_DAYS, SUMMER_TIME):
+        name = usual
+        while name in taken:
+            name += "_"
+        names[usual] = name
+    return names
 
 
 def _in_summer_time(times: pd.DatetimeIndex, zone: str | None) -> Array:
     """Flag the times whose clock is moved. Each offset from UTC is looked up once."""
     if times.tz is None or zone is None:
         return np.zeros(len(times))
-    offsets = microseconds(local_clock(times, zone)) - microseconds(times)
+    clock = local_clock(times, zone)
+    offsets = microseconds(clock) - microseconds(times)
     _, firsts, places = np.unique(offsets, return_index=True, return_inverse=True)
-    return np.array([bool(time.dst()) for time in times[firsts].tz_convert(zone)], float)[places]
+    examples = times[firsts].tz_convert(zone)
+    is_moved = [bool(time.dst()) for time in examples]
+    return np.array(is_moved, float)[places]
+
+
+def _changes_clock(times: pd.DatetimeIndex, zone: str | None) -> bool:
+    """Tell whether some of the times are in summer time, and some are not."""
+    is_summer = _in_summer_time(times, zone)
+    return bool(np.ptp(is_summer))
 
 
 def _day_types(days: Days, knows_holidays: bool) -> Array:
-    return np.where(days.is_holiday(), HOLIDAY if knows_holidays else SUNDAY, days.weekdays())
+    holiday_type = HOLIDAY if knows_holidays else SUNDAY
+    return np.where(days.is_holiday(), holiday_type, days.weekdays())
 
 
 @stored("RowCalendar")
@@ -126,32 +182,21 @@ class RowCalendar:
         taken: Container[str],
     ) -> Self:
         """``outcomes`` has a row for each position, and ``taken`` the columns of ``X``."""
-        names = {}
-        for usual in (*_OWN_NAMES, *SPECIAL_DAYS, SUMMER_TIME):
-            names[usual] = usual
-            while names[usual] in taken:
-                names[usual] += "_"
-
+        names = _free_names(taken)
         if timetable.step is None:
             if holidays is not None or tz is not None:
                 raise ValueError("holidays and tz need times. Give y a time index, or set time=.")
             return cls(timetable, None, names, knows_holidays=False)
+
         by_series = _by_series(holidays, tuple(outcomes))
         shared = None if by_series else holidays
         features, knows_holidays = _fitted(timetable, outcomes.to_numpy(), shared, tz)
-        groups: dict[object, list[str]] = {}
-        for name in outcomes if by_series else ():
-            given = by_series.get(name)
-            groups.setdefault(given if isinstance(given, str) else id(given), []).append(name)
-        own = []
-        for series in groups.values():
-            fitted = _fitted(timetable, outcomes[series].to_numpy(), by_series.get(series[0]), tz)
-            own.append(OwnHolidays(tuple(series), *fitted))
+        own = _own_holidays(timetable, outcomes, by_series, tz)
 
         times = timetable.labels(np.arange(len(outcomes)))
-        if timetable.step.size >= DAY or not np.ptp(_in_summer_time(times, features.tz_)):
+        if timetable.step.size >= DAY or not _changes_clock(times, features.tz_):
             del names[SUMMER_TIME]
-        return cls(timetable, features, names, knows_holidays, tuple(own))
+        return cls(timetable, features, names, knows_holidays, own)
 
     @property
     def n_series(self) -> int:
@@ -167,7 +212,9 @@ class RowCalendar:
     def step_in_days(self) -> float:
         """The usual length of a row, or NaN without times."""
         step = self.timetable.step
-        return np.nan if step is None else step.nominal / pd.Timedelta(days=1)
+        if step is None:
+            return np.nan
+        return step.nominal / pd.Timedelta(days=1)
 
     @property
     def is_within_days(self) -> bool:
@@ -186,7 +233,8 @@ class RowCalendar:
         if self.is_daily:
             return step.days_in_week
         length = DAY if self.is_within_days else _YEAR
-        return max(round(length / DAY / self.step_in_days), 1)
+        n_steps = round(length / DAY / self.step_in_days)
+        return max(n_steps, 1)
 
     @property
     def year(self) -> float | None:
@@ -201,7 +249,9 @@ class RowCalendar:
         """Rows within days also have a cycle for working days and days off, and one of a week."""
         if self.is_within_days:
             return self.cycle, 2 * self.cycle, 7 * self.cycle
-        return (HOLIDAY + 1,) if self.is_daily else (self.cycle,)
+        if self.is_daily:
+            return (HOLIDAY + 1,)
+        return (self.cycle,)
 
     def layout(self, seasons: Array) -> SeasonIndex:
         """Lay out consecutive rows by the main cycle, given their `Dates.seasons`."""
@@ -219,7 +269,8 @@ class RowCalendar:
         """Return the calendar of these rows. A month around them costs no more, and is kept."""
         if not len(positions) or not self.step_in_days <= 1:
             return self._worked_out(positions)
-        low, high = int(positions.min()), int(positions.max())
+        low = int(positions.min())
+        high = int(positions.max())
         for first, dates in self._latest.copy().items():
             if first <= low and high < first + len(dates.days):
                 return dates.take(positions - first)
@@ -234,58 +285,94 @@ class RowCalendar:
         return dates.take(positions - first)
 
     def _worked_out(self, positions: Array) -> Dates:
+        """Return the calendar of these rows, without reading or changing what is kept."""
         if self.features is None:
-            columns: Named = {self.names["trend"]: positions.astype(float)}
+            trend = positions.astype(float)
+            columns: Named = {self.names["trend"]: trend}
             one_season = np.zeros((len(positions), 1), dtype=int)
-            return Dates(columns, one_season, positions, one_season)
+            return Dates(
+                columns=columns,
+                seasons=one_season,
+                days=positions,
+                slots=one_season,
+            )
 
         times = self.timetable.labels(positions)
         clock = local_clock(times, self.zone)
         made, days = calendar_at(self.features, clock)
-        weekdays = days.weekdays()
         columns = self._columns(made, days, self.knows_holidays)
         if SUMMER_TIME in self.names:
             columns[self.names[SUMMER_TIME]] = _in_summer_time(times, self.zone)
-        n_off = np.zeros(len(positions))
-        for series, features, knows_holidays in self.own:
-            own_made, own_days = calendar_at(features, clock)
-            n_off += len(series) * own_days.is_holiday()
-            own = self._columns(own_made, own_days, knows_holidays)
-            for usual in _BY_HOLIDAYS:
-                if (name := self.names[usual]) in own:
-                    columns |= {name + _OF_SERIES + each: own[name] for each in series}
+        of_series, n_off = self._of_own_holidays(clock)
+        columns |= of_series
 
-        cycle = self.cycle
         # The series share their seasons, in which a day is a holiday if it is one for most.
         is_named = days.is_holiday() | (n_off > self.n_series / 2)
         is_holiday = is_named & ~days.is_weekend()
+        weekdays = days.weekdays()
+        cycle = self.cycle
         if self.is_within_days:
-            of_day = (made["tod"] / 24 * cycle + _ROUNDING).astype(int) % cycle
+            steps_into_day = made["tod"] / 24 * cycle
+            of_day = (steps_into_day + _ROUNDING).astype(int) % cycle
             of_week = of_day + cycle * weekdays
-            by_working = of_day + cycle * (is_named | days.is_weekend())
+            is_day_off = is_named | days.is_weekend()
+            by_working = of_day + cycle * is_day_off
+            by_holiday = of_day + cycle * is_holiday
             return Dates(
                 columns=columns,
                 seasons=np.column_stack([of_day, by_working, of_week]),
                 days=(microseconds(clock) // DAY).astype(int),
-                slots=np.column_stack([of_day, of_week, of_day + cycle * is_holiday]),
+                slots=np.column_stack([of_day, of_week, by_holiday]),
             )
         if self.is_daily:
-            slots = np.column_stack([weekdays, is_holiday])
             is_known = self.knows_holidays or any(each.knows_holidays for each in self.own)
-            seasons = np.where(is_named, HOLIDAY if is_known else SUNDAY, weekdays)
-            return Dates(columns, seasons[:, None], positions, slots)
+            holiday_type = HOLIDAY if is_known else SUNDAY
+            seasons = np.where(is_named, holiday_type, weekdays)
+            return Dates(
+                columns=columns,
+                seasons=seasons[:, None],
+                days=positions,
+                slots=np.column_stack([weekdays, is_holiday]),
+            )
         of_year = (positions % cycle)[:, None]
-        return Dates(columns, of_year, positions, of_year)
+        return Dates(
+            columns=columns,
+            seasons=of_year,
+            days=positions,
+            slots=of_year,
+        )
+
+    def _of_own_holidays(self, clock: pd.DatetimeIndex) -> tuple[Named, Array]:
+        """Return the columns of the series in `own`, and how many are on holiday, ``(n,)``."""
+        columns: Named = {}
+        n_off = np.zeros(len(clock))
+        for series, features, knows_holidays in self.own:
+            made, days = calendar_at(features, clock)
+            n_off += len(series) * days.is_holiday()
+            of_group = self._columns(made, days, knows_holidays)
+            for usual in _BY_HOLIDAYS:
+                name = self.names[usual]
+                if name not in of_group:
+                    continue
+                for each in series:
+                    columns[name + _OF_SERIES + each] = of_group[name]
+        return columns, n_off
 
     def _columns(self, made: dict[str, Any], days: Days, knows_holidays: bool) -> Named:
         """Convert the columns of `CalendarFeatures`, and add the forecaster's own."""
-        columns = {name: convert_column(pd.Series(own), name) for name, own in made.items()}
+        columns = {}
+        for name, values in made.items():
+            columns[name] = convert_column(pd.Series(values), name)
+
         if not knows_holidays:
             daytype = columns["daytype"]
             assert isinstance(daytype, Factor)
             codes = np.where(days.is_holiday(), days.weekend_ends(), daytype.codes)
             columns["daytype"] = replace(daytype, codes=codes)
-        kinds = np.where(days.is_weekend(), days.weekdays(), _day_types(days, knows_holidays))
+
+        # A holiday on a weekend has the same kind as any other such day.
+        day_types = _day_types(days, knows_holidays)
+        kinds = np.where(days.is_weekend(), days.weekdays(), day_types)
         columns["daykind"] = Factor(_KIND_OF_DAY[kinds], _DAY_KINDS, declared=True)
         columns["dayoff"] = (~days.is_working()).astype(float)
         return {self.names[name]: values for name, values in columns.items()}
@@ -301,15 +388,27 @@ def own_columns(columns: Named, names: Sequence[str]) -> list[Named]:
     own: dict[str, Named] = {}
     for key, column in columns.items():
         name, _, series = key.partition(_OF_SERIES)
-        (own.setdefault(series, {}) if series else shared)[name] = column
-    return [shared | own[name] if name in own else shared for name in names]
+        if series:
+            own.setdefault(series, {})[name] = column
+        else:
+            shared[name] = column
+
+    by_series = []
+    for name in names:
+        if name in own:
+            by_series.append(shared | own[name])
+        else:
+            by_series.append(shared)
+    return by_series
 
 
 def own_tables(columns: Named, names: Sequence[str], n_rows: int) -> list[Table]:
     """As `own_columns`. Series that have the same columns share a table, and so its caches."""
     by_series = own_columns(columns, names)
-    distinct = {id(own): own for own in by_series}
-    tables = {key: table_of(own, n_rows) for key, own in distinct.items()}
+    tables: dict[int, Table] = {}
+    for own in by_series:
+        if id(own) not in tables:
+            tables[id(own)] = table_of(own, n_rows)
     return [tables[id(own)] for own in by_series]
 
 
@@ -322,7 +421,8 @@ def frame_of(columns: Named, rows: slice | Array = slice(None)) -> pd.DataFrame:
     converted = {}
     for name, column in columns.items():
         if isinstance(column, Factor):
-            converted[name] = pd.Categorical.from_codes(column.codes[rows], column.levels)
+            codes = column.codes[rows]
+            converted[name] = pd.Categorical.from_codes(codes, column.levels)
         else:
             converted[name] = column[rows]
     return pd.DataFrame(converted)

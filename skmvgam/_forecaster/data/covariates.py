@@ -28,15 +28,25 @@ UNKNOWN = "(unknown)"
 
 def source_of(column: str, names: Container[str]) -> str | None:
     """Return the covariate among ``names`` that a column is, or is a running mean of."""
-    candidates = [column, *(column.removesuffix(ending) for ending in SMOOTHED)]
-    return next((name for name in candidates if name in names), None)
+    if column in names:
+        return column
+    for ending in SMOOTHED:
+        source = column.removesuffix(ending)
+        if source in names:
+            return source
+    return None
 
 
 def _places_among(known: tuple[str, ...], labels: tuple[str, ...]) -> Array:
     """Return each label's place, or -1. One in another case or with stray spaces is the same."""
     exact = {label: j for j, label in enumerate(known)}
     plain = {plain_spelling(label): j for label, j in exact.items()}
-    places = [exact.get(label, plain.get(plain_spelling(label), -1)) for label in labels]
+    places = []
+    for label in labels:
+        if label in exact:
+            places.append(exact[label])
+        else:
+            places.append(plain.get(plain_spelling(label), -1))
     return np.array(places, dtype=int)
 
 
@@ -45,14 +55,37 @@ def _range_of(values: Array, settings: CovariateSettings) -> Extent:
     known = values[np.isfinite(values)]
     extent = Extent.of_sound(known)
     known = known[extent.beyond(known) <= settings.unthinkable]
-    time_unit = settings.time_unit
     is_far = extent.beyond(known) > 0
-    n_spells = (np.diff(is_far, prepend=0) > 0).sum()
+    starts_spell = np.diff(is_far, prepend=0) > 0
+    n_spells = starts_spell.sum()
     if not n_spells:
         return extent
-    lasts = is_far.sum() > n_spells * time_unit
-    recurs = Recurrence(len(known), time_unit).is_natural(n_spells, is_far.sum())
+
+    n_far = is_far.sum()
+    time_unit = settings.time_unit
+    lasts = n_far > n_spells * time_unit
+    recurs = Recurrence(len(known), time_unit).is_natural(n_spells, n_far)
     return Extent.of(known) if lasts or recurs else extent
+
+
+def _levels_of(factor: Factor, name: str) -> tuple[str, ...]:
+    """Return the levels that occur, and refuse a column that holds numbers as text."""
+    if example := factor.number_text():
+        raise ValueError(
+            f"Column {name!r} holds numbers as text, such as {example!r}. Convert it "
+            f"with pandas.to_numeric(X[{name!r}], errors='coerce'), or read the file "
+            "with the right decimal= mark. If they are levels, use astype('category')."
+        )
+    return tuple(factor.present())
+
+
+def _level_codes(column: Array | Factor, levels: tuple[str, ...]) -> Array:
+    """Return each row's place among the ``levels``, ``(n,)``, or NaN if it has none of them."""
+    factor = column if isinstance(column, Factor) else as_factor(column)
+    places = _places_among(levels, factor.levels)
+    # A missing value has the code -1, which picks the entry that is appended.
+    codes = np.append(places, -1)[factor.codes]
+    return np.where(codes < 0, np.nan, codes)
 
 
 class Filled(NamedTuple):
@@ -66,14 +99,23 @@ class Filled(NamedTuple):
     is_missing: Array
 
     def take(self, rows: slice | Array) -> "Filled":
-        return Filled(*(part[rows] for part in self))
+        return Filled(
+            values=self.values[rows],
+            sds=self.sds[rows],
+            is_missing=self.is_missing[rows],
+        )
 
     def as_certain(self) -> "Filled":
-        return Filled(self.values, 0 * self.sds, np.zeros_like(self.is_missing))
+        return Filled(
+            values=self.values,
+            sds=0 * self.sds,
+            is_missing=np.zeros_like(self.is_missing),
+        )
 
     def held(self) -> Array:
         """Return the values as they would come to be, if each covariate stayed as it is."""
-        return np.broadcast_to(self.values[:, :1], self.values.shape)
+        unsmoothed = self.values[:, :1]
+        return np.broadcast_to(unsmoothed, self.values.shape)
 
 
 class Derived(NamedTuple):
@@ -101,9 +143,13 @@ class Covariates:
     error: ImputationError | None = None
 
     def _check_stored(self) -> None:
-        sizes = {len(self.names), len(self.is_observed), len(self.extents)}
-        sizes.add(self.climate.coefficients.shape[2] if self.climate else -1)
-        sizes.add(self.error.shocks.shape[1] if self.error else -1)
+        sizes = {
+            len(self.names),
+            len(self.is_observed),
+            len(self.extents),
+            self.climate.coefficients.shape[2] if self.climate else -1,
+            self.error.shocks.shape[1] if self.error else -1,
+        }
         require(len(sizes) == 1, "the columns differ")
 
     @classmethod
@@ -117,22 +163,26 @@ class Covariates:
         for name, values in frame.items():
             column = convert_column(values, name)
             if isinstance(column, Factor) and (column.declared or column.numbers is None):
-                if example := column.number_text():
-                    raise ValueError(
-                        f"Column {name!r} holds numbers as text, such as {example!r}. Convert it "
-                        f"with pandas.to_numeric(X[{name!r}], errors='coerce'), or read the file "
-                        "with the right decimal= mark. If they are levels, use astype('category')."
-                    )
-                levels[name] = tuple(column.present())
-                extents.append(Extent(0.0, float(len(levels[name]))))
+                levels[name] = _levels_of(column, name)
+                n_levels = len(levels[name])
+                extents.append(Extent(0.0, float(n_levels)))
                 continue
             numbers = as_numbers(column, name)
             if finds_codes:
-                extents.append(_range_of(numbers[~find_codes(numbers)], settings))
+                is_code = find_codes(numbers)
+                extents.append(_range_of(numbers[~is_code], settings))
             else:
                 extents.append(Extent.of(numbers))
-        is_observed = np.array([name in observed for name in frame.columns], dtype=bool)
-        return cls(tuple(frame.columns), levels, is_observed, tuple(extents), settings, finds_codes)
+
+        is_observed = [name in observed for name in frame.columns]
+        return cls(
+            names=tuple(frame.columns),
+            levels=levels,
+            is_observed=np.array(is_observed, dtype=bool),
+            extents=tuple(extents),
+            settings=settings,
+            finds_codes=finds_codes,
+        )
 
     @property
     def _is_factor(self) -> Array:
@@ -144,9 +194,12 @@ class Covariates:
         aliases: dict[str, str] = {}
         for name in self.names:
             spelling = other_spelling(name)
-            if spelling and spelling not in self.names:
-                endings = [""] if name in self.levels else ["", *SMOOTHED]
-                aliases |= {spelling + ending: name + ending for ending in endings}
+            if not spelling or spelling in self.names:
+                continue
+            aliases[spelling] = name
+            if name not in self.levels:
+                for ending in SMOOTHED:
+                    aliases[spelling + ending] = name + ending
         return aliases
 
     def check_levels(self) -> None:
@@ -165,10 +218,11 @@ class Covariates:
         """Return the covariates that the mask flags."""
         places = np.flatnonzero(kept)
         names = tuple(self.names[j] for j in places)
+        levels = {name: each for name, each in self.levels.items() if name in names}
         return replace(
             self,
             names=names,
-            levels={name: each for name, each in self.levels.items() if name in names},
+            levels=levels,
             is_observed=self.is_observed[kept],
             climate=self.climate and self.climate.only(kept),
             extents=tuple(self.extents[j] for j in places),
@@ -180,32 +234,36 @@ class Covariates:
 
         An absent column, an infinity and a new level are NaN.
         """
-        values = np.full((len(frame), len(self.names)), np.nan)
-        is_code = np.zeros(values.shape, dtype=bool)
-        recent = values[:0] if recent is None else recent
+        shape = (len(frame), len(self.names))
+        values = np.full(shape, np.nan)
+        is_code = np.zeros(shape, dtype=bool)
+        if recent is None:
+            recent = values[:0]
+
         for j, name in enumerate(self.names):
             if name not in frame.columns:
                 continue
             column = convert_column(frame[name], name)
             if name in self.levels:
-                factor = column if isinstance(column, Factor) else as_factor(column)
-                codes = _places_among(self.levels[name], factor.levels)
-                codes = np.append(codes, -1)[factor.codes]
-                values[:, j] = np.where(codes < 0, np.nan, codes)
+                values[:, j] = _level_codes(column, self.levels[name])
                 continue
+
             numbers = as_numbers(column, name)
             values[:, j] = np.where(np.isinf(numbers), np.nan, numbers)
             if self.finds_codes:
                 extent = self.extents[j]
-                is_code[:, j] = later_codes(values[:, j], extent, recent[:, j])
-                is_code[:, j] |= extent.beyond(values[:, j]) > self.settings.unthinkable
+                is_no_value = later_codes(values[:, j], extent, recent[:, j])
+                is_too_far = extent.beyond(values[:, j]) > self.settings.unthinkable
+                is_code[:, j] = is_no_value | is_too_far
         return Decoded.of(values, is_code)
 
     @cached_property
     def _edges(self) -> tuple[Array, Array, Array]:
         """The ends of the ranges, and their widths. A factor or a constant has no outside."""
         lower, upper = np.reshape(self.extents, (-1, 2)).T
-        return lower, upper, np.where(self._is_factor | (lower == upper), np.inf, upper - lower)
+        has_no_outside = self._is_factor | (lower == upper)
+        widths = np.where(has_no_outside, np.inf, upper - lower)
+        return lower, upper, widths
 
     def _capped(self, values: Array) -> Array:
         lower, upper, widths = self._edges
@@ -215,28 +273,39 @@ class Covariates:
     def excess(self, values: Array) -> Array:
         """Return how many widths of its range each record value, ``(..., c)``, lies beyond it."""
         lower, upper, widths = self._edges
-        excess = np.fmax(np.maximum(lower - values, values - upper) / widths, 0)
+        excess = np.maximum(lower - values, values - upper) / widths
+        excess = np.fmax(excess, 0)  # zero inside the range, and where a value is missing
         is_record = (excess > self.settings.nearest) & ~self.is_observed
         return np.minimum(excess, self.settings.farthest) * is_record
 
     def are_odd(self, values: Array) -> Array:
         """Flag the values ``(n, c)`` that are missing, or outside the range of training."""
         lower, upper, _ = self._edges
-        return ~((lower <= values) & (values <= upper))
+        is_inside = (lower <= values) & (values <= upper)
+        return ~is_inside
 
     def within_range(self, values: Array) -> tuple[Array, Array]:
         """Return values ``(n, 3, c)`` with the records at the range's edge, and at the average."""
         assert self.climate is not None
         lower, upper, _ = self._edges
-        is_record = (self.excess(values) > 0).any(axis=1, keepdims=True)
+        # A covariate and its running means count as a record together.
+        is_beyond = self.excess(values) > 0
+        is_record = is_beyond.any(axis=1, keepdims=True)
         values = self._capped(values)
+
         # A running mean loses its share of the row's own excess.
-        halflives = self.settings.time_unit * np.array([self.settings.fast, self.settings.slow])
-        shares = np.append(1, 1 - 0.5 ** (1 / halflives))[:, None]
-        own_excess = values[:, :1] - np.clip(values[:, :1], lower, upper)
+        settings = self.settings
+        halflives = settings.time_unit * np.array([settings.fast, settings.slow])
+        newest_weights = 1 - 0.5 ** (1 / halflives)
+        shares = np.append(1, newest_weights)[:, None]
+        unsmoothed = values[:, :1]
+        own_excess = unsmoothed - np.clip(unsmoothed, lower, upper)
         at_edge = np.clip(values - shares * own_excess, lower, upper)
-        average = self.climate.coefficients[:, 0].mean(axis=0)
-        return np.where(is_record, at_edge, values), np.where(is_record, average, values)
+        at_edge = np.where(is_record, at_edge, values)
+
+        constants = self.climate.coefficients[:, 0]
+        at_average = np.where(is_record, constants.mean(axis=0), values)
+        return at_edge, at_average
 
     def derive(
         self, values: Array, layout: SeasonIndex, first: int, earlier: AllTotals | None = None
@@ -245,7 +314,8 @@ class Covariates:
         is_missing = np.isnan(values)
         if not self.names:
             nothing = np.zeros((len(values), 1 + len(SMOOTHED), 0))
-            return Derived(Filled(nothing, nothing, is_missing), Averager(0))
+            no_columns = Filled(nothing, nothing, is_missing)
+            return Derived(no_columns, Averager(0))
 
         assert self.climate is not None
         settings = self.settings
@@ -253,11 +323,13 @@ class Covariates:
         capped = self._capped(values)
         imputer = Imputer(capped - climate, layout, first, settings, earlier)
         both = self._imputed(capped, climate, imputer)
-        smoothed = [
-            imputer.average("values and sds", both, halflife * settings.time_unit).after
-            for halflife in (settings.fast, settings.slow)
-        ]
-        filled, sds = np.stack([both, *smoothed], axis=2).swapaxes(0, 1)
+
+        smoothed = []
+        for halflife in (settings.fast, settings.slow):
+            running_mean = imputer.average("values and sds", both, halflife * settings.time_unit)
+            smoothed.append(running_mean.after)
+        stacked = np.stack([both, *smoothed], axis=2)  # (n, 2, 3, c)
+        filled, sds = stacked.swapaxes(0, 1)
         # A column that is a bound must keep its own value.
         np.copyto(filled[:, 0], values, where=~is_missing)
         return Derived(Filled(filled, sds, is_missing), imputer.average)
@@ -265,23 +337,30 @@ class Covariates:
     def _imputed(self, values: Array, climate: Array, imputer: Imputer) -> Array:
         """Return the filled values and their standard deviations, ``(n, 2, c)``."""
         assert self.error is not None
-        rows = np.flatnonzero(np.isnan(values).any(axis=1))
+        has_gap = np.isnan(values).any(axis=1)
+        rows = np.flatnonzero(has_gap)
         is_missing = np.isnan(values[rows])
-        shares, sds = self.error.at(imputer.ages[rows], imputer.layout.seasons[rows])
+        seasons = imputer.layout.seasons[rows]
+        shares, sds = self.error.at(imputer.ages[rows], seasons)
         forecasts = climate[rows] + shares * imputer.forecasts(rows)
-        forecasts = np.clip(forecasts, *np.transpose(self.extents))
+        lower, upper = np.transpose(self.extents)
+        forecasts = np.clip(forecasts, lower, upper)
 
-        both = np.stack([values, np.zeros(values.shape)], axis=1)
-        both[rows, 0] = np.where(is_missing & ~self._is_factor, forecasts, values[rows])
+        no_doubt = np.zeros(values.shape)
+        both = np.stack([values, no_doubt], axis=1)
+        is_imputed = is_missing & ~self._is_factor
+        both[rows, 0] = np.where(is_imputed, forecasts, values[rows])
         both[rows, 1] = sds * is_missing
         return both
 
     def are_uncertain(self, filled: Filled) -> Array:
         """Flag the rows ``(n,)`` in which a covariate that should be known ahead is not."""
         widths = np.array([extent.upper - extent.lower for extent in self.extents])
-        is_wide = (filled.sds > self.settings.least_sd * widths).any(axis=1)
+        least_sds = self.settings.least_sd * widths
+        is_wide = (filled.sds > least_sds).any(axis=1)
         is_uncertain = np.where(self._is_factor, filled.is_missing, is_wide)
-        return np.asarray((is_uncertain & ~self.is_observed).any(axis=1))
+        is_lacking = is_uncertain & ~self.is_observed
+        return np.asarray(is_lacking.any(axis=1))
 
     def possible(self, filled: Filled) -> Array:
         """Return values ``(members, n, 3, c)`` that span what the missing ones may have been."""
@@ -290,20 +369,35 @@ class Covariates:
         lower, upper = np.transpose(self.extents)
         values = filled.values
         numbers = values + shocks * filled.sds
-        numbers = np.clip(numbers, np.fmin(lower, values), np.fmax(upper, values))
+        # A value that was given outside the range stays where it is.
+        lowest = np.fmin(lower, values)
+        highest = np.fmax(upper, values)
+        numbers = np.clip(numbers, lowest, highest)
+
+        # A factor's shocks are the codes of its levels.
         codes = np.where(filled.is_missing[:, None], shocks, values)
         return np.where(self._is_factor, codes, numbers)
 
     def columns(self, values: Array, *, are_bounds: bool = False) -> Named:
         """Return the columns that formulas may use, from values ``(n, 3, c)``."""
-        values = values if are_bounds else self._capped(values)
+        if not are_bounds:
+            values = self._capped(values)
         columns: Named = {}
-        for place, ending in reversed(list(enumerate(["", *SMOOTHED]))):
+        endings = list(enumerate(["", *SMOOTHED]))
+        # The covariates themselves come last, so that one named like a running mean replaces it.
+        for place, ending in reversed(endings):
             for j, name in enumerate(self.names):
                 if name not in self.levels:
                     columns[name + ending] = np.ascontiguousarray(values[:, place, j])
+
         for name, levels in self.levels.items():
-            codes = values[:, 0, self.names.index(name)]
-            codes = np.nan_to_num(codes, nan=len(levels))
-            columns[name] = Factor(codes.astype(int), (*levels, UNKNOWN), declared=True)
-        return columns | {alias: columns[name] for alias, name in self.aliases.items()}
+            j = self.names.index(name)
+            unknown_code = len(levels)
+            codes = np.nan_to_num(values[:, 0, j], nan=unknown_code)
+            columns[name] = Factor(
+                codes=codes.astype(int),
+                levels=(*levels, UNKNOWN),
+                declared=True,
+            )
+        aliased = {alias: columns[name] for alias, name in self.aliases.items()}
+        return columns | aliased

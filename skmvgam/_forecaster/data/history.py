@@ -42,6 +42,7 @@ _MOST_IN_FORECAST = 200_000
 
 
 def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
+    """Refuse too many series, or too few outcomes. ``outcomes`` is ``(n, d)``."""
     if not 1 <= len(names) <= MAX_RESPONSES:
         raise ValueError(f"y has {len(names)} series; the limit is 1 to {MAX_RESPONSES}.")
     counts = (~np.isnan(outcomes)).sum(axis=0)
@@ -52,16 +53,19 @@ def _check_outcomes(outcomes: Array, names: tuple[str, ...]) -> None:
             f"{_ENOUGH_CYCLES} cycles and {_ENOUGH_HORIZONS} horizons."
         )
     if not counts.all():
+        empty_series = np.array(names)[counts == 0]
         raise ValueError(
-            f"There is too little history: {listing(np.array(names)[counts == 0])} has no outcome "
+            f"There is too little history: {listing(empty_series)} has no outcome "
             'at all. Leave it out until it has one: y.dropna(axis=1, how="all").'
         )
 
 
 def _check_size(n_rows: int, d: int, n_covariates: int, horizon: int) -> None:
-    if n_rows * (d + n_covariates) > _MOST_IN_TABLES:
+    """Refuse tables, or a forecast, too large to be held in memory."""
+    n_columns = d + n_covariates
+    if n_rows * n_columns > _MOST_IN_TABLES:
         raise ValueError(
-            f"The tables have {n_rows} steps of {d + n_covariates} columns; the limit is "
+            f"The tables have {n_rows} steps of {n_columns} columns; the limit is "
             f"{_MOST_IN_TABLES:,} values. Give the latest years alone, or a longer step."
         )
     if horizon * d > _MOST_IN_FORECAST:
@@ -75,20 +79,25 @@ def _timetable_of(y: Wide, tz: Any) -> Timetable:
     """Return the timetable of the rows that have outcomes. It starts at the first."""
     if y.times is None:
         return Timetable(None)
-    known = y.times[any_observed(y.values.to_numpy())].unique().sort_values()
+    has_outcome = any_observed(y.values.to_numpy())
+    known = y.times[has_outcome].unique().sort_values()
     if len(known) < FEWEST_OUTCOMES:
         raise ValueError(
             f"y has only {len(known)} distinct time(s), and needs {FEWEST_OUTCOMES}. If it "
             f"is a long table, name the column of its series with series=.{repeat_advice(known)}"
         )
+
     timetable = Timetable.of(known, tz)
     if timetable.is_between_steps(known, "y").any():
         # Readings that keep no step of their own stay on that of the table.
-        timetable = Timetable.of(y.times[y.times >= known[0]], tz)
+        from_first_outcome = y.times[y.times >= known[0]]
+        timetable = Timetable.of(from_first_outcome, tz)
     assert timetable.step is not None
     check_no_stray(known, timetable.step)
+
     n_steps = timetable.positions(known, "y").max() + 1
-    if n_steps > max(_MOST_STEPS_PER_OUTCOME * len(known), _MOST_STEPS_IF_SPARSE):
+    most_steps = max(_MOST_STEPS_PER_OUTCOME * len(known), _MOST_STEPS_IF_SPARSE)
+    if n_steps > most_steps:
         raise ValueError(
             f"y has {len(known)} times from {known[0]} to {known[-1]}, which is {n_steps} steps of "
             f"{timetable.step}. Correct any mistyped time, or resample to a longer step."
@@ -98,7 +107,8 @@ def _timetable_of(y: Wide, tz: Any) -> Timetable:
 
 def _laid_out(values: Array, positions: Array, n_rows: int) -> Array:
     is_inside = (positions >= 0) & (positions < n_rows)
-    empty = np.full((n_rows, values.shape[1]), np.nan)
+    n_columns = values.shape[1]
+    empty = np.full((n_rows, n_columns), np.nan)
     return on_grid(values[is_inside], positions[is_inside], 0, empty)
 
 
@@ -106,17 +116,24 @@ def _without_codes(y: Wide, screens: bool) -> tuple[Wide, Wide]:
     """Return the outcomes with NaN for the codes for "no value", and those codes."""
     values = y.values.to_numpy(dtype=float)
     _check_outcomes(values, tuple(y.values.columns))
-    is_code = np.column_stack([find_codes(own) & screens for own in values.T])
+    by_series = [find_codes(own) & screens for own in values.T]
+    is_code = np.column_stack(by_series)
     values, codes = Decoded.of(values, is_code)
     check_no_clash(values, y, "y")
-    return y._replace(values=pd.DataFrame(values)), y._replace(values=pd.DataFrame(codes))
+    outcome_table = y._replace(values=pd.DataFrame(values))
+    code_table = y._replace(values=pd.DataFrame(codes))
+    return outcome_table, code_table
 
 
 def _padding(readings: Array, time_unit: float) -> Array:
     """Flag the readings ``(n, d)`` from before each series began."""
     is_known = ~np.isnan(readings)
-    n_before = [n_before_start(own[~np.isnan(own)], time_unit) for own in readings.T]
-    return is_known & (np.cumsum(is_known, axis=0) <= n_before)
+    n_before = []
+    for of_series in readings.T:
+        known = of_series[~np.isnan(of_series)]
+        n_before.append(n_before_start(known, time_unit))
+    n_so_far = np.cumsum(is_known, axis=0)
+    return is_known & (n_so_far <= n_before)
 
 
 def _codes_of(
@@ -128,7 +145,13 @@ def _codes_of(
     if table.times is not None:
         positions = timetable.latest_positions(table.times, "The table")
     records = set_aside(CODE, names, codes)
-    return [each._replace(positions=positions[each.positions]) for each in records]
+
+    # The records number the table's rows, which need not be consecutive steps.
+    placed = []
+    for record in records:
+        rows = record.positions
+        placed.append(record._replace(positions=positions[rows]))
+    return placed
 
 
 def _positions_of(y: Wide, timetable: Timetable) -> tuple[Array, int]:
@@ -138,7 +161,8 @@ def _positions_of(y: Wide, timetable: Timetable) -> tuple[Array, int]:
         positions = np.arange(len(has_outcome)) - has_outcome.argmax()
     else:
         positions = timetable.positions(y.times, "y")
-    return positions, int(positions[has_outcome].max()) + 1
+    last = int(positions[has_outcome].max())
+    return positions, last + 1
 
 
 def _covariate_rows(
@@ -146,12 +170,15 @@ def _covariate_rows(
 ) -> tuple[Array, Issues | None, Array]:
     """Return the covariates ``(n, c)`` on the steps, any issues of them, and ``X``'s codes."""
     if X is None or not covariates.names:
-        return np.zeros((n_rows, 0)), None, np.zeros((0, 0))
+        no_covariates = np.zeros((n_rows, 0))
+        no_codes = np.zeros((0, 0))
+        return no_covariates, None, no_codes
     numbers, codes = covariates.read(X.values)
     check_no_clash(numbers, X, "X")
     if X.issues is not None:
         issues = Issues.of(numbers, X, timetable)
-        return issues.newest(0, n_rows, np.inf, covariates.is_observed), issues, codes
+        newest = issues.newest(0, n_rows, np.inf, covariates.is_observed)
+        return newest, issues, codes
     if X.times is not None:
         positions = timetable.positions(X.times, "X")
     return _laid_out(numbers, positions, n_rows), None, codes
@@ -197,12 +224,13 @@ class History:
     def read(cls, X: Wide | None, y: Wide, setting: TableSetting) -> Self:
         """Check the tables, lay them on the steps, and add the calendar."""
         names = tuple(y.values.columns)
-        y, codes = _without_codes(y, setting.screens)
+        y, code_table = _without_codes(y, setting.screens)
         timetable = _timetable_of(y, setting.tz)
         X, y = on_steps(X, y, timetable)
         frame = pd.DataFrame() if X is None else X.values
         positions, n_rows = _positions_of(y, timetable)
-        _check_size(n_rows, len(names), frame.shape[1], timetable.count(setting.horizon))
+        n_ahead = timetable.count(setting.horizon)
+        _check_size(n_rows, len(names), frame.shape[1], n_ahead)
 
         readings = _laid_out(y.values.to_numpy(), positions, n_rows)
         calendar = RowCalendar.fit(
@@ -214,23 +242,30 @@ class History:
         )
         dates = calendar.at(np.arange(n_rows))
         has_outcome = any_observed(readings)
-        horizon = Horizon.of(setting.horizon, calendar).given(dates.slots, has_outcome)
+        horizon = Horizon.of(setting.horizon, calendar)
+        horizon = horizon.given(dates.slots, has_outcome)
         scales = TimeScales.of(n_rows, calendar.cycle, calendar.n_seasons)
 
-        covariates = Covariates.fit(frame, scales.time_unit, setting.observed, setting.screens)
-        given, issues, in_X = _covariate_rows(X, covariates, timetable, positions, n_rows)
+        covariates = Covariates.fit(
+            frame,
+            time_unit=scales.time_unit,
+            observed=setting.observed,
+            finds_codes=setting.screens,
+        )
+        given, issues, X_codes = _covariate_rows(X, covariates, timetable, positions, n_rows)
         layout = calendar.layout(dates.seasons)
         covariates = covariates.with_imputation(given, layout, calendar.year)
         filled = covariates.derive(given, layout, 0).filled
 
-        in_y = codes.values.to_numpy()
         is_padding = _padding(readings, scales.time_unit) & setting.screens
         records = set_aside(PADDING, names, readings, is_padding)
-        records += _codes_of(names, in_y, codes, timetable, positions)
-        notes = absurd_outcome_notes(names, in_y, ~np.isnan(in_y))
+        y_codes = code_table.values.to_numpy()
+        records += _codes_of(names, y_codes, code_table, timetable, positions)
+        notes = absurd_outcome_notes(names, y_codes, ~np.isnan(y_codes))
         if X is not None:
-            records += _codes_of(covariates.names, in_X, X, timetable, positions)
-            notes += code_notes(covariates.names, in_X, "training row(s)")
+            records += _codes_of(covariates.names, X_codes, X, timetable, positions)
+            notes += code_notes(covariates.names, X_codes, "training row(s)")
+
         return cls(
             names=names,
             readings=np.where(is_padding, np.nan, readings),
@@ -259,8 +294,10 @@ class History:
 
         Within a long horizon most errors fade, but the level's do not, so it counts for less.
         """
-        length = min(self.n_leads, np.sqrt(self.n_leads * PERSISTENCE * self.scales.time_unit))
-        return np.isfinite(self.readings).sum(axis=0) / length
+        geometric_mean = np.sqrt(self.n_leads * PERSISTENCE * self.scales.time_unit)
+        steps_per_error = min(self.n_leads, geometric_mean)
+        n_outcomes = np.isfinite(self.readings).sum(axis=0)
+        return n_outcomes / steps_per_error
 
     @property
     def first_open(self) -> int:
@@ -269,7 +306,8 @@ class History:
 
     def is_observed(self, column: str) -> bool:
         """Tell whether a column is made from a covariate that is known only up to the origin."""
-        return bool((self.sources_of([column]) & self.covariates.is_observed).any())
+        is_source = self.sources_of([column])
+        return bool((is_source & self.covariates.is_observed).any())
 
     def __len__(self) -> int:
         return len(self.readings)
@@ -277,7 +315,8 @@ class History:
     @cached_property
     def is_doubtful(self) -> Array:
         """Flags ``(n, c)`` for the covariates that are missing, or far beyond all the others."""
-        return np.isnan(self.given) | (self.covariates.excess(self.given) > 0)
+        is_record = self.covariates.excess(self.given) > 0
+        return np.isnan(self.given) | is_record
 
     @cached_property
     def _owners(self) -> list[str | None]:
@@ -304,12 +343,15 @@ class History:
         """Flag the covariates, ``(c,)``, from which any of these columns is made."""
         names = self.covariates.names
         aliases = self.covariates.aliases
-        sources = {source_of(aliases.get(column, column), names) for column in columns}
+        unaliased = [aliases.get(column, column) for column in columns]
+        sources = {source_of(column, names) for column in unaliased}
         return np.array([name in sources for name in names], dtype=bool)
 
     def shortness_notes(self) -> list[str]:
         """Warn of the series that have too little history for the whole model."""
-        needed = max(_ENOUGH_CYCLES * self.calendar.cycle, _ENOUGH_HORIZONS * self.horizon.n_steps)
+        for_cycles = _ENOUGH_CYCLES * self.calendar.cycle
+        for_horizons = _ENOUGH_HORIZONS * self.horizon.n_steps
+        needed = max(for_cycles, for_horizons)
         counts = (~np.isnan(self.readings)).sum(axis=0)
         short = np.array(self.names)[counts < needed]
         if not len(short):
@@ -322,5 +364,6 @@ class History:
 
     def gap_notes(self, used: Array) -> list[str]:
         """Warn of the flagged covariates that are missing where there are outcomes."""
-        is_missing = np.isnan(self.given[any_observed(self.readings)]) & used
+        has_outcome = any_observed(self.readings)
+        is_missing = np.isnan(self.given[has_outcome]) & used
         return missing_notes(is_missing, self.covariates.names, "training row(s)")

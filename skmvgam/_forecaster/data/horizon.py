@@ -25,18 +25,21 @@ class Horizon:
     calendar: RowCalendar
 
     def _check_stored(self) -> None:
-        size = self.length.nominal if isinstance(self.length, Duration) else self.length
+        length = self.length
+        size = length.nominal if isinstance(length, Duration) else length
         require(size > 0, "a size is not positive")
 
     @classmethod
     def of(cls, given: Any, calendar: RowCalendar) -> Self:
-        return cls(read_length("horizon", given, 1), Opening.always(), calendar)
+        length = read_length("horizon", given, 1)
+        return cls(length, Opening.always(), calendar)
 
     def given(self, slots: Array, has_outcome: Array) -> Self:
         """Return it with the opening hours that the latest consecutive rows show."""
         if self.opening.is_always and has_outcome.all():
             return self
-        opening = self.opening.after(slots, has_outcome, self.calendar.timetable.n_open)
+        n_recent = self.calendar.timetable.n_open
+        opening = self.opening.after(slots, has_outcome, n_recent)
         return replace(self, opening=opening)
 
     @property
@@ -47,46 +50,64 @@ class Horizon:
         """Return the steps that it reaches from these origins, over any closed rows."""
         if self.opening.is_always:
             return self.n_steps
-        return int((self.ends(origins) - origins).max())
+        leads = self.ends(origins) - origins
+        return int(leads.max())
+
+    def _open_among(self, positions: Array) -> Array:
+        slots = self.calendar.at(positions).slots
+        return positions[self.opening.is_open(slots)]
 
     def _open_after(self, first: int, last: int, n_beyond: int) -> Array:
         """Return the open positions after ``first``, with at least ``n_beyond`` after ``last``."""
         for reach in n_beyond * _SEARCH_FACTORS:
-            positions = np.arange(first + 1, last + reach + 1)
-            positions = positions[self.opening.is_open(self.calendar.at(positions).slots)]
+            candidates = np.arange(first + 1, last + reach + 1)
+            positions = self._open_among(candidates)
             if (positions > last).sum() >= n_beyond:
                 return positions
         raise ValueError("The outcomes are too sparse for their step. Resample to a longer one.")
 
     def ends(self, origins: Array) -> Array:
         """Return the last position that a forecast from each origin covers."""
-        timetable, length = self.calendar.timetable, self.length
+        timetable = self.calendar.timetable
+        length = self.length
         if self.opening.is_always:
             return timetable.later(origins, length)
 
         n_rows = 1 if isinstance(length, Duration) else length
-        is_open = self._open_after(int(origins.min()), int(origins.max()), n_rows)
-        reached = is_open[np.searchsorted(is_open, origins, side="right") + n_rows - 1]
+        first = int(origins.min())
+        last = int(origins.max())
+        open_positions = self._open_after(first, last, n_rows)
+        next_places = np.searchsorted(open_positions, origins, side="right")
+        reached = open_positions[next_places + n_rows - 1]
         if not isinstance(length, Duration):
             return reached
+
         # A duration that would hold only closed rows starts when they end.
         ends = timetable.later(origins, length)
-        return np.where(ends >= reached, ends, timetable.later(reached - 1, length))
+        delayed_ends = timetable.later(reached - 1, length)
+        return np.where(ends >= reached, ends, delayed_ends)
 
     def after(self, origin: int) -> Array:
         """Return the open positions that a forecast from the origin covers."""
-        positions = np.arange(origin + 1, self.ends(np.array([origin]))[0] + 1)
+        last = self.ends(np.array([origin]))[0]
+        positions = np.arange(origin + 1, last + 1)
         if self.opening.is_always:
             return positions
-        return positions[self.opening.is_open(self.calendar.at(positions).slots)]
+        return self._open_among(positions)
 
     def end_to_end(self, first: int, last: int) -> Array:
         """Return ``first``, and the later origins that cover the rows up to ``last``."""
         if self.opening.is_always:
             return self.calendar.timetable.every(self.length, first, last)
-        positions = np.append(first, self._open_after(first, last, 1))
-        following = np.searchsorted(positions, self.ends(positions), side="right") - 1
+        open_positions = self._open_after(first, last, 1)
+        positions = np.append(first, open_positions)
+        # The last open row that a forecast covers is the origin of the following one.
+        ends = self.ends(positions)
+        following = np.searchsorted(positions, ends, side="right") - 1
+
         places = [0]
-        while positions[following[places[-1]]] < last:
-            places.append(following[places[-1]])
+        place = following[0]
+        while positions[place] < last:
+            places.append(place)
+            place = following[place]
         return positions[places]

@@ -49,8 +49,10 @@ class CovariateSettings(NamedTuple):
 
 def _harmonics(positions: Array, year: float) -> Array:
     """Return a constant, and the waves of a year and of half a year, ``(n, 5)``."""
-    angles = 2 * np.pi * np.outer(positions / year, [1, 2])
-    return np.column_stack([np.ones(len(positions)), np.cos(angles), np.sin(angles)])
+    turns = np.outer(positions / year, [1, 2])
+    angles = 2 * np.pi * turns
+    constant = np.ones(len(positions))
+    return np.column_stack([constant, np.cos(angles), np.sin(angles)])
 
 
 def _climate_of(values: Array, layout: SeasonIndex, year: float | None) -> Array:
@@ -59,17 +61,25 @@ def _climate_of(values: Array, layout: SeasonIndex, year: float | None) -> Array
     known = np.flatnonzero(~np.isnan(values))
     if not len(known):
         return coefficients
+
+    # The waves are used only if all twelve months have been seen.
     months = known * 12 // (year or np.inf) % 12
-    n_used = 5 if len(np.unique(months)) == 12 else 1
+    has_whole_year = len(np.unique(months)) == 12
+    n_used = 5 if has_whole_year else 1
     harmonics = _harmonics(known, year or 1)[:, :n_used]
 
-    coefficients[:, 0] = average = values[known].mean()
+    # Each season has a ridge regression of its departures from the overall average.
+    average = values[known].mean()
+    coefficients[:, 0] = average
+    departures = values[known] - average
+    ridge = _CLIMATE_RIDGE * np.eye(n_used)
     seasons = layout.seasons[known]
     for rows in grouped(seasons):
+        season = seasons[rows[0]]
         design = harmonics[rows]
-        gram = design.T @ design + _CLIMATE_RIDGE * np.eye(n_used)
-        moment = design.T @ (values[known[rows]] - average)
-        coefficients[seasons[rows[0]], :n_used] += np.linalg.solve(gram, moment)
+        gram = design.T @ design + ridge
+        moment = design.T @ departures[rows]
+        coefficients[season, :n_used] += np.linalg.solve(gram, moment)
     return coefficients
 
 
@@ -88,7 +98,8 @@ class Climate(NamedTuple):
     @classmethod
     def of(cls, values: Array, layout: SeasonIndex, year: float | None) -> "Climate":
         """Fit consecutive rows from position zero. Without a ``year`` it is constant."""
-        coefficients = np.zeros((layout.n_seasons, 5, values.shape[1]))
+        n_covariates = values.shape[1]
+        coefficients = np.zeros((layout.n_seasons, 5, n_covariates))
         for j, own in enumerate(values.T):
             coefficients[..., j] = _climate_of(own, layout, year)
         return cls(year or 1.0, coefficients)
@@ -98,8 +109,10 @@ class Climate(NamedTuple):
 
     def at(self, first: int, seasons: Array) -> Array:
         """Return the values ``(n, c)`` of consecutive rows from the position ``first``."""
-        harmonics = _harmonics(first + np.arange(len(seasons)), self.year)
-        values = np.zeros((len(seasons), self.coefficients.shape[-1]))
+        n_rows = len(seasons)
+        n_covariates = self.coefficients.shape[-1]
+        harmonics = _harmonics(first + np.arange(n_rows), self.year)
+        values = np.zeros((n_rows, n_covariates))
         for k, wave in enumerate(harmonics.T):
             values += wave[:, None] * self.coefficients[seasons, k]
         return values
@@ -107,7 +120,8 @@ class Climate(NamedTuple):
 
 def _expected_from(seasonal: Array, latest: Array) -> Array:
     """Until a season has had a value, the latest one stands in for its mean."""
-    return np.nan_to_num(np.where(np.isnan(seasonal), latest, seasonal))
+    expected = np.where(np.isnan(seasonal), latest, seasonal)
+    return np.nan_to_num(expected)
 
 
 class Imputer:
@@ -124,7 +138,10 @@ class Imputer:
         self.anomalies = anomalies
         self.layout = layout
         self.settings = settings
-        self.average = average = Averager(len(anomalies), earlier, [layout])
+        average = Averager(len(anomalies), earlier, [layout])
+        self.average = average
+
+        # With a half-life of zero, a running mean is the latest known value.
         self._seasonal = average("anomalies", anomalies, settings.seasonal, cycle=0)
         self._latest = average("anomalies", anomalies, 0)
         self._expected = _expected_from(self._seasonal.before, self._latest.before)
@@ -132,32 +149,39 @@ class Imputer:
 
         positions = first + np.arange(len(anomalies))[:, None]
         where_known = np.where(np.isnan(anomalies), np.nan, positions)
-        latest = average("positions", where_known, 0).after
+        last_known = average("positions", where_known, 0).after
         #: ``(n, c)``: the steps since each covariate's latest value, or infinity.
-        self.ages = np.nan_to_num(positions - latest, nan=np.inf)
+        self.ages = np.nan_to_num(positions - last_known, nan=np.inf)
 
     def _faded(self, departures: Array, ages: Array | int) -> Array:
         halflife = self.settings.fading * self.settings.time_unit
-        return np.nan_to_num(departures) * 0.5 ** (ages / halflife)
+        remaining_share = 0.5 ** (ages / halflife)
+        return np.nan_to_num(departures) * remaining_share
 
     def forecasts(self, rows: Array) -> Array:
         """Forecast these rows' anomalies from the earlier ones."""
-        return self._expected[rows] + self._faded(self._departures[rows], self.ages[rows])
+        departures = self._faded(self._departures[rows], self.ages[rows])
+        return self._expected[rows] + departures
 
     def tried(self, rows: Array, age: int) -> tuple[Array, Array]:
         """Return the rows' anomalies, and their forecasts had the last ``age`` been missing."""
         origins = np.maximum(rows - age, 0)
-        seasonal = self._seasonal.at(origins, self.layout.seasons[rows])
-        forecasts = _expected_from(seasonal, self._latest.after[origins])
+        seasons = self.layout.seasons[rows]
+        seasonal = self._seasonal.at(origins, seasons)
+        latest = self._latest.after[origins]
+        forecasts = _expected_from(seasonal, latest)
         forecasts += self._faded(self._departures[origins], age)
 
         anomalies = self.anomalies[rows]
-        is_comparable = (rows >= age)[:, None] & (self.ages[origins] == 0)
-        is_comparable &= ~np.isnan(anomalies)
-        return np.where(is_comparable, anomalies, np.nan), forecasts * is_comparable
+        has_origin = (rows >= age)[:, None]
+        is_known_at_origin = self.ages[origins] == 0
+        is_comparable = has_origin & is_known_at_origin & ~np.isnan(anomalies)
+        anomalies = np.where(is_comparable, anomalies, np.nan)
+        return anomalies, forecasts * is_comparable
 
 
 def _mean_squares(misses: Array, prior: Array | float, n_prior: float) -> Array:
+    """Return each column's mean square, as if ``n_prior`` more rows had the square ``prior``."""
     n_known = (~np.isnan(misses)).sum(axis=0)
     squares = np.nansum(misses**2, axis=0)
     return (squares + n_prior * prior) / (n_known + n_prior)
@@ -175,17 +199,55 @@ def _measured(imputer: Imputer, rows: Array, age: int) -> tuple[Array, Array]:
 def _shocks(misses: Array, values: Array, is_factor: Array) -> Array:
     """Return standard normal points with the misses' correlation, and for a factor its codes."""
     rng = np.random.default_rng(0)
-    levels = (np.arange(2 * _N_PAIRS) + 0.5) / (2 * _N_PAIRS)
-    half = np.tile(ndtri(levels[:_N_PAIRS, None]), len(is_factor))
-    half = rng.permuted(half, axis=0) * rng.choice([-1, 1], half.shape)
+    n_members = 2 * _N_PAIRS
+    levels = (np.arange(n_members) + 0.5) / n_members
+
+    # Each column has the lower normal quantiles in an order and with signs of its own. The other
+    # half of the points are their mirror images.
+    lower_quantiles = ndtri(levels[:_N_PAIRS, None])
+    half = np.tile(lower_quantiles, len(is_factor))
+    half = rng.permuted(half, axis=0)
+    signs = rng.choice([-1, 1], half.shape)
+    half = half * signs
     root = np.linalg.cholesky(shrunk_correlation(misses))
     shocks = np.vstack([half, -half]) @ root.T
     shocks /= shocks.std(axis=0)
+
     shocks[:, is_factor] = 0
-    for j in np.flatnonzero(is_factor & any_observed(values.T)):
+    has_codes = is_factor & any_observed(values.T)
+    for j in np.flatnonzero(has_codes):
         codes = np.nanquantile(values[:, j], levels, method="lower")
         shocks[:, j] = rng.permutation(codes)
     return shocks
+
+
+def _errors_by_age(imputer: Imputer, rows: Array, of_climate: Array) -> tuple[Array, Array]:
+    """Return the shares and the standard deviations, ``(ages, c)``, at ages 1, 2, 4 and so on."""
+    oldest = max(len(imputer.anomalies) / 3, 1)
+    n_doublings = int(np.log2(oldest))
+    shares = []
+    squares = []
+    for doubling in range(n_doublings + 1):
+        share, misses = _measured(imputer, rows, 2**doubling)
+        shares.append(share)
+        squares.append(_mean_squares(misses, of_climate, 1))
+
+    # Past the ages that training can show, its climate is itself uncertain.
+    shares += [share, share]
+    squares += [squares[-1], 2 * of_climate]
+    rising_squares = np.maximum.accumulate(squares, axis=0)
+    return np.array(shares), np.sqrt(rising_squares)
+
+
+def _factors_by_season(misses: Array, seasons: Array, n_seasons: int, of_climate: Array) -> Array:
+    """Return each season's root mean square miss over that of all seasons, ``(seasons, c)``."""
+    of_all = _mean_squares(misses, of_climate, 1) + TINY
+    squares = []
+    for season in range(n_seasons):
+        of_season = misses[seasons == season]
+        squares.append(_mean_squares(of_season, of_all, _PRIOR_ROWS))
+    variance_ratios = squares / of_all
+    return np.sqrt(variance_ratios)
 
 
 @stored("ImputationError")
@@ -205,32 +267,20 @@ class ImputationError(NamedTuple):
     @classmethod
     def of(cls, imputer: Imputer, codes: Array, is_factor: Array) -> "ImputationError":
         """Learn from the training rows. A factor's ``codes`` are as they were given."""
-        n_rows = len(codes)
-        rows = np.random.default_rng(0).permutation(n_rows)[:_MEASURED_ROWS]
+        rng = np.random.default_rng(0)
+        rows = rng.permutation(len(codes))[:_MEASURED_ROWS]
         of_climate = _mean_squares(imputer.anomalies, 0, 1)
+        shares, by_age = _errors_by_age(imputer, rows, of_climate)
 
-        shares = []
-        squares = []
-        n_doublings = int(np.log2(max(n_rows / 3, 1)))
-        for doubling in range(n_doublings + 1):
-            share, misses = _measured(imputer, rows, 2**doubling)
-            shares.append(share)
-            squares.append(_mean_squares(misses, of_climate, 1))
-        # Past the ages that training can show, its climate is itself uncertain.
-        shares += [share, share]
-        squares += [squares[-1], 2 * of_climate]
-
-        _, misses = _measured(imputer, rows, round(imputer.settings.time_unit))
-        of_all = _mean_squares(misses, of_climate, 1) + TINY
-        seasons = imputer.layout.seasons[rows]
-        by_season = [
-            _mean_squares(misses[seasons == season], of_all, _PRIOR_ROWS)
-            for season in range(imputer.layout.n_seasons)
-        ]
+        # The seasons' factors and the correlations are measured at an age of one time unit.
+        age = round(imputer.settings.time_unit)
+        _, misses = _measured(imputer, rows, age)
+        layout = imputer.layout
+        by_season = _factors_by_season(misses, layout.seasons[rows], layout.n_seasons, of_climate)
         return cls(
-            shares=np.array(shares),
-            by_age=np.sqrt(np.maximum.accumulate(squares, axis=0)),
-            by_season=np.sqrt(by_season / of_all),
+            shares=shares,
+            by_age=by_age,
+            by_season=by_season,
             shocks=_shocks(misses, codes, is_factor),
         )
 
@@ -241,7 +291,8 @@ class ImputationError(NamedTuple):
         """Return the shares and the standard deviations, at ages ``(n, c)`` in seasons ``(n,)``."""
         places = np.log2(np.maximum(ages, 1))
         doublings = np.arange(len(self.by_age))
-        shares, by_age = np.empty((2, *ages.shape))
+        shares = np.empty(ages.shape)
+        by_age = np.empty(ages.shape)
         for j, own in enumerate(places.T):
             shares[:, j] = np.interp(own, doublings, self.shares[:, j])
             by_age[:, j] = np.interp(own, doublings, self.by_age[:, j])

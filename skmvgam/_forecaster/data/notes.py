@@ -23,19 +23,25 @@ def missing_notes(is_missing: Array, names: tuple[str, ...], rows: str) -> list[
 
 def absurd_outcome_notes(names: Sequence[str], values: Array, is_absurd: Array) -> list[str]:
     """Name each series that has flagged ``values``, ``(n, d)``."""
-    return [
-        f"The series {name!r} has {flags.sum()} outcome(s) too far from the others to be believed, "
-        f"such as {own[flags][0]:g}. Nothing is learnt from them."
-        for name, own, flags in zip(names, values.T, is_absurd.T, strict=True)
-        if flags.any()
-    ]
+    notes = []
+    for name, outcomes, flags in zip(names, values.T, is_absurd.T, strict=True):
+        absurd = outcomes[flags]
+        if len(absurd):
+            notes.append(
+                f"The series {name!r} has {len(absurd)} outcome(s) too far from the others to be "
+                f"believed, such as {absurd[0]:g}. Nothing is learnt from them."
+            )
+    return notes
 
 
 def code_notes(names: Sequence[str], codes: Array, rows: str) -> list[str]:
     """Name each covariate that has ``codes``, which are ``(n, c)`` and NaN elsewhere."""
-    return [
-        f"The covariate {name!r} is absurd in {is_code.sum()} {rows}, where it has a code such as "
-        f"{own[is_code][0]:g}. They are taken as missing."
-        for name, own, is_code in zip(names, codes.T, ~np.isnan(codes.T), strict=True)
-        if is_code.any()
-    ]
+    notes = []
+    for name, column in zip(names, codes.T, strict=True):
+        found = column[~np.isnan(column)]
+        if len(found):
+            notes.append(
+                f"The covariate {name!r} is absurd in {len(found)} {rows}, where it has a code "
+                f"such as {found[0]:g}. They are taken as missing."
+            )
+    return notes

@@ -32,18 +32,27 @@ def _closed_slots(
     """Return the slots of one cycle that lack their outcomes more often than gaps explain."""
     if (~has_outcome).sum() < fewest:
         return slots[:0]
+
+    # Keep only the latest passes of each slot. The very latest has the rank 1.
     order = np.argsort(slots, kind="stable")
-    ends = np.searchsorted(slots[order], slots[order], side="right")
-    latest = order[ends - np.arange(len(slots)) <= settings.n_passes]
+    sorted_slots = slots[order]
+    ends = np.searchsorted(sorted_slots, sorted_slots, side="right")
+    rank_from_end = ends - np.arange(len(slots))
+    latest = order[rank_from_end <= settings.n_passes]
     distinct, places = np.unique(slots[latest], return_inverse=True)
     n_passes = np.bincount(places)
     n_outcomes = np.bincount(places, has_outcome[latest])
 
-    usual_share = (n_outcomes.sum() + 1) / (n_passes[n_outcomes > 0].sum() + 2)
+    # The share of passes with an outcome, in the slots that have any, by Laplace's rule.
+    n_open_passes = n_passes[n_outcomes > 0].sum()
+    usual_share = (n_outcomes.sum() + 1) / (n_open_passes + 2)
     is_rare = n_outcomes < settings.rarely * usual_share * n_passes
+
+    # A one-sided binomial test of each slot, with Bonferroni's correction.
     chances = bdtr(n_outcomes, n_passes, usual_share)
     is_unlikely = chances < settings.false_alarm / len(distinct)
-    return distinct[is_rare & is_unlikely & (n_passes >= fewest)]
+    has_enough_passes = n_passes >= fewest
+    return distinct[is_rare & is_unlikely & has_enough_passes]
 
 
 @stored("Opening")
@@ -70,22 +79,29 @@ class Opening:
         A slot that was closed stays so, unless it has opened in the last ``n_recent`` rows.
         """
         settings = self.settings
+        last_cycle = slots.shape[1] - 1
+        has_recent_outcome = has_outcome[-n_recent:]
         is_open = np.ones(len(slots), dtype=bool)
         closed = []
         for cycle, own in enumerate(slots.T):
-            recent = own[-n_recent:][has_outcome[-n_recent:]]
+            recent = own[-n_recent:][has_recent_outcome]
             seen, counts = np.unique(recent, return_counts=True)
             reopened = seen[counts >= settings.reopening]
-            kept = np.setdiff1d(self.slots[self.cycles == cycle], reopened)
+            kept = np.setdiff1d(self._closed_in(cycle), reopened)
             is_open &= ~np.isin(own, kept)
 
-            is_of_holidays = 0 < cycle == slots.shape[1] - 1
+            is_of_holidays = cycle > 0 and cycle == last_cycle
             fewest = settings.fewest_holidays if is_of_holidays else settings.fewest_passes
             new = _closed_slots(own[is_open], has_outcome[is_open], fewest, settings)
             is_open &= ~np.isin(own, new)
             closed.append(np.append(kept, new))
-        cycles = np.repeat(np.arange(len(closed)), list(map(len, closed)))
+
+        n_closed = [len(of_cycle) for of_cycle in closed]
+        cycles = np.repeat(np.arange(len(closed)), n_closed)
         return replace(self, cycles=cycles, slots=np.concatenate(closed))
+
+    def _closed_in(self, cycle: int) -> Array:
+        return self.slots[self.cycles == cycle]
 
     @property
     def is_always(self) -> bool:
@@ -95,5 +111,5 @@ class Opening:
         """Flag the rows, ``(n,)``, that are closed in none of the cycles."""
         is_open = np.ones(len(slots), dtype=bool)
         for cycle, own in enumerate(slots.T):
-            is_open &= ~np.isin(own, self.slots[self.cycles == cycle])
+            is_open &= ~np.isin(own, self._closed_in(cycle))
         return is_open

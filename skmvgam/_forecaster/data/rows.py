@@ -28,6 +28,16 @@ class Given(NamedTuple):
         """Return the rows that have any value."""
         return self.take(any_observed(self.values))
 
+    def written_on(self, grid: Array, start: int) -> Array:
+        """Return a copy of ``grid``, whose rows begin at ``start``, with the values written in."""
+        return on_grid(self.values, self.positions, start, grid)
+
+
+def _with_empty_rows(values: Array, n_added: int) -> Array:
+    """Return ``values``, ``(n, k)``, followed by rows of NaN."""
+    widths = [(0, n_added), (0, 0)]
+    return np.pad(values, widths, constant_values=np.nan)
+
 
 @stored("LatestRows")
 @dataclass(frozen=True, eq=False)
@@ -46,12 +56,13 @@ class LatestRows:
 
     def _check_stored(self) -> None:
         require(any_observed(self.outcomes).any(), "there is no outcome")
-        n_given = self.outcomes.shape[1] + self.covariates.shape[1]
-        require(self.codes.shape[1] == n_given, "the columns differ")
+        n_series = self.outcomes.shape[1]
+        n_covariates = self.covariates.shape[1]
+        require(self.codes.shape[1] == n_series + n_covariates, "the columns differ")
         require(self.totals is not None, "the running means are missing")
         if self.issues:
             n_columns = self.issues.values.shape[1]
-            require(n_columns == self.covariates.shape[1], "the columns differ")
+            require(n_columns == n_covariates, "the columns differ")
 
     @property
     def end(self) -> int:
@@ -74,51 +85,63 @@ class LatestRows:
     def known_after(self, origin: int, end: int, is_observed: Array) -> Array:
         """Return the covariates from after ``origin`` to before ``end``, as it knew them."""
         if self.issues is None:
-            return self.covariates[origin + 1 - self.start : end - self.start]
+            first = origin + 1 - self.start
+            stop = end - self.start
+            return self.covariates[first:stop]
         return self.issues.newest(origin + 1, end, origin, is_observed)
 
     def reaching(self, end: int) -> Self:
         """Return it with empty rows up to the position ``end``."""
         if end <= self.end:
             return self
-        widths = [(0, end - self.end), (0, 0)]
+        n_added = end - self.end
         return replace(
             self,
-            outcomes=np.pad(self.outcomes, widths, constant_values=np.nan),
-            covariates=np.pad(self.covariates, widths, constant_values=np.nan),
-            codes=np.pad(self.codes, widths, constant_values=np.nan),
+            outcomes=_with_empty_rows(self.outcomes, n_added),
+            covariates=_with_empty_rows(self.covariates, n_added),
+            codes=_with_empty_rows(self.codes, n_added),
         )
+
+    def _covering(self, positions: Array) -> Self:
+        """Return it with enough rows to hold these positions."""
+        last = int(positions.max())
+        return self.reaching(last + 1)
 
     def with_covariates(self, given: Given | Issues | None, is_observed: Array) -> Self:
         """``is_observed`` flags the columns that are known only up to the origin."""
         if given is None or not len(given.positions):
             return self
-        rows = self.reaching(int(given.positions.max()) + 1)
+        rows = self._covering(given.positions)
         if isinstance(given, Given):
-            return replace(rows, covariates=on_grid(*given, rows.start, rows.covariates))
+            covariates = given.written_on(rows.covariates, rows.start)
+            return replace(rows, covariates=covariates)
+
         issues = given if rows.issues is None else rows.issues.merged(given)
         newest = issues.newest(rows.start, rows.end, np.inf, is_observed)
         return replace(rows, covariates=newest, issues=issues)
 
     def with_outcomes_of(self, given: Given) -> Self:
-        rows = self.reaching(int(given.positions.max()) + 1)
-        return replace(rows, outcomes=on_grid(*given, rows.start, rows.outcomes))
+        rows = self._covering(given.positions)
+        outcomes = given.written_on(rows.outcomes, rows.start)
+        return replace(rows, outcomes=outcomes)
 
     def with_codes(self, given: Given, first_column: int) -> Self:
         """Note the codes that some of the columns had."""
         if not len(given.positions):
             return self
-        rows = self.reaching(int(given.positions.max()) + 1)
-        columns = slice(first_column, first_column + given.values.shape[1])
+        rows = self._covering(given.positions)
+        n_columns = given.values.shape[1]
+        columns = slice(first_column, first_column + n_columns)
         codes = rows.codes.copy()
-        codes[:, columns] = on_grid(*given, rows.start, codes[:, columns])
+        codes[:, columns] = given.written_on(codes[:, columns], rows.start)
         return replace(rows, codes=codes)
 
     def without_outcomes(self, positions: Array, series: Array) -> Self:
         cells = np.ix_(positions - self.start, series)
         outcomes = self.outcomes.copy()
+        outcomes[cells] = np.nan
         codes = self.codes.copy()
-        outcomes[cells] = codes[cells] = np.nan
+        codes[cells] = np.nan
         return replace(self, outcomes=outcomes, codes=codes)
 
 
@@ -138,23 +161,29 @@ class FilledRows:
         self._covariates = covariates
         self.rows = rows
         self._later = KnownLater(rows.issues)
-        self.dates = calendar.at(np.arange(rows.start, rows.end))
+        positions = np.arange(rows.start, rows.end)
+        self.dates = calendar.at(positions)
         self.filled, self._averager = self._derive(rows.covariates, rows.start, rows.totals)
 
     def _derive(self, values: Array, first: int, earlier: AllTotals | None) -> Derived:
-        seasons = self.dates.seasons[first - self.rows.start :][: len(values)]
-        return self._covariates.derive(values, self.calendar.layout(seasons), first, earlier)
+        first_row = first - self.rows.start
+        seasons = self.dates.seasons[first_row:][: len(values)]
+        layout = self.calendar.layout(seasons)
+        return self._covariates.derive(values, layout, first, earlier)
 
     def starting_at(self, start: int) -> LatestRows:
         """Return the rows from the position ``start`` on."""
         rows = self.rows
         first = start - rows.start
+        issues = rows.issues
+        if issues is not None:
+            issues = issues.take(issues.positions >= start)
         return LatestRows(
             start=start,
             outcomes=rows.outcomes[first:].copy(),
             covariates=rows.covariates[first:].copy(),
             codes=rows.codes[first:].copy(),
-            issues=rows.issues and rows.issues.take(rows.issues.positions >= start),
+            issues=issues,
             totals=self._averager.totals_before(first),
         )
 
@@ -173,17 +202,27 @@ class FilledRows:
         """Return the targets' covariates from the issues that each origin had, or its member's."""
         if self.has_one_future:
             return self.filled.take(targets - self.rows.start)
+
+        # The forecasts of one group know the same of the later rows.
         issues, of_members = self._later
-        groups = grouped(members if issues is None else issues.vintages(origins))
+        versions = members if issues is None else issues.vintages(origins)
+        groups = grouped(versions)
         parts = []
         for group in groups:
             first = int(origins[group].min()) + 1
             end = int(targets[group].max()) + 1
             if issues is not None:
-                values = issues.newest(first, end, first - 1, self._covariates.is_observed)
+                values = issues.newest(
+                    first,
+                    end,
+                    origin=first - 1,
+                    is_observed=self._covariates.is_observed,
+                )
             else:
                 assert of_members is not None
-                values = of_members[members[group[0]], : end - first]
+                member = members[group[0]]
+                values = of_members[member, : end - first]
+
             earlier = self._averager.totals_before(first - self.rows.start)
             filled, _ = self._derive(values, first, earlier)
             parts.append(filled.take(targets[group] - first))

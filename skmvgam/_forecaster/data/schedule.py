@@ -63,11 +63,17 @@ class Schedule:
 
 
 def _times_of_day(at: Any) -> list[pd.Timedelta]:
-    listed = at if pd.api.types.is_list_like(at) else [at] * (at is not None)
-    times = pd.to_datetime(
-        [f"2000-01-01 {each}" for each in listed], format="mixed", errors="coerce"
-    )
-    if times.hasnans or times.tz or not all(":" in str(each) for each in listed):
+    """Return the times since midnight that ``at`` names."""
+    if at is None:
+        listed = []
+    elif pd.api.types.is_list_like(at):
+        listed = at
+    else:
+        listed = [at]
+    on_one_day = [f"2000-01-01 {each}" for each in listed]
+    times = pd.to_datetime(on_one_day, format="mixed", errors="coerce")
+    all_have_colons = all(":" in str(each) for each in listed)
+    if times.hasnans or times.tz or not all_have_colons:
         raise ValueError(f"at must be a time on the local clock, such as '10:00'; got {at!r}.")
     return list(times - times.normalize())
 
@@ -109,17 +115,27 @@ class Issued(NamedTuple):
     times: pd.DatetimeIndex | None = None
 
     def take(self, rows: Array) -> "Issued":
-        origins, firsts, lasts, times = (None if part is None else part[rows] for part in self)
-        assert origins is not None and firsts is not None
-        return Issued(origins, firsts, lasts, times)
+        return Issued(
+            origins=self.origins[rows],
+            firsts=self.firsts[rows],
+            lasts=None if self.lasts is None else self.lasts[rows],
+            times=None if self.times is None else self.times[rows],
+        )
 
     def pairs(self, positions: Array, reached: Array) -> tuple[Array, Array]:
         """Return each forecast row's origin, and its place among the sorted ``positions``."""
         lasts = reached if self.lasts is None else self.lasts
-        windows = np.unique(np.column_stack([self.origins, self.firsts, lasts + 1]), axis=0)
+        windows = np.column_stack([self.origins, self.firsts, lasts + 1])
+        windows = np.unique(windows, axis=0)
         firsts, ends = np.searchsorted(positions, windows[:, 1:].T)
-        places = [np.zeros(0, dtype=int), *map(np.arange, firsts, ends)]
-        return np.repeat(windows[:, 0], np.maximum(ends - firsts, 0)), np.concatenate(places)
+        n_targets = np.maximum(ends - firsts, 0)
+        origins = np.repeat(windows[:, 0], n_targets)
+
+        # The empty array gives `concatenate` something to join when there is no window.
+        places = [np.zeros(0, dtype=int)]
+        for first, end in zip(firsts, ends, strict=True):
+            places.append(np.arange(first, end))
+        return origins, np.concatenate(places)
 
 
 def _shifted(
@@ -128,20 +144,46 @@ def _shifted(
     if isinstance(length, Duration):
         return length.shift(times, count)
     assert timetable.step is not None
-    return timetable.step.shift(times, count * length) if length else times
+    if not length:
+        return times
+    return timetable.step.shift(times, count * length)
 
 
 def _on_clock(schedule: Schedule, start: pd.Timestamp, end: pd.Timestamp) -> pd.DatetimeIndex:
     """Return the issue times from the day of ``start`` to that of ``end``, in their zone."""
-    first, last = local_clock(pd.DatetimeIndex([start, end])).normalize()
+    on_clock = local_clock(pd.DatetimeIndex([start, end]))
+    first, last = on_clock.normalize()
     every = read_frequency("every", schedule.every, anchored=True)
+    day_before = first - _DAY
+    day_after = last + _DAY
     if isinstance(every, Duration):
-        numbers = period_numbers(pd.DatetimeIndex([first - _DAY, last + _DAY]), every, first)
-        starts = period_starts(np.arange(numbers[0], numbers[1] + 1), every, first)
+        span = pd.DatetimeIndex([day_before, day_after])
+        first_period, last_period = period_numbers(span, every, first)
+        periods = np.arange(first_period, last_period + 1)
+        starts = period_starts(periods, every, first)
     else:
-        starts = pd.date_range(first - _DAY, last + _DAY, freq=every)
-    clock = pd.DatetimeIndex(np.concatenate([starts + each for each in _times_of_day(schedule.at)]))
+        starts = pd.date_range(day_before, day_after, freq=every)
+
+    by_time_of_day = [starts + each for each in _times_of_day(schedule.at)]
+    clock = pd.DatetimeIndex(np.concatenate(by_time_of_day))
     return in_zone(clock, start.tz).unique().sort_values()
+
+
+def _target_span(
+    targets: Any, times: pd.DatetimeIndex, timetable: Timetable
+) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
+    """Return when the targets of each issue time start, and the time just before which they end."""
+    if window := _window(targets):
+        to_start, to_end = window
+        starts = _shifted(times, to_start, timetable)
+        ends = _shifted(times, to_end, timetable)
+    else:  # the next day
+        midnights = local_clock(times).normalize()
+        starts = in_zone(midnights + _DAY, times.tz)
+        ends = in_zone(midnights + 2 * _DAY, times.tz)
+    if (ends <= starts).any():
+        raise ValueError(f"targets must end after they start; got {targets!r}.")
+    return starts, ends
 
 
 def _scheduled(
@@ -152,29 +194,42 @@ def _scheduled(
     end: int,
     start: int | None,
 ) -> Issued:
+    """Return a schedule's forecasts from about the position ``first`` to ``end``.
+
+    In a backtest, its times on the clock are counted from the position ``start``.
+    """
     if timetable.step is None:
         raise ValueError("A Schedule needs times, but the rows have none. Let origins count rows.")
 
-    def local(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
+    def local_times(positions: Array) -> pd.DatetimeIndex:
+        times = timetable.labels(positions)
         return times.tz_convert(zone) if times.tz and zone else times
 
     lag = read_length("lag", schedule.lag, 0)
     if schedule.at is None:
         origins = timetable.origins(schedule.every, first, end)
-        times = _shifted(local(timetable.labels(origins)), lag, timetable)
+        times = _shifted(local_times(origins), lag, timetable)
     else:
-        span = local(timetable.labels(np.array([first + 1 if start is None else start, end])))
-        times = _on_clock(schedule, span[0], _shifted(span, lag, timetable)[1])
-        origins = timetable.latest_positions(_shifted(times, lag, timetable, -1), "The schedule")
+        if start is None:
+            start = first + 1
+        span = local_times(np.array([start, end]))
+        last_issue_time = _shifted(span, lag, timetable)[1]
+        times = _on_clock(schedule, span[0], last_issue_time)
+        known_up_to = _shifted(times, lag, timetable, count=-1)
+        origins = timetable.latest_positions(known_up_to, "The schedule")
 
     if schedule.targets is None:
-        return Issued(origins, origins + 1, None, times)
-    edges = [_shifted(times, length, timetable) for length in _window(schedule.targets)]
-    edges = edges or [in_zone(local_clock(times).normalize() + k * _DAY, times.tz) for k in (1, 2)]
-    if (edges[1] <= edges[0]).any():
-        raise ValueError(f"targets must end after they start; got {schedule.targets!r}.")
-    firsts, ends = (timetable.first_positions(each, "The schedule") for each in edges)
-    return Issued(origins, np.maximum(firsts, origins + 1), ends - 1, times)
+        return Issued(origins, firsts=origins + 1, times=times)
+
+    start_times, end_times = _target_span(schedule.targets, times, timetable)
+    firsts = timetable.first_positions(start_times, "The schedule")
+    ends = timetable.first_positions(end_times, "The schedule")
+    return Issued(
+        origins=origins,
+        firsts=np.maximum(firsts, origins + 1),
+        lasts=ends - 1,
+        times=times,
+    )
 
 
 def read_origins(given: Any, timetable: Timetable, zone: str | None, last: int, end: int) -> Issued:
@@ -183,7 +238,8 @@ def read_origins(given: Any, timetable: Timetable, zone: str | None, last: int, 
     start = None
     if fold is not None:
         given = fold.given
-        start, end = timetable.latest_positions(pd.DatetimeIndex([fold.start, fold.end]), "cv")
+        span = pd.DatetimeIndex([fold.start, fold.end])
+        start, end = timetable.latest_positions(span, "cv")
 
     if isinstance(given, Schedule):
         issued = _scheduled(given, timetable, zone, last, end, start)
@@ -195,7 +251,8 @@ def read_origins(given: Any, timetable: Timetable, zone: str | None, last: int, 
                 f"The origin {timetable.label(origins[0])} is before last_time_="
                 f"{timetable.label(last)}, whose outcomes the model has already seen."
             )
-    return issued.take((last <= issued.origins) & (issued.origins < end))
+    is_inside = (last <= issued.origins) & (issued.origins < end)
+    return issued.take(is_inside)
 
 
 def check_reached(issued: Issued, reached: Array, timetable: Timetable) -> None:
@@ -204,10 +261,12 @@ def check_reached(issued: Issued, reached: Array, timetable: Timetable) -> None:
         return
     leads = issued.lasts - issued.origins
     worst = leads.argmax()
-    hours = timetable.lengths(leads)[worst] / pd.Timedelta(hours=1)
+    longest = timetable.lengths(leads)[worst]
+    hours = longest / pd.Timedelta(hours=1)
+    origin = timetable.label(issued.origins[worst])
+    last_target = timetable.label(issued.lasts[worst])
     raise ValueError(
-        f"The horizon does not reach the schedule's targets. From the origin "
-        f"{timetable.label(issued.origins[worst])} they run to "
-        f"{timetable.label(issued.lasts[worst])}, which is {hours:g} hours ahead. Fit with a "
-        f"horizon of at least {leads[worst]} steps."
+        f"The horizon does not reach the schedule's targets. From the origin {origin} they run to "
+        f"{last_target}, which is {hours:g} hours ahead. Fit with a horizon of at least "
+        f"{leads[worst]} steps."
     )

@@ -23,7 +23,10 @@ class Decoded(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, is_code: Array) -> "Decoded":
-        return cls(np.where(is_code, np.nan, values), np.where(is_code, values, np.nan))
+        return cls(
+            values=np.where(is_code, np.nan, values),
+            codes=np.where(is_code, values, np.nan),
+        )
 
 
 @stored("SetAside")
@@ -41,8 +44,10 @@ def set_aside(
 ) -> list[SetAside]:
     """Return a record for each column of ``values``, ``(n, k)``, that has flagged numbers."""
     flags = flags & ~np.isnan(values)
-    return [
-        SetAside(name, reason, start + np.flatnonzero(own_flags), own[own_flags])
-        for name, own, own_flags in zip(names, values.T, flags.T, strict=True)
-        if own_flags.any()
-    ]
+    records = []
+    for name, column, is_flagged in zip(names, values.T, flags.T, strict=True):
+        if not is_flagged.any():
+            continue
+        positions = start + np.flatnonzero(is_flagged)
+        records.append(SetAside(name, reason, positions, column[is_flagged]))
+    return records
