@@ -37,9 +37,15 @@ def too_old(timetable: Timetable, tables: list[Given | Issues | None], earliest:
 def stuck_meters(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]:
     """Name the meters that are stuck at any of these positions."""
     readings = run.rows.outcomes_at(positions)
-    is_stuck = run.faults.is_stuck(positions, run.rows.last) & ~np.isnan(readings)
+    has_reading = ~np.isnan(readings)
+    is_stuck = run.faults.is_stuck(positions, run.rows.last) & has_reading
     label = model.calendar.timetable.label
-    return stuck_meter_notes(model.names, readings, is_stuck, lambda row: label(positions[row]))
+    return stuck_meter_notes(
+        names=model.names,
+        readings=readings,
+        is_stuck=is_stuck,
+        label=lambda row: label(positions[row]),
+    )
 
 
 def of_experts(run: ForecastRun) -> list[str]:
@@ -51,21 +57,27 @@ def of_update(model: MeanModel, run: ForecastRun, positions: Array) -> list[str]
     """Warn of what is missing, stuck or absurd at the positions that were given outcomes."""
     rows = positions - run.rows.start
     is_missing = np.isnan(run.rows.covariates[rows])
+    outcomes = run.rows.outcomes[rows]
     return [
         *missing_notes(is_missing, model.covariates.names, "row(s) with outcomes"),
         *stuck_meters(model, run, positions),
-        *absurd_outcome_notes(model.names, run.rows.outcomes[rows], run.is_absurd[rows]),
+        *absurd_outcome_notes(model.names, outcomes, run.is_absurd[rows]),
         *of_experts(run),
     ]
 
 
 def of_skipped_rows(model: MeanModel, rows: LatestRows, targets: Array, future: Array) -> list[str]:
     """Warn of covariates that are missing before the targets, if their running means are used."""
-    skipped = np.setdiff1d(future[future < targets.max()], targets)
+    before_last_target = future[future < targets.max()]
+    skipped = np.setdiff1d(before_last_target, targets)
+    is_missing = np.isnan(rows.covariates[skipped - rows.start])
+
     used = {column for mean in model.means for column in mean.columns}
     names = model.covariates.names
-    is_smoothed = [any(name + ending in used for ending in SMOOTHED) for name in names]
-    is_missing = np.isnan(rows.covariates[skipped - rows.start]) & np.array(is_smoothed, dtype=bool)
+    is_smoothed = np.zeros(len(names), dtype=bool)
+    for k, name in enumerate(names):
+        is_smoothed[k] = any(name + ending in used for ending in SMOOTHED)
+    is_missing &= is_smoothed
     return missing_notes(is_missing, names, "row(s) between the origin and those to forecast")
 
 
@@ -77,19 +89,24 @@ def of_origin(
     notes = []
     last = run.rows.last
     names = np.array(model.mean_model.names)
-    if len(stuck := names[point.staying.chances.any(axis=0)]):
+    stuck = names[point.staying.chances.any(axis=0)]
+    if len(stuck):
         notes.append(
             f"The meter of {listing(stuck)} looks stuck, and may stay so or move again. To "
             "forecast only what it should read, withdraw those rows."
         )
-    if len(failed := names[model.identities.derived[~point.identities_hold[0]]]):
+
+    has_failed = ~point.identities_hold[0]
+    failed = names[model.identities.derived[has_failed]]
+    if len(failed):
         notes.append(
             f"The series {listing(failed)} no longer follow from the others, which have changed "
             "or fallen silent. Each is forecast by itself. If that lasts, fit again."
         )
 
     issues = run.rows.issues
-    if issues is not None and (n_late := issues.passed_over(last, targets)):
+    n_late = 0 if issues is None else issues.passed_over(last, targets)
+    if n_late:
         notes.append(
             f"{n_late} row(s) have an issue from after the origin, "
             f"last_time_={model.timetable.label(last)}, and are forecast from an earlier "
@@ -106,8 +123,10 @@ def _closed_series(model: ForecastModel, rows: LatestRows, targets: Array) -> li
     gappy = np.flatnonzero((shares > 0) & (shares <= _MOST_IF_CLOSED))
     if not len(gappy) or not len(targets):
         return []
-    slots = model.mean_model.calendar.at(positions).slots
-    wanted = model.mean_model.calendar.at(targets).slots
+
+    calendar = model.mean_model.calendar
+    slots = calendar.at(positions).slots
+    wanted = calendar.at(targets).slots
     always = Opening.always(model.horizon.opening.settings)
     names = []
     for j in gappy:
@@ -127,19 +146,24 @@ def of_times(
     notes = []
     label = model.timetable.label
     is_open = np.isin(targets, future)
-    closed = targets[~is_open & (first <= targets) & (targets < future[-1])]
+    is_within_horizon = (first <= targets) & (targets < future[-1])
+    closed = targets[is_within_horizon & ~is_open]
     if len(closed):
         notes.append(
             f"{len(closed)} row(s), such as {label(closed[0])}, "
             "are at times that have had no outcomes, so their forecasts are a guess. To leave "
             "them out of totals, give X.reindex(model.future())."
         )
-    if names := _closed_series(model, rows, targets[is_open]):
+
+    names = _closed_series(model, rows, targets[is_open])
+    if names:
         notes.append(
             f"The series {listing(names)} have had no outcomes at some of these times, so those "
             "forecasts are a guess. If they are zero then, say so: y.fillna(0)."
         )
-    if n_beyond := (targets > future[-1]).sum():
+
+    n_beyond = (targets > future[-1]).sum()
+    if n_beyond:
         notes.append(
             f"{n_beyond} row(s) lie beyond the horizon, which ends at "
             f"{label(future[-1])}. Their forecasts are wider, and less "

@@ -17,8 +17,12 @@ from skmvgam._utils.arrays import any_observed
 
 @wrapped.register
 def _forecaster(forecaster: Forecaster) -> Wrapping:
+    """A forecaster wraps no other estimator, and follows later outcomes by a replay."""
+
     def track(X: Any, y: Any) -> JointDistribution:
-        return forecaster.predict_dist(X) if y is None else forecaster.replay(X, y)
+        if y is None:
+            return forecaster.predict_dist(X)
+        return forecaster.replay(X, y)
 
     opaque = (
         "A Forecaster's forecast also depends on recent errors, so this would misdescribe it. Use "
@@ -44,7 +48,9 @@ def reach_forecaster(model: Any, X: Any, caller: str) -> tuple[LiveForecaster, A
     steps, last = unwrap(model)
     if not isinstance(last, Forecaster):
         raise TypeError(f"{caller} takes a Forecaster; got a {type(model).__name__}.")
-    return live_forecaster(last), with_times_for(last, transform_through(steps, X), X)
+    live = live_forecaster(last)
+    transformed = transform_through(steps, X)
+    return live, with_times_for(last, transformed, X)
 
 
 class ByTime(NamedTuple):
@@ -62,16 +68,21 @@ def by_time(estimator: Any, X: Any, y: Any) -> ByTime:
     forecaster = forecaster_in(estimator)
     if forecaster is None:
         return ByTime(y, has_other_rows=False)
-    _, rows = read_rows(X, y, Keys(forecaster.time, forecaster.series, forecaster.issued))
+    keys = Keys(forecaster.time, forecaster.series, forecaster.issued)
+    _, rows = read_rows(X, y, keys)
     if rows is None or rows.times is None:
         return ByTime(y, has_other_rows=False)
+
     wide = wide_outcomes(rows, forecaster.series)
+    is_long = wide.long is not None
     outcomes = wide.values.set_axis(wide.times)
-    if wide.long is None and not has_names(y) and hasattr(forecaster, "formulas_"):
+    if not is_long and not has_names(y) and hasattr(forecaster, "formulas_"):
         outcomes = outcomes.set_axis(forecaster.responses_, axis=1)
+
     has_issues = forecaster.issued is not None and outcomes.index.has_duplicates
     if has_issues:
         outcomes = outcomes.groupby(level=0).last()
     has_outcome = any_observed(outcomes.to_numpy())
-    has_blanks = Step.of_rows(outcomes.index, has_outcome) != Step.of(outcomes.index)
-    return ByTime(outcomes, wide.long is not None or has_issues or has_blanks)
+    step_of_outcomes = Step.of_rows(outcomes.index, has_outcome)
+    has_blanks = step_of_outcomes != Step.of(outcomes.index)
+    return ByTime(outcomes, has_other_rows=is_long or has_issues or has_blanks)

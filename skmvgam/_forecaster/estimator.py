@@ -154,8 +154,10 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         means = self._model.mean_model
         rows = self._state.rows
         require(self._layout.names == means.names, "the series differ")
-        require(rows.outcomes.shape[1] == len(means.names), "the series differ")
-        require(rows.covariates.shape[1] == len(means.covariates.names), "the columns differ")
+        n_series = len(means.names)
+        n_covariates = len(means.covariates.names)
+        require(rows.outcomes.shape[1] == n_series, "the series differ")
+        require(rows.covariates.shape[1] == n_covariates, "the columns differ")
         self._state.correction.check_fits(self._model.centre.corrector)
 
     def __init__(
@@ -252,18 +254,31 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         check_choice("screen", self.screen, (True, False))
         if y is None:
             raise ValueError("Forecaster requires y to be passed, but the target y is None.")
+
         keys = Keys(self.time, self.series, self.issued)
         layout, wide_X, wide_y = TableLayout.of(X, y, keys, has_tz=self.tz is not None)
-        observed = layout.observed_among(
-            self.observed, [] if wide_X is None else list(wide_X.values)
+        columns = [] if wide_X is None else list(wide_X.values)
+        setting = TableSetting(
+            horizon=self.horizon,
+            holidays=self.holidays,
+            tz=self.tz,
+            observed=layout.observed_among(self.observed, columns),
+            screens=bool(self.screen),
         )
-        setting = TableSetting(self.horizon, self.holidays, self.tz, observed, bool(self.screen))
         arguments = Arguments(
-            self.mean, self.variance, self.dependence, self.bounds, read_experts(self.experts)
+            mean=self.mean,
+            variance=self.variance,
+            dependence=self.dependence,
+            bounds=self.bounds,
+            experts=read_experts(self.experts),
         )
         control = Control(
-            tol=TOLERANCE, check_bases=False, n_jobs=self.n_jobs, verbose=bool(self.verbose)
+            tol=TOLERANCE,
+            check_bases=False,
+            n_jobs=self.n_jobs,
+            verbose=bool(self.verbose),
         )
+
         with blas_threads():
             history = History.read(wide_X, wide_y, setting)
             trained = train(history, arguments, control)
@@ -355,6 +370,7 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         return live.timetable.labels(live.future())
 
     def _forecast(self, X: Any, ensemble: Any) -> tuple[JointDistribution, Forecasts, Wide | None]:
+        """Give the warnings, and return the distribution, its forecasts and ``X`` as read."""
         live = live_forecaster(self)
         X, members = split_members(X, ensemble)
         wide_X, _ = self._layout.read(X, None, members)
@@ -432,9 +448,12 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
             columns = pd.Index(layout.names).get_indexer(long.names)
             rows = made.index.get_indexer(long.times)[long.rows]
             return means[rows, columns[long.series]]
-        return means.ravel() if layout.is_flat or layout.is_long else means
+        if layout.is_flat or layout.is_long:
+            return means.ravel()
+        return means
 
     def _replay(self, X: Any, y: Any, origins: Any) -> tuple[JointDistribution, Forecasts]:
+        """Give the warnings, and return a replay's distribution and its forecasts."""
         live = live_forecaster(self)
         wide_X, wide_y = self._layout.read(X, y)
         if wide_y is None:
@@ -488,9 +507,11 @@ class Forecaster(TakesTimes, RegressorMixin, BaseEstimator):
         """
         dist, made = self._replay(X, y, origins=None)
         weights = read_weights(sample_weight, len(dist), index_of(y))
-        outcomes = np.clip(made.outcomes, made.point.transform.lower, made.point.transform.upper)
+        transform = made.point.transform
+        outcomes = np.clip(made.outcomes, transform.lower, transform.upper)
         with blas_threads():
-            return average_rows(law_of(dist).observed_logpdf(outcomes), weights)
+            log_densities = law_of(dist).observed_logpdf(outcomes)
+            return average_rows(log_densities, weights)
 
     def summary(self) -> Summary:
         """Describe the fit: the formulas that it chose, their terms, and its warnings.

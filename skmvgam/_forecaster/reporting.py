@@ -14,6 +14,7 @@ from skmvgam._forecaster.model.pool import ADDITIVE
 from skmvgam._forecaster.model.run import ForecastRun
 from skmvgam._forecaster.model.series_mean import AdditiveMean, ConstantMean
 from skmvgam._input.names import listing
+from skmvgam._model.core.fits import Fit
 from skmvgam._model.parameters import MEAN
 from skmvgam._model.reporting.summary import Summary
 
@@ -40,7 +41,9 @@ def _formula_lines(argument: str, formulas: Any) -> Iterator[str]:
 def _break_lines(live: LiveForecaster) -> Iterator[str]:
     """Yield a line for each series that is being followed at a new level."""
     faults = ForecastRun(live.model, live.state).faults
-    latest = {each.series: each for each in faults.breaks(live.last)}
+    breaks = faults.breaks(live.last)
+    # A series' later break takes the place of its earlier one.
+    latest = {each.series: each for each in breaks}
     for j, each in latest.items():
         if not each.is_return:
             when = live.timetable.label(each.start)
@@ -53,7 +56,8 @@ def _weight_lines(live: LiveForecaster) -> list[str]:
     if live.model.pool.names == (ADDITIVE,):
         return []
     table = live.weights().T.rename_axis(columns=None)
-    return ["The experts' weights:", *table.to_string(float_format="{:.2f}".format).splitlines()]
+    text = table.to_string(float_format="{:.2f}".format)
+    return ["The experts' weights:", *text.splitlines()]
 
 
 def _simpler_lines(model: ForecastModel) -> Iterator[str]:
@@ -67,8 +71,11 @@ def _simpler_lines(model: ForecastModel) -> Iterator[str]:
         "its errors are normal, as no more could be fitted": model.spread.is_plainer & ~is_constant,
     }
     for reason, flags in kinds.items():
-        yield from (f"{name!r} has a simpler model: {reason}." for name in names[flags].tolist())
-    for name, formula in model.identities.formulas(model.mean_model.names).items():
+        for name in names[flags].tolist():
+            yield f"{name!r} has a simpler model: {reason}."
+
+    identities = model.identities.formulas(model.mean_model.names)
+    for name, formula in identities.items():
         yield f"{name!r} is forecast as {formula}, while that holds."
     for each in model.set_aside:
         if each.reason == PADDING:
@@ -76,9 +83,25 @@ def _simpler_lines(model: ForecastModel) -> Iterator[str]:
             yield f"{each.column!r} stood still until {start}, and is taken to begin then."
 
 
+def _described_fits(model: ForecastModel) -> tuple[Fit, ...]:
+    """Return the fits of the means, of the margins and of the copula, without their notes."""
+    means = model.mean_model.whole_means
+    fits = [mean.fit for mean in means if isinstance(mean, AdditiveMean)]
+    for margin in model.spread.margins:
+        own_fits = fitted_model(margin).model.fits
+        # Its first fit passes on a mean of zero, and its last is the copula of one series.
+        for fit in own_fits[:-1]:
+            if fit.components[0].key.parameter != MEAN:
+                fits.append(fit)
+    fits += model.copula.fits
+    # The notes that concern the user are among the forecaster's own.
+    return tuple(replace(fit, notes=()) for fit in fits)
+
+
 def summary_of_forecaster(
     live: LiveForecaster, formulas: dict[str, Any], notes: Sequence[str]
 ) -> Summary:
+    """Return the summary: the terms of all the fits, then the formulas, weights and warnings."""
     model = live.model
     mean_model = model.mean_model
     timetable = live.timetable
@@ -87,23 +110,19 @@ def summary_of_forecaster(
         f"Forecaster: {len(mean_model.names)} series, {model.horizon.n_steps} step(s){step} "
         f"ahead of {timetable.label(live.last)}"
     )
-
-    fits = [mean.fit for mean in mean_model.whole_means if isinstance(mean, AdditiveMean)]
-    for margin in model.spread.margins:
-        own_fits = fitted_model(margin).model.fits
-        # Its first fit passes on a mean of zero, and its last is the copula of one series.
-        fits += [fit for fit in own_fits[:-1] if fit.components[0].key.parameter != MEAN]
-    fits += model.copula.fits
-    # The notes that concern the user are among the forecaster's own.
-    fits = [replace(fit, notes=()) for fit in fits]
     described = replace(
         fitted_model(model.spread.margins[0]).model,
         names=mean_model.names,
-        fits=tuple(fits),
+        fits=_described_fits(model),
         transforms=mean_model.transforms,
     )
-    lines = [
-        line for argument, given in formulas.items() for line in _formula_lines(argument, given)
-    ]
-    lines += [*described.facts(), *_weight_lines(live), *_simpler_lines(model), *_break_lines(live)]
-    return Summary(title, described, None, [*lines, *notes])
+
+    lines: list[str] = []
+    for argument, given in formulas.items():
+        lines += _formula_lines(argument, given)
+    lines += described.facts()
+    lines += _weight_lines(live)
+    lines += _simpler_lines(model)
+    lines += _break_lines(live)
+    lines += notes
+    return Summary(title, described, n_rows=None, notes=lines)

@@ -41,31 +41,47 @@ class CovariateKinds(NamedTuple):
     scales: Annotated[Array, floats("c")]
 
     def _check_stored(self) -> None:
-        require((np.abs(self.columns + 0.5) < len(self.centres) + 1).all(), "a column is unknown")
+        is_in_range = np.abs(self.columns + 0.5) < len(self.centres) + 1
+        require(is_in_range.all(), "a column is unknown")
 
     @classmethod
     def of(
         cls, covariates: Covariates, is_wanted: Array, series: Sequence[str], values: Array
     ) -> Self:
         """``values`` are the training rows, ``(n, c)``."""
+        d = len(series)
+        # A kind is a name without its series, and whether all the series share that column.
         by_kind: dict[tuple[str, bool], Array] = {}
         for k in np.flatnonzero(is_wanted).tolist():
-            name = other_spelling(covariates.names[k]) or covariates.names[k]
+            name = covariates.names[k]
+            name = other_spelling(name) or name
             owner = owner_of(name, list(series))
-            kind = (name.removesuffix(f"_{owner}" * bool(owner)), owner is None)
-            places = by_kind.setdefault(kind, np.full(len(series), -1))
-            places[slice(None) if owner is None else list(series).index(owner)] = k
+            stem = name.removesuffix(f"_{owner}") if owner else name
+            kind = (stem, owner is None)
+            places = by_kind.setdefault(kind, np.full(d, -1))
+            if owner is None:
+                places[:] = k
+            else:
+                places[list(series).index(owner)] = k
+        in_order = [by_kind[kind] for kind in sorted(by_kind)]
+        columns = np.array(in_order, dtype=int)
 
-        columns = np.array([by_kind[kind] for kind in sorted(by_kind)], dtype=int)
         centres = np.nan_to_num(known_mean(values, axis=0))
-        scales = np.sqrt(known_mean((values - centres) ** 2, axis=0))
-        return cls(columns.reshape(-1, len(series)).T, centres, np.where(scales > 0, scales, 1.0))
+        variances = known_mean((values - centres) ** 2, axis=0)
+        sds = np.sqrt(variances)
+        return cls(
+            columns=columns.reshape(-1, d).T,
+            centres=centres,
+            scales=np.where(sds > 0, sds, 1.0),
+        )
 
     def standardised(self, values: Array) -> Array:
         """Take covariates ``(..., c)`` to each series' own, ``(..., d, k)``. It may lack some."""
         scaled = (values - self.centres) / self.scales
+        # The column -1 reads this.
         absent = np.full((*values.shape[:-1], 1), np.nan)
-        return np.concatenate([scaled, absent], axis=-1)[..., self.columns]
+        padded = np.concatenate([scaled, absent], axis=-1)
+        return padded[..., self.columns]
 
 
 class RowValues:
@@ -73,23 +89,36 @@ class RowValues:
 
     def __init__(self, values: Array, start: int) -> None:
         self._start = start
-        self._values = np.concatenate([values, np.full((1, *values.shape[1:]), np.nan)])
+        # Every position outside the rows reads this one, which comes last.
+        blank_row = np.full((1, *values.shape[1:]), np.nan)
+        self._values = np.concatenate([values, blank_row])
 
     def at(self, positions: Array) -> Array:
         rows = positions - self._start
-        return self._values[np.where(rows >= 0, np.minimum(rows, len(self._values) - 1), -1)]
+        blank_row = len(self._values) - 1
+        rows = np.where(rows >= 0, np.minimum(rows, blank_row), blank_row)
+        return self._values[rows]
 
     @cached_property
     def _running_totals(self) -> tuple[Array, Array]:
+        """The sums and the counts ``(n + 1, ...)`` of the known values before each row."""
         values = np.roll(self._values, 1, axis=0)
         is_known = ~np.isnan(values)
-        return np.cumsum(np.where(is_known, values, 0), axis=0), np.cumsum(is_known, axis=0)
+        values = np.where(is_known, values, 0)
+        sums = np.cumsum(values, axis=0)
+        counts = np.cumsum(is_known, axis=0)
+        return sums, counts
 
     def mean(self, ends: Array, n_rows: int) -> Array:
         """Return the mean of so many rows, up to and including each of the positions ``ends``."""
         last = len(self._values) - 1
-        after, before = (np.clip(ends + 1 - self._start - back, 0, last) for back in (0, n_rows))
-        sums, counts = (totals[after] - totals[before] for totals in self._running_totals)
+        stops = ends + 1 - self._start
+        after = np.clip(stops, 0, last)
+        before = np.clip(stops - n_rows, 0, last)
+
+        running_sums, running_counts = self._running_totals
+        sums = running_sums[after] - running_sums[before]
+        counts = running_counts[after] - running_counts[before]
         return sums / np.where(counts, counts, np.nan)
 
 
@@ -109,11 +138,15 @@ class Present(NamedTuple):
     warps: InverseTransform
 
     def _through(self, values: Array, change: Callable[[Array], Array]) -> Array:
-        has_moved = (self.regime.offsets != 0) | (self.regime.gains != 1)
+        """Return the values after a change on the warped scale, in the series that have moved."""
+        has_offset = self.regime.offsets != 0
+        has_gain = self.regime.gains != 1
+        has_moved = has_offset | has_gain
         if not has_moved.any():
             return values
         flat = values.reshape(-1, values.shape[-1])
-        moved = self.warps.to_user(change(self.warps.to_inner(flat)))
+        warped = self.warps.to_inner(flat)
+        moved = self.warps.to_user(change(warped))
         return np.where(has_moved, moved, flat).reshape(values.shape)
 
     def applied(self, values: Array) -> Array:
@@ -146,15 +179,21 @@ class Past:
 
     def calendar_numbers(self, dates: Dates) -> dict[str, Array]:
         """Return the calendar's columns that recur, by their usual names, as numbers ``(m, d)``."""
-        by_series = own_columns(dates.columns, self.names if self.calendar.own else self.names[:1])
+        # Unless some have holidays of their own, the first series stands for all.
+        series = self.names if self.calendar.own else self.names[:1]
+        by_series = own_columns(dates.columns, series)
+        shape = (len(dates.days), len(self.names))
+
         numbers = {}
         for usual in ("tod", "doy", "daytype", "dayoff", "n_holidays", *SPECIAL_DAYS, SUMMER_TIME):
-            if (name := self.calendar.names.get(usual, "")) in dates.columns:
-                own = (columns[name] for columns in by_series)
-                values = np.array(
-                    [each.codes if isinstance(each, Factor) else each for each in own]
-                )
-                numbers[usual] = np.broadcast_to(values.T, (len(dates.days), len(self.names)))
+            name = self.calendar.names.get(usual, "")
+            if name not in dates.columns:
+                continue
+            values = []
+            for columns in by_series:
+                column = columns[name]
+                values.append(column.codes if isinstance(column, Factor) else column)
+            numbers[usual] = np.broadcast_to(np.array(values).T, shape)
         return numbers
 
     @property
@@ -172,31 +211,41 @@ class Past:
 
     @cached_property
     def _layouts(self) -> list[SeasonIndex]:
-        return list(map(SeasonIndex, self.dates.seasons.T, self.scales.n_seasons))
+        """For each cycle, an index of the rows by their seasons."""
+        layouts = []
+        for seasons, n_seasons in zip(self.dates.seasons.T, self.scales.n_seasons, strict=False):
+            layouts.append(SeasonIndex(seasons, n_seasons))
+        return layouts
 
     def same_season(self, origins: Array, seasons: Array, cycle: int, n_turns: int) -> Array:
         """Return the latest positions ``(m, n_turns)`` that have the seasons ``(m, cycles)``.
 
         They follow the local clock. One that the context lacks is before ``start``.
         """
-        rows = self._layouts[cycle].latest(origins - self.start, seasons[:, cycle], n_turns)
+        layout = self._layouts[cycle]
+        rows = layout.latest(origins - self.start, seasons[:, cycle], n_turns)
         return self.within_context(origins[:, None], self.start + rows)
 
     def within_context(self, origins: Array, positions: Array) -> Array:
-        is_within = (origins - self.context < positions) & (positions <= origins)
-        return np.where(is_within, positions, self.start - 1)
+        """Return the positions, with one before ``start`` for any that its origin may not read."""
+        is_recent = origins - self.context < positions
+        is_past = positions <= origins
+        return np.where(is_recent & is_past, positions, self.start - 1)
 
     @cached_property
     def _latest_rows(self) -> Array:
+        """``(n, d)``: the latest row up to each that has an ordinary outcome, or else -1."""
         rows = np.arange(len(self.outcomes))[:, None]
-        return np.maximum.accumulate(np.where(np.isnan(self.ordinary), -1, rows), axis=0)
+        known_rows = np.where(np.isnan(self.ordinary), -1, rows)
+        return np.maximum.accumulate(known_rows, axis=0)
 
     def latest(self, origins: Array) -> Array:
         """Return each series' latest outcome ``(m, d)``, or NaN if the context has none."""
         rows = self._latest_rows[origins - self.start]
         values = np.take_along_axis(self.ordinary, rows, axis=0)
-        is_within = (rows >= 0) & (self.start + rows > origins[:, None] - self.context)
-        return np.where(is_within, values, np.nan)
+        has_outcome = rows >= 0
+        is_recent = self.start + rows > origins[:, None] - self.context
+        return np.where(has_outcome & is_recent, values, np.nan)
 
 
 class Questions(NamedTuple):
@@ -217,12 +266,16 @@ class Questions(NamedTuple):
     @property
     def issues(self) -> Array:
         """A number that the questions of one origin and member share, and that rises with time."""
-        return self.origins * (self.members.max(initial=0) + 1) + self.members
+        n_members = self.members.max(initial=0) + 1
+        return self.origins * n_members + self.members
 
     def take(self, rows: Array) -> "Questions":
-        dates = self.dates.take(rows)
         return Questions(
-            self.origins[rows], self.targets[rows], dates, self.covariates[rows], self.members[rows]
+            origins=self.origins[rows],
+            targets=self.targets[rows],
+            dates=self.dates.take(rows),
+            covariates=self.covariates[rows],
+            members=self.members[rows],
         )
 
 
@@ -259,10 +312,22 @@ class Training(NamedTuple):
     def end(self) -> int:
         return self.past.end
 
+    def reach(self, end: int) -> int:
+        """Return the longest lead to learn from the rows before the position ``end``."""
+        n_rows = end - self.past.start
+        longest = min(self.n_leads, n_rows // 3)
+        return max(longest, 1)
+
     def questions(self, origins: Array, targets: Array) -> Questions:
+        """Return the questions of these pairs, with the covariates of the training rows."""
         rows = targets - self.past.start
-        dates = self.past.dates.take(rows)
-        return Questions(origins, targets, dates, self.covariates[rows], members=0 * rows)
+        return Questions(
+            origins=origins,
+            targets=targets,
+            dates=self.past.dates.take(rows),
+            covariates=self.covariates[rows],
+            members=np.zeros_like(rows),
+        )
 
 
 class Member(ABC):

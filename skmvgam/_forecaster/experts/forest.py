@@ -45,6 +45,20 @@ _DRAWS_PER_LEAF = 4
 _DAYS_IN_YEAR = 365.25
 
 
+def _calendar_features(past: Past, questions: Questions) -> Array:
+    """Return the targets' calendar ``(m, d, p)``, with the day of the year on a circle."""
+    numbers = past.calendar_numbers(questions.dates)
+    if "doy" in numbers:
+        angles = 2 * np.pi * numbers.pop("doy") / _DAYS_IN_YEAR
+        numbers["sine"] = np.sin(angles)
+        numbers["cosine"] = np.cos(angles)
+    m = len(questions.targets)
+    d = len(past.names)
+    columns = list(numbers.values())
+    by_feature = np.reshape(columns, (-1, m, d))
+    return np.moveaxis(by_feature, 0, -1)
+
+
 def _features(
     past: Past, questions: Questions, before: Array, kinds: CovariateKinds, ranks: Array
 ) -> Array:
@@ -52,30 +66,56 @@ def _features(
 
     ``before`` has the covariates of the rows before the targets.
     """
-    numbers = past.calendar_numbers(questions.dates)
-    if "doy" in numbers:
-        angles = 2 * np.pi * numbers.pop("doy") / _DAYS_IN_YEAR
-        numbers |= {"sine": np.sin(angles), "cosine": np.cos(angles)}
-    m, d = len(questions.targets), len(ranks)
-    of_calendar = np.moveaxis(np.reshape(list(numbers.values()), (-1, m, d)), 0, -1)
-
-    now, _, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
+    at_targets = kinds.standardised(questions.covariates)
+    now = at_targets[:, 0]
+    slow = at_targets[:, 2]
     earlier = or_else(kinds.standardised(before), now)
-    differs = (kinds.columns != kinds.columns[0]).any(axis=0)
-    of_all = known_mean(now[..., differs], axis=1)
-    parts = [ranks[:, None], of_calendar, now, earlier, slow, of_all[:, None]]
-    features = np.concatenate([np.broadcast_to(each, (m, d, each.shape[-1])) for each in parts], -1)
+    differs_by_series = (kinds.columns != kinds.columns[0]).any(axis=0)
+    mean_of_all = known_mean(now[..., differs_by_series], axis=1)
+    parts = [
+        ranks[:, None],
+        _calendar_features(past, questions),
+        now,
+        earlier,
+        slow,
+        mean_of_all[:, None],
+    ]
+
+    m = len(questions.targets)
+    d = len(ranks)
+    whole_parts = []
+    for part in parts:
+        width = part.shape[-1]
+        whole_parts.append(np.broadcast_to(part, (m, d, width)))
+    features = np.concatenate(whole_parts, axis=-1)
     # The trees compare in single precision.
     return np.nan_to_num(features).astype(np.float32)
 
 
+def _units(outcomes: Array) -> tuple[Array, Array]:
+    """Return each series' centre, and its mean absolute deviation from that, both ``(d,)``."""
+    # Series may share leaves, so the floors that they rest on must meet.
+    least = np.fmin.reduce(outcomes, axis=0)
+    n_on_floor = (outcomes == least).sum(axis=0)
+    n_in_tail = max(LEVELS[0] * len(outcomes), 1)
+    rests = n_on_floor > n_in_tail
+    means = known_mean(outcomes, axis=0)
+    centres = np.where(rests, least, means)
+
+    deviations = known_mean(np.abs(outcomes - centres), axis=0)
+    scales = np.where(deviations > 0, deviations, 1.0)
+    return centres, scales
+
+
 def _leaf_draws(leaves: Array, outcomes: Array, offset: float) -> Array:
     """Return evenly spaced outcomes ``(leaves, draws)`` of each leaf, in the leaves' order."""
-    ordered = outcomes[np.lexsort([outcomes, leaves])]
+    by_leaf_then_size = np.lexsort([outcomes, leaves])
+    ordered = outcomes[by_leaf_then_size]
     _, counts = np.unique(leaves, return_counts=True)
     shares = (np.arange(_DRAWS_PER_LEAF) + offset) / _DRAWS_PER_LEAF
     firsts = np.cumsum(counts) - counts
-    return ordered[(firsts[:, None] + counts[:, None] * shares).astype(int)]
+    places = firsts[:, None] + counts[:, None] * shares
+    return ordered[places.astype(int)]
 
 
 @stored("Forest")
@@ -94,9 +134,11 @@ class Forest(Member):
     draws: Annotated[Array, floats("leaves", "draws")]
 
     def _check_stored(self) -> None:
-        own = np.arange(len(self.children))[:, None]
-        is_leaf = (self.children < 0) & (~self.children < len(self.draws))
-        is_later = (own < self.children) & (self.children < len(own))
+        n_splits = len(self.children)
+        n_leaves = len(self.draws)
+        parents = np.arange(n_splits)[:, None]
+        is_leaf = (self.children < 0) & (~self.children < n_leaves)
+        is_later = (parents < self.children) & (self.children < n_splits)
         require((is_leaf | is_later).all(), "a tree has a loop")
 
     @classmethod
@@ -106,96 +148,139 @@ class Forest(Member):
 
     @classmethod
     def _up_to(cls, training: Training, end: int, size: _Size) -> Self:
+        """Return the forest of the rows before the position ``end``."""
         past = training.past
         targets = np.arange(past.start, end)
         outcomes = past.outcomes[: len(targets)]
-        # Series may share leaves, so the floors that they rest on must meet.
-        least = np.fmin.reduce(outcomes, axis=0)
-        rests = (outcomes == least).sum(axis=0) > max(LEVELS[0] * len(outcomes), 1)
-        centres = np.where(rests, least, known_mean(outcomes, axis=0))
-        scales = known_mean(np.abs(outcomes - centres), axis=0)
-        scales = np.where(scales > 0, scales, 1.0)
+        centres, scales = _units(outcomes)
         order = np.argsort(training.names)
         ranks = np.argsort(order)
 
-        is_taken = evenly_spread(targets) * np.isfinite(outcomes).sum() < size.most_rows
-        questions = training.questions(targets[is_taken] - 1, targets[is_taken])
+        n_outcomes = np.isfinite(outcomes).sum()
+        is_taken = evenly_spread(targets) * n_outcomes < size.most_rows
+        targets = targets[is_taken]
+        origins = targets - 1
+        questions = training.questions(origins, targets)
         responses = (outcomes[is_taken] - centres) / scales
-        before = RowValues(past.covariates, past.start).at(questions.targets - 1)
+        before = RowValues(past.covariates, past.start).at(origins)
         features = _features(past, questions, before, training.kinds, ranks)
 
         # On the calendar alone, a leaf of under a day would repeat one past day's weather.
-        day = 1 if training.kinds.columns.size else past.calendar.timetable.day
+        has_covariates = training.kinds.columns.size > 0
+        steps_per_leaf = 1 if has_covariates else past.calendar.timetable.day
+        rows_per_leaf = round(steps_per_leaf * is_taken.mean())
         forest = ExtraTreesRegressor(
             size.n_trees,
-            min_samples_leaf=max(_LEAST_LEAF, round(day * is_taken.mean())),
+            min_samples_leaf=max(_LEAST_LEAF, rows_per_leaf),
             max_features=_SHARE_OF_FEATURES,
             n_jobs=training.n_jobs,
             random_state=0,
         )
-        is_known = ~np.isnan(responses)
-        has_enough = is_known.sum(axis=0).min() >= _FEWEST_FOR_OWN_TREES
-        groups = order[:, None] if has_enough else order[None]
-        trees = [
-            tree
-            for group in groups
-            for tree in _grown(
-                forest,
-                features[:, group][is_known[:, group]],
-                responses[:, group][is_known[:, group]],
-            )
-        ]
-        roots, *nodes = _as_arrays(trees)
+        trees = _trees_of_series(forest, features, responses, order)
+
+        roots, children, columns, thresholds, draws = _as_arrays(trees)
         by_group = roots.reshape(-1, size.n_trees)
-        roots = np.broadcast_to(by_group, (len(order), size.n_trees))[ranks]
-        return cls(training.kinds, ranks, centres, scales, roots, *nodes)
+        by_rank = np.broadcast_to(by_group, (len(order), size.n_trees))
+        return cls(
+            kinds=training.kinds,
+            ranks=ranks,
+            centres=centres,
+            scales=scales,
+            roots=by_rank[ranks],
+            children=children,
+            columns=columns,
+            thresholds=thresholds,
+            draws=draws,
+        )
 
     def _leaves(self, features: Array) -> Array:
         """Return the leaves ``(m, d, trees)`` that features ``(m, d, p)`` reach."""
         m, _, p = features.shape
+        d, n_trees = self.roots.shape
+        # Each row, series and tree has a node, and a place where its features begin when flattened.
         nodes = np.tile(self.roots.ravel(), m)
-        firsts = np.repeat(np.arange(0, features.size, p), self.roots.shape[1])
+        firsts = np.repeat(np.arange(0, features.size, p), n_trees)
+
+        # All go down together, one level at a time.
         going = np.flatnonzero(nodes >= 0)
         while len(going):
             splits = nodes[going]
-            goes_right = (
-                features.take(firsts[going] + self.columns[splits]) > self.thresholds[splits]
-            )
-            nodes[going] = reached = self.children.take(2 * splits + goes_right)
+            values = features.take(firsts[going] + self.columns[splits])
+            goes_right = values > self.thresholds[splits]
+            reached = self.children.take(2 * splits + goes_right)
+            nodes[going] = reached
             going = going[reached >= 0]
-        return ~nodes.reshape(m, *self.roots.shape)
+        return ~nodes.reshape(m, d, n_trees)
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
+        """Return ``(1, m, d, levels)``: the quantiles of the draws in each row's leaves."""
+        # The row before a target is the origin itself, or else a later one as the origin knew it.
         origins = questions.origins
         earlier = np.maximum(questions.targets - 1, origins + 1)
         ahead = help.covariates_at(origins, earlier, questions.members)
         at_origins = past.covariates[origins - past.start]
-        before = np.where(questions.leads[:, None] > 1, ahead, at_origins)
+        is_after_origin = questions.leads[:, None] > 1
+        before = np.where(is_after_origin, ahead, at_origins)
         features = _features(past, questions, before, self.kinds, self.ranks)
-        draws = self.draws[self._leaves(features)].reshape(*features.shape[:2], -1)
-        quantiles = self.centres[:, None] + self.scales[:, None] * known_quantiles(draws, LEVELS)
-        return np.where(help.is_imputed[..., None], np.nan, quantiles)[None]
+
+        m, d, _ = features.shape
+        leaves = self._leaves(features)
+        draws = self.draws[leaves].reshape(m, d, -1)
+        standardised = known_quantiles(draws, LEVELS)
+        quantiles = self.centres[:, None] + self.scales[:, None] * standardised
+        quantiles = np.where(help.is_imputed[..., None], np.nan, quantiles)
+        return quantiles[None]
+
+
+def _trees_of_series(
+    forest: Any, features: Array, responses: Array, order: Array
+) -> list[tuple[Any, Array]]:
+    """Grow a forest for each series in ``order``, or one for all if any has too few rows."""
+    is_known = ~np.isnan(responses)
+    n_known = is_known.sum(axis=0)
+    has_enough = n_known.min() >= _FEWEST_FOR_OWN_TREES
+    groups = order[:, None] if has_enough else order[None]
+
+    trees: list[tuple[Any, Array]] = []
+    for group in groups:
+        is_used = is_known[:, group]
+        own_features = features[:, group][is_used]
+        own_responses = responses[:, group][is_used]
+        trees.extend(_grown(forest, own_features, own_responses))
+    return trees
 
 
 def _grown(forest: Any, features: Array, responses: Array) -> Iterator[tuple[Any, Array]]:
     """Fit scikit-learn's forest, and yield each of its trees with the draws of its leaves."""
     # Single precision makes the trees the same in any units.
-    for k, estimator in enumerate(forest.fit(features, responses.astype(np.float32))):
+    forest.fit(features, responses.astype(np.float32))
+    for k, estimator in enumerate(forest):
         tree = estimator.tree_
-        yield tree, _leaf_draws(tree.apply(features), responses, (k + 0.5) / len(forest))
+        leaves = tree.apply(features)
+        # Each tree keeps other quantiles of its leaves, so that together they cover the levels.
+        offset = (k + 0.5) / len(forest)
+        yield tree, _leaf_draws(leaves, responses, offset)
 
 
 def _as_arrays(trees: list[tuple[Any, Array]]) -> tuple[Array, Array, Array, Array, Array]:
     """Return the last five fields of a `Forest`, with the roots in one row."""
-    roots, children, columns, thresholds, draws = [], [], [], [], []
-    n_splits = n_leaves = 0
+    roots = []
+    children = []
+    columns = []
+    thresholds = []
+    draws = []
+    n_splits = 0
+    n_leaves = 0
     for tree, own_draws in trees:
         is_split = tree.children_left >= 0
-        nodes = np.where(
-            is_split, n_splits + np.cumsum(is_split) - 1, ~(n_leaves + np.cumsum(~is_split) - 1)
-        )
+        # Splits and leaves are numbered apart, and on from those of the earlier trees.
+        split_numbers = n_splits + np.cumsum(is_split) - 1
+        leaf_numbers = n_leaves + np.cumsum(~is_split) - 1
+        nodes = np.where(is_split, split_numbers, ~leaf_numbers)
+        left_and_right = np.column_stack([tree.children_left, tree.children_right])
+
         roots.append(nodes[0])
-        children.append(nodes[np.column_stack([tree.children_left, tree.children_right])[is_split]])
+        children.append(nodes[left_and_right[is_split]])
         columns.append(tree.feature[is_split])
         thresholds.append(tree.threshold[is_split])
         draws.append(own_draws)

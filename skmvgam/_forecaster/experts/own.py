@@ -100,46 +100,73 @@ class OwnExpert(Member):
 
     @classmethod
     def fit(cls, expert: Expert, name: str, covariates: Covariates, training: Training) -> Fits:
+        """Fit one clone to the rows before the cut, and on demand another to all."""
+
         def up_to(end: int) -> OwnExpert:
-            member = cls(clone(expert), name, training.names, covariates)
-            member.expert.fit(*member._frames(training.past, np.arange(training.past.start, end)))
+            member = cls(
+                expert=clone(expert),
+                name=name,
+                series=training.names,
+                covariates=covariates,
+            )
+            positions = np.arange(training.past.start, end)
+            X, y = member._frames(training.past, positions)
+            member.expert.fit(X, y)
             return member
 
-        return Fits(up_to(training.cut), lambda: up_to(training.end))
+        early = up_to(training.cut)
+        return Fits(early, lambda: up_to(training.end))
 
     def _frame(self, values: Array, index: pd.Index) -> pd.DataFrame:
-        frame = pd.DataFrame(values, index, list(self.covariates.names))
+        """Return covariates ``(n, c)`` as a frame, with the factors' codes as their levels."""
+        names = list(self.covariates.names)
+        frame = pd.DataFrame(values, index, columns=names)
         for name, levels in self.covariates.levels.items():
-            frame[name] = pd.Categorical.from_codes(frame[name].fillna(-1).astype(int), levels)
+            codes = frame[name].fillna(-1).astype(int)
+            frame[name] = pd.Categorical.from_codes(codes, levels)
         return frame
 
     def _frames(self, past: Past, positions: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the covariates at these positions, and the outcomes at their present level."""
         index = past.calendar.timetable.labels(positions)
         rows = positions - past.start
-        outcomes = pd.DataFrame(past.present.applied(past.outcomes[rows]), index, list(self.series))
-        return self._frame(past.covariates[rows], index), outcomes
+        outcomes = past.present.applied(past.outcomes[rows])
+        X = self._frame(past.covariates[rows], index)
+        y = pd.DataFrame(outcomes, index, list(self.series))
+        return X, y
+
+    def _future(self, past: Past, questions: Questions, help: Help) -> pd.DataFrame:
+        """Return the covariates that are known ahead, from one origin to its last target."""
+        origin = int(questions.origins[0])
+        ahead = origin + 1 + np.arange(questions.leads.max())
+        origins = np.full_like(ahead, origin)
+        members = np.full_like(ahead, questions.members[0])
+        values = help.covariates_at(origins, ahead, members)
+        index = past.calendar.timetable.labels(ahead)
+        frame = self._frame(values, index)
+        is_known_ahead = ~self.covariates.is_observed
+        return frame.loc[:, is_known_ahead]
 
     def _from_origin(self, past: Past, questions: Questions, help: Help) -> Array:
-        """Answer the questions of one origin and member."""
-        origin = int(questions.origins[0])
-        n_leads = questions.leads.max()
-        first = max(origin + 1 - self.expert.context, past.start, 0)
-        ahead = origin + 1 + np.arange(n_leads)
-        future = self._frame(
-            help.covariates_at(0 * ahead + origin, ahead, 0 * ahead + questions.members[0]),
-            past.calendar.timetable.labels(ahead),
-        )
-        given = self.expert.predict_quantiles(
-            *self._frames(past, np.arange(first, origin + 1)),
-            future.loc[:, ~self.covariates.is_observed],
-            LEVELS.copy(),
-        )
+        """Answer the questions of one origin and member, ``(m, d, levels)``."""
+        end = int(questions.origins[0]) + 1
+        first = max(end - self.expert.context, past.start, 0)
+        X_future = self._future(past, questions, help)
+        context = np.arange(first, end)
+        X, y = self._frames(past, context)
+        given = self.expert.predict_quantiles(X, y, X_future, LEVELS.copy())
+
         quantiles = np.asarray(given, dtype=float)
-        if quantiles.shape != (wanted := (len(LEVELS), n_leads, len(self.series))):
+        n_leads = questions.leads.max()
+        wanted = (len(LEVELS), n_leads, len(self.series))
+        if quantiles.shape != wanted:
             raise ValueError(f"its quantiles have the shape {quantiles.shape}, and not {wanted}")
-        return np.moveaxis(past.present.undone(quantiles), 0, -1)[questions.leads - 1]
+        quantiles = past.present.undone(quantiles)
+        by_lead = np.moveaxis(quantiles, 0, -1)
+        return by_lead[questions.leads - 1]
 
     def quantiles(self, past: Past, questions: Questions, help: Help) -> Array:
+        """Return ``(1, m, d, levels)``, with NaN and a warning where the expert fails."""
         quantiles = np.full(help.additive.shape, np.nan)
         problem = "it gave NaN or infinity"
         for rows in grouped(questions.issues):
