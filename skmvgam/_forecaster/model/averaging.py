@@ -31,11 +31,17 @@ def resting_limits(past: Past, origins: Array, bounds: InferredBounds, span: int
     but for a tail of twice their share among the last ``span`` rows.
     """
     outcomes = past.present.applied(past.outcomes)
+    is_missing = np.isnan(outcomes)
+    floor = (-1, bounds.lower, LEVELS)
+    ceiling = (1, bounds.upper, 1 - LEVELS)
+
     limits = []
-    for sign, bound, tails in ((-1, bounds.lower, LEVELS), (1, bounds.upper, 1 - LEVELS)):
-        is_beyond = np.where(np.isnan(outcomes), np.nan, sign * (outcomes - bound) > 0)
+    for sign, bound, tails in (floor, ceiling):
+        is_beyond = sign * (outcomes - bound) > 0
+        is_beyond = np.where(is_missing, np.nan, is_beyond)
         shares = RowValues(is_beyond, past.start).mean(origins, span)
-        limits.append(np.where(tails < 2 * shares[..., None], sign * np.inf, bound[:, None]))
+        is_free = tails < 2 * shares[..., None]
+        limits.append(np.where(is_free, sign * np.inf, bound[:, None]))
     return np.array(limits)
 
 
@@ -58,21 +64,29 @@ class Additive(NamedTuple):
     def of(
         cls, spread: Spread, point: PointForecast, limits: Array, is_missing: Array, is_event: Array
     ) -> Self:
-        """``is_missing`` flags the rows that lack any covariate."""
+        """Return those of a point forecast. ``is_missing`` flags rows that lack any covariate."""
         maps, _ = spread.maps(point)
         assert point.calibration is not None
         scores = point.calibration[..., None] * SCORES
         transform = point.transform
-        quantiles = [transform.maps[j](own(scores[:, j])) for j, own in enumerate(maps)]
-        lower = np.maximum(transform.lower[..., None], limits[0])
-        upper = np.minimum(transform.upper[..., None], limits[1])
+        quantiles = []
+        for j, to_warped in enumerate(maps):
+            warped = to_warped(scores[:, j])
+            quantiles.append(transform.maps[j](warped))
+
+        floors, ceilings = limits
+        lower = np.maximum(transform.lower[..., None], floors)
+        upper = np.minimum(transform.upper[..., None], ceilings)
+        lower_is_bound = lower[..., -1] == transform.lower
+        upper_is_bound = upper[..., 0] == transform.upper
+        imputation_matters = point.imputation_sds > point.scales / 2
         return cls(
             quantiles=np.stack(quantiles, axis=1),
             lower=lower,
             upper=upper,
-            has_floor=np.isfinite(transform.lower) & (lower[..., -1] == transform.lower),
-            has_ceiling=np.isfinite(transform.upper) & (upper[..., 0] == transform.upper),
-            is_imputed=is_missing[:, None] & (point.imputation_sds > point.scales / 2),
+            has_floor=np.isfinite(transform.lower) & lower_is_bound,
+            has_ceiling=np.isfinite(transform.upper) & upper_is_bound,
+            is_imputed=is_missing[:, None] & imputation_matters,
             is_event=is_event,
         )
 
@@ -82,20 +96,33 @@ class Additive(NamedTuple):
 
     @property
     def is_resting(self) -> Array:
+        """Flags ``(m, d)`` for the medians that are beyond a limit, and so rest on it."""
         medians = self.at_levels[..., MEDIAN]
-        return (medians < self.lower[..., MEDIAN]) | (medians > self.upper[..., MEDIAN])
+        on_floor = medians < self.lower[..., MEDIAN]
+        on_ceiling = medians > self.upper[..., MEDIAN]
+        return on_floor | on_ceiling
 
 
 def _chances_of_floor(heights: Array) -> Array:
     """Return where quantiles ``(..., levels)``, less their floor, leave it. A tie ends halfway."""
+    n_levels = len(LEVELS)
     n_on = (heights <= 0).sum(axis=-1)
-    places = np.clip(n_on, 1, len(LEVELS) - 1)[..., None] + [-1, 0]
-    below, above = np.moveaxis(np.take_along_axis(heights, places, axis=-1), -1, 0)
+    first_off = np.clip(n_on, 1, n_levels - 1)
+    neighbours = first_off[..., None] + [-1, 0]
+
+    # Between the last level on the floor and the first off it, the height is linear in the score.
+    neighbour_heights = np.take_along_axis(heights, neighbours, axis=-1)
+    below, above = np.moveaxis(neighbour_heights, -1, 0)
     crosses = (below < 0) & (above > 0)
-    shares = np.divide(below, below - above, out=np.full(below.shape, 0.5), where=crosses)
-    first, last = np.moveaxis(SCORES[_OF_EXPERTS][places], -1, 0)
-    between = ndtr(first + shares * (last - first))
-    return np.select([n_on == 0, n_on == len(LEVELS)], [0, 1], between)
+    halfway = np.full(below.shape, 0.5)
+    shares = np.divide(below, below - above, out=halfway, where=crosses)
+    neighbour_scores = SCORES[_OF_EXPERTS][neighbours]
+    first, last = np.moveaxis(neighbour_scores, -1, 0)
+    chances = ndtr(first + shares * (last - first))
+
+    is_never_on = n_on == 0
+    is_always_on = n_on == n_levels
+    return np.select([is_never_on, is_always_on], [0, 1], chances)
 
 
 def _with_point_mass(heights: Array, of_experts: Array, weights: Array) -> Array:
@@ -104,13 +131,21 @@ def _with_point_mass(heights: Array, of_experts: Array, weights: Array) -> Array
     Their mean would leave the floor as soon as any expert does. Below the score at which the pool
     leaves it, the heights go on downward in a straight line.
     """
-    scores = ndtri(np.clip((weights * _chances_of_floor(of_experts)).sum(axis=0), TINY, 1))[:, None]
-    n_on = (scores >= SCORES).sum(axis=1, keepdims=True)
+    chances = (weights * _chances_of_floor(of_experts)).sum(axis=0)
+    chances = np.clip(chances, TINY, 1)
+    leaving_scores = ndtri(chances)[:, None]
+
+    is_on = leaving_scores >= SCORES
+    n_on = is_on.sum(axis=1, keepdims=True)
     first_off = np.minimum(n_on, len(SCORES) - 1)
     rise = np.take_along_axis(heights, first_off, axis=1)
-    is_moved = (scores >= SCORES) & (rise > 0) & (scores < SCORES[-1])
-    scores = np.minimum(scores, SCORES[-1] - 0.5)
-    line = rise * (SCORES - scores) / np.maximum(SCORES[first_off] - scores, 0.01)
+    does_leave = leaving_scores < SCORES[-1]
+    is_moved = is_on & (rise > 0) & does_leave
+
+    # The line is zero at the leaving score, and goes through the first height off the floor.
+    leaving_scores = np.minimum(leaving_scores, SCORES[-1] - 0.5)
+    run = np.maximum(SCORES[first_off] - leaving_scores, 0.01)
+    line = rise * (SCORES - leaving_scores) / run
     return np.where(is_moved, line, heights)
 
 
@@ -118,18 +153,26 @@ class Answers:
     """The quantiles ``(experts, m, d, levels)`` that the experts gave, with NaN for none."""
 
     def __init__(self, quantiles: Array, additive: Additive) -> None:
+        """Keep the quantiles both before and after they are clipped to the limits."""
+        lower, upper = additive.lower, additive.upper
         # An expert that works in other units gives a bound only up to rounding.
-        tolerance = _ROUNDING * np.ptp(additive.at_levels, axis=-1, keepdims=True)
+        widths = np.ptp(additive.at_levels, axis=-1, keepdims=True)
+        tolerance = _ROUNDING * widths
+
         # Most bounds are far from every quantile, and then nothing need be done.
         least = np.fmin.reduce(quantiles, axis=0)
         greatest = np.fmax.reduce(quantiles, axis=0)
-        is_near = (least < additive.lower + tolerance) | (greatest > additive.upper - tolerance)
-        self._given = self.quantiles = quantiles
-        if is_near.any():
-            for bound in (additive.lower, additive.upper):
-                quantiles = np.where(np.abs(quantiles - bound) < tolerance, bound, quantiles)
+        is_near_lower = least < lower + tolerance
+        is_near_upper = greatest > upper - tolerance
+        self._given = quantiles
+        self.quantiles = quantiles
+        if (is_near_lower | is_near_upper).any():
+            for bound in (lower, upper):
+                is_on_bound = np.abs(quantiles - bound) < tolerance
+                quantiles = np.where(is_on_bound, bound, quantiles)
             self._given = quantiles
-            self.quantiles = np.clip(quantiles, additive.lower, additive.upper)
+            self.quantiles = np.clip(quantiles, lower, upper)
+
         self._additive = additive
         self.is_given = ~np.isnan(quantiles[..., 0])
 
@@ -139,61 +182,122 @@ class Answers:
         flat = misses.reshape(-1, len(LEVELS))
         # The pinball loss of a miss u at the level q is q u - min(u, 0).
         losses = flat @ (LEVELS[:, None] * PARTS)
-        losses -= np.minimum(flat, 0, out=flat) @ PARTS
-        losses = np.maximum(losses, 0).reshape(*misses.shape[:-1], -1) / len(LEVELS)
-        losses = np.where(self.is_given[..., None], losses, losses[0])
-        return or_else(np.moveaxis(losses, 0, -1), 0)
+        negative_misses = np.minimum(flat, 0, out=flat)
+        losses -= negative_misses @ PARTS
+        losses = np.maximum(losses, 0) / len(LEVELS)
+        losses = losses.reshape(*misses.shape[:-1], -1)
+
+        of_additive = losses[0]
+        losses = np.where(self.is_given[..., None], losses, of_additive)
+        experts_last = np.moveaxis(losses, 0, -1)
+        return or_else(experts_last, 0)
+
+    def _tail(self, means: Array, of_additive: Array, end: int, far: slice) -> Array:
+        """Return the pool's quantiles ``(m, d, 2)`` at the ``far`` scores, past the level ``end``.
+
+        They are the additive model's, stretched as the pool is from its median to that level.
+        """
+        additive = self._additive
+        edge = means[..., [end]]
+        reach = edge - means[..., [MEDIAN]]
+        additive_edge = additive.at_levels[..., [end]]
+        additive_reach = additive_edge - additive.at_levels[..., [MEDIAN]]
+
+        ratios = np.zeros(reach.shape)
+        np.divide(reach, additive_reach, out=ratios, where=additive_reach != 0)
+        # A pool that is flat out to here still has the tail of its additive share.
+        ratios = np.maximum(ratios, of_additive[..., [end]])
+        further = additive.quantiles[..., far] - additive_edge
+        return edge + ratios * further
 
     def _with_tails(self, means: Array, of_additive: Array) -> Array:
         """Beyond the experts' levels, the pool has the shape of the additive model's tails."""
-        additive = self._additive
-        own = additive.at_levels
-        tails = []
-        for end, far in ((0, slice(None, 2)), (-1, slice(-2, None))):
-            reach, own_reach = (each[..., [end]] - each[..., [MEDIAN]] for each in (means, own))
-            ratios = np.divide(reach, own_reach, out=np.zeros(reach.shape), where=own_reach != 0)
-            # A pool that is flat out to here still has the tail of its additive share.
-            ratios = np.maximum(ratios, of_additive[..., [end]])
-            further = additive.quantiles[..., far] - own[..., [end]]
-            tails.append(means[..., [end]] + ratios * further)
-        return np.concatenate([tails[0], means, tails[1]], axis=-1)
+        lower_tail = self._tail(means, of_additive, end=0, far=slice(None, 2))
+        upper_tail = self._tail(means, of_additive, end=-1, far=slice(-2, None))
+        return np.concatenate([lower_tail, means, upper_tail], axis=-1)
 
-    def pooled(self, weights: Array) -> Array:
-        """Return the mean ``(m, d, scores)``, under weights ``(m, d, parts, experts)``."""
-        weights = np.moveaxis(weights, -1, 0) * self.is_given[..., None]
-        weights[0] += ~weights.any(axis=0)
-        weights = (weights / weights.sum(axis=0)) @ PARTS.T
+    def _level_weights(self, weights: Array) -> Array:
+        """Return weights ``(experts, m, d, levels)`` that sum to one over those who answered."""
+        experts_first = np.moveaxis(weights, -1, 0)
+        weights = experts_first * self.is_given[..., None]
+
+        # Where no expert with any weight has answered, the additive model takes it all.
+        is_unanswered = ~weights.any(axis=0)
+        weights[0] += is_unanswered
+        by_part = weights / weights.sum(axis=0)
+        return by_part @ PARTS.T
+
+    def _mean(self, weights: Array) -> Array:
+        """Return the weighted mean of the experts' quantiles, ``(m, d, levels)``."""
         # Summing the differences keeps a value that all the experts give, and so its point mass.
         leaders = weights.argmax(axis=0)[None]
         leading = np.take_along_axis(self.quantiles, leaders, axis=0)[0]
         differences = or_else(self.quantiles - leading, 0)
-        means = leading + np.einsum("emdl,emdl->mdl", weights, differences)
-        pooled = self._with_tails(np.sort(means, axis=-1), weights[0])
+        return leading + np.einsum("emdl,emdl->mdl", weights, differences)
+
+    def _put_point_mass(
+        self, pooled: Array, weights: Array, sign: int, bound: Array, is_bound: Array
+    ) -> None:
+        """Give ``pooled``, in place, the experts' mean chance of a bound ``(m, d, 1)``.
+
+        ``sign`` is 1 for a floor. It is -1 for a ceiling, the floor of the mirrored quantiles.
+        """
+        outermost = self._given[..., ::sign][..., 0]
+        is_reached = sign * (outermost - bound[..., 0]) <= 0
+        cells = is_bound & is_reached.any(axis=0)
+        bound = bound[cells]
+        quantiles = pooled[cells][:, ::sign]
+
+        heights = sign * (quantiles - bound)
+        expert_heights = sign * (self._given[:, cells] - bound)
+        expert_heights = np.nan_to_num(expert_heights)[..., ::sign]
+        expert_weights = weights[:, cells].mean(axis=-1)
+        moved = _with_point_mass(heights, expert_heights, expert_weights)
+
+        quantiles = np.where(moved == heights, quantiles, bound + sign * moved)
+        pooled[cells] = quantiles[:, ::sign]
+
+    def pooled(self, weights: Array) -> Array:
+        """Return the mean ``(m, d, scores)``, under weights ``(m, d, parts, experts)``."""
+        weights = self._level_weights(weights)
+        means = np.sort(self._mean(weights), axis=-1)
+        pooled = self._with_tails(means, of_additive=weights[0])
 
         additive = self._additive
-        for sign, bound, is_bound in (
-            (1, additive.lower[..., -1:], additive.has_floor),
-            (-1, additive.upper[..., :1], additive.has_ceiling),
-        ):
-            # A ceiling is the floor of the mirrored quantiles.
-            cells = is_bound & (sign * (self._given[..., ::sign][..., 0] - bound[..., 0]) <= 0).any(
-                axis=0
-            )
-            of_experts = np.nan_to_num(sign * (self._given[:, cells] - bound[cells]))[..., ::sign]
-            heights = sign * (pooled[cells] - bound[cells])[:, ::sign]
-            moved = _with_point_mass(heights, of_experts, weights[:, cells].mean(axis=-1))
-            pooled[cells] = np.where(
-                moved == heights, pooled[cells][:, ::sign], bound[cells] + sign * moved
-            )[:, ::sign]
+        self._put_point_mass(
+            pooled,
+            weights,
+            sign=1,
+            bound=additive.lower[..., -1:],
+            is_bound=additive.has_floor,
+        )
+        self._put_point_mass(
+            pooled,
+            weights,
+            sign=-1,
+            bound=additive.upper[..., :1],
+            is_bound=additive.has_ceiling,
+        )
         return np.maximum.accumulate(pooled, axis=-1)
 
     def scores(self, pooled: Array, outcomes: Array, positions: Array) -> Array:
         """Return the outcomes' normal scores ``(m, d)``. On a point mass they spread over it."""
+        # A missing outcome has a stand-in, whose score is dropped at the end.
+        is_missing = np.isnan(outcomes)
+        y = np.where(is_missing, pooled[..., 0], outcomes)
+        quantiles = pooled.reshape(-1, len(SCORES))
+        table = QuantileMap.through(SCORES, quantiles)
+        score_range = table.preimage(y.reshape(-1, 1))
+        low, high = ndtr(score_range).reshape(2, *y.shape)
+
         additive = self._additive
-        y = np.where(np.isnan(outcomes), pooled[..., 0], outcomes)
-        table = QuantileMap.through(SCORES, pooled.reshape(-1, len(SCORES)))
-        low, high = ndtr(table.preimage(y.reshape(-1, 1))).reshape(2, *y.shape)
-        low = np.where(additive.has_floor & (y <= additive.lower[..., -1]), 0, low)
-        high = np.where(additive.has_ceiling & (y >= additive.upper[..., 0]), 1, high)
-        levels = low + evenly_spread(positions)[:, None] * (high - low)
-        return np.where(np.isnan(outcomes), np.nan, ndtri(levels))
+        floor = additive.lower[..., -1]
+        ceiling = additive.upper[..., 0]
+        on_floor = additive.has_floor & (y <= floor)
+        on_ceiling = additive.has_ceiling & (y >= ceiling)
+        low = np.where(on_floor, 0, low)
+        high = np.where(on_ceiling, 1, high)
+
+        shares = evenly_spread(positions)[:, None]
+        levels = low + shares * (high - low)
+        return np.where(is_missing, np.nan, ndtri(levels))

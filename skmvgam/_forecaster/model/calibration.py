@@ -50,14 +50,19 @@ class CalibrationSettings(NamedTuple):
 
     def table(self) -> tuple[Array, Array]:
         """Return the mean of `clipped` for normal scores of several sizes, and those sizes."""
-        factors = np.geomspace(1 / self.largest_factor, self.largest_factor, self.n_factors)
-        within = _mean_excess(factors, self.lowest) - _mean_excess(factors, self.highest)
+        largest = self.largest_factor
+        factors = np.geomspace(1 / largest, largest, self.n_factors)
+        # clip(x, a, b) = a + max(x - a, 0) - max(x - b, 0)
+        above_lowest = _mean_excess(factors, self.lowest)
+        above_highest = _mean_excess(factors, self.highest)
+        within = above_lowest - above_highest
         return self.lowest + within, factors
 
     def clipped(self, scores: Array, sides: Array, positions: Array) -> Array:
         """Return ``clip(|z|, 1, 2)`` for scores ``(m, d)``. One on a bound is put beyond it."""
         shares = 1 - evenly_spread(positions)[:, None]
-        beyond = ndtri(shares * ndtr(-sides * scores))
+        mass_of_bound = ndtr(-sides * scores)
+        beyond = ndtri(shares * mass_of_bound)
         sizes = np.abs(np.where(sides, beyond, scores))
         return np.clip(sizes, self.lowest, self.highest)
 
@@ -90,29 +95,41 @@ class Calibration(NamedTuple):
     def fit(cls, scores: Array, sides: Array, time_unit: float) -> "Calibration":
         """Learn from the scores of training rows, out of fold."""
         settings = CalibrationSettings(time_unit)
+        positions = np.arange(len(scores))
+        clipped = settings.clipped(scores, sides, positions)
+
+        # A series without scores is taken to be calibrated, with a factor of one.
         expected, factors = settings.table()
-        clipped = settings.clipped(scores, sides, np.arange(len(scores)))
-        clipped[:, np.isnan(clipped).all(axis=0)] = np.interp(1, factors, expected)
+        has_no_scores = np.isnan(clipped).all(axis=0)
+        clipped[:, has_no_scores] = np.interp(1, factors, expected)
         return cls(settings, np.nanmean(clipped, axis=0))
 
     def allowing_for(self, n_independent: Array) -> "Calibration":
         """Return it widened for the uncertainty of the fit."""
         expected, factors = self.settings.table()
-        later = np.interp(self.in_training, expected, factors) * optimism(n_independent)
-        return self._replace(in_training=np.interp(later, factors, expected))
+        training_factors = np.interp(self.in_training, expected, factors)
+        later_factors = training_factors * optimism(n_independent)
+        expected_later = np.interp(later_factors, factors, expected)
+        return self._replace(in_training=expected_later)
 
     def continued(self, earlier: CalibrationSums, clipped: Array) -> CalibrationSums:
         """Return the earlier sums, followed by those after each of the next rows."""
         halflife = self.settings.halflife * self.settings.time_unit
-        added = (np.nan_to_num(clipped), ~np.isnan(clipped))
-        continued = []
-        for sums, new in zip(earlier, added, strict=True):
-            later = decayed_sums(np.vstack([sums[-1], new]), halflife)
-            continued.append(np.vstack([sums[:-1], later]))
-        return CalibrationSums(*continued)
+
+        def extended(totals: Array, new: Array) -> Array:
+            from_last = np.vstack([totals[-1], new])
+            later = decayed_sums(from_last, halflife)
+            return np.vstack([totals[:-1], later])
+
+        return CalibrationSums(
+            sums=extended(earlier.sums, np.nan_to_num(clipped)),
+            weights=extended(earlier.weights, ~np.isnan(clipped)),
+        )
 
     def factors(self, recent: CalibrationSums) -> Array:
         """Return the factors for the normal scores."""
         prior_weight = self.settings.prior * self.settings.time_unit
         sums = recent.sums + prior_weight * self.in_training
-        return np.interp(sums / (recent.weights + prior_weight), *self.settings.table())
+        weights = recent.weights + prior_weight
+        expected, factors = self.settings.table()
+        return np.interp(sums / weights, expected, factors)

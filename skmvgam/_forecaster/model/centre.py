@@ -49,24 +49,26 @@ class PointForecast(NamedTuple):
         """Put together the forecasts of some groups of the targets."""
 
         def of_all(name: str) -> Any:
-            values = list(map(attrgetter(name), parts))
-            return None if values[0] is None else rejoined(values, groups)
+            values = [attrgetter(name)(part) for part in parts]
+            if values[0] is None:
+                return None
+            return rejoined(values, groups)
 
-        arrays = (
-            "leads",
-            "centres",
-            "scales",
-            "sizes",
-            "of_nowcasts",
-            "imputation_sds",
-            "calibration",
-            "pooled",
-            "pooled_calibration",
+        lower = of_all("transform.lower")
+        upper = of_all("transform.upper")
+        return cls(
+            columns=targets.columns,
+            leads=of_all("leads"),
+            transform=replace(targets.transform, lower=lower, upper=upper),
+            centres=of_all("centres"),
+            scales=of_all("scales"),
+            sizes=of_all("sizes"),
+            of_nowcasts=of_all("of_nowcasts"),
+            imputation_sds=of_all("imputation_sds"),
+            calibration=of_all("calibration"),
+            pooled=of_all("pooled"),
+            pooled_calibration=of_all("pooled_calibration"),
         )
-        transform = replace(
-            targets.transform, lower=of_all("transform.lower"), upper=of_all("transform.upper")
-        )
-        return cls(targets.columns, transform=transform, **{name: of_all(name) for name in arrays})
 
 
 @stored("Centre")
@@ -82,12 +84,14 @@ class Centre:
 
     def _check_stored(self) -> None:
         per_series = (self.screen.units, self.optimism, self.corrector.roughness)
-        require(len(set(map(len, per_series))) == 1, "the series differ")
+        sizes = {len(field) for field in per_series}
+        require(len(sizes) == 1, "the series differ")
 
     def point_forecast(self, targets: Targets, made: Corrected) -> PointForecast:
         """The errors' usual size is too small for as long as it rests on the training rows."""
         pairs = targets.uncorrected.pairs
-        halflife = self.corrector.feature_set.settings.usual_size * self.corrector.time_unit
+        settings = self.corrector.feature_set.settings
+        halflife = settings.usual_size * self.corrector.time_unit
         n_later_rows = np.maximum(pairs.origins + 1 - self.n_training_rows, 0)
         in_training = 0.5 ** (n_later_rows / halflife)
         widening = 1 + in_training[:, None] * (self.optimism - 1)

@@ -24,15 +24,20 @@ class Extremes(NamedTuple):
 
     def continued(self, outcomes: Array) -> "Extremes":
         """Return them before and after each of the next rows, as arrays ``(1 + n, d)``."""
-        lowest = np.fmin.accumulate(np.vstack([self.lowest, outcomes]), axis=0)
-        highest = np.fmax.accumulate(np.vstack([self.highest, outcomes]), axis=0)
-        return Extremes(lowest, highest)
+        lows = np.vstack([self.lowest, outcomes])
+        highs = np.vstack([self.highest, outcomes])
+        return Extremes(
+            lowest=np.fmin.accumulate(lows, axis=0),
+            highest=np.fmax.accumulate(highs, axis=0),
+        )
 
     def at(self, rows: Array | int) -> "Extremes":
         return Extremes(self.lowest[rows], self.highest[rows])
 
     def including(self, values: Array) -> "Extremes":
-        return Extremes(np.fmin(self.lowest, values), np.fmax(self.highest, values))
+        lowest = np.fmin(self.lowest, values)
+        highest = np.fmax(self.highest, values)
+        return Extremes(lowest, highest)
 
 
 @stored("InferredBounds")
@@ -51,23 +56,42 @@ class InferredBounds:
 
     def given(self, seen: Extremes) -> tuple[Array, Array]:
         """Return the lower and the upper bounds after some outcomes."""
-        lower = self.lower - self.room * np.fmax(self.lower - seen.lowest, 0)
-        upper = self.upper + self.room * np.fmax(seen.highest - self.upper, 0)
+        undershoot = np.fmax(self.lower - seen.lowest, 0)
+        overshoot = np.fmax(seen.highest - self.upper, 0)
+        lower = self.lower - self.room * undershoot
+        upper = self.upper + self.room * overshoot
+
         # A constant series never rested on its bounds, and loses any that it passes.
         is_constant = self.lower == self.upper
-        lower = np.where(is_constant & (lower < self.lower), -np.inf, lower)
-        upper = np.where(is_constant & (upper > self.upper), np.inf, upper)
-        is_near_zero = (seen.lowest >= 0) & (seen.lowest <= self.near_zero)
-        return np.where(is_near_zero, np.maximum(lower, 0), lower), upper
+        loses_lower = is_constant & (lower < self.lower)
+        loses_upper = is_constant & (upper > self.upper)
+        lower = np.where(loses_lower, -np.inf, lower)
+        upper = np.where(loses_upper, np.inf, upper)
+
+        is_never_negative = seen.lowest >= 0
+        is_near_zero = is_never_negative & (seen.lowest <= self.near_zero)
+        lower = np.where(is_near_zero, np.maximum(lower, 0), lower)
+        return lower, upper
 
     def applied(self, transform: InverseTransform, seen: Extremes) -> InverseTransform:
         """Return the fitted transform with these bounds, within any of the user's own."""
         lower, upper = self.given(seen)
         lowest = np.where(self.is_inferred, -np.inf, transform.lower)
         highest = np.where(self.is_inferred, np.inf, transform.upper)
-        return replace(
-            transform, lower=np.clip(lower, lowest, highest), upper=np.clip(upper, lowest, highest)
-        )
+        lower = np.clip(lower, lowest, highest)
+        upper = np.clip(upper, lowest, highest)
+        return replace(transform, lower=lower, upper=upper)
+
+
+def _sum_as_text(weights: Array, names: tuple[str, ...]) -> str:
+    """Return a weighted sum of the series, such as ``'a' - 2 * 'b'``."""
+    terms = []
+    for k in np.flatnonzero(weights):
+        sign = "+" if weights[k] > 0 else "-"
+        size = abs(weights[k])
+        factor = "" if size == 1 else f"{size:.6g} * "
+        terms.append(f"{sign} {factor}{names[k]!r}")
+    return " ".join(terms).removeprefix("+ ")
 
 
 @stored("Identities")
@@ -85,38 +109,47 @@ class Identities:
 
     def _check_stored(self) -> None:
         d = self.weights.shape[1]
-        require(((self.derived >= 0) & (self.derived < d)).all(), "a series is unknown")
+        is_known = (self.derived >= 0) & (self.derived < d)
+        require(is_known.all(), "a series is unknown")
 
     def hold(self, outcomes: Array, rows: Array) -> Array:
         """Flag those ``(m, k)`` that held as of each of these rows of the outcomes."""
-        is_complete = ~(np.isnan(outcomes) @ (self.weights != 0).T)
-        misses = outcomes[:, self.derived] - np.nan_to_num(outcomes) @ self.weights.T
+        totals = outcomes[:, self.derived]
+        is_part = self.weights != 0
+        is_complete = ~(np.isnan(outcomes) @ is_part.T)
+        misses = totals - np.nan_to_num(outcomes) @ self.weights.T
         fails = is_complete & (np.abs(misses) > self.tolerances)
-        n_failures = np.insert(np.cumsum(fails, axis=0), 0, 0, axis=0)
+
+        # The failures in a window are a difference of the counts before its two ends.
+        n_so_far = np.cumsum(fails, axis=0)
+        n_before = np.insert(n_so_far, 0, 0, axis=0)
         first = np.maximum(rows + 1 - self.n_latest, 0)
-        has_failed = n_failures[rows + 1] - n_failures[first] >= self.n_failures
+        n_recent = n_before[rows + 1] - n_before[first]
+        has_failed = n_recent >= self.n_failures
 
         # Nor is a total of any use, if it has gone on for long since its parts fell silent.
-        is_alone = ~is_complete & ~np.isnan(outcomes[:, self.derived])
+        is_alone = ~is_complete & ~np.isnan(totals)
         n_alone = count_running(is_alone, is_alone | is_complete, self.n_latest)
-        return ~has_failed & (n_alone[rows] < self.n_latest / 2)
+        has_parts = n_alone[rows] < self.n_latest / 2
+        return ~has_failed & has_parts
 
     def matrices(self, holds: Array) -> Array:
         """Return what takes the series' own forecasts to coherent ones, ``(m or 1, d, d)``."""
-        if (holds == holds[:1]).all():
+        all_rows_agree = (holds == holds[:1]).all()
+        if all_rows_agree:
             holds = holds[:1]
-        matrices = np.tile(np.eye(self.weights.shape[1]), (len(holds), 1, 1))
+
+        # A series keeps its own forecast, unless it is derived and its identity holds.
+        d = self.weights.shape[1]
+        matrices = np.tile(np.eye(d), (len(holds), 1, 1))
         own = matrices[:, self.derived]
-        matrices[:, self.derived] = np.where(holds[..., None], self.weights, own)
+        derived_rows = np.where(holds[..., None], self.weights, own)
+        matrices[:, self.derived] = derived_rows
         return matrices
 
     def formulas(self, names: tuple[str, ...]) -> dict[str, str]:
         """Return the sum that each derived series is, as text."""
         formulas = {}
         for j, weights in zip(self.derived, self.weights, strict=True):
-            terms = []
-            for k in np.flatnonzero(weights):
-                size = "" if abs(weights[k]) == 1 else f"{abs(weights[k]):.6g} * "
-                terms.append(f"{'+' if weights[k] > 0 else '-'} {size}{names[k]!r}")
-            formulas[names[j]] = " ".join(terms).removeprefix("+ ")
+            formulas[names[j]] = _sum_as_text(weights, names)
         return formulas

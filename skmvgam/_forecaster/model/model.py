@@ -38,25 +38,37 @@ def joint_law(
 ) -> Law:
     """Return the law of each row's outcomes, in the user's units."""
     latent = copula.latent(spread.table(point))
+    has_imputation = point.imputation_sds.any()
     maps: list[IncreasingMap] = []
-    if point.pooled is None or point.imputation_sds.any():
+    if point.pooled is None or has_imputation:
         maps, added = spread.maps(point)
-    if point.imputation_sds.any():
+    if has_imputation:
         assert isinstance(latent, Correlated)
         roots = with_added_part(latent.correlation_root(), added, of_imputation)
         latent = latent.with_correlation(roots)
-    transform, factors = point.transform, point.calibration
+
+    transform = point.transform
+    factors = point.calibration
     has_flats = False
     if point.pooled is not None:
-        tables = [QuantileMap.through(SCORES, own) for own in point.pooled.swapaxes(0, 1)]
+        by_series = point.pooled.swapaxes(0, 1)
+        tables = [QuantileMap.through(SCORES, own) for own in by_series]
         has_flats = any(table.has_flats for table in tables)
         maps = list(tables)
-        transform = replace(transform, maps=[Affine(_ZERO, 1 + _ZERO)] * len(maps))
+        # The pool's quantiles are in the user's units, so no warp is left to undo.
+        identity = Affine(_ZERO, 1 + _ZERO)
+        transform = replace(transform, maps=[identity] * len(maps))
         factors = point.pooled_calibration
+
     if factors is not None:
-        maps = list(map(Composed, [Affine(_ZERO, own[:, None]) for own in factors.T], maps))
+        for j, own_factors in enumerate(factors.T):
+            widening = Affine(_ZERO, own_factors[:, None])
+            maps[j] = Composed(widening, maps[j])
+
     law = through_maps(latent, maps)
-    return transform.apply(CensoredLaw.adopt(law) if has_flats else law)
+    if has_flats:
+        law = CensoredLaw.adopt(law)
+    return transform.apply(law)
 
 
 @stored("ForecastModel")
@@ -83,6 +95,7 @@ class ForecastModel:
     pool: Pool
 
     def _check_stored(self) -> None:
+        """Check that all the parts are for the same series, and that the features are known."""
         names = self.mean_model.names
         sizes = {
             len(names),
@@ -110,21 +123,38 @@ class ForecastModel:
         return with_atoms(law, point.staying.given, point.staying.chances)
 
     def law(self, point: PointForecast) -> Law:
+        """Return the law in which each total that still holds is the sum of its parts."""
         law = self.own_law(point)
         holds = point.identities_hold
         assert holds is not None
-        return CoherentLaw.of(law, self.identities.matrices(holds)) if holds.any() else law
+        if not holds.any():
+            return law
+        return CoherentLaw.of(law, self.identities.matrices(holds))
 
     def paths(self, point: PointForecast, targets: Array, members: Array) -> list[LinkedPaths]:
         """Join each member's rows of one origin's forecast, which are at the rising ``targets``."""
         assert point.identities_hold is not None
         (matrix,) = self.identities.matrices(point.identities_hold)
         leads = point.leads[members[0]]
-        seasons = self.mean_model.calendar.at(targets).seasons[:, 0]
-        issue = IssueRows(leads, seasons, is_first=leads == leads[0])
+        dates = self.mean_model.calendar.at(targets)
+        issue = IssueRows(
+            leads=leads,
+            seasons=dates.seasons[:, 0],
+            is_first=leads == leads[0],
+        )
         order = np.arange(len(matrix))
-        laws = map(self.own_law(point).take, members)
-        return [
-            LinkedPaths(law, order, *self.along_leads.along(law, issue, order), matrix)
-            for law in laws
-        ]
+
+        of_all_members = self.own_law(point)
+        paths = []
+        for rows in members:
+            law = of_all_members.take(rows)
+            timeline, positions = self.along_leads.along(law, issue, order)
+            of_member = LinkedPaths(
+                law=law,
+                order=order,
+                timeline=timeline,
+                positions=positions,
+                matrix=matrix,
+            )
+            paths.append(of_member)
+        return paths

@@ -1,5 +1,6 @@
 """The experts of a forecaster, and what is made of their answers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
@@ -20,6 +21,12 @@ from skmvgam._utils.schema import floats, require, stored
 
 ADDITIVE = "additive"
 AnyMember = Autoregression | Forest | SimpleExperts | OwnExpert
+
+
+def _level_by_level(change: Callable[[Array], Array], quantiles: Array) -> Array:
+    """Apply a function of values ``(..., d)`` to quantiles ``(..., d, levels)``."""
+    series_last = quantiles.swapaxes(-1, -2)
+    return change(series_last).swapaxes(-1, -2)
 
 
 @stored("Pool")
@@ -59,42 +66,63 @@ class Pool:
 
     def answers(self, past: Past, questions: Questions, additive: Additive, help: Help) -> Answers:
         """Ask every expert. A built-in one that misses an event gives the additive answer."""
-        steady = past.present.undone(additive.at_levels.swapaxes(-1, -2)).swapaxes(-1, -2)
+        # The experts work with the breaks undone, and their answers have them put back.
+        steady = _level_by_level(past.present.undone, additive.at_levels)
         help = help._replace(
-            additive=steady, is_imputed=additive.is_imputed, is_resting=additive.is_resting
+            additive=steady,
+            is_imputed=additive.is_imputed,
+            is_resting=additive.is_resting,
         )
         usual = past.values.mean(questions.origins, self.memory)
+
         quantiles = [additive.at_levels[None]]
         for member in self.members:
             own = member.quantiles(past, questions, help)
             if not isinstance(member, OwnExpert):
-                is_foreseen = are_expected(steady[..., MEDIAN], own[..., MEDIAN], usual)
-                own = np.where((additive.is_event & ~is_foreseen)[..., None], steady, own)
-            quantiles.append(past.present.applied(own.swapaxes(-1, -2)).swapaxes(-1, -2))
+                is_foreseen = are_expected(
+                    values=steady[..., MEDIAN],
+                    means=own[..., MEDIAN],
+                    usual_means=usual,
+                )
+                misses_event = additive.is_event & ~is_foreseen
+                own = np.where(misses_event[..., None], steady, own)
+            quantiles.append(_level_by_level(past.present.applied, own))
         return Answers(np.concatenate(quantiles), additive)
 
     def weights(self, sums: SumsAt, leads: Array) -> Array:
         """Return the weights ``(m, d, parts, experts)``."""
         at_knots = self.weighting.weights(sums.losses, self.is_pooled)
-        return np.einsum("mk,mkdpe->mdpe", self.weighting.shares(leads), at_knots[sums.places])
+        shares = self.weighting.shares(leads)
+        return np.einsum("mk,mkdpe->mdpe", shares, at_knots[sums.places])
 
     def calibration_values(self, scores: Array) -> Array:
         """Return what the record sums of normal scores ``(m, d)``, as ``(m, d, 2)``."""
         settings = self.calibration.settings
-        clipped = np.clip(np.abs(scores), settings.lowest, settings.highest)
-        return np.dstack([np.nan_to_num(clipped), ~np.isnan(clipped)])
+        sizes = np.abs(scores)
+        clipped = np.clip(sizes, settings.lowest, settings.highest)
+        is_counted = ~np.isnan(clipped)
+        return np.dstack([np.nan_to_num(clipped), is_counted])
 
     def factors(self, sums: SumsAt, leads: Array) -> Array:
         """Return the factors ``(m, d)`` for the normal scores."""
-        of_knots = sums.calibration
-        of_knots = of_knots + self.weighting.of_all_leads * of_knots.sum(axis=1, keepdims=True)
-        at_knots = self.calibration.factors(CalibrationSums(*np.moveaxis(of_knots, -1, 0)))
-        return np.einsum("mk,mkd->md", self.weighting.shares(leads), at_knots[sums.places])
+        # Each knot borrows from the sums of all the leads.
+        over_knots = sums.calibration.sum(axis=1, keepdims=True)
+        of_knots = sums.calibration + self.weighting.of_all_leads * over_knots
+        clipped_sums, weights = np.moveaxis(of_knots, -1, 0)
+        recent = CalibrationSums(clipped_sums, weights)
+
+        at_knots = self.calibration.factors(recent)
+        shares = self.weighting.shares(leads)
+        return np.einsum("mk,mkd->md", shares, at_knots[sums.places])
 
     def keeping(self, members: dict[int, AnyMember]) -> tuple[Self, Array]:
         """Return it with only these members, by their places, and which forecasts remain."""
         sizes = [member.n_forecasts for member in self.members]
         is_kept = [k in members for k in range(len(sizes))]
-        kept = np.flatnonzero(np.repeat([True, *is_kept], [1, *sizes]))
+        # The additive model's forecast comes first, and always remains.
+        remains = np.repeat([True, *is_kept], [1, *sizes])
+        kept = np.flatnonzero(remains)
+
         owners = tuple(self.owners[k] for k in kept)
-        return replace(self, members=tuple(members.values()), owners=owners), kept
+        pool = replace(self, members=tuple(members.values()), owners=owners)
+        return pool, kept

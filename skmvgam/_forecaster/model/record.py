@@ -47,29 +47,46 @@ class TrialSchedule:
     waits: bool
 
     def _check_stored(self) -> None:
-        require(min(self.spacing, self.n_leads, self.longest) >= 1, "a size is not positive")
+        smallest = min(self.spacing, self.n_leads, self.longest)
+        require(smallest >= 1, "a size is not positive")
 
     @classmethod
     def of(cls, time_unit: float, longest: int, waits: bool) -> Self:
         """Return a schedule in which a row is the target of about one trial, or more."""
-        spacing = max(_SPACING * np.clip(time_unit, longest / 8, longest), 1.0)
-        n_leads = min(max(round(spacing), _FEWEST_LEADS), longest)
+        span = np.clip(time_unit, longest / 8, longest)
+        spacing = max(_SPACING * span, 1.0)
+        n_wanted = max(round(spacing), _FEWEST_LEADS)
+        n_leads = min(n_wanted, longest)
         return cls(float(spacing), n_leads, longest, waits)
 
     def between(self, first: int, end: int, every: int = 1) -> Trials:
         """Return those that fall due from ``first`` to before ``end``, of every so many origins."""
-        numbers = np.arange((first - self.longest) // self.spacing, end // self.spacing + 1)
+        # The origin with the number i is at floor(i * spacing).
+        first_number = (first - self.longest) // self.spacing
+        last_number = end // self.spacing
+        numbers = np.arange(first_number, last_number + 1)
         numbers = numbers[numbers % every == 0]
         origins = np.floor(numbers * self.spacing).astype(int)[:, None]
-        shares = (np.arange(self.n_leads) + evenly_spread(numbers)[:, None]) / self.n_leads
+
+        # An origin's leads are evenly spaced, with a shift of its own.
+        shifts = evenly_spread(numbers)[:, None]
+        shares = (np.arange(self.n_leads) + shifts) / self.n_leads
         leads = 1 + (shares * self.longest).astype(int)
         if self.waits:
             leads[:, -1] = self.longest
+
         origins, targets = np.broadcast_arrays(origins, origins + leads)
         due = origins + self.longest if self.waits else targets
-        trials = Trials(origins.ravel(), targets.ravel(), due.ravel())
-        trials = trials.take((first <= trials.due) & (trials.due < end))
-        return trials.take(np.argsort(trials.due, kind="stable"))
+        trials = Trials(
+            origins=origins.ravel(),
+            targets=targets.ravel(),
+            due=due.ravel(),
+        )
+
+        is_within = (first <= trials.due) & (trials.due < end)
+        trials = trials.take(is_within)
+        order = np.argsort(trials.due, kind="stable")
+        return trials.take(order)
 
 
 @stored("TrialScores")
@@ -86,17 +103,24 @@ class TrialScores(NamedTuple):
     @classmethod
     def none(cls, sums: "RecordSums") -> Self:
         """Return the scores of no trials, for a record that has these sums."""
-        d, *of_losses = sums.losses.shape[2:]
-        shapes = [of_losses, [2], [len(RESULTS)]]
-        return cls(*(np.zeros((0, d, *shape)) for shape in shapes))
+        d, n_parts, n_experts = sums.losses.shape[2:]
+        return cls(
+            losses=np.zeros((0, d, n_parts, n_experts)),
+            calibration=np.zeros((0, d, 2)),
+            results=np.zeros((0, d, len(RESULTS))),
+        )
 
     def take(self, rows: slice | Array) -> "TrialScores":
         return TrialScores(*(part[rows] for part in self))
 
     def padded(self, n_trials: int) -> "TrialScores":
         """Return it with zeros for later trials."""
-        more = (np.zeros((n_trials - len(part), *part.shape[1:])) for part in self)
-        return TrialScores(*map(np.concatenate, zip(self, more, strict=True)))
+        parts = []
+        for part in self:
+            n_later = n_trials - len(part)
+            zeros = np.zeros((n_later, *part.shape[1:]))
+            parts.append(np.concatenate([part, zeros]))
+        return TrialScores(*parts)
 
 
 @stored("RecordSums")

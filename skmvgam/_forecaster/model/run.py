@@ -33,21 +33,39 @@ def _last_confirmed(positions: Array, n_open: int) -> int:
     """
     latest = positions[-n_open:]
     jumps = np.flatnonzero(np.diff(latest) > n_open)
-    return int(latest[jumps[-1] if len(jumps) else -1])
+    if len(jumps):
+        return int(latest[jumps[-1]])
+    return int(latest[-1])
+
+
+def _joined(blocks: Iterator[Block], targets: Targets) -> PointForecast:
+    """Return the blocks' forecasts as one, in the order of the targets."""
+    points = []
+    groups = []
+    for block in blocks:
+        points.append(block.point)
+        groups.append(block.places)
+        del block  # Its segment is large, and is let go.
+    return PointForecast.joined(points, groups, targets)
 
 
 class ForecastRun:
     """A forecaster's state, with its means evaluated and its faults found."""
 
     def __init__(self, model: ForecastModel, state: ForecasterState) -> None:
+        """Evaluate the means of the rows that have outcomes, and set up their correction."""
         self._model = model
         self._state = state
         self.rows = state.rows
         screen = model.centre.screen
         corrector = model.centre.corrector
+
         self._means = RowMeans(model.mean_model, state.rows, state.known_means)
-        self.faults = Faults(screen, self._means.readings(screen.units), state.faults)
-        self._first_open = partial(_first_open, model.timetable.n_open, state.faults.checked)
+        readings = self._means.readings(screen.units)
+        self.faults = Faults(screen, readings, state.faults)
+
+        n_open = model.timetable.n_open
+        self._first_open = partial(_first_open, n_open, state.faults.checked)
         self._online = OnlineCorrection(
             corrector=corrector,
             faults=self.faults,
@@ -57,30 +75,46 @@ class ForecastRun:
         )
 
     def _targets(self, origins: Array, positions: Array) -> Targets:
+        """Return what each origin knew of the position that it forecasts."""
         centre = self._model.centre
-        feature_set = centre.corrector.feature_set
-        return self._means.targets(origins, positions, feature_set, centre.screen.units)
+        return self._means.targets(
+            origins=origins,
+            positions=positions,
+            feature_set=centre.corrector.feature_set,
+            units=centre.screen.units,
+        )
 
     def _clipped_scores(self, segment: Segment) -> Array:
         """Forecast the rows that have become final once more, each from one lead."""
         model = self._model
+        centre = model.centre
         start = segment.state.start
         positions = np.arange(segment.state.equations.end, segment.final)
         is_sound = ~np.isnan(segment.errors[positions - start])
-        n_leads = min(model.n_leads, model.centre.corrector.reach)
-        origins = positions - 1 - (n_leads * evenly_spread(positions, 1)).astype(int)
-        is_new = (positions >= model.centre.n_training_rows) & (origins >= start)
-        rows = np.flatnonzero(is_sound.any(axis=1) & is_new)
+
+        n_leads = min(model.n_leads, centre.corrector.reach)
+        shares = evenly_spread(positions, sequence=1)
+        leads = 1 + (n_leads * shares).astype(int)
+        origins = positions - leads
+        is_new = positions >= centre.n_training_rows
+        has_origin = origins >= start
+        has_outcome = is_sound.any(axis=1)
+        rows = np.flatnonzero(has_outcome & is_new & has_origin)
 
         clipped = np.full(is_sound.shape, np.nan)
-        if len(rows):
-            positions = positions[rows]
-            outcomes = np.where(is_sound[rows], self.rows.outcomes_at(positions), np.nan)
-            targets = self._targets(origins[rows], positions)
-            point = model.centre.point_forecast(targets, segment.hindcast(targets.uncorrected))
-            scores = model.spread.scores(point, outcomes)
-            sides = point.transform.sides(outcomes)
-            clipped[rows] = model.calibration.settings.clipped(scores, sides, positions)
+        if not len(rows):
+            return clipped
+
+        positions = positions[rows]
+        outcomes = self.rows.outcomes_at(positions)
+        outcomes = np.where(is_sound[rows], outcomes, np.nan)
+        targets = self._targets(origins[rows], positions)
+        corrected = segment.hindcast(targets.uncorrected)
+        point = centre.point_forecast(targets, corrected)
+
+        scores = model.spread.scores(point, outcomes)
+        sides = point.transform.sides(outcomes)
+        clipped[rows] = model.calibration.settings.clipped(scores, sides, positions)
         return clipped
 
     def _sums(self, earlier: CalibrationSums, segment: Segment) -> CalibrationSums:
@@ -88,14 +122,17 @@ class ForecastRun:
         if self._model.pool.members:
             # A pool is calibrated as a whole, from its record.
             return earlier
-        return self._model.calibration.continued(earlier, self._clipped_scores(segment))
+        clipped = self._clipped_scores(segment)
+        return self._model.calibration.continued(earlier, clipped)
 
     def _extremes(self, earlier: Extremes, segment: Segment) -> Extremes:
         """Return them before and after each of the segment's rows. A later flat run counts too."""
         positions = segment.positions
-        is_new = (positions >= self._model.centre.n_training_rows)[:, None]
-        is_counted = np.where(is_new, ~segment.is_absurd, ~np.isnan(segment.errors))
-        return earlier.continued(np.where(is_counted, self.rows.outcomes_at(positions), np.nan))
+        is_new = positions >= self._model.centre.n_training_rows
+        is_sound = ~np.isnan(segment.errors)
+        is_counted = np.where(is_new[:, None], ~segment.is_absurd, is_sound)
+        outcomes = self.rows.outcomes_at(positions)
+        return earlier.continued(np.where(is_counted, outcomes, np.nan))
 
     def forecast(
         self,
@@ -109,32 +146,41 @@ class ForecastRun:
         The second result flags the covariates ``(m, c)`` that were then missing.
         """
         centre = self._model.centre
-        means = self._means if later is None else self._means.knowing(later)
-        feature_set = centre.corrector.feature_set
-        targets = means.targets(origins, positions, feature_set, centre.screen.units, members)
+        means = self._means
+        if later is not None:
+            means = means.knowing(later)
+        targets = means.targets(
+            origins=origins,
+            positions=positions,
+            feature_set=centre.corrector.feature_set,
+            units=centre.screen.units,
+            members=members,
+        )
+
         # The lead is counted from the newest outcome, as it would have been at the time.
         with_outcomes = self.rows.with_outcomes
-        origins = with_outcomes[np.searchsorted(with_outcomes, origins, side="right") - 1]
-        pairs = targets.uncorrected.pairs._replace(origins=origins, leads=positions - origins)
-        targets = targets._replace(uncorrected=targets.uncorrected._replace(pairs=pairs))
+        n_known = np.searchsorted(with_outcomes, origins, side="right")
+        origins = with_outcomes[n_known - 1]
+        leads = positions - origins
+        pairs = targets.uncorrected.pairs._replace(origins=origins, leads=leads)
+        uncorrected = targets.uncorrected._replace(pairs=pairs)
+        targets = targets._replace(uncorrected=uncorrected)
 
         blocks = self._blocks(targets, origins, Segment.forecast)
         if self._model.pool.members:
             blocks = self.pool.forecast(blocks, means)
-        # A block's segment is large, and is let go.
-        points, groups = zip(*((block.point, block.places) for block in blocks), strict=True)
-        point = PointForecast.joined(points, groups, targets)._replace(
-            staying=self.faults.staying(origins, pairs.leads),
-            identities_hold=self._model.identities.hold(
-                self.rows.outcomes, origins - self.rows.start
-            ),
+        point = _joined(blocks, targets)
+
+        origin_rows = origins - self.rows.start
+        point = point._replace(
+            staying=self.faults.staying(origins, leads),
+            identities_hold=self._model.identities.hold(self.rows.outcomes, origin_rows),
         )
         return point, targets.is_missing
 
     def _hindcast(self, trials: Trials) -> Iterator[Block]:
-        return self._blocks(
-            self._targets(trials.origins, trials.targets), trials.due, Segment.hindcast
-        )
+        targets = self._targets(trials.origins, trials.targets)
+        return self._blocks(targets, trials.due, Segment.hindcast)
 
     def _blocks(
         self, targets: Targets, as_of: Array, correct: Callable[[Segment, TargetMeans], Corrected]
@@ -143,40 +189,53 @@ class ForecastRun:
         model = self._model
         n_unsettled = model.timetable.n_open + self.faults.screen.hindsight
         sums = self._state.calibration
-        extremes = self._state.extremes.continued(self.rows.outcomes[:0])
+        no_outcomes = self.rows.outcomes[:0]
+        extremes = self._state.extremes.continued(no_outcomes)
         start = self.rows.start
+
         segments = self._online.segments(self._state.correction, as_of, self.rows.last)
         for places, segment in segments:
             own = targets.take(places)
             ends = as_of[places]
             point = model.centre.point_forecast(own, correct(segment, own.uncorrected))
 
+            # Each forecast is calibrated by the rows that were final at its own time.
             sums = self._sums(sums, segment)
             n_later = segment.final - (ends - n_unsettled)
-            factors = model.calibration.factors(
-                sums.at(np.maximum(len(sums.sums) - 1 - n_later, 0))
-            )
+            newest = len(sums.sums) - 1
+            sum_rows = np.maximum(newest - n_later, 0)
+            factors = model.calibration.factors(sums.at(sum_rows))
 
-            extremes = self._extremes(extremes.at(segment.state.start - start), segment)
+            # Its bounds allow for the outcomes up to then, and for a meter that may stay flat.
+            extremes = extremes.at(segment.state.start - start)
+            extremes = self._extremes(extremes, segment)
             start = segment.state.start
             staying = self.faults.staying(ends, point.leads)
-            seen = extremes.at(ends + 1 - start).including(
-                np.where(staying.chances > 0, staying.given, np.nan)
-            )
+            may_stay = staying.chances > 0
+            flat_readings = np.where(may_stay, staying.given, np.nan)
+            seen = extremes.at(ends + 1 - start)
+            seen = seen.including(flat_readings)
             transform = model.bounds.applied(point.transform, seen)
-            yield Block(
-                places, segment, own, point._replace(transform=transform, calibration=factors)
-            )
+
+            point = point._replace(transform=transform, calibration=factors)
+            yield Block(places, segment, own, point)
 
     @cached_property
     def pool(self) -> PoolRun:
-        return PoolRun(self._model, self._state.pool, self._means, self.faults, self._hindcast)
+        return PoolRun(
+            model=self._model,
+            state=self._state.pool,
+            means=self._means,
+            faults=self.faults,
+            hindcast=self._hindcast,
+        )
 
     @cached_property
     def _latest(self) -> Segment:
         """All the rows, as they are now read."""
         confirmed = _last_confirmed(self.rows.with_outcomes, self._model.timetable.n_open)
-        online = replace(self._online, first_open=partial(self._first_open, confirmed))
+        first_open = partial(self._first_open, confirmed)
+        online = replace(self._online, first_open=first_open)
         return Segment(online, self._state.correction, as_of=self.rows.last)
 
     @property
@@ -193,16 +252,19 @@ class ForecastRun:
         segment = self._latest
         correction = segment.settled()
         start = correction.start
-        kept = np.arange(start, self.rows.end) - self.rows.start
+        n_dropped = start - self.rows.start
+        kept = np.arange(n_dropped, self.rows.end - self.rows.start)
         sums = self._sums(self._state.calibration, segment)
+        n_kept_sums = 1 + self._model.timetable.n_open
+
         known = segment.open_equations()
         self._online = replace(self._online, known=known)
         return ForecasterState(
             rows=self._means.starting_at(start),
             faults=self.faults.state(segment.first_open, start),
             correction=correction,
-            calibration=sums.at(slice(-1 - self._model.timetable.n_open, None)),
-            extremes=self.extremes().at(start - self.rows.start),
+            calibration=sums.at(slice(-n_kept_sums, None)),
+            extremes=self.extremes().at(n_dropped),
             pool=self.pool.settled(segment, start),
             known_means=self._means.means.take(kept),
             known_equations=known,

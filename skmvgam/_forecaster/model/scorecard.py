@@ -19,10 +19,13 @@ N_PERIODS = 12
 def results_of(given: Array, outcomes: Array, medians: Array, naive: Array, scores: Array) -> Array:
     """Return the `RESULTS` ``(m, d, results)``. The ``outcomes`` are those that are sound."""
     is_sound = ~np.isnan(outcomes)
-    errors = medians - outcomes
     is_aside = ~np.isnan(given) & ~is_sound
-    columns = [is_sound, is_aside, np.abs(scores) <= _EDGE, errors, np.abs(errors)]
-    return np.nan_to_num(np.dstack([*columns, np.abs(naive - outcomes)]))
+    is_covered = np.abs(scores) <= _EDGE
+    errors = medians - outcomes
+    misses = np.abs(errors)
+    naive_misses = np.abs(naive - outcomes)
+    columns = [is_sound, is_aside, is_covered, errors, misses, naive_misses]
+    return np.nan_to_num(np.dstack(columns))
 
 
 def period_of(calendar: RowCalendar) -> int:
@@ -30,7 +33,8 @@ def period_of(calendar: RowCalendar) -> int:
     step = calendar.timetable.step
     if step is None:
         return 1
-    return max(round(step.days_in_week / max(calendar.step_in_days, 1)), 1)
+    days_per_total = max(calendar.step_in_days, 1)
+    return max(round(step.days_in_week / days_per_total), 1)
 
 
 @stored("DailyTotals")
@@ -46,8 +50,12 @@ class DailyTotals(NamedTuple):
 
     @classmethod
     def none(cls, d: int, n_covariates: int) -> "DailyTotals":
+        """Return the totals of no days."""
         return cls(
-            0, np.zeros((0, d, len(RESULTS))), np.zeros((0, d)), np.zeros((0, n_covariates, 2))
+            last=0,
+            results=np.zeros((0, d, len(RESULTS))),
+            n_outcomes=np.zeros((0, d)),
+            n_odd=np.zeros((0, n_covariates, 2)),
         )
 
     def added(
@@ -57,14 +65,21 @@ class DailyTotals(NamedTuple):
 
         ``more`` has, for each of the arrays, some positions and what to add at them.
         """
-        last = int(calendar.at(np.array([end - 1])).days[0])
+        last_date = calendar.at(np.array([end - 1]))
+        last = int(last_date.days[0])
         n_days = N_PERIODS * period_of(calendar)
-        earlier = self.last - np.arange(len(self.results))[::-1]
+        first = last + 1 - n_days
+        ages = np.arange(len(self.results))[::-1]
+        old_days = self.last - ages
+        old_totals = (self.results, self.n_outcomes, self.n_odd)
+
         totals = []
-        for old, (positions, new) in zip(self[1:], more, strict=True):
-            days = calendar.at(positions).days if len(positions) else positions
-            rows = np.append(earlier, days) - (last + 1 - n_days)
+        for old, (positions, new) in zip(old_totals, more, strict=True):
+            new_days = calendar.at(positions).days if len(positions) else positions
+            rows = np.append(old_days, new_days) - first
+            is_kept = rows >= 0
+            amounts = np.concatenate([old, new])[is_kept]
             total = np.zeros((n_days, *old.shape[1:]))
-            np.add.at(total, rows[rows >= 0], np.concatenate([old, new])[rows >= 0])
+            np.add.at(total, rows[is_kept], amounts)
             totals.append(total)
         return DailyTotals(last, *totals)

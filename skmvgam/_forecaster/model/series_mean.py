@@ -29,13 +29,26 @@ COMPONENTS = ("covariates", "season", "days", "changes")
 def group_of(term: BoundTerm, names: dict[str, str]) -> int:
     """Return the group of a term, given the names of the calendar's columns."""
     columns = term.columns()
-    if not columns or (term.is_smooth and columns == {names["trend"]}):
+    is_trend = term.is_smooth and columns == {names["trend"]}
+    if not columns or is_trend:
         return LEVEL
-    if not columns <= set(names.values()):
+
+    of_calendar = set(names.values())
+    if not columns <= of_calendar:
         return COVARIATES
     if names["doy"] in columns:
         return SEASON
-    return REST if columns <= {names["tod"], names["trend"]} else DAYS
+    if columns <= {names["tod"], names["trend"]}:
+        return REST
+    return DAYS
+
+
+def _terms_but_level(predictor: Predictor, groups: Array) -> Iterator[tuple[BoundTerm, int, slice]]:
+    """Yield each term that is not of the level, its group, and the slice of its coefficients."""
+    slices = predictor.slices()
+    for term, group, own in zip(predictor.terms, groups, slices, strict=True):
+        if group != LEVEL:
+            yield term, group, own
 
 
 def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, table: Table) -> Array:
@@ -43,13 +56,13 @@ def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, tabl
 
     The level is left out, since a smooth trend says nothing of the time after it ends.
     """
-    sums = np.zeros((LEVEL, len(coefficients), len(table)))
-    for term, group, own in zip(predictor.terms, groups, predictor.slices(), strict=True):
-        if group == LEVEL:
-            continue
+    n_rows = len(table)
+    sums = np.zeros((LEVEL, len(coefficients), n_rows))
+    for term, group, own in _terms_but_level(predictor, groups):
         design = TermDesign(term, table, predictor.hold_edges)
-        for rows in row_blocks(len(table), term.size):
-            sums[group, :, rows] += design.dots(coefficients[:, own], rows)
+        own_coefficients = coefficients[:, own]
+        for rows in row_blocks(n_rows, term.size):
+            sums[group, :, rows] += design.dots(own_coefficients, rows)
     sums[COVARIATES] += predictor.offset(table)
     return sums
 
@@ -57,7 +70,8 @@ def sums_of_terms(predictor: Predictor, groups: Array, coefficients: Array, tabl
 def mean_and_components(sums: Array, level: float) -> tuple[Array, Array]:
     """Make a mean ``(n,)`` and its components from the sums of the two fits, ``(groups, 2, n)``."""
     mean, from_changes = sums.sum(axis=0)
-    components = np.column_stack([*sums[:CHANGES, 0], from_changes - mean])
+    of_groups = sums[:CHANGES, 0]
+    components = np.column_stack([*of_groups, from_changes - mean])
     return level + mean, components
 
 
@@ -76,7 +90,8 @@ class AdditiveMean:
         predictor = self._predictor
         require(len(self.from_changes) == predictor.size, "the coefficients differ")
         require(len(self.groups) == len(predictor.terms), "the terms differ")
-        require(set(self.groups) <= set(range(LEVEL + 1)), "a group is unknown")
+        known_groups = set(range(LEVEL + 1))
+        require(set(self.groups) <= known_groups, "a group is unknown")
 
     @cached_property
     def fit(self) -> Fit:
@@ -99,10 +114,11 @@ class AdditiveMean:
     def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
         """Yield the columns of each term but the level, and the term's value in each row."""
         predictor = self._predictor
-        for term, group, own in zip(predictor.terms, self.groups, predictor.slices(), strict=True):
-            if group != LEVEL:
-                design = TermDesign(term, table, predictor.hold_edges)
-                yield term.columns(), design.dot(self.fit.solution.coef[own])
+        coefficients = self.fit.solution.coef
+        for term, _, own in _terms_but_level(predictor, self.groups):
+            design = TermDesign(term, table, predictor.hold_edges)
+            yield term.columns(), design.dot(coefficients[own])
+
         for offset in predictor.offsets:
             alone = Predictor((), (offset,), predictor.hold_edges)
             yield {offset.column}, np.asarray(alone.offset(table))
@@ -115,8 +131,9 @@ def regressor_input(
     chosen = {}
     for name in columns:
         column = table[name]
-        is_coded = isinstance(column, Factor) and name in as_codes
-        chosen[name] = column.codes if isinstance(column, Factor) and is_coded else column
+        if isinstance(column, Factor) and name in as_codes:
+            column = column.codes
+        chosen[name] = column
     return frame_of(chosen)
 
 
@@ -134,11 +151,12 @@ class RegressorMean:
     def evaluate(self, table: Table) -> tuple[Array, Array]:
         """Return the mean ``(n,)`` and the components ``(n, components)``."""
         frame = regressor_input(table, self.columns, self.of_calendar)
-        mean = np.asarray(self.estimator.predict(frame), dtype=float).reshape(len(table))
+        predicted = self.estimator.predict(frame)
+        mean = np.asarray(predicted, dtype=float).reshape(len(table))
         if not np.isfinite(mean).all():
-            raise ValueError(
-                f"The mean, a {type(self.estimator).__name__}, predicts NaN or infinity."
-            )
+            kind = type(self.estimator).__name__
+            raise ValueError(f"The mean, a {kind}, predicts NaN or infinity.")
+
         components = np.zeros((len(table), len(COMPONENTS)))
         components[:, COVARIATES] = mean - self.level
         return mean, components
@@ -162,7 +180,9 @@ class ConstantMean:
 
     def evaluate(self, table: Table) -> tuple[Array, Array]:
         """Return the mean ``(n,)`` and the components ``(n, components)``."""
-        return np.full(len(table), self.level), np.zeros((len(table), len(COMPONENTS)))
+        mean = np.full(len(table), self.level)
+        components = np.zeros((len(table), len(COMPONENTS)))
+        return mean, components
 
     def parts(self, table: Table) -> Iterator[tuple[set[str], Array]]:
         return iter(())

@@ -55,12 +55,18 @@ class Standardised(NamedTuple):
 
     @classmethod
     def of(cls, point: PointForecast, outcomes: Array) -> "Standardised":
+        """Return the errors of outcomes ``(m, d)``. One on a bound has exactly the bound's."""
         transform = point.transform
         lower, upper = warped_bounds(transform, outcomes.shape)
         sides = transform.sides(outcomes)
         inner = transform.to_inner(outcomes)
-        inner = np.select([sides < 0, sides > 0], [lower, upper], inner)
-        return cls(*(np.array([inner, lower, upper]) - point.centres) / point.scales)
+        on_lower = sides < 0
+        on_upper = sides > 0
+        inner = np.select([on_lower, on_upper], [lower, upper], inner)
+
+        centred = np.array([inner, lower, upper]) - point.centres
+        errors, lower, upper = centred / point.scales
+        return cls(errors, lower, upper)
 
     def series(self, j: int) -> "Standardised":
         return Standardised(*(values[:, j] for values in self))
@@ -77,21 +83,35 @@ class SpreadTask(NamedTuple):
     is_own: bool
 
 
+def _needed_columns(columns: Named, task: SpreadTask) -> Named:
+    """Return the columns that the task's formulas use."""
+    needed: set[str] = set()
+    for text in (task.scale, task.near_bounds):
+        formula = parse(text).resolve(task.name)
+        needed.update(formula.columns())
+
+    if not needed <= columns.keys():
+        # An unknown name is left to the estimator, which suggests a known one.
+        return columns
+    return {name: column for name, column in columns.items() if name in needed}
+
+
 def _fit_as_asked(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
-    errors, *limits = task.standardised
+    """Return the margin of the task's family and formulas, fitted to its known errors."""
+    errors, lower, upper = task.standardised
     rows = np.flatnonzero(~np.isnan(errors))
-    formulas = [parse(text).resolve(task.name) for text in (task.scale, task.near_bounds)]
-    needed = {name for formula in formulas for name in formula.columns()}
-    # An unknown name is left to the estimator, which suggests a known one.
-    kept = needed if needed <= columns.keys() else columns.keys()
-    frame = frame_of({name: column for name, column in columns.items() if name in kept}, rows)
+    frame = frame_of(_needed_columns(columns, task), rows)
     frame[MEAN_PREFIX + task.name] = np.zeros(len(rows))
 
-    bounds: list[str | None] = [None, None]
-    for side, (name, limit) in enumerate(zip(("lower__", "upper__"), limits, strict=True)):
+    # A bound that every row has is given to the estimator as a column.
+    bounds: list[str | None] = []
+    for name, limit in (("lower__", lower), ("upper__", upper)):
         if np.isfinite(limit).all():
             frame[name] = limit[rows]
-            bounds[side] = name
+            bounds.append(name)
+        else:
+            bounds.append(None)
+
     shape = task.near_bounds if any(bounds) else "1"
     margin = GaussianCopulaMarginals(
         marginal=task.family,
@@ -102,7 +122,8 @@ def _fit_as_asked(columns: Named, task: SpreadTask) -> GaussianCopulaMarginals:
         shrinkage=None,
         handle_unknown="ignore",
     )
-    return fit_roughly(margin, frame, pd.Series(errors[rows], name=task.name), TOLERANCE)
+    response = pd.Series(errors[rows], name=task.name)
+    return fit_roughly(margin, frame, response, TOLERANCE)
 
 
 def _fit_plainly(task: SpreadTask) -> GaussianCopulaMarginals:
@@ -111,7 +132,12 @@ def _fit_plainly(task: SpreadTask) -> GaussianCopulaMarginals:
     errors = np.append(errors[errors != 0], _PRIOR_ERRORS)
     no_bound = np.full(len(errors), np.inf)
     plain = SpreadTask(
-        task.name, Standardised(errors, -no_bound, no_bound), "gaussian", "1", "1", False
+        name=task.name,
+        standardised=Standardised(errors, -no_bound, no_bound),
+        family="gaussian",
+        scale="1",
+        near_bounds="1",
+        is_own=False,
     )
     return _fit_as_asked({}, plain)
 
@@ -122,9 +148,12 @@ def fit_margin(columns: Named, task: SpreadTask) -> tuple[GaussianCopulaMarginal
     Its warnings are kept as its notes.
     """
     errors, lower, upper = task.standardised
-    if len(np.unique(errors[(lower < errors) & (errors < upper)])) >= FEWEST_OUTCOMES:
+    is_inside = (lower < errors) & (errors < upper)
+    n_distinct = len(np.unique(errors[is_inside]))
+    if n_distinct >= FEWEST_OUTCOMES:
         try:
-            return _fit_as_asked(own_columns(columns, [task.name])[0], task), False
+            (of_series,) = own_columns(columns, [task.name])
+            return _fit_as_asked(of_series, task), False
         except ValueError:
             if task.is_own:
                 raise
@@ -136,7 +165,8 @@ def _standard_map(margin: GaussianCopulaMarginals, table: Table) -> IncreasingMa
     model = fitted_model(margin).model
     keys = model.margin_keys(model.names[0])
     values = margin_values(model.predictors(table), keys)
-    return model.margins[0].map(values, np.zeros((1, 1)))
+    zero_mean = np.zeros((1, 1))
+    return model.margins[0].map(values, zero_mean)
 
 
 @stored("Spread")
@@ -153,22 +183,29 @@ class Spread:
 
     def _check_stored(self) -> None:
         names = tuple(each.responses_[0] for each in self.margins)
-        require(names == self.names and len(names) == len(self.is_plainer), "the series differ")
+        have_flags = len(names) == len(self.is_plainer)
+        require(names == self.names and have_flags, "the series differ")
 
     def table(self, point: PointForecast) -> Table:
-        return table_of(spread_columns(point, self.names, self.lead), len(point.leads))
+        columns = spread_columns(point, self.names, self.lead)
+        return table_of(columns, len(point.leads))
 
     def scores(self, point: PointForecast, outcomes: Array) -> Array:
         """Return the outcomes' normal scores ``(m, d)``. On a bound, a score is the bound's."""
         inner = point.transform.to_inner(outcomes)
         maps, _ = self.maps(point)
-        scores = [each.inverse(inner[:, [j]])[0] for j, each in enumerate(maps)]
+        scores = []
+        for j, to_warped in enumerate(maps):
+            own_scores, _ = to_warped.inverse(inner[:, [j]])
+            scores.append(own_scores)
         return np.clip(np.hstack(scores), -MAX_SCORE, MAX_SCORE)
 
     def outcomes_at(self, point: PointForecast, scores: Array) -> Array:
         """Undo `scores`."""
         maps, _ = self.maps(point)
-        inner = [each(scores[:, [j]]) for j, each in enumerate(maps)]
+        inner = []
+        for j, to_warped in enumerate(maps):
+            inner.append(to_warped(scores[:, [j]]))
         return point.transform.to_user(np.hstack(inner))
 
     def maps(self, point: PointForecast) -> tuple[list[IncreasingMap], Array]:
@@ -178,6 +215,7 @@ class Spread:
         """
         columns = spread_columns(point, self.names, self.lead)
         tables = own_tables(columns, self.names, len(point.leads))
+
         maps: list[IncreasingMap] = []
         added = np.zeros(point.centres.shape)
         for j, estimator in enumerate(self.margins):
@@ -187,11 +225,16 @@ class Spread:
             sds = point.imputation_sds[:, [j]]
             if sds.any():
                 # The variances add, as the 90% interval measures them, and the median stays.
-                factors = 1 if point.calibration is None else point.calibration[:, [j]]
-                low, median, high = np.hsplit(standard(factors * _SCORES), 3)
+                scores = _SCORES
+                if point.calibration is not None:
+                    scores = point.calibration[:, [j]] * _SCORES
+                quantiles = standard(scores)
+                low, median, high = np.hsplit(quantiles, 3)
                 own_sds = scales * (high - low) / np.ptp(_SCORES)
-                added[:, [j]] = sds / own_sds
-                widened = scales * np.hypot(1, added[:, [j]])
+                relative_sds = sds / own_sds
+                added[:, [j]] = relative_sds
+
+                widened = scales * np.hypot(1, relative_sds)
                 centres = centres + (scales - widened) * median
                 scales = widened
             maps.append(Composed(standard, Affine(centres, scales)))

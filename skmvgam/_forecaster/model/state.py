@@ -36,6 +36,7 @@ class ForecasterState:
     known_equations: OpenEquations | None = None
 
     def _check_stored(self) -> None:
+        """Check that the rows cover the correction's, and that all parts have as many series."""
         rows = self.rows
         correction = self.correction
         is_whole = rows.start == correction.start <= correction.equations.end <= rows.last
@@ -50,10 +51,15 @@ class ForecasterState:
 
     def with_rows(self, rows: LatestRows) -> Self:
         """A covariate enters running means, so a change in it reaches every later row's mean."""
-        n_same = n_same_rows(self.rows.covariates, rows.covariates)
-        known_means = self.known_means and self.known_means.take(slice(n_same))
-        changed = rows.start + min(n_same, n_same_rows(self.rows.outcomes, rows.outcomes))
+        n_same_covariates = n_same_rows(self.rows.covariates, rows.covariates)
+        known_means = self.known_means
+        if known_means is not None:
+            known_means = known_means.take(slice(n_same_covariates))
+
+        n_same_outcomes = n_same_rows(self.rows.outcomes, rows.outcomes)
+        changed = rows.start + min(n_same_covariates, n_same_outcomes)
         if rows.issues is not None:
-            changed = int(min(changed, rows.issues.first_change(self.rows.issues)))
+            issue_changed = rows.issues.first_change(self.rows.issues)
+            changed = int(min(changed, issue_changed))
         pool = self.pool.changed_from(changed)
         return replace(self, rows=rows, known_means=known_means, pool=pool)

@@ -35,6 +35,7 @@ class Targets(NamedTuple):
     members: Array
 
     def take(self, rows: Array) -> "Targets":
+        """Return only these rows."""
         return Targets(
             columns=rows_of(self.columns, rows),
             is_missing=self.is_missing[rows],
@@ -66,16 +67,19 @@ class RowMeans(FilledRows):
     def at(self, positions: Array) -> Means:
         """Return the means at these positions, under their own covariates."""
         rows = positions - self.rows.start
-        lacking = np.unique(rows[np.isnan(self.means.means[rows, 0])])
+        is_lacking = np.isnan(self.means.means[rows, 0])
+        lacking = np.unique(rows[is_lacking])
         if len(lacking):
-            new = self.evaluate(self.rows.start + lacking, self.filled.take(lacking))
+            filled = self.filled.take(lacking)
+            new = self.evaluate(self.rows.start + lacking, filled)
             self.means.put(lacking, new)
         return self.means.take(rows)
 
     def readings(self, units: Array | float) -> Readings:
         """Return the rows up to the last outcome, given the usual size of their errors."""
-        self.at(self.rows.with_outcomes)
-        rows = slice(self.rows.last + 1 - self.rows.start)
+        self.at(self.rows.with_outcomes)  # This fills in their means.
+        n_rows = self.rows.last + 1 - self.rows.start
+        rows = slice(n_rows)
         outcomes = self.rows.outcomes[rows]
         means = self.means.take(rows)
         return Readings(
@@ -99,18 +103,29 @@ class RowMeans(FilledRows):
         members: Array | None = None,
     ) -> Targets:
         """Return what each origin knew of the position that it forecasts."""
-        members = np.zeros_like(origins) if members is None else members
+        if members is None:
+            members = np.zeros_like(origins)
         filled = self.as_issued(origins, positions, members)
         means = self.at(positions) if self.has_one_future else self.evaluate(positions, filled)
+
         dates = self.dates.take(positions - self.rows.start)
         ahead = means.known_ahead(dates, feature_set, units)
-        pairs = OriginPairs(origins, positions - origins, ahead)
+        pairs = OriginPairs(
+            origins=origins,
+            leads=positions - origins,
+            targets=ahead,
+        )
+        uncorrected = TargetMeans(
+            pairs=pairs,
+            means=means.means,
+            inflation=means.inflation(units),
+        )
         columns = self.columns(origins, positions, filled)
         return Targets(
             columns=columns,
             is_missing=filled.is_missing,
             transform=self._model.transform(filled.values),
-            uncorrected=TargetMeans(pairs, means.means, means.inflation(units)),
+            uncorrected=uncorrected,
             dates=dates,
             covariates=filled.values,
             effects=means.components[..., COVARIATES],
