@@ -20,35 +20,46 @@ _NEAR = 0.2
 
 def _floor(known: Array) -> float | None:
     """Return the value that a series rests on, with no more than a few strays below it."""
-    arrivals = known[np.diff(known, prepend=np.nan) != 0]
-    values, n_visits = np.unique(arrivals, return_counts=True)
+    is_arrival = np.diff(known, prepend=np.nan) != 0
+    values, n_visits = np.unique(known[is_arrival], return_counts=True)
     if len(values) < 2:
         return None
-    place = n_visits[values <= np.quantile(known, _STRAYS, method="lower")].argmax()
+
+    highest_floor = np.quantile(known, _STRAYS, method="lower")
+    place = n_visits[values <= highest_floor].argmax()
+    n_below = n_visits[:place].sum()
+    visits_above = n_visits[place + 1 :]
     # With only two values, neither can be visited more than the other.
-    n_of_next = n_visits[place + 1 :][:1].sum() if len(values) > 2 else 1
-    rests = n_visits[place] > _PILED_UP * max(n_of_next, n_visits[:place].sum())
-    return float(values[place]) if rests else None
+    n_of_next = visits_above[:1].sum() if len(values) > 2 else 1
+    if n_visits[place] > _PILED_UP * max(n_of_next, n_below):
+        return float(values[place])
+    return None
 
 
 def resting_bounds(outcomes: Array) -> ResponseTransform:
     """Return the floor and the ceiling that one series rests on. Zero is one if it is reached."""
     known = outcomes[~np.isnan(outcomes)]
-    lower, mirrored = _floor(known), _floor(-known)
+    lower = _floor(known)
     if lower is None and known.min() == 0 < known.max():
         lower = 0.0
-    if lower is not None and mirrored is not None and lower >= -mirrored:
+    mirrored = _floor(-known)
+    # Subtraction gives a ceiling of 0.0, where negation would give -0.0.
+    upper = None if mirrored is None else 0.0 - mirrored
+
+    if lower is not None and upper is not None and lower >= upper:
         # It rests between a few values on either side.
-        return ResponseTransform(
-            Warp(), lower if lower == known.min() else None, lower if lower == known.max() else None
-        )
-    return ResponseTransform(Warp(), lower, None if mirrored is None else 0.0 - mirrored)
+        resting = lower
+        lower = resting if resting == known.min() else None
+        upper = resting if resting == known.max() else None
+    return ResponseTransform(Warp(), lower, upper)
 
 
 def are_constant(outcomes: Array) -> Array:
     """Flag the series ``(d,)`` that have had one value, for long enough to tell."""
-    is_flat = np.nanmin(outcomes, axis=0) == np.nanmax(outcomes, axis=0)
-    return is_flat & (np.isfinite(outcomes).sum(axis=0) >= FEWEST_OUTCOMES)
+    lowest = np.nanmin(outcomes, axis=0)
+    highest = np.nanmax(outcomes, axis=0)
+    n_known = np.isfinite(outcomes).sum(axis=0)
+    return (lowest == highest) & (n_known >= FEWEST_OUTCOMES)
 
 
 def inferred_bounds(
@@ -59,12 +70,15 @@ def inferred_bounds(
     upper = -lower
     for j in np.flatnonzero(is_inferred).tolist():
         own = transforms[j]
-        lower[j] = lower[j] if own.lower is None else own.lower
-        upper[j] = upper[j] if own.upper is None else own.upper
+        if own.lower is not None:
+            lower[j] = own.lower
+        if own.upper is not None:
+            upper[j] = own.upper
 
     medians = np.nanmedian(outcomes, axis=0)
     is_constant = are_constant(outcomes)
-    near_zero = np.maximum(np.nanstd(outcomes, axis=0), _NEAR * medians)
+    sds = np.nanstd(outcomes, axis=0)
+    near_zero = np.maximum(sds, _NEAR * medians)
     return InferredBounds(
         is_inferred=is_inferred,
         lower=np.where(is_constant, medians, lower),

@@ -53,7 +53,10 @@ def _own_value(given: Any, name: str, names: tuple[str, ...]) -> Any:
         given = given.formula
     if not isinstance(given, Mapping):
         return given
-    by_name = {names[position_of(key, names, "series")]: value for key, value in given.items()}
+    by_name = {}
+    for key, value in given.items():
+        place = position_of(key, names, "series")
+        by_name[names[place]] = value
     return by_name.get(name, "auto")
 
 
@@ -70,12 +73,16 @@ def _given_bounds(history: History, bounds: Any) -> list[ResponseTransform | Non
     names = history.names
     given = {name: _own_value(bounds, name, names) for name in names}
     pairs = {name: pair for name, pair in given.items() if not is_auto(pair)}
-    covariates = Columns(pd.DataFrame(columns=list(history.covariates.names)))
-    transforms = read_transforms(None, pairs, names, covariates)
-    for column in (name for each in transforms for name in each.columns()):
-        if history.is_observed(column):
-            raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
-    return [own if name in pairs else None for name, own in zip(names, transforms, strict=True)]
+    no_rows = pd.DataFrame(columns=list(history.covariates.names))
+    transforms = read_transforms(None, pairs, names, Columns(no_rows))
+
+    bounds_by_series = []
+    for name, transform in zip(names, transforms, strict=True):
+        for column in transform.columns():
+            if history.is_observed(column):
+                raise ValueError(f"A bound must be known ahead, but {column!r} is among observed.")
+        bounds_by_series.append(transform if name in pairs else None)
+    return bounds_by_series
 
 
 class SeriesChoice:
@@ -93,40 +100,52 @@ class SeriesChoice:
         self._y = y
         self.name = name
         self.has_own_bounds = bounds is not None
-        self.transform = transform = bounds or resting_bounds(y)
+        self.transform = bounds or resting_bounds(y)
 
         rows = np.flatnonzero(~np.isnan(y))
+        is_short = len(rows) < FEWEST_OUTCOMES
         #: Whether it is too short or too flat for more than a level.
-        self.is_simple = len(rows) < FEWEST_OUTCOMES or not np.ptp(y[rows])
+        self.is_simple = is_short or not np.ptp(y[rows])
+
         (self._columns,) = own_columns(history.columns, [name])
         self._of_calendar = [name for name in history.dates.columns if name in self._columns]
-        names = [*self._of_calendar, *history.covariates_of(self.name)]
-        columns = rows_of({name: self._columns[name] for name in names}, rows)
-        automatic = AutomaticFormulas(history.calendar, columns, rows)
+        names = [*self._of_calendar, *history.covariates_of(name)]
+        columns = {column: self._columns[column] for column in names}
+        automatic = AutomaticFormulas(history.calendar, rows_of(columns, rows), rows)
         self.near_bounds = automatic.near_bounds()
 
-        offered = [name for name in history.covariates_of(self.name) if name not in history.copies]
         #: A formula or a regressor.
-        self.mean = _own_value(arguments.mean, self.name, history.names)
+        self.mean = _own_value(arguments.mean, name, history.names)
         self.has_own_mean = not is_auto(self.mean)
         if not self.has_own_mean:
-            self.mean = automatic.mean(automatic.usable(offered))
+            self.mean = automatic.mean(self._usable_covariates(automatic))
         if self.is_simple:
             self.mean = "1"
+        self._mean_columns = self._columns_of_mean(automatic)
+
+        self.variance = _own_value(arguments.variance, name, history.names)
+        self.has_own_variance = not is_auto(self.variance)
+        if not self.has_own_variance:
+            has_bounds = not self.transform.is_plain
+            self.variance = automatic.variance(has_bounds, history.n_leads)
+
+    def _usable_covariates(self, automatic: AutomaticFormulas) -> list[str]:
+        """Return the covariates that an automatic formula or a regressor is given."""
+        history = self._history
+        covariates = history.covariates_of(self.name)
+        offered = [name for name in covariates if name not in history.copies]
+        return automatic.usable(offered)
+
+    def _columns_of_mean(self, automatic: AutomaticFormulas) -> list[str]:
+        """Return the columns in the mean's formula, or those of a regressor's covariates."""
         if isinstance(self.mean, str):
-            self._mean_columns = _columns_in(self.mean, "mean", self.name)
-        elif hasattr(self.mean, "fit"):
-            own = automatic.usable(offered)
-            self._mean_columns = [column for column in history.columns if source_of(column, own)]
-        else:
+            return _columns_in(self.mean, "mean", self.name)
+        if not hasattr(self.mean, "fit"):
             raise TypeError(
                 f"mean must be a formula, a dict of formulas or a regressor; got {self.mean!r}."
             )
-
-        self.variance = _own_value(arguments.variance, self.name, history.names)
-        self.has_own_variance = not is_auto(self.variance)
-        if not self.has_own_variance:
-            self.variance = automatic.variance(not transform.is_plain, history.n_leads)
+        usable = self._usable_covariates(automatic)
+        return [column for column in self._history.columns if source_of(column, usable)]
 
     def columns(self) -> list[str]:
         """Return the columns that its formulas and its bounds use."""
@@ -140,10 +159,13 @@ class SeriesChoice:
         sides = bounds.sides(self._y[:, None])[:, 0]
         is_known = ~np.isnan(self._y)
         inside = self._y[is_known & (sides == 0)]
-        if len(inside) < _ROWS_FOR_SHAPE:
+        n_inside = len(inside)
+
+        if n_inside < _ROWS_FOR_SHAPE:
             return "gaussian"
-        if len(inside) < (1 - _LARGE_MASS) * is_known.sum():
-            return "shash" if len(np.unique(inside)) >= _VALUES_FOR_SHAPE else "gaussian"
+        if n_inside < (1 - _LARGE_MASS) * is_known.sum():
+            n_distinct = len(np.unique(inside))
+            return "shash" if n_distinct >= _VALUES_FOR_SHAPE else "gaussian"
         # Errors have heavy tails, unless two bounds cut them off.
         return "johnson" if self.transform.n_bounds < 2 else "shash"
 
@@ -154,13 +176,14 @@ class SeriesChoice:
         is_observed = self._history.is_observed
         mean = self.mean
         if isinstance(mean, str) and any(map(is_observed, self._mean_columns)):
-            terms = [
-                term
-                for term in parse(mean).resolve(self.name).terms
-                if not any(map(is_observed, Formula((term,)).columns()))
-            ]
+            terms = []
+            for term in parse(mean).resolve(self.name).terms:
+                columns = Formula((term,)).columns()
+                if not any(map(is_observed, columns)):
+                    terms.append(term)
             mean = str(Formula(tuple(terms)))
-        return self._task(mean, [name for name in self._mean_columns if not is_observed(name)])
+        known_ahead = [name for name in self._mean_columns if not is_observed(name)]
+        return self._task(mean, known_ahead)
 
     def nowcast_task(self, warp: Warp) -> MeanTask | None:
         """Return the task of the mean with all its covariates, if that is another."""
@@ -169,25 +192,38 @@ class SeriesChoice:
         task = self._task(self.mean, self._mean_columns)
         return task._replace(y=warped(warp, task.y), may_warp=False)
 
-    def _task(self, mean: Any, needed: list[str]) -> MeanTask:
+    def _rows_to_fit(self, needed: list[str]) -> Array:
+        """Flag the rows ``(n,)`` to which a mean of the ``needed`` columns is fitted."""
         history = self._history
-        # An unknown name is left to the estimator, which suggests a known one.
-        are_known = set(needed) <= set(history.columns)
-        kept = [*self._of_calendar, *needed] if are_known else list(self._columns)
-
-        # Rows with a filled or a far covariate are left out, unless they are most of the history.
         is_used = ~np.isnan(self._y)
-        is_complete = history.is_doubtful[:, history.sources_of(needed)].sum(axis=1) == 0
+        # Rows with a filled or a far covariate are left out, unless they are most of the history.
+        is_doubtful = history.is_doubtful[:, history.sources_of(needed)]
+        is_complete = is_doubtful.sum(axis=1) == 0
         if is_complete[is_used].mean() >= 0.5:
             is_used &= is_complete
+        return is_used
 
-        # A root suits a series that is positive, or that seldom rests on its bound of zero.
+    def _may_warp(self) -> bool:
+        """A root suits a series that is positive, or that seldom rests on its bound of zero."""
         known = self._y[~np.isnan(self._y)]
         most_zeros = _FEW_ZEROS if self.transform.lower == 0 else 0
         is_positive = np.mean(known <= 0) <= most_zeros
-        may_warp = bool(is_positive) and self.transform.upper is None
-        columns = {name: self._columns[name] for name in kept}
-        return MeanTask(self.name, mean, self.has_own_mean, columns, self._y, is_used, may_warp)
+        return bool(is_positive) and self.transform.upper is None
+
+    def _task(self, mean: Any, needed: list[str]) -> MeanTask:
+        """Return the task of fitting a mean to the calendar and the ``needed`` columns."""
+        # An unknown name is left to the estimator, which suggests a known one.
+        are_known = set(needed) <= set(self._history.columns)
+        kept = [*self._of_calendar, *needed] if are_known else list(self._columns)
+        return MeanTask(
+            name=self.name,
+            mean=mean,
+            is_own=self.has_own_mean,
+            columns={name: self._columns[name] for name in kept},
+            y=self._y,
+            is_used=self._rows_to_fit(needed),
+            may_warp=self._may_warp(),
+        )
 
 
 class Choices:
@@ -207,8 +243,13 @@ class Choices:
 
     def choose(self, j: int, y: Array) -> SeriesChoice:
         """Settle one series, or settle it again, for these outcomes."""
-        history = self._history
-        choice = SeriesChoice(history, history.names[j], y, self._arguments, self._given_bounds[j])
+        choice = SeriesChoice(
+            history=self._history,
+            name=self._history.names[j],
+            y=y,
+            arguments=self._arguments,
+            bounds=self._given_bounds[j],
+        )
         self._by_place[j] = choice
         return choice
 
@@ -226,8 +267,10 @@ class Choices:
 
     def used_covariates(self) -> Array:
         """Flag the covariates that a formula or a bound needs."""
-        is_dict = isinstance(self.dependence, Mapping)
-        texts = list(self.dependence.values()) if is_dict else [self.dependence]
+        if isinstance(self.dependence, Mapping):
+            texts = list(self.dependence.values())
+        else:
+            texts = [self.dependence]
         columns = []
         for series in self.series:
             columns += series.columns()

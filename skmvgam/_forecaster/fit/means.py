@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from skmvgam._forecaster.data.history import History
-from skmvgam._forecaster.fit.choices import Choices, SeriesChoice
+from skmvgam._forecaster.fit.choices import Choices
 from skmvgam._forecaster.fit.mean import MeanResult, MeanSetting, MeanTask, fit_mean
 from skmvgam._forecaster.fit.screening import Findings, Taming
 from skmvgam._forecaster.model.means import MeanModel
+from skmvgam._forecaster.model.series_mean import SeriesMean
 from skmvgam._input.extremes import Extent
 from skmvgam._model.core.problem import Control
 from skmvgam._utils.arrays import Array
@@ -23,7 +24,12 @@ class MeanFits:
     ) -> None:
         self._history = history
         self._choices = choices
-        self._setting = MeanSetting(folds, history.calendar.names, history.n_leads, cut)
+        self._setting = MeanSetting(
+            folds=folds,
+            calendar_names=history.calendar.names,
+            horizon=history.n_leads,
+            cut=cut,
+        )
         self._control = control
         self._outcomes = np.full(history.readings.shape, np.nan)
         self._results: dict[int, MeanResult] = {}
@@ -39,61 +45,86 @@ class MeanFits:
 
     def _fit(self, outcomes: Array) -> bool:
         """Fit the series whose outcomes ``(n, d)`` have changed, and tell whether any have."""
-        is_same = (outcomes == self._outcomes) | (np.isnan(outcomes) & np.isnan(self._outcomes))
-        changed = np.flatnonzero(~is_same.all(axis=0)).tolist()
+        stays_missing = np.isnan(outcomes) & np.isnan(self._outcomes)
+        is_same = (outcomes == self._outcomes) | stays_missing
+        has_changed = ~is_same.all(axis=0)
+        changed = np.flatnonzero(has_changed).tolist()
         if not changed:
             return False
+
         self._outcomes = outcomes
-        tasks = [self._choices.choose(j, outcomes[:, j].copy()).mean_task() for j in changed]
-        self._history.covariates.only(self._choices.used_covariates()).check_levels()
-        self._results |= zip(changed, self._run(tasks, "Means"), strict=True)
+        tasks = []
+        for j in changed:
+            y = outcomes[:, j].copy()
+            choice = self._choices.choose(j, y)
+            tasks.append(choice.mean_task())
+        used = self._choices.used_covariates()
+        self._history.covariates.only(used).check_levels()
+
+        results = self._run(tasks, "Means")
+        self._results |= zip(changed, results, strict=True)
         return True
 
     def _expected(self) -> Array:
         return np.column_stack([result.expected for result in self.results])
 
+    def _fit_tamed(self) -> Array:
+        """Fit all the readings on the scale of `Taming`, and return means ``(n, d)`` on theirs."""
+        readings = self._history.readings
+        taming = Taming.of(readings)
+        self._fit(taming.applied(readings))
+        expected = self._expected()
+        is_tamed = taming.are_far(readings).any(axis=0)
+        return np.where(is_tamed, taming.undone(expected, readings), expected)
+
+    def _fit_without(self, findings: Findings, base: int) -> bool:
+        """Fit the sound readings in the regime of the row ``base``. Tell whether any changed."""
+        steady = findings.steady(base)
+        # A far value that nothing accounts for may be real, but would rule the mean.
+        is_far = Taming.of(steady).are_far(steady)
+        is_left_out = is_far & ~findings.is_expected & self._history.screens
+        return self._fit(np.where(is_left_out, np.nan, steady))
+
     def screen(self, first_kept: int) -> Findings:
         """Fit the means, to end in the regime of the row ``first_kept``. Return what was found."""
         history = self._history
-        taming = Taming.of(history.readings)
-
-        def fit_without(findings: Findings, base: int) -> bool:
-            """A far value that nothing accounts for may be real, but would rule the mean."""
-            steady = findings.steady(base)
-            is_far = Taming.of(steady).are_far(steady) & ~findings.is_expected & history.screens
-            return self._fit(np.where(is_far, np.nan, steady))
-
-        self._fit(taming.applied(history.readings))
-        means = np.where(
-            taming.are_far(history.readings).any(axis=0),
-            taming.undone(self._expected(), history.readings),
-            self._expected(),
-        )
+        means = self._fit_tamed()
         findings = Findings.of(history, means, history.readings)
         if findings.has_breaks:
-            findings = Findings.of(history, findings.in_first_regime(means), findings.steady(0))
-        if fit_without(findings, base=0):
+            means = findings.in_first_regime(means)
+            findings = Findings.of(history, means, findings.steady(0))
+
+        has_changed = self._fit_without(findings, base=0)
+        if has_changed:
             findings = Findings.of(history, self._expected(), self._outcomes)
-            fit_without(findings, base=first_kept)
+            self._fit_without(findings, base=first_kept)
         return findings
+
+    def _fit_nowcasts(self) -> dict[str, SeriesMean]:
+        """Fit the means that have observed covariates, and return them by the series' names."""
+        tasks = []
+        for series, result in zip(self._choices.series, self.results, strict=True):
+            if task := series.nowcast_task(result.warp):
+                tasks.append(task)
+        if not tasks:
+            return {}
+        fitted = self._run(tasks, "Observed covariates")
+        return {task.name: each.mean for task, each in zip(tasks, fitted, strict=True)}
 
     def model(self, outcomes: Array) -> MeanModel:
         """Fit the means once more with any observed covariates, and put all together."""
         history = self._history
-        series = self._choices.series
-        warps = [result.warp for result in self.results]
-        nowcasts = {}
-        if tasks := [task for task in map(SeriesChoice.nowcast_task, series, warps) if task]:
-            fitted = self._run(tasks, "Observed covariates")
-            nowcasts = {task.name: each.mean for task, each in zip(tasks, fitted, strict=True)}
+        nowcasts = self._fit_nowcasts()
+        used = self._choices.used_covariates()
+        transforms = []
+        for series, result in zip(self._choices.series, self.results, strict=True):
+            transforms.append(replace(series.transform, warp=result.warp))
 
         return MeanModel(
             names=history.names,
             calendar=history.calendar,
-            covariates=history.covariates.only(self._choices.used_covariates()),
-            transforms=tuple(
-                replace(own.transform, warp=warp) for own, warp in zip(series, warps, strict=True)
-            ),
+            covariates=history.covariates.only(used),
+            transforms=tuple(transforms),
             extents=tuple(map(Extent.of, outcomes.T)),
             means=tuple(result.mean for result in self.results),
             nowcasts=tuple(map(nowcasts.get, history.names)),

@@ -8,7 +8,7 @@ to all the rows.
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -39,7 +39,7 @@ from skmvgam._forecaster.model.calibration import (
 from skmvgam._forecaster.model.centre import Centre
 from skmvgam._forecaster.model.constraints import Extremes
 from skmvgam._forecaster.model.model import ForecastModel
-from skmvgam._forecaster.model.pool import ADDITIVE, Pool
+from skmvgam._forecaster.model.pool import ADDITIVE, AnyMember, Pool
 from skmvgam._forecaster.model.pool_run import PoolState, answers_to, help_from
 from skmvgam._forecaster.model.record import Record, RecordSums, Trials, TrialSchedule, TrialScores
 from skmvgam._forecaster.model.scorecard import DailyTotals
@@ -88,14 +88,17 @@ def read_experts(given: Any) -> dict[str, Expert | None]:
             check_integer("An expert's context", each.context, 1)
             name = type(each).__name__
             n_alike = sum(other.split()[0] == name for other in experts)
-            experts[f"{name} {n_alike + 1}" if n_alike else name] = each
+            if n_alike:
+                name = f"{name} {n_alike + 1}"
+            experts[name] = each
         elif not isinstance(each, str):
             raise TypeError(
                 f"experts takes names, and instances of skmvgam.extend.Expert; got {each!r}."
             )
         else:
             name = choices[position_of(each, choices, "expert")]
-            experts |= dict.fromkeys(choices[1:] if name == "auto" else [name])
+            names = choices[1:] if name == "auto" else [name]
+            experts |= dict.fromkeys(names)
     if not experts:
         raise ValueError('experts is empty. For the additive model alone, give "additive".')
     return experts
@@ -104,19 +107,24 @@ def read_experts(given: Any) -> dict[str, Expert | None]:
 def cut_for(history: History) -> int:
     """Return the position of the first row that the experts are tried on."""
     wanted = max(_TRIAL_UNITS * history.scales.time_unit, _TRIAL_HORIZONS * history.n_leads)
-    return len(history) - int(min(wanted, len(history) / 3))
+    n_trial_rows = int(min(wanted, len(history) / 3))
+    return len(history) - n_trial_rows
 
 
 def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
     """Return the pool of the additive model alone, whose trials serve the scorecard."""
     time_unit = history.scales.time_unit
+    n_series = len(history.names)
     longest = min(history.n_leads, centre.corrector.reach)
     halflives = tuple(max(time_unit * each, float(longest)) for each in _HALFLIVES)
     n_independent = float(np.median(history.n_independent))
     powers = tuple(each * n_independent / (n_independent + _HALF_POWER) for each in _POWERS)
+
+    # The calibration starts from the mean clipped score of a spread that needs no factor.
     settings = CalibrationSettings(time_unit)
-    as_expected = np.interp(1, *settings.table()[::-1])
-    calibration = Calibration(settings, np.full(len(history.names), as_expected))
+    clipped_means, factors = settings.table()
+    as_expected = np.interp(1, factors, clipped_means)
+    calibration = Calibration(settings, np.full(n_series, as_expected))
     return Pool(
         members=(),
         owners=(ADDITIVE,),
@@ -125,7 +133,7 @@ def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
         weighting=WeightSettings(halflives, powers, usual_errors, longest),
         calibration=calibration.allowing_for(history.n_independent),
         context=max(history.scales.n_seasons),
-        usual_effects=np.full((2, len(history.names)), np.nan),
+        usual_effects=np.full((2, n_series), np.nan),
         memory=1,
     )
 
@@ -140,24 +148,34 @@ def first_state(
 ) -> PoolState:
     """Return the pool's state, for latest rows that begin at ``start``."""
     pool = model.pool
-    d = len(history.names)
     # The record is put back to where it would have stood, before the rows that are open.
-    first = history.first_open - max(pool.schedule.longest, model.centre.screen.hindsight)
-    sums = pool.weighting.moved(sums or pool.weighting.no_sums(first, 1), first)
-    own = [each.expert.context for each in pool.members if isinstance(each, OwnExpert)]
+    hindsight = model.centre.screen.hindsight
+    first = history.first_open - max(pool.schedule.longest, hindsight)
+    if sums is None:
+        sums = pool.weighting.no_sums(first, n_experts=1)
+    sums = pool.weighting.moved(sums, first)
+
+    context = pool.context
+    for member in pool.members:
+        if isinstance(member, OwnExpert):
+            context = max(context, member.expert.context)
 
     def earlier(values: Array, blank: float | bool) -> Array:
-        padding = np.full((max([pool.context, *own]), values.shape[1]), blank)
-        return np.vstack([padding, values[:start]])[start:]
+        """Return the ``context`` rows before ``start``, blank where the history has none."""
+        padding = np.full((context, values.shape[1]), blank)
+        padded = np.vstack([padding, values[:start]])
+        return padded[start:]
 
     used = np.isin(history.covariates.names, model.mean_model.covariates.names)
+    n_series = len(history.names)
+    n_covariates = int(used.sum())
     return PoolState(
         outcomes=earlier(outcomes, np.nan),
         is_event=earlier(is_event, False),
         covariates=earlier(history.given[:, used], np.nan),
         totals=None,
         record=Record(sums, TrialScores.none(sums), first),
-        daily=DailyTotals.none(d, int(used.sum())),
+        daily=DailyTotals.none(n_series, n_covariates),
     )
 
 
@@ -177,6 +195,7 @@ class PoolFit:
         self._screened = screened
         self._model = model
         self.notes: list[str] = []
+
         time_unit = history.scales.time_unit
         wanted = _CONTEXT * max(time_unit, history.calendar.cycle)
         # A lag that the trials never had would later come into play untried.
@@ -184,34 +203,42 @@ class PoolFit:
         self._memory = min(round(_EFFECT_HALFLIFE * time_unit), context)
         usual_effects = self._find_events(means)
         self._training = self._training_rows(context, control)
+        self._fits = self._fit_experts(experts)
 
-        self._fits = {}
-        for name, expert in experts.items():
-            if name == ADDITIVE:
-                continue
-            own_fit = (
-                partial(OwnExpert.fit, expert, name, model.mean_model.covariates)
-                if expert
-                else None
-            )
-            fit = partial(own_fit or _BUILT_IN[name], self._training)
-            if fits := self._unless_failing(name, fit):
-                self._fits[name] = fits
-
-        members = [fits.early for fits in self._fits.values()]
+        members = [cast(AnyMember, fits.early) for fits in self._fits.values()]
         sizes = [member.n_forecasts for member in members]
+        owners = np.repeat(list(self._fits), sizes).tolist()
+        # If every other expert has failed, the additive model stands in, asked for or not.
+        named = experts if members else {ADDITIVE: None} | experts
+        has_own_expert = any(experts.values())
         self._pool = replace(
             model.pool,
             members=tuple(members),
-            owners=(ADDITIVE, *np.repeat(list(self._fits), sizes).tolist()),
-            names=tuple(experts) if members else tuple({ADDITIVE: None} | experts),
-            schedule=replace(model.pool.schedule, waits=any(experts.values())),
+            owners=(ADDITIVE, *owners),
+            names=tuple(named),
+            schedule=replace(model.pool.schedule, waits=has_own_expert),
             context=context,
             usual_effects=usual_effects,
             memory=self._memory,
         )
 
+    def _fit_experts(self, experts: dict[str, Expert | None]) -> dict[str, Fits]:
+        """Return the fits of the experts beside the additive model, without those that fail."""
+        covariates = self._model.mean_model.covariates
+        by_name = {}
+        for name, expert in experts.items():
+            if name == ADDITIVE:
+                continue
+            if expert:
+                fit = partial(OwnExpert.fit, expert, name, covariates, self._training)
+            else:
+                fit = partial(_BUILT_IN[name], self._training)
+            if fits := self._unless_failing(name, fit):
+                by_name[name] = fits
+        return by_name
+
     def _unless_failing(self, name: str, fit: Callable[[], Any]) -> Any:
+        """Return the fit, or None after noting its failure. Only an ImportError is raised."""
         try:
             return fit()
         except ImportError:
@@ -223,31 +250,37 @@ class PoolFit:
 
     def _find_events(self, means: list[MeanResult]) -> Array:
         """Flag the training rows that are events, and return the range of the usual effects."""
-        effects = (
-            np.column_stack([each.effects for each in means]) / self._model.centre.screen.units
-        )
+        units = self._model.centre.screen.units
+        effects = np.column_stack([each.effects for each in means]) / units
         effects[np.isnan(self._screened.for_experts)] = np.nan
         departures = effects - RunningMean.of(effects, self._memory).before
+
         low, high = known_quantiles(departures.T, [0.05, 0.95]).T
         margin = high - low + _EVENT_UNITS
-        self.is_event = (departures < low - margin) | (departures > high + margin)
-        return np.array([low - margin, high + margin])
+        lowest = low - margin
+        highest = high + margin
+        self.is_event = (departures < lowest) | (departures > highest)
+        return np.array([lowest, highest])
 
     def _training_rows(self, context: int, control: Control) -> Training:
-        history, mean_model = self._history, self._model.mean_model
+        """Return the latest rows, as the experts are given them to fit."""
+        history = self._history
+        mean_model = self._model.mean_model
         covariates = mean_model.covariates
         cut = cut_for(history)
-        start = max(min(len(history) - _MOST_ROWS, 2 * cut - len(history)), 0)
-        rows = FilledRows(
-            history.calendar,
-            covariates,
-            recent_rows(history, mean_model, self._screened.for_experts, start),
-        )
+        # Where the history allows, at least as many rows lie before the cut as after it.
+        n_trial_rows = len(history) - cut
+        start = min(len(history) - _MOST_ROWS, cut - n_trial_rows)
+        start = max(start, 0)
+
+        latest = recent_rows(history, mean_model, self._screened.for_experts, start)
+        rows = FilledRows(history.calendar, covariates, latest)
+        no_breaks = Regime(offsets=np.zeros(1), gains=np.ones(1))
         past = Past(
             start=start,
             context=context,
             outcomes=rows.rows.outcomes,
-            present=Present(Regime(np.zeros(1), np.ones(1)), mean_model.warps),
+            present=Present(no_breaks, mean_model.warps),
             is_event=self.is_event[start:],
             covariates=rows.rows.covariates,
             dates=rows.dates,
@@ -255,19 +288,36 @@ class PoolFit:
             calendar=history.calendar,
             names=history.names,
         )
+
         values = rows.filled.values
-        kinds = CovariateKinds.of(covariates, ~covariates.is_observed, history.names, values[:, 0])
-        return Training(past, values, history.names, kinds, history.n_leads, cut, control.n_jobs)
+        is_known_ahead = ~covariates.is_observed
+        kinds = CovariateKinds.of(covariates, is_known_ahead, history.names, values[:, 0])
+        return Training(
+            past=past,
+            covariates=values,
+            names=history.names,
+            kinds=kinds,
+            n_leads=history.n_leads,
+            cut=cut,
+            n_jobs=control.n_jobs,
+        )
 
     def _trials(self) -> tuple[Trials, float]:
         """Return the trials in training, and how many of the schedule's each stands for."""
         schedule = self._pool.schedule
         cut = self._training.cut
         # The last rows may all have been set aside.
-        end = 1 + int(np.flatnonzero(any_observed(self._screened.for_experts))[-1])
+        has_outcome = any_observed(self._screened.for_experts)
+        end = 1 + int(np.flatnonzero(has_outcome)[-1])
         n_origins = max(end - cut, 1) / schedule.spacing
-        n_most = max(_MOST_TRIALS / schedule.n_leads / len(self._history.names), _MOST_OWN_ORIGINS)
-        every = int(np.ceil(n_origins / (_MOST_OWN_ORIGINS if schedule.waits else n_most)))
+
+        n_most: float = _MOST_OWN_ORIGINS
+        if not schedule.waits:
+            n_series = len(self._history.names)
+            affordable = _MOST_TRIALS / schedule.n_leads / n_series
+            n_most = max(affordable, _MOST_OWN_ORIGINS)
+        every = int(np.ceil(n_origins / n_most))
+
         trials = replace(schedule, waits=False).between(cut, end, every)
         return trials.take(trials.origins >= cut - 1), every
 
@@ -278,10 +328,12 @@ class PoolFit:
         model = self._model
         means, targets, point = forward.forecast(trials.origins, trials.targets)
         no_scores = np.zeros(point.centres.shape)
+        no_sums = CalibrationSums(no_scores, no_scores)
         point = point._replace(
-            calibration=model.calibration.factors(CalibrationSums(no_scores, no_scores)),
+            calibration=model.calibration.factors(no_sums),
             transform=model.bounds.applied(point.transform, extremes),
         )
+
         is_event = self.is_event[trials.targets]
         help = help_from(means, self.notes)
         past = self._training.past
@@ -289,11 +341,12 @@ class PoolFit:
 
     def _sums(self, trials: Trials, answered: list[tuple[Array, Answers]]) -> RecordSums:
         """Return the sums of the experts' losses, and of the pool's scores under their weights."""
-        pool, history = self._pool, self._history
-        sums = pool.weighting.no_sums(self._training.cut, len(pool.owners))
+        pool = self._pool
+        history = self._history
+        no_sums = pool.weighting.no_sums(self._training.cut, len(pool.owners))
         outcomes = self._screened.for_experts[trials.targets]
-        scores = TrialScores.none(sums).padded(len(outcomes))
-        summed = partial(pool.weighting.continued, sums, trials, scores, np.array([len(history)]))
+        scores = TrialScores.none(no_sums).padded(len(outcomes))
+        ends = np.array([len(history)])
 
         factors = optimism(history.n_independent)
         for places, answers in answered:
@@ -301,35 +354,65 @@ class PoolFit:
             # The additive model's correction and spread have learnt from these rows.
             losses[..., 0] *= factors[:, None]
             scores.losses[places] = losses
-        (sums,) = summed()
+        (sums,) = pool.weighting.continued(no_sums, trials, scores, ends)
+
+        # Every trial is pooled under the weights that all those losses give.
         for places, answers in answered:
             own = trials.take(places)
-            at_end = SumsAt(sums.losses[None], sums.calibration[None], 0 * places)
-            pooled = answers.pooled(pool.weights(at_end, own.leads))
+            at_end = SumsAt(
+                losses=sums.losses[None],
+                calibration=sums.calibration[None],
+                places=0 * places,
+            )
+            weights = pool.weights(at_end, own.leads)
+            pooled = answers.pooled(weights)
             normal = answers.scores(pooled, outcomes[places], own.targets)
             scores.calibration[places] = pool.calibration_values(factors * normal)
-        return summed()[0]
+        (sums,) = pool.weighting.continued(no_sums, trials, scores, ends)
+        return sums
 
-    def finish(self, forward: Forward, extremes: Extremes) -> tuple[Pool, RecordSums]:
-        """Return the pool of the experts that have earned a weight, and the sums of its trials."""
+    def _final_members(
+        self, losses: Array, answered: list[tuple[Array, Answers]]
+    ) -> dict[int, AnyMember]:
+        """Return the final fits of the members that are worth keeping, by their places."""
         pool = self._pool
-        trials, every = self._trials()
-        answered = self._answers(trials, forward, extremes) if len(trials.due) else []
-        end, losses, calibration = self._sums(trials, answered)
         is_silent = np.full(len(pool.owners), bool(answered))
         for _, answers in answered:
             is_silent &= ~answers.is_given.any(axis=(1, 2))
 
         # What is kept for good is judged by the long record alone.
-        weights = pool.weighting.weights(losses[[0, 0]], pool.is_pooled).max(axis=(0, 1, 2))
+        long_losses = losses[[0, 0]]
+        weights = pool.weighting.weights(long_losses, pool.is_pooled)
+        largest_weights = weights.max(axis=(0, 1, 2))
+
         members = {}
         for k, (name, fits) in enumerate(self._fits.items()):
-            own = np.array(pool.owners) == name
+            is_own = np.array(pool.owners) == name
             # The simple experts cost little, and are the first to follow a change.
-            is_wanted = name != "forest" or weights[own].sum() > _LEAST_FOR_FOREST
-            if is_wanted and not is_silent[own].all():
-                members[k] = self._unless_failing(name, fits.final)
-        pool, kept = pool.keeping({k: member for k, member in members.items() if member})
+            is_wanted = name != "forest" or largest_weights[is_own].sum() > _LEAST_FOR_FOREST
+            if not is_wanted or is_silent[is_own].all():
+                continue
+            if member := self._unless_failing(name, fits.final):
+                members[k] = member
+        return members
+
+    def finish(self, forward: Forward, extremes: Extremes) -> tuple[Pool, RecordSums]:
+        """Return the pool of the experts that have earned a weight, and the sums of its trials."""
+        trials, every = self._trials()
+        answered = []
+        if len(trials.due):
+            answered = self._answers(trials, forward, extremes)
+        end, losses, calibration = self._sums(trials, answered)
+
+        members = self._final_members(losses, answered)
+        pool, kept = self._pool.keeping(members)
         if not pool.is_pooled.any():
             pool = replace(pool, names=(ADDITIVE, *pool.names))
-        return pool, RecordSums(end, every * losses[..., kept], every * calibration)
+
+        # Each trial stands for several of the schedule's.
+        sums = RecordSums(
+            end=end,
+            losses=every * losses[..., kept],
+            calibration=every * calibration,
+        )
+        return pool, sums

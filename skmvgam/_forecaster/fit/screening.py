@@ -37,48 +37,67 @@ class Taming(NamedTuple):
 
     @classmethod
     def of(cls, readings: Array) -> Self:
-        return cls(*np.transpose([Extent.of_sound(own) for own in readings.T]))
+        extents = [Extent.of_sound(own) for own in readings.T]
+        lower, upper = np.transpose(extents)
+        return cls(lower, upper)
 
     def are_far(self, values: Array) -> Array:
         return (values < self.lower) | (values > self.upper)
 
     def _beyond(self, values: Array, function: np.ufunc) -> Array:
+        """Apply ``function`` to how far the values lie beyond the bulk, in widths of the bulk."""
         edges = np.clip(values, self.lower, self.upper)
-        widths = np.where(self.upper > self.lower, self.upper - self.lower, 1)
+        has_width = self.upper > self.lower
+        widths = np.where(has_width, self.upper - self.lower, 1)
         excess = (values - edges) / widths
-        return edges + widths * np.sign(excess) * function(np.abs(excess))
+        distances = function(np.abs(excess))
+        return edges + widths * np.sign(excess) * distances
 
     def applied(self, values: Array) -> Array:
         return self._beyond(values, np.log1p)
 
     def undone(self, tamed: Array, readings: Array) -> Array:
         """Take means back to the scale of the readings. None goes further than those do."""
-        ends = np.array([np.nanmin(readings, axis=0), np.nanmax(readings, axis=0)])
-        return self._beyond(np.clip(tamed, *self.applied(ends)), np.expm1)
+        lowest = np.nanmin(readings, axis=0)
+        highest = np.nanmax(readings, axis=0)
+        tamed_ends = self.applied(np.array([lowest, highest]))
+        within = np.clip(tamed, *tamed_ends)
+        return self._beyond(within, np.expm1)
 
 
 def _bursts(errors: Array, limit: float, time_unit: float) -> Array:
     """Flag one series' errors that lie far beyond a gap, in spells that end and are not natural."""
     known = np.flatnonzero(~np.isnan(errors))
     own = errors[known]
-    is_far = np.abs(own - np.clip(own, *Extent.of_sound(own))) > limit
-    is_far &= ~np.logical_and.accumulate(is_far[::-1])[::-1]
+    bulk = Extent.of_sound(own)
+    excess = own - np.clip(own, bulk.lower, bulk.upper)
+    is_far = np.abs(excess) > limit
+    lasts_to_end = np.logical_and.accumulate(is_far[::-1])[::-1]
+    is_far &= ~lasts_to_end
+
     # A burst may have a few ordinary values in it.
-    n_spells = (np.diff(np.flatnonzero(is_far), prepend=-np.inf) > time_unit).sum()
+    far_rows = np.flatnonzero(is_far)
+    gaps = np.diff(far_rows, prepend=-np.inf)
+    n_spells = int((gaps > time_unit).sum())
+    recurrence = Recurrence(len(known), time_unit)
+    is_natural = recurrence.is_natural(n_spells, len(far_rows))
+
     flags = np.zeros(len(errors), dtype=bool)
-    flags[known] = is_far & ~Recurrence(len(known), time_unit).is_natural(
-        int(n_spells), int(is_far.sum())
-    )
+    flags[known] = is_far & ~is_natural
     return flags
 
 
 def _are_absurd(errors: Array, time_unit: float) -> Array:
     """Flag the errors that are absurd beside both the earlier and the later ones, or in bursts."""
     settings = SummarySettings()
-    forward = settings.absurdity(errors, Averager(len(errors)), time_unit)
-    backward = settings.absurdity(errors[::-1], Averager(len(errors)), time_unit)
-    in_bursts = [_bursts(own, 2 * settings.absurd, time_unit) for own in errors.T]
-    return (np.fmin(forward, backward[::-1]) > 0) | np.column_stack(in_bursts)
+    n_rows = len(errors)
+    forward = settings.absurdity(errors, Averager(n_rows), time_unit)
+    backward = settings.absurdity(errors[::-1], Averager(n_rows), time_unit)
+    is_absurd = np.fmin(forward, backward[::-1]) > 0
+
+    limit = 2 * settings.absurd
+    in_bursts = [_bursts(own, limit, time_unit) for own in errors.T]
+    return is_absurd | np.column_stack(in_bursts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +116,13 @@ class Findings:
         """Judge the readings by their ``means``, and learn what is ordinary from ``steady``."""
         given = history.readings
         time_unit = history.scales.time_unit
-        readings = Readings(0, given, given, means, inflation=np.ones(given.shape))
+        readings = Readings(
+            start=0,
+            given=given,
+            values=given,
+            means=means,
+            inflation=np.ones(given.shape),
+        )
         run_limits = readings.run_limits(time_unit)
         if not history.screens:
             run_limits = run_limits.lifted()
@@ -108,7 +133,8 @@ class Findings:
 
         last = len(given) - 1
         is_stuck, _ = run_limits.faults_in(given, found.is_expected)
-        is_dead = found.is_stuck(readings.positions, last) & ~is_stuck & ~np.isnan(given)
+        seems_stuck = found.is_stuck(readings.positions, last)
+        is_dead = seems_stuck & ~is_stuck & ~np.isnan(given)
         errors = np.where(is_stuck, np.nan, found.errors(0, last))
         is_absurd = _are_absurd(errors, time_unit) & ~found.is_expected & history.screens
         return cls(
@@ -126,7 +152,9 @@ class Findings:
     @property
     def sound(self) -> Array:
         """The readings that are not set aside."""
-        return np.where(np.any(list(self.faults.values()), axis=0), np.nan, self.readings)
+        by_reason = list(self.faults.values())
+        is_faulty = np.any(by_reason, axis=0)
+        return np.where(is_faulty, np.nan, self.readings)
 
     @property
     def has_breaks(self) -> bool:
@@ -139,10 +167,13 @@ class Findings:
     def steady(self, base: int) -> Array:
         """Return the sound readings as they would have been in the regime of the row ``base``."""
         sound = self.sound
-        moved = self.regime.take(base).applied(self.regime.undone(sound))
+        at_base = self.regime.take(base)
+        moved = at_base.applied(self.regime.undone(sound))
         is_positive = np.nanmin(sound, axis=0) >= 0
         moved = np.where(is_positive, np.maximum(moved, 0), moved)
-        stays = self._has_regime_of(base) | (sound == self.run_limits.resting)
+
+        is_resting = sound == self.run_limits.resting
+        stays = self._has_regime_of(base) | is_resting
         return np.where(stays, sound, moved)
 
     def in_first_regime(self, means: Array) -> Array:
@@ -153,28 +184,35 @@ class Findings:
         means = means.copy()
         is_first = np.logical_and.accumulate(self._has_regime_of(0), axis=0)
         sound = self.sound
-        for j in np.flatnonzero(~is_first[-1]):
+        has_break = ~is_first[-1]
+        for j in np.flatnonzero(has_break):
             rows = is_first[:, j] & ~np.isnan(sound[:, j])
-            swings = means[:, j] - means[rows, j].mean()
-            errors = sound[rows, j] - means[rows, j]
+            first_means = means[rows, j]
+            swings = means[:, j] - first_means.mean()
+            errors = sound[rows, j] - first_means
+
             # The slope is drawn to zero as by a prior of standard deviation one.
-            slope = swings[rows] @ errors / (swings[rows] @ swings[rows] + errors.var() + TINY)
+            cross_product = swings[rows] @ errors
+            sum_of_squares = swings[rows] @ swings[rows]
+            slope = cross_product / (sum_of_squares + errors.var() + TINY)
             means[:, j] += slope * swings
         return means
 
     def since(self, base: int, values: Array) -> Array:
         """Return ``values`` from the row ``base`` on, and the `steady` readings before it."""
         is_earlier = np.arange(len(values))[:, None] < base
-        return np.where(is_earlier & ~self._has_regime_of(base), self.steady(base), values)
+        is_moved = is_earlier & ~self._has_regime_of(base)
+        return np.where(is_moved, self.steady(base), values)
 
     def records(self, names: tuple[str, ...]) -> list[SetAside]:
-        return [
-            record
-            for reason, flags in self.faults.items()
-            for record in set_aside(reason, names, self.readings, flags)
-        ]
+        """Return the records of the readings that are set aside."""
+        records: list[SetAside] = []
+        for reason, flags in self.faults.items():
+            records += set_aside(reason, names, self.readings, flags)
+        return records
 
     def notes(self, history: History) -> list[str]:
+        """Return the warnings of absurd outcomes and of stuck meters."""
         is_stuck = self.faults[STUCK] | self.faults[DEAD]
         label = history.calendar.timetable.label
         return [
@@ -201,16 +239,21 @@ class Screened(NamedTuple):
 
     @classmethod
     def of(cls, findings: Findings, first_kept: int) -> Self:
+        """Undo the breaks that lie before the row ``first_kept``."""
         outcomes = findings.since(first_kept, findings.sound)
         is_constant = are_constant(outcomes)
+        is_left_out = is_constant & ~is_constant.all()
         steady = findings.steady(first_kept)
-        is_as_given = shifts_rest(findings.regime, findings.run_limits.resting).any(axis=0)
+        is_rest_shifted = shifts_rest(findings.regime, findings.run_limits.resting)
+        is_as_given = is_rest_shifted.any(axis=0)
+
         # The last reading stays even if it is absurd, since it may be the first of a new level.
+        is_absurd = findings.faults[ABSURD]
         readings = findings.readings.copy()
-        readings[:-1][findings.faults[ABSURD][:-1]] = np.nan
+        readings[:-1][is_absurd[:-1]] = np.nan
         return cls(
             readings=findings.since(first_kept, readings),
-            outcomes=np.where(is_constant & ~is_constant.all(), np.nan, outcomes),
+            outcomes=np.where(is_left_out, np.nan, outcomes),
             steady=steady,
             for_experts=np.where(is_as_given, findings.sound, steady),
             run_limits=findings.run_limits,
