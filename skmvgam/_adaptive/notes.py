@@ -13,7 +13,8 @@ def stuck_meter_notes(
 ) -> list[str]:
     """Name each series that has flagged ``readings``, ``(n, d)``. ``label`` names a row."""
     notes = []
-    for j in np.flatnonzero(is_stuck.any(axis=0)).tolist():
+    stuck_series = np.flatnonzero(is_stuck.any(axis=0))
+    for j in stuck_series.tolist():
         rows = np.flatnonzero(is_stuck[:, j]).tolist()
         notes.append(
             f"The meter of {names[j]!r} looks stuck in {len(rows)} row(s) from {label(rows[0])} to "

@@ -41,9 +41,11 @@ class ModelRows:
 
     def terms_by_response(self) -> list[Array]:
         """Return each response's parts, ``(its own number, n)``."""
-        return np.split(self.terms.T, np.cumsum(self.n_terms[:-1], dtype=int))
+        boundaries = np.cumsum(self.n_terms[:-1], dtype=int)
+        return np.split(self.terms.T, boundaries)
 
     def take(self, rows: Array) -> Self:
+        """Return the rows with these numbers."""
         return type(self)(
             timing=self.timing.take(rows),
             columns={name: column[rows] for name, column in self.columns.items()},
@@ -54,12 +56,17 @@ class ModelRows:
         )
 
     def _followed_by(self, later: Self) -> Self:
+        """Return these rows and then the later ones, in new arrays."""
+        timings = zip(self.timing, later.timing, strict=True)
+        timing_parts = [np.concatenate(pair) for pair in timings]
+
+        columns = {}
+        for name, column in self.columns.items():
+            columns[name] = joined_columns(column, later.columns[name])
+
         return type(self)(
-            timing=ForecastTimes(*map(np.concatenate, zip(self.timing, later.timing, strict=True))),
-            columns={
-                name: joined_columns(column, later.columns[name])
-                for name, column in self.columns.items()
-            },
+            timing=ForecastTimes(*timing_parts),
+            columns=columns,
             means=np.vstack([self.means, later.means]),
             terms=np.vstack([self.terms, later.terms]),
             n_terms=self.n_terms,
@@ -67,10 +74,23 @@ class ModelRows:
         )
 
     def _are_alike(self, rows: Array, others: Array) -> Array:
-        columns = [own.codes if isinstance(own, Factor) else own for own in self.columns.values()]
+        """Flag the pairs of rows that have one cutoff, and differ only by rounding."""
+        columns = []
+        for column in self.columns.values():
+            numbers = column.codes if isinstance(column, Factor) else column
+            columns.append(numbers)
         inputs = np.column_stack([*columns, self.means, self.y])
-        are_close = np.isclose(inputs[rows], inputs[others], _ROUNDING, 0, equal_nan=True)
-        return are_close.all(axis=1) & (self.timing.cutoff[rows] == self.timing.cutoff[others])
+
+        are_close = np.isclose(
+            inputs[rows],
+            inputs[others],
+            rtol=_ROUNDING,
+            atol=0,
+            equal_nan=True,
+        )
+        cutoffs = self.timing.cutoff
+        have_same_cutoff = cutoffs[rows] == cutoffs[others]
+        return are_close.all(axis=1) & have_same_cutoff
 
     def merged(self, given: Self) -> tuple[Self, Array]:
         """Return the rows with those ``given``, and flags for the ones that are new or changed.
@@ -78,14 +98,22 @@ class ModelRows:
         An outcome that is NaN replaces nothing.
         """
         both = self._followed_by(given)
+        # The rows that come twice are found, as places in ``both``.
         _, old, new = np.intersect1d(self.timing.time, given.timing.time, return_indices=True)
         new += len(self)
-        both.y[new] = np.where(np.isnan(both.y[new]), both.y[old], both.y[new])
-        are_alike = both._are_alike(old, new)
+        old_y = both.y[old]
+        new_y = both.y[new]
+        both.y[new] = np.where(np.isnan(new_y), old_y, new_y)
 
-        rows = np.delete(np.arange(len(both)), np.where(are_alike, new, old))
-        rows = rows[np.argsort(both.timing.time[rows])]
-        return both.take(rows), rows >= len(self)
+        # Of a row that comes twice, the old version stays unless the new one differs.
+        are_alike = both._are_alike(old, new)
+        dropped = np.where(are_alike, new, old)
+        rows = np.delete(np.arange(len(both)), dropped)
+
+        by_time = np.argsort(both.timing.time[rows])
+        rows = rows[by_time]
+        is_changed = rows >= len(self)
+        return both.take(rows), is_changed
 
 
 @stored("OpenRows")
@@ -105,5 +133,7 @@ class OpenRows:
     def keeping(self, rows: ModelRows, n_most: int) -> Self:
         """Return the latest of these rows."""
         n_closed = max(len(rows) - n_most, 0)
-        closed = float(rows.timing.time[:n_closed].max(initial=self.closed))
-        return type(self)(closed, rows.take(np.arange(n_closed, len(rows))) or None)
+        closed_times = rows.timing.time[:n_closed]
+        closed = float(closed_times.max(initial=self.closed))
+        kept = rows.take(np.arange(n_closed, len(rows)))
+        return type(self)(closed, kept or None)

@@ -50,7 +50,8 @@ def _read_track(track: Any) -> list[str]:
     parts = [track] if isinstance(track, str) else track
     if not isinstance(parts, Collection):
         raise ValueError(f"track must list some of {listing(TRACKABLE)}; got {track!r}.")
-    return [TRACKABLE[position_of(part, TRACKABLE, "part to track")] for part in parts]
+    places = [position_of(part, TRACKABLE, "part to track") for part in parts]
+    return [TRACKABLE[place] for place in places]
 
 
 @stored("AdaptiveRegressor", estimator=True)
@@ -175,15 +176,30 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         X = timed.table
         frame = as_frame(X)
 
-        clock = Clock.of(timed, y, self.delay, self.issued, self.time, self.period)
+        clock = Clock.of(
+            timed,
+            y,
+            delay=self.delay,
+            issued=self.issued,
+            time=self.time,
+            period=self.period,
+        )
         rows = clock.read(timed, y)
         check_no_stray(rows.times, clock.step)
         timing = clock.timing(rows)
         cadence = clock.cadence(timing)
         check_same_rows(index_of(X), index_of(y), ("X", "y"))
+
         covariates, responses = without_own_times(model, X, y, self.time, self.issued)
         trackers, open_rows, observed = fit_tracked(
-            model, covariates, responses, cadence, timing, track, clock.n_correctable, verbose
+            model,
+            covariates,
+            responses,
+            cadence=cadence,
+            timing=timing,
+            track=track,
+            n_correctable=clock.n_correctable,
+            verbose=verbose,
         )
 
         self.__dict__.pop("feature_names_in_", None)
@@ -213,42 +229,59 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
 
     def _model_rows(self, X: Any, timing: ForecastTimes, y: Array) -> ModelRows:
         with blas_threads():
-            return model_rows(FittedPipeline(self.estimator_), X, timing, y)
+            stages = FittedPipeline(self.estimator_)
+            return model_rows(stages, X, timing, y)
 
     def _run(self, trackers: Sequence[ErrorTracker], rows: ModelRows, label: str | None) -> Run:
-        verbose = self.verbose or final_step(self.estimator_).verbose or len(rows) > _LONG_REPLAY
+        """Let the trackers absorb the rows, and warn of the stuck meters among them."""
+        is_long = len(rows) > _LONG_REPLAY
+        verbose = self.verbose or final_step(self.estimator_).verbose or is_long
+        progress = label if verbose else None
         with blas_threads():
             stages = FittedPipeline(self.estimator_)
-            run = run_trackers(trackers, stages, rows, label if verbose else None)
-        times = rows.timing.time
-        for note in stuck_meter_notes(
-            self.responses_, rows.y, run.is_stuck, lambda row: self._clock.label(times[row])
-        ):
+            run = run_trackers(trackers, stages, rows, progress)
+
+        def time_of(row: int) -> pd.Timestamp | int:
+            return self._clock.label(rows.timing.time[row])
+
+        notes = stuck_meter_notes(self.responses_, rows.y, run.is_stuck, time_of)
+        for note in notes:
             warnings.warn(note, UserWarning, stacklevel=4)
         return run
 
     def _forecast(self, X: Any, timing: ForecastTimes, y: Array, label: str | None = None) -> Law:
-        if forgotten := int(self._trackers[-1].forgotten(timing).sum()):
+        """Return the rows' forecasts, each from the outcomes up to its cutoff. Nothing is kept."""
+        is_forgotten = self._trackers[-1].forgotten(timing)
+        forgotten = int(is_forgotten.sum())
+        if forgotten:
             message = (
                 f"{forgotten} row(s) were issued too long before last_time_={self.last_time_} for "
                 "the model to recall what it knew then, so they are forecast without any outcome. "
                 "To see how it would have done on past rows, use backtest."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-        return self._run(self._trackers, self._model_rows(X, timing, y), label).law
+
+        rows = self._model_rows(X, timing, y)
+        return self._run(self._trackers, rows, label).law
 
     def _absorb(self, given: ModelRows) -> None:
         """Go back to before the first row that is new or changed, and absorb all from there."""
         earlier = self._open_rows
-        rows, is_changed = given, np.ones(len(given), dtype=bool)
         if earlier.rows:
             rows, is_changed = earlier.rows.merged(given)
+        else:
+            rows = given
+            is_changed = np.ones(len(given), dtype=bool)
         if not is_changed.any():
             return
+
         open_rows = earlier.keeping(rows, self._clock.n_correctable)
-        rows = rows.take(np.arange(is_changed.argmax(), len(rows)))
         n_more_open = len(open_rows) - len(earlier)
-        trackers = [each.rewound(rows.timing.time[0], n_more_open) for each in self._trackers]
+        first_changed = is_changed.argmax()
+        rows = rows.take(np.arange(first_changed, len(rows)))
+
+        first_time = rows.timing.time[0]
+        trackers = [each.rewound(first_time, n_more_open) for each in self._trackers]
         self._trackers = self._run(trackers, rows, "Update").trackers
         self._open_rows = open_rows
 
@@ -281,7 +314,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
 
         closed = self._open_rows.closed
         later = np.flatnonzero(microseconds(rows.times) > closed)
-        if skipped := len(outcomes) - len(later):
+        skipped = len(outcomes) - len(later)
+        if skipped:
             message = (
                 f"{skipped} row(s) are no later than {self._clock.label(closed)}, which is too "
                 "long ago to be changed, and are skipped. To use them, fit again."
@@ -294,36 +328,48 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         timing = self._clock.timing(rows)
         observed = any_observed(outcomes[later])
         if self._clock.is_timed:
-            newer = rows.times[observed & (timing.time > self._clock.last)]
-            longest_gap = np.diff(self._trackers[-1].window.absorbed).max(initial=1)
+            is_newer = timing.time > self._clock.last
+            newer = rows.times[observed & is_newer]
+            gaps = np.diff(self._trackers[-1].window.absorbed)
+            longest_gap = gaps.max(initial=1)
             check_no_stray(newer, self._clock.step, self.last_time_, longest_gap)
 
         # A row is absorbed if it has an outcome, now or from before, and all the covariates.
-        usable = np.flatnonzero(observed | np.isin(timing.time, self._open_rows.times))
+        is_open = np.isin(timing.time, self._open_rows.times)
+        usable = np.flatnonzero(observed | is_open)
         if len(usable):
-            usable = usable[FittedPipeline(self).complete_rows(take_rows_of(X, later[usable]))]
+            candidates = take_rows_of(X, later[usable])
+            complete = FittedPipeline(self).complete_rows(candidates)
+            usable = usable[complete]
         if len(usable):
-            X = take_rows_of(X, later[usable])
-            self._absorb(self._model_rows(X, timing.take(usable), outcomes[later[usable]]))
+            absorbed = later[usable]
+            X = take_rows_of(X, absorbed)
+            given = self._model_rows(X, timing.take(usable), outcomes[absorbed])
+            self._absorb(given)
         self._clock = self._clock.after(timing, observed)
         return self
 
     def _replay(self, X: WithTimes, y: Any, outcomes: Array) -> tuple[Law, ForecastTimes]:
-        timing = self._clock.timing(self._clock.read(X, y))
+        """Return the forecasts of rows that follow all the absorbed ones, and their times."""
+        rows = self._clock.read(X, y)
+        timing = self._clock.timing(rows)
         if timing.time[0] <= self._clock.last:
             raise ValueError(
                 f"Only rows later than last_time_={self.last_time_} can be replayed or scored, but "
                 f"the first is at {self._clock.label(timing.time[0])}. Validate an adaptive model "
                 "with a RollingOriginSplit or a TimeSeriesSplit."
             )
-        return self._forecast(X.table, timing, outcomes, "Replay"), timing
+        law = self._forecast(X.table, timing, outcomes, "Replay")
+        return law, timing
 
     def _labelled(
         self, law: Law, X: WithTimes, timing: ForecastTimes, known: Array
     ) -> JointDistribution:
         """``known`` has the time of the last outcome that each row could use."""
-        leads = np.rint((timing.time - known) / self._clock.step.size).astype(int)
-        dist = with_times_of(labelled(law, self.responses_, index_of(X.table)), X.table)
+        elapsed = timing.time - known
+        leads = np.rint(elapsed / self._clock.step.size).astype(int)
+        dist = labelled(law, self.responses_, index_of(X.table))
+        dist = with_times_of(dist, X.table)
         return with_tracked_leads(dist, leads)
 
     def replay(self, X: Any, y: Any) -> JointDistribution:
@@ -342,7 +388,8 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
             ``n`` forecasts of ``d`` responses.
         """
         timed = WithTimes.of(X)
-        law, timing = self._replay(timed, y, self._outcomes(timed.table, y))
+        outcomes = self._outcomes(timed.table, y)
+        law, timing = self._replay(timed, y, outcomes)
         return self._labelled(law, timed, timing, timing.cutoff)
 
     def predict_dist(self, X: Any) -> JointDistribution:
@@ -360,10 +407,14 @@ class AdaptiveRegressor(TakesTimes, RegressorMixin, BaseEstimator):
         """
         check_is_fitted(self)
         timed = WithTimes.of(X)
-        timing = self._clock.timing(self._clock.read(timed))
-        nothing = np.full((len(timing.time), len(self.responses_)), np.nan)
-        law = self._forecast(timed.table, timing, nothing)
-        return self._labelled(law, timed, timing, np.minimum(timing.cutoff, self._clock.last))
+        rows = self._clock.read(timed)
+        timing = self._clock.timing(rows)
+
+        shape = (len(timing.time), len(self.responses_))
+        no_outcomes = np.full(shape, np.nan)
+        law = self._forecast(timed.table, timing, no_outcomes)
+        known = np.minimum(timing.cutoff, self._clock.last)
+        return self._labelled(law, timed, timing, known)
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Forecast the mean, from what has been absorbed.

@@ -52,7 +52,8 @@ def without_own_times(model: Any, X: Any, y: Any, time: Any, issued: Any) -> tup
 
     They stay for a pipeline that may make covariates of them.
     """
-    mean = getattr(getattr(model, "estimator", model), "mean", None)
+    estimator = getattr(model, "estimator", model)
+    mean = getattr(estimator, "mean", None)
     if not hasattr(mean, "fit"):
         return X, y
     if takes_only_numbers(mean):
@@ -61,14 +62,22 @@ def without_own_times(model: Any, X: Any, y: Any, time: Any, issued: Any) -> tup
         return X, y
 
     frame = as_frame(X)
-    own = [label for label in frame if label is not None and label in (time, issued)]
-    if not own:
+    time_labels = []
+    for label in frame:
+        if label is not None and label in (time, issued):
+            time_labels.append(label)
+    if not time_labels:
         return X, y
-    covariates = frame.drop(columns=own)
-    if time not in own:
+
+    covariates = frame.drop(columns=time_labels)
+    if time not in time_labels:
         return covariates, y
+
     index = pd.Index(frame[time])
-    return covariates.set_axis(index), y if index_of(y) is None else y.set_axis(index)
+    covariates = covariates.set_axis(index)
+    if index_of(y) is not None:
+        y = y.set_axis(index)
+    return covariates, y
 
 
 def model_rows(stages: FittedPipeline, X: Any, timing: ForecastTimes, y: Array) -> ModelRows:
@@ -81,9 +90,11 @@ def model_rows(stages: FittedPipeline, X: Any, timing: ForecastTimes, y: Array) 
     rows = inputs[len(stages.steps)]
 
     # Where the terms add up to the mean, they need not be evaluated twice.
-    adds_up = not (fitted.regressors or fitted.model.warps_means) and len(inputs) == 1
-    shape = len(rows.table), len(stages.names)
+    is_additive = not (fitted.regressors or fitted.model.warps_means)
+    adds_up = is_additive and len(inputs) == 1
+    shape = (len(rows.table), len(stages.names))
     means = np.zeros(shape) if adds_up else fitted.means(rows)
+
     terms: dict[str, list[Array]] = {name: [] for name in stages.names}
     for key, located in stages.predictors.items():
         if not key.parameter.role.is_level:
@@ -92,17 +103,26 @@ def model_rows(stages: FittedPipeline, X: Any, timing: ForecastTimes, y: Array) 
         parts = [values for _, values in located.term_values(table)]
         terms[key.response] += parts
         if key.parameter == MEAN and adds_up:
-            means[:, stages.names.index(key.response)] = sum(parts)
+            column = stages.names.index(key.response)
+            means[:, column] = sum(parts)
+
     for mean, parts in zip(means.T, terms.values(), strict=True):
         if fitted.regressors or not parts:
             parts.append(mean)
 
+    all_terms = []
+    n_terms = []
+    for parts in terms.values():
+        all_terms += parts
+        n_terms.append(len(parts))
+
+    used_columns = sorted(fitted.model.columns())
     return ModelRows(
         timing=timing,
-        columns={name: rows.table[name] for name in sorted(fitted.model.columns())},
+        columns={name: rows.table[name] for name in used_columns},
         means=means,
-        terms=np.array([part for parts in terms.values() for part in parts]).T,
-        n_terms=tuple(map(len, terms.values())),
+        terms=np.array(all_terms).T,
+        n_terms=tuple(n_terms),
         y=y,
     )
 
@@ -110,10 +130,12 @@ def model_rows(stages: FittedPipeline, X: Any, timing: ForecastTimes, y: Array) 
 def untracked(stages: FittedPipeline, rows: ModelRows) -> tuple[Untracked, InverseTransform]:
     """Return the model's forecast without any correction, on the warped scale, and the way back."""
     model = stages.last.model
-    table = Table(rows.columns, np.ones(len(rows)), stages.last.ignores_unknown)
+    weights = np.ones(len(rows))
+    table = Table(rows.columns, weights, stages.last.ignores_unknown)
     law = model.law(model.predictors(table), rows.means)
     assert isinstance(law, Correlated)
-    return Untracked(law, rows.terms_by_response()), model.inverse_transform(table)
+    forecast = Untracked(law, rows.terms_by_response())
+    return forecast, model.inverse_transform(table)
 
 
 class Run(NamedTuple):
@@ -137,7 +159,8 @@ def run_trackers(
     each tracker but the last corrects it, only to draw better values for the next.
     """
     fitted = stages.last.model
-    timing, y = rows.timing, rows.y
+    timing = rows.timing
+    y = rows.y
     own, inverse_transform = untracked(stages, rows)
     if fitted.transforms:
         check_outcomes(fitted.transforms, fitted.names, inverse_transform, y)
@@ -145,9 +168,12 @@ def run_trackers(
     law = own.law
     updated = []
     for tracker in trackers:
-        values = uncovered(law, inverse_transform, y, timing.time) if fitted.transforms else y
+        values = y
+        if fitted.transforms:
+            values = uncovered(law, inverse_transform, y, timing.time)
+        outcomes = Outcomes(given=y, values=values)
         with progress_bar(len(y), progress) as advance:
-            tracker, law, is_stuck = tracker.run(timing, own, Outcomes(y, values))
+            tracker, law, is_stuck = tracker.run(timing, own, outcomes)
             advance(len(y))
         updated.append(tracker)
     return Run(tuple(updated), inverse_transform.apply(law), is_stuck)
@@ -195,16 +221,17 @@ def fit_tracked(
     if len(rows) < len(fit.y):
         X = take_rows_of(X, rows)
     timing = timing.take(rows)
-    outcomes = fit.y[rows]
+    values = fit.y[rows]
     held_out_means = fit.out_of_sample_means[rows]
 
     # The first row is never open, since the others are placed from it.
-    absorbed = np.flatnonzero(any_observed(outcomes))
+    absorbed = np.flatnonzero(any_observed(values))
     n_open = min(n_correctable, len(absorbed) - 1)
     cadence = cadence._replace(n_open=cadence.n_open + n_open)
 
     # The mean's tracker is learned on a preliminary fit, from out-of-fold errors.
-    with blas_threads(), progress_bar(1, "Tracking" if verbose else None) as advance:
+    label = "Tracking" if verbose else None
+    with blas_threads(), progress_bar(1, label) as advance:
         stages = FittedPipeline(model)
         inputs = model_rows(stages, X, timing, fit.y[rows])
         preliminary, inverse_transform = untracked(stages, inputs)
@@ -212,20 +239,29 @@ def fit_tracked(
         if stages.last.model.transforms:
             same_scale = np.ones((1, len(preliminary.terms)))
             held_out = preliminary.law.affine(np.nan_to_num(bias), same_scale)
-            outcomes = uncovered(held_out, inverse_transform, outcomes, timing.time)
-        training = TrackerTraining(cadence, timing, Outcomes(fit.y[rows], outcomes), track)
+            values = uncovered(held_out, inverse_transform, values, timing.time)
+
+        outcomes = Outcomes(given=fit.y[rows], values=values)
+        training = TrackerTraining(cadence, timing, outcomes, track)
         change = training.follow_mean(preliminary, bias)
         advance(1)
     del preliminary, stages, inputs
 
     # The spread is then fitted to the errors that tracking leaves.
     tracked_means = np.full(fit.y.shape, np.nan)
-    tracked_means[rows] = held_out_means + np.where(np.isnan(outcomes), 0, change)
+    is_missing = np.isnan(values)
+    tracked_means[rows] = held_out_means + np.where(is_missing, 0, change)
     fit.finish(tracked_means if "mean" in track else None)
     with blas_threads():
         stages = FittedPipeline(model)
         inputs = model_rows(stages, X, timing, fit.y[rows])
         tracker = training.finish(untracked(stages, inputs)[0])
-    open_rows = OpenRows(NEVER, None).keeping(inputs.take(absorbed[-n_open - 1 :]), n_open)
+
+    # The row before the open ones gives the time up to which rows are closed.
+    latest = absorbed[-n_open - 1 :]
+    no_rows = OpenRows(closed=NEVER, rows=None)
+    open_rows = no_rows.keeping(inputs.take(latest), n_open)
+
     n_trackers = _TRACKERS_WITH_BOUNDS if inverse_transform.has_bounds else 1
-    return (tracker,) * n_trackers, open_rows, any_observed(fit.y)
+    trackers = (tracker,) * n_trackers
+    return trackers, open_rows, any_observed(fit.y)

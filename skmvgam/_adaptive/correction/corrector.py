@@ -47,14 +47,18 @@ Known = Sequence[NormalEquations]
 
 def _latest_of(known: Known, equations: NormalEquations, end: int) -> NormalEquations:
     """Return those from which the fewest rows are left to add, before ``end``."""
-    return next((each for each in known[::-1] if equations.end < each.end <= end), equations)
+    for each in reversed(known):
+        if equations.end < each.end <= end:
+            return each
+    return equations
 
 
 def regression_rows(features: Features, origins: Array, targets: Array) -> tuple[Array, Array]:
     """Return the regression's rows ``(d, m, p + 1)``, and flags for those to learn from."""
     origins = np.maximum(origins, features.start)
-    responses = features.errors[targets - features.start] - features.baseline(origins)
     at_origins = features.errors[origins - features.start]
+    at_targets = features.errors[targets - features.start]
+    responses = at_targets - features.baseline(origins)
     is_known = ~np.isnan(responses + at_origins)
     responses[~is_known] = 0
 
@@ -62,7 +66,8 @@ def regression_rows(features: Features, origins: Array, targets: Array) -> tuple
     # As in weighted least squares, a row counts for less where errors are expected to be large.
     factors = 1 / features.expected_size(pairs).T
     rows = np.empty((*factors.shape, features.n_columns + 1))
-    np.multiply(features.matrix(pairs).swapaxes(0, 1), factors[..., None], out=rows[..., :-1])
+    design = features.matrix(pairs).swapaxes(0, 1)
+    np.multiply(design, factors[..., None], out=rows[..., :-1])
     rows[..., -1] = responses.T * factors
     return rows, is_known.T
 
@@ -110,7 +115,10 @@ class Corrector:
     def solved(self, equations: NormalEquations) -> Array:
         """Return the coefficients ``(knots, d, p)``."""
         return regression.coefficients_of(
-            equations.products, self.penalties, self.prior, self.settings
+            products=equations.products,
+            penalties=self.penalties,
+            prior=self.prior,
+            settings=self.settings,
         )
 
     def periods(
@@ -118,14 +126,17 @@ class Corrector:
     ) -> list[NormalEquations]:
         """Return ``equations``, and those at the start of each later period up to ``end``."""
         length = max(round(self.settings.period * self.time_unit), 1)
-        n_begun = max((equations.end - self.first_period) // length + 1, 1)
+        elapsed = equations.end - self.first_period
+        n_begun = max(elapsed // length + 1, 1)
         next_start = self.first_period + n_begun * length
+
         periods = [equations]
         for start in range(next_start, end + 1, length):
             latest = _latest_of(known, periods[-1], start)
             if latest.end < start:
                 latest = self._with_rows(latest, features, start)
-                latest = latest._replace(coefficients=self.solved(latest))
+                coefficients = self.solved(latest)
+                latest = latest._replace(coefficients=coefficients)
             periods.append(latest)
         return periods
 
@@ -133,8 +144,9 @@ class Corrector:
         self, equations: NormalEquations, features: Features, end: int, known: Known = ()
     ) -> NormalEquations:
         """Add the rows before the position ``end``."""
-        latest = self.periods(_latest_of(known, equations, end), features, end)[-1]
-        return self._with_rows(latest, features, end)
+        nearest = _latest_of(known, equations, end)
+        last_period = self.periods(nearest, features, end)[-1]
+        return self._with_rows(last_period, features, end)
 
     def _with_rows(
         self, equations: NormalEquations, features: Features, end: int
@@ -144,34 +156,43 @@ class Corrector:
             return equations
         positions = np.arange(equations.end, end)
         has_outcome = any_observed(features.errors[positions - features.start])
-        positions = positions[has_outcome & regression.thinned(positions, self.share)]
+        is_chosen = regression.thinned(positions, self.share)
+        positions = positions[has_outcome & is_chosen]
 
         coefficients = equations.coefficients
-        products = equations.products * self._decay(end - equations.end)
+        elapsed = end - equations.end
+        products = equations.products * self._decay(elapsed)
         for block in row_blocks(len(positions), width=coefficients.size):
             stop_if_cancelled()
             targets = positions[block]
             rows, is_known = self._rows_by_knot(features, targets)
             residuals = regression.residuals_of(rows, coefficients)
             weights = regression.robust_weights(residuals, self.usual_miss)
-            weights *= is_known * self._decay(end - targets)
+            recency = self._decay(end - targets)
+            weights *= is_known * recency
             products += regression.products_of(rows, weights)
         return NormalEquations(products, coefficients, end)
 
     def _rows_by_knot(self, features: Features, targets: Array) -> tuple[Array, Array]:
         """Return `regression_rows` for all the knots, ``(knots, d, m, p + 1)``."""
         n_knots, d = self.usual_miss.shape
-        origins = (targets - regression.leads_around(self.knots, targets)).ravel()
-        rows, is_known = regression_rows(features, origins, np.tile(targets, n_knots))
-        is_known = is_known & (origins >= self.first_origin)
+        leads = regression.leads_around(self.knots, targets)
+        origins = (targets - leads).ravel()
+        repeated_targets = np.tile(targets, n_knots)
+        rows, is_known = regression_rows(features, origins, repeated_targets)
+        is_after_warm_up = origins >= self.first_origin
+        is_known = is_known & is_after_warm_up
 
         shape = (d, n_knots, len(targets))
         rows = rows.reshape(*shape, -1).swapaxes(0, 1)
-        return rows, is_known.reshape(shape).swapaxes(0, 1)
+        is_known = is_known.reshape(shape).swapaxes(0, 1)
+        return rows, is_known
 
     def growth(self, leads: Array) -> Array:
         """Return the usual miss at leads ``(m, d)``. Beyond the knots it grows as before."""
-        log_miss = np.log(np.maximum.accumulate(self.usual_miss, axis=0))
+        # A longer lead is never taken to have a smaller miss.
+        rising_miss = np.maximum.accumulate(self.usual_miss, axis=0)
+        log_miss = np.log(rising_miss)
         series = np.arange(leads.shape[1])
         within = regression.at_leads(log_miss, self.knots, leads, series)
 
@@ -181,7 +202,8 @@ class Corrector:
         rise = log_miss[-1] - log_miss[middle]
         exponent = rise / log_span if log_span else 0.5
         exponent = np.clip(exponent, self.settings.least_growth, 1)
-        return np.exp(within) * np.maximum(leads / self.reach, 1) ** exponent
+        beyond = np.maximum(leads / self.reach, 1) ** exponent
+        return np.exp(within) * beyond
 
     def _scales(self, features: Features, origins: Array, leads: Array) -> Array:
         """Return the errors' size at leads ``(m, d)``, relative to `Summaries.usual_size`."""
@@ -190,7 +212,8 @@ class Corrector:
         balanced = self.settings.balanced_lead
         share_of_changes = balanced / (balanced + leads)
         roughness = features.roughness(origins) - self.roughness
-        return np.exp(roughness * (share_of_changes - 0.5)) * self.growth(leads)
+        log_factors = roughness * (share_of_changes - 0.5)
+        return np.exp(log_factors) * self.growth(leads)
 
     def apply(self, coefficients: Array, features: Features, pairs: OriginPairs) -> Correction:
         """Forecast the errors with ``coefficients``, ``(knots, d, p)``."""
@@ -199,12 +222,15 @@ class Corrector:
         leads = pairs.leads[:, None] + features.ages(pairs.origins)
         added = np.zeros(leads.shape)
         of_nowcasts = np.zeros(leads.shape)
+        series = np.arange(d)
         for block in row_blocks(len(leads), width=d * p):
-            terms = regression.at_leads(coefficients, self.knots, leads[block], np.arange(d))
+            terms = regression.at_leads(coefficients, self.knots, leads[block], series)
             terms *= features.matrix(pairs.take(block))
             added[block] = terms.sum(axis=-1)
-            of_nowcasts[block] = terms[..., features.is_nowcast].sum(axis=-1)
-        added[pairs.origins < self.settings.first_trusted] = 0
+            nowcast_terms = terms[..., features.is_nowcast]
+            of_nowcasts[block] = nowcast_terms.sum(axis=-1)
+        is_too_early = pairs.origins < self.settings.first_trusted
+        added[is_too_early] = 0
 
         sizes = features.sizes(pairs)
         return Correction(
@@ -225,6 +251,8 @@ class Corrector:
         groups = grouped(chosen)
         parts = []
         for group in groups:
-            own = coefficients[chosen[group[0]]]
-            parts.append(self.apply(own, features, pairs.take(group)))
+            choice = chosen[group[0]]
+            own_pairs = pairs.take(group)
+            correction = self.apply(coefficients[choice], features, own_pairs)
+            parts.append(correction)
         return rejoined(parts, groups)

@@ -56,13 +56,15 @@ class FeatureSet:
         """Return the features of a new fit."""
         settings = settings or SummarySettings()
         level = settings.level * scales.time_unit
-        n_longer = int(np.log(_LONGEST * scales.time_unit / _SHORTEST_STEPS) / np.log(4))
+        longest = _LONGEST * scales.time_unit
+        n_longer = int(np.log(longest / _SHORTEST_STEPS) / np.log(4))
         halflives = [_SHORTEST_STEPS * 4**power for power in range(n_longer + 1)]
-        seasons = [
-            (halflife, cycle)
-            for cycle in range(len(scales.n_seasons))
-            for halflife in (_OTHER_CYCLES if cycle else _MAIN_CYCLE)
-        ]
+
+        seasons = []
+        for cycle in range(len(scales.n_seasons)):
+            for halflife in _OTHER_CYCLES if cycle else _MAIN_CYCLE:
+                seasons.append((halflife, cycle))
+
         at_origin = (
             *(kinds.Band(*pair) for pair in pairwise([0.0, *halflives])),
             kinds.Spike(_LARGEST_SPIKE),
@@ -96,14 +98,22 @@ class FeatureSet:
 
     def count_columns(self, d: int, earlier: AllTotals | None = None) -> int:
         """Return their number. Raise ValueError if ``earlier`` lacks what they are made of."""
+        n_cycles = len(self.scales.n_seasons)
         ahead = KnownAhead(
             components=np.zeros((1, d, len(self.components))),
             nowcasts=np.zeros((1, d, len(self.nowcasts))),
-            seasons=np.zeros((1, len(self.scales.n_seasons)), dtype=int),
+            seasons=np.zeros((1, n_cycles), dtype=int),
             days=np.zeros(1, dtype=int),
         )
         ones = np.ones((1, d))
-        return Features(ErrorRows(0, ones, ones, ones < 0, ahead), self, earlier).n_columns
+        one_row = ErrorRows(
+            start=0,
+            errors=ones,
+            inflation=ones,
+            is_expected=np.zeros((1, d), dtype=bool),
+            ahead=ahead,
+        )
+        return Features(one_row, self, earlier).n_columns
 
 
 class Features(Summaries):
@@ -116,8 +126,10 @@ class Features(Summaries):
         self.feature_set = feature_set
         columns = [self.level(feature_set.baseline).after]
         columns += [each.after_rows(self) for each in feature_set.at_origin]
-        known = self.where_known(or_else(np.stack(columns, axis=-1), 0))
-        self._at_origins = or_else(self.average("features", known, 0).after, 0)
+        stacked = np.stack(columns, axis=-1)
+        stacked = or_else(stacked, 0)
+        stacked = self.where_known(stacked)
+        self._at_origins = or_else(self.average("features", stacked, 0).after, 0)
 
         # This also makes the running means that only targets read.
         no_rows = np.zeros(0, dtype=int)
@@ -153,13 +165,14 @@ class Features(Summaries):
         Under the first, each band fades at its own half-life. The second is a random walk, and the
         third goes on along the errors' recent slope.
         """
-        bands = {
-            k: each.slower
-            for k, each in enumerate(self.feature_set.at_origin, start=1)
-            if type(each) is kinds.Band
-        }
-        places = list(bands)
-        halflives = np.array(list(bands.values()))
+        places = []
+        band_halflives = []
+        for k, each in enumerate(self.feature_set.at_origin, start=1):
+            if type(each) is kinds.Band:
+                places.append(k)
+                band_halflives.append(each.slower)
+
+        halflives = np.array(band_halflives)
         fading = 0.5 ** (lead / halflives)
         priors = np.zeros((3, self.n_columns))
         priors[0, places] = fading

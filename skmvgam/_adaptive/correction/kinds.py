@@ -36,8 +36,9 @@ class Band(OriginFeature):
     slower: float
 
     def after_rows(self, summaries: Summaries) -> Array:
-        bands = summaries.level(self.faster).after - summaries.level(self.slower).after
-        return summaries.where_known(bands)
+        faster_level = summaries.level(self.faster).after
+        slower_level = summaries.level(self.slower).after
+        return summaries.where_known(faster_level - slower_level)
 
 
 @stored("BandOfOthers")
@@ -48,7 +49,8 @@ class BandOfOthers(Band):
     def after_rows(self, summaries: Summaries) -> Array:
         bands = np.nan_to_num(super().after_rows(summaries))
         n_others = max(bands.shape[1] - 1, 1)
-        return (bands.sum(axis=1, keepdims=True) - bands) / n_others
+        total = bands.sum(axis=1, keepdims=True)
+        return (total - bands) / n_others
 
 
 @stored("SameDayBand")
@@ -68,7 +70,8 @@ class Spike(OriginFeature):
     largest: float
 
     def after_rows(self, summaries: Summaries) -> Array:
-        return np.clip(summaries.errors - summaries.damped, -self.largest, self.largest)
+        spikes = summaries.errors - summaries.damped
+        return np.clip(spikes, -self.largest, self.largest)
 
 
 @stored("LatestChange")
@@ -104,7 +107,9 @@ class Proportion(OriginFeature):
         squares = summaries.where_known(size**2)
         products = np.stack([summaries.deviations * size, squares], axis=-1)
         means = summaries.average("products with size", products, self.halflife).after
-        return means[..., 0] / means[..., 1]
+        mean_products = means[..., 0]
+        mean_squares = means[..., 1]
+        return mean_products / mean_squares
 
     def factors(self, summaries: Summaries, pairs: OriginPairs) -> Array:
         return summaries.size_in_season(pairs)

@@ -67,10 +67,14 @@ def knots_up_to(horizon: int, reach: int) -> Array:
     """Return the knots, which include the lead one and the longest lead, ``reach``."""
     near = min(horizon, reach)
     n_near = round(np.log(near) / np.log(_KNOT_RATIO))
-    n_far = int(np.ceil(np.log(reach / near) / np.log(_FAR_KNOT_RATIO)))
     within = np.geomspace(1, near, n_near + 1)
+
+    far_log_span = np.log(reach / near)
+    n_far = int(np.ceil(far_log_span / np.log(_FAR_KNOT_RATIO)))
     beyond = np.geomspace(near, reach, n_far + 1)
-    return np.union1d(np.rint(within), np.rint(beyond)).astype(int)
+
+    knots = np.union1d(np.rint(within), np.rint(beyond))
+    return knots.astype(int)
 
 
 def leads_around(knots: Array, positions: Array) -> Array:
@@ -80,8 +84,9 @@ def leads_around(knots: Array, positions: Array) -> Array:
     whole cycle, the latest error is also the latest of the target's season.
     """
     numbers = np.arange(len(knots))
-    of_knots = evenly_spread(numbers, 1)[:, None]
-    offsets = (evenly_spread(positions) + of_knots) % 1 - 0.5
+    of_knots = evenly_spread(numbers, sequence=1)[:, None]
+    of_rows = evenly_spread(positions)
+    offsets = (of_rows + of_knots) % 1 - 0.5
     places = numbers[:, None] + offsets
     log_leads = np.interp(places, numbers, np.log(knots))
     return np.rint(np.exp(log_leads)).astype(int)
@@ -94,10 +99,16 @@ def thinned(positions: Array, share: float) -> Array:
 
 def at_leads(table: Array, knots: Array, leads: Array, columns: Array) -> Array:
     """Interpolate a table ``(knots, k, ...)`` in the log of the lead, in one column for each."""
-    places = np.interp(np.log(leads), np.log(knots), np.arange(len(knots)))
+    n_knots = len(knots)
+    log_leads = np.log(leads)
+    log_knots = np.log(knots)
+    places = np.interp(log_leads, log_knots, np.arange(n_knots))
     earlier = places.astype(int)
-    later = np.minimum(earlier + 1, len(knots) - 1)
-    weights = (places - earlier).reshape(*leads.shape, *[1] * (table.ndim - 2))
+    later = np.minimum(earlier + 1, n_knots - 1)
+
+    fractions = places - earlier
+    extra_axes = (1,) * (table.ndim - 2)
+    weights = fractions.reshape(leads.shape + extra_axes)
     values = table[earlier, columns] * (1 - weights)
     values += table[later, columns] * weights
     return values
@@ -117,12 +128,16 @@ def ridge(products: Array, penalty: Array, priors: Array, least_square: float) -
     """
     penalised = products[..., :-1, :-1].copy()
     diagonal = np.einsum("...ii->...i", penalised)
+    # The first feature is the constant.
     total_weight = diagonal[..., :1]
     mean_squares = diagonal / (total_weight + TINY)
     pull = penalty * (mean_squares + least_square)
     diagonal += pull
+
+    # (X'WX + diag(pull)) coefficients = X'Wy + pull * prior
     moment = products[..., :-1, -1:]
-    return np.linalg.solve(penalised, moment + pull[..., None] * priors)
+    right_sides = moment + pull[..., None] * priors
+    return np.linalg.solve(penalised, right_sides)
 
 
 def _under_priors(
@@ -131,8 +146,11 @@ def _under_priors(
     """As `coefficients_of`, for priors ``(..., p, k)``. They share one factorisation."""
     penalty = np.asarray(penalties)[..., None, None]
     of_all = products.sum(axis=-3, keepdims=True)
-    pooled = ridge(of_all, penalty, priors[..., None, :, :], settings.least_square)
-    return ridge(products, penalty + settings.pooling, pooled, settings.least_square)
+    shared_priors = priors[..., None, :, :]
+    pooled = ridge(of_all, penalty, shared_priors, settings.least_square)
+
+    own_penalty = penalty + settings.pooling
+    return ridge(products, own_penalty, pooled, settings.least_square)
 
 
 def coefficients_of(
@@ -143,18 +161,23 @@ def coefficients_of(
     The series are first fitted together, toward ``prior``. Then each is pulled toward that fit, as
     by ``settings.pooling`` rows more.
     """
-    return _under_priors(products, penalties, prior[..., None], settings)[..., 0]
+    one_prior = prior[..., None]
+    coefficients = _under_priors(products, penalties, one_prior, settings)
+    return coefficients[..., 0]
 
 
 def residuals_of(rows: Array, coefficients: Array) -> Array:
     """Return the responses of ``rows``, ``(..., n, p + 1)``, less their fitted values."""
-    fitted = rows[..., :-1] @ coefficients[..., None]
-    return rows[..., -1] - fitted[..., 0]
+    design = rows[..., :-1]
+    responses = rows[..., -1]
+    fitted = design @ coefficients[..., None]
+    return responses - fitted[..., 0]
 
 
 def robust_weights(residuals: Array, usual_miss: Array) -> Array:
     """Return Huber's weights ``(..., n)``, which move the fit from the mean toward the median."""
-    return 1 / np.maximum(np.abs(residuals) / usual_miss[..., None], 1)
+    relative_sizes = np.abs(residuals) / usual_miss[..., None]
+    return 1 / np.maximum(relative_sizes, 1)
 
 
 class KnotRows(NamedTuple):
@@ -170,8 +193,9 @@ class KnotRows(NamedTuple):
 
     def usual_miss(self, residuals: Array) -> Array:
         """Return each series' mean absolute residual. One stands in for zero, or no rows."""
-        totals = (np.abs(residuals) * self.is_known).sum(axis=-1)
-        means = totals / np.maximum(self.is_known.sum(axis=-1), 1)
+        misses = np.abs(residuals) * self.is_known
+        n_known = self.is_known.sum(axis=-1)
+        means = misses.sum(axis=-1) / np.maximum(n_known, 1)
         return np.where(means > _ROUNDING, means, 1.0)
 
     def least_penalty(self) -> float:
@@ -179,7 +203,8 @@ class KnotRows(NamedTuple):
         # The errors of origins that are less than a lead apart overlap.
         n_independent = max(self.is_known.sum() / self.lead, 1)
         n_features = self.rows.shape[-1] - 1
-        return float(min(n_features**2 / n_independent, _PENALTIES[-1]))
+        penalty = n_features**2 / n_independent
+        return float(min(penalty, _PENALTIES[-1]))
 
 
 class KnotFit(NamedTuple):
@@ -203,37 +228,47 @@ def _held_out_fit(
     without = by_fold.sum(axis=0) - by_fold
     choices = dict.fromkeys(_PENALTIES, priors)
     choices[_PENALTY_IF_WHITE] = 0 * priors[:1]
+
     candidates = []
     losses = []
     for penalty, tried in choices.items():
         fits = _under_priors(without, penalty, tried.T, settings)
         # With c = (coefficients, -1), the sum of squared residuals is c' products c.
-        contrasts = np.insert(fits, fits.shape[-2], -1, axis=-2)
+        n_features = fits.shape[-2]
+        contrasts = np.insert(fits, n_features, -1, axis=-2)
         squares = np.einsum("fdpk,fdpk->k", contrasts, by_fold @ contrasts)
         handicap = _HANDICAP if penalty < least_penalty else 1
         for k, prior in enumerate(tried):
             losses.append(handicap * squares[k])
             candidates.append((penalty, prior, fits[..., k]))
-    return candidates[np.argmin(losses)]
+    best = np.argmin(losses)
+    return candidates[best]
 
 
 def fit_knot(data: KnotRows, priors: Array, settings: RegressionSettings) -> KnotFit:
     """Fit the rows by iteratively reweighted least squares."""
     rows_by_fold = [data.rows[:, fold] for fold in data.folds]
+    least_penalty = data.least_penalty()
     residuals = residuals_of(data.rows, priors[0])
     for _ in range(_N_REWEIGHTINGS):
-        weights = robust_weights(residuals, data.usual_miss(residuals))
+        usual_miss = data.usual_miss(residuals)
+        weights = robust_weights(residuals, usual_miss)
         weights *= data.is_known * data.recency
-        weights_by_fold = [weights[:, fold] for fold in data.folds]
-        by_fold = np.array(list(map(products_of, rows_by_fold, weights_by_fold)))
-        penalty, prior, held_out = _held_out_fit(by_fold, data.least_penalty(), priors, settings)
+
+        products = []
+        for rows, fold in zip(rows_by_fold, data.folds, strict=True):
+            products.append(products_of(rows, weights[:, fold]))
+        by_fold = np.array(products)
+
+        penalty, prior, held_out = _held_out_fit(by_fold, least_penalty, priors, settings)
         for k, fold in enumerate(data.folds):
             residuals[:, fold] = residuals_of(rows_by_fold[k], held_out[k])
 
+    of_all_folds = by_fold.sum(axis=0)
     return KnotFit(
         penalty=penalty,
         prior=prior,
-        coefficients=coefficients_of(by_fold.sum(axis=0), penalty, prior, settings),
+        coefficients=coefficients_of(of_all_folds, penalty, prior, settings),
         held_out=held_out,
         usual_miss=data.usual_miss(residuals),
         weights=weights,

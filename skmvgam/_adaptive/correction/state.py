@@ -42,8 +42,10 @@ class CorrectionState(NamedTuple):
         n_knots, d = corrector.usual_miss.shape
         p = corrector.feature_set.count_columns(d, self.totals)
         require(corrector.prior.shape[1] == p, "the features differ")
-        require(self.equations.coefficients.shape == (n_knots, d, p), "the regressions differ")
-        require(self.equations.products.shape[-1] == p + 1, "the regressions differ")
+
+        products, coefficients, _ = self.equations
+        require(coefficients.shape == (n_knots, d, p), "the regressions differ")
+        require(products.shape[-1] == p + 1, "the regressions differ")
 
 
 class TargetMeans(NamedTuple):
@@ -55,7 +57,12 @@ class TargetMeans(NamedTuple):
     inflation: Array
 
     def take(self, rows: Array) -> "TargetMeans":
-        return TargetMeans(self.pairs.take(rows), self.means[rows], self.inflation[rows])
+        """Return some of the forecasts."""
+        return TargetMeans(
+            pairs=self.pairs.take(rows),
+            means=self.means[rows],
+            inflation=self.inflation[rows],
+        )
 
 
 class Corrected(NamedTuple):
@@ -80,8 +87,9 @@ def corrected(
     origins = targets.pairs.origins
     shared = np.minimum(targets.inflation, features.inflation(origins))
     shifts = features.inflated(correction.shift, origins, shared)
+    excess = targets.inflation**2 - shared**2
     # A normal variable's standard deviation is sqrt(pi / 2) times its mean size.
-    unshared = np.sqrt(np.pi / 2 * (targets.inflation**2 - shared**2))
+    unshared = np.sqrt(np.pi / 2 * excess)
 
     factors = regime.gains * units
     return Corrected(
@@ -97,10 +105,15 @@ def corrected(
 def error_rows(faults: Faults, ahead: KnownAhead, first: int, as_of: int) -> ErrorRows:
     """Return the screened errors from ``first`` to ``as_of``. ``ahead`` has the readings' rows."""
     readings = faults.readings
-    rows = slice(first - readings.start, as_of + 1 - readings.start)
-    errors = faults.errors(first, as_of)
+    first_row = first - readings.start
+    end_row = as_of + 1 - readings.start
+    rows = slice(first_row, end_row)
     return ErrorRows(
-        first, errors, readings.inflation[rows], faults.is_expected[rows], ahead.take(rows)
+        start=first,
+        errors=faults.errors(first, as_of),
+        inflation=readings.inflation[rows],
+        is_expected=faults.is_expected[rows],
+        ahead=ahead.take(rows),
     )
 
 
@@ -113,17 +126,22 @@ class OpenEquations(NamedTuple):
     features: Features | None
 
     def _first_change(self, rows: ErrorRows) -> int:
+        """Return the position at which the rows that both have stop being the same."""
         first = max(rows.start, self.rows.start)
-        old = np.column_stack(self.rows.parts())[first - self.rows.start :]
-        new = np.column_stack(rows.parts())[first - rows.start :]
+        old_start = first - self.rows.start
+        new_start = first - rows.start
+        old = np.column_stack(self.rows.parts())[old_start:]
+        new = np.column_stack(rows.parts())[new_start:]
         return first + n_same_rows(old, new)
 
     def still_true(self, rows: ErrorRows) -> "OpenEquations":
         """Return the part that holds for these rows."""
         changed = self._first_change(rows)
         equations = [each for each in self.equations if each.end <= changed]
-        is_same = changed == rows.end == self.rows.end and self.rows.start <= rows.start
-        return OpenEquations(rows, equations, self.features if is_same else None)
+        ends_alike = changed == rows.end == self.rows.end
+        covers_rows = self.rows.start <= rows.start
+        features = self.features if ends_alike and covers_rows else None
+        return OpenEquations(rows, equations, features)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +168,11 @@ class OnlineCorrection:
             return self._whole[state.start]
 
         rows = error_rows(self.faults, self.ahead, state.start, as_of)
-        known = self.known.still_true(rows) if self.known else OpenEquations(rows, [], None)
+        if self.known:
+            known = self.known.still_true(rows)
+        else:
+            known = OpenEquations(rows, equations=[], features=None)
+
         if known.features is None:
             features = Features(rows, self.corrector.feature_set, state.totals)
             known = known._replace(features=features)
@@ -175,7 +197,8 @@ class OnlineCorrection:
                 return
             if segment is not None:
                 state = segment.settled()
-            segment = Segment(self, state, as_of=int(ends[rows].max()))
+            as_of = int(ends[rows].max())
+            segment = Segment(self, state, as_of)
             yield places, segment
 
 
@@ -188,24 +211,35 @@ class Segment:
         self._faults = online.faults
         self.state = state
         self.as_of = as_of
+
         self._rows, self._known, features = online.read(state, as_of)
         assert features is not None
         self.features = features
+        first_row = state.start - features.start
         #: The positions from the state's start, and ``(n, d)`` arrays for them as in `Summaries`.
         self.positions = np.arange(state.start, as_of + 1)
-        self.errors = features.errors[state.start - features.start :]
-        self.is_absurd = features.is_absurd[state.start - features.start :]
+        self.errors = features.errors[first_row:]
+        self.is_absurd = features.is_absurd[first_row:]
+
         self.first_open = online.first_open(as_of)
+        first_changeable = self.first_open - online.faults.screen.hindsight
         #: The position before which the rows can be settled.
-        self.final = max(self.first_open - online.faults.screen.hindsight, state.equations.end)
+        self.final = max(first_changeable, state.equations.end)
 
     @cached_property
     def _final_periods(self) -> list[NormalEquations]:
-        return self._corrector.periods(self.state.equations, self.features, self.final, self._known)
+        """`Corrector.periods`, from the state up to the position `final`."""
+        return self._corrector.periods(
+            self.state.equations,
+            self.features,
+            end=self.final,
+            known=self._known,
+        )
 
     def _periods(self, end: int) -> list[NormalEquations]:
-        *periods, latest = self._final_periods
-        return periods + self._corrector.periods(latest, self.features, end, self._known)
+        *earlier, latest = self._final_periods
+        later = self._corrector.periods(latest, self.features, end, self._known)
+        return earlier + later
 
     def open_equations(self) -> OpenEquations:
         """Return the equations at the start of each period, and those of all the rows."""
@@ -213,8 +247,10 @@ class Segment:
         periods = self._periods(end)
         latest = self._corrector.learn(periods[-1], self.features, end, self._known)
         later = [each for each in periods if each.end > self.final]
+
         is_small = self.features.errors.size <= _MOST_KEPT_ERRORS
-        return OpenEquations(self._rows, [*later, latest], self.features if is_small else None)
+        kept_features = self.features if is_small else None
+        return OpenEquations(self._rows, [*later, latest], kept_features)
 
     def _by_period(self, pairs: OriginPairs, ends: Array) -> Correction:
         """Forecast each pair's errors with what the whole periods before its end teach."""
@@ -234,7 +270,9 @@ class Segment:
             own = pairs.take(group)
             end = int(own.origins[0]) + 1
             equations = corrector.learn(equations, self.features, end, self._known)
-            parts.append(corrector.apply(corrector.solved(equations), self.features, own))
+            coefficients = corrector.solved(equations)
+            correction = corrector.apply(coefficients, self.features, own)
+            parts.append(correction)
         return rejoined(parts, groups)
 
     def correction(self, pairs: OriginPairs) -> Correction:
@@ -243,28 +281,38 @@ class Segment:
             return self._by_origin(pairs)
         return self._by_period(pairs, pairs.origins + 1)
 
+    def _corrected(self, targets: TargetMeans, correction: Correction, regime: Regime) -> Corrected:
+        """As `corrected`, with this segment's features and units."""
+        return corrected(
+            targets=targets,
+            correction=correction,
+            features=self.features,
+            regime=regime,
+            units=self._faults.screen.units,
+        )
+
     def forecast(self, targets: TargetMeans) -> Corrected:
         """Correct the means by what each origin knew."""
         origins = targets.pairs.origins
         correction = self.correction(targets.pairs)
         regime = self._faults.regime_known_at(origins)
-        return corrected(targets, correction, self.features, regime, self._faults.screen.units)
+        return self._corrected(targets, correction, regime)
 
     def hindcast(self, targets: TargetMeans) -> Corrected:
         """Correct the means of past rows, under the breaks that are now known."""
         positions = targets.pairs.origins + targets.pairs.leads
         correction = self._by_period(targets.pairs, positions)
         regime = self._faults.regime(positions, self.as_of)
-        return corrected(targets, correction, self.features, regime, self._faults.screen.units)
+        return self._corrected(targets, correction, regime)
 
     def settled(self) -> CorrectionState:
         """Learn for good from the rows that are final, and let go of those no longer needed."""
-        needed = self._faults.screen.checkpoints.first_needed(
-            self.first_open, self._corrector.reach
-        )
+        checkpoints = self._faults.screen.checkpoints
+        needed = checkpoints.first_needed(self.first_open, self._corrector.reach)
         start = max(needed, self.state.start)
+        last_period = self._final_periods[-1]
         return CorrectionState(
             start=start,
             totals=self.features.totals_before(start),
-            equations=self._corrector.learn(self._final_periods[-1], self.features, self.final),
+            equations=self._corrector.learn(last_period, self.features, self.final),
         )

@@ -66,25 +66,47 @@ class SummarySettings(NamedTuple):
         On a log scale no single error can lift the limit, but a lasting change soon does. After
         ``k`` recent spells beyond it, it is also ``(1 + k)^2`` times as high.
         """
+        excess = self._excess(errors, average, time_unit)
+        is_missing = np.isnan(errors)
+        is_far = np.where(is_missing, np.nan, excess > 0)
+        n_spells = self._n_earlier_spells(is_far, average, time_unit)
+        return excess - 2 * np.log1p(n_spells)
+
+    def _excess(self, errors: Array, average: Averager, time_unit: float) -> Array:
+        """As `absurdity`, without the allowance for recent spells."""
+        present_halflife = self.present_size * time_unit
+        usual_halflife = self.usual_size * time_unit
+        log_absurd = np.log(self.absurd)
+        # Sizes are taken as log(1 + size), and this is that of the usual size, one.
+        least_log = np.log(2)
+
         logs = np.log1p(np.abs(errors))
-        latest = average("log sizes", logs, self.present_size * time_unit).before
-        excess = logs - np.log(self.absurd) - np.maximum(latest, np.log(2))
+        latest = average("log sizes", logs, present_halflife).before
+        of_sizes = logs - log_absurd - np.maximum(latest, least_log)
 
         # Garbage lasts too, but is near neither the error before it nor the latest ones' level.
-        earlier = [
-            average("unscreened errors", errors, own).before
-            for own in (0, self.present_size * time_unit)
-        ]
-        jumps = np.log1p(np.abs(errors - np.array(earlier)).max(axis=0))
-        usual = average("log jumps", jumps, self.usual_size * time_unit).before
-        of_jumps = np.minimum(jumps, logs) - np.log(self.absurd) - np.maximum(usual, np.log(2))
-        excess = np.fmax(excess, of_jumps)
+        previous = average("unscreened errors", errors, 0).before
+        level = average("unscreened errors", errors, present_halflife).before
+        references = np.array([previous, level])
+        jumps = np.abs(errors - references).max(axis=0)
+        jumps = np.log1p(jumps)
+        usual = average("log jumps", jumps, usual_halflife).before
+        of_jumps = np.minimum(jumps, logs) - log_absurd - np.maximum(usual, least_log)
+        return np.fmax(of_sizes, of_jumps)
 
-        is_far = np.where(np.isnan(errors), np.nan, excess > 0)
-        was_far = np.nan_to_num(average("far errors", is_far, 0).before)
-        spells = average("first far errors", is_far * (1 - was_far), self.recurrence * time_unit)
-        n_spells = np.nan_to_num(spells.before) * spells.weights[:-1, 0]
-        return excess - 2 * np.log1p(np.maximum(n_spells - was_far, 0))
+    def _n_earlier_spells(self, is_far: Array, average: Averager, time_unit: float) -> Array:
+        """Count the recent spells of far errors before each row ``(n, d)``, weighted by age."""
+        was_far = average("far errors", is_far, 0).before
+        was_far = np.nan_to_num(was_far)
+        begins_spell = is_far * (1 - was_far)
+        halflife = self.recurrence * time_unit
+        spells = average("first far errors", begins_spell, halflife)
+
+        # A running mean times its weight is a running sum.
+        weights = spells.weights[:-1, 0]
+        n_spells = np.nan_to_num(spells.before) * weights
+        # A spell that is still under way does not count.
+        return np.maximum(n_spells - was_far, 0)
 
 
 @stored("KnownAhead")
@@ -104,7 +126,13 @@ class KnownAhead(NamedTuple):
         return KnownAhead(*(part[rows] for part in self))
 
     def followed_by(self, later: "KnownAhead") -> "KnownAhead":
-        return KnownAhead(*map(np.concatenate, zip(self, later, strict=True)))
+        """Return these rows and then the later ones."""
+        return KnownAhead(
+            components=np.concatenate([self.components, later.components]),
+            nowcasts=np.concatenate([self.nowcasts, later.nowcasts]),
+            seasons=np.concatenate([self.seasons, later.seasons]),
+            days=np.concatenate([self.days, later.days]),
+        )
 
 
 class OriginPairs(NamedTuple):
@@ -115,7 +143,12 @@ class OriginPairs(NamedTuple):
     targets: KnownAhead
 
     def take(self, rows: slice | Array) -> "OriginPairs":
-        return OriginPairs(self.origins[rows], self.leads[rows], self.targets.take(rows))
+        """Return some of the forecasts."""
+        return OriginPairs(
+            origins=self.origins[rows],
+            leads=self.leads[rows],
+            targets=self.targets.take(rows),
+        )
 
 
 class ErrorRows(NamedTuple):
@@ -136,9 +169,12 @@ class ErrorRows(NamedTuple):
     def parts(self) -> list[Array]:
         """Return all that may change in a row, as matrices."""
         n_rows = len(self.errors)
-        of_means = (self.ahead.components[:n_rows], self.ahead.nowcasts[:n_rows])
-        flat = [each.reshape(n_rows, prod(each.shape[1:])) for each in of_means]
-        return [self.errors, self.inflation, self.is_expected, *flat]
+        matrices = [self.errors, self.inflation, self.is_expected]
+        for of_means in (self.ahead.components, self.ahead.nowcasts):
+            n_columns = prod(of_means.shape[1:])
+            matrix = of_means[:n_rows].reshape(n_rows, n_columns)
+            matrices.append(matrix)
+        return matrices
 
 
 class Sizes(NamedTuple):
@@ -171,7 +207,11 @@ class Summaries:
         self.time_unit = scales.time_unit
         self._settings = settings
         self._level_halflife = settings.level * scales.time_unit
-        cycles = list(map(SeasonIndex, rows.ahead.seasons.T, scales.n_seasons))
+
+        cycles = []
+        seasons_by_cycle = rows.ahead.seasons.T
+        for seasons, n_seasons in zip(seasons_by_cycle, scales.n_seasons, strict=False):
+            cycles.append(SeasonIndex(seasons, n_seasons))
         self.average = Averager(len(rows.errors), earlier, cycles)
 
         deflated = rows.errors / rows.inflation
@@ -187,14 +227,17 @@ class Summaries:
 
         #: ``(n, d)``: those with their spikes damped, and their changes and deviations.
         self.damped = self._damped()
-        self.changes = self.damped - self.level(0).before
-        self.deviations = self.damped - self.level(self._level_halflife).after
+        previous = self.level(0).before
+        level = self.level(self._level_halflife).after
+        self.changes = self.damped - previous
+        self.deviations = self.damped - level
         self._summarise_sizes()
         self._summarise_latest(rows.inflation)
 
     def where_known(self, values: Array) -> Array:
         """Return values ``(n, d, ...)`` with NaN where a series has no outcome."""
-        is_known = np.expand_dims(self._is_known, tuple(range(2, values.ndim)))
+        extra_axes = tuple(range(2, values.ndim))
+        is_known = np.expand_dims(self._is_known, extra_axes)
         return np.where(is_known, values, np.nan)
 
     def level(self, halflife: float) -> RunningMean:
@@ -205,10 +248,14 @@ class Summaries:
 
     def _deflated(self, errors: Array, inflation: Array) -> Array:
         """Shrink inflated errors toward the level of the quiet ones, to their usual size."""
-        quiet = np.where(inflation < self._settings.quiet, errors, np.nan)
+        is_quiet = inflation < self._settings.quiet
+        quiet = np.where(is_quiet, errors, np.nan)
         level = self.average("quiet errors", quiet, self._level_halflife).after
         self._quiet_level = np.nan_to_num(level)
-        return errors + (errors - self._quiet_level) * (1 / inflation - 1)
+
+        # This is level + deviations / inflation, but leaves an error without inflation exact.
+        deviations = errors - self._quiet_level
+        return errors + deviations * (1 / inflation - 1)
 
     def _damped(self) -> Array:
         """Return the errors with their spikes cut down, since those say little of what follows."""
@@ -221,27 +268,36 @@ class Summaries:
             sizes = np.abs(damped - level)
             size = self.average(f"sizes of {source}", sizes, size_halflife).after
             limit = settings.spike * np.maximum(size, settings.least_limit)
+            # arcsinh(x) is nearly x for small x, and grows only as log(x).
             damped = level + limit * np.arcsinh((self.errors - level) / limit)
         return damped
 
     def _summarise_sizes(self) -> None:
         """Average the sizes of the changes and of the deviations, side by side."""
         settings = self._settings
-        sizes = np.abs(np.stack([self.changes, self.deviations], axis=-1))
-        present = self.average("sizes", sizes, settings.present_size * self.time_unit)
-        usual = self.average("sizes", sizes, settings.usual_size * self.time_unit)
-        self._present_sizes = present.after
-        self._usual_sizes = usual.after
+        sizes = np.stack([self.changes, self.deviations], axis=-1)
+        sizes = np.abs(sizes)
+        present_halflife = settings.present_size * self.time_unit
+        usual_halflife = settings.usual_size * self.time_unit
+        self._present_sizes = self.average("sizes", sizes, present_halflife).after
+        self._usual_sizes = self.average("sizes", sizes, usual_halflife).after
+
+        of_deviations = sizes[..., 1]
         self._seasonal_size = self.average(
-            "sizes of deviations", sizes[..., 1], settings.seasonal_size, cycle=0
+            "sizes of deviations", of_deviations, settings.seasonal_size, cycle=0
         )
 
     def _summarise_latest(self, inflation: Array) -> None:
+        """Find the age and the inflation of each series' latest error, after each row."""
+        # With a half-life of zero, a running mean is the latest value that is known.
         positions = np.arange(self.start, self.end, dtype=float)[:, None]
-        latest = self.average("positions", self.where_known(positions), 0).after
+        known_positions = self.where_known(positions)
+        latest = self.average("positions", known_positions, 0).after
         self._ages = np.nan_to_num(positions - latest)
-        inflation = self.average("inflation", self.where_known(inflation), 0).after
-        self._latest_inflation = np.nan_to_num(inflation, nan=1.0)
+
+        known_inflation = self.where_known(inflation)
+        latest_inflation = self.average("inflation", known_inflation, 0).after
+        self._latest_inflation = np.nan_to_num(latest_inflation, nan=1.0)
 
     def totals_before(self, position: int) -> AllTotals:
         """Return the totals from which the rows from ``position`` on can be summarised again."""
@@ -250,7 +306,8 @@ class Summaries:
     def pairs(self, origins: Array, targets: Array) -> OriginPairs:
         """Pair positions that are both among these rows."""
         ahead = self.ahead.take(targets - self.start)
-        return OriginPairs(origins, targets - origins, ahead)
+        leads = targets - origins
+        return OriginPairs(origins, leads, ahead)
 
     def ages(self, origins: Array) -> Array:
         """Return the steps since each series' latest outcome, ``(m, d)``."""
@@ -263,17 +320,20 @@ class Summaries:
     def inflated(self, errors: Array, origins: Array, inflation: Array) -> Array:
         """Put inflation back into forecasts of errors, ``(m, d)``."""
         level = self._quiet_level[origins - self.start]
-        return errors + (errors - level) * (inflation - 1)
+        deviations = errors - level
+        return errors + deviations * (inflation - 1)
 
     def is_same_day(self, pairs: OriginPairs) -> Array:
-        return pairs.targets.days == self.ahead.days[pairs.origins - self.start]
+        origin_days = self.ahead.days[pairs.origins - self.start]
+        return pairs.targets.days == origin_days
 
     def at_targets(self, mean: RunningMean, pairs: OriginPairs, cycle: int | None) -> Array:
         """Read a running mean at each origin: in the target's season, if it has a ``cycle``."""
         rows = pairs.origins - self.start
         if cycle is None:
             return mean.after[rows]
-        return mean.at(rows, pairs.targets.seasons[:, cycle])
+        seasons = pairs.targets.seasons[:, cycle]
+        return mean.at(rows, seasons)
 
     def _floored(self, sizes: Array) -> Array:
         return np.nan_to_num(sizes, nan=1.0) + self._settings.least_size
@@ -284,7 +344,8 @@ class Summaries:
 
     def size_in_season(self, pairs: OriginPairs) -> Array:
         """Return the deviations' usual size ``(m, d)`` in each target's season."""
-        return self._floored(self.at_targets(self._seasonal_size, pairs, cycle=0))
+        sizes = self.at_targets(self._seasonal_size, pairs, cycle=0)
+        return self._floored(sizes)
 
     def usual_size(self, origins: Array) -> Array:
         """Return the geometric mean of the usual change and the usual deviation, ``(m, d)``."""
@@ -293,16 +354,20 @@ class Summaries:
 
     def last_usual_size(self) -> Array:
         """Return `usual_size` after the last row, ``(d,)``."""
-        return self.usual_size(np.array([self.end - 1]))[0]
+        last_position = np.array([self.end - 1])
+        return self.usual_size(last_position)[0]
 
     def roughness(self, origins: Array) -> Array:
         """Return the log of the usual change over the usual deviation, ``(m, d)``."""
         sizes = self._floored(self._usual_sizes[origins - self.start])
-        return np.log(sizes[..., 0] / sizes[..., 1])
+        usual_change = sizes[..., 0]
+        usual_deviation = sizes[..., 1]
+        return np.log(usual_change / usual_deviation)
 
     def sizes(self, pairs: OriginPairs) -> Sizes:
         """Return the sizes of the errors, as they were known at the origins."""
-        present = self._floored(self._present_sizes[pairs.origins - self.start])
+        rows = pairs.origins - self.start
+        present = self._floored(self._present_sizes[rows])
         usual = self.usual_size(pairs.origins)
         return Sizes(
             usual=usual,
@@ -314,6 +379,7 @@ class Summaries:
     def expected_size(self, pairs: OriginPairs) -> Array:
         """Return a rough size ``(m, d)`` of the errors at the targets, which is about one."""
         sizes = self.sizes(pairs)
-        size = sizes.usual * np.exp((sizes.swings + sizes.seasonal) / 2)
+        log_ratio = (sizes.swings + sizes.seasonal) / 2
+        size = sizes.usual * np.exp(log_ratio)
         least = self._settings.least_limit
         return (size + least) / (1 + least)

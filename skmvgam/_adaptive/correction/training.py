@@ -48,14 +48,17 @@ def have_begun(is_known: Array, time_unit: float) -> Array:
 
 def folds_of(n_rows: int, time_unit: float) -> Array:
     """Deal consecutive rows to the folds, in blocks that outlast most errors."""
-    n_blocks = max(round(n_rows / (PERSISTENCE * time_unit)), _N_FOLDS)
-    return np.arange(n_rows) * n_blocks // n_rows % _N_FOLDS
+    block_length = PERSISTENCE * time_unit
+    n_blocks = max(round(n_rows / block_length), _N_FOLDS)
+    blocks = np.arange(n_rows) * n_blocks // n_rows
+    return blocks % _N_FOLDS
 
 
 def reach_for(horizon: int, time_unit: float, n_rows: int) -> int:
     """Return the longest lead to learn from a history of ``n_rows``."""
     wanted = max(_REACH_HORIZONS * horizon, PERSISTENCE * time_unit)
-    return max(int(min(wanted, _REACH_SHARE * n_rows)), 1)
+    reach = min(wanted, _REACH_SHARE * n_rows)
+    return max(int(reach), 1)
 
 
 def first_live_row(first_needed: int, time_unit: float) -> int:
@@ -102,11 +105,18 @@ class CorrectionFit:
         self._halflife = settings.halflife * features.time_unit
         n_warming = _warm_up(len(features.errors), features.time_unit)
         self._first_origin = features.start + int(n_warming)
-        self._has_begun = have_begun(~np.isnan(features.errors), features.time_unit)
+        is_known = ~np.isnan(features.errors)
+        self._has_begun = have_begun(is_known, features.time_unit)
         self._targets, share = self._chosen_targets()
 
-        leads = regression.leads_around(knots, self._targets)
-        fits, products = zip(*map(self._fit_knot, knots, leads), strict=True)
+        fits = []
+        products = []
+        leads_by_knot = regression.leads_around(knots, self._targets)
+        for knot, leads in zip(knots, leads_by_knot, strict=True):
+            fit, final_products = self._fit_knot(knot, leads)
+            fits.append(fit)
+            products.append(final_products)
+
         coefficients = np.array([fit.coefficients for fit in fits])
         #: What the final rows teach.
         self.equations = NormalEquations(np.array(products), coefficients, self._final)
@@ -123,17 +133,25 @@ class CorrectionFit:
             roughness=self._mean_roughness(),
         )
         held_out = np.stack([fit.held_out for fit in fits], axis=1)
-        self.without_folds = HeldOutCorrection(self.corrector, held_out, folds, features.start)
+        self.without_folds = HeldOutCorrection(
+            corrector=self.corrector,
+            coefficients=held_out,
+            folds=folds,
+            start=features.start,
+        )
 
     def _chosen_targets(self) -> tuple[Array, float]:
         """Return the positions to learn from, and their share of the recent ones."""
         features = self.features
-        first = features.end - round(_HALFLIVES_KEPT * self._halflife)
-        recent = np.arange(max(first, features.start), features.end)
+        oldest_age = round(_HALFLIVES_KEPT * self._halflife)
+        first = max(features.end - oldest_age, features.start)
+        recent = np.arange(first, features.end)
+
         d = features.errors.shape[1]
         n_wanted = np.clip(_ROWS_OF_ALL_SERIES / d, *_ROWS_OF_ONE_SERIES)
         share = min(float(n_wanted / len(recent)), 1.0)
-        return recent[regression.thinned(recent, share)], share
+        is_chosen = regression.thinned(recent, share)
+        return recent[is_chosen], share
 
     def _fit_knot(self, knot: int, leads: Array) -> tuple[regression.KnotFit, Array]:
         """Return the fit at one knot, and the products of its final rows."""
@@ -142,26 +160,36 @@ class CorrectionFit:
         targets = self._targets
         origins = targets - leads
         rows, is_known = regression_rows(features, origins, targets)
-        has_begun = self._has_begun[np.maximum(origins - features.start, 0)]
+
+        origin_rows = np.maximum(origins - features.start, 0)
+        has_begun = self._has_begun[origin_rows]
+        is_after_warm_up = origins >= self._first_origin
+        ages = features.end - targets
         folds = self._folds[targets - features.start]
+        n_folds = self._folds.max() + 1
         data = regression.KnotRows(
             rows=rows,
-            is_known=is_known & has_begun.T & (origins >= self._first_origin),
-            recency=0.5 ** ((features.end - targets) / self._halflife),
-            folds=[np.flatnonzero(folds == k) for k in range(self._folds.max() + 1)],
+            is_known=is_known & has_begun.T & is_after_warm_up,
+            recency=0.5 ** (ages / self._halflife),
+            folds=[np.flatnonzero(folds == k) for k in range(n_folds)],
             lead=knot,
         )
         fit = regression.fit_knot(data, features.priors(knot), self._settings)
 
         # The weights are put back to what they were at the first row that is not final.
-        growth = 2 ** ((features.end - self._final) / self._halflife)
-        weights = fit.weights * (targets < self._final) * growth
+        n_open = features.end - self._final
+        growth = 2 ** (n_open / self._halflife)
+        is_final = targets < self._final
+        weights = fit.weights * is_final * growth
         return fit, regression.products_of(rows, weights)
 
     def _mean_roughness(self) -> Array:
+        """Return the mean roughness ``(d,)`` at the targets, after each series' warm-up."""
         is_counted = self._has_begun[self._targets - self.features.start]
-        totals = (self.features.roughness(self._targets) * is_counted).sum(axis=0)
-        return totals / np.maximum(is_counted.sum(axis=0), 1)
+        roughness = self.features.roughness(self._targets)
+        totals = (roughness * is_counted).sum(axis=0)
+        counts = is_counted.sum(axis=0)
+        return totals / np.maximum(counts, 1)
 
     def held_out(self, pairs: OriginPairs) -> Correction:
         return self.without_folds.forecast(self.features, pairs)

@@ -72,7 +72,8 @@ class Regime(NamedTuple):
 
     def lowers(self, means: Array) -> Array:
         """Tell where it takes a series so far down that readings near zero are no fault."""
-        return np.abs(self.applied(means)) < np.abs(means) / 2
+        moved_means = self.applied(means)
+        return np.abs(moved_means) < np.abs(means) / 2
 
     def undone(self, values: Array) -> Array:
         return (values - self.offsets) / self.gains
@@ -83,9 +84,12 @@ def _least_absolute(design: Array, response: Array, n_rounds: int) -> Array:
     residuals = response - np.median(response)
     for _ in range(n_rounds):
         sizes = np.abs(residuals)
-        roots = np.maximum(sizes, np.median(sizes) + TINY) ** -0.5
-        weighted = design * roots[:, None]
-        coefficients = np.linalg.lstsq(weighted, response * roots, rcond=None)[0]
+        # A row's weight is one over its residual's size, or over the median size if that is more.
+        least_size = np.median(sizes) + TINY
+        root_weights = np.maximum(sizes, least_size) ** -0.5
+        weighted_design = design * root_weights[:, None]
+        weighted_response = response * root_weights
+        coefficients = np.linalg.lstsq(weighted_design, weighted_response, rcond=None)[0]
         residuals = response - design @ coefficients
     return coefficients
 
@@ -102,15 +106,19 @@ class Evidence(NamedTuple):
     is_near_zero: Array
 
     def since(self, position: int) -> "Evidence":
-        return Evidence(*(part[self.positions >= position] for part in self))
+        is_kept = self.positions >= position
+        return Evidence(*(part[is_kept] for part in self))
 
     def misses(self, regime: Regime) -> Array:
         """Return the sizes of the errors under a regime, over their usual ones."""
-        return np.abs(regime.undone(self.values) - self.expected) / self.usual_misses
+        errors = regime.undone(self.values) - self.expected
+        return np.abs(errors) / self.usual_misses
 
     def costs(self, regime: Regime) -> Array:
         """Return each row's negative log density, under a heavy-tailed law of the errors."""
-        return np.log(regime.gains) + 3 * np.log1p(self.misses(regime) / 2)
+        # The density is proportional to (1 + miss / 2)^-3, over the gain.
+        misses = self.misses(regime)
+        return np.log(regime.gains) + 3 * np.log1p(misses / 2)
 
     def best_change(self, old: Regime, settings: BreakSettings) -> Regime:
         """Return the likeliest result of adding to the series, of multiplying it, or of both."""
@@ -118,21 +126,22 @@ class Evidence(NamedTuple):
         before = old.applied(self.expected)
         added = np.median(self.values - before)
         (factor,) = _least_absolute(before[:, None], self.values, n_rounds)
-        penalties = {
-            Regime(old.offsets + added, old.gains): 0.0,
-            Regime(factor * old.offsets, factor * old.gains): 0.0,
-        }
+        shifted = Regime(old.offsets + added, old.gains)
+        scaled = Regime(factor * old.offsets, factor * old.gains)
+        penalties = {shifted: 0.0, scaled: 0.0}
+
         if len(before) >= settings.fewest_for_both:
             centre = self.expected.mean()
-            line = np.column_stack([np.ones(len(before)), self.expected - centre])
-            level, slope = _least_absolute(line, self.values, n_rounds)
-            penalties[Regime(level - slope * centre, slope)] = settings.cost_of_both
+            ones = np.ones(len(before))
+            design = np.column_stack([ones, self.expected - centre])
+            level, slope = _least_absolute(design, self.values, n_rounds)
+            both = Regime(offsets=level - slope * centre, gains=slope)
+            penalties[both] = settings.cost_of_both
 
-        costs = {
-            regime: self.costs(regime).mean() + penalty
-            for regime, penalty in penalties.items()
-            if regime.gains > 0
-        }
+        costs = {}
+        for regime, penalty in penalties.items():
+            if regime.gains > 0:
+                costs[regime] = self.costs(regime).mean() + penalty
         return min(costs, key=costs.__getitem__)
 
     def start_of(self, new: Regime, old: Regime) -> int:
@@ -143,4 +152,5 @@ class Evidence(NamedTuple):
 
     def favours(self, new: Regime, old: Regime) -> float:
         """Return how much likelier the new regime is, in nats."""
-        return float((self.costs(old) - self.costs(new)).sum())
+        log_ratios = self.costs(old) - self.costs(new)
+        return float(log_ratios.sum())

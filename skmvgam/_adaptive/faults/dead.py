@@ -31,17 +31,21 @@ def _typical(
     median = np.median(readings) if len(readings) else 0.0
     if not median:
         return np.nan
+
     shares = readings / median
     is_near = np.abs(shares) < settings.near
     is_odd = is_near & ~is_expected
-    n_spells = (np.diff(is_odd, prepend=0) > 0).sum()
-    if Recurrence(len(readings), time_unit).is_natural(n_spells, is_odd.sum()):
+    begins_spell = np.diff(is_odd, prepend=0) > 0
+    recurrence = Recurrence(len(readings), time_unit)
+    if recurrence.is_natural(begins_spell.sum(), is_odd.sum()):
         return np.nan
 
     # A spell may begin and end with a part of a reading.
     is_in_spell = binary_dilation(is_near)
-    passes = (shares[~is_in_spell] < settings.passing).any()
-    return np.nan if passes else float(median)
+    is_passing = shares[~is_in_spell] < settings.passing
+    if is_passing.any():
+        return np.nan
+    return float(median)
 
 
 @stored("Floors")
@@ -56,12 +60,11 @@ class Floors(NamedTuple):
     def of(cls, readings: Array, is_expected: Array, time_unit: float) -> Self:
         """Learn from the readings ``(n, d)``, and flags for those that the means expected."""
         settings = FloorSettings()
-        medians = [
-            _typical(own[is_known], flags[is_known], time_unit, settings)
-            for own, flags, is_known in zip(
-                readings.T, is_expected.T, ~np.isnan(readings.T), strict=True
-            )
-        ]
+        medians = []
+        for own, flags in zip(readings.T, is_expected.T, strict=True):
+            is_known = ~np.isnan(own)
+            median = _typical(own[is_known], flags[is_known], time_unit, settings)
+            medians.append(median)
         return cls(np.array(medians), settings)
 
     def are_near(self, readings: Array) -> Array:
@@ -76,13 +79,21 @@ class Floors(NamedTuple):
         shares = readings / self.medians
         is_alive = np.abs(shares) >= self.settings.near
         is_passing = is_alive & (shares < self.settings.passing)
-        alive = next_flagged(is_alive)
-        first = np.where(next_flagged(is_passing) == alive, alive, np.inf)
 
-        was_passing = forward_filled(np.where(is_alive, is_passing, np.nan))[:-1] == 1
-        is_second = is_alive & np.insert(was_passing, 0, False, axis=0)
-        second = next_flagged(is_second)
-        return first, np.where(next_flagged(is_second & (shares > 0.5)) == second, second, np.inf)
+        # It is believed from the next live reading, if that one is low,
+        next_alive = next_flagged(is_alive)
+        creeps_up = next_flagged(is_passing) == next_alive
+        believed_from = np.where(creeps_up, next_alive, np.inf)
+
+        # and until the live one after that, if that is already over half of the median.
+        was_passing = forward_filled(np.where(is_alive, is_passing, np.nan)) == 1
+        follows_passing = np.insert(was_passing[:-1], 0, False, axis=0)
+        is_second = is_alive & follows_passing
+        is_recovered = is_second & (shares > 0.5)
+        next_second = next_flagged(is_second)
+        jumps_back = next_flagged(is_recovered) == next_second
+        believed_until = np.where(jumps_back, next_second, np.inf)
+        return believed_from, believed_until
 
     def since_passing(self, readings: Array, earlier: Array) -> Array:
         """Count the rows since each series passed by zero, before and after each, ``(1 + n, d)``.
@@ -90,18 +101,25 @@ class Floors(NamedTuple):
         Rows near zero are not counted, so that a series that has sunk there is never dead.
         """
         is_near = self.are_near(readings)
-        is_passing = (readings / self.medians < self.settings.passing) & ~is_near
-        clock = np.insert(np.cumsum(~is_near, axis=0), 0, 0, axis=0)
-        passed = np.vstack([-earlier, np.where(is_passing, clock[1:], -np.inf)])
-        return clock - np.maximum.accumulate(passed, axis=0)
+        is_low = readings / self.medians < self.settings.passing
+        is_passing = is_low & ~is_near
+
+        n_counted = np.cumsum(~is_near, axis=0)
+        clock = np.insert(n_counted, 0, 0, axis=0)
+        passed_at = np.where(is_passing, n_counted, -np.inf)
+        passed_at = np.vstack([-earlier, passed_at])
+        last_passed = np.maximum.accumulate(passed_at, axis=0)
+        return clock - last_passed
 
 
 def count_running(is_dead: Array, is_known: Array, n_rows: int) -> Array:
     """Count the dead readings running up to each row ``(n, d)``, within ``n_rows``."""
     rows = np.arange(len(is_dead))[:, None]
-    alive = np.where(is_known & ~is_dead, rows, -1)
+    is_alive = is_known & ~is_dead
+    alive = np.where(is_alive, rows, -1)
     last_alive = np.maximum.accumulate(alive, axis=0)
     first = np.maximum(last_alive, rows - n_rows) + 1
 
-    n_dead = np.insert(np.cumsum(is_dead, axis=0), 0, 0, axis=0)
-    return n_dead[1:] - np.take_along_axis(n_dead, first, axis=0)
+    n_dead = np.cumsum(is_dead, axis=0)
+    n_dead_before = np.insert(n_dead, 0, 0, axis=0)
+    return n_dead - np.take_along_axis(n_dead_before, first, axis=0)

@@ -34,10 +34,17 @@ _THINNING = 5
 
 def _quantiles(values: Array, level: float, default: float) -> Array:
     """Return a quantile along the last axis, without its NaN, by NumPy's definition."""
-    padded = np.concatenate([values, np.full((*values.shape[:-1], 1), np.nan)], axis=-1)
-    counts = np.maximum(np.count_nonzero(~np.isnan(padded), axis=-1, keepdims=True), 1)
+    # One more NaN leaves no axis empty.
+    leading_shape = values.shape[:-1]
+    padding = np.full((*leading_shape, 1), np.nan)
+    padded = np.concatenate([values, padding], axis=-1)
+    is_known = ~np.isnan(padded)
+    n_known = is_known.sum(axis=-1, keepdims=True)
+    counts = np.maximum(n_known, 1)
+
     levels = (level * (counts - 1) + 0.5) / counts
-    return np.nan_to_num(known_quantiles(padded, levels)[..., 0], nan=default)
+    quantiles = known_quantiles(padded, levels)[..., 0]
+    return np.nan_to_num(quantiles, nan=default)
 
 
 def _usual_moves(moves: Array) -> Array:
@@ -48,16 +55,27 @@ def _usual_moves(moves: Array) -> Array:
     """
     moves = moves.swapaxes(1, 2)
     usual = np.zeros(moves.shape[:2])
-    grown = np.maximum(_quantiles(moves, 0.25, _UNKNOWN_MOVE), _LEAST_MISS)
+    lower_quartiles = _quantiles(moves, 0.25, _UNKNOWN_MOVE)
+    grown = np.maximum(lower_quartiles, _LEAST_MISS)
     while (grown > usual).any():
         usual = np.maximum(grown, usual)
-        is_odd = moves > (_OF_NOISE * usual)[..., None]
-        grown = _quantiles(np.where(is_odd, np.nan, moves), 0.9, _UNKNOWN_MOVE)
+        limits = _OF_NOISE * usual
+        is_odd = moves > limits[..., None]
+        ordinary_moves = np.where(is_odd, np.nan, moves)
+        grown = _quantiles(ordinary_moves, 0.9, _UNKNOWN_MOVE)
     return usual
 
 
 def _break_to(regime: Regime, start: int, now: int, is_return: bool = False) -> Break:
-    return Break(0, start, now, float(regime.offsets), float(regime.gains), is_return)
+    """Return a break into this regime. `scan_all` fills in the number of its series."""
+    return Break(
+        series=0,
+        start=start,
+        found=now,
+        offset=float(regime.offsets),
+        gain=float(regime.gains),
+        is_return=is_return,
+    )
 
 
 @stored("BreakDetector")
@@ -83,21 +101,35 @@ class BreakDetector:
         rows = checkpoints.between(0, n_rows)
         if len(rows) > _MANY_CHECKS:
             rows = rows[::_THINNING]
-        order = np.random.default_rng(0).permutation(n_rows)
+        shuffled = np.random.default_rng(0).permutation(n_rows)
 
         def usual_moves(errors: Array, own: SeriesRows) -> Array:
             levels = checkpoints.levels(errors, rows, np.nan)
-            return _usual_moves(checkpoints.moves(errors, own, rows, levels))
+            moves = checkpoints.moves(errors, own, rows, levels)
+            return _usual_moves(moves)
 
         detectors: list[Self] = []
-        for own in map(series.take, checkpoints.blocks(series, rows)):
+        for block in checkpoints.blocks(series, rows):
+            own = series.take(block)
             errors = own.errors([], delay=0)
-            misses = _quantiles(checkpoints.misses(errors, rows), 0.5, default=1)
+            misses = checkpoints.misses(errors, rows)
+            median_misses = _quantiles(misses, 0.5, default=1)
+            usual_misses = np.maximum(median_misses, _LEAST_MISS)
+
             moves = usual_moves(errors, own)
-            of_noise = np.minimum(usual_moves(errors[:, order], own), moves)
-            limits = _OF_NOISE * of_noise + _OF_SPELLS * (moves - of_noise)
-            for limit, miss in zip(limits, np.maximum(misses, _LEAST_MISS), strict=True):
-                detectors.append(cls(checkpoints, limit.copy(), float(miss), BreakSettings()))
+            shuffled_moves = usual_moves(errors[:, shuffled], own)
+            of_noise = np.minimum(shuffled_moves, moves)
+            of_spells = moves - of_noise
+            limits = _OF_NOISE * of_noise + _OF_SPELLS * of_spells
+
+            for own_limits, usual_miss in zip(limits, usual_misses, strict=True):
+                detector = cls(
+                    checkpoints=checkpoints,
+                    limits=own_limits.copy(),
+                    usual_miss=float(usual_miss),
+                    settings=BreakSettings(),
+                )
+                detectors.append(detector)
         return detectors
 
     @property
@@ -107,12 +139,19 @@ class BreakDetector:
 
     def _accounts_for(self, rows: Evidence, new: Regime, old: Regime, limit: float) -> bool:
         """Tell whether a change is large, leaves little of the errors, and still holds."""
-        moved = old.undone(new.applied(rows.expected)) - rows.expected
-        size = np.sqrt(np.mean((moved / rows.usual_misses) ** 2))
-        unexplained = self.settings.unexplained * size * min(old.gains / new.gains, 1)
+        changed = new.applied(rows.expected)
+        moved = old.undone(changed) - rows.expected
+        relative_moves = moved / rows.usual_misses
+        size = np.sqrt(np.mean(relative_moves**2))
+
+        # A rise of the gain shrinks the misses, so it shrinks what is allowed too.
+        shrinkage = min(old.gains / new.gains, 1)
+        unexplained = self.settings.unexplained * size * shrinkage
         allowed = max(unexplained, self.settings.usual_misses)
+
         # Readings near zero are a break only if they keep the series' shape, as in a new unit.
-        keeps_shape = not new.offsets or rows.is_near_zero.mean() < 0.5
+        near_zero_share = rows.is_near_zero.mean()
+        keeps_shape = not new.offsets or near_zero_share < 0.5
         return bool(
             keeps_shape
             and size * self.usual_miss > limit
@@ -122,16 +161,23 @@ class BreakDetector:
 
     def _latest(self, rows: Evidence) -> Evidence:
         n_rows = max(self.checkpoints.short // 3, self.checkpoints.fewest)
-        return rows.since(rows.positions[-1] + 1 - n_rows)
+        end = rows.positions[-1] + 1
+        return rows.since(end - n_rows)
 
     def _new_break(self, rows: Evidence, old: Regime, now: int, window: int) -> Break | None:
         """Return the break that accounts for one of the two windows, if there is one."""
         checkpoints = self.checkpoints
         length = checkpoints.long if window else checkpoints.short
         recent = rows.since(now + 1 - length)
-        if not checkpoints.is_enough(len(recent.values), length) or not np.ptp(recent.values):
+        if not checkpoints.is_enough(len(recent.values), length):
             return None
-        start = rows.start_of(recent.best_change(old, self.settings), old)
+        is_flat = not np.ptp(recent.values)
+        if is_flat:
+            return None
+
+        # The window gives a first estimate, by which the break is dated.
+        first_estimate = recent.best_change(old, self.settings)
+        start = rows.start_of(first_estimate, old)
         if start > recent.positions[0]:
             return None
 
@@ -144,11 +190,14 @@ class BreakDetector:
     def _revised(self, rows: Evidence, breaks: list[Break], now: int) -> Break | None:
         """Take the latest break back, or estimate it once more when it fills the long window."""
         start = breaks[-1].start
-        around = Regime.of(breaks, np.array([start - 1, start]))
-        before = around.take(0)
-        since = around.take(1)
-        if self._latest(rows).favours(before, since) > self.settings.returning:
-            return _break_to(before, rows.start_of(before, since), now, is_return=True)
+        either_side = np.array([start - 1, start])
+        regimes = Regime.of(breaks, either_side)
+        before = regimes.take(0)
+        since = regimes.take(1)
+        log_ratio = self._latest(rows).favours(before, since)
+        if log_ratio > self.settings.returning:
+            returned_at = rows.start_of(before, since)
+            return _break_to(before, returned_at, now, is_return=True)
 
         filled_at = start + self.checkpoints.long - 1
         if 0 <= now - filled_at < self.checkpoints.stride:
@@ -163,12 +212,15 @@ class BreakDetector:
         The limits can miss that, since a gain shrinks every later move, and the errors' ``level``
         takes up a slow one. The new offset cancels that level.
         """
-        fitted = Regime(np.array(-level), np.array(1.0))
+        fitted = Regime(offsets=np.array(-level), gains=np.array(1.0))
         long_window = rows.since(now + 1 - self.checkpoints.long)
         for judged in (long_window, self._latest(rows)):
-            if not judged.favours(fitted, old) > self.settings.returning:
+            log_ratio = judged.favours(fitted, old)
+            if not log_ratio > self.settings.returning:
                 return None
-        return _break_to(fitted, rows.start_of(fitted, old), now, is_return=True)
+
+        returned_at = rows.start_of(fitted, old)
+        return _break_to(fitted, returned_at, now, is_return=True)
 
     def _are_exceeded(
         self, series: SeriesRows, breaks: list[Break], checks: Array, levels: Array
@@ -176,13 +228,15 @@ class BreakDetector:
         """Flag the windows, ``(checks, 2)``, whose errors have moved beyond their limits."""
         errors = series.errors(breaks, delay=0)
         rows = checks - series.positions[0]
-        return self.checkpoints.moves(errors, series, rows, levels) > self.limits
+        moves = self.checkpoints.moves(errors, series, rows, levels)
+        return moves > self.limits
 
     def _are_on_probation(self, breaks: list[Break], checks: Array) -> Array:
         """Flag the checks at which the latest break may yet be revised."""
         if not breaks or breaks[-1].is_return:
             return np.zeros(len(checks), dtype=bool)
-        return checks < breaks[-1].start + self.checkpoints.lookback
+        probation_end = breaks[-1].start + self.checkpoints.lookback
+        return checks < probation_end
 
     def _closer_looks(
         self, series: SeriesRows, breaks: list[Break], checks: Array, levels: Array
@@ -191,7 +245,8 @@ class BreakDetector:
         are_exceeded = self._are_exceeded(series, breaks, checks, levels)
         is_on_probation = self._are_on_probation(breaks, checks)
         first = breaks[-1].start if breaks else series.positions[0]
-        old = Regime.of(breaks, series.positions[-1:]).take(0)
+        last_position = series.positions[-1:]
+        old = Regime.of(breaks, last_position).take(0)
         has_gain = bool(old.gains != 1)
 
         is_suspect = are_exceeded.any(axis=1) | is_on_probation | has_gain
@@ -202,11 +257,13 @@ class BreakDetector:
             rows = series.evidence(earliest, now, level, self.usual_miss)
             if len(rows.values) < self.checkpoints.fewest:
                 continue
+
             if is_on_probation[number]:
                 yield number, self._revised(rows, breaks, now)
             if has_gain:
                 yield number, self._relapse(rows, old, now, level)
-            for window in np.flatnonzero(are_exceeded[number]).tolist():
+            exceeded_windows = np.flatnonzero(are_exceeded[number])
+            for window in exceeded_windows.tolist():
                 yield number, self._new_break(rows, old, now, window)
 
     def scan(
@@ -216,17 +273,38 @@ class BreakDetector:
         checkpoints = self.checkpoints
         levels = np.array([level])
         while True:
-            later = checks[len(levels) - 1 :]
-            final = series.errors(breaks, delay=checkpoints.hindsight)
+            n_done = len(levels) - 1
+            later = checks[n_done:]
+            final_errors = series.errors(breaks, delay=checkpoints.hindsight)
             rows = later - series.positions[0]
-            more = checkpoints.levels(final, rows, levels[-1], self.widest)
-            for number, found in self._closer_looks(series, breaks, later, more):
+            later_levels = checkpoints.levels(final_errors, rows, levels[-1], self.widest)
+
+            # A break changes the errors, so the checks after it are made anew.
+            for number, found in self._closer_looks(series, breaks, later, later_levels):
                 if found:
-                    levels = np.append(levels, more[: number + 1])
+                    levels = np.append(levels, later_levels[: number + 1])
                     breaks = [*breaks, found]
                     break
             else:
-                return breaks, np.append(levels, more)
+                return breaks, np.append(levels, later_levels)
+
+
+def _scan_without_breaks(
+    detectors: Sequence[BreakDetector], series: SeriesRows, rows: Array, last_levels: Array
+) -> tuple[Array, Array]:
+    """Return the levels ``(d, checks)``, and flags ``(d,)`` for the series beyond their limits."""
+    checkpoints = detectors[0].checkpoints
+    widest = np.array([each.widest for each in detectors])
+    limits = np.array([each.limits for each in detectors])
+
+    final_errors = series.errors([], delay=checkpoints.hindsight)
+    levels = checkpoints.levels(final_errors, rows, last_levels, widest)
+
+    errors = series.errors([], delay=0)
+    moves = checkpoints.moves(errors, series, rows, levels)
+    is_exceeded = moves > limits[:, None]
+    is_suspect = np.asarray(is_exceeded.any(axis=(1, 2)))
+    return levels, is_suspect
 
 
 def scan_all(
@@ -244,19 +322,27 @@ def scan_all(
     rows = checks - series.positions[0]
     levels = np.tile(last_levels, (1 + len(checks), 1))
     suspects = {each.series for each in earlier}
-    for block in checkpoints.blocks(series, rows) if len(checks) else ():
-        own = series.take(block)
-        widest = np.array([each.widest for each in detectors[block]])
-        limits = np.array([each.limits for each in detectors[block]])
-        final = own.errors([], delay=checkpoints.hindsight)
-        more = checkpoints.levels(final, rows, last_levels[block], widest)
-        levels[1:, block] = more.T
-        is_exceeded = checkpoints.moves(own.errors([], delay=0), own, rows, more) > limits[:, None]
-        suspects.update((block.start + np.flatnonzero(is_exceeded.any(axis=(1, 2)))).tolist())
+    if len(checks):
+        for block in checkpoints.blocks(series, rows):
+            own_levels, is_suspect = _scan_without_breaks(
+                detectors=detectors[block],
+                series=series.take(block),
+                rows=rows,
+                last_levels=last_levels[block],
+            )
+            levels[1:, block] = own_levels.T
+            new_suspects = block.start + np.flatnonzero(is_suspect)
+            suspects.update(new_suspects.tolist())
 
     breaks: list[Break] = []
     for j in sorted(suspects):
         known = [each for each in earlier if each.series == j]
-        found, levels[:, j] = detectors[j].scan(series.take(j), known, checks, last_levels[j])
+        found, own_levels = detectors[j].scan(
+            series=series.take(j),
+            breaks=known,
+            checks=checks,
+            level=last_levels[j],
+        )
+        levels[:, j] = own_levels
         breaks += [each._replace(series=j) for each in found]
     return breaks, levels

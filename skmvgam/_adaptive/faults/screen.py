@@ -52,11 +52,13 @@ class Readings(NamedTuple):
 
     def usual_means(self) -> Array:
         """Return each series' average mean, over the rows that have a reading."""
-        return np.mean(self.means, axis=0, where=~np.isnan(self.given))
+        has_reading = ~np.isnan(self.given)
+        return np.mean(self.means, axis=0, where=has_reading)
 
     def usual_sizes(self) -> Array:
         """Return the errors' median size, which the faults yet to be found do not move."""
-        return _quantiles(np.abs(self.values - self.means), 0.5)
+        sizes = np.abs(self.values - self.means)
+        return _quantiles(sizes, 0.5)
 
     def run_limits(self, time_unit: float) -> RunLimits:
         """Learn from these rows which runs are natural."""
@@ -65,7 +67,8 @@ class Readings(NamedTuple):
 
     def are_expected(self, usual_means: Array, units: Array) -> Array:
         """Flag the readings whose errors are small, beside their means' moves or ``units``."""
-        is_ordinary = (np.abs(self.values - self.means) < 2 * units) & ~np.isnan(usual_means)
+        is_small = np.abs(self.values - self.means) < 2 * units
+        is_ordinary = is_small & ~np.isnan(usual_means)
         return is_ordinary | are_expected(self.values, self.means, usual_means)
 
 
@@ -99,6 +102,7 @@ class FaultState(NamedTuple):
 
     @classmethod
     def fresh(cls, start: int, d: int) -> "FaultState":
+        """Return the state of ``d`` series that have no row before the position ``start``."""
         return cls(
             runs=Runs.none(d),
             passed=np.full(d, -np.inf),
@@ -110,35 +114,57 @@ class FaultState(NamedTuple):
 
 def _quantiles(values: Array, level: float) -> Array:
     """Return a quantile of each column's numbers, or zero if it has none."""
-    return np.nanquantile(np.where(np.isnan(values).all(axis=0), 0, values), level, axis=0)
+    is_empty = np.isnan(values).all(axis=0)
+    filled = np.where(is_empty, 0, values)
+    return np.nanquantile(filled, level, axis=0)
 
 
 def _units(values: Array, errors: Array, is_at_rest: Array) -> Array:
     """Return each series' mean distance of its errors from their median."""
-    centred = errors - np.nanmedian(errors, axis=0)
-    when_moving = np.where(is_at_rest, np.nan, np.abs(centred))
+    medians = np.nanmedian(errors, axis=0)
+    distances = np.abs(errors - medians)
+    when_moving = np.where(is_at_rest, np.nan, distances)
     limit = _LARGEST_ERROR * _quantiles(when_moving, 0.9)
     limit[limit == 0] = np.inf
-    distances = np.nanmean(np.minimum(np.abs(centred), limit), axis=0)
+    mean_distances = np.nanmean(np.minimum(distances, limit), axis=0)
 
     sizes = np.nanquantile(np.abs(values), 0.9, axis=0)
-    units = np.maximum(distances, _LEAST_UNIT * sizes)
-    is_unknown = np.nanmin(values, axis=0) == np.nanmax(values, axis=0)
+    units = np.maximum(mean_distances, _LEAST_UNIT * sizes)
+
     # A rare event, such as a sale, is measured against the others, and not against rest.
-    least = np.where(is_unknown, sizes, is_at_rest.any(axis=0) * _quantiles(when_moving, 0.5))
+    has_rests = is_at_rest.any(axis=0)
+    event_sizes = has_rests * _quantiles(when_moving, 0.5)
+    lowest = np.nanmin(values, axis=0)
+    highest = np.nanmax(values, axis=0)
+    is_constant = lowest == highest
+    least = np.where(is_constant, sizes, event_sizes)
     units = np.maximum(units, _UNKNOWN_UNIT * least)
+
+    # A series that still has no unit borrows that of the others.
     if not units.any():
         return np.ones(len(units))
-    return np.where(units, units, np.median(units[units > 0]))
+    median_unit = np.median(units[units > 0])
+    return np.where(units, units, median_unit)
 
 
 def _by_series(
     readings: Readings, units: Array, resting: Array, stuck_from: Array, is_near_zero: Array
 ) -> SeriesRows:
     """A series at rest, such as solar power at night, says nothing of its gain."""
-    values = np.where(readings.given == resting, np.nan, readings.values)
-    parts = (values / units, readings.means / units, readings.inflation, stuck_from, is_near_zero)
-    return SeriesRows(readings.positions, *(np.ascontiguousarray(part.T) for part in parts))
+    is_at_rest = readings.given == resting
+    values = np.where(is_at_rest, np.nan, readings.values)
+
+    def transposed(part: Array) -> Array:
+        return np.ascontiguousarray(part.T)
+
+    return SeriesRows(
+        positions=readings.positions,
+        values=transposed(values / units),
+        means=transposed(readings.means / units),
+        inflation=transposed(readings.inflation),
+        stuck_from=transposed(stuck_from),
+        is_near_zero=transposed(is_near_zero),
+    )
 
 
 @stored("ErrorScreen")
@@ -154,8 +180,9 @@ class ErrorScreen:
     detectors: tuple[BreakDetector, ...]
 
     def _check_stored(self) -> None:
-        sizes = {len(self.units), len(self.run_limits.resting), len(self.detectors)}
-        require(len(sizes) == 1 and self.detectors, "the series differ")
+        d = len(self.units)
+        series_agree = d == len(self.run_limits.resting) == len(self.detectors)
+        require(series_agree and self.detectors, "the series differ")
         require((self.units > 0).all(), "a size is not positive")
 
     @classmethod
@@ -164,21 +191,32 @@ class ErrorScreen:
         usual_means = readings.usual_means()
         is_expected = readings.are_expected(usual_means, readings.usual_sizes())
         is_stuck, is_dead = run_limits.faults_in(readings.given, is_expected)
-        is_stuck |= is_dead
+        is_faulty = is_stuck | is_dead
         # A series that would be left with nothing keeps all.
-        is_stuck &= (~is_stuck & ~np.isnan(readings.given)).any(axis=0)
-        values = np.where(is_stuck, np.nan, readings.values)
-        errors = (values - readings.means) / readings.inflation
-        units = _units(values, errors, readings.given == run_limits.resting)
+        is_sound = ~is_faulty & ~np.isnan(readings.given)
+        is_faulty &= is_sound.any(axis=0)
 
-        stuck_from = np.where(is_stuck, -np.inf, np.inf)
-        by_series = _by_series(readings, units, run_limits.resting, stuck_from, is_stuck)
+        values = np.where(is_faulty, np.nan, readings.values)
+        errors = (values - readings.means) / readings.inflation
+        is_at_rest = readings.given == run_limits.resting
+        units = _units(values, errors, is_at_rest)
+
+        by_series = _by_series(
+            readings,
+            units,
+            resting=run_limits.resting,
+            stuck_from=np.where(is_faulty, -np.inf, np.inf),
+            is_near_zero=is_faulty,
+        )
         detectors = BreakDetector.of_each(by_series, Checkpoints.of(day))
         return cls(units, usual_means, run_limits, tuple(detectors))
 
     def without_breaks(self) -> Self:
         """Return a screen that finds no breaks."""
-        silent = [replace(each, limits=np.inf * each.limits) for each in self.detectors]
+        silent = []
+        for detector in self.detectors:
+            unreachable = np.inf * detector.limits
+            silent.append(replace(detector, limits=unreachable))
         return replace(self, detectors=tuple(silent))
 
     @property
@@ -209,8 +247,10 @@ class Faults:
 
     def _in_time(self, found: Array) -> Array:
         """Take the rows ``(n, d)`` at which the readings are judged to positions, if in time."""
-        delays = found - np.arange(len(found))[:, None]
-        return np.where(delays < self.screen.hindsight, self._start + found, np.inf)
+        rows = np.arange(len(found))
+        delays = found - rows[:, None]
+        is_in_time = delays < self.screen.hindsight
+        return np.where(is_in_time, self._start + found, np.inf)
 
     def _find_stuck(self, earlier: FaultState) -> None:
         limits = self.screen.run_limits
@@ -219,41 +259,57 @@ class Faults:
         self._stuck_from = self._in_time(limits.found_at(after_each))
 
     def _find_dead(self, earlier: FaultState) -> None:
-        given = self.readings.given
+        """Flag the odd readings near zero, and find from and until when each is believed."""
+        readings = self.readings
         floors = self.screen.run_limits.floors
-        self._since_passing = floors.since_passing(given, self._start - 1 - earlier.passed)
+        since_earlier_passing = self._start - 1 - earlier.passed
+        self._since_passing = floors.since_passing(readings.given, since_earlier_passing)
         is_abrupt = self._since_passing[1:] > self.screen.hindsight
-        errors = np.abs(self.readings.values - self.readings.means) / self.screen.units
-        is_odd = (errors > floors.settings.least_error) & ~self.is_expected
-        self._is_near_zero = floors.are_near(given) & is_abrupt & is_odd
-        self._believed_from, self._believed_until = (
-            self._in_time(np.where(self._is_near_zero, rows, np.inf))
-            for rows in floors.believed_between(given)
-        )
+
+        errors = np.abs(readings.values - readings.means) / self.screen.units
+        is_large = errors > floors.settings.least_error
+        is_odd = is_large & ~self.is_expected
+        self._is_near_zero = floors.are_near(readings.given) & is_abrupt & is_odd
+
+        from_rows, until_rows = floors.believed_between(readings.given)
+        from_rows = np.where(self._is_near_zero, from_rows, np.inf)
+        until_rows = np.where(self._is_near_zero, until_rows, np.inf)
+        self._believed_from = self._in_time(from_rows)
+        self._believed_until = self._in_time(until_rows)
 
     def _find_breaks(self, earlier: FaultState) -> None:
         """Let each series' detector go on from the last check."""
         screen = self.screen
         self._checks = screen.checkpoints.between(earlier.checked, self.readings.end)
         by_series = _by_series(
-            self.readings,
-            screen.units,
-            screen.run_limits.resting,
-            self._stuck_from,
-            self._is_near_zero,
+            readings=self.readings,
+            units=screen.units,
+            resting=screen.run_limits.resting,
+            stuck_from=self._stuck_from,
+            is_near_zero=self._is_near_zero,
         )
         self._breaks, self._levels = scan_all(
-            screen.detectors, by_series, earlier.breaks, self._checks, earlier.levels
+            detectors=screen.detectors,
+            series=by_series,
+            earlier=earlier.breaks,
+            checks=self._checks,
+            last_levels=earlier.levels,
         )
 
     def segments(self, origins: Array) -> list[Array]:
         """Group the places of ``origins`` in order of time. No fault is found within a group."""
         judged = np.array([self._stuck_from, self._believed_from, self._believed_until])
-        of_runs = judged[(judged > self.readings.positions[:, None]) & np.isfinite(judged)]
-        found = np.union1d(of_runs, [each.found for each in self._breaks])
+        is_late = judged > self.readings.positions[:, None]
+        of_runs = judged[is_late & np.isfinite(judged)]
+        of_breaks = [each.found for each in self._breaks]
+        found = np.union1d(of_runs, of_breaks)
+
+        # Both counts only grow with the origin, so their sum changes whenever either does.
         n_found = np.searchsorted(found, origins, side="right")
-        n_errors = (origins - origins.min()) * len(self.screen.units)
-        return grouped(n_found + n_errors // _MOST_ERRORS)
+        n_steps = origins - origins.min()
+        n_errors = n_steps * len(self.screen.units)
+        n_cuts = n_errors // _MOST_ERRORS
+        return grouped(n_found + n_cuts)
 
     def breaks(self, as_of: int) -> list[Break]:
         return [each for each in self._breaks if each.found <= as_of]
@@ -261,10 +317,14 @@ class Faults:
     def _regime(self, breaks: list[Break], positions: Array) -> Regime:
         """Return the regime ``(m, d)`` of all the series under their breaks."""
         units = self.screen.units
-        offsets = np.zeros((len(positions), len(units)))
-        gains = np.ones(offsets.shape)
-        for j in {each.series for each in breaks}:
-            own = Regime.of([each for each in breaks if each.series == j], positions)
+        shape = (len(positions), len(units))
+        offsets = np.zeros(shape)
+        gains = np.ones(shape)
+
+        broken_series = {each.series for each in breaks}
+        for j in broken_series:
+            own_breaks = [each for each in breaks if each.series == j]
+            own = Regime.of(own_breaks, positions)
             offsets[:, j] = own.offsets * units[j]
             gains[:, j] = own.gains
         return Regime(offsets, gains)
@@ -281,13 +341,16 @@ class Faults:
     def is_stuck(self, positions: Array, as_of: int) -> Array:
         """Flag the rows ``(m, d)`` that are dead, part of a stuck run, or in a gap after one."""
         rows = positions - self._start
-        is_lowered = self.regime(positions, as_of).lowers(self.readings.means[rows])
-        is_believed = (self._believed_from[rows] <= as_of) & (as_of < self._believed_until[rows])
+        regime = self.regime(positions, as_of)
+        is_lowered = regime.lowers(self.readings.means[rows])
+        was_believed = self._believed_from[rows] <= as_of
+        is_believed = was_believed & (as_of < self._believed_until[rows])
         is_dead = self._is_near_zero[rows] & ~is_lowered & ~is_believed
         return is_dead | self.is_in_stuck_run(positions, as_of)
 
     def is_in_stuck_run(self, positions: Array, as_of: int) -> Array:
-        return self._stuck_from[positions - self._start] <= as_of
+        rows = positions - self._start
+        return self._stuck_from[rows] <= as_of
 
     @cached_property
     def _n_repeats(self) -> Array:
@@ -298,9 +361,11 @@ class Faults:
         if self._is_near_zero.any():
             is_known = ~np.isnan(readings.given)
             n_dead = count_running(self._is_near_zero, is_known, self.screen.hindsight)
-            means = forward_filled(np.where(is_known, readings.means, np.nan))
-            is_lowered = self.regime_known_at(readings.positions).lowers(means)
-            counts = np.maximum(counts, n_dead * ~is_lowered)
+            latest_means = forward_filled(np.where(is_known, readings.means, np.nan))
+            regime = self.regime_known_at(readings.positions)
+            is_lowered = regime.lowers(latest_means)
+            n_dead = n_dead * ~is_lowered
+            counts = np.maximum(counts, n_dead)
         return np.maximum(counts - 1, 0)
 
     def staying(self, origins: Array, leads: Array) -> Staying:
@@ -323,22 +388,30 @@ class Faults:
         rows = positions - self._start
         regime = self.regime(positions, as_of)
         values = regime.undone(self.readings.values[rows])
-        errors = (values - self.readings.means[rows]) / self.screen.units
-        return np.where(self.is_stuck(positions, as_of), np.nan, errors)
+        means = self.readings.means[rows]
+        errors = (values - means) / self.screen.units
+        is_stuck = self.is_stuck(positions, as_of)
+        return np.where(is_stuck, np.nan, errors)
 
     def spoilt(self, origins: Array, positions: Array, as_of: int) -> Array:
         """Flag the forecasts ``(m, d)`` of past rows that met a fault which was not yet known."""
         is_spoilt = self.is_stuck(positions, as_of)
         for each in self.breaks(as_of):
-            is_missed = (positions >= each.start) & (origins < each.found)
-            is_spoilt[:, each.series] |= is_missed
+            is_affected = positions >= each.start
+            was_unknown = origins < each.found
+            is_spoilt[:, each.series] |= is_affected & was_unknown
         return is_spoilt
 
     def state(self, checked: int, start: int) -> FaultState:
         """Return what to keep of the rows from ``start``, once none before ``checked`` changes."""
         breaks = self.breaks(checked - 1)
+        # Of a series' breaks that began by ``start``, only the last still matters.
         in_force = {each.series: each for each in breaks if each.start <= start}
-        kept = [each for each in breaks if each.start > start or each is in_force[each.series]]
+        kept = []
+        for each in breaks:
+            if each.start > start or each is in_force[each.series]:
+                kept.append(each)
+
         row = start - self._start
         runs = self._runs.at(row)
         n_checks = np.searchsorted(self._checks, checked)

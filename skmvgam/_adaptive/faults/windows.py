@@ -29,22 +29,34 @@ class SeriesRows(NamedTuple):
     is_near_zero: Array
 
     def take(self, series: int | slice | Array) -> "SeriesRows":
-        return SeriesRows(self.positions, *(part[series] for part in self[1:]))
+        """Return the same rows of one or some of the series."""
+        return SeriesRows(
+            positions=self.positions,
+            values=self.values[series],
+            means=self.means[series],
+            inflation=self.inflation[series],
+            stuck_from=self.stuck_from[series],
+            is_near_zero=self.is_near_zero[series],
+        )
 
     def errors(self, breaks: list[Break], delay: int) -> Array:
         """Return the errors, without those known to be faulty by ``delay`` steps later."""
         regime = Regime.of(breaks, self.positions)
         is_faulty = self.stuck_from <= self.positions + delay
         if delay:
-            is_faulty |= self.is_near_zero & ~regime.lowers(self.means)
+            is_dead = self.is_near_zero & ~regime.lowers(self.means)
+            is_faulty |= is_dead
         errors = regime.undone(self.values) - self.means
         return np.where(is_faulty, np.nan, errors)
 
     def evidence(self, first: int, now: int, level: float, usual_miss: float) -> Evidence:
         """Return the sound rows from ``first`` to ``now``, whose errors were at ``level``."""
-        rows = np.arange(*np.searchsorted(self.positions, [first, now + 1]))
-        is_sound = ~np.isnan(self.values[rows]) & (self.stuck_from[rows] > now)
-        rows = rows[is_sound]
+        first_row, end_row = np.searchsorted(self.positions, [first, now + 1])
+        rows = np.arange(first_row, end_row)
+        is_known = ~np.isnan(self.values[rows])
+        is_trusted = self.stuck_from[rows] > now
+        rows = rows[is_known & is_trusted]
+
         return Evidence(
             positions=self.positions[rows],
             values=self.values[rows],
@@ -56,8 +68,11 @@ class SeriesRows(NamedTuple):
 
 def _windows(values: Array, ends: Array, length: int) -> Array:
     """Return the ``length`` values before each row of ``ends``, with NaN before the first."""
-    padded = np.concatenate([np.full((*values.shape[:-1], length), np.nan), values], axis=-1)
-    return sliding_window_view(padded, length, axis=-1)[..., np.maximum(ends, 0), :]
+    leading_shape = values.shape[:-1]
+    padding = np.full((*leading_shape, length), np.nan)
+    padded = np.concatenate([padding, values], axis=-1)
+    before_each_row = sliding_window_view(padded, length, axis=-1)
+    return before_each_row[..., np.maximum(ends, 0), :]
 
 
 @stored("Checkpoints")
@@ -82,6 +97,7 @@ class Checkpoints(NamedTuple):
 
     @classmethod
     def of(cls, day: float) -> Self:
+        """Return the checkpoints of a series that has ``day`` rows a day."""
         short = max(round(_SHORT_DAYS * day), 3)
         return cls(
             stride=max(short // 6, 1),
@@ -97,26 +113,32 @@ class Checkpoints(NamedTuple):
 
     def first_needed(self, checked: int, reach: int) -> int:
         """Return the first position that later checks, or leads up to ``reach``, can depend on."""
-        return checked - max(self.hindsight + reach, self.lookback)
+        n_needed = max(self.hindsight + reach, self.lookback)
+        return checked - n_needed
 
     def between(self, first: int, end: int) -> Array:
         """Return the positions from ``first`` to before ``end`` after which there is a check."""
-        return np.arange(first + -first % self.stride, end, self.stride)
+        to_next_check = -first % self.stride
+        return np.arange(first + to_next_check, end, self.stride)
 
     def is_enough(self, n_known: Array | int, length: int) -> Array:
-        return np.asarray(n_known >= max(length / 4, self.fewest))
+        n_needed = max(length / 4, self.fewest)
+        return np.asarray(n_known >= n_needed)
 
     def _medians(self, windows: Array) -> Array:
         """Return each window's median, or NaN if too little of it is known."""
-        n_known = np.count_nonzero(~np.isnan(windows), axis=-1)
+        is_known = ~np.isnan(windows)
+        n_known = np.count_nonzero(is_known, axis=-1)
         medians = known_quantiles(windows, [0.5])[..., 0]
-        return np.where(self.is_enough(n_known, windows.shape[-1]), medians, np.nan)
+        is_enough = self.is_enough(n_known, windows.shape[-1])
+        return np.where(is_enough, medians, np.nan)
 
     def _medians_and_misses(self, errors: Array, rows: Array) -> tuple[Array, Array]:
         """Return the median of the long window up to each row, and the median distance from it."""
         windows = _windows(errors, rows + 1, self.long)
         medians = self._medians(windows)
-        return medians, self._medians(np.abs(windows - medians[..., None]))
+        distances = np.abs(windows - medians[..., None])
+        return medians, self._medians(distances)
 
     def misses(self, errors: Array, rows: Array) -> Array:
         """Return the errors' median absolute deviation in the long window of each check."""
@@ -129,12 +151,18 @@ class Checkpoints(NamedTuple):
 
         A window whose errors scatter more than ``widest`` holds garbage, and leaves it as it was.
         """
+        final_rows = rows - self.hindsight
         if widest is None:
-            medians = self._medians(_windows(errors, rows - self.hindsight + 1, self.long))
+            windows = _windows(errors, final_rows + 1, self.long)
+            medians = self._medians(windows)
         else:
-            medians, misses = self._medians_and_misses(errors, rows - self.hindsight)
-            medians[misses > widest[..., None]] = np.nan
-        return forward_filled(np.insert(medians.T, 0, earlier, axis=0))[1:].T
+            medians, misses = self._medians_and_misses(errors, final_rows)
+            is_garbage = misses > widest[..., None]
+            medians[is_garbage] = np.nan
+
+        from_earlier = np.insert(medians.T, 0, earlier, axis=0)
+        levels = forward_filled(from_earlier)
+        return levels[1:].T
 
     def _line_sizes(self, deviations: Array, means: Array) -> Array:
         """Return the root mean square of each window's least-squares line in the mean."""
@@ -142,26 +170,38 @@ class Checkpoints(NamedTuple):
         length = deviations.shape[-1]
         n_known = length - np.count_nonzero(is_missing, axis=-1)
         counts = np.maximum(n_known, 1)
+
         deviations = np.where(is_missing, 0, deviations)
         centred = np.where(is_missing, 0, means)
-        centred -= (centred.sum(axis=-1) / counts)[..., None]
+        average_mean = centred.sum(axis=-1) / counts
+        centred -= average_mean[..., None]
         centred[is_missing] = 0
 
+        # The line is shift + slope * centred, with slope = covariance / variance.
         shift = deviations.sum(axis=-1) / counts
         covariance = np.einsum("...k,...k", centred, deviations) / counts
-        variance = np.einsum("...k,...k", centred, centred) / counts + self.flat**2
-        sizes = np.sqrt(shift**2 + covariance**2 / variance)
-        return np.where(self.is_enough(n_known, length), sizes, np.nan)
+        variance = np.einsum("...k,...k", centred, centred) / counts
+        variance += self.flat**2
+        explained_variance = covariance**2 / variance
+        sizes = np.sqrt(shift**2 + explained_variance)
+
+        is_enough = self.is_enough(n_known, length)
+        return np.where(is_enough, sizes, np.nan)
 
     def moves(self, errors: Array, series: SeriesRows, rows: Array, levels: Array) -> Array:
         """Return how far the errors have left their level in each window, ``(..., checks, 2)``."""
-        deviations = _windows(errors, rows + 1, self.long) - levels[..., None]
+        ends = rows + 1
+        deviations = _windows(errors, ends, self.long) - levels[..., None]
         if (series.inflation != 1).any():
-            deviations /= _windows(series.inflation, rows + 1, self.long)
-        means = _windows(series.means, rows + 1, self.long)
-        in_short = self._line_sizes(deviations[..., -self.short :], means[..., -self.short :])
-        return np.stack([in_short, self._line_sizes(deviations, means)], axis=-1)
+            deviations /= _windows(series.inflation, ends, self.long)
+        means = _windows(series.means, ends, self.long)
+
+        latest = slice(-self.short, None)
+        in_short = self._line_sizes(deviations[..., latest], means[..., latest])
+        in_long = self._line_sizes(deviations, means)
+        return np.stack([in_short, in_long], axis=-1)
 
     def blocks(self, series: SeriesRows, rows: Array) -> Iterator[slice]:
         """Cut the series into groups whose windows stay in the processor's cache."""
-        return row_blocks(len(series.values), _WORK_ARRAYS * self.long * len(rows))
+        cells_per_series = _WORK_ARRAYS * self.long * len(rows)
+        return row_blocks(len(series.values), cells_per_series)

@@ -47,7 +47,8 @@ def uncovered(
         bound = inverse_transform.to_inner(bound)
         bound = np.broadcast_to(bound, y.shape)
         is_finite = np.isfinite(bound)
-        finite_bound = law.filled_with_median(np.where(is_finite, bound, np.nan))
+        finite_bound = np.where(is_finite, bound, np.nan)
+        finite_bound = law.filled_with_median(finite_bound)
         scores = law.normal_scores(finite_bound)
         return np.where(is_finite, scores, bound)
 

@@ -19,11 +19,15 @@ _FARTHEST = 6.0
 def _parts(terms: Sequence[Array], chosen: Array) -> Array:
     """Return the sum of each response's other terms, and its chosen ones, ``(n, d, parts)``."""
     n_rows = terms[0].shape[1]
-    parts = np.zeros((n_rows, len(terms), 1 + len(chosen)))
+    n_parts = 1 + len(chosen)
+    parts = np.zeros((n_rows, len(terms), n_parts))
     for j, own in enumerate(terms):
+        # A response with few terms lacks some of the chosen ones, whose parts stay zero.
         places = np.flatnonzero(chosen < len(own))
-        parts[:, j, 1 + places] = own[chosen[places]].T
-        parts[:, j, 0] = np.delete(own, chosen[places], axis=0).sum(axis=0)
+        own_chosen = chosen[places]
+        others = np.delete(own, own_chosen, axis=0)
+        parts[:, j, 0] = others.sum(axis=0)
+        parts[:, j, 1 + places] = own[own_chosen].T
     return parts
 
 
@@ -40,35 +44,52 @@ class Components(NamedTuple):
     by_season: Annotated[Array, floats("seasons", "d", "components")] | None = None
 
     def _check_stored(self) -> None:
-        require(self.centres.shape[1] == 1 + len(self.chosen), "the terms differ")
+        n_parts = 1 + len(self.chosen)
+        require(self.centres.shape[1] == n_parts, "the terms differ")
         require((self.chosen >= 0).all(), "a term is unknown")
         require(self.units.min() > 0, "a size is not positive")
 
     @classmethod
     def of(cls, terms: Sequence[Array], units: Array) -> "Components":
         """Choose the terms that vary most, in the ``units`` of their responses."""
-        sizes = np.zeros(max(map(len, terms)))
+        most_terms = max(len(own) for own in terms)
+        sizes = np.zeros(most_terms)
         for own, unit in zip(terms, units, strict=True):
-            sizes[: len(own)] += own.std(axis=1) / unit
+            own_sizes = own.std(axis=1) / unit
+            sizes[: len(own)] += own_sizes
+
         n_varying = np.count_nonzero(sizes > 0.01)
         n_chosen = np.clip(n_varying - 1, 0, _MOST_TERMS)
-        chosen = np.argsort(-sizes, kind="stable")[:n_chosen]
+        largest_first = np.argsort(-sizes, kind="stable")
+        chosen = largest_first[:n_chosen]
+
         parts = _parts(terms, chosen)
-        return cls(chosen, parts.mean(axis=0), _FARTHEST * parts.std(axis=0), units)
+        return cls(
+            chosen=chosen,
+            centres=parts.mean(axis=0),
+            limits=_FARTHEST * parts.std(axis=0),
+            units=units,
+        )
 
     @property
     def names(self) -> tuple[str, ...]:
-        names = ("other terms", *(f"term {place}" for place in self.chosen))
-        return names if self.by_season is None else (*names, "terms by season")
+        names = ["other terms"]
+        names += [f"term {place}" for place in self.chosen]
+        if self.by_season is not None:
+            names.append("terms by season")
+        return tuple(names)
 
     def known_ahead(
         self, timing: ForecastTimes, terms: Sequence[Array], scales: TimeScales
     ) -> KnownAhead:
+        """Return the rows' seasons, and their centred components ``(n, d, components)``."""
         parts = _parts(terms, self.chosen) - self.centres
         parts = np.clip(parts, -self.limits, self.limits)
         if self.by_season is not None:
-            weighted = parts * self.by_season[timing.season]
-            parts = np.dstack([parts, weighted.sum(axis=-1)])
+            weights = self.by_season[timing.season]
+            weighted_sum = (parts * weights).sum(axis=-1)
+            parts = np.dstack([parts, weighted_sum])
+
         # A longer cycle is a whole number of the first.
         places = timing.turn * scales.n_seasons[0] + timing.season
         return KnownAhead(

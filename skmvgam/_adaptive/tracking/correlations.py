@@ -47,13 +47,19 @@ def _whitened_block(roots: Array, scores: Array, times: Array, df: float) -> Arr
     diagonals(correlation)[...] = 1 + _RIDGE
 
     # Both the scores and the draws are projected on what the seen scores determine.
-    draws = ndtri(uniforms_at(times, scores.shape[1]))
-    both = np.dstack([np.nan_to_num(scores), part @ draws[..., None]])
+    uniforms = uniforms_at(times, scores.shape[1])
+    draws = ndtri(uniforms)
+    drawn_scores = part @ draws[..., None]
+    both = np.dstack([np.nan_to_num(scores), drawn_scores])
     projected = transposed @ np.linalg.solve(correlation, both)
     of_seen, of_draws = np.moveaxis(projected, -1, 0)
+    of_unseen = draws - of_draws
+
+    # A t's weight falls with the squared Mahalanobis distance of the seen scores.
+    n_seen = is_seen.sum(axis=1)
     distances = (of_seen**2).sum(axis=1)
-    weights = (df + is_seen.sum(axis=1)) / (df + distances)
-    return np.sqrt(weights)[:, None] * of_seen + (draws - of_draws)
+    weights = (df + n_seen) / (df + distances)
+    return np.sqrt(weights)[:, None] * of_seen + of_unseen
 
 
 def whitened(roots: Array, scores: Array, times: Array, df: float, largest: float) -> Array:
@@ -64,7 +70,8 @@ def whitened(roots: Array, scores: Array, times: Array, df: float, largest: floa
     """
     d = scores.shape[1]
     white = np.full(scores.shape, np.nan)
-    scores = np.where(np.abs(scores) < largest, scores, np.nan)
+    is_moderate = np.abs(scores) < largest
+    scores = np.where(is_moderate, scores, np.nan)
     observed = np.flatnonzero(any_observed(scores))
     for block in row_blocks(len(observed), 4 * d * d):
         rows = observed[block]
@@ -75,8 +82,11 @@ def whitened(roots: Array, scores: Array, times: Array, df: float, largest: floa
 def _surprises(white: Array, size: int) -> Array:
     """Return the mean surprise ``(blocks, d, d)`` of each whole block. An empty row has none."""
     n, d = white.shape
-    blocks = white[: n - n % size].reshape(-1, size, d)
-    n_known = (~np.isnan(blocks[..., 0])).sum(axis=1)
+    n_in_blocks = n - n % size
+    blocks = white[:n_in_blocks].reshape(-1, size, d)
+    is_known = ~np.isnan(blocks[..., 0])
+    n_known = is_known.sum(axis=1)
+
     blocks = np.nan_to_num(blocks)
     surprises = blocks.swapaxes(1, 2) @ blocks
     diagonals(surprises)[...] -= n_known[:, None]
@@ -85,18 +95,26 @@ def _surprises(white: Array, size: int) -> Array:
 
 def _squares(matrices: Array) -> Array:
     """Return the squared distances from multiples of ``I``, which would change no correlation."""
+    d = matrices.shape[1]
     traces = diagonals(matrices).sum(axis=1)
-    return (matrices**2).sum(axis=(1, 2)) - traces**2 / matrices.shape[1]
+    squared_norms = (matrices**2).sum(axis=(1, 2))
+    return squared_norms - traces**2 / d
 
 
 def _by_chance(white: Array, block: int, gain: float) -> float:
     """Return how large `_squares` of a running mean of surprises would be by chance alone."""
     # Errors persist, so chance is measured on whole time units, which are nearly independent.
     size = min(block * _BLOCKS_PER_UNIT, len(white))
-    begun = white[np.isnan(white[:, 0]).argmin() :]
-    squares = _squares(_surprises(begun[-_JUDGED_UNITS * size :], size))
+    first_known = np.isnan(white[:, 0]).argmin()
+    begun = white[first_known:]
+    judged = begun[-_JUDGED_UNITS * size :]
+    squares = _squares(_surprises(judged, size))
     of_unit = squares.sum() / max(len(squares), 1)
-    return max(float(of_unit * size / block * gain / 2), TINY)
+
+    # A running mean has about gain / 2 times the variance of one of its terms.
+    of_block = of_unit * size / block
+    of_running_mean = float(of_block * gain / 2)
+    return max(of_running_mean, TINY)
 
 
 def _deviance(covariances: Array, errors: Array) -> float:
@@ -146,23 +164,37 @@ class Correlations:
             means=np.zeros((2, d, d)),
         )
 
-        known = np.flatnonzero(~np.isnan(white[:, 0] + origins))
-        rows = np.random.default_rng(0).permutation(known)[:_JUDGED_ROWS]
+        is_known = ~np.isnan(white[:, 0] + origins)
+        rng = np.random.default_rng(0)
+        shuffled = rng.permutation(np.flatnonzero(is_known))
+        rows = shuffled[:_JUDGED_ROWS]
         means = blank.means_at(white, origins[rows].astype(int))
-        tried = [replace(blank, quick_share=share) for share in _QUICK_SHARES]
-        return min(tried, key=lambda each: _deviance(each.covariances(means), white[rows]))
+
+        def deviance(candidate: "Correlations") -> float:
+            covariances = candidate.covariances(means)
+            return _deviance(covariances, white[rows])
+
+        candidates = [replace(blank, quick_share=share) for share in _QUICK_SHARES]
+        return min(candidates, key=deviance)
 
     def means_at(self, white: Array, origins: Array) -> Array:
         """Return the means ``(m, 2, d, d)`` at the origins. ``white`` begins at ``end``."""
         d = white.shape[1]
-        n_blocks = (origins + 1 - self.end) // self.block
+        n_rows = origins + 1 - self.end
+        n_blocks = n_rows // self.block
+        most_blocks = int(n_blocks.max(initial=0))
+
+        means = self.means
         found = np.empty((len(origins), 2, d, d))
-        found[n_blocks == 0] = means = self.means
-        for blocks in row_blocks(int(n_blocks.max(initial=0)), 4 * d * d):
+        found[n_blocks == 0] = means
+        for blocks in row_blocks(most_blocks, 4 * d * d):
             rows = slice(blocks.start * self.block, blocks.stop * self.block)
-            paths = self._continued(means, _surprises(white[rows], self.block))
+            surprises = _surprises(white[rows], self.block)
+            paths = self._continued(means, surprises)
+
             is_here = (blocks.start < n_blocks) & (n_blocks <= blocks.stop)
-            found[is_here] = paths[n_blocks[is_here] - blocks.start - 1]
+            places = n_blocks[is_here] - blocks.start - 1
+            found[is_here] = paths[places]
             means = paths[-1]
         return found
 
@@ -170,18 +202,28 @@ class Correlations:
         """Return both means after each of the next blocks, ``(blocks, 2, d, d)``."""
         paths = []
         for gain, mean in zip(self.gains, means, strict=True):
-            start = (1 - gain) * mean[None]
-            path, _ = lfilter([gain], [1, gain - 1], surprises, axis=0, zi=start)
+            # The filter is mean <- (1 - gain) * mean + gain * surprise.
+            path, _ = lfilter(
+                b=[gain],
+                a=[1, gain - 1],
+                x=surprises,
+                axis=0,
+                zi=(1 - gain) * mean[None],
+            )
             paths.append(path)
         return np.stack(paths, axis=1)
 
     def _open_rows(self, window: Window) -> Array:
-        return window.cells.whitened[self.end - window.start :]
+        first_row = self.end - window.start
+        return window.cells.whitened[first_row:]
 
     def settled(self, window: Window) -> Self:
         """Take in for good the whole blocks before the open rows."""
-        end = max(window.first_open // self.block * self.block, self.end)
-        (means,) = self.means_at(self._open_rows(window), np.array([end - 1]))
+        n_whole_blocks = window.first_open // self.block
+        end = max(n_whole_blocks * self.block, self.end)
+        white = self._open_rows(window)
+        last_position = np.array([end - 1])
+        (means,) = self.means_at(white, last_position)
         return replace(self, end=end, means=means)
 
     def covariances(self, means: Array) -> Array:
@@ -189,13 +231,20 @@ class Correlations:
         slow, quick = means.swapaxes(0, 1)
         squares = _squares(slow)
         belief = squares**2 / (squares**2 + self.noise**2 + TINY)
-        slow_share = (self.settings.most_share - self.quick_share) * belief
+
+        most_slow_share = self.settings.most_share - self.quick_share
+        slow_share = most_slow_share * belief
         change = slow_share[:, None, None] * slow + self.quick_share * quick
         return np.eye(slow.shape[1]) + change
 
     def corrected(self, roots: Array, window: Window, origins: Array) -> Array:
         """Return roots ``(m, d, d)`` of the correlations, from the model's own."""
-        latest, places = np.unique((origins + 1) // self.block, return_inverse=True)
-        means = self.means_at(self._open_rows(window), latest * self.block - 1)
+        # The origins that have seen the same whole blocks share one factorisation.
+        n_blocks = (origins + 1) // self.block
+        distinct, places = np.unique(n_blocks, return_inverse=True)
+        block_ends = distinct * self.block - 1
+
+        white = self._open_rows(window)
+        means = self.means_at(white, block_ends)
         factors = np.linalg.cholesky(self.covariances(means))
         return unit_rows(roots @ factors[places])

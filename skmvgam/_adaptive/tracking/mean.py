@@ -57,10 +57,14 @@ def _knots(leads: Array, time_unit: float, n_rows: int) -> Array:
     """A knot learns from the leads around it, unless those are knots too."""
     horizon = int(np.quantile(leads, 0.95))
     reach = reach_for(horizon, time_unit, n_rows)
-    spaced = knots_up_to(max(horizon, round(time_unit)), reach)
+    last_near_lead = max(horizon, round(time_unit))
+    spaced = knots_up_to(last_near_lead, reach)
+
     distinct, counts = np.unique(leads, return_counts=True)
-    common = distinct[counts >= _COMMON_LEAD * len(leads)]
-    around = np.clip(common[:, None] + [-1, 0, 1], 1, reach)
+    is_common = counts >= _COMMON_LEAD * len(leads)
+    common = distinct[is_common]
+    with_neighbours = common[:, None] + [-1, 0, 1]
+    around = np.clip(with_neighbours, 1, reach)
     return np.union1d(spaced, around).astype(int)
 
 
@@ -69,7 +73,13 @@ def fit_correction(features: Features, leads: Array, final: int) -> CorrectionFi
     n_rows = len(features.errors)
     knots = _knots(leads, features.time_unit, n_rows)
     folds = folds_of(n_rows, features.time_unit)
-    return CorrectionFit(features, knots, folds, _REGRESSION, final)
+    return CorrectionFit(
+        features=features,
+        knots=knots,
+        folds=folds,
+        settings=_REGRESSION,
+        final=final,
+    )
 
 
 def _relative_sizes(misses: Array, is_same_day: Array) -> Array:
@@ -80,30 +90,47 @@ def _relative_sizes(misses: Array, is_same_day: Array) -> Array:
     is_known = ~np.isnan(misses)
     misses = np.nan_to_num(misses)
     totals = misses.sum(axis=0)
-    relative = misses * is_known.sum(axis=0) / np.where(totals, totals, np.inf)
+    totals = np.where(totals, totals, np.inf)
+    # Each series' misses are taken over their own mean.
+    relative = misses * is_known.sum(axis=0) / totals
 
+    # Each group is drawn to one as by one more miss.
     groups = np.array([~is_same_day, is_same_day])
     counts = groups @ is_known.sum(axis=1)
-    sizes = (groups @ relative.sum(axis=1) + 1) / (counts + 1)
-    variances = 1 / (groups.sum(axis=1) + 1)
-    differ = np.ptp(np.log(sizes)) > _CLEAR * np.sqrt(variances.sum())
-    return sizes if differ else np.ones(2)
+    sums = groups @ relative.sum(axis=1)
+    sizes = (sums + 1) / (counts + 1)
+
+    n_rows = groups.sum(axis=1)
+    variances = 1 / (n_rows + 1)
+    standard_error = np.sqrt(variances.sum())
+    log_ratio = np.ptp(np.log(sizes))
+    if log_ratio > _CLEAR * standard_error:
+        return sizes
+    return np.ones(2)
 
 
 def _sizes_by_day(fit: CorrectionFit, scales: Array) -> Array:
     """Return `MeanCorrection.by_day`, given the model's own scales at each position."""
     features = fit.features
     known = np.flatnonzero(any_observed(features.errors))
-    rows = np.random.default_rng(0).permutation(known[known > 0])[:_COMPARED_ROWS]
+    # The first row has no origin before it.
+    candidates = known[known > 0]
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(candidates)[:_COMPARED_ROWS]
     targets = features.start + rows
+
     by_day = []
     for leads in leads_around(fit.corrector.knots, targets):
         origins = np.maximum(targets - leads, features.start)
         pairs = features.pairs(origins, targets)
-        misses = np.abs(features.errors[rows] - fit.held_out(pairs).shift)
-        growth = fit.corrector.growth(leads[:, None] + features.ages(origins))
+        shifts = fit.held_out(pairs).shift
+        misses = np.abs(features.errors[rows] - shifts)
+
+        own_leads = leads[:, None] + features.ages(origins)
+        growth = fit.corrector.growth(own_leads)
         relative = misses / scales[targets] / growth
-        by_day.append(_relative_sizes(relative, features.is_same_day(pairs)))
+        sizes = _relative_sizes(relative, features.is_same_day(pairs))
+        by_day.append(sizes)
     return np.array(by_day)
 
 
@@ -123,7 +150,8 @@ class MeanCorrection:
         n_knots, d = self.corrector.usual_miss.shape
         require(self.by_day.shape == (n_knots, 2), "the knots differ")
         require(len(self.usual_miss) == d, "the series differ")
-        require(min(self.by_day.min(), self.usual_miss.min()) > 0, "a size is not positive")
+        least_size = min(self.by_day.min(), self.usual_miss.min())
+        require(least_size > 0, "a size is not positive")
         self.state.check_fits(self.corrector)
 
     @classmethod
@@ -135,8 +163,9 @@ class MeanCorrection:
             usual_miss=np.ones(scales.shape[1]),
             state=CorrectionState(0, None, fit.equations),
         )
-        log_misses = np.log(unscaled.factors(fit.features, pairs))
-        return replace(unscaled, usual_miss=np.exp(log_misses.mean(axis=0)))
+        misses = unscaled.factors(fit.features, pairs)
+        geometric_means = np.exp(np.log(misses).mean(axis=0))
+        return replace(unscaled, usual_miss=geometric_means)
 
     @property
     def widest(self) -> Array:
@@ -147,8 +176,10 @@ class MeanCorrection:
         """Return how many times larger than at the usual lead the errors are, ``(m, d)``."""
         ages = features.ages(pairs.origins)
         leads = pairs.leads[:, None] + ages
-        is_same_day = features.is_same_day(pairs)[:, None] & (ages == 0)
-        by_day = at_leads(self.by_day, self.corrector.knots, leads, is_same_day.astype(int))
+        is_up_to_date = ages == 0
+        is_same_day = features.is_same_day(pairs)[:, None] & is_up_to_date
+        columns = is_same_day.astype(int)
+        by_day = at_leads(self.by_day, self.corrector.knots, leads, columns)
         return self.corrector.growth(leads) * by_day / self.usual_miss
 
     def _online(self, faults: Faults, window: Window) -> OnlineCorrection:
@@ -162,8 +193,12 @@ class MeanCorrection:
         # With the equations put at the last row, nothing is learnt from these.
         equations = self.state.equations._replace(end=window.end)
         state = self.state._replace(equations=equations)
-        shifts, factors = np.empty((2, len(pairs.leads), len(self.usual_miss)))
-        for rows, segment in self._online(faults, window).segments(state, pairs.origins):
+        online = self._online(faults, window)
+
+        shape = (len(pairs.leads), len(self.usual_miss))
+        shifts = np.empty(shape)
+        factors = np.empty(shape)
+        for rows, segment in online.segments(state, pairs.origins):
             own = pairs.take(rows)
             shifts[rows] = segment.correction(own).shift
             factors[rows] = self.factors(segment.features, own)
@@ -173,9 +208,15 @@ class MeanCorrection:
         self, faults: Faults, window: Window, pairs: OriginPairs, means: Array
     ) -> tuple[TrackedMeans, Segment]:
         """Correct the means. The second result is where that leaves off."""
-        targets = TargetMeans(pairs, means, np.ones(means.shape))
-        made = TrackedMeans(*np.empty((3, *means.shape)))
-        for rows, segment in self._online(faults, window).segments(self.state, pairs.origins):
+        targets = TargetMeans(pairs, means, inflation=np.ones(means.shape))
+        online = self._online(faults, window)
+
+        made = TrackedMeans(
+            centres=np.empty(means.shape),
+            by_lead=np.empty(means.shape),
+            gains=np.empty(means.shape),
+        )
+        for rows, segment in online.segments(self.state, pairs.origins):
             own = targets.take(rows)
             corrected = segment.forecast(own)
             made.centres[rows] = corrected.centres
@@ -185,5 +226,6 @@ class MeanCorrection:
 
     def settled(self, faults: Faults, window: Window) -> Self:
         """Learn for good from the rows that no later origin can read anew."""
-        segment = Segment(self._online(faults, window), self.state, as_of=window.end - 1)
+        online = self._online(faults, window)
+        segment = Segment(online, self.state, as_of=window.end - 1)
         return replace(self, state=segment.settled())

@@ -58,16 +58,25 @@ class RecentSizes:
         """The sizes are those of the rows from the position ``start``."""
         self._start = start
         self._settings = settings
-        self._time_unit = unit = window.scales.time_unit
-        seasons = window.ahead.seasons[start - window.start :, 0][: len(sizes)]
-        cycle = SeasonIndex(seasons, window.scales.n_seasons[0])
-        self._average = average = Averager(len(sizes), earlier, [cycle])
+        unit = window.scales.time_unit
+        self._time_unit = unit
 
+        first_row = start - window.start
+        end_row = first_row + len(sizes)
+        seasons = window.ahead.seasons[first_row:end_row, 0]
+        cycle = SeasonIndex(seasons, window.scales.n_seasons[0])
+        average = Averager(len(sizes), earlier, [cycle])
+        self._average = average
+
+        # Absurd sizes are left out, and the others are capped by the latest ones.
         is_absurd = settings.summaries.absurdity(sizes, average, unit) > 0
         sizes = np.where(is_absurd, np.nan, sizes)
-        typical = average("sound log sizes", np.log1p(sizes), settings.quick[-1] * unit)
-        largest = settings.largest * np.fmax(np.expm1(typical.before), 1)
+        typical_halflife = settings.quick[-1] * unit
+        log_typical = average("sound log sizes", np.log1p(sizes), typical_halflife)
+        typical = np.expm1(log_typical.before)
+        largest = settings.largest * np.fmax(typical, 1)
         sizes = np.clip(sizes, settings.least, largest)
+
         self._slow = average("sizes", sizes, settings.slow * unit)
         self._quick = [average("sizes", sizes, each * unit) for each in settings.quick]
         self._seasonal = average("sizes", sizes, settings.seasonal, cycle=0)
@@ -79,9 +88,11 @@ class RecentSizes:
         self, mean: RunningMean, origins: Array, seasons: Array | int, prior: Array | float
     ) -> Array:
         """Return a running mean at the origins, drawn toward a prior."""
-        turns = mean.layout.count(origins - self._start, np.asarray(seasons))
+        rows = origins - self._start
+        turns = mean.layout.count(rows, np.asarray(seasons))
         weights = mean.weights[turns, seasons]
-        sums = np.nan_to_num(mean.means[turns, seasons]) * weights
+        means = np.nan_to_num(mean.means[turns, seasons])
+        sums = means * weights
         n_prior = self._settings.prior_rows
         return (sums + n_prior * prior) / (weights + n_prior)
 
@@ -91,29 +102,40 @@ class RecentSizes:
         origins = pairs.origins
         slow = self._shrunk(self._slow, origins, 0, prior=1.0)
         quick = [self._shrunk(mean, origins, 0, slow) for mean in self._quick]
-        seasonal = self._shrunk(self._seasonal, origins, pairs.targets.seasons[:, 0], slow)
+        seasons = pairs.targets.seasons[:, 0]
+        seasonal = self._shrunk(self._seasonal, origins, seasons, slow)
 
         # A great change of size is believed at once, though training may have had none.
         by_chance = np.sqrt(settings.steady_unit / self._time_unit)
         great = settings.great_change * max(1, by_chance)
         change = np.log(quick[-1] / slow)
-        slow = slow * np.exp(change**5 / (change**4 + great**4))
+        believed_change = change**5 / (change**4 + great**4)
+        slow = slow * np.exp(believed_change)
 
         # A mean says less of a lead that is long beside its half-life.
         halflives = np.append(settings.quick, settings.seasonal) * self._time_unit
-        fading = halflives / (halflives + pairs.leads[:, None, None])
-        own = np.log(np.dstack([*quick, seasonal]) / slow[..., None]) * fading
-        of_all = np.broadcast_to(own.mean(axis=1, keepdims=True), own.shape)
+        leads = pairs.leads[:, None, None]
+        fading = halflives / (halflives + leads)
+        own = np.dstack([*quick, seasonal]) / slow[..., None]
+        own = np.log(own) * fading
+        mean_over_series = own.mean(axis=1, keepdims=True)
+        of_all = np.broadcast_to(mean_over_series, own.shape)
         return slow, np.dstack([own, of_all])
 
 
 def _powers(ratios: Array, sizes: Array, largest: float) -> Array:
     """Fit the sizes as exponential variables, whose log mean is linear in the ratios."""
-    design = np.column_stack([np.ones(len(sizes)), ratios])
-    information = design.T @ design + _RIDGE * np.eye(design.shape[1])
-    coefficients = np.zeros(design.shape[1])
+    intercept = np.ones(len(sizes))
+    design = np.column_stack([intercept, ratios])
+    n_columns = design.shape[1]
+
+    # Fisher scoring. The information does not depend on the coefficients.
+    penalty = _RIDGE * np.eye(n_columns)
+    information = design.T @ design + penalty
+    coefficients = np.zeros(n_columns)
     for _ in range(_N_STEPS):
-        relative = np.minimum(sizes * np.exp(-design @ coefficients), largest)
+        rates = np.exp(-design @ coefficients)
+        relative = np.minimum(sizes * rates, largest)
         gradient = design.T @ (relative - 1) - _RIDGE * coefficients
         coefficients += np.linalg.solve(information, gradient)
     return coefficients[1:]
@@ -122,11 +144,15 @@ def _powers(ratios: Array, sizes: Array, largest: float) -> Array:
 def _likeliest_scales(scores: Array, df: float, least: float) -> Array:
     """Return each response's scale under a t, drawn to one as by one more row."""
     scales = np.ones(scores.shape[1])
-    counts = 1 + (~np.isnan(scores)).sum(axis=0)
+    is_known = ~np.isnan(scores)
+    counts = 1 + is_known.sum(axis=0)
     for _ in range(3 * _N_STEPS):
-        squares = np.minimum((scores / scales) ** 2, _MOST_SQUARE)
-        weighted = np.nansum((df + 1) * squares / (df + squares), axis=0)
-        scales *= np.sqrt((weighted + 1) / counts)
+        standardised = scores / scales
+        squares = np.minimum(standardised**2, _MOST_SQUARE)
+        # A step of EM, in which a square has the weight (df + 1) / (df + square).
+        weighted = (df + 1) * squares / (df + squares)
+        totals = np.nansum(weighted, axis=0)
+        scales *= np.sqrt((totals + 1) / counts)
     return np.maximum(scales, least)
 
 
@@ -143,8 +169,10 @@ def _tail_df(scores: Array, df: float) -> float:
 def usual_sizes(scores: Array, settings: SpreadSettings) -> Array:
     """Return the mean size of each response's scores, which no absurd one moves."""
     sizes = np.minimum(np.abs(scores), settings.largest)
-    counts = (~np.isnan(scores)).sum(axis=0)
-    return (np.nansum(sizes, axis=0) + 1) / (counts + 1)
+    totals = np.nansum(sizes, axis=0)
+    is_known = ~np.isnan(scores)
+    counts = is_known.sum(axis=0)
+    return (totals + 1) / (counts + 1)
 
 
 @stored("SpreadCorrection")
@@ -185,24 +213,45 @@ class SpreadCorrection:
         is_known = ~np.isnan(scores)
         sizes = np.abs(scores) / usual / slow
         powers = _powers(ratios[is_known], sizes[is_known], settings.largest)
-        left = scores / (slow * np.exp(ratios @ powers))
+
+        factors = slow * np.exp(ratios @ powers)
+        left = scores / factors
         if has_free_tails:
-            df = _tail_df(left / _likeliest_scales(left, df, settings.least), df)
-        scales = _likeliest_scales(left, df, settings.least)
-        return cls(settings, usual, powers, scales, df)
+            pilot_scales = _likeliest_scales(left, df, settings.least)
+            df = _tail_df(left / pilot_scales, df)
+        return cls(
+            settings=settings,
+            usual_sizes=usual,
+            powers=powers,
+            scales=_likeliest_scales(left, df, settings.least),
+            df=df,
+        )
 
     def factors(self, slow: Array, ratios: Array) -> Array:
         return self.scales * slow * np.exp(ratios @ self.powers)
 
     def _sizes(self, faults: Faults, window: Window, as_of: int) -> RecentSizes:
-        cells = window.cells.take(window.rows(self.start, as_of))
+        """Return the running means of the sizes up to ``as_of``, without those spoilt by faults."""
+        rows = window.rows(self.start, as_of)
+        cells = window.cells.take(rows)
         sizes = np.abs(cells.scores) / self.usual_sizes
-        sizes[faults.spoilt(cells.origins, np.arange(self.start, as_of + 1), as_of)] = np.nan
-        return RecentSizes(sizes, window, self.start, self.settings, self.totals)
+
+        positions = np.arange(self.start, as_of + 1)
+        is_spoilt = faults.spoilt(cells.origins, positions, as_of)
+        sizes[is_spoilt] = np.nan
+        return RecentSizes(
+            sizes=sizes,
+            window=window,
+            start=self.start,
+            settings=self.settings,
+            earlier=self.totals,
+        )
 
     def _settled(self, faults: Faults, sizes: RecentSizes, first_open: int) -> Self:
-        start = max(first_open - faults.screen.hindsight, self.start)
-        return replace(self, start=start, totals=sizes.totals_before(start))
+        final = first_open - faults.screen.hindsight
+        start = max(final, self.start)
+        totals = sizes.totals_before(start)
+        return replace(self, start=start, totals=totals)
 
     def settled(self, faults: Faults, window: Window) -> Self:
         """Take in for good the rows that no later origin can read anew."""
@@ -211,12 +260,16 @@ class SpreadCorrection:
 
     def run(self, faults: Faults, window: Window, pairs: OriginPairs) -> tuple[Self, Array]:
         """Return the factors ``(m, d)``. Rows are settled on the way, to keep memory flat."""
-        factors = np.empty((len(pairs.leads), len(self.scales)))
+        shape = (len(pairs.leads), len(self.scales))
+        factors = np.empty(shape)
         state = self
         for rows in faults.segments(pairs.origins):
             own = pairs.take(rows)
             as_of = int(own.origins.max())
             sizes = state._sizes(faults, window, as_of)
-            factors[rows] = self.factors(*sizes.at(own))
-            state = state._settled(faults, sizes, min(as_of, window.first_open))
+            slow, ratios = sizes.at(own)
+            factors[rows] = self.factors(slow, ratios)
+
+            first_open = min(as_of, window.first_open)
+            state = state._settled(faults, sizes, first_open)
         return state, factors

@@ -33,10 +33,17 @@ def whitened_errors(
 ) -> Array:
     """Return the errors' latent variables, without the correlation that the law gives them."""
     is_known = ~np.isnan(errors)
-    scores = law.standardised(means + np.where(is_known, errors, 0))
+    outcomes = means + np.where(is_known, errors, 0)
+    scores = law.standardised(outcomes)
     scores = np.where(is_known, scores, np.nan)
     roots = law.correlation_root()
-    return whitened(roots, scores, times, law.latent_df, settings.largest_score)
+    return whitened(
+        roots=roots,
+        scores=scores,
+        times=times,
+        df=law.latent_df,
+        largest=settings.largest_score,
+    )
 
 
 @stored("ErrorTracker")
@@ -56,8 +63,10 @@ class ErrorTracker:
     faults: FaultState
 
     def _check_stored(self) -> None:
+        """Raise ValueError unless the parts agree, and the window has the rows that they need."""
         window = self.window
-        sizes = {len(self.missed), len(self.screen.units), window.cells.means.shape[1]}
+        d = window.cells.means.shape[1]
+        sizes = {d, len(self.missed), len(self.screen.units)}
         if self.mean:
             sizes.add(len(self.mean.usual_miss))
             features = self.mean.corrector.feature_set
@@ -93,7 +102,8 @@ class ErrorTracker:
     def forgotten(self, timing: ForecastTimes) -> Array:
         """Flag the rows whose cutoff is earlier than all that is kept."""
         _, is_blind = self.window.pairs(timing, self.window.ahead, self.faults.checked)
-        return is_blind & (timing.cutoff > NEVER)
+        has_cutoff = timing.cutoff > NEVER
+        return is_blind & has_cutoff
 
     @property
     def first_needed(self) -> int:
@@ -116,7 +126,8 @@ class ErrorTracker:
     def rewound(self, time: float, n_more_open: int) -> Self:
         """Return the tracker without its open rows from this time on, to be given them again."""
         window = self.window.before(time)
-        return replace(self, window=replace(window, n_open=window.n_open + n_more_open))
+        window = replace(window, n_open=window.n_open + n_more_open)
+        return replace(self, window=window)
 
     def run(self, timing: ForecastTimes, own: Untracked, outcomes: Outcomes) -> Tracked:
         """Forecast each row from the outcomes up to its cutoff, and absorb them all."""
@@ -133,24 +144,31 @@ class _Pass:
     def __init__(
         self, tracker: ErrorTracker, timing: ForecastTimes, own: Untracked, outcomes: Outcomes
     ) -> None:
+        """Add the rows to the window, pair them with their origins, and find the faults."""
         self._timing = timing
         self._outcomes = outcomes
         self._given = tracker
         self._law = own.law
         self._outline = Outline.of(own.law)
-        self._means = self._centres = self._outline.mean
-        self._factors = self._by_lead = np.ones(self._means.shape)
+        self._means = self._outline.mean
+        # The forecasts start without any correction.
+        self._centres = self._means
+        self._by_lead = np.ones(self._means.shape)
+        self._factors = self._by_lead
 
         earlier = tracker.window
         ahead = tracker.components.known_ahead(timing, own.terms, earlier.scales)
-        self._window = window = earlier.extended(timing, ahead, outcomes, self._means)
+        window = earlier.extended(timing, ahead, outcomes, self._means)
+        self._window = window
         self._tracker = replace(tracker, window=window)
         self._pairs, self._is_blind = window.pairs(timing, ahead, tracker.faults.checked)
         self._faults = Faults(tracker.screen, window.readings(), tracker.faults)
         self._staying: Staying | None = None
+
         # The rows that have outcomes, and their places in the window.
         self._rows = np.flatnonzero(any_observed(outcomes.given))
-        self._places = window.absorbed[len(earlier.absorbed) :] - window.start
+        n_earlier = len(earlier.absorbed)
+        self._places = window.absorbed[n_earlier:] - window.start
         # These flag the errors that say nothing of the spread.
         self._is_unjudged = np.zeros(self._means.shape, dtype=bool)
         self._is_unjudged[self._is_blind] = True
@@ -165,23 +183,30 @@ class _Pass:
         mean = self._tracker.mean
         if mean is None:
             return
-        made, last = mean.run(self._faults, self._window, self._pairs, self._means)
+
+        pairs = self._pairs
+        made, last_segment = mean.run(self._faults, self._window, pairs, self._means)
         self._centres = made.centres
         self._by_lead = made.by_lead
         self._factors = made.gains * made.by_lead
-        self._staying = self._faults.staying(self._pairs.origins, self._pairs.leads)
+
+        self._staying = self._faults.staying(pairs.origins, pairs.leads)
         self._is_unjudged |= self._staying.chances > 0
         if len(self._rows):
-            self._tracker = replace(self._tracker, mean=replace(mean, state=last.settled()))
+            mean = replace(mean, state=last_segment.settled())
+            self._tracker = replace(self._tracker, mean=mean)
 
     def correct_spreads(self) -> None:
         """Widen or narrow the forecasts by the sizes of recent errors."""
         cells = self._window.cells
+        scores = self._outline.scores(self._errors())
+        cells.scores[self._places] = scores[self._rows]
         cells.origins[self._places] = self._pairs.origins[self._rows]
-        cells.scores[self._places] = self._outline.scores(self._errors())[self._rows]
-        if self._tracker.spread is None:
+
+        spread = self._tracker.spread
+        if spread is None:
             return
-        spread, by_size = self._tracker.spread.run(self._faults, self._window, self._pairs)
+        spread, by_size = spread.run(self._faults, self._window, self._pairs)
         self._tracker = replace(self._tracker, spread=spread)
         self._factors = self._factors * by_size
 
@@ -192,23 +217,33 @@ class _Pass:
         if correlations is None:
             return
         law = self._law
-        times = self._timing.time
-        white = whitened_errors(law, self._means, self._errors(), times, correlations.settings)
+        white = whitened_errors(
+            law=law,
+            means=self._means,
+            errors=self._errors(),
+            times=self._timing.time,
+            settings=correlations.settings,
+        )
         self._window.cells.whitened[self._places] = white[self._rows]
 
         own_roots = law.correlation_root()
         roots = correlations.corrected(own_roots, self._window, self._pairs.origins)
-        added_variance = (self._by_lead / tracker.usual_factors) ** 2 - 1
-        added = np.sqrt(np.maximum(added_variance, 0))
-        roots = with_added_part(roots, added, tracker.missed)
-        roots = np.where(self._is_blind[:, None, None], own_roots, roots)
+
+        # What a long lead adds to the usual variance has a correlation of its own.
+        relative_factors = self._by_lead / tracker.usual_factors
+        added_variance = np.maximum(relative_factors**2 - 1, 0)
+        roots = with_added_part(roots, np.sqrt(added_variance), tracker.missed)
+
+        is_blind = self._is_blind[:, None, None]
+        roots = np.where(is_blind, own_roots, roots)
         self._law = law.with_correlation(roots)
 
     def _stuck_outcomes(self) -> Array:
         positions = self._window.start + self._places
         is_stuck = np.zeros(self._means.shape, dtype=bool)
         is_stuck[self._rows] = self._faults.is_stuck(positions, self._window.end)
-        return is_stuck & ~np.isnan(self._outcomes.given)
+        has_outcome = ~np.isnan(self._outcomes.given)
+        return is_stuck & has_outcome
 
     def _allowing_for_flat_runs(self) -> tuple[Array, Array]:
         """Return the centres and the factors, with the moments of a run that may last or end.
@@ -219,9 +254,13 @@ class _Pass:
             return self._centres, self._factors
         _, values, chances = self._staying
         distances = np.where(chances > 0, values - self._centres, 0)
-        between = chances * (distances / self._outline.scale) ** 2
-        factors = np.sqrt((1 - chances) * (self._factors**2 + between))
-        return self._centres + chances * distances, factors
+        centres = self._centres + chances * distances
+
+        # A point mass of chance c at a distance x makes a variance v into (1 - c) (v + c x^2).
+        scaled_distances = distances / self._outline.scale
+        between = chances * scaled_distances**2
+        variances = (1 - chances) * (self._factors**2 + between)
+        return centres, np.sqrt(variances)
 
     def result(self) -> Tracked:
         """A row that knew no outcome has the model's own mean, and the widest spread."""
@@ -235,6 +274,9 @@ class _Pass:
         law = self._law
         if tracker.spread:
             law = law.with_tail_df(tracker.spread.df)
-        law = law.affine(centres - factors * self._means, factors)
-        kept = tracker.settled(self._faults) if len(self._rows) else self._given
+        offsets = centres - factors * self._means
+        law = law.affine(offsets, factors)
+
+        has_absorbed = len(self._rows) > 0
+        kept = tracker.settled(self._faults) if has_absorbed else self._given
         return Tracked(kept, law, self._stuck_outcomes())

@@ -39,9 +39,12 @@ _RECENT_ROWS = 5000
 
 
 def _longest_gap(steps: Array, time_unit: float) -> int:
-    gaps = np.maximum(np.rint(np.diff(steps)), 1)
+    """Return how many positions a gap may take, so that the window stays small."""
+    gaps = np.rint(np.diff(steps))
+    gaps = np.maximum(gaps, 1)
+    most_positions = _POSITIONS_PER_ROW * len(steps)
     longest = round(_LONGEST_GAP * time_unit)
-    while np.minimum(gaps, longest).sum() > _POSITIONS_PER_ROW * len(steps):
+    while np.minimum(gaps, longest).sum() > most_positions:
         longest = longest * 3 // 4
     return longest
 
@@ -49,16 +52,30 @@ def _longest_gap(steps: Array, time_unit: float) -> int:
 def _handed_over(tracker: ErrorTracker) -> ErrorTracker:
     """Start the running means afresh on the errors of the whole fit, and settle the rows."""
     needed = tracker.first_needed
-    start = min(needed, first_live_row(needed, tracker.window.scales.time_unit))
+    first_live = first_live_row(needed, tracker.window.scales.time_unit)
+    start = min(needed, first_live)
+
     mean = tracker.mean
+    if mean:
+        state = mean.state._replace(start=start)
+        mean = replace(mean, state=state)
+    spread = tracker.spread
+    if spread:
+        spread = replace(spread, start=start)
+    correlations = tracker.correlations
+    if correlations:
+        correlations = correlations.settled(tracker.window)
+
+    window = tracker.window.starting_at(start)
     started = replace(
         tracker,
-        mean=mean and replace(mean, state=mean.state._replace(start=start)),
-        spread=tracker.spread and replace(tracker.spread, start=start),
-        correlations=tracker.correlations and tracker.correlations.settled(tracker.window),
-        window=tracker.window.starting_at(start),
+        mean=mean,
+        spread=spread,
+        correlations=correlations,
+        window=window,
     )
-    return started.settled(Faults(started.screen, started.window.readings()))
+    faults = Faults(tracker.screen, window.readings())
+    return started.settled(faults)
 
 
 class TrackerTraining:
@@ -72,13 +89,16 @@ class TrackerTraining:
         self._outcomes = outcomes
         self._track = track
         self._is_absorbed = any_observed(outcomes.given)
+
+        n_absorbed = int(self._is_absorbed.sum())
         cycle = cadence.n_seasons
         n_seasons = (cycle, _DAYS_IN_WEEK * cycle) if cadence.has_week else (cycle,)
-        self._scales = TimeScales.of(int(self._is_absorbed.sum()), cadence.day, n_seasons)
+        self._scales = TimeScales.of(n_absorbed, cadence.day, n_seasons)
         self._mean: MeanCorrection | None = None
         self._missed = np.eye(outcomes.given.shape[1])
 
     def _window(self, ahead: KnownAhead, means: Array) -> Window:
+        """Return all the training rows as a window, with these means ``(n, d)``."""
         steps = self._timing.steps[self._is_absorbed]
         empty = Window(
             start=0,
@@ -92,23 +112,29 @@ class TrackerTraining:
 
     def _on_window(self, values: Array) -> Array:
         """Return values of the rows at the window's positions, with NaN in its gaps."""
-        laid_out = np.full((self._positions[-1] + 1, *values.shape[1:]), np.nan)
+        n_positions = self._positions[-1] + 1
+        shape = (n_positions, *values.shape[1:])
+        laid_out = np.full(shape, np.nan)
         laid_out[self._positions] = values[self._is_absorbed]
         return laid_out
 
     def _fit_screen(self, window: Window) -> ErrorScreen:
-        day = self._cadence.day
-        time_unit = self._scales.time_unit
+        """Learn the screen, which looks for breaks only if the mean is tracked."""
         readings = window.readings()
-        screen = ErrorScreen.fit(readings, readings.run_limits(time_unit), day)
-        return screen if "mean" in self._track else screen.without_breaks()
+        run_limits = readings.run_limits(self._scales.time_unit)
+        screen = ErrorScreen.fit(readings, run_limits, self._cadence.day)
+        if "mean" in self._track:
+            return screen
+        return screen.without_breaks()
 
     def _sound_errors(self, faults: Faults) -> Array:
         """Return each row's screened error, with NaN for one that is absurd."""
         errors = faults.errors(0, faults.readings.end - 1)
         average = Averager(len(errors))
         absurdity = SummarySettings().absurdity(errors, average, self._scales.time_unit)
-        errors[(absurdity > 0) & ~faults.is_expected] = np.nan
+        is_absurd = (absurdity > 0) & ~faults.is_expected
+        errors[is_absurd] = np.nan
+
         of_rows = np.full(self._outcomes.given.shape, np.nan)
         of_rows[self._is_absorbed] = errors[self._positions]
         return of_rows
@@ -122,8 +148,10 @@ class TrackerTraining:
         outline = Outline.of(pilot.law)
         means = outline.mean + bias
         self._pilot_means = outline.mean
-        self._components = Components.of(pilot.terms, np.median(outline.scale, axis=0))
+        units = np.median(outline.scale, axis=0)
+        self._components = Components.of(pilot.terms, units)
         ahead = self._components.known_ahead(self._timing, pilot.terms, self._scales)
+
         window = self._window(ahead, means)
         self._positions = window.absorbed
         self._pairs, self._is_blind = window.pairs(self._timing, ahead, first=0)
@@ -133,12 +161,15 @@ class TrackerTraining:
         n_recent = max(_RECENT_ERRORS // means.shape[1], _RECENT_ROWS)
         self._first = max(window.end - n_recent, 0)
         self._is_recent = self._pairs.origins >= self._first
-        shifts = np.zeros(means.shape)
-        factors = np.ones(means.shape)
         if "mean" in self._track:
             shifts, factors = self._fit_mean(faults, window, outline.scale)
+        else:
+            shifts = np.zeros(means.shape)
+            factors = np.ones(means.shape)
+
         self._usual_factors = np.quantile(factors, 0.9, axis=0)
-        self._left = self._screen.units * (self._sound_errors(faults) - shifts) / factors
+        residuals = self._sound_errors(faults) - shifts
+        self._left = self._screen.units * residuals / factors
         return self._outcomes.values - means - self._left
 
     def _fit_mean(self, faults: Faults, window: Window, scales: Array) -> tuple[Array, Array]:
@@ -146,17 +177,25 @@ class TrackerTraining:
         is_recent = self._is_recent
         pairs = self._pairs.take(is_recent)
         rows = error_rows(faults, window.ahead, self._first, window.end - 1)
-        features = Features(rows, FeatureSet.default(self._scales, self._components.names))
-        fit = fit_correction(features, pairs.leads, window.first_open - self._screen.hindsight)
-        self._mean = mean = MeanCorrection.of(fit, pairs, self._on_window(scales))
+        feature_set = FeatureSet.default(self._scales, self._components.names)
+        features = Features(rows, feature_set)
+        final = window.first_open - self._screen.hindsight
+        fit = fit_correction(features, pairs.leads, final)
+        mean = MeanCorrection.of(fit, pairs, self._on_window(scales))
+        self._mean = mean
 
-        shifts, factors = np.empty((2, *scales.shape))
+        shifts = np.empty(scales.shape)
+        factors = np.empty(scales.shape)
         shifts[is_recent] = fit.held_out(pairs).shift
         factors[is_recent] = mean.factors(features, pairs)
-        self._missed = shrunk_correlation(shifts[is_recent] - features.baseline(pairs.origins))
-        if not is_recent.all():
-            earlier = self._pairs.take(~is_recent)
-            shifts[~is_recent], factors[~is_recent] = mean.of_earlier_rows(faults, window, earlier)
+        by_regression = shifts[is_recent] - features.baseline(pairs.origins)
+        self._missed = shrunk_correlation(by_regression)
+
+        is_earlier = ~is_recent
+        if is_earlier.any():
+            earlier = self._pairs.take(is_earlier)
+            shifts[is_earlier], factors[is_earlier] = mean.of_earlier_rows(faults, window, earlier)
+
         shifts[self._is_blind] = 0
         factors[self._is_blind] = mean.widest
         return shifts, factors
@@ -168,10 +207,18 @@ class TrackerTraining:
         settings = SpreadSettings(SummarySettings())
         laid_out = window.cells.scores[self._first :]
         usual = usual_sizes(laid_out, settings)
-        sizes = RecentSizes(np.abs(laid_out) / usual, window, self._first, settings)
-        known = sizes.at(self._pairs.take(self._is_recent))
+        sizes = np.abs(laid_out) / usual
+        recent_sizes = RecentSizes(sizes, window, self._first, settings)
+        pairs = self._pairs.take(self._is_recent)
+        known = recent_sizes.at(pairs)
+
         spread = SpreadCorrection.fit(
-            settings, usual, known, scores, law.tail_df, law.has_free_tails
+            settings=settings,
+            usual=usual,
+            recent=known,
+            scores=scores,
+            df=law.tail_df,
+            has_free_tails=law.has_free_tails,
         )
         return spread, spread.factors(*known)
 
@@ -185,14 +232,23 @@ class TrackerTraining:
         white[self._is_recent] = whitened_errors(law, means, errors, times, settings)
         cells = window.cells
         cells.whitened[...] = self._on_window(white)
-        return Correlations.fit(cells.whitened, cells.origins, self._scales.time_unit, settings)
+        return Correlations.fit(
+            white=cells.whitened,
+            origins=cells.origins,
+            time_unit=self._scales.time_unit,
+            settings=settings,
+        )
 
     def finish(self, own: Untracked) -> ErrorTracker:
         """``own`` is the model's forecast, now that its spread describes the tracked errors."""
         outline = Outline.of(own.law)
         ahead = self._components.known_ahead(self._timing, own.terms, self._scales)
         window = self._window(ahead, outline.mean)
-        errors = self._left if self._mean else self._left + self._pilot_means - outline.mean
+
+        errors = self._left
+        if not self._mean:
+            # Those are the errors of the pilot's means, which the final fit may have moved.
+            errors = errors + self._pilot_means - outline.mean
         scores = outline.scores(errors)
         window.cells.scores[...] = self._on_window(scores)
         window.cells.origins[...] = self._on_window(self._pairs.origins)
@@ -200,12 +256,16 @@ class TrackerTraining:
         recent = np.flatnonzero(self._is_recent)
         law = own.law.take(recent)
         errors = errors[recent]
-        spread = correlations = None
+
+        spread = None
         if "spread" in self._track:
             spread, factors = self._fit_spread(window, law, scores[recent])
             errors /= factors
+
+        correlations = None
         if "dependence" in self._track and law.n_responses > 1:
-            correlations = self._fit_correlations(window, law, outline.mean[recent], errors)
+            means = outline.mean[recent]
+            correlations = self._fit_correlations(window, law, means, errors)
 
         tracker = ErrorTracker(
             components=self._components,

@@ -31,15 +31,24 @@ class WindowCells(NamedTuple):
 
     @classmethod
     def empty(cls, n: int, d: int) -> "WindowCells":
-        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(cls._fields, (n, d))
-        shapes |= {"times": (n,), "steps": (n,), "origins": (n,)}
-        return cls(*(np.full(shape, np.nan) for shape in shapes.values()))
+        """Return ``n`` rows of ``d`` responses, all NaN."""
+        return cls(
+            times=np.full(n, np.nan),
+            steps=np.full(n, np.nan),
+            given=np.full((n, d), np.nan),
+            values=np.full((n, d), np.nan),
+            means=np.full((n, d), np.nan),
+            origins=np.full(n, np.nan),
+            scores=np.full((n, d), np.nan),
+            whitened=np.full((n, d), np.nan),
+        )
 
     def take(self, rows: slice) -> "WindowCells":
         return WindowCells(*(part[rows] for part in self))
 
     def followed_by(self, later: "WindowCells") -> "WindowCells":
-        return WindowCells(*map(np.concatenate, zip(self, later, strict=True)))
+        parts = [np.concatenate(pair) for pair in zip(self, later, strict=True)]
+        return WindowCells(*parts)
 
 
 @stored("Window")
@@ -57,8 +66,10 @@ class Window:
     scales: TimeScales
 
     def _check_stored(self) -> None:
-        require(self.ahead.components.shape[:2] == self.cells.means.shape, "the rows differ")
-        require(len(self.scales.n_seasons) == self.ahead.seasons.shape[1], "the cycles differ")
+        n_rows_and_series = self.ahead.components.shape[:2]
+        n_cycles = len(self.scales.n_seasons)
+        require(n_rows_and_series == self.cells.means.shape, "the rows differ")
+        require(n_cycles == self.ahead.seasons.shape[1], "the cycles differ")
         require(min(self.longest_gap, self.n_open) > 0, "a size is not positive")
         require(len(self.absorbed), "there is no outcome")
 
@@ -69,21 +80,39 @@ class Window:
     @property
     def absorbed(self) -> Array:
         """The positions of the absorbed rows."""
-        return self.start + np.flatnonzero(~np.isnan(self.cells.times))
+        is_absorbed = ~np.isnan(self.cells.times)
+        return self.start + np.flatnonzero(is_absorbed)
 
     @property
     def first_open(self) -> int:
         """The earliest position that a later forecast may have as its origin."""
         absorbed = self.absorbed[-self.n_open :]
-        return int(absorbed[0]) - (self.n_open - len(absorbed))
+        n_lacking = self.n_open - len(absorbed)
+        return int(absorbed[0]) - n_lacking
 
     def rows(self, first: int, last: int) -> slice:
         return slice(first - self.start, last + 1 - self.start)
 
     def readings(self) -> Readings:
+        """Return the rows as the screen reads them. No error is inflated."""
         cells = self.cells
-        inflation = np.ones(cells.means.shape)
-        return Readings(self.start, cells.given, cells.values, cells.means, inflation)
+        return Readings(
+            start=self.start,
+            given=cells.given,
+            values=cells.values,
+            means=cells.means,
+            inflation=np.ones(cells.means.shape),
+        )
+
+    def _gaps_before(self, steps: Array) -> Array:
+        """Return how many positions each new row lies after the one before it.
+
+        Each is at least one, so irregular times never share a position.
+        """
+        is_empty = not len(self.cells.steps)
+        previous = steps[:1] if is_empty else self.cells.steps[-1:]
+        gaps = np.rint(np.diff(steps, prepend=previous))
+        return np.clip(gaps, 1, self.longest_gap).astype(int)
 
     def extended(
         self, timing: ForecastTimes, ahead: KnownAhead, outcomes: Outcomes, means: Array
@@ -91,13 +120,11 @@ class Window:
         """Return the window with those of the rows that have an outcome."""
         rows = np.flatnonzero(any_observed(outcomes.given))
         steps = timing.steps[rows]
-        # Each row is placed from the one before, so irregular times never share a position.
-        before = self.cells.steps[-1:] if len(self.cells.steps) else steps[:1]
-        gaps = np.rint(np.diff(steps, prepend=before))
-        gaps = np.clip(gaps, 1, self.longest_gap).astype(int)
+        gaps = self._gaps_before(steps)
         places = np.cumsum(gaps) - 1
+        n_new = gaps.sum()
 
-        new = WindowCells.empty(gaps.sum(), means.shape[1])
+        new = WindowCells.empty(n_new, means.shape[1])
         new.times[places] = timing.time[rows]
         new.steps[places] = steps
         new.given[places] = outcomes.given[rows]
@@ -105,26 +132,36 @@ class Window:
         new.means[places] = means[rows]
 
         # The seasons go round through a gap, up to the row that ends it.
-        filled = ahead.take(np.repeat(rows, gaps))
-        to_go = np.repeat(places, gaps) - np.arange(gaps.sum())
+        ending_rows = np.repeat(rows, gaps)
+        ending_places = np.repeat(places, gaps)
+        to_go = ending_places - np.arange(n_new)
+        filled = ahead.take(ending_rows)
         seasons = (filled.seasons - to_go[:, None]) % self.scales.n_seasons
+        filled = filled._replace(seasons=seasons)
         return replace(
             self,
             cells=self.cells.followed_by(new),
-            ahead=self.ahead.followed_by(filled._replace(seasons=seasons)),
+            ahead=self.ahead.followed_by(filled),
         )
 
     def before(self, time: float) -> Self:
         """Return it up to the last row that was absorbed before this time."""
-        rows = slice(np.flatnonzero(self.cells.times < time)[-1] + 1)
-        return replace(self, cells=self.cells.take(rows), ahead=self.ahead.take(rows))
+        earlier_rows = np.flatnonzero(self.cells.times < time)
+        rows = slice(earlier_rows[-1] + 1)
+        cells = self.cells.take(rows)
+        ahead = self.ahead.take(rows)
+        return replace(self, cells=cells, ahead=ahead)
 
     def starting_at(self, start: int) -> Self:
         """Return the rows from ``start`` on, of which any before the first are empty."""
         n_empty = max(self.start - start, 0)
-        rows = slice(max(start - self.start, 0), None)
-        empty = WindowCells.empty(n_empty, self.cells.means.shape[1])
-        before = self.ahead.take(np.zeros(n_empty, dtype=int))
+        n_dropped = max(start - self.start, 0)
+        rows = slice(n_dropped, None)
+
+        d = self.cells.means.shape[1]
+        empty = WindowCells.empty(n_empty, d)
+        first_row_repeated = np.zeros(n_empty, dtype=int)
+        before = self.ahead.take(first_row_repeated)
         return replace(
             self,
             start=start,
@@ -141,7 +178,12 @@ class Window:
         """
         absorbed = self.absorbed
         rows = absorbed[absorbed >= first] - self.start
-        n_known = np.searchsorted(self.cells.times[rows], timing.cutoff, side="right")
+        times = self.cells.times[rows]
+        n_known = np.searchsorted(times, timing.cutoff, side="right")
+        is_blind = n_known == 0
+
         latest = rows[np.maximum(n_known - 1, 0)]
-        leads = np.maximum(np.rint(timing.steps - self.cells.steps[latest]), 1)
-        return OriginPairs(self.start + latest, leads, ahead), n_known == 0
+        origins = self.start + latest
+        elapsed = timing.steps - self.cells.steps[latest]
+        leads = np.maximum(np.rint(elapsed), 1)
+        return OriginPairs(origins, leads, ahead), is_blind
