@@ -162,7 +162,8 @@ class Elliptical(Correlated):
         normals = np.empty(self.shape)
         d = self.n_responses
         is_constant = self.scale.shape[0] == 1
-        for rows, block in self.blocks(width=4 * d if is_constant else 4 * d**2):
+        width = 4 * d if is_constant else 4 * d**2
+        for rows, block in self.blocks(width):
             z = block.standardised(y[rows])
             whitening = block._correlation_power(-0.5)
             spherical = whitening @ z[:, :, None]

@@ -23,7 +23,8 @@ def interpolate_rows(
     last lines continue beyond the ends. With ``hold_ends`` the function is constant there instead,
     and knots may coincide.
     """
-    pieces = find_pieces(x, knots[:, 1:-1])
+    inner_knots = knots[:, 1:-1]
+    pieces = find_pieces(x, inner_knots)
     start = gather(knots, pieces)
     start_value = gather(values, pieces)
 
@@ -52,7 +53,8 @@ def find_pieces(x: Array, knots: Array) -> Array:
 
     # Going knot by knot avoids an array of shape (n, points, knots), and small integers are quick.
     (n_rows,) = np.broadcast_shapes(x.shape[:1], knots.shape[:1])
-    pieces = np.zeros((n_rows, n_points), dtype=np.min_scalar_type(knots.shape[1]))
+    small_integer = np.min_scalar_type(knots.shape[1])
+    pieces = np.zeros((n_rows, n_points), dtype=small_integer)
     for knot in knots.T:
         pieces += (x > knot[:, None]).view(np.uint8)
     return pieces.astype(np.intp)
@@ -60,6 +62,8 @@ def find_pieces(x: Array, knots: Array) -> Array:
 
 def gather(table: Array, columns: Array) -> Array:
     """As ``np.take_along_axis``, by one flat index, which is quicker."""
-    if len(table) > 1:
-        columns = columns + table.shape[1] * np.arange(len(table))[:, None]
+    n_rows = len(table)
+    if n_rows > 1:
+        row_starts = table.shape[1] * np.arange(n_rows)
+        columns = columns + row_starts[:, None]
     return table.ravel().take(columns, mode="wrap")

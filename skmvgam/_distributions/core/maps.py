@@ -201,7 +201,9 @@ class Composed(IncreasingMap):
         low, high = self.second.preimage(y)
         if low is high:
             return self.first.preimage(low)
-        return self.first.preimage(low)[0], self.first.preimage(high)[1]
+        least, _ = self.first.preimage(low)
+        _, greatest = self.first.preimage(high)
+        return least, greatest
 
     def kinks(self) -> list[Array]:
         kinks = list(self.first.kinks())
@@ -303,7 +305,9 @@ class Either(IncreasingMap):
         return z, log_slope
 
     def preimage(self, y: Array) -> tuple[Array, Array]:
-        low, high = np.where(self.use_first, self.first.preimage(y), self.second.preimage(y))
+        first_ends = self.first.preimage(y)
+        second_ends = self.second.preimage(y)
+        low, high = np.where(self.use_first, first_ends, second_ends)
         return low, high
 
     def kinks(self) -> list[Array]:

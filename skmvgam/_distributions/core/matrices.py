@@ -19,8 +19,10 @@ def distinct_matrices(matrices: Array) -> tuple[Array, Array]:
     """Return the distinct ones among ``n`` matrices, and the place ``(n,)`` of each among those."""
     n, j, k = matrices.shape
     flat = np.ascontiguousarray(matrices).reshape(n, j * k)
-    as_bytes = flat.view(np.dtype((np.void, flat.itemsize * j * k)))
-    _, firsts, places = np.unique(as_bytes.ravel(), return_index=True, return_inverse=True)
+    # Each matrix is compared as one string of bytes.
+    n_bytes = flat.itemsize * j * k
+    as_bytes = flat.view(np.dtype((np.void, n_bytes))).ravel()
+    _, firsts, places = np.unique(as_bytes, return_index=True, return_inverse=True)
     return matrices[firsts], places
 
 
@@ -41,8 +43,10 @@ def shrunk_correlation(values: Array) -> Array:
     """
     n, d = values.shape
     filled = np.nan_to_num(values)
-    filled = filled / np.sqrt((filled**2).sum(axis=0) + TINY)
-    correlation = filled.T @ filled * n / (n + d)
+    sums_of_squares = (filled**2).sum(axis=0)
+    filled = filled / np.sqrt(sums_of_squares + TINY)
+    unshrunk = filled.T @ filled
+    correlation = unshrunk * n / (n + d)
     np.fill_diagonal(correlation, 1)
     return correlation
 
@@ -55,11 +59,15 @@ def with_added_part(roots: Array, sizes: Array, correlation: Array) -> Array:
     """
     rows = np.flatnonzero(sizes.any(axis=1))
     added = sizes[rows, :, None] * np.linalg.cholesky(correlation)
+    # Roots that stand side by side are a root of the sum of their covariances.
+    side_by_side = np.concatenate([roots[rows], added], axis=2)
+    covariance_roots = triangular_root(side_by_side)
     mixed = roots.copy()
-    mixed[rows] = unit_rows(triangular_root(np.concatenate([roots[rows], added], axis=2)))
+    mixed[rows] = unit_rows(covariance_roots)
     return mixed
 
 
 def unit_rows(roots: Array) -> Array:
     """Return the roots of the correlations, from roots ``(n, d, d)`` of the covariances."""
-    return roots / np.sqrt((roots * roots).sum(axis=2, keepdims=True))
+    variances = (roots * roots).sum(axis=2, keepdims=True)
+    return roots / np.sqrt(variances)

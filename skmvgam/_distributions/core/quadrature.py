@@ -58,8 +58,11 @@ class Quadrature(NamedTuple):
 
         ``order`` is that of the moment that is wanted. A second one needs the most nodes.
         """
-        is_narrow = len(kinks) > _MANY_KINKS and order < 2 and not heavy_tails
-        unit_nodes, unit_weights = _RULES[4 if is_narrow else 8]
+        has_narrow_panels = len(kinks) > _MANY_KINKS
+        few_suffice = has_narrow_panels and order < 2 and not heavy_tails
+        n_nodes = 4 if few_suffice else 8
+        unit_nodes, unit_weights = _RULES[n_nodes]
+
         edges = _panel_edges(kinks, heavy_tails)
         starts = edges[:, :-1, None]
         widths = np.diff(edges, axis=1)
@@ -89,14 +92,16 @@ class Quadrature(NamedTuple):
 
     def _has_converged(self, order: int, is_used: Array) -> Array:
         """Tell whether the outermost of these nodes add nothing to a moment, ``(n, 1)``."""
-        terms = self.weights * np.abs(np.where(is_used, self.values, 0)) ** order
+        sizes = np.abs(np.where(is_used, self.values, 0))
+        terms = self.weights * sizes**order
         outermost_part = np.zeros((len(terms), 1))
         # Each side has its own last node, since one may overflow long before the other.
         for outward in (self.nodes, -self.nodes):
             last = np.where(is_used, outward, 0).max(axis=1, keepdims=True)
             is_outermost = outward > last - 1
             outermost_part += (terms * is_outermost).sum(axis=1, keepdims=True)
-        return outermost_part <= _CONVERGED * terms.sum(axis=1, keepdims=True)
+        moment = terms.sum(axis=1, keepdims=True)
+        return outermost_part <= _CONVERGED * moment
 
     def reach(self, order: int) -> Array:
         """Return how many standard deviations out a moment is summed, ``(n, 1)``.
@@ -107,11 +112,10 @@ class Quadrature(NamedTuple):
         overflowed = np.abs(self.values) >= HUGE
         is_usable = ~overflowed & (self.weights > 0)
         is_possible = np.abs(self.nodes) < _IMPOSSIBLE
-        cases = [
-            (overflowed & is_possible).any(axis=1, keepdims=True),
-            self._has_converged(order, is_usable),
-            self._has_converged(order, is_usable & is_possible),
-        ]
+        is_infinite = (overflowed & is_possible).any(axis=1, keepdims=True)
+        converges = self._has_converged(order, is_usable)
+        converges_where_possible = self._has_converged(order, is_usable & is_possible)
+        cases = [is_infinite, converges, converges_where_possible]
         return np.select(cases, [0, np.inf, _IMPOSSIBLE], default=0)
 
     def up_to_moment(self, order: int) -> "Quadrature":
@@ -120,9 +124,11 @@ class Quadrature(NamedTuple):
         Elsewhere, values that have overflowed or are beyond its `reach` become zero.
         """
         reach = self.reach(order)
-        is_left_out = (np.abs(self.values) >= HUGE) | (np.abs(self.nodes) >= reach)
-        values = np.where(is_left_out, 0, self.values)
-        return self._replace(values=np.where(reach > 0, values, np.nan))
+        overflowed = np.abs(self.values) >= HUGE
+        is_beyond_reach = np.abs(self.nodes) >= reach
+        values = np.where(overflowed | is_beyond_reach, 0, self.values)
+        values = np.where(reach > 0, values, np.nan)
+        return self._replace(values=values)
 
     def hermite_coefficients(self) -> Array:
         """Return the response's coefficients on the orthonormal Hermite polynomials.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -14,19 +14,43 @@ from skmvgam._utils.arrays import Array
 _ROUNDING = 1e-12
 
 
+class _Parabola(NamedTuple):
+    """One tail, from the outermost quantile on. Each array is a column."""
+
+    sign: int  # -1 for the lower tail, and 1 for the upper
+    score: Array
+    value: Array
+    slope: Array
+    curvature: Array
+
+
 def _tail(scores: Array, values: Array) -> tuple[Array, Array]:
     """Return the slope and the curvature ``(n, 1)`` with which the last quantiles go on.
 
     A normal law has no curvature, and an exponential one about ``slope / score``. The tail is kept
     between the two.
     """
-    slopes = np.diff(values[:, -3:]) / np.diff(scores[:, -3:])
-    spans = np.ptp(values, axis=1, keepdims=True) / np.ptp(scores)
+    last_scores = scores[:, -3:]
+    last_values = values[:, -3:]
+    steps = np.diff(last_scores)
+    slopes = np.diff(last_values) / steps
+    inner_slope = slopes[:, :1]
+    outer_slope = slopes[:, -1:]
+
     # Beyond a tie there is only a bound, so any slope will do there.
-    slope = np.where(slopes[:, -1:] > 0, slopes[:, -1:], np.where(spans > 0, spans, 1))
-    curvature = 2 * (slopes[:, -1:] - slopes[:, :1]) / np.ptp(scores[:, -3:])
-    curvature = np.clip(curvature, 0, slope / max(scores[0, -1], 1))
-    return slope + curvature * (scores[:, -1:] - scores[:, -2:-1]) / 2, curvature
+    value_range = np.ptp(values, axis=1, keepdims=True)
+    overall_slope = value_range / np.ptp(scores)
+    any_slope = np.where(overall_slope > 0, overall_slope, 1)
+    slope = np.where(outer_slope > 0, outer_slope, any_slope)
+
+    curvature = 2 * (outer_slope - inner_slope) / np.ptp(last_scores)
+    exponential_curvature = slope / max(scores[0, -1], 1)
+    curvature = np.clip(curvature, 0, exponential_curvature)
+
+    # A chord has the parabola's slope at its middle, which is half a step before the end.
+    last_step = steps[:, -1:]
+    end_slope = slope + curvature * last_step / 2
+    return end_slope, curvature
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,13 +70,20 @@ class QuantileMap(IncreasingMap):
     def through(cls, scores: Array, values: Array) -> Self:
         """``scores``, ``(levels,)``, rise, and no row of ``values`` falls."""
         scores = scores[None]
-        tails = _tail(-scores[:, ::-1], -values[:, ::-1]), _tail(scores, values)
-        slopes, curvatures = map(np.hstack, zip(*tails, strict=True))
+        # The lower tail is the upper tail of the mirror image.
+        mirrored_scores = -scores[:, ::-1]
+        mirrored_values = -values[:, ::-1]
+        lower_slope, lower_curvature = _tail(mirrored_scores, mirrored_values)
+        upper_slope, upper_curvature = _tail(scores, values)
+
+        slopes = np.hstack([lower_slope, upper_slope])
+        curvatures = np.hstack([lower_curvature, upper_curvature])
         return cls(scores, values, slopes, curvatures)
 
     @classmethod
     def stacked(cls, maps: Sequence[Self], lengths: Sequence[int]) -> Self:
-        if len({each.scores.shape[1] for each in maps}) > 1:
+        level_counts = {each.scores.shape[1] for each in maps}
+        if len(level_counts) > 1:
             raise ValueError("Only forecasts that have as many quantiles can be concatenated.")
         return super().stacked(maps, lengths)
 
@@ -62,21 +93,37 @@ class QuantileMap(IncreasingMap):
 
     @property
     def has_flats(self) -> bool:
-        return bool((np.diff(self.values) == 0).any())
+        rises = np.diff(self.values)
+        return bool((rises == 0).any())
 
-    def _tails(self) -> list[tuple[Any, ...]]:
-        """Return each side's sign, last score, last quantile, slope and curvature."""
-        parts = (self.scores, self.values, self.slopes, self.curvatures)
-        return [(sign, *(part[:, end, None] for part in parts)) for sign, end in ((-1, 0), (1, -1))]
+    def _inner_slopes(self) -> Array:
+        """Return the slopes of the lines between the quantiles, ``(n, levels - 1)``."""
+        return np.diff(self.values) / np.diff(self.scores)
+
+    def _parabola(self, sign: int) -> _Parabola:
+        """Return the lower tail for the sign -1, and the upper for 1."""
+        end = 0 if sign < 0 else -1
+        return _Parabola(
+            sign=sign,
+            score=self.scores[:, end, None],
+            value=self.values[:, end, None],
+            slope=self.slopes[:, end, None],
+            curvature=self.curvatures[:, end, None],
+        )
 
     def __call__(self, z: Array) -> Array:
+        """Return the values ``(n, points)`` at these normal scores."""
         # Each piece is a parabola from one of the quantiles, and only the two tails bend.
-        scores, values = (np.hstack([own[:, :1], own]) for own in (self.scores, self.values))
-        inner = np.diff(self.values) / np.diff(self.scores)
-        slopes = np.hstack([self.slopes[:, :1], inner, self.slopes[:, 1:]])
+        lower = self._parabola(-1)
+        upper = self._parabola(1)
+        scores = np.hstack([lower.score, self.scores])
+        values = np.hstack([lower.value, self.values])
+        slopes = np.hstack([lower.slope, self._inner_slopes(), upper.slope])
         bends = np.zeros(slopes.shape)
-        bends[:, [0, -1]] = self.curvatures * [-0.5, 0.5]
+        bends[:, :1] = -0.5 * lower.curvature
+        bends[:, -1:] = 0.5 * upper.curvature
 
+        # Horner's rule, in place.
         pieces = find_pieces(z, self.scores)
         beyond = z - gather(scores, pieces)
         y = gather(bends, pieces) * beyond
@@ -86,24 +133,44 @@ class QuantileMap(IncreasingMap):
         return y
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
+        """Return the normal scores ``z`` and ``log(dz / dy)``, which is zero on a flat piece."""
         z, pieces = interpolate_rows(y, self.values, self.scores, hold_ends=True)
-        slopes = np.take_along_axis(np.diff(self.values) / np.diff(self.scores), pieces, axis=1)
-        for sign, score, value, slope, curvature in self._tails():
-            beyond = np.maximum(sign * (y - value), 0)
+        slopes = np.take_along_axis(self._inner_slopes(), pieces, axis=1)
+
+        for sign in (-1, 1):
+            tail = self._parabola(sign)
+            beyond = np.maximum(sign * (y - tail.value), 0)
             # The parabola's slope where it has risen by that much.
-            steeper = np.sqrt(slope**2 + 2 * curvature * beyond)
-            z = np.where(beyond > 0, score + sign * 2 * beyond / (slope + steeper), z)
-            slopes = np.where(beyond > 0, steeper, slopes)
-        return z, -np.log(np.where(slopes > 0, slopes, 1))
+            steeper = np.sqrt(tail.slope**2 + 2 * tail.curvature * beyond)
+            # The run is the rise over the mean of the slopes at its two ends.
+            run = sign * 2 * beyond / (tail.slope + steeper)
+
+            is_in_tail = beyond > 0
+            z = np.where(is_in_tail, tail.score + run, z)
+            slopes = np.where(is_in_tail, steeper, slopes)
+
+        slopes = np.where(slopes > 0, slopes, 1)
+        return z, -np.log(slopes)
 
     def preimage(self, y: Array) -> tuple[Array, Array]:
+        """Return the least and the greatest scores that give ``y``. They differ on a tie."""
         z, _ = self.inverse(y)
-        distances = np.abs(self.values[:, None] - y[..., None])
-        is_equal = distances <= _ROUNDING * np.abs(self.values).max(axis=1)[:, None, None]
+
+        # The axes are the row, the point and the level.
+        quantiles = self.values[:, None]
+        distances = np.abs(quantiles - y[..., None])
+        largest = np.abs(self.values).max(axis=1)
+        tolerance = _ROUNDING * largest[:, None, None]
+        is_equal = distances <= tolerance
+        scores = self.scores[:, None]
+        first = np.where(is_equal, scores, np.inf).min(axis=2)
+        last = np.where(is_equal, scores, -np.inf).max(axis=2)
+
         is_tied = is_equal.sum(axis=2) > 1
-        low = np.where(is_equal, self.scores[:, None], np.inf).min(axis=2)
-        high = np.where(is_equal, self.scores[:, None], -np.inf).max(axis=2)
-        return np.where(is_tied, low, z), np.where(is_tied, high, z)
+        low = np.where(is_tied, first, z)
+        high = np.where(is_tied, last, z)
+        return low, high
 
     def kinks(self) -> list[Array]:
-        return np.hsplit(self.scores, self.scores.shape[1])
+        n_levels = self.scores.shape[1]
+        return np.hsplit(self.scores, n_levels)

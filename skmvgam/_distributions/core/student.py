@@ -77,8 +77,9 @@ def _stretch(squared_radius: Array, df: Array | float, d: int) -> Array:
     """Return the factor that takes a normal point of this radius to the t point of its rank."""
     half_d = d / 2
     half_df = df / 2
-    inside = special.gammainc(half_d, squared_radius / 2)
-    outside = special.gammaincc(half_d, squared_radius / 2)
+    gamma = squared_radius / 2
+    inside = special.gammainc(half_d, gamma)
+    outside = special.gammaincc(half_d, gamma)
     outside = np.maximum(outside, TINY)
 
     # The beta variable B of that rank, and 1 - B. The t point's squared radius is df B / (1 - B).
@@ -98,8 +99,9 @@ def _log_stretch_table(df: float, d: int) -> CubicSpline:
 
     It is right to nine digits, and far quicker.
     """
-    least = 2 * special.gammaincinv(d / 2, _RAREST)
-    greatest = 2 * special.gammainccinv(d / 2, _RAREST)
+    half_d = d / 2
+    least = 2 * special.gammaincinv(half_d, _RAREST)
+    greatest = 2 * special.gammainccinv(half_d, _RAREST)
     start = max(np.log(least), _LEAST_LOG)
     stop = np.log(greatest)
     logs = np.linspace(start, stop, _TABLE_SIZE)
@@ -157,14 +159,17 @@ class StudentLaw(Elliptical):
         squared_radius = np.maximum(squared_radius, TINY)
 
         total = df + squared_radius
-        inside = special.betainc(half_d, half_df, squared_radius / total)
-        outside = special.betainc(half_df, half_d, df / total)
+        beta = squared_radius / total
+        complement = df / total
+        inside = special.betainc(half_d, half_df, beta)
+        outside = special.betainc(half_df, half_d, complement)
         outside = np.maximum(outside, TINY)
 
         from_inside = special.gammaincinv(half_d, inside)
         from_outside = special.gammainccinv(half_d, outside)
         gamma = np.where(inside < 0.5, from_inside, from_outside)
-        return points * np.sqrt(2 * gamma / squared_radius)
+        factors = np.sqrt(2 * gamma / squared_radius)
+        return points * factors
 
     def _standard_from_normals(self, normals: Array) -> Array:
         """Give each normal point, ``(n, d, size)``, the t radius of the same rank."""
@@ -177,7 +182,8 @@ class StudentLaw(Elliptical):
         # Each value of df needs its own table, which pays only if there are many points.
         row_df = self.row_df
         distinct = np.unique(row_df)
-        if n * size < 2 * len(distinct) * _TABLE_SIZE:
+        n_knots = len(distinct) * _TABLE_SIZE
+        if n * size < 2 * n_knots:
             factors = _stretch(squared_radius, row_df, d)
             return normals * factors[:, None]
 
@@ -187,7 +193,8 @@ class StudentLaw(Elliptical):
             rows = row_df[:, 0] == df
             table = _log_stretch_table(float(df), d)
             greatest_log = table.x[-1]
-            factors[rows] = np.exp(table(np.clip(logs[rows], _LEAST_LOG, greatest_log)))
+            in_range = np.clip(logs[rows], _LEAST_LOG, greatest_log)
+            factors[rows] = np.exp(table(in_range))
         return normals * factors[:, None]
 
     def _standard_variance(self) -> Array:
@@ -236,7 +243,8 @@ class StudentLaw(Elliptical):
         # A t point is a normal one times sqrt(df / chi-squared).
         n, d = self.shape
         df = self.row_df[:, :, None]
-        stretch = np.sqrt(df / rng.chisquare(df, (n, 1, size)))
+        chi_squared = rng.chisquare(df, (n, 1, size))
+        stretch = np.sqrt(df / chi_squared)
         standard = rng.standard_normal((n, d, size)) * stretch
         return self.colour(standard)
 

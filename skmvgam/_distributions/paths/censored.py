@@ -29,7 +29,8 @@ def normals_along_time(law: Law, outcomes: Array, follows: Array) -> Array:
     if len(rows):
         is_adjacent = np.append(False, np.diff(rows) == 1)
         follows_complete_row = follows[rows] & is_adjacent
-        normals[rows] = impute_along_time(law.take(rows), outcomes[rows], follows_complete_row)
+        complete_law = law.take(rows)
+        normals[rows] = impute_along_time(complete_law, outcomes[rows], follows_complete_row)
     return np.clip(normals, -_MAX_NORMAL, _MAX_NORMAL)
 
 
@@ -64,9 +65,11 @@ def impute_along_time(law: Law, y: Array, follows: Array) -> Array:
             root_precision, centre = _given_neighbours(normals, rows, has_neighbour, phi)
             drawn = scores[turn]
             limits = (low[rows], high[rows])
-            redraw(drawn, whitening[turn] * root_precision[..., None], limits, rng, centre)
+            given_whitening = whitening[turn] * root_precision[..., None]
+            redraw(drawn, given_whitening, limits, rng, centre)
             scores[turn] = drawn
-            normals[rows] = (whitening[turn] @ drawn[..., None])[..., 0]
+            white = whitening[turn] @ drawn[..., None]
+            normals[rows] = white[..., 0]
     return normals
 
 

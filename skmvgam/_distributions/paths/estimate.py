@@ -76,8 +76,23 @@ def _min_pairs(d: int) -> int:
 def has_enough_pairs(normals: Array, follows: Array) -> bool:
     """Tell whether `estimate_persistence` has enough complete rows that follow a complete one."""
     is_complete = ~np.isnan(normals).any(axis=1)
-    n_pairs = (follows & is_complete & np.roll(is_complete, 1)).sum()
-    return bool(n_pairs >= _min_pairs(normals.shape[1]))
+    was_complete = np.roll(is_complete, 1)
+    n_pairs = (follows & is_complete & was_complete).sum()
+    d = normals.shape[1]
+    return bool(n_pairs >= _min_pairs(d))
+
+
+def _slow_stages(errors: Errors) -> tuple[SlowStage, ...]:
+    """Estimate one slow stage after another, for as long as the errors call for them."""
+    d = errors.forward.shape[1]
+    stages: list[SlowStage] = []
+    while len(stages) < _MOST_SLOW_STAGES:
+        stage = estimate_slow_stage(errors, _min_pairs(d))
+        if stage is None:
+            break
+        stages.append(stage)
+        errors = errors.after(stage)
+    return tuple(stages)
 
 
 class _LatticeFit:
@@ -118,24 +133,35 @@ class _LatticeFit:
         follows = self._follows[:, None]
         earlier_backward = np.where(follows, earlier_backward, np.nan)
         pairs = np.hstack([self.forward, earlier_backward])
-        rows = np.flatnonzero(~np.isnan(pairs @ np.ones(2 * d)))
+        row_sums = pairs @ np.ones(2 * d)  # NaN if any error is missing
+        rows = np.flatnonzero(~np.isnan(row_sums))
         n_pairs = len(rows)
         if n_pairs < _min_pairs(d):
             return n_pairs
 
-        complete = Pairs(pairs[rows], self._seasons[rows], self._halves[rows], self._n_seasons)
+        complete = Pairs(
+            errors=pairs[rows],
+            seasons=self._seasons[rows],
+            halves=self._halves[rows],
+            n_seasons=self._n_seasons,
+        )
         fisher = self._estimate(complete)
         excess = self._excess_of_sum(complete, fisher)
         self._of_sum.append((excess, 1 / n_pairs))
+
         # Adding c / d to every entry adds c in the direction of the sum.
+        with_excess = fisher + excess / d
         if row_shifts is None:
-            errors = self._errors_by_season(pairs, rows, fisher + excess / d)
+            errors = self._errors_by_season(pairs, rows, with_excess)
         else:
-            errors = self._errors_by_row(pairs, rows, fisher + excess / d, row_shifts)
+            errors = self._errors_by_row(pairs, rows, with_excess, row_shifts)
         self.forward, self._backward = errors
         self.fisher.append(fisher)
-        if not self.small[-1] or len(self.fisher) == 1:
-            self._clear = (len(self.fisher), self.forward, self._backward)
+
+        lag = len(self.fisher)
+        is_clear = not self.small[-1]
+        if is_clear or lag == 1:
+            self._clear = (lag, self.forward, self._backward)
         return n_pairs
 
     def _excess_of_sum(self, pairs: Pairs, fisher: Array) -> float:
@@ -148,21 +174,26 @@ class _LatticeFit:
         if d == 1 or not self._spans_issues:
             return 0.0
         correlation = correlation_of_sum(pairs)
-        implied = fisher.sum(axis=(1, 2))[pairs.seasons].mean() / d
-        if max(abs(correlation), abs(np.tanh(implied))) > _LARGEST_OF_SUM:
+        season_totals = fisher.sum(axis=(1, 2))
+        implied = season_totals[pairs.seasons].mean() / d
+        largest = max(abs(correlation), abs(np.tanh(implied)))
+        if largest > _LARGEST_OF_SUM:
             return 0.0
         return float(np.arctanh(correlation) - implied)
 
     def _shrunk_excesses(self) -> Array:
         """Return the lags' excesses, less the share of noise in their sum or their squares."""
         excesses, variances = np.transpose(self._of_sum)
-        noise_share = variances.sum() / max(excesses.sum() ** 2, excesses @ excesses, TINY)
+        squared_sum = excesses.sum() ** 2
+        sum_of_squares = excesses @ excesses
+        noise_share = variances.sum() / max(squared_sum, sum_of_squares, TINY)
         return excesses * max(1 - noise_share, 0)
 
     def _has_small_sum(self, n_lags: int) -> bool:
         """Tell whether the first lags' small correlations add up to more than chance."""
+        total = sum(self.small[:n_lags])
         variance = sum(self._small_variance[:n_lags])
-        return abs(sum(self.small[:n_lags])) > _SMALL_THRESHOLD * variance**0.5
+        return abs(total) > _SMALL_THRESHOLD * variance**0.5
 
     def finished(self, is_first: Array | None) -> tuple[Array, tuple[SlowStage, ...]]:
         """Return the lags up to the last clear one, and the slow stages that their errors call for.
@@ -171,38 +202,46 @@ class _LatticeFit:
         the rows that ``is_first`` flags, all the lags are kept if those do.
         """
         n_lags, forward, backward = self._clear
+        n_fitted = len(self.fisher)
         excesses = self._shrunk_excesses()
-        if excesses.any() or (self._spans_issues and self._has_small_sum(len(self.fisher))):
-            n_lags, forward, backward = len(self.fisher), self.forward, self._backward
+        if excesses.any() or (self._spans_issues and self._has_small_sum(n_fitted)):
+            n_lags = n_fitted
+            forward = self.forward
+            backward = self._backward
+
+        n, d = forward.shape
         fisher = np.array(self.fisher[:n_lags])
         if not self._has_small_sum(n_lags):
-            fisher[np.flatnonzero(self.small[:n_lags])] = 0
-        fisher += excesses[:n_lags, None, None, None] / forward.shape[1]
+            small_lags = np.flatnonzero(self.small[:n_lags])
+            fisher[small_lags] = 0
+        fisher += excesses[:n_lags, None, None, None] / d
 
-        rows = np.arange(len(forward))
-        starts = 0 * rows if is_first is None else np.maximum.accumulate(rows * is_first)
+        starts = np.zeros(n, dtype=int)
+        if is_first is not None:
+            starts = np.maximum.accumulate(np.arange(n) * is_first)
         errors = Errors(forward, backward, self._halves, starts)
-        stages: list[SlowStage] = []
-        while len(stages) < _MOST_SLOW_STAGES:
-            stage = estimate_slow_stage(errors, _min_pairs(forward.shape[1]))
-            if stage is None:
-                break
-            stages.append(stage)
-            errors = errors.after(stage)
-        return fisher, tuple(stages)
+        return fisher, _slow_stages(errors)
 
     def _estimate(self, pairs: Pairs) -> Array:
         """Return the next lag's partial correlations ``(seasons, d, d)``."""
         lag = len(self.fisher) + 1
         is_near = lag <= _N_NEAR_LAGS
-        fisher = estimate_lag(pairs, _NEAR_THRESHOLD if is_near else _FAR_THRESHOLD)
+        threshold = _NEAR_THRESHOLD if is_near else _FAR_THRESHOLD
+        fisher = estimate_lag(pairs, threshold)
+
         n_seasons, d, _ = fisher.shape
         least = 0 if is_near or self._spans_issues else _MIN_FAR_CORRELATION
         is_clear = (fisher**2).sum() > least**2 * n_seasons * d
-        small = 0.0 if is_clear else common_correlation(pairs)
+        if is_clear:
+            self.small.append(0.0)
+            self._small_variance.append(0)
+            return fisher
+
+        small = common_correlation(pairs)
+        n_products = len(pairs.errors) * d
         self.small.append(small)
-        self._small_variance.append(0 if is_clear else 1 / (len(pairs.errors) * d))
-        return fisher if is_clear else np.zeros(fisher.shape) + small * np.eye(d)
+        self._small_variance.append(1 / n_products)
+        return np.zeros(fisher.shape) + small * np.eye(d)
 
     def _errors_by_season(self, pairs: Array, rows: Array, fisher: Array) -> Array:
         """Return the next forward and backward errors ``(2, n, d)``, with one rotation a season.
@@ -213,10 +252,13 @@ class _LatticeFit:
         errors = np.full((2, n, d), np.nan)
         seasons = self._seasons[rows]
         if (fisher == fisher[0]).all():
-            fisher, seasons = fisher[:1], 0 * seasons
+            # One rotation serves all the rows.
+            fisher = fisher[:1]
+            seasons = np.zeros_like(seasons)
         for season, rotation in enumerate(rotations(fisher)):
             in_season = rows[seasons == season]
-            forward, backward = np.split(pairs.take(in_season, axis=0).T, 2)
+            own_pairs = pairs.take(in_season, axis=0)
+            forward, backward = np.split(own_pairs.T, 2)
             forward, backward = next_errors(rotation, forward, backward)
             errors[0, in_season] = forward.T
             errors[1, in_season] = backward.T
@@ -276,7 +318,12 @@ def estimate_persistence(
     and the lags try to span them.
     """
     n, d = normals.shape
-    horizon = 0 if is_first is None else np.diff(np.flatnonzero(is_first), append=n).max()
+    horizon = 0
+    if is_first is not None:
+        run_starts = np.flatnonzero(is_first)
+        run_lengths = np.diff(run_starts, append=n)
+        horizon = run_lengths.max()
+
     calendar = _Calendar(seasons, follows, n_seasons)
     effects = RowEffects.none(n_seasons, d)
     if not horizon or d <= _MOST_WITH_EFFECTS:
@@ -304,9 +351,15 @@ def estimate_persistence(
 
 def first_lag_gain(normals: Array, follows: Array, seasons: Array, n_seasons: int) -> float:
     """Return the log density that the first lag adds to a pair of rows, under these seasons."""
-    lattice = _LatticeFit(normals, _Calendar(seasons, follows, n_seasons))
+    calendar = _Calendar(seasons, follows, n_seasons)
+    lattice = _LatticeFit(normals, calendar)
     lattice.add_lag()
-    rows = ~np.isnan(lattice.forward[:, 0])
+    has_pair = ~np.isnan(lattice.forward[:, 0])
+
     # log cosh z = -log(1 - r^2) / 2, for the correlation r = tanh z.
-    by_season = np.log(np.cosh(np.linalg.svd(lattice.fisher[0], compute_uv=False))).sum(axis=1)
-    return float((by_season[seasons[rows]] - (lattice.forward[rows] ** 2).sum(axis=1) / 2).mean())
+    singular_values = np.linalg.svd(lattice.fisher[0], compute_uv=False)
+    by_season = np.log(np.cosh(singular_values)).sum(axis=1)
+    log_jacobians = by_season[seasons[has_pair]]
+    squares = (lattice.forward[has_pair] ** 2).sum(axis=1)
+    log_densities = log_jacobians - squares / 2
+    return float(log_densities.mean())

@@ -62,7 +62,9 @@ def rotated_alike(rotation: Array, forward: Array, backward: Array) -> tuple[Arr
 
     Most far lags are so. They turn each response's own plane alike, which is far cheaper.
     """
-    cosine, sine = rotation[0, 0], rotation[0, len(forward)]
+    d = len(forward)
+    cosine = rotation[0, 0]
+    sine = rotation[0, d]
     new_forward, new_backward = drot(
         forward.ravel(), backward.ravel(), cosine, sine, overwrite_x=True, overwrite_y=True
     )

@@ -25,20 +25,26 @@ class _Timelines(Timeline):
     shares: _Shares = ()
 
     def first_state(self, belief: Belief, size: int, rng: np.random.Generator) -> Array:
-        states = [
-            each.timeline.first_state(each.initial_belief(), own.stop - own.start, rng)
-            for each, own in self.shares
-        ]
+        """Return draws ``(state_size, size)``, each from its own member's initial belief."""
+        states = []
+        for member, scenarios in self.shares:
+            n_scenarios = scenarios.stop - scenarios.start
+            own_belief = member.initial_belief()
+            states.append(member.timeline.first_state(own_belief, n_scenarios, rng))
         return np.hstack(states)
 
     def stage(
         self, position: int, lag: int, forward: Array, backward: Array
     ) -> tuple[Array, Array]:
+        """Apply one lag's rotation. Under row effects, each member has its own at the first."""
         if lag > 1 or not self.shifts.size:
             return super().stage(position, lag, forward, backward)
-        for each, own in self.shares:
-            turned = each.timeline.stage(position, lag, forward[:, own], backward[:, own])
-            forward[:, own], backward[:, own] = turned
+        for member, scenarios in self.shares:
+            new_forward, new_backward = member.timeline.stage(
+                position, lag, forward[:, scenarios], backward[:, scenarios]
+            )
+            forward[:, scenarios] = new_forward
+            backward[:, scenarios] = new_backward
         return forward, backward
 
 
@@ -53,7 +59,10 @@ class _SideBySide(LinkedPaths):
         return first.initial_belief()
 
     def from_normals(self, rows: slice, normals: Array) -> Array:
-        parts = [each.from_normals(rows, normals[..., own]) for each, own in self.shares]
+        parts = []
+        for member, scenarios in self.shares:
+            own_normals = normals[..., scenarios]
+            parts.append(member.from_normals(rows, own_normals))
         return np.concatenate(parts, axis=-1)
 
 
@@ -64,7 +73,9 @@ class MixedPaths(LinkablePaths):
 
     @classmethod
     def of(cls, members: Sequence[LinkedPaths]) -> Self:
-        return cls(members, log_softmax(np.zeros(len(members))))
+        """Give the members equal weights."""
+        log_weights = log_softmax(np.zeros(len(members)))
+        return cls(members, log_weights)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -79,36 +90,47 @@ class MixedPaths(LinkablePaths):
         return self.members[0].are_ramps
 
     def n_moments(self) -> Array:
-        return np.min([each.n_moments() for each in self.members], axis=0)
+        by_member = [each.n_moments() for each in self.members]
+        return np.min(by_member, axis=0)
 
     def take(self, rows: Array) -> Self:
-        return replace(self, members=[each.take(rows) for each in self.members])
+        members = [each.take(rows) for each in self.members]
+        return replace(self, members=members)
 
     def linear(self, matrix: Array) -> Self:
-        return replace(self, members=[each.linear(matrix) for each in self.members])
+        members = [each.linear(matrix) for each in self.members]
+        return replace(self, members=members)
 
     def diff(self) -> Self:
-        return replace(self, members=[each.diff() for each in self.members])
+        members = [each.diff() for each in self.members]
+        return replace(self, members=members)
+
+    def _shares(self, size: int, rng: np.random.Generator) -> _Shares:
+        """Deal the scenarios to the members by systematic sampling. Some may get none."""
+        levels = (np.arange(size) + rng.random()) / size
+        weights = np.exp(self.log_weights)
+        boundaries = np.cumsum(weights)[:-1]
+        chosen = np.searchsorted(boundaries, levels)
+
+        used, counts = np.unique(chosen, return_counts=True)
+        members = [self.members[k] for k in used.tolist()]
+        scenarios = consecutive_slices(counts.tolist())
+        return list(zip(members, scenarios, strict=True))
 
     def stream(self, size: int, rng: np.random.Generator) -> Iterator[Array]:
         """Give each member its share of the scenarios, to within one, and shuffle them."""
-        levels = (np.arange(size) + rng.random()) / size
-        chosen = np.searchsorted(np.cumsum(np.exp(self.log_weights))[:-1], levels)
-        used, counts = np.unique(chosen, return_counts=True)
-        shares = list(
-            zip(
-                [self.members[k] for k in used.tolist()],
-                consecutive_slices(counts.tolist()),
-                strict=True,
-            )
-        )
-
+        shares = self._shares(size, rng)
         first = self.members[0]
-        process = first.timeline
         timeline = _Timelines(
-            process.persistence, process.seasons, process.shifts, process.restarts, shares
+            persistence=first.timeline.persistence,
+            seasons=first.timeline.seasons,
+            shifts=first.timeline.shifts,
+            restarts=first.timeline.restarts,
+            shares=shares,
         )
-        together = replace(_SideBySide(**vars(first), shares=shares), timeline=timeline)
+        together = _SideBySide(**vars(first), shares=shares)
+        together = replace(together, timeline=timeline)
+
         order = rng.permutation(size)
         return (block[..., order] for block in together.stream(size, rng))
 
@@ -121,7 +143,8 @@ class MixedPaths(LinkablePaths):
     def _joint_logs(self, y: Array) -> Array:
         """Return the log density of each member together with the first rows' outcomes."""
         first_rows = np.arange(len(y))
-        return self.log_weights + [each.take(first_rows).logpdf(y) for each in self.members]
+        log_likelihoods = [each.take(first_rows).logpdf(y) for each in self.members]
+        return self.log_weights + log_likelihoods
 
     def logpdf(self, y: Array) -> float:
         return float(logsumexp(self._joint_logs(y)))
@@ -129,4 +152,5 @@ class MixedPaths(LinkablePaths):
     def condition(self, y: Array) -> Self:
         """The outcomes also say which members are the likelier."""
         members = [each.condition(y) for each in self.members]
-        return type(self)(members, log_softmax(self._joint_logs(y)))
+        log_posterior = log_softmax(self._joint_logs(y))
+        return type(self)(members, log_posterior)

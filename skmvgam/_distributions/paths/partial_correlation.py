@@ -155,7 +155,8 @@ def _shrink(estimates: Array, n_free_matrices: int, n_pairs: int, threshold: flo
 
         # Without a signal, 1 / noise_share is about a chi-squared variable over its df.
         normal_limit = 1 + threshold * (2 / df) ** 0.5
-        chi_squared_limit = chdtri(df, ndtr(-min(threshold, _STRICTEST))) / df
+        tail_probability = ndtr(-min(threshold, _STRICTEST))
+        chi_squared_limit = chdtri(df, tail_probability) / df
         critical_value = max(normal_limit, chi_squared_limit)
         if noise_share < 1 / critical_value:
             shrunk += (1 - noise_share) * whole
@@ -209,7 +210,8 @@ def _robust_weights(pairs: Pairs) -> Array:
     rows_by_season = _rows_by_group(pairs.seasons, pairs.n_seasons)
     large_seasons = [rows for rows in rows_by_season if len(rows) >= MIN_PAIRS]
 
-    whitened = errors @ symmetric_power(errors.T @ errors / n_pairs, -0.5)
+    moments = errors.T @ errors / n_pairs
+    whitened = errors @ symmetric_power(moments, -0.5)
     distances = np.einsum("nk,nk->n", whitened, whitened)
     overall_median = np.median(distances) + TINY
     for rows in large_seasons:
@@ -227,12 +229,15 @@ def _robust_weights(pairs: Pairs) -> Array:
 def common_correlation(pairs: Pairs) -> float:
     """Return the correlation that all responses and seasons have on average, however small."""
     forward, backward = np.hsplit(pairs.errors, 2)
-    return 2 * np.vdot(forward, backward) / (np.vdot(pairs.errors, pairs.errors) + TINY)
+    products = np.vdot(forward, backward)
+    squares = np.vdot(pairs.errors, pairs.errors)
+    return 2 * products / (squares + TINY)
 
 
 def correlation_of_sum(pairs: Pairs) -> float:
     """Return the `common_correlation` of the responses' sum."""
-    sums = pairs.errors.reshape(len(pairs.errors), 2, -1).sum(axis=-1)
+    n_pairs = len(pairs.errors)
+    sums = pairs.errors.reshape(n_pairs, 2, -1).sum(axis=-1)
     return common_correlation(pairs._replace(errors=sums))
 
 
@@ -256,6 +261,7 @@ def estimate_lag(pairs: Pairs, threshold: float) -> Array:
     typical_count = np.median(counts[counts > 0])
     if n_seasons > 1 and typical_count >= min_count:
         seasonal = _partial_correlation(moments.by_season)
-        deviations = seasonal - (seasonal * counts).sum(axis=1, keepdims=True) / counts.sum()
+        weighted_sum = (seasonal * counts).sum(axis=1, keepdims=True)
+        deviations = seasonal - weighted_sum / counts.sum()
         fisher += _shrink(deviations, n_seasons - 1, n_pairs, threshold)
     return fisher

@@ -82,8 +82,11 @@ class Persistence:
     @cached_property
     def are_scalar(self) -> Array:
         """Flag the later lags whose matrix is one multiple of the identity in every season."""
-        multiples = self.fisher[:, :1, :1, :1] * np.eye(self.fisher.shape[-1])
-        return (self.fisher == multiples).all(axis=(1, 2, 3)) & (np.arange(self.n_lags) > 0)
+        identity = np.eye(self.fisher.shape[-1])
+        first_entries = self.fisher[:, :1, :1, :1]
+        matches = self.fisher == first_entries * identity
+        is_later = np.arange(self.n_lags) > 0
+        return matches.all(axis=(1, 2, 3)) & is_later
 
     def _unshifted_timeline(self, n_steps: int) -> "Timeline":
         """Return a timeline that starts in the first season, and has no row effects."""
@@ -140,8 +143,10 @@ class Persistence:
         n_steps = positions[-1] + 1
 
         # Seasons in a gap are counted back from the next row, since the gap may be shortened.
-        to_go = np.repeat(positions, steps_to_row) - np.arange(n_steps)
-        step_seasons = (np.repeat(seasons, steps_to_row) - is_cyclic * to_go) % self.n_seasons
+        next_positions = np.repeat(positions, steps_to_row)
+        next_seasons = np.repeat(seasons, steps_to_row)
+        to_go = next_positions - np.arange(n_steps)
+        step_seasons = (next_seasons - is_cyclic * to_go) % self.n_seasons
 
         if features is None:
             shifts = np.zeros((n_steps, 0))
@@ -152,7 +157,8 @@ class Persistence:
             row_shifts = self.effects.shifts(features, seasons)
             shifts[positions] = row_shifts * has_no_gap[:, None]
         restarts = () if is_first is None else positions[is_first].tolist()
-        return Timeline(self, step_seasons, shifts, frozenset(restarts)), positions
+        timeline = Timeline(self, step_seasons, shifts, frozenset(restarts))
+        return timeline, positions
 
 
 class Belief(NamedTuple):
@@ -180,9 +186,11 @@ class Belief(NamedTuple):
     def updated(self, shift: Array, gains: Array) -> "Belief":
         """Move the mean by ``shift``, and take ``gains @ gains.T`` off the covariance."""
         explained = np.hstack([self.explained, gains])
-        if explained.shape[1] > _MOST_COLUMNS * len(explained):
+        state_size, n_columns = explained.shape
+        if n_columns > _MOST_COLUMNS * state_size:
             # With W' = Q R, the square matrix R' has the same product as W.
-            explained = np.asarray(np.linalg.qr(explained.T, mode="r")).T
+            upper = np.linalg.qr(explained.T, mode="r")
+            explained = np.asarray(upper).T
         return Belief(self.position, self.mean + shift, explained)
 
 
@@ -209,7 +217,8 @@ class Timeline:
 
     @property
     def state_size(self) -> int:
-        return (self.persistence.n_lags + len(self.persistence.slow)) * self.d
+        n_stages = self.persistence.n_lags + len(self.persistence.slow)
+        return n_stages * self.d
 
     def _rotation(self, position: int, lag: int) -> Array | None:
         """Return one stage's rotation ``(2d, 2d)``, or None if it changes nothing."""
@@ -243,8 +252,9 @@ class Timeline:
         rotation = self._rotation(position, lag)
         if rotation is None:
             return forward, backward
-        rotate = rotated_alike if self.persistence.are_scalar[lag - 1] else rotated
-        return rotate(rotation, forward, backward)
+        if self.persistence.are_scalar[lag - 1]:
+            return rotated_alike(rotation, forward, backward)
+        return rotated(rotation, forward, backward)
 
     def _run_lattice(self, position: int, earlier: list[Array], shock: Array) -> list[Array]:
         """Return the backward errors ``b_0(t), ..., b_(p-1)(t)`` and the slow states.
@@ -261,21 +271,28 @@ class Timeline:
             forward, backward[place] = rotated(stage.rotation, forward, backward[place])
         for lag in range(n_lags, 0, -1):
             forward, backward[lag - 1] = self.stage(position, lag, forward, backward[lag - 1])
+
+        # The last lag's backward error is not kept, but feeds the slow states.
         passed_on = backward[n_lags - 1]
         for place, stage in slow:
             backward[place], passed_on = stage.mixed(backward[place], passed_on)
-        return [forward, *backward[: n_lags - 1], *backward[n_lags:]]
+        slow_states = backward[n_lags:]
+        return [forward, *backward[: n_lags - 1], *slow_states]
 
     def transition(self, position: int, state: Array) -> Array:
         """Return ``F_t @ state``, where ``t`` is this position. ``state`` may have many columns."""
         if position in self.restarts:
             return np.zeros(state.shape)
-        errors = list(state.copy().reshape(self.state_size // self.d, self.d, -1))
-        errors = self._run_lattice(position, errors, shock=np.zeros(errors[0].shape))
+        n_stages = self.state_size // self.d
+        by_stage = state.copy().reshape(n_stages, self.d, -1)
+        no_shock = np.zeros(by_stage.shape[1:])
+        errors = self._run_lattice(position, list(by_stage), no_shock)
         return np.concatenate(errors).reshape(state.shape)
 
     def _blank(self, position: int) -> Belief:
-        return Belief(position, np.zeros(self.state_size), np.zeros((self.state_size, 0)))
+        mean = np.zeros(self.state_size)
+        explained = np.zeros((self.state_size, 0))
+        return Belief(position, mean, explained)
 
     def predict(self, belief: Belief) -> Belief:
         """Return the belief one step later.
@@ -285,8 +302,11 @@ class Timeline:
         position = belief.position + 1
         if belief.is_blank or position in self.restarts:
             return self._blank(position)
-        moved = self.transition(position, np.column_stack([belief.mean, belief.explained]))
-        return Belief(position, moved[:, 0], moved[:, 1:])
+        side_by_side = np.column_stack([belief.mean, belief.explained])
+        moved = self.transition(position, side_by_side)
+        mean = moved[:, 0]
+        explained = moved[:, 1:]
+        return Belief(position, mean, explained)
 
     def belief_at(self, position: int, earlier: Belief | None) -> Belief:
         """Return the belief at a position, from an earlier one, or from None for no information."""
@@ -322,7 +342,8 @@ class Timeline:
         fall_in_squares = values @ values - white_innovation @ white_innovation
         half_log_determinant = np.log(root.diagonal()).sum()
         log_ratio = fall_in_squares / 2 - half_log_determinant
-        return belief.updated(white_innovation @ gains, gains.T), log_ratio
+        shift = white_innovation @ gains
+        return belief.updated(shift, gains.T), log_ratio
 
     def observe_range(
         self, belief: Belief, loading: Array, low: Array, high: Array
@@ -343,7 +364,8 @@ class Timeline:
         shift, variance, log_probability = moments_between(standard_low, standard_high)
 
         gain = cross_covariance / std
-        updated = belief.updated(shift * gain, np.sqrt(1 - variance) * gain[:, None])
+        explained_std = np.sqrt(1 - variance)
+        updated = belief.updated(shift * gain, explained_std * gain[:, None])
         return updated, float(log_probability)
 
     def first_state(self, belief: Belief, size: int, rng: np.random.Generator) -> Array:
@@ -351,7 +373,8 @@ class Timeline:
         state = rng.standard_normal((self.state_size, size))
         if belief.is_blank:
             return state
-        return belief.mean[:, None] + any_root(belief.covariance(self.state_size)) @ state
+        root = any_root(belief.covariance(self.state_size))
+        return belief.mean[:, None] + root @ state
 
     def simulate(
         self, belief: Belief, blocks: list[Array], size: int, rng: np.random.Generator

@@ -53,17 +53,21 @@ def features_of(law: Law, follows: Array) -> Array:
     They are the log spread, its average over the responses, how far the mean moves, and how far
     the log spread moves. They are NaN unless the row ``follows`` the one before by one step.
     """
-    return _features(*law.centre_and_spread(), follows)
+    centre, spread = law.centre_and_spread()
+    return _features(centre, spread, follows)
 
 
 def quick_features_of(law: Law, follows: Array) -> Array:
     """As `features_of`, from three quantiles in place of the moments, which need quadrature."""
     free = law.free if isinstance(law, CensoredLaw) else law
-    low, median, high = free.quantile(ndtr(np.array([-1.0, 0.0, 1.0])))
-    return _features(median, (high - low) / 2, follows)
+    levels = ndtr(np.array([-1.0, 0.0, 1.0]))
+    low, median, high = free.quantile(levels)
+    half_width = (high - low) / 2
+    return _features(median, half_width, follows)
 
 
 def _features(mean: Array, std: Array, follows: Array) -> Array:
+    """Return the features ``(n, d, 4)`` of `features_of`, from centres and spreads ``(n, d)``."""
     std = np.maximum(std, _MIN_STD)
     ramp = _changes(mean)
     log_spread_change = _changes(np.log(std))
@@ -71,10 +75,11 @@ def _features(mean: Array, std: Array, follows: Array) -> Array:
     # The spread is taken halfway between the two rows.
     log_spread = np.log(std) - log_spread_change / 2
     average_log_spread = log_spread.mean(axis=1, keepdims=True)
+    relative_ramp = np.abs(ramp) / std
     features = [
         log_spread,
         np.broadcast_to(average_log_spread, log_spread.shape),
-        np.log(0.5 + np.abs(ramp) / std),
+        np.log(0.5 + relative_ramp),
         np.abs(log_spread_change),
     ]
     stacked = np.stack(features, axis=2)
@@ -198,7 +203,8 @@ class RowEffects:
         values = np.nan_to_num(values)
         values = np.clip(values, -_MAX_FEATURE, _MAX_FEATURE)
         averages = self.direction**2 @ values
-        return _StandardisedFeatures(values, averages[:, None] * _DIRECTION_FEATURES)
+        of_direction = averages[:, None] * _DIRECTION_FEATURES
+        return _StandardisedFeatures(values, of_direction)
 
     def shifts(self, features: Array, seasons: Array) -> Array:
         """Return each row's ``(s_1, ..., s_d, s)`` for `shift_matrices`: ``(n, d + 1)``."""
@@ -255,8 +261,9 @@ class RowEffects:
         effects = replace(effects, direction=direction)
         x = effects._standardised(features, seasons)
 
-        shocks_along = shocks[is_complete] @ direction[:, None]
-        shocks_across = shocks[is_complete] - shocks_along * direction
+        shocks = shocks[is_complete]
+        shocks_along = shocks @ direction[:, None]
+        shocks_across = shocks - shocks_along * direction
         slopes_across = _significant_effects(x.of_responses, shocks_across)
         slopes_along = _significant_effects(x.of_direction, shocks_along)
         log_variance_slopes = np.array([slopes_across, slopes_along])

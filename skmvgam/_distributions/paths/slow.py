@@ -54,7 +54,9 @@ class SlowStage:
     def mixed(self, rotated: Array, backward: Array) -> tuple[Array, Array]:
         """Return ``s(t)`` and what is passed on, from ``r(t)`` and ``b(t)``."""
         taken = np.sqrt(1 - self.kept**2)
-        return self.kept * rotated + taken * backward, taken * rotated - self.kept * backward
+        state = self.kept * rotated + taken * backward
+        passed_on = taken * rotated - self.kept * backward
+        return state, passed_on
 
 
 class Errors(NamedTuple):
@@ -71,40 +73,68 @@ class Errors(NamedTuple):
         """Return ``x(t - 1)``, for ``x(t) = pole x(t - 1) + input(t)`` in each column and run."""
         inputs = np.nan_to_num(inputs)
         poles = np.broadcast_to(poles, inputs.shape[1])
-        sums = [lfilter([0, 1], [1, -pole], own) for pole, own in zip(poles, inputs.T, strict=True)]
+        sums = []
+        for pole, column in zip(poles, inputs.T, strict=True):
+            sums.append(lfilter([0, 1], [1, -pole], column))
         earlier = np.column_stack(sums)
+
+        # The filter runs through all the rows, so what is left from before each run is taken off.
         ages = np.arange(len(inputs)) - self.starts
-        return earlier - earlier[self.starts] * poles ** ages[:, None]
+        decay = poles ** ages[:, None]
+        return earlier - earlier[self.starts] * decay
 
     def states(self, stage: SlowStage) -> Array:
         """Return ``s(t - 1)``. It follows from the errors alone, in each of P's own directions."""
         values, vectors = np.linalg.eigh(stage.fisher)
         poles = stage.kept * np.cosh(values)
-        inputs = np.sqrt(1 - stage.kept**2) * self.backward @ vectors
-        inputs -= poles * np.tanh(values) * (self.forward @ vectors)
+        taken = np.sqrt(1 - stage.kept**2)
+        correlations = np.tanh(values)
+        inputs = taken * self.backward @ vectors
+        inputs -= poles * correlations * (self.forward @ vectors)
         return self.running(inputs, poles) @ vectors.T
 
     def rows_with(self, states: Array) -> Array:
-        return np.flatnonzero(~np.isnan(self.forward[:, 0]) & states.any(axis=1))
+        """Return the rows that have both a forward error and a state that is not zero."""
+        has_error = ~np.isnan(self.forward[:, 0])
+        has_state = states.any(axis=1)
+        return np.flatnonzero(has_error & has_state)
 
     def after(self, stage: SlowStage) -> "Errors":
-        forward, rotated = next_errors(stage.rotation, self.forward.T, self.states(stage).T)
-        return self._replace(forward=forward.T, backward=stage.mixed(rotated.T, self.backward)[1])
+        """Return the errors that this stage leaves."""
+        states = self.states(stage)
+        forward, rotated = next_errors(stage.rotation, self.forward.T, states.T)
+        _, passed_on = stage.mixed(rotated.T, self.backward)
+        return self._replace(forward=forward.T, backward=passed_on)
+
+
+def _explained_squares(errors: Errors, pole: float) -> float:
+    """Return the forward errors' sum of squares that this pole's running means explain.
+
+    Each response is regressed on its own running mean, with a slope that is not negative.
+    """
+    means = errors.running(errors.backward, pole)
+    rows = errors.rows_with(means)
+    means = means[rows]
+    products = (errors.forward[rows] * means).sum(axis=0)
+    products = np.maximum(products, 0)
+    squares = (means**2).sum(axis=0)
+    explained = products**2 / (squares + TINY)
+    return explained.sum()
 
 
 def _best_pole(errors: Errors) -> float:
     """Return the pole of the running mean that says most of each response's next error."""
     n_rows = len(errors.starts)
-    longest = min(_LONGEST_SHARE * n_rows, int((np.arange(n_rows) - errors.starts).max()))
-    n_tried = int(np.log(max(longest / _SHORTEST, 1)) / np.log(_HALFLIFE_RATIO)) + 1
-    poles = 0.5 ** (1 / (_SHORTEST * _HALFLIFE_RATIO ** np.arange(n_tried)))
-    gains = []
-    for pole in poles:
-        means = errors.running(errors.backward, pole)
-        rows = errors.rows_with(means)
-        products = (errors.forward[rows] * means[rows]).sum(axis=0)
-        gains.append((np.maximum(products, 0) ** 2 / ((means[rows] ** 2).sum(axis=0) + TINY)).sum())
-    return float(poles[np.argmax(gains)])
+    ages = np.arange(n_rows) - errors.starts
+    longest = min(_LONGEST_SHARE * n_rows, int(ages.max()))
+    log_range = np.log(max(longest / _SHORTEST, 1))
+    n_tried = int(log_range / np.log(_HALFLIFE_RATIO)) + 1
+    halflives = _SHORTEST * _HALFLIFE_RATIO ** np.arange(n_tried)
+    poles = 0.5 ** (1 / halflives)
+
+    gains = [_explained_squares(errors, pole) for pole in poles]
+    best = np.argmax(gains)
+    return float(poles[best])
 
 
 def estimate_slow_stage(errors: Errors, min_pairs: int) -> SlowStage | None:
@@ -120,11 +150,18 @@ def estimate_slow_stage(errors: Errors, min_pairs: int) -> SlowStage | None:
         rows = errors.rows_with(states)
         if len(rows) < min_pairs:
             return None
-        both = np.hstack([errors.forward[rows], states[rows]])
-        (fisher,) = estimate_lag(Pairs(both, 0 * rows, errors.halves[rows], 1), _THRESHOLD)
+
+        pairs = Pairs(
+            errors=np.hstack([errors.forward[rows], states[rows]]),
+            seasons=np.zeros_like(rows),
+            halves=errors.halves[rows],
+            n_seasons=1,
+        )
+        (fisher,) = estimate_lag(pairs, _THRESHOLD)
         fisher = (fisher + fisher.T) / 2
         if not fisher.any():
             return None
         # The running mean keeps its pole in the direction of the largest correlation.
-        stage = SlowStage(fisher, pole / np.cosh(np.linalg.norm(fisher, 2)))
+        largest = np.linalg.norm(fisher, 2)
+        stage = SlowStage(fisher, kept=pole / np.cosh(largest))
     return stage

@@ -103,9 +103,8 @@ class JointDistribution(Labelled):
             problem = _no_moment_message(is_lacking, self.names, what)
             raise NoMomentError(f"{problem} Use quantile or interval.")
         if isinstance(self._law, EmpiricalLaw):
-            warn_of_moments(
-                self._law, order=1 if what == "mean" else 2, what=f"The sample's {what}"
-            )
+            order = 1 if what == "mean" else 2
+            warn_of_moments(self._law, order, what=f"The sample's {what}")
         return moments
 
     def mean(self) -> Array:
@@ -279,12 +278,14 @@ class JointDistribution(Labelled):
         levels = np.atleast_1d(read_probabilities(quantiles, "quantiles"))
         law = self._law
         moments = [law.mean(), law.std()]
-        values = np.stack([*moments, *law.quantile(levels)], axis=2)
+        at_levels = law.quantile(levels)
+        values = np.stack([*moments, *at_levels], axis=2)
 
         quantile_names = [f"q{level:g}" for level in levels]
         statistics = ["mean", "std", *quantile_names]
         if layout == "long":
-            long = pd.DataFrame(values.reshape(-1, len(statistics)), columns=statistics)
+            table = values.reshape(-1, len(statistics))
+            long = pd.DataFrame(table, columns=statistics)
             return self._long_keys().join(long)
         columns = pd.MultiIndex.from_product(
             [self.names, statistics], names=["response", "statistic"]
@@ -295,8 +296,11 @@ class JointDistribution(Labelled):
     def _long_keys(self) -> pd.DataFrame:
         """Return the columns that say which row and response each row of a long table is."""
         d = len(self.names)
-        keys = {"time": self.index.to_flat_index().repeat(d), "series": self.names * len(self)}
-        for name, labels in (("origin", self.origin), ("lead", self.lead)):
+        times = self.index.to_flat_index().repeat(d)
+        series = self.names * len(self)
+        keys = {"time": times, "series": series}
+        optional = {"origin": self.origin, "lead": self.lead}
+        for name, labels in optional.items():
             if labels is not None:
                 keys[name] = labels.repeat(d)
         return pd.DataFrame(keys)
@@ -305,10 +309,10 @@ class JointDistribution(Labelled):
 def warn_of_moments(law: Law | Paths, order: int, what: str) -> None:
     """Warn if ``what`` is estimated from samples, and needs a moment that does not exist."""
     if (law.n_moments() < order).any():
+        moment = "mean" if order == 1 else "variance"
         message = (
-            f"{what} needs a {'mean' if order == 1 else 'variance'} that does not exist, since the "
-            "forecast's tail is too heavy. A few extreme draws may decide it. Use quantiles, the "
-            "pinball loss or the log score."
+            f"{what} needs a {moment} that does not exist, since the forecast's tail is too heavy. "
+            "A few extreme draws may decide it. Use quantiles, the pinball loss or the log score."
         )
         warnings.warn(message, UserWarning, stacklevel=4)
 
@@ -478,7 +482,10 @@ def aggregate_outcomes(
 def _joined_labels(parts: list[pd.Index | None]) -> pd.Index | None:
     """Put labels end to end, unless a part has none."""
     present = [part for part in parts if part is not None]
-    return present[0].append(present[1:]) if len(present) == len(parts) else None
+    if len(present) < len(parts):
+        return None
+    first, *others = present
+    return first.append(others)
 
 
 def concatenate(distributions: Sequence[JointDistribution]) -> JointDistribution:

@@ -28,8 +28,12 @@ from skmvgam._utils.arrays import Array
 
 
 def _read_levels(levels: Any) -> Array:
+    """Return the levels as an array, in the order given."""
     levels = np.atleast_1d(read_probabilities(levels, "levels"))
-    if len(np.unique(levels)) < max(len(levels), 2) or not ((levels > 0) & (levels < 1)).all():
+    n_distinct = len(np.unique(levels))
+    has_repeats = n_distinct < len(levels)
+    is_inner = (levels > 0) & (levels < 1)
+    if n_distinct < 2 or has_repeats or not is_inner.all():
         raise ValueError(
             "levels must be two or more different probabilities, strictly between 0 and 1; got "
             f"{levels.tolist()}. One quantile says nothing of the spread."
@@ -40,20 +44,28 @@ def _read_levels(levels: Any) -> Array:
 def _read_array(
     quantiles: Any, n_levels: int, names: Any, index: Any, origin: Any
 ) -> QuantileTable:
+    """Return the table of an array of quantiles, with default labels for any not given."""
     values = as_floats(quantiles)
-    values = values[..., None] if values.ndim == 2 else values
+    if values.ndim == 2:
+        values = values[..., None]
     if values.ndim != 3 or len(values) != n_levels or not values.size:
         raise ValueError(
             f"quantiles must have shape (levels, n, d), with {n_levels} levels; got "
             f"{np.shape(quantiles)}. numpy.moveaxis can put the levels first."
         )
+
     _, n, d = values.shape
     index = pd.RangeIndex(n) if index is None else pd.Index(index)
     if origin is not None:
         origin = as_times(origin, "origin") if is_time_index(index) else pd.Index(np.ravel(origin))
-        origin = origin.repeat(n) if len(origin) == 1 else origin
-    names = [f"y{j}" for j in range(d)] if names is None else list(map(str, names))
-    if (len(names), len(index), n if origin is None else len(origin)) != (d, n, n):
+        if len(origin) == 1:
+            origin = origin.repeat(n)
+    if names is None:
+        names = [f"y{j}" for j in range(d)]
+    names = [str(name) for name in names]
+
+    origins_fit = origin is None or len(origin) == n
+    if len(names) != d or len(index) != n or not origins_fit:
         raise ValueError(f"names must have length {d}, and index and origin length {n}.")
     return QuantileTable(values, names, index, origin)
 
@@ -67,13 +79,32 @@ def _where(table: QuantileTable, flags: Any) -> str:
 
 
 def _check_bounds(lower: Array, upper: Array, table: QuantileTable) -> None:
+    """Raise if a bound is missing, or the lower is above the upper."""
     is_missing = np.isnan(lower) | np.isnan(upper)
     if is_missing.any():
         raise ValueError(
             f"A bound is missing in {_where(table, is_missing)}. Use an infinity for no bound."
         )
-    if (lower > upper).any():
-        raise ValueError(f"The bounds cross in {_where(table, lower > upper)}.")
+    is_crossed = lower > upper
+    if is_crossed.any():
+        raise ValueError(f"The bounds cross in {_where(table, is_crossed)}.")
+
+
+def _repaired(values: Array, lower: Array, upper: Array, table: QuantileTable) -> Array:
+    """Return the quantiles sorted and within their bounds, and warn of each such change."""
+    falls = np.diff(values, axis=0) < 0
+    is_outside = (values < lower) | (values > upper)
+    repairs = {
+        "cross in {}, and are sorted": falls.any(axis=0),
+        "pass a bound in {}, and are moved onto it": is_outside.any(axis=0),
+    }
+    for problem, flags in repairs.items():
+        if flags.any():
+            message = f"The quantiles {problem.format(_where(table, flags))}."
+            warnings.warn(message, UserWarning, stacklevel=3)
+
+    values = np.sort(values, axis=0)
+    return np.clip(values, lower, upper)
 
 
 def _below_bound(values: Array, scores: Array, bound: Array) -> Array:
@@ -81,30 +112,55 @@ def _below_bound(values: Array, scores: Array, bound: Array) -> Array:
 
     The bound's mass then ends where that line meets it, which is between two levels.
     """
-    n_held = (values <= bound).sum(axis=0)
+    is_held = values <= bound
+    n_held = is_held.sum(axis=0)
     first = np.minimum(n_held, len(scores) - 2)
-    free, following = np.take_along_axis(values, np.array([first, first + 1]), axis=0)
-    slope = (following - free) / (scores[first + 1] - scores[first])
+    first_two = np.array([first, first + 1])
+    first_value, second_value = np.take_along_axis(values, first_two, axis=0)
+    first_score, second_score = scores[first_two]
+    slope = (second_value - first_value) / (second_score - first_score)
+
+    # The line is lowered if need be, so that the last held quantile stays on the bound.
     last_held = np.maximum(first - 1, 0)
-    start = np.minimum(free - slope * (scores[first] - scores[last_held]), bound)
-    line = start + slope * (scores[:, None, None] - scores[last_held])
-    return np.where((values <= bound) & (first == n_held), line, values)
+    held_score = scores[last_held]
+    start = first_value - slope * (first_score - held_score)
+    start = np.minimum(start, bound)
+    line = start + slope * (scores[:, None, None] - held_score)
+
+    has_two_free = first == n_held
+    return np.where(is_held & has_two_free, line, values)
 
 
 def _law_of(values: Array, levels: Array, lower: Array, upper: Array) -> Law:
     """A tie of the outermost quantiles is a bound, so its mass takes in the whole tail."""
     _, n, d = values.shape
     scores = ndtri(levels)
-    lower = np.where(values[0] == values[1], values[0], lower)
-    upper = np.where(values[-1] == values[-2], values[-1], upper)
+    lowest = values[0]
+    highest = values[-1]
+    lower = np.where(lowest == values[1], lowest, lower)
+    upper = np.where(highest == values[-2], highest, upper)
+
+    # The upper bound is the lower bound of the mirror image.
     values = _below_bound(values, scores, lower)
-    values = -_below_bound(-values[::-1], -scores[::-1], -upper)[::-1]
+    mirrored = _below_bound(-values[::-1], -scores[::-1], -upper)
+    values = -mirrored[::-1]
 
     maps = tuple(QuantileMap.through(scores, values[..., j].T) for j in range(d))
-    independent = GaussianLaw(np.zeros((n, d)), TriangularScale(np.eye(d)[None]))
+    identity = TriangularScale(np.eye(d)[None])
+    independent = GaussianLaw(np.zeros((n, d)), identity)
     law = MappedLaw(independent, maps, standard=True)
-    has_masses = np.isfinite(np.stack([lower, upper])).any() or any(each.has_flats for each in maps)
+
+    has_bounds = np.isfinite(lower).any() or np.isfinite(upper).any()
+    has_masses = has_bounds or any(each.has_flats for each in maps)
     return CensoredLaw(law, lower, upper) if has_masses else law
+
+
+def _with_names(table: QuantileTable, names: Sequence[Any]) -> QuantileTable:
+    """Rename a frame's only series, or else select the series that have these names."""
+    if len(names) == len(table.names) == 1:
+        return table._replace(names=[str(names[0])])
+    columns = [position_of(name, table.names, "series") for name in names]
+    return table.select(columns)
 
 
 def from_quantiles(
@@ -172,17 +228,16 @@ def from_quantiles(
     is_frame = hasattr(quantiles, "columns")
     if levels is None and not is_frame:
         raise ValueError("An array of quantiles needs their levels.")
-    levels = None if levels is None else _read_levels(levels)
+    if levels is not None:
+        levels = _read_levels(levels)
+
     if is_frame:
         if index is not None:
             raise ValueError("A frame of quantiles has times of its own, so leave index out.")
         table = read_quantile_table(quantiles, levels, origin, time, series, model)
         levels = table.levels
-        if names is not None and len(names) == len(table.names) == 1:
-            table = table._replace(names=[str(names[0])])
-        elif names is not None:
-            columns = [position_of(name, table.names, "series") for name in names]
-            table = table.select(columns)
+        if names is not None:
+            table = _with_names(table, names)
     else:
         table = _read_array(quantiles, len(levels), names, index, origin)
 
@@ -192,35 +247,33 @@ def from_quantiles(
         raise ValueError(f"A quantile is missing or infinite in {_where(table, is_lacking)}.")
     lower, upper = read_bounds(bounds, table)
     _check_bounds(lower, upper, table)
-    repairs = {
-        "cross in {}, and are sorted": (np.diff(values, axis=0) < 0).any(axis=0),
-        "pass a bound in {}, and are moved onto it": ((values < lower) | (values > upper)).any(
-            axis=0
-        ),
-    }
-    for problem, flags in repairs.items():
-        if flags.any():
-            message = f"The quantiles {problem.format(_where(table, flags))}."
-            warnings.warn(message, UserWarning, stacklevel=2)
-    values = np.clip(np.sort(values, axis=0), lower, upper)
+    values = _repaired(values, lower, upper, table)
 
     law = _law_of(values, np.sort(levels), lower, upper)
     has_labels = index is not None or not isinstance(table.index, pd.RangeIndex)
     dist = labelled(law, table.names, table.index if has_labels else None)
-    return dist if table.origin is None else with_origins(dist, *_origins_and_leads(table))
+    if table.origin is None:
+        return dist
+    origins, leads = _origins_and_leads(table)
+    return with_origins(dist, origins, leads)
 
 
 def _origins_and_leads(table: QuantileTable) -> tuple[pd.Index, pd.Index]:
-    index, origin = table.index, table.origin
+    """Return each row's origin, in the rows' time zone, and its lead."""
+    index = table.index
+    origin = table.origin
     assert origin is not None
     if is_time_index(index):
         index = as_times(index, "index")
         check_same_kind(origin.tz, index.tz, "The origins", "the rows' times")
-        origin = origin if index.tz is None else origin.tz_convert(index.tz)
+        if index.tz is not None:
+            origin = origin.tz_convert(index.tz)
     elif origin.dtype.kind not in "iu" or index.dtype.kind not in "iu":
         raise ValueError("origin needs the rows' times as index, or whole numbers for both.")
+
     is_late = np.asarray(origin > index)
     if is_late.any():
         row = is_late.argmax()
         raise ValueError(f"The row {index[row]} is earlier than its origin, {origin[row]}.")
-    return origin.rename("origin"), (index - origin).rename("lead")
+    lead = index - origin
+    return origin.rename("origin"), lead.rename("lead")

@@ -39,6 +39,10 @@ class _Selection(NamedTuple):
     aggregation: Aggregation
 
 
+def _labels_at(labels: pd.Index | None, rows: slice | Array) -> pd.Index | None:
+    return None if labels is None else labels[rows]
+
+
 class Labelled:
     """``n`` rows of named responses."""
 
@@ -87,7 +91,9 @@ class Labelled:
         """The time from each row's origin to the row, or None if the rows have no origin."""
         if self.origin is None:
             return None
-        index = as_times(self.index, "The index") if is_time_index(self.index) else self.index
+        index = self.index
+        if is_time_index(index):
+            index = as_times(index, "The index")
         kind = index.dtype.kind
         is_subtractable = kind == self.origin.dtype.kind and kind != "O"
         if is_subtractable and (kind == "M" or self._whole_leads is None):
@@ -96,10 +102,10 @@ class Labelled:
 
     def _take_origins(self, source: "Labelled", rows: slice | Array = slice(None)) -> None:
         """Take on the origins, the leads and the times of some rows of another forecast."""
-        self.origin, self._whole_leads, self._tracked_leads, self._times = (
-            None if labels is None else labels[rows]
-            for labels in (source.origin, source._whole_leads, source._tracked_leads, source._times)
-        )
+        self.origin = _labels_at(source.origin, rows)
+        self._whole_leads = _labels_at(source._whole_leads, rows)
+        self._tracked_leads = _labels_at(source._tracked_leads, rows)
+        self._times = _labels_at(source._times, rows)
 
     @property
     def loc(self) -> "_ByLabel[Self]":
@@ -191,7 +197,8 @@ def with_times_of(dist: _Forecast, X: Any) -> _Forecast:
     """Give a new forecast the times of the table that it is for, unless they are its labels."""
     if hasattr(X, "columns") and not is_time_index(dist._index):
         times = times_if_clear(X)
-        dist._times = times if times is not None and len(times) == len(dist) else None
+        has_time_for_each_row = times is not None and len(times) == len(dist)
+        dist._times = times if has_time_for_each_row else None
     return dist
 
 
@@ -200,13 +207,17 @@ def paired_by_time(dist: Labelled, y: Any) -> tuple[Any, pd.Index | None]:
     times = dist._index if is_time_index(dist._index) else dist._times
     if times is None:
         return y, dist._index
-    by_time = on_time_index(y, {*dist.names, *dist._aggregation.original_names()}, times.name)
-    if by_time is None or (times is dist._times and not by_time.index.is_unique):
+
+    names = {*dist.names, *dist._aggregation.original_names()}
+    by_time = on_time_index(y, names, times.name)
+    were_a_column = times is dist._times
+    if by_time is None or (were_a_column and not by_time.index.is_unique):
         return y, dist._index
+
     # One unnamed column of outcomes stays unnamed.
-    return (by_time if has_names(y) else by_time.iloc[:, 0].rename(None)), as_times(
-        times, "The index"
-    )
+    if not has_names(y):
+        by_time = by_time.iloc[:, 0].rename(None)
+    return by_time, as_times(times, "The index")
 
 
 def outcomes_for(dist: Labelled, y: Any, allow_missing: bool = False) -> Array:
@@ -252,7 +263,9 @@ def is_forecasters(dist: Labelled) -> bool:
 
 def tracked_leads_of(dist: Labelled) -> Array | None:
     """Return the steps from each row's last known outcome to the row, if a tracker made it."""
-    return None if dist._tracked_leads is None else dist._tracked_leads.to_numpy()
+    if dist._tracked_leads is None:
+        return None
+    return dist._tracked_leads.to_numpy()
 
 
 def with_tracked_leads(dist: _Forecast, leads: Array) -> _Forecast:
@@ -264,6 +277,10 @@ def with_tracked_leads(dist: _Forecast, leads: Array) -> _Forecast:
 def first_reduced_rows(dist: Labelled, y: Any) -> pd.Index | None:
     """Return the label of each group's first row, if the forecast reduces the rows of ``y``."""
     reduction = dist._aggregation.reduction
-    if reduction is None or not reduction.applies_to(paired_by_time(dist, y)[0], len(dist)):
+    if reduction is None:
         return None
-    return reduction.index[[rows[0] for rows in reduction.groups]]
+    outcomes, _ = paired_by_time(dist, y)
+    if not reduction.applies_to(outcomes, len(dist)):
+        return None
+    first_rows = [rows[0] for rows in reduction.groups]
+    return reduction.index[first_rows]

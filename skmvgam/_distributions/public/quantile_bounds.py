@@ -25,7 +25,8 @@ _REMEDY = (
 
 
 def _numbers(bound: pd.Series) -> Array:
-    return numeric_matrix(bound.to_frame(), "The bound {!r}", allow_missing=True)[:, 0]
+    column = numeric_matrix(bound.to_frame(), "The bound {!r}", allow_missing=True)
+    return column[:, 0]
 
 
 def _positions(labels: pd.Index, wanted: pd.Index) -> Array:
@@ -45,58 +46,86 @@ def _in_order(values: Array, source: QuantileFrame, table: QuantileTable, j: int
     ordered[rows[is_given]] = values[is_given]
     differs = is_given & (ordered[rows] != values)
     if differs.any():
-        time = table.index[rows[differs.argmax()]]
+        row = rows[differs.argmax()]
+        time = table.index[row]
         raise ValueError(f"A bound of {table.names[j]!r} at {time} differs between the levels.")
     return ordered
 
 
 def _from_column(name: str, table: QuantileTable, j: int) -> Array:
+    """Return the bound ``(n,)`` of series ``j``, from a column of the quantiles' frame."""
     source = table.source
     if source is None:
         raise ValueError(f"bounds names the column {name!r}, but the quantiles are not a frame.")
     name = name.replace("{y}", table.names[j])
     column = position_of(name, list(source.frame.columns), "column of bounds")
-    values = _numbers(source.frame.iloc[source.of_series[j], column])
+    own_rows = source.of_series[j]
+    values = _numbers(source.frame.iloc[own_rows, column])
     return _in_order(values, source, table, j)
 
 
 def _readings(bound: pd.Series, table: QuantileTable, j: int) -> Iterator[Array]:
     """Yield the bound of series ``j`` for each thing that the labels could name."""
     values = _numbers(bound)
+    labels = bound.index
     source = table.source
-    # A frame's row numbers may include the numbers of its series, by chance.
-    is_column = source is not None and bound.index.equals(source.frame.index)
-    could_name_series = bound.index.is_unique and not (is_column and len(bound) > len(table.names))
-    if could_name_series and bound.index.dtype.kind != "M":
-        names = [label_of(label) for label in bound.index]
-        if table.names[j] in names:
-            yield np.full(len(table.index), values[names.index(table.names[j])])
+    name = table.names[j]
 
-    positions = _positions(bound.index, table.index)
+    # The labels as series. A frame's row numbers may include the numbers of its series, by chance.
+    is_column = source is not None and labels.equals(source.frame.index)
+    is_long_column = is_column and len(bound) > len(table.names)
+    are_times = labels.dtype.kind == "M"
+    if labels.is_unique and not is_long_column and not are_times:
+        names = [label_of(label) for label in labels]
+        if name in names:
+            value = values[names.index(name)]
+            yield np.full(len(table.index), value)
+
+    # The labels as the forecast's rows.
+    positions = _positions(labels, table.index)
     if (positions >= 0).all():
         yield values[positions]
 
+    # The labels as the frame's rows.
     if source is not None:
-        positions = _positions(bound.index, source.frame.index)[source.of_series[j]]
+        own_rows = source.of_series[j]
+        positions = _positions(labels, source.frame.index)[own_rows]
         if (positions >= 0).all():
             yield _in_order(values[positions], source, table, j)
 
 
 def _from_labels(bound: pd.Series, table: QuantileTable, j: int) -> Array:
+    """Return the bound ``(n,)`` of series ``j``, if all the readings of the labels agree."""
     readings = list(_readings(bound, table, j))
     if not readings:
         raise ValueError(
             f"The labels of a bound have neither the series {table.names[j]!r} nor each of its "
             f"rows once. {_REMEDY}"
         )
-    if not all(np.array_equal(readings[0], other, equal_nan=True) for other in readings[1:]):
+    first, *others = readings
+    all_agree = all(np.array_equal(first, other, equal_nan=True) for other in others)
+    if not all_agree:
         raise ValueError(f"The labels of a bound could be those of series or of rows. {_REMEDY}")
-    return readings[0]
+    return first
+
+
+def _check_in_order(source: QuantileFrame, columns: list[int]) -> None:
+    """Raise unless the frame has the rows of these series in the forecast's order."""
+    for j in columns:
+        rows = source.rows[source.of_series[j]]
+        # Each level of a melted frame goes through the rows again.
+        steps = np.diff(pd.unique(rows))
+        if (steps < 0).any():
+            raise ValueError(
+                "The frame is not in order of origin and time, so it is unclear which rows an "
+                "array of bounds is for. Sort it, or name a column of it, as in bounds=(0, 'cap')."
+            )
 
 
 def _from_array(bound: Any, table: QuantileTable, columns: list[int]) -> Array:
     """Return a bound without labels as ``(n, columns)``, if it can be read in only one way."""
-    n, d = len(table.index), len(columns)
+    n = len(table.index)
+    d = len(columns)
     try:
         values = as_floats(bound)
     except (TypeError, ValueError):
@@ -115,28 +144,33 @@ def _from_array(bound: Any, table: QuantileTable, columns: list[int]) -> Array:
             f"A bound has shape {np.shape(bound)}, for {n} row(s) of {d} series. {_REMEDY}"
         ) from None
 
-    source = table.source
-    if source is not None and not np.isnan(values).any() and (values != values[0]).any():
-        # Each level of a melted frame goes through the rows again.
-        orders = [pd.unique(source.rows[source.of_series[j]]) for j in columns]
-        if any((np.diff(order) < 0).any() for order in orders):
-            raise ValueError(
-                "The frame is not in order of origin and time, so it is unclear which rows an "
-                "array of bounds is for. Sort it, or name a column of it, as in bounds=(0, 'cap')."
-            )
+    if table.source is not None and not np.isnan(values).any():
+        differs_by_row = (values != values[0]).any()
+        if differs_by_row:
+            _check_in_order(table.source, columns)
     return values
+
+
+def _from_frame(frame: pd.DataFrame, table: QuantileTable, columns: list[int]) -> Array:
+    """Return a bound ``(n, columns)``, from a frame that has a column for each series."""
+    names = column_names(frame)
+    places = [position_of(table.names[j], names, "column of bounds") for j in columns]
+    by_series = []
+    for place, j in zip(places, columns, strict=True):
+        bound = frame.iloc[:, place]
+        by_series.append(_read_bound(bound, table, [j]))
+    return np.hstack(by_series)
 
 
 def _read_bound(bound: Any, table: QuantileTable, columns: list[int]) -> Array:
     """Return one bound of the series at these positions, ``(n, columns)``."""
     if isinstance(bound, str):
         return np.column_stack([_from_column(bound, table, j) for j in columns])
-    if hasattr(bound, "columns") and not is_default_index(as_frame(bound).columns):
+    if hasattr(bound, "columns"):
         frame = as_frame(bound)
-        names = column_names(frame)
-        own = [position_of(table.names[j], names, "column of bounds") for j in columns]
-        pairs = zip(own, columns, strict=True)
-        return np.hstack([_read_bound(frame.iloc[:, k], table, [j]) for k, j in pairs])
+        if not is_default_index(frame.columns):
+            return _from_frame(frame, table, columns)
+
     # An index that only counts the rows is a label just where the quantiles' frame may share it.
     is_frame = table.source is not None
     if isinstance(bound, pd.Series) and (is_frame or not is_default_index(bound.index)):
@@ -146,8 +180,10 @@ def _read_bound(bound: Any, table: QuantileTable, columns: list[int]) -> Array:
 
 def _is_pair(pair: Any, table: QuantileTable) -> bool:
     """Two values that are labelled by series are no lower and upper bound."""
-    if isinstance(pair, pd.Series) and not set(map(label_of, pair.index)).isdisjoint(table.names):
-        return False
+    if isinstance(pair, pd.Series):
+        labels = {label_of(label) for label in pair.index}
+        if not labels.isdisjoint(table.names):
+            return False
     is_sequence = isinstance(pair, tuple | list | np.ndarray | pd.Series)
     return is_sequence and len(pair) == 2
 
@@ -155,14 +191,24 @@ def _is_pair(pair: Any, table: QuantileTable) -> bool:
 def read_bounds(bounds: Any, table: QuantileTable) -> tuple[Array, Array]:
     """Return the lower and the upper bounds, ``(n, d)``, with NaN for any that is missing."""
     n, d = table.values.shape[1:]
-    limits = np.full((n, d), -np.inf), np.full((n, d), np.inf)
-    by_columns = [] if bounds is None else [(list(range(d)), bounds)]
+    lower = np.full((n, d), -np.inf)
+    upper = np.full((n, d), np.inf)
+    if bounds is None:
+        return lower, upper
+
+    by_columns = []
     if isinstance(bounds, Mapping):
-        by_columns = [([position_of(name, table.names)], pair) for name, pair in bounds.items()]
+        for name, pair in bounds.items():
+            j = position_of(name, table.names)
+            by_columns.append(([j], pair))
+    else:
+        all_columns = list(range(d))
+        by_columns.append((all_columns, bounds))
+
     for columns, pair in by_columns:
         if not _is_pair(pair, table):
             raise ValueError(f"{_FORMS}; got {pair!r}.")
-        for limit, bound in zip(limits, pair, strict=True):
+        for limit, bound in zip((lower, upper), pair, strict=True):
             if bound is not None:
                 limit[:, columns] = _read_bound(bound, table, columns)
-    return limits
+    return lower, upper

@@ -21,10 +21,13 @@ class QuantileColumn(NamedTuple):
 
 
 def _end_of_interval(coverage: float, is_lower: bool) -> float:
-    return (1 - coverage) / 2 if is_lower else (1 + coverage) / 2
+    if is_lower:
+        return (1 - coverage) / 2
+    return (1 + coverage) / 2
 
 
 def _read(label: Any) -> QuantileColumn:
+    """Return what a column's name says, with a level that may be any number."""
     if isinstance(label, tuple):
         # sktime's are (series, level), and (series, coverage, "lower").
         owner, *rest = label
@@ -35,17 +38,24 @@ def _read(label: Any) -> QuantileColumn:
 
     label = str(label)
     if label.endswith("-median"):
-        return QuantileColumn(label.removesuffix("-median"), 0.5, is_of_model=True)
+        model = label.removesuffix("-median")
+        return QuantileColumn(model, 0.5, is_of_model=True)
     if found := _NIXTLA.fullmatch(label):
-        share = float(found["number"]) / 100
-        level = share if found["kind"] == "q" else _end_of_interval(share, found["kind"] == "lo")
+        kind = found["kind"]
+        level = float(found["number"]) / 100
+        if kind != "q":
+            level = _end_of_interval(level, is_lower=kind == "lo")
         return QuantileColumn(found["owner"], level, is_of_model=True)
     if found := _PLAIN.fullmatch(label):
-        return QuantileColumn(found["owner"] or "", float(found["number"]))
+        level = float(found["number"])
+        return QuantileColumn(found["owner"] or "", level)
     return QuantileColumn("", np.nan)
 
 
 def quantile_column(label: Any) -> QuantileColumn:
     """Return what a column's name says. Its level is rounded, so that equal ones are equal."""
     column = _read(label)
-    return column._replace(level=round(column.level, 12) if 0 < column.level < 1 else np.nan)
+    level = np.nan
+    if 0 < column.level < 1:
+        level = round(column.level, 12)
+    return column._replace(level=level)

@@ -38,7 +38,9 @@ class EmpiricalLaw(PointLaw):
         return replace(self, samples=self.samples[rows])
 
     def n_moments(self) -> Array:
-        return super().n_moments() if self.true_moments is None else self.true_moments
+        if self.true_moments is None:
+            return super().n_moments()
+        return self.true_moments
 
     @classmethod
     def concatenate(cls, parts: Sequence[Self]) -> Self:
@@ -46,7 +48,9 @@ class EmpiricalLaw(PointLaw):
         if len(sizes) > 1:
             raise ValueError("Only samples of one size can be concatenated. Set n_samples.")
         samples = [part.samples for part in parts]
-        return cls(np.concatenate(samples), np.min([part.n_moments() for part in parts], axis=0))
+        moments_by_part = [part.n_moments() for part in parts]
+        true_moments = np.min(moments_by_part, axis=0)
+        return cls(np.concatenate(samples), true_moments)
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
         n, d = self.shape
@@ -117,7 +121,8 @@ class EmpiricalLaw(PointLaw):
         positions = levels[None, None] * last
         quantiles = np.empty((n, d, len(levels)))
         for rows, points in self._points():
-            quantiles[rows] = between_points(np.sort(points, axis=2), positions)
+            ordered = np.sort(points, axis=2)
+            quantiles[rows] = between_points(ordered, positions)
         return quantiles.transpose(2, 0, 1)
 
     def _at_levels(self, ordered: Array, levels: Array) -> Array:
@@ -147,4 +152,5 @@ class EmpiricalLaw(PointLaw):
 
     def linear(self, matrix: Array, shift: Array) -> Self:
         samples = matrix @ self.samples + shift[:, None]
-        return type(self)(samples, fewest_of_parts(self.n_moments(), matrix))
+        true_moments = fewest_of_parts(self.n_moments(), matrix)
+        return type(self)(samples, true_moments)

@@ -58,7 +58,8 @@ def sobol_normals(dimension: int, size: int, seed: int | np.random.Generator) ->
     log2_size = (size - 1).bit_length()
     uniform = sobol.random_base2(log2_size)[:size]
     uniform = np.clip(uniform, _EDGE, 1 - _EDGE)
-    return np.ascontiguousarray(ndtri(uniform).T)[None]
+    normals = ndtri(uniform).T
+    return np.ascontiguousarray(normals)[None]
 
 
 @lru_cache(maxsize=8)
@@ -217,10 +218,12 @@ def _falling_order(values: Array) -> Array:
     # Non-negative floats sort as the integers that have their bits. With each point's index put in
     # the lowest bits, a plain sort gives the order, and is far quicker than argsort.
     # They are measured from a middling value, so that one huge point cannot make the rest tie.
-    middle = np.median(values[:, :: N_TAIL_POINTS // _MIDDLING], axis=1, keepdims=True)
+    stride = N_TAIL_POINTS // _MIDDLING
+    middle = np.median(values[:, ::stride], axis=1, keepdims=True)
     keys = np.subtract(middle, values, dtype=np.float64).view(np.int64)
     # Flipping the other bits of a negative float puts those in order too.
-    keys ^= (keys >> 63) & np.iinfo(np.int64).max
+    all_but_sign = np.iinfo(np.int64).max
+    keys ^= (keys >> 63) & all_but_sign
     keys &= ~_INDEX_BITS
     keys |= np.arange(N_TAIL_POINTS)
     keys.sort()

@@ -29,7 +29,8 @@ def between_points(ordered: Array, positions: Array) -> Array:
     below = np.minimum(below, last - 1)
     low = np.take_along_axis(ordered, below, axis=2)
     high = np.take_along_axis(ordered, below + 1, axis=2)
-    return low + (positions - below) * (high - low)
+    fractions = positions - below
+    return low + fractions * (high - low)
 
 
 def fewest_of_parts(n_moments: Array, matrix: Array) -> Array:
@@ -112,7 +113,8 @@ class PointLaw(Law):
     def _at_levels(self, ordered: Array, levels: Array) -> Array:
         """Return quantiles of sorted points, of which number ``i`` has level ``(i + 0.5) / m``."""
         m = ordered.shape[2]
-        return between_points(ordered, levels * m - 0.5)
+        positions = levels * m - 0.5
+        return between_points(ordered, positions)
 
     def logpdf(self, y: Array) -> Array:
         raise self._no_density()

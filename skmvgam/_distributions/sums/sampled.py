@@ -154,7 +154,8 @@ class SampledLaw(PointLaw):
         """
         if self.n_responses == 1:
             return super().from_normals(normals)
-        directions = polar_factor(self.matrix @ self.source.normal_root())
+        loadings = self.matrix @ self.source.normal_root()
+        directions = polar_factor(loadings)
 
         # The seed comes from the input, so that the same normals give the same result.
         seed_bytes = normals[0, 0, :2].tobytes()
@@ -179,7 +180,9 @@ class SampledLaw(PointLaw):
 
     @property
     def _n_points(self) -> int:
-        return N_POINTS // 2 if self._is_rotated else N_POINTS
+        if self._is_rotated:
+            return N_POINTS // 2
+        return N_POINTS
 
     def _rotations(self) -> Array:
         """Return rotations ``(n, d, d)`` that take the first axis to where the sum rises fastest.
@@ -187,14 +190,19 @@ class SampledLaw(PointLaw):
         Sobol points are spread most evenly along that axis.
         """
         if not self._is_rotated:
-            return np.eye(self.source.n_responses)[None]
+            identity = np.eye(self.source.n_responses)
+            return identity[None]
         low, high = self.source.quantile(_SPREAD_LEVELS)
-        slopes = self.matrix * (high - low)[:, None]
+        spreads = high - low
+        slopes = self.matrix * spreads[:, None]
         gradients = slopes @ self.source.directions()
-        return np.linalg.qr(transposed(gradients), mode="complete")[0]
+        rotations, _ = np.linalg.qr(transposed(gradients), mode="complete")
+        return rotations
 
     def _exact_points(self) -> Array:
-        normals = normal_points(self.source.n_responses, self._n_points)
+        """Return the sums' Sobol points ``(n, k, m)``, from the margins themselves."""
+        d = self.source.n_responses
+        normals = normal_points(d, self._n_points)
         parts = self.source.colour(self._rotations() @ normals)
         return self._combine(parts)
 
@@ -213,14 +221,19 @@ class SampledLaw(PointLaw):
             exact = np.flatnonzero(has_mass[rows])
             points = np.empty((n_rows, self.n_responses, self._n_points))
             if len(exact) < n_rows:
-                parts = colour(rows, take_rows(rotations, rows) @ normals)
-                points = parts.sums(take_rows(self.matrix, rows))
-                points += take_rows(self.shift, rows)[..., None]
+                block_rotations = take_rows(rotations, rows)
+                matrix = take_rows(self.matrix, rows)
+                shift = take_rows(self.shift, rows)
+                parts = colour(rows, block_rotations @ normals)
+                points = parts.sums(matrix)
+                points += shift[..., None]
             if len(exact):
-                points[exact] = self.take(rows.start + exact)._exact_points()
+                with_mass = self.take(rows.start + exact)
+                points[exact] = with_mass._exact_points()
             yield rows, points
 
     def _points(self) -> Iterator[tuple[slice, Array]]:
+        """Yield each block of rows, with the Sobol points of its sums, ``(rows, k, m)``."""
         d = self.source.n_responses
         if not self.source.is_of_tables:
             for rows, block in self.blocks(width=4 * d * N_POINTS):
@@ -228,14 +241,17 @@ class SampledLaw(PointLaw):
             return
         for outer, block in self.blocks(width=d * (d + _TABLE_WIDTH)):
             for rows, points in block._tabulated_points():
-                yield slice(outer.start + rows.start, outer.start + rows.stop), points
+                start = outer.start + rows.start
+                stop = outer.start + rows.stop
+                yield slice(start, stop), points
 
     def _sorted_points(self) -> Iterator[tuple[slice, Array]]:
         """Yield each block of rows with its sums' sorted points. A small forecast keeps them."""
         if self._cached_points is None:
             blocks = ((rows, np.sort(points, axis=2)) for rows, points in self._points())
             n, k = self.shape
-            if n * k * self._n_points > _CACHE_ELEMENTS:
+            n_elements = n * k * self._n_points
+            if n_elements > _CACHE_ELEMENTS:
                 return blocks
             self._cached_points = list(blocks)
         return iter(self._cached_points)
@@ -311,7 +327,8 @@ class SampledLaw(PointLaw):
         lower, upper = self._support()
         cdf = np.where(y >= upper, 1, cdf)
         cdf = np.where(y < lower, 0, cdf)
-        shares = np.stack([n_below, n_at_most]) / self._n_points
+        counts = np.stack([n_below, n_at_most])
+        shares = counts / self._n_points
         return np.where(on_mass, shares, cdf)
 
     def marginal_cdf(self, y: Array) -> Array:

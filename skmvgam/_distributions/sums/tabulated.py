@@ -47,9 +47,12 @@ class TabulatedCopula:
         # Each margin is measured from its median, in units of its rise around that.
         middle = _N_KNOTS // 2
         self._centres = table[..., middle, None]
-        rise = table[..., middle + 1, None] - table[..., middle - 1, None]
+        above = table[..., middle + 1, None]
+        below = table[..., middle - 1, None]
+        rise = above - below
         # On a point mass there is none, and the whole range serves.
-        self._units = np.where(rise > 0, rise, np.ptp(table, axis=-1, keepdims=True)) + TINY
+        whole_range = np.ptp(table, axis=-1, keepdims=True)
+        self._units = np.where(rise > 0, rise, whole_range) + TINY
         table = (table - self._centres) / self._units
         table = np.clip(table, -_LARGEST_SINGLE, _LARGEST_SINGLE)
         _centre_chords(table)

@@ -14,7 +14,9 @@ from skmvgam._utils.arrays import TINY, Array
 
 def _with_tail_times(z: Array, log_factor: Array) -> Array:
     """Return the normal score whose lower tail has a multiple of the probability of ``z``'s."""
-    return ndtri_exp(np.minimum(log_ndtr(z) + log_factor, -TINY))
+    log_tail = log_ndtr(z) + log_factor
+    log_tail = np.minimum(log_tail, -TINY)
+    return ndtri_exp(log_tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,31 +34,44 @@ class WithAtom(IncreasingMap):
     @classmethod
     def of(cls, original: IncreasingMap, value: Array, chance: Array) -> Self:
         """A row whose chance is zero gets its empty flat at the median."""
-        value = np.where(chance > 0, value, original(np.zeros((1, 1))))
+        has_atom = chance > 0
+        median = original(np.zeros((1, 1)))
+        value = np.where(has_atom, value, median)
         z, _ = original.inverse(value)
+
         log_rest = np.log1p(-chance)
         first = _with_tail_times(z, log_rest)
-        last = np.where(chance > 0, -_with_tail_times(-z, log_rest), first)
+        last = -_with_tail_times(-z, log_rest)
+        last = np.where(has_atom, last, first)
         return cls(original, value, log_rest, first, last)
 
     def __call__(self, z: Array) -> Array:
-        signs = np.where(z < self.first, 1, -1)
-        own = self.original(signs * _with_tail_times(signs * z, -self.log_rest))
-        below = np.where(z < self.first, np.minimum(own, self.value), self.value)
-        return np.where(z > self.last, np.maximum(own, self.value), below)
+        # Each side of the flat is measured by its own tail.
+        is_below = z < self.first
+        is_above = z > self.last
+        signs = np.where(is_below, 1, -1)
+        # The scores are replaced by the original's, and those by its values.
+        own = signs * _with_tail_times(signs * z, -self.log_rest)
+        own = self.original(own)
+
+        y = np.where(is_below, np.minimum(own, self.value), self.value)
+        return np.where(is_above, np.maximum(own, self.value), y)
 
     def inverse(self, y: Array) -> tuple[Array, Array]:
         own, log_slope = self.original.inverse(y)
         signs = np.where(y < self.value, 1, -1)
         z = signs * _with_tail_times(signs * own, self.log_rest)
         # The density is 1 - p times the original's: phi(z) dz = (1 - p) phi(own) d own.
-        return z, log_slope + self.log_rest + (z**2 - own**2) / 2
+        log_phi_ratio = (z**2 - own**2) / 2
+        return z, log_slope + self.log_rest + log_phi_ratio
 
     def preimage(self, y: Array) -> tuple[Array, Array]:
         z, _ = self.inverse(y)
         at_most, at_least = on_bounds(y, self.value, self.value)
         is_on = at_most & at_least
-        return np.where(is_on, self.first, z), np.where(is_on, self.last, z)
+        low = np.where(is_on, self.first, z)
+        high = np.where(is_on, self.last, z)
+        return low, high
 
     def kinks(self) -> list[Array]:
         return [self.first, self.last]
@@ -72,6 +87,10 @@ def with_atoms(law: Law, values: Array, chances: Array) -> Law:
     censored = CensoredLaw.adopt(law)
     assert isinstance(censored, CensoredLaw) and censored.free.standard
     maps = list(censored.free.maps)
-    for j in np.flatnonzero(chances.any(axis=0)):
-        maps[j] = WithAtom.of(maps[j], values[:, [j]], chances[:, [j]])
-    return replace(censored, free=replace(censored.free, maps=tuple(maps)))
+    has_atom = chances.any(axis=0)
+    for j in np.flatnonzero(has_atom):
+        value = values[:, [j]]
+        chance = chances[:, [j]]
+        maps[j] = WithAtom.of(maps[j], value, chance)
+    free = replace(censored.free, maps=tuple(maps))
+    return replace(censored, free=free)

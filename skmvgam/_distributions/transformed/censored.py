@@ -56,10 +56,10 @@ def beyond_bounds(y: Array, lower: Array, upper: Array) -> BoundFlags:
     return BoundFlags(below, above)
 
 
-def _as_ranges(ends: tuple[Array, Array], censored: BoundFlags) -> tuple[Array, Array]:
+def _as_ranges(low: Array, high: Array, censored: BoundFlags) -> tuple[Array, Array]:
     """Return the ends ``low`` and ``high`` of latent values, which are open beyond a bound."""
-    low = np.where(censored.lower, -np.inf, ends[0])
-    high = np.where(censored.upper, np.inf, ends[1])
+    low = np.where(censored.lower, -np.inf, low)
+    high = np.where(censored.upper, np.inf, high)
     return low, high
 
 
@@ -159,7 +159,8 @@ class CensoredLaw(Source):
         """
         clipped = self._clip(y)
         _, log_slope = self.free.to_latent(clipped)
-        low, high = _as_ranges(self.free.latent_ranges(clipped), self._on_bounds(y))
+        low, high = self.free.latent_ranges(clipped)
+        low, high = _as_ranges(low, high, self._on_bounds(y))
         is_censored = low < high
         log_slope = np.where(is_censored, 0, log_slope)
         log_jacobian = log_slope.sum(axis=1)
@@ -182,14 +183,16 @@ class CensoredLaw(Source):
 
     def marginal_cdf(self, y: Array) -> Array:
         _, high = self.score_range(y)
-        return np.where(self._beyond_bounds(y).lower, 0, ndtr(high))
+        is_below = self._beyond_bounds(y).lower
+        return np.where(is_below, 0, ndtr(high))
 
     def score_range(self, y: Array) -> tuple[Array, Array]:
         free = self.free
         low, high = free.latent_ranges(self._clip(y))
         if not free.standard:
-            low, high = free.latent.normal_scores(low), free.latent.normal_scores(high)
-        return _as_ranges((low, high), self._on_bounds(y))
+            low = free.latent.normal_scores(low)
+            high = free.latent.normal_scores(high)
+        return _as_ranges(low, high, self._on_bounds(y))
 
     def normal_scores(self, y: Array) -> Array:
         low, high = self.score_range(y)
@@ -219,11 +222,19 @@ class CensoredLaw(Source):
         def colour_rows(rows: slice, normals: Array) -> ScaledPoints:
             """Return the clipped points of these rows, with the same units and centres."""
             values, units, centres = free_colour(rows, normals)
-            bounds = (take_rows(each, rows)[..., None] for each in (self.lower, self.upper))
-            with np.errstate(over="ignore"):
-                lower, upper = (((each - centres) / units).astype(values.dtype) for each in bounds)
-            if np.isfinite(lower).any() and (values.min(axis=2, keepdims=True) < lower).any():
-                np.maximum(values, lower, out=values)
+
+            def in_units(bound: Array) -> Array:
+                of_rows = take_rows(bound, rows)[..., None]
+                with np.errstate(over="ignore"):
+                    scaled = (of_rows - centres) / units
+                    return scaled.astype(values.dtype)
+
+            lower = in_units(self.lower)
+            upper = in_units(self.upper)
+            if np.isfinite(lower).any():
+                least = values.min(axis=2, keepdims=True)
+                if (least < lower).any():
+                    np.maximum(values, lower, out=values)
             if np.isfinite(upper).any():
                 np.minimum(values, upper, out=values)
             return ScaledPoints(values, units, centres)
@@ -289,8 +300,10 @@ class CensoredLaw(Source):
         if outside.any():
             raise ValueError(f"{int(outside.sum())} of the given values are outside their bounds.")
 
-        ends = self.free.latent_ranges(np.clip(values, lower, upper), given)
-        low, high = _as_ranges(ends, on_bounds(values, lower, upper))
+        clipped = np.clip(values, lower, upper)
+        censored = on_bounds(values, lower, upper)
+        low, high = self.free.latent_ranges(clipped, given)
+        low, high = _as_ranges(low, high, censored)
         if (low < high).any():
             free = self._free_given_ranges(given, low, high, rest)
         else:

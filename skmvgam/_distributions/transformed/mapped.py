@@ -199,16 +199,24 @@ class MappedLaw(Source, Correlated):
         self, y: Array, responses: Sequence[int] | None = None
     ) -> tuple[Array, Array]:
         """As `to_latent`, but return the least and the greatest latent values that give ``y``."""
-        low, high = np.empty((2, *y.shape))
-        for i, j in enumerate(responses or range(y.shape[1])):
-            low[:, i, None], high[:, i, None] = self.maps[j].preimage(y[:, i, None])
+        if not responses:
+            responses = range(y.shape[1])
+        low = np.empty(y.shape)
+        high = np.empty(y.shape)
+        for i, j in enumerate(responses):
+            column = y[:, i, None]
+            least, greatest = self.maps[j].preimage(column)
+            low[:, i, None] = least
+            high[:, i, None] = greatest
         return low, high
 
     def n_moments(self) -> Array:
         has_light_tails = not any(each.may_explode for each in self.maps)
         if has_light_tails and isinstance(self.latent, GaussianLaw):
             return super().n_moments()
-        return np.isfinite(np.stack([self.mean(), self.std()])).all(axis=1).sum(axis=0)
+        moments = np.stack([self.mean(), self.std()])
+        exists_in_all_rows = np.isfinite(moments).all(axis=1)
+        return exists_in_all_rows.sum(axis=0)
 
     def _from_latent(self, z: Array) -> Array:
         """Take latent points to points of the responses, ``(n, d, size)``."""
@@ -260,7 +268,8 @@ class MappedLaw(Source, Correlated):
 
     @property
     def is_of_tables(self) -> bool:
-        return isinstance(self.latent, GaussianLaw) and all(each.is_table for each in self.maps)
+        is_gaussian = isinstance(self.latent, GaussianLaw)
+        return is_gaussian and all(each.is_table for each in self.maps)
 
     def quick_colour(self) -> QuickColour:
         """Tabulate each margin, so that a point costs the same whatever its map is."""
@@ -320,7 +329,8 @@ class MappedLaw(Source, Correlated):
             map_ = self.maps[j]
             maps.append(map_ if factor > 0 else Mirrored(map_))
         signs = np.sign(matrix)
-        latent = self.latent.linear(signs, 0 * shift)
+        no_shift = 0 * shift
+        latent = self.latent.linear(signs, no_shift)
         chosen = replace(self, latent=latent, maps=tuple(maps))
         sizes = np.abs(factors)
         return chosen.affine(shift[None], sizes[None])

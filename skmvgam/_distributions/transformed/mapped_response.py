@@ -62,7 +62,8 @@ class MappedResponse:
             quadrature = self._quadrature_through(margin, kinks, order)
             if order > 0 and isinstance(margin, StudentLaw):
                 # A t has the moments of every order below its degrees of freedom.
-                exists = order * _growth_power(map_, margin) < margin.row_df
+                latent_order = order * _growth_power(map_, margin)
+                exists = latent_order < margin.row_df
                 values = np.clip(quadrature.values, -HUGE, HUGE)
                 values = np.where(exists, values, np.nan)
                 return quadrature._replace(values=values)
@@ -125,4 +126,6 @@ class MappedResponse:
         errors = np.where(is_counted, quantiles - y, 0)
 
         # At the level u, the loss is (1 - u) * error above the outcome, and -u * error below it.
-        return 2 * quadrature.average(np.abs(errors) * ndtr(-np.sign(errors) * nodes))
+        weights = ndtr(-np.sign(errors) * nodes)
+        losses = np.abs(errors) * weights
+        return 2 * quadrature.average(losses)
