@@ -32,7 +32,8 @@ def is_date_text(text: str) -> bool:
     """Whether it starts with a date, even an ambiguous one."""
     if _TIME_TEXT.fullmatch(text):
         return True
-    return not text.strip().isdigit() and as_iso(text) is not None
+    is_whole_number = text.strip().isdigit()
+    return not is_whole_number and as_iso(text) is not None
 
 
 def label_of(value: Any) -> str:
@@ -47,8 +48,10 @@ def label_of(value: Any) -> str:
     if number.is_integer():
         return str(int(number))
     # Shortest float32 text, so that a code of 0.1 is the same level at either precision.
-    if abs(number) < _SHORT_CODES and float(np.float32(number)) == number:
-        return repr(float(str(np.float32(number))))
+    if abs(number) < _SHORT_CODES:
+        single = np.float32(number)
+        if float(single) == number:
+            number = float(str(single))
     return repr(number)
 
 
@@ -71,30 +74,45 @@ class Factor:
 
     def present(self) -> list[str]:
         """The levels that occur."""
-        counts = np.bincount(self.codes + 1, minlength=len(self.levels) + 1)[1:]
+        # The first bin counts the missing values.
+        n_bins = len(self.levels) + 1
+        counts = np.bincount(self.codes + 1, minlength=n_bins)[1:]
         return [self.levels[i] for i in np.flatnonzero(counts)]
 
     def is_identifier(self) -> bool:
         """Whether nearly every row has a level of its own."""
-        return len(self.present()) > max(0.5 * len(self.codes), 8)
+        most_levels = max(0.5 * len(self.codes), 8)
+        return len(self.present()) > most_levels
 
     def is_time_text(self) -> bool:
-        return not self.declared and all(map(is_date_text, self.levels[:200]))
+        if self.declared:
+            return False
+        return all(is_date_text(level) for level in self.levels[:200])
 
     def number_text(self) -> str | None:
         """An example, if the labels look like measurements that were stored as text."""
-        if self.numbers is not None or len(self.levels) < _FEWEST_NUMBERS or self.is_time_text():
+        n_levels = len(self.levels)
+        if self.numbers is not None or n_levels < _FEWEST_NUMBERS or self.is_time_text():
             return None
-        sample = self.levels[:: len(self.levels) // 500 + 1]
+
+        stride = n_levels // 500 + 1
+        sample = self.levels[::stride]
         numeric = [level for level in sample if _NUMBER_TEXT.fullmatch(level)]
         if len(numeric) <= 0.8 * len(sample):
             return None
+
         decimals = [level for level in numeric if "." in level or "," in level]
-        if decimals and len(self.levels) > _MANY_LEVELS:
+        if decimals and n_levels > _MANY_LEVELS:
             return decimals[0]
+
         # Whole numbers may be codes, unless a mark such as "n/a" is what has made them text.
-        marks = [level for level in self.levels if not any(map(str.isdigit, level))]
-        return marks[0] if marks and not self.declared else None
+        if self.declared:
+            return None
+        for level in self.levels:
+            has_digit = any(map(str.isdigit, level))
+            if not has_digit:
+                return level
+        return None
 
 
 def as_factor(values: pd.Series | Array) -> Factor:
@@ -114,11 +132,15 @@ def as_factor(values: pd.Series | Array) -> Factor:
     levels = list(value_of)
     numeric = all(isinstance(value, Real | Decimal | np.bool_) for value in distinct)
     if not declared:
-        levels.sort(key=lambda label: float(value_of[label]) if numeric else label)
+        if numeric:
+            levels.sort(key=lambda label: float(value_of[label]))
+        else:
+            levels.sort()
 
     # The last entry keeps the code -1 for what is missing.
     position = {label: i for i, label in enumerate(levels)}
-    recode = np.array([position[label] for label in labels] + [-1], dtype=np.int32)
+    new_codes = [position[label] for label in labels]
+    recode = np.array([*new_codes, -1], dtype=np.int32)
     numbers = None
     if numeric:
         numbers = np.array([float(value_of[label]) for label in levels])
@@ -128,7 +150,9 @@ def as_factor(values: pd.Series | Array) -> Factor:
 def is_time(column: pd.Series) -> bool:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return False
-    return column.dtype.kind in "mM" or types.infer_dtype(column, skipna=True) in _TIME_KINDS
+    if column.dtype.kind in "mM":
+        return True
+    return types.infer_dtype(column, skipna=True) in _TIME_KINDS
 
 
 def _off_arrow(column: pd.Series) -> pd.Series:
@@ -147,15 +171,21 @@ def convert_column(column: pd.Series, name: str) -> Array | Factor:
     if column.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: column {name!r} holds complex numbers.")
     column = _off_arrow(column)
-    kind = types.infer_dtype(column, skipna=True) if column.dtype == object else None
-    is_long = column.dtype.kind in "iu" and (column.abs() > _LARGEST_EXACT).any()
-    if is_long and column.nunique() <= _MOST_CODES:
-        return as_factor(column)
+    kind = None
+    if column.dtype == object:
+        kind = types.infer_dtype(column, skipna=True)
+
+    if column.dtype.kind in "iu":
+        is_too_long = column.abs() > _LARGEST_EXACT
+        if is_too_long.any() and column.nunique() <= _MOST_CODES:
+            return as_factor(column)
+
     if column.dtype.kind in "iuf" or kind in _NUMBER_KINDS:
         if kind is not None:
             column = column.mask(column.isna(), np.nan)
         numbers = column.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.ascontiguousarray(numbers)
+
     if is_time(column):
         raise ValueError(
             f"Column {name!r} holds times, and the model needs numbers or levels. "
@@ -177,11 +207,15 @@ def as_numbers(column: Array | Factor, name: str) -> Array:
     if column.numbers is None:
         labels = column.present() or column.levels
         odd = [label for label in labels[:5000] if not re.fullmatch(r"[-+]?[\d.]+", label)]
+        example = (odd or labels)[0]
         raise ValueError(
-            f"Column {name!r} must be numeric here, but holds text such as {(odd or labels)[0]!r}. "
+            f"Column {name!r} must be numeric here, but holds text such as {example!r}. "
             "Convert it with pandas.to_numeric, or read the file with the right decimal= mark."
         )
-    return np.append(column.numbers, np.nan)[column.codes]
+
+    # The code -1 picks the NaN at the end.
+    by_code = np.append(column.numbers, np.nan)
+    return by_code[column.codes]
 
 
 def find_missing(column: Array | Factor, name: str, allow: bool, advice: str = "") -> Array:
@@ -204,9 +238,23 @@ def joined_columns(first: Array | Factor, second: Array | Factor) -> Array | Fac
     """Return two parts of a column end to end. Neither has a missing value."""
     if not isinstance(first, Factor) and not isinstance(second, Factor):
         return np.concatenate([first, second])
-    parts = [part if isinstance(part, Factor) else as_factor(part) for part in (first, second)]
-    labels = np.concatenate([np.array(part.levels, dtype=object)[part.codes] for part in parts])
-    levels, places, codes = np.unique(labels, return_index=True, return_inverse=True)
-    numbers = [part.numbers[part.codes] for part in parts if part.numbers is not None]
-    of_levels = np.concatenate(numbers)[places] if len(numbers) == 2 else None
-    return Factor(codes, tuple(levels), of_levels, parts[0].declared)
+
+    if not isinstance(first, Factor):
+        first = as_factor(first)
+    if not isinstance(second, Factor):
+        second = as_factor(second)
+
+    labels = []
+    numbers = []
+    for part in (first, second):
+        own_levels = np.array(part.levels, dtype=object)
+        labels.append(own_levels[part.codes])
+        if part.numbers is not None:
+            numbers.append(part.numbers[part.codes])
+
+    all_labels = np.concatenate(labels)
+    levels, first_rows, codes = np.unique(all_labels, return_index=True, return_inverse=True)
+    level_numbers = None
+    if len(numbers) == 2:
+        level_numbers = np.concatenate(numbers)[first_rows]
+    return Factor(codes, tuple(levels), level_numbers, first.declared)

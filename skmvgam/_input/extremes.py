@@ -26,8 +26,10 @@ _FEWEST_VALUES = 20
 
 def _are_codes(values: Array) -> Array:
     """Single precision moves a code such as 99.9 a little."""
-    rounded = np.round(np.clip(values, -_FILL, _FILL), 3)
-    return np.isin(rounded, _CODES) | (np.abs(values) >= _FILL)
+    clipped = np.clip(values, -_FILL, _FILL)
+    is_listed = np.isin(np.round(clipped, 3), _CODES)
+    is_fill = np.abs(values) >= _FILL
+    return is_listed | is_fill
 
 
 @stored("ValueRange")
@@ -43,7 +45,9 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, values: Array) -> "Extent":
         known = values[np.isfinite(values)]
-        return cls(float(known.min()), float(known.max())) if len(known) else cls(0.0, 0.0)
+        if not len(known):
+            return cls(0.0, 0.0)
+        return cls(float(known.min()), float(known.max()))
 
     @classmethod
     def of_sound(cls, values: Array, far: float = _FAR) -> "Extent":
@@ -57,18 +61,28 @@ class Extent(NamedTuple):
         if len(distinct) < _FEWEST_VALUES:
             return cls.of(values)
 
+        # It starts with the quartiles, and with the distinct values that are nearest the median.
         middle = int(np.searchsorted(distinct, np.median(values)))
-        first = min(max(middle - _FEWEST_VALUES // 2, 0), len(distinct) - _FEWEST_VALUES)
-        core = [*np.quantile(values, [0.25, 0.75]), *distinct[[first, first + _FEWEST_VALUES - 2]]]
-        extent, grown = None, cls(float(min(core[:3])), float(max(core[:2] + core[3:])))
-        while grown != extent:
-            extent, grown = grown, cls.of(distinct[grown.beyond(distinct) <= far])
-        return grown
+        first = max(middle - _FEWEST_VALUES // 2, 0)
+        first = min(first, len(distinct) - _FEWEST_VALUES)
+        last = first + _FEWEST_VALUES - 2
+        quartiles = np.quantile(values, [0.25, 0.75])
+        lower = min(*quartiles, distinct[first])
+        upper = max(*quartiles, distinct[last])
+        extent = cls(float(lower), float(upper))
+
+        while True:
+            is_near = extent.beyond(distinct) <= far
+            grown = cls.of(distinct[is_near])
+            if grown == extent:
+                return grown
+            extent = grown
 
     def beyond(self, values: Array) -> Array:
         """Return how many widths outside each value lies. A constant has no outside."""
         distances = np.maximum(self.lower - values, values - self.upper)
-        return distances / ((self.upper - self.lower) or np.inf)
+        width = self.upper - self.lower
+        return distances / (width or np.inf)
 
     def absurd(self, values: Array, far: float = _FAR) -> Array:
         """Flag the values that lie ``far`` widths outside, and the codes that lie well outside."""
@@ -90,27 +104,35 @@ def later_codes(values: Array, extent: Extent, recent: Array) -> Array:
     """Flag the codes among later values of a column, which may since have left its ``extent``."""
     if not extent.codes(values).any():
         return np.zeros(len(values), dtype=bool)
+
     for own in (values, recent):
-        others = np.sort(own[np.isfinite(own) & ~_are_codes(own)])
-        # The outer twentieths may be spikes.
-        n_outer = -(-len(others) // 20)
-        bulk = np.append(others[n_outer : len(others) - n_outer], extent)
-        extent = Extent.of(bulk)
+        is_ordinary = np.isfinite(own) & ~_are_codes(own)
+        others = np.sort(own[is_ordinary])
+        # The outer twentieths, rounded up, may be spikes.
+        n_outer = (len(others) + 19) // 20
+        bulk = others[n_outer : len(others) - n_outer]
+        extent = Extent.of(np.append(bulk, extent))
     return extent.codes(values)
 
 
 def find_codes(values: Array) -> Array:
     """Flag the codes for "no value" that lie well outside the range of the other values."""
     # If there are any, one is the least or the greatest value.
-    if not any(abs(end) >= _FILL or round(end, 3) in _CODES for end in Extent.of(values)):
+    ends = Extent.of(values)
+    has_code = any(abs(end) >= _FILL or round(end, 3) in _CODES for end in ends)
+    if not has_code:
         return np.zeros(len(values), dtype=bool)
+
     is_code = _are_codes(values)
     others = values[~is_code]
     extent = Extent.of(others)
     is_outside = extent.codes(values)
-    if len(np.unique(others[np.isfinite(others)])) < _FEWEST_VALUES:
+    distinct = np.unique(others[np.isfinite(others)])
+    if len(distinct) < _FEWEST_VALUES:
         # Among a few values, such as prices, 99.99 may be one more.
-        return is_outside & ((values < 0) | (extent.beyond(values) > _FAR))
+        is_negative = values < 0
+        is_far = extent.beyond(values) > _FAR
+        return is_outside & (is_negative | is_far)
     return is_outside
 
 
@@ -119,6 +141,7 @@ def without_codes(values: Array, what: str, table: str, allow: bool) -> tuple[Ar
     is_code = find_codes(values)
     if not is_code.any():
         return values, []
+
     code = float(values[is_code][0])
     problem = (
         f"{what} has {is_code.sum()} code(s) for a missing value, such as {code:.12g}, beside "
@@ -129,15 +152,18 @@ def without_codes(values: Array, what: str, table: str, allow: bool) -> tuple[Ar
             f"{problem} Make it NaN, with {table}.mask({table} == {code:.12g}), and fit with "
             f'missing="drop". If it is a true value, move it a little with {table}.replace.'
         )
-    return np.where(is_code, np.nan, values), [f"{problem} They are taken as missing."]
+    cleaned = np.where(is_code, np.nan, values)
+    return cleaned, [f"{problem} They are taken as missing."]
 
 
 def numeric_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Array]:
     """Return those of the named columns that the frame has, and that hold numbers."""
     columns = Columns(frame)
-    found = {name: columns[name] for name in names if name in columns}
-    return {
-        name: values.to_numpy(dtype=float, na_value=np.nan)
-        for name, values in found.items()
-        if values.dtype.kind in "iuf"
-    }
+    numeric = {}
+    for name in names:
+        if name not in columns:
+            continue
+        values = columns[name]
+        if values.dtype.kind in "iuf":
+            numeric[name] = values.to_numpy(dtype=float, na_value=np.nan)
+    return numeric

@@ -17,11 +17,13 @@ _PART = re.compile(r"""'([^']*)'|"([^"]*)"|(?<![\w.])(-?\d+)(?![\w.])""")  # of 
 
 
 def _is_polars(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] == "polars"
+    package, _, _ = type(data).__module__.partition(".")
+    return package == "polars"
 
 
 def _is_dask(data: Any) -> bool:
-    return hasattr(type(data), "compute") and hasattr(type(data), "index")
+    kind = type(data)
+    return hasattr(kind, "compute") and hasattr(kind, "index")
 
 
 def _from_polars(column: Any) -> pd.Series:
@@ -32,12 +34,15 @@ def _from_polars(column: Any) -> pd.Series:
         if zone is None:
             return series
         return series.dt.tz_localize("UTC").dt.tz_convert(zone)
+
     series = pd.Series(column.to_list(), name=column.name)
     kind = type(column.dtype).__name__
     if kind == "Enum":
         categories = column.dtype.categories.to_list()
         return series.astype(pd.CategoricalDtype(categories, ordered=True))
-    return series.astype("category") if kind == "Categorical" else series
+    if kind == "Categorical":
+        return series.astype("category")
+    return series
 
 
 def _in_memory(data: Any) -> Any:
@@ -51,7 +56,8 @@ def _in_memory(data: Any) -> Any:
     if hasattr(data, "to_pandas") and hasattr(data, "columns"):
         return data.to_pandas()
     if hasattr(data, "columns"):
-        return pd.DataFrame({name: np.asarray(data[name]) for name in data.columns})
+        columns = {name: np.asarray(data[name]) for name in data.columns}
+        return pd.DataFrame(columns)
     return data
 
 
@@ -101,9 +107,11 @@ def _from_array(data: Any, what: str) -> pd.DataFrame:
     if array.dtype.kind in "US" and isinstance(data, list | tuple):
         array = np.asarray(data, dtype=object)  # keep numbers that stand beside text
     if np.ma.isMaskedArray(data):
-        array = np.where(np.ma.getmaskarray(data), np.nan, array)
+        is_masked = np.ma.getmaskarray(data)
+        array = np.where(is_masked, np.nan, array)
     if what == "y" and array.ndim == 1:
         array = array[:, None]
+
     if array.ndim == 0:
         raise ValueError(
             f"{what} must be a table with a row for each time, but is the scalar {data!r}. To "
@@ -135,7 +143,8 @@ def as_frame(data: Any, what: str = "X") -> pd.DataFrame:
         return pd.DataFrame(columns)
     if what == "y" and (isinstance(data, pd.Series) or _is_polars(data)):
         series = _from_polars(data) if _is_polars(data) else data
-        return series.to_frame(series.name if has_names(data) else "y0")
+        name = series.name if has_names(data) else "y0"
+        return series.to_frame(name)
     return _from_array(data, what)
 
 
@@ -150,7 +159,8 @@ def column_names(frame: pd.DataFrame) -> list[str]:
 def output_is_renamed(transformer: Any) -> bool:
     """Whether ``set_output`` will name the columns of a transformer's result, by position."""
     own = getattr(transformer, "_sklearn_output_config", {})  # which has no public reader
-    return own.get("transform", get_config()["transform_output"]) != "default"
+    default = get_config()["transform_output"]
+    return own.get("transform", default) != "default"
 
 
 def in_training_order(frame: pd.DataFrame, trained: Sequence[str], only: bool) -> pd.DataFrame:
@@ -173,7 +183,12 @@ def in_training_order(frame: pd.DataFrame, trained: Sequence[str], only: bool) -
         return frame
     # Columns that training did not have fill the places of the absent ones, in turn.
     others = (i for i, name in enumerate(names) if name not in trained)
-    positions = [names.index(name) if name in names else next(others) for name in trained]
+    positions = []
+    for name in trained:
+        if name in names:
+            positions.append(names.index(name))
+        else:
+            positions.append(next(others))
     return frame.iloc[:, positions]
 
 
@@ -182,8 +197,12 @@ def with_columns(frame: pd.DataFrame, new: Mapping[str, Any]) -> pd.DataFrame:
     taken = [name for name in new if name in column_names(frame)]
     if taken:
         raise ValueError(f"X already has the column(s) {listing(taken)}. Rename or drop them.")
-    joined = pd.concat([frame, pd.DataFrame(new, index=frame.index)], axis=1)
-    joined.attrs = {key: value for key, value in frame.attrs.items() if key == _UNLABELLED}
+
+    added = pd.DataFrame(new, index=frame.index)
+    joined = pd.concat([frame, added], axis=1)
+    joined.attrs = {}
+    if _UNLABELLED in frame.attrs:
+        joined.attrs[_UNLABELLED] = frame.attrs[_UNLABELLED]
     return joined
 
 
@@ -191,7 +210,8 @@ def other_spelling(name: str) -> str | None:
     """``x3`` for the label 3, and ``temp_a`` for ``("temp", "a")``."""
     if name.isdigit():
         return f"x{name}"
-    if not (name.startswith("(") and name.endswith(")")):
+    is_tuple = name.startswith("(") and name.endswith(")")
+    if not is_tuple:
         return None
     parts = ["".join(groups) for groups in _PART.findall(name)]
     return "_".join(filter(None, parts)) if parts else None
@@ -211,7 +231,8 @@ class Columns:
             if spelling := other_spelling(name):
                 self._positions[spelling] = i
                 spellings.append(spelling)
-        self._positions |= {name: i for i, name in enumerate(self.names)}
+        for i, name in enumerate(self.names):
+            self._positions[name] = i
 
         ambiguous = set(repeated(spellings)) - set(self.names)
         self._repeated = ambiguous.union(repeated(self.names))
@@ -220,12 +241,14 @@ class Columns:
         return name in self._positions
 
     def position(self, name: str) -> int:
-        if self._repeated & {name, self.names[self._positions[name]]}:
+        position = self._positions[name]
+        own_name = self.names[position]
+        if name in self._repeated or own_name in self._repeated:
             raise ValueError(
                 f"Column {name!r} is duplicated in X, so it is unclear which one is meant. "
                 "Rename or drop one."
             )
-        return self._positions[name]
+        return position
 
     def __getitem__(self, name: str) -> pd.Series:
         position = self.position(name)

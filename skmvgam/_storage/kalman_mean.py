@@ -33,42 +33,53 @@ class KalmanMean:
     """A ``MeanTracker`` of ``d`` series."""
 
     def __init__(self, node: Node, line: Positions, has_issues: bool) -> None:
+        """Find the terms that had slopes, lay out the features, and read the filters."""
         self._line = line
         self._units = array_in(node, "units")
-        self._scaling = scaling = node["arguments"]["scaling"]
-        self._factors = array_in(scaling, "factors")
-        self._chosen = np.unique(array_in(scaling, "positions")[self._factors > 0])
-        self._sds = self._by_component(1 / np.maximum(self._factors, TINY))
-        names = [*old.term_names(self._chosen.tolist()), "terms by season"]
+        self._scaling = node["arguments"]["scaling"]
+        self._factors = array_in(self._scaling, "factors")
+        positions = array_in(self._scaling, "positions")
+        self._chosen = np.unique(positions[self._factors > 0])
+        term_sds = 1 / np.maximum(self._factors, TINY)
+        self._sds = self._by_component(term_sds)
+
+        term_names = old.term_names(self._chosen.tolist())
+        names = [*term_names, "terms by season"]
         self.n_components = len(names)
         self._features = old.feature_set(line.scales(), names, [])
         # The columns that are held at the origin come first.
-        self._n_held = 1 + len(self._features["arguments"]["at_origin"]["items"])
+        at_origin = self._features["arguments"]["at_origin"]["items"]
+        self._n_held = 1 + len(at_origin)
         self._seasonal_columns = self._n_held + np.arange(len(old.MAIN_CYCLE))
         self._halflives = [0, *old.level_halflives(line.unit)]
 
         follower = node["arguments"]["follower"]
         self._latest = Filters.of(follower, line.no_cutoffs)
-        self._next = Filters.of(follower, line.next_cutoffs(follower, has_issues))
+        next_cutoffs = line.next_cutoffs(follower, has_issues)
+        self._next = Filters.of(follower, next_cutoffs)
 
     def _by_component(self, values: Array) -> Array:
         """Move values ``(..., d, terms)`` of the old terms to the places of their components."""
         series, terms = np.nonzero(self._factors)
         positions = array_in(self._scaling, "positions")[series, terms]
         places = 1 + np.searchsorted(self._chosen, positions)
-        moved = np.zeros((*values.shape[:-1], 1 + len(self._chosen)))
+        n_places = 1 + len(self._chosen)
+        moved = np.zeros((*values.shape[:-1], n_places))
         moved[..., series, places] = values[..., series, terms]
         return moved
 
     def components(self) -> Node:
+        """Return the ``Components``: the chosen terms, and their slopes in each season."""
+        centres = array_in(self._scaling, "centres")
         slopes = self._next.blended_slopes(self._next.weights)
+        unscaled_slopes = slopes * self._factors * self._units[:, None]
         return new_object(
             "Components",
             chosen=self._chosen,
-            centres=self._by_component(array_in(self._scaling, "centres")),
+            centres=self._by_component(centres),
             limits=6 * self._sds,
             units=self._units,
-            by_season=self._by_component(slopes * self._factors * self._units[:, None]),
+            by_season=self._by_component(unscaled_slopes),
         )
 
     def _coefficients(self, weights: Array) -> Array:
@@ -78,45 +89,64 @@ class KalmanMean:
         n_seasonal = len(old.MAIN_CYCLE) + len(line.n_seasons) - 1
         p = self._n_held + n_seasonal + 3 * self.n_components
         coefficients = np.zeros((len(weights), p))
-        baseline = filters.mean_with(self._halflives[-1])[0]
-        coefficients[:, 0] = (weights.sum(axis=1) - 1) * baseline
+
+        slowest = self._halflives[-1]
+        baseline = filters.mean_with(slowest)[0]
+        excess_weight = weights.sum(axis=1) - 1
+        coefficients[:, 0] = excess_weight * baseline
+
         # What a slow filter has beyond the running means will last.
         is_slow = ~filters.is_seasonal & (filters.halflives > _SLOW * line.unit)
-        as_means = np.dstack([filters.mean_with(each) for each in filters.halflives])
-        coefficients[:, 0] += (weights * is_slow * (filters.levels - as_means)[0]).sum(axis=1)
+        as_means = [filters.mean_with(halflife) for halflife in filters.halflives]
+        beyond_means = (filters.levels - np.dstack(as_means))[0]
+        lasting = weights * is_slow * beyond_means
+        coefficients[:, 0] += lasting.sum(axis=1)
 
         # A season's mean is that of its deviations, plus the level that they deviate from.
         of_seasons = filters.halflives * line.steps_in_turn + 3 * line.unit
         in_rows = np.where(filters.is_seasonal, of_seasons, filters.halflives)
         # A running mean is the baseline, plus all the bands that are slower than it.
         of_levels = weights @ shares_among(self._halflives, in_rows)
-        coefficients[:, 1 : len(self._halflives)] = np.cumsum(of_levels, axis=1)[:, :-1]
+        of_bands = np.cumsum(of_levels, axis=1)[:, :-1]
+        coefficients[:, 1 : len(self._halflives)] = of_bands
+
+        seasonal_weights = weights * filters.is_seasonal
         by_turns = shares_among(old.MAIN_CYCLE, filters.halflives)
-        coefficients[:, self._seasonal_columns] = (weights * filters.is_seasonal) @ by_turns
+        coefficients[:, self._seasonal_columns] = seasonal_weights @ by_turns
 
         # The slopes fade as their filters do.
         fresh = self._next.blended_slopes(filters.weights)
         faded = self._next.blended_slopes(weights)
         products = (faded * fresh).sum(axis=(0, 2)) + TINY
-        coefficients[:, -1] = products / ((fresh**2).sum(axis=(0, 2)) + TINY)
+        squares = (fresh**2).sum(axis=(0, 2)) + TINY
+        coefficients[:, -1] = products / squares
         return coefficients
 
     def _equations(self, coefficients: Array) -> Node:
         """Return the products of made-up rows whose fit is these coefficients, (knots, d, p)."""
         n_knots, d, p = coefficients.shape
         of_terms = (self._sds / self._units[:, None]) ** 2
-        of_components = np.column_stack([of_terms, np.full(d, _MEAN_SQUARE)])
+        of_seasonal_terms = np.full(d, _MEAN_SQUARE)
+        of_components = np.column_stack([of_terms, of_seasonal_terms])
+
+        # The constant comes first, and three features of each component come last.
+        n_last = 3 * self.n_components
         squares = np.full((d, p), _MEAN_SQUARE)
         squares[:, 0] = 1
-        squares[:, -3 * self.n_components :] = np.tile(of_components, 3)
+        squares[:, -n_last:] = np.tile(of_components, 3)
 
         # Each series is pulled toward the mean of all, so its rows overstate its difference.
         n_rows = _WORTH * self._line.unit
         differences = coefficients - coefficients.mean(axis=1, keepdims=True)
         overstated = coefficients + differences * (_PENALTY + 500) / n_rows
+
+        # The features are uncorrelated. The last row and column have their products with the error.
+        gram = squares[..., None] * np.eye(p)
+        moments = squares * overstated
         products = np.zeros((n_knots, d, p + 1, p + 1))
-        products[..., :p, :p] = squares[..., None] * np.eye(p)
-        products[..., :p, p] = products[..., p, :p] = squares * overstated
+        products[..., :p, :p] = gram
+        products[..., :p, p] = moments
+        products[..., p, :p] = moments
         return new_object(
             "NormalEquations",
             products=n_rows * products,
@@ -130,25 +160,36 @@ class KalmanMean:
 
     def _held_and_offsets(self, coefficients: Array, weights: Array) -> tuple[Array, Array]:
         """Return the features at the origin, and how far their forecast exceeds the filters'."""
-        levels = [self._latest.mean_with(each)[0] for each in self._halflives]
+        levels = [self._latest.mean_with(halflife)[0] for halflife in self._halflives]
+        baseline = levels[-1]
+        bands = -np.diff(levels, axis=0)
         held = np.zeros((len(coefficients), self._n_held))
         held[:, 0] = 1
-        held[:, 1 : len(levels)] = -np.diff(levels, axis=0).T
-        seasonal = np.dstack([self._deviations(each) for each in old.MAIN_CYCLE])
-        forecasts = (seasonal * coefficients[:, self._seasonal_columns]).sum(axis=-1)
-        forecasts += levels[-1] + (held * coefficients[:, : self._n_held]).sum(axis=-1)
+        held[:, 1 : len(levels)] = bands.T
+
+        deviations = [self._deviations(halflife) for halflife in old.MAIN_CYCLE]
+        of_seasons = coefficients[:, self._seasonal_columns]
+        of_held = coefficients[:, : self._n_held]
+        seasonal_effects = np.dstack(deviations) * of_seasons
+        held_effects = held * of_held
+        forecasts = seasonal_effects.sum(axis=-1)
+        forecasts += baseline + held_effects.sum(axis=-1)
+        offsets = forecasts - self._next.blended_levels(weights)
+
         # The constant's place holds the baseline.
-        held[:, 0] = levels[-1]
-        return held, forecasts - self._next.blended_levels(weights)
+        held[:, 0] = baseline
+        return held, offsets
 
     def _by_knot(self, staleness: Array) -> Array:
         """Return the coefficients ``(knots, d, p)``. Each constant makes up its mean forecast."""
         weights = self._latest.faded_weights(staleness)
-        coefficients = np.array(list(map(self._coefficients, weights)))
+        coefficients = np.array([self._coefficients(faded) for faded in weights])
         _, offsets = self._held_and_offsets(coefficients[0], weights[0])
         for own, faded in zip(coefficients, weights, strict=True):
             _, excess = self._held_and_offsets(own, faded)
-            own[:, 0] -= (excess - own[:, -1] * offsets).mean(axis=0)
+            # The last component takes up the offsets, as far as its coefficient goes.
+            unexplained = excess - own[:, -1] * offsets
+            own[:, 0] -= unexplained.mean(axis=0)
         return coefficients
 
     def _running_means(self, coefficients: Array) -> Node:
@@ -157,10 +198,13 @@ class KalmanMean:
         d = len(coefficients)
         held, offsets = self._held_and_offsets(coefficients, self._next.weights)
         is_last = np.arange(self.n_components) == self.n_components - 1
-        components = (offsets[..., None] * is_last).reshape(len(offsets), -1)
+        components = offsets[..., None] * is_last
+        components = components.reshape(len(offsets), -1)
         widths = {"sizes": 2, "products with size": 2, "nowcasts": 0}
+        keys = old.keys_of_errors(line.unit, len(line.n_seasons))
+
         totals = []
-        for key in old.keys_of_errors(line.unit, len(line.n_seasons)).values():
+        for key in keys.values():
             source, halflife, cycle = key
             worth: Array | float = 1
             if source == "features":
@@ -176,7 +220,8 @@ class KalmanMean:
                 means = np.ones(d)
                 worth = 0.1
             else:
-                means = np.full(d * widths.get(source, 1), np.nan)
+                width = widths.get(source, 1)
+                means = np.full(d * width, np.nan)
             totals.append(line.totals(key, means, worth))
         return old.all_totals(totals)
 
@@ -186,6 +231,9 @@ class KalmanMean:
         knots = line.knots()
         staleness = np.maximum(knots - line.lead, 0)
         coefficients = self._by_knot(staleness)
+        variance_factors = at_staleness(growth, staleness)
+        d = len(self._units)
+
         corrector = new_object(
             "Corrector",
             feature_set=self._features,
@@ -196,8 +244,8 @@ class KalmanMean:
             first_period=line.end,
             penalties=np.full(len(knots), _PENALTY),
             prior=coefficients.mean(axis=1),
-            usual_miss=_USUAL_MISS * np.sqrt(at_staleness(growth, staleness)),
-            roughness=np.zeros(len(self._units)),
+            usual_miss=_USUAL_MISS * np.sqrt(variance_factors),
+            roughness=np.zeros(d),
         )
         state = new_object(
             "CorrectionState",
@@ -209,6 +257,6 @@ class KalmanMean:
             "MeanCorrection",
             corrector=corrector,
             by_day=np.ones((len(knots), 2)),
-            usual_miss=np.full(len(self._units), _USUAL_MISS),
+            usual_miss=np.full(d, _USUAL_MISS),
             state=state,
         )

@@ -71,7 +71,8 @@ def stack_rows(parts: Sequence[Array], lengths: Sequence[int]) -> Array:
     so is the result.
     """
     first = parts[0]
-    if all(len(part) == 1 and np.array_equal(part, first) for part in parts):
+    are_single = all(len(part) == 1 for part in parts)
+    if are_single and all(np.array_equal(part, first) for part in parts):
         return first
 
     expanded = []
@@ -101,15 +102,22 @@ def any_observed(values: Array) -> Array:
 def grouped(keys: Array) -> list[Array]:
     """Return the places of each distinct key, in the keys' order."""
     order = np.argsort(keys, kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+    changes = np.diff(keys[order])
+    starts = np.flatnonzero(changes) + 1
+    return np.split(order, starts)
 
 
 def rejoined(parts: Sequence[_Rows], groups: Sequence[Array]) -> _Rows:
     """Undo `grouped`, for arrays or named tuples of them, each of which has one group's rows."""
     first = parts[0]
     if isinstance(first, tuple):
-        return type(first)(*(rejoined(own, groups) for own in zip(*parts, strict=True)))
-    return cast(_Rows, np.concatenate(parts)[np.argsort(np.concatenate(groups))])
+        parts_by_field = zip(*parts, strict=True)
+        fields = [rejoined(field_parts, groups) for field_parts in parts_by_field]
+        return type(first)(*fields)
+
+    places = np.concatenate(groups)
+    stacked = np.concatenate(parts)
+    return cast(_Rows, stacked[np.argsort(places)])
 
 
 def or_else(values: Array, others: Array | float) -> Array:
@@ -122,8 +130,11 @@ def known_mean(values: Array, axis: int) -> Array:
     is_missing = np.isnan(values)
     if values.size and not is_missing.any():
         return np.asarray(values.mean(axis=axis))
-    counts = values.shape[axis] - np.count_nonzero(is_missing, axis=axis)
-    return np.where(is_missing, 0, values).sum(axis=axis) / np.where(counts, counts, np.nan)
+
+    n_missing = np.count_nonzero(is_missing, axis=axis)
+    n_known = values.shape[axis] - n_missing
+    sums = np.where(is_missing, 0, values).sum(axis=axis)
+    return sums / np.where(n_known, n_known, np.nan)
 
 
 def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
@@ -134,9 +145,13 @@ def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
     ordered = np.sort(values, axis=-1)
     levels = np.asarray(levels)
     # NaN is sorted last. Without any, all the lines have their quantiles in the same places.
-    is_plain = levels.ndim == 1 and not np.isnan(ordered[..., -1:]).any()
-    counts = values.shape[-1] if is_plain else (~np.isnan(values)).sum(axis=-1, keepdims=True)
+    greatest = ordered[..., -1:]
+    is_plain = levels.ndim == 1 and not np.isnan(greatest).any()
     take = np.take if is_plain else np.take_along_axis
+    counts: Array | int = values.shape[-1]
+    if not is_plain:
+        is_known = ~np.isnan(values)
+        counts = is_known.sum(axis=-1, keepdims=True)
 
     last = np.maximum(counts - 1, 0)
     places = np.clip(counts * levels - 0.5, 0, last)
@@ -144,17 +159,24 @@ def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
     above = np.minimum(below + 1, last)
     low = take(ordered, below, axis=-1)
     high = take(ordered, above, axis=-1)
-    return low + (places - below) * (high - low)
+    fractions = places - below
+    return low + fractions * (high - low)
 
 
 def next_flagged(flags: Array) -> Array:
     """Return the first flagged row at or after each, along the first axis, or infinity."""
-    rows = np.where(flags.T, np.arange(len(flags)), np.inf).T
-    return np.minimum.accumulate(rows[::-1], axis=0)[::-1]
+    row_numbers = np.arange(len(flags))
+    flagged_rows = np.where(flags.T, row_numbers, np.inf).T
+    from_end = np.minimum.accumulate(flagged_rows[::-1], axis=0)
+    return from_end[::-1]
 
 
 def n_same_rows(old: Array, new: Array) -> int:
     """Count the first rows of a matrix that are as they were."""
-    old, new = old[: len(new)], new[: len(old)]
-    is_same = (new == old) | (np.isnan(new) & np.isnan(old))
-    return int(np.logical_and.accumulate(is_same.all(axis=1)).sum())
+    n_shared = min(len(old), len(new))
+    old = old[:n_shared]
+    new = new[:n_shared]
+    are_both_missing = np.isnan(new) & np.isnan(old)
+    is_same = (new == old) | are_both_missing
+    is_same_so_far = np.logical_and.accumulate(is_same.all(axis=1))
+    return int(is_same_so_far.sum())

@@ -56,12 +56,13 @@ class SeasonIndex:
         self.seasons = seasons
         self.n_seasons = n_seasons
         # Sorted by season and then by row, so that one search counts a season's rows so far.
-        self._keys = np.sort(seasons * n_rows + np.arange(n_rows))
+        rows = np.arange(n_rows)
+        self._keys = np.sort(seasons * n_rows + rows)
         counts = np.bincount(seasons, minlength=n_seasons)
         self._firsts = np.cumsum(counts) - counts
         self.n_turns = int(counts.max())
         #: How many earlier rows have each row's season.
-        self.own = self.count(np.arange(n_rows), seasons) - 1
+        self.own = self.count(rows, seasons) - 1
 
     @classmethod
     def plain(cls, n_rows: int) -> "SeasonIndex":
@@ -71,35 +72,47 @@ class SeasonIndex:
     def count(self, rows: Array | int, seasons: Array) -> Array:
         """Count the rows of each season up to and including each row, which may be -1."""
         keys = seasons * len(self.seasons) + rows
-        return np.searchsorted(self._keys, keys, side="right") - self._firsts[seasons]
+        ends = np.searchsorted(self._keys, keys, side="right")
+        return ends - self._firsts[seasons]
 
     def latest(self, rows: Array, seasons: Array, n_turns: int) -> Array:
         """Return the last rows ``(m, n_turns)`` of each season up to each row, or else -1."""
-        turns = self.count(rows, seasons)[:, None] - 1 - np.arange(n_turns)
-        places = np.maximum(self._firsts[seasons][:, None] + turns, 0)
-        return np.where(turns >= 0, self._keys[places] % len(self.seasons), -1)
+        latest_turns = self.count(rows, seasons) - 1
+        turns = latest_turns[:, None] - np.arange(n_turns)
+        firsts = self._firsts[seasons]
+        places = np.maximum(firsts[:, None] + turns, 0)
+        # A key is season * n_rows + row.
+        found = self._keys[places] % len(self.seasons)
+        return np.where(turns >= 0, found, -1)
 
 
 def forward_filled(values: Array) -> Array:
     """Replace each NaN by the latest number before it along the first axis, if there is one."""
-    has_gap = np.atleast_1d(np.isnan(values).any(axis=tuple(range(1, values.ndim))))
+    other_axes = tuple(range(1, values.ndim))
+    has_gap = np.atleast_1d(np.isnan(values).any(axis=other_axes))
     if not has_gap[1:].any():
         return values
 
     # Only the rows that have a gap matter, and the one before each.
-    rows = np.flatnonzero(has_gap | np.roll(has_gap, -1))
+    is_before_gap = np.roll(has_gap, -1)
+    rows = np.flatnonzero(has_gap | is_before_gap)
     part = values[rows]
+
+    # A NaN gets the place 0, so the running maximum is the place of the latest number.
     places = np.arange(part.size).reshape(part.shape)
     places[1:] *= ~np.isnan(part[1:])
+    places = np.maximum.accumulate(places, axis=0)
     filled = values.copy()
-    filled[rows] = part.take(np.maximum.accumulate(places, axis=0))
+    filled[rows] = part.take(places)
     return filled
 
 
 def decayed_sums(values: Array, halflife: float) -> Array:
     """Return ``sum_s r^(t - s) x_s`` for each ``t`` along the first axis."""
     decay = 0.5 ** (1 / halflife)
-    return np.asarray(lfilter([1], [1, -decay], values, axis=0))
+    # The filter is the recursion sums[t] = values[t] + decay * sums[t - 1].
+    sums = lfilter([1], [1, -decay], values, axis=0)
+    return np.asarray(sums)
 
 
 class RunningMean(NamedTuple):
@@ -121,7 +134,8 @@ class RunningMean(NamedTuple):
         """Average ``values``, going on from the `Totals` ``start`` if there are any."""
         layout = layout or SeasonIndex.plain(len(values))
         n_columns = prod(values.shape[1:])
-        table = np.full((1 + layout.n_turns, layout.n_seasons, n_columns), np.nan)
+        turns_and_seasons = (1 + layout.n_turns, layout.n_seasons)
+        table = np.full((*turns_and_seasons, n_columns), np.nan)
         flat = values.reshape(len(values), n_columns)
         if layout.n_seasons == 1:
             table[1:, 0] = flat
@@ -141,8 +155,10 @@ class RunningMean(NamedTuple):
             sums = decayed_sums(sums, halflife)
             weights = decayed_sums(weights, halflife)
             # A mean stays as it is through a gap, and is filled in where its weight underflows.
-            np.divide(sums[1:], weights[1:], out=table[1:], where=weights[1:] > _LEAST_WEIGHT)
-        shape = (*table.shape[:2], *values.shape[1:])
+            has_weight = weights[1:] > _LEAST_WEIGHT
+            np.divide(sums[1:], weights[1:], out=table[1:], where=has_weight)
+
+        shape = (*turns_and_seasons, *values.shape[1:])
         means = forward_filled(table).reshape(shape)
         return cls(layout, means, weights.reshape(shape))
 
@@ -163,8 +179,9 @@ class RunningMean(NamedTuple):
     def at(self, rows: Array, seasons: Array) -> Array:
         """Return the mean of each of ``seasons``, as it stood after each of ``rows``."""
         n_turns, n_seasons, *shape = self.means.shape
-        places = self.layout.count(rows, seasons) * n_seasons + seasons
-        return self.means.reshape(n_turns * n_seasons, *shape).take(places, axis=0)
+        turns = self.layout.count(rows, seasons)
+        flat = self.means.reshape(n_turns * n_seasons, *shape)
+        return flat.take(turns * n_seasons + seasons, axis=0)
 
     def totals_before(self, row: int) -> Totals:
         """Return the `Totals` from which the rows from ``row`` on can be averaged again."""
@@ -198,7 +215,8 @@ class Averager:
         key = Average(source, halflife, cycle)
         if key not in self._made:
             layout = self._layouts[cycle]
-            self._made[key] = RunningMean.of(values, halflife, layout, self._start_of(key))
+            start = self._start_of(key)
+            self._made[key] = RunningMean.of(values, halflife, layout, start)
         return self._made[key]
 
     def _start_of(self, key: Average) -> Totals | None:

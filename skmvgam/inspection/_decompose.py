@@ -36,8 +36,11 @@ def _label(covariate: str) -> str:
 
 def _observed_by(mean_model: MeanModel, j: int) -> list[str]:
     """Return the covariates of one series that are known only up to the origin."""
-    nowcast, covariates = mean_model.nowcasts[j], mean_model.covariates
-    used = {source_of(column, covariates.names) for column in nowcast.columns} if nowcast else set()
+    nowcast = mean_model.nowcasts[j]
+    if not nowcast:
+        return []
+    covariates = mean_model.covariates
+    used = {source_of(column, covariates.names) for column in nowcast.columns}
     flagged = zip(covariates.names, covariates.is_observed, strict=True)
     return [name for name, is_observed in flagged if is_observed and name in used]
 
@@ -47,18 +50,28 @@ def _parts_of_mean(mean_model: MeanModel, j: int, table: Table) -> dict[str, Arr
     mean = mean_model.means[j]
     parts: dict[str, Array] = defaultdict(lambda: np.zeros(len(table)))
     parts[_LEVEL] += mean.level
-    parts[_CALENDAR] += 0
+    parts[_CALENDAR] += 0  # so that it comes second, even if no term adds to it
+
+    covariates = mean_model.covariates.names
     for columns, values in mean.parts(table):
-        sources = {source_of(column, mean_model.covariates.names) for column in columns}
+        sources = {source_of(column, covariates) for column in columns}
         names = sorted(name for name in sources if name is not None)
-        labels = list(map(_label, names)) or [_CALENDAR if columns else _REGRESSOR]
+        if names:
+            labels = [_label(name) for name in names]
+        elif columns:
+            labels = [_CALENDAR]
+        else:
+            labels = [_REGRESSOR]
         for label in labels:
             parts[label] += values / len(labels)
     return dict(parts)
 
 
 def _medians(model: ForecastModel, point: PointForecast) -> Array:
-    return model.law(point).quantile(np.array([0.5]))[0]
+    """Return the medians, ``(n, d)``."""
+    law = model.law(point)
+    (medians,) = law.quantile(np.array([0.5]))
+    return medians
 
 
 def _free_medians(model: ForecastModel, point: PointForecast) -> Array:
@@ -77,12 +90,18 @@ def _in_own_units(parts: dict[str, Array], unwarp: IncreasingMap) -> dict[str, A
     level = parts[_LEVEL]
     usual = level + parts[_CALENDAR]
     total = sum(parts.values(), start=0 * level)
+
     # A chord of no length has the slope of a very short one.
-    step = np.where(total == usual, _SHORT * (1 + np.abs(usual)), total - usual)
-    at_level, at_usual, at_end = unwarp(np.column_stack([level, usual, usual + step])).T
+    short_step = _SHORT * (1 + np.abs(usual))
+    step = np.where(total == usual, short_step, total - usual)
+    points = np.column_stack([level, usual, usual + step])
+    at_level, at_usual, at_end = unwarp(points).T
     slopes = (at_end - at_usual) / step
+
     scaled = {name: slopes * values for name, values in parts.items()}
-    return scaled | {_LEVEL: at_level, _CALENDAR: at_usual - at_level}
+    scaled[_LEVEL] = at_level
+    scaled[_CALENDAR] = at_usual - at_level
+    return scaled
 
 
 def decompose(model: Any, X: Any = None, *, origin: Any = None) -> pd.DataFrame:
@@ -127,28 +146,40 @@ def decompose(model: Any, X: Any = None, *, origin: Any = None) -> pd.DataFrame:
     if origin is not None:
         live = live.as_of(origin)
     mean_model = live.mean_model
+
     with blas_threads():
-        made = live.ahead(live.layout.read(X, None)[0])
-        additive = _free_medians(live.model, made.point._replace(pooled=None))
-        free = _free_medians(live.model, made.point)
-        medians = _medians(live.model, made.point)
+        rows = live.layout.read(X, None)[0]
+        made = live.ahead(rows)
+        point = made.point
+        unpooled = point._replace(pooled=None)
+        additive = _free_medians(live.model, unpooled)
+        free = _free_medians(live.model, point)
+        medians = _medians(live.model, point)
     for note in made.notes:
         warnings.warn(note, UserWarning, stacklevel=2)
 
-    tables = own_tables(made.point.columns, mean_model.names, len(made.targets))
+    tables = own_tables(point.columns, mean_model.names, len(made.targets))
     warped = mean_model.warped(additive)
     columns: dict[tuple[str, str], Array] = {}
     for j, name in enumerate(mean_model.names):
         parts = _parts_of_mean(mean_model, j, tables[j])
         observed = _observed_by(mean_model, j)
         for column in observed:
-            parts[_label(column)] = made.point.of_nowcasts[:, j] / len(observed)
+            parts[_label(column)] = point.of_nowcasts[:, j] / len(observed)
         parts[_RECENT_ERRORS] = warped[:, j] - sum(parts.values())
-        if not isinstance(unwarp := mean_model.warps.maps[j], Affine):
+
+        unwarp = mean_model.warps.maps[j]
+        if not isinstance(unwarp, Affine):
             parts = _in_own_units(parts, unwarp)
-        if made.point.pooled is not None:
+
+        if point.pooled is not None:
             parts[_OTHER_EXPERTS] = free[:, j] - sum(parts.values())
-        if (medians[:, j] != free[:, j]).any():
+        is_held = medians[:, j] != free[:, j]
+        if is_held.any():
             parts[_BOUNDS] = medians[:, j] - sum(parts.values())
-        columns |= {(name, part): values for part, values in parts.items()}
-    return pd.DataFrame(columns, made.index).rename_axis(columns=["series", "part"])
+
+        for part, values in parts.items():
+            columns[name, part] = values
+
+    frame = pd.DataFrame(columns, index=made.index)
+    return frame.rename_axis(columns=["series", "part"])

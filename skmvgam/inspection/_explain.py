@@ -43,6 +43,7 @@ class _RankedModel:
     """
 
     def __init__(self, regressor: OutputRegressor, X: Any) -> None:
+        """Rank each column, and the index too if the model reads it."""
         self._regressor = regressor
         self._frame = as_frame(X)
         self._is_named = has_names(X)
@@ -51,12 +52,18 @@ class _RankedModel:
         self.names = column_names(self._frame)
         features = [column for _, column in self._frame.items()]
         if self._reads_index:
-            self.names.append(str(self._frame.index.name or "time"))
-            features.append(self._frame.index.to_flat_index().to_series())
+            index = self._frame.index
+            self.names.append(str(index.name or "time"))
+            features.append(index.to_flat_index().to_series())
 
-        ranks = [pd.factorize(each, sort=True, use_na_sentinel=False)[0] for each in features]
+        ranks = []
         #: For each feature and rank, a row that has it.
-        self._examples = [np.unique(each, return_index=True)[1] for each in ranks]
+        self._examples = []
+        for feature in features:
+            own_ranks, _ = pd.factorize(feature, sort=True, use_na_sentinel=False)
+            _, first_rows = np.unique(own_ranks, return_index=True)
+            ranks.append(own_ranks)
+            self._examples.append(first_rows)
         self.ranks = np.column_stack(ranks).astype(float)
 
         #: What the explanation shows of each row: numbers as they are, and ranks for the rest.
@@ -72,23 +79,32 @@ class _RankedModel:
         n_levels = len(self._examples[feature])
         rows = np.tile(self.ranks[0], (n_levels, 1))
         rows[:, feature] = np.arange(n_levels)
-        effects = _Standardised(self, self.predict(rows)).predict(rows)
+        standard = _Standardised(self, self.predict(rows))
+        effects = standard.predict(rows)
+
         order = np.argsort(effects, kind="stable")
         self._examples[feature] = self._examples[feature][order]
-        self.ranks[:, feature] = np.argsort(order)[self.ranks[:, feature].astype(int)]
+        old_ranks = self.ranks[:, feature].astype(int)
+        self.ranks[:, feature] = np.argsort(order)[old_ranks]
 
     def predict(self, ranks: Any) -> Array:
         """The output, for rows that combine the values of these ranks."""
-        whole = np.rint(np.atleast_2d(np.asarray(ranks, dtype=float))).astype(int)
-        rows = [
-            examples.take(own, mode="clip")
-            for examples, own in zip(self._examples, whole.T, strict=True)
-        ]
+        ranks = np.atleast_2d(np.asarray(ranks, dtype=float))
+        whole = np.rint(ranks).astype(int)
+        rows = []
+        for examples, own_ranks in zip(self._examples, whole.T, strict=True):
+            rows.append(examples.take(own_ranks, mode="clip"))
+
         n_columns = self._frame.shape[1]
-        columns = {i: self._frame.iloc[rows[i], i].array for i in range(n_columns)}
+        columns = {}
+        for i in range(n_columns):
+            values = self._frame.iloc[rows[i], i]
+            columns[i] = values.array
         index = self._frame.index[rows[-1]] if self._reads_index else None
-        frame = pd.DataFrame(columns, index).set_axis(self._frame.columns, axis=1)
-        return self._regressor.predict(frame if self._is_named else frame.to_numpy())
+        frame = pd.DataFrame(columns, index)
+        frame = frame.set_axis(self._frame.columns, axis=1)
+        X = frame if self._is_named else frame.to_numpy()
+        return self._regressor.predict(X)
 
 
 class _Standardised:
@@ -100,7 +116,8 @@ class _Standardised:
         self.spread = outputs.std() or abs(self.centre) or 1.0
 
     def predict(self, ranks: Any) -> Array:
-        standard = (self._model.predict(ranks) - self.centre) / self.spread
+        outputs = self._model.predict(ranks)
+        standard = (outputs - self.centre) / self.spread
         return np.round(standard / _RESOLUTION) * _RESOLUTION
 
 
@@ -124,6 +141,7 @@ def _seeded_and_quiet(seed: int) -> Iterator[None]:
 
 
 def _by_permutation(model: _RankedModel, rows: Array) -> Any:
+    """Explain by how much the output changes in these rows when each feature is shuffled."""
     from interpret_community.permutation import PFIExplainer
 
     ranks = model.ranks[rows]
@@ -214,15 +232,18 @@ def explain(
     'dow'
     """
     check_choice("method", method, list(_DEFAULT_ROWS))
-    max_rows = _DEFAULT_ROWS[method] if max_rows is None else max_rows
+    if max_rows is None:
+        max_rows = _DEFAULT_ROWS[method]
     check_integer("max_rows", max_rows, 1)
     _import_explainers()
 
     regressor = OutputRegressor(model, output=output, aggregate=aggregate)
     ranked = _RankedModel(regressor, X)
     rng = random_generator(random_state)
-    rows = np.sort(rng.permutation(len(ranked.ranks))[:max_rows])
-    with _seeded_and_quiet(int(rng.integers(2**31))):
+    shuffled = rng.permutation(len(ranked.ranks))
+    rows = np.sort(shuffled[:max_rows])
+    seed = int(rng.integers(2**31))
+    with _seeded_and_quiet(seed):
         if method == "permutation":
             return _by_permutation(ranked, rows)
         return _by_rows(ranked, rows, method, rng)

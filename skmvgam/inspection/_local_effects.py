@@ -105,7 +105,8 @@ class LocalEffects:
             block_slopes = slopes(rows)
             for key, design in designs.items():
                 located = self._pipeline.predictors[key]
-                part = differences @ (design.block(rows) * block_slopes[key]).T
+                derivatives = design.block(rows) * block_slopes[key]
+                part = differences @ derivatives.T
                 jacobians[located.fit][:, located.coefs] += part
 
         covariance = np.zeros((self._n_bins, self._n_bins))

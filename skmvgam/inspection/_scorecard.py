@@ -26,17 +26,20 @@ _LASTING = 3
 
 
 def _by_period(totals: Array) -> Array:
-    return np.asarray(
-        totals.reshape(N_PERIODS, len(totals) // N_PERIODS, *totals.shape[1:]).sum(axis=1)
-    )
+    """Add up the totals of consecutive days, ``(days, ...)``, to ``(periods, ...)``."""
+    period_length = len(totals) // N_PERIODS
+    by_period = totals.reshape(N_PERIODS, period_length, *totals.shape[1:])
+    return np.asarray(by_period.sum(axis=1))
 
 
 def _periods(live: LiveForecaster, daily: DailyTotals) -> pd.Index:
     """Return the time at which each period begins."""
     calendar = live.mean_model.calendar
-    firsts = daily.last + 1 - period_of(calendar) * np.arange(N_PERIODS, 0, -1)
+    periods_back = np.arange(N_PERIODS, 0, -1)
+    firsts = daily.last + 1 - period_of(calendar) * periods_back
     if calendar.is_within_days:
-        return in_zone(from_microseconds(firsts * DAY), live.timetable.zone and calendar.zone)
+        midnights = from_microseconds(firsts * DAY)
+        return in_zone(midnights, live.timetable.zone and calendar.zone)
     return live.timetable.labels(firsts)
 
 
@@ -48,8 +51,9 @@ def _growth(sizes: Array, limits: Array, in_training: float, n_remembered: int) 
     growth = np.full(len(sizes), np.nan)
     sound: list[float] = []
     for period in np.flatnonzero(~np.isnan(sizes)):
-        usual = [in_training, np.median(sound[-n_remembered:] or [np.nan])]
-        usual = [size for size in usual if size > 0]
+        remembered = sound[-n_remembered:]
+        of_late = np.median(remembered) if remembered else np.nan
+        usual = [size for size in (in_training, of_late) if size > 0]
         ratio = sizes[period] / gmean(usual) if usual else 1
         if ratio > limits[period]:
             growth[period] = ratio
@@ -58,34 +62,51 @@ def _growth(sizes: Array, limits: Array, in_training: float, n_remembered: int) 
     return growth
 
 
+def _growth_reason(ratio: float) -> str:
+    return f"errors are {ratio:.1f} times the usual" if ratio > 0 else ""
+
+
+def _error_ratios(live: LiveForecaster, totals: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    """Return `_growth` for each period and series."""
+    counts = totals["n_sound"]
+    length = period_of(live.mean_model.calendar)
+    sizes = (totals["misses"] / counts).to_numpy()
+    n_days = (counts / live.timetable.day).clip(upper=length)
+    limits = (1 + _OF_CHANCE / n_days**0.5).to_numpy()
+
+    usual_errors = live.model.pool.weighting.usual_errors
+    n_remembered = _MEMORY // length
+    growth = []
+    for own_sizes, own_limits, in_training in zip(sizes.T, limits.T, usual_errors, strict=True):
+        growth.append(_growth(own_sizes, own_limits, in_training, n_remembered))
+    ratios = np.transpose(growth)
+    return pd.DataFrame(ratios, index=counts.index, columns=counts.columns)
+
+
 def _reasons(
     live: LiveForecaster, daily: DailyTotals, totals: dict[str, pd.DataFrame]
 ) -> pd.DataFrame:
     """Return what is wrong in each period and series, or ""."""
-    counts = totals["n_sound"]
-    length = period_of(live.mean_model.calendar)
-    sizes = (totals["misses"] / counts).to_numpy()
-    limits = (1 + _OF_CHANCE / (counts / live.timetable.day).clip(upper=length) ** 0.5).to_numpy()
-    by_series = zip(sizes.T, limits.T, live.model.pool.weighting.usual_errors, strict=True)
-    growth = [_growth(*each, _MEMORY // length) for each in by_series]
-    reasons = pd.DataFrame(np.transpose(growth), counts.index, counts.columns)
-    reasons = reasons.map(
-        lambda ratio: f"errors are {ratio:.1f} times the usual" if ratio > 0 else ""
-    )
-    reasons = reasons.mask(totals["n_aside"] > counts, "most outcomes are set aside")
-
-    reasons = reasons.mask(_by_period(daily.n_outcomes) == 0, "no outcome has come")
+    # A later reason replaces an earlier one.
+    reasons = _error_ratios(live, totals).map(_growth_reason)
+    is_mostly_aside = totals["n_aside"] > totals["n_sound"]
+    reasons = reasons.mask(is_mostly_aside, "most outcomes are set aside")
+    has_no_outcome = _by_period(daily.n_outcomes) == 0
+    reasons = reasons.mask(has_no_outcome, "no outcome has come")
 
     names = live.mean_model.covariates.names
     aliases = live.mean_model.covariates.aliases
-    n_odd, n_usual = np.moveaxis(_by_period(daily.n_odd), -1, 0)
+    row_counts = _by_period(daily.n_odd)
+    n_odd = row_counts[..., 0]
+    n_usual = row_counts[..., 1]
     is_odd = n_odd > n_usual
     for j, mean in enumerate(live.mean_model.whole_means):
-        is_used = np.isin(
-            names, [source_of(aliases.get(each, each), names) or "" for each in mean.columns]
-        )
-        for period in np.flatnonzero((is_odd & is_used).any(axis=1)):
-            odd = listing(np.array(names)[is_odd[period] & is_used])
+        columns = [aliases.get(column, column) for column in mean.columns]
+        sources = [source_of(column, names) or "" for column in columns]
+        is_used = np.isin(names, sources)
+        is_at_fault = is_odd & is_used
+        for period in np.flatnonzero(is_at_fault.any(axis=1)):
+            odd = listing(np.array(names)[is_at_fault[period]])
             reasons.iloc[period, j] = f"{odd} is mostly missing, or outside the range of training"
     return reasons
 
@@ -124,31 +145,34 @@ def scorecard(model: Any) -> pd.DataFrame:
     """
     live, _ = reach_forecaster(model, None, "scorecard")
     with blas_threads():
-        daily = ForecastRun(live.model, live.state).pool.daily_totals(live.last + 1)
+        run = ForecastRun(live.model, live.state)
+        daily = run.pool.daily_totals(live.last + 1)
+
     periods = _periods(live, daily).rename("period")
     series = pd.Index(live.layout.names, name="series")
     by_result = np.moveaxis(_by_period(daily.results), -1, 0)
-    totals = {
-        name: pd.DataFrame(own, periods, series)
-        for name, own in zip(RESULTS, by_result, strict=True)
-    }
+    totals = {}
+    for name, own in zip(RESULTS, by_result, strict=True):
+        totals[name] = pd.DataFrame(own, periods, series)
 
     reasons = _reasons(live, daily, totals)
-    n_outcomes = pd.DataFrame(_by_period(daily.n_outcomes).astype(int), periods, series)
+    outcome_counts = _by_period(daily.n_outcomes).astype(int)
+    n_outcomes = pd.DataFrame(outcome_counts, periods, series)
     is_live = n_outcomes.any(axis=1)
     is_flagged = (reasons != "").mul(is_live, axis=0)
     has_lasted = is_flagged.rolling(_LASTING).sum() == _LASTING
+    status = np.select([has_lasted, is_flagged], [REFIT, LOOK], default=OK)
+
     counts = totals["n_sound"]
     columns = {
         "n": n_outcomes,
         "coverage": totals["n_covered"] / counts,
         "bias": totals["errors"] / counts,
         "skill": totals["misses"] / totals["naive_misses"],
-        "status": pd.DataFrame(
-            np.select([has_lasted, is_flagged], [REFIT, LOOK], OK), periods, series
-        ),
+        "status": pd.DataFrame(status, periods, series),
         "reason": reasons,
     }
-    return pd.DataFrame({name: own.unstack() for name, own in columns.items()}).loc[
-        np.tile(is_live, len(series))
-    ]
+    long_columns = {name: wide.unstack() for name, wide in columns.items()}
+    card = pd.DataFrame(long_columns)
+    is_shown = np.tile(is_live, len(series))
+    return card.loc[is_shown]

@@ -13,22 +13,30 @@ from skmvgam._utils.parallel import blas_threads
 
 
 def _in_latest_rows(live: LiveForecaster) -> list[SetAside]:
+    """Return the records of codes, stuck and dead meters, and absurd values in the state's rows."""
     rows = live.state.rows
     names = live.mean_model.names
     run = ForecastRun(live.model, live.state)
     positions = np.arange(rows.start, rows.last + 1)
     outcomes = rows.outcomes_at(positions)
-    in_run = run.faults.is_in_stuck_run(positions, rows.last)
-    is_dead = run.faults.is_stuck(positions, rows.last) & ~in_run
-    # Training judged its own rows with hindsight, and those that were closed cannot have changed.
-    first_open = live.model.centre.n_training_rows - 1 - live.timetable.n_open
-    is_absurd = run.is_absurd & (positions >= first_open)[:, None]
 
-    is_missing = np.isnan(np.hstack([rows.outcomes, rows.covariates]))
+    in_run = run.faults.is_in_stuck_run(positions, rows.last)
+    is_stuck = run.faults.is_stuck(positions, rows.last)
+    is_dead = is_stuck & ~in_run
+
+    # Training judged its own rows with hindsight, and those that were closed cannot have changed.
+    last_trained = live.model.centre.n_training_rows - 1
+    first_open = last_trained - live.timetable.n_open
+    was_open = positions >= first_open
+    is_absurd = run.is_absurd & was_open[:, None]
+
+    values = np.hstack([rows.outcomes, rows.covariates])
+    is_missing = np.isnan(values)
     columns = (*names, *live.mean_model.covariates.names)
     records = set_aside(CODE, columns, rows.codes, is_missing, rows.start)
-    for reason, flags in {STUCK: in_run, DEAD: is_dead, ABSURD: is_absurd}.items():
-        records += set_aside(reason, names, outcomes, flags, rows.start)
+    records += set_aside(STUCK, names, outcomes, in_run, rows.start)
+    records += set_aside(DEAD, names, outcomes, is_dead, rows.start)
+    records += set_aside(ABSURD, names, outcomes, is_absurd, rows.start)
     return records
 
 
@@ -38,8 +46,13 @@ def _uncorrected(live: LiveForecaster, record: SetAside) -> SetAside:
     columns = (*live.mean_model.names, *live.mean_model.covariates.names)
     if record.column not in columns:
         return record
-    kept = np.hstack([rows.outcomes, rows.covariates])[:, columns.index(record.column)]
-    now = pd.Series(kept, range(rows.start, rows.end)).reindex(record.positions).to_numpy()
+
+    j = columns.index(record.column)
+    values = np.hstack([rows.outcomes, rows.covariates])
+    positions = range(rows.start, rows.end)
+    by_position = pd.Series(values[:, j], index=positions)
+    now = by_position.reindex(record.positions).to_numpy()
+
     stands = np.isnan(now) | (now == record.values)
     return record._replace(positions=record.positions[stands], values=record.values[stands])
 
@@ -77,12 +90,26 @@ def screened(model: Any) -> pd.DataFrame:
         records = [_uncorrected(live, each) for each in live.model.set_aside]
         records += _in_latest_rows(live)
     # An empty record gives the columns their types, if there is no other.
-    records.append(SetAside("", "", np.zeros(0, dtype=int), np.zeros(0)))
-
-    table = pd.concat(
-        pd.DataFrame({"time": positions, "column": column, "value": values, "reason": reason})
-        for column, reason, positions, values in records
+    empty = SetAside(
+        column="",
+        reason="",
+        positions=np.zeros(0, dtype=int),
+        values=np.zeros(0),
     )
-    table = table.drop_duplicates(["time", "column"]).sort_values("time", kind="stable")
+    records.append(empty)
+
+    frames = []
+    for record in records:
+        columns = {
+            "time": record.positions,
+            "column": record.column,
+            "value": record.values,
+            "reason": record.reason,
+        }
+        frames.append(pd.DataFrame(columns))
+
+    table = pd.concat(frames)
+    table = table.drop_duplicates(["time", "column"])
+    table = table.sort_values("time", kind="stable")
     times = live.timetable.labels(table["time"].to_numpy())
     return table.assign(time=times).reset_index(drop=True)

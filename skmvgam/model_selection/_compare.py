@@ -58,23 +58,23 @@ _MOST_PER_TASK = 16_384
 
 def _positions(dist: JointDistribution, labels: pd.Index, tested: Array | None, name: str) -> Array:
     """Where a forecast's rows stand in the data."""
-    if tested is not None and dist.index.equals(labels[tested]):
-        return tested
-    if dist.index.equals(labels) and tested is None:
-        return np.arange(len(labels))
     if tested is not None:
+        if dist.index.equals(labels[tested]):
+            return tested
         raise ValueError(
             f"The backtest {name!r} does not cover the same test rows as cv or the others."
         )
+
+    if dist.index.equals(labels):
+        return np.arange(len(labels))
     if row_labels_of(dist) is None or not labels.is_unique:
         raise ValueError(
             f"The rows of {name!r} cannot be found by label. Pass the cv that made it."
         )
     positions = labels.get_indexer(dist.index)
     if (positions < 0).any():
-        raise ValueError(
-            f"{name!r} has the row {dist.index[positions.argmin()]}, which X does not."
-        )
+        absent = dist.index[positions.argmin()]
+        raise ValueError(f"{name!r} has the row {absent}, which X does not.")
     return positions
 
 
@@ -83,7 +83,9 @@ def _score_rows(shared: tuple[Any, ...], task: tuple[int, Array, JointDistributi
     metrics, missing = shared
     seed, y, dist = task
     offered = {"random_state": seed, "missing": missing}
-    values = np.full((len(metrics), len(y)), np.nan)
+
+    shape = (len(metrics), len(y))
+    values = np.full(shape, np.nan)
     for row, metric in zip(values, metrics.values(), strict=True):
         accepted = signature(metric).parameters
         options = {name: value for name, value in offered.items() if name in accepted}
@@ -105,13 +107,16 @@ def _losses(
     outcomes = outcomes_for(unlabelled, y, allow_missing=missing == "drop")
     if aggregate is not None:
         outcomes, dist = aggregate_outcomes(outcomes, dist, aggregate)
+
     has_closed_form = isinstance(law_of(dist), Source | Elliptical)
-    size = max((_MOST_PER_TASK if has_closed_form else _NUMBERS_PER_TASK) // len(dist.names), 1)
+    n_numbers = _MOST_PER_TASK if has_closed_form else _NUMBERS_PER_TASK
+    size = max(n_numbers // len(dist.names), 1)
     tasks = []
     for start in range(0, len(dist), size):
         rows = slice(start, start + size)
         tasks.append((start, outcomes[rows], dist[rows]))
-    return np.hstack(run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs))
+    parts = run_tasks(_score_rows, (metrics, missing), tasks, n_jobs=n_jobs)
+    return np.hstack(parts)
 
 
 def _times_of(X: Any, y: Any, time: Any, block: Any) -> pd.DatetimeIndex | None:
@@ -122,15 +127,20 @@ def _times_of(X: Any, y: Any, time: Any, block: Any) -> pd.DatetimeIndex | None:
         return times
     if has_time_index(y):
         return read_times(y, what="y")
-    return None if block is None or is_integer(block) else read_times(X)
+    if block is None or is_integer(block):
+        return None
+    return read_times(X)
 
 
 def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -> JointDistribution:
     """A forecast of the same responses as the first. Unnamed ones go by position."""
-    unnamed = [f"y{j}" for j in range(len(first.names))]
     if dist.names == first.names:
         return dist
-    if len(dist.names) == len(unnamed) and unnamed in (dist.names, first.names):
+
+    d = len(first.names)
+    unnamed = [f"y{j}" for j in range(d)]
+    is_either_unnamed = unnamed in (dist.names, first.names)
+    if len(dist.names) == d and is_either_unnamed:
         return labelled(law_of(dist), first.names, row_labels_of(dist))
     if set(dist.names) != set(first.names):
         raise ValueError(f"{name!r} forecasts other responses than the models before it.")
@@ -140,7 +150,10 @@ def _in_order_of(first: JointDistribution, dist: JointDistribution, name: str) -
 def _wide(X: Any, outcomes: pd.DataFrame, by: Any, time: Any) -> pd.DataFrame:
     """Return what is needed of a long table, in the rows of its outcomes by time."""
     is_column = isinstance(by, str) and by in Columns(as_frame(X))
-    return outcomes[[]].assign(**{by: shared_column(X, by, time)} if is_column else {})
+    needed = {}
+    if is_column:
+        needed[by] = shared_column(X, by, time)
+    return outcomes[[]].assign(**needed)
 
 
 def _groups(
@@ -148,16 +161,48 @@ def _groups(
 ) -> tuple[list[Array], pd.Index]:
     """``by`` may also be a column of ``X``, or a label for each of its rows."""
     columns = Columns(as_frame(X))
+    n_rows = len(columns.frame)
     if isinstance(by, str) and by in columns:
         by = pd.Index(columns[by])
+
     if is_frequency(by):
         # A lead is counted from the origin, which may be a number of rows.
-        counts_rows = by == "lead" and dist.origin is not None and not is_time_index(dist.origin)
+        is_origin_a_count = dist.origin is not None and not is_time_index(dist.origin)
+        counts_rows = by == "lead" and is_origin_a_count
         if times is not None and not counts_rows:
             dist = with_row_labels(dist, times[tested])
-    elif not isinstance(by, pd.Series) and np.shape(by) == (len(columns.frame),):
-        by = pd.Index(as_column(by) if hasattr(by, "to_list") else by)[tested]
+    elif not isinstance(by, pd.Series) and np.shape(by) == (n_rows,):
+        if hasattr(by, "to_list"):
+            by = as_column(by)
+        by = pd.Index(by)[tested]
     return groups_of(dist, by)
+
+
+def _backtested(
+    models: Mapping[str, Any], X: Any, y: Any, cv: Any, running: dict[str, Any]
+) -> dict[str, Any]:
+    """Return the models, with a backtest in place of each that is not yet a forecast."""
+    forecasts: dict[str, Any] = {}
+    for name, model in models.items():
+        if isinstance(model, Labelled):
+            forecasts[name] = model
+        else:
+            forecasts[name] = backtest(model, X, y, cv=cv, **running)
+    return forecasts
+
+
+def _is_forecast_by_time(model: Any) -> bool:
+    return isinstance(model, Labelled) and is_time_index(model.index)
+
+
+def _loss_table(
+    losses: list[Array], metrics: list[str], models: list[str], index: pd.Index
+) -> pd.DataFrame:
+    """Join each model's losses, ``(metrics, rows)``, in the columns ``(score, model)``."""
+    columns = pd.MultiIndex.from_product([metrics, models], names=["score", "model"])
+    by_score_and_model = np.stack(losses, axis=1)
+    values = by_score_and_model.reshape(len(columns), -1)
+    return pd.DataFrame(values.T, index=index, columns=columns)
 
 
 def compare(
@@ -249,34 +294,45 @@ def compare(
     check_integer("n_resamples", n_resamples, 1)
     metrics = dict(metrics or _TABLE)
     X = timed_table(X, y)
-    time = getattr(cv, "time", None) if time is None else time
+    if time is None:
+        time = getattr(cv, "time", None)
+
     reader = reader_of(models, X, y, time)
-    backtests = Backtests(X, y, cv, origins, time, {"n_jobs": n_jobs, "verbose": verbose})
+    running = {"n_jobs": n_jobs, "verbose": verbose}
+    backtests = Backtests(X, y, cv, origins, time, running)
     if backtests.are_needed(models):
         models = backtests.finished(models, missing)
         cv = None
+
     long = by_time(reader, X, y)
     if long.has_other_rows:
         # Forecasters give a row for each time, so they are scored against the wide table.
-        models = {
-            name: model
-            if isinstance(model, Labelled)
-            else backtest(model, X, y, cv=cv, n_jobs=n_jobs, verbose=verbose)
-            for name, model in models.items()
-        }
-        X, y, cv, time = _wide(X, long.outcomes, by, time), long.outcomes, None, None
-    if all(isinstance(model, Labelled) and is_time_index(model.index) for model in models.values()):
-        wide, _ = paired_by_time(next(iter(models.values())), y)
-        if len(as_frame(wide, "y")) < len(as_frame(y, "y")):
-            X, y, time = _wide(X, wide, by, time), wide, None
+        models = _backtested(models, X, y, cv, running)
+        X = _wide(X, long.outcomes, by, time)
+        y = long.outcomes
+        cv = None
+        time = None
+
+    if all(_is_forecast_by_time(model) for model in models.values()):
+        first_model = next(iter(models.values()))
+        wide, _ = paired_by_time(first_model, y)
+        n_times = len(as_frame(wide, "y"))
+        if n_times < len(as_frame(y, "y")):
+            X = _wide(X, wide, by, time)
+            y = wide
+            time = None
+
     if any(reduced_rows(model, y) is not None for model in models.values()):
         models, X, y = on_reduced_rows(models, X, y, missing)
         cv = None
+
     n_rows = count_rows(X, y)
     labels = row_labels(X, y)
     times = _times_of(X, y, time, block)
     splits = [] if cv is None else read_splits(cv, X, y, n_rows, "cv")
-    tested = np.concatenate([test for _, test in splits]) if splits else None
+    tested = None
+    if splits:
+        tested = np.concatenate([test for _, test in splits])
 
     forecasts: dict[str, JointDistribution] = {}
     losses = []
@@ -286,18 +342,28 @@ def compare(
             if not splits:
                 raise ValueError(f"{name!r} is not a finished backtest, so compare needs cv.")
             progress = str(name) if verbose else None
-            dist = run_backtest(model, X, y, cv, splits, None, n_jobs, progress)
+            dist = run_backtest(
+                estimator=model,
+                X=X,
+                y=y,
+                cv=cv,
+                splits=splits,
+                params=None,
+                n_jobs=n_jobs,
+                progress=progress,
+            )
         forecasts[name] = dist
+
         is_by_time = times is not None and is_time_index(dist.index) and not is_time_index(labels)
-        tested = _positions(dist, times if is_by_time else labels, tested, name)
+        sought_in = times if is_by_time else labels
+        tested = _positions(dist, sought_in, tested, name)
         first = next(iter(forecasts.values()))
         dist = _in_order_of(first, dist, name)
-        losses.append(_losses(dist, take_rows_of(y, tested), aggregate, metrics, missing, n_jobs))
+        outcomes = take_rows_of(y, tested)
+        losses.append(_losses(dist, outcomes, aggregate, metrics, missing, n_jobs))
     assert tested is not None
 
-    columns = pd.MultiIndex.from_product([list(metrics), list(models)], names=["score", "model"])
-    values = np.stack(losses, axis=1).reshape(len(columns), -1)
-    frame = pd.DataFrame(values.T, labels[tested], columns)
+    frame = _loss_table(losses, list(metrics), list(models), labels[tested])
     blocks = block_numbers(times, tested, block)
     bootstrap = Bootstrap(n_resamples, random_state, follows_autocorrelation=block is None)
     comparison = comparison_of(frame, forecasts, blocks, bootstrap)
@@ -305,5 +371,9 @@ def compare(
         return comparison
 
     groups, keys = _groups(by, first, X, times, tested)
-    parts = [comparison_of(frame.iloc[rows], forecasts, blocks[rows], bootstrap) for rows in groups]
-    return split_into(comparison, keys.rename(keys.name or "group"), parts)
+    parts = []
+    for rows in groups:
+        part = comparison_of(frame.iloc[rows], forecasts, blocks[rows], bootstrap)
+        parts.append(part)
+    keys = keys.rename(keys.name or "group")
+    return split_into(comparison, keys, parts)

@@ -57,15 +57,17 @@ class Comparison:
         self._n_blocks: dict[str, float] = {}
 
         scores = losses.columns.unique("score")
-        means = losses.mean().to_numpy().reshape(len(scores), len(forecasts))
+        shape = (len(scores), len(forecasts))
+        means = losses.mean().to_numpy().reshape(shape)
         models = pd.Index(list(forecasts), name="model")
-        self.table = pd.DataFrame(means.T, models, list(scores))
+        self.table = pd.DataFrame(means.T, index=models, columns=list(scores))
 
     @property
     def origin(self) -> pd.Index | None:
         for dist in self.forecasts.values():
-            if dist.origin is not None and len(dist.origin) == len(self.losses):
-                return dist.origin
+            origin = dist.origin
+            if origin is not None and len(origin) == len(self.losses):
+                return origin
         return None
 
     def __repr__(self) -> str:
@@ -94,7 +96,9 @@ class Comparison:
         models = list(self.table.index)
         if baseline is None:
             return [(later, earlier) for earlier, later in combinations(models, 2)]
-        other = models[position_of(baseline, [str(model) for model in models], "model")]
+
+        names = [str(model) for model in models]
+        other = models[position_of(baseline, names, "model")]
         return [(model, other) for model in models if model != other]
 
     def differences(
@@ -122,12 +126,12 @@ class Comparison:
         """
         check_between("level", level, 0, 1)
         if self._parts:
-            by_group = {
-                group: part.differences(score, baseline=baseline, level=level)
-                for group, part in self._parts.items()
-            }
+            by_group = {}
+            for group, part in self._parts.items():
+                by_group[group] = part.differences(score, baseline=baseline, level=level)
             name = self.table.index.names[0]
-            return pd.concat(by_group, names=[name]).reset_index(name).reset_index(drop=True)
+            stacked = pd.concat(by_group, names=[name])
+            return stacked.reset_index(name).reset_index(drop=True)
 
         resamples = self.bootstrap(score)
         pairs = self._pairs(baseline)
@@ -145,17 +149,23 @@ class Comparison:
         rows = []
         for model, other in pairs:
             difference = self.table.loc[model, score] - self.table.loc[other, score]
-            ends = (resamples[model] - resamples[other]).quantile(tails)
+            resampled_differences = resamples[model] - resamples[other]
+            ends = resampled_differences.quantile(tails)
             lower, upper = difference + widening * (ends - difference)
             rows.append((model, other, difference, lower, upper))
-        return pd.DataFrame(rows, columns=["model", "baseline", "difference", "lower", "upper"])
+        columns = ["model", "baseline", "difference", "lower", "upper"]
+        return pd.DataFrame(rows, columns=columns)
 
 
 def _widening(n_blocks: float, level: float) -> float:
     """Resamples of few blocks vary too little, and the estimate of that variation is noisy."""
     df = max(n_blocks - 1, _LEAST_DF)
     upper = (1 + level) / 2
-    return float(np.sqrt(1 + 1 / df) * stats.t.ppf(upper, df) / stats.norm.ppf(upper))
+    # The root of n / (n - 1) undoes the bias of the resamples' variance.
+    bias_correction = np.sqrt(1 + 1 / df)
+    t_quantile = stats.t.ppf(upper, df)
+    normal_quantile = stats.norm.ppf(upper)
+    return float(bias_correction * t_quantile / normal_quantile)
 
 
 def _resample(
@@ -167,10 +177,12 @@ def _resample(
     counts = grouped.count().to_numpy()
     n_blocks = len(sums)
     chances = np.full(n_blocks, 1 / n_blocks)
-    picks = random_generator(random_state).multinomial(n_blocks, chances, n_resamples)
+    rng = random_generator(random_state)
+    picks = rng.multinomial(n_blocks, chances, n_resamples)
 
     totals = picks @ counts
-    totals = np.where((totals > 0) & (n_blocks > 1), totals, np.nan)
+    is_defined = (totals > 0) & (n_blocks > 1)
+    totals = np.where(is_defined, totals, np.nan)
     with np.errstate(invalid="ignore"):
         means = picks @ sums / totals
     return pd.DataFrame(means, columns=losses.columns)
@@ -190,7 +202,9 @@ def comparison_of(
     """Resample the rows' losses, whose columns are ``(score, model)``, by numbered blocks."""
     scores_by_length: dict[int, list[str]] = {}
     for score in losses.columns.unique("score"):
-        length = blocks_to_join(losses[score], blocks) if how.follows_autocorrelation else 1
+        length = 1
+        if how.follows_autocorrelation:
+            length = blocks_to_join(losses[score], blocks)
         scores_by_length.setdefault(length, []).append(score)
 
     resamples = []
@@ -198,19 +212,26 @@ def comparison_of(
     is_scored = losses.notna().any(axis=1)
     for length, scores in scores_by_length.items():
         runs = joined(blocks, length)
-        resamples.append(_resample(losses[scores], runs, how.n_resamples, how.random_state))
+        means = _resample(losses[scores], runs, how.n_resamples, how.random_state)
+        resamples.append(means)
+
         sizes = is_scored.groupby(runs).sum().to_numpy(dtype=float)
         # Kish's effective number: as many equal blocks would give a mean the same variance.
-        n_blocks |= dict.fromkeys(scores, sizes.sum() ** 2 / max(sizes @ sizes, 1))
+        n_effective = sizes.sum() ** 2 / max(sizes @ sizes, 1)
+        for score in scores:
+            n_blocks[score] = n_effective
 
-    comparison = Comparison(losses, forecasts, pd.concat(resamples, axis=1)[losses.columns])
+    all_resamples = pd.concat(resamples, axis=1)[losses.columns]
+    comparison = Comparison(losses, forecasts, all_resamples)
     comparison._n_blocks = n_blocks
     return comparison
 
 
 def split_into(overall: Comparison, labels: pd.Index, parts: Sequence[Comparison]) -> Comparison:
+    """Return the comparison with a part for each group, and with their tables stacked."""
     split = Comparison(overall.losses, overall.forecasts, overall._resamples)
     split.overall = overall
     split._parts = dict(zip(labels, parts, strict=True))
-    split.table = pd.concat([part.table for part in parts], keys=labels, names=[labels.name])
+    tables = [part.table for part in parts]
+    split.table = pd.concat(tables, keys=labels, names=[labels.name])
     return split

@@ -35,22 +35,30 @@ def is_regressor(model: Any) -> bool:
 
 def _certain(values: Array) -> EmpiricalLaw:
     """Two equal scenarios have the absolute error as their CRPS."""
-    return EmpiricalLaw(np.repeat(values[..., None], 2, axis=2))
+    scenarios = np.repeat(values[..., None], 2, axis=2)
+    return EmpiricalLaw(scenarios)
 
 
 def predict_points(regressor: Any, X: Any, y: Any) -> JointDistribution:
     """``y`` names the columns of its predictions."""
     values = np.asarray(regressor.predict(X), dtype=float)
-    names = column_names(as_frame(y, "y")) if has_names(y) else None
-    return labelled(_certain(values.reshape(len(values), -1)), names, index_of(X))
+    names = None
+    if has_names(y):
+        names = column_names(as_frame(y, "y"))
+    values = values.reshape(len(values), -1)
+    return labelled(_certain(values), names, index_of(X))
 
 
 def of_all_rows(table: Any, y: Any) -> JointDistribution:
     """Return a table as a forecast of its own complete rows."""
     frame = as_frame(table, "y").dropna()
     values = numeric_matrix(frame, "The point forecast {!r}", allow_missing=False)
-    names = column_names(frame if has_names(table) and frame.shape[1] > 1 else as_frame(y, "y"))
-    return labelled(_certain(values), names, None if index_of(table) is None else frame.index)
+    if has_names(table) and frame.shape[1] > 1:
+        names = column_names(frame)
+    else:
+        names = column_names(as_frame(y, "y"))
+    labels = None if index_of(table) is None else frame.index
+    return labelled(_certain(values), names, labels)
 
 
 def _by_origin(table: Any, like: JointDistribution) -> Any:
@@ -60,6 +68,7 @@ def _by_origin(table: Any, like: JointDistribution) -> Any:
         frame = frame.reset_index("origin")
     origins = frame.get("origin")
     frame = frame.drop(columns="origin", errors="ignore")
+
     if origins is None or like.origin is None:
         is_wide = series_key(frame, like.names) is None
         is_repeated = has_time_index(frame) and frame.index.has_duplicates
@@ -67,23 +76,32 @@ def _by_origin(table: Any, like: JointDistribution) -> Any:
             raise ValueError("Their times repeat, so they need a column called 'origin'.")
         return table if origins is None else frame
 
-    keys = pd.MultiIndex.from_arrays(
-        [as_times(origins, "origin"), read_times(frame, what="The table")]
-    )
-    values = frame.drop(columns=time_columns(frame), errors="ignore").set_axis(keys)
-    if (series := series_key(frame, like.names)) is not None:
+    origin_times = as_times(origins, "origin")
+    times = read_times(frame, what="The table")
+    keys = pd.MultiIndex.from_arrays([origin_times, times])
+    values = frame.drop(columns=time_columns(frame), errors="ignore")
+    values = values.set_axis(keys)
+
+    series = series_key(frame, like.names)
+    if series is not None:
+        # A long table gets a column for each series.
         labels = column_or_level(frame, series, "series").to_numpy()
-        values = values.drop(columns=series, errors="ignore").set_index(labels, append=True)
+        values = values.drop(columns=series, errors="ignore")
+        values = values.set_index(labels, append=True)
         values = values.squeeze(axis=1).unstack()
-    if values.index.get_level_values(1).is_unique:
+
+    has_one_origin_per_time = values.index.get_level_values(1).is_unique
+    if has_one_origin_per_time:
         return values.droplevel(0)
-    return values.reindex(pd.MultiIndex.from_arrays([like.origin, like.index])).set_axis(like.index)
+    wanted = pd.MultiIndex.from_arrays([like.origin, like.index])
+    return values.reindex(wanted).set_axis(like.index)
 
 
 def values_in(table: Any, like: JointDistribution, name: str, missing: str) -> Array:
     """Return a table's values in the rows of a forecast. One column may have any name."""
     try:
-        table, labels = paired_by_time(like, _by_origin(table, like))
+        table = _by_origin(table, like)
+        table, labels = paired_by_time(like, table)
         if index_of(table) is not None:
             table = as_frame(table, "y")
             if table.shape[1] == len(like.names) == 1:
@@ -103,17 +121,22 @@ def with_tables_as_forecasts(
     models: dict[str, Any], like: JointDistribution, missing: str
 ) -> dict[str, Any]:
     """Read each table in the rows of ``like``. A row that one lacks is left out for every model."""
-    values = {
-        name: values_in(model, like, name, missing)
-        for name, model in models.items()
-        if is_table(model)
-    }
-    models = models | {name: with_law(like, _certain(own)) for name, own in values.items()}
-    is_whole = ~np.isnan(np.array(list(values.values()))).any(axis=(0, 2))
+    values = {}
+    forecasts = dict(models)
+    for name, model in models.items():
+        if is_table(model):
+            values[name] = values_in(model, like, name, missing)
+            forecasts[name] = with_law(like, _certain(values[name]))
+
+    stacked = np.array(list(values.values()))  # (tables, rows, series)
+    has_gap = np.isnan(stacked).any(axis=(0, 2))
+    is_whole = ~has_gap
     if is_whole.all():
-        return models
+        return forecasts
     if not is_whole.any():
         raise ValueError(f"The point forecasts {listing(values)} have none of the others' rows.")
-    return {
-        name: dist[is_whole] if len(dist) == len(like) else dist for name, dist in models.items()
-    }
+
+    for name, dist in forecasts.items():
+        if len(dist) == len(like):
+            forecasts[name] = dist[is_whole]
+    return forecasts

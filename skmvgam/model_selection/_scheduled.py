@@ -37,13 +37,20 @@ def fit_on(estimator: Any, X: Any, y: Any, params: dict[str, Any], rows: Array) 
     if is_regressor(estimator):
         # A plain regressor takes no missing outcome, and one series as a vector.
         outcomes = as_frame(y, "y")
-        rows = rows[outcomes.iloc[rows].notna().all(axis=1)]
-        y = outcomes.iloc[:, 0] if outcomes.shape[1] == 1 else y
-    own_params = {
-        name: take_rows_of(value, rows) if np.shape(value)[:1] == (n_rows,) else value
-        for name, value in params.items()
-    }
-    return clone(estimator).fit(take_rows_of(X, rows), take_rows_of(y, rows), **own_params)
+        is_complete = outcomes.iloc[rows].notna().all(axis=1)
+        rows = rows[is_complete]
+        if outcomes.shape[1] == 1:
+            y = outcomes.iloc[:, 0]
+
+    own_params = dict(params)
+    for name, value in params.items():
+        is_by_row = np.shape(value)[:1] == (n_rows,)
+        if is_by_row:
+            own_params[name] = take_rows_of(value, rows)
+
+    X_train = take_rows_of(X, rows)
+    y_train = take_rows_of(y, rows)
+    return clone(estimator).fit(X_train, y_train, **own_params)
 
 
 class Folds(NamedTuple):
@@ -56,20 +63,28 @@ class Folds(NamedTuple):
 
     @classmethod
     def of(cls, X: Any, y: Any, splits: Splits, time: Any) -> Self:
+        """Read the times from ``X`` or else from ``y``. Each fold must train on the past."""
         times = find_times(X, time)
-        times = read_times(y, what="y") if times is None else times
-        if any(times[train].max() >= times[test].min() for train, test in splits):
-            raise ValueError(
-                "origins need folds that train on the past, as RollingOriginSplit's do."
-            )
+        if times is None:
+            times = read_times(y, what="y")
+        for train, test in splits:
+            last_trained = times[train].max()
+            first_tested = times[test].min()
+            if last_trained >= first_tested:
+                raise ValueError(
+                    "origins need folds that train on the past, as RollingOriginSplit's do."
+                )
         return cls(X, y, times, splits)
 
     @property
     def tested(self) -> Array:
-        return np.unique(np.concatenate([test for _, test in self.splits]))
+        tests = [test for _, test in self.splits]
+        return np.unique(np.concatenate(tests))
 
     def origins_in(self, test: Array, origins: Any) -> InFold:
-        return InFold(origins, self.times[self.tested].min(), self.times[test].max())
+        start = self.times[self.tested].min()
+        end = self.times[test].max()
+        return InFold(origins, start, end)
 
 
 class TargetRows(NamedTuple):
@@ -82,32 +97,44 @@ class TargetRows(NamedTuple):
     @classmethod
     def of(cls, folds: Folds, origins: Any) -> Self:
         """Without a horizon, a forecast that has no targets reaches to the next origin."""
-        timetable = Timetable.of(folds.times.unique().sort_values(), tz=None)
+        distinct_times = folds.times.unique().sort_values()
+        timetable = Timetable.of(distinct_times, tz=None)
         positions = timetable.positions(folds.times, "X")
         tested = np.unique(positions[folds.tested])
+
         pairs = []
         for train, test in folds.splits:
             own = folds.origins_in(test, origins)
-            issued = read_origins(own, timetable, None, positions[train].max(), tested[-1])
-            reached = np.append(issued.origins, positions[test].max())[1:]
+            last_trained = positions[train].max()
+            last_tested = positions[test].max()
+            issued = read_origins(own, timetable, zone=None, last=last_trained, end=tested[-1])
+            reached = np.append(issued.origins, last_tested)[1:]
             pairs.append(issued.pairs(tested, reached))
+
         starts, places = np.hstack(pairs)
         targets = tested[places]
         return cls(
-            timetable.labels(targets),
-            timetable.labels(starts).rename("origin"),
-            timetable.lengths(targets - starts),
+            index=timetable.labels(targets),
+            origin=timetable.labels(starts).rename("origin"),
+            lead=timetable.lengths(targets - starts),
         )
 
 
 def _replay_fold(shared: tuple[Any, ...], split: tuple[Array, Array]) -> JointDistribution | None:
+    """Return the forecasts that are issued in one fold, or None if they have no targets."""
     estimator, folds, params, origins = shared
     train, test = split
     fitted = fit_on(estimator, folds.X, folds.y, params, train)
     steps, forecaster = unwrap(fitted)
-    rows = folds.tested[folds.times[folds.tested] >= folds.times[test].min()]
-    X, y = (take_rows_of(table, rows) for table in (folds.X, folds.y))
-    X = with_times_for(forecaster, transform_through(steps, X), X)
+
+    # The replay runs on through the later folds, which the last forecasts may reach.
+    tested = folds.tested
+    start = folds.times[test].min()
+    rows = tested[folds.times[tested] >= start]
+    X = take_rows_of(folds.X, rows)
+    y = take_rows_of(folds.y, rows)
+    transformed = transform_through(steps, X)
+    X = with_times_for(forecaster, transformed, X)
     try:
         return forecaster.replay(X, y, origins=folds.origins_in(test, origins))
     except NoTargetsError:
@@ -142,18 +169,32 @@ def backtest_rows(
     assert rows.origin is not None and rows.lead is not None
     if not folds.times.is_unique:
         raise ValueError("With origins, only a Forecaster takes a table whose times repeat.")
-    splits = sorted(folds.splits, key=lambda split: folds.times[split[0]].max())
-    ends = pd.DatetimeIndex([folds.times[train].max() for train, _ in splits])
+
+    def end_of_training(split: tuple[Array, Array]) -> pd.Timestamp:
+        train, _ = split
+        return folds.times[train].max()
+
+    splits = sorted(folds.splits, key=end_of_training)
+    ends = pd.DatetimeIndex([end_of_training(split) for split in splits])
     chosen = ends.searchsorted(rows.origin, side="right") - 1
     places = folds.times.get_indexer(rows.index)
-    if not len(places) or min(chosen.min(), places.min()) < 0:
+    is_within_folds = len(places) > 0 and chosen.min() >= 0 and places.min() >= 0
+    if not is_within_folds:
         raise ValueError("The forecasts' origins and rows are not within the test rows of cv.")
 
     groups = grouped(chosen)
-    tasks = [(splits[chosen[group[0]]][0], places[group]) for group in groups]
-    parts = run_tasks(_predict_fold, (estimator, folds, params, predict), tasks, **running)
-    dist = concatenate(parts)[np.argsort(np.concatenate(groups))]
-    return with_origins(labelled(law_of(dist), dist.names, rows.index), rows.origin, rows.lead)
+    tasks = []
+    for group in groups:
+        fold = chosen[group[0]]
+        train, _ = splits[fold]
+        tasks.append((train, places[group]))
+    shared = (estimator, folds, params, predict)
+    parts = run_tasks(_predict_fold, shared, tasks, **running)
+
+    original_order = np.argsort(np.concatenate(groups))
+    dist = concatenate(parts)[original_order]
+    dist = labelled(law_of(dist), dist.names, rows.index)
+    return with_origins(dist, rows.origin, rows.lead)
 
 
 def backtest_at(
@@ -161,8 +202,11 @@ def backtest_at(
 ) -> JointDistribution:
     """As `backtest`, with origins. ``running`` has the arguments of `run_tasks`."""
     if forecaster_in(estimator) is None:
-        return backtest_rows(estimator, folds, TargetRows.of(folds, origins), params, **running)
-    parts = run_tasks(_replay_fold, (estimator, folds, params, origins), folds.splits, **running)
+        rows = TargetRows.of(folds, origins)
+        return backtest_rows(estimator, folds, rows, params, **running)
+
+    shared = (estimator, folds, params, origins)
+    parts = run_tasks(_replay_fold, shared, folds.splits, **running)
     made = [part for part in parts if part is not None]
     if not made:
         raise NoTargetsError

@@ -90,20 +90,44 @@ def plot_forecast(
     live, _ = reach_forecaster(model, None, "plot_forecast")
     names = live.layout.names
     j = 0 if series is None else position_of(series, names, "series")
-    history = _HORIZONS_SHOWN * live.model.n_leads if history is None else history
+    if history is None:
+        history = _HORIZONS_SHOWN * live.model.n_leads
     check_integer("history", history, 1)
+
     dist = predict_dist(model, X)
     ax = plot_fan(dist, names[j], y=y, levels=levels, ax=ax)
 
     labels, outcomes = live.recent_outcomes(history)
-    if live.timetable.step is None and dist.index.dtype.kind in "iu":
+    is_numbered = live.timetable.step is None and dist.index.dtype.kind in "iu"
+    if is_numbered:
         # Rows without times are numbered as the forecast's own are.
         labels += dist.index[0] - live.last - 1
     x = time_axis(ax, labels)
-    ax.plot(x, outcomes[:, j], ".-", color="black", linewidth=1, ms=2, label="Known")
+    ax.plot(
+        x,
+        outcomes[:, j],
+        ".-",
+        color="black",
+        linewidth=1,
+        markersize=2,
+        label="Known",
+    )
     ax.axvline(x[-1], color=GREY, linewidth=0.6)
     side_legend(ax)
     return ax
+
+
+def _outcomes_at(y: Any, name: str, index: pd.Index) -> Array:
+    """Return one series' outcomes, ``(n,)``, in the rows that have these labels."""
+    # Outcomes are matched to a forecast, so a blank one carries the labels.
+    blank = EmpiricalLaw(np.zeros((len(index), 1, 2)))
+    rows = labelled(blank, [name], index)
+    y, times = paired_by_time(rows, y)
+    if has_time_index(y) and times is not None:
+        # The later outcomes may be yet to come.
+        later = times[times > y.index.max()]
+        y = y.reindex(y.index.union(later))
+    return outcomes_for(rows, y, allow_missing=True)[:, 0]
 
 
 def plot_decomposition(
@@ -138,12 +162,15 @@ def plot_decomposition(
     >>> plot_decomposition(parts, "R01").get_title()
     'R01'
     """
-    if not isinstance(parts, pd.DataFrame) or parts.columns.names != ["series", "part"]:
+    is_decomposition = isinstance(parts, pd.DataFrame) and parts.columns.names == ["series", "part"]
+    if not is_decomposition:
         raise TypeError("plot_decomposition takes the result of inspection.decompose.")
     names = list(parts.columns.unique("series"))
     if series is None and len(names) > 1:
         raise ValueError(f"Name the series to draw: one of {listing(names)}.")
-    name = names[0 if series is None else position_of(series, names, "series")]
+    j = 0 if series is None else position_of(series, names, "series")
+    name = names[j]
+
     own = parts[name].sort_index()
     forecast = own.sum(axis=1)
     usual = own.pop("level") + own.pop("calendar")
@@ -151,24 +178,21 @@ def plot_decomposition(
     top = None
     if ax is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
-        _, (top, ax) = pyplot.subplots(2, sharex=True, figsize=_TWO_PANELS, layout="constrained")
+        _, panels = pyplot.subplots(2, sharex=True, figsize=_TWO_PANELS, layout="constrained")
+        top, ax = panels
     x = time_axis(ax, own.index)
     marker = "o" if len(x) == 1 else None
     outcomes = None
     if y is not None:
-        rows = labelled(EmpiricalLaw(np.zeros((len(own), 1, 2))), [name], own.index)
-        y, times = paired_by_time(rows, y)
-        if has_time_index(y) and times is not None:
-            # The later outcomes may be yet to come.
-            y = y.reindex(y.index.union(times[times > y.index.max()]))
-        outcomes = outcomes_for(rows, y, allow_missing=True)[:, 0]
+        outcomes = _outcomes_at(y, name, own.index)
 
     for number, (part, values) in enumerate(own.items()):
         style = line_style(number + 1)
         ax.plot(x, values, label=as_label(part), linewidth=1.5, marker=marker, **style)
         ax.fill_between(x, values, color=style["color"], alpha=0.15, linewidth=0)
     if outcomes is not None:
-        ax.plot(x, outcomes - forecast, ".", color="black", label="not foreseen")
+        errors = outcomes - forecast
+        ax.plot(x, errors, ".", color="black", label="not foreseen")
     reference_line(ax)
     ax.set(title=as_label(name), ylabel="Added to the calendar's")
     side_legend(ax, title="Due to")
@@ -187,22 +211,28 @@ def _lead_axis(leads: pd.Index) -> tuple[Array, str]:
     """Return the leads as numbers, and the label of their axis."""
     if not isinstance(leads, pd.TimedeltaIndex):
         return leads.to_numpy(), "Lead (rows)"
-    fitting = (
-        unit
-        for unit, size in _LEAD_UNITS.items()
-        if leads.max() >= _UNITS_IN_LEAD * pd.Timedelta(size)
-    )
-    unit = next(fitting, "seconds")
-    return np.asarray(leads / pd.Timedelta(_LEAD_UNITS[unit])), f"Lead ({unit})"
+
+    unit = "seconds"
+    for candidate, size in _LEAD_UNITS.items():
+        if leads.max() >= _UNITS_IN_LEAD * pd.Timedelta(size):
+            unit = candidate
+            break
+    in_units = leads / pd.Timedelta(_LEAD_UNITS[unit])
+    return np.asarray(in_units), f"Lead ({unit})"
 
 
 def _draw_counts(ax: Axes, x: Array, counts: pd.Series) -> None:
     """Draw bars along the bottom, on a second scale."""
     bars = ax.twinx()
-    width = 0.8 * np.diff(x).min() if len(x) > 1 else 0.8
-    bars.bar(x, counts, width, color=GREY, alpha=0.25)
-    bars.set(ylim=(0, 7 * max(counts.max(), 1)), yticks=[0, counts.max()])
+    spacing = np.diff(x).min() if len(x) > 1 else 1
+    bars.bar(x, counts, width=0.8 * spacing, color=GREY, alpha=0.25)
+    most = counts.max()
+    # The tallest bar takes a seventh of the height.
+    bars.set_ylim(0, 7 * max(most, 1))
+    bars.set_yticks([0, most])
     bars.set_ylabel("Forecasts", loc="bottom", color=GREY)
+
+    # Make room for the bars below the lines.
     low, high = ax.get_ylim()
     ax.set_ylim(low - (high - low) / 5, high)
 
@@ -250,8 +280,11 @@ def plot_by_lead(
     options: dict[str, Any] = {}
     if isinstance(score, str):
         position_of(score, list(_SCORES), "score")
-        options = {"missing": "drop"} | ({"level": level} if score == "coverage" else {})
+        options["missing"] = "drop"
+        if score == "coverage":
+            options["level"] = level
         score = _SCORES[score]
+
     forecasts = dist if isinstance(dist, Mapping) else {"Forecast": dist}
     by_lead = {}
     counts = {}
@@ -259,20 +292,27 @@ def plot_by_lead(
         rows = as_rows(each, "plot_by_lead")
         groups, leads = groups_of(rows, "lead")
         scores = pd.Series(score(y, rows, per_row=True, **options))
-        counts[name] = own = pd.Series([scores.iloc[group].count() for group in groups], leads)
-        means = pd.Series([scores.iloc[group].mean() for group in groups], leads)
-        by_lead[name] = means.where(own >= _LEAST_SHARE * own.max())
+        scores_by_lead = [scores.iloc[group] for group in groups]
+        n_scored = pd.Series([own.count() for own in scores_by_lead], leads)
+        means = pd.Series([own.mean() for own in scores_by_lead], leads)
+        has_enough = n_scored >= _LEAST_SHARE * n_scored.max()
+        by_lead[name] = means.where(has_enough)
+        counts[name] = n_scored
 
     table = pd.DataFrame(by_lead).sort_index()
     x, label = _lead_axis(table.index)
     ax = axes_or_new(ax)
     for number, (name, values) in enumerate(table.items()):
-        ax.plot(x, values, marker=".", label=as_label(name), **line_style(number))
+        style = line_style(number)
+        ax.plot(x, values, marker=".", label=as_label(name), **style)
     ax.set_xlabel(label)
-    ax.set_ylabel(as_label(getattr(score, "__name__", "score")))
+    score_name = getattr(score, "__name__", "score")
+    ax.set_ylabel(as_label(score_name))
     if score is metrics.coverage:
         reference_line(ax, level)
     if isinstance(dist, Mapping):
         ax.legend(frameon=False, fontsize="small")
-    _draw_counts(ax, x, pd.DataFrame(counts).sort_index().min(axis=1))
+
+    fewest = pd.DataFrame(counts).sort_index().min(axis=1)
+    _draw_counts(ax, x, fewest)
     return ax

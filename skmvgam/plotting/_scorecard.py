@@ -23,6 +23,37 @@ _MOST_SERIES = 30
 _INCHES_PER_SERIES = 0.35
 
 
+def _most_flagged(card: pd.DataFrame) -> pd.Index:
+    """Return the series that were flagged most often, in the scorecard's order."""
+    is_flagged = card["status"].ne("ok")
+    n_flags = is_flagged.groupby("series", sort=False).sum()
+    ranks = n_flags.rank(method="first", ascending=False)
+    return n_flags.index[ranks <= _MOST_SERIES]
+
+
+def _draw_cells(ax: Axes, values: pd.DataFrame, states: pd.DataFrame, score: str) -> None:
+    """Write each value in a cell, which is tinted by its state: the number of its status."""
+    colors = import_extra("matplotlib.colors", "plot")
+    tints = colors.ListedColormap(list(_TINTS.values()))
+    n_series, n_periods = values.shape
+    x_edges = np.arange(n_periods + 1) - 0.5
+    y_edges = np.arange(n_series + 1) - 0.5
+    ax.pcolormesh(
+        x_edges,
+        y_edges,
+        states.to_numpy(float),
+        cmap=tints,
+        vmin=0,
+        vmax=2,
+        edgecolors="white",
+    )
+
+    for (row, column), value in np.ndenumerate(values):
+        if not np.isnan(value):
+            text = _FORMATS[score].format(value)
+            ax.text(column, row, text, ha="center", va="center", fontsize="small")
+
+
 def plot_scorecard(card: Any, score: str = "skill", *, ax: "Axes | None" = None) -> Axes:
     """Draw a scorecard as a table of series and periods, coloured by the status.
 
@@ -52,31 +83,34 @@ def plot_scorecard(card: Any, score: str = "skill", *, ax: "Axes | None" = None)
     'Outcomes within the 90% interval'
     """
     position_of(score, list(_FORMATS), "score")
-    card = card if isinstance(card, pd.DataFrame) else scorecard(card)
+    if not isinstance(card, pd.DataFrame):
+        card = scorecard(card)
     if card.index.names != ["series", "period"]:
         raise TypeError("plot_scorecard takes the result of inspection.scorecard.")
     if card.empty:
         raise ValueError("The scorecard is empty, since the model has had no update after its fit.")
-    n_flags = card["status"].ne("ok").groupby("series", sort=False).sum()
-    shown = n_flags.index[n_flags.rank(method="first", ascending=False) <= _MOST_SERIES]
-    values = card[score].unstack().loc[shown]
-    states = card["status"].map({name: k for k, name in enumerate(_TINTS)}).unstack().loc[shown]
 
-    ax = axes_or_new(ax, (9, 1.8 + _INCHES_PER_SERIES * len(shown)))
-    tints = import_extra("matplotlib.colors", "plot").ListedColormap(list(_TINTS.values()))
-    edges = [np.arange(size + 1) - 0.5 for size in values.shape[::-1]]
-    ax.pcolormesh(*edges, states.to_numpy(float), cmap=tints, vmin=0, vmax=2, edgecolors="white")
-    for (row, column), value in np.ndenumerate(values):
-        if not np.isnan(value):
-            text = _FORMATS[score].format(value)
-            ax.text(column, row, text, ha="center", va="center", fontsize="small")
+    shown = _most_flagged(card)
+    values = card[score].unstack().loc[shown]
+    status_numbers = {status: k for k, status in enumerate(_TINTS)}
+    states = card["status"].map(status_numbers).unstack().loc[shown]
+
+    height = 1.8 + _INCHES_PER_SERIES * len(shown)
+    ax = axes_or_new(ax, (9, height))
+    _draw_cells(ax, values, states, score)
+    # Empty patches give the legend its entries.
     for status, tint in _TINTS.items():
         ax.fill([], [], color=tint, label=status)
 
     periods = values.columns
-    labels = periods.strftime("%Y-%m-%d") if isinstance(periods, pd.DatetimeIndex) else periods
-    label_categories(ax, list(map(str, labels)), max_labels=12, max_characters=60)
-    ax.set_yticks(range(len(shown)), list(map(as_label, shown)))
-    ax.set(xlabel="Period from", ylim=(len(shown) - 0.5, -0.5), title=_TITLES[score])
+    if isinstance(periods, pd.DatetimeIndex):
+        periods = periods.strftime("%Y-%m-%d")
+    period_labels = [str(period) for period in periods]
+    label_categories(ax, period_labels, max_labels=12, max_characters=60)
+
+    series_labels = [as_label(name) for name in shown]
+    ax.set_yticks(range(len(shown)), series_labels)
+    top_down = (len(shown) - 0.5, -0.5)
+    ax.set(xlabel="Period from", ylim=top_down, title=_TITLES[score])
     side_legend(ax)
     return ax

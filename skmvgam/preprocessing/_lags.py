@@ -41,6 +41,7 @@ def _label(value: Any, duration: Duration) -> str:
     """How a column's name shows a duration: as it was written, if a formula can spell that."""
     if isinstance(value, str) and value.isalnum():
         return value
+
     is_relative = type(value).__name__ in ("DateOffset", "relativedelta")
     if duration.months or duration.business_days or is_relative:
         counts = {"MS": duration.months, "B": duration.business_days, "D": duration.days}
@@ -49,6 +50,7 @@ def _label(value: Any, duration: Duration) -> str:
     else:
         label = ""
         length = duration.nominal
+
     for unit, size in _ELAPSED_UNITS.items():
         if length and not length % size:
             return f"{label}{length / size:.0f}{unit}"
@@ -78,19 +80,24 @@ class _History(NamedTuple):
 
     def latest(self, cutoffs: Array) -> Array:
         """The last values up to these times."""
-        latest = np.searchsorted(microseconds(self.times), cutoffs, side="right") - 1
-        return np.where(latest[:, None] >= 0, self.values[latest], np.nan)
+        known = microseconds(self.times)
+        latest = np.searchsorted(known, cutoffs, side="right") - 1
+        found = latest >= 0
+        return np.where(found[:, None], self.values[latest], np.nan)
 
     def smoothed(self, halflife: Duration) -> "_History":
         """A missing value is left out, and the weights of the others depend on their age alone."""
         length = pd.Timedelta(round(halflife.nominal), "us")
         smooth = np.full(self.values.shape, np.nan)
-        for j, seen in enumerate(~np.isnan(self.values.T)):
+        for j, column in enumerate(self.values.T):
+            seen = ~np.isnan(column)
             if seen.any():
                 times = self.times[seen].as_unit("ns")
-                window = pd.Series(self.values[seen, j]).ewm(halflife=length, times=times)
+                known = pd.Series(column[seen])
+                window = known.ewm(halflife=length, times=times)
                 smooth[seen, j] = window.mean()
-        return _History(self.times, pd.DataFrame(smooth).ffill().to_numpy())
+        filled = pd.DataFrame(smooth).ffill().to_numpy()
+        return _History(self.times, filled)
 
 
 @dataclass(frozen=True)
@@ -121,17 +128,29 @@ class _Source:
             raise ValueError("frame has no values to lag.")
         values = numeric_matrix(data, "Column {!r}", allow_missing=True)
         for j, name in enumerate(data):
-            values[:, j], notes = without_codes(values[:, j], f"Column {name!r}", "frame", True)
+            what = f"Column {name!r}"
+            values[:, j], notes = without_codes(values[:, j], what, table="frame", allow=True)
             for note in notes:
                 warnings.warn(note, UserWarning, stacklevel=3)
 
         histories = {}
-        for name, rows in _rows_by_series(table, series, "frame", len(table)).items():
-            rows = rows[np.argsort(microseconds(times[rows]), kind="stable")]
-            check_increasing(times[rows], "frame" if name is None else f"The series {name!r}")
+        groups = _rows_by_series(table, series, "frame", len(table))
+        for name, rows in groups.items():
+            order = np.argsort(microseconds(times[rows]), kind="stable")
+            rows = rows[order]
+            what = "frame" if name is None else f"The series {name!r}"
+            check_increasing(times[rows], what)
             histories[name] = _History(times[rows], values[rows])
-        step = Step.of_rows(times, any_observed(values))
-        return cls(table, time, series, times, step, list(data), histories)
+
+        return cls(
+            table=table,
+            time=time,
+            series=series,
+            times=times,
+            step=Step.of_rows(times, any_observed(values)),
+            columns=list(data),
+            histories=histories,
+        )
 
 
 def _series_column(table: pd.DataFrame, times: pd.DatetimeIndex, time: Any) -> Any:
@@ -160,9 +179,11 @@ def _target_times(at: Any, source: _Source, issued: Any) -> pd.DatetimeIndex:
     """The times of the rows that are wanted."""
     if not _is_table(at):
         return as_times(at, "at")
-    has_same_column = source.time is not None and source.time in [*at.columns, *at.index.names]
+    labels = [*at.columns, *at.index.names]
+    has_same_column = source.time is not None and source.time in labels
     time = source.time if has_same_column else None
-    return read_times(at, time, issued=issued if np.isscalar(issued) else None, what="at")
+    issue_column = issued if np.isscalar(issued) else None
+    return read_times(at, time, issued=issue_column, what="at")
 
 
 def _issue_times(issued: Any, targets: pd.DatetimeIndex, table: Any) -> pd.DatetimeIndex:
@@ -177,6 +198,7 @@ def _issue_times(issued: Any, targets: pd.DatetimeIndex, table: Any) -> pd.Datet
         issues = read_times(table, issued)
     else:
         issues = as_times([issued], "issued").repeat(len(targets))
+
     if len(issues) != len(targets):
         raise ValueError(f"issued has {len(issues)} times, but at has {len(targets)}.")
     check_issues(issues, targets)
@@ -253,9 +275,14 @@ def make_lags(
     2024-01-04        40.0   30.000000
     2024-01-05         NaN   22.727273
     """
-    lengths = filter(None, map(as_duration, [*_listed(lags), delay]))
-    most_offsets = 1 if any(length.follows_clock for length in lengths) else np.inf
+    most_offsets = np.inf
+    for value in [*_listed(lags), delay]:
+        length = as_duration(value)
+        if length is not None and length.follows_clock:
+            most_offsets = 1
+            break
     source = _Source.read(frame, time, series, issued, most_offsets)
+
     if at is None:
         at = source.table
         targets = source.times
@@ -263,38 +290,51 @@ def make_lags(
         at = as_frame(at) if _is_table(at) else at
         targets = _target_times(at, source, issued)
     check_same_kind(targets.tz, source.times.tz, "The times in at", "those of frame")
+
     issues = _issue_times(issued, targets, at)
     groups = _rows_by_series(at, source.series, "at", len(targets))
-    if unknown := groups.keys() - source.histories.keys():
-        raise ValueError(
-            f"at has the series {listing(sorted(map(str, unknown)))}, which frame does not."
-        )
+    unknown = groups.keys() - source.histories.keys()
+    if unknown:
+        unknown_names = sorted(map(str, unknown))
+        raise ValueError(f"at has the series {listing(unknown_names)}, which frame does not.")
 
     step = source.step
     if delay is None:
-        cutoffs = np.minimum(microseconds(issues), microseconds(targets) - 1)
+        just_before = microseconds(targets) - 1
+        cutoffs = np.minimum(microseconds(issues), just_before)
     else:
         cutoffs = cutoffs_of(targets, issues, read_delay(delay, step), step)
 
     names = []
-    parts = []
+    parts = []  # for each lag or half-life, a block of values for each series
     for value in _listed(lags):
         lag = read_look_back("Each lag", value, step)
         label = _label(value, lag)
         lagged = earlier_by(targets, lag, step)
         _check_known(label, lagged, cutoffs, targets)
         names += [f"lag{label}_{column}" for column in source.columns]
-        parts.append([source.histories[name].at(lagged[rows]) for name, rows in groups.items()])
+        blocks = []
+        for name, rows in groups.items():
+            history = source.histories[name]
+            blocks.append(history.at(lagged[rows]))
+        parts.append(blocks)
+
     for value in _listed(halflives):
         halflife = read_duration("Each halflife", value)
-        names += [f"ewm{_label(value, halflife)}_{column}" for column in source.columns]
-        smoothed = {name: source.histories[name].smoothed(halflife) for name in groups}
-        parts.append([smoothed[name].latest(cutoffs[rows]) for name, rows in groups.items()])
+        label = _label(value, halflife)
+        names += [f"ewm{label}_{column}" for column in source.columns]
+        blocks = []
+        for name, rows in groups.items():
+            smoothed = source.histories[name].smoothed(halflife)
+            blocks.append(smoothed.latest(cutoffs[rows]))
+        parts.append(blocks)
     if not parts:
         raise ValueError("Give at least one of lags and halflives.")
     check_unique_names(names, "The result")
 
-    result = np.empty((len(targets), len(names)))
-    for rows, blocks in zip(groups.values(), zip(*parts, strict=True), strict=True):
-        result[rows] = np.hstack(blocks)
-    return pd.DataFrame(result, at.index if _is_table(at) else targets, names)
+    values = np.empty((len(targets), len(names)))
+    for j, rows in enumerate(groups.values()):
+        blocks = [part[j] for part in parts]
+        values[rows] = np.hstack(blocks)
+    index = at.index if _is_table(at) else targets
+    return pd.DataFrame(values, index=index, columns=names)

@@ -31,7 +31,12 @@ class Duration:
         require(min(astuple(self)) >= 0, "a length is negative")
 
     def __add__(self, other: "Duration") -> "Duration":
-        return Duration(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Duration(
+            months=self.months + other.months,
+            days=self.days + other.days,
+            business_days=self.business_days + other.business_days,
+            microseconds=self.microseconds + other.microseconds,
+        )
 
     @property
     def nominal(self) -> float:
@@ -54,7 +59,8 @@ class Duration:
                 clock += pd.offsets.BusinessDay(count * self.business_days)
             clock += pd.Timedelta(days=count * self.days)
             times = in_zone(clock, times.tz)
-        return times + pd.Timedelta(round(count * self.microseconds), "us")
+        elapsed = pd.Timedelta(round(count * self.microseconds), "us")
+        return times + elapsed
 
 
 # pandas' codes for frequencies, in which case matters: "MS" is a month, and "ms" a millisecond.
@@ -95,7 +101,9 @@ _RELATIVE_UNITS = ("years", "months", "weeks", "days", "hours", "minutes", "seco
 def _multiple(unit: Duration, count: float) -> Duration:
     """A fraction of days is elapsed time. A fraction of months or business days means nothing."""
     if count == int(count):
-        return Duration(*(int(count) * part for part in astuple(unit)))
+        parts = [int(count) * part for part in astuple(unit)]
+        return Duration(*parts)
+
     months = count * unit.months
     if unit.business_days or months != int(months):
         raise ValueError
@@ -114,38 +122,54 @@ def _from_elapsed(length: pd.Timedelta) -> Duration:
     return Duration(days=int(days))
 
 
+def _unit_named(name: str) -> Duration | None:
+    """Return the unit that a code or else a word stands for, or None."""
+    return _BY_CODE.get(name) or _BY_WORD.get(name.lower())
+
+
 def _from_text(text: str) -> Duration:
     """Read ``"36h"``, ``"2 weeks"``, ``"1h30min"``, ``"MS"``, ``"P1M"`` or ``"01:30:00"``."""
-    compact = _ANCHOR.sub("", "".join(text.split())).removeprefix("+")
+    compact = "".join(text.split())
+    compact = _ANCHOR.sub("", compact).removeprefix("+")
     iso = _ISO_DATE.fullmatch(compact)
     if iso:
-        compact = iso[1] + (iso[2] or "").replace("M", "min")
+        # After the "T" of ISO 8601, an "M" is a minute.
+        date_part, time_part = iso.groups(default="")
+        compact = date_part + time_part.replace("M", "min")
 
     parts = _PART.findall(compact)
-    units = [_BY_CODE.get(name) or _BY_WORD.get(name.lower()) for _, name in parts]
-    if parts and None not in units and "".join(map("".join, parts)) == compact:
+    units = [_unit_named(name) for _, name in parts]
+    matched = "".join(count + name for count, name in parts)
+    if parts and None not in units and matched == compact:
         total = Duration()
         for (count, _), unit in zip(parts, units, strict=True):
             assert unit is not None
             total += _multiple(unit, float(count or 1))
         # Days with hours, as in "1D12h", are elapsed time throughout.
-        if total.days and total.microseconds and not (total.months or total.business_days):
+        has_days_and_hours = total.days and total.microseconds
+        has_other_units = total.months or total.business_days
+        if has_days_and_hours and not has_other_units:
             return Duration(microseconds=total.nominal)
         return total
 
     # pandas would take a bare number for nanoseconds, and "Ms" for milliseconds.
-    if not re.search("[A-Za-z:]", text) or re.search(r"(?<![A-Za-z])(MS|Ms|mS)\b", text):
+    has_unit = re.search("[A-Za-z:]", text)
+    is_ambiguous = re.search(r"(?<![A-Za-z])(MS|Ms|mS)\b", text)
+    if not has_unit or is_ambiguous:
         raise ValueError
-    length = pd.Timedelta(f"1{text}" if text.isalpha() else text)
-    return _from_elapsed(length)
+    if text.isalpha():
+        text = f"1{text}"
+    return _from_elapsed(pd.Timedelta(text))
 
 
 def _from_relative(parts: dict[str, Any], count: int = 1) -> Duration:
     """Read the arguments of a ``DateOffset``, or the attributes of a ``relativedelta``."""
     if not set(parts) <= set(_RELATIVE_UNITS):
         raise ValueError
-    lengths = (_multiple(_BY_WORD[unit], count * size) for unit, size in parts.items())
-    return sum(lengths, start=Duration())
+    total = Duration()
+    for unit, size in parts.items():
+        total += _multiple(_BY_WORD[unit], count * size)
+    return total
 
 
 def _from_offset(offset: pd.offsets.BaseOffset) -> Duration:
@@ -163,16 +187,23 @@ def _from_offset(offset: pd.offsets.BaseOffset) -> Duration:
 
 
 def _from_any(value: Any) -> Duration:
+    """Read a length of any known type, or raise a bare ``ValueError``."""
     if isinstance(value, str):
         return _from_text(value)
     if isinstance(value, pd.offsets.BaseOffset):
         return _from_offset(value)
-    if isinstance(value, np.timedelta64) and np.datetime_data(value.dtype)[0] in "MY":
-        return Duration(months=int(value.astype("timedelta64[M]").astype(int)))
+    if isinstance(value, np.timedelta64):
+        unit, _ = np.datetime_data(value.dtype)
+        if unit in "MY":
+            months = value.astype("timedelta64[M]").astype(int)
+            return Duration(months=int(months))
     if isinstance(value, datetime.timedelta | np.timedelta64):
         return _from_elapsed(pd.Timedelta(value))
     if type(value).__name__ == "relativedelta":
-        parts = {name: part for name, part in vars(value).items() if part and name[0] != "_"}
+        parts = {}
+        for name, part in vars(value).items():
+            if part and not name.startswith("_"):
+                parts[name] = part
         return _from_relative(parts)
     raise ValueError
 

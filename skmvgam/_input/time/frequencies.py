@@ -44,7 +44,8 @@ def _as_frequency(value: Any, anchored: bool) -> Frequency | None:
             return None
         code = _ANCHORED.fullmatch(value.strip())
         if code and anchored:
-            value = code[1] + _RENAMED.get(code[2], code[2]) + (code[3] or "").upper()
+            count, unit, anchor = code.groups(default="")
+            value = count + _RENAMED.get(unit, unit) + anchor.upper()
         elif (duration := as_duration(value)) is not None:
             return duration
         try:
@@ -57,7 +58,8 @@ def _as_frequency(value: Any, anchored: bool) -> Frequency | None:
     if is_offset and anchored and not is_fixed:
         return value
     # An offset that has no plain length, such as a business hour, is applied as pandas does.
-    return as_duration(value) or (value if is_offset else None)
+    fallback = value if is_offset else None
+    return as_duration(value) or fallback
 
 
 def read_frequency(
@@ -70,8 +72,11 @@ def read_frequency(
             f"{name}={value!r} is not a frequency: give a pandas offset such as 'MS', '7D' or "
             "'15min'."
         )
+
+    start = _PROBE[0]
     moved = shift(_PROBE, frequency, 1)[0]
-    if moved < _PROBE[0] or (moved == _PROBE[0] and not may_be_zero):
+    stays = moved == start
+    if moved < start or (stays and not may_be_zero):
         raise ValueError(f"{name} must be positive; got {value!r}.")
     return frequency
 
@@ -83,21 +88,31 @@ def period_numbers(times: pd.DatetimeIndex, length: Duration, start: pd.Timestam
     numbers = np.floor(elapsed / length.nominal).astype(int)
     if length.nominal == length.microseconds:
         return numbers
+
     # Periods of the calendar vary in length, so the estimate may be a few out either way.
-    near = np.unique(np.unique(numbers)[:, None] + np.arange(-3, 4))
-    starts = period_starts(near, length, start)
-    return near[np.searchsorted(microseconds(starts), microseconds(times), side="right") - 1]
+    estimates = np.unique(numbers)
+    adjustments = np.arange(-3, 4)
+    near = np.unique(estimates[:, None] + adjustments)
+    starts = microseconds(period_starts(near, length, start))
+    n_begun = np.searchsorted(starts, microseconds(times), side="right")
+    return near[n_begun - 1]
 
 
 def period_starts(numbers: np.ndarray, length: Duration, start: pd.Timestamp) -> pd.DatetimeIndex:
     """The times at which the periods with these numbers begin."""
     origin = pd.DatetimeIndex([start])
     if length.nominal == length.microseconds:
-        return from_microseconds(microseconds(origin) + numbers * length.nominal, start.tz)
+        instants = microseconds(origin) + numbers * length.nominal
+        return from_microseconds(instants, start.tz)
     if length == Duration(days=length.days):
         clock = microseconds(local_clock(origin)) + numbers * length.nominal
         return in_zone(from_microseconds(clock), start.tz)
-    return pd.DatetimeIndex([length.shift(origin, int(number))[0] for number in numbers])
+
+    starts = []
+    for number in numbers:
+        shifted = length.shift(origin, int(number))
+        starts.append(shifted[0])
+    return pd.DatetimeIndex(starts)
 
 
 def period_labels(times: pd.DatetimeIndex, frequency: Frequency) -> pd.DatetimeIndex:
@@ -106,12 +121,18 @@ def period_labels(times: pd.DatetimeIndex, frequency: Frequency) -> pd.DatetimeI
         return times
     if isinstance(frequency, Duration):
         first = local_clock(times).min().normalize()
-        first = first.replace(day=1) if frequency.months else first
+        if frequency.months:
+            first = first.replace(day=1)
         start = in_zone(pd.DatetimeIndex([first]), times.tz)[0]
-        numbers, rows = np.unique(period_numbers(times, frequency, start), return_inverse=True)
-        return period_starts(numbers, frequency, start)[rows].as_unit(times.unit)
+        numbers = period_numbers(times, frequency, start)
+        distinct, places = np.unique(numbers, return_inverse=True)
+        starts = period_starts(distinct, frequency, start)
+        return starts[places].as_unit(times.unit)
 
     # An anchored period is a day or longer, so pandas' own list of them is short.
     order = np.argsort(microseconds(times), kind="stable")
-    sizes = pd.Series(0, times[order]).groupby(pd.Grouper(freq=frequency)).size()
-    return sizes.index.repeat(sizes.to_numpy())[np.argsort(order)]
+    in_order = pd.Series(0, index=times[order])
+    periods = in_order.groupby(pd.Grouper(freq=frequency))
+    sizes = periods.size()
+    sorted_labels = sizes.index.repeat(sizes.to_numpy())
+    return sorted_labels[np.argsort(order)]

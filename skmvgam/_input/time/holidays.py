@@ -27,7 +27,9 @@ def _country(code: str, years: list[int]) -> Any:
 
 def _published(holidays: Any, years: list[int]) -> Any:
     """The calendar of the holidays package that the argument stands for, or None."""
-    calendar = _country(holidays, years) if isinstance(holidays, str) else holidays
+    calendar = holidays
+    if isinstance(holidays, str):
+        calendar = _country(holidays, years)
     return calendar if hasattr(calendar, "weekend_workdays") else None
 
 
@@ -36,8 +38,14 @@ def widely_kept(country: str, year: int) -> frozenset[Any]:
     """The days that a country's own list lacks, though most of its subdivisions keep them."""
     national = _country(country, [year])
     codes = [f"{country}-{part}" for part in national.subdivisions]
-    counts = Counter(day for code in codes for day in _country(code, [year]))
-    return frozenset(day for day in counts if counts[day] >= _MOST * len(codes)) - set(national)
+    counts: Counter[Any] = Counter()
+    for code in codes:
+        for day in _country(code, [year]):
+            counts[day] += 1
+
+    fewest = _MOST * len(codes)
+    common = frozenset(day for day in counts if counts[day] >= fewest)
+    return common - set(national)
 
 
 def whole_country(holidays: Any) -> str | None:
@@ -49,15 +57,20 @@ def whole_country(holidays: Any) -> str | None:
 
 def working_week(holidays: Any, dates: pd.DatetimeIndex) -> tuple[Array, Array]:
     """Flag the dates that are in a weekend, and those of them that are worked all the same."""
-    calendar = _published(holidays, dates.year.unique().tolist())
+    years = dates.year.unique().tolist()
+    calendar = _published(holidays, years)
     if calendar is None:
-        return np.asarray(dates.day_of_week >= SATURDAY), np.zeros(len(dates), dtype=bool)
+        is_weekend = np.asarray(dates.day_of_week >= SATURDAY)
+        return is_weekend, np.zeros(len(dates), dtype=bool)
+
     # A sum of calendars has no week of its own.
     calendar = getattr(calendar, "holidays", [calendar])[0]
-    for year in dates.year.unique():
+    for year in years:
         calendar.get(f"{year}-01-01")  # which fills in that year's worked days
-    is_weekend = np.array([calendar.is_weekend(day) for day in dates.date], dtype=bool)
-    return is_weekend, is_weekend & dates.isin(pd.DatetimeIndex(list(calendar.weekend_workdays)))
+    flags = [calendar.is_weekend(day) for day in dates.date]
+    is_weekend = np.array(flags, dtype=bool)
+    worked = pd.DatetimeIndex(list(calendar.weekend_workdays))
+    return is_weekend, is_weekend & dates.isin(worked)
 
 
 def _local_date(value: Any, zone: str | None) -> Any:
@@ -76,9 +89,14 @@ def holiday_dates(holidays: Any, years: list[int], zone: str | None) -> pd.Datet
     elif hasattr(dates, "columns"):
         raise ValueError("holidays is a table. Pass its column of dates, as in table['date'].")
     elif isinstance(dates, Mapping):  # a calendar of the holidays package fills as it is asked
-        days = pd.date_range(f"{min(years)}-01-01", f"{max(years)}-12-31").date
-        dates = [*(day for day in days if day in dates), *dates]
+        first = f"{min(years)}-01-01"
+        last = f"{max(years)}-12-31"
+        days = pd.date_range(first, last).date
+        in_years = [day for day in days if day in dates]
+        dates = [*in_years, *dates]
     elif hasattr(dates, "to_pylist"):
         dates = dates.to_pylist()
-    dates = dates if isinstance(dates, Iterable) else [dates]
+
+    if not isinstance(dates, Iterable):
+        dates = [dates]
     return pd.DatetimeIndex([_local_date(value, zone) for value in dates])

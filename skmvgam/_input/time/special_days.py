@@ -29,9 +29,12 @@ class Days:
     def __init__(self, dates: pd.DatetimeIndex, holidays: pd.DatetimeIndex, week: Any) -> None:
         self.dates = dates
         # Whole weeks from a Monday, with one to spare on each side.
-        first = dates.min() - (dates.min().day_of_week + 7) * _ONE_DAY
+        earliest = dates.min()
+        first = earliest - (earliest.day_of_week + 7) * _ONE_DAY
         self._places = np.asarray((dates - first).days)
-        span = pd.date_range(first, periods=7 * (self._places.max() // 7 + 2))
+        n_weeks = self._places.max() // 7 + 2
+        span = pd.date_range(first, periods=7 * n_weeks)
+
         self._is_holiday = np.asarray(span.isin(holidays))
         self._is_weekend, self._is_worked = working_week(week, span)
 
@@ -40,26 +43,31 @@ class Days:
 
     def is_weekend(self, days_later: int = 0) -> Array:
         """Flag the days of the weekend that are not worked."""
-        return (self._is_weekend & ~self._is_worked)[self._places + days_later]
+        is_off = self._is_weekend & ~self._is_worked
+        return is_off[self._places + days_later]
 
     def is_working(self, days_later: int = 0) -> Array:
         return ~self.is_weekend(days_later) & ~self.is_holiday(days_later)
 
     def weekend_ends(self) -> Array:
         """The last weekday of the weekend, in each date's week. Some countries have moved it."""
-        by_week = (self._is_weekend.reshape(-1, 7) * np.arange(7)).max(axis=1)
+        is_weekend = self._is_weekend.reshape(-1, 7)
+        by_week = (is_weekend * np.arange(7)).max(axis=1)
         return by_week[self._places // 7]
 
     def weekdays(self, weekend_end: int = SUNDAY) -> Array:
         """The weekday that each date acts as, in a week whose weekend ends on this one."""
         since_weekend = np.asarray(self.dates.day_of_week) - self.weekend_ends()
-        since_weekend[self._is_worked[self._places]] = _MIDWEEK
+        is_worked = self._is_worked[self._places]
+        since_weekend[is_worked] = _MIDWEEK
         return (weekend_end + since_weekend) % 7
 
 
 def _bridge(days: Days) -> Array:
     """A single working day between days off. Two weekends are never that close."""
-    return days.is_working() & ~days.is_working(-1) & ~days.is_working(1)
+    follows_day_off = ~days.is_working(-1)
+    precedes_day_off = ~days.is_working(1)
+    return days.is_working() & follows_day_off & precedes_day_off
 
 
 def _before_holiday(days: Days) -> Array:
@@ -94,7 +102,11 @@ def read_extras(extra: Any) -> list[str]:
         extra = EXTRAS if extra == "all" else [extra]
     if not isinstance(extra, Sequence):
         raise ValueError(f"extra must be 'all', or a list of {listing(EXTRAS)}; got {extra!r}.")
-    names = [EXTRAS[position_of(name, EXTRAS, "calendar column")] for name in extra]
+
+    names = []
+    for name in extra:
+        position = position_of(name, EXTRAS, "calendar column")
+        names.append(EXTRAS[position])
     return list(dict.fromkeys(names))
 
 
@@ -104,9 +116,12 @@ def dates_covered(
     """The first date in each row, and the first after it. With ``ends``, a row ends on its date."""
     if step.size <= DAY:
         return dates, dates + _ONE_DAY
-    naive_step = Step(CLOCK if step.unit == ELAPSED else step.unit, step.size)
+
+    unit = CLOCK if step.unit == ELAPSED else step.unit
+    naive_step = Step(unit, step.size)
     if ends:
-        return naive_step.shift(dates, -1) + _ONE_DAY, dates + _ONE_DAY
+        previous_ends = naive_step.shift(dates, -1)
+        return previous_ends + _ONE_DAY, dates + _ONE_DAY
     return dates, naive_step.shift(dates, 1)
 
 
@@ -115,9 +130,8 @@ def count_between(
 ) -> Array:
     """How many holidays there are from each first date until, but not on, the one beyond."""
     listed = np.unique(holidays.to_numpy("datetime64[us]"))
-    n_before, n_until = (
-        np.searchsorted(listed, dates.to_numpy("datetime64[us]")) for dates in (first, beyond)
-    )
+    n_before = np.searchsorted(listed, first.to_numpy("datetime64[us]"))
+    n_until = np.searchsorted(listed, beyond.to_numpy("datetime64[us]"))
     return n_until - n_before
 
 
@@ -128,5 +142,8 @@ def evidence_of_effect(counts: Array, outcomes: Array) -> float:
     """
     steps = np.diff(counts)
     changes = np.nan_to_num(np.diff(outcomes, axis=0))
-    sizes = (steps @ steps) * (changes**2).sum(axis=0)
-    return float(((steps @ changes) ** 2 / (sizes + TINY)).sum())
+    products = steps @ changes
+    step_squares = steps @ steps
+    change_squares = (changes**2).sum(axis=0)
+    squared_correlations = products**2 / (step_squares * change_squares + TINY)
+    return float(squared_correlations.sum())

@@ -48,11 +48,15 @@ _THURSDAY = np.datetime64("1970-01-01")
 
 
 def _month_starts(months: Array) -> Array:
-    return months.astype("int64").astype("datetime64[M]").astype("datetime64[us]").astype(float)
+    """Return the clock time at which each month begins. Months are counted from January 1970."""
+    dates = months.astype("int64").astype("datetime64[M]")
+    return dates.astype("datetime64[us]").astype(float)
 
 
 def _month_numbers(clock: Array) -> Array:
-    return clock.astype("int64").astype("datetime64[us]").astype("datetime64[M]").astype(float)
+    """Return the month that each clock time is in, counted from January 1970."""
+    times = clock.astype("int64").astype("datetime64[us]")
+    return times.astype("datetime64[M]").astype(float)
 
 
 def _to_axis(clock: Array, unit: str) -> Array:
@@ -65,7 +69,8 @@ def _to_axis(clock: Array, unit: str) -> Array:
         return np.busday_count(_THURSDAY, weekdays) * DAY + time_of_day
     if unit in (MONTH, MONTH_END):
         anchors = _month_numbers(clock) + (unit == MONTH_END)
-        return anchors * AXIS_MONTH + (clock - _month_starts(anchors))
+        from_anchor = clock - _month_starts(anchors)
+        return anchors * AXIS_MONTH + from_anchor
     return clock
 
 
@@ -82,7 +87,8 @@ def _from_axis(axis: Array, unit: str) -> Array:
         n_days = (_month_starts(months + 1) - start) / DAY
         if unit == MONTH_END:
             days -= AXIS_MONTH / DAY - n_days
-        return start + np.clip(days, 0, n_days - 1) * DAY + time_of_day
+        days = np.clip(days, 0, n_days - 1)
+        return start + days * DAY + time_of_day
     return axis
 
 
@@ -97,19 +103,24 @@ def _spacing(axis: Array) -> _Spacing:
     gaps = gaps[gaps > 0]
     if not len(gaps):
         return _Spacing(1.0, 0.0)
+
     median = float(np.quantile(gaps, 0.5, method="lower"))
     values, counts = np.unique(gaps[gaps <= median], return_counts=True)
-    commonest = values[np.argsort(-counts, kind="stable")[:_CANDIDATES]]
+    by_count = np.argsort(-counts, kind="stable")
+    commonest = values[by_count[:_CANDIDATES]]
     for size in np.sort(commonest)[::-1]:
         share = np.mean(gaps % size == 0)
         if share >= _MOST_GAPS:
             return _Spacing(float(size), float(share))
-    return _Spacing(median, float(np.mean(gaps % median == 0)))
+
+    share = np.mean(gaps % median == 0)
+    return _Spacing(median, float(share))
 
 
 def _common_divisor(clock: Array, spacing: _Spacing) -> float | None:
     """The step of a timetable such as Monday, Wednesday and Friday, which no gap is as short as."""
-    divisor = float(np.gcd.reduce(np.diff(clock).astype("int64")))
+    gaps = np.diff(clock).astype("int64")
+    divisor = float(np.gcd.reduce(gaps))
     return divisor if divisor * _MOST_STEPS_IN_GAP >= spacing.size else None
 
 
@@ -126,8 +137,10 @@ def _monthly(clock: Array, spacing: _Spacing) -> tuple[str, float] | None:
     jitters = {}
     for unit in (MONTH, MONTH_END):
         within = _to_axis(clock, unit) - months * AXIS_MONTH
-        jitters[unit] = np.quantile(np.abs(within - np.median(within)), _MOST_GAPS)
+        deviations = np.abs(within - np.median(within))
+        jitters[unit] = np.quantile(deviations, _MOST_GAPS)
     unit = min(jitters, key=jitters.__getitem__)
+
     # A few rows that are exactly 28 or 30 days apart also stay near one day of the month.
     allowed = 0 if spacing.share == 1 else _MONTH_JITTER
     if jitters[unit] > allowed:
@@ -136,9 +149,11 @@ def _monthly(clock: Array, spacing: _Spacing) -> tuple[str, float] | None:
 
 
 def _skips_weekends(clock: Array) -> bool:
-    dates = (clock // DAY).astype("int64").astype("datetime64[D]")
+    days = clock // DAY
+    dates = days.astype("int64").astype("datetime64[D]")
     # Weeks are counted from a Monday, which is three days before the epoch.
-    n_weekends = len(np.unique((clock // DAY + 3) // 7)) - 1
+    weeks = (days + 3) // 7
+    n_weekends = len(np.unique(weeks)) - 1
     return bool(np.is_busday(dates).all()) and n_weekends >= _FEWEST_WEEKENDS
 
 
@@ -151,7 +166,8 @@ def _follows_clock(instants: Array, clock: Array) -> bool:
     if local.share != elapsed.share:
         return local.share > elapsed.share
     # No clock change has shown which. Rows that are round in UTC are taken to be kept in it.
-    return bool(instants[0] % min(elapsed.size, DAY)) or instants[0] == clock[0]
+    is_round_in_utc = instants[0] % min(elapsed.size, DAY) == 0
+    return not is_round_in_utc or instants[0] == clock[0]
 
 
 @stored("Step")
@@ -181,7 +197,8 @@ class Step:
         if monthly is not None:
             return cls(*monthly, zone)
         if spacing.share < _MOST_GAPS and (divisor := _common_divisor(clock, spacing)):
-            return cls(CLOCK if divisor > HOUR else ELAPSED, divisor, zone)
+            unit = CLOCK if divisor > HOUR else ELAPSED
+            return cls(unit, divisor, zone)
         if spacing.size == DAY and _skips_weekends(clock):
             return cls(BUSINESS, DAY, zone)
         if _follows_clock(instants, clock):
@@ -191,8 +208,11 @@ class Step:
     @classmethod
     def of_rows(cls, times: pd.DatetimeIndex, has_value: Array) -> Self:
         """Infer it from the flagged rows, since blank ones may stand between the readings."""
-        is_usable = len(has_value) == len(times) and times[has_value].nunique() > 1
-        return cls.of(times[has_value] if is_usable else times)
+        if len(has_value) == len(times):
+            flagged = times[has_value]
+            if flagged.nunique() > 1:
+                return cls.of(flagged)
+        return cls.of(times)
 
     def __str__(self) -> str:
         if self.is_monthly:
@@ -225,13 +245,15 @@ class Step:
         """The times on the scale on which all steps are ``size`` long."""
         if self.unit == ELAPSED:
             return microseconds(times)
-        return _to_axis(microseconds(local_clock(times, self.zone)), self.unit)
+        clock = microseconds(local_clock(times, self.zone))
+        return _to_axis(clock, self.unit)
 
     def times(self, axis: Array) -> pd.DatetimeIndex:
         """The inverse of `axis`."""
         if self.unit == ELAPSED:
             return from_microseconds(axis, self.zone)
-        return in_zone(from_microseconds(_from_axis(axis, self.unit)), self.zone)
+        clock = _from_axis(axis, self.unit)
+        return in_zone(from_microseconds(clock), self.zone)
 
     def shift(self, times: pd.DatetimeIndex, count: Array | float) -> pd.DatetimeIndex:
         """The times that are ``count`` steps later."""
@@ -242,12 +264,14 @@ class Step:
         distances = np.diff(self.axis(times)) / self.size
         steps = np.round(distances).astype(int)
         slack = self.slack * np.sqrt(np.maximum(steps, 0))
-        return steps, (steps < 1) | (np.abs(distances - steps) > slack)
+        is_off_step = np.abs(distances - steps) > slack
+        return steps, (steps < 1) | is_off_step
 
     def count(self, duration: Duration) -> float:
         """How many steps a duration holds, on average."""
         if self.is_monthly:
-            return duration.nominal / MEAN_MONTH / (self.size / AXIS_MONTH)
+            months_in_step = self.size / AXIS_MONTH
+            return duration.nominal / MEAN_MONTH / months_in_step
         if self.unit == BUSINESS:
             # A whole week has five, and a few days are taken to be business days.
             weeks, days = divmod(round(duration.nominal / DAY), 7)
@@ -258,5 +282,6 @@ class Step:
         """The times a duration earlier. On rows at months' ends, a month leads to the last one."""
         if self.unit != MONTH_END or not duration.months:
             return duration.shift(times, -1)
-        earlier = self.times(self.axis(times) - duration.months * AXIS_MONTH)
+        on_axis = self.axis(times) - duration.months * AXIS_MONTH
+        earlier = self.times(on_axis)
         return replace(duration, months=0).shift(earlier, -1)

@@ -93,9 +93,13 @@ class _ImputedScores:
 
 def latent_law(fits: Sequence[Fit], copula: CopulaDependence, table: Table) -> Law:
     """Return the law of the scores in the table's rows."""
-    eta = {key: values for fit in fits for key, values in fit.predict(table).items()}
-    zeros = np.zeros((len(table), len(copula.order)))
-    return copula.latent(zeros, copula.cholesky(eta, copula.order))
+    eta = {}
+    for fit in fits:
+        eta.update(fit.predict(table))
+    d = len(copula.order)
+    means = np.zeros((len(table), d))
+    cholesky = copula.cholesky(eta, copula.order)
+    return copula.latent(means, cholesky)
 
 
 def _redraw_under(
@@ -152,13 +156,14 @@ def fit_censored_copula(
     scores = replace(scores, table=table, values=values)
 
     imputed = _ImputedScores(scores.values.T, sides[rows])
-    imputed.run_constant_rounds(weights, n_prior_rows=_PRIOR_ROWS * len(names) * shrinks)
+    n_prior_rows = _PRIOR_ROWS * len(names) if shrinks else 0.0
+    imputed.run_constant_rounds(weights, n_prior_rows)
     if shrinks:
         # One copy of the rows, at their whole weights, chooses the shrinkage.
-        drawn = Residuals(
-            table.with_weights(weights * n_copies), imputed.for_fitting(), scores.floors
-        )
-        scores = replace(scores, shrunk=with_shrinkage(drawn, times, n).shrunk)
+        at_whole_weights = table.with_weights(weights * n_copies)
+        drawn = Residuals(at_whole_weights, imputed.for_fitting(), scores.floors)
+        shrunk = with_shrinkage(drawn, times, n_rows=n).shrunk
+        scores = replace(scores, shrunk=shrunk)
 
     correlation_varies = any(formula.terms for formula in formulas.values())
     if correlation_varies:

@@ -15,9 +15,13 @@ from skmvgam._utils.arrays import Array
 def _regression(shrunk: Shrunk, j: int, free: list[int]) -> Array:
     """Return line ``j`` of T, ``(j + 1,)``, of which only the ``free`` elements are not zero."""
     if len(free) == j:
-        return shrunk.whitening[j, : j + 1] / shrunk.whitening[j, j]
+        line = shrunk.whitening[j, : j + 1]
+        return line / line[j]
+
+    gram = shrunk.covariance[np.ix_(free, free)]
+    moments = shrunk.covariance[free, j]
     line = np.append(np.zeros(j), 1)
-    line[free] = -np.linalg.solve(shrunk.covariance[np.ix_(free, free)], shrunk.covariance[free, j])
+    line[free] = -np.linalg.solve(gram, moments)
     return line
 
 
@@ -25,7 +29,8 @@ def _without_intercept(component: Component) -> Component:
     predictor = component.predictor
     if not predictor.has_intercept:
         return component
-    return replace(component, predictor=replace(predictor, terms=predictor.terms[1:]))
+    predictor = replace(predictor, terms=predictor.terms[1:])
+    return replace(component, predictor=predictor)
 
 
 class FixedIntercepts(NamedTuple):
@@ -39,17 +44,25 @@ class FixedIntercepts(NamedTuple):
 
     @classmethod
     def of(cls, problem: PenalisedProblem, shrunk: Shrunk) -> "FixedIntercepts":
+        """Take the intercepts from the shrunk line of T, less each element's mean offset."""
         components = problem.components
+        elements = components[:-1]
         free = free_elements(components)
-        line = _regression(shrunk, len(components) - 1, free)
-        varying = [k for k, each in enumerate(components[:-1]) if not each.predictor.is_constant]
-        for k in varying:
-            line[k] -= np.mean(components[k].predictor.offset(problem.table))
+        line = _regression(shrunk, len(elements), free)
+
+        varying = []
+        for k, element in enumerate(elements):
+            if not element.predictor.is_constant:
+                varying.append(k)
+                offset = element.predictor.offset(problem.table)
+                line[k] -= np.mean(offset)
         return cls(components, free, line[free], varying)
 
     def taken_out_of(self, problem: PenalisedProblem) -> PenalisedProblem:
+        """Return the problem of the varying elements, without intercepts, and of the variance."""
         elements = [_without_intercept(self.components[k]) for k in self.varying]
-        return PenalisedProblem([*elements, self.components[-1]], problem.table, problem.notes)
+        variance = self.components[-1]
+        return PenalisedProblem([*elements, variance], problem.table, problem.notes)
 
     def applied_to(self, residuals: Array) -> Array:
         """Return the residuals of the varying elements, and the last less the intercepts' part."""
@@ -59,22 +72,35 @@ class FixedIntercepts(NamedTuple):
     def put_back(self, fit: Fit) -> Fit:
         """Return the fit with the intercepts, which count as known."""
         components = list(self.components)
-        for k, fitted in zip([*self.varying, -1], fit.components, strict=True):
+        fitted_places = [*self.varying, -1]
+        for k, fitted in zip(fitted_places, fit.components, strict=True):
             components[k] = replace(fitted, predictor=components[k].predictor)
 
-        starts = np.cumsum([0, *(each.predictor.size for each in components)])
+        # An intercept is the first coefficient of its predictor.
+        sizes = [component.predictor.size for component in components]
+        starts = np.cumsum([0, *sizes])
         size = starts[-1]
         is_fitted = np.ones(size, dtype=bool)
         is_fitted[starts[self.free]] = False
-        coef, edf, aliased = np.zeros(size), np.zeros(size), np.zeros(size, dtype=bool)
-        covariance = np.zeros((size, size))
+
         solution = fit.solution
+        coef = np.zeros(size)
         coef[~is_fitted] = self.values
         coef[is_fitted] = solution.coef
+        edf = np.zeros(size)
         edf[is_fitted] = solution.edf
+        aliased = np.zeros(size, dtype=bool)
         aliased[is_fitted] = solution.aliased
+        covariance = np.zeros((size, size))
         covariance[np.ix_(is_fitted, is_fitted)] = solution.covariance
-        solution = replace(solution, coef=coef, covariance=covariance, edf=edf, aliased=aliased)
+
+        solution = replace(
+            solution,
+            coef=coef,
+            covariance=covariance,
+            edf=edf,
+            aliased=aliased,
+        )
         return replace(fit, components=tuple(components), solution=solution)
 
 
@@ -83,11 +109,15 @@ def with_new_errors_variance(fit: Fit, shrunk: Shrunk | None) -> Fit:
     variance = fit.components[-1].predictor
     if shrunk is None or not variance.has_intercept:
         return fit
+
     size = len(fit.components)
-    line = _regression(shrunk, size - 1, free_elements(fit.components))
-    new, seen = (
-        line @ matrix[:size, :size] @ line for matrix in (shrunk.covariance, shrunk.sample)
-    )
+    free = free_elements(fit.components)
+    line = _regression(shrunk, size - 1, free)
+    new_variance = line @ shrunk.covariance[:size, :size] @ line
+    seen_variance = line @ shrunk.sample[:size, :size] @ line
+
+    # The log variance is the last predictor, and begins with its intercept.
     coef = fit.solution.coef.copy()
-    coef[-variance.size] += np.log(new / seen)
-    return replace(fit, solution=replace(fit.solution, coef=coef))
+    coef[-variance.size] += np.log(new_variance / seen_variance)
+    solution = replace(fit.solution, coef=coef)
+    return replace(fit, solution=solution)

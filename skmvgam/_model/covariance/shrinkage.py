@@ -43,13 +43,18 @@ def _covariance(values: Array, weights: Array) -> Array:
 def _pairwise_covariance(filled: Array, is_known: Array, weights: Array) -> Array:
     """Return each pair's correlation on its own rows, made positive semidefinite."""
     squares = ((filled**2).T * weights) @ is_known
-    pairwise = (filled.T * weights) @ filled / (np.sqrt(squares * squares.T) + TINY)
-    values, vectors = np.linalg.eigh(pairwise)
-    return (vectors * np.maximum(values, 0)) @ vectors.T
+    products = (filled.T * weights) @ filled
+    norms = np.sqrt(squares * squares.T) + TINY
+    eigenvalues, eigenvectors = np.linalg.eigh(products / norms)
+    eigenvalues = np.maximum(eigenvalues, 0)
+    return (eigenvectors * eigenvalues) @ eigenvectors.T
 
 
 def _whitening(covariance: Array) -> Array:
-    return solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
+    """Return the inverse of the lower Cholesky factor."""
+    root = np.linalg.cholesky(covariance)
+    identity = np.eye(len(covariance))
+    return solve_triangular(root, identity, lower=True)
 
 
 def _completed_and_evened(values: Array, weights: Array) -> Array:
@@ -59,33 +64,46 @@ def _completed_and_evened(values: Array, weights: Array) -> Array:
     """
     n, d = values.shape
     is_missing = np.isnan(values)
-    limits = np.where(is_missing, -np.inf, values), np.where(is_missing, np.inf, values)
+    has_missing = is_missing.any()
+    low = np.where(is_missing, -np.inf, values)
+    high = np.where(is_missing, np.inf, values)
+    n_prior_rows = _PRELIMINARY_ROWS * d
+    share = n_prior_rows / (weights.sum() + n_prior_rows)
+
     rng = own_generator()
-    filled, factors = np.nan_to_num(values), np.ones(n)
-    share = _PRELIMINARY_ROWS * d / (weights.sum() + _PRELIMINARY_ROWS * d)
+    filled = np.nan_to_num(values)
+    factors = np.ones(n)
     for round_number in range(_N_PRELIMINARY):
-        if is_missing.any() and not round_number:
+        if has_missing and round_number == 0:
             covariance = _pairwise_covariance(filled, ~is_missing, weights)
         else:
             covariance = _covariance(filled, weights * factors)
-        whitening = _whitening(covariance + share * np.diag(covariance.diagonal() + TINY))
-        if is_missing.any():
-            filled = gibbs_impute(*limits, whitening[None], rng, n_sweeps=_N_SWEEPS, start=filled)
+        variances = covariance.diagonal() + TINY
+        whitening = _whitening(covariance + share * np.diag(variances))
+        if has_missing:
+            filled = gibbs_impute(low, high, whitening[None], rng, n_sweeps=_N_SWEEPS, start=filled)
+
         # A row's distance is taken as it would be had the row been left out.
-        distances = ((filled @ whitening.T) ** 2).sum(axis=1)
-        leverage = factors * distances / (weights * factors).sum()
+        whitened = filled @ whitening.T
+        distances = (whitened**2).sum(axis=1)
+        total_weight = (weights * factors).sum()
+        leverage = factors * distances / total_weight
         distances /= np.maximum(1 - leverage, share)
-        df, scale = fit_degrees_of_freedom(distances, np.full(n, d), weights)
+
+        dimensions = np.full(n, d)
+        df, scale = fit_degrees_of_freedom(distances, dimensions, weights)
         factors = (df + d) / (df + distances / scale)
     return filled * np.sqrt(factors)[:, None]
 
 
 def _structures_of(covariances: Array, n_rows: float) -> Array:
     """Return each structure's estimate, ``(m, s, d, d)``, from sample covariances ``(m, d, d)``."""
-    sizes = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-    sizes = np.where(sizes > 0, sizes, 1)
-    units = sizes[:, :, None] * sizes[:, None]
-    correlations = np.where(np.eye(units.shape[1], dtype=bool), 1, covariances / units)
+    variances = np.diagonal(covariances, axis1=1, axis2=2)
+    sds = np.sqrt(variances)
+    sds = np.where(sds > 0, sds, 1)
+    units = sds[:, :, None] * sds[:, None]
+    is_diagonal = np.eye(units.shape[1], dtype=bool)
+    correlations = np.where(is_diagonal, 1, covariances / units)
     return structures(correlations, n_rows) * units[:, None]
 
 
@@ -93,19 +111,29 @@ class _Folds:
     """Judges mixtures of the structures by the rows that each fold leaves out."""
 
     def __init__(self, values: Array, weights: Array) -> None:
+        """Cut the rows ``(n, d)`` into folds, and estimate the structures without each fold."""
         n_folds = min(_N_FOLDS, len(values))
-        parts = zip(np.array_split(values, n_folds), np.array_split(weights, n_folds), strict=True)
-        products, sizes = map(
-            np.array, zip(*(((v.T * w) @ v, w.sum()) for v, w in parts), strict=True)
-        )
+        fold_values = np.array_split(values, n_folds)
+        fold_weights = np.array_split(weights, n_folds)
+        fold_products = []
+        for rows, row_weights in zip(fold_values, fold_weights, strict=True):
+            fold_products.append((rows.T * row_weights) @ rows)
+        products = np.array(fold_products)
+        sizes = np.array([row_weights.sum() for row_weights in fold_weights])
+
+        total_products = products.sum(axis=0)
+        total_size = sizes.sum()
         #: The covariance of all the rows, ``(d, d)``.
-        self.sample = products.sum(axis=0) / sizes.sum()
-        of_training = (products.sum(axis=0) - products) / (sizes.sum() - sizes)[:, None, None]
-        estimates = _structures_of(np.array([self.sample, *of_training]), sizes.sum())
-        #: Its structures, ``(s, d, d)``.
+        self.sample = total_products / total_size
+        training_sizes = total_size - sizes
+        of_training = (total_products - products) / training_sizes[:, None, None]
+
+        covariances = np.array([self.sample, *of_training])
+        estimates = _structures_of(covariances, total_size)
+        #: The structures of the covariance of all the rows, ``(s, d, d)``.
         self.structures = estimates[0]
         self._of_training = estimates[1:]
-        self._held_out = products * n_folds / sizes.sum()
+        self._held_out = products * n_folds / total_size
 
     def _judged(self, shares: Array) -> tuple[float, float, Array]:
         """Return a row's loss under the best factor on a mixture, that factor, and the inverses."""
@@ -113,13 +141,22 @@ class _Folds:
         signs, log_determinants = np.linalg.slogdet(mixtures)
         if (signs <= 0).any():
             return np.inf, 1.0, mixtures
+
+        # The best factor is the mean of tr(M^-1 H) / d, for mixtures M and held-out covariances H.
         inverses = np.linalg.inv(mixtures)
-        d = mixtures.shape[1]
-        factor = max((inverses * self._held_out).sum() / len(mixtures) / d, TINY)
-        return (log_determinants.mean() + d * np.log(factor)) / 2, factor, inverses / factor
+        n_folds, d, _ = mixtures.shape
+        mean_trace = (inverses * self._held_out).sum() / n_folds
+        factor = max(mean_trace / d, TINY)
+        log_determinant = log_determinants.mean() + d * np.log(factor)
+        loss = log_determinant / 2
+        return loss, factor, inverses / factor
 
     def unshrunk_loss(self) -> float:
-        return self._judged(np.eye(len(self.structures))[0])[0]
+        """Return the loss of the first structure alone, which is the sample covariance."""
+        shares = np.zeros(len(self.structures))
+        shares[0] = 1
+        loss, _, _ = self._judged(shares)
+        return loss
 
     def _scoring_step(self, inverses: Array) -> Array:
         """Return the shares that Fisher scoring proposes, of which none is negative.
@@ -130,13 +167,19 @@ class _Folds:
         n_structures = len(self.structures)
         information = np.zeros((n_structures, n_structures))
         moments = np.zeros(n_structures)
-        for inverse, own, held_out in zip(inverses, self._of_training, self._held_out, strict=True):
-            relative = own @ inverse
+        for fold, inverse in enumerate(inverses):
+            held_out = self._held_out[fold]
+            relative = self._of_training[fold] @ inverse
             flipped = transposed(relative).reshape(n_structures, -1)
             information += relative.reshape(n_structures, -1) @ flipped.T
             moments += flipped @ (held_out @ inverse).ravel()
-        root = np.linalg.cholesky(information + _RIDGE * np.diag(information.diagonal()))
-        return nnls(root.T, np.linalg.solve(root, moments))[0]
+
+        # With information = L L', this is least squares of L^-1 moments on L'.
+        ridge = _RIDGE * np.diag(information.diagonal())
+        root = np.linalg.cholesky(information + ridge)
+        target = np.linalg.solve(root, moments)
+        shares, _ = nnls(root.T, target)
+        return shares
 
     def best_mixture(self) -> tuple[Array, float]:
         """Return the shares, which add up to the best factor, and their loss."""
@@ -145,11 +188,13 @@ class _Folds:
         shares *= factor
         for _ in range(_MAX_STEPS):
             stop_if_cancelled()
-            tried = _DAMPING * shares + (1 - _DAMPING) * self._scoring_step(inverses)
+            proposed = self._scoring_step(inverses)
+            tried = _DAMPING * shares + (1 - _DAMPING) * proposed
             loss, factor, inverses = self._judged(tried)
             gain = least - loss
             if gain > 0:
-                shares, least = factor * tried, loss
+                shares = factor * tried
+                least = loss
             if gain < _TOLERANCE:
                 break
         return shares, least
@@ -157,7 +202,8 @@ class _Folds:
 
 def overfitting_loss(d: int, n_rows: float) -> float:
     """Return the nats that estimating all the correlations costs in a new row: 1 / 2n for each."""
-    return d * (d - 1) / 2 / (2 * n_rows)
+    n_correlations = d * (d - 1) / 2
+    return n_correlations / (2 * n_rows)
 
 
 def _effective_rows(values: Array, weights: Array) -> float:
@@ -167,10 +213,14 @@ def _effective_rows(values: Array, weights: Array) -> float:
     ``(1 + rho²) / (1 - rho²)``.
     """
     filled = np.nan_to_num(values)
-    rho = (filled[1:] * filled[:-1]).sum(axis=0) / ((filled**2).sum(axis=0) + TINY)
-    squared = np.mean(rho**2)
-    fewest = (weights @ ~np.isnan(values)).min()
-    return float(fewest * (1 - squared) / (1 + squared)) + TINY
+    lagged_products = (filled[1:] * filled[:-1]).sum(axis=0)
+    squares = (filled**2).sum(axis=0)
+    rho = lagged_products / (squares + TINY)
+    rho_squared = np.mean(rho**2)
+
+    n_known = weights @ ~np.isnan(values)
+    n_effective = n_known.min() * (1 - rho_squared) / (1 + rho_squared)
+    return float(n_effective) + TINY
 
 
 def with_shrinkage(
@@ -182,20 +232,36 @@ def with_shrinkage(
     """
     if len(residuals.values) < 2:
         return residuals
-    rows = slice(n_rows) if times is None else np.argsort(times, kind="stable")
-    values, weights = residuals.values.T[rows], residuals.table.weights[rows]
-    is_used = (weights > 0) & ~np.isnan(values).all(axis=1)
-    values, weights = values[is_used], weights[is_used]
-    if overfitting_loss(values.shape[1], _effective_rows(values, weights)) < _LEAST_GAIN:
-        return residuals
-    units = np.sqrt(np.nanmean(values**2, axis=0)) + TINY
-    values = _completed_and_evened(values / units, weights)
 
+    rows: slice | Array = slice(n_rows)
+    if times is not None:
+        rows = np.argsort(times, kind="stable")
+    values = residuals.values.T[rows]
+    weights = residuals.table.weights[rows]
+    is_blank = np.isnan(values).all(axis=1)
+    is_used = (weights > 0) & ~is_blank
+    values = values[is_used]
+    weights = weights[is_used]
+
+    n, d = values.shape
+    n_effective = _effective_rows(values, weights)
+    if overfitting_loss(d, n_effective) < _LEAST_GAIN:
+        return residuals
+
+    mean_squares = np.nanmean(values**2, axis=0)
+    units = np.sqrt(mean_squares) + TINY
+    values = _completed_and_evened(values / units, weights)
     folds = _Folds(values, weights)
     shares, loss = folds.best_mixture()
-    if len(values) > 3 * values.shape[1] and folds.unshrunk_loss() - loss < _LEAST_GAIN:
+    may_go_unshrunk = n > 3 * d
+    if may_go_unshrunk and folds.unshrunk_loss() - loss < _LEAST_GAIN:
         return residuals
+
     in_units = np.outer(units, units)
     mixture = np.tensordot(shares, folds.structures, axes=1)
-    shrunk = Shrunk(mixture * in_units, folds.sample * in_units, _whitening(mixture) / units)
+    shrunk = Shrunk(
+        covariance=mixture * in_units,
+        sample=folds.sample * in_units,
+        whitening=_whitening(mixture) / units,
+    )
     return replace(residuals, shrunk=shrunk)

@@ -50,7 +50,8 @@ def quick_sinh(x: Array) -> Array:
 
 def _quick_arcsinh(x: Array) -> Array:
     with np.errstate(over="ignore"):
-        return np.copysign(np.log(np.abs(x) + np.sqrt(1 + x * x)), x)
+        size = np.log(np.abs(x) + np.sqrt(1 + x * x))
+        return np.copysign(size, x)
 
 
 class _Standardised(NamedTuple):
@@ -177,7 +178,9 @@ class SinhArcsinh(Family):
     def _f_slopes(self, angle: Array) -> tuple[Array, Array]:
         """Return the first and the second derivative of `_f`."""
         tanh = np.tanh(angle)
-        return tanh - np.sinh(2 * angle) / 2, 1 - tanh**2 - np.cosh(2 * angle)
+        first = tanh - np.sinh(2 * angle) / 2
+        second = 1 - tanh**2 - np.cosh(2 * angle)
+        return first, second
 
     def _score(self, angle: Array) -> tuple[Array, Array, Array]:
         """Return the normal score, and its first and second derivatives in the angle."""
@@ -185,7 +188,8 @@ class SinhArcsinh(Family):
         return score, np.cosh(angle), score
 
     def _log_density_at(self, z: Array, angle: Array, log_scale: Array) -> Array:
-        deviance = LOG_2PI + np.log1p(z**2) + self._relative_floor(log_scale)
+        relative_floor = self._relative_floor(log_scale)
+        deviance = LOG_2PI + np.log1p(z**2) + relative_floor
         return self._f(angle) - log_scale - 0.5 * deviance
 
     def derivatives(self, y: Array, eta: Array, expected: bool) -> Derivatives:
@@ -222,13 +226,17 @@ class SinhArcsinh(Family):
 
     def log_tail(self, y: Array, eta: Array, sides: Array) -> Array:
         _, angle = _z_and_angle(y, eta, self.usual_delta)
-        depth = -sides * self._score(angle)[0]
+        score, _, _ = self._score(angle)
+        depth = -sides * score
         return log_normal_tail(depth)
 
     def tail_derivatives(self, y: Array, eta: Array, sides: Array, expected: bool) -> Derivatives:
         """Return ``log Phi(depth)`` and its derivatives, where ``depth = -side * score``."""
         at = _standardise(y, eta, self.usual_delta)
-        depth, d_angle, d2_angle = (-sides * each for each in self._score(at.angle))
+        score, d_score, d2_score = self._score(at.angle)
+        depth = -sides * score
+        d_angle = -sides * d_score
+        d2_angle = -sides * d2_score
         d_z = d_angle * at.slope
         gradient = _gradient(at, d_angle, d_z)
 

@@ -28,20 +28,24 @@ def _saddlepoint_tail(x: float, weights: Array, df: float) -> float:
     n_weights = len(weights)
 
     def slope(t: float) -> float:
-        sum_slope = (weights / (1 - 2 * weights * t)).sum()
-        scale_slope = x / (1 + rate * t * x)
-        return float(sum_slope - scale_slope)
+        tilted_weights = weights / (1 - 2 * weights * t)
+        tilted_x = x / (1 + rate * t * x)
+        return float(tilted_weights.sum() - tilted_x)
 
     # The saddlepoint solves K'(t) = 0. The bracket lies within the domain of K, which ends at 1/2.
     low = -n_weights / (1 + n_weights / df) / (2 * x)
     margin = min(0.5, 1 / x) / 2
     high = (1 - margin) / 2
-    t = brentq(slope, low, high) if slope(high) > 0 else high
+    is_bracketed = slope(high) > 0
+    t = brentq(slope, low, high) if is_bracketed else high
 
     # K(t) and K''(t) at the saddlepoint.
     sum_cumulant = -np.log1p(-2 * weights * t).sum() / 2
-    scale_cumulant = np.log1p(rate * t * x) / rate if rate else t * x
+    scale_cumulant = t * x
+    if rate:
+        scale_cumulant = np.log1p(rate * t * x) / rate
     cumulant = sum_cumulant - scale_cumulant
+
     tilted_weights = weights / (1 - 2 * weights * t)
     tilted_x = x / (1 + rate * t * x)
     sum_curvature = 2 * (tilted_weights**2).sum()
@@ -78,10 +82,12 @@ def weighted_chi2_tail(statistic: float, weights: Array, df: float) -> float:
 def _square_root(matrix: Array) -> Array:
     """Return a square ``R`` such that ``R.T @ R`` is the matrix, which may be singular."""
     # Scaling to a unit diagonal keeps the result accurate whatever the coefficients' units.
-    units = np.sqrt(np.maximum(matrix.diagonal(), TINY))
-    values, vectors = np.linalg.eigh(matrix / units / units[:, None])
-    roots = np.sqrt(np.maximum(values, 0))
-    return roots[:, None] * vectors.T * units
+    diagonal = np.maximum(matrix.diagonal(), TINY)
+    units = np.sqrt(diagonal)
+    scaled = matrix / units / units[:, None]
+    eigenvalues, eigenvectors = np.linalg.eigh(scaled)
+    roots = np.sqrt(np.maximum(eigenvalues, 0))
+    return roots[:, None] * eigenvectors.T * units
 
 
 def _wald_test(coef: Array, covariance: Array, information: Array, rank: float, df: float) -> float:
@@ -91,7 +97,8 @@ def _wald_test(coef: Array, covariance: Array, information: Array, rank: float, 
     directions that the penalty shrinks least. The rank may be fractional.
     """
     root = _square_root(information)
-    variances, directions = np.linalg.eigh(root @ covariance @ root.T)
+    covariance_of_values = root @ covariance @ root.T
+    variances, directions = np.linalg.eigh(covariance_of_values)
     is_usable = variances > _NEGLIGIBLE * variances[-1]
     largest_first = np.flatnonzero(is_usable)[::-1]
     if not len(largest_first):
@@ -99,7 +106,8 @@ def _wald_test(coef: Array, covariance: Array, information: Array, rank: float, 
     projections = (root @ coef) @ directions[:, largest_first]
     z = projections / np.sqrt(variances[largest_first])
 
-    whole_rank, fraction = divmod(np.clip(rank, 1, len(z)), 1)
+    rank = np.clip(rank, 1, len(z))
+    whole_rank, fraction = divmod(rank, 1)
     k = int(whole_rank)
     statistic = z[:k] @ z[:k]
     if not fraction:
@@ -109,7 +117,8 @@ def _wald_test(coef: Array, covariance: Array, information: Array, rank: float, 
     # through the quadratic form of this matrix.
     off_diagonal = np.sqrt(fraction * (1 - fraction) / 2)
     blend = [[1, off_diagonal], [off_diagonal, fraction]]
-    weights = np.append(np.ones(k - 1), np.linalg.eigvalsh(blend))
+    blended_weights = np.linalg.eigvalsh(blend)
+    weights = np.append(np.ones(k - 1), blended_weights)
     squares = statistic + fraction * z[k] ** 2
     cross_term = 2 * off_diagonal * z[k - 1] * z[k]
 

@@ -92,7 +92,8 @@ def _coefficient_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratios = estimates.values / estimates.standard_errors
-        p_values = 2 * stats.t.sf(np.abs(ratios), fit.solution.residual_df)
+        upper_tails = stats.t.sf(np.abs(ratios), fit.solution.residual_df)
+        p_values = 2 * upper_tails
 
         predictor_labels = component.key.labels()
         labels = []
@@ -120,21 +121,29 @@ def _term_rows(fit: Fit) -> Iterator[tuple[Any, ...]]:
         pattern = component.patterns.get(label, (np.nan, np.nan))
         pattern_p, _ = pattern
         too_small = is_too_small(pattern, edf, size)
-        yield *component.key.labels(), label, size, edf, pattern_p, too_small, p_value
+        key = (*component.key.labels(), label)
+        yield *key, size, edf, pattern_p, too_small, p_value
 
 
 def _terms_table(fits: Sequence[Fit]) -> pd.DataFrame:
-    rows = [row for fit in fits for row in _term_rows(fit)]
+    rows: list[tuple[Any, ...]] = []
+    for fit in fits:
+        rows.extend(_term_rows(fit))
     columns = [*_KEY, "n_coefficients", "edf", "pattern_p", "basis_too_small", "p"]
     return pd.DataFrame(rows, columns=columns)
 
 
 def _coefficients_table(fits: Sequence[Fit]) -> pd.DataFrame:
-    rows = [row for fit in fits for row in _coefficient_rows(fit)]
+    """Return a table with a row for each parametric coefficient of the fits."""
+    rows: list[tuple[Any, ...]] = []
+    for fit in fits:
+        rows.extend(_coefficient_rows(fit))
     numeric = ["estimate", "se", "z", "p"]
     table = pd.DataFrame(rows, columns=[*_KEY, "coefficient", *numeric])
+    if rows:
+        return table
     # Only an empty table needs its types set, which is slow.
-    return table if rows else table.astype(dict.fromkeys(numeric, float))
+    return table.astype(dict.fromkeys(numeric, float))
 
 
 def _convergence_table(fits: Sequence[Fit], n_rows: int | None) -> pd.DataFrame:
@@ -193,7 +202,8 @@ class Summary:
         self.terms = _terms_table(model.fits)
         self.coefficients = _coefficients_table(model.fits)
         self.convergence = _convergence_table(model.fits, n_rows)
-        self.notes = list(dict.fromkeys([*notes, *model.notes()]))
+        all_notes = [*notes, *model.notes()]
+        self.notes = list(dict.fromkeys(all_notes))
 
     def to_frame(self) -> pd.DataFrame:
         """The table of terms, with one row for each term of each predictor."""
@@ -236,7 +246,8 @@ def with_earlier_means(summary: Summary, earlier: Summary, responses: Sequence[s
     summary.convergence = convergence[~(is_taken & is_mean)]
 
     def joined(first: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
-        taken = first[first["response"].isin(responses)]
+        is_wanted = first["response"].isin(responses)
+        taken = first[is_wanted]
         return pd.concat([taken, later], ignore_index=True)
 
     summary.terms = joined(earlier.terms, summary.terms)
