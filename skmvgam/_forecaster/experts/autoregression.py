@@ -140,6 +140,16 @@ class _Design:
         days_off = past.calendar_numbers(past.dates).get("dayoff")
         self._days_off = None if days_off is None else RowValues(days_off, past.start)
 
+    def _in_longer_cycles(self, ends: Array, seasons: Array) -> list[Array]:
+        """Return a season's latest value ``(m, d)`` and its mean, in each cycle but the main."""
+        past = self._past
+        lags = []
+        for cycle in range(1, seasons.shape[1]):
+            same_season = past.same_season(ends, seasons, cycle, n_turns=4)
+            turns = past.values.at(same_season)
+            lags += [turns[:, 0], known_mean(turns, axis=1)]
+        return lags
+
     def _at_origins(self, origins: Array) -> Array:
         """Return ``(p, m, d)``: the latest values, and their means over ever longer spans."""
         past = self._past
@@ -147,9 +157,10 @@ class _Design:
         span = max(round(past.scales.time_unit), 2)
 
         # The two rows before the origin, and its own season in earlier turns of the main cycle.
+        seasons = past.dates.seasons[origins - past.start]
         same_season = past.same_season(
             origins=origins - 1,
-            seasons=past.dates.seasons[origins - past.start],
+            seasons=seasons,
             cycle=0,
             n_turns=self._settings.n_recent_turns,
         )
@@ -177,6 +188,9 @@ class _Design:
         lowest = np.fmin.reduce(window, axis=1)
         highest = np.fmax.reduce(window, axis=1)
         lags += [lowest, highest]
+
+        # Beside these, the last value shows how unusual it is for its weekday.
+        lags += self._in_longer_cycles(origins - 1, seasons)
 
         last = past.latest(origins)
         lags = [or_else(lag, last) for lag in lags]
@@ -207,12 +221,7 @@ class _Design:
             neighbours = past.values.at(beside)
             lags.append(or_else(neighbours, turns[:, 0]))
 
-        n_cycles = seasons.shape[1]
-        for cycle in range(1, n_cycles):
-            same_season = past.same_season(origins, seasons, cycle, n_turns=4)
-            turns = past.values.at(same_season)
-            lags += [turns[:, 0], known_mean(turns, axis=1)]
-
+        lags += self._in_longer_cycles(origins, seasons)
         lags = [or_else(lag, recent) for lag in lags]
         return np.array([recent, *lags])
 

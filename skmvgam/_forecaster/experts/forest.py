@@ -66,9 +66,7 @@ def _features(
 
     ``before`` has the covariates of the rows before the targets.
     """
-    at_targets = kinds.standardised(questions.covariates)
-    now = at_targets[:, 0]
-    slow = at_targets[:, 2]
+    now, fast, slow = kinds.standardised(questions.covariates).swapaxes(0, 1)
     earlier = or_else(kinds.standardised(before), now)
     differs_by_series = (kinds.columns != kinds.columns[0]).any(axis=0)
     mean_of_all = known_mean(now[..., differs_by_series], axis=1)
@@ -76,8 +74,10 @@ def _features(
         ranks[:, None],
         _calendar_features(past, questions),
         now,
-        earlier,
-        slow,
+        # A tree splits on one feature at a time, so it cannot work out these changes itself.
+        now - earlier,
+        now - fast,
+        now - slow,
         mean_of_all[:, None],
     ]
 

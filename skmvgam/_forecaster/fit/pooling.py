@@ -63,8 +63,11 @@ _TRIAL_HORIZONS = 5
 # They have up to this many pairs of a target and a series; or with a user's expert, origins.
 _MOST_TRIALS = 30_000
 _MOST_OWN_ORIGINS = 40
-# In time units: the half-lives of a loss and of the covariates' usual effect, and the context.
+# The half-lives of the two sums of losses, in time units. They are at least this many horizons,
+# since the trials within one horizon have much the same errors.
 _HALFLIVES = (60.0, 2.0)
+_LEAST_HORIZONS = (12.0, 1.0)
+# In time units: the half-life of the covariates' usual effect, and the context.
 _EFFECT_HALFLIFE = 7.0
 _CONTEXT = 57
 _MOST_CONTEXT = 20_000
@@ -116,7 +119,10 @@ def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
     time_unit = history.scales.time_unit
     n_series = len(history.names)
     longest = min(history.n_leads, centre.corrector.reach)
-    halflives = tuple(max(time_unit * each, float(longest)) for each in _HALFLIVES)
+    halflives = tuple(
+        max(n_units * time_unit, n_horizons * longest)
+        for n_units, n_horizons in zip(_HALFLIVES, _LEAST_HORIZONS, strict=True)
+    )
     n_independent = float(np.median(history.n_independent))
     powers = tuple(each * n_independent / (n_independent + _HALF_POWER) for each in _POWERS)
 
