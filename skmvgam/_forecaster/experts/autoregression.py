@@ -55,6 +55,8 @@ class AutoregressionSettings(NamedTuple):
     #: The turns of a cycle that a season's recent and usual values are the means of.
     n_recent_turns: int = 7
     n_usual_turns: int = 28
+    #: The same for the usual value in each longer cycle.
+    n_long_turns: int = 8
     #: A covariate is held within this many of its standard deviations from its recent mean.
     farthest: float = 5.0
 
@@ -145,7 +147,7 @@ class _Design:
         past = self._past
         lags = []
         for cycle in range(1, seasons.shape[1]):
-            same_season = past.same_season(ends, seasons, cycle, n_turns=4)
+            same_season = past.same_season(ends, seasons, cycle, self._settings.n_long_turns)
             turns = past.values.at(same_season)
             lags += [turns[:, 0], known_mean(turns, axis=1)]
         return lags
