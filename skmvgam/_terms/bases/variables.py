@@ -29,7 +29,7 @@ _MAX_CODES = 8192
 # Codes pay only if the average distinct value serves this many rows.
 _ROWS_PER_CODE = 4
 # On too few rows for this many codes, they save nothing.
-_FEWEST_CODES = 16
+_FEWEST_CODES = 64
 # If a sample of the rows already needs this share of the codes, the other rows are not looked at.
 _SHARE_IN_SAMPLE = 0.75
 

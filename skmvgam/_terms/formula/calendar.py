@@ -169,9 +169,16 @@ class Calendar:
 
     def confounds(self, trend: str, season: str) -> bool:
         """Tell whether the history is too short to tell a trend from a season."""
-        values = pd.Series(self._numbers(trend))
+        values = self._numbers(trend)
+        assert values is not None
         parts = self._part_of_year(season)
-        seasonal_means = values.groupby(parts).transform("mean")
+        is_known = ~np.isnan(values + parts)
+        if not is_known.any():
+            return False
+
+        values = values[is_known]
+        parts = parts[is_known].astype(int)
+        seasonal_means = np.bincount(parts, values)[parts] / np.bincount(parts)[parts]
         explained = seasonal_means.var() / max(values.var(), TINY)
         return float(explained) > _CONFOUNDED
 
