@@ -87,7 +87,8 @@ class Extent(NamedTuple):
     def absurd(self, values: Array, far: float = _FAR) -> Array:
         """Flag the values that lie ``far`` widths outside, and the codes that lie well outside."""
         widths = self.beyond(values)
-        is_outside = widths > _CLEAR
+        # However wide its range, a column that is never negative has no -999.
+        is_outside = (widths > _CLEAR) | ((values < 0) & (self.lower >= 0) & (widths > 0))
         if not is_outside.any():
             return is_outside
         return is_outside & ((widths > far) | _are_codes(values))

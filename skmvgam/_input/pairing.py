@@ -64,10 +64,12 @@ def matched_rows(
 
     wanted = comparable(index)
     labels = comparable(labels)
-    if _has_zone(wanted) == _has_zone(labels):
-        positions = _positions_in(labels, wanted, what)
-    else:
-        positions = np.full(n_rows, -1)
+    if _has_zone(wanted) != _has_zone(labels):
+        raise ValueError(
+            f"The indexes of the forecast and {what} differ: only one has a time zone. Give the "
+            f"other one with tz_localize, or pass {what}.to_numpy() to pair rows by position."
+        )
+    positions = _positions_in(labels, wanted, what)
     absent = positions < 0
     if absent.any():
         raise ValueError(

@@ -215,5 +215,6 @@ class Encoder:
             return os.fspath(value)
         raise TypeError(
             f"skmvgam.save cannot store a {type(value).__name__}: it stores skmvgam's own "
-            "estimators, and pipelines of them. Save this model with joblib.dump instead."
+            "estimators, and pipelines of them. Save this model with joblib.dump instead, or "
+            "declare a class of your own with skmvgam.extend.stored."
         )

@@ -123,6 +123,7 @@ def _components(node: Node) -> None:
 
 def _row_calendar(node: Node) -> None:
     node["arguments"]["own"] = new_tuple([])
+    node["arguments"]["recurring"] = new_tuple([])
 
 
 def _timetable(node: Node) -> None:

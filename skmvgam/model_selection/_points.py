@@ -113,7 +113,8 @@ def values_in(table: Any, like: JointDistribution, name: str, missing: str) -> A
     except ValueError as error:
         raise ValueError(
             f"The point forecasts {name!r} need a value for each row and series, as y does; or "
-            f'to score only the rows that they have, give missing="drop". {error}'
+            f'to score only the rows that they have, give missing="drop". They are read as y '
+            f"would be, and so are called that here: {error}"
         ) from None
 
 

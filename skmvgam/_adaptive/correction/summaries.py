@@ -9,7 +9,7 @@ import numpy as np
 from skmvgam._adaptive.faults.evidence import RECURRENCE
 from skmvgam._utils.arrays import Array
 from skmvgam._utils.ewma import AllTotals, Averager, RunningMean, SeasonIndex
-from skmvgam._utils.schema import Shape, floats, require, stored
+from skmvgam._utils.schema import AnyFloat, Shape, floats, require, stored
 
 # The time unit of rows that have no cycle, or a very short one, in steps.
 _PLAIN_UNIT = 7
@@ -50,7 +50,7 @@ class SummarySettings(NamedTuple):
     #: A deviation from the level is damped from this many times its usual size on.
     spike: float = 2.0
     #: An error is set aside if it is this many times as large as the latest ones, and as usual.
-    absurd: float = 40.0
+    absurd: AnyFloat = 40.0
     #: Such errors are counted with this half-life, since those that recur are real.
     recurrence: float = RECURRENCE
     #: An error is quiet if its inflation is less than this.

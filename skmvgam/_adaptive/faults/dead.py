@@ -13,6 +13,9 @@ from skmvgam._utils.arrays import Array, next_flagged
 from skmvgam._utils.ewma import forward_filled
 from skmvgam._utils.schema import floats, stored
 
+# A counter falls less than this share as often as it rises.
+_MOST_FALLS = 0.05
+
 
 @stored("FloorSettings")
 class FloorSettings(NamedTuple):
@@ -38,6 +41,11 @@ def _typical(
     begins_spell = np.diff(is_odd, prepend=0) > 0
     recurrence = Recurrence(len(readings), time_unit)
     if recurrence.is_natural(begins_spell.sum(), is_odd.sum()):
+        return np.nan
+
+    # A counter, such as a meter's total, starts again from zero when it is reset or replaced.
+    changes = np.diff(readings[~is_near])
+    if (changes < 0).sum() < _MOST_FALLS * (changes > 0).sum():
         return np.nan
 
     # A spell may begin and end with a part of a reading.

@@ -13,6 +13,7 @@ from typing import Annotated, Self
 import numpy as np
 
 from skmvgam._adaptive.faults.breaks import Break, BreakSettings, Evidence, Regime
+from skmvgam._adaptive.faults.evidence import Recurrence
 from skmvgam._adaptive.faults.windows import Checkpoints, SeriesRows
 from skmvgam._utils.arrays import Array, known_quantiles
 from skmvgam._utils.schema import floats, require, stored
@@ -47,11 +48,11 @@ def _quantiles(values: Array, level: float, default: float) -> Array:
     return np.nan_to_num(quantiles, nan=default)
 
 
-def _usual_moves(moves: Array) -> Array:
+def _usual_moves(moves: Array, recurrence: Recurrence) -> Array:
     """Return the moves ``(d, 2)`` that nine in ten windows stay within, but for those of breaks.
 
     In a short history those may be most, so the search starts from the quietest quarter. It then
-    takes in every move that its result would not find odd.
+    takes in every move that its result would not find odd. Odd moves that recur are no breaks.
     """
     moves = moves.swapaxes(1, 2)
     usual = np.zeros(moves.shape[:2])
@@ -63,7 +64,11 @@ def _usual_moves(moves: Array) -> Array:
         is_odd = moves > limits[..., None]
         ordinary_moves = np.where(is_odd, np.nan, moves)
         grown = _quantiles(ordinary_moves, 0.9, _UNKNOWN_MOVE)
-    return usual
+
+    begins_spell = np.diff(is_odd, prepend=0) > 0
+    are_natural = recurrence.is_natural(begins_spell.sum(axis=-1), 0)
+    of_all = _quantiles(moves, 0.9, _UNKNOWN_MOVE)
+    return np.where(are_natural, np.maximum(of_all, usual), usual)
 
 
 def _break_to(regime: Regime, start: int, now: int, is_return: bool = False) -> Break:
@@ -95,9 +100,11 @@ class BreakDetector:
         require(self.usual_miss > 0, "a size is not positive")
 
     @classmethod
-    def of_each(cls, series: SeriesRows, checkpoints: Checkpoints) -> list[Self]:
+    def of_each(cls, series: SeriesRows, day: float) -> list[Self]:
         """Learn from training rows ``(d, n)``. What noise would give is found by shuffling them."""
         n_rows = len(series.positions)
+        checkpoints = Checkpoints.of(day)
+        recurrence = Recurrence(n_rows, day)
         rows = checkpoints.between(0, n_rows)
         if len(rows) > _MANY_CHECKS:
             rows = rows[::_THINNING]
@@ -106,7 +113,7 @@ class BreakDetector:
         def usual_moves(errors: Array, own: SeriesRows) -> Array:
             levels = checkpoints.levels(errors, rows, np.nan)
             moves = checkpoints.moves(errors, own, rows, levels)
-            return _usual_moves(moves)
+            return _usual_moves(moves, recurrence)
 
         detectors: list[Self] = []
         for block in checkpoints.blocks(series, rows):

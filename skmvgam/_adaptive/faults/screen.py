@@ -208,7 +208,7 @@ class ErrorScreen:
             stuck_from=np.where(is_faulty, -np.inf, np.inf),
             is_near_zero=is_faulty,
         )
-        detectors = BreakDetector.of_each(by_series, Checkpoints.of(day))
+        detectors = BreakDetector.of_each(by_series, day)
         return cls(units, usual_means, run_limits, tuple(detectors))
 
     def without_breaks(self) -> Self:

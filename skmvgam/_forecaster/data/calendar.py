@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from skmvgam._estimators.calendar_features import CalendarFeatures, calendar_at
+from skmvgam._forecaster.data.recurring import recurring_column, recurring_dates
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.columns import Factor, convert_column
 from skmvgam._input.names import position_of
@@ -37,6 +38,8 @@ _YEAR = 365.2425 * DAY
 _OWN_NAMES = ("tod", "doy", "dow", "trend", "daytype", "daykind", "dayoff", "n_holidays", "lead")
 #: A calendar has this flag if its clock was changed in training.
 SUMMER_TIME = "dst"
+#: It has this factor if any date stood out in training, as in `recurring_dates`.
+RECURRING = "recurring"
 _BY_HOLIDAYS = ("daytype", "daykind", "dayoff", "n_holidays", *SPECIAL_DAYS)
 # It joins a column's name to that of a series which has its own. No formula can spell it.
 _OF_SERIES = "\x1f"
@@ -127,7 +130,7 @@ def _own_holidays(
 def _free_names(taken: Container[str]) -> dict[str, str]:
     """Map each column's usual name to one that is not ``taken``, by adding underscores."""
     names = {}
-    for usual in (*_OWN_NAMES, *SPECIAL_DAYS, SUMMER_TIME):
+    for usual in (*_OWN_NAMES, *SPECIAL_DAYS, SUMMER_TIME, RECURRING):
         name = usual
         while name in taken:
             name += "_"
@@ -171,6 +174,7 @@ class RowCalendar:
     knows_holidays: bool
     #: Their columns are among the others, and `own_columns` gives them their usual names.
     own: tuple[OwnHolidays, ...] = ()
+    recurring: tuple[tuple[int, int], ...] = ()
 
     @classmethod
     def fit(
@@ -196,7 +200,14 @@ class RowCalendar:
         times = timetable.labels(np.arange(len(outcomes)))
         if timetable.step.size >= DAY or not _changes_clock(times, features.tz_):
             del names[SUMMER_TIME]
-        return cls(timetable, features, names, knows_holidays, own)
+        calendar = cls(timetable, features, names, knows_holidays, own)
+        return replace(calendar, recurring=calendar._recurring_in(outcomes.to_numpy()))
+
+    def _recurring_in(self, outcomes: Array) -> tuple[tuple[int, int], ...]:
+        if self.step_in_days not in (1, 7):
+            return ()
+        kinds_of_day = self.at(np.arange(len(outcomes))).seasons[:, 0]
+        return recurring_dates(self.timetable, outcomes, kinds_of_day, self.is_daily)
 
     @property
     def n_series(self) -> int:
@@ -303,6 +314,9 @@ class RowCalendar:
         columns = self._columns(made, days, self.knows_holidays)
         if SUMMER_TIME in self.names:
             columns[self.names[SUMMER_TIME]] = _in_summer_time(times, self.zone)
+        if self.recurring:
+            column = recurring_column(self.recurring, self.timetable, positions, self.is_daily)
+            columns[self.names[RECURRING]] = column
         of_series, n_off = self._of_own_holidays(clock)
         columns |= of_series
 

@@ -22,6 +22,7 @@ from skmvgam._utils.schema import Shape, require, stored
 
 #: The endings of a covariate's running means.
 SMOOTHED = ("__fast", "__slow")
+_BLANK = "(blank)"
 #: The level of a factor whose value is missing, or was not seen in training.
 UNKNOWN = "(unknown)"
 
@@ -79,12 +80,33 @@ def _levels_of(factor: Factor, name: str) -> tuple[str, ...]:
     return tuple(factor.present())
 
 
+def _is_blank_when_ordinary(column: Array | Factor) -> bool:
+    """Tell whether a column names or ticks events, such as promotions, and is blank between them.
+
+    A feed that began late is blank only before that, and a coarser one at regular steps.
+    """
+    if isinstance(column, Factor):
+        given = np.flatnonzero(column.codes >= 0)
+    else:
+        given = np.flatnonzero(~np.isnan(column))
+        if len(given) and np.ptp(column[given]):
+            return False
+    steps = np.diff(given)
+    if not len(steps):
+        return False
+    is_mostly_blank = steps.mean() > 2
+    usual_step = np.median(steps)
+    is_coarser = usual_step > 1 and not (steps % usual_step).any()
+    return bool(is_mostly_blank and not is_coarser)
+
+
 def _level_codes(column: Array | Factor, levels: tuple[str, ...]) -> Array:
     """Return each row's place among the ``levels``, ``(n,)``, or NaN if it has none of them."""
     factor = column if isinstance(column, Factor) else as_factor(column)
     places = _places_among(levels, factor.levels)
     # A missing value has the code -1, which picks the entry that is appended.
-    codes = np.append(places, -1)[factor.codes]
+    of_missing = levels.index(_BLANK) if _BLANK in levels else -1
+    codes = np.append(places, of_missing)[factor.codes]
     return np.where(codes < 0, np.nan, codes)
 
 
@@ -162,8 +184,13 @@ class Covariates:
         extents = []
         for name, values in frame.items():
             column = convert_column(values, name)
-            if isinstance(column, Factor) and (column.declared or column.numbers is None):
-                levels[name] = _levels_of(column, name)
+            has_blank_level = _is_blank_when_ordinary(column)
+            if has_blank_level and not isinstance(column, Factor):
+                column = as_factor(column)
+            if isinstance(column, Factor) and (
+                has_blank_level or column.declared or column.numbers is None
+            ):
+                levels[name] = _levels_of(column, name) + (_BLANK,) * has_blank_level
                 n_levels = len(levels[name])
                 extents.append(Extent(0.0, float(n_levels)))
                 continue

@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import rankdata
 
-from skmvgam._forecaster.data.calendar import SPECIAL_DAYS, SUMMER_TIME, Named, RowCalendar
+from skmvgam._forecaster.data.calendar import (
+    RECURRING,
+    SPECIAL_DAYS,
+    SUMMER_TIME,
+    Named,
+    RowCalendar,
+)
 from skmvgam._forecaster.data.covariates import SMOOTHED
 from skmvgam._input.columns import Factor
 from skmvgam._terms.bases.variables import quote
@@ -154,6 +160,9 @@ class AutomaticFormulas:
         """Yield the terms of the calendar, the most needed first."""
         yield from self._day_and_week()
         yield from self._season_and_trend()
+        if self._varies(RECURRING):
+            name = self._names[RECURRING]
+            yield _Term(f's({name}, bs="re")', _n_values(self._columns[name]))
         for name in self._flags():
             yield _Term(name, 1)
         if self._has_daily_smooth():
@@ -294,6 +303,8 @@ class AutomaticFormulas:
         """Return the covariates that vary, and are neither names of rows nor the calendar again."""
         of_calendar = [name for name in self._names.values() if name in self._columns]
         dates = {name: self._columns[name] for name in of_calendar}
+        # A promotion that has always been on one date may yet move.
+        dates.pop(self._names[RECURRING], None)
         usable = []
         for name in covariates:
             column = self._columns[name]

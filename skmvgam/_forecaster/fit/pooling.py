@@ -75,7 +75,9 @@ _MOST_CONTEXT = 20_000
 # that has this many independent errors.
 _POWERS = (8.0, 5.0)
 _HALF_POWER = 6.0
-# An effect is an event beyond its usual range by as much again, and by this many usual errors.
+# An effect is an event beyond this many times its median departure, plus this many usual errors.
+# For a normal effect, the first is Tukey's outer fence. A long closure does not move a median.
+_FENCE = 7.0
 _EVENT_UNITS = 5.0
 # Experts are fitted to this many of the latest rows.
 _MOST_ROWS = 60_000
@@ -261,10 +263,11 @@ class PoolFit:
         effects[np.isnan(self._screened.for_experts)] = np.nan
         departures = effects - RunningMean.of(effects, self._memory).before
 
-        low, high = known_quantiles(departures.T, [0.05, 0.95]).T
-        margin = high - low + _EVENT_UNITS
-        lowest = low - margin
-        highest = high + margin
+        (medians,) = known_quantiles(departures.T, [0.5]).T
+        (distances,) = known_quantiles(np.abs(departures - medians).T, [0.5]).T
+        margin = _FENCE * distances + _EVENT_UNITS
+        lowest = medians - margin
+        highest = medians + margin
         self.is_event = (departures < lowest) | (departures > highest)
         return np.array([lowest, highest])
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
-from skmvgam._forecaster.data.calendar import frame_of
+from skmvgam._forecaster.data.calendar import RECURRING, frame_of
 from skmvgam._input.columns import Factor
 from skmvgam._input.table import Table
 from skmvgam._model.core.fits import Fit
@@ -34,7 +34,8 @@ def group_of(term: BoundTerm, names: dict[str, str]) -> int:
         return LEVEL
 
     of_calendar = set(names.values())
-    if not columns <= of_calendar:
+    # A recurring date is an event, as a covariate's rare effect is: the other experts know neither.
+    if not columns <= of_calendar or names[RECURRING] in columns:
         return COVARIATES
     if names["doy"] in columns:
         return SEASON
