@@ -27,6 +27,12 @@ class FloorSettings(NamedTuple):
     least_error: float = 5.0
 
 
+def is_counter(readings: Array) -> bool:
+    """Tell whether it is a running total, which starts from zero when it is reset or replaced."""
+    changes = np.diff(readings)
+    return bool((changes < 0).sum() < _MOST_FALLS * (changes > 0).sum())
+
+
 def _typical(
     readings: Array, is_expected: Array, time_unit: float, settings: FloorSettings
 ) -> float:
@@ -43,9 +49,7 @@ def _typical(
     if recurrence.is_natural(begins_spell.sum(), is_odd.sum()):
         return np.nan
 
-    # A counter, such as a meter's total, starts again from zero when it is reset or replaced.
-    changes = np.diff(readings[~is_near])
-    if (changes < 0).sum() < _MOST_FALLS * (changes > 0).sum():
+    if is_counter(readings[~is_near]):
         return np.nan
 
     # A spell may begin and end with a part of a reading.

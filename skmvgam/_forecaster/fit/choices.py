@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmvgam._adaptive.faults.dead import is_counter
 from skmvgam._estimators.mean_argument import is_additive, is_auto
 from skmvgam._estimators.transform_arguments import read_transforms
 from skmvgam._forecaster.data.calendar import own_columns, rows_of, table_of
@@ -208,7 +209,8 @@ class SeriesChoice:
         known = self._y[~np.isnan(self._y)]
         most_zeros = _FEW_ZEROS if self.transform.lower == 0 else 0
         is_positive = np.mean(known <= 0) <= most_zeros
-        return bool(is_positive) and self.transform.upper is None
+        # A counter rises as fast after a reset as before, which it would not do on a root's scale.
+        return bool(is_positive) and self.transform.upper is None and not is_counter(known)
 
     def _task(self, mean: Any, needed: list[str]) -> MeanTask:
         """Return the task of fitting a mean to the calendar and the ``needed`` columns."""

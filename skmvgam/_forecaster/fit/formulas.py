@@ -239,6 +239,10 @@ class AutomaticFormulas:
         if self._has_daily_smooth():
             shape = self._daily_shape(8, by=quote(name))
             terms.append(_Term(shape, 8))
+        elif self._calendar.is_daily and self._varies("daytype"):
+            daytype = self._names["daytype"]
+            shape = f's({daytype}, bs="re", by={quote(name)})'
+            terms.append(_Term(shape, _n_values(self._columns[daytype])))
         return terms
 
     def _by_kind(self, covariates: list[str]) -> _Covariates:
@@ -264,7 +268,7 @@ class AutomaticFormulas:
         pairs = combinations(map(quote, smooth), 2)
         return [
             [term for name in kinds.growing for term in self._scaled_by(name, smooth)],
-            # An event, such as a shutdown, has a daily shape of its own.
+            # An event, such as a shutdown, has a daily or weekly shape of its own.
             [term for name in flags for term in self._scaled_by(name, [])],
             [_Term(f"s({quote(name)}, k=6)", 5) for name in running],
             [term for name in smooth for term in self._by_hour(name)],
