@@ -1,6 +1,6 @@
 """Backtests whose forecasts are issued at given origins, and so may reach into the next fold.
 
-A forecast belongs to the fold in which it is issued. No model has seen a row after its origin.
+A forecast is made by the latest fit that ends by its origin, so no model has seen a row after that.
 """
 
 from collections.abc import Callable, Sequence
