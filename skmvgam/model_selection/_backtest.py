@@ -107,8 +107,8 @@ def backtest(
     cv : int, splitter or list of splits
         The folds; usually a `RollingOriginSplit`.
     origins : Schedule, str, Timedelta or list of times, default=None
-        When forecasts are issued, as in `~skmvgam.Forecaster.replay`. Each is made by the fold in
-        which it is issued, also where its rows lie in the next.
+        When forecasts are issued, as in `~skmvgam.Forecaster.replay`. Each is made by the
+        latest fit that ends by its origin, also where its rows lie in the next.
     params : dict, default=None
         Arguments for ``fit``, such as ``sample_weight``. Those with ``n`` rows are split too.
     n_jobs : int, default=None

@@ -30,9 +30,11 @@ def test_it_is_the_mixture_of_the_members(experts):
     assert_allclose(mixed.logpdf(Y), logsumexp([each.logpdf(Y) for each in own], 0) - np.log(3))
     for level in (1e-4, 0.3, 0.95):
         quantiles = mixed.quantile(level)
-        assert_allclose(
-            np.mean([each.marginal_cdf(quantiles) for each in own], 0), level, rtol=1e-6
-        )
+        # A forest may draw one outcome twice, and the cdf then steps over the level.
+        below = np.mean([each.marginal_cdf(quantiles - 1e-9) for each in own], 0)
+        above = np.mean([each.marginal_cdf(quantiles + 1e-9) for each in own], 0)
+        assert (below <= level * (1 + 1e-6)).all()
+        assert (above >= level * (1 - 1e-6)).all()
 
 
 def test_draws_sums_and_conditionals_agree():

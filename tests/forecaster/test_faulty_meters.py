@@ -162,8 +162,9 @@ def test_an_absurd_outcome_is_named_and_is_a_gap(reading, n_rows):
 def test_an_absurd_outcome_in_training_is_left_out():
     y = Y[:TRAINED].copy()
     y.iloc[[100, 900], 0] = [1e9, -9999]
-    with pytest.warns(match="'a' has 2 outcome"):
+    with pytest.warns(match="'a' has 1 outcome.*such as (-9999|1e)") as caught:
         fitted = Forecaster(24).fit(X[:TRAINED], y)
+    assert len(caught) == 2
     assert np.abs(fitted.predict(X[TRAINED:][:24]) - model().predict(X[TRAINED:][:24])).max() < 1
 
 

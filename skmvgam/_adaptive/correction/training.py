@@ -20,7 +20,7 @@ from skmvgam._utils.parallel import stop_if_cancelled
 # Training rows that are older than this many of the regression's half-lives are left out.
 _HALFLIVES_KEPT = 4
 # A knot is fitted to about this many rows of all series together, within these limits for each.
-_ROWS_OF_ALL_SERIES = 36_000
+_ROWS_OF_ALL_SERIES = 120_000
 _ROWS_OF_ONE_SERIES = (2000, 12_000)
 #: The running means are not learnt from until they have run for this many time units.
 WARM_UP = 5
@@ -96,6 +96,7 @@ class CorrectionFit:
         folds: Array,
         settings: RegressionSettings,
         final: int,
+        most_rows: int = _ROWS_OF_ALL_SERIES,
     ) -> None:
         """``folds`` has each row's fold. Rows from the position ``final`` on may yet change."""
         self.features = features
@@ -107,7 +108,7 @@ class CorrectionFit:
         self._first_origin = features.start + int(n_warming)
         is_known = ~np.isnan(features.errors)
         self._has_begun = have_begun(is_known, features.time_unit)
-        self._targets, share = self._chosen_targets()
+        self._targets, share = self._chosen_targets(most_rows)
 
         fits = []
         products = []
@@ -140,7 +141,7 @@ class CorrectionFit:
             start=features.start,
         )
 
-    def _chosen_targets(self) -> tuple[Array, float]:
+    def _chosen_targets(self, most_rows: int) -> tuple[Array, float]:
         """Return the positions to learn from, and their share of the recent ones."""
         features = self.features
         oldest_age = round(_HALFLIVES_KEPT * self._halflife)
@@ -148,7 +149,7 @@ class CorrectionFit:
         recent = np.arange(first, features.end)
 
         d = features.errors.shape[1]
-        n_wanted = np.clip(_ROWS_OF_ALL_SERIES / d, *_ROWS_OF_ONE_SERIES)
+        n_wanted = np.clip(most_rows / d, *_ROWS_OF_ONE_SERIES)
         share = min(float(n_wanted / len(recent)), 1.0)
         is_chosen = regression.thinned(recent, share)
         return recent[is_chosen], share

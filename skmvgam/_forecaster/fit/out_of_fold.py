@@ -45,6 +45,8 @@ _RECENT_ROWS = 100_000
 # outcome takes about a kilobyte once it is summarised.
 _RECENT_OUTCOMES = 500_000
 _FEWEST_UNITS = 60
+# The correction learns from this many outcomes at each knot. Three times as many gain under 0.1%.
+_CORRECTION_ROWS = 36_000
 # The margins learn from this many forecasts, and a short history gives this many for each row.
 _MARGIN_ROWS = 6000
 _MARGIN_USES = 2
@@ -238,6 +240,7 @@ class OutOfFold:
             folds=folds[self._start :],
             settings=RegressionSettings(),
             final=history.first_open - screen.hindsight,
+            most_rows=_CORRECTION_ROWS,
         )
         self._centre = Centre(
             screen=screen,
