@@ -38,6 +38,7 @@ def _pool(model: Node, scales: Node, d: int) -> Node:
         calibration=fields["calibration"],
         context=max(scales["arguments"]["n_seasons"]["items"]),
         usual_effects=np.full((2, d), np.nan),
+        effects_by_season=np.zeros((1, d)),
         memory=1,
     )
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
 import skmvgam
 from skmvgam import Forecaster, inspection
@@ -124,3 +125,56 @@ def test_a_forecaster_without_screens_is_saved(tmp_path):
     model = Forecaster(7, screen=False).fit(None, noisy(np.full(100, 50), DAYS[:100]))
     skmvgam.save(model, tmp_path / "model")
     np.testing.assert_allclose(skmvgam.load(tmp_path / "model").predict(), model.predict())
+
+
+@pytest.mark.parametrize("weekday", ["MON", "WED", "SAT"])
+def test_the_week_that_holds_christmas_day_is_found_under_any_label(weekday):
+    index = pd.date_range("2018-01-01", "2024-01-20", freq=f"W-{weekday}")
+    means = 400 + 800 * ((index.month == 12) & (index.day >= 25))
+    y = noisy(means, index)
+    model = Forecaster(8).fit(None, y[:-8])
+    np.testing.assert_allclose(medians(model, y[-8:][[]]), means[-8:], rtol=0.1)
+
+
+HOURS = pd.date_range("2023-04-03", periods=960, freq="h")
+DAILY_SHAPE = 1 + 0.2 * np.sin(2 * np.pi * HOURS.hour.to_numpy() / 24)
+IS_OUT = (np.arange(960) >= 836) & (np.arange(960) < 936)
+
+
+@pytest.mark.parametrize(
+    "marks",
+    [
+        IS_OUT,
+        ~IS_OUT,
+        150.0 * ~IS_OUT,
+        np.where(IS_OUT, "out", None),
+        np.where(IS_OUT, "out", "on"),
+    ],
+    ids=["outage", "available", "capacity", "label", "two labels"],
+)
+def test_a_plant_comes_back_from_its_first_outage_however_that_is_marked(marks):
+    X = pd.DataFrame({"state": marks}, HOURS)
+    y = noisy(2000 * DAILY_SHAPE * ~IS_OUT, HOURS)
+    model = Forecaster(24).fit(X[:936], y[:936])
+    np.testing.assert_allclose(medians(model, X[936:]), 2000 * DAILY_SHAPE[936:], rtol=0.05)
+
+
+def test_a_total_is_derived_from_its_positive_parts_and_no_part_from_it():
+    is_out = IS_OUT | (np.arange(960) % 250 > 215)
+    is_out[936:] = False
+    y = noisy(2000 * DAILY_SHAPE * ~is_out, HOURS)
+    y["b"] = noisy(500 * DAILY_SHAPE, HOURS, seed=1)["a"]
+    y["total"] = y["a"] + y["b"]
+    X = pd.DataFrame({"out_a": is_out}, HOURS)
+    quantiles = Forecaster(24).fit(X[:936], y[:936]).predict_dist(X[936:]).quantile([0.05, 0.95])
+    np.testing.assert_allclose(quantiles[..., 1] / DAILY_SHAPE[936:], 500, rtol=0.2)
+
+
+def test_a_regressor_is_given_ticks_as_numbers():
+    index = DAYS[:280]
+    is_on = np.random.default_rng(1).random(280) < 0.1
+    is_on[-3] = True
+    X = pd.DataFrame({"sale": np.where(is_on, 1, np.nan)}, index)
+    means = 200 + 400 * is_on
+    model = Forecaster(7, mean=LinearRegression()).fit(X[:-7], noisy(means, index)[:-7])
+    np.testing.assert_allclose(medians(model, X[-7:]), means[-7:], rtol=0.1)

@@ -22,7 +22,7 @@ from skmvgam._utils.schema import Shape, require, stored
 
 #: The endings of a covariate's running means.
 SMOOTHED = ("__fast", "__slow")
-_BLANK = "(blank)"
+BLANK = "(blank)"
 #: The level of a factor whose value is missing, or was not seen in training.
 UNKNOWN = "(unknown)"
 
@@ -86,14 +86,20 @@ def _is_blank_when_ordinary(column: Array | Factor) -> bool:
     A feed that began late is blank only before that, and a coarser one at regular steps.
     """
     if isinstance(column, Factor):
-        given = np.flatnonzero(column.codes >= 0)
+        is_given = column.codes >= 0
+        has_one_label = len(column.present()) == 1
     else:
-        given = np.flatnonzero(~np.isnan(column))
-        if len(given) and np.ptp(column[given]):
+        is_given = ~np.isnan(column)
+        has_one_label = bool((column[is_given] == 1).all())
+        if not has_one_label:
             return False
-    steps = np.diff(given)
-    if not len(steps):
+    if is_given.all() or not is_given.any():
         return False
+    # One label says nothing but by where it is absent.
+    if has_one_label:
+        return True
+
+    steps = np.diff(np.flatnonzero(is_given))
     is_mostly_blank = steps.mean() > 2
     usual_step = np.median(steps)
     is_coarser = usual_step > 1 and not (steps % usual_step).any()
@@ -105,7 +111,7 @@ def _level_codes(column: Array | Factor, levels: tuple[str, ...]) -> Array:
     factor = column if isinstance(column, Factor) else as_factor(column)
     places = _places_among(levels, factor.levels)
     # A missing value has the code -1, which picks the entry that is appended.
-    of_missing = levels.index(_BLANK) if _BLANK in levels else -1
+    of_missing = levels.index(BLANK) if BLANK in levels else -1
     codes = np.append(places, of_missing)[factor.codes]
     return np.where(codes < 0, np.nan, codes)
 
@@ -190,7 +196,7 @@ class Covariates:
             if isinstance(column, Factor) and (
                 has_blank_level or column.declared or column.numbers is None
             ):
-                levels[name] = _levels_of(column, name) + (_BLANK,) * has_blank_level
+                levels[name] = _levels_of(column, name) + (BLANK,) * has_blank_level
                 n_levels = len(levels[name])
                 extents.append(Extent(0.0, float(n_levels)))
                 continue

@@ -17,7 +17,7 @@ def missing_notes(is_missing: Array, names: tuple[str, ...], rows: str) -> list[
     return [
         f"The covariate(s) {listing(lacking)} are missing or unknown in {n_lacking} of "
         f"{len(is_missing)} {rows}. They are forecast there from their earlier values, and the "
-        "model allows for that doubt."
+        "model allows for that doubt. If a blank amount means none, use fillna(0)."
     ]
 
 

@@ -12,7 +12,7 @@ from scipy.special import bdtrc
 
 from skmvgam._forecaster.data.timetable import Timetable
 from skmvgam._input.columns import Factor
-from skmvgam._utils.arrays import Array, grouped, known_quantiles, or_else
+from skmvgam._utils.arrays import TINY, Array, grouped, known_quantiles, or_else
 
 # A row is compared with the median of this many days, or weeks, around it.
 _NEARBY_DAYS = 29
@@ -24,6 +24,9 @@ _MOST_TURNS = 0.75
 _FALSE_ALARM = 0.01
 # The median distance between two standard normal values.
 _MEDIAN_DISTANCE = 0.954
+# Weeks are counted from the middle of the year, 25 weeks before Christmas Day.
+_YEAR = 365
+_MIDYEAR = 184
 _ORDINARY = "ordinary"
 
 
@@ -34,11 +37,21 @@ class _Cycle(NamedTuple):
     places: Array
 
 
+def _week_from(day_of_year: Array, first: int) -> Array:
+    """Return the day on which each one's week begins, if weeks run on from ``_MIDYEAR + first``."""
+    days_into_week = (day_of_year - _MIDYEAR - first) % _YEAR % 7
+    return (day_of_year - days_into_week) % _YEAR
+
+
 def _cycles(timetable: Timetable, positions: Array, is_daily: bool) -> list[_Cycle]:
-    """Return the cycles of these rows, the shortest first."""
+    """Return the cycles of days, the shortest first; or the ways to number the weeks of a year."""
     times = timetable.labels(positions)
     if not is_daily:
-        return [_Cycle("week {}", times.isocalendar()["week"].to_numpy(int))]
+        # The label of the week that holds one date falls on any of seven dates, by the year.
+        is_after_leap_day = times.is_leap_year & (times.month > 2)
+        day_of_year = times.day_of_year.to_numpy(int) - is_after_leap_day
+        by_date = [_Cycle("week from day {}", _week_from(day_of_year, k)) for k in range(7)]
+        return [*by_date, _Cycle("week {}", times.isocalendar()["week"].to_numpy(int))]
 
     days = times.day.to_numpy(int)
     months = times.month.to_numpy(int)
@@ -121,10 +134,23 @@ def recurring_dates(
     """Return the cycle's number and the place of each date that stands out in any series."""
     departures = _departures(outcomes, kinds_of_day, is_daily)
     cycles = _cycles(timetable, np.arange(len(outcomes)), is_daily)
-    dates = []
-    for number, cycle in enumerate(cycles):
-        dates += [(number, place) for place in _places_that_recur(departures, cycle.places)]
-    return tuple(dates)
+    if is_daily:
+        return tuple(
+            (number, place)
+            for number, cycle in enumerate(cycles)
+            for place in _places_that_recur(departures, cycle.places)
+        )
+
+    # The weeks are numbered in the one way that leaves least unexplained.
+    found = []
+    unexplained = []
+    sizes = np.nansum(np.abs(departures), axis=0) + TINY
+    for cycle in cycles:
+        left = departures.copy()
+        found.append(_places_that_recur(left, cycle.places))
+        unexplained.append(np.nansum(np.abs(left) / sizes))
+    best = int(np.argmin(unexplained))
+    return tuple((best, place) for place in found[best])
 
 
 def recurring_column(

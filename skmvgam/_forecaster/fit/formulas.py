@@ -263,7 +263,8 @@ class AutomaticFormulas:
     def _further_terms(self, kinds: _Covariates) -> list[list[_Term]]:
         """Return the terms beyond the main effects, as groups in order of priority."""
         smooth = kinds.smooth
-        flags = [name for name in kinds.linear if _n_values(self._columns[name]) == 2]
+        discrete = kinds.linear + kinds.factors
+        flags = [name for name in discrete if _n_values(self._columns[name]) == 2]
         running = [name + ending for name in smooth for ending in SMOOTHED]
         pairs = combinations(map(quote, smooth), 2)
         return [

@@ -149,7 +149,24 @@ class _Search:
         return None
 
 
-def _find_contrasts(search: _Search, is_short: Array, n_bounds: Array) -> dict[int, Array]:
+def _total_of(weights: Array, is_positive: Array, n_bounds: Array) -> int | None:
+    """Return the series of a contrast that is a plain sum of parts which are never negative.
+
+    That sum keeps a floor by itself, whereas a part that was derived could fall below zero.
+    """
+    involved = np.flatnonzero(weights)
+    if len(involved) < 3 or not is_positive[involved].all():
+        return None
+    for sign in (1, -1):
+        on_one_side = np.flatnonzero(sign * weights > 0)
+        if len(on_one_side) == 1 and n_bounds[on_one_side[0]] <= 1:
+            return int(on_one_side[0])
+    return None
+
+
+def _find_contrasts(
+    search: _Search, is_short: Array, is_positive: Array, n_bounds: Array
+) -> dict[int, Array]:
     """Return each identity as the contrast ``(d,)`` that is zero, by the series that is derived.
 
     A contrast has the weights of the parts, and -1 for the derived series.
@@ -177,6 +194,9 @@ def _find_contrasts(search: _Search, is_short: Array, n_bounds: Array) -> dict[i
         weights[j] = -1
         involved = np.flatnonzero(weights)
         *_, chosen = in_order(involved, np.abs(weights))
+        total = _total_of(weights, is_positive, n_bounds)
+        if total is not None and not is_short[chosen]:
+            chosen = total
         free.remove(chosen)
         contrast = weights / -weights[chosen]
         # The chosen series is no longer free, so it is eliminated from the earlier identities.
@@ -192,7 +212,8 @@ def find_identities(outcomes: Array, n_bounds: Array, time_unit: float) -> Ident
     search = _Search(outcomes)
     n_known = np.isfinite(outcomes).sum(axis=0)
     is_short = (n_known < n_known.max() / 2) & (n_bounds == 0)
-    contrasts = _find_contrasts(search, is_short, n_bounds)
+    is_positive = np.nanmin(outcomes, axis=0) >= 0
+    contrasts = _find_contrasts(search, is_short, is_positive, n_bounds)
 
     derived = np.array(list(contrasts), dtype=int)
     stacked = np.reshape(list(contrasts.values()), (-1, n_series))

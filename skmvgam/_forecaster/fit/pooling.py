@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 
 from skmvgam._adaptive.faults.breaks import Regime
 from skmvgam._forecaster.data.history import History
@@ -142,6 +143,7 @@ def pool_of_one(history: History, centre: Centre, usual_errors: Array) -> Pool:
         calibration=calibration.allowing_for(history.n_independent),
         context=max(history.scales.n_seasons),
         usual_effects=np.full((2, n_series), np.nan),
+        effects_by_season=np.zeros((1, n_series)),
         memory=1,
     )
 
@@ -187,6 +189,20 @@ def first_state(
     )
 
 
+def _medians_by_season(effects: Array, history: History) -> Array:
+    """Return the effects' daily or weekly shape, ``(seasons, d)``.
+
+    A flag that is set in ordinary rows carries their whole shape, which would hide its events.
+    What comes once a year is itself an event, so longer rows have no such shape.
+    """
+    medians = np.zeros((history.scales.n_seasons[0], effects.shape[1]))
+    if history.calendar.step_in_days <= 1:
+        by_season = pd.DataFrame(effects).groupby(history.dates.seasons[:, 0]).median()
+        by_season = by_season.reindex(range(len(medians)))
+        medians = by_season.fillna(by_season.median()).fillna(0).to_numpy()
+    return medians
+
+
 class PoolFit:
     """A pool of the experts that were asked for, beside a fitted additive model."""
 
@@ -227,6 +243,7 @@ class PoolFit:
             schedule=replace(model.pool.schedule, waits=has_own_expert),
             context=context,
             usual_effects=usual_effects,
+            effects_by_season=self._effects_by_season,
             memory=self._memory,
         )
 
@@ -261,6 +278,8 @@ class PoolFit:
         units = self._model.centre.screen.units
         effects = np.column_stack([each.effects for each in means]) / units
         effects[np.isnan(self._screened.for_experts)] = np.nan
+        self._effects_by_season = _medians_by_season(effects, self._history)
+        effects -= self._effects_by_season[self._history.dates.seasons[:, 0]]
         departures = effects - RunningMean.of(effects, self._memory).before
 
         (medians,) = known_quantiles(departures.T, [0.5]).T

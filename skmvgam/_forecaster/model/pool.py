@@ -46,6 +46,8 @@ class Pool:
     context: int
     #: The covariates' effect is an event where it departs from its running mean by less or more.
     usual_effects: Annotated[Array, floats("two", "d", finite=False)]
+    #: That effect's median in each season of the main cycle is first taken from it.
+    effects_by_season: Annotated[Array, floats("seasons", "d")]
     #: The half-life of that mean, and the span in which outcomes beyond a bound are counted.
     memory: int
 
@@ -59,6 +61,10 @@ class Pool:
     def is_pooled(self) -> Array:
         """Flags the forecasts that may have weight. The additive one is made even if unasked."""
         return np.isin(self.owners, self.names)
+
+    def deseasonalised(self, effects: Array, seasons: Array) -> Array:
+        """Return effects ``(m, d)`` less their usual ones, given `Dates.seasons`."""
+        return effects - self.effects_by_season.take(seasons[:, 0], axis=0, mode="clip")
 
     def are_events(self, departures: Array) -> Array:
         lowest, highest = self.usual_effects

@@ -161,6 +161,7 @@ class PoolRun:
         n_rows = self._end - rows.start
         components = means.means.components[:n_rows]
         effects = components[..., COVARIATES] / faults.screen.units
+        effects = pool.deseasonalised(effects, means.dates.seasons[:n_rows])
         lacks_outcome = np.isnan(faults.readings.given)
         effects = np.where(lacks_outcome, np.nan, effects)
         self._average = Averager(n_rows, state.totals)
@@ -217,6 +218,7 @@ class PoolRun:
         origin_rows = targets.uncorrected.pairs.origins - self._rows.start
         usual = self._usual_effects.after[origin_rows]
         effects = targets.effects / self._faults.screen.units
+        effects = self._pool.deseasonalised(effects, targets.dates.seasons)
         is_event = self._pool.are_events(effects - usual)
 
         in_groups = answers_to(

@@ -11,6 +11,7 @@ import pandas as pd
 from skmvgam._estimators.base import fitted_model
 from skmvgam._estimators.mean_gam import MeanGAMRegressor
 from skmvgam._forecaster.data.calendar import RECURRING, frame_of
+from skmvgam._forecaster.data.covariates import BLANK, UNKNOWN
 from skmvgam._input.columns import Factor
 from skmvgam._input.table import Table
 from skmvgam._model.core.fits import Fit
@@ -128,12 +129,14 @@ class AdditiveMean:
 def regressor_input(
     table: Table, columns: tuple[str, ...], as_codes: Container[str]
 ) -> pd.DataFrame:
-    """Return the frame that a user's regressor is given. The calendar's factors are numbers."""
+    """Return the frame that a user's regressor is given. The calendar and ticks are numbers."""
     chosen = {}
     for name in columns:
         column = table[name]
         if isinstance(column, Factor) and name in as_codes:
             column = column.codes
+        elif isinstance(column, Factor) and column.levels[1:] == (BLANK, UNKNOWN):
+            column = (column.codes == 0).astype(float)
         chosen[name] = column
     return frame_of(chosen)
 
