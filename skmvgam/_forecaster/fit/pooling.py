@@ -78,7 +78,7 @@ _POWERS = (8.0, 5.0)
 _HALF_POWER = 6.0
 # An effect is an event beyond this many times its median departure, plus this many usual errors.
 # Heat waves stay within that, and a long closure does not move a median.
-_FENCE = 10.0
+_FENCE = 15.0
 _EVENT_UNITS = 5.0
 # Experts are fitted to this many of the latest rows.
 _MOST_ROWS = 60_000
