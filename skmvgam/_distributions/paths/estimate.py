@@ -322,7 +322,7 @@ def estimate_persistence(
     if is_first is not None:
         run_starts = np.flatnonzero(is_first)
         run_lengths = np.diff(run_starts, append=n)
-        horizon = run_lengths.max()
+        horizon = int(run_lengths.max())
 
     calendar = _Calendar(seasons, follows, n_seasons)
     effects = RowEffects.none(n_seasons, d)

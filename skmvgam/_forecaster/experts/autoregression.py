@@ -271,7 +271,7 @@ class _Design:
         m = len(latest)
         d = len(past.names)
         intercept = np.ones((m, d))
-        flags = [intercept]
+        flags: list[Array] = [intercept]
 
         if self._days_off is not None and past.calendar.step_in_days <= 1:
             for day_type in np.arange(HOLIDAY + 1):
