@@ -1,6 +1,6 @@
 """Array types, and the one rule for cutting rows into blocks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -147,7 +147,7 @@ def known_quantiles(values: Array, levels: Array | Sequence[float]) -> Array:
     # NaN is sorted last. Without any, all the lines have their quantiles in the same places.
     greatest = ordered[..., -1:]
     is_plain = levels.ndim == 1 and not np.isnan(greatest).any()
-    take: Callable[..., Array] = np.take if is_plain else np.take_along_axis
+    take: Any = np.take if is_plain else np.take_along_axis
     counts: Array | int = values.shape[-1]
     if not is_plain:
         is_known = ~np.isnan(values)

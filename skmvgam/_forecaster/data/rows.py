@@ -2,16 +2,17 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Annotated, NamedTuple, Self
 
 import numpy as np
 
 from skmvgam._forecaster.data.calendar import Named, RowCalendar, rows_of
-from skmvgam._forecaster.data.covariates import Covariates, Derived, Filled
+from skmvgam._forecaster.data.covariates import Covariates, Filled
 from skmvgam._forecaster.data.issues import Issues
 from skmvgam._forecaster.data.tables import on_grid
 from skmvgam._utils.arrays import Array, any_observed, grouped, rejoined
-from skmvgam._utils.ewma import AllTotals
+from skmvgam._utils.ewma import AllTotals, SeasonIndex
 from skmvgam._utils.schema import floats, require, stored
 
 
@@ -35,8 +36,8 @@ class Given(NamedTuple):
 
 def _with_empty_rows(values: Array, n_added: int) -> Array:
     """Return ``values``, ``(n, k)``, followed by rows of NaN."""
-    widths = [(0, n_added), (0, 0)]
-    return np.pad(values, widths, constant_values=np.nan)
+    empty = np.full((n_added, values.shape[1]), np.nan)
+    return np.concatenate([values, empty])
 
 
 @stored("LatestRows")
@@ -163,13 +164,14 @@ class FilledRows:
         self._later = KnownLater(rows.issues)
         positions = np.arange(rows.start, rows.end)
         self.dates = calendar.at(positions)
-        self.filled, self._averager = self._derive(rows.covariates, rows.start, rows.totals)
+        layout = self._layout(rows.start, len(rows.covariates))
+        self.filled, self._averager = covariates.derive(
+            rows.covariates, layout, rows.start, rows.totals
+        )
 
-    def _derive(self, values: Array, first: int, earlier: AllTotals | None) -> Derived:
+    def _layout(self, first: int, n_rows: int) -> SeasonIndex:
         first_row = first - self.rows.start
-        seasons = self.dates.seasons[first_row:][: len(values)]
-        layout = self.calendar.layout(seasons)
-        return self._covariates.derive(values, layout, first, earlier)
+        return self.calendar.layout(self.dates.seasons[first_row:][:n_rows])
 
     def starting_at(self, start: int) -> LatestRows:
         """Return the rows from the position ``start`` on."""
@@ -207,6 +209,9 @@ class FilledRows:
         issues, of_members = self._later
         versions = members if issues is None else issues.vintages(origins)
         groups = grouped(versions)
+        # An ensemble's members all have the same rows.
+        totals_before = cache(self._averager.totals_before)
+        layout_of = cache(self._layout)
         parts = []
         for group in groups:
             first = int(origins[group].min()) + 1
@@ -223,8 +228,9 @@ class FilledRows:
                 member = members[group[0]]
                 values = of_members[member, : end - first]
 
-            earlier = self._averager.totals_before(first - self.rows.start)
-            filled, _ = self._derive(values, first, earlier)
+            earlier = totals_before(first - self.rows.start)
+            layout = layout_of(first, len(values))
+            filled, _ = self._covariates.derive(values, layout, first, earlier)
             parts.append(filled.take(targets[group] - first))
         return rejoined(parts, groups)
 

@@ -40,6 +40,8 @@ _NEIGHBOURS = 0.3
 _MOST_SEASONS = 24
 _KNOT_RATIO = 2.5
 _WORK_ARRAYS = 8
+# The lags of one origin and series take about this many numbers, while they are worked out.
+_LAG_NUMBERS = 100
 # A knot is fitted to about this many rows of all the series, within these limits for each.
 _ROWS_OF_ALL_SERIES = 30_000
 _ROWS_OF_ONE_SERIES = (3000, 30_000)
@@ -114,7 +116,7 @@ class _LocalScale(NamedTuple):
         scales = np.where(scales > 0, scales, np.nan)
         return cls(levels, scales)
 
-    def take(self, rows: Array) -> "_LocalScale":
+    def take(self, rows: slice | Array) -> "_LocalScale":
         return _LocalScale(self.levels[rows], self.scales[rows])
 
     def applied(self, values: Array) -> Array:
@@ -136,7 +138,11 @@ class _Design:
         self._settings = settings
         self._origins = np.unique(origins)
         self._scale = _LocalScale.at(past, self._origins, settings)
-        self._of_origins = self._scale.applied(self._at_origins(self._origins))
+        by_block = []
+        for block in row_blocks(len(self._origins), _LAG_NUMBERS * len(past.names)):
+            lags = self._at_origins(self._origins[block])
+            by_block.append(self._scale.take(block).applied(lags))
+        self._of_origins = np.concatenate(by_block, axis=1)
         self._covariates = RowValues(kinds.standardised(past.covariates), past.start)
 
         days_off = past.calendar_numbers(past.dates).get("dayoff")
