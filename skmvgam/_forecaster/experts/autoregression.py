@@ -365,9 +365,12 @@ def _coefficients(products: Array) -> Array:
     )
     if n_seasons > 1:
         # The seasons lie on a circle, so the last is beside the first.
-        beside = np.roll(products, 1, axis=0) + np.roll(products, -1, axis=0)
+        smoothed = np.roll(products, 1, axis=0)
+        smoothed += np.roll(products, -1, axis=0)
+        smoothed *= _NEIGHBOURS
+        smoothed += products
         coefficients = regression.ridge(
-            products=products + _NEIGHBOURS * beside,
+            products=smoothed,
             penalty=season_penalty * variances,
             priors=coefficients,
             least_square=_LEAST_SQUARE,
@@ -465,7 +468,10 @@ class Autoregression(Member):
             questions = training.questions(origins, targets)
             before, after = _products(training, design, questions)
             early_coefficients.append(_coefficients(before))
-            final_coefficients.append(_coefficients(before + after))
+            # For many series these take hundreds of megabytes, so they are added in place.
+            before += after
+            final_coefficients.append(_coefficients(before))
+            del before, after
 
         early = cls(
             settings=settings,
