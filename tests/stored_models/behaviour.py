@@ -33,7 +33,7 @@ def drawn(ax):
 def ale_without_draws(model, output):
     """The columns of an ALE that do not depend on the seed. A simulated band does."""
     first, second = (
-        inspection.ale(model, X, "z", output, bins=3, n_draws=2, random_state=seed)
+        inspection.ale(model, X, "z", output, bins=3, n_draws=8, random_state=seed)
         for seed in (0, 1)
     )
     return first[[name for name in first if first[name].equals(second[name])]]
